@@ -1,0 +1,107 @@
+"""What a chain asks of each of its levels."""
+
+import abc
+from collections.abc import Mapping
+from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from debjax.models.parameters import Parametrised, Scalar, parameter
+from debjax.models.protocol import Output, State, Values
+
+
+class Level(Parametrised):
+    """A population that eats the level below it and is eaten by the one above.
+
+    Its names carry no level number. In its units `{x}` is its own biomass and `{food}` its food's;
+    in its `equations`, `#` is its number and `@` its food's.
+    """
+
+    equations: eqx.AbstractClassVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def states(self, biomass: float) -> Mapping[str, State]:
+        """Its states, starting by default with this much biomass."""
+
+    @abc.abstractmethod
+    def biomass(self, y: Values) -> Scalar:
+        """What it offers as food."""
+
+    @abc.abstractmethod
+    def consumption(self, food: Scalar, y: Values) -> Scalar:
+        """The food that the whole population takes in a unit of time."""
+
+    @abc.abstractmethod
+    def rates(
+        self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike
+    ) -> Mapping[str, ArrayLike]:
+        """The time derivatives of its states, when the level above takes `eaten` of its biomass."""
+
+    @abc.abstractmethod
+    def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
+        """Quantities that depend on its states."""
+
+    @abc.abstractmethod
+    def derived(self) -> Mapping[str, Output]:
+        """Quantities that depend on its parameters alone."""
+
+
+class UnstructuredLevel(Level):
+    """A level that is one biovolume `x`, with perhaps a reserve that all its cells share."""
+
+    mu_m: Scalar = parameter(
+        unit="1/{t}", meaning="growth rate at saturation, before reserves and maintenance"
+    )
+    y_m: Scalar = parameter(
+        unit="{x}/{food}", meaning="yield, before reserves and maintenance", domain="positive"
+    )
+    k: Scalar = parameter(unit="{food}", meaning="half-saturation constant", domain="positive")
+
+    equations: ClassVar[tuple[str, ...]] = ("f# = x@ / (k# + x@)",)
+
+    @abc.abstractmethod
+    def growth(self, f: Scalar, y: Values) -> Scalar:
+        """The specific growth rate at the scaled functional response `f`."""
+
+    def uptake(self, f: Scalar) -> Scalar:
+        """The food taken by a unit of biovolume in a unit of time."""
+        return self.mu_m / self.y_m * f
+
+    def reserve_states(self) -> Mapping[str, State]:
+        """The states besides biovolume."""
+        return {}
+
+    def reserve_rates(self, f: Scalar, y: Values) -> Mapping[str, Scalar]:
+        """The time derivatives of `reserve_states`."""
+        return {}
+
+    def response(self, food: Scalar) -> Scalar:
+        """The scaled functional response, between 0 and 1."""
+        return food / (self.k + food)
+
+    def states(self, biomass: float) -> Mapping[str, State]:
+        return {"x": State(biomass, "mg/L", "biovolume"), **self.reserve_states()}
+
+    def biomass(self, y: Values) -> Scalar:
+        return y["x"]
+
+    def consumption(self, food: Scalar, y: Values) -> Scalar:
+        return self.uptake(self.response(food)) * y["x"]
+
+    def rates(
+        self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike
+    ) -> Mapping[str, ArrayLike]:
+        f = self.response(food)
+        return {"x": (self.growth(f, y) - dilution) * y["x"] - eaten, **self.reserve_rates(f, y)}
+
+    def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
+        f = self.response(food)
+        return {
+            "f": Output(f, "", "scaled functional response"),
+            "mu": Output(self.growth(f, y), "1/{t}", "specific growth rate"),
+            "J": Output(self.uptake(f), "{food}/{x}/{t}", "specific uptake rate"),
+        }
+
+    def derived(self) -> Mapping[str, Output]:
+        return {"I_m": Output(self.mu_m / self.y_m, "{food}/{x}/{t}", "maximum uptake rate")}

@@ -1,0 +1,102 @@
+"""Declaring the parameters of a module."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from debjax.errors import require_known
+
+type Scalar = Float[Array, ""]
+type DomainName = Literal["positive", "non-negative", "fraction", "real", "positive-or-infinite"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """An interval of allowed values."""
+
+    lower: float
+    upper: float
+    holds_lower: bool
+    holds_upper: bool
+    words: str
+
+    def holds(self, value: Any) -> Any:
+        """Whether `value`, a number or an array, lies in the interval. NaN never does."""
+        above = value >= self.lower if self.holds_lower else value > self.lower
+        below = value <= self.upper if self.holds_upper else value < self.upper
+        return above & below
+
+
+DOMAINS: Mapping[str, Domain] = {
+    "positive": Domain(0, math.inf, False, False, "a finite number above 0"),
+    "non-negative": Domain(0, math.inf, True, False, "a finite number, 0 or more"),
+    "fraction": Domain(0, 1, True, True, "between 0 and 1"),
+    "real": Domain(-math.inf, math.inf, False, False, "a finite number"),
+    "positive-or-infinite": Domain(0, math.inf, False, True, "above 0, or inf"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """A parameter's value, NaN if it has none yet, and what `parameter` declared of it."""
+
+    value: Scalar
+    unit: str
+    meaning: str
+    domain: Domain
+    known: bool
+
+
+def parameter(
+    default: float = math.nan,
+    unit: str = "",
+    meaning: str = "",
+    *,
+    domain: DomainName = "non-negative",
+    known: bool = False,
+) -> Any:
+    """Declare a field of a model as a parameter.
+
+    Args:
+        default: the value unless another is given. Without one, a value must be given.
+        unit: in which `{t}` stands for the unit of time and `{NAME}` for that of a state.
+        meaning: a few words for tables and reports.
+        domain: the values allowed. A run with any other fails with a status.
+        known: whether the experimenter sets or measures it, as with a dilution rate.
+    """
+    require_known(domain, DOMAINS, "domain")
+    declared = {"unit": unit, "meaning": meaning, "domain": DOMAINS[domain], "known": known}
+    return eqx.field(default=default, converter=as_float, metadata={"debjax": declared})
+
+
+def as_float(value: ArrayLike) -> Array:
+    """A double-precision array. A Python number or an integer array would not be differentiated."""
+    return jnp.asarray(value, jnp.float64)
+
+
+class Parametrised(eqx.Module):
+    """A module whose parameters can be listed and replaced by name."""
+
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters by name."""
+        return {
+            field.name: Parameter(getattr(self, field.name), **field.metadata["debjax"])
+            for field in dataclasses.fields(self)
+            if "debjax" in field.metadata
+        }
+
+    def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
+        """A copy with the named parameters replaced."""
+        known = self.parameters()
+        for name in values:
+            require_known(name, known, "parameter")
+        return eqx.tree_at(
+            lambda module: [module.parameters()[name].value for name in values],
+            self,
+            [as_float(value) for value in values.values()],
+        )

@@ -1,0 +1,83 @@
+"""The choice of solver, tolerance and step limit."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array, Float
+
+from debjax.errors import InputError
+from debjax.numerics.rosenbrock import Rodas4
+
+TIGHTEST_TOLERANCE = 1e-12
+MOST_STEPS = 2**21
+
+
+class Integrator(eqx.Module):
+    """A solver, its relative tolerance, and the steps that it may take beyond one for each stop.
+
+    Every step is recorded for the gradient, so room that is not used still costs a little time.
+    """
+
+    solver: diffrax.AbstractSolver
+    tolerance: Float[Array, ""]
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self, tolerance: float, solver: diffrax.AbstractSolver | None = None, max_steps: int = 0
+    ):
+        if solver is None:
+            solver = Rodas4()
+        if not isinstance(solver, diffrax.AbstractSolver):
+            raise InputError(f"the solver must be a diffrax solver such as Tsit5(), not {solver!r}.")
+        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            solver = diffrax.HalfSolver(solver)  # estimates the error from two half steps
+        self.tolerance = jnp.asarray(tolerance, float)
+        self.solver = _prepared(solver, self.tolerance)
+        usual = 2 ** round(14 + math.log2(1e-6 / min(tolerance, 1e-6)) / 4)
+        if not isinstance(self.solver, Rodas4):
+            usual *= 8
+        self.max_steps = min(max(max_steps, usual), MOST_STEPS)
+
+    def at(self, tolerance: float) -> "Integrator":
+        """The same at another tolerance. A looser one needs no new compilation."""
+        return Integrator(max(tolerance, TIGHTEST_TOLERANCE), self.solver, self.max_steps)
+
+    def with_room[T](
+        self, attempt: Callable[["Integrator"], T], cramped: Callable[[T, int], bool]
+    ) -> tuple["Integrator", T]:
+        """Raise the step limit until the result of `attempt` is no longer `cramped` by it."""
+        result = attempt(self)
+        if self.max_steps >= MOST_STEPS or not cramped(result, self.max_steps):
+            return self, result
+        larger = Integrator(float(self.tolerance), self.solver, 8 * self.max_steps)
+        return larger.with_room(attempt, cramped)
+
+
+def require_tolerance(tolerance: float) -> float:
+    """The `tolerance`, or an `InputError` if no solve could or should use it."""
+    if not TIGHTEST_TOLERANCE <= tolerance <= 1e-2:
+        raise InputError(
+            f"the solver's tolerance must be from {TIGHTEST_TOLERANCE:g} to 0.01, not {tolerance:g}."
+        )
+    return tolerance
+
+
+def _prepared(solver: Any, tolerance: Array) -> Any:
+    """The solver with what `diffeqsolve` would have filled in, had it been given the solver bare."""
+    if isinstance(solver, diffrax.HalfSolver):
+        return diffrax.HalfSolver(_prepared(solver.solver, tolerance))
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        # The only loop over stages that can be differentiated in both modes.
+        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        solver = eqx.tree_at(
+            lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
+            solver,
+            (tolerance, tolerance, optx.max_norm),
+        )
+    return solver

@@ -1,0 +1,96 @@
+"""A model with its start, schedules and doses, as the flat system that the integrator solves."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from debjax.models.parameters import Scalar, as_float
+from debjax.models.protocol import Model, State, all_outputs
+from debjax.numerics.system import System
+from debjax.simulation.forcing import Forcing
+from debjax.simulation.schedules import Dose
+
+
+class Run(System):
+    """One culture's course. States left out of `initial` start at the model's defaults."""
+
+    model: Model
+    t0: Scalar
+    initial: dict[str, Array]
+    forcing: Forcing
+    doses: tuple[Dose, ...]
+
+    def model_at(self, t: Scalar, within: Scalar) -> Model:
+        """The model with its changing parameters at their values for `t`."""
+        known = self.model.parameters()
+        changing = {k: v for k, v in self.forcing.at(t, within).items() if k in known}
+        return self.model.with_parameters(changing) if changing else self.model
+
+    def start(self) -> Float[Array, " n"]:
+        """The states at `t0`, before any dose."""
+        defaults = self.model_at(self.t0, self.t0).states()
+        return self._flatten({k: self.initial.get(k, s.initial) for k, s in defaults.items()})
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether all parameters are in their domains, at the start and at each scheduled point."""
+
+        def in_domain(t: Scalar) -> Array:
+            parameters = self.model_at(t, t).parameters().values()
+            return jnp.array([True, *(jnp.all(p.domain.holds(p.value)) for p in parameters)]).all()
+
+        times = jnp.append(jnp.maximum(self.forcing.breaks(), self.t0), self.t0)
+        states, valid = self.model.states(), jax.vmap(in_domain)(times).all()
+        for dose in self.doses:
+            least = 0 if states[dose.state].positive else -jnp.inf
+            valid &= jnp.all(jnp.isfinite(dose.amount) & (dose.amount >= least))
+        return valid
+
+    def outputs(self, t: Scalar, x: Float[Array, " n"]) -> dict[str, Array]:
+        """The model's named outputs for the flat states `x`."""
+        outputs = all_outputs(self.model_at(t, t), t, self._unflatten(x))
+        return {name: as_float(output.value) for name, output in outputs.items()}
+
+    def positive(self) -> Bool[np.ndarray, " n"]:
+        return self._spread(lambda name, state: state.positive)
+
+    def scale(self) -> Float[Array, " n"]:
+        return self._flatten({name: state.scale for name, state in self.model.states().items()})
+
+    def breaks(self) -> Float[Array, " breaks"]:
+        return jnp.append(self.forcing.breaks(), jnp.array([dose.time for dose in self.doses]))
+
+    def rates(self, t: Scalar, x: Float[Array, " n"], within: Scalar) -> Float[Array, " n"]:
+        return self._flatten(self.model_at(t, within).rates(t, self._unflatten(x)))
+
+    def kick(self, t: Scalar) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
+        if not self.doses:
+            return None
+        due = jnp.array([dose.time for dose in self.doses]) == t
+        targets = np.array([self._spread(lambda k, _, d=dose: k == d.state) for dose in self.doses])
+        amounts = jnp.array([dose.amount for dose in self.doses])
+        hits = due[:, None] & targets
+        return jnp.where(hits, amounts[:, None], 0.0).sum(axis=0), hits.any(axis=0)
+
+    def _spread(self, flag: Callable[[str, State], bool]) -> Bool[np.ndarray, " n"]:
+        states = self.model.states().items()
+        return np.concatenate([np.full(jnp.size(s.initial), flag(k, s)) for k, s in states])
+
+    def _flatten(self, values: Mapping[str, Any]) -> Float[Array, " n"]:
+        return jnp.concatenate(
+            [
+                jnp.broadcast_to(as_float(values[name]), jnp.shape(state.initial)).ravel()
+                for name, state in self.model.states().items()
+            ]
+        )
+
+    def _unflatten(self, x: Float[Array, " n"]) -> dict[str, Array]:
+        values, offset = {}, 0
+        for name, state in self.model.states().items():
+            size = jnp.size(state.initial)
+            values[name] = x[offset : offset + size].reshape(jnp.shape(state.initial))
+            offset += size
+        return values

@@ -1,0 +1,142 @@
+"""From runs to trajectories."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from debjax.errors import InputError, require_known
+from debjax.models.parameters import as_float
+from debjax.models.protocol import Model
+from debjax.numerics.integrate import Solution, integrate
+from debjax.numerics.integrator import Integrator, require_tolerance
+from debjax.numerics.status import Status
+from debjax.simulation.forcing import Forcing
+from debjax.simulation.run import Run
+from debjax.simulation.schedules import Dose, Schedule
+
+SIMULATION_TOLERANCE = 1e-8
+
+
+class Trajectory(eqx.Module):
+    """A run's outputs.
+
+    Attributes:
+        t: the times.
+        outputs: each output at those times; all NaN unless `status` is `Status.OK`.
+        status: how the solve ended, as the number of a `Status`.
+        steps: how many steps the solver took.
+    """
+
+    t: Float[Array, " times"]
+    outputs: dict[str, Float[Array, " times"]]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+    @property
+    def ok(self) -> Array:
+        """Whether the solve succeeded."""
+        return self.status == Status.OK
+
+
+def simulate_model(
+    model: Model,
+    times: Any,
+    *,
+    parameters: Mapping[str, ArrayLike | Schedule],
+    initial: Mapping[str, ArrayLike],
+    doses: Sequence[Dose],
+    solver: diffrax.AbstractSolver | None,
+    tolerance: float,
+) -> Trajectory:
+    """Check what can be checked in Python, then solve. See `debjax.simulate`."""
+    starts = dict(initial)
+    t0 = float(np.asarray(starts.pop("t", 0.0)))
+    times = checked_times(times, t0)
+    for name in (*starts, *(dose.state for dose in doses)):
+        require_known(name, model.states(), "state")
+    for dose in doses:
+        if not isinstance(dose.time, jax.core.Tracer) and not dose.time >= t0:
+            raise InputError(f"A dose at time {dose.time:g} is before the start, at {t0:g}.")
+    schedules = {k: v for k, v in parameters.items() if isinstance(v, Schedule)}
+    for name, schedule in schedules.items():
+        require_known(name, model.parameters(), "parameter")
+        if not isinstance(schedule.times, jax.core.Tracer):
+            schedule.require_start(t0)
+    fixed = {k: v for k, v in parameters.items() if not isinstance(v, Schedule)}
+    run = Run(
+        model.with_parameters(fixed),
+        as_float(t0),
+        {name: as_float(value) for name, value in starts.items()},
+        Forcing(schedules),
+        tuple(doses),
+    )
+
+    def ran_out(trajectory: Trajectory, _: int) -> bool:
+        traced = isinstance(trajectory.status, jax.core.Tracer)
+        return not traced and bool(trajectory.status == Status.STEP_LIMIT)
+
+    integrator = Integrator(require_tolerance(tolerance), solver)
+    return integrator.with_room(lambda chosen: solve([run], [times], chosen)[0], ran_out)[1]
+
+
+def checked_times(times: Any, t0: float) -> Any:
+    """`times` as an array, or an `InputError` if they are no times at which a run has values."""
+    if isinstance(times, jax.core.Tracer):
+        return as_float(jnp.atleast_1d(times))
+    values = np.atleast_1d(np.asarray(times, float))
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise InputError("The times must be a list of finite numbers.")
+    if values.min() < t0:
+        raise InputError(
+            f"The time {values.min():g} is before the start, at {t0:g}. "
+            "Ask for later times, or start the clock earlier with the initial value t."
+        )
+    return values
+
+
+@eqx.filter_jit
+def solve(
+    runs: Sequence[Run], times: Sequence[Float[Array, " _"]], integrator: Integrator
+) -> list[Trajectory]:
+    """Solve each run at its times. Runs that differ only in their numbers compile as one."""
+    alike = defaultdict(list)
+    for i, run in enumerate(runs):
+        leaves, layout = jax.tree.flatten(run)
+        alike[layout, *(x.shape if eqx.is_array(x) else x for x in leaves)].append(i)
+
+    solutions = {}
+    for members in alike.values():
+        together = _solve_alike([runs[i] for i in members], [times[i] for i in members], integrator)
+        solutions.update(zip(members, together, strict=True))
+    return [_trajectory(run, times[i], solutions[i]) for i, run in enumerate(runs)]
+
+
+def _solve_alike(runs: list[Run], times: list[Array], integrator: Integrator) -> list[Solution]:
+    def solve_one(run: Run, times: Array) -> Solution:
+        return integrate(run, run.start(), run.t0, times, integrator, run.is_valid())
+
+    if len(runs) == 1:
+        return [solve_one(runs[0], times[0])]
+    longest = max(map(len, times))
+    padded = jnp.stack([jnp.pad(t, (0, longest - len(t)), mode="edge") for t in times])
+    arrays, static = zip(*(eqx.partition(run, eqx.is_array) for run in runs), strict=True)
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
+    solved = jax.lax.map(lambda x: solve_one(eqx.combine(x[0], static[0]), x[1]), (stacked, padded))
+    return [
+        Solution(solved.states[i, : len(t)], solved.status[i], solved.steps[i])
+        for i, t in enumerate(times)
+    ]
+
+
+def _trajectory(run: Run, times: Array, solution: Solution) -> Trajectory:
+    outputs = jax.vmap(run.outputs)(times, solution.states)
+    blank = jnp.where(solution.status == Status.OK, 1.0, jnp.nan)
+    outputs = {name: values * blank for name, values in outputs.items()}
+    return Trajectory(times, outputs, solution.status, solution.steps)
