@@ -1,0 +1,1 @@
+"""Priors, noise models, fitting and sampling, written once against the model protocol."""

@@ -1,0 +1,75 @@
+"""One culture, as a function of the unknowns."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from debjax.models.parameters import Scalar
+from debjax.models.protocol import Model
+from debjax.simulation.forcing import Definitions, Forcing, evaluate
+from debjax.simulation.run import Run
+from debjax.simulation.schedules import Dose, Schedule
+from debjax.simulation.solve import Trajectory
+
+INITIAL = "initial."
+
+
+class Experiment(eqx.Module):
+    """Gives every name of one culture its value.
+
+    A name is a parameter of the model, the user's own, `initial.STATE`, or any other slot that
+    takes a number, such as a dose's amount.
+
+    Attributes:
+        model: holds the default of each parameter that is not named here.
+        t0: when the clock starts.
+        fixed: the names that are numbers.
+        estimated: the names that are unknowns, each with its place in the vector.
+        formulas: the names that are constant functions of others.
+        schedules: the names that follow a schedule.
+        scheduled: for a schedule's points that are not numbers: its name, the index, their name.
+        changing: the names that are functions of the time or of a schedule.
+        doses: each with the name of its amount.
+    """
+
+    model: Model
+    t0: Scalar
+    fixed: dict[str, Scalar]
+    estimated: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    formulas: Definitions = eqx.field(static=True)
+    schedules: dict[str, Schedule]
+    scheduled: tuple[tuple[str, int, str], ...] = eqx.field(static=True)
+    changing: Definitions = eqx.field(static=True)
+    doses: tuple[tuple[Dose, str], ...]
+
+    def constants(self, values: Float[Array, " unknowns"]) -> dict[str, Array]:
+        """The names that do not change with time, given the unknowns on their natural scale."""
+        defaults = {name: parameter.value for name, parameter in self.model.parameters().items()}
+        estimated = {name: values[i] for name, i in self.estimated}
+        return evaluate(self.formulas, defaults | self.fixed | estimated)
+
+    def run(self, constants: Mapping[str, Array]) -> Run:
+        """The run that these `constants` make."""
+        schedules = dict(self.schedules)
+        for name, index, source in self.scheduled:
+            values = schedules[name].values.at[index].set(constants[source])
+            schedules[name] = eqx.tree_at(lambda s: s.values, schedules[name], values)
+        read = {name for _, formula in self.changing for name in formula.names}
+        forcing = Forcing(schedules, {k: constants[k] for k in read & {*constants}}, self.changing)
+        at_start = {**constants, **forcing.at(self.t0, self.t0)}
+        return Run(
+            self.model.with_parameters({k: constants[k] for k in self.model.parameters()}),
+            self.t0,
+            {k.removeprefix(INITIAL): v for k, v in at_start.items() if k.startswith(INITIAL)},
+            forcing,
+            tuple(eqx.tree_at(lambda d: d.amount, d, constants[name]) for d, name in self.doses),
+        )
+
+    def scope(self, constants: Mapping[str, Array], trajectory: Trajectory) -> dict[str, Array]:
+        """Every name at the times of `trajectory`. The user's own names come before outputs."""
+        t = trajectory.t
+        changing = eqx.filter_vmap(lambda t: self.run(constants).forcing.at(t, t))(t)
+        steady = {name: jnp.broadcast_to(value, t.shape) for name, value in constants.items()}
+        return {**trajectory.outputs, **steady, **changing, "t": t}

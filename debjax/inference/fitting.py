@@ -1,0 +1,107 @@
+"""The best fit, with intervals and warnings."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import stats
+
+from debjax.inference.curvature import Curvature, Matrix, curvature
+from debjax.inference.determinacy import check_bounds, check_determined, on_bound
+from debjax.inference.findings import Finding
+from debjax.inference.problem import Evaluation, Problem, evaluate_all
+from debjax.inference.progress import Progress
+from debjax.inference.residuals import check_residuals, scale_error, standardised
+from debjax.inference.search import Optima, polish, search
+
+
+@dataclasses.dataclass(frozen=True)
+class BestFit:
+    """The mode. `covariance` is scaled so that 1.96 of its standard deviations cover 95%."""
+
+    problem: Problem
+    optima: Optima
+    evaluation: Evaluation
+    covariance: Matrix
+    findings: list[Finding]
+
+    @property
+    def vector(self) -> Float[np.ndarray, " unknowns"]:
+        """The estimates."""
+        return self.optima.vectors[0]
+
+
+def best_fit(problem: Problem, starts: int, seed: int, progress: Progress) -> BestFit:
+    """Search from many starts, then judge the best."""
+    problem = problem.with_room(problem.unknowns.start)
+    optima = search(problem, starts, np.random.default_rng(seed), progress)
+    problem = problem.with_room(optima.vectors[0])
+    optima = polish(problem, optima, progress)
+    vector = optima.vectors[0]
+    evaluation = jax.tree.map(lambda rows: rows[0], evaluate_all(problem, vector[None]))
+    shape = curvature(problem, vector)
+
+    # A noise scale fixed far too high would make every parameter look undetermined.
+    shown = [max(min(scale_error(z), 1.0), 0.1) for z in standardised(problem, evaluation)]
+    widening = _small_sample_factor(problem, shape) ** 2
+    findings = [
+        *_check_search(problem, optima, shape),
+        *_check_tolerance(problem, optima),
+        *check_determined(problem.unknowns, vector, widening * shape.covariance(shown)),
+        *check_bounds(problem.unknowns, vector),
+        *check_residuals(problem, evaluation),
+    ]
+    return BestFit(problem, optima, evaluation, widening * shape.covariance(), findings)
+
+
+def _small_sample_factor(problem: Problem, shape: Curvature) -> float:
+    """Student's correction, for a noise scale that was estimated from the same few points."""
+    if not shape.scale_estimated:
+        return 1.0
+    freedom = max(problem.points - int(shape.moves_prediction.sum()), 1)
+    return float(np.sqrt(problem.points / freedom) * stats.t.ppf(0.975, freedom) / 1.959964)
+
+
+def _check_search(problem: Problem, optima: Optima, shape: Curvature) -> list[Finding]:
+    findings, total = [], len(optima.vectors)
+    if problem.points <= len(problem.unknowns):
+        findings.append(
+            Finding(
+                f"There are {len(problem.unknowns)} parameters to estimate and only "
+                f"{problem.points} measurements, so the intervals mean little. Fix some parameters."
+            )
+        )
+    # What one more step of at most about a scale could gain, leaving the bounds alone.
+    free = on_bound(problem.unknowns, optima.vectors[0]) == 0
+    information = np.linalg.inv(shape.covariance(flat=optima.unit**-0.5))[np.ix_(free, free)]
+    gain = shape.gradient[free] @ np.linalg.solve(information, shape.gradient[free]) / 2
+    if not gain < max(0.5 * optima.unit, 1e-3):
+        findings.append(
+            Finding(
+                "The search stopped before it reached a peak, so these are not the best values. "
+                "Try more starts, better starting values, or bounds that keep the model solvable.",
+                doubt=True,
+            )
+        )
+    if optima.at_best == 1 < total:
+        findings.append(
+            Finding(
+                f"Only one of {total} starts reached the best fit, so a better one may have been "
+                f"missed. Try --starts {4 * total}."
+            )
+        )
+    return findings
+
+
+def _check_tolerance(problem: Problem, optima: Optima) -> list[Finding]:
+    tolerance = float(problem.integrator.tolerance)
+    tight = problem.with_tolerance(tolerance / 30)
+    change = abs(evaluate_all(tight, optima.vectors[:1]).log_density[0] - optima.log_densities[0])
+    if change < 0.1:
+        return []
+    message = (
+        f"A tighter solver tolerance changes the log likelihood by {change:.2g}, so the solver's "
+        f"error matters here. Run again with --tolerance {tolerance / 100:g}."
+    )
+    return [Finding(message, doubt=True)]

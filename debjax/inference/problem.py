@@ -1,0 +1,145 @@
+"""Unknowns, experiments and observations together: from a vector to a log density."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from debjax.inference.experiment import Experiment
+from debjax.inference.noise import Noise
+from debjax.inference.parallel import in_parallel
+from debjax.inference.unknowns import Unknowns, Vector
+from debjax.numerics.integrator import Integrator
+from debjax.numerics.status import Status
+from debjax.simulation.forcing import Expression
+from debjax.simulation.solve import Trajectory, solve
+
+
+class Observation(eqx.Module):
+    """One series of measurements, in order of time."""
+
+    name: str = eqx.field(static=True)
+    experiment: int = eqx.field(static=True)
+    observes: Expression = eqx.field(static=True)
+    noise: Noise = eqx.field(static=True)
+    sd: Expression = eqx.field(static=True)
+    times: Float[np.ndarray, " points"]
+    values: Float[np.ndarray, " points"]
+
+
+class Evaluation(eqx.Module):
+    """The model against the data. `log_density` is minus infinity where a solve failed."""
+
+    predicted: list[Float[Array, " _points"]]
+    sd: list[Float[Array, " _points"]]
+    log_likelihood: list[Float[Array, " _points"]]
+    log_density: Float[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+class Problem(eqx.Module):
+    """Everything that inference needs, as a pytree, so that new data need no new compilation."""
+
+    unknowns: Unknowns = eqx.field(static=True)
+    experiments: tuple[Experiment, ...]
+    observations: tuple[Observation, ...]
+    integrator: Integrator
+
+    @property
+    def points(self) -> int:
+        """The number of measurements."""
+        return sum(len(observation.values) for observation in self.observations)
+
+    def with_integrator(self, integrator: Integrator) -> Self:
+        """The same problem, solved differently."""
+        return type(self)(self.unknowns, self.experiments, self.observations, integrator)
+
+    def with_tolerance(self, tolerance: float) -> Self:
+        """The same problem at another tolerance."""
+        return self.with_integrator(self.integrator.at(tolerance))
+
+    def with_room(self, vector: Vector) -> Self:
+        """The same problem, with a step limit well above what `vector` needs."""
+
+        def attempt(integrator: Integrator) -> Evaluation:
+            return evaluate_all(self.with_integrator(integrator), np.asarray(vector)[None])
+
+        def cramped(result: Evaluation, limit: int) -> bool:
+            return bool(result.steps[0] > limit / 4 or result.status[0] == Status.STEP_LIMIT)
+
+        return self.with_integrator(self.integrator.with_room(attempt, cramped)[0])
+
+    def trajectory(self, vector: Vector, experiment: int, times: Any) -> Trajectory:
+        """One experiment's course."""
+        chosen = self.experiments[experiment]
+        run = chosen.run(chosen.constants(self.unknowns.natural(vector)))
+        return solve([run], [times], self.integrator)[0]
+
+    def predict(
+        self, vector: Vector, times: Sequence[Any]
+    ) -> tuple[list[Array], list[Array], list[Trajectory]]:
+        """Each series' prediction and `sd` at its own `times`, and the solves behind them."""
+        values = self.unknowns.natural(vector)
+        used = sorted({observation.experiment for observation in self.observations})
+        members = [[i for i, o in enumerate(self.observations) if o.experiment == e] for e in used]
+        experiments = [self.experiments[e] for e in used]
+        constants = [experiment.constants(values) for experiment in experiments]
+        trajectories = solve(
+            [experiment.run(named) for experiment, named in zip(experiments, constants, strict=True)],
+            [jnp.concatenate([times[i] for i in group]) for group in members],
+            self.integrator,
+        )
+        predicted, sd = {}, {}
+        for e, group in enumerate(members):
+            scope, offset = experiments[e].scope(constants[e], trajectories[e]), 0
+            for i in group:
+                rows = {k: v[offset : offset + len(times[i])] for k, v in scope.items()}
+                predicted[i] = jnp.broadcast_to(self.observations[i].observes(rows), len(times[i]))
+                sd[i] = jnp.broadcast_to(self.observations[i].sd(rows), len(times[i]))
+                offset += len(times[i])
+        order = range(len(self.observations))
+        return [predicted[i] for i in order], [sd[i] for i in order], trajectories
+
+    @eqx.filter_jit
+    def evaluate(self, vector: Vector) -> Evaluation:
+        """Solve, and compare with the data."""
+        predicted, sd, trajectories = self.predict(vector, [o.times for o in self.observations])
+        pointwise = [
+            observation.noise.log_density(observation.values, centre, scale)
+            for observation, centre, scale in zip(self.observations, predicted, sd, strict=True)
+        ]
+        total = self.unknowns.log_prior(vector).sum() + sum(terms.sum() for terms in pointwise)
+        status = jnp.array([Status.OK, *(solved.status for solved in trajectories)]).max()
+        steps = jnp.array([0, *(solved.steps for solved in trajectories)]).max()
+        total = jnp.where(jnp.isfinite(total) & (status == Status.OK), total, -jnp.inf)
+        return Evaluation(predicted, sd, pointwise, total, status, steps)
+
+
+def evaluate_all(problem: Problem, vectors: Float[np.ndarray, "count unknowns"]) -> Evaluation:
+    """`Problem.evaluate` for each vector, as NumPy arrays with a leading axis."""
+    return map_vectors(Problem.evaluate, problem, vectors)
+
+
+def map_vectors(function: Any, problem: Problem, vectors: np.ndarray, *args: Any) -> Any:
+    """Stack `function(problem, vector, *args)` over `vectors`, on all cores."""
+    arrays, static = eqx.partition((problem, args), eqx.is_array)
+    leaves, layout = jax.tree.flatten(static)
+    frozen, arrays = (function, layout, tuple(leaves)), jax.device_put(arrays)
+
+    def one(vector: np.ndarray) -> Any:
+        return jax.device_get(_call(frozen, arrays, vector))
+
+    results = [one(vectors[0]), *in_parallel(one, vectors[1:])]
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+
+@jax.jit(static_argnums=0)
+def _call(frozen: Any, arrays: Any, vector: Vector) -> Any:
+    function, layout, leaves = frozen
+    problem, args = eqx.combine(arrays, jax.tree.unflatten(layout, leaves))
+    return function(problem, vector, *args)

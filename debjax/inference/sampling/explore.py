@@ -1,0 +1,116 @@
+"""Cheap steps that learn the posterior's shape before NUTS runs. None of them is kept."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from debjax.inference.curvature import Matrix, curvature
+from debjax.inference.parallel import in_parallel
+from debjax.inference.progress import Progress
+from debjax.inference.sampling.metropolis import Path, metropolis
+from debjax.inference.sampling.mixture import Mixture, fit_mixture
+from debjax.inference.sampling.peaks import label_peaks, within_peaks
+from debjax.inference.sampling.target import Target
+from debjax.inference.search import Optima
+
+BLOCK = 100
+"""Metropolis steps in one compiled call."""
+
+_ROUNDS = 12
+_WALKING_ROUNDS = 4  # before any jump is tried
+_FEWEST_WALKERS, _MOST_WALKERS = 4, 8
+# An optimum this far below the best holds a negligible share of the mass, unless it is far wider.
+_DEEPEST_OPTIMUM = 15.0
+_WALK_ACCEPTANCE = 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Exploration:
+    """What the walkers found, all as free points.
+
+    Attributes:
+        draws: the later part of their paths.
+        optima: the distinct optima at which they started.
+        covariance: within one peak.
+        mixture: fitted to the draws.
+    """
+
+    draws: Float[np.ndarray, "draws unknowns"]
+    optima: Float[np.ndarray, "optima unknowns"]
+    covariance: Matrix
+    mixture: Mixture
+
+
+def explore(
+    target: Target, optima: Optima, rng: np.random.Generator, progress: Progress
+) -> Exploration:
+    """Walk from each good optimum, in rounds that each refit the stride and the mixture."""
+    progress("Exploring", 0, "compiling")
+    size = len(target.problem.unknowns)
+    peaks, covariance = _distinct_optima(target, optima)
+    points = np.resize(peaks, (max(len(peaks), _FEWEST_WALKERS), size))
+    parts = min(2 + size, 14) + len(peaks) - 1
+    mixture = fit_mixture(points, covariance, parts, rng)
+    blocks = int(np.clip(size**2 // 10, 2, 30))
+    paths: list[np.ndarray] = []
+    reach, draws = 1.0 / np.sqrt(size), points
+
+    for round_ in range(_ROUNDS):
+        jumping = (np.arange(BLOCK) % 2 == 1) & (round_ >= _WALKING_ROUNDS)
+        stride = reach * np.linalg.cholesky(covariance)
+        walks = _walk(target, points, rng, stride, mixture, jumping, blocks)
+        paths.append(walks.points)
+        points = walks.points[:, -1]
+        acceptance = walks.accepted[:, ~np.tile(jumping, blocks)].mean()
+        reach *= np.clip(np.sqrt(acceptance / _WALK_ACCEPTANCE), 0.2, 2.0)
+
+        recent = np.concatenate(paths[len(paths) // 3 :], axis=1)
+        draws = recent.reshape(-1, size)
+        walker = np.repeat(np.arange(len(recent)), recent.shape[1])
+        labels = label_peaks(draws, peaks) if round_ >= _WALKING_ROUNDS else walker
+        # The old covariance keeps the new one of full rank while few steps are accepted.
+        covariance = 0.98 * within_peaks(draws, labels) + 0.02 * covariance
+        if round_ + 1 >= _WALKING_ROUNDS:
+            mixture = fit_mixture(draws, covariance, parts, rng)
+        progress("Exploring", (round_ + 1) / _ROUNDS, "")
+    return Exploration(draws, peaks, covariance, mixture)
+
+
+def _walk(
+    target: Target,
+    starts: np.ndarray,
+    rng: np.random.Generator,
+    stride: Matrix,
+    mixture: Mixture,
+    jumping: np.ndarray,
+    blocks: int,
+) -> Path:
+    """Each walker's path through one round, along a leading axis."""
+    keys = rng.integers(2**32, size=(len(starts), blocks, 2), dtype=np.uint32)
+
+    def walk(walker: int) -> Path:
+        point, pieces = starts[walker], []
+        for key in keys[walker]:
+            pieces.append(jax.device_get(metropolis(target, point, key, stride, mixture, jumping)))
+            point = pieces[-1].points[-1]
+        return jax.tree.map(lambda *rows: np.concatenate(rows), *pieces)
+
+    return jax.tree.map(lambda *rows: np.stack(rows), *in_parallel(walk, range(len(starts))))
+
+
+def _distinct_optima(target: Target, optima: Optima) -> tuple[np.ndarray, Matrix]:
+    """The good optima that lie apart, as free points, and a first covariance at the best."""
+    good = optima.vectors[optima.log_densities > optima.log_densities[0] - _DEEPEST_OPTIMUM]
+    covariance = curvature(target.problem, good[0]).covariance(flat=1.0)
+    precision, kept = np.linalg.inv(covariance), [good[0]]
+    for vector in good[1:]:
+        if all((vector - other) @ precision @ (vector - other) > 1 for other in kept):
+            kept.append(vector)
+    # An optimum on a bound would be infinitely far away: start a little inside.
+    margin = np.minimum(0.3 * np.sqrt(np.diag(covariance)) / target.box.scale, 0.1)
+    points = target.box.free(np.array(kept[:_MOST_WALKERS]), margin)
+    slopes = np.asarray(target.box.slopes(points[0]))
+    precision = precision * np.outer(slopes, slopes) + np.eye(len(slopes))
+    return np.asarray(points), np.linalg.inv(precision)

@@ -1,0 +1,84 @@
+"""A mixture of Student-t distributions, fitted to draws, from which to propose jumps."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import softmax
+
+_FREEDOM = 7.0
+_EM_ITERATIONS = 40
+_MOST_FITTED = 12_000
+# One wide part over all the draws gives every place some chance of being proposed.
+_WIDE_SHARE = 0.05
+
+
+class Mixture(eqx.Module):
+    """`roots` are lower Cholesky factors of the parts' scale matrices."""
+
+    log_weights: Float[np.ndarray, " parts"]
+    centres: Float[np.ndarray, "parts n"]
+    roots: Float[np.ndarray, "parts n n"]
+    inverse_roots: Float[np.ndarray, "parts n n"]
+
+    def draw(self, key: PRNGKeyArray, count: int) -> Float[Array, "count n"]:
+        """Independent draws."""
+        part_key, normal_key, tail_key = jax.random.split(key, 3)
+        parts = jax.random.categorical(part_key, self.log_weights, shape=(count,))
+        normals = jax.random.normal(normal_key, (count, self.centres.shape[1]))
+        tails = (jax.random.normal(tail_key, (count, int(_FREEDOM))) ** 2).mean(axis=1)
+        offsets = jnp.einsum("cij,cj->ci", jnp.asarray(self.roots)[parts], normals)
+        return jnp.asarray(self.centres)[parts] + offsets / jnp.sqrt(tails)[:, None]
+
+    def log_density(self, point: Float[Array, " n"]) -> Float[Array, ""]:
+        """The log density, up to a constant."""
+        whitened = jnp.einsum("pij,pj->pi", self.inverse_roots, point - self.centres)
+        log_volumes = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        tails = (_FREEDOM + len(point)) / 2 * jnp.log1p((whitened**2).sum(axis=1) / _FREEDOM)
+        return jax.nn.logsumexp(self.log_weights - log_volumes - tails)
+
+
+def fit_mixture(
+    draws: Float[np.ndarray, "draws n"],
+    local: Float[np.ndarray, "n n"],
+    parts: int,
+    rng: np.random.Generator,
+) -> Mixture:
+    """Fit normal parts by expectation-maximisation, then give them heavy tails.
+
+    Args:
+        draws: from anywhere in the posterior.
+        local: the covariance within one peak, which sets the metric and steadies small parts.
+        parts: how many parts, besides the wide one.
+        rng: picks the parts' first centres.
+    """
+    root, middle = np.linalg.cholesky(local), draws.mean(axis=0)
+    x = np.linalg.solve(root, (draws[:: 1 + len(draws) // _MOST_FITTED] - middle).T).T
+    count, size = x.shape
+    seeds = x[rng.choice(count, parts)]
+    shares = np.eye(parts)[((x[None] - seeds[:, None]) ** 2).sum(axis=2).argmin(axis=0)].T
+    weights, centres, roots = _maximise(x, shares)
+    for _ in range(_EM_ITERATIONS):
+        whitened = (x[None] - centres[:, None]) @ np.linalg.inv(roots).transpose(0, 2, 1)
+        heights = np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        shares = softmax(heights[:, None] - (whitened**2).sum(axis=2) / 2, axis=0)
+        weights, centres, roots = _maximise(x, shares)
+
+    wide = np.linalg.cholesky(2 * x.T @ x / count + np.eye(size) / 10)
+    weights = np.append(weights * (1 - _WIDE_SHARE), _WIDE_SHARE)
+    centres = np.concatenate([centres, np.zeros((1, size))]) @ root.T + middle
+    roots = root @ np.concatenate([roots, wide[None]])
+    return Mixture(np.log(weights), centres, roots, np.linalg.inv(roots))
+
+
+def _maximise(x: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights, centres and roots. Each covariance is drawn a little towards their average."""
+    sizes = shares.sum(axis=1) + 1e-9
+    centres = shares @ x / sizes[:, None]
+    offsets = x[None] - centres[:, None]
+    scatters = (offsets * shares[:, :, None]).transpose(0, 2, 1) @ offsets
+    average = scatters.sum(axis=0) / len(x) + 1e-6 * np.eye(x.shape[1])
+    strength = 5 * x.shape[1]
+    covariances = (scatters + strength * average) / (sizes + strength)[:, None, None]
+    return sizes / sizes.sum(), centres, np.linalg.cholesky(covariances)

@@ -1,0 +1,89 @@
+"""One transition of numpyro's NUTS, in a form that can be saved and carried on."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
+
+from debjax.inference.sampling.target import Point, Target
+
+WARM_UP = 150
+"""Transitions in which a chain adapts its step size."""
+
+_ACCEPTANCE = 0.9
+MOST_DOUBLINGS = 8
+
+
+class Chain(NamedTuple):
+    """A chain between transitions. `adaptation` is numpyro's state of dual averaging."""
+
+    point: Point
+    transitions: Int[Array, ""]
+    adaptation: Any
+
+
+class Transition(NamedTuple):
+    """A transition's statistics, under ArviZ's names where it has them."""
+
+    lp: Float[Array, ""]
+    diverging: Array
+    n_steps: Int[Array, ""]
+    acceptance_rate: Float[Array, ""]
+    energy: Float[Array, ""]
+    step_size: Float[Array, ""]
+    failed_solves: Int[Array, ""]
+
+
+def start_chain(point: Point, covariance: Float[Array, "unknowns unknowns"]) -> Chain:
+    """A chain at `point`, whose inverse mass matrix is `covariance`."""
+    state, _ = _begin(lambda z: z.sum(), point, jnp.zeros(()), point, covariance, jax.random.key(0))
+    return Chain(jnp.asarray(point), state.i, state.adapt_state._replace(rng_key=None))
+
+
+@eqx.filter_jit
+def nuts(target: Target, chain: Chain, key: PRNGKeyArray) -> tuple[Chain, Transition]:
+    """Move `chain` once. A failed solve ends the trajectory, as a divergence does."""
+    failures = jax.new_ref(jnp.zeros((), int))
+
+    def potential(point: Point) -> Array:
+        height, failed = target(point)
+        failures[...] += failed
+        return -height
+
+    # The point may have jumped since the last transition, so its energy is computed afresh.
+    energy, gradient = jax.value_and_grad(potential)(chain.point)
+    covariance = chain.adaptation.inverse_mass_matrix
+    state, move = _begin(potential, chain.point, energy, gradient, covariance, key)
+    adaptation = chain.adaptation._replace(rng_key=state.adapt_state.rng_key)
+    state = move(state._replace(i=chain.transitions, adapt_state=adaptation))
+    return Chain(state.z, state.i, state.adapt_state._replace(rng_key=None)), Transition(
+        -state.potential_energy,
+        state.diverging,
+        state.num_steps,
+        state.accept_prob,
+        state.energy,
+        chain.adaptation.step_size,
+        failures[...],
+    )
+
+
+def _begin(
+    potential: Any, point: Point, energy: Array, gradient: Point, covariance: Any, key: PRNGKeyArray
+) -> tuple[Any, Any]:
+    begin, move = hmc(potential, algo="NUTS")
+    state = begin(
+        ParamInfo(point, energy, gradient),
+        WARM_UP,
+        step_size=0.1,
+        inverse_mass_matrix=covariance,
+        adapt_mass_matrix=False,
+        dense_mass=True,
+        target_accept_prob=_ACCEPTANCE,
+        max_tree_depth=MOST_DOUBLINGS,
+        rng_key=key,
+    )
+    return state, move

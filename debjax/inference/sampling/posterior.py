@@ -1,0 +1,154 @@
+"""Draws from the posterior, with every check that is made on them."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from debjax.inference.determinacy import check_priors
+from debjax.inference.findings import Finding, listed
+from debjax.inference.problem import Evaluation, Problem, evaluate_all
+from debjax.inference.progress import Progress
+from debjax.inference.residuals import check_residuals
+from debjax.inference.sampling.convergence import LARGEST_R_HAT, convergence
+from debjax.inference.sampling.explore import BLOCK
+from debjax.inference.sampling.nuts import WARM_UP, Transition
+from debjax.inference.sampling.peaks import label_peaks
+from debjax.inference.sampling.sampler import Settings, kept_vectors, run_sampler
+from debjax.inference.sampling.state import Checkpoint
+from debjax.inference.sampling.tolerance import ToleranceCheck, check_tolerance
+
+# More divergent draws, or failed solves, than this share put the answer in doubt.
+_MOST_DIVERGENT, _MOST_FAILED = 0.02, 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    """The draws after the warm-up. Arrays have the leading axes (chain, draw).
+
+    Attributes:
+        problem: at the tolerance that was used.
+        vectors: the draws.
+        transitions: NUTS's statistics.
+        evaluations: the model against the data, for each draw.
+        best: the same for the draw of highest density alone.
+        jump_acceptance: the share of jumps that were taken.
+        tolerance: the check of the solver's error.
+        resumed: whether sampling carried on from a checkpoint.
+        findings: the warnings.
+    """
+
+    problem: Problem
+    vectors: Float[np.ndarray, "chains draws unknowns"]
+    transitions: Transition
+    evaluations: Evaluation
+    best: Evaluation
+    jump_acceptance: float
+    tolerance: ToleranceCheck
+    resumed: bool
+    findings: list[Finding]
+
+
+def posterior(
+    problem: Problem, settings: Settings, checkpoint: Checkpoint | None, progress: Progress
+) -> Posterior:
+    """Sample, then check."""
+    target, state, resumed = run_sampler(problem, settings, checkpoint, progress)
+    progress("Checking", 0, "")
+    problem, vectors = target.problem, kept_vectors(target, state)
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    transitions = jax.tree.map(lambda column: column[:, WARM_UP:], state.transitions)
+    evaluations = evaluate_all(problem, flat)
+    best = jax.tree.map(lambda rows: rows[np.argmax(evaluations.log_density)], evaluations)
+    tolerance = check_tolerance(problem, flat)
+    solves = transitions.n_steps.sum() + len(flat) * BLOCK * settings.jumps
+    findings = [
+        *_check_convergence(problem, vectors, settings),
+        *_check_peaks(problem, vectors, np.asarray(target.box.inside(state.optima))),
+        *_check_transitions(transitions, int(solves)),
+        *_check_solver(tolerance),
+        *check_priors(problem.unknowns, np.ptp(np.quantile(flat, [0.1587, 0.8413], 0), axis=0) / 2),
+        *check_residuals(problem, best),
+    ]
+    progress("Checking", 1, "")
+    return Posterior(
+        problem,
+        vectors,
+        transitions,
+        jax.tree.map(lambda rows: rows.reshape(vectors.shape[:2] + rows.shape[1:]), evaluations),
+        best,
+        float(state.jumps_accepted[:, WARM_UP:].mean() / BLOCK),
+        tolerance,
+        resumed,
+        findings,
+    )
+
+
+def _check_convergence(problem: Problem, vectors: np.ndarray, settings: Settings) -> list[Finding]:
+    measured = convergence(np.asarray(problem.unknowns.natural(vectors)))
+    names = np.array(problem.unknowns.names)[measured.lagging(settings.ess)].tolist()
+    if not names:
+        return []
+    message = (
+        f"Sampling reached its limit before the chains converged for {listed(names)}: the largest "
+        f"R-hat is {measured.r_hat.max():.3f} (at most {LARGEST_R_HAT} is needed) and the smallest "
+        f"effective sample size {measured.least_ess:.0f} (at least {settings.ess}). Do not rely on "
+        "these numbers. Run the command again, with a larger --max-draws or --max-minutes, and it "
+        "carries on."
+    )
+    return [Finding(message, doubt=True, parameters=tuple(names), tag="not converged")]
+
+
+def _check_peaks(problem: Problem, vectors: np.ndarray, optima: np.ndarray) -> list[Finding]:
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    labels = label_peaks(flat, optima)
+    shares = [share for share in np.bincount(labels) / len(labels) if share >= 0.01]
+    if len(shares) < 2:
+        return []
+    first, second = flat[labels == 0], flat[labels == 1]
+    gaps = np.abs(first.mean(0) - second.mean(0)) / (first.std(0) + second.std(0) + 1e-300)
+    name = problem.unknowns.names[gaps.argmax()]
+    crossed = all(len(set(chain)) > 1 for chain in labels.reshape(vectors.shape[:2]))
+    weights = (
+        f"They hold {listed([f'{share:.0%}' for share in shares])} of the draws."
+        if crossed
+        else "Some chains stayed in one mode, so the modes' weights are not known."
+    )
+    message = (
+        f"The posterior has {len(shares)} separate modes, which differ most in {name}. {weights} "
+        "A mean or an interval hides this: look at the distributions."
+    )
+    return [Finding(message, doubt=not crossed, parameters=(name,), tag="separate modes")]
+
+
+def _check_transitions(transitions: Transition, solves: int) -> list[Finding]:
+    findings = []
+    diverging, failed = np.asarray(transitions.diverging), int(transitions.failed_solves.sum())
+    if diverging.any():
+        serious = bool(diverging.mean() > _MOST_DIVERGENT)
+        advice = (
+            "The sampler may have missed part of the posterior. Narrower priors usually help."
+            if serious
+            else "So few seldom move an estimate, but the far tails are less sure."
+        )
+        message = f"{diverging.sum()} of {diverging.size} draws ended in a divergence. {advice}"
+        findings.append(Finding(message, doubt=serious))
+    if failed:
+        message = (
+            f"The solver failed at {failed} of {solves} proposed points. They were rejected, so "
+            "the posterior leaves out the values at which the model cannot be solved."
+        )
+        findings.append(Finding(message, doubt=failed > _MOST_FAILED * solves))
+    return findings
+
+
+def _check_solver(check: ToleranceCheck) -> list[Finding]:
+    if check.passed:
+        return []
+    message = (
+        f"A tighter solver tolerance would change the posterior: from {check.tolerance:g} to "
+        f"{check.tighter:g} the log density of the draws changes with a spread of "
+        f"{check.spread:.2g}. Run again with --tolerance {check.tighter:g}."
+    )
+    return [Finding(message, doubt=True)]

@@ -1,0 +1,166 @@
+"""Runs chains in blocks until they agree, saving after each block."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from debjax.inference.parallel import in_parallel
+from debjax.inference.problem import Problem
+from debjax.inference.progress import Progress
+from debjax.inference.sampling.convergence import convergence
+from debjax.inference.sampling.explore import BLOCK, explore
+from debjax.inference.sampling.metropolis import metropolis
+from debjax.inference.sampling.nuts import WARM_UP, Transition, nuts, start_chain
+from debjax.inference.sampling.peaks import label_peaks
+from debjax.inference.sampling.state import Checkpoint, SamplerState
+from debjax.inference.sampling.target import Target
+from debjax.inference.sampling.tolerance import loosest_tolerance
+from debjax.inference.search import SEARCH_TOLERANCE, search
+from debjax.numerics.integrator import Integrator
+
+_STARTS = 24
+_DRAWS_PER_BLOCK = 25
+# Fewer draws than this in a chain can pass the diagnostics by luck.
+_FEWEST_DRAWS = 300
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How to sample. See `debjax.sample` for each."""
+
+    seed: int
+    chains: int
+    ess: int
+    max_draws: int
+    max_minutes: float
+    jumps: bool
+    choose_tolerance: bool
+
+
+def run_sampler(
+    problem: Problem, settings: Settings, checkpoint: Checkpoint | None, progress: Progress
+) -> tuple[Target, SamplerState, bool]:
+    """Sample until the diagnostics pass or a limit is reached. Also says whether it resumed."""
+    deadline = time.monotonic() + 60 * settings.max_minutes
+    state = checkpoint.load(settings.chains) if checkpoint else None
+    resumed = state is not None
+    if state is None:
+        state = _prepare(problem, settings, progress)
+    else:
+        progress("Resuming", 1, f"from {state.points.shape[1]} saved steps of each chain")
+    solver = problem.integrator.solver
+    integrator = Integrator(float(state.tolerance), solver, int(state.max_steps))
+    target = Target(problem.with_integrator(integrator))
+
+    while True:
+        if checkpoint:
+            checkpoint.save(state)
+        draws = state.points.shape[1] - WARM_UP
+        if draws <= 0:
+            progress("Warming up", 1 + draws / WARM_UP, "")
+        elif _report(target, state, settings, progress):
+            break
+        if draws >= settings.max_draws or (draws > 0 and time.monotonic() > deadline):
+            break
+        state = _extend(target, state, settings, min(_DRAWS_PER_BLOCK, settings.max_draws - draws))
+    return target, state, resumed
+
+
+def _prepare(problem: Problem, settings: Settings, progress: Progress) -> SamplerState:
+    """Find the peaks, explore them, and start the chains far apart."""
+    rng = np.random.default_rng(settings.seed)
+    problem = problem.with_room(problem.unknowns.start)
+    optima = search(problem, _STARTS, rng, progress)
+    target = Target(problem.with_room(optima.vectors[0]))
+    if settings.choose_tolerance:
+        target = target.with_tolerance(SEARCH_TOLERANCE)
+    found = explore(target, optima, rng, progress)
+    if settings.choose_tolerance:
+        vectors = np.asarray(target.box.inside(found.draws))
+        target = target.with_tolerance(loosest_tolerance(target.problem, vectors))
+
+    starts = _dispersed(found.draws, label_peaks(found.draws, found.optima), settings.chains, rng)
+    none = np.zeros((settings.chains, 0))
+    return SamplerState(
+        float(target.problem.integrator.tolerance),
+        target.problem.integrator.max_steps,
+        found.optima,
+        found.mixture,
+        [start_chain(start, found.covariance) for start in starts],
+        np.zeros((settings.chains, 0, len(problem.unknowns))),
+        Transition(*[none.astype(bool)] * len(Transition._fields)),
+        none,
+    )
+
+
+def _dispersed(
+    draws: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """A draw from each peak in turn, each the farthest of a few from those already chosen."""
+    peaks = [peak for peak in np.unique(labels) if np.mean(labels == peak) > 0.01]
+    chosen = [draws.mean(axis=0)]
+    for peak in np.resize(peaks, count):
+        candidates = rng.choice(draws[labels == peak], 10)
+        gaps = (((candidates[:, None] - np.array(chosen)) / (draws.std(0) + 1e-300)) ** 2).sum(2)
+        chosen.append(candidates[gaps.min(axis=1).argmax()])
+    return chosen[1:]
+
+
+def _extend(target: Target, state: SamplerState, settings: Settings, count: int) -> SamplerState:
+    """Add `count` draws to each chain. A draw's random numbers depend only on its place."""
+    done, size = state.points.shape[1:]
+    no_stride, all_jumps = np.zeros((size, size)), np.ones(BLOCK, bool)
+
+    def extend(index: int) -> tuple:
+        chain, records = state.chains[index], []
+        for draw in range(done, done + count):
+            keys = np.random.SeedSequence([settings.seed, index, draw]).generate_state(4)
+            accepted = failed = 0
+            if settings.jumps:
+                point = np.asarray(chain.point)
+                path = metropolis(target, point, keys[:2], no_stride, state.mixture, all_jumps)
+                path = jax.device_get(path)
+                chain = chain._replace(point=path.points[-1])
+                accepted, failed = path.accepted.sum(), path.failed.sum()
+            chain, transition = jax.device_get(nuts(target, jax.device_get(chain), keys[2:]))
+            transition = transition._replace(failed_solves=transition.failed_solves + failed)
+            records.append((chain.point, transition, accepted))
+        return chain, jax.tree.map(lambda *rows: np.stack(rows), *records)
+
+    chains, records = zip(*in_parallel(extend, range(settings.chains)), strict=True)
+    points, transitions, accepted = jax.tree.map(
+        lambda old, *new: np.concatenate([old, np.stack(new)], axis=1),
+        (state.points, state.transitions, state.jumps_accepted),
+        *records,
+    )
+    return dataclasses.replace(
+        state, chains=list(chains), points=points, transitions=transitions, jumps_accepted=accepted
+    )
+
+
+def kept_vectors(target: Target, state: SamplerState) -> np.ndarray:
+    """The draws after the warm-up, with the axes (chain, draw, unknown)."""
+    return apply_rows(target.box.inside, state.points[:, WARM_UP:])
+
+
+def apply_rows(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> np.ndarray:
+    """Apply a JAX function of the last axis in blocks of one shape, so that it compiles once."""
+    flat = rows.reshape(-1, rows.shape[-1])
+    blocks = np.resize(flat, (-(-len(flat) // 1024), 1024, flat.shape[1]))
+    return np.concatenate([function(block) for block in blocks])[: len(flat)].reshape(rows.shape)
+
+
+def _report(target: Target, state: SamplerState, settings: Settings, progress: Progress) -> bool:
+    """Show how far the chains are, and say whether they are done."""
+    draws = state.points.shape[1] - WARM_UP
+    natural = apply_rows(target.problem.unknowns.natural, kept_vectors(target, state))
+    measured = convergence(natural)
+    done = draws >= _FEWEST_DRAWS and not measured.lagging(settings.ess).any()
+    share = min(measured.least_ess / settings.ess, draws / _FEWEST_DRAWS, 1.0 if done else 0.95)
+    note = f"{draws} draws a chain, R-hat {measured.r_hat.max():.3f}, ESS {measured.least_ess:.0f}"
+    progress("Sampling", share, note)
+    return done

@@ -1,0 +1,150 @@
+"""From a study's linked parts to the problem that inference works on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import diffrax
+import numpy as np
+
+from debjax.errors import InputError, require_known
+from debjax.inference.experiment import Experiment
+from debjax.inference.noise import NOISES
+from debjax.inference.problem import Observation, Problem
+from debjax.inference.unknowns import Unknowns
+from debjax.models.parameters import DOMAINS, Domain, as_float
+from debjax.numerics.integrator import Integrator, require_tolerance
+from debjax.numerics.rosenbrock import Rodas4
+from debjax.simulation.schedules import Dose
+from debjax.study.formulas import Formula, reference
+from debjax.study.linking import Links
+from debjax.study.places import at
+from debjax.study.reading import Reading, Setting
+from debjax.study.schema import SolverKeys
+from debjax.study.values import Estimate, Scheduled
+
+STUDY_TOLERANCE = 1e-6
+
+
+def assemble(reading: Reading, links: list[Links]) -> Problem:
+    """Build the problem, and check that its starting values are allowed."""
+    estimates = [setting for setting in reading.settings if isinstance(setting.value, Estimate)]
+    members = []
+    for setting in estimates:
+        assert isinstance(setting.value, Estimate)
+        with at(setting.place):
+            domain = _domain(setting, links)
+            members.append(setting.value.unknown(setting.name, domain, setting.default))
+    unknowns = Unknowns(tuple(members))
+    experiments = tuple(_experiment(reading, one, estimates) for one in links)
+    for experiment, one in zip(experiments, links, strict=True):
+        _check_start(experiment, one, unknowns)
+
+    observations = []
+    for series in reading.series:
+        index = list(reading.starts).index(reading.experiment_of(series.keys))
+        sd = links[index].settings[f"sd.{series.name}"]
+        scale = sd.value if isinstance(sd.value, Formula) else reference(sd.local)
+        noise = NOISES[series.keys.noise]
+        observations.append(
+            Observation(series.name, index, series.observes, noise, scale, series.times, series.values)
+        )
+    with at("[solver]"):
+        integrator = _integrator(SolverKeys.read(reading.keys.solver))
+    return Problem(unknowns, experiments, tuple(observations), integrator)
+
+
+def alias_of(setting: Setting, links: list[Links]) -> Setting | None:
+    """A setting of the model's that is this one under another name, as with `sd = "sd0"`."""
+    for one in links:
+        if one.settings.get(setting.local) is setting:
+            for other in one.settings.values():
+                if other.domain is not None and other.value == reference(setting.local):
+                    return other
+    return None
+
+
+def solver_named(name: str) -> diffrax.AbstractSolver:
+    """The default solver, or one of diffrax's that solves ODEs, by its name."""
+    solvers: dict[str, Any] = {"Rodas4": Rodas4} | {
+        key: kind
+        for key, kind in vars(diffrax).items()
+        if isinstance(kind, type)
+        and issubclass(kind, diffrax.AbstractERK | diffrax.AbstractDIRK | diffrax.Euler)
+        and not key.startswith(("Abstract", "KenCarp", "Sil"))
+    }
+    require_known(name, solvers, "solver")
+    return solvers[name]()
+
+
+def _integrator(keys: SolverKeys) -> Integrator:
+    solver = solver_named(keys.method) if isinstance(keys.method, str) else keys.method
+    tolerance = STUDY_TOLERANCE if keys.tolerance is None else keys.tolerance
+    return Integrator(require_tolerance(tolerance), solver)
+
+
+def _domain(setting: Setting, links: list[Links]) -> Domain:
+    alias = alias_of(setting, links)
+    return setting.domain or (alias and alias.domain) or DOMAINS["real"]
+
+
+def _experiment(reading: Reading, links: Links, estimates: list[Setting]) -> Experiment:
+    fixed, schedules = {}, {}
+    estimated, formulas, points, scheduled, changing = [], [], [], [], []
+    for name, setting in links.settings.items():
+        match setting.value:
+            case Estimate():
+                estimated.append((name, estimates.index(setting)))
+            case Scheduled(schedule, entries):
+                with at(setting.place):
+                    schedule.require_start(reading.starts[links.name])
+                schedules[name] = schedule
+                points += [(f"{name}.{i}", formula) for i, formula in entries.items()]
+                scheduled += [(name, i, f"{name}.{i}") for i in entries]
+            case Formula() as formula:
+                if setting.path[0] != "series":  # a noise scale may read outputs, so comes later
+                    (changing if name in links.changing else formulas).append((name, formula))
+            case number:
+                fixed[name] = as_float(number)
+    doses = [
+        (Dose(time, keys.state, 0.0), amount.local)
+        for keys, amount in reading.doses
+        if keys.experiment in (None, links.name)
+        for time in np.atleast_1d(keys.time)
+    ]
+    return Experiment(
+        reading.model,
+        as_float(reading.starts[links.name]),
+        fixed,
+        tuple(estimated),
+        (*formulas, *points),
+        schedules,
+        tuple(scheduled),
+        tuple(changing),
+        tuple(doses),
+    )
+
+
+def _check_start(experiment: Experiment, links: Links, unknowns: Unknowns) -> None:
+    constants = experiment.constants(as_float([unknown.start for unknown in unknowns]))
+    forcing = experiment.run(constants).forcing
+    values: Mapping[str, Any] = {
+        **constants,
+        **forcing.at(experiment.t0, experiment.t0),
+        **{name: schedule.values for name, schedule in forcing.schedules.items()},
+    }
+    for name, setting in links.settings.items():
+        value = setting.value
+        source = value.text if isinstance(value, Formula) and name not in values else name
+        if setting.domain is None or source not in values:
+            continue
+        for number in np.atleast_1d(values[source]):
+            if not setting.domain.holds(number):
+                how = f' ("{value.text}" at the start)' if isinstance(value, Formula) else ""
+                raise InputError(
+                    f"{setting.place}: it must be {setting.domain.words}, not {number:g}{how}."
+                )
+    for name, parameter in experiment.model.parameters().items():
+        if name not in links.settings and not parameter.domain.holds(parameter.value):
+            raise InputError(
+                f"[model]: {name} must be {parameter.domain.words}, not {parameter.value:g}."
+            )

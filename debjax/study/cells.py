@@ -1,0 +1,51 @@
+"""The numbers in a table's cells."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_MISSING = frozenset(
+    ["", "na", "nan", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing", "-", "--", "\u2013"]
+)
+_EXPONENT = r"([eE][+-]?\d+)?"
+_PLAIN = re.compile(rf"[+-]?(\d+\.?\d*|\.\d+){_EXPONENT}", re.ASCII)
+_GROUPED = re.compile(rf"[+-]?[1-9]\d{{0,2}}(,\d{{3}})+(\.\d*)?{_EXPONENT}", re.ASCII)
+_SWAP_MARKS = str.maketrans(",.", ".,")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is blank or holds a usual mark for no value."""
+    return cell.casefold() in _MISSING
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    """The finite number that the cell holds when `decimal` is the decimal mark, if any.
+
+    Examples:
+        >>> to_number("1.234,5", ","), to_number("1,5", ".")
+        (1234.5, None)
+    """
+    text = cell.replace("\u2212", "-")
+    if decimal == ",":
+        text = text.translate(_SWAP_MARKS)
+    if not (_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text)):
+        return None
+    value = float(text.replace(",", ""))
+    return value if math.isfinite(value) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell holds a number under either decimal mark."""
+    return any(to_number(cell, mark) is not None for mark in ".,")
+
+
+def decimal_mark(cells: Iterable[str]) -> tuple[str, str | None]:
+    """The decimal mark that most cells prove, and a cell that is ambiguous if none proves it."""
+    proofs, ambiguous = {".": 0, ",": 0}, None
+    for cell in cells:
+        point, comma = to_number(cell, "."), to_number(cell, ",")
+        if (point is None) != (comma is None):
+            proofs["," if point is None else "."] += 1
+        elif point != comma and "," in cell:
+            ambiguous = ambiguous or cell
+    return max(proofs, key=proofs.__getitem__), None if any(proofs.values()) else ambiguous

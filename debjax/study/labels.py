@@ -1,0 +1,107 @@
+"""The unit and meaning of everything that a result reports."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from debjax.inference.experiment import INITIAL
+from debjax.inference.noise import NOISES
+from debjax.inference.problem import Problem, map_vectors
+from debjax.inference.quantities import Quantity, quantity_values
+from debjax.models.protocol import describe_outputs
+from debjax.study.assembly import alias_of
+from debjax.study.formulas import Formula
+from debjax.study.linking import Links
+from debjax.study.reading import Reading, Setting
+from debjax.study.units import fill
+from debjax.study.values import Estimate
+
+
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """What to print beside a number."""
+
+    unit: str = ""
+    meaning: str = ""
+
+
+def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]:
+    """Labels for the model's parameters, outputs and starting values, and for the noise scales."""
+    states, labels = reading.model.states(), {}
+    for name, item in (reading.model.parameters() | describe_outputs(reading.model)).items():
+        measured = name in states and not states[name].hidden
+        template = f"{{{name}}}" if measured else item.unit
+        labels[name] = Label(units.get(name, fill(template, units)), item.meaning)
+    for name in states:
+        labels[INITIAL + name] = Label(labels[name].unit, f"{name} at the start")
+    for series in reading.series:
+        observed = labels.get(series.observes.text, Label()).unit
+        relative = NOISES[series.keys.noise].relative
+        meaning = f"noise of {series.name}{', as the sd of its logarithm' * relative}"
+        labels[f"sd.{series.name}"] = Label("" if relative else observed, meaning)
+    for keys, amount in reading.doses:
+        labels[amount.local] = Label(labels[keys.state].unit, f"dose of {keys.state}")
+    return labels
+
+
+def reported_quantities(
+    reading: Reading, links: list[Links], problem: Problem, units: Mapping[str, str]
+) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
+    """The formulas and derived parameters worth reporting, and labels for them and the unknowns.
+
+    A quantity is worth reporting if it moves with the unknowns and repeats no other. One that does
+    repeat a name of the user's own lends it the model's unit and meaning.
+    """
+    known = model_labels(reading, units)
+
+    def label(setting: Setting) -> Label:
+        owner = setting if setting.domain else alias_of(setting, links)
+        if owner is not None:
+            return known[owner.local]
+        return Label("", setting.value.text if isinstance(setting.value, Formula) else "")
+
+    labels = {s.name: label(s) for s in reading.settings if isinstance(s.value, Estimate)}
+    candidates = _candidates(reading, links)
+    start, scales = problem.unknowns.start, problem.unknowns.scales
+    probes = start + 1e-3 * scales * np.random.default_rng(0).standard_normal((3, len(start)))
+    columns = map_vectors(quantity_values, problem, probes, candidates).T
+    seen = dict(zip(labels, np.asarray(problem.unknowns.natural(probes)).T, strict=True))
+    quantities = []
+    for i, quantity in enumerate(candidates):
+        if not np.isfinite(columns[i]).all() or _same(columns[i], columns[i, 0]):
+            continue
+        setting = links[quantity.experiment].settings.get(quantity.local)
+        own = known[quantity.local] if setting is None else label(setting)
+        twin = next((name for name, values in seen.items() if _same(columns[i], values)), None)
+        if twin is None:
+            others = [c for q, c in zip(candidates, columns, strict=True) if q.local == quantity.local]
+            shared = all(_same(columns[i], other) for other in others)
+            quantities.append(dataclasses.replace(quantity, name=quantity.local) if shared else quantity)
+            seen[quantities[-1].name], labels[quantities[-1].name] = columns[i], own
+        elif labels[twin] == Label():
+            labels[twin] = own
+    stated = {k: Label(units[k], label.meaning) for k, label in labels.items() if k in units}
+    return tuple(quantities), labels | stated
+
+
+def _same(values: np.ndarray, others: np.ndarray) -> bool:
+    return np.allclose(values, others, rtol=1e-11, atol=0)
+
+
+def _candidates(reading: Reading, links: list[Links]) -> tuple[Quantity, ...]:
+    candidates = []
+    for index, one in enumerate(links):
+        names = [
+            setting.local
+            for setting in reading.settings
+            if one.settings.get(setting.local) is setting
+            and isinstance(setting.value, Formula)
+            and setting.local not in one.changing
+            and setting.path[0] != "series"
+        ]
+        # A derived parameter may rest on one that changes, and then has no one value.
+        if all(p.known for k, p in reading.model.parameters().items() if k in one.changing):
+            names += [name for name in reading.model.derived() if name not in one.settings]
+        candidates += [Quantity(f"{one.name}.{name}", index, name) for name in names]
+    return tuple(candidates)

@@ -1,0 +1,125 @@
+"""Which setting each name refers to in each experiment, and in what order they are computed."""
+
+import dataclasses
+import graphlib
+import math
+from collections.abc import Iterable, Mapping
+
+from debjax.errors import InputError, suggest
+from debjax.models.protocol import describe_outputs
+from debjax.study.formulas import Formula
+from debjax.study.reading import Reading, Setting
+from debjax.study.series import Series
+from debjax.study.values import Estimate, Scheduled, names_read
+
+
+@dataclasses.dataclass(frozen=True)
+class Links:
+    """One experiment's names.
+
+    Attributes:
+        name: the experiment's.
+        settings: those that it uses, each after those that it reads.
+        changing: the names that depend on the time.
+        series: its measurements.
+    """
+
+    name: str
+    settings: Mapping[str, Setting]
+    changing: frozenset[str]
+    series: list[Series]
+
+
+def link(reading: Reading, experiment: str) -> Links:
+    """Follow the names that the model, the doses and the series of `experiment` need."""
+    visible = {s.local: s for s in reading.settings if s.experiment is None}
+    visible |= {s.local: s for s in reading.settings if s.experiment == experiment}
+    parameters, outputs = reading.model.parameters(), list(describe_outputs(reading.model))
+    plain = {*filter(str.isidentifier, visible), *parameters, "t"}
+    series = [s for s in reading.series if reading.experiment_of(s.keys) == experiment]
+
+    pending = [name for name, setting in visible.items() if setting.domain is not None]
+    for one in series:
+        place = f"[[series]] {[s.name for s in reading.series].index(one.name) + 1}: observes"
+        _require_names(one.observes.names, plain | {*outputs}, [], place)
+        pending += one.observes.names
+    needs: dict[str, list[str]] = {}
+    while pending:
+        if (name := pending.pop()) in visible and name not in needs:
+            setting = visible[name]
+            known = plain | {*outputs} if _is_noise_scale(setting) else plain
+            _require_names(names_read(setting.value), known, outputs, setting.place)
+            needs[name] = sorted(names_read(setting.value) & visible.keys())
+            pending += needs[name]
+
+    settings = {name: visible[name] for name in _in_order(needs, visible)}
+    for name, parameter in parameters.items():
+        if name not in settings and math.isnan(parameter.value):
+            lacking = [k for k, p in parameters.items() if k not in settings and p.value != p.value]
+            raise InputError(
+                f"[parameters]: the model has no default for {', '.join(lacking)}. Give each a value."
+            )
+    return Links(experiment, settings, _changing(settings), series)
+
+
+def unused(reading: Reading, links: list[Links]) -> list[Setting]:
+    """The settings that nothing reads. An estimate must be read where there are data."""
+
+    def is_used(setting: Setting) -> bool:
+        if isinstance(setting.value, float) and setting.domain is not None:
+            return True  # at worst a default that every experiment overrides
+        needs_data = isinstance(setting.value, Estimate) and bool(reading.series)
+        users = (one for one in links if one.series or not needs_data)
+        return any(one.settings.get(setting.local) is setting for one in users)
+
+    return [setting for setting in reading.settings if not is_used(setting)]
+
+
+def require_used(reading: Reading, idle: list[Setting]) -> None:
+    """Raise an `InputError` about the likeliest cause of the `idle` settings, if there are any."""
+    if not idle:
+        return
+    read = {name for setting in idle for name in names_read(setting.value)}
+    setting = next((setting for setting in idle if setting.local not in read), idle[0])
+    if setting.domain is not None:
+        raise InputError(f"{setting.place}: no experiment with data uses it. Remove it.")
+    hint = suggest(setting.local, reading.model.parameters())
+    raise InputError(
+        f'{setting.place}: nothing uses "{setting.local}": it is not a parameter of the model, '
+        f"and no formula in use reads it. {hint}"
+    )
+
+
+def _is_noise_scale(setting: Setting) -> bool:
+    return setting.path[0] == "series"
+
+
+def _require_names(names: Iterable[str], known: set[str], outputs: list[str], place: str) -> None:
+    for name in sorted(set(names) - known):
+        if name in outputs:
+            raise InputError(
+                f'{place}: "{name}" is an output of the model. Only observes and sd can read those.'
+            )
+        raise InputError(f'{place}: there is no name "{name}". {suggest(name, sorted(known))}')
+
+
+def _in_order(needs: Mapping[str, list[str]], visible: Mapping[str, Setting]) -> list[str]:
+    try:
+        return list(graphlib.TopologicalSorter(dict(sorted(needs.items()))).static_order())
+    except graphlib.CycleError as error:
+        circle = error.args[1][::-1]
+        raise InputError(
+            f"{visible[circle[0]].place}: the formulas go round in a circle: "
+            f"{' needs '.join(circle)}. Give one of them a number."
+        ) from None
+
+
+def _changing(settings: Mapping[str, Setting]) -> frozenset[str]:
+    changing = {"t"}
+    for name, setting in settings.items():
+        moving = sorted(names_read(setting.value) & changing)
+        if moving and (isinstance(setting.value, Scheduled) or setting.path[0] == "doses"):
+            raise InputError(f'{setting.place}: "{moving[0]}" changes with time. Use a constant.')
+        if isinstance(setting.value, Scheduled) or (moving and isinstance(setting.value, Formula)):
+            changing.add(name)
+    return frozenset(changing)

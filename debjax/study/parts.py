@@ -1,0 +1,112 @@
+"""Everything that is known of a study once it has been read."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from debjax.inference.experiment import INITIAL
+from debjax.inference.problem import Problem
+from debjax.inference.quantities import Quantity
+from debjax.models.parameters import as_float
+from debjax.models.protocol import Model
+from debjax.study.assembly import assemble
+from debjax.study.labels import Label, model_labels, reported_quantities
+from debjax.study.linking import Links, link, require_used, unused
+from debjax.study.places import at
+from debjax.study.reading import Reading, read_document
+from debjax.study.schema import plain
+from debjax.study.units import check_time_units, known_units
+
+
+@dataclasses.dataclass(frozen=True)
+class Draft:
+    """A study as it was given.
+
+    Attributes:
+        document: the keys of a study file.
+        source: the file's name, for messages.
+        folder: where its relative paths start.
+        model: the model itself, if Python gave one in place of a name.
+    """
+
+    document: Mapping[str, Any]
+    source: str
+    folder: Path
+    model: Model | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """A study that has passed every check."""
+
+    draft: Draft
+    reading: Reading
+    links: list[Links]
+    problem: Problem
+    units: Mapping[str, str]
+
+    @property
+    def title(self) -> str:
+        """What to head a report with."""
+        return self.reading.keys.title or Path(self.draft.source).stem
+
+    @property
+    def model_name(self) -> str:
+        """The model, as the study names it."""
+        if self.draft.model is not None:
+            return type(self.draft.model).__name__
+        return self.reading.keys.model["name"]
+
+    @functools.cached_property
+    def defaults(self) -> dict[str, float]:
+        """The parameters and starting values that the study leaves to the model."""
+        values, defaults = as_float([unknown.start for unknown in self.problem.unknowns]), {}
+        for links, experiment in zip(self.links, self.problem.experiments, strict=True):
+            run = experiment.run(experiment.constants(values))
+            states = run.model_at(run.t0, run.t0).states()
+            offered = {name: parameter.value for name, parameter in run.model.parameters().items()}
+            offered |= {INITIAL + name: state.initial for name, state in states.items()}
+            defaults |= {k: float(np.asarray(v)) for k, v in offered.items() if k not in links.settings}
+        return defaults
+
+    @functools.cached_property
+    def warnings(self) -> list[str]:
+        """What looks wrong in the input, but can be used."""
+        misplaced = [warning for series in self.reading.series for warning in series.warnings]
+        units = check_time_units(self.reading, self.units.get("t"), self.defaults)
+        return list(dict.fromkeys(misplaced + units))
+
+    @functools.cached_property
+    def model_labels(self) -> dict[str, Label]:
+        """Labels of the model's own names."""
+        return model_labels(self.reading, self.units)
+
+    @functools.cached_property
+    def reported(self) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
+        """The quantities to report beside the unknowns, and the labels of both."""
+        return reported_quantities(self.reading, self.links, self.problem, self.units)
+
+
+def build(draft: Draft, droppable: Collection[str] = ()) -> Parts:
+    """Read and check a draft. A setting that nothing uses is an error unless it is `droppable`."""
+    with at(draft.source):
+        reading = read_document(draft.document, draft.folder, draft.model)
+        links = [link(reading, experiment) for experiment in reading.starts]
+        idle = unused(reading, links)
+        require_used(reading, [setting for setting in idle if setting.name not in droppable])
+        if not idle:
+            return Parts(draft, reading, links, assemble(reading, links), known_units(reading))
+    document = plain(draft.document)
+    for setting in idle:
+        del table_at(document, setting.path[:-1])[setting.path[-1]]
+        document.get("units", {}).pop(setting.name, None)
+    return build(dataclasses.replace(draft, document=document))
+
+
+def table_at(document: Any, path: tuple[str | int, ...]) -> Any:
+    """The part of `document` that the keys in `path` lead to."""
+    return functools.reduce(lambda table, key: table[key], path, document)

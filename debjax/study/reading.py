@@ -1,0 +1,186 @@
+"""A study's document, read into checked parts that do not yet know of each other."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from debjax.errors import InputError, require_known
+from debjax.inference.experiment import INITIAL
+from debjax.inference.noise import NOISES
+from debjax.models.parameters import DOMAINS, Domain
+from debjax.models.protocol import Model
+from debjax.study.formulas import is_usable_name
+from debjax.study.places import at
+from debjax.study.schema import FORMAT, DoseKeys, ExperimentKeys, SeriesKeys, StudyKeys, number
+from debjax.study.series import Series, read_series
+from debjax.study.sources import Sources
+from debjax.study.user_models import ModelSource, check_model, find_model
+from debjax.study.values import Estimate, Scheduled, Value, read_value
+
+MAIN = "main"
+"""The name of the only experiment, in a study that names none."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setting:
+    """One name's value, as one place in the study gives it.
+
+    Attributes:
+        local: its name within an experiment.
+        experiment: the one that it belongs to, or `None` for all.
+        value: what it is set to.
+        place: where, for messages.
+        path: where, as keys of the document.
+        domain: what the model allows, if the model has a say.
+        default: the model's value, NaN if it has none.
+    """
+
+    local: str
+    experiment: str | None
+    value: Value
+    place: str
+    path: tuple[str | int, ...]
+    domain: Domain | None = None
+    default: float = math.nan
+
+    @property
+    def name(self) -> str:
+        """Its name in results."""
+        in_table = self.path[0] == "experiments"
+        return f"{self.experiment}.{self.local}" if in_table else self.local
+
+
+@dataclasses.dataclass
+class Reading:
+    """The parts of a study. `settings` are in the document's order."""
+
+    keys: StudyKeys
+    model: Model
+    model_source: ModelSource | None
+    sources: Sources
+    starts: dict[str, float] = dataclasses.field(default_factory=dict)
+    settings: list[Setting] = dataclasses.field(default_factory=list)
+    series: list[Series] = dataclasses.field(default_factory=list)
+    doses: list[tuple[DoseKeys, Setting]] = dataclasses.field(default_factory=list)
+
+    def experiment_of(self, keys: SeriesKeys) -> str:
+        """The experiment that a series belongs to."""
+        if keys.experiment is None and len(self.starts) > 1:
+            raise InputError(f'say which experiment it is of: experiment = "{min(self.starts)}".')
+        name = next(iter(self.starts)) if keys.experiment is None else keys.experiment
+        require_known(name, self.starts, "experiment")
+        return name
+
+
+def read_document(document: Mapping[str, Any], folder: Path, model: Model | None) -> Reading:
+    """Read `document`, with paths relative to `folder`. A `model` stands in for the named one."""
+    version = document.get("format", FORMAT)
+    if type(version) is int and version != FORMAT:
+        mend = "Upgrade debjax." if version > FORMAT else f"Write format = {FORMAT}."
+        raise InputError(f"the study has format {version}, but this debjax reads {FORMAT}. {mend}")
+    keys = StudyKeys.read(document)
+    with at("[model]"):
+        source, model = (None, model) if model is not None else _read_model(keys.model, folder)
+        check_model(model)
+    reading = Reading(keys, model, source, Sources(folder))
+
+    shared = ExperimentKeys(parameters=keys.parameters, initial=keys.initial)
+    t0 = _read_tables(reading, shared, None, 0.0)
+    for name, table in keys.experiments.items():
+        with at(f"[experiments.{name}]"):
+            if not re.fullmatch(r"\w[\w-]*", name) or name in ("initial", "sd", "dose"):
+                raise InputError("name it in letters, digits, _ and -, and not initial, sd or dose.")
+            own = ExperimentKeys.read(table)
+        reading.starts[name] = _read_tables(reading, own, name, t0)
+    reading.starts = reading.starts or {MAIN: t0}
+    for i, table in enumerate(keys.series):
+        with at(f"[[series]] {i + 1}"):
+            _read_series(reading, SeriesKeys.read(table), i)
+    for i, table in enumerate(keys.doses):
+        with at(f"[[doses]] {i + 1}"):
+            _read_dose(reading, DoseKeys.read(table), i)
+    reading.settings.sort(key=lambda setting: list(document).index(str(setting.path[0])))
+    return reading
+
+
+def _read_model(table: Mapping[str, Any], folder: Path) -> tuple[ModelSource, Model]:
+    options = dict(table)
+    name = options.pop("name", None)
+    if not isinstance(name, str):
+        raise InputError('it needs a name in quotes, such as name = "debf".')
+    source = find_model(name, folder)
+    return source, source.entry(options)
+
+
+def _read_tables(reading: Reading, keys: ExperimentKeys, experiment: str | None, t0: float) -> float:
+    """Add the settings of one pair of tables, and return the time at which its clock starts."""
+    prefix = ("experiments", experiment) if experiment else ()
+    parameters, states = reading.model.parameters(), reading.model.states()
+    for section, table in (("parameters", keys.parameters), ("initial", keys.initial)):
+        for name, raw in table.items():
+            place = f"[{'.'.join((*prefix, section))}] {name}"
+            with at(place):
+                if section == "initial" and name == "t":
+                    if not math.isfinite(t0 := number(raw, "the starting time")):
+                        raise InputError("the starting time must be finite.")
+                    continue
+                local, domain, default = name, None, math.nan
+                if section == "initial":
+                    require_known(name, [*states, "t"], "state")
+                    local, default = INITIAL + name, float(np.asarray(states[name].initial))
+                    domain = DOMAINS["non-negative" if states[name].positive else "real"]
+                elif name in parameters:
+                    domain, default = parameters[name].domain, float(parameters[name].value)
+                elif name in states:
+                    raise InputError("that is a state. Give its starting value under [initial].")
+                elif not is_usable_name(name):
+                    raise InputError("that name is reserved, or is not letters, digits and _.")
+                value = _read_constant(raw, reading) if section == "initial" else None
+                value = read_value(raw, reading.sources) if value is None else value
+            path = (*prefix, section, name)
+            reading.settings.append(Setting(local, experiment, value, place, path, domain, default))
+    return t0
+
+
+def _read_constant(raw: Any, reading: Reading) -> Value:
+    value = read_value(raw, reading.sources)
+    if isinstance(value, Scheduled):
+        raise InputError("only a parameter can follow a schedule. To add to a state, use [[doses]].")
+    return value
+
+
+def _read_series(reading: Reading, keys: SeriesKeys, index: int) -> None:
+    experiment = reading.experiment_of(keys)
+    taken = [series.name for series in reading.series]
+    series = read_series(keys, reading.starts[experiment], reading.sources, taken)
+    reading.series.append(series)
+    size = float(np.std(series.values) or np.abs(series.values).max() or 1.0)
+    guess = 0.3 if NOISES[keys.noise].relative else size / 2
+    with at("sd"):
+        value = Estimate() if keys.sd is None else _read_constant(keys.sd, reading)
+    place, path = f"[[series]] {index + 1}: sd", ("series", index, "sd")
+    sd = Setting(f"sd.{series.name}", experiment, value, place, path, DOMAINS["positive"], guess)
+    reading.settings.append(sd)
+
+
+def _read_dose(reading: Reading, keys: DoseKeys, index: int) -> None:
+    states = reading.model.states()
+    require_known(keys.state, states, "state")
+    if keys.experiment is not None:
+        require_known(keys.experiment, reading.starts, "experiment")
+    for name, t0 in reading.starts.items():
+        first = np.min(keys.time, initial=math.inf)
+        if keys.experiment in (None, name) and first < t0:
+            raise InputError(f"the time {first:g} is before the start, at {t0:g}.")
+    with at("amount"):
+        value = _read_constant(keys.amount, reading)
+    domain = DOMAINS["non-negative" if states[keys.state].positive else "real"]
+    place, path = f"[[doses]] {index + 1}: amount", ("doses", index, "amount")
+    amount = Setting(f"dose.{index + 1}", keys.experiment, value, place, path, domain)
+    reading.settings.append(amount)
+    reading.doses.append((keys, amount))

@@ -1,0 +1,48 @@
+"""A study as files that need nothing else, for a result folder."""
+
+import dataclasses
+
+import pandas as pd
+import tomli_w
+
+from debjax.inference.experiment import INITIAL
+from debjax.models.catalogue import identify
+from debjax.study.parts import Parts, table_at
+from debjax.study.schema import FORMAT, SourceKeys, plain
+from debjax.study.values import Scheduled
+
+STUDY_FILE = "study.toml"
+UNSAVED_MODEL = "<python>"
+"""The name stored for a model that only the user's Python session could build."""
+
+_MODEL_FILE = "study-model.py"
+
+
+def snapshot(parts: Parts) -> dict[str, bytes]:
+    """The study, the columns that it uses and the user's model file, by file name."""
+    reading, files = parts.reading, {}
+    document = {"format": FORMAT, **plain(parts.draft.document), "title": parts.title}
+    document["units"] = dict(parts.units)
+    for setting in reading.settings:
+        if isinstance(setting.value, Scheduled):
+            table_at(document, setting.path[:-1])[setting.path[-1]] = setting.value.table()
+    for i, series in enumerate(reading.series):
+        file = f"study-series-{i + 1}.csv"
+        frame = pd.DataFrame({"time": series.times, "value": series.values})
+        files[file] = frame.to_csv(index=False, lineterminator="\n").encode()
+        kept = {k: v for k, v in document["series"][i].items() if k not in SourceKeys.model_fields}
+        named = {"name": series.name, "label": series.label, "file": file}
+        document["series"][i] = {**kept, **named, "time": "time", "value": "value"}
+
+    source = reading.model_source
+    if source is None:
+        document["model"] = identify(reading.model) or {"name": UNSAVED_MODEL}
+        for name, value in parts.defaults.items():
+            if not name.startswith(INITIAL):
+                document.setdefault("parameters", {}).setdefault(name, value)
+    elif source.code is not None:
+        files[_MODEL_FILE] = source.code
+        document["model"]["name"] = f"{_MODEL_FILE}:{parts.model_name.rpartition(':')[2]}"
+    if dataclasses.is_dataclass(method := document.get("solver", {}).get("method")):
+        document["solver"]["method"] = type(getattr(method, "solver", method)).__name__
+    return {STUDY_FILE: tomli_w.dumps(document).encode(), **files}

@@ -1,0 +1,67 @@
+"""Finding and reading the tables that a study names."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+from debjax.errors import InputError, suggest
+from debjax.study.schema import SourceKeys
+from debjax.study.tables import Column, Selection, Table, frame_table, read_table
+
+
+class Sources:
+    """The tables of one study, each read once. A relative path is relative to `folder`."""
+
+    def __init__(self, folder: Path):
+        self.folder = folder
+        self.tables: dict[object, Table] = {}
+
+    def timed(self, keys: SourceKeys, column: Column) -> tuple[Table, Selection]:
+        """The time column and one other, from the table that `keys` name."""
+        if keys.time is None:
+            raise InputError('the key "time" is missing. It takes the time column\'s name.')
+        table = self._table(keys)
+        selection = table.select([keys.time, column], keys.where, keys.decimal)
+        times, values = selection.values.T
+        for row in np.flatnonzero(np.isnan(times) & ~np.isnan(values)):
+            raise InputError(
+                f"{table.source}, {selection.places[row]}: the value {values[row]:g} has no time. "
+                "Fill in the time, or remove the row."
+            )
+        if np.isnan(values).all():
+            raise InputError(f'{table.source} has no numbers in column "{selection.headings[1]}".')
+        return table, selection
+
+    def _table(self, keys: SourceKeys) -> Table:
+        if (keys.file is None) == (keys.data is None):
+            raise InputError('give the table as file = "NAME.csv" (or in Python as data=frame).')
+        if keys.data is not None:
+            return self.tables.setdefault(
+                id(keys.data), frame_table(keys.data, f"frame {len(self.tables) + 1}")
+            )
+        folder = self.folder if keys.dataset is None else find_dataset(keys.dataset)
+        path = folder / str(keys.file)
+        if not os.path.exists(path):  # a study saved on Windows may use backslashes
+            path = folder / str(keys.file).replace("\\", "/")
+        if path not in self.tables:
+            self.tables[path] = read_table(path)
+        return self.tables[path]
+
+
+def find_dataset(name: str) -> Path:
+    """The data set's folder: under `DEBJAX_DATA`, or else in the user's cache."""
+    named = os.environ.get("DEBJAX_DATA")
+    roots = [*([Path(named)] if named else []), platformdirs.user_cache_path("debjax") / "data"]
+    for root in roots:
+        if os.path.isdir(root / name):
+            return root / name
+    if not named:
+        raise InputError(
+            f'the data set "{name}" was not found. Set the environment variable DEBJAX_DATA to '
+            f"the folder that holds a folder named {name}."
+        )
+    present = sorted(path.name for path in Path(named).glob("*") if path.is_dir())
+    hint = suggest(name, present) if present else "That folder is empty or does not exist."
+    raise InputError(f'there is no data set "{name}" in {named}, which DEBJAX_DATA names. {hint}')

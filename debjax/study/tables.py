@@ -1,0 +1,228 @@
+"""The one reader of tables, from files and from pandas frames."""
+
+import csv
+import dataclasses
+import hashlib
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from debjax.errors import InputError, suggest
+from debjax.study.cells import decimal_mark, is_missing, is_number, to_number
+from debjax.study.text import decode, read_bytes
+
+type Column = str | int
+"""A column's name, or its position counted from 1."""
+
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """A row that is not blank, and how to tell a user where it is."""
+
+    place: str
+    cells: list[str]
+
+    def __getitem__(self, index: int) -> str:
+        return self.cells[index] if index < len(self.cells) else ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """Some columns as numbers, NaN where missing, with their headings and each row's place."""
+
+    values: Float[np.ndarray, "rows columns"]
+    headings: list[str]
+    places: list[str]
+    notes: list[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Rows of text. Which is the header is settled by the names that are asked for."""
+
+    source: str
+    rows: list[Row]
+    notes: list[str]
+    checksum: str
+
+    def select(
+        self,
+        columns: Sequence[Column],
+        where: Mapping[str, str | float] | None = None,
+        decimal: str | None = None,
+    ) -> Selection:
+        """Read `columns` from the rows whose `where` columns hold the given values."""
+        where = where or {}
+        first = self._first_data_row([*columns, *where])
+        header = self.rows[first - 1] if first else Row("", [])
+        indices = [self._index(column, header) for column in columns]
+        rows, notes = self.rows[first:], list(self.notes)
+        notes.append(f"header in {header.place}" if first else "no header")
+        if rows and all(_is_unit(rows[0][i]) for i in indices) and first:
+            notes.append(f"{rows[0].place} taken as units")
+            rows = rows[1:]
+        if first:
+            self._require_width(rows, header)
+        mark = decimal or self._decimal_mark(rows, indices)
+        if mark == ",":
+            notes.append("decimal commas")
+        for name, wanted in where.items():
+            rows = self._matching(rows, name, self._index(name, header), wanted, mark)
+        headings = [header[i] or f"column {i + 1}" for i in indices]
+        values = [
+            [self._number(row, i, name, mark) for i, name in zip(indices, headings, strict=True)]
+            for row in rows
+        ]
+        array = np.array(values, float).reshape(len(rows), len(indices))
+        return Selection(array, headings, [row.place for row in rows], notes)
+
+    def _first_data_row(self, columns: Sequence[Column]) -> int:
+        """The index of the row after the header."""
+        names = {_folded(column) for column in columns if isinstance(column, str)}
+        positions = [column - 1 for column in columns if isinstance(column, int)]
+        if not names:
+            numeric = (any(is_number(row[i]) for i in positions) for row in self.rows)
+            return next((i for i, found in enumerate(numeric) if found), 0)
+        top = self.rows[:200]
+        # With no name found, the first full row of text is the likeliest header to suggest from.
+        scores = [
+            (len(names & set(map(_folded, row.cells))), sum(map(_is_text, row.cells))) for row in top
+        ]
+        best = max(scores)
+        return 1 + next(i for i, s in enumerate(scores) if s == best or 0 < best[0] == s[0])
+
+    def _index(self, column: Column, header: Row) -> int:
+        if isinstance(column, int):
+            widest = max(len(row.cells) for row in self.rows)
+            if not 1 <= column <= widest:
+                raise InputError(f"{self.source} has columns 1 to {widest}, and no column {column}.")
+            return column - 1
+        found = [i for i, cell in enumerate(header.cells) if cell == column]
+        found = found or [i for i, c in enumerate(header.cells) if _folded(c) == _folded(column)]
+        if len(found) > 1:
+            raise InputError(
+                f'{self.source} has {len(found)} columns named "{column}". '
+                f"Rename one, or give its position, such as {found[0] + 1}."
+            )
+        if not found:
+            hint = "It has no header, so give each column's position, such as time = 1."
+            if any(map(_is_text, header.cells)):
+                hint = suggest(column, filter(None, header.cells))
+            raise InputError(f'{self.source} has no column "{column}". {hint}')
+        return found[0]
+
+    def _require_width(self, rows: list[Row], header: Row) -> None:
+        for row in rows:
+            if any(row.cells[len(header.cells) :]):
+                raise InputError(
+                    f"{self.source}, {row.place}: there are {len(row.cells)} cells under "
+                    f"{len(header.cells)} headings. Give every column a heading, and put quotes "
+                    "round any cell that holds the separator."
+                )
+
+    def _decimal_mark(self, rows: list[Row], indices: list[int]) -> str:
+        mark, ambiguous = decimal_mark(row[i] for row in rows for i in indices)
+        if ambiguous is not None:
+            place = next(row.place for row in rows if ambiguous in row.cells)
+            raise InputError(
+                f'{self.source}, {place}: the comma in "{ambiguous}" may mark decimals or '
+                'thousands. Say which with decimal = "," or decimal = ".".'
+            )
+        return mark
+
+    def _matching(
+        self, rows: list[Row], name: str, index: int, wanted: str | float, mark: str
+    ) -> list[Row]:
+        if isinstance(wanted, str):
+            kept = [row for row in rows if _folded(row[index]) == _folded(wanted)]
+        else:
+            kept = [row for row in rows if to_number(row[index], mark) == wanted]
+        if not kept:
+            hint = suggest(str(wanted), dict.fromkeys(row[index] for row in rows))
+            raise InputError(f'{self.source} has no row whose "{name}" is "{wanted}". {hint}')
+        return kept
+
+    def _number(self, row: Row, index: int, heading: str, mark: str) -> float:
+        cell = row[index]
+        value = math.nan if is_missing(cell) else to_number(cell, mark)
+        if value is not None:
+            return value
+        mend = "Write a plain number, or leave the cell blank if the value is missing."
+        if is_number(cell):
+            mend = f'The decimal mark of the other cells is "{mark}": use one mark throughout.'
+        elif re.match(r"\d+[-/:.]\d+[-/:.]?", cell):
+            mend = "Times must be numbers: the time elapsed, not a date or a clock time."
+        raise InputError(
+            f'{self.source}, {row.place}, column "{heading}": "{cell[:60]}" is not a number. {mend}'
+        )
+
+
+def read_table(path: Path) -> Table:
+    """Read delimited text. Rows are numbered as a spreadsheet or an editor shows them."""
+    content = read_bytes(path)
+    text, encoding = decode(content, path)
+    lines = ["" if _is_comment(line) else line for line in text.split("\n")]
+    separator = _separator([line for line in lines if line.strip()])
+    if separator is None:
+        lines, separator = [" ".join(line.split()) for line in lines], " "
+    stream = io.StringIO("\n".join(lines))
+    reader = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=False)
+    rows, line = [], 1
+    try:
+        for cells in reader:
+            if rows and reader.line_num > line and is_number(cells[0]) and separator in cells[-1]:
+                raise csv.Error("a quotation mark is not closed")
+            if any(cells := [cell.strip() for cell in cells]):
+                rows.append(Row(f"row {line}", cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, row {line}: {error}. Mend the row, or save as CSV.") from None
+    if not rows:
+        raise InputError(f"{path} is empty.")
+    notes = [encoding, f"separated by {_SEPARATORS.get(separator, 'spaces')}"]
+    if comments := sum(map(_is_comment, text.split("\n"))):
+        notes.append(f"{comments} comment lines")
+    return Table(str(path), rows, notes, hashlib.sha256(content).hexdigest())
+
+
+def frame_table(frame: pd.DataFrame, source: str) -> Table:
+    """A frame as a table. A named index counts as a column, after the others."""
+    names = [str(name) for name in frame.columns]
+    index = [str(frame.index.name)] if frame.index.name not in (None, *frame.columns) else []
+    rows = [Row("the column names", [name.strip() for name in names + index])]
+    for label, *cells in frame.itertuples(name=None):
+        rows.append(Row(f"row {label}", [str(c).strip() for c in cells + [label] * len(index)]))
+    checksum = hashlib.sha256(repr([row.cells for row in rows]).encode()).hexdigest()
+    return Table(source, rows, ["a pandas frame"], checksum)
+
+
+def _separator(lines: list[str]) -> str | None:
+    """The first separator that most lines have outside quotes, or `None` for runs of spaces."""
+    bare = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines[:500]]
+    return next((s for s in _SEPARATORS if 2 * sum(s in line for line in bare) > len(bare)), None)
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N/A")
+
+
+def _is_text(cell: str) -> bool:
+    return not is_missing(cell) and not is_number(cell)
+
+
+def _is_unit(cell: str) -> bool:
+    """Text that could not be a mistyped number."""
+    return bool(cell) and not re.match(r"[<>~+-]?[.,]?\d+(?![\d^/e])", cell) and _is_text(cell)
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -1,0 +1,46 @@
+"""Reading a user's text file, however it was saved."""
+
+import codecs
+from pathlib import Path
+
+from debjax.errors import InputError, suggest
+
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, or an `InputError` that suggests a neighbouring file."""
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        beside = [file.name for file in path.parent.glob(f"*{path.suffix}")]
+        hint = suggest(path.name, sorted(beside)) if beside else "Check the path."
+        raise InputError(f"there is no file {path}. {hint}") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read: {reason}.") from None
+
+
+def decode(content: bytes, path: Path) -> tuple[str, str]:
+    """The text, with every line ending in a newline character, and the encoding that it had."""
+    if content.startswith(_WORKBOOK_MARKS):
+        raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
+    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
+    if not encodings and b"\0" in content[:2]:
+        encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+            return text.lstrip("\ufeff").rstrip("\x1a"), encoding.removesuffix("-sig")
+    raise InputError(f"{path} is not a text file. Save it as text, in UTF-8.")

@@ -1,0 +1,99 @@
+"""Units as labels. Nothing is converted: a model computes in whatever units its data are in."""
+
+import re
+from collections.abc import Mapping
+
+from debjax.errors import require_known
+from debjax.inference.findings import listed
+from debjax.models.protocol import describe_outputs
+from debjax.study.reading import Reading
+
+_TIME_UNITS = {
+    spelling: unit
+    for unit, spellings in {
+        "s": "s sec second seconds",
+        "min": "min mins minute minutes",
+        "h": "h hr hrs hour hours",
+        "d": "d day days",
+    }.items()
+    for spelling in spellings.split()
+}
+
+
+def known_units(reading: Reading) -> dict[str, str]:
+    """Units by name: those that the study states, else those that its headings end in.
+
+    The model's own units apply only while there are no data, which may be in any others.
+    """
+    model, units = reading.model, {}
+    own = [s.name for s in reading.settings] + [*model.parameters(), *describe_outputs(model)]
+    for name in reading.keys.units:
+        require_known(name, ["t", *own], "name", "[units]")
+    if not reading.series:
+        units = {"t": model.time_unit} | {k: s.unit for k, s in model.states().items() if s.unit}
+        units = {name: unit for name, unit in units.items() if "{" not in unit}
+    for series in reading.series:
+        if unit := time_unit(series.headings[0]):
+            units.setdefault("t", unit)
+        if (unit := _value_unit(series.headings[1])) and series.observes.is_name:
+            units.setdefault(series.observes.text, unit)
+    return units | reading.keys.units
+
+
+def fill(template: str, units: Mapping[str, str]) -> str:
+    """A model's unit in the user's units. One that is not known is shown as `[NAME]`.
+
+    Examples:
+        >>> fill("{x0}/{x1}/{t}", {"x0": "mg/L", "t": "h"})
+        '(mg/L)/[x1]/h'
+        >>> fill("{x0}/{x1}/{t}", {"x0": "mg/L", "x1": "mg/L", "t": "h"})
+        '1/h'
+    """
+    ratio = re.match(r"\{(\w+)\}/\{(\w+)\}", template)
+    if ratio and units.get(ratio[1], 1) == units.get(ratio[2], 2):
+        template = "1" + template[ratio.end() :] if template[ratio.end() :] else ""
+
+    def replace(name: re.Match[str]) -> str:
+        unit = units.get(name[1], f"[{name[1]}]")
+        return f"({unit})" if re.search(r"[/ ]", unit) and name[0] != template else unit
+
+    return re.sub(r"\{(\w+)\}", replace, template)
+
+
+def time_unit(heading: str) -> str | None:
+    """The unit of time that a heading ends in.
+
+    Examples:
+        >>> time_unit("time (days)"), time_unit("time_h"), time_unit("time")
+        ('d', 'h', None)
+    """
+    words = re.findall(r"[a-z]+", heading.lower())
+    return _TIME_UNITS.get(words[-1]) if words else None
+
+
+def check_time_units(reading: Reading, unit: str | None, defaults: Mapping[str, float]) -> list[str]:
+    """Warn where the headings show that times, or default rates, are in different units."""
+    warnings = []
+    by_unit = {time_unit(s.headings[0]): s.headings[0] for s in reading.series}
+    if len(headings := [f'"{name}"' for found, name in by_unit.items() if found]) > 1:
+        warnings.append(
+            f"The time columns {listed(headings)} seem to be in different units. Times are not "
+            "converted: give them all in one unit."
+        )
+    parameters = reading.model.parameters()
+    rates = [k for k, v in defaults.items() if v and k in parameters and "{t}" in parameters[k].unit]
+    if rates and unit and (time_unit(unit) or unit) != reading.model.time_unit:
+        warnings.append(
+            f"Time is in {unit}, but the model's defaults for {listed(rates)} are for time in "
+            f"{reading.model.time_unit}. Nothing is converted: give these in the study."
+        )
+    return warnings
+
+
+def _value_unit(heading: str) -> str | None:
+    if bracketed := re.search(r"[(\[]([^()\[\]]+)[)\]]$", heading):
+        return re.sub(r"^per ", "1/", bracketed[1].strip())
+    prefixed = r"(?:1e\d+_)?(?:[munpfk]?(?:g|l|mol|m3)|cells)"
+    if suffix := re.search(rf"_({prefixed}(?:_per_\w+)?)$", heading, re.IGNORECASE):
+        return suffix[1].replace("_per_", "/").replace("_", " ")
+    return None

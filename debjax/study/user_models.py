@@ -1,0 +1,123 @@
+"""Building the model that a study names, which may be in the user's own Python file."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import sys
+import traceback
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from debjax.errors import InputError, require_known
+from debjax.models.catalogue import CATALOGUE, Entry
+from debjax.models.parameters import as_float
+from debjax.models.protocol import Model, Output, State, all_outputs
+from debjax.study.formulas import is_usable_name
+from debjax.study.text import read_bytes
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelSource:
+    """How to build a model, and the code of the user's file if that is where it is."""
+
+    entry: Entry
+    code: bytes | None = None
+
+
+def find_model(name: str, folder: Path) -> ModelSource:
+    """A built-in model by its name, or the user's by `FILE.py:Class`. This runs that file."""
+    file, _, attribute = name.rpartition(":")
+    if not file.endswith(".py"):
+        if name.endswith(".py"):
+            raise InputError(f'name the class too, as in "{name}:MyModel".')
+        require_known(name, CATALOGUE, "model")
+        return ModelSource(CATALOGUE[name])
+    path = folder / file
+    code = read_bytes(path)
+    classes = {
+        key: value
+        for key, value in vars(_run_file(path.resolve(), code)).items()
+        if isinstance(value, type) and issubclass(value, Model) and value is not Model
+    }
+    require_known(attribute, classes, f"subclass of debjax.Model in {file} named")
+    kind = classes[attribute]
+    fields = [field for field in dataclasses.fields(kind) if "debjax" not in field.metadata]
+
+    def build(**options: Any) -> Model:
+        with _users_code(f"{attribute} cannot be built"):
+            return kind(**{k: v for k, v in options.items() if v is not dataclasses.MISSING})
+
+    return ModelSource(Entry(name, build, {f.name: f.default for f in fields}), code)
+
+
+def check_model(model: Model) -> None:
+    """Trace the model once, so that a slip in it is one clear error and not a long traceback."""
+    with _users_code(f"the model {type(model).__name__} cannot be evaluated"):
+        eqx.filter_eval_shape(_exercise, model, jnp.zeros(()))
+
+
+def _exercise(model: Model, t: Any) -> None:
+    states = model.states()
+    _require_mapping(states, State, "states()", '{"N": debjax.State(1.0)}')
+    if not states:
+        raise InputError("states() must name at least one state.")
+    for name in (*states, *model.parameters()):
+        if not is_usable_name(name) or (name in states and name in model.parameters()):
+            raise InputError(f'"{name}" is reserved or used twice. Choose another name.')
+    y = {name: as_float(state.initial) + t for name, state in states.items()}
+    rates = model.rates(t, y)
+    if not isinstance(rates, Mapping) or rates.keys() != states.keys():
+        raise InputError(f"rates() must return a dict with one entry for each of {list(states)}.")
+    for name, rate in rates.items():
+        jnp.broadcast_to(as_float(rate), y[name].shape)
+    for method, outputs in (("outputs()", model.outputs(t, y)), ("derived()", model.derived())):
+        _require_mapping(outputs, Output, method, '{"total": debjax.Output(value)}')
+    for name, output in all_outputs(model, t, y).items():
+        if jnp.ndim(output.value):
+            raise InputError(f'"{name}" is an array. A study needs each output to be one number.')
+
+
+def _require_mapping(found: Any, kind: type, method: str, example: str) -> None:
+    if not isinstance(found, Mapping) or not all(isinstance(v, kind) for v in found.values()):
+        raise InputError(f"{method} must return a dict such as {example}.")
+
+
+@functools.cache  # the same classes each time, and so the same compiled code
+def _run_file(path: Path, code: bytes) -> types.ModuleType:
+    module = types.ModuleType(f"debjax_user_{hashlib.sha256(code).hexdigest()[:16]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(path.parent))
+    try:
+        with _users_code(f"{path.name} cannot be run"):
+            exec(compile(code, path, "exec"), vars(module))
+    finally:
+        sys.path.remove(str(path.parent))
+    return module
+
+
+@contextlib.contextmanager
+def _users_code(failure: str) -> Iterator[None]:
+    """Turn any exception into an `InputError` that names the last line of the user's own code."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{failure}: {error}") from None
+    except (Exception, SystemExit) as error:
+        ours = str(Path(__file__).parents[1])
+        frames = [
+            frame
+            for frame in traceback.extract_tb(error.__traceback__)
+            if not frame.filename.startswith((ours, sys.prefix, sys.base_prefix, "<"))
+        ]
+        line = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+        reason = f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
+        if "Tracer" in reason or "Concretization" in reason:
+            reason = "use jax.numpy in place of math or numpy, and jnp.where in place of `if`"
+        raise InputError(f"{failure}{line}: {reason}") from None
