@@ -123,7 +123,12 @@ def _rank(problem: Problem, vectors: np.ndarray, keep_order: bool = False) -> Op
     heights = np.asarray(evaluated.log_density)
     best = jax.tree.map(lambda rows: rows[heights.argmax()], evaluated)
     scatter = np.mean(np.concatenate(standardised(problem, best)) ** 2)
-    unit = float(np.clip(np.nan_to_num(scatter, nan=1.0), 1e-10, 1.0))
+    # Residuals below the solver's own error, as with noise-free data, are not worth chasing.
+    blurred = dataclasses.replace(
+        best, predicted=[o.values * (1 + SEARCH_TOLERANCE) for o in problem.observations]
+    )
+    floor = np.mean(np.concatenate(standardised(problem, blurred)) ** 2)
+    unit = float(np.clip(np.nan_to_num(max(scatter, floor), nan=1.0), 1e-30, 1.0))
     order = np.arange(len(vectors)) if keep_order else np.argsort(-heights, kind="stable")
     return Optima(vectors[order], heights[order], unit)
 

@@ -6,44 +6,48 @@ from typing import Any
 
 from debjax.errors import InputError
 from debjax.inference.experiment import INITIAL
+from debjax.inference.findings import listed
 from debjax.study.parts import Draft, Parts, build, table_at
+from debjax.study.places import at
+from debjax.study.reading import read_document
 from debjax.study.schema import plain
-from debjax.study.user_models import find_model
 
 
-def changed(parts: Parts, values: Mapping[str, Any]) -> Parts:
-    """Apply `values`, dropping the names that only the replaced formulas used."""
-    draft = changed_draft(parts.draft, values, {s.name: s.path for s in parts.reading.settings})
-    return build(draft, droppable={setting.name for setting in parts.reading.settings} - {*values})
-
-
-def changed_draft(
-    draft: Draft, values: Mapping[str, Any], paths: Mapping[str, tuple[str | int, ...]]
-) -> Draft:
-    """Apply `values`. `paths` says where the draft keeps names that are not parameters or states.
+def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
+    """Build the draft with `values`, dropping the names that only the replaced formulas used.
 
     A name without an experiment's name before it is set for all experiments.
     """
+    if not values:
+        return build(draft)
+    with at(draft.source):
+        reading = read_document(draft.document, draft.folder, draft.model)
+    paths = {setting.name: setting.path for setting in reading.settings}
+    options = reading.model_source.entry.options if reading.model_source else {}
     document = plain(draft.document)
-    experiments = document.get("experiments", {})
-    options = {}
-    if draft.model is None:
-        options = find_model(document["model"]["name"], draft.folder).entry.options
     for name, value in plain(values).items():
         if name in options:
             document["model"][name] = value
         elif name in paths and paths[name][0] in ("series", "doses"):
             table_at(document, paths[name][:-1])[paths[name][-1]] = value
         else:
-            owner, _, rest = name.partition(".")
-            table, local = (experiments[owner], rest) if rest and owner in experiments else (document, name)
-            section = "initial" if local.startswith(INITIAL) else "parameters"
-            if "." in (key := local.removeprefix(INITIAL)):
-                raise InputError(
-                    f'"{name}" cannot be set. Name a parameter, a model option or initial.STATE, '
-                    "with an experiment's name and a dot before it if it is for that one alone."
-                )
-            for experiment in experiments.values() if table is document else ():
-                experiment.get(section, {}).pop(key, None)
-            table.setdefault(section, {})[key] = value
-    return dataclasses.replace(draft, document=document)
+            _set_in_tables(document, name, value)
+    source = f"{draft.source}, with {listed(list(values))} set"
+    return build(dataclasses.replace(draft, document=document, source=source), {*paths} - {*values})
+
+
+def _set_in_tables(document: dict[str, Any], name: str, value: Any) -> None:
+    experiments = document.get("experiments", {})
+    owner, _, rest = name.partition(".")
+    own = bool(rest) and owner in experiments
+    local = rest if own else name
+    section = "initial" if local.startswith(INITIAL) else "parameters"
+    key = local.removeprefix(INITIAL)
+    if "." in key:
+        raise InputError(
+            f'"{name}" cannot be set. Name a parameter, a model option or initial.STATE, with an '
+            "experiment's name and a dot before it if it is for that one alone."
+        )
+    for experiment in () if own else experiments.values():
+        experiment.get(section, {}).pop(key, None)
+    (experiments[owner] if own else document).setdefault(section, {})[key] = value

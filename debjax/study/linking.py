@@ -83,7 +83,10 @@ def require_used(reading: Reading, idle: list[Setting]) -> None:
     setting = next((setting for setting in idle if setting.local not in read), idle[0])
     if setting.domain is not None:
         raise InputError(f"{setting.place}: no experiment with data uses it. Remove it.")
-    hint = suggest(setting.local, reading.model.parameters())
+    options = reading.model_source.entry.options if reading.model_source else {}
+    hint = suggest(setting.local, [*reading.model.parameters(), *options])
+    if setting.local in options:
+        hint = "It is an option: move it under [model]."
     raise InputError(
         f'{setting.place}: nothing uses "{setting.local}": it is not a parameter of the model, '
         f"and no formula in use reads it. {hint}"

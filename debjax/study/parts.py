@@ -28,15 +28,25 @@ class Draft:
 
     Attributes:
         document: the keys of a study file.
-        source: the file's name, for messages.
+        name: a short name, for a title or a result folder.
+        source: the file's path, for messages.
         folder: where its relative paths start.
         model: the model itself, if Python gave one in place of a name.
     """
 
     document: Mapping[str, Any]
+    name: str
     source: str
     folder: Path
     model: Model | None = None
+
+    def with_solver(self, **keys: Any) -> "Draft":
+        """The same with these keys of `[solver]`, leaving out any that are `None`."""
+        table = self.document.get("solver", {})
+        if not isinstance(table, Mapping):
+            return self  # reading it will say so
+        document = {**self.document, "solver": {**table, **plain(keys)}}
+        return dataclasses.replace(self, document=document)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +62,7 @@ class Parts:
     @property
     def title(self) -> str:
         """What to head a report with."""
-        return self.reading.keys.title or Path(self.draft.source).stem
+        return self.reading.keys.title or self.draft.name
 
     @property
     def model_name(self) -> str:

@@ -1,6 +1,5 @@
 """A study: what is fitted to what."""
 
-import dataclasses
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -80,7 +79,7 @@ class Study:
             "units": units,
             "solver": {"method": solver, "tolerance": tolerance},
         }
-        self._parts = build(Draft(plain(document), "study", Path.cwd(), built))
+        self._parts = build(Draft(plain(document), "study", "study", Path.cwd(), built))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
@@ -110,14 +109,11 @@ class Study:
 
     def with_tolerance(self, tolerance: float) -> Self:
         """The same study at another relative tolerance of the solver."""
-        draft = self._parts.draft
-        solver = {**draft.document.get("solver", {}), "tolerance": float(tolerance)}
-        draft = dataclasses.replace(draft, document={**draft.document, "solver": solver})
-        return study_of(build(draft), type(self))
+        return study_of(build(self._parts.draft.with_solver(tolerance=tolerance)), type(self))
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """The same study with other values for parameters, model options or `initial.STATE`."""
-        return study_of(changed(self._parts, values), type(self)) if values else self
+        return study_of(changed(self._parts.draft, values), type(self))
 
     def __repr__(self) -> str:
         parts = self._parts
@@ -151,4 +147,11 @@ def read_draft(path: Path, model: Model | None = None) -> Draft:
             f"{path} was made with a model defined in Python, which a folder cannot hold. "
             "Open the result in Python, with debjax.load(folder, model=YourModel())."
         )
-    return Draft(document, str(path), path.absolute().parent, model)
+    folder = path.absolute().parent
+    name = folder.name if path.stem == "study" else path.stem
+    return Draft(document, name, str(path), folder, model)
+
+
+def model_draft(name: str) -> Draft:
+    """The study that is only a model's name."""
+    return Draft({"model": {"name": name}}, name, f'model "{name}"', Path.cwd())

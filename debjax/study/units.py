@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from debjax.errors import require_known
 from debjax.inference.findings import listed
-from debjax.models.protocol import describe_outputs
+from debjax.models.protocol import Model, describe_outputs
 from debjax.study.reading import Reading
 
 _TIME_UNITS = {
@@ -30,14 +30,19 @@ def known_units(reading: Reading) -> dict[str, str]:
     for name in reading.keys.units:
         require_known(name, ["t", *own], "name", "[units]")
     if not reading.series:
-        units = {"t": model.time_unit} | {k: s.unit for k, s in model.states().items() if s.unit}
-        units = {name: unit for name, unit in units.items() if "{" not in unit}
+        units = model_units(model)
     for series in reading.series:
         if unit := time_unit(series.headings[0]):
             units.setdefault("t", unit)
         if (unit := _value_unit(series.headings[1])) and series.observes.is_name:
             units.setdefault(series.observes.text, unit)
     return units | reading.keys.units
+
+
+def model_units(model: Model) -> dict[str, str]:
+    """The units in which a model's defaults are given."""
+    states = {name: state.unit for name, state in model.states().items() if state.unit}
+    return {"t": model.time_unit} | {k: unit for k, unit in states.items() if "{" not in unit}
 
 
 def fill(template: str, units: Mapping[str, str]) -> str:

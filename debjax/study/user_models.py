@@ -53,7 +53,7 @@ def find_model(name: str, folder: Path) -> ModelSource:
         with _users_code(f"{attribute} cannot be built"):
             return kind(**{k: v for k, v in options.items() if v is not dataclasses.MISSING})
 
-    return ModelSource(Entry(name, build, {f.name: f.default for f in fields}), code)
+    return ModelSource(Entry("your own model", build, {f.name: f.default for f in fields}), code)
 
 
 def check_model(model: Model) -> None:

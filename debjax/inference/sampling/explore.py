@@ -9,21 +9,22 @@ from jaxtyping import Float
 from debjax.inference.curvature import Matrix, curvature
 from debjax.inference.parallel import in_parallel
 from debjax.inference.progress import Progress
-from debjax.inference.sampling.metropolis import Path, metropolis
-from debjax.inference.sampling.mixture import Mixture, fit_mixture
+from debjax.inference.sampling.metropolis import ALTERNATING, Moves, Path, metropolis
+from debjax.inference.sampling.mixture import fit_mixture, uniform_mixture
 from debjax.inference.sampling.peaks import label_peaks, within_peaks
 from debjax.inference.sampling.target import Target
+from debjax.inference.sampling.tolerance import loosest_tolerance
 from debjax.inference.search import Optima
 
-BLOCK = 100
-"""Metropolis steps in one compiled call."""
-
-_ROUNDS = 12
+_ROUNDS = 20
 _WALKING_ROUNDS = 4  # before any jump is tried
 _FEWEST_WALKERS, _MOST_WALKERS = 4, 8
 # An optimum this far below the best holds a negligible share of the mass, unless it is far wider.
 _DEEPEST_OPTIMUM = 15.0
-_WALK_ACCEPTANCE = 0.2
+_WALK_ACCEPTANCE = 0.33
+# The walkers see the posterior flattened by this power. They then cross necks more easily, and the
+# mixture covers the thin ends of ridges, where a chain would otherwise stick.
+_POWER = 0.65
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,61 +32,66 @@ class Exploration:
     """What the walkers found, all as free points.
 
     Attributes:
+        target: at the tolerance that the draws need.
         draws: the later part of their paths.
         optima: the distinct optima at which they started.
         covariance: within one peak.
-        mixture: fitted to the draws.
+        moves: fitted to the draws, for use on the posterior itself.
     """
 
+    target: Target
     draws: Float[np.ndarray, "draws unknowns"]
     optima: Float[np.ndarray, "optima unknowns"]
     covariance: Matrix
-    mixture: Mixture
+    moves: Moves
 
 
 def explore(
-    target: Target, optima: Optima, rng: np.random.Generator, progress: Progress
+    target: Target,
+    optima: Optima,
+    choose_tolerance: bool,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> Exploration:
     """Walk from each good optimum, in rounds that each refit the stride and the mixture."""
     progress("Exploring", 0, "compiling")
     size = len(target.problem.unknowns)
     peaks, covariance = _distinct_optima(target, optima)
     points = np.resize(peaks, (max(len(peaks), _FEWEST_WALKERS), size))
-    parts = min(2 + size, 14) + len(peaks) - 1
-    mixture = fit_mixture(points, covariance, parts, rng)
+    parts = min(2 + size, 16) + len(peaks) - 1
     blocks = int(np.clip(size**2 // 10, 2, 30))
+    mixture, reach, draws = uniform_mixture(covariance, parts), 1.0 / np.sqrt(size), points
     paths: list[np.ndarray] = []
-    reach, draws = 1.0 / np.sqrt(size), points
 
     for round_ in range(_ROUNDS):
-        jumping = (np.arange(BLOCK) % 2 == 1) & (round_ >= _WALKING_ROUNDS)
-        stride = reach * np.linalg.cholesky(covariance)
-        walks = _walk(target, points, rng, stride, mixture, jumping, blocks)
-        paths.append(walks.points)
-        points = walks.points[:, -1]
-        acceptance = walks.accepted[:, ~np.tile(jumping, blocks)].mean()
-        reach *= np.clip(np.sqrt(acceptance / _WALK_ACCEPTANCE), 0.2, 2.0)
+        fitted = round_ >= _WALKING_ROUNDS
+        moves = Moves(mixture, np.asarray(reach), ALTERNATING & fitted, np.asarray(_POWER))
+        walks = _walk(target, points, rng, moves, blocks)
+        paths.append(np.asarray(walks.points))
+        points = paths[-1][:, -1]
+        acceptance = walks.accepted[:, ~np.tile(moves.jumping, blocks)].mean()
+        reach *= float(np.clip(np.sqrt(acceptance / _WALK_ACCEPTANCE), 0.2, 2.0))
 
-        recent = np.concatenate(paths[len(paths) // 3 :], axis=1)
+        recent = np.concatenate(paths[len(paths) // 4 :], axis=1)
         draws = recent.reshape(-1, size)
         walker = np.repeat(np.arange(len(recent)), recent.shape[1])
-        labels = label_peaks(draws, peaks) if round_ >= _WALKING_ROUNDS else walker
+        labels = label_peaks(draws, peaks) if fitted else walker
         # The old covariance keeps the new one of full rank while few steps are accepted.
         covariance = 0.98 * within_peaks(draws, labels) + 0.02 * covariance
         if round_ + 1 >= _WALKING_ROUNDS:
             mixture = fit_mixture(draws, covariance, parts, rng)
+        else:
+            mixture = uniform_mixture(covariance, parts)
+        if choose_tolerance and round_ in (0, _WALKING_ROUNDS - 1, _ROUNDS - 1):
+            vectors = np.asarray(target.box.inside(paths[-1].reshape(-1, size)))
+            target = target.with_tolerance(loosest_tolerance(target.problem, vectors))
         progress("Exploring", (round_ + 1) / _ROUNDS, "")
-    return Exploration(draws, peaks, covariance, mixture)
+    moves = Moves(mixture, np.asarray(reach), ALTERNATING, np.asarray(1.0))
+    return Exploration(target, draws, peaks, covariance, moves)
 
 
 def _walk(
-    target: Target,
-    starts: np.ndarray,
-    rng: np.random.Generator,
-    stride: Matrix,
-    mixture: Mixture,
-    jumping: np.ndarray,
-    blocks: int,
+    target: Target, starts: np.ndarray, rng: np.random.Generator, moves: Moves, blocks: int
 ) -> Path:
     """Each walker's path through one round, along a leading axis."""
     keys = rng.integers(2**32, size=(len(starts), blocks, 2), dtype=np.uint32)
@@ -93,7 +99,7 @@ def _walk(
     def walk(walker: int) -> Path:
         point, pieces = starts[walker], []
         for key in keys[walker]:
-            pieces.append(jax.device_get(metropolis(target, point, key, stride, mixture, jumping)))
+            pieces.append(jax.device_get(metropolis(target, point, key, moves)))
             point = pieces[-1].points[-1]
         return jax.tree.map(lambda *rows: np.concatenate(rows), *pieces)
 

@@ -5,10 +5,32 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from debjax.inference.sampling.mixture import Mixture
 from debjax.inference.sampling.target import Point, Target
+
+BLOCK = 100
+"""Steps in one compiled call."""
+
+ALTERNATING = np.arange(BLOCK) % 2 == 1
+
+
+class Moves(NamedTuple):
+    """How to propose.
+
+    Attributes:
+        mixture: jumps are drawn from it, and a stride takes the shape of a part nearby.
+        reach: a long stride's length, as a share of that part's spread.
+        jumping: which steps are jumps.
+        power: the target's density is raised to it.
+    """
+
+    mixture: Mixture
+    reach: Float[np.ndarray, ""]
+    jumping: Bool[np.ndarray, " steps"]
+    power: Float[np.ndarray, ""]
 
 
 class Path(NamedTuple):
@@ -20,33 +42,35 @@ class Path(NamedTuple):
 
 
 @eqx.filter_jit
-def metropolis(
-    target: Target,
-    start: Point,
-    key: PRNGKeyArray,
-    stride: Float[Array, "unknowns unknowns"],
-    mixture: Mixture,
-    jumping: Bool[Array, " steps"],
-) -> Path:
-    """One step for each of `jumping`: a draw from `mixture` if true, else `stride` times a normal.
-
-    Each leaves the target exactly invariant, however poor the mixture or the stride.
-    """
+def metropolis(target: Target, start: Point, key: PRNGKeyArray, moves: Moves) -> Path:
+    """Take the steps. Each leaves the powered target exactly invariant, however poor the mixture."""
+    mixture, roots = moves.mixture, jnp.asarray(moves.mixture.roots)
     # Step 0 proposes the start itself, so that the solver is compiled in one place only.
-    steps = len(jumping) + 1
-    walk_key, jump_key, accept_key = jax.random.split(key, 3)
-    strides = (jax.random.normal(walk_key, (steps, len(start))) @ stride.T).at[0].set(0.0)
-    thresholds = jnp.log(jax.random.uniform(accept_key, (steps,)))
+    steps = len(moves.jumping) + 1
+    stride_key, length_key, part_key, jump_key, accept_key = jax.random.split(key, 5)
+    # Some strides are much shorter, for where the posterior is thinner than any part.
+    lengths = moves.reach * 2 ** jax.random.uniform(length_key, (steps, 1), minval=-2.5, maxval=1)
+    plan = (
+        jnp.append(False, moves.jumping),
+        mixture.draw(jump_key, steps),
+        lengths * jax.random.normal(stride_key, (steps, len(start))).at[0].set(0.0),
+        jax.random.gumbel(part_key, (steps, len(roots))),
+        jnp.log(jax.random.uniform(accept_key, (steps,))),
+    )
 
-    def step(state: tuple[Point, Array], move: tuple[Array, ...]) -> tuple[tuple, Path]:
-        (point, height), (jump, landing, offset, threshold) = state, move
-        proposal = jnp.where(jump, landing, point + offset)
+    def step(state: tuple[Point, Array], planned: tuple[Array, ...]) -> tuple[tuple, Path]:
+        (point, height), (jump, landing, stride, gumbels, threshold) = state, planned
+        here = mixture.log_parts(point)
+        part = jnp.argmax(here + gumbels)
+        proposal = jnp.where(jump, landing, point + roots[part] @ stride)
         proposed, failed = target(proposal)
-        bias = jnp.where(jump, mixture.log_density(proposal) - mixture.log_density(point), 0.0)
-        accepted = threshold < proposed - height - bias
+        there = mixture.log_parts(proposal)
+        # A jump back has the mixture's density; a stride back must first choose the same part.
+        back = jax.nn.logsumexp(here) - jax.nn.logsumexp(there)
+        back += jnp.where(jump, 0.0, there[part] - here[part])
+        accepted = threshold < moves.power * (proposed - height) + back
         point = jnp.where(accepted, proposal, point)
         return (point, jnp.where(accepted, proposed, height)), Path(point, accepted, failed)
 
-    moves = jnp.append(False, jumping), mixture.draw(jump_key, steps), strides, thresholds
-    _, path = jax.lax.scan(step, (start, jnp.asarray(-jnp.inf)), moves)
+    _, path = jax.lax.scan(step, (start, jnp.asarray(-jnp.inf)), plan)
     return Path(*(column[1:] for column in path))

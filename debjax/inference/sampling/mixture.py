@@ -31,12 +31,18 @@ class Mixture(eqx.Module):
         offsets = jnp.einsum("cij,cj->ci", jnp.asarray(self.roots)[parts], normals)
         return jnp.asarray(self.centres)[parts] + offsets / jnp.sqrt(tails)[:, None]
 
-    def log_density(self, point: Float[Array, " n"]) -> Float[Array, ""]:
-        """The log density, up to a constant."""
+    def log_parts(self, point: Float[Array, " n"]) -> Float[Array, " parts"]:
+        """The log of each part's weight times its density, up to one constant."""
         whitened = jnp.einsum("pij,pj->pi", self.inverse_roots, point - self.centres)
         log_volumes = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
         tails = (_FREEDOM + len(point)) / 2 * jnp.log1p((whitened**2).sum(axis=1) / _FREEDOM)
-        return jax.nn.logsumexp(self.log_weights - log_volumes - tails)
+        return self.log_weights - log_volumes - tails
+
+
+def uniform_mixture(covariance: Float[np.ndarray, "n n"], parts: int) -> Mixture:
+    """A mixture as large as `fit_mixture` makes, which gives every stride the same shape."""
+    roots = np.tile(np.linalg.cholesky(covariance), (parts + 1, 1, 1))
+    return Mixture(np.zeros(parts + 1), np.zeros(roots.shape[:2]), roots, np.linalg.inv(roots))
 
 
 def fit_mixture(
@@ -66,6 +72,8 @@ def fit_mixture(
         weights, centres, roots = _maximise(x, shares)
 
     wide = np.linalg.cholesky(2 * x.T @ x / count + np.eye(size) / 10)
+    # Proposing a small part too often costs little; proposing it too seldom makes a chain stick.
+    weights = np.sqrt(weights) / np.sqrt(weights).sum()
     weights = np.append(weights * (1 - _WIDE_SHARE), _WIDE_SHARE)
     centres = np.concatenate([centres, np.zeros((1, size))]) @ root.T + middle
     roots = root @ np.concatenate([roots, wide[None]])

@@ -12,7 +12,7 @@ from debjax.inference.problem import Evaluation, Problem, evaluate_all
 from debjax.inference.progress import Progress
 from debjax.inference.residuals import check_residuals
 from debjax.inference.sampling.convergence import LARGEST_R_HAT, convergence
-from debjax.inference.sampling.explore import BLOCK
+from debjax.inference.sampling.metropolis import BLOCK
 from debjax.inference.sampling.nuts import WARM_UP, Transition
 from debjax.inference.sampling.peaks import label_peaks
 from debjax.inference.sampling.sampler import Settings, kept_vectors, run_sampler
@@ -78,7 +78,7 @@ def posterior(
         transitions,
         jax.tree.map(lambda rows: rows.reshape(vectors.shape[:2] + rows.shape[1:]), evaluations),
         best,
-        float(state.jumps_accepted[:, WARM_UP:].mean() / BLOCK),
+        float(state.jumps_accepted[:, WARM_UP:].mean()),
         tolerance,
         resumed,
         findings,

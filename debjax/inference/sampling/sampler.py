@@ -12,14 +12,14 @@ from debjax.inference.parallel import in_parallel
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
 from debjax.inference.sampling.convergence import convergence
-from debjax.inference.sampling.explore import BLOCK, explore
+from debjax.inference.sampling.explore import explore
 from debjax.inference.sampling.metropolis import metropolis
 from debjax.inference.sampling.nuts import WARM_UP, Transition, nuts, start_chain
 from debjax.inference.sampling.peaks import label_peaks
 from debjax.inference.sampling.state import Checkpoint, SamplerState
 from debjax.inference.sampling.target import Target
-from debjax.inference.sampling.tolerance import loosest_tolerance
-from debjax.inference.search import SEARCH_TOLERANCE, search
+from debjax.inference.sampling.tolerance import LOOSEST_TOLERANCE
+from debjax.inference.search import search
 from debjax.numerics.integrator import Integrator
 
 _STARTS = 24
@@ -33,12 +33,12 @@ class Settings:
     """How to sample. See `debjax.sample` for each."""
 
     seed: int
-    chains: int
-    ess: int
-    max_draws: int
-    max_minutes: float
-    jumps: bool
-    choose_tolerance: bool
+    chains: int = 4
+    ess: int = 400
+    max_draws: int = 5000
+    max_minutes: float = 60.0
+    jumps: bool = True
+    choose_tolerance: bool = True
 
 
 def run_sampler(
@@ -77,19 +77,17 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
     optima = search(problem, _STARTS, rng, progress)
     target = Target(problem.with_room(optima.vectors[0]))
     if settings.choose_tolerance:
-        target = target.with_tolerance(SEARCH_TOLERANCE)
-    found = explore(target, optima, rng, progress)
-    if settings.choose_tolerance:
-        vectors = np.asarray(target.box.inside(found.draws))
-        target = target.with_tolerance(loosest_tolerance(target.problem, vectors))
+        target = target.with_tolerance(LOOSEST_TOLERANCE)
+    found = explore(target, optima, settings.choose_tolerance, rng, progress)
+    integrator = found.target.problem.integrator
 
     starts = _dispersed(found.draws, label_peaks(found.draws, found.optima), settings.chains, rng)
     none = np.zeros((settings.chains, 0))
     return SamplerState(
-        float(target.problem.integrator.tolerance),
-        target.problem.integrator.max_steps,
+        float(integrator.tolerance),
+        integrator.max_steps,
         found.optima,
-        found.mixture,
+        found.moves,
         [start_chain(start, found.covariance) for start in starts],
         np.zeros((settings.chains, 0, len(problem.unknowns))),
         Transition(*[none.astype(bool)] * len(Transition._fields)),
@@ -112,8 +110,7 @@ def _dispersed(
 
 def _extend(target: Target, state: SamplerState, settings: Settings, count: int) -> SamplerState:
     """Add `count` draws to each chain. A draw's random numbers depend only on its place."""
-    done, size = state.points.shape[1:]
-    no_stride, all_jumps = np.zeros((size, size)), np.ones(BLOCK, bool)
+    done = state.points.shape[1]
 
     def extend(index: int) -> tuple:
         chain, records = state.chains[index], []
@@ -122,10 +119,9 @@ def _extend(target: Target, state: SamplerState, settings: Settings, count: int)
             accepted = failed = 0
             if settings.jumps:
                 point = np.asarray(chain.point)
-                path = metropolis(target, point, keys[:2], no_stride, state.mixture, all_jumps)
-                path = jax.device_get(path)
+                path = jax.device_get(metropolis(target, point, keys[:2], state.moves))
                 chain = chain._replace(point=path.points[-1])
-                accepted, failed = path.accepted.sum(), path.failed.sum()
+                accepted, failed = path.accepted[state.moves.jumping].mean(), path.failed.sum()
             chain, transition = jax.device_get(nuts(target, jax.device_get(chain), keys[2:]))
             transition = transition._replace(failed_solves=transition.failed_solves + failed)
             records.append((chain.point, transition, accepted))

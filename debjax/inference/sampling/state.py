@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.files import write_atomically
+from debjax.inference.sampling.metropolis import Moves
 from debjax.inference.sampling.mixture import Mixture
 from debjax.inference.sampling.nuts import Chain, Transition, start_chain
 
@@ -23,17 +24,17 @@ class SamplerState:
         tolerance: the solver's, for every draw.
         max_steps: the solver's step limit.
         optima: the distinct optima, as free points.
-        mixture: proposes the jumps.
+        moves: the Metropolis steps between draws.
         chains: where each chain is.
         points: each chain's draws so far, as free points.
         transitions: their statistics, each with the axes (chain, draw).
-        jumps_accepted: how many of the jumps before each draw were taken.
+        jumps_accepted: the share of the jumps before each draw that were taken.
     """
 
     tolerance: float
     max_steps: int
     optima: Float[np.ndarray, "optima unknowns"]
-    mixture: Mixture
+    moves: Moves
     chains: list[Chain]
     points: Float[np.ndarray, "chains draws unknowns"]
     transitions: Transition
@@ -62,7 +63,7 @@ class Checkpoint:
                 0.0,
                 0,
                 blank,
-                Mixture(blank, blank, blank, blank),
+                Moves(Mixture(blank, blank, blank, blank), blank, blank, blank),
                 [start_chain(blank, np.eye(1))] * chains,
                 blank,
                 Transition(*[blank] * len(Transition._fields)),

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.inference.problem import Problem, evaluate_all
-from debjax.inference.search import SEARCH_TOLERANCE
 
+LOOSEST_TOLERANCE = 1e-3
 _TIGHTER = 100
 _CHECKED_DRAWS = 200
 # If the error of the log density varies by s over the posterior, no mean moves by more than
@@ -48,7 +48,7 @@ def check_tolerance(problem: Problem, vectors: Float[np.ndarray, "draws n"]) -> 
 
 def loosest_tolerance(problem: Problem, vectors: Float[np.ndarray, "draws n"]) -> float:
     """The loosest tolerance that passes the check on `vectors` with room to spare."""
-    tolerance = SEARCH_TOLERANCE
+    tolerance = LOOSEST_TOLERANCE
     while tolerance > 2e-10:
         if check_tolerance(problem.with_tolerance(tolerance), vectors).spread < _LARGEST_SPREAD / 3:
             break

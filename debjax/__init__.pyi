@@ -1,0 +1,32 @@
+from .errors import InputError as InputError
+from .models.catalogue import model as model
+from .models.chain import Chain as Chain
+from .models.kinetics import DEBf as DEBf
+from .models.kinetics import DEBfQuasi as DEBfQuasi
+from .models.kinetics import Droop as Droop
+from .models.kinetics import MarrPirt as MarrPirt
+from .models.kinetics import Monod as Monod
+from .models.kinetics import Pirt as Pirt
+from .models.lumped import LumpedDEB as LumpedDEB
+from .models.monod_herbert import MonodHerbert as MonodHerbert
+from .models.parameters import parameter as parameter
+from .models.protocol import Model as Model
+from .models.protocol import Output as Output
+from .models.protocol import State as State
+from .models.vessels import Batch as Batch
+from .models.vessels import Chemostat as Chemostat
+from .numerics.rosenbrock import Rodas4 as Rodas4
+from .numerics.status import Status as Status
+from .report.result import Result as Result
+from .report.result import load as load
+from .simulation.schedules import Dose as Dose
+from .simulation.schedules import Ramps as Ramps
+from .simulation.schedules import Steps as Steps
+from .simulation.solve import Trajectory as Trajectory
+from .study.study import Study as Study
+from .workflows.check import check as check
+from .workflows.fit import fit as fit
+from .workflows.sample import sample as sample
+from .workflows.simulate import simulate as simulate
+
+__version__: str

@@ -1,0 +1,49 @@
+"""`debjax check`."""
+
+from typing import TYPE_CHECKING
+
+from debjax.cli import options, printing
+
+if TYPE_CHECKING:
+    from debjax.report.result import Result
+
+
+def check(
+    study: options.StudyFile,
+    values: options.Set = None,
+    tolerance: options.Tolerance = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Read a study, solve it once, and say how it was understood."""
+    from debjax.workflows.check import check
+
+    with printing.quietly():
+        result = check(options.open_study(study, values, tolerance), out=out)
+    printing.finish(result, out, as_json, _describe)
+
+
+def _describe(result: "Result") -> None:
+    from debjax.report.numbers import short
+
+    summary = result.summary
+    print(f"{summary['verdict'][0]} The model is {summary['model']}.\n")
+    for one in summary["series"]:
+        print(f"{one['name']}: {one['observes']}, with {one['noise']} noise")
+        print(f"  {one['points']} values and {one['missing']} missing, in {one['label']}")
+        print(f"  from {one['file']} ({'; '.join(one['read'])})\n")
+    if summary["parameters"]:
+        rows = [
+            [name, *(short(given[key]) for key in ("start", "lower", "upper")), given["prior"]]
+            for name, given in summary["parameters"].items()
+        ]
+        printing.print_table(["estimated", "start", "lower", "upper", "prior"], rows)
+    for key, heading in (("fixed", "given"), ("defaults", "left to the model's default")):
+        if summary[key]:
+            printing.print_table([heading, "value"], summary[key].items())
+    print(f"Solver: {summary['solver']} at tolerance {summary['tolerance']:g}, {summary['steps']} steps.")
+    print(
+        f"At the starting values: {summary['points']} points, sum of squares "
+        f"{short(summary['rss'], 7)}, log likelihood {short(summary['log_likelihood'], 7)}."
+    )

@@ -1,0 +1,79 @@
+"""The `debjax` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import platformdirs
+import typer
+
+import debjax
+from debjax.cli import check, demo, fit, init, models, sample, simulate
+from debjax.errors import InputError
+
+BAD_INPUT = 2
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    demo.demo,
+    init.init,
+    models.models,
+    check.check,
+    simulate.simulate,
+    fit.fit,
+    sample.sample,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"debjax {debjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Fit models of microbes and plankton in chemostats, with honest uncertainty.
+
+    The exit status is 0 when done, 2 for bad input, and 3 for a result that is saved but in doubt.
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with its status."""
+    if "jax" not in sys.modules:
+        _cache_compiled_code()
+    try:
+        app(args=arguments, prog_name="debjax")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        print(f"Error: {where}{error.strerror or error}. No result was changed.", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+
+
+def _cache_compiled_code() -> None:
+    """Let a second command on the same model skip most of its compilation."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    folder = platformdirs.user_cache_path("debjax") / "compiled"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

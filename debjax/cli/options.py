@@ -1,0 +1,94 @@
+"""The options that commands share, and how their text is read."""
+
+import math
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from debjax.errors import InputError
+
+if TYPE_CHECKING:
+    from debjax.study.study import Study
+
+_MOST_TIMES = 1_000_000
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Set a parameter, a model option or initial.STATE. May be repeated.",
+    ),
+]
+Seed = Annotated[int, typer.Option(min=0, help="For all random numbers.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for the result.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+Tolerance = Annotated[float | None, typer.Option(help="The solver's relative tolerance.")]
+
+
+def read_values(assignments: list[str] | None) -> dict[str, Any]:
+    """Each `NAME=VALUE`, with the value read as in a study file, or else taken as text.
+
+    Examples:
+        >>> read_values(["D=.03", "levels=3", "m2=0.25 * mu_m2", "x_r={steps=[[0,1]]}"])
+        {'D': 0.03, 'levels': 3, 'm2': '0.25 * mu_m2', 'x_r': {'steps': [[0, 1]]}}
+    """
+    values = {}
+    for assignment in assignments or []:
+        name, _, text = (part.strip() for part in assignment.partition("="))
+        if not name or not text:
+            raise InputError(f'--set takes NAME=VALUE, as in --set D=0.03, not "{assignment}".')
+        try:
+            values[name] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError) as error:
+            if text[0] in "{[":
+                raise InputError(
+                    f"--set {name}: {text} cannot be read: {error}. Write it as in a study file, "
+                    "in quotes: --set 'D={steps=[[0,0.05],[100,0.02]]}'."
+                ) from None
+            try:
+                values[name] = float(text)
+            except ValueError:
+                values[name] = text
+    return values
+
+
+def read_times(text: str) -> list[float]:
+    """`START:STOP:COUNT` with both ends, or a list.
+
+    Examples:
+        >>> read_times("0:10:3"), read_times("6,12")
+        ([0.0, 5.0, 10.0], [6.0, 12.0])
+    """
+    try:
+        if ":" not in text:
+            return [float(time) for time in text.split(",")]
+        first, last, points = text.split(":")
+        start, stop, count = float(first), float(last), int(points)
+    except ValueError:
+        raise InputError(
+            f'--times takes START:STOP:COUNT, as in 0:500:101, or a list such as 6,12,24, not "{text}".'
+        ) from None
+    if not (2 <= count <= _MOST_TIMES and start < stop and math.isfinite(stop - start)):
+        raise InputError(f"--times {text}: STOP must be after START, and COUNT 2 to {_MOST_TIMES}.")
+    return [start + (stop - start) * i / (count - 1) for i in range(count - 1)] + [stop]
+
+
+def open_study(path: Path, assignments: list[str] | None, tolerance: float | None) -> "Study":
+    """The study in `path`, with the options applied."""
+    values = read_values(assignments)
+
+    from debjax.study.changes import changed
+    from debjax.study.study import read_draft, study_of
+
+    return study_of(changed(read_draft(path).with_solver(tolerance=tolerance), values))
+
+
+def result_folder(out: Path | None, study: "Study", command: str) -> Path:
+    """`out`, or else a folder under `results` named after the study and the command."""
+    from debjax.study.study import parts_of
+
+    return out or Path("results") / f"{parts_of(study).draft.name}-{command}"

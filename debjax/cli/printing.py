@@ -1,0 +1,85 @@
+"""What commands print."""
+
+import contextlib
+import json
+import sys
+import textwrap
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from debjax.files import write_atomically
+
+if TYPE_CHECKING:
+    from debjax.report.result import Result
+
+_STARTED = time.monotonic()
+IN_DOUBT = 3
+
+
+def quietly() -> contextlib.AbstractContextManager[Any]:
+    """Send whatever a user's model prints to standard error, away from the result."""
+    return contextlib.redirect_stdout(sys.stderr)
+
+
+def finish(
+    result: "Result", folder: Path | None, as_json: bool, describe: Callable[["Result"], None]
+) -> None:
+    """Print a result and its warnings, and exit with 3 if it is in doubt."""
+    from debjax.report.folder import SUMMARY
+    from debjax.report.formats import to_json
+    from debjax.report.result import REPORT
+
+    result.summary["seconds"] = time.monotonic() - _STARTED
+    if folder is not None:
+        write_atomically(folder / SUMMARY, to_json(result.summary).encode())
+    if as_json:
+        print_json({**result.summary, "folder": None if folder is None else str(folder)})
+    else:
+        describe(result)
+    sys.stdout.flush()
+    for warning in result.warnings:
+        print(wrapped(f"Warning: {warning}"), file=sys.stderr)
+    if folder is not None:
+        print(f"Report: {folder / REPORT}", file=sys.stderr)
+    if result.in_doubt:
+        raise typer.Exit(IN_DOUBT)
+
+
+def print_estimates(result: "Result") -> None:
+    """The verdict and the table of a fit or a posterior."""
+    from debjax.report.numbers import estimate_and_interval, short
+
+    print("\n".join(map(wrapped, result.summary["verdict"])), end="\n\n")
+    truth, rows = result.summary.get("truth"), []
+    for row in result.tables["estimates"].to_dict("records"):
+        numbers = [*estimate_and_interval(row["estimate"], row["lower"], row["upper"])]
+        if truth:
+            numbers.append(short(truth[row["name"]]["value"]) if row["name"] in truth else "")
+        note = row["note"] or ("derived" if row["kind"] == "derived" else "")
+        rows.append([row["name"], *numbers, row["unit"], note])
+    print_table(["name", "estimate", "95% interval", *["truth"] * bool(truth), "unit", ""], rows)
+
+
+def print_json(value: Any) -> None:
+    """One strict JSON object."""
+    print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Aligned columns, which stay whole however narrow the terminal is."""
+    lines = [[str(cell) for cell in row] for row in (headings, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(cell.ljust(w) for cell, w in zip(line, widths, strict=True)).rstrip())
+    print()
+
+
+def wrapped(text: str) -> str:
+    """A paragraph, folded for a terminal and left as one line for a program."""
+    if not sys.stdout.isatty():
+        return text
+    return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)

@@ -1,0 +1,49 @@
+"""`debjax simulate`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from debjax.cli import options, printing
+
+if TYPE_CHECKING:
+    from debjax.report.result import Result
+
+
+def simulate(
+    target: Annotated[str, typer.Argument(help="A model's name, a study file or a result folder.")],
+    times: Annotated[
+        str | None, typer.Option(metavar="START:STOP:COUNT", help="Or a list, such as 6,12,24.")
+    ] = None,
+    experiment: Annotated[str | None, typer.Option(help="Which of a study's to run.")] = None,
+    values: options.Set = None,
+    tolerance: options.Tolerance = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run a model or a study, or predict from a result with 95% bands. Saves only with --out."""
+    changes = options.read_values(values)
+    moments = None if times is None else options.read_times(times)
+
+    from debjax.workflows.simulate import simulate
+
+    with printing.quietly():
+        result = simulate(
+            target,
+            moments,
+            parameters=changes,
+            tolerance=tolerance,
+            experiment=experiment,
+            seed=seed,
+            out=out,
+        )
+    printing.finish(result, out, as_json, _describe)
+
+
+def _describe(result: "Result") -> None:
+    if result.summary["status"] != "ok":
+        return
+    table = result.tables["trajectory"]
+    shown = [name for name in table if name.partition(".")[0] in ("t", *result.summary["states"])]
+    printing.print_table(shown, ([f"{x:.6g}" for x in row] for row in table[shown].to_numpy()))

@@ -1,0 +1,74 @@
+"""Replacing the files of a result folder all together, and no file that is not the result's.
+
+New files are written to a hidden folder, which is renamed once it is whole. Its files are then
+moved into place. Whoever next opens the result finishes a move that was cut short.
+"""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from debjax.errors import InputError
+from debjax.files import flush_to_disk
+
+SUMMARY = "summary.json"
+_PARTIAL, _WHOLE = ".debjax-partial-", ".debjax-whole"
+_RESULT_FILES = (SUMMARY, "report.html", "study.toml")
+
+
+def require_writable(folder: Path, names: Iterable[str] = _RESULT_FILES) -> None:
+    """Raise an `InputError` unless a result can be saved in `folder` without loss."""
+    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not a folder that can be written to. Choose another --out.")
+    finish_move(folder)
+    for name in sorted(set(names) - set(_owned(folder))):
+        if (folder / name).exists():
+            raise InputError(
+                f"{folder / name} is not part of a debjax result, and would be overwritten. "
+                "Choose another --out."
+            )
+
+
+def replace_files(folder: Path, write: Callable[[Path], None]) -> None:
+    """Put what `write` makes in an empty folder, a summary among it, in place of the old result."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for abandoned in folder.glob(f"{_PARTIAL}*"):
+        shutil.rmtree(abandoned, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=_PARTIAL, dir=folder) as temporary:
+        partial = Path(temporary)
+        write(partial)
+        require_writable(folder, [path.name for path in partial.iterdir()])
+        for path in partial.iterdir():
+            flush_to_disk(path)
+        try:
+            partial.rename(folder / _WHOLE)
+            finish_move(folder)
+        except KeyboardInterrupt:
+            finish_move(folder)
+            raise
+
+
+def finish_move(folder: Path) -> None:
+    """Move a whole new result into place, if one is waiting. The summary goes last."""
+    whole = folder / _WHOLE
+    if not whole.is_dir():
+        return
+    if (whole / SUMMARY).exists():
+        for name in set(_owned(folder)) - set(_owned(whole)):
+            (folder / name).unlink(missing_ok=True)
+    for path in sorted(whole.iterdir(), key=lambda path: path.name == SUMMARY):
+        path.replace(folder / path.name)
+    whole.rmdir()
+
+
+def _owned(folder: Path) -> list[str]:
+    """The files that the summary in `folder` lists as its result's."""
+    try:
+        names = json.loads((folder / SUMMARY).read_bytes())["files"]
+        return [name for name in names if Path(name).name == name and name != ".."]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []

@@ -1,0 +1,44 @@
+"""JSON and CSV as a result stores them."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# A spreadsheet would run a cell that starts with one of these, so such text gets a leading '.
+_RISKY_START = r"^(?=[=+\-@\t\r'])"
+_TEXT_COLUMNS = ("name", "series", "kind", "unit", "meaning", "note", "prior")
+
+
+def strict(value: Any) -> Any:
+    """`value` in JSON's own types, with `None` for any number that is not finite."""
+    if isinstance(value, Mapping):
+        return {str(key): strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    if hasattr(value, "__array__"):
+        return strict(np.asarray(value).tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON."""
+    return json.dumps(strict(value), indent=2, allow_nan=False) + "\n"
+
+
+def to_csv(table: pd.DataFrame) -> bytes:
+    """CSV in which text stays text."""
+    safe = table.copy()
+    for column in set(_TEXT_COLUMNS) & set(safe):
+        safe[column] = safe[column].astype(object).replace(_RISKY_START, "'", regex=True)
+    return safe.to_csv(index=False, lineterminator="\n").encode()
+
+
+def read_csv(path: Path) -> pd.DataFrame:
+    """The inverse of `to_csv`."""
+    as_text: Any = dict.fromkeys(_TEXT_COLUMNS, lambda cell: cell.removeprefix("'"))
+    return pd.read_csv(path, converters=as_text, float_precision="round_trip")

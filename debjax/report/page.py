@@ -1,0 +1,71 @@
+"""The report: one HTML page that needs no other file."""
+
+import base64
+import io
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jinja2
+import matplotlib as mpl
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from debjax.report import figures
+from debjax.report.numbers import estimate_and_interval, short
+
+_STYLE: Any = {"font.size": 9.5, "axes.titlesize": 10, "text.usetex": False}
+
+
+def render(
+    summary: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    arrays: Mapping[str, xr.DataTree],
+) -> str:
+    """The page for a result. It has a section for each table and array that the result has."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("debjax.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["short"] = short
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        images = {name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()}
+    return environment.get_template("report.html").render(
+        summary=summary,
+        images=images,
+        estimates=tables["estimates"].to_dict("records") if "estimates" in tables else [],
+        estimate_and_interval=estimate_and_interval,
+    )
+
+
+def _draw(
+    summary: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    arrays: Mapping[str, xr.DataTree],
+) -> dict[str, Figure]:
+    drawn = {}
+    if "curves" in tables:
+        drawn["data"] = figures.data_and_model(summary, tables)
+        drawn["residuals"] = figures.residuals(summary, tables)
+    if "trajectory" in tables and summary["status"] == "ok":
+        drawn["course"] = figures.course(summary, tables["trajectory"])
+    if len(tables.get("correlations", ())) > 1:
+        drawn["correlations"] = figures.correlations(tables["correlations"])
+    if "starts" in tables:
+        drawn["starts"] = figures.starts(tables["starts"])
+    if "posterior" in arrays:
+        names = list(summary["parameters"])
+        drawn["priors"] = figures.prior_and_posterior(names, arrays["posterior"])
+        drawn["traces"] = figures.traces(names, arrays["posterior"])
+    return drawn
+
+
+def _embedded(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

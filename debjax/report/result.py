@@ -1,0 +1,151 @@
+"""What every command returns, and how it is saved and opened."""
+
+import dataclasses
+import functools
+import json
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from debjax.errors import InputError
+from debjax.models.protocol import Model
+from debjax.report import formats
+from debjax.report.folder import SUMMARY, finish_move, replace_files
+from debjax.study.parts import build
+from debjax.study.snapshot import STUDY_FILE
+from debjax.study.study import Study, read_draft, study_of
+
+FORMAT = 1
+REPORT = "report.html"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A fit, a posterior, a prediction or a check.
+
+    Attributes:
+        summary: what `--json` prints and `summary.json` holds.
+        tables: each saved as `NAME.csv`.
+        arrays: each saved as `NAME.nc`.
+    """
+
+    summary: dict[str, Any]
+    tables: Mapping[str, pd.DataFrame]
+    arrays: Mapping[str, xr.DataTree]
+    _study_files: Mapping[str, bytes]
+    _open_study: Callable[[], Study]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Everything that the user should know, gravest first."""
+        return self.summary["warnings"]
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether the computation itself cannot be trusted."""
+        return bool(self.summary["doubts"])
+
+    @functools.cached_property
+    def study(self) -> Study:
+        """The study that gave this result."""
+        return self._open_study()
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """Of a fit or a posterior: the estimated and derived parameters, with 95% intervals."""
+        return self._part(self.tables, "estimates").set_index("name")
+
+    @property
+    def posterior(self) -> xr.DataTree:
+        """Of a posterior: the draws, as ArviZ takes them."""
+        return self._part(self.arrays, "posterior")
+
+    @property
+    def t(self) -> np.ndarray:
+        """Of a prediction: the times."""
+        return np.array(self._part(self.summary, "t"), float)
+
+    @property
+    def outputs(self) -> dict[str, np.ndarray]:
+        """Of a prediction: each output at those times."""
+        return {k: np.array(v, float) for k, v in self._part(self.summary, "outputs").items()}
+
+    def html(self) -> str:
+        """The report, as one page that needs no other file."""
+        from debjax.report.page import render  # matplotlib is slow to import
+
+        return render(self.summary, self.tables, self.arrays)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the result folder. An earlier result there stays whole until this one is."""
+
+        def write(partial: Path) -> None:
+            files = {f"{name}.csv": formats.to_csv(table) for name, table in self.tables.items()}
+            for name, content in {**files, **self._study_files}.items():
+                (partial / name).write_bytes(content)
+            for name, tree in self.arrays.items():
+                (partial / f"{name}.nc").write_bytes(tree.to_netcdf(engine="h5netcdf"))
+            (partial / REPORT).write_bytes(self.html().encode())
+            self.summary["files"] = sorted([SUMMARY, *(path.name for path in partial.iterdir())])
+            (partial / SUMMARY).write_bytes(formats.to_json(self.summary).encode())
+
+        replace_files(Path(folder), write)
+
+    def __repr__(self) -> str:
+        shown = ""
+        if "estimates" in self.tables:
+            shown = self.estimates[["estimate", "lower", "upper", "unit", "note"]].to_string()
+        lines = [*self.summary["verdict"], shown, *(f"Warning: {w}" for w in self.warnings)]
+        return "\n".join(filter(None, lines))
+
+    def _part(self, holder: Mapping[str, Any], name: str) -> Any:
+        if name not in holder:
+            raise AttributeError(f"A result of {self.summary['command']} has no {name}.")
+        return holder[name]
+
+
+def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
+    """Open a result folder.
+
+    Args:
+        folder: as written by a command or by `Result.save`.
+        model: needed only to predict from a result whose model was a class in a Python session.
+    """
+    folder = Path(folder)
+    if not (folder / SUMMARY).exists() and not any(folder.glob(".debjax-whole")):
+        raise InputError(f"{folder} is not a result folder: it has no {SUMMARY}.")
+    finish_move(folder)
+    name = SUMMARY
+    tables, arrays, study_files = {}, {}, {}
+    try:
+        summary = json.loads((folder / name).read_bytes())
+        if summary["format"] != FORMAT:
+            raise InputError(
+                f"{folder} has format {summary['format']}, but this debjax reads {FORMAT}. "
+                "Upgrade debjax."
+            )
+        for name in summary["files"]:
+            path = folder / name
+            if name.startswith("study"):
+                study_files[name] = path.read_bytes()
+            elif path.suffix == ".csv":
+                tables[path.stem] = formats.read_csv(path)
+            elif path.suffix == ".nc":
+                with xr.open_datatree(path, engine="h5netcdf") as tree:
+                    arrays[path.stem] = tree.load()
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{folder / name} is missing or damaged ({type(error).__name__}). Make the result "
+            f"again from {folder / STUDY_FILE}."
+        ) from None
+    study_file = folder.absolute() / STUDY_FILE
+    return Result(
+        summary, tables, arrays, study_files, lambda: study_of(build(read_draft(study_file, model)))
+    )

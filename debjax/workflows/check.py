@@ -1,0 +1,53 @@
+"""Reading a study and solving it once."""
+
+import jax
+import numpy as np
+
+from debjax.inference.findings import Finding
+from debjax.inference.problem import evaluate_all
+from debjax.inference.residuals import sum_of_squares
+from debjax.inference.uncertainty import Draws
+from debjax.numerics.status import Status
+from debjax.report.result import Result
+from debjax.study.study import Study
+from debjax.workflows.comparison import curve_table, residual_table
+from debjax.workflows.job import Job, Location, open_parts
+
+
+def check(study: Study | Location, *, out: Location | None = None) -> Result:
+    """Say how each file was read, which defaults are in force, and how the starting values fit.
+
+    Args:
+        study: a study, or the path of a study file.
+        out: a folder to save the result in. Its report shows the starting curves over the data.
+    """
+    job = Job("check", open_parts(study), 0, out)
+    start = job.parts.problem.unknowns.start
+    problem = job.parts.problem.with_room(start)
+    evaluation = jax.tree.map(lambda rows: rows[0], evaluate_all(problem, start[None]))
+    status, findings, tables = Status(int(evaluation.status)), [], {}
+    if not np.isfinite(evaluation.log_density):
+        reason = status.reason if status else "a prediction or a noise scale is out of range"
+        message = f"The model cannot be compared with the data at the starting values: {reason}."
+        findings.append(Finding(message, doubt=True))
+    elif not problem.observations:
+        findings.append(Finding("The study has no [[series]], so it can be simulated but not fitted."))
+    elif out is not None:
+        curves = curve_table(problem, Draws(start[None]), np.random.default_rng(0))
+        tables = {"residuals": residual_table(problem, evaluation), "curves": curves}
+    figures = {
+        "points": problem.points,
+        "rss": sum_of_squares(problem, evaluation),
+        "log_likelihood": sum(terms.sum() for terms in evaluation.log_likelihood),
+        "status": status.name.lower(),
+        "steps": evaluation.steps,
+        "solver": type(problem.integrator.solver).__name__,
+        "tolerance": problem.integrator.tolerance,
+        "parameters": {
+            u.name: {"start": u.start, "lower": u.lower, "upper": u.upper, "prior": str(u.prior or "")}
+            for u in problem.unknowns
+        },
+    }
+    sound = not any(finding.doubt for finding in findings)
+    words = "The study can be used." if sound else "The study was read, but cannot be solved."
+    return job.finish([words], findings, figures, tables, {})

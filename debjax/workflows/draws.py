@@ -1,0 +1,62 @@
+"""A posterior as the tree of arrays that ArviZ reads."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from debjax.inference.problem import Evaluation, Problem, evaluate_all, map_vectors
+from debjax.inference.quantities import Quantity, quantity_values
+from debjax.inference.sampling.posterior import Posterior
+
+_PRIOR_DRAWS, _PRIOR_SOLVES = 4000, 400
+_DRAW = ("chain", "draw")
+
+
+def posterior_tree(
+    sampled: Posterior, quantities: tuple[Quantity, ...], rng: np.random.Generator
+) -> xr.DataTree:
+    """Draws on the natural scale, with the prior, predictive draws and pointwise likelihoods."""
+    problem, unknowns = sampled.problem, sampled.problem.unknowns
+    flat = sampled.vectors.reshape(-1, len(unknowns))
+    shape = (*sampled.vectors.shape[:2], -1)
+    values = np.asarray(unknowns.natural(flat))
+    if quantities:
+        values = np.hstack([values, map_vectors(quantity_values, problem, flat, quantities)])
+    # The density on the natural scale, to go with the draws.
+    log_prior = np.asarray(jax.jit(jax.vmap(unknowns.log_prior))(flat)) - flat * unknowns.logged
+    prior = unknowns.draw_prior(rng, _PRIOR_DRAWS)
+    from_prior = jax.tree.map(lambda rows: rows[None], evaluate_all(problem, prior[:_PRIOR_SOLVES]))
+
+    def by_name(names: list[str], rows: np.ndarray) -> xr.Dataset:
+        return _group({name: (_DRAW, rows[..., i]) for i, name in enumerate(names)})
+
+    def by_series(arrays: list[Any], leading: tuple[str, ...] = _DRAW) -> xr.Dataset:
+        series = list(zip(problem.observations, arrays, strict=True))
+        group = _group({o.name: ((*leading, f"{o.name}.point"), rows) for o, rows in series})
+        return group.assign_coords({f"{o.name}.time": (f"{o.name}.point", o.times) for o, _ in series})
+
+    names = [*unknowns.names, *(quantity.name for quantity in quantities)]
+    groups = {
+        "posterior": by_name(names, values.reshape(shape)),
+        "sample_stats": _group({k: (_DRAW, v) for k, v in sampled.transitions._asdict().items()}),
+        "log_likelihood": by_series(sampled.evaluations.log_likelihood),
+        "log_prior": by_name(unknowns.names, log_prior.reshape(shape)),
+        "posterior_predictive": by_series(_measured(problem, sampled.evaluations, rng)),
+        "prior": by_name(unknowns.names, np.asarray(unknowns.natural(prior))[None]),
+        "prior_predictive": by_series(_measured(problem, from_prior, rng)),
+        "observed_data": by_series([o.values for o in problem.observations], ()),
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+def _measured(problem: Problem, evaluations: Evaluation, rng: np.random.Generator) -> list[Any]:
+    series: Any = zip(problem.observations, evaluations.predicted, evaluations.sd, strict=True)
+    return [observation.noise.draw(rng, centre, sd) for observation, centre, sd in series]
+
+
+def _group(variables: Mapping[str, Any]) -> xr.Dataset:
+    group = xr.Dataset(variables, attrs={"inference_library": "debjax", "sample_dims": list(_DRAW)})
+    return group.assign_coords({dim: np.arange(size) for dim, size in group.sizes.items()})

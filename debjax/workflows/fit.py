@@ -1,0 +1,99 @@
+"""The best fit of a study."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from debjax.inference.fitting import BestFit, best_fit
+from debjax.inference.quantities import quantity_values
+from debjax.inference.residuals import sum_of_squares
+from debjax.inference.uncertainty import Linearised
+from debjax.report.result import Result
+from debjax.study.parts import Parts
+from debjax.study.study import Study
+from debjax.workflows.comparison import curve_table, residual_table, verdict
+from debjax.workflows.display import progress_display
+from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
+from debjax.workflows.job import Job, Location, open_parts, whole_number
+
+_NORMAL_95 = 1.959964
+
+
+def fit(
+    study: Study | Location,
+    *,
+    starts: int = 32,
+    seed: int = 0,
+    out: Location | None = None,
+    progress: bool = True,
+) -> Result:
+    """Find the most probable parameters from many starts, with 95% intervals.
+
+    Args:
+        study: a study, or the path of a study file.
+        starts: how many searches to run. The first begins at the study's own starting values.
+        seed: for the other starts and the bands.
+        out: a folder to save the result in.
+        progress: whether to show progress on standard error.
+    """
+    job = Job("fit", open_parts(study), seed, out)
+    job.require_data()
+    starts = whole_number(starts, "starts", 1)
+    with progress_display(progress) as show:
+        best = best_fit(job.parts.problem, starts, job.seed, show)
+        show("Reporting", 0, "")
+        result = _finish(job, best)
+        show("Reporting", 1, "")
+    return result
+
+
+def _finish(job: Job, best: BestFit) -> Result:
+    problem, optima, names = best.problem, best.optima, best.problem.unknowns.names
+    uncertainty = Linearised(best.vector, best.covariance)
+    estimates = estimate_table(job.parts, best.findings, _intervals(job.parts, uncertainty))
+    correlations = correlation_table(names, best.covariance)
+    ends = pd.DataFrame(np.asarray(problem.unknowns.natural(optima.vectors)), columns=names)
+    tables = {
+        "estimates": estimates,
+        "correlations": correlations,
+        "residuals": residual_table(problem, best.evaluation),
+        "curves": curve_table(problem, uncertainty, np.random.default_rng(job.seed)),
+        "starts": ends.assign(log_density=optima.log_densities),
+    }
+    figures = {
+        **estimate_summary(estimates),
+        "correlations": correlations.iloc[:, 1:].set_axis(names).to_dict(),
+        "points": problem.points,
+        "rss": sum_of_squares(problem, best.evaluation),
+        "log_likelihood": sum(terms.sum() for terms in best.evaluation.log_likelihood),
+        "starts": {"total": len(ends), "at_best": optima.at_best, "failed": optima.failed},
+        "tolerance": problem.integrator.tolerance,
+    }
+    stored = xr.Dataset(
+        {
+            "estimate": ("parameter", ends.iloc[0].to_numpy()),
+            "is_logarithm": ("parameter", problem.unknowns.logged),
+            "covariance": (("parameter", "other"), best.covariance),
+        },
+        coords={"parameter": names, "other": names},
+    )
+    success = f"A best fit was found, by {optima.at_best} of {len(ends)} starts."
+    words = verdict(job.parts, success, best.findings, best.evaluation, estimates)
+    return job.finish(words, best.findings, figures, tables, {"fit": xr.DataTree(stored)})
+
+
+def _intervals(parts: Parts, uncertainty: Linearised) -> dict[str, np.ndarray]:
+    """Estimates with normal intervals, taken on the logarithm of what is positive."""
+    problem, quantities = parts.problem, parts.reported[0]
+    reach = _NORMAL_95 * np.sqrt(np.diag(uncertainty.covariance))
+    vectors = np.clip(uncertainty.vector + np.outer([0, -1, 1], reach), *problem.unknowns.bounds)
+    limits = np.array([(unknown.lower, unknown.upper) for unknown in problem.unknowns]).T
+    own = np.clip(np.asarray(problem.unknowns.natural(vectors)), *limits)
+
+    values, slopes = uncertainty.slopes(quantity_values, problem, quantities)
+    shifts = np.outer([0, -1, 1], _NORMAL_95 * np.linalg.norm(slopes, axis=1))
+    signed = {k for k, p in parts.reading.model.parameters().items() if p.domain.lower < 0}
+    positive = np.array([q.local in parts.model_labels.keys() - signed for q in quantities], bool)
+    with np.errstate(all="ignore"):
+        derived = np.where(positive & (values > 0), values * np.exp(shifts / values), values + shifts)
+    return dict(zip(("estimate", "lower", "upper"), np.hstack([own, derived]), strict=True))

@@ -1,0 +1,140 @@
+"""What every job does at its start and its end."""
+
+import importlib.metadata
+import os
+import platform
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from debjax.errors import InputError
+from debjax.inference.findings import Finding
+from debjax.report.folder import require_writable
+from debjax.report.formats import strict
+from debjax.report.result import FORMAT, Result
+from debjax.study.formulas import Formula
+from debjax.study.parts import Parts
+from debjax.study.snapshot import snapshot
+from debjax.study.study import Study, parts_of, study_of
+from debjax.study.values import Scheduled
+
+type Location = str | os.PathLike[str]
+
+_PACKAGES = ("debjax", "jax", "diffrax", "equinox", "optax", "optimistix", "numpyro", "arviz")
+
+
+def open_parts(study: Study | Location) -> Parts:
+    """The parts of a study, or of the study in a file."""
+    return parts_of(study if isinstance(study, Study) else Study.from_file(study))
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """`value`, or an `InputError` if it is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+class Job:
+    """One command on one study. It refuses an unusable `out` before any work is done."""
+
+    def __init__(self, command: str, parts: Parts, seed: int, out: Location | None):
+        self.started = time.monotonic()
+        self.command, self.parts = command, parts
+        self.seed = whole_number(seed, "seed", 0)
+        self.out = None if out is None else Path(out)
+        self.study_files = snapshot(parts)
+        if self.out is not None:
+            require_writable(self.out, self.study_files)
+
+    def require_data(self) -> None:
+        """Raise an `InputError` unless there is something to estimate, and data for it."""
+        if not self.parts.problem.observations:
+            raise InputError(f"{self.parts.draft.source}: there are no data. Add a [[series]].")
+        if not self.parts.problem.unknowns:
+            raise InputError(
+                f"{self.parts.draft.source}: nothing is estimated. Give a parameter a table, such "
+                'as { prior = "lognormal", median = 0.5, sigma = 1 }.'
+            )
+
+    def finish(
+        self,
+        verdict: Sequence[str],
+        findings: Sequence[Finding],
+        figures: Mapping[str, Any],
+        tables: Mapping[str, pd.DataFrame],
+        arrays: Mapping[str, xr.DataTree],
+    ) -> Result:
+        """The result, saved if there is a folder for it. `figures` go into its summary."""
+        parts = self.parts
+        doubts = [finding.message for finding in findings if finding.doubt]
+        others = [finding.message for finding in findings if not finding.doubt]
+        summary = {
+            "format": FORMAT,
+            "command": self.command,
+            "title": parts.title,
+            "model": parts.model_name,
+            "synthetic": parts.reading.keys.synthetic,
+            "verdict": verdict,
+            "warnings": [*doubts, *parts.warnings, *others],
+            "doubts": doubts,
+            **figures,
+            **_inputs(parts),
+            "seed": self.seed,
+            "versions": _versions(),
+            "seconds": time.monotonic() - self.started,
+        }
+        result = Result(strict(summary), tables, arrays, self.study_files, lambda: study_of(parts))
+        if self.out is not None:
+            result.save(self.out)
+        return result
+
+
+def _inputs(parts: Parts) -> dict[str, Any]:
+    """What went in, for the record."""
+    reading, fixed = parts.reading, {}
+    for setting in reading.settings:
+        match setting.value:
+            case float(number):
+                fixed[setting.name] = f"{number:.10g}"
+            case Formula(text):
+                fixed[setting.name] = text
+            case Scheduled() as scheduled:
+                ((kind, points),) = scheduled.table().items()
+                shown = str(points) if len(points) <= 8 else f"at {len(points)} times"
+                fixed[setting.name] = f"{kind} {shown}"
+    checksums = {table.source: table.checksum for table in reading.sources.tables.values()}
+    series = [
+        {
+            "name": one.name,
+            "label": one.label,
+            "observes": one.observes.text,
+            "unit": getattr(parts.model_labels.get(one.observes.text), "unit", ""),
+            "noise": one.keys.noise,
+            "experiment": reading.experiment_of(one.keys),
+            "points": len(one.values),
+            "missing": one.missing,
+            "file": "/".join(filter(None, [one.keys.dataset, one.keys.file])) or one.source,
+            "read": one.notes,
+            "sha256": checksums[one.source],
+        }
+        for one in reading.series
+    ]
+    return {
+        "series": series,
+        "fixed": fixed,
+        "defaults": {name: f"{value:.10g}" for name, value in parts.defaults.items()},
+        "checksums": checksums,
+        "time_unit": parts.units.get("t", ""),
+        "equations": reading.model.equations(),
+    }
+
+
+def _versions() -> dict[str, str]:
+    installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
+    found = {name: installed.get(name, "unknown") for name in _PACKAGES}
+    return {**found, "python": platform.python_version()}

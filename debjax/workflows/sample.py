@@ -1,0 +1,146 @@
+"""The posterior of a study."""
+
+import dataclasses
+import hashlib
+import importlib.metadata
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from debjax.errors import InputError
+from debjax.inference.findings import listed
+from debjax.inference.problem import evaluate_all
+from debjax.inference.sampling.convergence import convergence
+from debjax.inference.sampling.posterior import Posterior, posterior
+from debjax.inference.sampling.sampler import Settings
+from debjax.inference.sampling.state import Checkpoint
+from debjax.inference.uncertainty import Draws
+from debjax.report.result import Result
+from debjax.study.study import Study
+from debjax.workflows.comparison import INTERVAL, curve_table, residual_table, verdict
+from debjax.workflows.display import progress_display
+from debjax.workflows.draws import posterior_tree
+from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
+from debjax.workflows.job import Job, Location, open_parts, whole_number
+
+CHECKPOINT = "checkpoint.npz"
+
+
+def sample(
+    study: Study | Location,
+    *,
+    chains: int = Settings.chains,
+    ess: int = Settings.ess,
+    max_draws: int = Settings.max_draws,
+    max_minutes: float = Settings.max_minutes,
+    jumps: bool = True,
+    seed: int = 0,
+    out: Location | None = None,
+    progress: bool = True,
+) -> Result:
+    """Draw from the posterior until the chains agree.
+
+    Args:
+        study: a study in which every estimated parameter has a prior, or the path of one.
+        chains: how many chains to run.
+        ess: the least effective sample size, in the bulk and the tails, for every parameter.
+        max_draws: stop at this many draws in each chain, converged or not.
+        max_minutes: stop after about this long, converged or not.
+        jumps: whether to take cheap Metropolis steps between draws. Without them it is plain NUTS.
+        seed: for all random numbers.
+        out: a folder to save the result in. Progress is saved there too, and the same call carries
+            on from it.
+        progress: whether to show progress on standard error.
+    """
+    job = Job("sample", open_parts(study), seed, out)
+    if not max_minutes > 0:
+        raise InputError(f"max_minutes must be above 0, not {max_minutes}.")
+    settings = Settings(
+        job.seed,
+        whole_number(chains, "chains", 2),
+        whole_number(ess, "ess", 1),
+        whole_number(max_draws, "max_draws", 10),
+        max_minutes,
+        jumps,
+    )
+    return run_sample(job, settings, progress)
+
+
+def run_sample(
+    job: Job,
+    settings: Settings,
+    progress: bool,
+    appraise: Callable[[pd.DataFrame], tuple[str, Mapping[str, Any]]] | None = None,
+) -> Result:
+    """Sample. `appraise` adds a sentence and figures of its own, given the table of estimates."""
+    job.require_data()
+    problem = job.parts.problem
+    if lacking := [unknown.name for unknown in problem.unknowns if unknown.prior is None]:
+        raise InputError(
+            f"{job.parts.draft.source}: sampling needs a prior for {listed(lacking)}. Write each as "
+            '{ prior = "lognormal", median = ..., sigma = 1 }, or use fit, which needs none.'
+        )
+    chosen = "tolerance" in job.parts.reading.keys.solver
+    settings = dataclasses.replace(settings, choose_tolerance=not chosen)
+    checkpoint = job.out and Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
+    with progress_display(progress) as show:
+        sampled = posterior(problem, settings, checkpoint, show)
+        show("Reporting", 0, "")
+        result = _finish(job, sampled, settings, appraise)
+        show("Reporting", 1, "")
+    return result
+
+
+def _fingerprint(job: Job, settings: Settings) -> str:
+    """Names the computation. The limits are left out, so that a run can be taken further."""
+    problem = job.parts.problem
+    # Some densities as well, since a model's code can change while its study does not.
+    probes = problem.unknowns.draw_prior(np.random.default_rng(0), 4)
+    heights = [f"{height:.8g}" for height in evaluate_all(problem, probes).log_density]
+    versions = [importlib.metadata.version(name) for name in ("debjax", "numpyro")]
+    facts = job.study_files, heights, versions, settings.seed, settings.chains, settings.jumps
+    return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Any) -> Result:
+    problem, rng = sampled.problem, np.random.default_rng(job.seed)
+    tree = posterior_tree(sampled, job.parts.reported[0], rng)
+    draws = np.stack([array.values for array in tree["posterior"].data_vars.values()], axis=-1)
+    lower, median, upper = np.quantile(draws, [INTERVAL[0], 0.5, INTERVAL[1]], axis=(0, 1))
+    columns = {
+        "estimate": median,
+        "lower": lower,
+        "upper": upper,
+        "mean": draws.mean(axis=(0, 1)),
+        "sd": draws.std(axis=(0, 1), ddof=1),
+        **dataclasses.asdict(convergence(draws)),
+    }
+    estimates = estimate_table(job.parts, sampled.findings, columns)
+    vectors = sampled.vectors.reshape(-1, len(problem.unknowns))
+    tables = {
+        "estimates": estimates,
+        "correlations": correlation_table(problem.unknowns.names, np.atleast_2d(np.cov(vectors.T))),
+        "residuals": residual_table(problem, sampled.best),
+        "curves": curve_table(problem, Draws(vectors), rng),
+    }
+    figures = {
+        **estimate_summary(estimates),
+        "points": problem.points,
+        "chains": draws.shape[0],
+        "draws": draws.shape[1],
+        "divergences": sampled.transitions.diverging.sum(),
+        "failed_solves": sampled.transitions.failed_solves.sum(),
+        "jump_acceptance": sampled.jump_acceptance if settings.jumps else None,
+        "tolerance_check": dataclasses.asdict(sampled.tolerance),
+        "resumed": sampled.resumed,
+        "settings": dataclasses.asdict(settings),
+    }
+    success = "The chains agree, and the posterior passes its checks."
+    words = verdict(job.parts, success, sampled.findings, sampled.best, estimates)
+    if appraise is not None:
+        sentence, more = appraise(estimates)
+        words.insert(1, sentence)
+        figures |= more
+    return job.finish(words, sampled.findings, figures, tables, {"posterior": tree})

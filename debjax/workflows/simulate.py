@@ -1,0 +1,109 @@
+"""One function that runs a model, a study or a fitted result."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import diffrax
+import numpy as np
+
+from debjax.errors import InputError
+from debjax.inference.experiment import INITIAL
+from debjax.models.catalogue import CATALOGUE
+from debjax.models.protocol import Model
+from debjax.report.result import Result, load
+from debjax.simulation.schedules import Dose
+from debjax.simulation.solve import SIMULATION_TOLERANCE, simulate_model
+from debjax.study.changes import changed
+from debjax.study.parts import Draft
+from debjax.study.schema import plain
+from debjax.study.study import Study, model_draft, parts_of, read_draft
+from debjax.workflows.job import Job, Location
+from debjax.workflows.predict import predict
+
+
+def simulate(
+    target: Model | Study | Result | Location,
+    times: Any = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    doses: Sequence[Dose] = (),
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: float | None = None,
+    experiment: str | None = None,
+    seed: int = 0,
+    out: Location | None = None,
+) -> Any:
+    """Run a model, a study at its starting values, or a fitted culture with 95% bands.
+
+    Args:
+        target: a `Model`; or a `Study`, a `Result`, a built-in model's name, a study file or a
+            result folder.
+        times: when to give the outputs, in any order. By default, the span of the data or else
+            the model's usual duration.
+        parameters: values or schedules to use in place of the target's.
+        initial: starting states to use in place of the target's, and the starting time `t`.
+        doses: additions during the run.
+        solver: a diffrax solver to use in place of `Rodas4`.
+        tolerance: the solver's relative tolerance; 1e-8 by default.
+        experiment: which of a study's experiments to run.
+        seed: for the bands.
+        out: a folder to save the result in.
+
+    Returns:
+        For a `Model`, a `Trajectory`; the call is then pure JAX, for `jit`, `vmap` and derivatives
+        by anything but a time. Otherwise a `Result`, which has been checked against a tighter
+        tolerance. Both have `t` and `outputs`.
+
+    Examples:
+        >>> import debjax
+        >>> run = simulate(debjax.model("monod"), [0, 12])
+        >>> bool(run.ok), round(float(run.outputs["x1"][-1]), 5)
+        (True, 13.51741)
+    """
+    parameters, initial = dict(parameters or {}), dict(initial or {})
+    if isinstance(target, Model):
+        if out is not None or experiment is not None:
+            raise InputError("out and experiment are for a study. Pass debjax.Study(model).")
+        if times is None:
+            times = initial.get("t", 0.0) + np.linspace(0, target.duration, 201)
+        return simulate_model(
+            target,
+            times,
+            parameters=parameters,
+            initial=initial,
+            doses=doses,
+            solver=solver,
+            tolerance=SIMULATION_TOLERANCE if tolerance is None else tolerance,
+        )
+
+    draft, fitted = _open(target, out)
+    added = [{"time": d.time, "state": d.state, "amount": d.amount} for d in doses]
+    draft = draft.with_solver(method=solver, tolerance=tolerance)
+    if added:
+        document = {**draft.document, "doses": [*draft.document.get("doses", []), *plain(added)]}
+        draft = dataclasses.replace(draft, document=document)
+    parts = changed(draft, parameters | {INITIAL + name: v for name, v in initial.items()})
+    return predict(Job("simulate", parts, seed, out), fitted, times, experiment)
+
+
+def _open(target: Study | Result | Location, out: Location | None) -> tuple[Draft, Result | None]:
+    """The target's study, and the fit or posterior if it is one."""
+    if isinstance(target, Study):
+        return parts_of(target).draft, None
+    if not isinstance(target, Result):
+        path = Path(target)
+        named = isinstance(target, str) and (target in CATALOGUE or ".py:" in target)
+        if named or not (path.suffix or path.exists() or len(path.parts) > 1):
+            return model_draft(str(target)), None
+        if path.suffix == ".toml" or path.is_file():
+            return read_draft(path), None
+        if out is not None and Path(out).resolve() == path.resolve():
+            raise InputError(f"The prediction would overwrite {path}. Choose another --out.")
+        target = load(path)
+    if not target.arrays.keys() & {"fit", "posterior"}:
+        command = target.summary["command"]
+        raise InputError(f"This is a result of {command}. To predict, give one of fit or sample.")
+    return parts_of(target.study).draft, target

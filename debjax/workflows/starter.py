@@ -1,0 +1,121 @@
+"""A commented study file and synthetic data to start from."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from debjax.errors import InputError
+from debjax.files import write_atomically
+from debjax.inference.experiment import INITIAL
+from debjax.inference.noise import NOISES
+from debjax.study.changes import changed
+from debjax.study.parts import Parts
+from debjax.study.schema import FORMAT
+from debjax.study.study import model_draft
+from debjax.workflows.job import Job
+from debjax.workflows.predict import predict
+
+STUDY, DATA = "study.toml", "synthetic.csv"
+_POINTS, _RELATIVE_NOISE = 41, 0.05
+
+
+def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int) -> list[Path]:
+    """Write the two files for `model`, with `values` as the truth. Nothing is overwritten."""
+    paths = [folder / DATA, folder / STUDY]
+    for path in paths:
+        if path.exists():
+            raise InputError(f"{path} exists already. Choose another folder.")
+    parts = changed(model_draft(model), values)
+    truth = {name: float(value) for name, value in parts.defaults.items()}
+    for setting in parts.reading.settings:
+        if not isinstance(setting.value, float):
+            raise InputError(f"init takes a number for {setting.name}. Edit the study for more.")
+        truth[setting.name] = setting.value
+    data, noises = _synthetic_data(parts, seed)
+    text = _study_text(parts, folder, truth, noises)
+    folder.mkdir(parents=True, exist_ok=True)
+    table = f"# Synthetic data, made by debjax init with the seed {seed}.\n"
+    table += data.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    for path, content in zip(paths, (table, text), strict=True):
+        write_atomically(path, content.encode())
+    return paths
+
+
+def _synthetic_data(parts: Parts, seed: int) -> tuple[pd.DataFrame, dict[str, tuple[str, float]]]:
+    """Measurements of each state that is not hidden, and each one's noise model and scale."""
+    model, job = parts.reading.model, Job("init", parts, seed, None)
+    t0 = float(parts.problem.experiments[0].t0)
+    run = predict(job, None, t0 + np.linspace(0, model.duration / 2, _POINTS), None)
+    if run.in_doubt:
+        raise InputError(f"No data can be made at these values. {run.warnings[0]}")
+    rng, data, noises = np.random.default_rng(job.seed), {"time": run.t}, {}
+    for name in (name for name, state in model.states().items() if not state.hidden):
+        values = run.outputs[name]
+        largest = float(np.abs(values).max()) or 1.0
+        relative = values.min() > 1e-4 * largest
+        noise = "lognormal" if relative else "normal"
+        noises[name] = noise, _RELATIVE_NOISE * (1.0 if relative else largest / 2)
+        data[name] = NOISES[noise].draw(rng, values, np.full_like(values, noises[name][1]))
+    return pd.DataFrame(data), noises
+
+
+def _study_text(
+    parts: Parts, folder: Path, truth: Mapping[str, float], noises: Mapping[str, tuple[str, float]]
+) -> str:
+    model, source = parts.reading.model, parts.reading.model_source
+    assert source is not None
+    table = {k: v for k, v in source.entry.options.items() if isinstance(v, int | float | str | list)}
+    table = {"name": "", **table, **parts.reading.keys.model}
+    if source.code is not None:
+        table["name"] = Path(os.path.relpath(table["name"], folder)).as_posix()
+
+    def described(name: str) -> str:
+        label = parts.model_labels[name]
+        return f"{label.meaning}{f', {label.unit}' if label.unit else ''}"
+
+    lines = [
+        f"# A study to start from. The data in {DATA} are synthetic: put your own in their place,",
+        "# and then remove the line `synthetic = true`. Run it with",
+        f"#     debjax check {STUDY}      debjax fit {STUDY}      debjax sample {STUDY}",
+        f"format = {FORMAT}",
+        "synthetic = true",
+        "\n[model]",
+        *(f"{key} = {json.dumps(value)}" for key, value in table.items()),
+        "\n[parameters]",
+        "# A number is fixed. A string is a formula of other names.",
+        '# A table is estimated, with a prior as below (sigma = 0.7 allows a factor of 4 either way),',
+        "# or, for fit alone, within bounds: { start = 0.5, lower = 0.01, upper = 10 }.",
+        "# A schedule is { steps = [[0, 0.05], [50, 0.02]] }, or the same with ramps.",
+    ]
+    for i, (name, parameter) in enumerate(model.parameters().items()):
+        value, remark = truth[name], described(name)
+        text = f"{value:.10g}"
+        if not parameter.known and math.isfinite(value) and value != 0:
+            guess = value * (1.2 if i % 2 else 1 / 1.2)
+            remark += f"; the data were made with {text}"
+            text = f'{{ prior = "lognormal", median = {guess:.3g}, sigma = 0.7 }}'
+            if parameter.domain.lower < 0:
+                text = f'{{ prior = "normal", mean = {guess:.3g}, sd = {abs(guess):.3g} }}'
+        lines += [f"\n# {remark.lstrip(',; ') or name}", f"{name} = {text}"]
+    lines += ["\n[initial]", "# The same forms as parameters. The clock starts at 0 unless t is given."]
+    lines += [f"t = {t0:.10g}" for t0 in parts.reading.starts.values() if t0]
+    lines += [f"{k} = {truth[INITIAL + k]:.10g}  # {described(k)}".rstrip("# ") for k in model.states()]
+    lines += ["\n[units]", "# Labels for the report. Nothing is converted."]
+    lines += [f"{name} = {json.dumps(unit)}" for name, unit in parts.units.items()]
+    for name, (noise, sd) in noises.items():
+        lines += [
+            "\n[[series]]",
+            f'file = "{DATA}"',
+            'time = "time"  # the columns',
+            f'value = "{name}"',
+            f'observes = "{name}"  # an output of the model, or a formula of outputs',
+            f'noise = "{noise}"  # normal: errors of one size; lognormal: in proportion to the value',
+            f'sd = {{ prior = "lognormal", median = {2 * sd:.3g}, sigma = 1 }}',
+        ]
+    return "\n".join(lines) + "\n"
