@@ -42,7 +42,7 @@ def _describe(result: "Result") -> None:
     for key, heading in (("fixed", "given"), ("defaults", "left to the model's default")):
         if summary[key]:
             printing.print_table([heading, "value"], summary[key].items())
-    print(f"Solver: {summary['solver']} at tolerance {summary['tolerance']:g}, {summary['steps']} steps.")
+    print("Solver: {solver} at tolerance {tolerance:g}, {steps} steps.".format_map(summary))
     print(
         f"At the starting values: {summary['points']} points, sum of squares "
         f"{short(summary['rss'], 7)}, log likelihood {short(summary['log_likelihood'], 7)}."

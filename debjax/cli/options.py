@@ -70,7 +70,7 @@ def read_times(text: str) -> list[float]:
         start, stop, count = float(first), float(last), int(points)
     except ValueError:
         raise InputError(
-            f'--times takes START:STOP:COUNT, as in 0:500:101, or a list such as 6,12,24, not "{text}".'
+            f'--times takes START:STOP:COUNT (0:500:101) or a list (6,12,24), not "{text}".'
         ) from None
     if not (2 <= count <= _MOST_TIMES and start < stop and math.isfinite(stop - start)):
         raise InputError(f"--times {text}: STOP must be after START, and COUNT 2 to {_MOST_TIMES}.")

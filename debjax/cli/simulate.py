@@ -45,5 +45,6 @@ def _describe(result: "Result") -> None:
     if result.summary["status"] != "ok":
         return
     table = result.tables["trajectory"]
-    shown = [name for name in table if name.partition(".")[0] in ("t", *result.summary["states"])]
+    wanted = ("t", *result.summary["states"])
+    shown = [name for name in table.columns if name.partition(".")[0] in wanted]
     printing.print_table(shown, ([f"{x:.6g}" for x in row] for row in table[shown].to_numpy()))

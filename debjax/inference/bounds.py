@@ -1,7 +1,7 @@
 """Maps from all of space onto the box that the bounds allow, for methods that know no bounds."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -19,9 +19,11 @@ class Box(eqx.Module):
     upper: Float[np.ndarray, " unknowns"]
     scale: Float[np.ndarray, " unknowns"]
 
-    def __init__(self, unknowns: Unknowns):
-        self.lower, self.upper = unknowns.bounds
-        self.scale = unknowns.scales
+    @classmethod
+    def of(cls, unknowns: Unknowns) -> Self:
+        """The box of these unknowns' bounds."""
+        lower, upper = unknowns.bounds
+        return cls(lower, upper, unknowns.scales)
 
     @abc.abstractmethod
     def _to_interval(self, x: Any) -> Array:
@@ -82,7 +84,7 @@ class FoldedBox(Box):
 class OpenBox(Box):
     """One to one, with the bounds infinitely far away, as a sampler needs."""
 
-    def slopes(self, point: Array) -> Float[Array, " unknowns"]:
+    def slopes(self, point: Any) -> Float[Array, " unknowns"]:
         """The size of each element's derivative by its own coordinate."""
         return jnp.abs(jax.jvp(self.inside, (point,), (jnp.ones_like(point),))[1])
 

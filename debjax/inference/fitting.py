@@ -10,6 +10,7 @@ from scipy import stats
 from debjax.inference.curvature import Curvature, Matrix, curvature
 from debjax.inference.determinacy import check_bounds, check_determined, on_bound
 from debjax.inference.findings import Finding
+from debjax.inference.parallel import compile_meanwhile
 from debjax.inference.problem import Evaluation, Problem, evaluate_all
 from debjax.inference.progress import Progress
 from debjax.inference.residuals import check_residuals, scale_error, standardised
@@ -35,7 +36,8 @@ class BestFit:
 def best_fit(problem: Problem, starts: int, seed: int, progress: Progress) -> BestFit:
     """Search from many starts, then judge the best."""
     problem = problem.with_room(problem.unknowns.start)
-    optima = search(problem, starts, np.random.default_rng(seed), progress)
+    with compile_meanwhile(lambda: curvature(problem, problem.unknowns.start)):
+        optima = search(problem, starts, np.random.default_rng(seed), progress)
     problem = problem.with_room(optima.vectors[0])
     optima = polish(problem, optima, progress)
     vector = optima.vectors[0]

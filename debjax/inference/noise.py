@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.special import ndtri
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +28,16 @@ class Noise(abc.ABC):
         """The log density of a measurement."""
 
     @abc.abstractmethod
-    def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """Measurements that could have been made."""
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The value that this `share` of measurements would fall below."""
 
     @abc.abstractmethod
     def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
         """Square roots of a measurement's Fisher information on the prediction and on `sd`."""
+
+    def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Measurements that could have been made."""
+        return self.quantile(rng.uniform(size=predicted.shape), predicted, sd)
 
 
 class Normal(Noise):
@@ -46,8 +51,8 @@ class Normal(Noise):
     def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
         return -0.5 * ((observed - predicted) / sd) ** 2 - jnp.log(sd * math.sqrt(2 * math.pi))
 
-    def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return predicted + sd * rng.standard_normal(predicted.shape)
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return predicted + sd * ndtri(share)
 
     def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
         return 1 / sd, math.sqrt(2) / sd
@@ -64,9 +69,9 @@ class LogNormal(Noise):
     def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
         return Normal().log_density(jnp.log(observed), _log(predicted), sd) - jnp.log(observed)
 
-    def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
-            return predicted * np.exp(sd * rng.standard_normal(predicted.shape))
+            return predicted * np.exp(sd * ndtri(share))
 
     def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
         return 1 / (sd * np.maximum(predicted, _TINY)), math.sqrt(2) / sd

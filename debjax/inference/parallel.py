@@ -1,5 +1,6 @@
 """Using every core. Compiled JAX code releases the interpreter's lock, so threads are enough."""
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,18 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def compile_meanwhile(*calls: Callable[[], object]) -> contextlib.AbstractContextManager[object]:
+    """Make `calls` in the background during a block, so that they compile on an idle core.
+
+    Their results and errors are dropped: the real calls come later.
+    """
+    stack, pool = contextlib.ExitStack(), ThreadPoolExecutor(1)
+    stack.callback(pool.shutdown, cancel_futures=True)
+    for call in calls if cores() > 1 else ():
+        pool.submit(call)
+    return stack
 
 
 def in_parallel[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -84,7 +84,9 @@ class Prior:
     def quantile(self, share: Any, lower: float, upper: float) -> Any:
         """The quantiles of the prior cut to `lower` and `upper`."""
         distribution = self.distribution()
-        if lower > distribution.median():  # the upper tail keeps its digits in the survivor function
+        if (
+            lower > distribution.median()
+        ):  # the upper tail keeps its digits in the survivor function
             above, below = distribution.sf([lower, upper])
             return distribution.isf(above - share * (above - below))
         below, above = distribution.cdf([lower, upper])

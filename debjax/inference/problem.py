@@ -90,7 +90,10 @@ class Problem(eqx.Module):
         experiments = [self.experiments[e] for e in used]
         constants = [experiment.constants(values) for experiment in experiments]
         trajectories = solve(
-            [experiment.run(named) for experiment, named in zip(experiments, constants, strict=True)],
+            [
+                experiment.run(named)
+                for experiment, named in zip(experiments, constants, strict=True)
+            ],
             [jnp.concatenate([times[i] for i in group]) for group in members],
             self.integrator,
         )

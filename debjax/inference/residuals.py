@@ -31,16 +31,18 @@ def scale_error(residuals: Float[np.ndarray, " points"]) -> float:
 def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
     """Warn of a noise scale that is far off, and of misses that come in runs."""
     findings, in_runs = [], []
-    series = zip(problem.observations, standardised(problem, evaluation), evaluation.sd, strict=True)
+    series = zip(
+        problem.observations, standardised(problem, evaluation), evaluation.sd, strict=True
+    )
     for observation, residuals, sd in series:
         ratio, stated = scale_error(residuals), float(np.mean(sd))
         if ratio != 1:
             findings.append(
                 Finding(
                     f"The noise scale of {observation.name} is far off: sd is {stated:.3g}, but "
-                    f"the residuals are near {ratio * stated:.2g}. The intervals take sd as stated, "
-                    f"so they are too {'wide' if ratio < 1 else 'narrow'}. Let sd be estimated, "
-                    f'as with sd = {{ prior = "lognormal", median = {ratio * stated:.2g}, '
+                    f"the residuals are near {ratio * stated:.2g}. The intervals take sd as "
+                    f"stated, so they are too {'wide' if ratio < 1 else 'narrow'}. Let it be "
+                    f'estimated: sd = {{ prior = "lognormal", median = {ratio * stated:.2g}, '
                     "sigma = 1 }."
                 )
             )

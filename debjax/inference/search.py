@@ -58,7 +58,7 @@ def search(problem: Problem, starts: int, rng: np.random.Generator, progress: Pr
     """L-BFGS from the user's start and from others scattered about it, at a loose tolerance."""
     progress("Searching", 0, "compiling")
     loose = problem.with_tolerance(max(SEARCH_TOLERANCE, float(problem.integrator.tolerance)))
-    box = FoldedBox(problem.unknowns)
+    box = FoldedBox.of(problem.unknowns)
     chosen = _rank(loose, _choose_starts(loose, starts, rng), keep_order=True)
     finished = []
 
@@ -74,7 +74,7 @@ def search(problem: Problem, starts: int, rng: np.random.Generator, progress: Pr
 def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
     """Finish the best few climbs by BFGS, at the problem's own tolerance."""
     progress("Refining", 0, "")
-    box = FoldedBox(problem.unknowns)
+    box = FoldedBox.of(problem.unknowns)
 
     def finish(i: int) -> np.ndarray:
         height, unit = jnp.asarray(optima.log_densities[i]), jnp.asarray(optima.unit)
@@ -114,7 +114,7 @@ def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> n
 def _scatter(unknowns: Unknowns, spreads: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     widths = [u.scale if u.prior is None else min(u.prior_sd, 2 * u.scale) for u in unknowns]
     jumps = rng.standard_normal((len(spreads), len(unknowns))) * spreads[:, None] * widths
-    box = FoldedBox(unknowns)
+    box = FoldedBox.of(unknowns)
     return np.array(box.inside(box.free(unknowns.start, 0.01) + jumps / unknowns.scales))
 
 

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Mapping
 from typing import ClassVar
 
-import equinox as eqx
 from jaxtyping import ArrayLike
 
 from debjax.models.parameters import Parametrised, Scalar, parameter
@@ -18,7 +17,7 @@ class Level(Parametrised):
     in its `equations`, `#` is its number and `@` its food's.
     """
 
-    equations: eqx.AbstractClassVar[tuple[str, ...]]
+    equations: ClassVar[tuple[str, ...]]
 
     @abc.abstractmethod
     def states(self, biomass: float) -> Mapping[str, State]:

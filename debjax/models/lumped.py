@@ -1,10 +1,13 @@
 """The DEB model of dividing cells, lumped over their stable length distribution."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 
 from debjax.models.kinetics import investment, maintenance
 from debjax.models.level import UnstructuredLevel
@@ -14,6 +17,7 @@ from debjax.models.protocol import Output, Values
 _LN2 = math.log(2)
 _BIRTH_LENGTH = 2 ** (-1 / 3)  # as a fraction of the length at division
 _LAM = _LN2 / (3 * (1 - _BIRTH_LENGTH))
+_BEND = 0.01  # the corner at w = 0 is rounded within this share of c
 
 
 class LumpedDEB(UnstructuredLevel):
@@ -23,8 +27,8 @@ class LumpedDEB(UnstructuredLevel):
 
     $$\mu = \frac{c}{(1 + f/g) \ln(1 + c/w)}, \qquad J = \frac{(1 + f/g)\,\mu + m}{y_m}$$
 
-    Where $w \le 0$ no cell reaches $l_d$, and all are taken to be at that length. Only the derived
-    parameters depend on $l_d$.
+    Where $w \le 0$ no cell reaches $l_d$, and all are taken to be at that length. The corner
+    between the two is rounded for $|w| < c / 100$. Only the derived parameters depend on $l_d$.
     """
 
     m: Scalar = maintenance()
@@ -56,11 +60,34 @@ class LumpedDEB(UnstructuredLevel):
 
     def _assimilation(self, f: Scalar) -> Scalar:
         """`y_m * J`: what a unit of biovolume gains before maintenance."""
-        surplus = self.mu_m * f - _LAM * self.m
+        surplus, c = self.mu_m * f - _LAM * self.m, self.m * _LN2 / 3
+        in_bend = jnp.abs(surplus) < _BEND * c
         divides = (surplus > 0) | (self.m == 0)
-        c = self.m * _LN2 / 3
         u = c / jnp.where(surplus > 1e-60, surplus, jnp.where(divides, 1e-60, 1.0))
         series = surplus + c * (1 / 2 - u * (1 / 12 - u * (1 / 24 - u * 19 / 720)))
         small = u < 1e-3
         growth = jnp.where(small, series, c / jnp.log1p(jnp.where(small, 1.0, u)))
-        return jnp.where(divides, growth + self.m, self.mu_m * f / _LAM)
+        across = jnp.where(in_bend, surplus, 0.0) / jnp.where(in_bend, _BEND * c, 1.0)
+        growth = jnp.where(in_bend, c * jnp.polyval(_bend(), across, unroll=8), growth)
+        return jnp.where(divides | in_bend, growth + self.m, self.mu_m * f / _LAM)
+
+
+@functools.cache
+def _bend() -> Float[np.ndarray, " 7"]:
+    """The polynomial in `w / (_BEND c)` that stands for `growth / c` across `w = 0`.
+
+    The exact curve rises there like `1 / log(1/w)`. No step size resolves that, so values would be
+    right and gradients several percent wrong. This has the same value and first two derivatives at
+    both ends, and the same area, so that a run which crosses the bend comes out the same.
+    """
+    log, width = math.log1p(1 / _BEND), _BEND * (1 + _BEND)
+    slope = 1 / (width * log**2)
+    curve = slope * (2 / log - 1 - 2 * _BEND) / width
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    z = (nodes + 1) / 2  # the cube of this crowds the nodes where the curve is steep
+    area = 1.5 * weights @ (z**2 / np.log1p(1 / (_BEND * z**3))) - _BEND / (2 * _LAM)
+    wanted = [-_BEND / _LAM, _BEND / _LAM, 0, 1 / log, _BEND * slope, _BEND**2 * curve, area]
+    powers = [np.polynomial.Polynomial.basis(k) for k in range(6, -1, -1)]
+    conditions = [[p.deriv(order)(end) for p in powers] for end in (-1, 1) for order in range(3)]
+    conditions.append([p.integ(lbnd=-1)(1) for p in powers])
+    return np.linalg.solve(np.array(conditions, float), wanted)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -74,7 +74,7 @@ def parameter(
     return eqx.field(default=default, converter=as_float, metadata={"debjax": declared})
 
 
-def as_float(value: ArrayLike) -> Array:
+def as_float(value: ArrayLike | Sequence[float]) -> Array:
     """A double-precision array. A Python number or an integer array would not be differentiated."""
     return jnp.asarray(value, jnp.float64)
 

@@ -60,8 +60,8 @@ class Model(Parametrised):
         ...
         ...     def rates(self, t, y):
         ...         return {"N": self.r * y["N"] * (1 - y["N"] / self.K)}
-        >>> debjax.simulate(Logistic(r=1.0), [0, 2]).outputs["N"].round(4).tolist()
-        [1.0, 4.5085]
+        >>> round(float(debjax.simulate(Logistic(r=1.0), [2]).outputs["N"][0]), 4)
+        4.5085
     """
 
     time_unit: ClassVar[str] = "h"

@@ -3,7 +3,6 @@
 import abc
 from typing import ClassVar
 
-import equinox as eqx
 from jaxtyping import ArrayLike
 
 from debjax.models.parameters import Parametrised, Scalar, parameter
@@ -12,7 +11,7 @@ from debjax.models.parameters import Parametrised, Scalar, parameter
 class Vessel(Parametrised):
     """What flows in and out."""
 
-    equations: eqx.AbstractClassVar[str]
+    equations: ClassVar[str]
 
     @abc.abstractmethod
     def dilution(self) -> ArrayLike:

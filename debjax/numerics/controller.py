@@ -37,7 +37,15 @@ class LandingController(diffrax.AbstractStepSizeController):
         return self
 
     def init(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        dt0: Any,
+        args: Any,
+        func: Any,
+        error_order: Any,
     ) -> tuple[Array, _Plan]:
         fastest = jax.lax.stop_gradient(jnp.max(jnp.abs(func(terms, t0, y0, args))))
         wanted = jnp.clip(jnp.nan_to_num(0.05 / fastest), 1e-9 * self.longest, self.longest)

@@ -178,4 +178,5 @@ def _walk_back(
     last = jnp.where(tape.status == Status.OK, tape.steps, 0)
     carry = last, jax.tree.map(jnp.zeros_like, moving), jnp.zeros_like(tape.stored[0])
     _, to_system, to_state = jax.lax.while_loop(lambda carry: carry[0] > 0, step_back, carry)
-    return to_system, to_state + arrivals[0]
+    blank = jnp.where(tape.status == Status.OK, 1.0, jnp.nan)
+    return jax.tree.map(lambda slope: slope * blank, (to_system, to_state + arrivals[0]))

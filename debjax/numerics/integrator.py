@@ -33,7 +33,9 @@ class Integrator(eqx.Module):
         if solver is None:
             solver = Rodas4()
         if not isinstance(solver, diffrax.AbstractSolver):
-            raise InputError(f"the solver must be a diffrax solver such as Tsit5(), not {solver!r}.")
+            raise InputError(
+                f"the solver must be a diffrax solver such as Tsit5(), not {solver!r}."
+            )
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
             solver = diffrax.HalfSolver(solver)  # estimates the error from two half steps
         self.tolerance = jnp.asarray(tolerance, float)
@@ -62,13 +64,13 @@ def require_tolerance(tolerance: float) -> float:
     """The `tolerance`, or an `InputError` if no solve could or should use it."""
     if not TIGHTEST_TOLERANCE <= tolerance <= 1e-2:
         raise InputError(
-            f"the solver's tolerance must be from {TIGHTEST_TOLERANCE:g} to 0.01, not {tolerance:g}."
+            f"the tolerance must be from {TIGHTEST_TOLERANCE:g} to 0.01, not {tolerance:g}."
         )
     return tolerance
 
 
 def _prepared(solver: Any, tolerance: Array) -> Any:
-    """The solver with what `diffeqsolve` would have filled in, had it been given the solver bare."""
+    """The solver with what `diffeqsolve` would have filled in, had it been given it bare."""
     if isinstance(solver, diffrax.HalfSolver):
         return diffrax.HalfSolver(_prepared(solver.solver, tolerance))
     if isinstance(solver, diffrax.AbstractRungeKutta):

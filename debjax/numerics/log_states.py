@@ -110,9 +110,9 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
             _relative_rates(system, t1 - 1e-6 * duration, stored, within)
         )
         empty = is_empty(stored, positive)
-        leaving = empty & (jnp.abs(growth) * self.instant > 1)
+        leaving = positive & (jnp.where(empty, jnp.abs(growth), growth) * self.instant > 0.01)
         absent = empty & ~leaving
-        logged = positive & ~empty & ~(growth * duration > _FLOODED)
+        logged = positive & ~empty & ~leaving & ~(growth * duration > _FLOODED)
         unit = jnp.where(absent, _ABSENT_UNIT, 1.0)
 
         def field(t: Any, y: Array, _: Any) -> Array:
@@ -123,15 +123,18 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         term = diffrax.ODETerm(field)
         start = jnp.where(logged, stored, decode(stored, positive) / unit)
         memory = self.solver.init(term, t0, t1, start, None)
-        end, error, _, _, result = self.solver.step(term, t0, t1, start, None, memory, False)
+        taken: Any = self.solver.step(term, t0, t1, start, None, memory, False)
+        end, error, _, _, result = taken
 
         plain = jnp.where(logged, 1.0, end * unit)
         size = jnp.abs(plain) + jnp.where(positive, 0.0, system.scale())
         error = jnp.abs(error) / (self.tolerance * jnp.where(logged, 1.0, size))
         error = jnp.where(absent, (jnp.maximum(growth, 0) * duration / _ABSENT_GROWTH) ** 5, error)
-        # No relative error can be met on leaving zero, so it is done in an instant.
-        error = jnp.where(leaving, jnp.where(duration <= self.instant, 0.0, jnp.inf), error)
-        plain = jnp.where(leaving & (plain <= 0), duration * growth * jnp.exp(_LOG_FLOOR), plain)
+        # No relative error can be met on leaving zero, so it is done in a few instants.
+        error = jnp.where(leaving & empty, jnp.inf, error)
+        error = jnp.where(leaving & (duration <= self.instant), 0.0, error)
+        first_gain = duration * growth * jnp.exp(_LOG_FLOOR)
+        plain = jnp.where(leaving & empty & (plain <= 0), first_gain, plain)
         # A state fed by one that is only now leaving zero waits for the next instant.
         plain = jnp.where(absent, plain - jax.lax.stop_gradient(plain), plain)
 

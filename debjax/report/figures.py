@@ -20,7 +20,7 @@ def data_and_model(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame
     """Each series over the model's curve, and its bands if there are any."""
     figure, axes = _panels(len(summary["series"]), columns=1, height=2.5)
     for panel, series in zip(axes, summary["series"], strict=True):
-        points, curve = (t[t["series"] == series["name"]] for t in _two(tables))
+        points, curve = _rows_of(series, tables)
         if "lower" in curve:
             low, high = curve["predictive_lower"], curve["predictive_upper"]
             _band(panel, curve["time"], low, high, 0.15, "95% of new measurements")
@@ -33,7 +33,9 @@ def data_and_model(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame
         panel.set_title(_text(f"{series['name']}: {series['label']}"), loc="left")
         panel.set_ylabel(_text(series["unit"]))
     axes[-1].set_xlabel(_time_label(summary))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False
+    )
     return figure
 
 
@@ -41,9 +43,9 @@ def residuals(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) ->
     """Each series' residuals against time, in units of its noise scale."""
     figure, axes = _panels(len(summary["series"]), columns=1, height=1.6)
     for panel, series in zip(axes, summary["series"], strict=True):
-        points = tables["residuals"][tables["residuals"]["series"] == series["name"]]
+        points, curve = _rows_of(series, tables)
+        panel.plot(curve["time"], np.zeros(len(curve)), color=_MODEL, lw=1)
         panel.axhspan(-2, 2, color=_MODEL, alpha=0.1, lw=0)
-        panel.axhline(0, color=_MODEL, lw=1)
         panel.plot(points["time"], points["standardised"], "o", color=_DATA, ms=3)
         panel.set_title(_text(series["name"]), loc="left")
         panel.set_ylabel("miss / sd")
@@ -55,7 +57,7 @@ def prior_and_posterior(names: Sequence[str], tree: xr.DataTree) -> Figure:
     """Each parameter's prior and posterior, each scaled to the same height."""
     figure, axes = _panels(len(names), columns=4, height=1.7)
     for panel, name in zip(axes, names, strict=True):
-        prior, posterior = (tree[group][name].values.ravel() for group in ("prior", "posterior"))
+        prior, posterior = (np.ravel(tree[group][name]) for group in ("prior", "posterior"))
         ends = np.quantile(prior, [0.01, 0.99]), np.quantile(posterior, [0.001, 0.999])
         low, high = np.min(ends), np.max(ends)
         logged = low > 0 and high > 10 * low
@@ -64,20 +66,24 @@ def prior_and_posterior(names: Sequence[str], tree: xr.DataTree) -> Figure:
             edges = (np.geomspace if logged else np.linspace)(first, last, 30)
             counts = np.histogram(values, edges)[0]
             heights = counts / max(counts.max(), 1)
-            panel.stairs(heights, edges, fill=True, fc=colour, ec=colour, lw=0.6, alpha=0.8, label=label)
+            panel.stairs(
+                heights, edges, fill=True, fc=colour, ec=colour, lw=0.6, alpha=0.8, label=label
+            )
         panel.set(yticks=[], title=_text(name), xscale="log" if logged else "linear")
         panel.spines["left"].set_visible(False)
         _few_ticks(panel.xaxis, logged)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
+    )
     return figure
 
 
 def traces(names: Sequence[str], tree: xr.DataTree) -> Figure:
     """Each chain's draws in order, with divergences marked below."""
     figure, axes = _panels(len(names), columns=3, height=1.5)
-    divergent = np.nonzero(tree["sample_stats"]["diverging"].values)[1]
+    divergent = np.nonzero(np.asarray(tree["sample_stats"]["diverging"]))[1]
     for panel, name in zip(axes, names, strict=True):
-        chains = tree["posterior"][name].values
+        chains = np.asarray(tree["posterior"][name])
         for i, chain in enumerate(chains):
             panel.plot(chain, color=_CHAINS[i % len(_CHAINS)], lw=0.4, alpha=0.7)
         bottom = panel.get_xaxis_transform()
@@ -102,7 +108,9 @@ def correlations(table: pd.DataFrame) -> Figure:
     for (row, column), value in np.ndenumerate(below):
         if np.isfinite(value) and len(names) <= 20:
             colour = "white" if abs(value) > 0.6 else _DATA
-            panel.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=7.5)
+            panel.text(
+                column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=7.5
+            )
     return figure
 
 
@@ -112,7 +120,9 @@ def starts(table: pd.DataFrame) -> Figure:
     gaps = table["log_density"].max() - table["log_density"].to_numpy()
     panel.plot(np.arange(1, len(gaps) + 1), np.where(np.isfinite(gaps), gaps, np.nan), "o", ms=4)
     panel.set_yscale("symlog", linthresh=0.1)
-    panel.set(xlabel="start, best first", ylabel="below the best, in log density", ylim=(-0.02, None))
+    panel.set(
+        xlabel="start, best first", ylabel="below the best, in log density", ylim=(-0.02, None)
+    )
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
@@ -134,8 +144,9 @@ def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     return figure
 
 
-def _two(tables: Mapping[str, pd.DataFrame]) -> tuple[Any, Any]:
-    return tables["residuals"], tables["curves"]
+def _rows_of(series: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> list[Any]:
+    """The series' measurements, and its curve."""
+    return [t[t["series"] == series["name"]] for t in (tables["residuals"], tables["curves"])]
 
 
 def _panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:

@@ -21,9 +21,13 @@ _RESULT_FILES = (SUMMARY, "report.html", "study.toml")
 
 def require_writable(folder: Path, names: Iterable[str] = _RESULT_FILES) -> None:
     """Raise an `InputError` unless a result can be saved in `folder` without loss."""
-    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    existing = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
     if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"{existing} is not a folder that can be written to. Choose another --out.")
+        raise InputError(
+            f"{existing} is not a folder that can be written to. Choose another --out."
+        )
     finish_move(folder)
     for name in sorted(set(names) - set(_owned(folder))):
         if (folder / name).exists():

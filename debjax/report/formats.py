@@ -40,5 +40,8 @@ def to_csv(table: pd.DataFrame) -> bytes:
 
 def read_csv(path: Path) -> pd.DataFrame:
     """The inverse of `to_csv`."""
-    as_text: Any = dict.fromkeys(_TEXT_COLUMNS, lambda cell: cell.removeprefix("'"))
-    return pd.read_csv(path, converters=as_text, float_precision="round_trip")
+    table = pd.read_csv(path, dtype=str, keep_default_na=False)
+    for name, cells in table.items():
+        is_text = name in _TEXT_COLUMNS
+        table[name] = [cell.removeprefix("'") if is_text else float(cell or "nan") for cell in cells]
+    return table

@@ -34,7 +34,9 @@ def render(
     environment.filters["short"] = short
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        images = {name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()}
+        images = {
+            name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()
+        }
     return environment.get_template("report.html").render(
         summary=summary,
         images=images,

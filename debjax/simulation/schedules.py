@@ -1,6 +1,7 @@
 """Changes that the experimenter makes during a run."""
 
 import abc
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,26 +13,14 @@ from jaxtyping import Array, ArrayLike, Float
 from debjax.errors import InputError
 from debjax.models.parameters import Scalar, as_float
 
+type Points = Iterable[tuple[float, ArrayLike]]
+
 
 class Schedule(eqx.Module):
     """A parameter's values at increasing times. The values can be differentiated; times cannot."""
 
     times: Float[np.ndarray, " points"]
     values: Float[Array, " points"]
-
-    def __init__(self, points: Iterable[tuple[float, ArrayLike]]):
-        pairs: list[Any] = list(points)
-        if not pairs or any(not hasattr(pair, "__len__") or len(pair) != 2 for pair in pairs):
-            raise InputError("a schedule is a list of [time, value], as in [[0, 0.05], [50, 0.02]].")
-        self.times = np.array([time for time, _ in pairs], float)
-        self.values = as_float(jnp.array([value for _, value in pairs]))
-        if not np.isfinite(self.times).all():
-            raise InputError("a schedule's times must be finite numbers.")
-        for earlier, later in zip(self.times, self.times[1:], strict=False):
-            if later <= earlier:
-                raise InputError(
-                    f"a schedule's times must increase, but {later:g} follows {earlier:g}."
-                )
 
     @abc.abstractmethod
     def at(self, t: Scalar, within: Scalar) -> Scalar:
@@ -57,12 +46,18 @@ class Steps(Schedule):
         0.02
     """
 
+    def __init__(self, points: Points):
+        self.times, self.values = _columns(points)
+
     def at(self, t: Scalar, within: Scalar) -> Scalar:
         return self.values[self._piece(within)]
 
 
 class Ramps(Schedule):
     """Straight lines between the points. The last value holds after the last time."""
+
+    def __init__(self, points: Points):
+        self.times, self.values = _columns(points)
 
     def at(self, t: Scalar, within: Scalar) -> Scalar:
         times, left = jnp.asarray(self.times), self._piece(within)
@@ -77,3 +72,16 @@ class Dose(eqx.Module):
     time: Float[np.ndarray, ""] = eqx.field(converter=lambda time: np.asarray(time, float))
     state: str = eqx.field(static=True)
     amount: Scalar = eqx.field(converter=as_float)
+
+
+def _columns(points: Points) -> tuple[Float[np.ndarray, " points"], Float[Array, " points"]]:
+    pairs: list[Any] = list(points)
+    if not pairs or any(not hasattr(pair, "__len__") or len(pair) != 2 for pair in pairs):
+        raise InputError("a schedule is a list of [time, value], as in [[0, 0.05], [50, 0.02]].")
+    times = np.array([time for time, _ in pairs], float)
+    if not np.isfinite(times).all():
+        raise InputError("a schedule's times must be finite numbers.")
+    for earlier, later in itertools.pairwise(times):
+        if later <= earlier:
+            raise InputError(f"a schedule's times must increase, but {later:g} follows {earlier:g}.")
+    return times, as_float([value for _, value in pairs])

@@ -46,7 +46,9 @@ def assemble(reading: Reading, links: list[Links]) -> Problem:
         scale = sd.value if isinstance(sd.value, Formula) else reference(sd.local)
         noise = NOISES[series.keys.noise]
         observations.append(
-            Observation(series.name, index, series.observes, noise, scale, series.times, series.values)
+            Observation(
+                series.name, index, series.observes, noise, scale, series.times, series.values
+            )
         )
     with at("[solver]"):
         integrator = _integrator(SolverKeys.read(reading.keys.solver))

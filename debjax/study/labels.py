@@ -75,9 +75,13 @@ def reported_quantities(
         own = known[quantity.local] if setting is None else label(setting)
         twin = next((name for name, values in seen.items() if _same(columns[i], values)), None)
         if twin is None:
-            others = [c for q, c in zip(candidates, columns, strict=True) if q.local == quantity.local]
+            others = [
+                c for q, c in zip(candidates, columns, strict=True) if q.local == quantity.local
+            ]
             shared = all(_same(columns[i], other) for other in others)
-            quantities.append(dataclasses.replace(quantity, name=quantity.local) if shared else quantity)
+            quantities.append(
+                dataclasses.replace(quantity, name=quantity.local) if shared else quantity
+            )
             seen[quantities[-1].name], labels[quantities[-1].name] = columns[i], own
         elif labels[twin] == Label():
             labels[twin] = own

@@ -55,9 +55,9 @@ def link(reading: Reading, experiment: str) -> Links:
     settings = {name: visible[name] for name in _in_order(needs, visible)}
     for name, parameter in parameters.items():
         if name not in settings and math.isnan(parameter.value):
-            lacking = [k for k, p in parameters.items() if k not in settings and p.value != p.value]
+            lacking = [k for k, p in parameters.items() if k not in settings and math.isnan(p.value)]
             raise InputError(
-                f"[parameters]: the model has no default for {', '.join(lacking)}. Give each a value."
+                f"[parameters]: the model has no default for {', '.join(lacking)}. Set each one."
             )
     return Links(experiment, settings, _changing(settings), series)
 

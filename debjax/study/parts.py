@@ -80,7 +80,9 @@ class Parts:
             states = run.model_at(run.t0, run.t0).states()
             offered = {name: parameter.value for name, parameter in run.model.parameters().items()}
             offered |= {INITIAL + name: state.initial for name, state in states.items()}
-            defaults |= {k: float(np.asarray(v)) for k, v in offered.items() if k not in links.settings}
+            defaults |= {
+                k: float(np.asarray(v)) for k, v in offered.items() if k not in links.settings
+            }
         return defaults
 
     @functools.cached_property

@@ -94,7 +94,9 @@ def read_document(document: Mapping[str, Any], folder: Path, model: Model | None
     for name, table in keys.experiments.items():
         with at(f"[experiments.{name}]"):
             if not re.fullmatch(r"\w[\w-]*", name) or name in ("initial", "sd", "dose"):
-                raise InputError("name it in letters, digits, _ and -, and not initial, sd or dose.")
+                raise InputError(
+                    "name it in letters, digits, _ and -, and not initial, sd or dose."
+                )
             own = ExperimentKeys.read(table)
         reading.starts[name] = _read_tables(reading, own, name, t0)
     reading.starts = reading.starts or {MAIN: t0}
@@ -117,7 +119,9 @@ def _read_model(table: Mapping[str, Any], folder: Path) -> tuple[ModelSource, Mo
     return source, source.entry(options)
 
 
-def _read_tables(reading: Reading, keys: ExperimentKeys, experiment: str | None, t0: float) -> float:
+def _read_tables(
+    reading: Reading, keys: ExperimentKeys, experiment: str | None, t0: float
+) -> float:
     """Add the settings of one pair of tables, and return the time at which its clock starts."""
     prefix = ("experiments", experiment) if experiment else ()
     parameters, states = reading.model.parameters(), reading.model.states()
@@ -150,7 +154,9 @@ def _read_tables(reading: Reading, keys: ExperimentKeys, experiment: str | None,
 def _read_constant(raw: Any, reading: Reading) -> Value:
     value = read_value(raw, reading.sources)
     if isinstance(value, Scheduled):
-        raise InputError("only a parameter can follow a schedule. To add to a state, use [[doses]].")
+        raise InputError(
+            "only a parameter can follow a schedule. To add to a state, use [[doses]]."
+        )
     return value
 
 

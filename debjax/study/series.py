@@ -86,7 +86,9 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
 def _name(keys: SeriesKeys, observes: Formula, heading: str, taken: list[str]) -> str:
     if keys.name is not None:
         if not re.fullmatch(r"\w[\w-]*", keys.name) or keys.name in taken:
-            raise InputError(f'name "{keys.name}" must be unique, and only letters, digits, _ or -.')
+            raise InputError(
+                f'name "{keys.name}" must be unique, and only letters, digits, _ or -.'
+            )
         return keys.name
     parts = [keys.experiment or "", observes.text if observes.is_name else heading]
     stem = re.sub(r"\W+", "_", " ".join(parts)).strip("_") or "series"

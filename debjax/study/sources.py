@@ -45,6 +45,8 @@ class Sources:
         path = folder / str(keys.file)
         if not os.path.exists(path):  # a study saved on Windows may use backslashes
             path = folder / str(keys.file).replace("\\", "/")
+        if path.is_relative_to(Path.cwd()):
+            path = path.relative_to(Path.cwd())  # shorter in messages
         if path not in self.tables:
             self.tables[path] = read_table(path)
         return self.tables[path]

@@ -44,8 +44,8 @@ class Study:
         ...     parameters={"y_m1": {"prior": "lognormal", "median": 0.5, "sigma": 1}},
         ...     series=[{"data": counts, "time": "h", "value": "mg", "observes": "x1", "sd": 2}],
         ... )
-        >>> study.names, study.start.round(3).tolist()
-        (['y_m1'], [-0.693])
+        >>> study.names, round(float(study.start[0]), 3)
+        (['y_m1'], -0.693)
     """
 
     _parts: Parts

@@ -95,7 +95,8 @@ class Table:
         top = self.rows[:200]
         # With no name found, the first full row of text is the likeliest header to suggest from.
         scores = [
-            (len(names & set(map(_folded, row.cells))), sum(map(_is_text, row.cells))) for row in top
+            (len(names & set(map(_folded, row.cells))), sum(map(_is_text, row.cells)))
+            for row in top
         ]
         best = max(scores)
         return 1 + next(i for i, s in enumerate(scores) if s == best or 0 < best[0] == s[0])
@@ -104,7 +105,9 @@ class Table:
         if isinstance(column, int):
             widest = max(len(row.cells) for row in self.rows)
             if not 1 <= column <= widest:
-                raise InputError(f"{self.source} has columns 1 to {widest}, and no column {column}.")
+                raise InputError(
+                    f"{self.source} has columns 1 to {widest}, and no column {column}."
+                )
             return column - 1
         found = [i for i, cell in enumerate(header.cells) if cell == column]
         found = found or [i for i, c in enumerate(header.cells) if _folded(c) == _folded(column)]

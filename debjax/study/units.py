@@ -76,7 +76,9 @@ def time_unit(heading: str) -> str | None:
     return _TIME_UNITS.get(words[-1]) if words else None
 
 
-def check_time_units(reading: Reading, unit: str | None, defaults: Mapping[str, float]) -> list[str]:
+def check_time_units(
+    reading: Reading, unit: str | None, defaults: Mapping[str, float]
+) -> list[str]:
     """Warn where the headings show that times, or default rates, are in different units."""
     warnings = []
     by_unit = {time_unit(s.headings[0]): s.headings[0] for s in reading.series}
@@ -86,7 +88,9 @@ def check_time_units(reading: Reading, unit: str | None, defaults: Mapping[str, 
             "converted: give them all in one unit."
         )
     parameters = reading.model.parameters()
-    rates = [k for k, v in defaults.items() if v and k in parameters and "{t}" in parameters[k].unit]
+    rates = [
+        k for k, v in defaults.items() if v and k in parameters and "{t}" in parameters[k].unit
+    ]
     if rates and unit and (time_unit(unit) or unit) != reading.model.time_unit:
         warnings.append(
             f"Time is in {unit}, but the model's defaults for {listed(rates)} are for time in "

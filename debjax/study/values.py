@@ -48,7 +48,9 @@ class Estimate:
     def _default_start(self, lower: float, upper: float, default: float) -> float:
         if self.prior:
             median = float(self.prior.distribution().median())
-            return median if lower < median < upper else float(self.prior.quantile(0.5, lower, upper))
+            return (
+                median if lower < median < upper else float(self.prior.quantile(0.5, lower, upper))
+            )
         if lower < default < upper:
             return default
         if math.isfinite(upper - lower):
@@ -125,7 +127,9 @@ def _read_estimate(raw: Mapping[str, Any]) -> Estimate:
             raise InputError(f'the key "{key}" is missing. {takes}')
         positive = key in FAMILIES[raw["prior"]].positive
         if not math.isfinite(given[key]) or (positive and given[key] <= 0):
-            raise InputError(f"{key} must be finite{' and above 0' * positive}, not {given[key]:g}.")
+            raise InputError(
+                f"{key} must be finite{' and above 0' * positive}, not {given[key]:g}."
+            )
     prior = Prior(raw["prior"], tuple(given[key] for key in settings)) if settings else None
     return Estimate(given.get("start"), lower, upper, prior)
 

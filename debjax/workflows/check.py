@@ -31,7 +31,9 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
         message = f"The model cannot be compared with the data at the starting values: {reason}."
         findings.append(Finding(message, doubt=True))
     elif not problem.observations:
-        findings.append(Finding("The study has no [[series]], so it can be simulated but not fitted."))
+        findings.append(
+            Finding("The study has no [[series]], so it can be simulated but not fitted.")
+        )
     elif out is not None:
         curves = curve_table(problem, Draws(start[None]), np.random.default_rng(0))
         tables = {"residuals": residual_table(problem, evaluation), "curves": curves}
@@ -44,7 +46,12 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
         "solver": type(problem.integrator.solver).__name__,
         "tolerance": problem.integrator.tolerance,
         "parameters": {
-            u.name: {"start": u.start, "lower": u.lower, "upper": u.upper, "prior": str(u.prior or "")}
+            u.name: {
+                "start": u.start,
+                "lower": u.lower,
+                "upper": u.upper,
+                "prior": str(u.prior or ""),
+            }
             for u in problem.unknowns
         },
     }

@@ -36,11 +36,15 @@ def residual_table(problem: Problem, evaluation: Evaluation) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def curve_table(problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator) -> pd.DataFrame:
+def curve_table(
+    problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator
+) -> pd.DataFrame:
     """Each series' curve on a fine grid, with 95% bands for it and for new measurements."""
     grids = []
     for observation in problem.observations:
-        fellows = [o.times[-1] for o in problem.observations if o.experiment == observation.experiment]
+        fellows = [
+            o.times[-1] for o in problem.observations if o.experiment == observation.experiment
+        ]
         t0 = float(problem.experiments[observation.experiment].t0)
         grids.append(np.linspace(t0, max(fellows), _CURVE_POINTS))
     (centres, _), (curves, sds) = uncertainty.push(_curves, problem, rng, grids)
@@ -49,7 +53,9 @@ def curve_table(problem: Problem, uncertainty: Uncertainty, rng: np.random.Gener
         columns = {"series": observation.name, "time": grids[i], "centre": centres[i]}
         if len(curves[i]) > 1:
             repeats = [np.repeat(draws[i], 4, axis=0) for draws in (curves, sds)]
-            measured = observation.noise.draw(rng, *repeats)
+            # One error for all times of a draw keeps the band's edges smooth.
+            shares = (rng.permutation(len(repeats[0])) + 0.5) / len(repeats[0])
+            measured = observation.noise.quantile(shares[:, None], *repeats)
             edges = *quantiles(curves[i], INTERVAL), *quantiles(measured, INTERVAL)
             names = "lower", "upper", "predictive_lower", "predictive_upper"
             columns |= dict(zip(names, edges, strict=True))
@@ -100,5 +106,7 @@ def _how_close(problem: Problem, evaluation: Evaluation) -> str:
         if missed > 0:
             left = np.mean(observation.noise.residual(observation.values, predicted) ** 2) / missed
             shares.append(f"{max(1 - left, 0):.0%} in {observation.name}")
-    explained = f" It accounts for this much of their variation: {listed(shares)}." if shares else ""
+    explained = (
+        f" It accounts for this much of their variation: {listed(shares)}." if shares else ""
+    )
     return f"The model was fitted to {problem.points} measurements.{explained}"

@@ -39,7 +39,9 @@ def describe_model(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
             "summary": entry.summary,
             "equations": model.equations(),
             "options": {k: {"value": option(v)} for k, v in {**entry.options, **options}.items()},
-            "parameters": {k: {"default": p.value, **label(p)} for k, p in model.parameters().items()},
+            "parameters": {
+                k: {"default": p.value, **label(p)} for k, p in model.parameters().items()
+            },
             "states": {k: {"start": np.asarray(s.initial), **label(s)} for k, s in states.items()},
             "outputs": {k: label(o) for k, o in describe_outputs(model).items()},
         }

@@ -52,4 +52,6 @@ class _Lines:
     def show(self, stage: str, share: float, note: str) -> None:
         if stage != self.stage or time.monotonic() > self.last + _SECONDS_BETWEEN_LINES:
             self.stage, self.last = stage, time.monotonic()
-            self.console.print(f"{stage}: {share:.0%}{f' ({note})' if note else ''}", soft_wrap=True)
+            self.console.print(
+                f"{stage}: {share:.0%}{f' ({note})' if note else ''}", soft_wrap=True
+            )

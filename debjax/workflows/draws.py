@@ -36,7 +36,9 @@ def posterior_tree(
     def by_series(arrays: list[Any], leading: tuple[str, ...] = _DRAW) -> xr.Dataset:
         series = list(zip(problem.observations, arrays, strict=True))
         group = _group({o.name: ((*leading, f"{o.name}.point"), rows) for o, rows in series})
-        return group.assign_coords({f"{o.name}.time": (f"{o.name}.point", o.times) for o, _ in series})
+        return group.assign_coords(
+            {f"{o.name}.time": (f"{o.name}.point", o.times) for o, _ in series}
+        )
 
     names = [*unknowns.names, *(quantity.name for quantity in quantities)]
     groups = {

@@ -95,5 +95,7 @@ def _intervals(parts: Parts, uncertainty: Linearised) -> dict[str, np.ndarray]:
     signed = {k for k, p in parts.reading.model.parameters().items() if p.domain.lower < 0}
     positive = np.array([q.local in parts.model_labels.keys() - signed for q in quantities], bool)
     with np.errstate(all="ignore"):
-        derived = np.where(positive & (values > 0), values * np.exp(shifts / values), values + shifts)
+        derived = np.where(
+            positive & (values > 0), values * np.exp(shifts / values), values + shifts
+        )
     return dict(zip(("estimate", "lower", "upper"), np.hstack([own, derived]), strict=True))

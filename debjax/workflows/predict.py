@@ -72,7 +72,9 @@ def _times(parts: Parts, index: int, times: Any) -> np.ndarray:
     if times is None:
         ends = [series.times[-1] for series in parts.links[index].series]
         end = max(ends, default=t0)
-        times = np.linspace(t0, end if end > t0 else t0 + parts.reading.model.duration, _DEFAULT_POINTS)
+        times = np.linspace(
+            t0, end if end > t0 else t0 + parts.reading.model.duration, _DEFAULT_POINTS
+        )
     return checked_times(times, t0)
 
 
@@ -83,14 +85,19 @@ def _uncertainty(parts: Parts, fitted: Result | None) -> Uncertainty:
         return Draws(unknowns.start[None])
     before = parts_of(fitted.study).problem.unknowns.members
     for unknown in unknowns:
-        if not any((u.name, u.prior, u.logged) == (unknown.name, unknown.prior, unknown.logged) for u in before):
+        if not any(
+            (u.name, u.prior, u.logged) == (unknown.name, unknown.prior, unknown.logged)
+            for u in before
+        ):
             raise InputError(
                 f"{unknown.name} cannot be estimated in a prediction. Give it a number, a formula "
                 "or a schedule."
             )
     if "posterior" in fitted.arrays:
         draws = fitted.posterior["posterior"]
-        return Draws(np.stack([u.to_vector(draws[u.name].values.ravel()) for u in unknowns], axis=1))
+        return Draws(
+            np.stack([u.to_vector(np.ravel(draws[u.name])) for u in unknowns], axis=1)
+        )
     stored = fitted.arrays["fit"].dataset.sel(parameter=unknowns.names, other=unknowns.names)
     estimates = zip(unknowns, stored["estimate"].values, strict=True)
     return Linearised(np.array([u.to_vector(x) for u, x in estimates]), stored["covariance"].values)
@@ -105,7 +112,9 @@ def _settle(
     tolerance = float(problem.integrator.tolerance) if chosen or fitted else SIMULATION_TOLERANCE
 
     def attempt(integrator: Integrator) -> Trajectory:
-        solved = map_vectors(Problem.trajectory, problem.with_integrator(integrator), vector[None], index, times)
+        solved = map_vectors(
+            Problem.trajectory, problem.with_integrator(integrator), vector[None], index, times
+        )
         return jax.tree.map(lambda rows: rows[0], solved)
 
     def cramped(result: Trajectory, limit: int) -> bool:
@@ -116,12 +125,16 @@ def _settle(
         problem = problem.with_integrator(roomy.at(tolerance))
         result = attempt(problem.integrator)
         if result.status:
-            message = f"The run failed, so there are no values: {Status(int(result.status)).reason}."
+            message = (
+                f"The run failed, so there are no values: {Status(int(result.status)).reason}."
+            )
             return problem, result, [Finding(message, doubt=True)]
         error = 0.0
         for name, state in states.items():
             size = np.abs(exact.outputs[name]) + (1e-300 if state.positive else state.scale)
-            error = np.maximum(error, np.max(np.abs(result.outputs[name] - exact.outputs[name]) / size))
+            error = np.maximum(
+                error, np.max(np.abs(result.outputs[name] - exact.outputs[name]) / size)
+            )
         if error <= _AGREEMENT or chosen or exact.status or tolerance <= 1e3 * TIGHTEST_TOLERANCE:
             break
         tolerance /= 30
@@ -146,7 +159,9 @@ def _band_findings(fitted: Result, failed: np.ndarray) -> list[Finding]:
         message = f"This rests on a result that is in doubt. {fitted.summary['doubts'][0]}"
         findings.append(Finding(message, doubt=True))
     elif fitted.warnings:
-        findings.append(Finding("This rests on a result that has warnings of its own. See its report."))
+        findings.append(
+            Finding("This rests on a result that has warnings of its own. See its report.")
+        )
     if failed.any():
         message = f"{failed.sum()} of {len(failed)} draws could not be solved, and are left out."
         findings.append(Finding(message, doubt=bool(failed.mean() > 0.02)))

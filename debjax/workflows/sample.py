@@ -79,8 +79,8 @@ def run_sample(
     problem = job.parts.problem
     if lacking := [unknown.name for unknown in problem.unknowns if unknown.prior is None]:
         raise InputError(
-            f"{job.parts.draft.source}: sampling needs a prior for {listed(lacking)}. Write each as "
-            '{ prior = "lognormal", median = ..., sigma = 1 }, or use fit, which needs none.'
+            f"{job.parts.draft.source}: sampling needs a prior for {listed(lacking)}. Write "
+            'each as { prior = "lognormal", median = ..., sigma = 1 }, or use fit, which needs none.'
         )
     chosen = "tolerance" in job.parts.reading.keys.solver
     settings = dataclasses.replace(settings, choose_tolerance=not chosen)

@@ -70,7 +70,9 @@ def _study_text(
 ) -> str:
     model, source = parts.reading.model, parts.reading.model_source
     assert source is not None
-    table = {k: v for k, v in source.entry.options.items() if isinstance(v, int | float | str | list)}
+    table = {
+        k: v for k, v in source.entry.options.items() if isinstance(v, int | float | str | list)
+    }
     table = {"name": "", **table, **parts.reading.keys.model}
     if source.code is not None:
         table["name"] = Path(os.path.relpath(table["name"], folder)).as_posix()
@@ -89,7 +91,7 @@ def _study_text(
         *(f"{key} = {json.dumps(value)}" for key, value in table.items()),
         "\n[parameters]",
         "# A number is fixed. A string is a formula of other names.",
-        '# A table is estimated, with a prior as below (sigma = 0.7 allows a factor of 4 either way),',
+        "# A table is estimated, with a prior as below (sigma = 0.7: a factor of 4 either way),",
         "# or, for fit alone, within bounds: { start = 0.5, lower = 0.01, upper = 10 }.",
         "# A schedule is { steps = [[0, 0.05], [50, 0.02]] }, or the same with ramps.",
     ]
@@ -103,9 +105,14 @@ def _study_text(
             if parameter.domain.lower < 0:
                 text = f'{{ prior = "normal", mean = {guess:.3g}, sd = {abs(guess):.3g} }}'
         lines += [f"\n# {remark.lstrip(',; ') or name}", f"{name} = {text}"]
-    lines += ["\n[initial]", "# The same forms as parameters. The clock starts at 0 unless t is given."]
+    lines += [
+        "\n[initial]",
+        "# The same forms as parameters. The clock starts at 0 unless t is given.",
+    ]
     lines += [f"t = {t0:.10g}" for t0 in parts.reading.starts.values() if t0]
-    lines += [f"{k} = {truth[INITIAL + k]:.10g}  # {described(k)}".rstrip("# ") for k in model.states()]
+    lines += [
+        f"{k} = {truth[INITIAL + k]:.10g}  # {described(k)}".rstrip("# ") for k in model.states()
+    ]
     lines += ["\n[units]", "# Labels for the report. Nothing is converted."]
     lines += [f"{name} = {json.dumps(unit)}" for name, unit in parts.units.items()]
     for name, (noise, sd) in noises.items():

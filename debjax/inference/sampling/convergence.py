@@ -1,9 +1,10 @@
 """R-hat and effective sample sizes, from ArviZ."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
-from arviz_stats.base import array_stats
+from arviz_stats.base.array import BaseArray
 from jaxtyping import Float
 
 LARGEST_R_HAT = 1.01
@@ -29,6 +30,7 @@ class Convergence:
 
 def convergence(draws: Float[np.ndarray, "chains draws quantities"]) -> Convergence:
     """Diagnose `draws`."""
+    array_stats: Any = BaseArray()
     axes = {"chain_axis": 0, "draw_axis": 1}
     with np.errstate(all="ignore"):
         # ArviZ's default tails and the classical 5% and 95% must both be sampled well enough.

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from debjax.inference.curvature import Matrix, curvature
 from debjax.inference.parallel import in_parallel
 from debjax.inference.progress import Progress
+from debjax.inference.sampling.convergence import convergence
 from debjax.inference.sampling.metropolis import ALTERNATING, Moves, Path, metropolis
 from debjax.inference.sampling.mixture import fit_mixture, uniform_mixture
 from debjax.inference.sampling.peaks import label_peaks, within_peaks
@@ -18,6 +19,7 @@ from debjax.inference.search import Optima
 
 _ROUNDS = 20
 _WALKING_ROUNDS = 4  # before any jump is tried
+_AMPLE_ESS = 400  # ends the rounds early
 _FEWEST_WALKERS, _MOST_WALKERS = 4, 8
 # An optimum this far below the best holds a negligible share of the mass, unless it is far wider.
 _DEEPEST_OPTIMUM = 15.0
@@ -82,10 +84,15 @@ def explore(
             mixture = fit_mixture(draws, covariance, parts, rng)
         else:
             mixture = uniform_mixture(covariance, parts)
-        if choose_tolerance and round_ in (0, _WALKING_ROUNDS - 1, _ROUNDS - 1):
+        last = round_ + 1 == _ROUNDS or (
+            round_ >= 2 * _WALKING_ROUNDS and convergence(recent[:, ::10]).least_ess > _AMPLE_ESS
+        )
+        if choose_tolerance and (last or round_ in (0, _WALKING_ROUNDS - 1)):
             vectors = np.asarray(target.box.inside(paths[-1].reshape(-1, size)))
             target = target.with_tolerance(loosest_tolerance(target.problem, vectors))
-        progress("Exploring", (round_ + 1) / _ROUNDS, "")
+        progress("Exploring", 1 if last else (round_ + 1) / _ROUNDS, "")
+        if last:
+            break
     moves = Moves(mixture, np.asarray(reach), ALTERNATING, np.asarray(1.0))
     return Exploration(target, draws, peaks, covariance, moves)
 

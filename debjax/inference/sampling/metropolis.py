@@ -1,15 +1,15 @@
 """Metropolis-Hastings steps, which need no gradient: a random walk, and jumps from a mixture."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from debjax.inference.sampling.mixture import Mixture
-from debjax.inference.sampling.target import Point, Target
+from debjax.inference.sampling.target import Key, Point, Target
 
 BLOCK = 100
 """Steps in one compiled call."""
@@ -42,15 +42,15 @@ class Path(NamedTuple):
 
 
 @eqx.filter_jit
-def metropolis(target: Target, start: Point, key: PRNGKeyArray, moves: Moves) -> Path:
-    """Take the steps. Each leaves the powered target exactly invariant, however poor the mixture."""
+def metropolis(target: Target, start: Point, key: Key, moves: Moves) -> Path:
+    """Take the steps. Each leaves the powered target exactly invariant, whatever the mixture."""
     mixture, roots = moves.mixture, jnp.asarray(moves.mixture.roots)
     # Step 0 proposes the start itself, so that the solver is compiled in one place only.
     steps = len(moves.jumping) + 1
     stride_key, length_key, part_key, jump_key, accept_key = jax.random.split(key, 5)
     # Some strides are much shorter, for where the posterior is thinner than any part.
     lengths = moves.reach * 2 ** jax.random.uniform(length_key, (steps, 1), minval=-2.5, maxval=1)
-    plan = (
+    plan: Any = (
         jnp.append(False, moves.jumping),
         mixture.draw(jump_key, steps),
         lengths * jax.random.normal(stride_key, (steps, len(start))).at[0].set(0.0),

@@ -36,7 +36,7 @@ class Mixture(eqx.Module):
         whitened = jnp.einsum("pij,pj->pi", self.inverse_roots, point - self.centres)
         log_volumes = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
         tails = (_FREEDOM + len(point)) / 2 * jnp.log1p((whitened**2).sum(axis=1) / _FREEDOM)
-        return self.log_weights - log_volumes - tails
+        return -tails - log_volumes + self.log_weights
 
 
 def uniform_mixture(covariance: Float[np.ndarray, "n n"], parts: int) -> Mixture:

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from debjax.inference.sampling.target import Point, Target
+from debjax.inference.curvature import Matrix
+from debjax.inference.sampling.target import Key, Point, Target
 
-WARM_UP = 150
+WARM_UP = 75
 """Transitions in which a chain adapts its step size."""
 
 _ACCEPTANCE = 0.9
-MOST_DOUBLINGS = 8
+_MOST_DOUBLINGS = 8
 
 
 class Chain(NamedTuple):
@@ -37,15 +39,21 @@ class Transition(NamedTuple):
     step_size: Float[Array, ""]
     failed_solves: Int[Array, ""]
 
+    @classmethod
+    def none(cls, chains: int) -> "Transition":
+        """No transitions yet of each chain, in a type that any later ones will promote."""
+        columns: Any = [np.zeros((chains, 0), bool)] * len(cls._fields)
+        return cls(*columns)
 
-def start_chain(point: Point, covariance: Float[Array, "unknowns unknowns"]) -> Chain:
+
+def start_chain(point: Point, covariance: Matrix) -> Chain:
     """A chain at `point`, whose inverse mass matrix is `covariance`."""
     state, _ = _begin(lambda z: z.sum(), point, jnp.zeros(()), point, covariance, jax.random.key(0))
     return Chain(jnp.asarray(point), state.i, state.adapt_state._replace(rng_key=None))
 
 
 @eqx.filter_jit
-def nuts(target: Target, chain: Chain, key: PRNGKeyArray) -> tuple[Chain, Transition]:
+def nuts(target: Target, chain: Chain, key: Key) -> tuple[Chain, Transition]:
     """Move `chain` once. A failed solve ends the trajectory, as a divergence does."""
     failures = jax.new_ref(jnp.zeros((), int))
 
@@ -72,7 +80,7 @@ def nuts(target: Target, chain: Chain, key: PRNGKeyArray) -> tuple[Chain, Transi
 
 
 def _begin(
-    potential: Any, point: Point, energy: Array, gradient: Point, covariance: Any, key: PRNGKeyArray
+    potential: Any, point: Point, energy: Array, gradient: Point, covariance: Any, key: Key
 ) -> tuple[Any, Any]:
     begin, move = hmc(potential, algo="NUTS")
     state = begin(
@@ -83,7 +91,7 @@ def _begin(
         adapt_mass_matrix=False,
         dense_mass=True,
         target_accept_prob=_ACCEPTANCE,
-        max_tree_depth=MOST_DOUBLINGS,
+        max_tree_depth=_MOST_DOUBLINGS,
         rng_key=key,
     )
     return state, move

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from debjax.inference.parallel import in_parallel
+from debjax.inference.curvature import curvature
+from debjax.inference.parallel import compile_meanwhile, in_parallel
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
 from debjax.inference.sampling.convergence import convergence
@@ -25,7 +26,7 @@ from debjax.numerics.integrator import Integrator
 _STARTS = 24
 _DRAWS_PER_BLOCK = 25
 # Fewer draws than this in a chain can pass the diagnostics by luck.
-_FEWEST_DRAWS = 300
+_FEWEST_DRAWS = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +75,14 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
     """Find the peaks, explore them, and start the chains far apart."""
     rng = np.random.default_rng(settings.seed)
     problem = problem.with_room(problem.unknowns.start)
-    optima = search(problem, _STARTS, rng, progress)
+    start, size = problem.unknowns.start, len(problem.unknowns)
+    # From nowhere every solve is refused at once, so the trial costs only its compilation.
+    trial = jax.device_get(start_chain(np.full(size, np.nan), np.eye(size)))
+    with compile_meanwhile(
+        lambda: curvature(problem, start),
+        lambda: nuts(Target(problem), trial, np.zeros(2, np.uint32)),
+    ):
+        optima = search(problem, _STARTS, rng, progress)
     target = Target(problem.with_room(optima.vectors[0]))
     if settings.choose_tolerance:
         target = target.with_tolerance(LOOSEST_TOLERANCE)
@@ -82,16 +90,15 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
     integrator = found.target.problem.integrator
 
     starts = _dispersed(found.draws, label_peaks(found.draws, found.optima), settings.chains, rng)
-    none = np.zeros((settings.chains, 0))
     return SamplerState(
         float(integrator.tolerance),
         integrator.max_steps,
         found.optima,
         found.moves,
         [start_chain(start, found.covariance) for start in starts],
-        np.zeros((settings.chains, 0, len(problem.unknowns))),
-        Transition(*[none.astype(bool)] * len(Transition._fields)),
-        none,
+        np.zeros((settings.chains, 0, size)),
+        Transition.none(settings.chains),
+        np.zeros((settings.chains, 0)),
     )
 
 

@@ -66,7 +66,7 @@ class Checkpoint:
                 Moves(Mixture(blank, blank, blank, blank), blank, blank, blank),
                 [start_chain(blank, np.eye(1))] * chains,
                 blank,
-                Transition(*[blank] * len(Transition._fields)),
+                Transition.none(chains),
                 blank,
             )
         )

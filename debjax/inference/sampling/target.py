@@ -1,16 +1,18 @@
 """The posterior as a density over all of space."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from debjax.inference.bounds import OpenBox
 from debjax.inference.problem import Problem
 from debjax.numerics.status import Status
 
-type Point = Float[Array, " unknowns"]
+type Point = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
+type Key = Any  # a JAX key, or its two 32-bit words
 
 
 class Target(eqx.Module):
@@ -21,7 +23,7 @@ class Target(eqx.Module):
 
     def __init__(self, problem: Problem):
         self.problem = problem
-        self.box = OpenBox(problem.unknowns)
+        self.box = OpenBox.of(problem.unknowns)
 
     def with_tolerance(self, tolerance: float) -> Self:
         """The same at another solver tolerance."""

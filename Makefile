@@ -1,0 +1,46 @@
+# Each target makes what it needs in .venv, from the versions in constraints.txt.
+# To choose the interpreter: make PYTHON=/path/to/python3.12 test
+
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
+	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
+
+.PHONY: demo test lint test-long bench clean
+
+demo: .venv/installed
+	$(BIN)/debjax demo
+
+test: lint
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not long"
+
+lint: .venv/installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+	$(BIN)/lint-imports
+
+test-long: .venv/installed-for-tests
+	$(BIN)/pytest -m long
+
+bench: .venv/installed
+	$(BIN)/python benchmarks/dent_gradient.py
+
+clean:
+	rm -rf .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
+	touch $@
+
+.venv/installed-for-tests: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) ".[test]"
+	touch $@ .venv/installed
+
+$(BIN)/pip:
+	@for python in $(CANDIDATES); do \
+		if "$$python" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; \
+		then echo "Making .venv with $$python"; exec "$$python" -m venv --clear .venv; fi; \
+	done; \
+	echo "debjax needs Python 3.12 or later, with its venv module. Install one, or name it:" >&2; \
+	echo "  make PYTHON=/path/to/python3.12 $(MAKECMDGOALS)" >&2; exit 1

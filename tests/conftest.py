@@ -1,0 +1,45 @@
+import json
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import hypothesis
+import pytest
+
+from debjax.cli.main import main
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def real_data(monkeypatch):
+    """The folder of public data sets."""
+    folder = os.environ.get("DEBJAX_DATA")
+    if not folder or not (ROOT / folder / "dent1976").is_dir():
+        pytest.skip("DEBJAX_DATA does not name a folder of the public data sets")
+    monkeypatch.setenv("DEBJAX_DATA", str(ROOT / folder))
+    return ROOT / folder
+
+
+def refuse_constant(name):
+    raise AssertionError(f"{name} is not strict JSON")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder, and returns its status and what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as exit_:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        parsed = None
+        if "--json" in arguments and out:
+            parsed = json.loads(out, parse_constant=refuse_constant)
+        return SimpleNamespace(status=exit_.value.code, out=out, err=err, json=parsed)
+
+    return run

@@ -1,0 +1,59 @@
+"""The real experiment of Dent, Bazin and Saunders (1976), against independently computed values."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import debjax
+
+FOLDER = Path(__file__).parents[1] / "fitting" / "dent1976"
+# From 3.2 million random-walk steps with another solver: the mean and sd of each logarithm.
+POSTERIOR = {
+    "k1": (-7.469, 0.918),
+    "j1": (-0.500, 0.119),
+    "g1": (0.670, 0.261),
+    "m1": (-5.427, 0.789),
+    "kE1": (0.056, 0.214),
+    "k2": (-1.639, 0.209),
+    "j2": (-1.435, 0.133),
+    "g2": (2.303, 0.544),
+    "m2": (-2.364, 0.086),
+    "kE2": (1.344, 0.514),
+    "sd.glucose": (-3.483, 0.099),
+    "sd.bacteria": (-1.278, 0.069),
+    "sd.amoebae": (-2.178, 0.104),
+}
+
+
+def test_the_sum_of_squares_and_its_gradient_at_the_published_values(real_data):
+    study = debjax.Study.from_file(FOLDER / "least-squares.toml")
+    summary = debjax.check(study).summary
+    assert (summary["points"], summary["rss"]) == (247, pytest.approx(10.724190, rel=1e-6))
+    gradient = -2 * jax.grad(study.log_density)(study.start)
+    np.testing.assert_allclose(gradient[:4], [-0.049493, 9.83749, -7.56611, 0.691209], rtol=2e-5)
+
+
+def test_cell_volumes_at_the_published_values(real_data):
+    result = debjax.check(FOLDER / "cell-volumes.toml")
+    expected = 0.47812 + 9.8776 + 0.36843 + 2.530 + 3.3054e5
+    assert result.summary["points"] == 330
+    assert result.summary["rss"] == pytest.approx(expected, rel=2e-5)
+
+
+def test_the_least_squares_fit_finds_the_ridge(real_data, cli):
+    run = cli("fit", FOLDER / "least-squares.toml", "--json")
+    assert run.status == 0
+    assert run.json["rss"] <= 5.705
+    assert any("m1 are not determined" in w and "g1 * m1" in w for w in run.json["warnings"])
+
+
+@pytest.mark.long
+def test_the_posterior(real_data, cli):
+    assert cli("sample", FOLDER / "posterior.toml", "--out", "posterior").status == 0
+    draws = debjax.load("posterior").posterior["posterior"]
+    for name, (mean, sd) in POSTERIOR.items():
+        assert np.log(draws[name]).mean() == pytest.approx(mean, abs=0.2 * sd), name
+        assert np.log(draws[name]).std() == pytest.approx(sd, rel=0.15), name
+    assert 0.12 < (draws["j1"] > 0.67).mean() < 0.28

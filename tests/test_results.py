@@ -1,0 +1,139 @@
+"""Result folders and reports."""
+
+import errno
+import hashlib
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import debjax
+from debjax import InputError, Study
+from debjax.report import folder as folders
+
+RELEASED = Path(__file__).parent / "stored" / "format-1"
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    frame = pd.DataFrame({"t": [1.0, 2, 4, 6, 8], "<script>$x^$": [14, 19.5, 25, 27, 28.4]})
+    study = Study(
+        debjax.Chain([debjax.Monod(mu_m=0.6, y_m=0.4, k=5)]),
+        parameters={"y_m1": {}, "D": debjax.Steps([(0, 0.06), (5, 0.1)])},
+        series=[{"data": frame, "time": "t", "value": "<script>$x^$", "observes": "x1"}],
+        units={"y_m1": "=1+1"},
+        title="<b>Jar & co</b>",
+    )
+    return debjax.fit(study, starts=2, progress=False)
+
+
+@pytest.fixture
+def saved(fitted, tmp_path):
+    fitted.save(tmp_path / "fit")
+    return tmp_path / "fit"
+
+
+def test_a_folder_opens_whole_wherever_it_is_moved(fitted, saved, tmp_path):
+    opened = debjax.load(saved.rename(tmp_path / "é lsewhere"))
+    assert opened.summary == fitted.summary
+    for name, table in fitted.tables.items():
+        pd.testing.assert_frame_equal(opened.tables[name], table, check_dtype=False)
+    vector = fitted.study.start + 0.1
+    assert opened.study.log_density(vector) == pytest.approx(
+        float(fitted.study.log_density(vector)), 1e-12
+    )
+    assert debjax.simulate(opened).summary["bands"] == debjax.simulate(fitted).summary["bands"]
+
+
+def test_a_users_text_stays_text(saved):
+    page = (saved / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert "&lt;b&gt;Jar &amp; co" in page
+    assert "'=1+1" in (saved / "estimates.csv").read_text()
+
+
+def test_the_report_needs_no_other_file_and_starts_with_the_verdict(saved):
+    page = (saved / "report.html").read_text(encoding="utf-8")
+    sections = re.findall("<h2>(.*?)</h2>", page)
+    assert sections[:5] == ["Verdict", "Data and model", "Residuals", "Estimates", "Diagnostics"]
+    assert {link[:10] for link in re.findall('(?:src|href)="(.*?)"', page)} == {"data:image"}
+
+
+def test_a_failed_save_leaves_the_earlier_result(saved, monkeypatch):
+    before, other = contents(saved), debjax.simulate("monod", [1.0])
+    for failure in (KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")):
+
+        def fail(path, failure=failure):
+            raise failure
+
+        monkeypatch.setattr(folders, "flush_to_disk", fail)
+        with pytest.raises(type(failure)):
+            other.save(saved)
+        assert contents(saved) == before
+        assert len(list(saved.iterdir())) == len(before)
+
+
+def test_a_save_killed_while_moving_is_finished_on_opening(saved, tmp_path):
+    debjax.simulate("monod", [1.0], out=tmp_path / "new")
+    expected = contents(tmp_path / "new")
+    whole = (tmp_path / "new").rename(saved / ".debjax-whole")
+    (whole / "report.html").replace(saved / "report.html")
+    assert debjax.load(saved).summary["command"] == "simulate"
+    assert contents(saved) == expected
+
+
+def test_files_that_are_not_the_results_are_never_lost(fitted, saved, tmp_path):
+    (saved / "notes.txt").write_text("mine")
+    debjax.simulate("monod", [1.0], out=saved)
+    assert (saved / "notes.txt").read_text() == "mine"
+    assert not (saved / "estimates.csv").exists()
+    for name in ("study.toml", "estimates.csv"):
+        (tmp_path / name).write_text("mine")
+        with pytest.raises(InputError, match="would be overwritten"):
+            fitted.save(tmp_path)
+        assert contents(tmp_path) == {name: b"mine"}
+        (tmp_path / name).unlink()
+
+
+def test_a_prediction_cannot_replace_its_own_fit(saved):
+    with pytest.raises(InputError, match="would overwrite"):
+        debjax.simulate(saved, out=saved)
+
+
+def test_a_damaged_or_newer_folder_is_refused(saved, tmp_path):
+    with pytest.raises(InputError, match="not a result folder"):
+        debjax.load(tmp_path)
+    (saved / "fit.nc").write_bytes(b"cut")
+    with pytest.raises(InputError, match=r"fit\.nc is missing or damaged"):
+        debjax.load(saved)
+    (saved / "summary.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(InputError, match="Upgrade debjax"):
+        debjax.load(saved)
+
+
+def test_the_summary_records_what_a_rerun_needs(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "data", tmp_path / "data")
+    summary = debjax.check(tmp_path / "data" / "dilution-step.toml").summary
+    table = tmp_path / "data" / "dilution-step-synthetic.csv"
+    assert summary["checksums"] == {str(table): hashlib.sha256(table.read_bytes()).hexdigest()}
+    assert summary["versions"]["debjax"] == debjax.__version__
+    assert (summary["format"], summary["synthetic"]) == (1, True)
+
+
+@pytest.mark.parametrize("command", ["fit", "sample"])
+def test_results_stored_in_format_1_still_open_and_predict(command):
+    result = debjax.load(RELEASED / command)
+    assert "Verdict" in result.html()
+    estimates = result.estimates["estimate"]
+    # At equilibrium the growth rate mu_m f - m is the dilution rate.
+    f = (0.03 + estimates["m1"]) / 0.5
+    predicted = debjax.simulate(result, [2000.0], parameters={"D": 0.03})
+    np.testing.assert_allclose(predicted.outputs["x0"], 8 * f / (1 - f), rtol=1e-3)
