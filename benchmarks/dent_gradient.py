@@ -1,8 +1,10 @@
 """The gradient of the Dent least-squares problem: debjax beside stock diffrax, in one run.
 
-Each of diffrax's solvers is tried on plain and on log states, over a range of tolerances. For each
-level of accuracy, the fastest setting that reaches it is set beside the fastest setting of debjax
-that is at least as accurate as that one. Errors are against SciPy, which neither side uses.
+Each of diffrax's solvers is tried on plain and on log states, over a range of tolerances, with
+enough checkpoints that its adjoint repeats no step. Errors are against SciPy, which neither side
+uses. The first table has each side's fastest setting within an allowed error. An explicit solver's
+cost here is set by stability, so that it gains accuracy for nothing; the second table therefore
+holds debjax to the error that diffrax's best solver happens to reach at each tolerance.
 """
 
 import dataclasses
@@ -27,8 +29,8 @@ STUDY = Path(__file__).parents[1] / "fitting" / "dent1976" / "least-squares.toml
 START = np.array([0.58, 0.46, 0.07, 1.0, 1.0])
 PEERS = ("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Kvaerno3", "Kvaerno5")
 PEER_TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-OWN_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 5e-7, 3e-7, 1e-7, 3e-8, 1e-8)
-LEVELS = (1e-3, 1e-4, 1e-5, 1e-6)
+OWN_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 7e-7, 5e-7, 3e-7, 1e-7, 5e-8)
+LEVELS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 
 
 @dataclasses.dataclass
@@ -143,27 +145,34 @@ def fastest(settings: list[Setting], error: float) -> Setting | None:
     return min((s for s in settings if s.error <= error), key=lambda s: s.seconds, default=None)
 
 
+def print_table(rows: list[tuple[str, Setting | None, Setting | None]]) -> None:
+    print("\n| error allowed | diffrax | error | ms | debjax | error | ms | ratio |")
+    print("| --- " * 8 + "|")
+    for label, peer, ours in rows:
+        if not peer or not ours:
+            print(f"| {label} | {'debjax' if peer else 'diffrax'} did not reach it |")
+            continue
+        # Taking turns shares out whatever else the machine is doing.
+        turns = [(seconds(peer.gradient), seconds(ours.gradient)) for _ in range(100)]
+        slow, quick = 1e3 * np.median(turns, axis=0)
+        print(
+            f"| {label} | {peer.label} | {peer.error:.1e} | {slow:.1f} "
+            f"| {ours.label} | {ours.error:.1e} | {quick:.1f} | {slow / quick:.1f} |"
+        )
+
+
 def main() -> None:
     study = debjax.Study.from_file(STUDY)
     dent = Dent(study)
     reference = dent.reference_gradient()
     own, peers = survey(own_gradients(study), reference), survey(peer_gradients(dent), reference)
-    print(f"{platform.machine()}, jax {jax.__version__}, diffrax {diffrax.__version__}\n")
-    print("| error allowed | diffrax's fastest | error | ms | debjax | error | ms | ratio |")
-    print("| --- " * 8 + "|")
-    for level in LEVELS:
-        peer = fastest(peers, level)
-        ours = peer and fastest(own, peer.error)
-        if not peer or not ours:
-            print(f"| {level:g} | {'diffrax' if not peer else 'debjax'} did not reach it |")
-            continue
-        # Taking turns shares out whatever else the machine is doing.
-        turns = [(seconds(peer.gradient), seconds(ours.gradient)) for _ in range(50)]
-        slow, quick = 1e3 * np.median(turns, axis=0)
-        print(
-            f"| {level:g} | {peer.label} | {peer.error:.1e} | {slow:.1f} "
-            f"| {ours.label} | {ours.error:.1e} | {quick:.1f} | {slow / quick:.1f} |"
-        )
+    print(f"{platform.machine()}, jax {jax.__version__}, diffrax {diffrax.__version__}")
+    print_table([(f"{e:g}", fastest(peers, e), fastest(own, e)) for e in LEVELS])
+    best = fastest(peers, 1e-6)
+    assert best is not None
+    kin = [s for s in peers if s.label.split(" at ")[0] == best.label.split(" at ")[0]]
+    matched = [("diffrax's", peer, fastest(own, peer.error)) for peer in kin if peer.error < 1e-3]
+    print_table(matched)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import hypothesis
+import jax
 import pytest
 
 from debjax.cli.main import main
@@ -12,6 +13,13 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Each compiled function holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture

@@ -7,6 +7,8 @@ from simple_models import TIMES, Decay, Explosion, Line, line_data, lognormal, n
 
 import debjax
 from debjax import InputError, Study
+from debjax.inference.determinacy import check_priors
+from debjax.study.study import parts_of
 
 COLUMNS = ["estimate", "lower", "upper"]
 
@@ -65,6 +67,18 @@ def test_a_prediction_from_a_fit_has_the_regressions_band(decay):
     assert np.log(predicted.outputs["N"][1] / band["lower"][1]) == pytest.approx(reach, rel=0.08)
 
 
+@pytest.mark.long
+def test_the_band_of_a_signed_output_may_cross_zero():
+    result = fit(Study(Line(), parameters={"slope": {}}, series=[series([1], [0.5], "y", sd=1)]))
+    band = debjax.simulate(result, [1.0]).summary["bands"]["y"]
+    assert (band["lower"][0], band["upper"][0]) == pytest.approx((-1.46, 2.46), abs=0.15)
+
+
+def test_a_vague_prior_does_not_hide_an_open_parameter():
+    unknowns = parts_of(Study(Decay(), parameters={"k": lognormal(1, 3)})).problem.unknowns
+    assert [len(check_priors(unknowns, np.array([sd]))) for sd in (0.5, 1.9)] == [0, 1]
+
+
 def test_priors_and_a_known_scale_give_the_conjugate_answer():
     study = Study(
         Line(),
@@ -101,6 +115,7 @@ def test_bounds_ridges_idle_parameters_and_a_wrong_scale_are_all_named():
     assert result.estimates.loc["k", "upper"] < 10
 
 
+@pytest.mark.long
 def test_many_starts_leave_a_local_optimum_and_misfit_is_reported():
     times = np.linspace(0, 10, 60)
     study = Study(
@@ -115,6 +130,7 @@ def test_many_starts_leave_a_local_optimum_and_misfit_is_reported():
     assert warned(result, "misses in runs")
 
 
+@pytest.mark.long
 def test_a_start_that_cannot_be_solved_is_left_and_a_hopeless_study_is_refused():
     def study(lower):
         data = series([0.2, 0.5, 1.0], 1 / (1 - 0.6 * np.array([0.2, 0.5, 1.0])), "N", sd=0.01)

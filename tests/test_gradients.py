@@ -87,6 +87,7 @@ def test_forward_mode_hessians_and_batches_agree_with_the_closed_form():
         np.testing.assert_allclose(jax.jit(transform(solved))(x), transform(exact)(x), rtol=1e-7)
 
 
+@pytest.mark.long
 def test_the_hessian_of_a_stiff_chain_matches_differences_of_its_gradient():
     model = debjax.model("debf", levels=1)
 

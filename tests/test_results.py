@@ -13,6 +13,7 @@ import pytest
 
 import debjax
 from debjax import InputError, Study
+from debjax.cli.options import result_folder
 from debjax.report import folder as folders
 
 RELEASED = Path(__file__).parent / "stored" / "format-1"
@@ -92,7 +93,7 @@ def test_a_save_killed_while_moving_is_finished_on_opening(saved, tmp_path):
 
 def test_files_that_are_not_the_results_are_never_lost(fitted, saved, tmp_path):
     (saved / "notes.txt").write_text("mine")
-    debjax.simulate("monod", [1.0], out=saved)
+    debjax.simulate("monod", [1.0]).save(saved)
     assert (saved / "notes.txt").read_text() == "mine"
     assert not (saved / "estimates.csv").exists()
     for name in ("study.toml", "estimates.csv"):
@@ -104,8 +105,32 @@ def test_files_that_are_not_the_results_are_never_lost(fitted, saved, tmp_path):
 
 
 def test_a_prediction_cannot_replace_its_own_fit(saved):
-    with pytest.raises(InputError, match="would overwrite"):
-        debjax.simulate(saved, out=saved)
+    for target in (saved, saved / "study.toml", debjax.load(saved)):
+        with pytest.raises(InputError, match="would overwrite"):
+            debjax.simulate(target, out=saved)
+
+
+def test_an_unusable_folder_is_refused_before_the_work(fitted, tmp_path, monkeypatch):
+    monkeypatch.delattr("debjax.workflows.fit.best_fit")
+    (tmp_path / "report.html").write_text("mine")
+    with pytest.raises(InputError, match="would be overwritten"):
+        debjax.fit(fitted.study, out=tmp_path)
+
+
+def test_two_study_files_of_one_name_keep_their_own_default_folders(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folders_used = []
+    for jar in ("a", "b", "a"):
+        Path(jar).mkdir(exist_ok=True)
+        Path(jar, "growth.toml").write_text('[model]\nname = "monod"\n')
+        study = Study.from_file(Path(jar, "growth.toml"))
+        folders_used.append(result_folder(None, study, "check"))
+        debjax.check(study, out=folders_used[-1])
+    assert [path.name for path in folders_used] == [
+        "growth-check",
+        "growth-check-2",
+        "growth-check",
+    ]
 
 
 def test_a_damaged_or_newer_folder_is_refused(saved, tmp_path):

@@ -145,6 +145,7 @@ def test_a_damaged_checkpoint_starts_afresh(tmp_path):
     assert not sample(line_study(), max_draws=20, out=tmp_path).summary["resumed"]
 
 
+@pytest.mark.long
 def test_bounded_priors_come_back_when_the_data_say_nothing():
     priors = {
         "a": {"prior": "uniform", "lower": 0, "upper": 2},
@@ -165,6 +166,7 @@ def test_bounded_priors_come_back_when_the_data_say_nothing():
     assert "a, b, c and d are not determined by the data alone" in result.warnings[-1]
 
 
+@pytest.mark.long
 def test_separate_modes_get_their_true_weights_or_else_a_doubt():
     study = Study(
         Line(),
@@ -193,6 +195,7 @@ def test_failed_solves_are_rejected_and_counted():
         assert any("The solver failed at" in warning for warning in result.warnings)
 
 
+@pytest.mark.long
 def test_precise_data_get_a_tolerance_to_match():
     times = np.linspace(1, 10, 10)
     data = series(times, np.sin(3 * times) / 3 + 1e-6 * np.cos(7 * times), "y", sd=1e-6)

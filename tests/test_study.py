@@ -13,6 +13,7 @@ from simple_models import TIMES, Decay, Line, line_data, lognormal, normal, seri
 import debjax
 from debjax import InputError, Study
 from debjax.inference.priors import FAMILIES
+from debjax.study.study import parts_of
 
 STUDY = """\
 format = 1
@@ -70,7 +71,9 @@ def test_a_file_and_a_frame_give_the_same_density_whatever_the_row_order(tmp_pat
     )
     from_file = Study.from_file(write(tmp_path))
     vector = np.log([1.1, 0.45])
-    assert from_python.log_density(vector) == pytest.approx(float(from_file.log_density(vector)), 1e-12)
+    assert from_python.log_density(vector) == pytest.approx(
+        float(from_file.log_density(vector)), 1e-12
+    )
 
 
 def test_a_study_saved_on_windows(tmp_path):
@@ -165,6 +168,45 @@ def test_setting_a_value_drops_what_only_it_used(tmp_path):
     assert study.with_values({"levels": 2, "sd.x1": {}}).names == ["uptake", "mu_m1", "sd.x1"]
     with pytest.raises(InputError, match='Did you mean "x_r"'):
         study.with_values({"xr": 3})
+
+
+def test_setting_a_value_does_not_excuse_a_slip(tmp_path, cli):
+    run = cli("check", write(tmp_path, STUDY.replace("D = 0.1", "kk1 = 3")), "--set", "D=0.03")
+    assert run.status == 2
+    assert 'nothing uses "kk1"' in run.err
+
+
+def test_a_formula_that_leaves_its_domain_later_fails_the_run():
+    study = Study(Decay(), parameters={"k": "0.02 - 0.001 * t"})
+    assert not debjax.simulate(study, [19.0]).in_doubt
+    assert debjax.simulate(study, [30.0]).summary["status"] == "invalid_input"
+
+
+def test_reported_quantities_are_named_by_experiment_and_never_stale():
+    study = Study(
+        Decay(),
+        parameters={"k": lognormal(0.1), "ratio": lognormal(2)},
+        experiments={
+            "a": {},
+            "b": {"parameters": {"k": "0.1 * ratio"}},
+            "c": {"parameters": {"k": "ratio * t"}},
+        },
+    )
+    names = [quantity.name for quantity in parts_of(study).reported[0]]
+    assert names == ["a.half_life", "b.k", "b.half_life"]
+
+
+def test_a_schedules_table_is_checked_like_a_series():
+    log = pd.DataFrame({"day": [0, 1, 20, 3], "k": [0.1, 0.2, 0.3, 0.4]})
+    counts = pd.DataFrame({"time_h": [1.0], "N": [9.0]})
+    study = Study(
+        Decay(),
+        parameters={"k": {"data": log, "time": "day", "steps": "k"}},
+        series=[{"data": counts, "time": "time_h", "value": "N", "observes": "N", "sd": 1}],
+    )
+    back, units = parts_of(study).warnings
+    assert "steps back from 20 to 3" in back
+    assert "different units" in units
 
 
 def test_check_counts_points_and_lists_defaults(tmp_path):

@@ -52,6 +52,16 @@ def test_rows_are_chosen_by_another_column(tmp_path):
     assert (selection.values.tolist(), selection.places) == ([[1, 2]], ["row 3"])
 
 
+def test_a_group_named_only_on_its_first_row_is_refused(tmp_path):
+    with pytest.raises(InputError, match='row 3: "jar" is blank'):
+        select(tmp_path, "jar,t,x\nA,0,1\n,1,2\n", ["t", "x"], where={"jar": "A"})
+
+
+def test_a_frames_numbered_columns_are_not_a_row():
+    frame = pd.DataFrame([[5, 20], [10, 30]])
+    assert frame_table(frame, "frame").select([1, 2]).values.tolist() == [[5, 20], [10, 30]]
+
+
 @pytest.mark.parametrize(("mark", "value"), [(",", 1.234), (".", 1234)])
 def test_the_study_settles_an_ambiguous_comma(tmp_path, mark, value):
     assert select(tmp_path, "t;x\n1;1,234\n", ["x"], decimal=mark).values.item() == value
@@ -72,7 +82,10 @@ def test_the_study_settles_an_ambiguous_comma(tmp_path, mark, value):
         ("t,x\n1,1_0\n", "not a number"),
         ("t,x\n2026-01-03,2\n", "not a date"),
         ("t,x\n1,2\n1,5,2,5\n", "row 3: there are 4 cells under 2 headings"),
-        ("t;x\n1;1,234\n", 'row 2: the comma in "1,234".*decimal = ","'),
+        ("t;x\n1;1,234\n", 'row 2: the mark in "1,234".*decimal = ","'),
+        ("t;x;od\n0;980;0,1\n5;1.250;0,2\n", 'row 3: the mark in "1.250"'),
+        ("t (h)  x  y\n0  1  2\n", "row 2: there are 3 cells, but 4 in row 1"),
+        ("t  x  y\n0  1  2\n1     2\n", "row 3: there are 2 cells"),
         ("t;x\n1;1,5\n2;2,5\n3;3.5\n", "row 4.*one mark throughout"),
         ('t,x,remark\n1,2,ok\n2,3,"cloudy\n3,4,ok\n4,5,ok\n', "row 3.*not closed"),
     ],

@@ -1,5 +1,6 @@
 """The options that commands share, and how their text is read."""
 
+import itertools
 import math
 import tomllib
 from pathlib import Path
@@ -89,6 +90,11 @@ def open_study(path: Path, assignments: list[str] | None, tolerance: float | Non
 
 def result_folder(out: Path | None, study: "Study", command: str) -> Path:
     """`out`, or else a folder under `results` named after the study and the command."""
+    from debjax.report.folder import stored_summary
     from debjax.study.study import parts_of
 
-    return out or Path("results") / f"{parts_of(study).draft.name}-{command}"
+    draft = parts_of(study).draft
+    suffixes = itertools.chain([""], (f"-{n}" for n in itertools.count(2)))
+    folders = (Path("results", f"{draft.name}-{command}{suffix}") for suffix in suffixes)
+    # Another file of the same name keeps its own result.
+    return out or next(f for f in folders if stored_summary(f).get("study") in (None, draft.file))

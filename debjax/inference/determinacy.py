@@ -10,7 +10,7 @@ from debjax.inference.curvature import Matrix
 from debjax.inference.findings import Finding, listed
 from debjax.inference.unknowns import Unknown, Unknowns
 
-NOT_DETERMINED = "not determined"
+_NOT_DETERMINED = "not determined"
 # A 95% interval this wide on each side, a factor of ten for a logarithm, determines nothing.
 _TOO_WIDE = math.log(10)
 # The data must narrow a prior to less than this share of its width.
@@ -54,28 +54,29 @@ def check_determined(
             f"which only {listed(combinations)} {'matter' if combinations[1:] else 'matters'}. "
             "Fix one of them, or give it a prior."
         )
-        findings.append(Finding(message, parameters=tuple(names), tag=NOT_DETERMINED))
+        findings.append(Finding(message, parameters=tuple(names), tag=_NOT_DETERMINED))
     for i in sorted(alone):
         message = (
             f"{members[i].name} is not determined by the data: very different values fit about as "
             "well. Fix it, give it a prior, or measure something that it affects."
         )
-        findings.append(Finding(message, parameters=(members[i].name,), tag=NOT_DETERMINED))
+        findings.append(Finding(message, parameters=(members[i].name,), tag=_NOT_DETERMINED))
     return findings + check_priors(unknowns, sd)
 
 
 def check_priors(unknowns: Unknowns, sd: Float[np.ndarray, " unknowns"]) -> list[Finding]:
-    """Warn of the unknowns whose spread, on the scale of the vector, is still the prior's."""
+    """Warn of the unknowns whose spread, on the scale of the vector, is vast or the prior's."""
     names = [
         unknown.name
         for unknown, spread in zip(unknowns, sd, strict=True)
-        if unknown.prior is not None and spread > _PRIOR_SHARE * unknown.prior_sd
+        if unknown.prior is not None
+        and (spread > _PRIOR_SHARE * unknown.prior_sd or unknown.logged * 1.96 * spread > _TOO_WIDE)
     ]
     if not names:
         return []
     message = (
         f"{listed(names)} {'are' if names[1:] else 'is'} not determined by the data alone: the "
-        "data narrow the prior by less than a third, so the estimate rests on the prior."
+        "data leave the prior wide, so the estimate rests on the prior."
     )
     return [Finding(message, parameters=tuple(names), tag="rests on its prior")]
 

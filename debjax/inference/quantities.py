@@ -21,11 +21,13 @@ class Quantity:
 def quantity_values(
     problem: Problem, vector: Vector, quantities: tuple[Quantity, ...]
 ) -> Float[Array, " quantities"]:
-    """The value of each of the `quantities`."""
+    """The value of each of the `quantities`; NaN for one that changes with time."""
     values, scopes = problem.unknowns.natural(vector), {}
     for index in {quantity.experiment for quantity in quantities}:
         experiment = problem.experiments[index]
         constants = experiment.constants(values)
-        derived = experiment.run(constants).model.derived()
+        run = experiment.run(constants)
+        changing = run.forcing.at(run.t0, run.t0).keys() & run.model.parameters().keys()
+        derived = run.model.with_parameters(dict.fromkeys(changing, jnp.nan)).derived()
         scopes[index] = {name: output.value for name, output in derived.items()} | constants
     return jnp.array([scopes[q.experiment][q.local] for q in quantities], float)

@@ -13,6 +13,8 @@ from debjax.inference.curvature import Matrix
 from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.unknowns import Vector
 
+_MOST_DRAWS = 1000
+
 type Function = Callable[..., Any]
 """Takes a problem, a vector and any further arguments, and returns a pytree of float arrays."""
 
@@ -26,10 +28,6 @@ class Uncertainty(abc.ABC):
         """A typical vector."""
 
     @abc.abstractmethod
-    def select(self, indices: list[int]) -> "Uncertainty":
-        """The same for some of the unknowns."""
-
-    @abc.abstractmethod
     def push(
         self, function: Function, problem: Problem, rng: np.random.Generator, *args: Any
     ) -> tuple[Any, Any]:
@@ -38,13 +36,16 @@ class Uncertainty(abc.ABC):
         Draws whose solve failed are NaN, and are left out of the central values.
         """
 
+    def above_zero(self, centre: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """Mend what `push` gave for a quantity that cannot be negative."""
+        return draws
+
 
 @dataclasses.dataclass(frozen=True)
 class Draws(Uncertainty):
     """Draws from a posterior. The central values are medians."""
 
     vectors: Float[np.ndarray, "draws unknowns"]
-    most: int = 1000
 
     @property
     def centre(self) -> Float[np.ndarray, " unknowns"]:
@@ -52,13 +53,10 @@ class Draws(Uncertainty):
         offsets = (self.vectors - np.median(self.vectors, axis=0)) / (self.vectors.std(0) + 1e-300)
         return self.vectors[np.argmin((offsets**2).sum(axis=1))]
 
-    def select(self, indices: list[int]) -> "Draws":
-        return Draws(self.vectors[:, indices], self.most)
-
     def push(
         self, function: Function, problem: Problem, rng: np.random.Generator, *args: Any
     ) -> tuple[Any, Any]:
-        chosen = rng.permutation(len(self.vectors))[: self.most]
+        chosen = rng.permutation(len(self.vectors))[:_MOST_DRAWS]
         draws = map_vectors(function, problem, self.vectors[chosen], *args)
         return jax.tree.map(lambda rows: quantiles(rows, 0.5), draws), draws
 
@@ -77,9 +75,6 @@ class Linearised(Uncertainty):
     def centre(self) -> Float[np.ndarray, " unknowns"]:
         return self.vector
 
-    def select(self, indices: list[int]) -> "Linearised":
-        return Linearised(self.vector[indices], self.covariance[np.ix_(indices, indices)])
-
     def slopes(self, function: Function, problem: Problem, *args: Any) -> tuple[Any, Any]:
         """The function's values, and their derivatives by independent standard normals."""
         sizes, axes = np.linalg.eigh(self.covariance)
@@ -91,18 +86,15 @@ class Linearised(Uncertainty):
         self, function: Function, problem: Problem, rng: np.random.Generator, *args: Any
     ) -> tuple[Any, Any]:
         values, slopes = self.slopes(function, problem, *args)
-        normals = rng.standard_normal((1000, len(self.vector)))
+        normals = rng.standard_normal((_MOST_DRAWS, len(self.vector)))
         normals = np.concatenate([normals, -normals])
 
-        def draw(value: np.ndarray, slope: np.ndarray) -> np.ndarray:
-            change = np.tensordot(normals, slope, (1, -1))
-            if not np.all(value >= 0):
-                return value + change
-            # What is nowhere negative falls in proportion, and so stays above zero.
-            with np.errstate(all="ignore"):
-                return np.where(change < 0, value * np.exp(change / value), value + change)
+        draws = jax.tree.map(lambda v, s: v + np.tensordot(normals, s, (1, -1)), values, slopes)
+        return values, draws
 
-        return values, jax.tree.map(draw, values, slopes)
+    def above_zero(self, centre: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):  # a fall is taken in proportion
+            return np.where(draws < centre, centre * np.exp(draws / centre - 1), draws)
 
 
 def _with_slopes(problem: Problem, vector: Vector, function: Function, *args: Any) -> Any:

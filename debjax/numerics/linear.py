@@ -21,7 +21,19 @@ def factorise(matrix: Float[Array, "n n"]) -> Callable[[Float[Array, " n"]], Flo
         factors = jax.scipy.linalg.lu_factor(matrix)
         return lambda b: jax.scipy.linalg.lu_solve(factors, b)
     inverted = _inverse(matrix)
-    return lambda b: inverted @ b
+    return lambda b: _solve(matrix, inverted, b)
+
+
+@jax.custom_jvp
+def _solve(matrix: Array, inverted: Array, b: Float[Array, " n"]) -> Float[Array, " n"]:
+    return inverted @ b
+
+
+@_solve.defjvp
+def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # From the matrix's change and not the inverse's, which first derivatives then never form.
+    solution = _solve(*primals)
+    return solution, primals[1] @ (tangents[2] - tangents[0] @ solution)
 
 
 @jax.custom_jvp

@@ -117,7 +117,9 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
 
         def field(t: Any, y: Array, _: Any) -> Array:
             unlogged = jnp.exp(jnp.where(logged & (y > _LOG_FLOOR), y, _LOG_FLOOR))
-            rates = system.rates(t, jnp.where(logged, unlogged, y * unit), within)
+            # The barrier stops XLA from computing x again inside each rate.
+            x = jax.lax.optimization_barrier(jnp.where(logged, unlogged, y * unit))
+            rates = system.rates(t, x, within)
             return _divide(rates, jnp.where(logged, unlogged, unit))
 
         term = diffrax.ODETerm(field)

@@ -98,7 +98,7 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
         start, unravel = ravel_pytree(y0)
-        control = terms.contr(t0, t1)  # signed, for solves that run backwards in time
+        pace = 1 / terms.contr(t0, t1)  # signed, for solves that run backwards in time
 
         @jax.jit  # traced once for all stages
         def field(t: Array, y: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -107,7 +107,7 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
         t0, duration = jnp.asarray(t0, float), t1 - t0
         jacobian = jax.jacfwd(field, argnums=1)(t0, start)
         drift = duration * jax.jacfwd(field, argnums=0)(t0, start)
-        matrix = jnp.eye(len(start)) / (_GAMMA * control) - jacobian
+        matrix = jnp.eye(len(start)) * (pace / _GAMMA) - jacobian
         solve = factorise(matrix)
 
         stages: list[Array] = []
@@ -117,7 +117,7 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
             _NODES, _STATE_WEIGHTS, _COUPLING_WEIGHTS, _DRIFT_WEIGHTS, strict=True
         ):
             point = start + _combine(to_state, stages)
-            slope = field(t0 + node * duration, point) + _combine(coupling, stages) / control
+            slope = field(t0 + node * duration, point) + _combine(coupling, stages) * pace
             slopes.append(slope + to_drift * drift if to_drift else slope)
             stages.append(solve(slopes[-1]))
 

@@ -10,16 +10,16 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 from debjax.errors import InputError
 from debjax.files import flush_to_disk
 
 SUMMARY = "summary.json"
 _PARTIAL, _WHOLE = ".debjax-partial-", ".debjax-whole"
-_RESULT_FILES = (SUMMARY, "report.html", "study.toml")
 
 
-def require_writable(folder: Path, names: Iterable[str] = _RESULT_FILES) -> None:
+def require_writable(folder: Path, names: Iterable[str]) -> None:
     """Raise an `InputError` unless a result can be saved in `folder` without loss."""
     existing = next(
         path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
@@ -69,10 +69,15 @@ def finish_move(folder: Path) -> None:
     whole.rmdir()
 
 
+def stored_summary(folder: Path) -> dict[str, Any]:
+    """The summary in `folder`, or nothing if there is none that can be read."""
+    try:
+        return dict(json.loads((folder / SUMMARY).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
 def _owned(folder: Path) -> list[str]:
     """The files that the summary in `folder` lists as its result's."""
-    try:
-        names = json.loads((folder / SUMMARY).read_bytes())["files"]
-        return [name for name in names if Path(name).name == name and name != ".."]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
+    names = map(str, stored_summary(folder).get("files") or [])
+    return [name for name in names if Path(name).name == name and name != ".."]

@@ -43,5 +43,7 @@ def read_csv(path: Path) -> pd.DataFrame:
     table = pd.read_csv(path, dtype=str, keep_default_na=False)
     for name, cells in table.items():
         is_text = name in _TEXT_COLUMNS
-        table[name] = [cell.removeprefix("'") if is_text else float(cell or "nan") for cell in cells]
+        table[name] = [
+            cell.removeprefix("'") if is_text else float(cell or "nan") for cell in cells
+        ]
     return table

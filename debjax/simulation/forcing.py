@@ -15,6 +15,11 @@ class Expression(Protocol):
     """A hashable function of named values."""
 
     @property
+    def text(self) -> str:
+        """As a user would write it."""
+        ...
+
+    @property
     def names(self) -> frozenset[str]:
         """The names that it reads."""
         ...

@@ -35,14 +35,16 @@ class Run(System):
         defaults = self.model_at(self.t0, self.t0).states()
         return self._flatten({k: self.initial.get(k, s.initial) for k, s in defaults.items()})
 
-    def is_valid(self) -> Bool[Array, ""]:
-        """Whether all parameters are in their domains, at the start and at each scheduled point."""
+    def is_valid(self, end: Scalar) -> Bool[Array, ""]:
+        """Whether the doses are allowed, and the parameters stay in their domains until `end`."""
 
         def in_domain(t: Scalar) -> Array:
             parameters = self.model_at(t, t).parameters().values()
             return jnp.array([True, *(jnp.all(p.domain.holds(p.value)) for p in parameters)]).all()
 
-        times = jnp.append(jnp.maximum(self.forcing.breaks(), self.t0), self.t0)
+        # A schedule's extremes are at its points; a formula's may be anywhere.
+        grid = jnp.linspace(self.t0, end, 257 if self.forcing.formulas else 1)
+        times = jnp.append(jnp.maximum(self.forcing.breaks(), self.t0), grid)
         states, valid = self.model.states(), jax.vmap(in_domain)(times).all()
         for dose in self.doses:
             least = 0 if states[dose.state].positive else -jnp.inf

@@ -83,5 +83,7 @@ def _columns(points: Points) -> tuple[Float[np.ndarray, " points"], Float[Array,
         raise InputError("a schedule's times must be finite numbers.")
     for earlier, later in itertools.pairwise(times):
         if later <= earlier:
-            raise InputError(f"a schedule's times must increase, but {later:g} follows {earlier:g}.")
+            raise InputError(
+                f"a schedule's times must increase, but {later:g} follows {earlier:g}."
+            )
     return times, as_float([value for _, value in pairs])

@@ -121,7 +121,7 @@ def solve(
 
 def _solve_alike(runs: list[Run], times: list[Array], integrator: Integrator) -> list[Solution]:
     def solve_one(run: Run, times: Array) -> Solution:
-        return integrate(run, run.start(), run.t0, times, integrator, run.is_valid())
+        return integrate(run, run.start(), run.t0, times, integrator, run.is_valid(times.max()))
 
     if len(runs) == 1:
         return [solve_one(runs[0], times[0])]

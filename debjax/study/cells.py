@@ -39,13 +39,13 @@ def is_number(cell: str) -> bool:
     return any(to_number(cell, mark) is not None for mark in ".,")
 
 
-def decimal_mark(cells: Iterable[str]) -> tuple[str, str | None]:
-    """The decimal mark that most cells prove, and a cell that is ambiguous if none proves it."""
-    proofs, ambiguous = {".": 0, ",": 0}, None
+def decimal_mark(cells: Iterable[str]) -> tuple[str, list[str]]:
+    """The decimal mark that most cells prove, and the ambiguous cells if none proves it."""
+    proofs, ambiguous = {".": 0, ",": 0}, []
     for cell in cells:
         point, comma = to_number(cell, "."), to_number(cell, ",")
         if (point is None) != (comma is None):
             proofs["," if point is None else "."] += 1
-        elif point != comma and "," in cell:
-            ambiguous = ambiguous or cell
-    return max(proofs, key=proofs.__getitem__), None if any(proofs.values()) else ambiguous
+        elif point != comma:
+            ambiguous.append(cell)
+    return max(proofs, key=proofs.__getitem__), [] if any(proofs.values()) else ambiguous

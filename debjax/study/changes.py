@@ -7,6 +7,7 @@ from typing import Any
 from debjax.errors import InputError
 from debjax.inference.experiment import INITIAL
 from debjax.inference.findings import listed
+from debjax.study.linking import link, unused
 from debjax.study.parts import Draft, Parts, build, table_at
 from debjax.study.places import at
 from debjax.study.reading import read_document
@@ -22,6 +23,7 @@ def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
         return build(draft)
     with at(draft.source):
         reading = read_document(draft.document, draft.folder, draft.model)
+        idle = unused(reading, [link(reading, experiment) for experiment in reading.starts])
     paths = {setting.name: setting.path for setting in reading.settings}
     options = reading.model_source.entry.options if reading.model_source else {}
     document = plain(draft.document)
@@ -32,8 +34,10 @@ def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
             table_at(document, paths[name][:-1])[paths[name][-1]] = value
         else:
             _set_in_tables(document, name, value)
+    # A name that was idle before the change is a slip, and must still be refused.
+    droppable = {*paths} - {setting.name for setting in idle} - {*values}
     source = f"{draft.source}, with {listed(list(values))} set"
-    return build(dataclasses.replace(draft, document=document, source=source), {*paths} - {*values})
+    return build(dataclasses.replace(draft, document=document, source=source), droppable)
 
 
 def _set_in_tables(document: dict[str, Any], name: str, value: Any) -> None:

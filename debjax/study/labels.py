@@ -78,7 +78,7 @@ def reported_quantities(
             others = [
                 c for q, c in zip(candidates, columns, strict=True) if q.local == quantity.local
             ]
-            shared = all(_same(columns[i], other) for other in others)
+            shared = sum(_same(columns[i], other) for other in others) == len(links)
             quantities.append(
                 dataclasses.replace(quantity, name=quantity.local) if shared else quantity
             )
@@ -104,8 +104,6 @@ def _candidates(reading: Reading, links: list[Links]) -> tuple[Quantity, ...]:
             and setting.local not in one.changing
             and setting.path[0] != "series"
         ]
-        # A derived parameter may rest on one that changes, and then has no one value.
-        if all(p.known for k, p in reading.model.parameters().items() if k in one.changing):
-            names += [name for name in reading.model.derived() if name not in one.settings]
+        names += [name for name in reading.model.derived() if name not in one.settings]
         candidates += [Quantity(f"{one.name}.{name}", index, name) for name in names]
     return tuple(candidates)

@@ -53,12 +53,6 @@ def link(reading: Reading, experiment: str) -> Links:
             pending += needs[name]
 
     settings = {name: visible[name] for name in _in_order(needs, visible)}
-    for name, parameter in parameters.items():
-        if name not in settings and math.isnan(parameter.value):
-            lacking = [k for k, p in parameters.items() if k not in settings and math.isnan(p.value)]
-            raise InputError(
-                f"[parameters]: the model has no default for {', '.join(lacking)}. Set each one."
-            )
     return Links(experiment, settings, _changing(settings), series)
 
 
@@ -73,6 +67,14 @@ def unused(reading: Reading, links: list[Links]) -> list[Setting]:
         return any(one.settings.get(setting.local) is setting for one in users)
 
     return [setting for setting in reading.settings if not is_used(setting)]
+
+
+def require_values(reading: Reading, links: Links) -> None:
+    """Raise an `InputError` if a parameter has neither a default nor a setting."""
+    parameters = reading.model.parameters().items()
+    if lacking := [k for k, p in parameters if k not in links.settings and math.isnan(p.value)]:
+        names = ", ".join(lacking)
+        raise InputError(f"[parameters]: the model has no default for {names}. Set each one.")
 
 
 def require_used(reading: Reading, idle: list[Setting]) -> None:

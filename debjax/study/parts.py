@@ -15,7 +15,7 @@ from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
 from debjax.study.assembly import assemble
 from debjax.study.labels import Label, model_labels, reported_quantities
-from debjax.study.linking import Links, link, require_used, unused
+from debjax.study.linking import Links, link, require_used, require_values, unused
 from debjax.study.places import at
 from debjax.study.reading import Reading, read_document
 from debjax.study.schema import plain
@@ -29,8 +29,9 @@ class Draft:
     Attributes:
         document: the keys of a study file.
         name: a short name, for a title or a result folder.
-        source: the file's path, for messages.
+        source: the file's path, and any changes to it, for messages.
         folder: where its relative paths start.
+        file: the file's path, if there is one.
         model: the model itself, if Python gave one in place of a name.
     """
 
@@ -38,6 +39,7 @@ class Draft:
     name: str
     source: str
     folder: Path
+    file: str = ""
     model: Model | None = None
 
     def with_solver(self, **keys: Any) -> "Draft":
@@ -88,9 +90,8 @@ class Parts:
     @functools.cached_property
     def warnings(self) -> list[str]:
         """What looks wrong in the input, but can be used."""
-        misplaced = [warning for series in self.reading.series for warning in series.warnings]
         units = check_time_units(self.reading, self.units.get("t"), self.defaults)
-        return list(dict.fromkeys(misplaced + units))
+        return list(dict.fromkeys(self.reading.sources.warnings + units))
 
     @functools.cached_property
     def model_labels(self) -> dict[str, Label]:
@@ -111,6 +112,8 @@ def build(draft: Draft, droppable: Collection[str] = ()) -> Parts:
         idle = unused(reading, links)
         require_used(reading, [setting for setting in idle if setting.name not in droppable])
         if not idle:
+            for one in links:
+                require_values(reading, one)
             return Parts(draft, reading, links, assemble(reading, links), known_units(reading))
     document = plain(draft.document)
     for setting in idle:

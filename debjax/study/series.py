@@ -28,7 +28,6 @@ class Series:
         source: the file.
         notes: how it was read.
         missing: how many rows had no value.
-        warnings: about rows that look misplaced.
     """
 
     keys: SeriesKeys
@@ -40,7 +39,6 @@ class Series:
     source: str
     notes: list[str]
     missing: int
-    warnings: list[str]
 
     @property
     def label(self) -> str:
@@ -79,7 +77,6 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         table.source,
         selection.notes,
         int((~present & ~np.isnan(selection.values[:, 0])).sum()),
-        _steps_back(times, places),
     )
 
 
@@ -94,15 +91,3 @@ def _name(keys: SeriesKeys, observes: Formula, heading: str, taken: list[str]) -
     stem = re.sub(r"\W+", "_", " ".join(parts)).strip("_") or "series"
     numbered = (f"{stem}_{n}" for n in range(2, len(taken) + 3))
     return next(name for name in (stem, *numbered) if name not in taken)
-
-
-def _steps_back(times: np.ndarray, places: list[str]) -> list[str]:
-    """A rare step back in an ordered column is likelier a slip than a choice."""
-    rows = np.flatnonzero(np.diff(times) < 0) + 1
-    if len(rows) > max(1, len(times) // 10):
-        return []
-    return [
-        f"{places[row]}: the time steps back from {times[row - 1]:g} to {times[row]:g}. The rows "
-        "were sorted; check that this is not a slip."
-        for row in rows[:3]
-    ]

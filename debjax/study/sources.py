@@ -17,6 +17,8 @@ class Sources:
     def __init__(self, folder: Path):
         self.folder = folder
         self.tables: dict[object, Table] = {}
+        self.time_headings: list[str] = []
+        self.warnings: list[str] = []
 
     def timed(self, keys: SourceKeys, column: Column) -> tuple[Table, Selection]:
         """The time column and one other, from the table that `keys` name."""
@@ -32,6 +34,10 @@ class Sources:
             )
         if np.isnan(values).all():
             raise InputError(f'{table.source} has no numbers in column "{selection.headings[1]}".')
+        rows = np.flatnonzero(~np.isnan(values))
+        places = [f"{table.source}, {selection.places[row]}" for row in rows]
+        self.warnings += _steps_back(times[rows], places)
+        self.time_headings.append(selection.headings[0])
         return table, selection
 
     def _table(self, keys: SourceKeys) -> Table:
@@ -67,3 +73,15 @@ def find_dataset(name: str) -> Path:
     present = sorted(path.name for path in Path(named).glob("*") if path.is_dir())
     hint = suggest(name, present) if present else "That folder is empty or does not exist."
     raise InputError(f'there is no data set "{name}" in {named}, which DEBJAX_DATA names. {hint}')
+
+
+def _steps_back(times: np.ndarray, places: list[str]) -> list[str]:
+    """A rare step back in an ordered column is likelier a slip than a choice."""
+    rows = np.flatnonzero(np.diff(times) < 0) + 1
+    if len(rows) > max(1, len(times) // 10):
+        return []
+    return [
+        f"{places[row]}: the time steps back from {times[row - 1]:g} to {times[row]:g}. The rows "
+        "were sorted; check that this is not a slip."
+        for row in rows[:3]
+    ]

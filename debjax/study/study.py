@@ -79,7 +79,7 @@ class Study:
             "units": units,
             "solver": {"method": solver, "tolerance": tolerance},
         }
-        self._parts = build(Draft(plain(document), "study", "study", Path.cwd(), built))
+        self._parts = build(Draft(plain(document), "study", "study", Path.cwd(), model=built))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
@@ -149,7 +149,7 @@ def read_draft(path: Path, model: Model | None = None) -> Draft:
         )
     folder = path.absolute().parent
     name = folder.name if path.stem == "study" else path.stem
-    return Draft(document, name, str(path), folder, model)
+    return Draft(document, name, str(path), folder, os.path.normpath(path), model)
 
 
 def model_draft(name: str) -> Draft:

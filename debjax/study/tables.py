@@ -47,12 +47,24 @@ class Selection:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Rows of text. Which is the header is settled by the names that are asked for."""
+    """Rows of text.
+
+    Attributes:
+        source: the file, for messages.
+        rows: those that are not blank.
+        notes: how it was read.
+        checksum: the SHA-256 of its content.
+        headed: whether the first row is known to be the header. Otherwise the names that are
+            asked for settle which is.
+        spaced: whether spaces separate the cells, so that a blank one leaves no trace.
+    """
 
     source: str
     rows: list[Row]
     notes: list[str]
     checksum: str
+    headed: bool = False
+    spaced: bool = False
 
     def select(
         self,
@@ -62,7 +74,7 @@ class Table:
     ) -> Selection:
         """Read `columns` from the rows whose `where` columns hold the given values."""
         where = where or {}
-        first = self._first_data_row([*columns, *where])
+        first = 1 if self.headed else self._first_data_row([*columns, *where])
         header = self.rows[first - 1] if first else Row("", [])
         indices = [self._index(column, header) for column in columns]
         rows, notes = self.rows[first:], list(self.notes)
@@ -70,13 +82,19 @@ class Table:
         if rows and all(_is_unit(rows[0][i]) for i in indices) and first:
             notes.append(f"{rows[0].place} taken as units")
             rows = rows[1:]
-        if first:
-            self._require_width(rows, header)
+        if first or self.spaced:
+            self._require_width(rows, header if first else rows[0])
         mark = decimal or self._decimal_mark(rows, indices)
         if mark == ",":
             notes.append("decimal commas")
         for name, wanted in where.items():
-            rows = self._matching(rows, name, self._index(name, header), wanted, mark)
+            index = self._index(name, header)
+            for row in (row for row in rows if not row[index] and row[indices[-1]]):
+                raise InputError(
+                    f'{self.source}, {row.place}: "{name}" is blank, so the row belongs to no '
+                    "group. Fill it in on every row."
+                )
+            rows = self._matching(rows, name, index, wanted, mark)
         headings = [header[i] or f"column {i + 1}" for i in indices]
         values = [
             [self._number(row, i, name, mark) for i, name in zip(indices, headings, strict=True)]
@@ -125,6 +143,12 @@ class Table:
 
     def _require_width(self, rows: list[Row], header: Row) -> None:
         for row in rows:
+            if self.spaced and len(row.cells) != len(header.cells):
+                raise InputError(
+                    f"{self.source}, {row.place}: there are {len(row.cells)} cells, but "
+                    f"{len(header.cells)} in {header.place}. Spaces cannot show a blank cell or a "
+                    "heading of two words: write NA in blank cells, or save the table as CSV."
+                )
             if any(row.cells[len(header.cells) :]):
                 raise InputError(
                     f"{self.source}, {row.place}: there are {len(row.cells)} cells under "
@@ -134,10 +158,11 @@ class Table:
 
     def _decimal_mark(self, rows: list[Row], indices: list[int]) -> str:
         mark, ambiguous = decimal_mark(row[i] for row in rows for i in indices)
-        if ambiguous is not None:
-            place = next(row.place for row in rows if ambiguous in row.cells)
+        commas_elsewhere = decimal_mark(cell for row in rows for cell in row.cells)[0] == ","
+        if doubtful := [cell for cell in ambiguous if "," in cell or commas_elsewhere]:
+            place = next(row.place for row in rows if doubtful[0] in row.cells)
             raise InputError(
-                f'{self.source}, {place}: the comma in "{ambiguous}" may mark decimals or '
+                f'{self.source}, {place}: the mark in "{doubtful[0]}" may be for decimals or for '
                 'thousands. Say which with decimal = "," or decimal = ".".'
             )
         return mark
@@ -175,6 +200,7 @@ def read_table(path: Path) -> Table:
     text, encoding = decode(content, path)
     lines = ["" if _is_comment(line) else line for line in text.split("\n")]
     separator = _separator([line for line in lines if line.strip()])
+    spaced = separator is None
     if separator is None:
         lines, separator = [" ".join(line.split()) for line in lines], " "
     stream = io.StringIO("\n".join(lines))
@@ -194,7 +220,7 @@ def read_table(path: Path) -> Table:
     notes = [encoding, f"separated by {_SEPARATORS.get(separator, 'spaces')}"]
     if comments := sum(map(_is_comment, text.split("\n"))):
         notes.append(f"{comments} comment lines")
-    return Table(str(path), rows, notes, hashlib.sha256(content).hexdigest())
+    return Table(str(path), rows, notes, hashlib.sha256(content).hexdigest(), spaced=spaced)
 
 
 def frame_table(frame: pd.DataFrame, source: str) -> Table:
@@ -205,7 +231,7 @@ def frame_table(frame: pd.DataFrame, source: str) -> Table:
     for label, *cells in frame.itertuples(name=None):
         rows.append(Row(f"row {label}", [str(c).strip() for c in cells + [label] * len(index)]))
     checksum = hashlib.sha256(repr([row.cells for row in rows]).encode()).hexdigest()
-    return Table(source, rows, ["a pandas frame"], checksum)
+    return Table(source, rows, ["a pandas frame"], checksum, headed=True)
 
 
 def _separator(lines: list[str]) -> str | None:

@@ -81,7 +81,7 @@ def check_time_units(
 ) -> list[str]:
     """Warn where the headings show that times, or default rates, are in different units."""
     warnings = []
-    by_unit = {time_unit(s.headings[0]): s.headings[0] for s in reading.series}
+    by_unit = {time_unit(heading): heading for heading in reading.sources.time_headings}
     if len(headings := [f'"{name}"' for found, name in by_unit.items() if found]) > 1:
         warnings.append(
             f"The time columns {listed(headings)} seem to be in different units. Times are not "

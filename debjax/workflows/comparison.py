@@ -47,11 +47,16 @@ def curve_table(
         ]
         t0 = float(problem.experiments[observation.experiment].t0)
         grids.append(np.linspace(t0, max(fellows), _CURVE_POINTS))
-    (centres, _), (curves, sds) = uncertainty.push(_curves, problem, rng, grids)
+    (centres, central_sds), (curves, sds) = uncertainty.push(_curves, problem, rng, grids)
     tables = []
     for i, observation in enumerate(problem.observations):
         columns = {"series": observation.name, "time": grids[i], "centre": centres[i]}
         if len(curves[i]) > 1:
+            states = problem.experiments[observation.experiment].model.states()
+            state = states.get(observation.observes.text)
+            if observation.noise.relative or (state and state.positive):
+                curves[i] = uncertainty.above_zero(centres[i], curves[i])
+            sds[i] = uncertainty.above_zero(central_sds[i], sds[i])
             repeats = [np.repeat(draws[i], 4, axis=0) for draws in (curves, sds)]
             # One error for all times of a draw keeps the band's edges smooth.
             shares = (rng.permutation(len(repeats[0])) + 0.5) / len(repeats[0])

@@ -16,13 +16,27 @@ from debjax.workflows.synthetic import measure
 
 # DEBtool's values for the experiment of Dent, Bazin and Saunders (1976), and noise of our choosing.
 TRUTH = {
-    "k1": 4e-4, "j1": 0.65, "g1": 0.86, "m1": 0.0083, "kE1": 0.67,
-    "k2": 0.18, "j2": 0.26, "g2": 4.43, "m2": 0.16, "kE2": 2.05,
-    "sd.glucose": 0.03, "sd.bacteria": 0.15, "sd.amoebae": 0.15,
+    "k1": 4e-4,
+    "j1": 0.65,
+    "g1": 0.86,
+    "m1": 0.0083,
+    "kE1": 0.67,
+    "k2": 0.18,
+    "j2": 0.26,
+    "g2": 4.43,
+    "m2": 0.16,
+    "kE2": 2.05,
+    "sd.glucose": 0.03,
+    "sd.bacteria": 0.15,
+    "sd.amoebae": 0.15,
 }
 _SETTINGS = {
-    "D": 0.064, "x_r": 1.0,
-    "mu_m1": "kE1 / g1", "y_m1": "mu_m1 / j1", "mu_m2": "kE2 / g2", "y_m2": "mu_m2 / j2",
+    "D": 0.064,
+    "x_r": 1.0,
+    "mu_m1": "kE1 / g1",
+    "y_m1": "mu_m1 / j1",
+    "mu_m2": "kE2 / g2",
+    "y_m2": "mu_m2 / j2",
 }
 _SERIES = {
     "glucose": ("x0", "normal"),

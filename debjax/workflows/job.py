@@ -13,9 +13,9 @@ import xarray as xr
 
 from debjax.errors import InputError
 from debjax.inference.findings import Finding
-from debjax.report.folder import require_writable
+from debjax.report.folder import SUMMARY, require_writable, stored_summary
 from debjax.report.formats import strict
-from debjax.report.result import FORMAT, Result
+from debjax.report.result import FORMAT, REPORT, Result
 from debjax.study.formulas import Formula
 from debjax.study.parts import Parts
 from debjax.study.snapshot import snapshot
@@ -25,6 +25,9 @@ from debjax.study.values import Scheduled
 type Location = str | os.PathLike[str]
 
 _PACKAGES = ("debjax", "jax", "diffrax", "equinox", "optax", "optimistix", "numpyro", "arviz")
+_TABLES = ("estimates", "correlations", "residuals", "curves", "starts", "trajectory")
+_RESULT_FILES = (SUMMARY, REPORT, "fit.nc", "posterior.nc", *(f"{name}.csv" for name in _TABLES))
+_COSTLY = ("fit", "sample", "demo")
 
 
 def open_parts(study: Study | Location) -> Parts:
@@ -49,7 +52,13 @@ class Job:
         self.out = None if out is None else Path(out)
         self.study_files = snapshot(parts)
         if self.out is not None:
-            require_writable(self.out, self.study_files)
+            require_writable(self.out, [*self.study_files, *_RESULT_FILES])
+            earlier = stored_summary(self.out).get("command")
+            if earlier in _COSTLY and command not in _COSTLY:
+                raise InputError(
+                    f"{command} would overwrite the result of {earlier} in {self.out}. "
+                    "Choose another --out."
+                )
 
     def require_data(self) -> None:
         """Raise an `InputError` unless there is something to estimate, and data for it."""
@@ -77,6 +86,7 @@ class Job:
             "format": FORMAT,
             "command": self.command,
             "title": parts.title,
+            "study": parts.draft.file,
             "model": parts.model_name,
             "synthetic": parts.reading.keys.synthetic,
             "verdict": verdict,

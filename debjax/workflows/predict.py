@@ -45,6 +45,8 @@ def predict(job: Job, fitted: Result | None, times: Any, experiment: str | None)
     if fitted is not None and not status and len(problem.unknowns):
         rng = np.random.default_rng(job.seed)
         outputs, draws = uncertainty.push(_outputs, problem, rng, index, times)
+        for name in (name for name, s in parts.reading.model.states().items() if s.positive):
+            draws[name] = uncertainty.above_zero(outputs[name], draws[name])
         edges = {name: quantiles(draws[name], INTERVAL) for name in order}
         bands = {name: {"lower": lower, "upper": upper} for name, (lower, upper) in edges.items()}
         findings += _band_findings(fitted, np.isnan(draws[order[0]][:, 0]))
@@ -95,9 +97,7 @@ def _uncertainty(parts: Parts, fitted: Result | None) -> Uncertainty:
             )
     if "posterior" in fitted.arrays:
         draws = fitted.posterior["posterior"]
-        return Draws(
-            np.stack([u.to_vector(np.ravel(draws[u.name])) for u in unknowns], axis=1)
-        )
+        return Draws(np.stack([u.to_vector(np.ravel(draws[u.name])) for u in unknowns], axis=1))
     stored = fitted.arrays["fit"].dataset.sel(parameter=unknowns.names, other=unknowns.names)
     estimates = zip(unknowns, stored["estimate"].values, strict=True)
     return Linearised(np.array([u.to_vector(x) for u, x in estimates]), stored["covariance"].values)

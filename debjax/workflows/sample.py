@@ -80,7 +80,7 @@ def run_sample(
     if lacking := [unknown.name for unknown in problem.unknowns if unknown.prior is None]:
         raise InputError(
             f"{job.parts.draft.source}: sampling needs a prior for {listed(lacking)}. Write "
-            'each as { prior = "lognormal", median = ..., sigma = 1 }, or use fit, which needs none.'
+            'each as { prior = "lognormal", median = ..., sigma = 1 }, or use fit.'
         )
     chosen = "tolerance" in job.parts.reading.keys.solver
     settings = dataclasses.replace(settings, choose_tolerance=not chosen)

@@ -79,7 +79,7 @@ def simulate(
             tolerance=SIMULATION_TOLERANCE if tolerance is None else tolerance,
         )
 
-    draft, fitted = _open(target, out)
+    draft, fitted = _open(target)
     added = [{"time": d.time, "state": d.state, "amount": d.amount} for d in doses]
     draft = draft.with_solver(method=solver, tolerance=tolerance)
     if added:
@@ -89,7 +89,7 @@ def simulate(
     return predict(Job("simulate", parts, seed, out), fitted, times, experiment)
 
 
-def _open(target: Study | Result | Location, out: Location | None) -> tuple[Draft, Result | None]:
+def _open(target: Study | Result | Location) -> tuple[Draft, Result | None]:
     """The target's study, and the fit or posterior if it is one."""
     if isinstance(target, Study):
         return parts_of(target).draft, None
@@ -100,8 +100,6 @@ def _open(target: Study | Result | Location, out: Location | None) -> tuple[Draf
             return model_draft(str(target)), None
         if path.suffix == ".toml" or path.is_file():
             return read_draft(path), None
-        if out is not None and Path(out).resolve() == path.resolve():
-            raise InputError(f"The prediction would overwrite {path}. Choose another --out.")
         target = load(path)
     if not target.arrays.keys() & {"fit", "posterior"}:
         command = target.summary["command"]

@@ -122,7 +122,7 @@ def _study_text(
             'time = "time"  # the columns',
             f'value = "{name}"',
             f'observes = "{name}"  # an output of the model, or a formula of outputs',
-            f'noise = "{noise}"  # normal: errors of one size; lognormal: in proportion to the value',
+            f'noise = "{noise}"  # normal: errors of one size; lognormal: relative errors',
             f'sd = {{ prior = "lognormal", median = {2 * sd:.3g}, sigma = 1 }}',
         ]
     return "\n".join(lines) + "\n"

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import softmax
 
+from debjax.inference.sampling.target import Point
+
 _FREEDOM = 7.0
 _EM_ITERATIONS = 40
 _MOST_FITTED = 12_000
@@ -31,7 +33,7 @@ class Mixture(eqx.Module):
         offsets = jnp.einsum("cij,cj->ci", jnp.asarray(self.roots)[parts], normals)
         return jnp.asarray(self.centres)[parts] + offsets / jnp.sqrt(tails)[:, None]
 
-    def log_parts(self, point: Float[Array, " n"]) -> Float[Array, " parts"]:
+    def log_parts(self, point: Point) -> Float[Array, " parts"]:
         """The log of each part's weight times its density, up to one constant."""
         whitened = jnp.einsum("pij,pj->pi", self.inverse_roots, point - self.centres)
         log_volumes = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)

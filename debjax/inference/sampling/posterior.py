@@ -15,7 +15,7 @@ from debjax.inference.sampling.convergence import LARGEST_R_HAT, convergence
 from debjax.inference.sampling.metropolis import BLOCK
 from debjax.inference.sampling.nuts import WARM_UP, Transition
 from debjax.inference.sampling.peaks import label_peaks
-from debjax.inference.sampling.sampler import Settings, kept_vectors, run_sampler
+from debjax.inference.sampling.sampler import FEWEST_DRAWS, Settings, kept_vectors, run_sampler
 from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.sampling.tolerance import ToleranceCheck, check_tolerance
 
@@ -88,12 +88,15 @@ def posterior(
 def _check_convergence(problem: Problem, vectors: np.ndarray, settings: Settings) -> list[Finding]:
     measured = convergence(np.asarray(problem.unknowns.natural(vectors)))
     names = np.array(problem.unknowns.names)[measured.lagging(settings.ess)].tolist()
+    if vectors.shape[1] < FEWEST_DRAWS:
+        names = problem.unknowns.names
     if not names:
         return []
     message = (
         f"Sampling reached its limit before the chains converged for {listed(names)}: the largest "
         f"R-hat is {measured.r_hat.max():.3f} (at most {LARGEST_R_HAT} is needed) and the smallest "
-        f"effective sample size {measured.least_ess:.0f} (at least {settings.ess}). Do not rely on "
+        f"effective sample size {measured.least_ess:.0f} (at least {settings.ess}), after "
+        f"{vectors.shape[1]} draws a chain (at least {FEWEST_DRAWS}). Do not rely on "
         "these numbers. Run the command again, with a larger --max-draws or --max-minutes, and it "
         "carries on."
     )

@@ -26,7 +26,7 @@ from debjax.numerics.integrator import Integrator
 _STARTS = 24
 _DRAWS_PER_BLOCK = 25
 # Fewer draws than this in a chain can pass the diagnostics by luck.
-_FEWEST_DRAWS = 200
+FEWEST_DRAWS = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,8 +162,8 @@ def _report(target: Target, state: SamplerState, settings: Settings, progress: P
     draws = state.points.shape[1] - WARM_UP
     natural = apply_rows(target.problem.unknowns.natural, kept_vectors(target, state))
     measured = convergence(natural)
-    done = draws >= _FEWEST_DRAWS and not measured.lagging(settings.ess).any()
-    share = min(measured.least_ess / settings.ess, draws / _FEWEST_DRAWS, 1.0 if done else 0.95)
+    done = draws >= FEWEST_DRAWS and not measured.lagging(settings.ess).any()
+    share = min(measured.least_ess / settings.ess, draws / FEWEST_DRAWS, 1.0 if done else 0.95)
     note = f"{draws} draws a chain, R-hat {measured.r_hat.max():.3f}, ESS {measured.least_ess:.0f}"
     progress("Sampling", share, note)
     return done
