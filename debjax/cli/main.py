@@ -1,6 +1,9 @@
 """The `debjax` command."""
 
+import ctypes
+import io
 import os
+import platform
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -54,6 +57,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with its status."""
     if "jax" not in sys.modules:
         _cache_compiled_code()
+        _share_freed_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a user's text, on an ASCII terminal
     try:
         app(args=arguments, prog_name="debjax")
     except InputError as error:
@@ -63,6 +69,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         where = f"{error.filename}: " if error.filename else ""
         print(f"Error: {where}{error.strerror or error}. No result was changed.", file=sys.stderr)
         sys.exit(BAD_INPUT)
+
+
+def _share_freed_memory() -> None:
+    """glibc gives each thread its own heap, which then keeps all that a compilation has freed."""
+    if platform.libc_ver()[0] == "glibc":
+        most_heaps = -8  # M_ARENA_MAX
+        ctypes.CDLL(None).mallopt(most_heaps, os.cpu_count() or 1)
 
 
 def _cache_compiled_code() -> None:

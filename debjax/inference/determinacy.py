@@ -10,7 +10,7 @@ from debjax.inference.curvature import Matrix
 from debjax.inference.findings import Finding, listed
 from debjax.inference.unknowns import Unknown, Unknowns
 
-_NOT_DETERMINED = "not determined"
+NOT_DETERMINED = "not determined"
 # A 95% interval this wide on each side, a factor of ten for a logarithm, determines nothing.
 _TOO_WIDE = math.log(10)
 # The data must narrow a prior to less than this share of its width.
@@ -54,13 +54,13 @@ def check_determined(
             f"which only {listed(combinations)} {'matter' if combinations[1:] else 'matters'}. "
             "Fix one of them, or give it a prior."
         )
-        findings.append(Finding(message, parameters=tuple(names), tag=_NOT_DETERMINED))
+        findings.append(Finding(message, parameters=tuple(names), tag=NOT_DETERMINED))
     for i in sorted(alone):
         message = (
             f"{members[i].name} is not determined by the data: very different values fit about as "
             "well. Fix it, give it a prior, or measure something that it affects."
         )
-        findings.append(Finding(message, parameters=(members[i].name,), tag=_NOT_DETERMINED))
+        findings.append(Finding(message, parameters=(members[i].name,), tag=NOT_DETERMINED))
     return findings + check_priors(unknowns, sd)
 
 

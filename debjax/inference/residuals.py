@@ -30,21 +30,15 @@ def scale_error(residuals: Float[np.ndarray, " points"]) -> float:
 
 def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
     """Warn of a noise scale that is far off, and of misses that come in runs."""
-    findings, in_runs = [], []
+    in_runs, far_off = [], {False: [], True: []}
     series = zip(
         problem.observations, standardised(problem, evaluation), evaluation.sd, strict=True
     )
     for observation, residuals, sd in series:
         ratio, stated = scale_error(residuals), float(np.mean(sd))
         if ratio != 1:
-            findings.append(
-                Finding(
-                    f"The noise scale of {observation.name} is far off: sd is {stated:.3g}, but "
-                    f"the residuals are near {ratio * stated:.2g}. The intervals take sd as "
-                    f"stated, so they are too {'wide' if ratio < 1 else 'narrow'}. Let it be "
-                    f'estimated: sd = {{ prior = "lognormal", median = {ratio * stated:.2g}, '
-                    "sigma = 1 }."
-                )
+            far_off[ratio < 1].append(
+                f"{observation.name} (sd is {stated:.3g}, residuals are near {ratio * stated:.2g})"
             )
         if np.std(residuals) > 0.01:  # below that, what is left is the solver's error
             _, moment, replicates = np.unique(
@@ -54,6 +48,15 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
             correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
             if correlation > max(0.4, 3.3 / np.sqrt(len(means))):
                 in_runs.append(f"{observation.name} ({correlation:.2f})")
+    findings = [
+        Finding(
+            f"The noise scale is far off for {listed(names)}. The intervals take sd as stated, so "
+            f"they are too {'wide' if too_high else 'narrow'}. Let it be estimated, as with "
+            'sd = { prior = "lognormal", median = 0.1, sigma = 1 }.'
+        )
+        for too_high, names in far_off.items()
+        if names
+    ]
     if in_runs:
         findings.append(
             Finding(

@@ -95,7 +95,7 @@ def verdict(
     if sharp:
         sentences.append(f"Known to within about 30%: {listed(sharp)}.")
     if loose := [name for name in biological["name"] if name not in sharp]:
-        sentences.append(f"Less well known: {listed(loose)}.")
+        sentences.append(f"Less sure than 30%: {listed(loose)}.")
     if parts.defaults:
         sentences.append(
             f"The study does not give {listed(list(parts.defaults))}, so the model's defaults were "

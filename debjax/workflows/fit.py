@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from debjax.inference.determinacy import NOT_DETERMINED
 from debjax.inference.fitting import BestFit, best_fit
 from debjax.inference.quantities import quantity_values
 from debjax.inference.residuals import sum_of_squares
@@ -17,6 +18,8 @@ from debjax.workflows.estimates import correlation_table, estimate_summary, esti
 from debjax.workflows.job import Job, Location, open_parts, whole_number
 
 _NORMAL_95 = 1.959964
+# A linear interval that reaches this many e-folds says only that the quantity is open.
+_VAST = 15
 
 
 def fit(
@@ -51,6 +54,8 @@ def _finish(job: Job, best: BestFit) -> Result:
     problem, optima, names = best.problem, best.optima, best.problem.unknowns.names
     uncertainty = Linearised(best.vector, best.covariance)
     estimates = estimate_table(job.parts, best.findings, _intervals(job.parts, uncertainty))
+    is_open = (estimates["kind"] == "derived") & np.isinf(estimates["upper"])
+    estimates.loc[is_open, "note"] = NOT_DETERMINED
     correlations = correlation_table(names, best.covariance)
     ends = pd.DataFrame(np.asarray(problem.unknowns.natural(optima.vectors)), columns=names)
     tables = {
@@ -98,4 +103,6 @@ def _intervals(parts: Parts, uncertainty: Linearised) -> dict[str, np.ndarray]:
         derived = np.where(
             positive & (values > 0), values * np.exp(shifts / values), values + shifts
         )
+    vast = positive & (shifts[2] > _VAST * values)
+    derived[1:, vast] = [[0], [np.inf]]
     return dict(zip(("estimate", "lower", "upper"), np.hstack([own, derived]), strict=True))
