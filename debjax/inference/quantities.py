@@ -1,8 +1,13 @@
 """The quantities that a result reports beside the unknowns: formulas and derived parameters."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from debjax.inference.problem import Problem
@@ -31,3 +36,26 @@ def quantity_values(
         derived = run.model.with_parameters(dict.fromkeys(changing, jnp.nan)).derived()
         scopes[index] = {name: output.value for name, output in derived.items()} | constants
     return jnp.array([scopes[q.experiment][q.local] for q in quantities], float)
+
+
+def natural_draws(
+    problem: Problem,
+    vectors: Float[np.ndarray, "*draws unknowns"],
+    quantities: tuple[Quantity, ...],
+) -> Float[np.ndarray, "*draws names"]:
+    """The unknowns on their natural scale, and then the `quantities`."""
+    return in_blocks(lambda block: _natural_block(problem, block, quantities), vectors)
+
+
+def in_blocks(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> np.ndarray:
+    """Apply a JAX function of the last axis in blocks of one shape, so that it compiles once."""
+    flat = rows.reshape(-1, rows.shape[-1])
+    blocks = np.resize(flat, (-(-len(flat) // 1024), 1024, flat.shape[1]))
+    results = np.concatenate([function(block) for block in blocks])
+    return results[: len(flat)].reshape(*rows.shape[:-1], -1)
+
+
+@eqx.filter_jit
+def _natural_block(problem: Problem, vectors: Any, quantities: tuple[Quantity, ...]) -> Array:
+    derived = jax.vmap(lambda vector: quantity_values(problem, vector, quantities))(vectors)
+    return jnp.concatenate([problem.unknowns.natural(vectors), derived], axis=1)

@@ -7,24 +7,18 @@ import jax
 import numpy as np
 import xarray as xr
 
-from debjax.inference.problem import Evaluation, Problem, evaluate_all, map_vectors
-from debjax.inference.quantities import Quantity, quantity_values
+from debjax.inference.problem import Evaluation, Problem, evaluate_all
 from debjax.inference.sampling.posterior import Posterior
 
 _PRIOR_DRAWS, _PRIOR_SOLVES = 4000, 400
 _DRAW = ("chain", "draw")
 
 
-def posterior_tree(
-    sampled: Posterior, quantities: tuple[Quantity, ...], rng: np.random.Generator
-) -> xr.DataTree:
+def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
     """Draws on the natural scale, with the prior, predictive draws and pointwise likelihoods."""
     problem, unknowns = sampled.problem, sampled.problem.unknowns
     flat = sampled.vectors.reshape(-1, len(unknowns))
     shape = (*sampled.vectors.shape[:2], -1)
-    values = np.asarray(unknowns.natural(flat))
-    if quantities:
-        values = np.hstack([values, map_vectors(quantity_values, problem, flat, quantities)])
     # The density on the natural scale, to go with the draws.
     log_prior = np.asarray(jax.jit(jax.vmap(unknowns.log_prior))(flat)) - flat * unknowns.logged
     prior = unknowns.draw_prior(rng, _PRIOR_DRAWS)
@@ -40,9 +34,8 @@ def posterior_tree(
             {f"{o.name}.time": (f"{o.name}.point", o.times) for o, _ in series}
         )
 
-    names = [*unknowns.names, *(quantity.name for quantity in quantities)]
     groups = {
-        "posterior": by_name(names, values.reshape(shape)),
+        "posterior": by_name(sampled.names, sampled.values),
         "sample_stats": _group({k: (_DRAW, v) for k, v in sampled.transitions._asdict().items()}),
         "log_likelihood": by_series(sampled.evaluations.log_likelihood),
         "log_prior": by_name(unknowns.names, log_prior.reshape(shape)),

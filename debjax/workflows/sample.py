@@ -27,6 +27,8 @@ from debjax.workflows.job import Job, Location, open_parts, whole_number
 
 CHECKPOINT = "checkpoint.npz"
 
+type Appraisal = Callable[[pd.DataFrame], tuple[str, Mapping[str, Any]]]
+
 
 def sample(
     study: Study | Location,
@@ -72,7 +74,7 @@ def run_sample(
     job: Job,
     settings: Settings,
     progress: bool,
-    appraise: Callable[[pd.DataFrame], tuple[str, Mapping[str, Any]]] | None = None,
+    appraise: Appraisal | None = None,
 ) -> Result:
     """Sample. `appraise` adds a sentence and figures of its own, given the table of estimates."""
     job.require_data()
@@ -86,7 +88,7 @@ def run_sample(
     settings = dataclasses.replace(settings, choose_tolerance=not chosen)
     checkpoint = job.out and Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
     with progress_display(progress) as show:
-        sampled = posterior(problem, settings, checkpoint, show)
+        sampled = posterior(problem, job.parts.reported[0], settings, checkpoint, show)
         show("Reporting", 0, "")
         result = _finish(job, sampled, settings, appraise)
         show("Reporting", 1, "")
@@ -104,10 +106,10 @@ def _fingerprint(job: Job, settings: Settings) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
-def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Any) -> Result:
+def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisal | None) -> Result:
     problem, rng = sampled.problem, np.random.default_rng(job.seed)
-    tree = posterior_tree(sampled, job.parts.reported[0], rng)
-    draws = np.stack([array.values for array in tree["posterior"].data_vars.values()], axis=-1)
+    tree = posterior_tree(sampled, rng)
+    draws = sampled.values
     lower, median, upper = np.quantile(draws, [INTERVAL[0], 0.5, INTERVAL[1]], axis=(0, 1))
     columns = {
         "estimate": median,

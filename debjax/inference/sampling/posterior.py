@@ -10,6 +10,7 @@ from debjax.inference.determinacy import check_priors
 from debjax.inference.findings import Finding, listed
 from debjax.inference.problem import Evaluation, Problem, evaluate_all
 from debjax.inference.progress import Progress
+from debjax.inference.quantities import Quantity, natural_draws
 from debjax.inference.residuals import check_residuals
 from debjax.inference.sampling.convergence import LARGEST_R_HAT, convergence
 from debjax.inference.sampling.metropolis import BLOCK
@@ -30,6 +31,8 @@ class Posterior:
     Attributes:
         problem: at the tolerance that was used.
         vectors: the draws.
+        names: of the unknowns, and then of the derived quantities.
+        values: the draws of those, on their natural scale.
         transitions: NUTS's statistics.
         evaluations: the model against the data, for each draw.
         best: the same for the draw of highest density alone.
@@ -41,6 +44,8 @@ class Posterior:
 
     problem: Problem
     vectors: Float[np.ndarray, "chains draws unknowns"]
+    names: list[str]
+    values: Float[np.ndarray, "chains draws names"]
     transitions: Transition
     evaluations: Evaluation
     best: Evaluation
@@ -51,20 +56,26 @@ class Posterior:
 
 
 def posterior(
-    problem: Problem, settings: Settings, checkpoint: Checkpoint | None, progress: Progress
+    problem: Problem,
+    quantities: tuple[Quantity, ...],
+    settings: Settings,
+    checkpoint: Checkpoint | None,
+    progress: Progress,
 ) -> Posterior:
-    """Sample, then check."""
-    target, state, resumed = run_sampler(problem, settings, checkpoint, progress)
+    """Sample until the unknowns and the `quantities` have converged, then check."""
+    target, state, resumed = run_sampler(problem, quantities, settings, checkpoint, progress)
     progress("Checking", 0, "")
     problem, vectors = target.problem, kept_vectors(target, state)
     flat = vectors.reshape(-1, vectors.shape[-1])
+    names = [*problem.unknowns.names, *(quantity.name for quantity in quantities)]
+    values = natural_draws(problem, vectors, quantities)
     transitions = jax.tree.map(lambda column: column[:, WARM_UP:], state.transitions)
     evaluations = evaluate_all(problem, flat)
     best = jax.tree.map(lambda rows: rows[np.argmax(evaluations.log_density)], evaluations)
     tolerance = check_tolerance(problem, flat)
     solves = transitions.n_steps.sum() + len(flat) * BLOCK * settings.jumps
     findings = [
-        *_check_convergence(problem, vectors, settings),
+        *_check_convergence(names, values, settings),
         *_check_peaks(problem, vectors, np.asarray(target.box.inside(state.optima))),
         *_check_transitions(transitions, int(solves)),
         *_check_solver(tolerance),
@@ -75,6 +86,8 @@ def posterior(
     return Posterior(
         problem,
         vectors,
+        names,
+        values,
         transitions,
         jax.tree.map(lambda rows: rows.reshape(vectors.shape[:2] + rows.shape[1:]), evaluations),
         best,
@@ -85,18 +98,16 @@ def posterior(
     )
 
 
-def _check_convergence(problem: Problem, vectors: np.ndarray, settings: Settings) -> list[Finding]:
-    measured = convergence(np.asarray(problem.unknowns.natural(vectors)))
-    names = np.array(problem.unknowns.names)[measured.lagging(settings.ess)].tolist()
-    if vectors.shape[1] < FEWEST_DRAWS:
-        names = problem.unknowns.names
+def _check_convergence(names: list[str], values: np.ndarray, settings: Settings) -> list[Finding]:
+    measured, draws = convergence(values), values.shape[1]
+    names = np.array(names)[measured.lagging(settings.ess) | (draws < FEWEST_DRAWS)].tolist()
     if not names:
         return []
     message = (
         f"Sampling reached its limit before the chains converged for {listed(names)}: the largest "
         f"R-hat is {measured.r_hat.max():.3f} (at most {LARGEST_R_HAT} is needed) and the smallest "
         f"effective sample size {measured.least_ess:.0f} (at least {settings.ess}), after "
-        f"{vectors.shape[1]} draws a chain (at least {FEWEST_DRAWS}). Do not rely on "
+        f"{draws} draws a chain (at least {FEWEST_DRAWS}). Do not rely on "
         "these numbers. Run the command again, with a larger --max-draws or --max-minutes, and it "
         "carries on."
     )

@@ -2,8 +2,6 @@
 
 import dataclasses
 import time
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +10,7 @@ from debjax.inference.curvature import curvature
 from debjax.inference.parallel import compile_meanwhile, in_parallel
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
+from debjax.inference.quantities import Quantity, in_blocks, natural_draws
 from debjax.inference.sampling.convergence import convergence
 from debjax.inference.sampling.explore import explore
 from debjax.inference.sampling.metropolis import metropolis
@@ -43,7 +42,11 @@ class Settings:
 
 
 def run_sampler(
-    problem: Problem, settings: Settings, checkpoint: Checkpoint | None, progress: Progress
+    problem: Problem,
+    quantities: tuple[Quantity, ...],
+    settings: Settings,
+    checkpoint: Checkpoint | None,
+    progress: Progress,
 ) -> tuple[Target, SamplerState, bool]:
     """Sample until the diagnostics pass or a limit is reached. Also says whether it resumed."""
     deadline = time.monotonic() + 60 * settings.max_minutes
@@ -63,7 +66,7 @@ def run_sampler(
         draws = state.points.shape[1] - WARM_UP
         if draws <= 0:
             progress("Warming up", 1 + draws / WARM_UP, "")
-        elif _report(target, state, settings, progress):
+        elif _report(target, state, quantities, settings, progress):
             break
         if draws >= settings.max_draws or (draws > 0 and time.monotonic() > deadline):
             break
@@ -147,20 +150,19 @@ def _extend(target: Target, state: SamplerState, settings: Settings, count: int)
 
 def kept_vectors(target: Target, state: SamplerState) -> np.ndarray:
     """The draws after the warm-up, with the axes (chain, draw, unknown)."""
-    return apply_rows(target.box.inside, state.points[:, WARM_UP:])
+    return in_blocks(target.box.inside, state.points[:, WARM_UP:])
 
 
-def apply_rows(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> np.ndarray:
-    """Apply a JAX function of the last axis in blocks of one shape, so that it compiles once."""
-    flat = rows.reshape(-1, rows.shape[-1])
-    blocks = np.resize(flat, (-(-len(flat) // 1024), 1024, flat.shape[1]))
-    return np.concatenate([function(block) for block in blocks])[: len(flat)].reshape(rows.shape)
-
-
-def _report(target: Target, state: SamplerState, settings: Settings, progress: Progress) -> bool:
+def _report(
+    target: Target,
+    state: SamplerState,
+    quantities: tuple[Quantity, ...],
+    settings: Settings,
+    progress: Progress,
+) -> bool:
     """Show how far the chains are, and say whether they are done."""
     draws = state.points.shape[1] - WARM_UP
-    natural = apply_rows(target.problem.unknowns.natural, kept_vectors(target, state))
+    natural = natural_draws(target.problem, kept_vectors(target, state), quantities)
     measured = convergence(natural)
     done = draws >= FEWEST_DRAWS and not measured.lagging(settings.ess).any()
     share = min(measured.least_ess / settings.ess, draws / FEWEST_DRAWS, 1.0 if done else 0.95)
