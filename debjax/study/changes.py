@@ -6,7 +6,6 @@ from typing import Any
 
 from debjax.errors import InputError
 from debjax.inference.experiment import INITIAL
-from debjax.inference.findings import listed
 from debjax.study.linking import link, unused
 from debjax.study.parts import Draft, Parts, build, table_at
 from debjax.study.places import at
@@ -36,8 +35,8 @@ def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
             _set_in_tables(document, name, value)
     # A name that was idle before the change is a slip, and must still be refused.
     droppable = {*paths} - {setting.name for setting in idle} - {*values}
-    source = f"{draft.source}, with {listed(list(values))} set"
-    return build(dataclasses.replace(draft, document=document, source=source), droppable)
+    changes = tuple(dict.fromkeys([*draft.changes, *values]))
+    return build(dataclasses.replace(draft, document=document, changes=changes), droppable)
 
 
 def _set_in_tables(document: dict[str, Any], name: str, value: Any) -> None:

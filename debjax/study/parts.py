@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from debjax.inference.experiment import INITIAL
+from debjax.inference.findings import listed
 from debjax.inference.problem import Problem
 from debjax.inference.quantities import Quantity
 from debjax.models.parameters import as_float
@@ -29,18 +30,25 @@ class Draft:
     Attributes:
         document: the keys of a study file.
         name: a short name, for a title or a result folder.
-        source: the file's path, and any changes to it, for messages.
+        origin: the file's path or the model's name, for messages.
         folder: where its relative paths start.
         file: the file's path, if there is one.
         model: the model itself, if Python gave one in place of a name.
+        changes: the names that have been set since.
     """
 
     document: Mapping[str, Any]
     name: str
-    source: str
+    origin: str
     folder: Path
     file: str = ""
     model: Model | None = None
+    changes: tuple[str, ...] = ()
+
+    @property
+    def source(self) -> str:
+        """How a message names the study."""
+        return f"{self.origin}, with {listed(self.changes)} set" if self.changes else self.origin
 
     def with_solver(self, **keys: Any) -> "Draft":
         """The same with these keys of `[solver]`, leaving out any that are `None`."""

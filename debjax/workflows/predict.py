@@ -66,6 +66,8 @@ def predict(job: Job, fitted: Result | None, times: Any, experiment: str | None)
         "tolerance": problem.integrator.tolerance,
     }
     words = _verdict(fitted, bool(bands), any(finding.doubt for finding in findings))
+    if parts.draft.changes:
+        words.append(f"This run sets {listed(parts.draft.changes)}, as listed at the end.")
     return job.finish(words, findings, figures, {"trajectory": pd.DataFrame(columns)}, {})
 
 
