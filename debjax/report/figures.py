@@ -30,7 +30,9 @@ def data_and_model(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame
         values = np.concatenate([points["observed"], curve["centre"]])
         logged = series["noise"] == "lognormal" and _spans_decades(points["observed"])
         _frame_values(panel, values, logged, least=points["observed"].min())
-        panel.set_title(_text(f"{series['name']}: {series['label']}"), loc="left")
+        panel.set_title(
+            _text(": ".join(dict.fromkeys([series["name"], series["label"]]))), loc="left"
+        )
         panel.set_ylabel(_text(series["unit"]))
     axes[-1].set_xlabel(_time_label(summary))
     figure.legend(
