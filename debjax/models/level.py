@@ -4,10 +4,11 @@ import abc
 from collections.abc import Mapping
 from typing import ClassVar
 
-from jaxtyping import ArrayLike
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.models.parameters import Parametrised, Scalar, parameter
-from debjax.models.protocol import Output, State, Values
+from debjax.models.protocol import Output, Rates, State, Values
 
 
 class Level(Parametrised):
@@ -32,9 +33,7 @@ class Level(Parametrised):
         """The food that the whole population takes in a unit of time."""
 
     @abc.abstractmethod
-    def rates(
-        self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike
-    ) -> Mapping[str, ArrayLike]:
+    def rates(self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
         """The time derivatives of its states, when the level above takes `eaten` of its biomass."""
 
     @abc.abstractmethod
@@ -44,6 +43,19 @@ class Level(Parametrised):
     @abc.abstractmethod
     def derived(self) -> Mapping[str, Output]:
         """Quantities that depend on its parameters alone."""
+
+    def events(self, y: Values) -> Float[Array, " events"]:
+        """As `Model.events`."""
+        return jnp.zeros(0)
+
+    def after_event(self, y: Values, which: Bool[Array, " events"]) -> Mapping[str, Array]:
+        """As `Model.after_event`."""
+        return {}
+
+
+def predation(eaten: ArrayLike, biomass: Scalar) -> Scalar:
+    """The death rate at which a predator that takes all sizes alike gets `eaten` of `biomass`."""
+    return eaten / jnp.maximum(biomass, 1e-150)
 
 
 class UnstructuredLevel(Level):

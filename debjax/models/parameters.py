@@ -90,6 +90,10 @@ class Parametrised(eqx.Module):
             if "debjax" in field.metadata
         }
 
+    def requirements(self) -> Mapping[str, Any]:
+        """What the parameters must satisfy together: for each rule in words, whether it holds."""
+        return {}
+
     def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
         """A copy with the named parameters replaced."""
         known = self.parameters()

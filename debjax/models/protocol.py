@@ -3,14 +3,22 @@
 import abc
 import dataclasses
 import inspect
-from collections.abc import Mapping
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
-from jaxtyping import Array, ArrayLike
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.models.parameters import Parametrised, Scalar, as_float
+from debjax.numerics.distribution import Distribution
+from debjax.numerics.grid import Grid
+from debjax.numerics.transport import Flow
 
-type Values = Mapping[str, Array]
+type Values = Mapping[str, Any]
+"""The states by name: each an array, or a `Distribution` if it has a grid."""
+
+type Rates = Mapping[str, ArrayLike | Flow]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +32,10 @@ class State:
         positive: whether it never falls below 0. It is then integrated as a logarithm.
         scale: for a signed state, the size below which its error is judged in absolute terms.
         hidden: whether it is seldom measured, so that `debjax init` makes no data for it.
+        grid: the sizes or ages over which its individuals are spread. `initial`, a dose and the
+            output of its name are then totals; the model sees a `Distribution`.
+        shape: how a total is shared out. With a grid, a function that gives the share of each of a
+            grid's cells, and by default an even density. Without, the shares of some cohorts.
     """
 
     initial: ArrayLike
@@ -33,13 +45,37 @@ class State:
     positive: bool = True
     scale: float = 1.0
     hidden: bool = False
+    grid: Grid | None = None
+    shape: Callable[[Grid], ArrayLike] | ArrayLike | None = None
+
+    def unit_amount(self, grid: Grid | None) -> Array:
+        """What a starting value or a dose of 1 amounts to, on `grid` if the state has one."""
+        if grid is None and self.shape is None:
+            return jnp.ones(jnp.shape(self.initial))
+        shape: Any = grid.widths if grid is not None and self.shape is None else self.shape
+        shares = as_float(shape(grid) if callable(shape) else shape)
+        return shares / shares.sum()
+
+    def default(self) -> Array | Distribution:
+        """What the model sees of it at the start."""
+        value = self.initial * self.unit_amount(self.grid)
+        return value if self.grid is None else Distribution(self.grid, value)
+
+    def observed(self, value: Any) -> Array:
+        """The output of its name."""
+        if self.grid is not None:
+            return value.total
+        return value if self.shape is None else value.sum()
 
 
 @dataclasses.dataclass(frozen=True)
 class Output:
-    """A quantity computed from parameters and states, with its unit and meaning."""
+    """A quantity computed from parameters and states, with its unit and meaning.
 
-    value: ArrayLike
+    For a `Distribution`, the unit is that of its sizes.
+    """
+
+    value: ArrayLike | Distribution
     unit: str = ""
     meaning: str = ""
 
@@ -73,8 +109,16 @@ class Model(Parametrised):
         """The state variables by name. Each is also an output."""
 
     @abc.abstractmethod
-    def rates(self, t: Scalar, y: Values) -> Mapping[str, ArrayLike]:
-        """The time derivative of each state, written with `jax.numpy`."""
+    def rates(self, t: Scalar, y: Values) -> Rates:
+        """The time derivative of each state, in `jax.numpy`; `transport` for one with a grid."""
+
+    def events(self, y: Values) -> Float[Array, " events"]:
+        """A number for each event, such as a division, which happens as it rises through 0."""
+        return jnp.zeros(0)
+
+    def after_event(self, y: Values, which: Bool[Array, " events"]) -> Mapping[str, Array]:
+        """The states, without a grid, that change at the event marked in `which`, if any is."""
+        return {}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         """Further quantities that can be observed or plotted."""
@@ -91,11 +135,37 @@ class Model(Parametrised):
 
 def all_outputs(model: Model, t: Scalar, y: Values) -> dict[str, Output]:
     """The states, then the outputs, then the derived parameters."""
-    states = {name: Output(y[name], s.unit, s.meaning) for name, s in model.states().items()}
+    states = {k: Output(s.observed(y[k]), s.unit, s.meaning) for k, s in model.states().items()}
     return {**states, **model.outputs(t, y), **model.derived()}
 
 
 def describe_outputs(model: Model) -> dict[str, Output]:
-    """All outputs at the model's default start, for their names, units and meanings."""
-    start = {name: as_float(state.initial) for name, state in model.states().items()}
-    return all_outputs(model, as_float(0.0), start)
+    """All outputs, for their names, units and meanings. The values show only their kind."""
+    return _traced(lambda: all_outputs(model, as_float(0.0), default_start(model)))
+
+
+def distribution_names(model: Model) -> list[str]:
+    """The outputs that are distributions."""
+    return [k for k, o in describe_outputs(model).items() if isinstance(o.value, Distribution)]
+
+
+def default_start(model: Model) -> Values:
+    """The states at the model's own start."""
+    return {name: state.default() for name, state in model.states().items()}
+
+
+def is_structured(model: Model) -> bool:
+    """Whether it has a grid, cohorts or events, and so needs steps that follow its pace."""
+
+    def look() -> bool:
+        spread = any(s.grid is not None or s.shape is not None for s in model.states().values())
+        return spread or bool(model.events(default_start(model)).size)
+
+    return _traced(look)
+
+
+def _traced[T](function: Callable[[], T]) -> T:
+    """The result, without the cost of computing any array in it."""
+    results = []
+    jax.eval_shape(lambda: results.append(function()))
+    return results[0]

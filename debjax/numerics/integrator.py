@@ -11,6 +11,7 @@ import optimistix as optx
 from jaxtyping import Array, Float
 
 from debjax.errors import InputError
+from debjax.numerics.paced import PacedSolver
 from debjax.numerics.rosenbrock import Rodas4
 
 TIGHTEST_TOLERANCE = 1e-12
@@ -21,15 +22,22 @@ class Integrator(eqx.Module):
     """A solver, its relative tolerance, and the steps that it may take beyond one for each stop.
 
     Every step is recorded for the gradient, so room that is not used still costs a little time.
+    `halvings` is how many times each cell of the model's grids is cut in two.
     """
 
     solver: diffrax.AbstractSolver
     tolerance: Float[Array, ""]
     max_steps: int = eqx.field(static=True)
+    halvings: int = eqx.field(static=True)
 
     def __init__(
-        self, tolerance: float, solver: diffrax.AbstractSolver | None = None, max_steps: int = 0
+        self,
+        tolerance: float,
+        solver: diffrax.AbstractSolver | None = None,
+        max_steps: int = 0,
+        halvings: int = 0,
     ):
+        self.halvings = halvings
         if solver is None:
             solver = Rodas4()
         if not isinstance(solver, diffrax.AbstractSolver):
@@ -42,12 +50,17 @@ class Integrator(eqx.Module):
         self.solver = _prepared(solver, self.tolerance)
         usual = 2 ** round(14 + math.log2(1e-6 / min(tolerance, 1e-6)) / 4)
         if not isinstance(self.solver, Rodas4):
-            usual *= 8
+            usual *= 4 if isinstance(self.solver, PacedSolver) else 8
         self.max_steps = min(max(max_steps, usual), MOST_STEPS)
 
     def at(self, tolerance: float) -> "Integrator":
         """The same at another tolerance. A looser one needs no new compilation."""
-        return Integrator(max(tolerance, TIGHTEST_TOLERANCE), self.solver, self.max_steps)
+        tolerance = max(tolerance, TIGHTEST_TOLERANCE)
+        return Integrator(tolerance, self.solver, self.max_steps, self.halvings)
+
+    def finer(self) -> "Integrator":
+        """The same with each cell cut in two, and room for the shorter steps."""
+        return Integrator(float(self.tolerance), self.solver, 2 * self.max_steps, self.halvings + 1)
 
     def with_room[T](
         self, attempt: Callable[["Integrator"], T], cramped: Callable[[T, int], bool]
@@ -56,7 +69,7 @@ class Integrator(eqx.Module):
         result = attempt(self)
         if self.max_steps >= MOST_STEPS or not cramped(result, self.max_steps):
             return self, result
-        larger = Integrator(float(self.tolerance), self.solver, 8 * self.max_steps)
+        larger = Integrator(float(self.tolerance), self.solver, 8 * self.max_steps, self.halvings)
         return larger.with_room(attempt, cramped)
 
 

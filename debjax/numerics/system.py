@@ -31,3 +31,45 @@ class System(eqx.Module):
     @abc.abstractmethod
     def kick(self, t: Float[Array, ""]) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
         """What is added to $x$ at exactly `t`, and to which states; `None` if nothing ever is."""
+
+
+type States = dict[str, Array]
+
+
+class PacedSystem(eqx.Module):
+    """$dy/dt = f(t, y)$ for named arrays, which says how short an explicit step must be.
+
+    As in `System`, `within` picks the smooth piece between two breaks.
+    """
+
+    @abc.abstractmethod
+    def breaks(self) -> Float[Array, " breaks"]:
+        """The times at which $f$ has a jump or a corner, or $y$ is kicked, in any order."""
+
+    @abc.abstractmethod
+    def rates(self, t: Float[Array, ""], y: States, within: Float[Array, ""]) -> States:
+        """$f(t, y)$."""
+
+    @abc.abstractmethod
+    def pace(self, t: Float[Array, ""], y: States, within: Float[Array, ""]) -> Float[Array, ""]:
+        """One over the longest Euler step that is stable and keeps positive states so."""
+
+    @abc.abstractmethod
+    def relative_error(self, before: States, after: States, errors: States) -> Float[Array, ""]:
+        """The size of a step's `errors`; not finite if the states `after` it are not allowed."""
+
+    @abc.abstractmethod
+    def kicked(self, t: Float[Array, ""], y: States) -> States:
+        """The states after whatever is added at exactly `t`."""
+
+    @abc.abstractmethod
+    def levels(
+        self, t: Float[Array, ""], y: States, within: Float[Array, ""]
+    ) -> Float[Array, " events"]:
+        """A number for each event, which happens when that number rises through 0."""
+
+    @abc.abstractmethod
+    def after_event(
+        self, t: Float[Array, ""], y: States, within: Float[Array, ""], which: Bool[Array, " events"]
+    ) -> States:
+        """The states just after the one event in `which`; the same states if there is none."""

@@ -20,7 +20,7 @@ class Run(System):
 
     model: Model
     t0: Scalar
-    initial: dict[str, Array]
+    initial: dict[str, Any]
     forcing: Forcing
     doses: tuple[Dose, ...]
 
@@ -39,8 +39,9 @@ class Run(System):
         """Whether the doses are allowed, and the parameters stay in their domains until `end`."""
 
         def in_domain(t: Scalar) -> Array:
-            parameters = self.model_at(t, t).parameters().values()
-            return jnp.array([True, *(jnp.all(p.domain.holds(p.value)) for p in parameters)]).all()
+            model = self.model_at(t, t)
+            held = [jnp.all(p.domain.holds(p.value)) for p in model.parameters().values()]
+            return jnp.array([True, *held, *model.requirements().values()]).all()
 
         # A schedule's extremes are at its points; a formula's may be anywhere.
         grid = jnp.linspace(self.t0, end, 257 if self.forcing.formulas else 1)
@@ -51,10 +52,10 @@ class Run(System):
             valid &= jnp.all(jnp.isfinite(dose.amount) & (dose.amount >= least))
         return valid
 
-    def outputs(self, t: Scalar, x: Float[Array, " n"]) -> dict[str, Array]:
+    def outputs(self, t: Scalar, x: Float[Array, " n"]) -> dict[str, Any]:
         """The model's named outputs for the flat states `x`."""
         outputs = all_outputs(self.model_at(t, t), t, self._unflatten(x))
-        return {name: as_float(output.value) for name, output in outputs.items()}
+        return {name: output.value for name, output in outputs.items()}
 
     def positive(self) -> Bool[np.ndarray, " n"]:
         return self._spread(lambda name, state: state.positive)

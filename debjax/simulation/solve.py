@@ -14,15 +14,22 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from debjax.errors import InputError, require_known
 from debjax.models.parameters import as_float
-from debjax.models.protocol import Model
-from debjax.numerics.integrate import Solution, integrate
+from debjax.models.protocol import Model, is_structured
+from debjax.numerics.course import Solution, blank_unless_ok
+from debjax.numerics.distribution import Distribution
+from debjax.numerics.integrate import integrate
 from debjax.numerics.integrator import Integrator, require_tolerance
+from debjax.numerics.march import march
+from debjax.numerics.paced import PacedSolver
 from debjax.numerics.status import Status
 from debjax.simulation.forcing import Forcing
 from debjax.simulation.run import Run
 from debjax.simulation.schedules import Dose, Schedule
+from debjax.simulation.structured_run import StructuredRun
 
 SIMULATION_TOLERANCE = 1e-8
+# A grid's own error is far larger than this.
+STRUCTURED_TOLERANCE = 1e-6
 
 
 class Trajectory(eqx.Module):
@@ -30,20 +37,45 @@ class Trajectory(eqx.Module):
 
     Attributes:
         t: the times.
-        outputs: each output at those times; all NaN unless `status` is `Status.OK`.
+        outputs: each output at those times; all NaN unless `status` is `Status.OK`. A
+            distribution is given as its density, with a column for each cell.
         status: how the solve ended, as the number of a `Status`.
         steps: how many steps the solver took.
+        distributions: the outputs that are distributions, with a leading axis for the times.
+        spill: for each state on a grid, the largest share of it that an end of the grid held back
+            at any of the times. Above about 0.001 the grid is too short.
     """
 
     t: Float[Array, " times"]
-    outputs: dict[str, Float[Array, " times"]]
+    outputs: dict[str, Float[Array, "times ..."]]
     status: Int[Array, ""]
     steps: Int[Array, ""]
+    distributions: dict[str, Distribution] = eqx.field(default_factory=dict)
+    spill: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
 
     @property
     def ok(self) -> Array:
         """Whether the solve succeeded."""
         return self.status == Status.OK
+
+    def distribution(self, name: str, index: int = -1) -> Distribution:
+        """The distribution of this name at one of the times; by default the last."""
+        require_known(name, self.distributions, "distribution")
+        return jax.tree.map(lambda rows: rows[index], self.distributions[name])
+
+
+def integrator_for(
+    model: Model, tolerance: float | None, solver: diffrax.AbstractSolver | None, usual: float
+) -> Integrator:
+    """The user's `tolerance` and `solver`, or else those that suit the model."""
+    if is_structured(model):
+        if solver is not None:
+            raise InputError(
+                "a model with a grid or events has a solver of its own, since others give it false "
+                "gradients. Leave the solver out."
+            )
+        solver, usual = PacedSolver(), STRUCTURED_TOLERANCE
+    return Integrator(require_tolerance(usual if tolerance is None else tolerance), solver)
 
 
 def simulate_model(
@@ -51,10 +83,10 @@ def simulate_model(
     times: Any,
     *,
     parameters: Mapping[str, ArrayLike | Schedule],
-    initial: Mapping[str, ArrayLike],
+    initial: Mapping[str, ArrayLike | Distribution],
     doses: Sequence[Dose],
     solver: diffrax.AbstractSolver | None,
-    tolerance: float,
+    tolerance: float | None,
 ) -> Trajectory:
     """Check what can be checked in Python, then solve. See `debjax.simulate`."""
     starts = dict(initial)
@@ -74,7 +106,7 @@ def simulate_model(
     run = Run(
         model.with_parameters(fixed),
         as_float(t0),
-        {name: as_float(value) for name, value in starts.items()},
+        {name: _as_floats(value) for name, value in starts.items()},
         Forcing(schedules),
         tuple(doses),
     )
@@ -83,7 +115,7 @@ def simulate_model(
         traced = isinstance(trajectory.status, jax.core.Tracer)
         return not traced and bool(trajectory.status == Status.STEP_LIMIT)
 
-    integrator = Integrator(require_tolerance(tolerance), solver)
+    integrator = integrator_for(model, tolerance, solver, SIMULATION_TOLERANCE)
     return integrator.with_room(lambda chosen: solve([run], [times], chosen)[0], ran_out)[1]
 
 
@@ -116,12 +148,16 @@ def solve(
     for members in alike.values():
         together = _solve_alike([runs[i] for i in members], [times[i] for i in members], integrator)
         solutions.update(zip(members, together, strict=True))
-    return [_trajectory(run, times[i], solutions[i]) for i, run in enumerate(runs)]
+    return [_trajectory(run, times[i], solutions[i], integrator) for i, run in enumerate(runs)]
 
 
 def _solve_alike(runs: list[Run], times: list[Array], integrator: Integrator) -> list[Solution]:
     def solve_one(run: Run, times: Array) -> Solution:
-        return integrate(run, run.start(), run.t0, times, integrator, run.is_valid(times.max()))
+        system = _system(run, integrator)
+        valid = system.is_valid(times.max())
+        if isinstance(system, StructuredRun):
+            return march(system, system.start, run.t0, times, integrator, valid)
+        return integrate(run, run.start(), run.t0, times, integrator, valid)
 
     if len(runs) == 1:
         return [solve_one(runs[0], times[0])]
@@ -130,14 +166,33 @@ def _solve_alike(runs: list[Run], times: list[Array], integrator: Integrator) ->
     arrays, static = zip(*(eqx.partition(run, eqx.is_array) for run in runs), strict=True)
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
     solved = jax.lax.map(lambda x: solve_one(eqx.combine(x[0], static[0]), x[1]), (stacked, padded))
-    return [
-        Solution(solved.states[i, : len(t)], solved.status[i], solved.steps[i])
-        for i, t in enumerate(times)
-    ]
+
+    def member(i: int) -> Solution:
+        states = jax.tree.map(lambda rows: rows[i, : len(times[i])], solved.states)
+        return Solution(states, solved.status[i], solved.steps[i])
+
+    return [member(i) for i in range(len(runs))]
 
 
-def _trajectory(run: Run, times: Array, solution: Solution) -> Trajectory:
-    outputs = jax.vmap(run.outputs)(times, solution.states)
-    blank = jnp.where(solution.status == Status.OK, 1.0, jnp.nan)
-    outputs = {name: values * blank for name, values in outputs.items()}
-    return Trajectory(times, outputs, solution.status, solution.steps)
+def _system(run: Run, integrator: Integrator) -> Run | StructuredRun:
+    paced = isinstance(integrator.solver, PacedSolver)
+    return StructuredRun(run, integrator.halvings) if paced else run
+
+
+def _trajectory(run: Run, times: Array, solution: Solution, integrator: Integrator) -> Trajectory:
+    system: Any = _system(run, integrator)
+
+    def observe(t: Array, y: Any) -> dict[str, Any]:
+        return {name: _as_floats(value) for name, value in system.outputs(t, y).items()}
+
+    outputs, spill = jax.vmap(observe)(times, solution.states), {}
+    if isinstance(system, StructuredRun):
+        spill = jax.tree.map(jnp.max, jax.vmap(system.spill)(times, solution.states))
+    distributions = {k: v for k, v in outputs.items() if isinstance(v, Distribution)}
+    outputs |= {name: distribution.density for name, distribution in distributions.items()}
+    outputs = blank_unless_ok(outputs, solution.status)
+    return Trajectory(times, outputs, solution.status, solution.steps, distributions, spill)
+
+
+def _as_floats(value: Any) -> Any:
+    return value if isinstance(value, Distribution) else as_float(value)

@@ -12,9 +12,11 @@ from debjax.inference.noise import NOISES
 from debjax.inference.problem import Observation, Problem
 from debjax.inference.unknowns import Unknowns
 from debjax.models.parameters import DOMAINS, Domain, as_float
-from debjax.numerics.integrator import Integrator, require_tolerance
+from debjax.models.protocol import Model
+from debjax.numerics.integrator import Integrator
 from debjax.numerics.rosenbrock import Rodas4
 from debjax.simulation.schedules import Dose
+from debjax.simulation.solve import integrator_for
 from debjax.study.formulas import Formula, reference
 from debjax.study.linking import Links
 from debjax.study.places import at
@@ -51,7 +53,7 @@ def assemble(reading: Reading, links: list[Links]) -> Problem:
             )
         )
     with at("[solver]"):
-        integrator = _integrator(SolverKeys.read(reading.keys.solver))
+        integrator = _integrator(SolverKeys.read(reading.keys.solver), reading.model)
     return Problem(unknowns, experiments, tuple(observations), integrator)
 
 
@@ -78,10 +80,9 @@ def solver_named(name: str) -> diffrax.AbstractSolver:
     return solvers[name]()
 
 
-def _integrator(keys: SolverKeys) -> Integrator:
+def _integrator(keys: SolverKeys, model: Model) -> Integrator:
     solver = solver_named(keys.method) if isinstance(keys.method, str) else keys.method
-    tolerance = STUDY_TOLERANCE if keys.tolerance is None else keys.tolerance
-    return Integrator(require_tolerance(tolerance), solver)
+    return integrator_for(model, keys.tolerance, solver, STUDY_TOLERANCE)
 
 
 def _domain(setting: Setting, links: list[Links]) -> Domain:

@@ -14,7 +14,7 @@ from debjax.models.catalogue import CATALOGUE
 from debjax.models.protocol import Model
 from debjax.report.result import Result, load
 from debjax.simulation.schedules import Dose
-from debjax.simulation.solve import SIMULATION_TOLERANCE, simulate_model
+from debjax.simulation.solve import simulate_model
 from debjax.study.changes import changed
 from debjax.study.parts import Draft
 from debjax.study.schema import plain
@@ -47,7 +47,7 @@ def simulate(
         initial: starting states to use in place of the target's, and the starting time `t`.
         doses: additions during the run.
         solver: a diffrax solver to use in place of `Rodas4`.
-        tolerance: the solver's relative tolerance; 1e-8 by default.
+        tolerance: the solver's relative tolerance; by default 1e-8, or 1e-6 on a grid.
         experiment: which of a study's experiments to run.
         seed: for the bands.
         out: a folder to save the result in.
@@ -76,7 +76,7 @@ def simulate(
             initial=initial,
             doses=doses,
             solver=solver,
-            tolerance=SIMULATION_TOLERANCE if tolerance is None else tolerance,
+            tolerance=tolerance,
         )
 
     draft, fitted = _open(target)

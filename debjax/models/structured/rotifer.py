@@ -1,0 +1,231 @@
+"""Rotifers by body mass and their eggs by age, after McNair, Boraas and Seale (1998)."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from debjax.errors import require_known
+from debjax.models.level import Level, predation
+from debjax.models.parameters import Parameter, Scalar, parameter
+from debjax.models.protocol import Model, Output, Rates, State, Values
+from debjax.numerics.distribution import Distribution
+from debjax.numerics.grid import FEWEST_CELLS, Grid, require_cells, smooth_step
+from debjax.numerics.transport import transport
+
+_CELLS, _REACH = 200, 64.0
+_GROWING = ("S_r", "mu_A", "K_S", "y_A")
+
+
+def _mass(default: float, meaning: str, known: bool = True) -> Any:
+    return parameter(default, "{size}", meaning, domain="positive", known=known)
+
+
+def _given(default: float, unit: str, meaning: str, domain: Any = "non-negative") -> Any:
+    return parameter(default, unit, meaning, domain=domain, known=True)
+
+
+class Rotifers(Level):
+    r"""Animals $n(x)$ that grow or shrink, and lay eggs $n_e(a)$ that hatch after a delay.
+
+    The paper gives no functional forms or values. These are illustrative, for *Brachionus
+    calyciflorus* on *Chlorella*, in µg of dry mass, mL and hours.
+
+    Attributes:
+        cells: of the mass grid. The age grid has a quarter as many.
+        reach: the largest mass on the grid, as a multiple of `x_b`.
+    """
+
+    eps: Scalar = _given(2e-5, "{size}", "mass of an algal cell", "positive")
+    F_m: Scalar = _given(5000.0, "1/{t}", "cells eaten at saturation by an animal of mass x_r")
+    x_r: Scalar = _mass(0.25, "reference mass")
+    q: Scalar = _given(0.5, "", "exponent of feeding")
+    K: Scalar = _given(2.0, "{food}", "half-saturation constant", "positive")
+    p: Scalar = parameter(0.6, "", "assimilated fraction")
+    xi: Scalar = _given(2e-6, "{size}", "cost of handling a cell")
+    rho: Scalar = parameter(0.03, "1/{t}", "maintenance rate")
+    theta: Scalar = _given(1.0, "", "exponent of maintenance")
+    x_0: Scalar = _mass(0.03, "mass at which a shrinking animal dies")
+    x_1: Scalar = _mass(0.06, "least mass of an egg")
+    x_2: Scalar = _mass(0.12, "greatest mass of an egg")
+    x_a: Scalar = _mass(0.22, "mass at which laying begins")
+    x_b: Scalar = _mass(0.30, "mass at full maturity")
+    phi_m: Scalar = parameter(0.9, "", "greatest share given to eggs", domain="fraction")
+    alpha_h: Scalar = parameter(
+        0.006, "{size}/{t}", "net assimilation at half that share", domain="positive"
+    )
+    v_m: Scalar = _given(1.0, "1/{t}", "hatching rate of ripe eggs")
+    a_1: Scalar = _given(14.0, "{t}", "age at which hatching begins")
+    a_2: Scalar = _given(18.0, "{t}", "age at which eggs are ripe", "positive")
+    u: Scalar = _given(1.0, "", "speed of ageing")
+    mu_e: Scalar = _given(0.001, "1/{t}", "death rate of eggs")
+    mu_0: Scalar = _given(0.002, "1/{t}", "death rate of fed animals")
+    mu_s: Scalar = _given(0.03, "1/{t}", "further death rate without food")
+    A_s: Scalar = _given(1.5, "{food}", "food at half that death rate", "positive")
+    x_lo: Scalar = _mass(0.10, "least mass in the inoculum")
+    x_hi: Scalar = _mass(0.30, "greatest mass in the inoculum")
+    cells: int = eqx.field(default=_CELLS, static=True, converter=require_cells)
+    reach: float = eqx.field(default=_REACH, static=True)
+
+    equations: ClassVar = (
+        "dn/dt + d(gamma n)/dx = b(x) H - (mu + D) n,   H = int v n_e da",
+        "dn_e/dt + u dn_e/da = -(v + mu_e + D) n_e,     u n_e(0) = int beta n dx",
+        "F = F_m (x / x_r)^q A / (K + A),  and the algae lose eps int F n dx",
+        "alpha = (eps p - xi) F - rho x^theta,  gamma = alpha (1 - phi),  beta = alpha phi / x_e",
+        "phi = phi_m S(x; x_a, x_b) y^4 / (1 + y^4),  y = max(alpha, 0) / alpha_h",
+        "v = v_m S(a; a_1, a_2),  mu = mu_0 + mu_s / (1 + (A / A_s)^2)",
+        "S rises smoothly from 0 to 1. b is its slope from x_1 to x_2, with the mean x_e.",
+    )
+
+    def feeding(self, x: Array, food: Scalar) -> Array:
+        """$F$: the cells that one animal eats in a unit of time."""
+        return self.F_m * (x / self.x_r) ** self.q * (food / (self.K + food))
+
+    def budget(self, x: Array, food: Scalar) -> tuple[Array, Array]:
+        """One animal's net assimilation, and the part of it that goes into eggs."""
+        net = (self.eps * self.p - self.xi) * self.feeding(x, food) - self.rho * x**self.theta
+        plenty = (jnp.where(net > 0, net, 0.0) * (1 / self.alpha_h)) ** 4
+        return net, net * (self.phi_m * smooth_step(x, self.x_a, self.x_b)) * plenty / (1 + plenty)
+
+    def death(self, food: Scalar) -> Scalar:
+        r"""$\mu$: the death rate of animals."""
+        return self.mu_0 + self.mu_s / (1 + (food / self.A_s) ** 2)
+
+    def requirements(self) -> Mapping[str, Any]:
+        top = self.reach * self.x_b
+        return {
+            "x_0 <= x_1 < x_2": (self.x_0 <= self.x_1) & (self.x_1 < self.x_2),
+            "x_a < x_b": self.x_a < self.x_b,
+            "a_1 < a_2": self.a_1 < self.a_2,
+            "x_0 <= x_lo < x_hi": (self.x_0 <= self.x_lo) & (self.x_lo < self.x_hi),
+            "x_2 and x_hi are below reach * x_b": jnp.maximum(self.x_2, self.x_hi) < top,
+        }
+
+    def states(self, biomass: float) -> Mapping[str, State]:
+        masses = Grid.graded(
+            self.x_0,
+            self.reach * self.x_b,
+            self.cells,
+            around=0.7 * self.x_b,
+            within=0.4 * self.x_b,
+        )
+        # Beyond a_2 no rate depends on age, so the last cell can gather all older eggs.
+        ages = Grid.uniform(0, 1.25 * self.a_2, max(self.cells // 4, FEWEST_CELLS))
+        return {
+            "N": State(
+                5.0, "1/mL", "animals", grid=masses, shape=lambda g: g.between(self.x_lo, self.x_hi)
+            ),
+            "E": State(0.0, "1/mL", "eggs", grid=ages, shape=lambda g: g.between(0, self.a_2)),
+        }
+
+    def biomass(self, y: Values) -> Scalar:
+        return y["N"].integral(lambda x: x) + self._egg_mass(y) * y["E"].total
+
+    def consumption(self, food: Scalar, y: Values) -> Scalar:
+        return self.eps * y["N"].integral(lambda x: self.feeding(x, food))
+
+    def rates(self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
+        animals, eggs, loss = y["N"], y["E"], dilution + predation(eaten, self.biomass(y))
+        return {
+            "N": transport(
+                animals,
+                growth=lambda x: jnp.subtract(*self.budget(x, food)),
+                death=self.death(food) + loss,
+                births=eggs.integral(self._hatching) * self._egg_sizes(y),
+                lower="open",
+            ),
+            "E": transport(
+                eggs,
+                growth=self.u,
+                death=lambda a: self._hatching(a) + self.mu_e + loss,
+                births=self._laying(food, y) * eggs.grid.at(0.0),
+                upper="gather",
+            ),
+        }
+
+    def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
+        animals, eggs = y["N"], y["E"]
+        counted = Distribution(animals.grid, animals.counts + eggs.total * self._egg_sizes(y))
+        return {
+            "M": Output(animals.integral(lambda x: x), "{food}", "mass of the animals"),
+            "R": Output(self.biomass(y), "{food}", "mass of animals and eggs"),
+            "H": Output(eggs.integral(self._hatching), "{N}/{t}", "hatching"),
+            "B": Output(self._laying(food, y), "{N}/{t}", "laying"),
+            "juveniles": Output(animals.below(self.x_a), "{N}", "animals lighter than x_a"),
+            "mean_mass": Output(animals.mean, "{size}", "mean mass of the animals"),
+            "sd_mass": Output(animals.sd, "{size}", "standard deviation of their mass"),
+            "n": Output(animals, "{size}", "animals by body mass"),
+            "n_e": Output(eggs, "{t}", "eggs by age"),
+            "c": Output(counted, "{size}", "animals and eggs by mass"),
+        }
+
+    def derived(self) -> Mapping[str, Output]:
+        return {
+            "I": Output(self.eps * self.F_m / self.x_r, "1/{t}", "greatest ration at the mass x_r"),
+            "Y": Output(self.p - self.xi / self.eps, "", "yield before maintenance"),
+        }
+
+    def _hatching(self, age: Array) -> Array:
+        return self.v_m * smooth_step(age, self.a_1, self.a_2)
+
+    def _laying(self, food: Scalar, y: Values) -> Scalar:
+        return y["N"].integral(lambda x: self.budget(x, food)[1]) / self._egg_mass(y)
+
+    def _egg_sizes(self, y: Values) -> Array:
+        return y["N"].grid.between(self.x_1, self.x_2)
+
+    def _egg_mass(self, y: Values) -> Scalar:
+        """From the grid, so that laying and hatching cancel exactly."""
+        return (self._egg_sizes(y) * y["N"].grid.centres).sum()
+
+
+class RotiferChemostat(Model):
+    """`Rotifers` on algae `A` that are supplied, or that grow in the vessel on a nutrient `S`."""
+
+    animals: Rotifers
+    algae: str = eqx.field(static=True)
+    D: Scalar = _given(0.02, "1/{t}", "dilution rate")
+    A_0: Scalar = _given(75.0, "{A}", "algae in the feed")
+    S_r: Scalar = _given(80.0, "{S}", "nutrient in the feed")
+    mu_A: Scalar = _given(0.1375, "1/{t}", "greatest growth rate of the algae")
+    K_S: Scalar = _given(4.3, "{S}", "half saturation of the algae", "positive")
+    y_A: Scalar = _given(0.7, "{A}/{S}", "yield of the algae", "positive")
+
+    duration: ClassVar[float] = 500.0
+    size_unit: ClassVar[str] = "ug"
+
+    def __check_init__(self) -> None:
+        require_known(str(self.algae), ("supplied", "growing"), "kind of algae")
+
+    def parameters(self) -> dict[str, Parameter]:
+        idle = _GROWING if self.algae == "supplied" else ("A_0",)
+        own = {name: item for name, item in super().parameters().items() if name not in idle}
+        return own | self.animals.parameters()
+
+    def requirements(self) -> Mapping[str, Any]:
+        return self.animals.requirements()
+
+    def states(self) -> Mapping[str, State]:
+        if self.algae == "supplied":
+            return {"A": State(self.A_0, "ug/mL", "algal mass"), **self.animals.states(0)}
+        return {
+            "S": State(self.S_r, "umol/L", "nutrient"),
+            "A": State(5.0, "ug/mL", "algal mass"),
+            **self.animals.states(0),
+        }
+
+    def rates(self, t: Scalar, y: Values) -> Rates:
+        rates = self.animals.rates(y["A"], y, self.D, 0.0)
+        loss = self.D * y["A"] + self.animals.consumption(y["A"], y)
+        if self.algae == "supplied":
+            return {"A": self.D * self.A_0 - loss, **rates}
+        growth = self.mu_A * y["S"] / (self.K_S + y["S"]) * y["A"]
+        return {"S": self.D * (self.S_r - y["S"]) - growth / self.y_A, "A": growth - loss, **rates}
+
+    def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
+        return self.animals.outputs(y["A"], y)
+
+    def derived(self) -> Mapping[str, Output]:
+        return self.animals.derived()

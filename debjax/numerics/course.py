@@ -1,0 +1,127 @@
+"""A solve's stops, and its derivatives in both modes, whatever kind of step it takes."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, Self
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from debjax.numerics.integrator import Integrator
+from debjax.numerics.linear_map import linear_map
+from debjax.numerics.status import Status
+
+# Derivatives ride on the steps that the values need, which at an equilibrium would be too few.
+FEWEST_STEPS = 32
+# The sensitivity to an absent species that could invade grows without bound. Capped, it cannot
+# overflow and turn the other derivatives into NaN.
+LARGEST_COTANGENT = 1e150
+
+
+class Solution(eqx.Module):
+    """States at the times asked for, along a leading axis."""
+
+    states: PyTree
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+    @classmethod
+    def checked(cls, states: PyTree, status: Array, steps: Array) -> Self:
+        """A solution whose states are all finite, or else all NaN under a status that says why."""
+        finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(states)]).all()
+        status = jnp.where((status == Status.OK) & ~finite, Status.STALLED, status)
+        return cls(blank_unless_ok(states, status), status, steps)
+
+
+def blank_unless_ok(values: PyTree, status: Array) -> PyTree:
+    """The values, or NaN for them and their derivatives."""
+    return jax.tree.map(lambda x: x * jnp.where(status == Status.OK, 1.0, jnp.nan), values)
+
+
+class Course(eqx.Module):
+    """The part of a solve that is not differentiated. A problem is a system and its start."""
+
+    integrator: Integrator
+    t0: Float[Array, ""]
+    times: Float[Array, " times"]
+    stops: Float[Array, " stops"]
+    valid: Bool[Array, ""]
+
+    @classmethod
+    def plan(
+        cls, integrator: Integrator, t0: Array, times: Array, breaks: Array, valid: Any
+    ) -> Self:
+        """Stop at each of the `times` and `breaks`; or, unless all is `valid`, go nowhere."""
+        if not jax.config.read("jax_enable_x64"):
+            raise RuntimeError("debjax needs double precision: do not turn jax_enable_x64 off.")
+        valid = valid & jnp.all(jnp.isfinite(times) & (times >= t0))
+        end = jnp.where(valid, jnp.max(times), t0)
+        marks = jnp.concatenate([times, breaks])
+        marks = jnp.where((marks > t0) & (marks < end), marks, end)
+        stops = jnp.unique(marks, size=len(marks), fill_value=end)
+        return cls(integrator, *jax.lax.stop_gradient((t0, times, stops, valid)))
+
+    def status(self, result: diffrax.RESULTS) -> Int[Array, ""]:
+        """How a solve with this result ended."""
+        return jnp.select(
+            [
+                ~self.valid,
+                result == diffrax.RESULTS.successful,
+                result == diffrax.RESULTS.max_steps_reached,
+            ],
+            [Status.INVALID_INPUT, Status.OK, Status.STEP_LIMIT],
+            Status.STALLED,
+        )
+
+    @abc.abstractmethod
+    def record(self, problem: tuple[Any, Any], taped: bool) -> tuple[Solution, Any]:
+        """Solve. If `taped`, also keep what `walk_back` needs."""
+
+    @abc.abstractmethod
+    def walk_back(
+        self, moving: Any, still: Any, solved: Solution, tape: Any, cotangents: Any
+    ) -> tuple[Any, Any]:
+        """The discrete adjoint: the cotangents of the system's `moving` part and of the start."""
+
+
+@eqx.filter_custom_jvp
+def follow(problem: tuple[Any, Any], course: Course) -> tuple[PyTree, Array, Array]:
+    """The states, the status and the number of steps."""
+    solved, _ = course.record(problem, taped=False)
+    return solved.states, solved.status, solved.steps
+
+
+@follow.def_jvp
+def _follow_jvp(primals: tuple[Any, Course], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    problem, course = primals
+    solved, tape = course.record(problem, taped=True)
+    states, shape = jax.tree.flatten(solved.states)
+
+    # Inputs that are not being differentiated have None for a tangent.
+    moves = jax.tree.map(lambda _, tangent: tangent is not None, problem, tangents[0])
+    everything = eqx.partition(problem, moves), course, solved, tape
+    arrays, static = eqx.partition(everything, eqx.is_array)
+    fixed, layout = jax.tree.flatten(arrays)
+
+    def unpack(fixed: Sequence[Array]) -> Any:
+        return eqx.combine(jax.tree.unflatten(layout, fixed), static)
+
+    def push(fixed: Sequence[Array], vectors: Sequence[Array]) -> list[Array]:
+        (moving, still), course, _, _ = unpack(fixed)
+        direction = jax.tree.unflatten(jax.tree.structure(moving), vectors)
+
+        def solve(moving: Any) -> PyTree:
+            return course.record(eqx.combine(moving, still), taped=False)[0].states
+
+        return jax.tree.leaves(jax.jvp(solve, (moving,), (direction,))[1])
+
+    def pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+        (moving, still), course, solved, tape = unpack(fixed)
+        pulled = course.walk_back(moving[0], still[0], solved, tape, shape.unflatten(cotangents))
+        return jax.tree.leaves((pulled[0], eqx.filter(pulled[1], moves[1])))
+
+    changes = linear_map(push, pull, fixed, jax.tree.leaves(tangents[0]), states)
+    return (solved.states, solved.status, solved.steps), (shape.unflatten(changes), None, None)

@@ -1,0 +1,87 @@
+"""Individuals counted in the cells of a grid."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from debjax.errors import InputError
+from debjax.numerics.grid import Cells, Grid
+
+type Profile = ArrayLike | Callable[[Array], ArrayLike]
+"""Something that varies with size: one number, a value for each place, or a function of size."""
+
+
+def evaluate_profile(profile: Profile, sizes: Array) -> Array:
+    """The profile's value at each of `sizes`, or one number if it is the same for all."""
+    return jnp.asarray(profile(sizes) if callable(profile) else profile, float)
+
+
+class Distribution(eqx.Module):
+    """The number of individuals in each cell of a grid.
+
+    Examples:
+        >>> n = Distribution(Grid([0, 1, 2, 4]), [2, 4, 2])
+        >>> float(n.total), float(n.mean), n.density.tolist()
+        (8.0, 1.625, [2.0, 4.0, 1.0])
+    """
+
+    grid: Grid
+    counts: Cells
+
+    def __init__(self, grid: Grid, counts: Any):
+        self.grid, self.counts = grid, jnp.asarray(counts, float)
+        if not isinstance(grid, Grid) or self.counts.shape != (len(grid.edges) - 1,):
+            raise InputError("a distribution needs a Grid, and one count for each of its cells.")
+
+    @property
+    def density(self) -> Cells:
+        """The number per unit of size, averaged over each cell."""
+        return self.counts / self.grid.widths
+
+    @property
+    def total(self) -> Float[Array, ""]:
+        """The number of individuals."""
+        return self.counts.sum(axis=-1)
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        """Their mean size; 0 if there are none."""
+        return self._average(self.grid.centres)
+
+    @property
+    def sd(self) -> Float[Array, ""]:
+        """The standard deviation of their sizes; 0 if there are none."""
+        variance = self._average((self.grid.centres - self.mean) ** 2)
+        return jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0)
+
+    def integral(self, each: Profile) -> Float[Array, ""]:
+        """The sum over all individuals of `each`, a function of size such as a feeding rate."""
+        return (evaluate_profile(each, self.grid.centres) * self.counts).sum()
+
+    def below(self, sizes: ArrayLike) -> Array:
+        """The number smaller than each of `sizes`, from a smooth density that is never negative."""
+        edges, widths, density = self.grid.edges, self.grid.widths, self.density
+        left, right = density[:-1], density[1:]
+        inner = (left * widths[1:] + right * widths[:-1]) / (widths[1:] + widths[:-1])
+        # A cubic never falls if neither end is steeper than three times its chord.
+        inner = jnp.minimum(inner, 3 * jnp.minimum(left, right))
+        first, last = (jnp.maximum(2 * density[i] - inner[i], 0.0) if len(inner) else density[i] for i in (0, -1))
+        faces = jnp.concatenate([first[None], inner, last[None]])
+
+        i = jnp.clip(jnp.searchsorted(edges, sizes, side="right") - 1, 0, len(widths) - 1)
+        z = (sizes - edges[i]) / widths[i]
+        z = jnp.where(z < 0, 0.0, jnp.where(z > 1, 1.0, z))
+        bend = (faces[i] - density[i]) * (1 - z) - (faces[i + 1] - density[i]) * z
+        before = jnp.cumsum(self.counts) - self.counts
+        return before[i] + z * (self.counts[i] + widths[i] * (1 - z) * bend)
+
+    def within(self, lower: ArrayLike, upper: ArrayLike) -> Array:
+        """The number between each pair of sizes."""
+        return jnp.maximum(self.below(upper) - self.below(lower), 0.0)
+
+    def _average(self, each: Cells) -> Float[Array, ""]:
+        shares = self.counts / jnp.where(self.total > 0, self.total, 1.0)
+        return (each * shares).sum(axis=-1)

@@ -1,0 +1,145 @@
+"""A run of a model with grids or events, as the paced system that the integrator solves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from debjax.errors import InputError
+from debjax.models.parameters import Scalar, as_float
+from debjax.models.protocol import State, Values, all_outputs
+from debjax.numerics.distribution import Distribution
+from debjax.numerics.grid import Grid
+from debjax.numerics.system import PacedSystem, States
+from debjax.numerics.transport import Flow
+from debjax.simulation.run import Run
+
+# A given distribution may have this share of its individuals beyond the model's grid.
+OFF_GRID = 1e-6
+
+
+class StructuredRun(PacedSystem):
+    """The grids are laid out once, for the parameters at the start, and then stay where they are.
+
+    Attributes:
+        run: the model, its schedules and its doses.
+        grids: of the states that have one.
+        shapes: for each state, what one unit of a dose adds.
+        start: the states before any dose; NaN for a distribution that is off its grid.
+    """
+
+    run: Run
+    grids: dict[str, Grid]
+    shapes: States
+    start: States
+
+    def __init__(self, run: Run, halvings: int):
+        self.run, self.grids, self.shapes, self.start = run, {}, {}, {}
+        for name, state in run.model_at(run.t0, run.t0).states().items():
+            grid, given = state.grid, run.initial.get(name, state.initial)
+            if grid is not None:
+                for _ in range(halvings):
+                    grid = grid.halved()
+                self.grids[name] = grid
+            self.shapes[name] = state.unit_amount(grid)
+            self.start[name] = _laid_out(name, given, grid, self.shapes[name])
+
+    def is_valid(self, end: Scalar) -> Bool[Array, ""]:
+        """Whether the run's numbers are allowed, and every grid's edges increase."""
+        ordered = [jnp.all(grid.widths > 0) for grid in self.grids.values()]
+        return self.run.is_valid(end) & jnp.array([True, *ordered]).all()
+
+    def outputs(self, t: Scalar, y: States) -> dict[str, Any]:
+        """The model's named outputs: numbers and distributions."""
+        outputs = all_outputs(self.run.model_at(t, t), t, self._values(y))
+        return {name: output.value for name, output in outputs.items()}
+
+    def spill(self, t: Scalar, y: States) -> dict[str, Scalar]:
+        """For each state on a grid, the share of it that an end of the grid is holding back."""
+        changes = self._changes(t, y, t)
+        return {name: changes[name].spill for name in self.grids}
+
+    def breaks(self) -> Float[Array, " breaks"]:
+        return self.run.breaks()
+
+    def rates(self, t: Scalar, y: States, within: Scalar) -> States:
+        changes = self._changes(t, y, within)
+        return {
+            name: changes[name].change
+            if name in self.grids
+            else jnp.broadcast_to(as_float(changes[name]), y[name].shape)
+            for name in y
+        }
+
+    def pace(self, t: Scalar, y: States, within: Scalar) -> Scalar:
+        changes = self._changes(t, y, within)
+        paces = [changes[name].pace for name in self.grids]
+        for name, state in self._states().items():
+            if name in self.grids:
+                continue
+            # How fast it relaxes, and how fast it would run out.
+            rate, slope = jax.jvp(
+                lambda x, name=name: self.rates(t, {**y, name: x}, within)[name],
+                (y[name],),
+                (jnp.ones_like(y[name]),),
+            )
+            loss = -rate / jnp.where(state.positive & (y[name] > 0), y[name], jnp.inf)
+            paces.append(jnp.fmax(jnp.nan_to_num(jnp.abs(slope), posinf=0.0), loss).max())
+        return jnp.maximum(jnp.array(paces).max(), 1e-300)
+
+    def relative_error(self, before: States, after: States, errors: States) -> Scalar:
+        shares = []
+        for name, state in self._states().items():
+            old, new, error = before[name], after[name], errors[name]
+            if state.positive:
+                shares.append(jnp.where(new.min() < 0, jnp.inf, 0.0))
+            if name in self.grids:  # the error of its shape is the grid's, and is checked as that
+                old, new, error = old.sum(), new.sum(), error.sum()
+            size = jnp.maximum(jnp.abs(old), jnp.abs(new)) + (1e-290 if state.positive else state.scale)
+            # No relative error can be met on leaving zero.
+            shares.append(jnp.max(jnp.abs(error) / size * ~(state.positive & (old == 0))))
+        return jnp.array(shares).max()
+
+    def kicked(self, t: Scalar, y: States) -> States:
+        y = dict(y)
+        for dose in self.run.doses:
+            y[dose.state] += jnp.where(dose.time == t, dose.amount, 0.0) * self.shapes[dose.state]
+        return y
+
+    def levels(self, t: Scalar, y: States, within: Scalar) -> Float[Array, " events"]:
+        return self.run.model_at(t, within).events(self._values(y))
+
+    def after_event(
+        self, t: Scalar, y: States, within: Scalar, which: Bool[Array, " events"]
+    ) -> States:
+        return {**y, **self.run.model_at(t, within).after_event(self._values(y), which)}
+
+    def _states(self) -> Mapping[str, State]:
+        return self.run.model.states()
+
+    def _values(self, y: States) -> Values:
+        return {**y, **{name: Distribution(grid, y[name]) for name, grid in self.grids.items()}}
+
+    def _changes(self, t: Scalar, y: States, within: Scalar) -> Mapping[str, Any]:
+        changes = self.run.model_at(t, within).rates(t, self._values(y))
+        for name in self.grids:
+            if not isinstance(changes[name], Flow):
+                raise InputError(f'"{name}" has a grid, so its rate must come from transport().')
+        return changes
+
+
+def _laid_out(name: str, given: Any, grid: Grid | None, shape: Array) -> Array:
+    """A state's start, from a total, a distribution on any grid, or a value for each member."""
+    if isinstance(given, Distribution) and grid is not None:
+        counts = given.within(grid.edges[:-1], grid.edges[1:])
+        return jnp.where(counts.sum() >= (1 - OFF_GRID) * given.total, counts, jnp.nan)
+    if isinstance(given, Distribution):
+        raise InputError(f'"{name}" has no sizes. Give its starting value as a number.')
+    if jnp.ndim(given) == 0:
+        return given * shape
+    if grid is not None or jnp.shape(given) != shape.shape:
+        mend = f"one number, or {shape.size}" if grid is None else "a total, or a histogram"
+        raise InputError(f'"{name}" cannot start from {jnp.size(given)} numbers. Give {mend}.')
+    return as_float(given)
