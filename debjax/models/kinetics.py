@@ -13,7 +13,7 @@ from debjax.models.level import UnstructuredLevel
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Output, State, Values
 
-_UPTAKE = (*UnstructuredLevel.equations, "J# = mu_m# f# / y_m#")
+_UPTAKE = "J# = mu_m# f# / y_m#"
 
 
 def maintenance() -> Any:
@@ -30,7 +30,7 @@ def investment() -> Any:
 class Monod(UnstructuredLevel):
     r"""Growth in proportion to uptake: $\mu = \mu_m f$."""
 
-    equations: ClassVar = (*_UPTAKE, "mu# = mu_m# f#")
+    equations: ClassVar = (_UPTAKE, "mu# = mu_m# f#")
 
     def growth(self, f: Scalar, y: Values) -> Scalar:
         return self.mu_m * f
@@ -41,7 +41,7 @@ class MarrPirt(UnstructuredLevel):
 
     m: Scalar = maintenance()
 
-    equations: ClassVar = (*_UPTAKE, "mu# = mu_m# f# - m#")
+    equations: ClassVar = (_UPTAKE, "mu# = mu_m# f# - m#")
 
     def growth(self, f: Scalar, y: Values) -> Scalar:
         return self.mu_m * f - self.m
@@ -54,7 +54,6 @@ class Pirt(UnstructuredLevel):
 
     # The uptake is computed as mu_m f / y_m, the same number without cancellation near f = 0.
     equations: ClassVar = (
-        *UnstructuredLevel.equations,
         "mu# = mu_m# f# - M_P# y_G#,  with y_G# = y_m# and M_P# = m# / y_m#",
         "J# = mu# / y_G# + M_P#",
     )
@@ -79,13 +78,13 @@ class Droop(UnstructuredLevel):
     g: Scalar = investment()
 
     equations: ClassVar = (
-        *_UPTAKE,
+        _UPTAKE,
         "mu# = mu_prime# (1 - k_q# / q#),  with mu_prime# = mu_m# g# and k_q# = 1 / y_m#",
         "dq#/dt = J# - mu# q#",
     )
 
     def growth(self, f: Scalar, y: Values) -> Scalar:
-        from_quota = _turnover(self.mu_m, self.g) * (1 - 1 / (self.y_m * y["q"]))
+        from_quota = turnover(self.mu_m, self.g) * (1 - 1 / (self.y_m * y["q"]))
         return jnp.where(jnp.isinf(self.g), self.mu_m * f, from_quota)
 
     def reserve_states(self) -> Mapping[str, State]:
@@ -101,7 +100,7 @@ class Droop(UnstructuredLevel):
         return {**super().outputs(food, y), "q": Output(quota, "{food}/{x}", "cell quota")}
 
     def derived(self) -> Mapping[str, Output]:
-        fastest = _turnover(self.mu_m, self.g, math.inf)
+        fastest = turnover(self.mu_m, self.g, math.inf)
         return {
             **super().derived(),
             "mu_prime": Output(fastest, "1/{t}", "Droop's growth rate at infinite quota"),
@@ -119,7 +118,7 @@ class DEBf(UnstructuredLevel):
     g: Scalar = investment()
 
     equations: ClassVar = (
-        *_UPTAKE,
+        _UPTAKE,
         "mu# = (nu# e# - g# m#) / (e# + g#),  with nu# = mu_m# g#",
         "de#/dt = nu# (f# - e#)",
     )
@@ -132,14 +131,14 @@ class DEBf(UnstructuredLevel):
         return {"e": State(0.5, "", "scaled reserve density", hidden=True)}
 
     def reserve_rates(self, f: Scalar, y: Values) -> Mapping[str, Scalar]:
-        return {"e": _turnover(self.mu_m, self.g) * (f - y["e"])}
+        return {"e": turnover(self.mu_m, self.g) * (f - y["e"])}
 
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
         e = self._reserve(self.response(food), y)
         return {**super().outputs(food, y), "e": Output(e, "", "scaled reserve density")}
 
     def derived(self) -> Mapping[str, Output]:
-        nu = _turnover(self.mu_m, self.g, math.inf)
+        nu = turnover(self.mu_m, self.g, math.inf)
         return {**super().derived(), "nu": Output(nu, "1/{t}", "reserve turnover rate")}
 
     def _reserve(self, f: Scalar, y: Values) -> Scalar:
@@ -152,12 +151,12 @@ class DEBfQuasi(UnstructuredLevel):
     m: Scalar = maintenance()
     g: Scalar = investment()
 
-    equations: ClassVar = (*_UPTAKE, "mu# = (mu_m# f# - m#) / (1 + f# / g#)")
+    equations: ClassVar = (_UPTAKE, "mu# = (mu_m# f# - m#) / (1 + f# / g#)")
 
     def growth(self, f: Scalar, y: Values) -> Scalar:
         return (self.mu_m * f - self.m) / (1 + f / self.g)
 
 
-def _turnover(mu_m: Scalar, g: Scalar, without_reserves: float = 0.0) -> Scalar:
+def turnover(mu_m: Scalar, g: Scalar, without_reserves: float = 0.0) -> Scalar:
     """`mu_m * g`, with finite derivatives where `g` is infinite and the reserve state is idle."""
     return jnp.where(jnp.isinf(g), without_reserves, mu_m * jnp.where(jnp.isinf(g), 0.0, g))

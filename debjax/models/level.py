@@ -4,11 +4,13 @@ import abc
 from collections.abc import Mapping
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from debjax.models.parameters import Parametrised, Scalar, parameter
+from debjax.models.parameters import Parameter, Parametrised, Scalar, parameter
 from debjax.models.protocol import Output, Rates, State, Values
+from debjax.models.uptake import HollingII, Uptake
 
 
 class Level(Parametrised):
@@ -44,6 +46,14 @@ class Level(Parametrised):
     def derived(self) -> Mapping[str, Output]:
         """Quantities that depend on its parameters alone."""
 
+    def prey(self) -> tuple[int, ...] | None:
+        """The levels that it eats, if not the one below. Food and consumption are then arrays."""
+        return None
+
+    def describe(self, losses: str) -> tuple[str, ...]:
+        """Its equations, given the terms for what its predators take."""
+        return (*self.equations, *[f"its biomass x# also changes by{losses}"] * bool(losses))
+
     def events(self, y: Values) -> Float[Array, " events"]:
         """As `Model.events`."""
         return jnp.zeros(0)
@@ -58,8 +68,8 @@ def predation(eaten: ArrayLike, biomass: Scalar) -> Scalar:
     return eaten / jnp.maximum(biomass, 1e-150)
 
 
-class UnstructuredLevel(Level):
-    """A level that is one biovolume `x`, with perhaps a reserve that all its cells share."""
+class KineticLevel(Level):
+    """A level in the parameters of Kooi and Kooijman (1994), with any functional response."""
 
     mu_m: Scalar = parameter(
         unit="1/{t}", meaning="growth rate at saturation, before reserves and maintenance"
@@ -68,8 +78,24 @@ class UnstructuredLevel(Level):
         unit="{x}/{food}", meaning="yield, before reserves and maintenance", domain="positive"
     )
     k: Scalar = parameter(unit="{food}", meaning="half-saturation constant", domain="positive")
+    law: Uptake = eqx.field(default_factory=HollingII, kw_only=True)
 
-    equations: ClassVar[tuple[str, ...]] = ("f# = x@ / (k# + x@)",)
+    def parameters(self) -> dict[str, Parameter]:
+        return super().parameters() | self.law.parameters()
+
+    def prey(self) -> tuple[int, ...] | None:
+        return self.law.prey()
+
+    def describe(self, losses: str) -> tuple[str, ...]:
+        return (f"dx#/dt = (mu# - D) x#{losses}", self.law.equation, *self.equations)
+
+    def response(self, food: Array) -> Scalar:
+        """The scaled functional response."""
+        return self.law(food, self.k)
+
+
+class UnstructuredLevel(KineticLevel):
+    """A level that is one biovolume `x`, with perhaps a reserve that all its cells share."""
 
     @abc.abstractmethod
     def growth(self, f: Scalar, y: Values) -> Scalar:
@@ -87,10 +113,6 @@ class UnstructuredLevel(Level):
         """The time derivatives of `reserve_states`."""
         return {}
 
-    def response(self, food: Scalar) -> Scalar:
-        """The scaled functional response, between 0 and 1."""
-        return food / (self.k + food)
-
     def states(self, biomass: float) -> Mapping[str, State]:
         return {"x": State(biomass, "mg/L", "biovolume"), **self.reserve_states()}
 
@@ -98,7 +120,7 @@ class UnstructuredLevel(Level):
         return y["x"]
 
     def consumption(self, food: Scalar, y: Values) -> Scalar:
-        return self.uptake(self.response(food)) * y["x"]
+        return self.uptake(self.response(food)) * y["x"] * self.law.shares(food, self.k)
 
     def rates(
         self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike

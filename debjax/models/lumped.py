@@ -3,21 +3,36 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from debjax.models.kinetics import investment, maintenance
+from debjax.models.kinetics import investment, maintenance, turnover
 from debjax.models.level import UnstructuredLevel
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Output, Values
 
 _LN2 = math.log(2)
-_BIRTH_LENGTH = 2 ** (-1 / 3)  # as a fraction of the length at division
-_LAM = _LN2 / (3 * (1 - _BIRTH_LENGTH))
+BIRTH_LENGTH = 2 ** (-1 / 3)  # as a fraction of the length at division
+LAM = _LN2 / (3 * (1 - BIRTH_LENGTH))
 _BEND = 0.01  # the corner at w = 0 is rounded within this share of c
+
+
+def division_length() -> Any:
+    """Declare the parameter `l_d`."""
+    return parameter(1.0, "um", "cell length at division", domain="positive", known=True)
+
+
+def size_constants(mu_m: Scalar, y_m: Scalar, g: Scalar, l_d: Scalar) -> dict[str, Output]:
+    """The DEB parameters of cells that divide at the length `l_d`."""
+    length = l_d / LAM
+    return {
+        "l_b": Output(BIRTH_LENGTH * l_d, "um", "cell length after division"),
+        "v": Output(turnover(mu_m, g, math.inf) * length, "um/{t}", "energy conductance"),
+        "I_A": Output(mu_m * length / y_m, "um {food}/{x}/{t}", "maximum uptake rate per area"),
+    }
 
 
 class LumpedDEB(UnstructuredLevel):
@@ -33,10 +48,9 @@ class LumpedDEB(UnstructuredLevel):
 
     m: Scalar = maintenance()
     g: Scalar = investment()
-    l_d: Scalar = parameter(1.0, "um", "cell length at division", domain="positive", known=True)
+    l_d: Scalar = division_length()
 
     equations: ClassVar = (
-        *UnstructuredLevel.equations,
         "w# = mu_m# f# - lam m#,  c# = m# ln 2 / 3,  lam = 1.11997",
         "mu# = c# / (ln(1 + c# / w#) (1 + f# / g#))      where w# > 0",
         "mu# = (mu_m# f# / lam - m#) / (1 + f# / g#)    elsewhere",
@@ -50,17 +64,11 @@ class LumpedDEB(UnstructuredLevel):
         return self._assimilation(f) / self.y_m
 
     def derived(self) -> Mapping[str, Output]:
-        length = self.l_d / _LAM
-        per_area = self.mu_m * length / self.y_m
-        return {
-            "l_b": Output(_BIRTH_LENGTH * self.l_d, "um", "cell length after division"),
-            "v": Output(self.mu_m * self.g * length, "um/{t}", "energy conductance"),
-            "I_A": Output(per_area, "um {food}/{x}/{t}", "maximum uptake rate per area"),
-        }
+        return size_constants(self.mu_m, self.y_m, self.g, self.l_d)
 
     def _assimilation(self, f: Scalar) -> Scalar:
         """`y_m * J`: what a unit of biovolume gains before maintenance."""
-        surplus, c = self.mu_m * f - _LAM * self.m, self.m * _LN2 / 3
+        surplus, c = self.mu_m * f - LAM * self.m, self.m * _LN2 / 3
         in_bend = jnp.abs(surplus) < _BEND * c
         divides = (surplus > 0) | (self.m == 0)
         u = c / jnp.where(surplus > 1e-60, surplus, jnp.where(divides, 1e-60, 1.0))
@@ -69,7 +77,7 @@ class LumpedDEB(UnstructuredLevel):
         growth = jnp.where(small, series, c / jnp.log1p(jnp.where(small, 1.0, u)))
         across = jnp.where(in_bend, surplus, 0.0) / jnp.where(in_bend, _BEND * c, 1.0)
         growth = jnp.where(in_bend, c * jnp.polyval(_bend(), across, unroll=8), growth)
-        return jnp.where(divides | in_bend, growth + self.m, self.mu_m * f / _LAM)
+        return jnp.where(divides | in_bend, growth + self.m, self.mu_m * f / LAM)
 
 
 @functools.cache
@@ -85,8 +93,8 @@ def _bend() -> Float[np.ndarray, " 7"]:
     curve = slope * (2 / log - 1 - 2 * _BEND) / width
     nodes, weights = np.polynomial.legendre.leggauss(60)
     z = (nodes + 1) / 2  # the cube of this crowds the nodes where the curve is steep
-    area = 1.5 * weights @ (z**2 / np.log1p(1 / (_BEND * z**3))) - _BEND / (2 * _LAM)
-    wanted = [-_BEND / _LAM, _BEND / _LAM, 0, 1 / log, _BEND * slope, _BEND**2 * curve, area]
+    area = 1.5 * weights @ (z**2 / np.log1p(1 / (_BEND * z**3))) - _BEND / (2 * LAM)
+    wanted = [-_BEND / LAM, _BEND / LAM, 0, 1 / log, _BEND * slope, _BEND**2 * curve, area]
     powers = [np.polynomial.Polynomial.basis(k) for k in range(6, -1, -1)]
     conditions = [[p.deriv(order)(end) for p in powers] for end in (-1, 1) for order in range(3)]
     conditions.append([p.integ(lbnd=-1)(1) for p in powers])

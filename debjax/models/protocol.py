@@ -101,6 +101,8 @@ class Model(Parametrised):
     """
 
     time_unit: ClassVar[str] = "h"
+    size_unit: ClassVar[str] = ""
+    """What `{size}` stands for in a unit."""
     duration: ClassVar[float] = 200.0
     """How long a run lasts when no times are given."""
 

@@ -59,7 +59,10 @@ class Distribution(eqx.Module):
 
     def integral(self, each: Profile) -> Float[Array, ""]:
         """The sum over all individuals of `each`, a function of size such as a feeding rate."""
-        return (evaluate_profile(each, self.grid.centres) * self.counts).sum()
+        return (
+            jnp.broadcast_to(evaluate_profile(each, self.grid.centres), self.counts.shape)
+            @ self.counts
+        )
 
     def below(self, sizes: ArrayLike) -> Array:
         """The number smaller than each of `sizes`, from a smooth density that is never negative."""
@@ -68,7 +71,10 @@ class Distribution(eqx.Module):
         inner = (left * widths[1:] + right * widths[:-1]) / (widths[1:] + widths[:-1])
         # A cubic never falls if neither end is steeper than three times its chord.
         inner = jnp.minimum(inner, 3 * jnp.minimum(left, right))
-        first, last = (jnp.maximum(2 * density[i] - inner[i], 0.0) if len(inner) else density[i] for i in (0, -1))
+        first, last = (
+            jnp.maximum(2 * density[i] - inner[i], 0.0) if len(inner) else density[i]
+            for i in (0, -1)
+        )
         faces = jnp.concatenate([first[None], inner, last[None]])
 
         i = jnp.clip(jnp.searchsorted(edges, sizes, side="right") - 1, 0, len(widths) - 1)
@@ -81,6 +87,23 @@ class Distribution(eqx.Module):
     def within(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """The number between each pair of sizes."""
         return jnp.maximum(self.below(upper) - self.below(lower), 0.0)
+
+    def peak(self, lower: ArrayLike, upper: ArrayLike) -> Float[Array, ""]:
+        """The greatest density between two sizes, from a parabola through the highest cell."""
+        centres, density = self.grid.centres, self.density
+        inside = (centres >= lower) & (centres <= upper)
+        top = jnp.argmax(jnp.where(inside, density, -1.0))
+        i = jnp.clip(top, 1, len(centres) - 2)
+        left, right = (
+            (density[j + 1] - density[j]) / (centres[j + 1] - centres[j]) for j in (i - 1, i)
+        )
+        bend = (right - left) / (centres[i + 1] - centres[i - 1])
+        slope = left + bend * (centres[i] - centres[i - 1])
+        crest = (top == i) & (left > 0) & (right < 0)
+        # A cell holds the parabola's mean, which is below its value at the centre.
+        rise = slope * (slope / jnp.where(crest, -4 * bend, 1.0))
+        rise -= bend * self.grid.widths[i] ** 2 / 12
+        return (density[top] + jnp.where(crest, rise, 0.0)) * inside.any()
 
     def _average(self, each: Cells) -> Float[Array, ""]:
         shares = self.counts / jnp.where(self.total > 0, self.total, 1.0)

@@ -107,7 +107,11 @@ def smooth_step(x: Array, start: ArrayLike, end: ArrayLike) -> Array:
 
 def require_cells(cells: Any, name: str = "cells", fewest: int = FEWEST_CELLS) -> int:
     """`cells`, or an `InputError` if no grid can have that many."""
-    if isinstance(cells, bool) or not hasattr(cells, "__index__") or not fewest <= cells <= MOST_CELLS:
+    if (
+        isinstance(cells, bool)
+        or not hasattr(cells, "__index__")
+        or not fewest <= cells <= MOST_CELLS
+    ):
         raise InputError(f"{name} must be a whole number, {fewest} to {MOST_CELLS}, not {cells!r}.")
     return int(cells)
 

@@ -37,6 +37,7 @@ def march(
     """Solve from `y0` at `t0`, as `integrate` does, but by explicit steps that stay positive."""
     start = system.kicked(t0, y0)
     valid = valid & jnp.isfinite(system.relative_error(start, start, start))
+    valid &= jnp.all(system.levels(t0, start, t0) <= 0)  # no event is overdue
     course = _PacedCourse.plan(integrator, t0, times, system.breaks(), valid)
     stepper = Stepper.of(system, start, integrator.tolerance)
     return Solution.checked(*follow((stepper, start), course))
@@ -133,7 +134,9 @@ class _PacedCourse(Course):
             (to_rates, to_settle, to_state, stop), t0, t1 = carry, ts[i], ts[i + 1]
             landed = (stop > 0) & (t1 <= self.stops[stop - 1])
             to_state = jax.tree.map(
-                lambda x, arrived: jnp.clip(x + landed * arrived, -LARGEST_COTANGENT, LARGEST_COTANGENT),
+                lambda x, arrived: jnp.clip(
+                    x + landed * arrived, -LARGEST_COTANGENT, LARGEST_COTANGENT
+                ),
                 to_state,
                 _row(arrivals, stop),
             )
@@ -187,4 +190,6 @@ def _row(tree: Any, index: Any) -> Any:
 
 
 def _with_row(tree: Any, index: Array, row: Any) -> Any:
-    return jax.tree.map(lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, index, 0), tree, row)
+    return jax.tree.map(
+        lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, index, 0), tree, row
+    )

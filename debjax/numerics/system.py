@@ -70,6 +70,10 @@ class PacedSystem(eqx.Module):
 
     @abc.abstractmethod
     def after_event(
-        self, t: Float[Array, ""], y: States, within: Float[Array, ""], which: Bool[Array, " events"]
+        self,
+        t: Float[Array, ""],
+        y: States,
+        within: Float[Array, ""],
+        which: Bool[Array, " events"],
     ) -> States:
         """The states just after the one event in `which`; the same states if there is none."""

@@ -1,22 +1,18 @@
 """Finite volumes for individuals that grow, die, are born and jump along one axis."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Literal, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from debjax.errors import require_known
 from debjax.numerics.distribution import Distribution, Profile, evaluate_profile
-from debjax.numerics.grid import Cells, Grid
+from debjax.numerics.grid import Cells
+from debjax.numerics.upwind import STEEPEST, fluxes
 
 type Boundary = Literal["closed", "open", "gather"]
-
-# The density at a face is at most this many times that of the cell which it drains.
-_STEEPEST = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +31,7 @@ class Jump:
     copies: ArrayLike = 1.0
 
     @classmethod
-    def division(
-        cls, rate: Profile, fractions: ArrayLike = 0.5, chances: ArrayLike = 1.0
-    ) -> Self:
+    def division(cls, rate: Profile, fractions: ArrayLike = 0.5, chances: ArrayLike = 1.0) -> Self:
         """Two daughters, one of which takes each of `fractions` of the mother with its chance."""
         fractions, chances = jnp.broadcast_arrays(jnp.atleast_1d(fractions), chances)
         both = jnp.append(fractions, 1 - fractions)
@@ -101,7 +95,7 @@ def transport(
     wanted = jnp.broadcast_to(evaluate_profile(growth, grid.edges), grid.edges.shape)
     passable = jnp.ones(len(grid.edges)).at[0].set(lower == "open").at[-1].set(upper == "open")
     speed = wanted * passable
-    flux = _fluxes(grid, counts, speed)
+    flux = fluxes(grid, counts, speed)
 
     loss, gain = evaluate_profile(death, centres), births
     weight = counts * jnp.abs(centres)
@@ -122,47 +116,9 @@ def transport(
         out_below=-flux[0],
         out_above=flux[-1],
         size_gain=(flux[1:-1] * jnp.diff(centres)).sum(),
-        pace=jnp.max(draining * (_STEEPEST / grid.widths) + jnp.abs(loss)),
+        pace=jnp.max(draining * (STEEPEST / grid.widths) + jnp.abs(loss)),
         spill=spill,
     )
-
-
-def _fluxes(grid: Grid, counts: Cells, speed: Float[Array, " edges"]) -> Float[Array, " edges"]:
-    # Beyond each end lie empty cells so wide that the parabola next to them is a straight line.
-    widths = jnp.pad(grid.widths, 2, constant_values=1e14 * (grid.edges[-1] - grid.edges[0]))
-    # The barriers stop XLA from computing these again for each neighbour that reads them.
-    density = jax.lax.optimization_barrier(jnp.pad(counts, 2) * (1 / widths))
-
-    def side(*cells: int) -> tuple[Array, Array]:
-        """At each edge: a cell's density, and the rise to the edge of a parabola through three."""
-        h0, h1, h2 = (widths[i : i + len(speed)] for i in cells)
-        behind, own, ahead = (density[i : i + len(speed)] for i in cells)
-        to_ahead = h1 * (h0 + h1) / ((h1 + h2) * (h0 + h1 + h2)) * (h1 < widths[0])
-        to_behind = h1 * h2 / ((h0 + h1) * (h0 + h1 + h2)) * (h1 < widths[0])
-        return own, to_ahead * (ahead - own) + to_behind * (own - behind)
-
-    upwind = map(functools.partial(jnp.where, speed > 0), side(0, 1, 2), side(3, 2, 1))
-    return jax.lax.optimization_barrier(speed * _face(*upwind))
-
-
-@jax.custom_jvp
-def _face(own: Array, rise: Array) -> Array:
-    """`own + rise`, held between 0 and twice `own`. It has no corner, so gradients are smooth."""
-    return own * (1 + _limited(own, rise)[1])
-
-
-@_face.defjvp
-def _face_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # Written out, since the quotient rule would square a density that may be 1e-300.
-    ratio, limited, slope = _limited(*primals)
-    return _face(*primals), (1 + limited - ratio * slope) * tangents[0] + slope * tangents[1]
-
-
-def _limited(own: Array, rise: Array) -> tuple[Array, Array, Array]:
-    """The rise as a share of `own`; that share bent to stay within 1 either way; and its slope."""
-    ratio = jnp.clip(rise / (jnp.abs(own) + 1e-140), -1.5, 1.5)
-    excess = ratio - jnp.clip(ratio, -0.5, 0.5)
-    return ratio, ratio - excess * jnp.abs(excess) / 2, 1 - jnp.abs(excess)
 
 
 def _share(part: Array, whole: Array) -> Array:

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from debjax.errors import InputError
 from debjax.models.parameters import Scalar, as_float
-from debjax.models.protocol import State, Values, all_outputs
+from debjax.models.protocol import Values, all_outputs
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.grid import Grid
 from debjax.numerics.system import PacedSystem, States
@@ -28,16 +29,23 @@ class StructuredRun(PacedSystem):
         grids: of the states that have one.
         shapes: for each state, what one unit of a dose adds.
         start: the states before any dose; NaN for a distribution that is off its grid.
+        scales: for each state, the size below which its error is judged in absolute terms.
+        positive: the states that never fall below 0.
     """
 
     run: Run
     grids: dict[str, Grid]
     shapes: States
     start: States
+    scales: States
+    positive: frozenset[str] = eqx.field(static=True)
 
     def __init__(self, run: Run, halvings: int):
         self.run, self.grids, self.shapes, self.start = run, {}, {}, {}
-        for name, state in run.model_at(run.t0, run.t0).states().items():
+        states = run.model_at(run.t0, run.t0).states()
+        self.positive = frozenset(name for name, state in states.items() if state.positive)
+        self.scales = {k: as_float(1e-290 if s.positive else s.scale) for k, s in states.items()}
+        for name, state in states.items():
             grid, given = state.grid, run.initial.get(name, state.initial)
             if grid is not None:
                 for _ in range(halvings):
@@ -76,30 +84,28 @@ class StructuredRun(PacedSystem):
     def pace(self, t: Scalar, y: States, within: Scalar) -> Scalar:
         changes = self._changes(t, y, within)
         paces = [changes[name].pace for name in self.grids]
-        for name, state in self._states().items():
-            if name in self.grids:
-                continue
+        for name in (name for name in y if name not in self.grids):
             # How fast it relaxes, and how fast it would run out.
             rate, slope = jax.jvp(
                 lambda x, name=name: self.rates(t, {**y, name: x}, within)[name],
                 (y[name],),
                 (jnp.ones_like(y[name]),),
             )
-            loss = -rate / jnp.where(state.positive & (y[name] > 0), y[name], jnp.inf)
+            loss = -rate / jnp.where((name in self.positive) & (y[name] > 0), y[name], jnp.inf)
             paces.append(jnp.fmax(jnp.nan_to_num(jnp.abs(slope), posinf=0.0), loss).max())
         return jnp.maximum(jnp.array(paces).max(), 1e-300)
 
     def relative_error(self, before: States, after: States, errors: States) -> Scalar:
         shares = []
-        for name, state in self._states().items():
-            old, new, error = before[name], after[name], errors[name]
-            if state.positive:
+        for name, error in errors.items():
+            old, new, positive = before[name], after[name], name in self.positive
+            if positive:
                 shares.append(jnp.where(new.min() < 0, jnp.inf, 0.0))
             if name in self.grids:  # the error of its shape is the grid's, and is checked as that
                 old, new, error = old.sum(), new.sum(), error.sum()
-            size = jnp.maximum(jnp.abs(old), jnp.abs(new)) + (1e-290 if state.positive else state.scale)
+            size = jnp.maximum(jnp.abs(old), jnp.abs(new)) + self.scales[name]
             # No relative error can be met on leaving zero.
-            shares.append(jnp.max(jnp.abs(error) / size * ~(state.positive & (old == 0))))
+            shares.append(jnp.max(jnp.abs(error) / size * ~(positive & (old == 0))))
         return jnp.array(shares).max()
 
     def kicked(self, t: Scalar, y: States) -> States:
@@ -115,9 +121,6 @@ class StructuredRun(PacedSystem):
         self, t: Scalar, y: States, within: Scalar, which: Bool[Array, " events"]
     ) -> States:
         return {**y, **self.run.model_at(t, within).after_event(self._values(y), which)}
-
-    def _states(self) -> Mapping[str, State]:
-        return self.run.model.states()
 
     def _values(self, y: States) -> Values:
         return {**y, **{name: Distribution(grid, y[name]) for name, grid in self.grids.items()}}

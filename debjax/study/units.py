@@ -28,7 +28,7 @@ def known_units(reading: Reading) -> dict[str, str]:
     model, units = reading.model, {}
     own = [s.name for s in reading.settings] + [*model.parameters(), *describe_outputs(model)]
     for name in reading.keys.units:
-        require_known(name, ["t", *own], "name", "[units]")
+        require_known(name, ["t", "size", *own], "name", "[units]")
     if not reading.series:
         units = model_units(model)
     for series in reading.series:
@@ -42,7 +42,8 @@ def known_units(reading: Reading) -> dict[str, str]:
 def model_units(model: Model) -> dict[str, str]:
     """The units in which a model's defaults are given."""
     states = {name: state.unit for name, state in model.states().items() if state.unit}
-    return {"t": model.time_unit} | {k: unit for k, unit in states.items() if "{" not in unit}
+    units = {"t": model.time_unit} | {k: unit for k, unit in states.items() if "{" not in unit}
+    return units | ({"size": model.size_unit} if model.size_unit else {})
 
 
 def fill(template: str, units: Mapping[str, str]) -> str:

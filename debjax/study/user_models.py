@@ -15,7 +15,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from debjax.errors import InputError, require_known
-from debjax.models.catalogue import CATALOGUE, Entry
+from debjax.models.catalogue import CATALOGUE
+from debjax.models.entry import Entry
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, Output, State, all_outputs
 from debjax.study.formulas import is_usable_name

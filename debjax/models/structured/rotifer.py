@@ -7,16 +7,25 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from debjax.errors import require_known
+from debjax.errors import InputError, require_known
+from debjax.models.entry import Entry
 from debjax.models.level import Level, predation
-from debjax.models.parameters import Parameter, Scalar, parameter
-from debjax.models.protocol import Model, Output, Rates, State, Values
+from debjax.models.parameters import Scalar, parameter
+from debjax.models.protocol import Output, Rates, State, Values
+from debjax.models.structured.culture import Culture
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.grid import FEWEST_CELLS, Grid, require_cells, smooth_step
 from debjax.numerics.transport import transport
 
 _CELLS, _REACH = 200, 64.0
 _GROWING = ("S_r", "mu_A", "K_S", "y_A")
+_ALGAE = {
+    "supplied": ("dA/dt = D (A_0 - A) - eps int F n dx",),
+    "growing": (
+        "dS/dt = D (S_r - S) - mu_A S A / ((K_S + S) y_A)",
+        "dA/dt = (mu_A S / (K_S + S) - D) A - eps int F n dx",
+    ),
+}
 
 
 def _mass(default: float, meaning: str, known: bool = True) -> Any:
@@ -78,6 +87,10 @@ class Rotifers(Level):
         "v = v_m S(a; a_1, a_2),  mu = mu_0 + mu_s / (1 + (A / A_s)^2)",
         "S rises smoothly from 0 to 1. b is its slope from x_1 to x_2, with the mean x_e.",
     )
+
+    def __check_init__(self) -> None:
+        if type(self.reach) not in (int, float) or not 1 < self.reach < 1e12:
+            raise InputError(f"reach must be a number above 1, not {self.reach!r}.")
 
     def feeding(self, x: Array, food: Scalar) -> Array:
         """$F$: the cells that one animal eats in a unit of time."""
@@ -148,6 +161,7 @@ class Rotifers(Level):
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
         animals, eggs = y["N"], y["E"]
         counted = Distribution(animals.grid, animals.counts + eggs.total * self._egg_sizes(y))
+        per_mass = "{N}/{size}"
         return {
             "M": Output(animals.integral(lambda x: x), "{food}", "mass of the animals"),
             "R": Output(self.biomass(y), "{food}", "mass of animals and eggs"),
@@ -156,6 +170,8 @@ class Rotifers(Level):
             "juveniles": Output(animals.below(self.x_a), "{N}", "animals lighter than x_a"),
             "mean_mass": Output(animals.mean, "{size}", "mean mass of the animals"),
             "sd_mass": Output(animals.sd, "{size}", "standard deviation of their mass"),
+            "egg_peak": Output(counted.peak(self.x_1, self.x_2), per_mass, "top of c among eggs"),
+            "adult_peak": Output(animals.peak(self.x_a, jnp.inf), per_mass, "top of n above x_a"),
             "n": Output(animals, "{size}", "animals by body mass"),
             "n_e": Output(eggs, "{t}", "eggs by age"),
             "c": Output(counted, "{size}", "animals and eggs by mass"),
@@ -181,10 +197,10 @@ class Rotifers(Level):
         return (self._egg_sizes(y) * y["N"].grid.centres).sum()
 
 
-class RotiferChemostat(Model):
+class RotiferChemostat(Culture):
     """`Rotifers` on algae `A` that are supplied, or that grow in the vessel on a nutrient `S`."""
 
-    animals: Rotifers
+    population: Rotifers
     algae: str = eqx.field(static=True)
     D: Scalar = _given(0.02, "1/{t}", "dilution rate")
     A_0: Scalar = _given(75.0, "{A}", "algae in the feed")
@@ -193,39 +209,41 @@ class RotiferChemostat(Model):
     K_S: Scalar = _given(4.3, "{S}", "half saturation of the algae", "positive")
     y_A: Scalar = _given(0.7, "{A}/{S}", "yield of the algae", "positive")
 
+    food_name: ClassVar[str] = "A"
     duration: ClassVar[float] = 500.0
     size_unit: ClassVar[str] = "ug"
 
     def __check_init__(self) -> None:
-        require_known(str(self.algae), ("supplied", "growing"), "kind of algae")
+        require_known(str(self.algae), _ALGAE, "kind of algae")
 
-    def parameters(self) -> dict[str, Parameter]:
-        idle = _GROWING if self.algae == "supplied" else ("A_0",)
-        own = {name: item for name, item in super().parameters().items() if name not in idle}
-        return own | self.animals.parameters()
-
-    def requirements(self) -> Mapping[str, Any]:
-        return self.animals.requirements()
+    def idle(self) -> tuple[str, ...]:
+        return _GROWING if self.algae == "supplied" else ("A_0",)
 
     def states(self) -> Mapping[str, State]:
         if self.algae == "supplied":
-            return {"A": State(self.A_0, "ug/mL", "algal mass"), **self.animals.states(0)}
+            return {"A": State(self.A_0, "ug/mL", "algal mass"), **self.population.states(0)}
         return {
             "S": State(self.S_r, "umol/L", "nutrient"),
             "A": State(5.0, "ug/mL", "algal mass"),
-            **self.animals.states(0),
+            **self.population.states(0),
         }
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        rates = self.animals.rates(y["A"], y, self.D, 0.0)
-        loss = self.D * y["A"] + self.animals.consumption(y["A"], y)
+        rates = self.population.rates(y["A"], y, self.D, 0.0)
+        loss = self.D * y["A"] + self.population.consumption(y["A"], y)
         if self.algae == "supplied":
             return {"A": self.D * self.A_0 - loss, **rates}
         growth = self.mu_A * y["S"] / (self.K_S + y["S"]) * y["A"]
         return {"S": self.D * (self.S_r - y["S"]) - growth / self.y_A, "A": growth - loss, **rates}
 
-    def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
-        return self.animals.outputs(y["A"], y)
+    def food_equations(self) -> tuple[str, ...]:
+        return _ALGAE[self.algae]
 
-    def derived(self) -> Mapping[str, Output]:
-        return self.animals.derived()
+
+ENTRIES = {
+    "rotifer": Entry(
+        "rotifers by body mass and their eggs by age, on algae",
+        lambda cells, algae, reach: RotiferChemostat(Rotifers(cells=cells, reach=reach), algae),
+        {"cells": _CELLS, "algae": "supplied", "reach": _REACH},
+    )
+}

@@ -1,0 +1,52 @@
+"""A model of one population and its food, in which the population's names carry no number."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+
+from debjax.models.level import Level
+from debjax.models.parameters import Parameter, Scalar
+from debjax.models.protocol import Model, Output, Values
+
+
+class Culture(Model):
+    """A subclass gives the food's equation, and calls on `population` for the rest."""
+
+    population: eqx.AbstractVar[Level]
+    food_name: ClassVar[str]
+
+    @abc.abstractmethod
+    def food_equations(self) -> tuple[str, ...]:
+        """The lines that come before the population's own."""
+
+    def idle(self) -> tuple[str, ...]:
+        """The parameters of its own that its options leave unused."""
+        return ()
+
+    def parameters(self) -> dict[str, Parameter]:
+        own = {k: item for k, item in super().parameters().items() if k not in self.idle()}
+        return own | self._named(self.population.parameters())
+
+    def requirements(self) -> Mapping[str, Any]:
+        return self.population.requirements()
+
+    def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
+        return self._named(self.population.outputs(y[self.food_name], y))
+
+    def derived(self) -> Mapping[str, Output]:
+        return self._named(self.population.derived())
+
+    def equations(self) -> str:
+        lines = (*self.food_equations(), *self.population.equations)
+        return "\n".join(line.replace("#", "").replace("x@", self.food_name) for line in lines)
+
+    def _named[T](self, described: Mapping[str, T]) -> dict[str, T]:
+        def renamed(item: Any) -> Any:
+            return dataclasses.replace(
+                item, unit=item.unit.replace("{food}", f"{{{self.food_name}}}")
+            )
+
+        return {name: renamed(item) for name, item in described.items()}
