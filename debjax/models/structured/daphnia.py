@@ -1,3 +1,237 @@
-"""Being written."""
+"""Daphnia by length, on algae: the Kooijman-Metz model, after Metz and Diekmann (1986)."""
 
-ENTRIES = {}
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from debjax.errors import require_known
+from debjax.models.entry import Entry
+from debjax.models.level import predation
+from debjax.models.parameters import Parameter, Parametrised, Scalar, parameter
+from debjax.models.protocol import Output, Rates, State, Values
+from debjax.models.structured.culture import Culture
+from debjax.models.structured.daphnia_demography import Demography
+from debjax.models.structured.daphnia_individual import DaphniaIndividual
+from debjax.models.structured.population import Population
+from debjax.numerics.distribution import Distribution
+from debjax.numerics.grid import Cells, Grid, smooth_step
+from debjax.numerics.transport import transport
+
+_CELLS = 200
+_JUVENILE_CELLS = 0.6
+# The grid is finest within this many times the adults' range of lengths at equilibrium, but no
+# finer than within this share of the juveniles' range: the narrowest cell sets the step.
+_GAPS, _FINEST = 3.0, 5e-4
+# Starving animals die at this many times gamma for each cell of the grid.
+_STARVATION = 4.0
+
+
+class Daphnia(Demography, Population):
+    r"""Water fleas $n(l)$ that grow towards a length set by their food, and breed from `l_j` on.
+
+    Units are mm, days, and algal cells and animals per mL. In a chain, the biomass is the sum of
+    the cubed lengths.
+
+    Examples:
+        >>> fleas = Daphnia(mu=0.05)
+        >>> round(float(fleas.critical_food())), round(float(fleas.growth_rate(2e5)), 4)
+        (87137, 0.2452)
+    """
+
+    equations: ClassVar = (
+        "dn#/dt + d(g n#)/dl = -mu n#,  g n#(l_b) = int lambda n# dl,  n# = 0 above L / kappa",
+        "h = xi x@ / (1 + xi x@),  L = l_m h,  g = gamma max(L - l, 0),  intake = nu h l^2",
+        "lambda = lambda_m (l / l_m)^2 min(h, (h - kappa l / l_m) / (1 - kappa)) from l_j on",
+    )
+
+    def grid(self) -> Grid:
+        within = jnp.hypot(_GAPS * self.critical().gap, _FINEST * (self.l_j - self.l_b))
+        below = round(_JUVENILE_CELLS * self.cells)
+        return Grid.graded(
+            self.l_b, self.l_m, self.cells, around=self.l_j, within=within, below=below
+        )
+
+    def growth(self, x: Array, food: Scalar) -> Array:
+        return self.lengthening(x, self.feeding_level(food))
+
+    def death(self, x: Array, food: Scalar) -> Scalar:
+        return self.mu
+
+    def reproduction(self, x: Array, food: Scalar) -> Array:
+        return (x >= self.l_j) * self.fecundity(x, self.feeding_level(food))
+
+    def feeding(self, x: Array, food: Scalar) -> Array:
+        return self.nu * x**2 * self.feeding_level(food)
+
+    def mass(self, x: Array) -> Array:
+        return x**3
+
+    def newborns(self, grid: Grid) -> Array:
+        return grid.at(self.l_b)
+
+    def inoculum(self, grid: Grid) -> Array:
+        return self.newborns(grid)
+
+    def starvation(self, grid: Grid, food: Scalar) -> Cells:
+        """The death rate that stands for instant death beyond `L / kappa`, in each cell.
+
+        It grows faster and sharper with the number of cells. It sets in at a cell's centre: from
+        its upper edge on, it would in time kill the whole cell for the sake of a sliver.
+        """
+        cells = len(grid.centres)
+        beyond = grid.centres - self.l_m / self.kappa * self.feeding_level(food)
+        onset = (grid.widths + grid.centres / cells) / 2
+        return _STARVATION * cells * self.gamma * smooth_step(beyond * (1 / onset), 0.0, 1.0)
+
+    def stable_distribution(self, food: ArrayLike, total: ArrayLike = 1.0) -> Distribution:
+        """`total` animals with the lengths that they settle to at constant food, as a start."""
+        grid = self.grid()
+        below = self.stable_share_below(grid.edges[1:-1], food)
+        return Distribution(grid, total * jnp.diff(below, prepend=0.0, append=1.0))
+
+    def states(self, biomass: float) -> Mapping[str, State]:
+        return {"N": State(0.1, "1/mL", "animals", grid=self.grid(), shape=self.inoculum)}
+
+    def rates(self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
+        n, loss = y["N"], self.mu + dilution + predation(eaten, self.biomass(y))
+        flow = transport(
+            n,
+            growth=lambda x: self.growth(x, food),
+            death=loss + self.starvation(n.grid, food),
+            births=self._births(food, y) * self.newborns(n.grid),
+        )
+        return {"N": flow}
+
+    def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
+        n, h = y["N"], self.feeding_level(food)
+        return {
+            "adults": Output(n.integral(self._mature(n.grid)), "{N}", "animals longer than l_j"),
+            "W": Output(self.biomass(y), "{size}^3 {N}", "sum of the cubed lengths"),
+            "starved": Output(n.integral(self.starvation(n.grid, food)), "{N}/{t}", "starvation"),
+            "h": Output(h, "", "feeding level"),
+            "L": Output(self.l_m * h, "{size}", "length at which growth stops"),
+            "R0": Output(self.lifetime_young(food), "", "young in a life, if the food stayed so"),
+            "r": Output(self.growth_rate(food), "1/{t}", "growth rate, if the food stayed so"),
+            **super().outputs(food, y),
+        }
+
+    def derived(self) -> Mapping[str, Output]:
+        exists, age, _ = self.critical()
+        age = jnp.where(exists & (self.mu > 0), age, jnp.inf)
+        return {
+            "x_j": Output(self.maturing_food(), "{food}", "food below which no animal matures"),
+            "x_c": Output(self.critical_food(), "{food}", "food at which R0 = 1"),
+            "a_j": Output(age, "{t}", "age at maturity at the food x_c"),
+        }
+
+    def _mature(self, grid: Grid) -> Cells:
+        """The share of each cell above `l_j`: 0 or 1, unless `l_j` has moved during the run."""
+        return jnp.clip((grid.edges[1:] - self.l_j) / grid.widths, 0.0, 1.0)
+
+    def _births(self, food: Scalar, y: Values) -> Scalar:
+        n, h = y["N"], self.feeding_level(food)
+        return n.integral(self._mature(n.grid) * self.fecundity(n.grid.centres, h))
+
+
+class _Supply(Parametrised):
+    """How the food changes without animals. Either kind settles at `alpha / beta`."""
+
+    alpha: eqx.AbstractVar[Scalar]
+    beta: eqx.AbstractVar[Scalar]
+    formula: ClassVar[str]
+
+    @abc.abstractmethod
+    def __call__(self, food: Array) -> Array: ...
+
+
+class _Flow(_Supply):
+    alpha: Scalar = parameter(1e6, "{x}/{t}", "inflow of food", known=True)
+    beta: Scalar = parameter(0.5, "1/{t}", "washout rate of food", known=True)
+    formula: ClassVar[str] = "alpha - beta x"
+
+    def __call__(self, food: Array) -> Array:
+        return self.alpha - self.beta * food
+
+
+class _Logistic(_Supply):
+    alpha: Scalar = parameter(5.0, "1/{t}", "growth rate of sparse food", known=True)
+    beta: Scalar = parameter(2.5e-5, "1/{x}/{t}", "crowding of food", known=True)
+    formula: ClassVar[str] = "alpha x - beta x^2"
+
+    def __call__(self, food: Array) -> Array:
+        return (self.alpha - self.beta * food) * food
+
+
+_SUPPLIES: Mapping[str, Any] = {"flow": _Flow, "logistic": _Logistic}
+
+
+class DaphniaCulture(Culture):
+    """`Daphnia` on algae `x` that flow through the vessel, or that grow in it logistically."""
+
+    population: Daphnia
+    supply: _Supply
+    food: str = eqx.field(static=True)
+
+    food_name: ClassVar[str] = "x"
+    time_unit: ClassVar[str] = "d"
+    size_unit: ClassVar[str] = "mm"
+    duration: ClassVar[float] = 100.0
+
+    def __init__(self, population: Daphnia, food: str = "flow"):
+        require_known(str(food), _SUPPLIES, "kind of food")
+        self.population, self.supply, self.food = population, _SUPPLIES[food](), food
+
+    def parameters(self) -> dict[str, Parameter]:
+        return self.supply.parameters() | super().parameters()
+
+    def states(self) -> Mapping[str, State]:
+        return {"x": State(2e5, "cells/mL", "algae"), **self.population.states(0)}
+
+    def rates(self, t: Scalar, y: Values) -> Rates:
+        change = self.supply(y["x"]) - self.population.consumption(y["x"], y)
+        return {"x": change, **self.population.rates(y["x"], y, 0.0, 0.0)}
+
+    def critical_supply(self) -> Scalar:
+        r"""$\alpha_c$: the `alpha` that the animals need to persist; infinite if none is enough."""
+        exists, food = self._critical_food()
+        return jnp.where(exists, self.supply.beta * food, jnp.inf)
+
+    def equilibrium_number(self) -> Scalar:
+        """$N^*$: the animals at equilibrium, stable or not; 0 if they cannot persist."""
+        (exists, food), fleas = self._critical_food(), self.population
+        surplus, eats = self.supply(food), fleas.nu > 0
+        intake = fleas.nu * fleas.feeding_level(food) * fleas.critical_moments()[1]
+        number = jnp.where(eats, surplus / jnp.where(eats, intake, 1.0), jnp.inf)
+        return jnp.where(exists & (surplus > 0), number, 0.0)
+
+    def derived(self) -> Mapping[str, Output]:
+        return {
+            **super().derived(),
+            "alpha_c": Output(
+                self.critical_supply(), self.parameters()["alpha"].unit, "least alpha to persist"
+            ),
+            "N_star": Output(self.equilibrium_number(), "{N}", "animals at equilibrium"),
+        }
+
+    def food_equations(self) -> tuple[str, ...]:
+        return (f"dx/dt = {self.supply.formula} - int intake n dl",)
+
+    def _critical_food(self) -> tuple[Array, Scalar]:
+        food = self.population.critical_food()
+        return jnp.isfinite(food), jnp.where(jnp.isfinite(food), food, 1.0)
+
+
+ENTRIES = {
+    "daphnia": Entry(
+        "water fleas by length, on algae (Kooijman-Metz)",
+        lambda cells, food: DaphniaCulture(Daphnia(cells=cells), food),
+        {"cells": _CELLS, "food": "flow"},
+    ),
+    "daphnia-individual": Entry(
+        "the length and the young of one water flea, by age", DaphniaIndividual, {}
+    ),
+}

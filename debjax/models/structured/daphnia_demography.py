@@ -1,0 +1,128 @@
+"""What Daphnia do at constant food, in closed form: growth rate, lengths and critical food.
+
+Where a quantity does not exist, it is computed for harmless stand-ins and then replaced, so that
+no NaN reaches the gradient of anything else.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from debjax.models.parameters import Scalar, parameter
+from debjax.models.structured.daphnia_individual import Physiology
+from debjax.numerics.roots import root
+
+# Stands in for a rate of 0 under a logarithm.
+_TINY = 1e-30
+
+
+class Critical(NamedTuple):
+    """The constant food at which an animal just replaces itself.
+
+    Attributes:
+        exists: whether any food is enough. If not, the others are those of unlimited food.
+        age: at maturity.
+        gap: from `l_j` up to the length at which growth stops. All adults lie within it.
+    """
+
+    exists: Array
+    age: Scalar
+    gap: Scalar
+
+
+class Demography(Physiology):
+    """Animals that feed on a food density `x` and die at the rate `mu`."""
+
+    xi: Scalar = parameter(7e-6, "1/{food}", "inverse of the half saturation", domain="positive")
+    nu: Scalar = parameter(1.8e6, "{food}/{N}/{size}^2/{t}", "greatest intake per squared length")
+    mu: Scalar = parameter(0.1, "1/{t}", "death rate", known=True)
+
+    def feeding_level(self, food: ArrayLike) -> Array:
+        """$h$, from 0 to 1. The food may be infinite."""
+        scaled = self.xi * jnp.minimum(food, 1e100)
+        return scaled / (1 + scaled)
+
+    def lifetime_young(self, food: ArrayLike) -> Array:
+        """$R_0$: the young that a newborn can expect."""
+        matures, h, age = self._maturity(food)
+        young = jnp.exp(self._log_young(self._mortality(), h, age))
+        endless = (self.mu == 0) & (self.lambda_m > 0)
+        return jnp.where(matures & (self.lambda_m > 0), jnp.where(endless, jnp.inf, young), 0.0)
+
+    def growth_rate(self, food: ArrayLike) -> Array:
+        """$r$: the rate at which the population comes to grow; `-mu` if no animal matures."""
+        return self._birth_rate(food) - self.mu
+
+    def stable_share_below(self, length: ArrayLike, food: ArrayLike) -> Array:
+        """The distribution function of the lengths that the population settles to."""
+        span = self._final_length(food) - self.l_b
+        grown = jnp.maximum(length - self.l_b, 0.0)
+        inside = grown < span
+        left = 1 - jnp.where(inside, grown, 0.0) / jnp.where(inside, span, 1.0)
+        share = 1 - left ** (self._birth_rate(food) / self.gamma)
+        return jnp.where(inside, share, 1.0 * (length >= self.l_b))
+
+    def stable_mean_length(self, food: ArrayLike) -> Array:
+        """The mean of those lengths."""
+        return self._moments(self._birth_rate(food), self.l_b, self._final_length(food))[0]
+
+    def maturing_food(self) -> Scalar:
+        """$x_j$: the food below which no animal matures."""
+        return self.l_j / (self.xi * (self.l_m - self.l_j))
+
+    def critical_food(self) -> Scalar:
+        """$x_c$: the food at which $R_0 = 1$; infinite if no food is enough."""
+        exists, _, gap = self.critical()
+        unused = jnp.where(exists, self.l_m - self.l_j - gap, 1.0)
+        return jnp.where(exists, (self.l_j + gap) / (self.xi * unused), jnp.inf)
+
+    def critical(self) -> Critical:
+        """Found by the age at maturity, since the food may be within rounding of $x_j$."""
+        mu, youngest = self._mortality(), self.age_at_maturity(1.0)
+        exists = self._log_young(mu, 1.0, youngest) > 0
+
+        def gap(age: Array) -> Array:
+            return (self.l_j - self.l_b) / jnp.expm1(jnp.minimum(self.gamma * age, 200.0))
+
+        def excess(log_delay: Array) -> Array:
+            age = youngest * jnp.exp(log_delay)
+            young = self._log_young(mu, (self.l_j + gap(age)) / self.l_m, age)
+            return jnp.where(exists, young, -log_delay)
+
+        age = youngest * jnp.exp(root(excess, 0.0, 100.0))
+        return Critical(exists, age, gap(age))
+
+    def critical_moments(self) -> tuple[Scalar, Scalar]:
+        """The mean length and the mean squared length at the critical food."""
+        return self._moments(self.mu, self.l_b, self.l_j + self.critical().gap)
+
+    def _birth_rate(self, food: ArrayLike) -> Array:
+        """Births per head in the stable population, $r + mu$, which does not depend on `mu`."""
+        matures, h, age = self._maturity(food)
+        most = jnp.log(jnp.maximum(self.lambda_m, _TINY)) + 1
+        found = root(lambda log: self._log_young(jnp.exp(log), h, age), most - 100, most)
+        return jnp.where(matures & (self.lambda_m > 0), jnp.exp(found), 0.0)
+
+    def _log_young(self, discount: Array, h: ArrayLike, maturity: Array) -> Array:
+        """The logarithm of a life's young, if each counts for `exp(-discount * age)`."""
+        area = self._moments(discount, self.l_j, self.l_m * h)[1] / self.l_m**2
+        breeding = jnp.log(jnp.maximum(self.lambda_m, _TINY) * h * area)
+        return breeding - jnp.log(discount) - discount * maturity
+
+    def _moments(self, loss: Array, first: Array, final: Array) -> tuple[Array, Array]:
+        """The mean length and squared length of animals that enter at `first` and are lost."""
+        mean = (loss * first + self.gamma * final) / (loss + self.gamma)
+        return mean, (loss * first**2 + 2 * self.gamma * final * mean) / (loss + 2 * self.gamma)
+
+    def _maturity(self, food: ArrayLike) -> tuple[Array, Array, Array]:
+        """Whether animals mature; and `h` and their age then, at unlimited food if they do not."""
+        matures = self.matures(self.feeding_level(food))
+        h = jnp.where(matures, self.feeding_level(food), 1.0)
+        return matures, h, self.age_at_maturity(h)
+
+    def _final_length(self, food: ArrayLike) -> Array:
+        return jnp.maximum(self.l_m * self.feeding_level(food), self.l_b)
+
+    def _mortality(self) -> Scalar:
+        return jnp.maximum(self.mu, _TINY)
