@@ -4,30 +4,37 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, ArrayLike, Float
 
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.grid import Cells, Grid
 from debjax.numerics.transport import Flow
 
-_SQUARINGS = 7
+_ITERATIONS = 8
 
 
 def stable_shape(
-    flow: Callable[[Distribution], Flow], grid: Grid, above: ArrayLike
+    flow: Callable[[Distribution], Flow], grid: Grid, near: ArrayLike
 ) -> tuple[Float[Array, ""], Cells]:
     """The population's growth rate, and the share of each cell.
 
     They are the leading eigenvalue and eigenvector of the scheme where its limiter is idle, as it
-    is for an even density. `above` must exceed the growth rate, and by no more than a few times
-    the rate at which the shape settles.
+    is for an even density. `near` must be ten times closer to that eigenvalue than to any other,
+    without being equal to it.
     """
-    matrix = jax.jacfwd(lambda counts: flow(Distribution(grid, counts)).change)(grid.widths)
-    power = jnp.linalg.inv(above * jnp.eye(len(matrix)) - matrix)
-    for _ in range(_SQUARINGS):
-        power = power @ power
-        power /= jax.lax.stop_gradient(jnp.abs(power).max())
-    shape = power @ grid.widths
-    shape /= shape.sum()
+    _, change = jax.linearize(lambda counts: flow(Distribution(grid, counts)).change, grid.widths)
+    identity = jnp.eye(len(grid.widths))
+    shifted = jax.lax.stop_gradient(near * identity - jax.vmap(change, out_axes=1)(identity))
+    factors = lu_factor(shifted)
+
+    def improved(shape: Cells, _: None) -> tuple[Cells, Array]:
+        # Inverse iteration, as a correction: the factors then need no derivative.
+        slope = change(shape)
+        shape += lu_solve(factors, slope - slope.sum() * shape)
+        return shape / shape.sum(), slope.sum()
+
+    first = lu_solve(factors, jax.lax.stop_gradient(grid.widths))
+    shape, rates = jax.lax.scan(improved, first / first.sum(), length=_ITERATIONS)
     positive = jnp.maximum(shape, 0.0)
-    return (matrix @ shape).sum(), positive / positive.sum()
+    return rates[-1], positive / positive.sum()

@@ -1,0 +1,174 @@
+"""Cells that grow and divide by size, after Metz and Diekmann (1986), and such cells on a food."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from debjax.errors import InputError, require_known
+from debjax.models.level import Level, predation
+from debjax.models.parameters import Parameter, Parametrised, Scalar, parameter
+from debjax.models.protocol import Output, Rates, State, Values
+from debjax.models.structured.cell_cycle import CellCycle, Daughters
+from debjax.models.structured.cell_division import Turnover, doubling_grid, grow_and_divide
+from debjax.numerics.distribution import Distribution
+from debjax.numerics.grid import Cells, Grid, require_cells
+from debjax.numerics.stable import stable_shape
+
+CELLS, DOUBLINGS = 400, 3
+RATE_EQUATIONS = (
+    "V = v0 + v1 x;  b = bhat (x - a)^2 / (1 - x) above a, and 0 below;  sizes x are below 1",
+    "births(x) = 2 int d(r) b(x/r) n(x/r) / r dr, where a daughter takes the fraction r",
+    "r is 1/2 in equal division; in unequal division d is a smooth hump of half-width h",
+)
+
+
+class SizedCells(Parametrised):
+    """The rates of one cell, and a population of them on a grid.
+
+    Attributes:
+        cells: of the grid.
+        doublings: how many doublings of size below 1 have geometric cells. See `doubling_grid`.
+        division: `"equal"`, or `"unequal"` for fractions that vary by up to `h`.
+    """
+
+    v0: Scalar = parameter(1.0, "1/{t}", "growth rate at size 0")
+    v1: Scalar = parameter(0.0, "1/{t}", "rise of growth with size", domain="real", known=True)
+    a: Scalar = parameter(0.6, "", "least size at division", domain="fraction")
+    bhat: Scalar = parameter(100.0, "1/{t}", "scale of the division rate", domain="positive")
+    mu: Scalar = parameter(0.0, "1/{t}", "death rate", known=True)
+    h: Scalar = parameter(0.1, "", "half-width of a daughter's fraction", known=True)
+    cells: int = eqx.field(default=CELLS, static=True, kw_only=True, converter=require_cells)
+    doublings: int = eqx.field(default=DOUBLINGS, static=True, kw_only=True)
+    division: str = eqx.field(default="equal", static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_known(str(self.division), ("equal", "unequal"), "kind of division")
+        if type(self.doublings) is not int or not 1 <= self.doublings <= 12:
+            raise InputError(f"doublings must be a whole number, 1 to 12, not {self.doublings!r}.")
+        require_cells(self.cells, fewest=4 * (self.doublings + 1))
+
+    def V(self, x: Array) -> Array:
+        """The growth rate."""
+        return self.v0 + self.v1 * x
+
+    def b(self, x: Array) -> Array:
+        """The division rate, at sizes below 1."""
+        return self.bhat * jnp.maximum(x - self.a, 0.0) ** 2 / (1 - x)
+
+    def daughters(self) -> Daughters:
+        """What a division leaves."""
+        return Daughters(h=self.h if self.division == "unequal" else None)
+
+    def cycle(self, mu: ArrayLike = 0.0) -> CellCycle:
+        """Balanced growth at the rates `V` and `b`, and the death rate `mu`."""
+        return CellCycle(self.V, self.b, mu, a=self.a, daughters=self.daughters())
+
+    def parameters(self) -> dict[str, Parameter]:
+        idle = () if self.division == "unequal" else ("h",)
+        return {name: item for name, item in super().parameters().items() if name not in idle}
+
+    def requirements(self) -> Mapping[str, Any]:
+        rules = {"v0 + v1 > 0": self.v0 + self.v1 > 0, "a < 1": self.a < 1}
+        return rules | ({"h <= 1/2": self.h <= 0.5} if self.division == "unequal" else {})
+
+    def turnover(self, n: Distribution, loss: ArrayLike, activity: ArrayLike = 1.0) -> Turnover:
+        """Growth and division at `activity` times their rates, with this `loss` besides deaths."""
+        return grow_and_divide(
+            n, self.V, self.b, self.daughters(), death=self.mu + loss, activity=activity
+        )
+
+    def _number(self) -> State:
+        grid = doubling_grid(self.cells, self.doublings)
+        return State(0.1, "", "cells", grid=grid, shape=lambda grid: _stable(self, grid))
+
+    def _sizes(self, n: Distribution, activity: ArrayLike = 1.0) -> dict[str, Output]:
+        turnover = self.turnover(n, 0.0, activity)
+        return {
+            "W": Output(n.integral(lambda x: x), "{N}", "biomass: the sum of all sizes"),
+            "B": Output(turnover.dividing.sum(), "{N}/{t}", "divisions"),
+            "mean_size": Output(n.mean, "", "mean size"),
+            "sd_size": Output(n.sd, "", "standard deviation of size"),
+            "n": Output(n, "", "cells by size"),
+            "dividing": Output(Distribution(n.grid, turnover.dividing), "", "divisions by size"),
+            "newborn": Output(Distribution(n.grid, turnover.newborn), "", "births by size"),
+        }
+
+    def _balanced(self) -> dict[str, Output]:
+        """Balanced growth without deaths, which change nothing but `k`."""
+        k, (mean, sd), (dividing, spread), time = _summary(self)
+        return {
+            "k": Output(k, "1/{t}", "growth rate of the number of cells"),
+            "stable_mean": Output(mean, "", "mean size in balanced growth"),
+            "stable_sd": Output(sd, "", "standard deviation of that size"),
+            "division_mean": Output(dividing, "", "mean size at division"),
+            "division_sd": Output(spread, "", "standard deviation of that size"),
+            "T_mean": Output(time.mean, "{t}", "mean generation time"),
+            "T_sd": Output(time.sd, "{t}", "standard deviation of that time"),
+            "sister_correlation": Output(time.sister_correlation, "", "of generation times"),
+        }
+
+
+@eqx.filter_jit
+def _summary(cells: SizedCells) -> tuple[Any, ...]:
+    cycle = cells.cycle()
+    return cycle.k, cycle.size(), cycle.division_size(), cycle.generation_time()
+
+
+@eqx.filter_jit
+def _stable(cells: SizedCells, grid: Grid) -> Cells:
+    near = cells.cycle().near_k
+    return stable_shape(lambda n: cells.turnover(n, -cells.mu).flow, grid, near)[1]
+
+
+class DividingCells(SizedCells, Level):
+    """A level of cells whose growth and division both run at `beta = k1 R / (1 + k2 R)`.
+
+    They take `alpha` of their food `R` for each unit of size that they gain.
+    """
+
+    k1: Scalar = parameter(1.0, "1/{food}", "activity per unit of scarce food", domain="positive")
+    k2: Scalar = parameter(2.0, "1/{food}", "reciprocal of the half-saturation constant")
+    alpha: Scalar = parameter(2.0, "{food}/{N}", "food used per biomass", domain="positive")
+
+    equations: ClassVar = (
+        "dn#/dt = beta (births - d(V n#)/dx - b n#) - (mu + D) n#,  beta = k1 x@ / (1 + k2 x@)",
+        "the cells take alpha beta int V n# dx",
+        *RATE_EQUATIONS,
+    )
+
+    def parameters(self) -> dict[str, Parameter]:
+        # Only its product with k1 shows in a run.
+        found = super().parameters()
+        return found | {"v0": dataclasses.replace(found["v0"], known=True)}
+
+    def activity(self, food: Scalar) -> Scalar:
+        """beta: the factor on growth and division."""
+        return self.k1 * food / (1 + self.k2 * food)
+
+    def states(self, biomass: float) -> Mapping[str, State]:
+        return {"N": self._number()}
+
+    def biomass(self, y: Values) -> Scalar:
+        return y["N"].integral(lambda x: x)
+
+    def consumption(self, food: Scalar, y: Values) -> Scalar:
+        return self.alpha * self.turnover(y["N"], 0.0, self.activity(food)).flow.size_gain
+
+    def rates(self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
+        loss = dilution + predation(eaten, self.biomass(y))
+        return {"N": self.turnover(y["N"], loss, self.activity(food)).flow}
+
+    def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
+        beta = self.activity(food)
+        return {"beta": Output(beta, "", "activity"), **self._sizes(y["N"], beta)}
+
+    def derived(self) -> Mapping[str, Output]:
+        found = self._balanced()
+        found["k"] = Output(found["k"].value, "1/{t}", "growth rate at beta = 1, before losses")
+        alpha_0 = self.alpha * found["k"].value * found["stable_mean"].value
+        timeless = {name: item for name, item in found.items() if item.unit != "{t}"}
+        return timeless | {"alpha_0": Output(alpha_0, "{food}/{N}/{t}", "uptake at beta = 1")}
