@@ -13,7 +13,12 @@ from .models.parameters import parameter as parameter
 from .models.protocol import Model as Model
 from .models.protocol import Output as Output
 from .models.protocol import State as State
+from .models.structured.cell_cycle import CellCycle as CellCycle
+from .models.structured.cell_cycle import Daughters as Daughters
+from .models.structured.cell_population import DividingCells as DividingCells
+from .models.structured.daphnia import Daphnia as Daphnia
 from .models.structured.deb_cohorts import StructuredDEB as StructuredDEB
+from .models.structured.handling import Handling as Handling
 from .models.structured.population import Population as Population
 from .models.structured.rotifer import Rotifers as Rotifers
 from .models.uptake import HollingI as HollingI

@@ -20,8 +20,9 @@ def init(
     from debjax.workflows.starter import write_starter
 
     with printing.quietly():
-        data, study = write_starter(model, folder, options.read_values(values), seed)
+        data, *others, study = write_starter(model, folder, options.read_values(values), seed)
     if as_json:
         printing.print_json({"study": str(study), "data": str(data), "warnings": []})
     else:
-        print(f"Wrote {study} and {data}. Next:\n  debjax fit {shlex.quote(str(study))}")
+        tables = " and ".join(map(str, [data, *others]))
+        print(f"Wrote {study}, and data in {tables}. Next:\n  debjax fit {shlex.quote(str(study))}")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.problem import Problem, map_vectors
+from debjax.inference.problem import Problem, map_vectors, take
 from debjax.inference.unknowns import Vector
 
 type Matrix = Float[np.ndarray, "unknowns unknowns"]
@@ -52,10 +52,10 @@ class Curvature:
 def curvature(problem: Problem, vector: Vector) -> Curvature:
     """Differentiate the predictions by forward sensitivities."""
     stacked = map_vectors(_sensitivities, problem, np.asarray(vector)[None])
-    slopes, at, prior = jax.tree.map(lambda rows: rows[0], stacked)
+    slopes, at, prior = take(stacked, 0)
     roots = []
     for i, observation in enumerate(problem.observations):
-        on_prediction, on_sd = observation.noise.root_information(at.predicted[i], at.sd[i])
+        on_prediction, on_sd = observation.root_information(at.predicted[i], at.sd[i])
         rows = [on_prediction[:, None] * slopes[0][i], on_sd[:, None] * slopes[1][i]]
         roots.append(np.nan_to_num(np.concatenate(rows), posinf=0, neginf=0))
     return Curvature(

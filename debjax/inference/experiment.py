@@ -1,6 +1,7 @@
 """One culture, as a function of the unknowns."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ class Experiment(eqx.Module):
     Attributes:
         model: holds the default of each parameter that is not named here.
         t0: when the clock starts.
-        fixed: the names that are numbers.
+        fixed: the names that are numbers, or a starting state's array or distribution.
         estimated: the names that are unknowns, each with its place in the vector.
         formulas: the names that are constant functions of others.
         schedules: the names that follow a schedule.
@@ -36,7 +37,7 @@ class Experiment(eqx.Module):
 
     model: Model
     t0: Scalar
-    fixed: dict[str, Scalar]
+    fixed: dict[str, Any]
     estimated: tuple[tuple[str, int], ...] = eqx.field(static=True)
     formulas: Definitions = eqx.field(static=True)
     schedules: dict[str, Schedule]
@@ -67,9 +68,10 @@ class Experiment(eqx.Module):
             tuple(eqx.tree_at(lambda d: d.amount, d, constants[name]) for d, name in self.doses),
         )
 
-    def scope(self, constants: Mapping[str, Array], trajectory: Trajectory) -> dict[str, Array]:
+    def scope(self, constants: Mapping[str, Array], trajectory: Trajectory) -> dict[str, Any]:
         """Every name at the times of `trajectory`. The user's own names come before outputs."""
         t = trajectory.t
         changing = eqx.filter_vmap(lambda t: self.run(constants).forcing.at(t, t))(t)
-        steady = {name: jnp.broadcast_to(value, t.shape) for name, value in constants.items()}
-        return {**trajectory.outputs, **steady, **changing, "t": t}
+        readable = {k: v for k, v in constants.items() if not k.startswith(INITIAL)}
+        steady = {name: jnp.broadcast_to(value, t.shape) for name, value in readable.items()}
+        return {**trajectory.outputs, **trajectory.distributions, **steady, **changing, "t": t}

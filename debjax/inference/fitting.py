@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import stats
@@ -10,8 +9,9 @@ from scipy import stats
 from debjax.inference.curvature import Curvature, Matrix, curvature
 from debjax.inference.determinacy import check_bounds, check_determined, on_bound
 from debjax.inference.findings import Finding
+from debjax.inference.grid_check import GridCheck, check_grid_at_fit
 from debjax.inference.parallel import compile_meanwhile
-from debjax.inference.problem import Evaluation, Problem, evaluate_all
+from debjax.inference.problem import Evaluation, Problem, evaluate_one
 from debjax.inference.progress import Progress
 from debjax.inference.residuals import check_residuals, scale_error, standardised
 from debjax.inference.search import Optima, polish, search
@@ -25,6 +25,7 @@ class BestFit:
     optima: Optima
     evaluation: Evaluation
     covariance: Matrix
+    grid: GridCheck | None
     findings: list[Finding]
 
     @property
@@ -41,20 +42,22 @@ def best_fit(problem: Problem, starts: int, seed: int, progress: Progress) -> Be
     problem = problem.with_room(optima.vectors[0])
     optima = polish(problem, optima, progress)
     vector = optima.vectors[0]
-    evaluation = jax.tree.map(lambda rows: rows[0], evaluate_all(problem, vector[None]))
+    evaluation = evaluate_one(problem, vector)
     shape = curvature(problem, vector)
 
     # A noise scale fixed far too high would make every parameter look undetermined.
     shown = [max(min(scale_error(z), 1.0), 0.1) for z in standardised(problem, evaluation)]
     widening = _small_sample_factor(problem, shape) ** 2
+    grid = check_grid_at_fit(problem, vector, shape.covariance(shown, flat=1.0))
     findings = [
         *_check_search(problem, optima, shape),
         *_check_tolerance(problem, optima),
+        *(grid.findings() if grid else ()),
         *check_determined(problem.unknowns, vector, widening * shape.covariance(shown)),
         *check_bounds(problem.unknowns, vector),
         *check_residuals(problem, evaluation),
     ]
-    return BestFit(problem, optima, evaluation, widening * shape.covariance(), findings)
+    return BestFit(problem, optima, evaluation, widening * shape.covariance(), grid, findings)
 
 
 def _small_sample_factor(problem: Problem, shape: Curvature) -> float:
@@ -99,7 +102,7 @@ def _check_search(problem: Problem, optima: Optima, shape: Curvature) -> list[Fi
 def _check_tolerance(problem: Problem, optima: Optima) -> list[Finding]:
     tolerance = float(problem.integrator.tolerance)
     tight = problem.with_tolerance(tolerance / 30)
-    change = abs(evaluate_all(tight, optima.vectors[:1]).log_density[0] - optima.log_densities[0])
+    change = abs(evaluate_one(tight, optima.vectors[0]).log_density - optima.log_densities[0])
     if change < 0.1:
         return []
     message = (

@@ -10,25 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from debjax.inference.experiment import Experiment
-from debjax.inference.noise import Noise
+from debjax.inference.observation import Observation
 from debjax.inference.parallel import in_parallel
 from debjax.inference.unknowns import Unknowns, Vector
+from debjax.models.protocol import has_grid
 from debjax.numerics.integrator import Integrator
 from debjax.numerics.status import Status
-from debjax.simulation.forcing import Expression
 from debjax.simulation.solve import Trajectory, solve
-
-
-class Observation(eqx.Module):
-    """One series of measurements, in order of time."""
-
-    name: str = eqx.field(static=True)
-    experiment: int = eqx.field(static=True)
-    observes: Expression = eqx.field(static=True)
-    noise: Noise = eqx.field(static=True)
-    sd: Expression = eqx.field(static=True)
-    times: Float[np.ndarray, " points"]
-    values: Float[np.ndarray, " points"]
 
 
 class Evaluation(eqx.Module):
@@ -40,6 +28,13 @@ class Evaluation(eqx.Module):
     log_density: Float[Array, ""]
     status: Int[Array, ""]
     steps: Int[Array, ""]
+    spill: Float[Array, ""]
+
+    @property
+    def fault(self) -> str:
+        """Why the log density is not finite."""
+        status = Status(int(self.status))
+        return status.reason if status else "a prediction or a noise scale is out of range"
 
 
 class Problem(eqx.Module):
@@ -55,6 +50,11 @@ class Problem(eqx.Module):
         """The number of measurements."""
         return sum(len(observation.values) for observation in self.observations)
 
+    @property
+    def has_grid(self) -> bool:
+        """Whether the model has a state on a grid."""
+        return has_grid(self.experiments[0].model)
+
     def with_integrator(self, integrator: Integrator) -> Self:
         """The same problem, solved differently."""
         return type(self)(self.unknowns, self.experiments, self.observations, integrator)
@@ -67,10 +67,10 @@ class Problem(eqx.Module):
         """The same problem, with a step limit well above what `vector` needs."""
 
         def attempt(integrator: Integrator) -> Evaluation:
-            return evaluate_all(self.with_integrator(integrator), np.asarray(vector)[None])
+            return evaluate_one(self.with_integrator(integrator), vector)
 
         def cramped(result: Evaluation, limit: int) -> bool:
-            return bool(result.steps[0] > limit / 4 or result.status[0] == Status.STEP_LIMIT)
+            return bool(result.steps > limit / 4 or result.status == Status.STEP_LIMIT)
 
         return self.with_integrator(self.integrator.with_room(attempt, cramped)[0])
 
@@ -101,9 +101,8 @@ class Problem(eqx.Module):
         for e, group in enumerate(members):
             scope, offset = experiments[e].scope(constants[e], trajectories[e]), 0
             for i in group:
-                rows = {k: v[offset : offset + len(times[i])] for k, v in scope.items()}
-                predicted[i] = jnp.broadcast_to(self.observations[i].observes(rows), len(times[i]))
-                sd[i] = jnp.broadcast_to(self.observations[i].sd(rows), len(times[i]))
+                rows = take(scope, slice(offset, offset + len(times[i])))
+                predicted[i], sd[i] = self.observations[i].predict(rows)
                 offset += len(times[i])
         order = range(len(self.observations))
         return [predicted[i] for i in order], [sd[i] for i in order], trajectories
@@ -111,16 +110,27 @@ class Problem(eqx.Module):
     @eqx.filter_jit
     def evaluate(self, vector: Vector) -> Evaluation:
         """Solve, and compare with the data."""
-        predicted, sd, trajectories = self.predict(vector, [o.times for o in self.observations])
+        predicted, sd, trajectories = self.predict(vector, [o.moments for o in self.observations])
         pointwise = [
-            observation.noise.log_density(observation.values, centre, scale)
+            observation.log_density(centre, scale)
             for observation, centre, scale in zip(self.observations, predicted, sd, strict=True)
         ]
         total = self.unknowns.log_prior(vector).sum() + sum(terms.sum() for terms in pointwise)
         status = jnp.array([Status.OK, *(solved.status for solved in trajectories)]).max()
         steps = jnp.array([0, *(solved.steps for solved in trajectories)]).max()
         total = jnp.where(jnp.isfinite(total) & (status == Status.OK), total, -jnp.inf)
-        return Evaluation(predicted, sd, pointwise, total, status, steps)
+        spill = jnp.array([0.0, *(x for solved in trajectories for x in solved.spill.values())])
+        return Evaluation(predicted, sd, pointwise, total, status, steps, spill.max())
+
+
+def take[T](stacked: T, index: Any) -> T:
+    """The same row, or rows, of every array in a tree."""
+    return jax.tree.map(lambda rows: rows[index], stacked)
+
+
+def evaluate_one(problem: Problem, vector: Vector) -> Evaluation:
+    """`Problem.evaluate` as NumPy arrays, by the code that `evaluate_all` compiles."""
+    return take(evaluate_all(problem, np.asarray(vector)[None]), 0)
 
 
 def evaluate_all(problem: Problem, vectors: Float[np.ndarray, "count unknowns"]) -> Evaluation:

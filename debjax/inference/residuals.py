@@ -5,13 +5,16 @@ from jaxtyping import Float
 from scipy import stats
 
 from debjax.inference.findings import Finding, listed
+from debjax.inference.histograms import Counts
 from debjax.inference.problem import Evaluation, Problem
+
+_DISPERSE = 'Use noise = "dirichlet-multinomial"'
 
 
 def standardised(problem: Problem, evaluation: Evaluation) -> list[Float[np.ndarray, " _points"]]:
     """Each series' residuals in units of its `sd`."""
     series = zip(problem.observations, evaluation.predicted, evaluation.sd, strict=True)
-    return [np.asarray(o.noise.residual(o.values, centre)) / sd for o, centre, sd in series]
+    return [o.standardised(np.asarray(centre), np.asarray(sd)) for o, centre, sd in series]
 
 
 def sum_of_squares(problem: Problem, evaluation: Evaluation) -> float:
@@ -30,25 +33,22 @@ def scale_error(residuals: Float[np.ndarray, " points"]) -> float:
 
 def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
     """Warn of a noise scale that is far off, and of misses that come in runs."""
-    in_runs, far_off = [], {False: [], True: []}
-    series = zip(
-        problem.observations, standardised(problem, evaluation), evaluation.sd, strict=True
-    )
-    for observation, residuals, sd in series:
-        ratio, stated = scale_error(residuals), float(np.mean(sd))
-        if ratio != 1:
+    in_runs, far_off, findings = [], {False: [], True: []}, []
+    series = zip(problem.observations, standardised(problem, evaluation), strict=True)
+    for i, (observation, residuals) in enumerate(series):
+        ratio, stated = scale_error(residuals), float(np.mean(evaluation.sd[i]))
+        if isinstance(observation, Counts):
+            findings += _check_counts(observation, np.asarray(evaluation.predicted[i]), residuals)
+        elif ratio != 1:
             far_off[ratio < 1].append(
                 f"{observation.name} (sd is {stated:.3g}, residuals are near {ratio * stated:.2g})"
             )
         if np.std(residuals) > 0.01:  # below that, what is left is the solver's error
-            _, moment, replicates = np.unique(
-                observation.times, return_inverse=True, return_counts=True
-            )
-            means = np.bincount(moment, residuals) / replicates
+            means = observation.in_sequence(residuals)
             correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
             if correlation > max(0.4, 3.3 / np.sqrt(len(means))):
                 in_runs.append(f"{observation.name} ({correlation:.2f})")
-    findings = [
+    findings += [
         Finding(
             f"The noise scale is far off for {listed(names)}. The intervals take sd as stated, so "
             f"they are too {'wide' if too_high else 'narrow'}. Let it be estimated, as with "
@@ -66,4 +66,27 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
                 "falls short."
             )
         )
+    return findings
+
+
+def _check_counts(counts: Counts, predicted: np.ndarray, residuals: np.ndarray) -> list[Finding]:
+    findings, squares = [], np.sum(residuals**2)
+    ratio = np.sqrt(squares / len(residuals))
+    if ratio > 1.2 and stats.chi2.sf(squares, len(residuals)) < 1e-3:
+        mend = "Let sd be estimated" if counts.noise.dispersed else _DISPERSE
+        message = (
+            f"The counts of {counts.name} scatter at least {ratio:.1f} times as much as their "
+            f"noise model allows, so the intervals are too narrow. {mend}, and look at the "
+            "histograms for where the model falls short."
+        )
+        findings.append(Finding(message))
+    if (stray := (counts.values > 0) & (predicted < 0.01 / len(predicted))).any():
+        first = np.flatnonzero(stray)[0]
+        message = (
+            f"{counts.values[stray].sum():g} of the individuals in {counts.name} are where the "
+            f"model has almost none, first at time {counts.times[first]:g} between "
+            f"{counts.lower[first]:g} and {counts.upper[first]:g}. They can pull the fit hard. If "
+            "they are debris, give the series a threshold or a background."
+        )
+        findings.append(Finding(message))
     return findings

@@ -14,11 +14,10 @@ from jaxtyping import Array, Float
 from debjax.errors import InputError
 from debjax.inference.bounds import FoldedBox
 from debjax.inference.parallel import in_parallel
-from debjax.inference.problem import Problem, evaluate_all
+from debjax.inference.problem import Problem, evaluate_all, take
 from debjax.inference.progress import Progress
 from debjax.inference.residuals import standardised
 from debjax.inference.unknowns import Unknowns
-from debjax.numerics.status import Status
 
 SEARCH_TOLERANCE = 1e-4
 _CANDIDATES_PER_START = 8
@@ -99,8 +98,7 @@ def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> n
     evaluated = evaluate_all(problem, candidates)
     heights = np.array(evaluated.log_density).reshape(starts, -1)
     if not np.isfinite(heights).any():
-        status = Status(int(evaluated.status[0]))
-        reason = status.reason if status else "a prediction or a noise scale is out of range"
+        reason = take(evaluated, 0).fault
         raise InputError(
             f"The model cannot be compared with the data at the starting values, nor at "
             f"{len(candidates) - 1} points near them: {reason}. Check the starting values and the "
@@ -121,7 +119,7 @@ def _scatter(unknowns: Unknowns, spreads: np.ndarray, rng: np.random.Generator) 
 def _rank(problem: Problem, vectors: np.ndarray, keep_order: bool = False) -> Optima:
     evaluated = evaluate_all(problem, vectors)
     heights = np.asarray(evaluated.log_density)
-    best = jax.tree.map(lambda rows: rows[heights.argmax()], evaluated)
+    best = take(evaluated, heights.argmax())
     scatter = np.mean(np.concatenate(standardised(problem, best)) ** 2)
     # Residuals below the solver's own error, as with noise-free data, are not worth chasing.
     blurred = dataclasses.replace(

@@ -9,6 +9,8 @@ from debjax.models.entry import Entry
 from debjax.models.kinetics import DEBf, DEBfQuasi, Droop, MarrPirt, Monod, Pirt
 from debjax.models.level import KineticLevel, Level
 from debjax.models.lumped import LumpedDEB
+from debjax.models.structured.cell_population import DividingCells
+from debjax.models.structured.daphnia import Daphnia
 from debjax.models.structured.deb_cohorts import COHORTS, StructuredDEB
 from debjax.models.structured.rotifer import Rotifers
 from debjax.models.uptake import HollingI, HollingII, HollingIII, Ivlev, SeveralPrey, Uptake
@@ -28,7 +30,11 @@ _KINETICS: Mapping[str, tuple[type[KineticLevel], str]] = {
     "deb-structured": (StructuredDEB, "DEB chain of dividing cells, by reserve and length"),
 }
 # These bring their own feeding and their own defaults.
-_POPULATIONS: Mapping[str, type[Level]] = {"rotifer": Rotifers}
+_POPULATIONS: Mapping[str, type[Level]] = {
+    "rotifer": Rotifers,
+    "daphnia": Daphnia,
+    "dividing-cells": DividingCells,
+}
 _LEVELS = {name: kind for name, (kind, _) in _KINETICS.items()} | dict(_POPULATIONS)
 _DISK, _SWITCHING = "holling-2", "switching"
 _LAWS = {_DISK: HollingII, "holling-1": HollingI, "holling-3": HollingIII, "ivlev": Ivlev}

@@ -151,6 +151,21 @@ def distribution_names(model: Model) -> list[str]:
     return [k for k, o in describe_outputs(model).items() if isinstance(o.value, Distribution)]
 
 
+def distribution_grids(model: Model) -> dict[str, Grid]:
+    """The grid of each output that is a distribution."""
+
+    def grids() -> dict[str, Grid]:
+        outputs = model.outputs(as_float(0.0), default_start(model))
+        return {k: o.value.grid for k, o in outputs.items() if isinstance(o.value, Distribution)}
+
+    return jax.jit(grids)()
+
+
+def has_grid(model: Model) -> bool:
+    """Whether any of its states is on a grid."""
+    return _traced(lambda: any(state.grid is not None for state in model.states().values()))
+
+
 def default_start(model: Model) -> Values:
     """The states at the model's own start."""
     return {name: state.default() for name, state in model.states().items()}

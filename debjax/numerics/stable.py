@@ -11,21 +11,21 @@ from debjax.numerics.distribution import Distribution
 from debjax.numerics.grid import Cells, Grid
 from debjax.numerics.transport import Flow
 
-_ITERATIONS = 8
+_ITERATIONS = 40
 
 
 def stable_shape(
-    flow: Callable[[Distribution], Flow], grid: Grid, near: ArrayLike
+    flow: Callable[[Distribution], Flow], grid: Grid, above: ArrayLike
 ) -> tuple[Float[Array, ""], Cells]:
     """The population's growth rate, and the share of each cell.
 
     They are the leading eigenvalue and eigenvector of the scheme where its limiter is idle, as it
-    is for an even density. `near` must be ten times closer to that eigenvalue than to any other,
-    without being equal to it.
+    is for an even density. `above` should exceed the growth rate, by no more than the distance
+    from that to the next eigenvalue.
     """
     _, change = jax.linearize(lambda counts: flow(Distribution(grid, counts)).change, grid.widths)
     identity = jnp.eye(len(grid.widths))
-    shifted = jax.lax.stop_gradient(near * identity - jax.vmap(change, out_axes=1)(identity))
+    shifted = jax.lax.stop_gradient(above * identity - jax.vmap(change, out_axes=1)(identity))
     factors = lu_factor(shifted)
 
     def improved(shape: Cells, _: None) -> tuple[Cells, Array]:

@@ -39,7 +39,7 @@ def _flux(
     density: Array, speed: Edges, up: tuple[Edges, Edges], down: tuple[Edges, Edges]
 ) -> Edges:
     own, rise = _upwind(_windows(density), speed, up, down)
-    return speed * own * (1 + _limited(own, rise)[1])
+    return speed * own * (1 + limited(own, rise)[1])
 
 
 @_flux.defjvp
@@ -47,11 +47,11 @@ def _flux_jvp(primals: tuple, tangents: tuple) -> tuple[Edges, Edges]:
     # Written out, since the quotient rule would square a density that may be 1e-300.
     (density, speed, up, down), (d_density, d_speed, d_up, d_down) = primals, tangents
     own, rise = _upwind(_windows(density), speed, up, down)
-    ratio, limited, slope = _limited(own, rise)
-    face = own * (1 + limited)
+    ratio, allowed, slope = limited(own, rise)
+    face = own * (1 + allowed)
     d_own, d_rise = _upwind(optimization_barrier(_windows(d_density)), speed, up, down)
     d_rise += _upwind(_windows(density), speed, d_up, d_down)[1]
-    d_face = (1 + limited - ratio * slope) * d_own + slope * d_rise
+    d_face = (1 + allowed - ratio * slope) * d_own + slope * d_rise
     return speed * face, speed * d_face + face * d_speed
 
 
@@ -70,7 +70,7 @@ def _upwind(
     return jnp.where(speed > 0, cells[1], cells[2]), jnp.where(speed > 0, rise_up, rise_down)
 
 
-def _limited(own: Edges, rise: Edges) -> tuple[Edges, Edges, Edges]:
+def limited(own: Edges, rise: Edges) -> tuple[Edges, Edges, Edges]:
     """The rise as a share of `own`; that share bent to stay within 1 either way; and its slope."""
     ratio = jnp.clip(rise / (jnp.abs(own) + 1e-140), -1.5, 1.5)
     excess = ratio - jnp.clip(ratio, -0.5, 0.5)

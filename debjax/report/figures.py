@@ -1,6 +1,5 @@
 """The report's figures, drawn from a result's tables and arrays alone."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,30 +10,31 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-_WIDTH = 9.0
-_MODEL, _DATA, _PRIOR, _ALERT = "#1f6fb2", "#1b1b1b", "#b9b9b9", "#c2410c"
+from debjax.report.drawing import ALERT, DATA, MODEL, PRIOR, WIDTH, literal, panels, time_label
+
 _CHAINS = ("#1f6fb2", "#e69f00", "#009e73", "#cc79a7")
 
 
 def data_and_model(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
     """Each series over the model's curve, and its bands if there are any."""
-    figure, axes = _panels(len(summary["series"]), columns=1, height=2.5)
-    for panel, series in zip(axes, summary["series"], strict=True):
+    plain = _plain_series(summary, tables)
+    figure, axes = panels(len(plain), columns=1, height=2.5)
+    for panel, series in zip(axes, plain, strict=True):
         points, curve = _rows_of(series, tables)
         if "lower" in curve:
             low, high = curve["predictive_lower"], curve["predictive_upper"]
             _band(panel, curve["time"], low, high, 0.15, "95% of new measurements")
             _band(panel, curve["time"], curve["lower"], curve["upper"], 0.35, "95% for the curve")
-        panel.plot(curve["time"], curve["centre"], color=_MODEL, label="model")
-        panel.plot(points["time"], points["observed"], "o", color=_DATA, ms=3, label="data")
+        panel.plot(curve["time"], curve["centre"], color=MODEL, label="model")
+        panel.plot(points["time"], points["observed"], "o", color=DATA, ms=3, label="data")
         values = np.concatenate([points["observed"], curve["centre"]])
         logged = series["noise"] == "lognormal" and _spans_decades(points["observed"])
         _frame_values(panel, values, logged, least=points["observed"].min())
         panel.set_title(
-            _text(": ".join(dict.fromkeys([series["name"], series["label"]]))), loc="left"
+            literal(": ".join(dict.fromkeys([series["name"], series["label"]]))), loc="left"
         )
-        panel.set_ylabel(_text(series["unit"]))
-    axes[-1].set_xlabel(_time_label(summary))
+        panel.set_ylabel(literal(series["unit"]))
+    axes[-1].set_xlabel(time_label(summary))
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False
     )
@@ -43,27 +43,28 @@ def data_and_model(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame
 
 def residuals(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
     """Each series' residuals against time, in units of its noise scale."""
-    figure, axes = _panels(len(summary["series"]), columns=1, height=1.6)
-    for panel, series in zip(axes, summary["series"], strict=True):
+    plain = _plain_series(summary, tables)
+    figure, axes = panels(len(plain), columns=1, height=1.6)
+    for panel, series in zip(axes, plain, strict=True):
         points, curve = _rows_of(series, tables)
-        panel.plot(curve["time"], np.zeros(len(curve)), color=_MODEL, lw=1)
-        panel.axhspan(-2, 2, color=_MODEL, alpha=0.1, lw=0)
-        panel.plot(points["time"], points["standardised"], "o", color=_DATA, ms=3)
-        panel.set_title(_text(series["name"]), loc="left")
+        panel.plot(curve["time"], np.zeros(len(curve)), color=MODEL, lw=1)
+        panel.axhspan(-2, 2, color=MODEL, alpha=0.1, lw=0)
+        panel.plot(points["time"], points["standardised"], "o", color=DATA, ms=3)
+        panel.set_title(literal(series["name"]), loc="left")
         panel.set_ylabel("miss / sd")
-    axes[-1].set_xlabel(_time_label(summary))
+    axes[-1].set_xlabel(time_label(summary))
     return figure
 
 
 def prior_and_posterior(names: Sequence[str], tree: xr.DataTree) -> Figure:
     """Each parameter's prior and posterior, each scaled to the same height."""
-    figure, axes = _panels(len(names), columns=4, height=1.7)
+    figure, axes = panels(len(names), columns=4, height=1.7)
     for panel, name in zip(axes, names, strict=True):
         prior, posterior = (np.ravel(tree[group][name]) for group in ("prior", "posterior"))
         ends = np.quantile(prior, [0.01, 0.99]), np.quantile(posterior, [0.001, 0.999])
         low, high = np.min(ends), np.max(ends)
         logged = low > 0 and high > 10 * low
-        for values, colour, label in ((prior, _PRIOR, "prior"), (posterior, _MODEL, "posterior")):
+        for values, colour, label in ((prior, PRIOR, "prior"), (posterior, MODEL, "posterior")):
             first, last = np.clip(np.quantile(values, [0.001, 0.999]), low, high)
             edges = (np.geomspace if logged else np.linspace)(first, last, 30)
             counts = np.histogram(values, edges)[0]
@@ -71,7 +72,7 @@ def prior_and_posterior(names: Sequence[str], tree: xr.DataTree) -> Figure:
             panel.stairs(
                 heights, edges, fill=True, fc=colour, ec=colour, lw=0.6, alpha=0.8, label=label
             )
-        panel.set(yticks=[], title=_text(name), xscale="log" if logged else "linear")
+        panel.set(yticks=[], title=literal(name), xscale="log" if logged else "linear")
         panel.spines["left"].set_visible(False)
         _few_ticks(panel.xaxis, logged)
     figure.legend(
@@ -82,25 +83,25 @@ def prior_and_posterior(names: Sequence[str], tree: xr.DataTree) -> Figure:
 
 def traces(names: Sequence[str], tree: xr.DataTree) -> Figure:
     """Each chain's draws in order, with divergences marked below."""
-    figure, axes = _panels(len(names), columns=3, height=1.5)
+    figure, axes = panels(len(names), columns=3, height=1.5)
     divergent = np.nonzero(np.asarray(tree["sample_stats"]["diverging"]))[1]
     for panel, name in zip(axes, names, strict=True):
         chains = np.asarray(tree["posterior"][name])
         for i, chain in enumerate(chains):
             panel.plot(chain, color=_CHAINS[i % len(_CHAINS)], lw=0.4, alpha=0.7)
         bottom = panel.get_xaxis_transform()
-        panel.plot(divergent, np.full(len(divergent), 0.04), "|", color=_ALERT, transform=bottom)
+        panel.plot(divergent, np.full(len(divergent), 0.04), "|", color=ALERT, transform=bottom)
         logged = _spans_decades(chains)
-        panel.set(title=_text(name), yscale="log" if logged else "linear")
+        panel.set(title=literal(name), yscale="log" if logged else "linear")
         _few_ticks(panel.yaxis, logged)
     return figure
 
 
 def correlations(table: pd.DataFrame) -> Figure:
     """The correlation of each pair of estimates."""
-    names, matrix = [_text(name) for name in table["name"]], table.iloc[:, 1:].to_numpy(float)
-    side = min(2.2 + 0.42 * len(names), _WIDTH)
-    figure = Figure(figsize=(_WIDTH, side * 0.85), layout="constrained")
+    names, matrix = [literal(name) for name in table["name"]], table.iloc[:, 1:].to_numpy(float)
+    side = min(2.2 + 0.42 * len(names), WIDTH)
+    figure = Figure(figsize=(WIDTH, side * 0.85), layout="constrained")
     panel = figure.subplots()
     below = np.where(np.tri(len(names), k=-1, dtype=bool), matrix, np.nan)[1:, :-1]
     panel.imshow(below, cmap="RdBu_r", vmin=-1, vmax=1)
@@ -109,7 +110,7 @@ def correlations(table: pd.DataFrame) -> Figure:
     panel.spines[:].set_visible(False)
     for (row, column), value in np.ndenumerate(below):
         if np.isfinite(value) and len(names) <= 20:
-            colour = "white" if abs(value) > 0.6 else _DATA
+            colour = "white" if abs(value) > 0.6 else DATA
             panel.text(
                 column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=7.5
             )
@@ -118,7 +119,7 @@ def correlations(table: pd.DataFrame) -> Figure:
 
 def starts(table: pd.DataFrame) -> Figure:
     """How far below the best each start ended."""
-    figure, (panel,) = _panels(1, columns=1, height=2.2)
+    figure, (panel,) = panels(1, columns=1, height=2.2)
     gaps = table["log_density"].max() - table["log_density"].to_numpy()
     panel.plot(np.arange(1, len(gaps) + 1), np.where(np.isfinite(gaps), gaps, np.nan), "o", ms=4)
     panel.set_yscale("symlog", linthresh=0.1)
@@ -131,7 +132,7 @@ def starts(table: pd.DataFrame) -> Figure:
 
 def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     """Each state against time, with its band if it has one."""
-    figure, axes = _panels(len(summary["states"]), columns=2, height=2.3)
+    figure, axes = panels(len(summary["states"]), columns=2, height=2.3)
     for panel, name in zip(axes, summary["states"], strict=True):
         ordered, label = table.sort_values("t"), summary["labels"][name]
         values = ordered[name].to_numpy()
@@ -139,11 +140,16 @@ def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
             lower, upper = ordered[f"{name}.lower"], ordered[f"{name}.upper"]
             _band(panel, ordered["t"], lower, upper, 0.3, "")
             values = np.append(values, np.minimum(upper, 3 * np.abs(values).max()))
-        panel.plot(ordered["t"], ordered[name], "-" if len(table) > 20 else "o-", color=_MODEL)
+        panel.plot(ordered["t"], ordered[name], "-" if len(table) > 20 else "o-", color=MODEL)
         _frame_values(panel, values, logged=False)
-        panel.set_title(_text(f"{name} ({label['meaning']})".removesuffix(" ()")), loc="left")
-        panel.set(xlabel=_time_label(summary), ylabel=_text(label["unit"]))
+        panel.set_title(literal(f"{name} ({label['meaning']})".removesuffix(" ()")), loc="left")
+        panel.set(xlabel=time_label(summary), ylabel=literal(label["unit"]))
     return figure
+
+
+def _plain_series(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> list[Any]:
+    """Those that are not histograms."""
+    return [one for one in summary["series"] if one["name"] in set(tables["curves"]["series"])]
 
 
 def _rows_of(series: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> list[Any]:
@@ -151,19 +157,9 @@ def _rows_of(series: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> l
     return [t[t["series"] == series["name"]] for t in (tables["residuals"], tables["curves"])]
 
 
-def _panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
-    columns = min(columns, count)
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(_WIDTH, 0.4 + rows * height), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-    for panel in axes:
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
 def _band(panel: Axes, times: Any, lower: Any, upper: Any, alpha: float, label: str) -> None:
     lower, upper = (np.clip(edge, -1e100, 1e100) for edge in (lower, upper))
-    panel.fill_between(times, lower, upper, color=_MODEL, alpha=alpha, lw=0, label=label)
+    panel.fill_between(times, lower, upper, color=MODEL, alpha=alpha, lw=0, label=label)
 
 
 def _frame_values(panel: Axes, values: np.ndarray, logged: bool, least: float = 0.0) -> None:
@@ -189,12 +185,3 @@ def _few_ticks(axis: Any, logged: bool) -> None:
 
 def _spans_decades(values: Any) -> bool:
     return bool(np.min(values) > 0 and np.max(values) > 20 * np.min(values))
-
-
-def _time_label(summary: Mapping[str, Any]) -> str:
-    return _text(f"time ({summary['time_unit']})" if summary["time_unit"] else "time")
-
-
-def _text(text: str) -> str:
-    """A user's text, which matplotlib must not read as mathematics."""
-    return text.replace("$", r"\$")

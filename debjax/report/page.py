@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from debjax.report import figures
+from debjax.report import figures, size_figures
 from debjax.report.numbers import estimate_and_interval, short
 
 _STYLE: Any = {"font.size": 9.5, "axes.titlesize": 10, "text.usetex": False}
@@ -37,9 +37,11 @@ def render(
         images = {
             name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()
         }
+        sizes = _draw_sizes(summary, tables, arrays)
     return environment.get_template("report.html").render(
         summary=summary,
         images=images,
+        sizes=sizes,
         estimates=tables["estimates"].to_dict("records") if "estimates" in tables else [],
         estimate_and_interval=estimate_and_interval,
     )
@@ -65,6 +67,26 @@ def _draw(
         drawn["priors"] = figures.prior_and_posterior(names, arrays["posterior"])
         drawn["traces"] = figures.traces(names, arrays["posterior"])
     return drawn
+
+
+def _draw_sizes(
+    summary: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    arrays: Mapping[str, xr.DataTree],
+) -> list[dict[str, Any]]:
+    """For each distribution: its name, its meaning and its images."""
+    sections, histograms = [], tables.get("histograms")
+    for name, node in arrays.get("distributions", xr.DataTree()).children.items():
+        sizes = node.to_dataset()
+        data = None if histograms is None else histograms[histograms["series"] == name]
+        drawn = {"stacked": size_figures.stacked(summary, sizes, data)}
+        if len(set(sizes["time"].values)) > 1:
+            drawn["heat"] = size_figures.heat_map(summary, sizes, data)
+        if data is not None:
+            drawn["misses"] = size_figures.misses(summary, sizes, data)
+        images = {kind: _embedded(figure) for kind, figure in drawn.items()}
+        sections.append({"name": name, "meaning": sizes.attrs["meaning"], "images": images})
+    return sections
 
 
 def _embedded(figure: Figure) -> str:

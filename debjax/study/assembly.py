@@ -7,9 +7,8 @@ import diffrax
 import numpy as np
 
 from debjax.errors import InputError, require_known
-from debjax.inference.experiment import Experiment
-from debjax.inference.noise import NOISES
-from debjax.inference.problem import Observation, Problem
+from debjax.inference.experiment import INITIAL, Experiment
+from debjax.inference.problem import Problem
 from debjax.inference.unknowns import Unknowns
 from debjax.models.parameters import DOMAINS, Domain, as_float
 from debjax.models.protocol import Model
@@ -17,11 +16,14 @@ from debjax.numerics.integrator import Integrator
 from debjax.numerics.rosenbrock import Rodas4
 from debjax.simulation.schedules import Dose
 from debjax.simulation.solve import integrator_for
+from debjax.simulation.structured_run import OFF_GRID
 from debjax.study.formulas import Formula, reference
 from debjax.study.linking import Links
+from debjax.study.observing import observation, require_on_grid
 from debjax.study.places import at
 from debjax.study.reading import Reading, Setting
 from debjax.study.schema import SolverKeys
+from debjax.study.starts import Spread
 from debjax.study.values import Estimate, Scheduled
 
 STUDY_TOLERANCE = 1e-6
@@ -38,20 +40,16 @@ def assemble(reading: Reading, links: list[Links]) -> Problem:
             members.append(setting.value.unknown(setting.name, domain, setting.default))
     unknowns = Unknowns(tuple(members))
     experiments = tuple(_experiment(reading, one, estimates) for one in links)
+    start = as_float([unknown.start for unknown in unknowns])
     for experiment, one in zip(experiments, links, strict=True):
-        _check_start(experiment, one, unknowns)
+        _check_start(experiment, one, experiment.constants(start))
 
     observations = []
-    for series in reading.series:
+    for number, series in enumerate(reading.series, 1):
         index = list(reading.starts).index(reading.experiment_of(series.keys))
-        sd = links[index].settings[f"sd.{series.name}"]
-        scale = sd.value if isinstance(sd.value, Formula) else reference(sd.local)
-        noise = NOISES[series.keys.noise]
-        observations.append(
-            Observation(
-                series.name, index, series.observes, noise, scale, series.times, series.values
-            )
-        )
+        with at(f"[[series]] {number}"):
+            require_on_grid(series, experiments[index], experiments[index].constants(start))
+        observations.append(observation(series, index, links[index]))
     with at("[solver]"):
         integrator = _integrator(SolverKeys.read(reading.keys.solver), reading.model)
     return Problem(unknowns, experiments, tuple(observations), integrator)
@@ -106,6 +104,8 @@ def _experiment(reading: Reading, links: Links, estimates: list[Setting]) -> Exp
             case Formula() as formula:
                 if setting.path[0] != "series":  # a noise scale may read outputs, so comes later
                     (changing if name in links.changing else formulas).append((name, formula))
+            case Spread() as spread:
+                fixed[name] = spread.start()
             case number:
                 fixed[name] = as_float(number)
     doses = [
@@ -127,9 +127,9 @@ def _experiment(reading: Reading, links: Links, estimates: list[Setting]) -> Exp
     )
 
 
-def _check_start(experiment: Experiment, links: Links, unknowns: Unknowns) -> None:
-    constants = experiment.constants(as_float([unknown.start for unknown in unknowns]))
-    forcing = experiment.run(constants).forcing
+def _check_start(experiment: Experiment, links: Links, constants: Mapping[str, Any]) -> None:
+    run = experiment.run(constants)
+    forcing = run.forcing
     values: Mapping[str, Any] = {
         **constants,
         **forcing.at(experiment.t0, experiment.t0),
@@ -140,7 +140,7 @@ def _check_start(experiment: Experiment, links: Links, unknowns: Unknowns) -> No
         source = value.text if isinstance(value, Formula) and name not in values else name
         if setting.domain is None or source not in values:
             continue
-        for number in np.atleast_1d(values[source]):
+        for number in value.values if isinstance(value, Spread) else np.atleast_1d(values[source]):
             if not setting.domain.holds(number):
                 how = f' ("{value.text}" at the start)' if isinstance(value, Formula) else ""
                 raise InputError(
@@ -151,3 +151,16 @@ def _check_start(experiment: Experiment, links: Links, unknowns: Unknowns) -> No
             raise InputError(
                 f"[model]: {name} must be {parameter.domain.words}, not {parameter.value:g}."
             )
+    model = run.model_at(run.t0, run.t0)
+    for rule, holds in model.requirements().items():
+        if not holds:
+            raise InputError(f"[parameters]: the model needs {rule}. Change one of those values.")
+    for name, setting in links.settings.items():
+        if isinstance(setting.value, Spread) and setting.value.edges is not None:
+            grid: Any = model.states()[name.removeprefix(INITIAL)].grid
+            first, last, given = grid.edges[0], grid.edges[-1], constants[name]
+            if given.within(first, last) < (1 - OFF_GRID) * given.total:
+                raise InputError(
+                    f"{setting.place}: some sizes are outside the model's grid, {first:g} to "
+                    f"{last:g}. Give them in the model's unit, or widen the grid under [model]."
+                )

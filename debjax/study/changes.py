@@ -27,7 +27,7 @@ def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
     options = reading.model_source.entry.options if reading.model_source else {}
     document = plain(draft.document)
     for name, value in plain(values).items():
-        if name in options:
+        if name in options and name not in {setting.local for setting in reading.settings}:
             document["model"][name] = value
         elif name in paths and paths[name][0] in ("series", "doses"):
             table_at(document, paths[name][:-1])[paths[name][-1]] = value

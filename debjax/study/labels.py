@@ -6,7 +6,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from debjax.inference.experiment import INITIAL
-from debjax.inference.noise import NOISES
 from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.quantities import Quantity, quantity_values
 from debjax.models.protocol import describe_outputs
@@ -37,9 +36,12 @@ def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]
         labels[INITIAL + name] = Label(labels[name].unit, f"{name} at the start")
     for series in reading.series:
         observed = labels.get(series.observes.text, Label()).unit
-        relative = NOISES[series.keys.noise].relative
-        meaning = f"noise of {series.name}{', as the sd of its logarithm' * relative}"
-        labels[f"sd.{series.name}"] = Label("" if relative else observed, meaning)
+        kind = {
+            "lognormal": ", as the sd of its logarithm",
+            "dirichlet-multinomial": ", beyond counting",
+        }
+        meaning = f"noise of {series.name}{kind.get(series.keys.noise, '')}"
+        labels[f"sd.{series.name}"] = Label("" if series.sd_is_pure else observed, meaning)
     for keys, amount in reading.doses:
         labels[amount.local] = Label(labels[keys.state].unit, f"dose of {keys.state}")
     return labels

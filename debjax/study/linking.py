@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping
 
 from debjax.errors import InputError, suggest
-from debjax.models.protocol import describe_outputs
+from debjax.models.protocol import describe_outputs, distribution_names
 from debjax.study.formulas import Formula
 from debjax.study.reading import Reading, Setting
 from debjax.study.series import Series
@@ -34,15 +34,21 @@ def link(reading: Reading, experiment: str) -> Links:
     """Follow the names that the model, the doses and the series of `experiment` need."""
     visible = {s.local: s for s in reading.settings if s.experiment is None}
     visible |= {s.local: s for s in reading.settings if s.experiment == experiment}
-    parameters, outputs = reading.model.parameters(), list(describe_outputs(reading.model))
+    parameters, distributions = reading.model.parameters(), distribution_names(reading.model)
+    outputs = [name for name in describe_outputs(reading.model) if name not in distributions]
     plain = {*filter(str.isidentifier, visible), *parameters, "t"}
     series = [s for s in reading.series if reading.experiment_of(s.keys) == experiment]
 
     pending = [name for name, setting in visible.items() if setting.domain is not None]
     for one in series:
-        place = f"[[series]] {[s.name for s in reading.series].index(one.name) + 1}: observes"
-        _require_names(one.observes.names, plain | {*outputs}, [], place)
-        pending += one.observes.names
+        place = f"[[series]] {[s.name for s in reading.series].index(one.name) + 1}"
+        _require_kind(one, distributions, plain, f"{place}: observes")
+        read = one.bins.names_read() if one.bins else {"observes": one.observes.names}
+        for key, names in read.items():
+            _require_names(
+                names, plain if one.bins else plain | {*outputs}, outputs, f"{place}: {key}"
+            )
+            pending += names
     needs: dict[str, list[str]] = {}
     while pending:
         if (name := pending.pop()) in visible and name not in needs:
@@ -97,6 +103,19 @@ def require_used(reading: Reading, idle: list[Setting]) -> None:
 
 def _is_noise_scale(setting: Setting) -> bool:
     return setting.path[0] == "series"
+
+
+def _require_kind(series: Series, distributions: list[str], own: set[str], place: str) -> None:
+    """Histograms observe one distribution, and no other series can read one."""
+    text, visible = series.observes.text, [name for name in distributions if name not in own]
+    if series.bins and text not in visible:
+        hint = suggest(text, visible) if visible else "This model has none."
+        raise InputError(f'{place}: histograms observe a distribution, not "{text}". {hint}')
+    for name in () if series.bins else sorted(series.observes.names & {*visible}):
+        raise InputError(
+            f'{place}: "{name}" is a distribution. Observe it alone, and name the columns of the '
+            'edges, as in bins = ["lower", "upper"]; or observe a total or a mean.'
+        )
 
 
 def _require_names(names: Iterable[str], known: set[str], outputs: list[str], place: str) -> None:

@@ -91,7 +91,9 @@ class Parts:
             offered = {name: parameter.value for name, parameter in run.model.parameters().items()}
             offered |= {INITIAL + name: state.initial for name, state in states.items()}
             defaults |= {
-                k: float(np.asarray(v)) for k, v in offered.items() if k not in links.settings
+                k: float(np.max(v))
+                for k, v in offered.items()
+                if k not in links.settings and not np.min(v) < np.max(v)  # cohorts may differ
             }
         return defaults
 

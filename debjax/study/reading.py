@@ -11,7 +11,6 @@ import numpy as np
 
 from debjax.errors import InputError, require_known
 from debjax.inference.experiment import INITIAL
-from debjax.inference.noise import NOISES
 from debjax.models.parameters import DOMAINS, Domain
 from debjax.models.protocol import Model
 from debjax.study.formulas import is_usable_name
@@ -19,6 +18,7 @@ from debjax.study.places import at
 from debjax.study.schema import FORMAT, DoseKeys, ExperimentKeys, SeriesKeys, StudyKeys, number
 from debjax.study.series import Series, read_series
 from debjax.study.sources import Sources
+from debjax.study.starts import read_spread
 from debjax.study.user_models import ModelSource, check_model, find_model
 from debjax.study.values import Estimate, Scheduled, Value, read_value
 
@@ -133,18 +133,18 @@ def _read_tables(
                     if not math.isfinite(t0 := number(raw, "the starting time")):
                         raise InputError("the starting time must be finite.")
                     continue
-                local, domain, default = name, None, math.nan
+                local, domain, default, value = name, None, math.nan, None
                 if section == "initial":
                     require_known(name, [*states, "t"], "state")
-                    local, default = INITIAL + name, float(np.asarray(states[name].initial))
+                    local, default = INITIAL + name, float(np.mean(states[name].initial))
                     domain = DOMAINS["non-negative" if states[name].positive else "real"]
+                    value = read_spread(raw, states[name]) or _read_constant(raw, reading)
                 elif name in parameters:
                     domain, default = parameters[name].domain, float(parameters[name].value)
                 elif name in states:
                     raise InputError("that is a state. Give its starting value under [initial].")
                 elif not is_usable_name(name):
                     raise InputError("that name is reserved, or is not letters, digits and _.")
-                value = _read_constant(raw, reading) if section == "initial" else None
                 value = read_value(raw, reading.sources) if value is None else value
             path = (*prefix, section, name)
             reading.settings.append(Setting(local, experiment, value, place, path, domain, default))
@@ -165,8 +165,10 @@ def _read_series(reading: Reading, keys: SeriesKeys, index: int) -> None:
     taken = [series.name for series in reading.series]
     series = read_series(keys, reading.starts[experiment], reading.sources, taken)
     reading.series.append(series)
+    if series.keys.noise == "multinomial":
+        return
     size = float(np.std(series.values) or np.abs(series.values).max() or 1.0)
-    guess = 0.3 if NOISES[keys.noise].relative else size / 2
+    guess = 0.05 if series.bins else 0.3 if series.sd_is_pure else size / 2
     with at("sd"):
         value = Estimate() if keys.sd is None else _read_constant(keys.sd, reading)
     place, path = f"[[series]] {index + 1}: sd", ("series", index, "sd")

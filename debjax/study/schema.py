@@ -9,6 +9,7 @@ import pandas as pd
 import pydantic
 
 from debjax.errors import InputError, suggest
+from debjax.numerics.distribution import Distribution
 
 FORMAT = 1
 
@@ -92,6 +93,19 @@ class SeriesKeys(SourceKeys):
     experiment: str | None = _key("an experiment's name in quotes", None)
     name: str | None = _key(_TEXT, None)
     label: str | None = _key(_TEXT, None)
+    bins: Annotated[list[str | int], pydantic.Field(min_length=2, max_length=2)] | None = _key(
+        'the columns of the two edges, such as ["lower", "upper"]', None
+    )
+    size: str | None = _key('a formula of the edge, such as "0.2 * edge"', None)
+    weight: str | None = _key('a formula of the size, such as "size"', None)
+    threshold: Finite | None = _key("a number", None)
+    background: Finite | str | None = _key("a number or a formula", None)
+    density: bool | None = _key("true or false", None)
+
+
+class HistogramKeys(Keys):
+    edges: list[Finite] = _key("a list of numbers")
+    counts: list[Finite] = _key("a list of numbers")
 
 
 class ScheduleKeys(SourceKeys):
@@ -127,6 +141,8 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, Distribution):
+        return plain({"edges": value.grid.edges, "counts": value.counts})
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
     return str(value) if hasattr(value, "__fspath__") else value

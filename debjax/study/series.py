@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.errors import InputError, require_known
+from debjax.inference.counting import COUNTINGS
 from debjax.inference.noise import NOISES
+from debjax.study.bins import HISTOGRAM_KEYS, Bins, read_instrument, usable_bins
 from debjax.study.formulas import Formula, parse_formula
 from debjax.study.places import at
 from debjax.study.schema import SeriesKeys
@@ -28,6 +30,7 @@ class Series:
         source: the file.
         notes: how it was read.
         missing: how many rows had no value.
+        bins: of the values, if they are histograms.
     """
 
     keys: SeriesKeys
@@ -39,45 +42,83 @@ class Series:
     source: str
     notes: list[str]
     missing: int
+    bins: Bins | None
 
     @property
     def label(self) -> str:
         """What to call the values on an axis."""
         return self.keys.label or self.headings[1]
 
+    @property
+    def sd_is_pure(self) -> bool:
+        """Whether the noise scale has no unit."""
+        return self.bins is not None or NOISES[self.keys.noise].relative
+
 
 def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str]) -> Series:
     """Read a series of a run that starts at `t0`, and name it apart from those `taken`."""
-    require_known(keys.noise, NOISES, "noise model")
+    keys = _settled(keys)
     with at("observes"):
         observes = parse_formula(keys.observes)
-    table, selection = sources.timed(keys, keys.value)
-    present = ~np.isnan(selection.values[:, 1])
-    times, values = selection.values[present].T
+    table, selection = sources.timed(keys, *(keys.bins or ()), keys.value)
+    present = ~np.isnan(selection.values[:, -1])
+    rows, notes, bins = selection.values[present], selection.notes, None
+    times, *_, values = rows.T
     places = [f"{table.source}, {place}" for place in np.array(selection.places)[present]]
     for row in np.flatnonzero(times < t0):
         raise InputError(
             f"{places[row]}: the time {times[row]:g} is before the start, at {t0:g}. Remove the "
             f"row, or start the clock earlier with t = {times.min():g} under [initial]."
         )
-    for row in np.flatnonzero((values <= 0) & NOISES[keys.noise].relative):
-        raise InputError(
-            f"{places[row]}: {values[row]:g} cannot be measured under {keys.noise} noise, which "
-            'needs values above 0. Use noise = "normal", with a formula for sd if it should grow '
-            'with the value, as in sd = "0.01 + 0.1 * x1".'
-        )
     order = np.lexsort((values, times))
+    if keys.bins:
+        order, more = usable_bins(keys, rows, places)
+        notes, own = notes + more, [places[row] for row in order]
+        bins = Bins(
+            rows[order, 1], rows[order, 2], own, selection.headings[1], read_instrument(keys)
+        )
+    if keys.noise in NOISES and NOISES[keys.noise].relative:
+        for row in np.sort(order[values[order] <= 0]):
+            growing = (
+                ", with a formula for sd if it should grow with the value, as in "
+                'sd = "0.01 + 0.1 * x1"'
+            )
+            raise InputError(
+                f"{places[row]}: {values[row]:g} cannot be measured under {keys.noise} noise, "
+                f'which needs values above 0. Use noise = "normal"{growing * (bins is None)}.'
+            )
     return Series(
         keys,
-        _name(keys, observes, selection.headings[1], taken),
+        _name(keys, observes, selection.headings[-1], taken),
         observes,
         times[order],
         values[order],
-        selection.headings,
+        [selection.headings[0], selection.headings[-1]],
         table.source,
-        selection.notes,
+        notes,
         int((~present & ~np.isnan(selection.values[:, 0])).sum()),
+        bins,
     )
+
+
+def _settled(keys: SeriesKeys) -> SeriesKeys:
+    """The keys with the default noise of their kind of series, if they suit that kind."""
+    given = keys.model_fields_set
+    if keys.bins and "noise" not in given:
+        keys = keys.model_copy(update={"noise": "multinomial"})
+    require_known(keys.noise, [*NOISES, *COUNTINGS], "noise model")
+    misplaced = [key for key in HISTOGRAM_KEYS if key in given]
+    misplaced += [f"{keys.noise} noise"] * (keys.noise in COUNTINGS)
+    if misplaced and not keys.bins:
+        raise InputError(
+            f"{misplaced[0]} is for histograms. Remove it, or name the columns of their edges, as "
+            'in bins = ["lower", "upper"].'
+        )
+    if keys.noise == "multinomial" and keys.sd is not None:
+        raise InputError(
+            'multinomial counts have no sd. Remove it, or use noise = "dirichlet-multinomial".'
+        )
+    return keys
 
 
 def _name(keys: SeriesKeys, observes: Formula, heading: str, taken: list[str]) -> str:

@@ -9,6 +9,7 @@ from debjax.inference.experiment import INITIAL
 from debjax.models.catalogue import identify
 from debjax.study.parts import Parts, table_at
 from debjax.study.schema import FORMAT, SourceKeys, plain
+from debjax.study.units import value_unit
 from debjax.study.values import Scheduled
 
 STUDY_FILE = "study.toml"
@@ -28,10 +29,16 @@ def snapshot(parts: Parts) -> dict[str, bytes]:
             table_at(document, setting.path[:-1])[setting.path[-1]] = setting.value.table()
     for i, series in enumerate(reading.series):
         file = f"study-series-{i + 1}.csv"
-        frame = pd.DataFrame({"time": series.times, "value": series.values})
+        edges = {}
+        if series.bins:  # the unit of the edges is read from their heading
+            unit = value_unit(series.bins.heading)
+            suffix = f" ({unit})" if unit else ""
+            edges = {f"lower{suffix}": series.bins.lower, f"upper{suffix}": series.bins.upper}
+        frame = pd.DataFrame({"time": series.times, **edges, "value": series.values})
         files[file] = frame.to_csv(index=False, lineterminator="\n").encode()
         kept = {k: v for k, v in document["series"][i].items() if k not in SourceKeys.model_fields}
         named = {"name": series.name, "label": series.label, "file": file}
+        named |= {"bins": list(edges)} if edges else {}
         document["series"][i] = {**kept, **named, "time": "time", "value": "value"}
 
     source = reading.model_source

@@ -20,23 +20,24 @@ class Sources:
         self.time_headings: list[str] = []
         self.warnings: list[str] = []
 
-    def timed(self, keys: SourceKeys, column: Column) -> tuple[Table, Selection]:
-        """The time column and one other, from the table that `keys` name."""
+    def timed(self, keys: SourceKeys, *columns: Column) -> tuple[Table, Selection]:
+        """The time column and others, of which the last holds the values, from one table."""
         if keys.time is None:
             raise InputError('the key "time" is missing. It takes the time column\'s name.')
         table = self._table(keys)
-        selection = table.select([keys.time, column], keys.where, keys.decimal)
-        times, values = selection.values.T
+        selection = table.select([keys.time, *columns], keys.where, keys.decimal)
+        times, *_, values = selection.values.T
         for row in np.flatnonzero(np.isnan(times) & ~np.isnan(values)):
             raise InputError(
                 f"{table.source}, {selection.places[row]}: the value {values[row]:g} has no time. "
                 "Fill in the time, or remove the row."
             )
         if np.isnan(values).all():
-            raise InputError(f'{table.source} has no numbers in column "{selection.headings[1]}".')
+            raise InputError(f'{table.source} has no numbers in column "{selection.headings[-1]}".')
         rows = np.flatnonzero(~np.isnan(values))
         places = [f"{table.source}, {selection.places[row]}" for row in rows]
-        self.warnings += _steps_back(times[rows], places)
+        if len(columns) == 1:  # a table of bins may well be in order of size
+            self.warnings += _steps_back(times[rows], places)
         self.time_headings.append(selection.headings[0])
         return table, selection
 

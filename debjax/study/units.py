@@ -34,7 +34,10 @@ def known_units(reading: Reading) -> dict[str, str]:
     for series in reading.series:
         if unit := time_unit(series.headings[0]):
             units.setdefault("t", unit)
-        if (unit := _value_unit(series.headings[1])) and series.observes.is_name:
+        if series.bins:
+            if (unit := value_unit(series.bins.heading)) and series.keys.size is None:
+                units.setdefault("size", unit)
+        elif (unit := value_unit(series.headings[1])) and series.observes.is_name:
             units.setdefault(series.observes.text, unit)
     return units | reading.keys.units
 
@@ -100,7 +103,8 @@ def check_time_units(
     return warnings
 
 
-def _value_unit(heading: str) -> str | None:
+def value_unit(heading: str) -> str | None:
+    """The unit that a heading ends in."""
     if bracketed := re.search(r"[(\[]([^()\[\]]+)[)\]]$", heading):
         return re.sub(r"^per ", "1/", bracketed[1].strip())
     prefixed = r"(?:1e\d+_)?(?:[munpfk]?(?:g|l|mol|m3)|cells)"

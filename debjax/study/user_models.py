@@ -12,13 +12,19 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from debjax.errors import InputError, require_known
 from debjax.models.catalogue import CATALOGUE
+from debjax.models.chain import Chain
+from debjax.models.chain_entries import VESSELS
 from debjax.models.entry import Entry
 from debjax.models.parameters import as_float
-from debjax.models.protocol import Model, Output, State, all_outputs
+from debjax.models.protocol import Model, Output, State, all_outputs, default_start
+from debjax.models.structured.population import Population
+from debjax.numerics.distribution import Distribution
+from debjax.numerics.transport import Flow
 from debjax.study.formulas import is_usable_name
 from debjax.study.text import read_bytes
 
@@ -44,17 +50,29 @@ def find_model(name: str, folder: Path) -> ModelSource:
     classes = {
         key: value
         for key, value in vars(_run_file(path.resolve(), code)).items()
-        if isinstance(value, type) and issubclass(value, Model) and value is not Model
+        if isinstance(value, type)
+        and issubclass(value, Model | Population)
+        and value not in (Model, Population)
     }
-    require_known(attribute, classes, f"subclass of debjax.Model in {file} named")
+    require_known(
+        attribute, classes, f"subclass of debjax.Model or debjax.Population in {file} named"
+    )
     kind = classes[attribute]
     fields = [field for field in dataclasses.fields(kind) if "debjax" not in field.metadata]
 
-    def build(**options: Any) -> Model:
+    def build(**options: Any) -> Any:
         with _users_code(f"{attribute} cannot be built"):
             return kind(**{k: v for k, v in options.items() if v is not dataclasses.MISSING})
 
-    return ModelSource(Entry("your own model", build, {f.name: f.default for f in fields}), code)
+    def in_vessel(vessel: str, **options: Any) -> Model:
+        require_known(str(vessel), VESSELS, "vessel")
+        return Chain([build(**options)], VESSELS[vessel]())
+
+    options = {field.name: field.default for field in fields}
+    if issubclass(kind, Model):
+        return ModelSource(Entry("your own model", build, options), code)
+    options["vessel"] = "chemostat"
+    return ModelSource(Entry("your own population, on a substrate", in_vessel, options), code)
 
 
 def check_model(model: Model) -> None:
@@ -71,17 +89,24 @@ def _exercise(model: Model, t: Any) -> None:
     for name in (*states, *model.parameters()):
         if not is_usable_name(name) or (name in states and name in model.parameters()):
             raise InputError(f'"{name}" is reserved or used twice. Choose another name.')
-    y = {name: as_float(state.initial) + t for name, state in states.items()}
+    y = jax.tree.map(lambda value: value + t, default_start(model))
     rates = model.rates(t, y)
     if not isinstance(rates, Mapping) or rates.keys() != states.keys():
         raise InputError(f"rates() must return a dict with one entry for each of {list(states)}.")
     for name, rate in rates.items():
-        jnp.broadcast_to(as_float(rate), y[name].shape)
+        if isinstance(rate, Flow) != (states[name].grid is not None):
+            raise InputError(f'"{name}" needs both a grid and a rate from transport(), or neither.')
+        if not isinstance(rate, Flow):
+            jnp.broadcast_to(as_float(rate), y[name].shape)
+    model.after_event(y, model.events(y) > 0)
     for method, outputs in (("outputs()", model.outputs(t, y)), ("derived()", model.derived())):
         _require_mapping(outputs, Output, method, '{"total": debjax.Output(value)}')
     for name, output in all_outputs(model, t, y).items():
-        if jnp.ndim(output.value):
-            raise InputError(f'"{name}" is an array. A study needs each output to be one number.')
+        if not isinstance(output.value, Distribution) and jnp.ndim(output.value):
+            raise InputError(
+                f'"{name}" is an array. A study needs each output to be one number, or a '
+                "Distribution."
+            )
 
 
 def _require_mapping(found: Any, kind: type, method: str, example: str) -> None:

@@ -15,6 +15,7 @@ from debjax.simulation.schedules import Ramps, Schedule, Steps
 from debjax.study.formulas import Formula, parse_formula
 from debjax.study.schema import ScheduleKeys, number, shown
 from debjax.study.sources import Sources
+from debjax.study.starts import Spread
 
 _BOUNDS = ("start", "lower", "upper")
 
@@ -75,7 +76,7 @@ class Scheduled:
         return {"steps" if isinstance(self.schedule, Steps) else "ramps": rows}
 
 
-type Value = float | Formula | Estimate | Scheduled
+type Value = float | Formula | Estimate | Scheduled | Spread
 
 
 def read_value(raw: Any, sources: Sources) -> Value:

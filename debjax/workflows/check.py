@@ -1,17 +1,18 @@
 """Reading a study and solving it once."""
 
-import jax
 import numpy as np
 
 from debjax.inference.findings import Finding
-from debjax.inference.problem import evaluate_all
+from debjax.inference.grid_check import check_spill
+from debjax.inference.problem import evaluate_one
 from debjax.inference.residuals import sum_of_squares
 from debjax.inference.uncertainty import Draws
 from debjax.numerics.status import Status
 from debjax.report.result import Result
 from debjax.study.study import Study
-from debjax.workflows.comparison import curve_table, residual_table
+from debjax.workflows.comparison import compare
 from debjax.workflows.job import Job, Location, open_parts
+from debjax.workflows.sizes import fitted_sizes
 
 
 def check(study: Study | Location, *, out: Location | None = None) -> Result:
@@ -24,10 +25,11 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
     job = Job("check", open_parts(study), 0, out)
     start = job.parts.problem.unknowns.start
     problem = job.parts.problem.with_room(start)
-    evaluation = jax.tree.map(lambda rows: rows[0], evaluate_all(problem, start[None]))
-    status, findings, tables = Status(int(evaluation.status)), [], {}
+    evaluation = evaluate_one(problem, start)
+    status, tables, arrays = Status(int(evaluation.status)), {}, {}
+    findings = [Finding(found.message) for found in check_spill(float(evaluation.spill))]
     if not np.isfinite(evaluation.log_density):
-        reason = status.reason if status else "a prediction or a noise scale is out of range"
+        reason = evaluation.fault
         message = f"The model cannot be compared with the data at the starting values: {reason}."
         findings.append(Finding(message, doubt=True))
     elif not problem.observations:
@@ -35,8 +37,8 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
             Finding("The study has no [[series]], so it can be simulated but not fitted.")
         )
     elif out is not None:
-        curves = curve_table(problem, Draws(start[None]), np.random.default_rng(0))
-        tables = {"residuals": residual_table(problem, evaluation), "curves": curves}
+        tables = compare(problem, evaluation, Draws(start[None]), np.random.default_rng(0))
+        arrays = fitted_sizes(job.parts, problem, start)
     figures = {
         "points": problem.points,
         "rss": sum_of_squares(problem, evaluation),
@@ -57,4 +59,4 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
     }
     sound = not any(finding.doubt for finding in findings)
     words = "The study can be used." if sound else "The study was read, but cannot be solved."
-    return job.finish([words], findings, figures, tables, {})
+    return job.finish([words], findings, figures, tables, arrays)

@@ -1,5 +1,6 @@
 """The model beside the data, as tables and in words."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,65 +8,84 @@ import numpy as np
 import pandas as pd
 
 from debjax.inference.findings import Finding, listed
+from debjax.inference.grid_check import GridCheck
+from debjax.inference.histograms import Histograms
+from debjax.inference.observation import Observation
 from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.residuals import standardised
 from debjax.inference.uncertainty import Uncertainty, quantiles
 from debjax.inference.unknowns import Vector
 from debjax.study.parts import Parts
+from debjax.workflows.sizes import span
 
 INTERVAL = (0.025, 0.975)
 _CURVE_POINTS = 300
+_PREDICTIVE = ("predictive_lower", "predictive_upper")
 
 
-def residual_table(problem: Problem, evaluation: Evaluation) -> pd.DataFrame:
-    """A row for each measurement."""
-    series = zip(problem.observations, standardised(problem, evaluation), strict=True)
-    tables = [
-        pd.DataFrame(
-            {
-                "series": observation.name,
-                "time": observation.times,
-                "observed": observation.values,
-                "predicted": evaluation.predicted[i],
-                "sd": evaluation.sd[i],
-                "standardised": residuals,
-            }
-        )
-        for i, (observation, residuals) in enumerate(series)
+def compare(
+    problem: Problem, evaluation: Evaluation, uncertainty: Uncertainty, rng: np.random.Generator
+) -> dict[str, pd.DataFrame]:
+    """The tables `residuals` and `curves` of plain series, and `histograms` of the others."""
+    grids = [
+        o.moments if isinstance(o, Histograms) else span(problem, o.experiment, _CURVE_POINTS)
+        for o in problem.observations
     ]
-    return pd.concat(tables, ignore_index=True)
-
-
-def curve_table(
-    problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator
-) -> pd.DataFrame:
-    """Each series' curve on a fine grid, with 95% bands for it and for new measurements."""
-    grids = []
-    for observation in problem.observations:
-        fellows = [
-            o.times[-1] for o in problem.observations if o.experiment == observation.experiment
-        ]
-        t0 = float(problem.experiments[observation.experiment].t0)
-        grids.append(np.linspace(t0, max(fellows), _CURVE_POINTS))
-    (centres, central_sds), (curves, sds) = uncertainty.push(_curves, problem, rng, grids)
-    tables = []
+    centres, draws = uncertainty.push(_curves, problem, rng, grids)
+    residuals, tables = standardised(problem, evaluation), defaultdict(list)
     for i, observation in enumerate(problem.observations):
-        columns = {"series": observation.name, "time": grids[i], "centre": centres[i]}
-        if len(curves[i]) > 1:
-            states = problem.experiments[observation.experiment].model.states()
-            state = states.get(observation.observes.text)
-            if observation.noise.relative or (state and state.positive):
-                curves[i] = uncertainty.above_zero(centres[i], curves[i])
-            sds[i] = uncertainty.above_zero(central_sds[i], sds[i])
-            repeats = [np.repeat(draws[i], 4, axis=0) for draws in (curves, sds)]
-            # One error for all times of a draw keeps the band's edges smooth.
-            shares = (rng.permutation(len(repeats[0])) + 0.5) / len(repeats[0])
-            measured = observation.noise.quantile(shares[:, None], *repeats)
-            edges = *quantiles(curves[i], INTERVAL), *quantiles(measured, INTERVAL)
-            names = "lower", "upper", "predictive_lower", "predictive_upper"
-            columns |= dict(zip(names, edges, strict=True))
-        tables.append(pd.DataFrame(columns))
-    return pd.concat(tables, ignore_index=True)
+        state = problem.experiments[0].model.states().get(observation.observes.text)
+        curves, sds = draws[0][i], uncertainty.above_zero(centres[1][i], draws[1][i])
+        if (
+            isinstance(observation, Histograms)
+            or observation.noise.relative
+            or (state and state.positive)
+        ):
+            curves = uncertainty.above_zero(centres[0][i], curves)
+        points = {
+            "series": observation.name,
+            "time": observation.times,
+            "observed": observation.values,
+            "predicted": evaluation.predicted[i],
+            "sd": evaluation.sd[i],
+            "standardised": residuals[i],
+        }
+        if isinstance(observation, Histograms):
+            tables["histograms"].append(points | _bins(observation, curves, sds, rng))
+            continue
+        curve = {"series": observation.name, "time": grids[i], "centre": centres[0][i]}
+        tables["residuals"].append(points)
+        tables["curves"].append(curve | _bands(observation, curves, sds, rng))
+    return {k: pd.concat(map(pd.DataFrame, v), ignore_index=True) for k, v in tables.items()}
+
+
+def _bands(
+    observation: Observation, curves: np.ndarray, sds: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """95% bands for the curve and for new measurements, if there are draws to make them of."""
+    if len(curves) == 1:
+        return {}
+    repeats = [np.repeat(draws, 4, axis=0) for draws in (curves, sds)]
+    # One error for all times of a draw keeps the band's edges smooth.
+    shares = (rng.permutation(len(repeats[0])) + 0.5) / len(repeats[0])
+    measured = observation.noise.quantile(shares[:, None], *repeats)
+    edges = *quantiles(curves, INTERVAL), *quantiles(measured, INTERVAL)
+    return dict(zip(("lower", "upper", *_PREDICTIVE), edges, strict=True))
+
+
+def _bins(
+    histograms: Histograms, predicted: np.ndarray, sds: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Each bin's edges and density, and a 95% band for new measurements if there are draws."""
+    lower, upper = np.maximum(histograms.lower, histograms.instrument.threshold), histograms.upper
+    totals = np.asarray(histograms.sums(histograms.to_amounts(histograms.values)))
+    factor = histograms.to_amounts(1 / totals) / (upper - lower)
+    columns = {"lower": lower, "upper": upper, "density": histograms.values * factor}
+    columns["to_density"] = factor
+    if len(predicted) > 1:
+        edges = quantiles(histograms.draw(rng, predicted, sds), INTERVAL)
+        columns |= dict(zip(_PREDICTIVE, edges, strict=True))
+    return columns
 
 
 def _curves(problem: Problem, vector: Vector, grids: Sequence[Any]) -> Any:
@@ -78,6 +98,7 @@ def verdict(
     findings: Sequence[Finding],
     evaluation: Evaluation,
     estimates: pd.DataFrame,
+    grid: GridCheck | None,
 ) -> list[str]:
     """A fit or a posterior in a few sentences, of which the first says whether to trust it."""
     headline = success
@@ -96,9 +117,13 @@ def verdict(
         sentences.append(f"Known to within about 30%: {listed(sharp)}.")
     if loose := [name for name in biological["name"] if name not in sharp]:
         sentences.append(f"Less sure than 30%: {listed(loose)}.")
+    if grid is not None:
+        sentences.append(grid.sentence())
     if parts.defaults:
+        names = list(parts.defaults)
+        names = names if len(names) <= 12 else [*names[:8], f"{len(names) - 8} more"]
         sentences.append(
-            f"The study does not give {listed(list(parts.defaults))}, so the model's defaults were "
+            f"The study does not give {listed(names)}, so the model's defaults were "
             "used. They are listed at the end."
         )
     return sentences
@@ -107,9 +132,7 @@ def verdict(
 def _how_close(problem: Problem, evaluation: Evaluation) -> str:
     shares = []
     for observation, predicted in zip(problem.observations, evaluation.predicted, strict=True):
-        missed = np.var(observation.noise.residual(observation.values, observation.values.mean()))
-        if missed > 0:
-            left = np.mean(observation.noise.residual(observation.values, predicted) ** 2) / missed
+        if np.isfinite(left := observation.unexplained(np.asarray(predicted))):
             shares.append(f"{max(1 - left, 0):.0%} in {observation.name}")
     explained = (
         f" It accounts for this much of their variation: {listed(shares)}." if shares else ""

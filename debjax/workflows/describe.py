@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from debjax.models.catalogue import CATALOGUE
-from debjax.models.protocol import describe_outputs
+from debjax.models.protocol import State, describe_outputs
 from debjax.report.formats import strict
 from debjax.study.units import fill, model_units
 from debjax.study.user_models import check_model, find_model
@@ -29,6 +29,10 @@ def describe_model(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
     def label(item: Any) -> dict[str, str]:
         return {"unit": fill(item.unit, units), "meaning": item.meaning}
 
+    def start(state: State) -> Any:
+        low, high = np.min(state.initial), np.max(state.initial)
+        return f"{low:.4g} to {high:.4g}" if low < high else low
+
     def option(value: Any) -> Any:
         plain = isinstance(value, int | float | str | list)
         return value if plain else None if value is dataclasses.MISSING else str(value)
@@ -42,7 +46,7 @@ def describe_model(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
             "parameters": {
                 k: {"default": p.value, **label(p)} for k, p in model.parameters().items()
             },
-            "states": {k: {"start": np.asarray(s.initial), **label(s)} for k, s in states.items()},
+            "states": {k: {"start": start(s), **label(s)} for k, s in states.items()},
             "outputs": {k: label(o) for k, o in describe_outputs(model).items()},
         }
     )

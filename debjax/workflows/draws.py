@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from debjax.inference.histograms import Histograms
 from debjax.inference.problem import Evaluation, Problem, evaluate_all
 from debjax.inference.sampling.posterior import Posterior
 
@@ -27,17 +28,27 @@ def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
     def by_name(names: list[str], rows: np.ndarray) -> xr.Dataset:
         return _group({name: (_DRAW, rows[..., i]) for i, name in enumerate(names)})
 
-    def by_series(arrays: list[Any], leading: tuple[str, ...] = _DRAW) -> xr.Dataset:
+    def by_series(
+        arrays: list[Any], leading: tuple[str, ...] = _DRAW, whole: bool = False
+    ) -> xr.Dataset:
+        """If `whole`, a histogram has one value, since its bins are not independent."""
         series = list(zip(problem.observations, arrays, strict=True))
-        group = _group({o.name: ((*leading, f"{o.name}.point"), rows) for o, rows in series})
-        return group.assign_coords(
-            {f"{o.name}.time": (f"{o.name}.point", o.times) for o, _ in series}
-        )
+        variables, coords = {}, {}
+        for o, rows in series:
+            along = {"time": o.times}
+            if isinstance(o, Histograms):
+                along = (
+                    {"time": o.moments} if whole else along | {"lower": o.lower, "upper": o.upper}
+                )
+            dim = f"{o.name}.{'histogram' if whole and isinstance(o, Histograms) else 'point'}"
+            variables[o.name] = (*leading, dim), rows
+            coords |= {f"{o.name}.{key}": (dim, values) for key, values in along.items()}
+        return _group(variables).assign_coords(coords)
 
     groups = {
         "posterior": by_name(sampled.names, sampled.values),
         "sample_stats": _group({k: (_DRAW, v) for k, v in sampled.transitions._asdict().items()}),
-        "log_likelihood": by_series(sampled.evaluations.log_likelihood),
+        "log_likelihood": by_series(sampled.evaluations.log_likelihood, whole=True),
         "log_prior": by_name(unknowns.names, log_prior.reshape(shape)),
         "posterior_predictive": by_series(_measured(problem, sampled.evaluations, rng)),
         "prior": by_name(unknowns.names, np.asarray(unknowns.natural(prior))[None]),
@@ -49,7 +60,7 @@ def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
 
 def _measured(problem: Problem, evaluations: Evaluation, rng: np.random.Generator) -> list[Any]:
     series: Any = zip(problem.observations, evaluations.predicted, evaluations.sd, strict=True)
-    return [observation.noise.draw(rng, centre, sd) for observation, centre, sd in series]
+    return [observation.draw(rng, centre, sd) for observation, centre, sd in series]
 
 
 def _group(variables: Mapping[str, Any]) -> xr.Dataset:

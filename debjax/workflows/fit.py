@@ -1,5 +1,7 @@
 """The best fit of a study."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,10 +14,11 @@ from debjax.inference.uncertainty import Linearised
 from debjax.report.result import Result
 from debjax.study.parts import Parts
 from debjax.study.study import Study
-from debjax.workflows.comparison import curve_table, residual_table, verdict
+from debjax.workflows.comparison import compare, verdict
 from debjax.workflows.display import progress_display
 from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
 from debjax.workflows.job import Job, Location, open_parts, whole_number
+from debjax.workflows.sizes import fitted_sizes
 
 _NORMAL_95 = 1.959964
 # A linear interval that reaches this many e-folds says only that the quantity is open.
@@ -61,8 +64,7 @@ def _finish(job: Job, best: BestFit) -> Result:
     tables = {
         "estimates": estimates,
         "correlations": correlations,
-        "residuals": residual_table(problem, best.evaluation),
-        "curves": curve_table(problem, uncertainty, np.random.default_rng(job.seed)),
+        **compare(problem, best.evaluation, uncertainty, np.random.default_rng(job.seed)),
         "starts": ends.assign(log_density=optima.log_densities),
     }
     figures = {
@@ -73,6 +75,7 @@ def _finish(job: Job, best: BestFit) -> Result:
         "log_likelihood": sum(terms.sum() for terms in best.evaluation.log_likelihood),
         "starts": {"total": len(ends), "at_best": optima.at_best, "failed": optima.failed},
         "tolerance": problem.integrator.tolerance,
+        **({"grid_check": dataclasses.asdict(best.grid)} if best.grid else {}),
     }
     stored = xr.Dataset(
         {
@@ -83,8 +86,9 @@ def _finish(job: Job, best: BestFit) -> Result:
         coords={"parameter": names, "other": names},
     )
     success = f"A best fit was found, by {optima.at_best} of {len(ends)} starts."
-    words = verdict(job.parts, success, best.findings, best.evaluation, estimates)
-    return job.finish(words, best.findings, figures, tables, {"fit": xr.DataTree(stored)})
+    words = verdict(job.parts, success, best.findings, best.evaluation, estimates, best.grid)
+    arrays = {"fit": xr.DataTree(stored), **fitted_sizes(job.parts, problem, best.vector)}
+    return job.finish(words, best.findings, figures, tables, arrays)
 
 
 def _intervals(parts: Parts, uncertainty: Linearised) -> dict[str, np.ndarray]:

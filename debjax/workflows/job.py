@@ -19,14 +19,16 @@ from debjax.report.result import FORMAT, REPORT, Result
 from debjax.study.formulas import Formula
 from debjax.study.parts import Parts
 from debjax.study.snapshot import snapshot
+from debjax.study.starts import Spread
 from debjax.study.study import Study, parts_of, study_of
 from debjax.study.values import Scheduled
 
 type Location = str | os.PathLike[str]
 
 _PACKAGES = ("debjax", "jax", "diffrax", "equinox", "optax", "optimistix", "numpyro", "arviz")
-_TABLES = ("estimates", "correlations", "residuals", "curves", "starts", "trajectory")
-_RESULT_FILES = (SUMMARY, REPORT, "fit.nc", "posterior.nc", *(f"{name}.csv" for name in _TABLES))
+_TABLES = ("estimates", "correlations", "residuals", "curves", "histograms", "starts", "trajectory")
+_ARRAYS = ("fit", "posterior", "distributions")
+_RESULT_FILES = (SUMMARY, REPORT, *(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES))
 _COSTLY = ("fit", "sample", "demo")
 
 
@@ -113,6 +115,9 @@ def _inputs(parts: Parts) -> dict[str, Any]:
                 fixed[setting.name] = f"{number:.10g}"
             case Formula(text):
                 fixed[setting.name] = text
+            case Spread(values, edges):
+                bins = f"{values.sum():.10g} in {len(values)} bins"
+                fixed[setting.name] = str(values.tolist()) if edges is None else bins
             case Scheduled() as scheduled:
                 ((kind, points),) = scheduled.table().items()
                 shown = str(points) if len(points) <= 8 else f"at {len(points)} times"

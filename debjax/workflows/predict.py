@@ -3,28 +3,28 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from debjax.errors import InputError, require_known
 from debjax.inference.findings import Finding, listed
-from debjax.inference.problem import Problem, map_vectors
+from debjax.inference.problem import Problem
 from debjax.inference.uncertainty import Draws, Linearised, Uncertainty, quantiles
 from debjax.inference.unknowns import Vector
 from debjax.models.protocol import describe_outputs
-from debjax.numerics.integrator import TIGHTEST_TOLERANCE, Integrator
+from debjax.numerics.distribution import Distribution
 from debjax.numerics.status import Status
 from debjax.report.result import Result
-from debjax.simulation.solve import SIMULATION_TOLERANCE, Trajectory, checked_times
+from debjax.simulation.solve import checked_times
 from debjax.study.parts import Parts
 from debjax.study.study import parts_of
 from debjax.workflows.comparison import INTERVAL
 from debjax.workflows.job import Job
+from debjax.workflows.settling import GRID_AGREEMENT, settle
+from debjax.workflows.sizes import model_sizes
 
 _DEFAULT_POINTS = 201
-# A run is repeated at a tighter tolerance until no state moves by more than the first share.
-_AGREEMENT, _DISAGREEMENT = 1e-3, 1e-2
+_MOST_DENSITIES = 5_000_000
 
 
 def predict(job: Job, fitted: Result | None, times: Any, experiment: str | None) -> Result:
@@ -38,37 +38,44 @@ def predict(job: Job, fitted: Result | None, times: Any, experiment: str | None)
     times = _times(parts, index, times)
     uncertainty = _uncertainty(parts, fitted)
 
-    problem, central, solver_findings = _settle(parts, uncertainty.centre, index, times, fitted)
-    findings += solver_findings
+    settled = settle(parts, uncertainty.centre, index, times, fitted is not None)
+    problem, central = settled.problem, settled.run
+    findings += settled.findings
     status, outputs, bands = Status(int(central.status)), central.outputs, {}
-    order = list(describe_outputs(parts.reading.model))
+    order = [k for k in describe_outputs(parts.reading.model) if k not in central.distributions]
+    arrays = {} if status else model_sizes(parts, times, central.distributions)
     if fitted is not None and not status and len(problem.unknowns):
         rng = np.random.default_rng(job.seed)
         outputs, draws = uncertainty.push(_outputs, problem, rng, index, times)
         for name in (name for name, s in parts.reading.model.states().items() if s.positive):
             draws[name] = uncertainty.above_zero(outputs[name], draws[name])
-        edges = {name: quantiles(draws[name], INTERVAL) for name in order}
-        bands = {name: {"lower": lower, "upper": upper} for name, (lower, upper) in edges.items()}
+        ends = {name: quantiles(draws[name], INTERVAL) for name in order}
+        bands = {name: {"lower": lower, "upper": upper} for name, (lower, upper) in ends.items()}
         findings += _band_findings(fitted, np.isnan(draws[order[0]][:, 0]))
 
     columns: dict[str, Any] = {"t": times}
     for name in order:
         columns[name] = outputs[name]
         columns |= {f"{name}.{end}": edge for end, edge in bands.get(name, {}).items()}
+    densities = {name: central.outputs[name] for name in central.distributions}
+    edges = {name: n.grid.edges[0] for name, n in central.distributions.items()}
     figures = {
         "t": times,
-        "outputs": {name: outputs[name] for name in order},
+        "outputs": {name: outputs[name] for name in order} | densities,
+        **({"edges": edges} if edges else {}),
+        **({"grid_check": {"changes": settled.grid_changes}} if settled.grid_changes else {}),
         **({"bands": bands} if bands else {}),
         "status": status.name.lower(),
         "experiment": names[index],
         "states": list(parts.reading.model.states()),
-        "labels": {name: dataclasses.asdict(parts.model_labels[name]) for name in order},
+        "labels": {name: dataclasses.asdict(parts.model_labels[name]) for name in (*order, *edges)},
         "tolerance": problem.integrator.tolerance,
     }
     words = _verdict(fitted, bool(bands), any(finding.doubt for finding in findings))
+    words += _grid_verdict(settled.grid_changes, list(parts.reading.model.states()))
     if parts.draft.changes:
         words.append(f"This run sets {listed(parts.draft.changes)}, as listed at the end.")
-    return job.finish(words, findings, figures, {"trajectory": pd.DataFrame(columns)}, {})
+    return job.finish(words, findings, figures, {"trajectory": pd.DataFrame(columns)}, arrays)
 
 
 def _times(parts: Parts, index: int, times: Any) -> np.ndarray:
@@ -79,7 +86,14 @@ def _times(parts: Parts, index: int, times: Any) -> np.ndarray:
         times = np.linspace(
             t0, end if end > t0 else t0 + parts.reading.model.duration, _DEFAULT_POINTS
         )
-    return checked_times(times, t0)
+    times, outputs = checked_times(times, t0), describe_outputs(parts.reading.model).values()
+    cells = sum(o.value.counts.size for o in outputs if isinstance(o.value, Distribution))
+    if len(times) * cells > _MOST_DENSITIES:
+        raise InputError(
+            f"{len(times)} times of {cells} cells are too many to keep. Ask for at most "
+            f"{_MOST_DENSITIES // cells} times."
+        )
+    return times
 
 
 def _uncertainty(parts: Parts, fitted: Result | None) -> Uncertainty:
@@ -105,54 +119,9 @@ def _uncertainty(parts: Parts, fitted: Result | None) -> Uncertainty:
     return Linearised(np.array([u.to_vector(x) for u, x in estimates]), stored["covariance"].values)
 
 
-def _settle(
-    parts: Parts, vector: np.ndarray, index: int, times: np.ndarray, fitted: Result | None
-) -> tuple[Problem, Trajectory, list[Finding]]:
-    """Tighten the tolerance, unless the study sets one, until a tighter one changes nothing."""
-    problem, states = parts.problem, parts.reading.model.states()
-    chosen = "tolerance" in parts.reading.keys.solver
-    tolerance = float(problem.integrator.tolerance) if chosen or fitted else SIMULATION_TOLERANCE
-
-    def attempt(integrator: Integrator) -> Trajectory:
-        solved = map_vectors(
-            Problem.trajectory, problem.with_integrator(integrator), vector[None], index, times
-        )
-        return jax.tree.map(lambda rows: rows[0], solved)
-
-    def cramped(result: Trajectory, limit: int) -> bool:
-        return bool(result.status == Status.STEP_LIMIT)
-
-    while True:
-        roomy, exact = problem.integrator.at(tolerance / 30).with_room(attempt, cramped)
-        problem = problem.with_integrator(roomy.at(tolerance))
-        result = attempt(problem.integrator)
-        if result.status:
-            message = (
-                f"The run failed, so there are no values: {Status(int(result.status)).reason}."
-            )
-            return problem, result, [Finding(message, doubt=True)]
-        error = 0.0
-        for name, state in states.items():
-            size = np.abs(exact.outputs[name]) + (1e-300 if state.positive else state.scale)
-            error = np.maximum(
-                error, np.max(np.abs(result.outputs[name] - exact.outputs[name]) / size)
-            )
-        if error <= _AGREEMENT or chosen or exact.status or tolerance <= 1e3 * TIGHTEST_TOLERANCE:
-            break
-        tolerance /= 30
-    if error <= _DISAGREEMENT:
-        return problem, result, []
-    outcome = "could not be finished" if exact.status else f"differs by {error:.0%}"
-    message = (
-        f"A run at a tighter tolerance than {tolerance:g} {outcome}, so these values may be wrong. "
-        f"{'Leave out the tolerance, or ask' if chosen else 'The run may be chaotic. Ask'} for a "
-        "shorter time."
-    )
-    return problem, result, [Finding(message, doubt=True)]
-
-
 def _outputs(problem: Problem, vector: Vector, index: int, times: Any) -> Any:
-    return problem.trajectory(vector, index, times).outputs
+    run = problem.trajectory(vector, index, times)
+    return {name: values for name, values in run.outputs.items() if name not in run.distributions}
 
 
 def _band_findings(fitted: Result, failed: np.ndarray) -> list[Finding]:
@@ -168,6 +137,16 @@ def _band_findings(fitted: Result, failed: np.ndarray) -> list[Finding]:
         message = f"{failed.sum()} of {len(failed)} draws could not be solved, and are left out."
         findings.append(Finding(message, doubt=bool(failed.mean() > 0.02)))
     return findings
+
+
+def _grid_verdict(changes: dict[str, float], states: list[str]) -> list[str]:
+    if not changes or not np.isfinite(most := np.max([changes[name] for name in states])):
+        return []
+    words = [f"A grid of twice as many cells changes no state by more than {most:.2%}."]
+    rough = [f"{k} ({v:.0%})" for k, v in changes.items() if v > GRID_AGREEMENT and k not in states]
+    if rough:
+        words.append(f"At some times it changes {listed(rough)}, so these need more cells.")
+    return words
 
 
 def _verdict(fitted: Result | None, banded: bool, doubt: bool) -> list[str]:

@@ -19,11 +19,12 @@ from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.uncertainty import Draws
 from debjax.report.result import Result
 from debjax.study.study import Study
-from debjax.workflows.comparison import INTERVAL, curve_table, residual_table, verdict
+from debjax.workflows.comparison import INTERVAL, compare, verdict
 from debjax.workflows.display import progress_display
 from debjax.workflows.draws import posterior_tree
 from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
 from debjax.workflows.job import Job, Location, open_parts, whole_number
+from debjax.workflows.sizes import fitted_sizes
 
 CHECKPOINT = "checkpoint.npz"
 
@@ -124,8 +125,7 @@ def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisa
     tables = {
         "estimates": estimates,
         "correlations": correlation_table(problem.unknowns.names, np.atleast_2d(np.cov(vectors.T))),
-        "residuals": residual_table(problem, sampled.best),
-        "curves": curve_table(problem, Draws(vectors), rng),
+        **compare(problem, sampled.best, Draws(vectors), rng),
     }
     figures = {
         **estimate_summary(estimates),
@@ -136,13 +136,15 @@ def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisa
         "failed_solves": sampled.transitions.failed_solves.sum(),
         "jump_acceptance": sampled.jump_acceptance if settings.jumps else None,
         "tolerance_check": dataclasses.asdict(sampled.tolerance),
+        **({"grid_check": dataclasses.asdict(sampled.grid)} if sampled.grid else {}),
         "resumed": sampled.resumed,
         "settings": dataclasses.asdict(settings),
     }
     success = "The chains agree, and the posterior passes its checks."
-    words = verdict(job.parts, success, sampled.findings, sampled.best, estimates)
+    words = verdict(job.parts, success, sampled.findings, sampled.best, estimates, sampled.grid)
     if appraise is not None:
         sentence, more = appraise(estimates)
         words.insert(1, sentence)
         figures |= more
-    return job.finish(words, sampled.findings, figures, tables, {"posterior": tree})
+    arrays = {"posterior": tree, **fitted_sizes(job.parts, problem, Draws(vectors).centre)}
+    return job.finish(words, sampled.findings, figures, tables, arrays)

@@ -14,6 +14,10 @@ from debjax.errors import InputError
 from debjax.files import write_atomically
 from debjax.inference.experiment import INITIAL
 from debjax.inference.noise import NOISES
+from debjax.models.protocol import distribution_names
+from debjax.numerics.distribution import Distribution
+from debjax.numerics.grid import Grid
+from debjax.report.result import Result
 from debjax.study.changes import changed
 from debjax.study.parts import Parts
 from debjax.study.schema import FORMAT
@@ -21,41 +25,86 @@ from debjax.study.study import model_draft
 from debjax.workflows.job import Job
 from debjax.workflows.predict import predict
 
-STUDY, DATA = "study.toml", "synthetic.csv"
+STUDY, DATA, SIZES = "study.toml", "synthetic.csv", "synthetic-sizes.csv"
 _POINTS, _RELATIVE_NOISE = 41, 0.05
+_HISTOGRAMS, _BINS, _COUNTED = 8, 30, 2000
 
 
 def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int) -> list[Path]:
-    """Write the two files for `model`, with `values` as the truth. Nothing is overwritten."""
-    paths = [folder / DATA, folder / STUDY]
+    """Write the data and then the study for `model`, with `values` as the truth.
+
+    Nothing is overwritten.
+    """
+    parts = changed(model_draft(model), values)
+    sizes = distribution_names(parts.reading.model)[:1] if parts.problem.has_grid else []
+    paths = [folder / name for name in (DATA, *[SIZES] * len(sizes), STUDY)]
     for path in paths:
         if path.exists():
             raise InputError(f"{path} exists already. Choose another folder.")
-    parts = changed(model_draft(model), values)
     truth = {name: float(value) for name, value in parts.defaults.items()}
     for setting in parts.reading.settings:
         if not isinstance(setting.value, float):
             raise InputError(f"init takes a number for {setting.name}. Edit the study for more.")
         truth[setting.name] = setting.value
-    data, noises = _synthetic_data(parts, seed)
-    text = _study_text(parts, folder, truth, noises)
+    job, t0 = Job("init", parts, seed, None), float(parts.problem.experiments[0].t0)
+    run = predict(job, None, t0 + np.linspace(0, parts.reading.model.duration / 2, _POINTS), None)
+    if run.in_doubt:
+        raise InputError(f"No data can be made at these values. {run.warnings[0]}")
+    rng = np.random.default_rng(job.seed)
+    data, noises = _synthetic_data(parts, run, rng)
+    heading = f"# Synthetic data, made by debjax init with the seed {seed}.\n"
+    texts = [
+        heading + table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+        for table in (data, *(_synthetic_histograms(run, name, rng) for name in sizes))
+    ]
+    texts.append(_study_text(parts, folder, truth, noises) + "".join(map(_histogram_text, sizes)))
     folder.mkdir(parents=True, exist_ok=True)
-    table = f"# Synthetic data, made by debjax init with the seed {seed}.\n"
-    table += data.to_csv(index=False, float_format="%.6g", lineterminator="\n")
-    for path, content in zip(paths, (table, text), strict=True):
-        write_atomically(path, content.encode())
+    for path, text in zip(paths, texts, strict=True):
+        write_atomically(path, text.encode())
     return paths
 
 
-def _synthetic_data(parts: Parts, seed: int) -> tuple[pd.DataFrame, dict[str, tuple[str, float]]]:
+def _synthetic_histograms(run: Result, name: str, rng: np.random.Generator) -> pd.DataFrame:
+    """Counts of the distribution `name` at a few times, in even bins over most of its sizes."""
+    grid, rows = (
+        Grid(run.summary["edges"][name]),
+        np.linspace(1, _POINTS - 1, _HISTOGRAMS).astype(int),
+    )
+    chosen = {run.t[i]: Distribution(grid, run.outputs[name][i] * grid.widths) for i in rows}
+    chosen = {time: n for time, n in chosen.items() if n.total > 1e-100}
+    if not chosen:
+        raise InputError("No histograms can be made at these values, since there is nobody.")
+    below = np.mean([np.cumsum(n.counts / n.total) for n in chosen.values()], axis=0)
+    first, last = np.searchsorted(below, [0.001, 0.999])
+    edges = np.linspace(grid.edges[first], grid.edges[last + 1], _BINS + 1)
+    tables = []
+    for time, n in chosen.items():
+        amounts = np.asarray(n.within(edges[:-1], edges[1:])) + 1e-300
+        counts = rng.multinomial(_COUNTED, amounts / amounts.sum())
+        tables.append({"time": time, "lower": edges[:-1], "upper": edges[1:], "count": counts})
+    return pd.concat(map(pd.DataFrame, tables))
+
+
+def _histogram_text(name: str) -> str:
+    return f"""
+[[series]]
+file = "{SIZES}"
+time = "time"
+bins = ["lower", "upper"]  # the columns of each bin's edges
+value = "count"
+observes = "{name}"  # a distribution
+noise = "multinomial"  # dirichlet-multinomial, if samples differ by more than counting explains
+# size = "0.2 * edge"  # the model's size at an edge, if the bins are in another unit
+# threshold = 0.05  # nothing is seen below this edge
+"""
+
+
+def _synthetic_data(
+    parts: Parts, run: Result, rng: np.random.Generator
+) -> tuple[pd.DataFrame, dict[str, tuple[str, float]]]:
     """Measurements of each state that is not hidden, and each one's noise model and scale."""
-    model, job = parts.reading.model, Job("init", parts, seed, None)
-    t0 = float(parts.problem.experiments[0].t0)
-    run = predict(job, None, t0 + np.linspace(0, model.duration / 2, _POINTS), None)
-    if run.in_doubt:
-        raise InputError(f"No data can be made at these values. {run.warnings[0]}")
-    rng, data, noises = np.random.default_rng(job.seed), {"time": run.t}, {}
-    for name in (name for name, state in model.states().items() if not state.hidden):
+    data, noises = {"time": run.t}, {}
+    for name in (name for name, state in parts.reading.model.states().items() if not state.hidden):
         values = run.outputs[name]
         largest = float(np.abs(values).max()) or 1.0
         relative = values.min() > 1e-4 * largest
@@ -111,7 +160,9 @@ def _study_text(
     ]
     lines += [f"t = {t0:.10g}" for t0 in parts.reading.starts.values() if t0]
     lines += [
-        f"{k} = {truth[INITIAL + k]:.10g}  # {described(k)}".rstrip("# ") for k in model.states()
+        f"{k} = {truth[INITIAL + k]:.10g}  # {described(k)}".rstrip("# ")
+        for k in model.states()
+        if INITIAL + k in truth
     ]
     lines += ["\n[units]", "# Labels for the report. Nothing is converted."]
     lines += [f"{name} = {json.dumps(unit)}" for name, unit in parts.units.items()]

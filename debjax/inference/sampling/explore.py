@@ -10,13 +10,15 @@ from debjax.inference.curvature import Matrix, curvature
 from debjax.inference.parallel import in_parallel
 from debjax.inference.progress import Progress
 from debjax.inference.sampling.convergence import convergence
-from debjax.inference.sampling.metropolis import ALTERNATING, Moves, Path, metropolis
+from debjax.inference.sampling.metropolis import Moves, Path, alternating, metropolis
 from debjax.inference.sampling.mixture import fit_mixture, uniform_mixture
 from debjax.inference.sampling.peaks import label_peaks, within_peaks
 from debjax.inference.sampling.target import Target
 from debjax.inference.sampling.tolerance import loosest_tolerance
 from debjax.inference.search import Optima
 
+# Steps in a compiled call, and so between two NUTS draws. On a grid, each is costly.
+_BLOCK, _BLOCK_ON_A_GRID = 100, 20
 _ROUNDS = 20
 _WALKING_ROUNDS = 4  # before any jump is tried
 _AMPLE_ESS = 400  # ends the rounds early
@@ -61,13 +63,15 @@ def explore(
     peaks, covariance = _distinct_optima(target, optima)
     points = np.resize(peaks, (max(len(peaks), _FEWEST_WALKERS), size))
     parts = min(2 + size, 16) + len(peaks) - 1
-    blocks = int(np.clip(size**2 // 10, 2, 30))
+    blocks, jumping = int(np.clip(size**2 // 10, 2, 30)), alternating(_BLOCK)
+    if target.problem.has_grid:
+        blocks, jumping = max(2 * blocks, 10), alternating(_BLOCK_ON_A_GRID)
     mixture, reach, draws = uniform_mixture(covariance, parts), 1.0 / np.sqrt(size), points
     paths: list[np.ndarray] = []
 
     for round_ in range(_ROUNDS):
         fitted = round_ >= _WALKING_ROUNDS
-        moves = Moves(mixture, np.asarray(reach), ALTERNATING & fitted, np.asarray(_POWER))
+        moves = Moves(mixture, np.asarray(reach), jumping & fitted, np.asarray(_POWER))
         walks = _walk(target, points, rng, moves, blocks)
         paths.append(np.asarray(walks.points))
         points = paths[-1][:, -1]
@@ -93,7 +97,7 @@ def explore(
         progress("Exploring", 1 if last else (round_ + 1) / _ROUNDS, "")
         if last:
             break
-    moves = Moves(mixture, np.asarray(reach), ALTERNATING, np.asarray(1.0))
+    moves = Moves(mixture, np.asarray(reach), jumping, np.asarray(1.0))
     return Exploration(target, draws, peaks, covariance, moves)
 
 

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 from debjax.inference.sampling.mixture import Mixture
 from debjax.inference.sampling.target import Key, Point, Target
 
-BLOCK = 100
-"""Steps in one compiled call."""
 
-ALTERNATING = np.arange(BLOCK) % 2 == 1
+def alternating(steps: int) -> Bool[np.ndarray, " steps"]:
+    """Strides and jumps in turn, for one compiled call."""
+    return np.arange(steps) % 2 == 1
 
 
 class Moves(NamedTuple):

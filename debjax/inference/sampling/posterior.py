@@ -8,12 +8,12 @@ from jaxtyping import Float
 
 from debjax.inference.determinacy import check_priors
 from debjax.inference.findings import Finding, listed
-from debjax.inference.problem import Evaluation, Problem, evaluate_all
+from debjax.inference.grid_check import GridCheck, check_grid_over_draws
+from debjax.inference.problem import Evaluation, Problem, evaluate_all, take
 from debjax.inference.progress import Progress
 from debjax.inference.quantities import Quantity, natural_draws
 from debjax.inference.residuals import check_residuals
 from debjax.inference.sampling.convergence import LARGEST_R_HAT, convergence
-from debjax.inference.sampling.metropolis import BLOCK
 from debjax.inference.sampling.nuts import WARM_UP, Transition
 from debjax.inference.sampling.peaks import label_peaks
 from debjax.inference.sampling.sampler import FEWEST_DRAWS, Settings, kept_vectors, run_sampler
@@ -38,6 +38,7 @@ class Posterior:
         best: the same for the draw of highest density alone.
         jump_acceptance: the share of jumps that were taken.
         tolerance: the check of the solver's error.
+        grid: the check of the grid's error, if there is a grid.
         resumed: whether sampling carried on from a checkpoint.
         findings: the warnings.
     """
@@ -51,6 +52,7 @@ class Posterior:
     best: Evaluation
     jump_acceptance: float
     tolerance: ToleranceCheck
+    grid: GridCheck | None
     resumed: bool
     findings: list[Finding]
 
@@ -71,14 +73,16 @@ def posterior(
     values = natural_draws(problem, vectors, quantities)
     transitions = jax.tree.map(lambda column: column[:, WARM_UP:], state.transitions)
     evaluations = evaluate_all(problem, flat)
-    best = jax.tree.map(lambda rows: rows[np.argmax(evaluations.log_density)], evaluations)
+    best = take(evaluations, np.argmax(evaluations.log_density))
     tolerance = check_tolerance(problem, flat)
-    solves = transitions.n_steps.sum() + len(flat) * BLOCK * settings.jumps
+    grid = check_grid_over_draws(problem, flat)
+    solves = transitions.n_steps.sum() + len(flat) * len(state.moves.jumping) * settings.jumps
     findings = [
         *_check_convergence(names, values, settings),
         *_check_peaks(problem, vectors, np.asarray(target.box.inside(state.optima))),
         *_check_transitions(transitions, int(solves)),
         *_check_solver(tolerance),
+        *(grid.findings() if grid else ()),
         *check_priors(problem.unknowns, np.ptp(np.quantile(flat, [0.1587, 0.8413], 0), axis=0) / 2),
         *check_residuals(problem, best),
     ]
@@ -93,6 +97,7 @@ def posterior(
         best,
         float(state.jumps_accepted[:, WARM_UP:].mean()),
         tolerance,
+        grid,
         resumed,
         findings,
     )

@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.models.parameters import Scalar, as_float
-from debjax.models.structured.cell_panels import AtNodes, Panels, RunningIntegral
 from debjax.numerics.distribution import Profile, evaluate_profile
+from debjax.numerics.panels import AtNodes, Panels, RunningIntegral
 
 # The tables end where the chance of being undivided, or the distance from size 1, is exp(-this).
 _MOST_HAZARD, _MOST_DEPTH = 30.0, 24.0
@@ -83,25 +83,38 @@ class CellCycle:
         self.a, self.daughters = jnp.maximum(a, _LEAST_SIZE), daughters or Daughters()
         even = np.linspace(0, 1, panels + 1)
 
-        self._logs = Panels(as_float(np.log(_LEAST_SIZE) * even[::-1] ** 3))
+        self._logs = Panels(np.log(_LEAST_SIZE) * even[::-1] ** 3)
         x = jnp.exp(self._logs.nodes)
-        self._time = self._logs.running(x / self.V(x))
-        self._deaths = self._logs.running(x / self.V(x) * evaluate_profile(mu, x))
+        rates = jnp.stack([jnp.ones_like(x), jnp.broadcast_to(evaluate_profile(mu, x), x.shape)])
+        self._clocks = self._logs.running(-rates * x / self.V(x), down=True)
 
-        self._depths = Panels(self._deepest() * even * (1 + 2 * even) / 3)
-        depths = jnp.append(self._depths.nodes, self._depths.edges[-1])
+        self._end = self._deepest()
+        self._depths = Panels(even * (1 + 2 * even) / 3, self._end)
         per_depth = self._hazard_per_depth(self._depths.nodes)
         self._hazard = self._depths.running(per_depth)
-        self._undivided = jnp.exp(-self._hazard.below(depths))
 
-        # The sizes at division, and their chances for a cell born below a. The last takes the rest.
-        self._mothers = self._size_at(depths)
-        chances = self._undivided * jnp.append(per_depth * self._depths.weights, 1.0)
-        self._chances = chances / chances.sum()
-        self._later = jnp.append(jnp.cumsum(self._chances[:0:-1])[::-1], 0.0)
-        self._typical = self._chances @ self._mothers
+        # A row for each size at division: the mother, her daughters, and then their sisters.
         self._fractions, self._shares = self.daughters.fractions()
-        self._newborns = self._mothers[:, None] * self._fractions
+        self._mothers = self._size_at(jnp.append(self._depths.nodes, self._end))
+        parts = jnp.concatenate([jnp.ones(1), self._fractions, 1 - self._fractions])
+        self._own, self._sisters = (
+            slice(i, i + len(self._shares)) for i in (1, 1 + len(self._shares))
+        )
+        self._family = self._mothers[:, None] * parts
+        self._reached = self._reaching(self._family)
+
+        # The chance of each size at division for a cell born below a. The last takes the rest.
+        chances = self._reached[:, 0] * jnp.append(per_depth * self._depths.weights, 1.0)
+        self._chances = chances / chances.sum()
+        self._later = _after(self._chances)
+        # The first size at division that is open to each newborn, and the chance left for it.
+        self._first = jnp.searchsorted(-self._later[:-1], -self._reached, side="right")
+        self._part = self._reached - self._later[self._first]
+
+        # Clocks are set to 0 at a typical division, so that their exponentials cannot overflow.
+        clocks = self._clocks(_log(self._family))
+        self._zero = clocks[:, :, 0] @ self._chances
+        self._time, self._deaths = clocks - self._zero[:, None, None]
         self._k, self._dividing, self.settled = self._balance()
 
     @property
@@ -109,23 +122,18 @@ class CellCycle:
         """The rate at which the number of cells grows."""
         return self._checked(self._k)
 
-    @property
-    def near_k(self) -> Scalar:
-        """A rate a little above `k`, even if that has not settled: a shift for `stable_shape`."""
-        return self._k + 0.02 / (self._dividing @ self._durations())
-
     def V(self, x: Array) -> Array:
         """The growth rate."""
         return jnp.broadcast_to(evaluate_profile(self._V, x), jnp.shape(x))
 
     def G(self, x: ArrayLike) -> Array:
         """The time at which a cell has each size, counted from when it would reach 1."""
-        return -self._time.above(_log(x))
+        return self._clocks(_log(x))[0]
 
     def grown(self, x: ArrayLike, t: ArrayLike) -> Array:
         """The size of a cell a time `t` after it was `x`, up to 1."""
         wanted, nodes = self.G(x) + t, self._logs.nodes
-        size = jnp.exp(jnp.interp(wanted, -self._time.above(nodes), nodes))
+        size = jnp.exp(jnp.interp(wanted, self._clocks(nodes)[0], nodes))
 
         def newton(_: int, size: Array) -> Array:
             return jnp.minimum(size + (wanted - self.G(size)) * self.V(size), 1.0)
@@ -142,21 +150,18 @@ class CellCycle:
 
     def density(self, x: ArrayLike) -> Array:
         """lambda: the stable density of sizes, or its average over time if `V = v x`."""
-        x = as_float(x)
-        born = _each(self._born_below, x) * jnp.exp(-self._discount(self._k, x)) * self.S(x)
-        return self._checked(born / self.V(jnp.clip(x, _LEAST_SIZE, 1.0)) / self._sum(1.0))
+        speed = self.V(jnp.clip(x, _LEAST_SIZE, 1.0))
+        return self._checked(self._flux(as_float(x)) / speed / self._moments()[0])
 
     def phi(self, x: ArrayLike) -> Array:
         """The density of the sizes that are seen to divide. `phi_b` is that of one cell."""
-        x = as_float(x)
-        flux = self.density(x) * self.V(jnp.clip(x, _LEAST_SIZE, 1.0))
-        return self._hazard_per_size(x) * flux * self._sum(1.0)
+        return self._checked(self._hazard_per_size(x) * self._flux(as_float(x)))
 
     def size(self) -> tuple[Scalar, Scalar]:
         """The mean and the standard deviation of the stable density."""
-        number = self._sum(1.0)
-        mean = self._sum(lambda x: x) / number
-        return self._checked(mean), self._checked(_sd(self._sum(lambda x: x**2) / number - mean**2))
+        moments = self._moments()
+        mean, square = moments[1:] / moments[0]
+        return self._checked(mean), self._checked(_sd(square - mean**2))
 
     def division_size(self) -> tuple[Scalar, Scalar]:
         """The mean and the standard deviation of `phi`."""
@@ -165,22 +170,22 @@ class CellCycle:
 
     def generation_time(self) -> GenerationTime:
         """For the cells born at one moment, if none died."""
-        weights, clock = self._dividing[:, None] * self._shares, self.G(self._mothers)
-        born = jnp.stack([self._newborns, self._mothers[:, None] - self._newborns])
-        first, part, reached = self._entry(born)
+        powers = jnp.stack([self._time[:, 0], self._time[:, 0] ** 2])
+        beyond = _after(self._chances * powers)
+        ends, squares = (
+            self._part * powers[:, self._first] + beyond[:, self._first]
+        ) / self._reached
 
-        def expected(each: Array) -> Array:
-            beyond = jnp.append(jnp.cumsum((self._chances * each)[:0:-1])[::-1], 0.0)
-            return (part * each[first] + beyond[first]) / reached
+        def pairs(each: Array) -> Array:
+            return jnp.stack([each[:, self._own], each[:, self._sisters]])
 
         def average(each: Array) -> Array:
-            return (weights * each).sum(axis=(-2, -1))
+            return self._dividing @ each @ self._shares
 
-        ends = expected(clock)
-        times = ends - self.G(born)
+        times = pairs(ends - self._time)
         means = average(times)
         apart = times - means[:, None, None]
-        sds = _sd(average(apart**2 + expected(clock**2) - ends**2))
+        sds = _sd(average(apart**2 + pairs(squares - ends**2)))
         correlation = average(apart[0] * apart[1]) / (sds[0] * sds[1])
         return GenerationTime(*map(self._checked, (means[0], sds[0], correlation)))
 
@@ -191,8 +196,8 @@ class CellCycle:
     def f(self, t: ArrayLike) -> Array:
         """The density of their generation times; NaN if `phi_b` is unbounded at size 1."""
         found = self._at_age(lambda x: self.phi_b(x) * self.V(x), t)
-        last = self._hazard_per_depth(self._depths.edges[-1])
-        return jnp.where((last >= 1) | (self._undivided[-1] < 1e-9), found, jnp.nan)
+        bounded = (self._hazard_per_depth(self._end) >= 1) | (self._chances[-1] < 1e-9)
+        return jnp.where(bounded, found, jnp.nan)
 
     def beta(self, t: ArrayLike) -> Array:
         """The share of sisters whose generation times differ by more than each `t`."""
@@ -206,7 +211,7 @@ class CellCycle:
             return self._dividing @ ((ends * still).sum(axis=1) / self._reaching(one))
 
         def share(t: Array) -> Array:
-            pairs = jnp.stack([self._newborns.T, self._mothers - self._newborns.T], axis=1)
+            pairs = jnp.stack([self._family.T[self._own], self._family.T[self._sisters]], axis=1)
             either = jax.vmap(outlasts, (0, 0, None))
             return self._shares @ jax.lax.map(lambda x: either(x, x[::-1], t).sum(), pairs)
 
@@ -214,9 +219,12 @@ class CellCycle:
 
     def _balance(self) -> tuple[Scalar, AtNodes, Bool[Array, ""]]:
         """The growth rate at which a generation just replaces itself, and its sizes at division."""
-        first, part, reached = self._entry(self._newborns)
-        durations = self._durations()
-        (time, deaths), (time_0, deaths_0) = map(self._elapsed, (self._mothers, self._newborns))
+        first, part, reached, time_0, deaths_0 = (
+            each[:, self._own]
+            for each in (self._first, self._part, self._reached, self._time, self._deaths)
+        )
+        time, deaths = self._time[:, 0], self._deaths[:, 0]
+        durations, losses = time - time_0 @ self._shares, deaths - deaths_0 @ self._shares
 
         def generation(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
             k, dividing = state
@@ -229,27 +237,16 @@ class CellCycle:
             moved = jnp.abs(following - dividing).sum() + jnp.abs(gain)
             return (k + gain / (following @ durations), following), moved
 
-        losses = deaths - deaths_0 @ self._shares
         start = -(self._chances @ losses) / (self._chances @ durations), self._chances
         (k, dividing), moved = jax.lax.scan(generation, start, length=_GENERATIONS)
         return k, dividing, moved[-1] < _SETTLED
 
-    def _durations(self) -> AtNodes:
-        """The time that each mother's daughter takes to grow back to her size."""
-        return self.G(self._mothers) - self.G(self._newborns) @ self._shares
-
-    def _entry(self, born: Array) -> tuple[Array, Array, Array]:
-        """The first size at division that is open to each newborn, its chance, and that of all."""
-        reached = self._reaching(born)
-        first = jnp.searchsorted(-self._later[:-1], -reached, side="right")
-        return first, reached - self._later[first], reached
-
-    def _weight(self, born: Array) -> Array:
-        """What one newborn of each size counts for, among cells that have come up from size 0."""
-        return self.daughters.followed * jnp.exp(self._discount(self._k, born)) / self._reaching(born)
+    def _flux(self, x: Array) -> Array:
+        """The cells that grow past each size, for each division."""
+        return _each(self._born_below, x) * jnp.exp(-self._discount(x)) * self.S(x)
 
     def _born_below(self, x: Scalar) -> Scalar:
-        """P: the weight of all that are born smaller than `x`, for each division."""
+        """P: those born smaller than `x`, counted as the cells of size 0 that they stand for."""
         fractions, shares = self._fractions, self._shares
         if self.daughters.h is not None:
             # The integrand has a corner where mothers of size 1 come in, and ends at those of a.
@@ -259,48 +256,45 @@ class CellCycle:
             fractions, shares = map(jnp.concatenate, zip(*parts, strict=True))
 
         def from_mothers(q: Scalar) -> Scalar:
-            each = self._dividing * self._weight(q * self._mothers)
+            born = q * self._mothers
+            each = self._dividing * jnp.exp(self._discount(born)) / self._reaching(born)
             running = self._depths.running(each[:-1] / self._depths.weights)
-            smaller = running.below(self._depth_of(x / q)) * (x > q * self.a)
+            smaller = running(self._depth_of(x / q)) * (x > q * self.a)
             return jnp.maximum(smaller, 0.0) + each[-1] * (x >= q * self._mothers[-1])
 
-        return shares @ jax.vmap(from_mothers)(fractions)
+        return self.daughters.followed * shares @ jax.vmap(from_mothers)(fractions)
 
-    def _sum(self, each: Profile) -> Scalar:
-        """The sum of `each` over all cells, when one divides in a unit of time."""
+    def _moments(self) -> Float[Array, " 3"]:
+        """The sums of 1, x and x^2 over all cells, when one divides in a unit of time."""
+        discounts = self._k * self._time + self._deaths
 
-        def running(panels: Panels, x: Array, stretch: Array) -> RunningIntegral:
-            staying = jnp.exp(-self._discount(self._k, x)) * stretch / self.V(x)
-            return panels.running(evaluate_profile(each, x) * staying)
+        def ahead(panels: Panels, x: Array, staying: Array) -> RunningIntegral:
+            return panels.running(jnp.stack([x**0, x, x**2]) * staying / self.V(x), down=True)
 
         small, large = self.a * jnp.exp(self._logs.nodes), self._mothers[:-1]
-        young = running(self._logs, small, small).above(_log(self._newborns / self.a))
-        old = running(self._depths, large, (1 - large) * self._undivided[:-1])
-        lives = young + old.above(self._depth_of(self._newborns))
-        return self._dividing @ (self._weight(self._newborns) * lives) @ self._shares
+        young = ahead(self._logs, small, small * jnp.exp(-self._discount(small)))
+        lasting = self._reached[:-1, 0] * jnp.exp(-discounts[:-1, 0])
+        old = ahead(self._depths, large, (1 - large) * lasting)
+        born = self._family[:, self._own]
+        lives = young(_log(born / self.a)) + old(self._depth_of(born))
+        lives *= (jnp.exp(discounts) / self._reached)[:, self._own]
+        return self.daughters.followed * self._dividing @ lives @ self._shares
 
     def _at_age(self, each: Callable[[Array], Array], ages: ArrayLike) -> Array:
         def average(age: Scalar) -> Scalar:
-            values = each(self.grown(self._newborns, age)) / self._reaching(self._newborns)
+            values = each(self.grown(self._family[:, self._own], age)) / self._reached[:, self._own]
             return self._dividing @ values @ self._shares
 
         return self._checked(_each(average, jnp.maximum(as_float(ages), 0.0)))
 
-    def _elapsed(self, x: Array) -> tuple[Array, Array]:
-        """The time, and the integral of the death rate, from a typical size to each `x`."""
-        time, deaths = (
-            table.above(_log(self._typical)) - table.above(_log(x))
-            for table in (self._time, self._deaths)
-        )
-        return time, deaths
-
-    def _discount(self, k: Scalar, x: Array) -> Array:
-        time, deaths = self._elapsed(x)
-        return k * time + deaths
+    def _discount(self, x: Array) -> Array:
+        """The integral of `k + mu` over the time from a typical division to each size."""
+        time, deaths = self._clocks(_log(x))
+        return self._k * (time - self._zero[0]) + deaths - self._zero[1]
 
     def _reaching(self, x: ArrayLike) -> Array:
         """`S`, but never 0."""
-        return jnp.exp(-self._hazard.below(self._depth_of(x)))
+        return jnp.exp(-self._hazard(self._depth_of(x)))
 
     def _hazard_per_size(self, x: ArrayLike) -> Array:
         inside = jnp.clip(x, self.a, self._mothers[-1])
@@ -318,9 +312,10 @@ class CellCycle:
         return self._b(x) * (1 - x) / self.V(x)
 
     def _deepest(self) -> Scalar:
-        depths = as_float(np.geomspace(1e-5, _MOST_DEPTH, 200))
-        hazard = jnp.cumsum(self._hazard_per_depth(depths) * jnp.gradient(depths))
-        return jnp.interp(_MOST_HAZARD, hazard, depths)
+        depths = np.geomspace(1e-5, _MOST_DEPTH, 128)
+        steps = self._hazard_per_depth(as_float(depths)) * np.gradient(depths) + 1e-100
+        passed = jnp.clip((_MOST_HAZARD + steps - jnp.cumsum(steps)) / steps, 0.0, 1.0)
+        return passed @ np.diff(depths, prepend=0.0)
 
     def _checked(self, value: Array) -> Array:
         return jnp.where(self.settled, value, jnp.nan)
@@ -329,6 +324,11 @@ class CellCycle:
 def _each(function: Callable[[Scalar], Scalar], values: Array) -> Float[Array, "..."]:
     """One at a time, as each may take a large table."""
     return jax.lax.map(function, values.ravel()).reshape(values.shape)
+
+
+def _after(terms: Array) -> Array:
+    """The sum of those that come after each, along the last axis."""
+    return terms @ np.tri(terms.shape[-1], k=-1)
 
 
 def _log(x: ArrayLike) -> Array:

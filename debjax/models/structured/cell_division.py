@@ -9,11 +9,16 @@ from jaxtyping import Array, ArrayLike, Float
 from debjax.models.structured.cell_cycle import Daughters
 from debjax.numerics.distribution import Distribution, Profile, evaluate_profile
 from debjax.numerics.grid import Cells, Grid
-from debjax.numerics.transport import Flow, transport
+from debjax.numerics.stable import stable_shape
+from debjax.numerics.transport import Flow
+from debjax.numerics.upwind import STEEPEST
+from debjax.numerics.upwind_high import upper_densities
 
 # Division may empty a cell of the grid this many times as fast as growth does. A pole of the
 # division rate would otherwise set the step.
 _FASTEST_DIVISION = 2.0
+# At the longest step that keeps counts positive, the seventh order is only just stable.
+_MARGIN = 1.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,21 +54,34 @@ def grow_and_divide(
     grid, centres = n.grid, n.grid.centres
     crossing = evaluate_profile(V, centres) / grid.widths
     rate = activity * jnp.minimum(evaluate_profile(b, centres), _FASTEST_DIVISION * crossing)
-    flow = transport(
-        n,
-        growth=activity * evaluate_profile(V, grid.edges),
-        death=rate + evaluate_profile(death, centres),
-        upper="open",
+    loss, speed = (
+        rate + evaluate_profile(death, centres),
+        activity * evaluate_profile(V, grid.edges[1:]),
     )
-    mothers, dividing = jnp.append(centres, grid.edges[-1]), rate * n.counts
-    born = _newborns(grid, mothers, jnp.append(dividing, flow.out_above), daughters)
-    whole = dataclasses.replace(
-        flow,
-        change=flow.change + born,
-        out_above=jnp.zeros(()),
-        size_gain=flow.size_gain + flow.out_above * grid.widths[-1] / 2,
+    flux = speed * upper_densities(grid, n.counts)
+    # Those that reach the top are mothers too, so sizes run from each centre to the next or to 1.
+    sizes, dividing = jnp.append(centres, grid.edges[-1]), rate * n.counts
+    born = _newborns(grid, sizes, jnp.append(dividing, flux[-1]), daughters)
+    none = jnp.zeros(())
+    flow = Flow(
+        change=born - jnp.diff(flux, prepend=0.0) - loss * n.counts,
+        out_below=none,
+        out_above=none,
+        size_gain=flux @ jnp.diff(sizes),
+        pace=jnp.max(speed * (_MARGIN * STEEPEST / grid.widths) + loss),
+        spill=none,
     )
-    return Turnover(whole, dividing.at[-1].add(flow.out_above), born)
+    return Turnover(flow, dividing.at[-1].add(flux[-1]), born)
+
+
+def stable_counts(grid: Grid, V: Profile, b: Profile, daughters: Daughters) -> Cells:
+    """The share of each cell of the grid in balanced growth, by `grow_and_divide`."""
+    speed = evaluate_profile(V, grid.centres)
+    hazard = jnp.cumsum(evaluate_profile(b, grid.centres) / speed * grid.widths)
+    mother = grid.widths[0] + grid.widths[1:] @ jnp.exp(-hazard[:-1])
+    generation = (jnp.diff(jnp.clip(grid.edges, daughters.q * mother, mother)) / speed).sum()
+    above = (np.log(daughters.followed) + 0.3) / generation
+    return stable_shape(lambda n: grow_and_divide(n, V, b, daughters).flow, grid, above)[1]
 
 
 def _newborns(grid: Grid, mothers: Array, dividing: Array, daughters: Daughters) -> Cells:

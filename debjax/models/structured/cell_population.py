@@ -13,12 +13,16 @@ from debjax.models.level import Level, predation
 from debjax.models.parameters import Parameter, Parametrised, Scalar, parameter
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.structured.cell_cycle import CellCycle, Daughters
-from debjax.models.structured.cell_division import Turnover, doubling_grid, grow_and_divide
+from debjax.models.structured.cell_division import (
+    Turnover,
+    doubling_grid,
+    grow_and_divide,
+    stable_counts,
+)
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.grid import Cells, Grid, require_cells
-from debjax.numerics.stable import stable_shape
 
-CELLS, DOUBLINGS = 400, 3
+CELLS, DOUBLINGS = 512, 3
 RATE_EQUATIONS = (
     "V = v0 + v1 x;  b = bhat (x - a)^2 / (1 - x) above a, and 0 below;  sizes x are below 1",
     "births(x) = 2 int d(r) b(x/r) n(x/r) / r dr, where a daughter takes the fraction r",
@@ -120,8 +124,7 @@ def _summary(cells: SizedCells) -> tuple[Any, ...]:
 
 @eqx.filter_jit
 def _stable(cells: SizedCells, grid: Grid) -> Cells:
-    near = cells.cycle().near_k
-    return stable_shape(lambda n: cells.turnover(n, -cells.mu).flow, grid, near)[1]
+    return stable_counts(grid, cells.V, cells.b, cells.daughters())
 
 
 class DividingCells(SizedCells, Level):

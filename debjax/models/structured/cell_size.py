@@ -101,7 +101,7 @@ class CellChemostat(Culture):
         cells, found = self.population, super().derived()
         k, loss = found["k"].value, self.D + cells.mu
         washout = k * cells.activity(self.R_i) - cells.mu
-        lost = self.D >= washout
+        lost = washout <= self.D
         left = jnp.where(lost, self.R_i, loss / jnp.where(lost, 1, k * cells.k1 - cells.k2 * loss))
         # The share of the cells that leave by the outflow rather than by death.
         flushed = 1 - cells.mu / jnp.where(loss > 0, loss, 1.0)

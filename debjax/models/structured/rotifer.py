@@ -43,7 +43,7 @@ class Rotifers(Level):
     calyciflorus* on *Chlorella*, in µg of dry mass, mL and hours.
 
     Attributes:
-        cells: of the mass grid. The age grid has a quarter as many.
+        cells: of the mass grid. The age grid has half as many.
         reach: the largest mass on the grid, as a multiple of `x_b`.
     """
 
@@ -125,7 +125,7 @@ class Rotifers(Level):
             within=0.4 * self.x_b,
         )
         # Beyond a_2 no rate depends on age, so the last cell can gather all older eggs.
-        ages = Grid.uniform(0, 1.25 * self.a_2, max(self.cells // 4, FEWEST_CELLS))
+        ages = Grid.uniform(0, 1.25 * self.a_2, max(self.cells // 2, FEWEST_CELLS))
         return {
             "N": State(
                 5.0, "1/mL", "animals", grid=masses, shape=lambda g: g.between(self.x_lo, self.x_hi)

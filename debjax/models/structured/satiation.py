@@ -148,9 +148,9 @@ class Satiation(Model):
         return root(lambda s: supply * self.g(s) - self.a * s, 0.0, self._threshold())
 
 
-def _shortfall(s: ArrayLike, level: ArrayLike, width: ArrayLike) -> Array:
+def _shortfall(s: ArrayLike, level: Scalar, width: ArrayLike) -> Array:
     """`(1 - s / level)+`, averaged over `width` so that it is smooth in `level`."""
-    short = level - jnp.asarray(s)
+    short, width = level - jnp.asarray(s), jnp.asarray(width)
     rounded = (short + width / 2) ** 2 / (2 * jnp.where(width > 0, width, 1.0))
     return jnp.where(short >= width / 2, short, jnp.where(short > -width / 2, rounded, 0.0)) / level
 

@@ -1,0 +1,71 @@
+"""A series of measurements, and how it is compared with a model's outputs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from debjax.inference.noise import Noise
+from debjax.simulation.forcing import Expression
+
+type Points = Float[np.ndarray, " points"]
+
+
+class Observation(eqx.Module):
+    """One number at each time, in order of time. `predicted` and `sd` have one for each."""
+
+    name: str = eqx.field(static=True)
+    experiment: int = eqx.field(static=True)
+    observes: Expression = eqx.field(static=True)
+    noise: Noise = eqx.field(static=True)
+    sd: Expression = eqx.field(static=True)
+    times: Points
+    values: Points
+
+    @property
+    def moments(self) -> Float[np.ndarray, " moments"]:
+        """The time of each independent measurement."""
+        return self.times
+
+    def predict(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
+        """The prediction and `sd`, given every name at some times."""
+        shape = scope["t"].shape
+        return jnp.broadcast_to(self.observes(scope), shape), jnp.broadcast_to(
+            self.sd(scope), shape
+        )
+
+    def unit_of_sd(self) -> Any:
+        """What `sd` is a multiple of."""
+        return 1.0
+
+    def log_density(self, predicted: Array, sd: Array) -> Float[Array, " moments"]:
+        """The log density of each independent measurement."""
+        return self.noise.log_density(self.values, predicted, sd * self.unit_of_sd())
+
+    def standardised(self, predicted: Points, sd: Points) -> Points:
+        """The misses, on a scale on which they should be standard normal."""
+        return np.asarray(self.noise.residual(self.values, predicted) / (sd * self.unit_of_sd()))
+
+    def in_sequence(self, residuals: Points) -> Float[np.ndarray, " _"]:
+        """Residuals in an order in which neighbours should be independent."""
+        _, moment, replicates = np.unique(self.times, return_inverse=True, return_counts=True)
+        return np.bincount(moment, residuals) / replicates
+
+    def unexplained(self, predicted: Points) -> float:
+        """The share of the values' variation that the prediction misses; NaN if there is none."""
+        whole = np.var(self.noise.residual(self.values, self.values.mean()))
+        left = np.mean(self.noise.residual(self.values, predicted) ** 2)
+        return float(left / whole) if whole > 0 else np.nan
+
+    def root_information(self, predicted: Points, sd: Points) -> tuple[Points, Points]:
+        """Square roots of each value's Fisher information on its prediction and on `sd`."""
+        unit = np.asarray(self.unit_of_sd())
+        on_prediction, on_sd = self.noise.root_information(predicted, sd * unit)
+        return on_prediction, on_sd * unit
+
+    def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Measurements that could have been made, for predictions with any leading axes."""
+        return self.noise.draw(rng, predicted, sd * np.asarray(self.unit_of_sd()))

@@ -1,0 +1,69 @@
+"""From a series that has been read to the observation that inference compares with a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from debjax.errors import InputError
+from debjax.inference.counting import COUNTINGS
+from debjax.inference.experiment import Experiment
+from debjax.inference.histograms import Counts, Heights, Histograms
+from debjax.inference.noise import NOISES
+from debjax.inference.observation import Observation
+from debjax.models.protocol import distribution_grids
+from debjax.study.formulas import Formula, parse_formula, reference
+from debjax.study.linking import Links
+from debjax.study.series import Series
+
+
+def observation(series: Series, experiment: int, links: Links) -> Observation:
+    """The series as one of the experiment with this index and these `links`."""
+    sd, keys, bins = links.settings.get(f"sd.{series.name}"), series.keys, series.bins
+    scale = parse_formula("1")
+    if sd is not None:
+        scale = sd.value if isinstance(sd.value, Formula) else reference(sd.local)
+    noise = {**NOISES, **COUNTINGS}[keys.noise]
+    shared: Any = (
+        series.name,
+        experiment,
+        series.observes,
+        noise,
+        scale,
+        series.times,
+        series.values,
+    )
+    if bins is None:
+        return Observation(*shared)
+    shared += (bins.instrument, bins.lower, bins.upper, *Histograms.layout(series.times))
+    if keys.noise in COUNTINGS:
+        return Counts(*shared)
+    spans = bins.upper - bins.lower if keys.density else np.ones(len(series.values))
+    return Heights(*shared, spans)  # pyright: ignore[reportCallIssue]
+
+
+def require_on_grid(series: Series, experiment: Experiment, constants: Mapping[str, Any]) -> None:
+    """Raise an `InputError` if, at the starting values, the model can put nobody in a full bin."""
+    if (bins := series.bins) is None:
+        return
+    run = experiment.run(constants)
+    edges = np.asarray(distribution_grids(run.model_at(run.t0, run.t0))[series.observes.text].edges)
+    scope = {**constants, **run.forcing.at(run.t0, run.t0), "t": run.t0}
+    lower, upper = (
+        np.asarray(bins.instrument.sizes(scope, end)) for end in (bins.lower, bins.upper)
+    )
+    for row in np.flatnonzero(~(lower < upper)):
+        raise InputError(
+            f'{bins.places[row]}: size = "{bins.instrument.size.text}" turns this bin into '
+            f"{lower[row]:g} to {upper[row]:g}. It must rise with the edge."
+        )
+    off, full = (upper <= edges[0]) | (lower >= edges[-1]), series.values > 0
+    if series.keys.background is not None and not off[full].all():
+        return
+    for row in np.flatnonzero(off & full):
+        raise InputError(
+            f"{bins.places[row]}: this bin holds {series.values[row]:g} at sizes {lower[row]:g} to "
+            f"{upper[row]:g}, outside the model's grid, {edges[0]:g} to {edges[-1]:g}. Convert the "
+            'unit with size = "FACTOR * edge", widen the grid under [model], or, for debris, give '
+            "a threshold or a background."
+        )
