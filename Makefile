@@ -24,6 +24,7 @@ test-long: .venv/installed-for-tests
 	$(BIN)/pytest -m long
 
 bench: .venv/installed
+	$(BIN)/python benchmarks/rotifer_run.py
 	$(BIN)/python benchmarks/dent_gradient.py
 
 clean:

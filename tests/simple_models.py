@@ -64,3 +64,23 @@ TIMES = np.linspace(0, 10, 12)
 
 def line_data(seed=1, sd=0.5):
     return 2.0 - 0.7 * TIMES + sd * np.random.default_rng(seed).standard_normal(len(TIMES))
+
+
+class Spreading(debjax.Model):
+    """Sizes that start log-normal about 1, and grow exponentially."""
+
+    r: float = debjax.parameter(0.4, "1/{t}", "growth rate")
+    cells: int = 100
+
+    def states(self):
+        def bell(grid):
+            return grid.following(lambda x: jnp.exp(-0.5 * (jnp.log(x) / 0.2) ** 2) / x)
+
+        grid = debjax.Grid.geometric(0.3, 12, self.cells)
+        return {"N": debjax.State(1.0, grid=grid, shape=bell)}
+
+    def rates(self, t, y):
+        return {"N": debjax.transport(y["N"], growth=lambda x: self.r * x)}
+
+    def outputs(self, t, y):
+        return {"n": debjax.Output(y["N"], "um", "cells by size")}

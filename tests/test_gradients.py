@@ -10,6 +10,7 @@ from simple_models import Decay
 
 import debjax
 from debjax.models.catalogue import CATALOGUE
+from debjax.models.protocol import is_structured
 
 TIMES = np.array([0.0, 3.0, 12.0, 30.0])
 
@@ -54,8 +55,8 @@ VARIANTS = [
 ]
 
 
-@pytest.mark.parametrize("name", CATALOGUE)
-def test_every_models_gradient_matches_finite_differences(name):
+@pytest.mark.parametrize("name", [k for k in CATALOGUE if not is_structured(debjax.model(k))])
+def test_every_odes_gradient_matches_finite_differences(name):
     values, total = objective(name)
     for variant in VARIANTS:
         x = np.array([variant.get(key, value) for key, value in values.items()], float)

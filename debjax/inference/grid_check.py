@@ -10,6 +10,7 @@ from debjax.inference.findings import Finding, listed
 from debjax.inference.problem import Problem, evaluate_all
 
 MORE_CELLS = "Double the model's option cells, with --set or under [model], and run again."
+DEPENDS_ON_GRID = "depends on the grid"
 # In standard deviations of an estimate.
 _NOTICEABLE, _SERIOUS = 0.3, 1.0
 _MOST_SPILL = 1e-3
@@ -51,7 +52,7 @@ class GridCheck:
                 f"up to {sizes.max():.2g} standard deviations. {MORE_CELLS}"
             )
             serious = bool(sizes.max() > _SERIOUS)
-            findings.append(Finding(message, serious, tuple(moved), "depends on the grid"))
+            findings.append(Finding(message, serious, tuple(moved), DEPENDS_ON_GRID))
         return findings
 
 

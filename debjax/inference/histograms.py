@@ -154,7 +154,7 @@ class Counts(Histograms):
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
         totals, bins = self._totals(), (slice(row[0], row[-1] + 1) for row in self.rows)
         drawn = [
-            self.noise.draw(rng, round(totals[own.start]), predicted[..., own], sd[..., own])
+            self.noise.draw(rng, round(float(totals[own.start])), predicted[..., own], sd[..., own])
             for own in bins
         ]
         return np.concatenate(drawn, axis=-1)

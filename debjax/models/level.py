@@ -65,7 +65,7 @@ class Level(Parametrised):
 
 def predation(eaten: ArrayLike, biomass: Scalar) -> Scalar:
     """The death rate at which a predator that takes all sizes alike gets `eaten` of `biomass`."""
-    return eaten / jnp.maximum(biomass, 1e-150)
+    return jnp.asarray(eaten / jnp.maximum(biomass, 1e-150))
 
 
 class KineticLevel(Level):

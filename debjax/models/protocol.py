@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -53,12 +53,12 @@ class State:
         if grid is None and self.shape is None:
             return jnp.ones(jnp.shape(self.initial))
         shape: Any = grid.widths if grid is not None and self.shape is None else self.shape
-        shares = as_float(shape(grid) if callable(shape) else shape)
+        shares = as_float(cast(Any, shape(grid) if callable(shape) else shape))
         return shares / shares.sum()
 
     def default(self) -> Array | Distribution:
         """What the model sees of it at the start."""
-        value = self.initial * self.unit_amount(self.grid)
+        value = self.unit_amount(self.grid) * self.initial
         return value if self.grid is None else Distribution(self.grid, value)
 
     def observed(self, value: Any) -> Array:
@@ -72,10 +72,10 @@ class State:
 class Output:
     """A quantity computed from parameters and states, with its unit and meaning.
 
-    For a `Distribution`, the unit is that of its sizes.
+    The value is a number, an array or a `Distribution`, whose unit is that of its sizes.
     """
 
-    value: ArrayLike | Distribution
+    value: Any
     unit: str = ""
     meaning: str = ""
 

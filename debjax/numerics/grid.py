@@ -95,7 +95,7 @@ class Grid(eqx.Module):
         """The shares of the cells under any density, which need not integrate to 1."""
         nodes, weights = np.polynomial.legendre.leggauss(4)
         sizes = self.centres[:, None] + self.widths[:, None] * nodes / 2
-        amounts = (density(sizes) * weights * self.widths[:, None]).sum(axis=1)
+        amounts = (jnp.asarray(density(sizes)) * weights * self.widths[:, None]).sum(axis=1)
         return amounts / amounts.sum()
 
 
@@ -118,4 +118,4 @@ def require_cells(cells: Any, name: str = "cells", fewest: int = FEWEST_CELLS) -
 
 def _between(first: ArrayLike, last: ArrayLike, cells: int) -> Float[Array, " edges"]:
     share = np.linspace(0, 1, cells + 1)
-    return (1 - share) * jnp.asarray(first) + share * jnp.asarray(last)
+    return jnp.asarray(first) * (1 - share) + jnp.asarray(last) * share

@@ -56,4 +56,4 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
 
 
 def _call(jaxpr: core.Jaxpr, *args: Any) -> list[Array]:
-    return list(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*args))
+    return list(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*args))  # pyright: ignore[reportPrivateImportUsage]

@@ -76,9 +76,9 @@ class _Recorder(diffrax.AbstractStepSizeController):
         return first, _Log(plan, jnp.asarray(0), at_stops, tape if self.room else None)
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        *others_, log = others
+        args, verdict, order, log = others
         accepted, now, following, jumped, plan, result = self.controller.adapt_step_size(
-            t0, t1, y0, y1, *others_, log.plan
+            t0, t1, y0, y1, args, verdict, order, log.plan
         )
         # Each row is written again and again, and last by the step that it is meant for.
         at_stops, tape = _with_row(log.at_stops, log.plan.stop + 1, y1), log.tape

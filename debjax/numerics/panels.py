@@ -20,8 +20,8 @@ class Panels:
 
     def __init__(self, edges: np.ndarray, scale: ArrayLike = 1.0):
         self._edges, self._scale, halves = edges, scale, np.diff(edges)[:, None] / 2
-        self.nodes = (edges[:-1, None] + halves * (_NODES + 1)).ravel() * jnp.asarray(scale)
-        self.weights = (halves * _WEIGHTS).ravel() * jnp.asarray(scale)
+        self.nodes = jnp.asarray(scale) * (edges[:-1, None] + halves * (_NODES + 1)).ravel()
+        self.weights = jnp.asarray(scale) * (halves * _WEIGHTS).ravel()
 
     def running(self, values: Float[Array, "*each nodes"], down: bool = False) -> "RunningIntegral":
         """The integral of the functions with these values at the nodes, from the first edge.

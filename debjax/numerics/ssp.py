@@ -32,7 +32,7 @@ def step(field: Field, t0: Array, t1: Array, start: PyTree) -> tuple[PyTree, PyT
     """The state at `t1`, an estimate of its error, and the stages along a leading axis."""
     duration = t1 - t0
 
-    def stage(carry: tuple[Any, ...], weights: tuple[Array, ...]) -> tuple[tuple[Any, ...], Any]:
+    def stage(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
         (point, result, error), (node, kept, restart, miss) = carry, weights
         slope = field(t0 + node * duration, point)
         euler = _mix(1.0, point, duration / REACH, slope)
@@ -56,7 +56,7 @@ def step_back(
     """The transpose of a step whose stages are known: `to_inputs` added to, and the start's."""
     duration = t1 - t0
 
-    def stage(carry: tuple[Any, ...], weights: tuple[Array, ...]) -> tuple[tuple[Any, ...], None]:
+    def stage(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], None]:
         (to_inputs, to_following, to_start), (index, node, kept, restart) = carry, weights
         to_euler = _mix(kept, to_result, 1 - restart, to_following)
         pull = jax.vjp(lambda i, y: field(i, t0 + node * duration, y), inputs, stage_at(index))[1]

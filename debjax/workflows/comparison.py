@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from debjax.inference.findings import Finding, listed
-from debjax.inference.grid_check import GridCheck
+from debjax.inference.grid_check import DEPENDS_ON_GRID, GridCheck
 from debjax.inference.histograms import Histograms
 from debjax.inference.observation import Observation
 from debjax.inference.problem import Evaluation, Problem
@@ -112,7 +112,8 @@ def verdict(
     biological = estimates[~estimates["name"].isin(scales - set(parts.model_labels))]
     biological = biological[~biological["name"].str.startswith("sd.")]
     half_widths = (biological["upper"] - biological["lower"]) / 2 / biological["estimate"].abs()
-    sharp = biological["name"][(half_widths < 0.3) & (biological["note"] == "")].tolist()
+    sound = biological["note"].isin(["", DEPENDS_ON_GRID])  # the grid has a sentence of its own
+    sharp = biological["name"][(half_widths < 0.3) & sound].tolist()
     if sharp:
         sentences.append(f"Known to within about 30%: {listed(sharp)}.")
     if loose := [name for name in biological["name"] if name not in sharp]:

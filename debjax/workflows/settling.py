@@ -97,7 +97,9 @@ def _change(ours: Any, theirs: Any, floor: float = 1e-300, trough: float = _TROU
 def _check_grid(run: Trajectory, finer: Trajectory, model: Model) -> list[Finding]:
     if finer.status:
         return [Finding("The grid's error is not known, since a finer grid could not be solved.")]
-    pairs = {name: (run.outputs[name], finer.outputs[name]) for name in model.states()}
+    pairs: dict[str, Any] = {
+        name: (run.outputs[name], finer.outputs[name]) for name in model.states()
+    }
     for name in distribution_names(model)[:1]:  # its total may be the same on any grid
         pairs[f"the sum of sizes in {name}"] = _sum_of_sizes(run, name), _sum_of_sizes(finer, name)
     changes = {name: _change(*pair) for name, pair in pairs.items()}

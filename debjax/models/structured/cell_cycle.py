@@ -43,8 +43,8 @@ class Daughters(eqx.Module):
         if self.h is None:
             return as_float(self.q)[None], jnp.ones(1)
         width = as_float(end) - start
-        z = start + width * (_FRACTIONS[0] + 1) / 2
-        return self.q + self.h * (2 * z - 1), 15 * (z * (1 - z)) ** 2 * width * _FRACTIONS[1]
+        z = width * (_FRACTIONS[0] + 1) / 2 + start
+        return (2 * z - 1) * self.h + self.q, 15 * (z * (1 - z)) ** 2 * width * _FRACTIONS[1]
 
 
 class GenerationTime(NamedTuple):
@@ -250,7 +250,10 @@ class CellCycle:
         fractions, shares = self._fractions, self._shares
         if self.daughters.h is not None:
             # The integrand has a corner where mothers of size 1 come in, and ends at those of a.
-            least, width = self.daughters.q - self.daughters.h, 2 * self.daughters.h + 1e-12
+            least, width = (
+                as_float(self.daughters.q) - self.daughters.h,
+                2 * self.daughters.h + 1e-12,
+            )
             corner, end = (jnp.clip((q - least) / width, 0.0, 1.0) for q in (x, x / self.a))
             parts = self.daughters.fractions(0.0, corner), self.daughters.fractions(corner, end)
             fractions, shares = map(jnp.concatenate, zip(*parts, strict=True))
@@ -309,7 +312,7 @@ class CellCycle:
 
     def _hazard_per_depth(self, depth: Array) -> Array:
         x = self._size_at(depth)
-        return self._b(x) * (1 - x) / self.V(x)
+        return (1 - x) * self._b(x) / self.V(x)
 
     def _deepest(self) -> Scalar:
         depths = np.geomspace(1e-5, _MOST_DEPTH, 128)

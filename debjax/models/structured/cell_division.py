@@ -53,11 +53,9 @@ def grow_and_divide(
     """Cells grow at `activity * V` and divide at `activity * b`, or else on reaching the top."""
     grid, centres = n.grid, n.grid.centres
     crossing = evaluate_profile(V, centres) / grid.widths
-    rate = activity * jnp.minimum(evaluate_profile(b, centres), _FASTEST_DIVISION * crossing)
-    loss, speed = (
-        rate + evaluate_profile(death, centres),
-        activity * evaluate_profile(V, grid.edges[1:]),
-    )
+    rate = jnp.minimum(evaluate_profile(b, centres), _FASTEST_DIVISION * crossing) * activity
+    loss = rate + evaluate_profile(death, centres)
+    speed = evaluate_profile(V, grid.edges[1:]) * activity
     flux = speed * upper_densities(grid, n.counts)
     # Those that reach the top are mothers too, so sizes run from each centre to the next or to 1.
     sizes, dividing = jnp.append(centres, grid.edges[-1]), rate * n.counts
@@ -86,7 +84,7 @@ def stable_counts(grid: Grid, V: Profile, b: Profile, daughters: Daughters) -> C
 
 def _newborns(grid: Grid, mothers: Array, dividing: Array, daughters: Daughters) -> Cells:
     """Each daughter is shared between the two nearest centres, as by `Grid.at`."""
-    centres, sizes = grid.centres, daughters.q * mothers
+    centres, sizes = grid.centres, mothers * daughters.q
     below = jnp.searchsorted(centres[1:-1], sizes)
     gaps = jnp.diff(centres)[below]
     if daughters.h is None:
@@ -94,7 +92,7 @@ def _newborns(grid: Grid, mothers: Array, dividing: Array, daughters: Daughters)
         born = jnp.zeros_like(centres).at[below].add(dividing * (daughters.followed * (1 - upper)))
         return born.at[below + 1].add(dividing * (daughters.followed * upper))
     # Sharing adds a variance of gap^2 / 6, so the hump, with its width^2 / 28, gives that up.
-    widths = 2 * daughters.h * mothers
+    widths = 2 * mothers * daughters.h
     widths = widths**2 / jnp.sqrt(widths**2 + 28 / 6 * gaps**2) + 1e-12
     return dividing @ (daughters.followed * _hump_shares(centres, sizes, widths))
 

@@ -7,15 +7,14 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from debjax.models.level import Level
 from debjax.models.parameters import Parameter, Scalar
 from debjax.models.protocol import Model, Output, Values
 
 
 class Culture(Model):
-    """A subclass gives the food's equation, and calls on `population` for the rest."""
+    """A subclass gives the food's equation, and calls on `population`, a `Level`, for the rest."""
 
-    population: eqx.AbstractVar[Level]
+    population: eqx.AbstractVar[Any]
     food_name: ClassVar[str]
 
     @abc.abstractmethod
