@@ -88,9 +88,7 @@ def peak_gigabytes() -> float:
 def main() -> None:
     print(f"{platform.machine()}, jax {jax.__version__}, scipy {scipy.__version__}")
     run, gradient = own_calls(1)
-    print(
-        f"Peak memory with the run and its gradient, compilation included: {peak_gigabytes():.2f} GB"
-    )
+    print(f"Peak memory of the run and its gradient, with compilation: {peak_gigabytes():.2f} GB")
     times = in_turns([run, gradient, *own_calls(10)], 15)
     print("\n| hours | run, ms | gradient, ms | gradient over run |\n" + "| --- " * 4 + "|")
     for hours, (one, both) in zip((1000, 10_000), times.reshape(2, 2), strict=True):
@@ -105,9 +103,8 @@ def main() -> None:
             print(f"| {graded=}, {limited=} | not reached on {PEER_CELLS[-1]} cells |")
             continue
         slow, quick = in_turns([found[1], run], 9)
-        print(
-            f"| {found[0]} | {error(found[1]()):.2e} | {slow:.0f} | {quick:.1f} | {slow / quick:.1f} |"
-        )
+        figures = f"{error(found[1]()):.2e} | {slow:.0f} | {quick:.1f} | {slow / quick:.1f}"
+        print(f"| {found[0]} | {figures} |")
 
 
 if __name__ == "__main__":

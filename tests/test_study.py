@@ -57,6 +57,15 @@ def test_names_start_and_bounds(tmp_path):
     assert np.isfinite(heights).tolist() == [True, True, False, False]
 
 
+def test_a_series_may_use_a_stretch_of_its_table(tmp_path):
+    study = Study.from_file(write(tmp_path, STUDY + "during = [3, 9]", COUNTS + "-4,1\n15,\n"))
+    (found,) = parts_of(study).reading.series
+    assert (found.times.tolist(), found.missing) == ([3, 9], 1)
+    assert "3 values at other times left out" in found.notes
+    with pytest.raises(InputError, match="no value from the time 9 to 3.* between 0 and 12"):
+        Study.from_file(write(tmp_path, STUDY + "during = [9, 3]"))
+
+
 def test_a_file_and_a_frame_give_the_same_density_whatever_the_row_order(tmp_path):
     frame = pd.DataFrame({"hour": [12, 0, 9, 6, 3], "cells": [33, 2.1, 25, None, 5]})
     from_python = Study(

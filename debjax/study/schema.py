@@ -93,6 +93,9 @@ class SeriesKeys(SourceKeys):
     experiment: str | None = _key("an experiment's name in quotes", None)
     name: str | None = _key(_TEXT, None)
     label: str | None = _key(_TEXT, None)
+    during: Annotated[list[Finite], pydantic.Field(min_length=2, max_length=2)] | None = _key(
+        "the first and the last time to use, such as [20, 50]", None
+    )
     bins: Annotated[list[str | int], pydantic.Field(min_length=2, max_length=2)] | None = _key(
         'the columns of the two edges, such as ["lower", "upper"]', None
     )

@@ -61,8 +61,12 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
     with at("observes"):
         observes = parse_formula(keys.observes)
     table, selection = sources.timed(keys, *(keys.bins or ()), keys.value)
-    present = ~np.isnan(selection.values[:, -1])
-    rows, notes, bins = selection.values[present], selection.notes, None
+    filled = ~np.isnan(selection.values[:, -1])
+    wanted = _during(keys, selection.values[:, 0], filled, table.source)
+    present, notes, bins = filled & wanted, selection.notes, None
+    if outside := (filled & ~wanted).sum():
+        notes = [*notes, f"{outside} values at other times left out"]
+    rows = selection.values[present]
     times, *_, values = rows.T
     places = [f"{table.source}, {place}" for place in np.array(selection.places)[present]]
     for row in np.flatnonzero(times < t0):
@@ -96,9 +100,21 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         [selection.headings[0], selection.headings[-1]],
         table.source,
         notes,
-        int((~present & ~np.isnan(selection.values[:, 0])).sum()),
+        int((wanted & ~filled).sum()),
         bins,
     )
+
+
+def _during(keys: SeriesKeys, times: np.ndarray, filled: np.ndarray, source: str) -> np.ndarray:
+    """Which rows have a time that the series uses."""
+    first, last = keys.during or (-np.inf, np.inf)
+    wanted = (times >= first) & (times <= last)
+    if not (wanted & filled).any():
+        raise InputError(
+            f"{source} has no value from the time {first:g} to {last:g}. Give during two times "
+            f"between {times[filled].min():g} and {times[filled].max():g}, the earlier first."
+        )
+    return wanted
 
 
 def _settled(keys: SeriesKeys) -> SeriesKeys:
