@@ -46,8 +46,8 @@ class Peer:
     def __init__(self, cells: int, graded: bool, limited: bool):
         edges = np.linspace(0.03, 1.03, cells + 1)
         if graded:
-            ends = np.arcsinh((np.array([0.03, 19.2]) - 0.21) / 0.12)
-            edges = 0.21 + 0.12 * np.sinh(np.linspace(*ends, cells + 1))
+            ends = np.arcsinh(np.log((np.array([0.03, 19.2]) + 0.09) / 0.339) / 0.7)
+            edges = 0.339 * np.exp(0.7 * np.sinh(np.linspace(*ends, cells + 1))) - 0.09
         ages = np.linspace(0, 22.5, cells // 2 + 1)
         self.cells, self.masses, self.ages = cells, Slopes(edges, limited), Slopes(ages, limited)
         self.centres = (edges[1:] + edges[:-1]) / 2

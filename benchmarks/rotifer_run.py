@@ -2,7 +2,7 @@
 
 The error is the largest relative one in algae, animals, eggs and mass at five times, against
 fifth-order differences on 1600 cells, which neither side uses. SciPy is tried with two grids, two
-schemes, three methods and two tolerances, each on the fewest cells that match debjax's error.
+schemes, and three methods, each on the fewest cells that match debjax's error.
 """
 
 import functools
@@ -31,8 +31,8 @@ REFERENCE = np.array(
         [1.3358, 35.807, 28.510, 9.4360],
     ]
 )
-PEER_CELLS = (80, 100, 120, 140, 160, 180, 200, 240, 280, 340, 400, 500)
-METHODS, TOLERANCES = ("RK23", "RK45", "DOP853"), (1e-3, 1e-4)
+PEER_CELLS = (120, 140, 160, 180, 200, 220, 240, 280, 340, 400, 450, 500, 600)
+SETTINGS = (("RK23", 1e-3), ("RK23", 1e-4), ("RK45", 1e-3), ("DOP853", 1e-3))
 
 
 def error(values: Any) -> float:
@@ -66,15 +66,20 @@ def own_calls(stretch: float) -> list[Callable[[], Any]]:
     return [lambda: run(model), lambda: gradient(model)]
 
 
+def trial(call: Callable[[], Any], allowed: float) -> float | None:
+    """The seconds that a call takes, if it is accurate enough."""
+    start = time.perf_counter()
+    return time.perf_counter() - start if error(call()) <= allowed else None
+
+
 def best_peer(allowed: float, graded: bool, limited: bool) -> tuple[str, Any] | None:
     for cells in PEER_CELLS:
         peer = Peer(cells, graded, limited)
-        if error(peer.run("RK23", TOLERANCES[-1])) > 1.2 * allowed:
+        if error(peer.run(*SETTINGS[0])) > 1.2 * allowed:
             continue
-        settings = itertools.product(METHODS, TOLERANCES)
-        calls = [functools.partial(peer.run, *setting) for setting in settings]
-        if calls := [call for call in calls if error(call()) <= allowed]:
-            call = min(calls, key=seconds)
+        calls = [functools.partial(peer.run, *setting) for setting in SETTINGS]
+        if timed := [(spent, call) for call in calls if (spent := trial(call, allowed))]:
+            call = min(timed, key=lambda pair: pair[0])[1]
             grid, scheme = "graded" if graded else "uniform", "van Leer" if limited else "unlimited"
             return f"{cells} {grid} cells, {scheme}, {call.args[0]} at {call.args[1]:g}", call
     return None
@@ -102,7 +107,7 @@ def main() -> None:
         if (found := best_peer(allowed, graded, limited)) is None:
             print(f"| {graded=}, {limited=} | not reached on {PEER_CELLS[-1]} cells |")
             continue
-        slow, quick = in_turns([found[1], run], 9)
+        slow, quick = in_turns([found[1], run], 7)
         figures = f"{error(found[1]()):.2e} | {slow:.0f} | {quick:.1f} | {slow / quick:.1f}"
         print(f"| {found[0]} | {figures} |")
 

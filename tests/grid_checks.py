@@ -23,12 +23,12 @@ def gradient_checker(model, times, outputs, names, step=1e-5, **options):
         run = debjax.simulate(model, times, parameters=parameters, **options)
         return sum(jnp.log(weights @ run.outputs[name]) for name in outputs)
 
-    both = jax.jit(jax.value_and_grad(total))
+    value, gradient = jax.jit(total), jax.jit(jax.grad(total))
 
     def check(values):
         x = np.log([values[name] for name in names])
-        found = np.asarray(both(x)[1])
-        expected = [(both(x + d)[0] - both(x - d)[0]) / (2 * step) for d in step * np.eye(len(x))]
+        found = np.asarray(gradient(x))
+        expected = [(value(x + d) - value(x - d)) / (2 * step) for d in step * np.eye(len(x))]
         largest = np.abs(found).max()
         assert largest > 0.01
         print("gradient", np.abs(found - np.array(expected)).max() / largest)

@@ -55,7 +55,8 @@ def equilibrium(model):
 
 
 def at_equilibrium(**parameters):
-    return equilibrium(jax.tree.map(np.float64, MODEL.with_parameters(parameters)))
+    found = equilibrium(jax.tree.map(np.float64, MODEL.with_parameters(parameters)))
+    return jax.tree.map(float, found)
 
 
 @pytest.mark.parametrize(

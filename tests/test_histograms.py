@@ -131,7 +131,7 @@ def counted(total, seed=0):
 
 
 def test_a_fit_on_too_few_cells_says_how_far_it_is_wrong(tmp_path):
-    coarse = study(keys(counted(20_000)), cells=24, r={"start": 0.2})
+    coarse = study(keys(counted(200_000)), cells=40, r={"start": 0.2})
     result = debjax.fit(coarse, starts=1, out=tmp_path)
     r = result.summary["parameters"]["r"]
     error = (0.4 - r["estimate"]) / (r["upper"] - r["lower"]) * 2 * 1.96
@@ -140,10 +140,10 @@ def test_a_fit_on_too_few_cells_says_how_far_it_is_wrong(tmp_path):
     assert result.summary["grid_check"]["shifts"]["r"] == pytest.approx(error, rel=0.5)
     assert result.in_doubt and "Double the model's option cells" in result.warnings[0]
 
-    stored = debjax.load(tmp_path, model=Spreading(cells=24))
+    stored = debjax.load(tmp_path, model=Spreading(cells=40))
     assert stored.html() == result.html()
     assert "too coarse" in stored.html()
-    assert stored.tables["histograms"]["observed"].sum() == 60_000
+    assert stored.tables["histograms"]["observed"].sum() == 600_000
     assert stored.study.names == ["r"]
 
 

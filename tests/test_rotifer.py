@@ -106,11 +106,11 @@ def test_numbers_and_mass_balance(feed, time):
     (dn, starved), (de, _) = flows["N"], flows["E"]
     N, E, M, R, H, B = (found.outputs[name][at(time)] for name in "NEMRHB")
     mu, x = animals.death(y["A"]), y["N"].grid.centres
-    assert dn.sum() == pytest.approx(H - (mu + 0.02) * N - starved, abs=1e-11)
+    np.testing.assert_allclose(dn.sum(), H - (mu + 0.02) * N - starved, rtol=0, atol=1e-11)
     assert de.sum() == pytest.approx(B - H - 0.021 * E, abs=1e-11)
     net = animals.budget(x, y["A"])[0] @ y["N"].counts
     expected = net - mu * M - 9e-5 * E - 0.02 * R - 0.03 * starved
-    assert dn @ x + 0.09 * de.sum() == pytest.approx(expected, abs=1e-3 * (0.05 + mu) * R)
+    assert abs(dn @ x + 0.09 * de.sum() - expected) < 1e-3 * (0.05 + mu) * R
     assert min(found.outputs[name].min() for name in ("A", "n", "n_e")) >= 0
 
 

@@ -62,7 +62,7 @@ def test_a_series_may_use_a_stretch_of_its_table(tmp_path):
     (found,) = parts_of(study).reading.series
     assert (found.times.tolist(), found.missing) == ([3, 9], 1)
     assert "3 values at other times left out" in found.notes
-    with pytest.raises(InputError, match="no value from the time 9 to 3.* between 0 and 12"):
+    with pytest.raises(InputError, match=r"no value from the time 9 to 3.* between 0 and 12"):
         Study.from_file(write(tmp_path, STUDY + "during = [9, 3]"))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -59,10 +60,7 @@ class Distribution(eqx.Module):
 
     def integral(self, each: Profile) -> Float[Array, ""]:
         """The sum over all individuals of `each`, a function of size such as a feeding rate."""
-        return (
-            jnp.broadcast_to(evaluate_profile(each, self.grid.centres), self.counts.shape)
-            @ self.counts
-        )
+        return _sum(evaluate_profile(each, self.grid.centres) * self.counts)
 
     def below(self, sizes: ArrayLike) -> Array:
         """The number smaller than each of `sizes`, from a smooth density that is never negative."""
@@ -108,3 +106,13 @@ class Distribution(eqx.Module):
     def _average(self, each: Cells) -> Float[Array, ""]:
         shares = self.counts / jnp.where(self.total > 0, self.total, 1.0)
         return (each * shares).sum(axis=-1)
+
+
+@jax.custom_jvp
+def _sum(terms: Cells) -> Float[Array, ""]:
+    """XLA adds one term after another. Adding eighths of the array first uses vector lanes."""
+    part = len(terms) // 8
+    return sum(terms[i * part : (i + 1) * part] for i in range(8)).sum() + terms[8 * part :].sum()
+
+
+_sum.defjvp(lambda terms, changes: (_sum(*terms), jnp.sum(*changes)))

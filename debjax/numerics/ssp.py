@@ -34,7 +34,8 @@ def step(field: Field, t0: Array, t1: Array, start: PyTree) -> tuple[PyTree, PyT
 
     def stage(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
         (point, result, error), (node, kept, restart, miss) = carry, weights
-        slope = field(t0 + node * duration, point)
+        # The barrier stops XLA from computing the slope again for each sum that it enters.
+        slope = jax.lax.optimization_barrier(field(t0 + node * duration, point))
         euler = _mix(1.0, point, duration / REACH, slope)
         following = _mix(restart, start, 1 - restart, euler)
         return (following, _mix(1.0, result, kept, euler), _mix(1.0, error, miss, slope)), point

@@ -48,10 +48,12 @@ def _flux_jvp(primals: tuple, tangents: tuple) -> tuple[Edges, Edges]:
     (density, speed, up, down), (d_density, d_speed, d_up, d_down) = primals, tangents
     own, rise = _upwind(_windows(density), speed, up, down)
     ratio, allowed, slope = limited(own, rise)
-    face = own * (1 + allowed)
+    face, on_own, slope = optimization_barrier(
+        (own * (1 + allowed), 1 + allowed - ratio * slope, slope)
+    )
     d_own, d_rise = _upwind(optimization_barrier(_windows(d_density)), speed, up, down)
     d_rise += _upwind(_windows(density), speed, d_up, d_down)[1]
-    d_face = (1 + allowed - ratio * slope) * d_own + slope * d_rise
+    d_face = on_own * d_own + slope * d_rise
     return speed * face, speed * d_face + face * d_speed
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -34,6 +35,27 @@ def _mass(default: float, meaning: str, known: bool = True) -> Any:
 
 def _given(default: float, unit: str, meaning: str, domain: Any = "non-negative") -> Any:
     return parameter(default, unit, meaning, domain=domain, known=True)
+
+
+@jax.custom_jvp
+def _spare(net: Array, half: Scalar) -> Array:
+    """`net y^4 / (1 + y^4)`, with `y = max(net, 0) / half`."""
+    return net * _plenty(net, half)
+
+
+@_spare.defjvp
+def _spare_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # Written out, since XLA would repeat the quotient rule for each parameter.
+    (net, half), (d_net, d_half) = primals, tangents
+    share = _plenty(net, half)
+    slope = 4 * share * (1 - share)
+    spare, on_net, on_half = jax.lax.optimization_barrier((net * share, share + slope, slope * net))
+    return spare, on_net * d_net - on_half * (d_half / half)
+
+
+def _plenty(net: Array, half: Scalar) -> Array:
+    power = (jnp.where(net > 0, net, 0.0) * (1 / half)) ** 4
+    return power / (1 + power)
 
 
 class Rotifers(Level):
@@ -98,9 +120,10 @@ class Rotifers(Level):
 
     def budget(self, x: Array, food: Scalar) -> tuple[Array, Array]:
         """One animal's net assimilation, and the part of it that goes into eggs."""
-        net = (self.eps * self.p - self.xi) * self.feeding(x, food) - self.rho * x**self.theta
-        plenty = (jnp.where(net > 0, net, 0.0) * (1 / self.alpha_h)) ** 4
-        return net, net * (self.phi_m * smooth_step(x, self.x_a, self.x_b)) * plenty / (1 + plenty)
+        # Factors without the food come first, so that a run works them out once.
+        gain = (self.eps * self.p - self.xi) * self.F_m * (x / self.x_r) ** self.q
+        net = gain * (food / (self.K + food)) - self.rho * x**self.theta
+        return net, self.phi_m * smooth_step(x, self.x_a, self.x_b) * _spare(net, self.alpha_h)
 
     def death(self, food: Scalar) -> Scalar:
         r"""$\mu$: the death rate of animals."""
@@ -117,15 +140,9 @@ class Rotifers(Level):
         }
 
     def states(self, biomass: float) -> Mapping[str, State]:
-        masses = Grid.graded(
-            self.x_0,
-            self.reach * self.x_b,
-            self.cells,
-            around=0.7 * self.x_b,
-            within=0.4 * self.x_b,
-        )
         # Beyond a_2 no rate depends on age, so the last cell can gather all older eggs.
         ages = Grid.uniform(0, 1.25 * self.a_2, max(self.cells // 2, FEWEST_CELLS))
+        masses = self._masses()
         return {
             "N": State(
                 5.0, "1/mL", "animals", grid=masses, shape=lambda g: g.between(self.x_lo, self.x_hi)
@@ -182,6 +199,13 @@ class Rotifers(Level):
             "I": Output(self.eps * self.F_m / self.x_r, "1/{t}", "greatest ration at the mass x_r"),
             "Y": Output(self.p - self.xi / self.eps, "", "yield before maintenance"),
         }
+
+    def _masses(self) -> Grid:
+        """Narrow up to maturity, where starving and crowding animals are, and very wide beyond."""
+        shift = 0.3 * self.x_b
+        ends = (jnp.log(x + shift) for x in (self.x_0, self.reach * self.x_b))
+        logs = Grid.graded(*ends, self.cells, around=jnp.log(0.83 * self.x_b + shift), within=0.7)
+        return Grid(jnp.exp(logs.edges) - shift)
 
     def _hatching(self, age: Array) -> Array:
         return self.v_m * smooth_step(age, self.a_1, self.a_2)
