@@ -6,6 +6,10 @@ import numpy as np
 
 import debjax
 
+# Where rates have corners, the solver's own error shows in the gradient's small elements,
+# so each is compared with the largest.
+CORNERED = 1e-4
+
 
 def defaults(model, *left_out):
     """Every parameter that has a logarithm."""
@@ -13,8 +17,11 @@ def defaults(model, *left_out):
     return {k: v for k, v in found.items() if 0 < v < np.inf and k not in left_out}
 
 
-def gradient_checker(model, times, outputs, names, step=1e-5, **options):
-    """A function that compares the gradient by the logarithms of `names` with differences."""
+def gradient_checker(model, times, outputs, names, floor=1e-6, **options):
+    """A function that compares the gradient by the logarithms of `names` with differences.
+
+    Each element must agree to 1e-4 of itself, or to `floor` times the largest.
+    """
     weights = 1.5 + np.cos(np.arange(len(times)))
     fixed = options.pop("parameters", {})
 
@@ -28,11 +35,11 @@ def gradient_checker(model, times, outputs, names, step=1e-5, **options):
     def check(values):
         x = np.log([values[name] for name in names])
         found = np.asarray(gradient(x))
-        expected = [(value(x + d) - value(x - d)) / (2 * step) for d in step * np.eye(len(x))]
+        expected = [(value(x + d) - value(x - d)) / 2e-5 for d in 1e-5 * np.eye(len(x))]
         largest = np.abs(found).max()
         assert largest > 0.01
         print("gradient", np.abs(found - np.array(expected)).max() / largest)
-        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6 * largest, err_msg=names)
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=floor * largest, err_msg=names)
 
     return check
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from grid_checks import defaults, gradient_checker, self_order, state_at
+from grid_checks import CORNERED, defaults, gradient_checker, self_order, state_at
 from scipy import integrate
 
 import debjax
@@ -181,11 +181,17 @@ def test_a_drop_in_food_removes_the_long_animals_and_no_others():
 
 @pytest.mark.long
 def test_the_order_of_convergence():
-    runs = [
-        debjax.simulate(debjax.model("daphnia", cells=cells), [10, 25, 50, 100]).outputs
-        for cells in (100, 200, 400, 800)
-    ]
-    assert self_order([[found["x"], found["N"]] for found in runs]) > 1.8
+    """From newborns alone the lengths are a point, and then unbounded, which costs order."""
+    grid, times, smooth, pointed = debjax.Grid.uniform(0.8, 2.4, 3200), [10, 25, 50, 100], [], []
+    spread = {"x": 1e6, "N": debjax.Distribution(grid, 1e-3 * grid.between(0.8, 2.4))}
+    for cells in (100, 200, 400, 800):
+        model = debjax.model("daphnia", cells=cells)
+        found = debjax.simulate(model, [1, 2, 4, 6], initial=spread, tolerance=1e-8).outputs
+        smooth.append([found["x"], found["N"]])
+        found = debjax.simulate(model, times).outputs
+        pointed.append([found["x"], found["N"]])
+    assert self_order(smooth) > 1.8
+    assert self_order(pointed) > 1.2
 
 
 @pytest.mark.long
@@ -193,25 +199,30 @@ def test_the_order_of_convergence():
 def test_the_gradient(food):
     model = debjax.model("daphnia", food=food)
     values = defaults(model)
-    check = gradient_checker(model, np.arange(5.0, 101, 5), ["x", "N", "mean_size"], list(values))
+    times, outputs = np.arange(5.0, 101, 5), ["x", "N", "mean_size"]
+    check = gradient_checker(model, times, outputs, list(values), floor=CORNERED)
     check(values)
     check(values | {k: 3 * values[k] for k in ("alpha", "beta", "gamma", "lambda_m", "nu", "mu")})
 
 
-@pytest.mark.long
-def test_one_animals_length_and_young_and_their_gradient():
+def test_one_animals_length_and_young():
     model, ages = debjax.model("daphnia-individual"), np.array([2.0, 10, 40])
 
     def length(age):
         return 3.85 - 3.05 * np.exp(-0.17 * age)
 
-    found = debjax.simulate(model, ages).outputs
+    found = debjax.simulate(model, ages, tolerance=1e-9).outputs
     np.testing.assert_allclose(found["l"], length(ages), rtol=1e-6)
     young = [
         integrate.quad(lambda a: 70 / 12 * (length(a) / 6.6) ** 2, 4.794335, max(age, 4.794335))[0]
         for age in ages
     ]
     np.testing.assert_allclose(found["young"], young, rtol=1e-5)
+
+
+@pytest.mark.long
+def test_the_gradient_through_the_age_at_maturity():
+    model, ages = debjax.model("daphnia-individual"), np.array([2.0, 10, 40])
     values = defaults(model)
     check = gradient_checker(model, ages, ["l", "young"], list(values), tolerance=1e-9)
     check(values)

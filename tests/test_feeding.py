@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from grid_checks import defaults, gradient_checker, order, state_at
+from grid_checks import CORNERED, defaults, gradient_checker, order, state_at
 from scipy import integrate, linalg
 
 import debjax
@@ -199,33 +199,33 @@ def test_the_content_of_all_guts_balances():
 
 @LONG
 @pytest.mark.parametrize(
-    ("name", "options", "parameters", "time", "expected"),
+    ("name", "options", "parameters", "time", "expected", "least"),
     [
-        ("handling", {}, {}, 2.5, 2 * searching(2.5)),
-        ("handling", {"times": "gamma"}, {}, 1.5, 2 * searching_in_stages(4, 1.5)),
-        ("satiation", {}, {**SETS["B"], "x": 50}, 15, 5.428337),
+        ("handling", {}, {}, 2.5, 2 * searching(2.5), 1.6),  # the density has a jump
+        ("handling", {"times": "gamma"}, {}, 1.5, 2 * searching_in_stages(4, 1.5), 1.8),
+        ("satiation", {}, {**SETS["B"], "x": 50}, 15, 5.428337, 1.8),
     ],
 )
-def test_the_order_of_convergence(name, options, parameters, time, expected):
+def test_the_order_of_convergence(name, options, parameters, time, expected, least):
     models = (debjax.model(name, cells=cells, **options) for cells in (50, 100, 200))
     errors = [run(model, [time], **parameters).outputs["F"][0] - expected for model in models]
-    assert order(errors) > 1.8
+    assert order(errors) > least
 
 
 @LONG
 @pytest.mark.parametrize(
-    ("name", "options"),
+    ("name", "options", "checking"),
     [
-        ("handling", {}),
-        ("handling", {"times": "gamma"}),
-        ("satiation", {}),
-        ("satiation", {"capture": "rational"}),
-        ("satiation", {"meals": "continuous"}),
+        ("handling", {}, {}),
+        ("handling", {"times": "gamma"}, {}),
+        ("satiation", {}, {}),
+        ("satiation", {"capture": "rational"}, {}),
+        ("satiation", {"meals": "continuous"}, {"floor": CORNERED}),
     ],
 )
-def test_the_gradient(name, options):
+def test_the_gradient(name, options, checking):
     model = debjax.model(name, **options)
     values = defaults(model)
-    check = gradient_checker(model, np.array([0.4, 1.3, 2.6, 6]), ["F"], list(values))
+    check = gradient_checker(model, np.array([0.4, 1.3, 2.6, 6]), ["F"], list(values), **checking)
     check(values)
     check(values | {"a": 3, "b": 1 / 3 if name == "handling" else 3})

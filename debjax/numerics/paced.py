@@ -218,4 +218,6 @@ def _pass_event(
         return jax.tree.map(lambda x, slope: x + by * slope, y, system.rates(t, y, within))
 
     after = moved(system.after_event(t, moved(y, -delay), within, which), delay)
+    # A state that the event starts from 0 is just below it if the step ended a little early.
+    after = jax.tree.map(lambda x, own: jnp.where(due, x, own), system.floored(after), y)
     return after, jnp.where(delay > window, delay, 0.0)

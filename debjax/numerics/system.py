@@ -59,6 +59,10 @@ class PacedSystem(eqx.Module):
         """The size of a step's `errors`; not finite if the states `after` it are not allowed."""
 
     @abc.abstractmethod
+    def floored(self, y: States) -> States:
+        """The states, with 0 for a positive one that is below it, and their derivatives kept."""
+
+    @abc.abstractmethod
     def kicked(self, t: Float[Array, ""], y: States) -> States:
         """The states after whatever is added at exactly `t`."""
 

@@ -108,6 +108,10 @@ class StructuredRun(PacedSystem):
             shares.append(jnp.max(jnp.abs(error) / size * ~(positive & (old == 0))))
         return jnp.array(shares).max()
 
+    def floored(self, y: States) -> States:
+        lacking = jax.lax.stop_gradient({name: jnp.minimum(y[name], 0.0) for name in self.positive})
+        return {name: value - lacking.get(name, 0.0) for name, value in y.items()}
+
     def kicked(self, t: Scalar, y: States) -> States:
         y = dict(y)
         for dose in self.run.doses:
