@@ -1,6 +1,7 @@
 """Individuals counted in the cells of a grid."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -112,7 +113,8 @@ class Distribution(eqx.Module):
 def _sum(terms: Cells) -> Float[Array, ""]:
     """XLA adds one term after another. Adding eighths of the array first uses vector lanes."""
     part = len(terms) // 8
-    return sum(terms[i * part : (i + 1) * part] for i in range(8)).sum() + terms[8 * part :].sum()
+    eighths = (terms[i * part : (i + 1) * part] for i in range(8))
+    return reduce(jnp.add, eighths).sum() + terms[8 * part :].sum()
 
 
 _sum.defjvp(lambda terms, changes: (_sum(*terms), jnp.sum(*changes)))

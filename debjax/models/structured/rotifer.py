@@ -125,6 +125,11 @@ class Rotifers(Level):
         net = gain * (food / (self.K + food)) - self.rho * x**self.theta
         return net, self.phi_m * smooth_step(x, self.x_a, self.x_b) * _spare(net, self.alpha_h)
 
+    def growth(self, x: Array, food: Scalar) -> Array:
+        r"""$\gamma$: the rate at which one animal gains mass, which is negative when it starves."""
+        net, to_eggs = self.budget(x, food)
+        return net - to_eggs
+
     def death(self, food: Scalar) -> Scalar:
         r"""$\mu$: the death rate of animals."""
         return self.mu_0 + self.mu_s / (1 + (food / self.A_s) ** 2)
@@ -161,7 +166,7 @@ class Rotifers(Level):
         return {
             "N": transport(
                 animals,
-                growth=lambda x: jnp.subtract(*self.budget(x, food)),
+                growth=lambda x: self.growth(x, food),
                 death=self.death(food) + loss,
                 births=eggs.integral(self._hatching) * self._egg_sizes(y),
                 lower="open",
