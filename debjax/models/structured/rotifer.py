@@ -208,8 +208,9 @@ class Rotifers(Level):
     def _masses(self) -> Grid:
         """Narrow up to maturity, where starving and crowding animals are, and very wide beyond."""
         shift = 0.3 * self.x_b
-        ends = (jnp.log(x + shift) for x in (self.x_0, self.reach * self.x_b))
-        logs = Grid.graded(*ends, self.cells, around=jnp.log(0.83 * self.x_b + shift), within=0.7)
+        masses = self.x_0, 0.83 * self.x_b, self.reach * self.x_b
+        first, finest, last = (jnp.log(x + shift) for x in masses)
+        logs = Grid.graded(first, last, self.cells, around=finest, within=0.7)
         return Grid(jnp.exp(logs.edges) - shift)
 
     def _hatching(self, age: Array) -> Array:
