@@ -95,23 +95,36 @@ def test_the_growth_rate_at_fixed_food_and_so_the_washout_rate(food, rate):
     assert np.log(rare[-1] / rare[at(500)]) / 500 == pytest.approx(0, abs=0.005 * rate)
 
 
-@pytest.mark.parametrize(("feed", "time"), [(75.0, 40), (75.0, 520), (75.0, 555), (0.0, 50)])
-def test_numbers_and_mass_balance(feed, time):
-    model, animals = MODEL.with_parameters({"A_0": feed}), MODEL.population
-    found = run(0.05) if feed else run(0.02, A=0.0, A_0=0.0)
-    y = state_at(model, found, at(time), N="n", E="n_e")
-    flows = jax.jit(
-        lambda y: {k: (f.change, f.out_below) for k, f in animals.rates(y["A"], y, 0.02, 0).items()}
-    )(y)
-    (dn, starved), (de, _) = flows["N"], flows["E"]
+def balances(model, found, time):
+    """Checks the exact balances. Returns how far the mass gained is from the assimilation."""
+    animals, y = model.population, state_at(model, found, at(time), N="n", E="n_e")
+    flows = jax.jit(lambda y: {k: vars(f) for k, f in animals.rates(y["A"], y, 0.02, 0).items()})(y)
+    flows = jax.device_get(flows)
+    dn, de, starved = flows["N"]["change"], flows["E"]["change"], flows["N"]["out_below"]
     N, E, M, R, H, B = (found.outputs[name][at(time)] for name in "NEMRHB")
-    mu, x = animals.death(y["A"]), y["N"].grid.centres
-    np.testing.assert_allclose(dn.sum(), H - (mu + 0.02) * N - starved, rtol=0, atol=1e-11)
+    mu, x, egg = animals.death(y["A"]), y["N"].grid.centres, (R - M) / E if E else 0.09
+    assert egg == pytest.approx(0.09, rel=1e-4)
+    assert abs(dn.sum() - (H - (mu + 0.02) * N - starved)) < 1e-11
     assert de.sum() == pytest.approx(B - H - 0.021 * E, abs=1e-11)
-    net = animals.budget(x, y["A"])[0] @ y["N"].counts
-    expected = net - mu * M - 9e-5 * E - 0.02 * R - 0.03 * starved
-    assert abs(dn @ x + 0.09 * de.sum() - expected) < 1e-3 * (0.05 + mu) * R
+    kept = dn @ x + egg * de.sum() + mu * M + 0.001 * egg * E + 0.02 * R
+    assert abs(kept - (flows["N"]["size_gain"] + egg * B - x[0] * starved)) < 1e-11
     assert min(found.outputs[name].min() for name in ("A", "n", "n_e")) >= 0
+    assimilated = animals.budget(x, y["A"])[0] @ y["N"].counts
+    return abs(kept + 0.03 * starved - assimilated) / ((0.05 + mu) * R)
+
+
+@pytest.mark.parametrize("time", [40, 520, 555])
+def test_numbers_and_mass_balance(time):
+    assert balances(MODEL, run(0.05), time) < 1e-3
+
+
+def test_the_balances_of_animals_that_starve_to_death():
+    starved = run(0.02, A=0.0, A_0=0.0)
+    assert balances(MODEL, starved, 30) < 1e-3
+    # By 50 h they are crowded into a few cells at the open end, so the gap is the grid's error.
+    finer = debjax.model("rotifer", cells=400)
+    found = jax.device_get(debjax.simulate(finer, TIMES[: at(50) + 1], parameters={"A_0": 0.0}))
+    assert balances(finer, found, 50) < min(1e-3, balances(MODEL, starved, 50) / 4)
 
 
 def test_without_animals_the_algae_relax():
@@ -222,10 +235,14 @@ def test_the_order_of_convergence():
     assert order(steady) > 1.8
 
 
-def test_the_gradient_over_1000_hours_also_at_three_times_the_rates():
+@pytest.mark.parametrize(
+    "accuracy", [{"floor": 1e-5}, pytest.param({"tolerance": 1e-8}, marks=pytest.mark.long)]
+)
+def test_the_gradient_over_1000_hours_also_at_three_times_the_rates(accuracy):
+    """Differences also see the solver's own error change, which shows in the small elements."""
     values = defaults(MODEL, "D", "A_0")
     shift = {"D": debjax.Steps([(0, 0.05), (500, 0.02)])}
-    check = gradient_checker(MODEL, TIMES[::50], "ANE", list(values), parameters=shift)
+    check = gradient_checker(MODEL, TIMES[::50], "ANE", list(values), parameters=shift, **accuracy)
     check(values)
     rates = ("F_m", "rho", "alpha_h", "v_m", "u", "mu_e", "mu_0", "mu_s")
     check(values | {name: 3 * values[name] for name in rates})

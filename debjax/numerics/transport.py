@@ -84,6 +84,7 @@ def transport(
             and the run is in doubt if many are. `"gather"` holds them and means to.
 
     Examples:
+        >>> from debjax import Grid
         >>> n = Distribution(Grid.uniform(0, 8, 8), jnp.ones(8))
         >>> flow = transport(n, growth=0.5, death=0.1, upper="open")
         >>> round(float(flow.out_above), 9), round(float(flow.change.sum()), 9)
