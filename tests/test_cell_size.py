@@ -207,7 +207,7 @@ def test_the_order_of_convergence(name, options, time, number):
 def test_the_gradient(name, options):
     model = debjax.model(name, **options).with_parameters({"v1": 0.3, "mu": 0.05})
     values, times = defaults(model), np.linspace(0.2, 1, 5) * model.duration / 2
-    outputs = ["N", "mean_size", "sd_size", "k", "T_sd"]
+    outputs = ["N", "mean_size", "sd_size", "k", "T_sd" if name == "cell-size" else "R"]
     check = gradient_checker(model, times, outputs, list(values))
     check(values)
     check(values | {k: 3 * values[k] for k in ("v0", "v1", "bhat", "mu", "D") if k in values})

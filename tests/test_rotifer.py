@@ -46,7 +46,8 @@ def solved(model, before, after, initial):
 
 
 @functools.cache
-def run(before, after=0.02, A=75.0, N=5.0, model=MODEL, **parameters):
+def run(before, after=0.02, A=75.0, N=5.0, cells=200, **parameters):
+    model = debjax.model("rotifer", cells=cells)
     values = jax.tree.map(np.float64, (model.with_parameters(parameters), before, after))
     found = jax.device_get(solved(*values, {"A": np.float64(A), "N": np.float64(N)}))
     assert found.ok
@@ -227,10 +228,9 @@ def test_claim_monod_herbert_has_no_resurgence():
 def test_the_order_of_convergence():
     transients, steady = [], []
     for cells in (100, 200, 400, 800):
-        model = debjax.model("rotifer", cells=cells)
-        found = run(0.05, model=model).outputs
+        found = run(0.05, cells=cells).outputs
         transients.append([found[name][[at(100), at(525), at(550)]] for name in "ANEM"])
-        steady.append(run(0.05, 0.05, model=model).outputs["A"][-1] - A_HIGH)
+        steady.append(run(0.05, 0.05, cells=cells).outputs["A"][-1] - A_HIGH)
     assert self_order(transients) > 1.9
     assert order(steady) > 1.8
 
