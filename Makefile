@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
 
-.PHONY: demo test lint test-long bench clean
+.PHONY: demo test lint test-long bench bench-inversion clean
 
 demo: .venv/installed
 	$(BIN)/debjax demo
@@ -26,6 +26,9 @@ test-long: .venv/installed-for-tests
 bench: .venv/installed
 	$(BIN)/python benchmarks/rotifer_run.py
 	$(BIN)/python benchmarks/dent_gradient.py
+
+bench-inversion: .venv/installed
+	$(BIN)/python benchmarks/inversion_accuracy.py
 
 clean:
 	rm -rf .venv

@@ -1,4 +1,7 @@
 from .errors import InputError as InputError
+from .inversion.direct import collins_richmond as collins_richmond
+from .inversion.direct import direct_division_rate as direct_division_rate
+from .inversion.histogram import Histogram as Histogram
 from .models.catalogue import model as model
 from .models.chain import Chain as Chain
 from .models.kinetics import DEBf as DEBf
@@ -43,6 +46,8 @@ from .simulation.solve import Trajectory as Trajectory
 from .study.study import Study as Study
 from .workflows.check import check as check
 from .workflows.fit import fit as fit
+from .workflows.invert import invert as invert
+from .workflows.invert import read_sizes as read_sizes
 from .workflows.sample import sample as sample
 from .workflows.simulate import simulate as simulate
 

@@ -12,7 +12,7 @@ import platformdirs
 import typer
 
 import debjax
-from debjax.cli import check, demo, fit, init, models, sample, simulate
+from debjax.cli import check, demo, fit, init, invert, models, sample, simulate
 from debjax.errors import InputError
 
 BAD_INPUT = 2
@@ -31,6 +31,7 @@ for command in (
     simulate.simulate,
     fit.fit,
     sample.sample,
+    invert.invert,
 ):
     app.command()(command)
 

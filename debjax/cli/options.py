@@ -90,11 +90,16 @@ def open_study(path: Path, assignments: list[str] | None, tolerance: float | Non
 
 def result_folder(out: Path | None, study: "Study", command: str) -> Path:
     """`out`, or else a folder under `results` named after the study and the command."""
-    from debjax.report.folder import stored_summary
     from debjax.study.study import parts_of
 
     draft = parts_of(study).draft
+    return out or free_folder(draft.name, command, draft.file)
+
+
+def free_folder(name: str, command: str, file: str) -> Path:
+    """A folder under `results`. Another `file` of the same name keeps its own result."""
+    from debjax.report.folder import stored_summary
+
     suffixes = itertools.chain([""], (f"-{n}" for n in itertools.count(2)))
-    folders = (Path("results", f"{draft.name}-{command}{suffix}") for suffix in suffixes)
-    # Another file of the same name keeps its own result.
-    return out or next(f for f in folders if stored_summary(f).get("study") in (None, draft.file))
+    folders = (Path("results", f"{name}-{command}{suffix}") for suffix in suffixes)
+    return next(f for f in folders if stored_summary(f).get("study") in (None, file))

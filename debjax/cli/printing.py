@@ -61,7 +61,8 @@ def print_estimates(result: "Result") -> None:
             numbers.append(short(truth[row["name"]]["value"]) if row["name"] in truth else "")
         note = row["note"] or ("derived" if row["kind"] == "derived" else "")
         rows.append([row["name"], *numbers, row["unit"], note])
-    print_table(["name", "estimate", "95% interval", *["truth"] * bool(truth), "unit", ""], rows)
+    interval = f"{result.summary.get('level', 0.95):.0%} interval"
+    print_table(["name", "estimate", interval, *["truth"] * bool(truth), "unit", ""], rows)
 
 
 def print_json(value: Any) -> None:

@@ -70,6 +70,7 @@ def check_priors(unknowns: Unknowns, sd: Float[np.ndarray, " unknowns"]) -> list
         unknown.name
         for unknown, spread in zip(unknowns, sd, strict=True)
         if unknown.prior is not None
+        and not unknown.hidden
         and (spread > _PRIOR_SHARE * unknown.prior_sd or unknown.logged * 1.96 * spread > _TOO_WIDE)
     ]
     if not names:

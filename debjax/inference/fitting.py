@@ -34,11 +34,13 @@ class BestFit:
         return self.optima.vectors[0]
 
 
-def best_fit(problem: Problem, starts: int, seed: int, progress: Progress) -> BestFit:
-    """Search from many starts, then judge the best."""
+def best_fit(
+    problem: Problem, starts: int, seed: int, progress: Progress, first: np.ndarray | None = None
+) -> BestFit:
+    """Search from many starts, of which `first` may be given, then judge the best."""
     problem = problem.with_room(problem.unknowns.start)
     with compile_meanwhile(lambda: curvature(problem, problem.unknowns.start)):
-        optima = search(problem, starts, np.random.default_rng(seed), progress)
+        optima = search(problem, starts, np.random.default_rng(seed), progress, first)
     problem = problem.with_room(optima.vectors[0])
     optima = polish(problem, optima, progress)
     vector = optima.vectors[0]
@@ -64,13 +66,17 @@ def _small_sample_factor(problem: Problem, shape: Curvature) -> float:
     """Student's correction, for a noise scale that was estimated from the same few points."""
     if not shape.scale_estimated:
         return 1.0
-    freedom = max(problem.points - int(shape.moves_prediction.sum()), 1)
+    # A smooth function's coefficient counts by how far the data have narrowed its prior.
+    used = np.where(
+        problem.unknowns.hidden, 1 - np.diag(shape.covariance()), shape.moves_prediction
+    )
+    freedom = max(problem.points - used.sum(), 1)
     return float(np.sqrt(problem.points / freedom) * stats.t.ppf(0.975, freedom) / 1.959964)
 
 
 def _check_search(problem: Problem, optima: Optima, shape: Curvature) -> list[Finding]:
     findings, total = [], len(optima.vectors)
-    if problem.points <= len(problem.unknowns):
+    if problem.points <= (~problem.unknowns.hidden).sum():
         findings.append(
             Finding(
                 f"There are {len(problem.unknowns)} parameters to estimate and only "

@@ -99,4 +99,9 @@ def _check(problem: Problem, points: np.ndarray, covariance: Matrix) -> GridChec
         slope = np.linalg.lstsq(offsets, change - change.mean())[0]
         shifts = covariance / np.outer(sd, sd) @ slope
     spill = float(np.quantile(np.asarray(own.spill)[usable], 0.9)) if usable.any() else 0.0
-    return GridCheck(dict(zip(problem.unknowns.names, shifts.tolist(), strict=True)), spill)
+    by_name: dict[str, float] = {}
+    for unknown, shift in zip(problem.unknowns, shifts.tolist(), strict=True):
+        # A smooth function moves as far as the coefficient that moves most.
+        name = unknown.name.rpartition(".")[0] if unknown.hidden else unknown.name
+        by_name[name] = max(shift, by_name.get(name, 0.0), key=abs)
+    return GridCheck(by_name, spill)

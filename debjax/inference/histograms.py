@@ -15,9 +15,10 @@ from debjax.inference.counting import Counting
 from debjax.inference.observation import Observation, Points
 from debjax.numerics.distribution import Distribution
 from debjax.simulation.forcing import Expression
+from debjax.simulation.varying import SIZE
 
-EDGE, SIZE = "edge", "size"
-"""The names by which formulas read a bin's edge, and the model's size."""
+EDGE = "edge"
+"""The name by which a formula reads the edge of a bin."""
 
 
 class Instrument(eqx.Module):

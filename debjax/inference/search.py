@@ -17,6 +17,7 @@ from debjax.inference.parallel import in_parallel
 from debjax.inference.problem import Problem, evaluate_all, take
 from debjax.inference.progress import Progress
 from debjax.inference.residuals import standardised
+from debjax.inference.smoothing import score
 from debjax.inference.unknowns import Unknowns
 
 SEARCH_TOLERANCE = 1e-4
@@ -53,17 +54,29 @@ class Optima:
         return int(np.sum(~np.isfinite(self.log_densities)))
 
 
-def search(problem: Problem, starts: int, rng: np.random.Generator, progress: Progress) -> Optima:
-    """L-BFGS from the user's start and from others scattered about it, at a loose tolerance."""
+def search(
+    problem: Problem,
+    starts: int,
+    rng: np.random.Generator,
+    progress: Progress,
+    first: np.ndarray | None = None,
+) -> Optima:
+    """Climb from `first` or the user's start, and from others about that, at a loose tolerance."""
     progress("Searching", 0, "compiling")
     loose = problem.with_tolerance(max(SEARCH_TOLERANCE, float(problem.integrator.tolerance)))
     box = FoldedBox.of(problem.unknowns)
-    chosen = _rank(loose, _choose_starts(loose, starts, rng), keep_order=True)
+    vectors = _choose_starts(loose, starts, rng)
+    vectors[0] = vectors[0] if first is None else first
+    chosen = _rank(loose, vectors, keep_order=True)
     finished = []
 
     def climb(start: np.ndarray) -> np.ndarray:
-        point = _climb(loose, box, box.free(start, 0.01), jnp.asarray(chosen.unit))
-        finished.append(vector := np.asarray(box.inside(point)))
+        if problem.unknowns.hidden.any():
+            vector = score(loose, start, 10 * _LEAST_GAIN)[0]
+        else:
+            point = _climb(loose, box, box.free(start, 0.01), jnp.asarray(chosen.unit))
+            vector = np.asarray(box.inside(point))
+        finished.append(vector)
         progress("Searching", len(finished) / starts, f"{len(finished)} of {starts} starts")
         return vector
 
@@ -71,11 +84,13 @@ def search(problem: Problem, starts: int, rng: np.random.Generator, progress: Pr
 
 
 def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
-    """Finish the best few climbs by BFGS, at the problem's own tolerance."""
+    """Finish the best few climbs, at the problem's own tolerance."""
     progress("Refining", 0, "")
     box = FoldedBox.of(problem.unknowns)
 
     def finish(i: int) -> np.ndarray:
+        if problem.unknowns.hidden.any():
+            return score(problem, optima.vectors[i], _LEAST_GAIN)[0]
         height, unit = jnp.asarray(optima.log_densities[i]), jnp.asarray(optima.unit)
         point = _finish(problem, box, box.free(optima.vectors[i], 1e-9), height, unit)
         return np.asarray(box.inside(point))

@@ -17,13 +17,17 @@ type Vector = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
 
 @dataclasses.dataclass(frozen=True)
 class Unknown:
-    """An estimated parameter. `start` and the bounds are on its natural scale."""
+    """An estimated parameter. `start` and the bounds are on its natural scale.
+
+    A `hidden` one is a coefficient of a smooth function, and means nothing by itself.
+    """
 
     name: str
     start: float
     lower: float = -math.inf
     upper: float = math.inf
     prior: Prior | None = None
+    hidden: bool = False
 
     @property
     def logged(self) -> bool:
@@ -93,6 +97,11 @@ class Unknowns:
     def logged(self) -> np.ndarray:
         """Which are estimated as logarithms."""
         return np.array([unknown.logged for unknown in self], bool)
+
+    @property
+    def hidden(self) -> np.ndarray:
+        """Which are coefficients of smooth functions."""
+        return np.array([unknown.hidden for unknown in self], bool)
 
     def natural(self, vectors: Any) -> Float[Array, "*batch unknowns"]:
         """Vectors on the natural scale."""

@@ -13,7 +13,7 @@ from debjax.models.chain import Chain
 from debjax.models.entry import Entry
 from debjax.models.monod_herbert import MonodHerbert
 from debjax.models.protocol import Model
-from debjax.models.structured import cell_size, daphnia, handling, rotifer, satiation
+from debjax.models.structured import cell_rates, cell_size, daphnia, handling, rotifer, satiation
 
 CATALOGUE: Mapping[str, Entry] = {
     **chain_entries.ENTRIES,
@@ -21,6 +21,7 @@ CATALOGUE: Mapping[str, Entry] = {
     **rotifer.ENTRIES,
     **daphnia.ENTRIES,
     **cell_size.ENTRIES,
+    **cell_rates.ENTRIES,
     **handling.ENTRIES,
     **satiation.ENTRIES,
 }

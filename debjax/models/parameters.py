@@ -1,11 +1,13 @@
 """Declaring the parameters of a module."""
 
+import abc
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -79,6 +81,18 @@ def as_float(value: ArrayLike | Sequence[float]) -> Array:
     return jnp.asarray(value, jnp.float64)
 
 
+class BySize(eqx.Module):
+    """Stands in a parameter's place where a study makes it a function of size."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Array) -> Array:
+        """The value at each size."""
+
+
+def _varies(leaf: Any) -> bool:
+    return isinstance(leaf, BySize)
+
+
 class Parametrised(eqx.Module):
     """A module whose parameters can be listed and replaced by name."""
 
@@ -93,6 +107,15 @@ class Parametrised(eqx.Module):
     def requirements(self) -> Mapping[str, Any]:
         """What the parameters must satisfy together: for each rule in words, whether it holds."""
         return {}
+
+    def at_size(self, x: Array) -> Self:
+        """A copy in which each parameter that is a function of size has its values at `x`."""
+        return jax.tree.map(lambda leaf: leaf(x) if _varies(leaf) else leaf, self, is_leaf=_varies)
+
+    @property
+    def varies_with_size(self) -> bool:
+        """Whether any parameter is a function of size."""
+        return any(map(_varies, jax.tree.leaves(self, is_leaf=_varies)))
 
     def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
         """A copy with the named parameters replaced."""

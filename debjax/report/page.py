@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from debjax.report import figures, size_figures
+from debjax.report import figures, inversion_figures, size_figures
 from debjax.report.numbers import estimate_and_interval, short
 
 _STYLE: Any = {"font.size": 9.5, "axes.titlesize": 10, "text.usetex": False}
@@ -38,10 +38,13 @@ def render(
             name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()
         }
         sizes = _draw_sizes(summary, tables, arrays)
-    return environment.get_template("report.html").render(
+    return environment.get_template(
+        "report.html" if "model" in summary else "inversion.html"
+    ).render(
         summary=summary,
         images=images,
         sizes=sizes,
+        direct="direct" in tables,
         estimates=tables["estimates"].to_dict("records") if "estimates" in tables else [],
         estimate_and_interval=estimate_and_interval,
     )
@@ -53,17 +56,21 @@ def _draw(
     arrays: Mapping[str, xr.DataTree],
 ) -> dict[str, Figure]:
     drawn = {}
+    if "model" not in summary:
+        kinds = ("histograms", "rates", "implied")[: 2 + ("rates" in tables)]
+        return {kind: getattr(inversion_figures, kind)(summary, tables) for kind in kinds}
     if "curves" in tables:
         drawn["data"] = figures.data_and_model(summary, tables)
         drawn["residuals"] = figures.residuals(summary, tables)
+    for name in tables.keys() & {"functions", "population_rates"}:
+        drawn[name] = getattr(inversion_figures, name)(summary, tables)
     if "trajectory" in tables and summary["status"] == "ok":
         drawn["course"] = figures.course(summary, tables["trajectory"])
     if len(tables.get("correlations", ())) > 1:
         drawn["correlations"] = figures.correlations(tables["correlations"])
     if "starts" in tables:
         drawn["starts"] = figures.starts(tables["starts"])
-    if "posterior" in arrays:
-        names = list(summary["parameters"])
+    if "posterior" in arrays and (names := list(summary["parameters"])):
         drawn["priors"] = figures.prior_and_posterior(names, arrays["posterior"])
         drawn["traces"] = figures.traces(names, arrays["posterior"])
     return drawn

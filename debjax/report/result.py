@@ -26,7 +26,7 @@ REPORT = "report.html"
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A fit, a posterior, a prediction or a check.
+    """A fit, a posterior, an inversion, a prediction or a check.
 
     Attributes:
         summary: what `--json` prints and `summary.json` holds.
@@ -109,6 +109,11 @@ class Result:
         return holder[name]
 
 
+def no_model() -> Study:
+    """Stands for the study of a result that has no model to run."""
+    raise InputError("an inversion of steady sizes has no model to predict with.")
+
+
 def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
     """Open a result folder.
 
@@ -146,6 +151,8 @@ def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
             f"again from {folder / STUDY_FILE}."
         ) from None
     study_file = folder.absolute() / STUDY_FILE
-    return Result(
-        summary, tables, arrays, study_files, lambda: study_of(build(read_draft(study_file, model)))
-    )
+
+    def open_study() -> Study:
+        return study_of(build(read_draft(study_file, model))) if "model" in summary else no_model()
+
+    return Result(summary, tables, arrays, study_files, open_study)

@@ -27,7 +27,7 @@ class Run(System):
     def model_at(self, t: Scalar, within: Scalar) -> Model:
         """The model with its changing parameters at their values for `t`."""
         known = self.model.parameters()
-        changing = {k: v for k, v in self.forcing.at(t, within).items() if k in known}
+        changing = {k: v for k, v in {**self.forcing.at(t, within), "t": t}.items() if k in known}
         return self.model.with_parameters(changing) if changing else self.model
 
     def start(self) -> Float[Array, " n"]:

@@ -1,5 +1,6 @@
 """From a study's linked parts to the problem that inference works on."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,7 @@ from debjax.study.reading import Reading, Setting
 from debjax.study.schema import SolverKeys
 from debjax.study.starts import Spread
 from debjax.study.values import Estimate, Scheduled
+from debjax.study.varying import varying_model
 
 STUDY_TOLERANCE = 1e-6
 
@@ -37,7 +39,8 @@ def assemble(reading: Reading, links: list[Links]) -> Problem:
         assert isinstance(setting.value, Estimate)
         with at(setting.place):
             domain = _domain(setting, links)
-            members.append(setting.value.unknown(setting.name, domain, setting.default))
+            unknown = setting.value.unknown(setting.name, domain, setting.default)
+            members.append(dataclasses.replace(unknown, hidden=setting.hidden))
     unknowns = Unknowns(tuple(members))
     experiments = tuple(_experiment(reading, one, estimates) for one in links)
     start = as_float([unknown.start for unknown in unknowns])
@@ -102,7 +105,8 @@ def _experiment(reading: Reading, links: Links, estimates: list[Setting]) -> Exp
                 points += [(f"{name}.{i}", formula) for i, formula in entries.items()]
                 scheduled += [(name, i, f"{name}.{i}") for i in entries]
             case Formula() as formula:
-                if setting.path[0] != "series":  # a noise scale may read outputs, so comes later
+                # A noise scale may read outputs, so comes later.
+                if setting.path[0] != "series" and name not in links.varying:
                     (changing if name in links.changing else formulas).append((name, formula))
             case Spread() as spread:
                 fixed[name] = spread.start()
@@ -115,7 +119,7 @@ def _experiment(reading: Reading, links: Links, estimates: list[Setting]) -> Exp
         for time in np.atleast_1d(keys.time)
     ]
     return Experiment(
-        reading.model,
+        varying_model(reading.model, links),
         as_float(reading.starts[links.name]),
         fixed,
         tuple(estimated),
@@ -138,7 +142,7 @@ def _check_start(experiment: Experiment, links: Links, constants: Mapping[str, A
     for name, setting in links.settings.items():
         value = setting.value
         source = value.text if isinstance(value, Formula) and name not in values else name
-        if setting.domain is None or source not in values:
+        if setting.domain is None or source not in values or name in links.varying:
             continue
         for number in value.values if isinstance(value, Spread) else np.atleast_1d(values[source]):
             if not setting.domain.holds(number):

@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 from debjax.errors import InputError
 from debjax.inference.counting import COUNTINGS
-from debjax.inference.histograms import EDGE, SIZE, Instrument
+from debjax.inference.histograms import EDGE, Instrument
+from debjax.simulation.varying import SIZE
 from debjax.study.formulas import Formula, parse_formula
 from debjax.study.places import at
 from debjax.study.schema import SeriesKeys

@@ -103,9 +103,10 @@ def _candidates(reading: Reading, links: list[Links]) -> tuple[Quantity, ...]:
             for setting in reading.settings
             if one.settings.get(setting.local) is setting
             and isinstance(setting.value, Formula)
-            and setting.local not in one.changing
+            and setting.local not in one.changing | one.varying
             and setting.path[0] != "series"
         ]
-        names += [name for name in reading.model.derived() if name not in one.settings]
+        derived = {} if one.varying else reading.model.derived()
+        names += [name for name in derived if name not in one.settings]
         candidates += [Quantity(f"{one.name}.{name}", index, name) for name in names]
     return tuple(candidates)

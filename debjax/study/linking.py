@@ -5,8 +5,11 @@ import graphlib
 import math
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from debjax.errors import InputError, suggest
-from debjax.models.protocol import describe_outputs, distribution_names
+from debjax.models.protocol import describe_outputs, distribution_names, has_grid
+from debjax.simulation.varying import SIZE
 from debjax.study.formulas import Formula
 from debjax.study.reading import Reading, Setting
 from debjax.study.series import Series
@@ -22,12 +25,16 @@ class Links:
         settings: those that it uses, each after those that it reads.
         changing: the names that depend on the time.
         series: its measurements.
+        varying: the names that depend on a state, or on the size of an individual.
+        sized: those of them that depend on the size.
     """
 
     name: str
     settings: Mapping[str, Setting]
     changing: frozenset[str]
     series: list[Series]
+    varying: frozenset[str]
+    sized: frozenset[str]
 
 
 def link(reading: Reading, experiment: str) -> Links:
@@ -38,6 +45,10 @@ def link(reading: Reading, experiment: str) -> Links:
     outputs = [name for name in describe_outputs(reading.model) if name not in distributions]
     plain = {*filter(str.isidentifier, visible), *parameters, "t"}
     series = [s for s in reading.series if reading.experiment_of(s.keys) == experiment]
+
+    # A state of many cohorts, without a total, is no one number.
+    states = {k for k, s in reading.model.states().items() if not np.ndim(s.initial)} - plain
+    individual = {SIZE} - plain if has_grid(reading.model) else set()
 
     pending = [name for name, setting in visible.items() if setting.domain is not None]
     for one in series:
@@ -54,12 +65,24 @@ def link(reading: Reading, experiment: str) -> Links:
         if (name := pending.pop()) in visible and name not in needs:
             setting = visible[name]
             known = plain | {*outputs} if _is_noise_scale(setting) else plain
-            _require_names(names_read(setting.value), known, outputs, setting.place)
+            if isinstance(setting.value, Formula) and "parameters" in setting.path[-2:-1]:
+                known = known | individual | states
+            typed = (k for k in names_read(setting.value) if k.isidentifier() or k not in visible)
+            _require_names(typed, known, outputs, setting.place)
             needs[name] = sorted(names_read(setting.value) & visible.keys())
             pending += needs[name]
 
     settings = {name: visible[name] for name in _in_order(needs, visible)}
-    return Links(experiment, settings, _changing(settings), series)
+    sized, varying = _dependants(settings, individual), _dependants(settings, individual | states)
+    for setting in (s for s in settings.values() if s.local not in varying):
+        barred = sized if _is_noise_scale(setting) else varying
+        _require_constant(names_read(setting.value) & barred, setting.place)
+    for one in series:
+        read = (
+            frozenset().union(*one.bins.names_read().values()) if one.bins else one.observes.names
+        )
+        _require_constant(read & (varying if one.bins else sized), f'the series "{one.name}"')
+    return Links(experiment, settings, _changing(settings) - varying, series, varying, sized)
 
 
 def unused(reading: Reading, links: list[Links]) -> list[Setting]:
@@ -122,7 +145,8 @@ def _require_names(names: Iterable[str], known: set[str], outputs: list[str], pl
     for name in sorted(set(names) - known):
         if name in outputs:
             raise InputError(
-                f'{place}: "{name}" is an output of the model. Only observes and sd can read those.'
+                f'{place}: "{name}" is an output of the model. Only observes and sd can read '
+                "those; the formula of a parameter can read states."
             )
         raise InputError(f'{place}: there is no name "{name}". {suggest(name, sorted(known))}')
 
@@ -136,6 +160,23 @@ def _in_order(needs: Mapping[str, list[str]], visible: Mapping[str, Setting]) ->
             f"{visible[circle[0]].place}: the formulas go round in a circle: "
             f"{' needs '.join(circle)}. Give one of them a number."
         ) from None
+
+
+def _dependants(settings: Mapping[str, Setting], sources: set[str]) -> frozenset[str]:
+    """The parameters whose formulas read any of `sources`, directly or not."""
+    found = set()
+    for name, setting in settings.items():
+        is_formula = isinstance(setting.value, Formula) and "parameters" in setting.path[-2:-1]
+        if is_formula and names_read(setting.value) & (sources | found):
+            found.add(name)
+    return frozenset(found)
+
+
+def _require_constant(names: Iterable[str], place: str) -> None:
+    for name in sorted(names):
+        raise InputError(
+            f'{place}: "{name}" varies with the size or with a state, so it has no one value here.'
+        )
 
 
 def _changing(settings: Mapping[str, Setting]) -> frozenset[str]:

@@ -93,7 +93,8 @@ class Parts:
             defaults |= {
                 k: float(np.max(v))
                 for k, v in offered.items()
-                if k not in links.settings and not np.min(v) < np.max(v)  # cohorts may differ
+                if k not in {"t", *links.settings}
+                and not np.min(v) < np.max(v)  # cohorts may differ
             }
         return defaults
 
@@ -120,13 +121,13 @@ def build(draft: Draft, droppable: Collection[str] = ()) -> Parts:
         reading = read_document(draft.document, draft.folder, draft.model)
         links = [link(reading, experiment) for experiment in reading.starts]
         idle = unused(reading, links)
-        require_used(reading, [setting for setting in idle if setting.name not in droppable])
+        require_used(reading, [s for s in idle if s.name not in droppable and not s.hidden])
         if not idle:
             for one in links:
                 require_values(reading, one)
             return Parts(draft, reading, links, assemble(reading, links), known_units(reading))
     document = plain(draft.document)
-    for setting in idle:
+    for setting in (setting for setting in idle if not setting.hidden):
         del table_at(document, setting.path[:-1])[setting.path[-1]]
         document.get("units", {}).pop(setting.name, None)
     return build(dataclasses.replace(draft, document=document))

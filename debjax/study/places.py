@@ -8,8 +8,8 @@ from debjax.errors import InputError
 
 @contextlib.contextmanager
 def at(place: str) -> Iterator[None]:
-    """Put `place` before the message of any `InputError` raised inside."""
+    """Put `place`, if any, before the message of any `InputError` raised inside."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{place}: {error}" if place else str(error)) from None

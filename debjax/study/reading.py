@@ -11,12 +11,21 @@ import numpy as np
 
 from debjax.errors import InputError, require_known
 from debjax.inference.experiment import INITIAL
+from debjax.inference.priors import Prior
 from debjax.models.parameters import DOMAINS, Domain
 from debjax.models.protocol import Model
 from debjax.study.formulas import is_usable_name
 from debjax.study.places import at
-from debjax.study.schema import FORMAT, DoseKeys, ExperimentKeys, SeriesKeys, StudyKeys, number
+from debjax.study.schema import (
+    DoseKeys,
+    ExperimentKeys,
+    SeriesKeys,
+    StudyKeys,
+    number,
+    require_format,
+)
 from debjax.study.series import Series, read_series
+from debjax.study.smooths import Smooth, read_smooth
 from debjax.study.sources import Sources
 from debjax.study.starts import read_spread
 from debjax.study.user_models import ModelSource, check_model, find_model
@@ -38,6 +47,7 @@ class Setting:
         path: where, as keys of the document.
         domain: what the model allows, if the model has a say.
         default: the model's value, NaN if it has none.
+        hidden: whether it is a part of the smooth function at `path`.
     """
 
     local: str
@@ -47,6 +57,7 @@ class Setting:
     path: tuple[str | int, ...]
     domain: Domain | None = None
     default: float = math.nan
+    hidden: bool = False
 
     @property
     def name(self) -> str:
@@ -67,6 +78,7 @@ class Reading:
     settings: list[Setting] = dataclasses.field(default_factory=list)
     series: list[Series] = dataclasses.field(default_factory=list)
     doses: list[tuple[DoseKeys, Setting]] = dataclasses.field(default_factory=list)
+    smooths: list[tuple[Setting, Smooth]] = dataclasses.field(default_factory=list)
 
     def experiment_of(self, keys: SeriesKeys) -> str:
         """The experiment that a series belongs to."""
@@ -79,10 +91,9 @@ class Reading:
 
 def read_document(document: Mapping[str, Any], folder: Path, model: Model | None) -> Reading:
     """Read `document`, with paths relative to `folder`. A `model` stands in for the named one."""
-    version = document.get("format", FORMAT)
-    if type(version) is int and version != FORMAT:
-        mend = "Upgrade debjax." if version > FORMAT else f"Write format = {FORMAT}."
-        raise InputError(f"the study has format {version}, but this debjax reads {FORMAT}. {mend}")
+    require_format(document)
+    if "model" not in document and document.keys() & {"snapshot", "newborn", "dividing"}:
+        raise InputError("this is the study of an inversion, and has no model. Use debjax invert.")
     keys = StudyKeys.read(document)
     with at("[model]"):
         source, model = (None, model) if model is not None else _read_model(keys.model, folder)
@@ -145,10 +156,27 @@ def _read_tables(
                     raise InputError("that is a state. Give its starting value under [initial].")
                 elif not is_usable_name(name):
                     raise InputError("that name is reserved, or is not letters, digits and _.")
+                smooth = None
+                if value is None and isinstance(raw, Mapping) and "smooth" in raw:
+                    smooth = read_smooth(name, raw, domain, default)
+                    value = smooth.formula()
                 value = read_value(raw, reading.sources) if value is None else value
             path = (*prefix, section, name)
             reading.settings.append(Setting(local, experiment, value, place, path, domain, default))
+            if smooth is not None:
+                _add_parts(reading, reading.settings[-1], smooth)
     return t0
+
+
+def _add_parts(reading: Reading, setting: Setting, smooth: Smooth) -> None:
+    standard = Estimate(0.0, prior=Prior("normal", (0.0, 1.0)))
+    parts: dict[str, Value] = dict.fromkeys([*smooth.straight, *smooth.bends], standard)
+    parts[smooth.roughness] = smooth.keys.roughness or smooth.keys.sigma
+    reading.smooths.append((setting, smooth))
+    reading.settings += [
+        Setting(local, setting.experiment, value, setting.place, setting.path, hidden=True)
+        for local, value in parts.items()
+    ]
 
 
 def _read_constant(raw: Any, reading: Reading) -> Value:

@@ -14,6 +14,9 @@ from debjax.numerics.distribution import Distribution
 FORMAT = 1
 
 type Finite = Annotated[float, pydantic.Field(allow_inf_nan=False)]
+type Positive = Annotated[float, pydantic.Field(allow_inf_nan=False, gt=0)]
+type Ends = Annotated[list[Finite], pydantic.Field(min_length=2, max_length=2)]
+type TwoColumns = Annotated[list[str | int], pydantic.Field(min_length=2, max_length=2)]
 
 
 class Keys(pydantic.BaseModel):
@@ -48,6 +51,8 @@ def _key(expected: str, default: Any = ...) -> Any:
 
 _COLUMN = "a column's name in quotes, or its position"
 _TEXT = "text in quotes"
+_POSITIVE = "a number above 0"
+_EDGES = 'the columns of the two edges, such as ["lower", "upper"]'
 
 
 class StudyKeys(Keys):
@@ -74,15 +79,20 @@ class SolverKeys(Keys):
     method: Any = _key('the name of a diffrax solver, such as "Tsit5"', None)
 
 
-class SourceKeys(Keys):
-    """Where a table is, and which of its rows count."""
+class TableKeys(Keys):
+    """Where a table is, and how to read it."""
 
     file: str | None = _key("a file's name in quotes", None)
     dataset: str | None = _key("a data set's name in quotes", None)
     data: pd.DataFrame | None = _key("a pandas frame, which only Python can give", None)
     time: str | int | None = _key(_COLUMN, None)
-    where: dict[str, str | Finite] = _key('a table such as { vessel = "A" }', {})
     decimal: Literal[".", ","] | None = _key('"." or ","', None)
+
+
+class SourceKeys(TableKeys):
+    """A table, and which of its rows count."""
+
+    where: dict[str, str | Finite] = _key('a table such as { vessel = "A" }', {})
 
 
 class SeriesKeys(SourceKeys):
@@ -93,12 +103,8 @@ class SeriesKeys(SourceKeys):
     experiment: str | None = _key("an experiment's name in quotes", None)
     name: str | None = _key(_TEXT, None)
     label: str | None = _key(_TEXT, None)
-    during: Annotated[list[Finite], pydantic.Field(min_length=2, max_length=2)] | None = _key(
-        "the first and the last time to use, such as [20, 50]", None
-    )
-    bins: Annotated[list[str | int], pydantic.Field(min_length=2, max_length=2)] | None = _key(
-        'the columns of the two edges, such as ["lower", "upper"]', None
-    )
+    during: Ends | None = _key("the first and the last time to use, such as [20, 50]", None)
+    bins: TwoColumns | None = _key(_EDGES, None)
     size: str | None = _key('a formula of the edge, such as "0.2 * edge"', None)
     weight: str | None = _key('a formula of the size, such as "size"', None)
     threshold: Finite | None = _key("a number", None)
@@ -116,11 +122,80 @@ class ScheduleKeys(SourceKeys):
     ramps: list[Any] | str | int | None = _key(f"a list of [time, value], or {_COLUMN}", None)
 
 
+class SmoothKeys(Keys):
+    smooth: str = _key('what it is a function of, such as "size" or "t"')
+    over: Ends | None = _key("the range in which it is free, such as [0.1, 0.5]", None)
+    period: Positive | None = _key(_POSITIVE, None)
+    median: Finite | None = _key("a number", None)
+    sigma: Positive = _key(_POSITIVE, 1.0)
+    log: bool = _key("true or false", False)
+    terms: Annotated[int, pydantic.Field(ge=1, le=60)] = _key("a whole number, 1 to 60", 10)
+    roughness: Positive | None = _key(_POSITIVE, None)
+
+
+class SizesKeys(TableKeys):
+    """A table of sizes, for an inversion."""
+
+    histogram: Any = _key("a Histogram, which only Python can give", None)
+    edges: TwoColumns | None = _key(_EDGES, None)
+    centres: str | int | None = _key(_COLUMN, None)
+    counts: str | int | None = _key(_COLUMN, None)
+    sizes: str | int | None = _key(_COLUMN, None)
+    wide: bool = _key("true or false", False)
+    where: dict[str, str | Finite | Annotated[list[str | Finite], pydantic.Field(min_length=1)]] = (
+        _key('a table such as { vessel = "A", hour = [3, 4] }', {})
+    )
+    at: Finite | None = _key("a number", None)
+    wrap: Positive | None = _key(_POSITIVE, None)
+    density: bool = _key("true or false", False)
+    diameters: bool = _key("true or false", False)
+    threshold: Finite | None = _key("a number", None)
+    ceiling: Positive | None = _key(_POSITIVE, None)
+    independent: Annotated[float, pydantic.Field(ge=10)] | None = _key("a number, 10 or more", None)
+
+
+class DriverKeys(SourceKeys):
+    value: str | int = _key(_COLUMN)
+    from_start: bool = _key("true or false", False)
+
+
+class InversionKeys(Keys):
+    format: int = _key("a whole number", FORMAT)
+    title: str = _key(_TEXT, "")
+    synthetic: bool = _key("true or false", False)
+    snapshot: dict[str, Any] | None = _key("a [snapshot] table", None)
+    newborn: dict[str, Any] | None = _key("a [newborn] table", None)
+    dividing: dict[str, Any] | None = _key("a [dividing] table", None)
+    seen: dict[str, Any] | None = _key("a [seen] table", None)
+    growth: str = _key('"exponential", "linear", "smooth" or a formula of the size', "smooth")
+    division: str = _key('"smooth", a named form or a formula of the size', "smooth")
+    rate: Positive | None = _key(_POSITIVE, None)
+    parameters: dict[str, Any] = _key("a [parameters] table", {})
+    sampling: str = _key('"population" or "lineage"', "population")
+    daughter_fraction: Finite = _key("a number such as 0.46", 0.5)
+    daughter_sd: Finite = _key("a number such as 0.03", 0.0)
+    blur: Annotated[float, pydantic.Field(ge=0, le=0.5)] = _key("a share from 0 to 0.5", 0.0)
+    debris: bool = _key("true or false", False)
+    method: Literal["bayesian", "direct"] = _key('"bayesian" or "direct"', "bayesian")
+    level: Annotated[float, pydantic.Field(ge=0.5, le=0.99)] = _key("0.5 to 0.99", 0.95)
+    driver: dict[str, Any] | None = _key("a [driver] table", None)
+    period: Positive | None = _key(_POSITIVE, None)
+    units: dict[Literal["size", "t"], str] = _key('a table such as { size = "um", t = "h" }', {})
+
+
 class DoseKeys(Keys):
     time: Finite | list[Finite] = _key("a number or a list of numbers")
     state: str = _key('a state\'s name in quotes, such as "x1"')
     amount: Any = _key("a number, a formula or a table")
     experiment: str | None = _key("an experiment's name in quotes", None)
+
+
+def require_format(document: Mapping[str, Any]) -> None:
+    """Raise an `InputError` if the document is in a format that cannot be read."""
+    version = document.get("format", FORMAT)
+    if type(version) is int and version != FORMAT:
+        mend = "Upgrade debjax." if version > FORMAT else f"Write format = {FORMAT}."
+        raise InputError(f"the study has format {version}, but this debjax reads {FORMAT}. {mend}")
 
 
 def number(value: Any, key: str) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import platformdirs
 
 from debjax.errors import InputError, suggest
-from debjax.study.schema import SourceKeys
+from debjax.study.schema import SourceKeys, TableKeys
 from debjax.study.tables import Column, Selection, Table, frame_table, read_table
 
 
@@ -24,7 +24,7 @@ class Sources:
         """The time column and others, of which the last holds the values, from one table."""
         if keys.time is None:
             raise InputError('the key "time" is missing. It takes the time column\'s name.')
-        table = self._table(keys)
+        table = self.table(keys)
         selection = table.select([keys.time, *columns], keys.where, keys.decimal)
         times, *_, values = selection.values.T
         for row in np.flatnonzero(np.isnan(times) & ~np.isnan(values)):
@@ -41,22 +41,26 @@ class Sources:
         self.time_headings.append(selection.headings[0])
         return table, selection
 
-    def _table(self, keys: SourceKeys) -> Table:
+    def table(self, keys: TableKeys) -> Table:
+        """The table that the keys name."""
         if (keys.file is None) == (keys.data is None):
             raise InputError('give the table as file = "NAME.csv" (or in Python as data=frame).')
         if keys.data is not None:
             return self.tables.setdefault(
                 id(keys.data), frame_table(keys.data, f"frame {len(self.tables) + 1}")
             )
+        if (path := self.path(keys)) not in self.tables:
+            self.tables[path] = read_table(path)
+        return self.tables[path]
+
+    def path(self, keys: TableKeys) -> Path:
+        """Where the file that the keys name should be."""
         folder = self.folder if keys.dataset is None else find_dataset(keys.dataset)
         path = folder / str(keys.file)
         if not os.path.exists(path):  # a study saved on Windows may use backslashes
             path = folder / str(keys.file).replace("\\", "/")
-        if path.is_relative_to(Path.cwd()):
-            path = path.relative_to(Path.cwd())  # shorter in messages
-        if path not in self.tables:
-            self.tables[path] = read_table(path)
-        return self.tables[path]
+        # Shorter in messages.
+        return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 
 def find_dataset(name: str) -> Path:

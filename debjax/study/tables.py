@@ -76,7 +76,7 @@ class Table:
         where = where or {}
         first = 1 if self.headed else self._first_data_row([*columns, *where])
         header = self.rows[first - 1] if first else Row("", [])
-        indices = [self._index(column, header) for column in columns]
+        indices = [self.index(column, header) for column in columns]
         rows, notes = self.rows[first:], list(self.notes)
         notes.append(f"header in {header.place}" if first else "no header")
         if rows and all(_is_unit(rows[0][i]) for i in indices) and first:
@@ -88,7 +88,7 @@ class Table:
         if mark == ",":
             notes.append("decimal commas")
         for name, wanted in where.items():
-            index = self._index(name, header)
+            index = self.index(name, header)
             for row in (row for row in rows if not row[index] and row[indices[-1]]):
                 raise InputError(
                     f'{self.source}, {row.place}: "{name}" is blank, so the row belongs to no '
@@ -119,7 +119,8 @@ class Table:
         best = max(scores)
         return 1 + next(i for i, s in enumerate(scores) if s == best or 0 < best[0] == s[0])
 
-    def _index(self, column: Column, header: Row) -> int:
+    def index(self, column: Column, header: Row) -> int:
+        """The place of a column, counted from 0."""
         if isinstance(column, int):
             widest = max(len(row.cells) for row in self.rows)
             if not 1 <= column <= widest:

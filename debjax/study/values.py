@@ -88,6 +88,8 @@ def read_value(raw: Any, sources: Sources) -> Value:
     if isinstance(raw, Mapping):
         if raw.keys() & {"steps", "ramps"}:
             return _read_schedule(ScheduleKeys.read(raw), sources)
+        if "smooth" in raw:
+            raise InputError("only a name under [parameters] can be a smooth function.")
         return _read_estimate(raw)
     if isinstance(raw, list):
         raise InputError(
@@ -117,7 +119,7 @@ def _read_estimate(raw: Mapping[str, Any]) -> Estimate:
             elif any(key in family.settings for family in FAMILIES.values()):
                 hint = 'It belongs to a prior: add one, such as prior = "lognormal".'
             else:
-                hint = suggest(str(key), ["prior", *_BOUNDS, "steps", "ramps"])
+                hint = suggest(str(key), ["prior", *_BOUNDS, "steps", "ramps", "smooth"])
             raise InputError(f'unknown key "{key}". {hint}')
     given = {key: number(value, key) for key, value in raw.items() if key != "prior"}
     lower, upper = given.get("lower", -math.inf), given.get("upper", math.inf)

@@ -16,6 +16,7 @@ from debjax.inference.residuals import standardised
 from debjax.inference.uncertainty import Uncertainty, quantiles
 from debjax.inference.unknowns import Vector
 from debjax.study.parts import Parts
+from debjax.workflows.job import headline
 from debjax.workflows.sizes import span
 
 INTERVAL = (0.025, 0.975)
@@ -101,12 +102,7 @@ def verdict(
     grid: GridCheck | None,
 ) -> list[str]:
     """A fit or a posterior in a few sentences, of which the first says whether to trust it."""
-    headline = success
-    if any(finding.doubt for finding in findings):
-        headline = "Do not rely on these numbers: the computation is in doubt. See the warnings."
-    elif findings or parts.warnings:
-        headline = f"{success} Read the warnings before you quote a number."
-    sentences = [headline, _how_close(parts.problem, evaluation)]
+    sentences = [headline(success, findings, parts.warnings), _how_close(parts.problem, evaluation)]
 
     scales = {name for o in parts.problem.observations for name in o.sd.names if name != o.name}
     biological = estimates[~estimates["name"].isin(scales - set(parts.model_labels))]

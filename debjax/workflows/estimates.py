@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from debjax.inference.findings import Finding
+from debjax.inference.unknowns import Unknowns
 from debjax.study.parts import Parts
 
 
 def estimate_table(
     parts: Parts, findings: Sequence[Finding], columns: Mapping[str, Any]
 ) -> pd.DataFrame:
-    """A row for each unknown and then each derived quantity, in which order `columns` are."""
+    """`columns` hold each unknown and then each derived quantity. Hidden ones get no row."""
     unknowns, (quantities, labels) = parts.problem.unknowns, parts.reported
     names = [*unknowns.names, *(quantity.name for quantity in quantities)]
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "name": names,
             "kind": ["estimated"] * len(unknowns) + ["derived"] * len(quantities),
@@ -27,6 +28,7 @@ def estimate_table(
             "note": ["; ".join(f.tag for f in findings if name in f.parameters) for name in names],
         }
     )
+    return table.drop(index=np.flatnonzero(unknowns.hidden)).reset_index(drop=True)
 
 
 def estimate_summary(table: pd.DataFrame) -> dict[str, Any]:
@@ -37,8 +39,10 @@ def estimate_summary(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def correlation_table(names: list[str], covariance: np.ndarray) -> pd.DataFrame:
-    """The correlations of a covariance matrix."""
+def correlation_table(unknowns: Unknowns, covariance: np.ndarray) -> pd.DataFrame:
+    """The correlations between the unknowns that are not hidden."""
+    names, shown = [u.name for u in unknowns if not u.hidden], ~unknowns.hidden
+    covariance = covariance[np.ix_(shown, shown)]
     sd = np.sqrt(np.diag(covariance))
     with np.errstate(invalid="ignore"):
         table = pd.DataFrame(covariance / np.outer(sd, sd), columns=names)

@@ -1,6 +1,8 @@
 """The best fit of a study."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,8 @@ import xarray as xr
 
 from debjax.inference.determinacy import NOT_DETERMINED
 from debjax.inference.fitting import BestFit, best_fit
+from debjax.inference.problem import Problem
+from debjax.inference.progress import Progress
 from debjax.inference.quantities import quantity_values
 from debjax.inference.residuals import sum_of_squares
 from debjax.inference.uncertainty import Linearised
@@ -17,12 +21,17 @@ from debjax.study.study import Study
 from debjax.workflows.comparison import compare, verdict
 from debjax.workflows.display import progress_display
 from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
+from debjax.workflows.functions import function_results, with_roughness
 from debjax.workflows.job import Job, Location, open_parts, whole_number
 from debjax.workflows.sizes import fitted_sizes
 
 _NORMAL_95 = 1.959964
 # A linear interval that reaches this many e-folds says only that the quantity is open.
 _VAST = 15
+
+type Extension = Callable[
+    [Problem, Linearised], tuple[list[str], dict[str, Any], dict[str, pd.DataFrame]]
+]
 
 
 def fit(
@@ -43,33 +52,40 @@ def fit(
         progress: whether to show progress on standard error.
     """
     job = Job("fit", open_parts(study), seed, out)
-    job.require_data()
     starts = whole_number(starts, "starts", 1)
     with progress_display(progress) as show:
-        best = best_fit(job.parts.problem, starts, job.seed, show)
-        show("Reporting", 0, "")
-        result = _finish(job, best)
-        show("Reporting", 1, "")
+        return run_fit(job, starts, show)
+
+
+def run_fit(job: Job, starts: int, progress: Progress, extend: Extension | None = None) -> Result:
+    """Fit. `extend` adds sentences, figures and tables of its own."""
+    job.require_data()
+    parts, first = with_roughness(job.parts, progress)
+    job.adopt(parts)
+    best = best_fit(parts.problem, starts, job.seed, progress, first)
+    progress("Reporting", 0, "")
+    result = _finish(job, best, extend)
+    progress("Reporting", 1, "")
     return result
 
 
-def _finish(job: Job, best: BestFit) -> Result:
+def _finish(job: Job, best: BestFit, extend: Extension | None) -> Result:
     problem, optima, names = best.problem, best.optima, best.problem.unknowns.names
-    uncertainty = Linearised(best.vector, best.covariance)
+    uncertainty, rng = Linearised(best.vector, best.covariance), np.random.default_rng(job.seed)
     estimates = estimate_table(job.parts, best.findings, _intervals(job.parts, uncertainty))
     is_open = (estimates["kind"] == "derived") & np.isinf(estimates["upper"])
     estimates.loc[is_open, "note"] = NOT_DETERMINED
-    correlations = correlation_table(names, best.covariance)
+    correlations = correlation_table(problem.unknowns, best.covariance)
     ends = pd.DataFrame(np.asarray(problem.unknowns.natural(optima.vectors)), columns=names)
     tables = {
         "estimates": estimates,
         "correlations": correlations,
-        **compare(problem, best.evaluation, uncertainty, np.random.default_rng(job.seed)),
+        **compare(problem, best.evaluation, uncertainty, rng),
         "starts": ends.assign(log_density=optima.log_densities),
     }
     figures = {
         **estimate_summary(estimates),
-        "correlations": correlations.iloc[:, 1:].set_axis(names).to_dict(),
+        "correlations": correlations.iloc[:, 1:].set_axis(list(correlations["name"])).to_dict(),
         "points": problem.points,
         "rss": sum_of_squares(problem, best.evaluation),
         "log_likelihood": sum(terms.sum() for terms in best.evaluation.log_likelihood),
@@ -86,9 +102,14 @@ def _finish(job: Job, best: BestFit) -> Result:
         coords={"parameter": names, "other": names},
     )
     success = f"A best fit was found, by {optima.at_best} of {len(ends)} starts."
-    words = verdict(job.parts, success, best.findings, best.evaluation, estimates, best.grid)
+    curves, functions, open_ = function_results(job.parts, problem, uncertainty, rng)
+    findings, tables, figures = [*best.findings, *open_], tables | curves, figures | functions
+    words = verdict(job.parts, success, findings, best.evaluation, estimates, best.grid)
+    if extend is not None:
+        sentences, more_figures, more_tables = extend(problem, uncertainty)
+        words[1:1], figures, tables = sentences, figures | more_figures, tables | more_tables
     arrays = {"fit": xr.DataTree(stored), **fitted_sizes(job.parts, problem, best.vector)}
-    return job.finish(words, best.findings, figures, tables, arrays)
+    return job.finish(words, findings, figures, tables, arrays)
 
 
 def _intervals(parts: Parts, uncertainty: Linearised) -> dict[str, np.ndarray]:

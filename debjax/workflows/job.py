@@ -26,10 +26,20 @@ from debjax.study.values import Scheduled
 type Location = str | os.PathLike[str]
 
 _PACKAGES = ("debjax", "jax", "diffrax", "equinox", "optax", "optimistix", "numpyro", "arviz")
-_TABLES = ("estimates", "correlations", "residuals", "curves", "histograms", "starts", "trajectory")
+_TABLES = (
+    "estimates",
+    "correlations",
+    "residuals",
+    "curves",
+    "histograms",
+    "starts",
+    "trajectory",
+    "functions",
+    "population_rates",
+)
 _ARRAYS = ("fit", "posterior", "distributions")
-_RESULT_FILES = (SUMMARY, REPORT, *(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES))
-_COSTLY = ("fit", "sample", "demo")
+_RESULT_FILES = (*(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES))
+_COSTLY = ("fit", "sample", "demo", "invert")
 
 
 def open_parts(study: Study | Location) -> Parts:
@@ -44,6 +54,27 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def require_free(out: Path, command: str, files: Sequence[str]) -> None:
+    """Raise an `InputError` if saving these `files` in `out` would lose anything of value."""
+    require_writable(out, [SUMMARY, REPORT, *files])
+    earlier = stored_summary(out).get("command")
+    if earlier in _COSTLY and command not in _COSTLY:
+        raise InputError(
+            f"{command} would overwrite the result of {earlier} in {out}. Choose another --out."
+        )
+
+
+def headline(success: str, findings: Sequence[Finding], warnings: Sequence[str]) -> str:
+    """The sentence that says whether to trust a result."""
+    if any(finding.doubt for finding in findings):
+        return "Do not rely on these numbers: the computation is in doubt. See the warnings."
+    return (
+        f"{success} Read the warnings before you quote a number."
+        if findings or warnings
+        else success
+    )
+
+
 class Job:
     """One command on one study. It refuses an unusable `out` before any work is done."""
 
@@ -54,13 +85,11 @@ class Job:
         self.out = None if out is None else Path(out)
         self.study_files = snapshot(parts)
         if self.out is not None:
-            require_writable(self.out, [*self.study_files, *_RESULT_FILES])
-            earlier = stored_summary(self.out).get("command")
-            if earlier in _COSTLY and command not in _COSTLY:
-                raise InputError(
-                    f"{command} would overwrite the result of {earlier} in {self.out}. "
-                    "Choose another --out."
-                )
+            require_free(self.out, command, [*self.study_files, *_RESULT_FILES])
+
+    def adopt(self, parts: Parts) -> None:
+        """Go on with the same study, in which more has been settled."""
+        self.parts, self.study_files = parts, snapshot(parts)
 
     def require_data(self) -> None:
         """Raise an `InputError` unless there is something to estimate, and data for it."""
@@ -97,7 +126,7 @@ class Job:
             **figures,
             **_inputs(parts),
             "seed": self.seed,
-            "versions": _versions(),
+            "versions": versions(),
             "seconds": time.monotonic() - self.started,
         }
         result = Result(strict(summary), tables, arrays, self.study_files, lambda: study_of(parts))
@@ -149,7 +178,8 @@ def _inputs(parts: Parts) -> dict[str, Any]:
     }
 
 
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
+    """Of the packages that a result depends on."""
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
     found = {name: installed.get(name, "unknown") for name in _PACKAGES}
     return {**found, "python": platform.python_version()}

@@ -42,7 +42,8 @@ def predict(job: Job, fitted: Result | None, times: Any, experiment: str | None)
     problem, central = settled.problem, settled.run
     findings += settled.findings
     status, outputs, bands = Status(int(central.status)), central.outputs, {}
-    order = [k for k in describe_outputs(parts.reading.model) if k not in central.distributions]
+    plain = central.outputs.keys() - central.distributions.keys()
+    order = [name for name in describe_outputs(parts.reading.model) if name in plain]
     arrays = {} if status else model_sizes(parts, times, central.distributions)
     if fitted is not None and not status and len(problem.unknowns):
         rng = np.random.default_rng(job.seed)

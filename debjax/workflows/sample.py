@@ -23,6 +23,7 @@ from debjax.workflows.comparison import INTERVAL, compare, verdict
 from debjax.workflows.display import progress_display
 from debjax.workflows.draws import posterior_tree
 from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
+from debjax.workflows.functions import function_results, with_roughness
 from debjax.workflows.job import Job, Location, open_parts, whole_number
 from debjax.workflows.sizes import fitted_sizes
 
@@ -87,9 +88,10 @@ def run_sample(
         )
     chosen = "tolerance" in job.parts.reading.keys.solver
     settings = dataclasses.replace(settings, choose_tolerance=not chosen)
-    checkpoint = job.out and Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
     with progress_display(progress) as show:
-        sampled = posterior(problem, job.parts.reported[0], settings, checkpoint, show)
+        job.adopt(with_roughness(job.parts, show)[0])
+        checkpoint = job.out and Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
+        sampled = posterior(job.parts.problem, job.parts.reported[0], settings, checkpoint, show)
         show("Reporting", 0, "")
         result = _finish(job, sampled, settings, appraise)
         show("Reporting", 1, "")
@@ -122,13 +124,17 @@ def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisa
     }
     estimates = estimate_table(job.parts, sampled.findings, columns)
     vectors = sampled.vectors.reshape(-1, len(problem.unknowns))
+    curves, functions, open_ = function_results(job.parts, problem, Draws(vectors), rng)
+    findings = [*sampled.findings, *open_]
     tables = {
+        **curves,
         "estimates": estimates,
-        "correlations": correlation_table(problem.unknowns.names, np.atleast_2d(np.cov(vectors.T))),
+        "correlations": correlation_table(problem.unknowns, np.atleast_2d(np.cov(vectors.T))),
         **compare(problem, sampled.best, Draws(vectors), rng),
     }
     figures = {
         **estimate_summary(estimates),
+        **functions,
         "points": problem.points,
         "chains": draws.shape[0],
         "draws": draws.shape[1],
@@ -141,10 +147,10 @@ def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisa
         "settings": dataclasses.asdict(settings),
     }
     success = "The chains agree, and the posterior passes its checks."
-    words = verdict(job.parts, success, sampled.findings, sampled.best, estimates, sampled.grid)
+    words = verdict(job.parts, success, findings, sampled.best, estimates, sampled.grid)
     if appraise is not None:
         sentence, more = appraise(estimates)
         words.insert(1, sentence)
         figures |= more
     arrays = {"posterior": tree, **fitted_sizes(job.parts, problem, Draws(vectors).centre)}
-    return job.finish(words, sampled.findings, figures, tables, arrays)
+    return job.finish(words, findings, figures, tables, arrays)

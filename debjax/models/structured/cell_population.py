@@ -57,11 +57,11 @@ class SizedCells(Parametrised):
 
     def V(self, x: Array) -> Array:
         """The growth rate."""
-        return self.v0 + self.v1 * x
+        return self.at_size(x).v0 + self.at_size(x).v1 * x
 
     def b(self, x: Array) -> Array:
         """The division rate, at sizes below 1."""
-        return self.bhat * jnp.maximum(x - self.a, 0.0) ** 2 / (1 - x)
+        return self.at_size(x).bhat * jnp.maximum(x - self.a, 0.0) ** 2 / (1 - x)
 
     def daughters(self) -> Daughters:
         """What a division leaves."""
@@ -81,9 +81,8 @@ class SizedCells(Parametrised):
 
     def turnover(self, n: Distribution, loss: ArrayLike, activity: ArrayLike = 1.0) -> Turnover:
         """Growth and division at `activity` times their rates, with this `loss` besides deaths."""
-        return grow_and_divide(
-            n, self.V, self.b, self.daughters(), death=self.mu + loss, activity=activity
-        )
+        death = self.at_size(n.grid.centres).mu + loss
+        return grow_and_divide(n, self.V, self.b, self.daughters(), death=death, activity=activity)
 
     def _number(self) -> State:
         grid = doubling_grid(self.cells, self.doublings)

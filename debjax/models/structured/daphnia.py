@@ -49,7 +49,8 @@ class Daphnia(Demography, Population):
     )
 
     def grid(self) -> Grid:
-        within = jnp.hypot(_GAPS * self.critical().gap, _FINEST * (self.l_j - self.l_b))
+        gap = self.at_size(self.l_j).critical().gap
+        within = jnp.hypot(_GAPS * gap, _FINEST * (self.l_j - self.l_b))
         below = round(_JUVENILE_CELLS * self.cells)
         return Grid.graded(
             self.l_b, self.l_m, self.cells, around=self.l_j, within=within, below=below
@@ -85,7 +86,8 @@ class Daphnia(Demography, Population):
         cells = len(grid.centres)
         beyond = grid.centres - self.l_m / self.kappa * self.feeding_level(food)
         onset = (grid.widths + grid.centres / cells) / 2
-        return _STARVATION * cells * self.gamma * smooth_step(beyond * (1 / onset), 0.0, 1.0)
+        gamma = self.at_size(grid.centres).gamma
+        return _STARVATION * cells * gamma * smooth_step(beyond * (1 / onset), 0.0, 1.0)
 
     def stable_distribution(self, food: ArrayLike, total: ArrayLike = 1.0) -> Distribution:
         """`total` animals with the lengths that they settle to at constant food, as a start."""
@@ -97,10 +99,11 @@ class Daphnia(Demography, Population):
         return {"N": State(0.1, "1/mL", "animals", grid=self.grid(), shape=self.inoculum)}
 
     def rates(self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
-        n, loss = y["N"], self.mu + dilution + predation(eaten, self.biomass(y))
+        n = y["N"]
+        loss = self.at_size(n.grid.centres).mu + dilution + predation(eaten, self.biomass(y))
         flow = transport(
             n,
-            growth=lambda x: self.growth(x, food),
+            growth=lambda x: self.at_size(x).growth(x, food),
             death=loss + self.starvation(n.grid, food),
             births=self._births(food, y) * self.newborns(n.grid),
         )
@@ -114,8 +117,7 @@ class Daphnia(Demography, Population):
             "starved": Output(n.integral(self.starvation(n.grid, food)), "{N}/{t}", "starvation"),
             "h": Output(h, "", "feeding level"),
             "L": Output(self.l_m * h, "{size}", "length at which growth stops"),
-            "R0": Output(self.lifetime_young(food), "", "young in a life, if the food stayed so"),
-            "r": Output(self.growth_rate(food), "1/{t}", "growth rate, if the food stayed so"),
+            **({} if self.varies_with_size else self._closed_forms(food)),
             **super().outputs(food, y),
         }
 
@@ -128,13 +130,20 @@ class Daphnia(Demography, Population):
             "a_j": Output(age, "{t}", "age at maturity at the food x_c"),
         }
 
+    def _closed_forms(self, food: Scalar) -> dict[str, Output]:
+        return {
+            "R0": Output(self.lifetime_young(food), "", "young in a life, if the food stayed so"),
+            "r": Output(self.growth_rate(food), "1/{t}", "growth rate, if the food stayed so"),
+        }
+
     def _mature(self, grid: Grid) -> Cells:
         """The share of each cell above `l_j`: 0 or 1, unless `l_j` has moved during the run."""
         return jnp.clip((grid.edges[1:] - self.l_j) / grid.widths, 0.0, 1.0)
 
     def _births(self, food: Scalar, y: Values) -> Scalar:
         n, h = y["N"], self.feeding_level(food)
-        return n.integral(self._mature(n.grid) * self.fecundity(n.grid.centres, h))
+        x = n.grid.centres
+        return n.integral(self._mature(n.grid) * self.at_size(x).fecundity(x, h))
 
 
 class _Supply(Parametrised):

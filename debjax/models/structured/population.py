@@ -91,16 +91,16 @@ class Population(Level):
         return y["N"].integral(self.mass)
 
     def consumption(self, food: Scalar, y: Values) -> Scalar:
-        return y["N"].integral(lambda x: self.feeding(x, food))
+        return y["N"].integral(lambda x: self.at_size(x).feeding(x, food))
 
     def rates(self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
         n, loss = y["N"], dilution + predation(eaten, self.biomass(y))
         flow = transport(
             n,
-            growth=lambda x: self.growth(x, food),
-            death=lambda x: loss + self.death(x, food),
+            growth=lambda x: self.at_size(x).growth(x, food),
+            death=lambda x: loss + self.at_size(x).death(x, food),
             births=self._births(food, y) * self.newborns(n.grid),
-            jumps=self.jumps(n.grid.centres, food),
+            jumps=self.at_size(n.grid.centres).jumps(n.grid.centres, food),
             lower=self.lower,
             upper=self.upper,
         )
@@ -118,4 +118,4 @@ class Population(Level):
         return {}
 
     def _births(self, food: Scalar, y: Values) -> Scalar:
-        return y["N"].integral(lambda x: self.reproduction(x, food))
+        return y["N"].integral(lambda x: self.at_size(x).reproduction(x, food))

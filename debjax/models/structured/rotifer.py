@@ -67,6 +67,8 @@ class Rotifers(Level):
     Attributes:
         cells: of the mass grid. The age grid has half as many.
         reach: the largest mass on the grid, as a multiple of `x_b`.
+        allocation: `"step"` rises to `phi_m` from `x_a` to `x_b`. With `"free"` it is `phi_m` at
+            every mass, for a study to make a function of size.
     """
 
     eps: Scalar = _given(2e-5, "{size}", "mass of an algal cell", "positive")
@@ -99,6 +101,7 @@ class Rotifers(Level):
     x_hi: Scalar = _mass(0.30, "greatest mass in the inoculum")
     cells: int = eqx.field(default=_CELLS, static=True, converter=require_cells)
     reach: float = eqx.field(default=_REACH, static=True)
+    allocation: str = eqx.field(default="step", static=True)
 
     equations: ClassVar = (
         "dn/dt + d(gamma n)/dx = b(x) H - (mu + D) n,   H = int v n_e da",
@@ -108,9 +111,11 @@ class Rotifers(Level):
         "phi = phi_m S(x; x_a, x_b) y^4 / (1 + y^4),  y = max(alpha, 0) / alpha_h",
         "v = v_m S(a; a_1, a_2),  mu = mu_0 + mu_s / (1 + (A / A_s)^2)",
         "S rises smoothly from 0 to 1. b is its slope from x_1 to x_2, with the mean x_e.",
+        'With allocation = "free", phi has no factor S.',
     )
 
     def __check_init__(self) -> None:
+        require_known(str(self.allocation), ("step", "free"), "kind of allocation")
         if type(self.reach) not in (int, float) or not 1 < self.reach < 1e12:
             raise InputError(f"reach must be a number above 1, not {self.reach!r}.")
 
@@ -123,7 +128,8 @@ class Rotifers(Level):
         # Factors without the food come first, so that a run works them out once.
         gain = (self.eps * self.p - self.xi) * self.F_m * (x / self.x_r) ** self.q
         net = gain * (food / (self.K + food)) - self.rho * x**self.theta
-        return net, self.phi_m * smooth_step(x, self.x_a, self.x_b) * _spare(net, self.alpha_h)
+        maturity = smooth_step(x, self.x_a, self.x_b) if self.allocation == "step" else 1.0
+        return net, self.phi_m * maturity * _spare(net, self.alpha_h)
 
     def growth(self, x: Array, food: Scalar) -> Array:
         r"""$\gamma$: the rate at which one animal gains mass, which is negative when it starves."""
@@ -159,15 +165,15 @@ class Rotifers(Level):
         return y["N"].integral(lambda x: x) + self._egg_mass(y) * y["E"].total
 
     def consumption(self, food: Scalar, y: Values) -> Scalar:
-        return self.eps * y["N"].integral(lambda x: self.feeding(x, food))
+        return self.eps * y["N"].integral(lambda x: self.at_size(x).feeding(x, food))
 
     def rates(self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
         animals, eggs, loss = y["N"], y["E"], dilution + predation(eaten, self.biomass(y))
         return {
             "N": transport(
                 animals,
-                growth=lambda x: self.growth(x, food),
-                death=self.death(food) + loss,
+                growth=lambda x: self.at_size(x).growth(x, food),
+                death=lambda x: self.at_size(x).death(food) + loss,
                 births=eggs.integral(self._hatching) * self._egg_sizes(y),
                 lower="open",
             ),
@@ -217,7 +223,8 @@ class Rotifers(Level):
         return self.v_m * smooth_step(age, self.a_1, self.a_2)
 
     def _laying(self, food: Scalar, y: Values) -> Scalar:
-        return y["N"].integral(lambda x: self.budget(x, food)[1]) / self._egg_mass(y)
+        to_eggs = y["N"].integral(lambda x: self.at_size(x).budget(x, food)[1])
+        return to_eggs / self._egg_mass(y)
 
     def _egg_sizes(self, y: Values) -> Array:
         return y["N"].grid.between(self.x_1, self.x_2)
@@ -273,7 +280,7 @@ class RotiferChemostat(Culture):
 ENTRIES = {
     "rotifer": Entry(
         "rotifers by body mass and their eggs by age, on algae",
-        lambda cells, algae, reach: RotiferChemostat(Rotifers(cells=cells, reach=reach), algae),
-        {"cells": _CELLS, "algae": "supplied", "reach": _REACH},
+        lambda algae, **options: RotiferChemostat(Rotifers(**options), algae),
+        {"cells": _CELLS, "algae": "supplied", "reach": _REACH, "allocation": "step"},
     )
 }

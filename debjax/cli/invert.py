@@ -1,0 +1,152 @@
+"""`debjax invert`."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from debjax.cli import options, printing
+from debjax.errors import InputError
+
+if TYPE_CHECKING:
+    from debjax.report.result import Result
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+def _flag(name: str, text: str) -> Any:
+    return typer.Option(f"--{name}", help=text)
+
+
+def invert(
+    file: Annotated[Path, typer.Argument(help="A table of sizes, a Coulter Z2 file, or a study.")],
+    edges: Annotated[str | None, _option("LOWER,UPPER", "The columns of the bins' edges.")] = None,
+    centres: Annotated[str | None, _option("COLUMN", "Or the column of their centres.")] = None,
+    counts: Annotated[str | None, _option("COLUMN", "What each bin holds.")] = None,
+    sizes: Annotated[str | None, _option("COLUMN", "In place of bins, one size a row.")] = None,
+    wide: Annotated[bool, _flag("wide", "The headings are sizes, or times beside bins.")] = False,
+    where: Annotated[
+        list[str] | None, _option("COLUMN=VALUE", "Use these rows. May be repeated.")
+    ] = None,
+    decimal: Annotated[str | None, _option("MARK", "The decimal mark, if it is ambiguous.")] = None,
+    density: Annotated[bool, _flag("density", "The values are per unit of size.")] = False,
+    diameters: Annotated[bool, _flag("diameters", "Turn the sizes into volumes.")] = False,
+    threshold: Annotated[float | None, _option("SIZE", "Leave out what is smaller.")] = None,
+    ceiling: Annotated[float | None, _option("SIZE", "Leave out what is larger.")] = None,
+    independent: Annotated[
+        float | None, _option("N", "The most cells that the counts are worth.")
+    ] = None,
+    newborn: Annotated[
+        str | None, _option("COLUMN", "Sizes at birth: a column, or a like file.")
+    ] = None,
+    dividing: Annotated[str | None, _option("COLUMN", "Sizes at division, likewise.")] = None,
+    seen: Annotated[
+        str | None, _option("COLUMN", "Sizes at division to show, and not fit.")
+    ] = None,
+    growth: Annotated[
+        str | None, _option("LAW", "exponential, linear, a formula, or smooth (default).")
+    ] = None,
+    rate: Annotated[
+        float | None, _option("R", "The growth law's rate; for smooth, ln 2 / doubling time.")
+    ] = None,
+    division: Annotated[
+        str | None, _option("FORM", "smooth (default), lognormal, power, sigmoid or a formula.")
+    ] = None,
+    sampling: Annotated[str | None, _option("KIND", "population (default) or lineage.")] = None,
+    daughter_fraction: Annotated[float | None, _option("Q", "What a daughter takes (0.5).")] = None,
+    daughter_sd: Annotated[float | None, _option("SD", "The spread of that fraction (0).")] = None,
+    blur: Annotated[float | None, _option("SHARE", "The relative error of a size (0).")] = None,
+    debris: Annotated[
+        bool, _flag("debris", "Allow for small particles that are not cells.")
+    ] = False,
+    method: Annotated[str | None, _option("NAME", "bayesian (default) or direct.")] = None,
+    level: Annotated[float | None, _option("SHARE", "What the bands hold (0.95).")] = None,
+    time: Annotated[str | None, _option("COLUMN", "The times of a series of histograms.")] = None,
+    at: Annotated[float | None, _option("TIME", "Use this one of them alone.")] = None,
+    wrap: Annotated[float | None, _option("TIME", "The times return to 0 here, as at 24.")] = None,
+    driver: Annotated[
+        Path | None, _option("FILE", "Times and values of what drives growth.")
+    ] = None,
+    from_start: Annotated[bool, _flag("from-start", "It begins at the first histogram.")] = False,
+    period: Annotated[float | None, _option("TIME", "The rates repeat after this long.")] = None,
+    values: options.Set = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Infer growth and division rates from sizes. Saves to results/FILE-invert by default.
+
+    A column is given by its name, or by its position if it is a number.
+    """
+    keys = {name: value for name, value in locals().items() if value is not False}
+    for name in ("file", "values", "seed", "out", "as_json", "from_start"):
+        keys.pop(name, None)
+    for name in ("centres", "counts", "sizes", "newborn", "dividing", "seen", "time"):
+        keys[name] = keys[name] and _column(keys[name])
+    keys |= {"edges": edges and _edges(edges), "where": _where(where) if where else None}
+    if driver is not None:
+        keys["driver"] = {
+            "file": os.path.abspath(driver),
+            "time": 1,
+            "value": 2,
+            "from_start": from_start,
+        }
+    settings = options.read_values(values)
+
+    from debjax.study.schema import InversionKeys
+    from debjax.workflows.invert import inversion_draft, invert_draft
+
+    keys |= {
+        name: settings.pop(name)
+        for name in [*settings]
+        if name in InversionKeys.model_fields and name != "rate"
+    }
+    if isinstance(settings.get("rate"), int | float):
+        keys["rate"] = settings.pop("rate")
+    with printing.quietly():
+        draft = inversion_draft(file, {**keys, "parameters": settings or None})
+        folder = out or options.free_folder(
+            draft.name, "invert", draft.file or os.path.normpath(file)
+        )
+        result = invert_draft(draft, seed, folder, progress=True)
+    printing.finish(result, folder, as_json, _describe)
+
+
+def _describe(result: "Result") -> None:
+    if "estimates" in result.tables:
+        printing.print_estimates(result)
+        return
+    from debjax.report.numbers import short
+
+    print("\n".join(map(printing.wrapped, result.summary["verdict"])), end="\n\n")
+    table = result.tables["direct"].dropna()
+    printing.print_table(list(table), ([short(value) for value in row] for row in table.to_numpy()))
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isascii() and text.isdigit() else text
+
+
+def _edges(text: str) -> list[str | int]:
+    if len(columns := text.split(",")) != 2:
+        raise InputError(f'--edges takes two columns, as in --edges lower,upper, not "{text}".')
+    return [_column(column.strip()) for column in columns]
+
+
+def _where(conditions: list[str]) -> dict[str, list[str | float]]:
+    """Several values for one column are pooled."""
+    wanted: dict[str, list[str | float]] = {}
+    for condition in conditions:
+        name, _, value = (part.strip() for part in condition.partition("="))
+        if not name or not value:
+            raise InputError(
+                f'--where takes COLUMN=VALUE, as in --where vessel=A, not "{condition}".'
+            )
+        try:
+            wanted.setdefault(name, []).append(float(value))
+        except ValueError:
+            wanted[name].append(value)
+    return wanted

@@ -1,0 +1,92 @@
+"""Fitting a problem that has unknown smooth functions, and choosing how rough each may be."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from debjax.errors import InputError
+from debjax.inference.bounds import FoldedBox
+from debjax.inference.curvature import curvature
+from debjax.inference.problem import Problem, evaluate_one
+from debjax.inference.progress import Progress
+from debjax.inference.roughness import roughness_factors
+from debjax.inference.scoring import Local, climb
+from debjax.models.parameters import as_float
+
+_MOST_ROUNDS, _SETTLED = 12, 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Roughness:
+    """A fixed number of some experiments, which multiplies some of the unknowns."""
+
+    name: str
+    experiments: tuple[int, ...]
+    unknowns: tuple[int, ...]
+
+
+def score(problem: Problem, start: np.ndarray, least_gain: float) -> tuple[np.ndarray, Local]:
+    """Climb by Fisher scoring. Returns the vector, and the shape there in units of the scales."""
+    box = FoldedBox.of(problem.unknowns)
+
+    def height(point: np.ndarray) -> float:
+        return float(evaluate_one(problem, np.asarray(box.inside(point))).log_density)
+
+    def local(point: np.ndarray) -> Local:
+        vector, slopes = jax.device_get(jax.jvp(box.inside, (point,), (np.ones_like(point),)))
+        shape = curvature(problem, vector)
+        root = np.concatenate([*shape.roots, np.diag(np.sqrt(shape.prior))]) * slopes
+        # Where space folds back at a bound, the fold's own curvature holds the point.
+        folded = np.abs(shape.gradient * shape.scales) * (
+            1 - np.minimum(np.abs(slopes / shape.scales), 1)
+        )
+        bounded = np.isfinite(problem.unknowns.bounds).any(axis=0)
+        information = root.T @ root + np.diag(1e-6 + np.nan_to_num(folded) * bounded)
+        return Local(np.nan_to_num(shape.gradient) * slopes, information)
+
+    point, shape = climb(height, local, np.asarray(box.free(start, 0.01)), least_gain)
+    return np.asarray(box.inside(point)), shape
+
+
+def choose_roughness(
+    problem: Problem, free: Sequence[Roughness], progress: Progress
+) -> tuple[list[float], np.ndarray]:
+    """Each one's value by the marginal likelihood, and the best vector at those values."""
+    progress("Smoothing", 0, "compiling")
+    vector, blocks = problem.unknowns.start, [np.array(one.unknowns) for one in free]
+    problem = problem.with_room(vector)
+    if not np.isfinite((first := evaluate_one(problem, vector)).log_density):
+        raise InputError(
+            f"The model cannot be compared with the data at the starting values: {first.fault}. "
+            "Check the medians and the formulas; `debjax check` shows them."
+        )
+    usual = np.array([problem.experiments[one.experiments[0]].fixed[one.name] for one in free])
+    values = usual.copy()
+    for turn in range(_MOST_ROUNDS):
+        problem = _with_roughness(problem, free, values).with_room(vector)
+        vector, shape = score(problem, vector, least_gain=0.1)
+        point = np.asarray(FoldedBox.of(problem.unknowns).free(vector, 1e-9))
+        factors = roughness_factors(
+            shape.information, shape.gradient, point, blocks, values / usual
+        )
+        values, vector = values * factors, vector.copy()
+        for block, factor in zip(blocks, factors, strict=True):
+            vector[block] /= factor
+        if np.abs(np.log(factors)).max() < _SETTLED:
+            break
+        progress("Smoothing", (turn + 1) / _MOST_ROUNDS, f"round {turn + 1}")
+    return [float(f"{value:.4g}") for value in values], vector
+
+
+def _with_roughness(problem: Problem, free: Sequence[Roughness], values: np.ndarray) -> Problem:
+    places = [
+        (e, one.name, v) for one, v in zip(free, values, strict=True) for e in one.experiments
+    ]
+    return eqx.tree_at(
+        lambda p: [p.experiments[e].fixed[name] for e, name, _ in places],
+        problem,
+        [as_float(value) for *_, value in places],
+    )

@@ -1,0 +1,1 @@
+"""Rates of growth and division from the sizes of cells in steady growth."""

@@ -1,0 +1,137 @@
+r"""The steady distribution that given rates produce.
+
+In the logarithm $s$ of size, let $F$ be the flux of growing cells, $\delta = b x / V$ the chance of
+dividing per unit of $s$, and $\tau = x / V$ the time that a unit of $s$ takes. What grows past a
+size makes up for what is lost above it:
+
+$$F(s) = \int_s^\infty (k \tau + \delta [1 - m P(\text{daughter} \ge s)]) F$$
+
+with $m$ daughters kept. Only larger cells enter, so this is one triangular solve, whether or not
+the sizes at birth and at division overlap. The growth rate $k$ makes $F$ vanish at the bottom.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from debjax.inversion.heredity import Heredity, Mixture
+
+type AtEdges = Float[Array, " edges"]
+type Passing = Float[np.ndarray, "edges edges"]
+"""The chance that a daughter is below each edge, if her mother is in each cell or at the top."""
+
+CELLS = 144
+# The most hazard in one cell. The flux then spans less than the range of a float.
+_STEEPEST = 4.0
+_NEWTON_STEPS, _SETTLED = 3, 1e-5
+
+
+class Flow(NamedTuple):
+    """Steady growth, scaled to one division in a unit of time.
+
+    Attributes:
+        flux: the cells that grow past each edge.
+        divisions: those in each cell of the grid, and last those that reach its top.
+    """
+
+    flux: AtEdges
+    divisions: AtEdges
+
+
+class Balance(eqx.Module):
+    """A grid in the logarithm of size, and where daughters land on it.
+
+    Attributes:
+        logs: the edges.
+        passing: for a daughter that is kept.
+        passing_mass: for the daughter that holds a random part of her mother's mass.
+        followed: how many daughters are kept.
+    """
+
+    logs: Float[np.ndarray, " edges"]
+    passing: Passing
+    passing_mass: Passing
+    followed: int = eqx.field(static=True)
+
+    def __init__(self, logs: np.ndarray, heredity: Heredity):
+        fractions, chances = heredity.daughters()
+        self.logs, self.followed = logs, heredity.followed
+        self.passing = _passing(logs, (fractions, chances))
+        self.passing_mass = _passing(logs, (fractions, fractions * chances / (fractions @ chances)))
+
+    @property
+    def steepest(self) -> AtEdges:
+        """The greatest hazard that the grid can hold."""
+        return _STEEPEST / jnp.gradient(self.logs)  # pyright: ignore[reportOperatorIssue]
+
+    def capped(self, hazard: AtEdges) -> AtEdges:
+        """`hazard`, bent to stay below `steepest`."""
+        share = jnp.minimum(hazard / self.steepest, 1e20)
+        return self.steepest * share / (1 + share**4) ** 0.25
+
+    def over_cells(self, values: AtEdges) -> Float[Array, " cells"]:
+        """The integral over each cell."""
+        return (values[1:] + values[:-1]) / 2 * jnp.diff(self.logs)
+
+    def descent(self, hazard: AtEdges) -> Flow:
+        """Along one line of descent, which growth does not affect."""
+        return self._march(self.over_cells(hazard), 0.0, self.passing)
+
+    def sampled(self, hazard: AtEdges, time: AtEdges, exponential: bool) -> AtEdges:
+        """The flux among the cells that are kept; NaN if no steady growth was found."""
+        if self.followed == 1:
+            return self.descent(hazard).flux
+        if exponential:  # then a part of the biomass follows a line of descent
+            mass = self._march(self.over_cells(hazard), 0.0, self.passing_mass)
+            return mass.flux * jnp.exp(self.logs[0] - self.logs)
+        return self._growing(hazard, time)
+
+    def doubling_rate(self, hazard: AtEdges, time: AtEdges, flux: AtEdges) -> Float[Array, ""]:
+        """A population's growth rate, or ln 2 over a lineage's mean generation time."""
+        rate = self.over_cells(hazard * flux).sum() + flux[-1]
+        return rate / self.over_cells(time * flux).sum() * (1 if self.followed == 2 else np.log(2))
+
+    def _growing(self, hazard: AtEdges, time: AtEdges) -> AtEdges:
+        def flux_at(k: Array, hazard: AtEdges, time: AtEdges) -> AtEdges:
+            diluted = k * self.over_cells(time)
+            return self._march(self.over_cells(hazard), diluted, 2 * self.passing - 1).flux
+
+        still = jax.lax.stop_gradient((hazard, time))
+
+        def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            left, slope = jax.jvp(lambda k: flux_at(k, *still)[0], carry[:1], (1.0,))
+            return carry[0] - left / slope, slope
+
+        guess = np.log(2) / self.over_cells(still[1] * self.descent(still[0]).flux).sum()
+        k, slope = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, guess))
+        # One more step carries the derivative of the root.
+        flux = flux_at(k - flux_at(k, hazard, time)[0] / slope, hazard, time)
+        return jnp.where(jnp.abs(flux[0]) < _SETTLED, jnp.maximum(flux, 0.0), jnp.nan)
+
+    def _march(self, divided: Array, diluted: Array | float, lost: Passing) -> Flow:
+        """`divided` and `diluted` are hazards per cell; `lost` is the net loss per division."""
+        total = divided + diluted
+        # The weight of a cell's upper edge in its mean flux, which is exact for a steady decay.
+        safe = jnp.maximum(total, 0.01)
+        upper = jnp.where(total < 0.01, 0.5 + total / 12, -1 / jnp.expm1(-safe) - 1 / safe)
+        losses = jnp.triu(diluted + divided * lost[:-1, :-1])
+        top = jax.lax.stop_gradient(jnp.exp(-total.sum()))
+        from_above = jnp.pad((losses * upper)[:, :-1], ((0, 0), (1, 0)))
+        system = jnp.eye(len(total)) - losses * (1 - upper) - from_above
+        given = top * (lost[:-1, -1] + losses[:, -1] * upper[-1])
+        flux = jnp.append(solve_triangular(system, given), top)
+        divisions = jnp.append(divided * (upper * flux[1:] + (1 - upper) * flux[:-1]), top)
+        return Flow(flux / divisions.sum(), divisions / divisions.sum())
+
+
+def _passing(logs: np.ndarray, daughters: Mixture) -> Passing:
+    widths = np.append(np.diff(logs), 1e-12)
+    landed = logs + np.log(daughters[0])[:, None, None]
+    passing = np.tensordot(daughters[1], np.clip((logs[:, None] - landed) / widths, 0, 1), 1)
+    passing[0] = 0.0  # the rare daughter below the grid joins its first cell
+    return passing

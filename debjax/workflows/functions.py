@@ -1,0 +1,92 @@
+"""A study's unknown smooth functions: their roughness before a fit, and their curves after it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from debjax.inference.findings import Finding
+from debjax.inference.problem import Problem
+from debjax.inference.progress import Progress
+from debjax.inference.smoothing import Roughness, choose_roughness
+from debjax.inference.uncertainty import Uncertainty, quantiles
+from debjax.inference.unknowns import Vector
+from debjax.study.parts import Parts, build, table_at
+from debjax.study.reading import Setting
+from debjax.study.schema import plain
+from debjax.workflows.comparison import INTERVAL
+
+_POINTS = 101
+# A band is the prior's if it is nowhere narrower than this share of the prior's.
+_PRIOR_SHARE = 2 / 3
+
+
+def with_roughness(parts: Parts, progress: Progress) -> tuple[Parts, np.ndarray | None]:
+    """The study with every roughness written in, and its best vector if any had to be chosen."""
+    open_ = [(s, smooth) for s, smooth in parts.reading.smooths if smooth.keys.roughness is None]
+    if not open_:
+        return parts, None
+    names, free = parts.problem.unknowns.names, []
+    for setting, smooth in open_:
+        prefix = setting.name.removesuffix(setting.local)
+        unknowns = tuple(names.index(prefix + name) for name in smooth.bends)
+        free.append(Roughness(smooth.roughness, _users(parts, setting), unknowns))
+    values, vector = choose_roughness(parts.problem, free, progress)
+    document = plain(parts.draft.document)
+    for (setting, _), value in zip(open_, values, strict=True):
+        table_at(document, setting.path)["roughness"] = value
+    return build(dataclasses.replace(parts.draft, document=document)), vector
+
+
+def function_results(
+    parts: Parts, problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any], list[Finding]]:
+    """The table `functions`, the same by name for a summary, and warnings; nothing without any."""
+    if not parts.reading.smooths:
+        return {}, {}, []
+    asked = [
+        (
+            _users(parts, setting)[0],
+            smooth,
+            (np.geomspace if smooth.keys.log else np.linspace)(*smooth.ends, _POINTS),
+        )
+        for setting, smooth in parts.reading.smooths
+    ]
+    centres, draws = uncertainty.push(_unbounded, problem, rng, asked)
+    tables, described, findings = [], {}, []
+    for i, (setting, smooth) in enumerate(parts.reading.smooths):
+        ends = quantiles(draws[i], INTERVAL)
+        values = [np.asarray(smooth.bounded(row)) for row in (centres[i], *ends)]
+        columns = dict(
+            zip(("x", "estimate", "lower", "upper"), (asked[i][2], *values), strict=True)
+        )
+        tables.append(pd.DataFrame({"name": setting.name, **columns}))
+        labels, argument = parts.model_labels, smooth.keys.smooth
+        described[setting.name] = {
+            "of": argument,
+            "x_unit": parts.units.get(argument, getattr(labels.get(argument), "unit", "")),
+            "unit": parts.units.get(setting.name, getattr(labels.get(setting.local), "unit", "")),
+            "log": smooth.keys.log,
+            "roughness": smooth.keys.roughness,
+            **columns,
+        }
+        if np.ptp(ends, axis=0).min() > _PRIOR_SHARE * 2 * 1.96 * smooth.keys.sigma:
+            message = (
+                f"The data do not determine the level of {setting.name} anywhere: it rests on its "
+                "prior, though its shape may not. Another rate may trade off against it."
+            )
+            findings.append(Finding(message))
+    return {"functions": pd.concat(tables, ignore_index=True)}, {"functions": described}, findings
+
+
+def _users(parts: Parts, setting: Setting) -> tuple[int, ...]:
+    return tuple(
+        i for i, one in enumerate(parts.links) if one.settings.get(setting.local) is setting
+    )
+
+
+def _unbounded(problem: Problem, vector: Vector, asked: Sequence[Any]) -> list[Any]:
+    values = problem.unknowns.natural(vector)
+    return [one.unbounded(problem.experiments[e].constants(values), x) for e, one, x in asked]

@@ -1,0 +1,72 @@
+"""Growth, loss and division from histograms over time, as a study of the model `cell-rates`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from debjax.inference.problem import Problem
+from debjax.inference.progress import Progress
+from debjax.inference.uncertainty import Linearised
+from debjax.inference.unknowns import Vector
+from debjax.report.numbers import estimate_and_interval
+from debjax.report.result import Result
+from debjax.study.changes import changed
+from debjax.study.inversion import SizeStudy
+from debjax.study.places import at
+from debjax.study.size_series import series_document
+from debjax.workflows.fit import run_fit
+from debjax.workflows.job import Job
+from debjax.workflows.sizes import span
+
+_STARTS, _TIMES, _NORMAL_95 = 4, 241, 1.959964
+_RATES = ("division_rate", "growth_rate", "loss_rate")
+
+
+def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progress) -> Result:
+    """Fit the study that the histograms suggest, and add the rates of the whole population."""
+    with at(study.draft.origin):
+        document = series_document(study)
+    source = study.tables["snapshot"][1].source
+    draft = dataclasses.replace(
+        study.draft,
+        document=document,
+        origin=study.draft.origin or source,
+        file=study.draft.file or source,
+    )
+    parts = changed(draft, study.keys.parameters)
+    parts.reading.sources.warnings += study.warnings
+    unit = document["units"].get("t", "")
+
+    def extend(problem: Problem, uncertainty: Linearised) -> Any:
+        times = span(problem, 0, _TIMES)
+        logs, slopes = uncertainty.slopes(_log_rates, problem, times)
+        shifts = np.array([0, -_NORMAL_95, _NORMAL_95])[:, None, None]
+        estimates = np.exp(logs + shifts * np.linalg.norm(slopes, axis=-1))
+        table, figures = pd.DataFrame({"time": times}), {}
+        for name, rows in zip(_RATES, estimates.swapaxes(0, 1), strict=True):
+            table[[name, f"{name}_lower", f"{name}_upper"]] = rows[:, :-1].T
+            figures[f"mean_{name}"] = dict(
+                zip(("estimate", "lower", "upper"), rows[:, -1], strict=True)
+            )
+        mean, interval = estimate_and_interval(*estimates[:, 0, -1])
+        daily = f", or {24 * estimates[0, 0, -1]:.3g} a day" * (unit == "h")
+        sentence = (
+            f"On average a cell divides at the rate {mean} ({interval}) per "
+            f"{unit or 'unit of time'}{daily}. This comes from the shapes of the histograms alone, "
+            "and takes deaths to be alike at all sizes."
+        )
+        return [sentence], figures, {"population_rates": table}
+
+    return run_fit(Job("invert", parts, seed, out), _STARTS, progress, extend)
+
+
+def _log_rates(problem: Problem, vector: Vector, times: np.ndarray) -> Any:
+    """A row for each rate: its logarithm at each time, and last that of its mean."""
+    outputs = problem.trajectory(vector, 0, times).outputs
+    rates = jnp.stack([outputs[name] for name in _RATES])
+    means = jnp.trapezoid(rates, times) / (times[-1] - times[0])
+    return jnp.log(jnp.column_stack([rates, means]) + 1e-300)
