@@ -123,7 +123,9 @@ def _describe(result: "Result") -> None:
 
     print("\n".join(map(printing.wrapped, result.summary["verdict"])), end="\n\n")
     table = result.tables["direct"].dropna()
-    printing.print_table(list(table), ([short(value) for value in row] for row in table.to_numpy()))
+    printing.print_table(
+        list(table.columns), ([short(value) for value in row] for row in table.to_numpy())
+    )
 
 
 def _column(text: str) -> str | int:

@@ -67,7 +67,7 @@ class Balance(eqx.Module):
     @property
     def steepest(self) -> AtEdges:
         """The greatest hazard that the grid can hold."""
-        return _STEEPEST / jnp.gradient(self.logs)  # pyright: ignore[reportOperatorIssue]
+        return _STEEPEST / jnp.asarray(jnp.gradient(self.logs))
 
     def capped(self, hazard: AtEdges) -> AtEdges:
         """`hazard`, bent to stay below `steepest`."""

@@ -77,7 +77,7 @@ def _sampler(target: Any, point: Array, key: Array) -> tuple[Any, Callable[[Any]
 
 
 @eqx.filter_jit
-def _begin(target: Any, point: Array, key: Array) -> Any:
+def _begin(target: Any, point: Any, key: Array) -> Any:
     return _sampler(target, point, key)[0]
 
 

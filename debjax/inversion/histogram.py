@@ -39,7 +39,7 @@ class Histogram:
             object.__setattr__(self, name, _numbers(given, name))
         if not len(self.lower) == len(self.upper) == len(self.counts):
             raise InputError("a histogram needs a lower edge, an upper edge and a count per bin.")
-        self._check(places or [f"bin {i + 1}" for i in range(len(self.counts))])
+        self._check(np.array(places or [f"bin {i + 1}" for i in range(len(self.counts))]))
 
     @classmethod
     def of_sizes(cls, sizes: Any, bins: int = _BINS) -> Self:
@@ -100,7 +100,7 @@ class Histogram:
         mean = shares @ values
         return float(mean), float(np.sqrt(shares @ (values - mean) ** 2))
 
-    def _check(self, places: Sequence[str]) -> None:
+    def _check(self, places: np.ndarray) -> None:
         lower, upper, counts = self.lower, self.upper, self.counts
         for i in np.flatnonzero(~(np.isfinite(upper) & (lower >= 0) & (lower < upper))):
             raise InputError(

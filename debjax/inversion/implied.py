@@ -58,7 +58,7 @@ def implied(
 
 
 @eqx.filter_jit
-def _implied(inversion: Inversion, rate: Array, scores: Array) -> Implied:
+def _implied(inversion: Inversion, rate: Any, scores: Any) -> Implied:
     balance, logs = inversion.balance, inversion.balance.logs
     sizes, mothers = jnp.exp(logs), jnp.exp(jnp.append((logs[1:] + logs[:-1]) / 2, logs[-1]))
 

@@ -79,7 +79,7 @@ class Inversion(eqx.Module):
         else:
             hazard = self.division.formula(named | {SIZE: sizes})
             hazard *= 1.0 if isinstance(self.division.formula, Shape) else time
-        hazard = self.can_divide * self.balance.capped(jnp.where(hazard >= 0, hazard, jnp.nan))
+        hazard = self.balance.capped(jnp.where(hazard >= 0, hazard, jnp.nan)) * self.can_divide
         return Cycle(hazard, time, named)
 
     def densities(self, cycle: Cycle) -> tuple[AtEdges, list[AtEdges]]:

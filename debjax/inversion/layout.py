@@ -87,7 +87,7 @@ def _first_guess(question: Question) -> tuple[float, float]:
     for kind, below in (("dividing", 0.0), ("newborn", drop)):
         if kind in histograms:
             mean, sd = histograms[kind].moments(np.log)
-            return mean + below, max(sd, 0.03)
+            return float(mean + below), max(sd, 0.03)
     snapshot = histograms["snapshot"]
     # Debris is small, so the mass of the cells is the better guide where there is any.
     weights = snapshot.counts * snapshot.centres ** (2.0 * question.debris)
@@ -95,7 +95,7 @@ def _first_guess(question: Question) -> tuple[float, float]:
         [0.16, 0.5, 0.84], np.cumsum(weights) / weights.sum(), np.log(snapshot.upper)
     )
     variance = ((high - low) / 2) ** 2 - drop**2 / 9
-    return mid + drop / 2, np.sqrt(max(variance, 0.08**2))
+    return float(mid + drop / 2), float(np.sqrt(max(variance, 0.08**2)))
 
 
 def _grid(

@@ -1,7 +1,5 @@
 """How an instrument turns a distribution on the grid into the shares of its bins."""
 
-from typing import Literal
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +9,10 @@ from debjax.inversion.balance import AtEdges
 from debjax.inversion.heredity import Heredity, normal_nodes
 from debjax.inversion.histogram import Histogram, PerBin
 
-type Kind = Literal["snapshot", "newborn", "dividing"]
+type Kind = str
+"""One of the `KINDS`."""
 
-KINDS: tuple[Kind, ...] = ("snapshot", "newborn", "dividing")
+KINDS = ("snapshot", "newborn", "dividing")
 # A share that is spread over all bins, so that one stray particle cannot rule a fit.
 _STRAY = 1e-7
 _MOST_SHIFTS = 64

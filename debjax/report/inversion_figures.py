@@ -161,7 +161,7 @@ def _bulk(places: Any, amounts: Any, tail: float = 0.002) -> tuple[float, float]
 
 def _logarithmic_if_wide(panel: Axes) -> None:
     low, high = panel.get_xlim()
-    low = max(low, 0.9 * min(np.min(line.get_xdata()) for line in panel.lines))
+    low = max(low, 0.9 * min(np.asarray(line.get_xdata()).min() for line in panel.lines))
     if high > 8 * low:
         panel.set(xscale="log", xlim=(low, high))
         panel.xaxis.set_major_formatter("{x:g}")

@@ -84,7 +84,7 @@ class Varying(Model):
 
     def _scope(self, y: Values) -> dict[str, Array]:
         states = self.model.states()
-        seen = {
+        seen: dict[str, Any] = {
             name: states[name].observed(y[name]) if y else states[name].initial for name in states
         }
         return evaluate(self.by_state, {k: p.value for k, p in self.parameters().items()} | seen)

@@ -53,7 +53,7 @@ class SizeStudy:
     def units(self) -> dict[str, str]:
         """Of `size` and `t`, where they are known."""
         told = next((sizes.unit for _, sizes in self.tables.values() if sizes.unit), "")
-        return {**({"size": told} if told else {}), **self.keys.units}  # pyright: ignore
+        return ({"size": told} if told else {}) | {str(k): v for k, v in self.keys.units.items()}
 
     @property
     def warnings(self) -> list[str]:

@@ -45,7 +45,9 @@ def varying_model(model: Model, links: Links) -> Model:
 def _takes_functions(model: Model) -> bool:
     def use() -> None:
         y, t = default_start(model), as_float(0.0)
-        model.rates(t, y), model.outputs(t, y), model.events(y)  # pyright: ignore
+        model.rates(t, y)
+        model.outputs(t, y)
+        model.events(y)
 
     try:
         jax.eval_shape(use)

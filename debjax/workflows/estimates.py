@@ -28,7 +28,7 @@ def estimate_table(
             "note": ["; ".join(f.tag for f in findings if name in f.parameters) for name in names],
         }
     )
-    return table.drop(index=np.flatnonzero(unknowns.hidden)).reset_index(drop=True)
+    return table.drop(index=np.flatnonzero(unknowns.hidden).tolist()).reset_index(drop=True)
 
 
 def estimate_summary(table: pd.DataFrame) -> dict[str, Any]:

@@ -125,7 +125,7 @@ def _bayesian(
         "bins": inverted.bin_table(study, mode, draws),
         "generation_times": inverted.time_table(times, level),
     }
-    rows = estimates.set_index("name")[["estimate", "lower", "upper"]]
+    rows: Any = estimates.set_index("name")[["estimate", "lower", "upper"]]
 
     def moments(name: str) -> dict[str, Any]:
         found = {k: rows.loc[f"{name}_{k}"].tolist() for k in ("mean", "sd")}
@@ -145,7 +145,7 @@ def _bayesian(
         "generation_time": moments("generation"),
         "known_between": known,
         "x": rates["size"],
-        **{name: rates[name] for name in rates if "_rate" in name},
+        **{name: rates[name] for name in rates.columns if "_rate" in name},
         "parameters": rows.loc[list(mode.inversion.named.estimated)].to_dict("index"),
         "roughness": {name: curve.roughness for name, (curve, _) in mode.inversion.curves.items()},
         "chains": chains.scores.shape[0],

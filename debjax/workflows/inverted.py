@@ -95,7 +95,7 @@ def direct_table(question: Question, mode: Mode) -> dict[str, pd.DataFrame]:
         rate = question.rate / (1.0 if heredity.followed == 2 else np.log(2))
         division = rate * divided / np.where(np.isnan(growth), np.nan, snapshot.density)
     else:
-        named = mode.inversion.cycle(mode.scores).named
+        named: Any = mode.inversion.cycle(mode.scores).named
 
         def gain(sizes: np.ndarray) -> np.ndarray:
             return np.broadcast_to(law(named | {SIZE: sizes}), sizes.shape)
