@@ -85,6 +85,9 @@ def inversion_draft(source: Source | None, keys: Mapping[str, Any]) -> Draft:
             document[key] = {**document[key], **value}
         else:
             document[key] = value
+    by_column = any(_is_column(keys.get(kind)) for kind in ("newborn", "dividing"))
+    if by_column and not draft.file and not reading.keys() & {"counts", "sizes", "wide"}:
+        document.pop("snapshot", None)  # the table holds those cells alone
     return Draft(plain(document), draft.name, draft.origin, draft.folder, draft.file)
 
 
@@ -109,12 +112,16 @@ def _located(source: Any, absolute: bool = False) -> dict[str, Any]:
     )
 
 
+def _is_column(value: Any) -> bool:
+    return isinstance(value, int) or (isinstance(value, str) and not os.path.isfile(value))
+
+
 def _beside(snapshot: Mapping[str, Any], value: Any) -> dict[str, Any]:
     """The keys of another table, which is read like the snapshot."""
     if isinstance(value, Mapping | Histogram):
         return _located(value)
     like = {k: v for k, v in snapshot.items() if k not in ("independent", "histogram")}
-    if isinstance(value, int) or (isinstance(value, str) and not os.path.isfile(value)):
-        return like | {"sizes" if "sizes" in like else "counts": value}
+    if _is_column(value):
+        return like | {"counts" if like.keys() & {"edges", "centres"} else "sizes": value}
     elsewhere = {k: v for k, v in like.items() if k not in ("file", "dataset", "data")}
     return elsewhere | _located(value, absolute=True)

@@ -16,7 +16,8 @@ from debjax.inference.sampling.target import Key, Point, Target
 WARM_UP = 75
 """Transitions in which a chain adapts its step size."""
 
-_ACCEPTANCE = 0.9
+# On a grid each gradient is costly, so the steps are longer.
+_ACCEPTANCE, _ACCEPTANCE_ON_A_GRID = 0.9, 0.8
 _MOST_DOUBLINGS = 8
 
 
@@ -65,7 +66,8 @@ def nuts(target: Target, chain: Chain, key: Key) -> tuple[Chain, Transition]:
     # The point may have jumped since the last transition, so its energy is computed afresh.
     energy, gradient = jax.value_and_grad(potential)(chain.point)
     covariance = chain.adaptation.inverse_mass_matrix
-    state, move = _begin(potential, chain.point, energy, gradient, covariance, key)
+    acceptance = _ACCEPTANCE_ON_A_GRID if target.problem.has_grid else _ACCEPTANCE
+    state, move = _begin(potential, chain.point, energy, gradient, covariance, key, acceptance)
     adaptation = chain.adaptation._replace(rng_key=state.adapt_state.rng_key)
     state = move(state._replace(i=chain.transitions, adapt_state=adaptation))
     return Chain(state.z, state.i, state.adapt_state._replace(rng_key=None)), Transition(
@@ -80,7 +82,13 @@ def nuts(target: Target, chain: Chain, key: Key) -> tuple[Chain, Transition]:
 
 
 def _begin(
-    potential: Any, point: Point, energy: Array, gradient: Point, covariance: Any, key: Key
+    potential: Any,
+    point: Point,
+    energy: Array,
+    gradient: Point,
+    covariance: Any,
+    key: Key,
+    acceptance: float = _ACCEPTANCE,
 ) -> tuple[Any, Any]:
     begin, move = hmc(potential, algo="NUTS")
     state = begin(
@@ -90,7 +98,7 @@ def _begin(
         inverse_mass_matrix=covariance,
         adapt_mass_matrix=False,
         dense_mass=True,
-        target_accept_prob=_ACCEPTANCE,
+        target_accept_prob=acceptance,
         max_tree_depth=_MOST_DOUBLINGS,
         rng_key=key,
     )
