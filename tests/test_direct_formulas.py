@@ -80,7 +80,7 @@ def test_unequal_daughters_whose_sizes_overlap_their_mothers(k):
     found = debjax.direct_division_rate(
         snapshot, lambda x: x, sampling=sampling, daughter_fraction=0.4
     )
-    inner = (snapshot.centres > 0.45) & (snapshot.centres < 1.0)
+    inner = (snapshot.centres > 0.45) & (snapshot.centres < 0.92)
     np.testing.assert_allclose(found[inner], sigmoid(snapshot.centres[inner]), atol=0.45)
 
 

@@ -32,14 +32,16 @@ _NEWTON_STEPS, _SETTLED = 3, 1e-5
 
 
 class Flow(NamedTuple):
-    """Steady growth, scaled to one division in a unit of time.
+    """Steady growth, on an arbitrary scale. Along a line of descent the divisions add up to 1.
 
     Attributes:
         flux: the cells that grow past each edge.
+        inside: its mean over each cell of the grid.
         divisions: those in each cell of the grid, and last those that reach its top.
     """
 
     flux: AtEdges
+    inside: Float[Array, " cells"]
     divisions: AtEdges
 
 
@@ -82,36 +84,39 @@ class Balance(eqx.Module):
         """Along one line of descent, which growth does not affect."""
         return self._march(self.over_cells(hazard), 0.0, self.passing)
 
-    def sampled(self, hazard: AtEdges, time: AtEdges, exponential: bool) -> AtEdges:
-        """The flux among the cells that are kept; NaN if no steady growth was found."""
+    def sampled(self, hazard: AtEdges, time: AtEdges, exponential: bool) -> Flow:
+        """Among the cells that are kept; NaN if no steady growth was found."""
         if self.followed == 1:
-            return self.descent(hazard).flux
+            return self.descent(hazard)
         if exponential:  # then a part of the biomass follows a line of descent
             mass = self._march(self.over_cells(hazard), 0.0, self.passing_mass)
-            return mass.flux * jnp.exp(self.logs[0] - self.logs)
+            small = jnp.exp(self.logs[0] - self.logs)
+            within = jnp.append(jnp.sqrt(small[1:] * small[:-1]), small[-1])
+            return Flow(mass.flux * small, mass.inside * within[:-1], mass.divisions * within)
         return self._growing(hazard, time)
 
-    def doubling_rate(self, hazard: AtEdges, time: AtEdges, flux: AtEdges) -> Float[Array, ""]:
+    def doubling_rate(self, time: AtEdges, flow: Flow) -> Float[Array, ""]:
         """A population's growth rate, or ln 2 over a lineage's mean generation time."""
-        rate = self.over_cells(hazard * flux).sum() + flux[-1]
-        return rate / self.over_cells(time * flux).sum() * (1 if self.followed == 2 else np.log(2))
+        rate = flow.divisions.sum() / (self.over_cells(time) @ flow.inside)
+        return rate * (1 if self.followed == 2 else np.log(2))
 
-    def _growing(self, hazard: AtEdges, time: AtEdges) -> AtEdges:
-        def flux_at(k: Array, hazard: AtEdges, time: AtEdges) -> AtEdges:
+    def _growing(self, hazard: AtEdges, time: AtEdges) -> Flow:
+        def flow_at(k: Array, hazard: AtEdges, time: AtEdges) -> Flow:
             diluted = k * self.over_cells(time)
-            return self._march(self.over_cells(hazard), diluted, 2 * self.passing - 1).flux
+            return self._march(self.over_cells(hazard), diluted, 2 * self.passing - 1)
 
         still = jax.lax.stop_gradient((hazard, time))
 
         def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, slope = jax.jvp(lambda k: flux_at(k, *still)[0], carry[:1], (1.0,))
+            left, slope = jax.jvp(lambda k: flow_at(k, *still).flux[0], carry[:1], (1.0,))
             return carry[0] - left / slope, slope
 
-        guess = np.log(2) / self.over_cells(still[1] * self.descent(still[0]).flux).sum()
+        guess = np.log(2) / (self.over_cells(still[1]) @ self.descent(still[0]).inside)
         k, slope = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, guess))
         # One more step carries the derivative of the root.
-        flux = flux_at(k - flux_at(k, hazard, time)[0] / slope, hazard, time)
-        return jnp.where(jnp.abs(flux[0]) < _SETTLED, jnp.maximum(flux, 0.0), jnp.nan)
+        flow = flow_at(k - flow_at(k, hazard, time).flux[0] / slope, hazard, time)
+        found = jnp.abs(flow.flux[0]) < _SETTLED
+        return flow._replace(flux=jnp.where(found, jnp.maximum(flow.flux, 0.0), jnp.nan))
 
     def _march(self, divided: Array, diluted: Array | float, lost: Passing) -> Flow:
         """`divided` and `diluted` are hazards per cell; `lost` is the net loss per division."""
@@ -125,8 +130,9 @@ class Balance(eqx.Module):
         system = jnp.eye(len(total)) - losses * (1 - upper) - from_above
         given = top * (lost[:-1, -1] + losses[:, -1] * upper[-1])
         flux = jnp.append(solve_triangular(system, given), top)
-        divisions = jnp.append(divided * (upper * flux[1:] + (1 - upper) * flux[:-1]), top)
-        return Flow(flux / divisions.sum(), divisions / divisions.sum())
+        inside = upper * flux[1:] + (1 - upper) * flux[:-1]
+        divisions = jnp.append(divided * inside, top)
+        return Flow(*(part / divisions.sum() for part in (flux, inside, divisions)))
 
 
 def _passing(logs: np.ndarray, daughters: Mixture) -> Passing:

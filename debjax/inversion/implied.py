@@ -1,6 +1,6 @@
 """What the rates imply: sizes at division, generation times and the fitted histograms."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -64,8 +64,8 @@ def _implied(inversion: Inversion, rate: Any, scores: Any) -> Implied:
 
     def one(scores: Array) -> Implied:
         hazard, time, named = cycle = inversion.cycle(scores)
-        flux, densities = inversion.densities(cycle)
-        doubling = balance.doubling_rate(hazard, time, flux)
+        flow, densities = inversion.densities(cycle)
+        doubling = balance.doubling_rate(time, flow)
         if isinstance(inversion.growth, Curve):
             time, doubling = time * doubling / rate, rate
         line = balance.descent(hazard)

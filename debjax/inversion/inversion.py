@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from debjax.inversion.balance import AtEdges, Balance
+from debjax.inversion.balance import AtEdges, Balance, Flow
 from debjax.inversion.rates import SIZE, Curve, Law, Named, Shape
 from debjax.inversion.views import View
 
@@ -82,11 +82,11 @@ class Inversion(eqx.Module):
         hazard = self.balance.capped(jnp.where(hazard >= 0, hazard, jnp.nan)) * self.can_divide
         return Cycle(hazard, time, named)
 
-    def densities(self, cycle: Cycle) -> tuple[AtEdges, list[AtEdges]]:
-        """The flux, and for each view the density in log size that its matrix takes."""
-        flux = self.balance.sampled(cycle.hazard, cycle.time, self.exponential)
+    def densities(self, cycle: Cycle) -> tuple[Flow, list[AtEdges]]:
+        """The flow, and for each view the density in log size that its matrix takes."""
+        flow = self.balance.sampled(cycle.hazard, cycle.time, self.exponential)
         rates = (cycle.time if view.kind == "snapshot" else cycle.hazard for view in self.views)
-        return flux, [rate * flux for rate in rates]
+        return flow, [rate * flow.flux for rate in rates]
 
     def shares(self, scores: Scores) -> list[Float[Array, " _bins"]]:
         """For each view, the share of its counts that each bin should hold."""
