@@ -87,7 +87,10 @@ def test_its_order_and_its_gradient_through_the_growth_rate():
     inversion, start = laid_out(
         stable, dividing=exact("linear")[3], rate=1.8, daughter_fraction=0.4
     )
-    start, height = start + 0.1 * np.cos(np.arange(len(start))), jax.jit(inversion.log_density)
+    start, height = (
+        start + 0.1 * np.cos(np.arange(len(start))),
+        jax.jit(lambda z: inversion.log_density(z)),
+    )
     expected = [(height(start + d) - height(start - d)) / 2e-6 for d in 1e-6 * np.eye(len(start))]
     np.testing.assert_allclose(jax.grad(height)(start), expected, rtol=1e-4, atol=1e-3)
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from debjax.inference.counting import Counting
 from debjax.inference.observation import Observation, Points
 from debjax.numerics.distribution import Distribution
+from debjax.numerics.smooth import normal_nodes
 from debjax.simulation.forcing import Expression
 from debjax.simulation.varying import SIZE
 
@@ -28,23 +29,31 @@ class Instrument(eqx.Module):
         size: the model's size at an `edge` of a bin.
         weight: what one individual of a `size` adds to its bin.
         background: the share of what is seen that is spread evenly over the bins.
+        blur: the sd of the logarithm of a reading, about the true one, if there is any.
         threshold: nothing is seen below this edge.
     """
 
     size: Expression = eqx.field(static=True)
     weight: Expression = eqx.field(static=True)
     background: Expression = eqx.field(static=True)
+    blur: Expression | None = eqx.field(static=True)
     threshold: Float[np.ndarray, ""]
 
-    def sizes(self, scope: Mapping[str, Any], edges: Any) -> Array:
-        """The model's sizes at `edges`, or at the threshold for those below it."""
-        edges = jnp.maximum(edges, self.threshold)
+    def sizes(self, scope: Mapping[str, Any], edges: Any, error: Any = 0.0) -> Array:
+        """The model's sizes that read as `edges`, or as the threshold for those below it."""
+        edges = jnp.maximum(edges, self.threshold) * jnp.exp(-error)
         return jnp.broadcast_to(self.size({**scope, EDGE: edges}), edges.shape)
 
     def amounts(self, scope: Mapping[str, Any], n: Distribution, lower: Any, upper: Any) -> Array:
         """What falls into each bin at one time."""
         weighted = Distribution(n.grid, n.counts * self.weight({**scope, SIZE: n.grid.centres}))
-        return weighted.within(self.sizes(scope, lower), self.sizes(scope, upper))
+        if self.blur is None:
+            return weighted.within(self.sizes(scope, lower), self.sizes(scope, upper))
+        scores, chances = normal_nodes()
+        errors = self.blur(scope) * scores[:, None]
+        return chances @ weighted.within(
+            *(self.sizes(scope, end, errors) for end in (lower, upper))
+        )
 
 
 class Histograms(Observation):

@@ -7,11 +7,10 @@ from jaxtyping import Float
 from scipy import stats
 
 from debjax.errors import InputError, require_known
+from debjax.numerics.smooth import normal_nodes
 
 type Mixture = tuple[Float[np.ndarray, " outcomes"], Float[np.ndarray, " outcomes"]]
 """Values and their chances."""
-
-_NODES = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +50,3 @@ class Heredity:
         if self.followed == 1 or self.fraction == 0.5:
             return fractions, chances
         return np.append(fractions, 1 - fractions), np.tile(chances, 2) / 2
-
-
-def normal_nodes() -> Mixture:
-    """Even steps across a standard normal, which suit an integrand with corners."""
-    scores = np.linspace(-4, 4, _NODES)
-    return scores, stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()

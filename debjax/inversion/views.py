@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from debjax.inversion.balance import AtEdges
-from debjax.inversion.heredity import Heredity, normal_nodes
+from debjax.inversion.heredity import Heredity
 from debjax.inversion.histogram import Histogram, PerBin
+from debjax.numerics.smooth import normal_nodes
 
 type Kind = str
 """One of the `KINDS`."""

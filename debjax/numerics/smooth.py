@@ -1,4 +1,4 @@
-"""Smooth functions with no assumed shape, as sums of terms with standard normal coefficients."""
+"""Smooth functions with no assumed shape, and smoothing by a normal distribution."""
 
 from typing import Any
 
@@ -22,3 +22,16 @@ def waves(place: Any, terms: int, periodic: bool = False) -> Float[Array, "*plac
         turns = 1 + index // 2
         return jnp.sin(2 * turns * angle + np.pi / 2 * (index % 2)) / turns**2
     return jnp.sin((1 + index) * angle) / (1 + index) ** 2
+
+
+def wave_means(terms: int, periodic: bool = False) -> Float[np.ndarray, " terms"]:
+    """The mean of each of the `waves`."""
+    order = 1 + np.arange(terms)
+    return (not periodic) * (order % 2) * 2 / (np.pi * order**3)
+
+
+def normal_nodes() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    """Even steps across a standard normal and their chances, for an integrand with corners."""
+    scores = np.linspace(-4, 4, 24)
+    heights = np.exp(-(scores**2) / 2)
+    return scores, heights / heights.sum()

@@ -13,7 +13,7 @@ from debjax.study.formulas import Formula, parse_formula
 from debjax.study.places import at
 from debjax.study.schema import SeriesKeys
 
-HISTOGRAM_KEYS = ("size", "weight", "threshold", "background", "density")
+HISTOGRAM_KEYS = ("size", "weight", "threshold", "background", "blur", "density")
 # Keeps the likelihood finite where a start leaves a bin empty, so that a search can go on.
 _BACKGROUND = 1e-6
 # Edges that were rounded for printing may overlap by this share of a bin.
@@ -46,6 +46,7 @@ class Bins:
             "size": self.instrument.size.names - {EDGE},
             "weight": self.instrument.weight.names - {SIZE},
             "background": self.instrument.background.names,
+            "blur": self.instrument.blur.names if self.instrument.blur else frozenset(),
         }
 
 
@@ -67,7 +68,10 @@ def read_instrument(keys: SeriesKeys) -> Instrument:
         raise InputError('weighted values are not counts. Use noise = "normal" or "lognormal".')
     threshold = np.asarray(-np.inf if keys.threshold is None else keys.threshold)
     background = formula("background", keys.background, str(_BACKGROUND))
-    return Instrument(size, formula("weight", keys.weight, "1"), background, threshold)
+    if isinstance(keys.blur, float) and not 0 <= keys.blur <= 1:
+        raise InputError(f"blur is a relative error, from 0 to 1, not {keys.blur:g}.")
+    blur = formula("blur", keys.blur, "0") if keys.blur else None
+    return Instrument(size, formula("weight", keys.weight, "1"), background, blur, threshold)
 
 
 def usable_bins(keys: SeriesKeys, rows: Rows, places: list[str]) -> tuple[np.ndarray, list[str]]:

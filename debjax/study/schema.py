@@ -109,6 +109,7 @@ class SeriesKeys(SourceKeys):
     weight: str | None = _key('a formula of the size, such as "size"', None)
     threshold: Finite | None = _key("a number", None)
     background: Finite | str | None = _key("a number or a formula", None)
+    blur: Finite | str | None = _key("a number or a formula", None)
     density: bool | None = _key("true or false", None)
 
 
@@ -129,6 +130,7 @@ class SmoothKeys(Keys):
     median: Finite | None = _key("a number", None)
     sigma: Positive = _key(_POSITIVE, 1.0)
     log: bool = _key("true or false", False)
+    level: bool = _key("true or false", True)
     terms: Annotated[int, pydantic.Field(ge=1, le=60)] = _key("a whole number, 1 to 60", 10)
     roughness: Positive | None = _key(_POSITIVE, None)
 

@@ -14,10 +14,12 @@ from debjax.study.schema import FORMAT, DriverKeys
 from debjax.study.units import time_unit
 
 _FOR_SERIES = {"format", "title", "synthetic", "snapshot", "rate", "parameters", "units"}
-_FOR_SERIES |= {"daughter_fraction", "driver", "period"}
+_FOR_SERIES |= {"daughter_fraction", "blur", "driver", "period"}
 _CELLS_PER_DOUBLING, _FEWEST_CELLS, _MOST_CELLS = 32, 64, 160
 # Amounts on an unknown scale become this many counts. Their over-dispersion is then estimated.
 _PSEUDO_COUNTS = 100_000
+# A sample's errors run across many narrow bins, and the likelihood takes bins as independent.
+_BINS_PER_DOUBLING = 6
 
 
 def series_document(study: SizeStudy) -> dict[str, Any]:
@@ -42,7 +44,7 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
         return {"smooth": "size", "over": over, "log": True, "median": median, "sigma": sigma}
 
     q = min(keys.daughter_fraction, 1 - keys.daughter_fraction)
-    of_time = {"smooth": "t", "median": 1.0, "sigma": 0.3}
+    of_time = {"smooth": "t", "median": 1.0, "level": False}
     of_time |= {"period": keys.period} if keys.period else {"over": [start, end]}
     parameters = {
         "growth": "growth_by_size * "
@@ -56,11 +58,18 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
         "death": 0.0,
         "q": q,
     }
-    edges = np.clip(np.unique([first.lower, first.upper]), smallest, largest)
-    below = np.interp(edges, np.ravel([first.lower, first.upper], "F"), _cumulative(first))
-    edges, kept = np.unique(edges, return_index=True)
+    middle, spread = first.moments(np.log)
+    parameters |= {
+        "start": "start_by_size * (exp(-(log(size / start_median) / start_spread)^2 / 2) + 1e-6)",
+        "start_median": _lognormal(math.exp(middle), 0.2),
+        "start_spread": _lognormal(max(spread, 0.05), 0.3),
+        "start_by_size": of_size(1.0, 1.0) | {"level": False},
+        "blur": keys.blur if "blur" in keys.model_fields_set else _lognormal(0.05, 1.0),
+    }
     units = {"t": time_unit(sizes.time_heading) or ""}
-    frames = [_rows(time, histogram, smallest, largest) for time, histogram in later]
+    frames = [
+        _rows(time, histogram, smallest, largest) for time, histogram in sizes.histograms.items()
+    ]
     return {
         "format": FORMAT,
         "title": keys.title or study.draft.name,
@@ -72,10 +81,7 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
             "cells": int(np.clip(cells, _FEWEST_CELLS, _MOST_CELLS)),
         },
         "parameters": parameters,
-        "initial": {
-            "t": start,
-            "N": {"edges": edges.tolist(), "counts": np.diff(below[kept]).tolist()},
-        },
+        "initial": {"t": start},
         "units": units | study.units,
         "series": [
             {
@@ -87,7 +93,8 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
                 "value": "count",
                 "observes": "n",
                 "noise": "dirichlet-multinomial",
-                "sd": {"prior": "lognormal", "median": 0.02, "sigma": 1.5},
+                "sd": _lognormal(0.02, 1.5),
+                "blur": "blur",
             }
         ],
     }
@@ -111,14 +118,12 @@ def _driver(study: SizeStudy, start: float) -> dict[str, Any]:
                 f"histograms from {start:g} to {times[-1]:g}. Give the driver at all those times, "
                 "on their clock; or, if its first row is at the first histogram, from_start = true."
             )
-    saturation = {"prior": "lognormal", "median": float(rows[:, 1].max()) / 2, "sigma": 1.0}
+    saturation = _lognormal(float(rows[:, 1].max()) / 2, 1.0)
     return {"driver": {"ramps": rows.tolist()}, "saturation": saturation}
 
 
-def _cumulative(histogram: Histogram) -> np.ndarray:
-    """The share below each bin's lower and upper edge, in turn."""
-    above = np.cumsum(histogram.counts) / histogram.total
-    return np.ravel([np.append(0.0, above[:-1]), above], "F")
+def _lognormal(median: float, sigma: float) -> dict[str, Any]:
+    return {"prior": "lognormal", "median": median, "sigma": sigma}
 
 
 def _rows(time: float, histogram: Histogram, smallest: float, largest: float) -> pd.DataFrame:
@@ -128,4 +133,9 @@ def _rows(time: float, histogram: Histogram, smallest: float, largest: float) ->
     table = pd.DataFrame(
         {"time": time, "lower": histogram.lower, "upper": histogram.upper, "count": counts}
     )
-    return table[(table["upper"] > smallest) & (table["lower"] < largest)]
+    table = table[(table["upper"] > smallest) & (table["lower"] < largest)]
+    lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
+    classes = np.floor(_BINS_PER_DOUBLING * np.log2((lower + upper) / 2 / smallest))
+    apart = (np.diff(classes) > 0) | (lower[1:] - upper[:-1] > 0.01 * np.diff(lower))
+    merging = {"time": "first", "lower": "first", "upper": "last", "count": "sum"}
+    return table.groupby(np.append(0, np.cumsum(apart))).agg(merging)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from debjax.errors import InputError
 from debjax.models.parameters import DOMAINS, Domain
-from debjax.numerics.smooth import waves
+from debjax.numerics.smooth import wave_means, waves
 from debjax.study.formulas import Formula
 from debjax.study.schema import SmoothKeys
 
@@ -34,8 +34,9 @@ class Smooth:
 
     @property
     def straight(self) -> list[str]:
-        """The names of the level's coefficient, and of the slope's unless it is periodic."""
-        return [f"{self.name}.level", f"{self.name}.slope"][: 1 if self.keys.period else 2]
+        """The names of the coefficients of the level and of the slope, where it has them."""
+        has = {"level": self.keys.level, "slope": self.keys.period is None}
+        return [f"{self.name}.{part}" for part in has if has[part]]
 
     @property
     def bends(self) -> list[str]:
@@ -61,10 +62,11 @@ class Smooth:
         place = (argument - first) / (last - first)
         if keys.log:
             place = jnp.log(argument / first) / math.log(last / first)
-        level, *slope = (scope[name] for name in self.straight)
+        level, slope = (scope.get(f"{self.name}.{part}", 0.0) for part in ("level", "slope"))
+        shape = keys.terms, keys.period is not None
         bends = jnp.stack([scope[name] for name in self.bends], axis=-1)
-        bent = (waves(place, keys.terms, keys.period is not None) * bends).sum(axis=-1)
-        line = level + sum(each * (2 * place - 1) for each in slope)
+        bent = ((waves(place, *shape) - wave_means(*shape)) * bends).sum(axis=-1)
+        line = level + slope * (2 * place - 1)
         return self._centre() + keys.sigma * line + scope[self.roughness] * bent
 
     def bounded(self, values: Any) -> Array:
@@ -80,7 +82,7 @@ class Smooth:
         text = (
             f"{self.name}({keys.smooth}): smooth {span}{' in logarithms' * keys.log}, "
             f"{self.domain.words}, with the median {self.median!r}, sigma {keys.sigma!r} and "
-            f"{keys.terms} terms"
+            f"{keys.terms} terms{' and no level of its own' * (not keys.level)}"
         )
         names = frozenset([keys.smooth, self.roughness, *self.straight, *self.bends])
         return Formula(

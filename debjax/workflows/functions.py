@@ -72,7 +72,10 @@ def function_results(
             "roughness": smooth.keys.roughness,
             **columns,
         }
-        if np.ptp(ends, axis=0).min() > _PRIOR_SHARE * 2 * 1.96 * smooth.keys.sigma:
+        if (
+            smooth.keys.level
+            and np.ptp(ends, axis=0).min() > _PRIOR_SHARE * 2 * 1.96 * smooth.keys.sigma
+        ):
             message = (
                 f"The data do not determine the level of {setting.name} anywhere: it rests on its "
                 "prior, though its shape may not. Another rate may trade off against it."

@@ -32,6 +32,7 @@ class CellRates(Model):
     q: Scalar = parameter(
         0.5, "", "fraction that the smaller daughter takes", domain="fraction", known=True
     )
+    start: Scalar = parameter(1.0, "", "relative density at the start, per log size", known=True)
     smallest: float = eqx.field(default=1.0, static=True)
     largest: float = eqx.field(default=16.0, static=True)
     cells: int = eqx.field(default=128, static=True, converter=require_cells)
@@ -54,8 +55,7 @@ class CellRates(Model):
 
     def states(self) -> Mapping[str, State]:
         grid = Grid.geometric(self.smallest, self.largest, self.cells)
-        ends = self.smallest, (self.smallest * self.largest) ** 0.5
-        return {"N": State(1.0, "", "cells", grid=grid, shape=lambda grid: grid.between(*ends))}
+        return {"N": State(1.0, "", "cells", grid=grid, shape=self._first)}
 
     def rates(self, t: Scalar, y: Values) -> Rates:
         flow = transport(
@@ -84,6 +84,9 @@ class CellRates(Model):
             "sd_size": Output(n.sd, "{size}", "standard deviation of size"),
             "n": Output(n, "{size}", "cells by size"),
         }
+
+    def _first(self, grid: Grid) -> Array:
+        return grid.following(lambda x: self.at_size(x).start / x)
 
     def _dividing(self, x: Array) -> Array:
         least = self.smallest / self.q
