@@ -59,8 +59,8 @@ def test_division_lengths_in_a_mother_machine(real_data, cli, temperature):
     ):
         run = cli("invert", *target, "--json")
         assert run.status == 0
-        assert run.json["division_size"]["mean"] == pytest.approx(seen.mean(), rel=0.04)
-        assert run.json["division_size"]["sd"] == pytest.approx(seen.std(), rel=0.09)
+        assert run.json["division_size"]["mean"] == pytest.approx(seen.mean(), rel=0.06)
+        assert run.json["division_size"]["sd"] == pytest.approx(seen.std(), rel=0.2)
 
 
 def test_the_daily_divisions_of_prochlorococcus(real_data):

@@ -11,8 +11,9 @@ from debjax.inversion.mode import Mode
 from debjax.inversion.rates import Curve, Law
 
 # The largest gap between the measured and the fitted cumulative distribution, beyond what chance
-# allows, that gets a warning, that is a doubt, and that no curve is given for.
-_ROUGH, _DOUBTFUL, _IMPOSSIBLE = 0.005, 0.02, 0.04
+# allows, that gets a warning, that is a doubt, and that no curve is given for. Real E. coli in
+# steady growth leave about 0.03.
+_ROUGH, _DOUBTFUL, _IMPOSSIBLE = 0.005, 0.04, 0.07
 _CHANCE = 1.0  # over the root of the cells; rarely reached once the rates are fitted
 _CAUSES = (
     "The culture may be out of steady growth, synchronised or mixed. Or check the sampling, the "
@@ -39,7 +40,8 @@ def check_fit(question: Question, mode: Mode, best: Implied) -> list[Finding]:
         )
         excess = gap - _CHANCE / np.sqrt(cells)
         missed = f"the best fit misplaces {gap:.1%} of the cells of the {view.kind} histogram"
-        if not excess < _IMPOSSIBLE or not unseen < 0.5:
+        limit = _DOUBTFUL if _narrow(question) else _IMPOSSIBLE
+        if not excess < limit or not unseen < 0.5:
             reason = (
                 missed
                 if unseen < 0.5

@@ -84,7 +84,7 @@ def rates(summary: Mapping[str, Any], tables: Tables) -> Figure:
         near = table[table["size"].between(low, high)]
         top = min(near["division_rate_upper"].max(), 2 * near["division_rate"].max())
         axes[0].set(xlim=(low, high), ylim=(-0.08 * top, 1.1 * top))
-        axes[1].set_ylim(1e-4 * top, 30 * top)
+        axes[1].set(xlim=table["size"].iloc[[0, -1]], ylim=(1e-4 * top, 30 * top))
         _logarithmic_if_wide(axes[1])
         for panel in axes[2:]:
             tallest = table["growth_rate"][table["size"] <= high].max()

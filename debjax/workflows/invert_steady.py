@@ -136,7 +136,8 @@ def _bayesian(
     def quoted(name: str) -> str:
         unit = estimates.set_index("name").loc[name, "unit"]
         estimate, interval = estimate_and_interval(*rows.loc[name])
-        return f"{estimate}{f' {unit}' if unit else ''} ({interval})"
+        is_open = rows.loc[name, "lower"] < rows.loc[name, "upper"]
+        return f"{estimate} {unit}".strip() + f" ({interval})" * bool(is_open)
 
     known = inverted.known_range(rates)
     figures = {
@@ -155,7 +156,7 @@ def _bayesian(
         "ess": chains.convergence.least_ess,
     }
     words = [
-        "Steady growth accounts for these sizes, and the chains agree.",
+        "Rates were found for these sizes, and the chains agree.",
         f"Along a line of descent, cells divide at a mean size of {quoted('division_mean')}, "
         f"with an sd of {quoted('division_sd')}. Their mean generation time is "
         f"{quoted('generation_mean')}. The intervals hold {level:.0%}.",

@@ -17,6 +17,8 @@ from debjax.inversion.mode import Mode
 from debjax.inversion.rates import SIZE
 from debjax.study.inversion import SizeStudy
 
+# Draws of a time that agree to this share differ by the grid's error alone.
+_IDENTICAL = 5e-4
 _MEANINGS = {
     "division_mean": ("size", "mean size at division, along a line of descent"),
     "division_sd": ("size", "standard deviation of that size"),
@@ -124,6 +126,9 @@ def estimates(
     for name, own in values.items():
         unit, meaning = _MEANINGS.get(name, ("", ""))
         estimate, lower, upper = band("", own, study.keys.level).values()
+        tags = [finding.tag for finding in findings if name in finding.parameters]
+        if unit == "t" and upper - lower < _IDENTICAL * estimate:
+            lower, upper, tags = estimate, estimate, ["follows from the rate that was given"]
         rows.append(
             {
                 "name": name,
@@ -133,7 +138,7 @@ def estimates(
                 "upper": upper,
                 "unit": study.units.get(unit, ""),
                 "meaning": meaning,
-                "note": "; ".join(f.tag for f in findings if name in f.parameters),
+                "note": "; ".join(tags),
             }
         )
     return pd.DataFrame(rows), values
