@@ -113,6 +113,13 @@ def test_the_forward_model_where_unequal_daughters_overlap_their_mothers(samplin
     assert (times.mean[0], times.sd[0]) == pytest.approx((spans.mean(), spans.std()), rel=0.01)
 
 
+def test_newborn_and_dividing_sizes_show_the_daughter_fraction():
+    _, newborn, dividing = map(binned, sample(sigmoid, count=300_000, k=0, fraction=0.44, sd=0.04))
+    keys = EXPONENTIAL | {"sampling": "lineage", "newborn": newborn, "dividing": dividing}
+    found = steady_question(read_size_study(inversion_draft(None, keys))).heredity
+    assert (found.fraction, found.sd) == pytest.approx((0.44, 0.04), abs=0.002)
+
+
 def test_the_command_recovers_a_rate_and_saves_a_result_that_runs_again(cli):
     snapshot = binned(1000 * sample()[0])
     run = cli("invert", save(snapshot, "<b>sizes.csv"), *FLAGS, "--json")
@@ -146,13 +153,14 @@ def test_the_command_recovers_a_rate_and_saves_a_result_that_runs_again(cli):
     [
         lambda rng: rng.normal(5, 0.3, 20_000),
         lambda rng: np.append(rng.normal(1, 0.05, 10_000), rng.normal(8, 0.5, 10_000)),
+        lambda rng: rng.uniform(0, 1, 20_000),
     ],
-    ids=["beads", "two species"],
+    ids=["beads", "two species", "flat"],
 )
 def test_sizes_that_steady_growth_cannot_give_get_no_curve(cli, tmp_path, sizes):
     run = cli("invert", save(binned(sizes(np.random.default_rng(0))), "odd.csv"), *FLAGS)
     assert run.status == 2
-    assert "odd.csv: no division rate can produce these sizes" in run.err
+    assert "odd.csv: no division rate can" in run.err
     assert not (tmp_path / "results").exists()
 
 

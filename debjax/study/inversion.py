@@ -33,6 +33,8 @@ TABLES = (*KINDS, "seen")
 SMOOTH = "smooth"
 _GROWTH = {"exponential": "rate * size", "linear": "rate"}
 _FEWEST_BINS, _FEWEST_CELLS = 5, 30
+# A smaller spread of the daughter fraction is lost in the noise of two histograms.
+_LEAST_SD = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +125,7 @@ def steady_question(study: SizeStudy) -> Question:
     independent = {kind: study.tables[kind][0].independent or math.inf for kind in histograms}
     return Question(
         histograms,
-        Heredity(keys.sampling, keys.daughter_fraction, keys.daughter_sd),
+        _heredity(keys, histograms),
         growth,
         division,
         keys.growth == "exponential",
@@ -133,6 +135,25 @@ def steady_question(study: SizeStudy) -> Question:
         keys.debris,
         independent,
     )
+
+
+def _heredity(keys: InversionKeys, histograms: Mapping[Kind, Histogram]) -> Heredity:
+    """As given. Newborn and dividing sizes together show whatever is not."""
+    given = Heredity(keys.sampling, keys.daughter_fraction, keys.daughter_sd)
+    if not {"newborn", "dividing"} <= histograms.keys():
+        return given
+    (born, born_sd), (mother, mother_sd) = (
+        histograms[k].moments() for k in ("newborn", "dividing")
+    )
+    fraction, sd = given.fraction, given.sd
+    if "daughter_fraction" not in keys.model_fields_set and given.followed == 1:
+        fraction = round(min(max(born / mother, 0.2), 0.8), 4)
+    if "daughter_sd" not in keys.model_fields_set:
+        square = (born**2 + born_sd**2) / (mother**2 + mother_sd**2) - (born / mother) ** 2
+        square -= (fraction - 0.5) ** 2 * (given.followed == 2)
+        sd = min(math.sqrt(max(square, 0.0)), 0.3 * min(fraction, 1 - fraction))
+        sd = round(sd, 4) * (sd > _LEAST_SD)
+    return Heredity(keys.sampling, fraction, sd)
 
 
 def _require_enough(histogram: Histogram) -> None:

@@ -17,7 +17,7 @@ from debjax.inversion.implied import Implied, generation_times, implied
 from debjax.inversion.layout import Question, lay_out
 from debjax.inversion.mode import Mode, find_mode, require_possible
 from debjax.report.formats import strict
-from debjax.report.numbers import estimate_and_interval
+from debjax.report.numbers import estimate_and_interval, short
 from debjax.report.result import FORMAT, Result, no_model
 from debjax.study.inversion import SizeStudy, steady_question
 from debjax.study.places import at
@@ -160,8 +160,8 @@ def _bayesian(
         f"Along a line of descent, cells divide at a mean size of {quoted('division_mean')}, "
         f"with an sd of {quoted('division_sd')}. Their mean generation time is "
         f"{quoted('generation_mean')}. The intervals hold {level:.0%}.",
-        f"The division rate is known to within a factor of two from size {known[0]:.3g} to "
-        f"{known[1]:.3g}."
+        f"The division rate is known to within a factor of two from size {short(known[0])} to "
+        f"{short(known[1])}."
         if known
         else "The division rate is nowhere known to within a factor of two.",
         "All this takes division to depend on a cell's present size alone.",
@@ -171,7 +171,7 @@ def _bayesian(
         figures["seen_division_size"] = {"mean": mean, "sd": sd}
         words.insert(
             2,
-            f"The divisions that were seen, and not fitted, have a mean size of {mean:.3g} and "
-            f"an sd of {sd:.3g}.",
+            f"The divisions that were seen, and not fitted, have a mean size of {short(mean)} and "
+            f"an sd of {short(sd)}.",
         )
     return words, figures, {"posterior": inverted.posterior_tree(mode, chains, draws, values)}

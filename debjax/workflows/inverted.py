@@ -182,9 +182,9 @@ def inputs(study: SizeStudy, question: Question, mode: Mode) -> dict[str, Any]:
     }
     assumed |= {k: f"{v:.10g}" for k, v in mode.inversion.named.fixed.items()}
     assumed |= {"rate": f"{question.rate:.10g}"} if question.growth is None else {}
-    assumed |= study.keys.model_dump(
-        include={"sampling", "daughter_fraction", "daughter_sd", "blur"}
-    )
+    heredity = question.heredity
+    assumed |= {"sampling": heredity.sampling, "daughter_fraction": heredity.fraction}
+    assumed |= {"daughter_sd": heredity.sd, "blur": question.blur}
     return {
         "histograms": histograms,
         "assumed": assumed,
