@@ -133,9 +133,9 @@ def _check_grid(mode: Mode, best: Implied) -> list[Finding]:
     findings = []
     if (beyond := best.divisions[0, -1]) > 0.1:
         raise InputError(
-            f"no division rate can be found: in the best fit {beyond:.0%} of the cells never divide "
-            "within the sizes seen. In steady growth the counts fall to 0 at large sizes. If the "
-            "histogram is cut off there, give one that reaches further."
+            f"no division rate can be found: in the best fit {beyond:.0%} of the cells never "
+            "divide within the sizes seen. In steady growth the counts fall to 0 at large sizes. "
+            "If the histogram is cut off there, give one that reaches further."
         )
     if beyond > 0.002:
         message = (

@@ -52,7 +52,7 @@ class Histogram:
         logs = np.log(sizes)
         middle, within = np.median(logs), 2 * np.std(logs)
         # The empty bins at both ends say that nobody was seen there.
-        ends = np.arcsinh((logs[[0, -1]] + np.array([-0.4, 0.4]) - middle) / within)
+        ends = np.arcsinh((logs[[0, -1]] + np.array([-0.4, 0.6]) - middle) / within)
         edges = np.exp(middle + within * np.sinh(np.linspace(ends[0], ends[1], bins + 1)))
         if step := _step(sizes):
             start = np.median(sizes[: len(sizes) - 1 + len(sizes) % 2]) + step / 2

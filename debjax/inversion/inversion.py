@@ -85,7 +85,9 @@ class Inversion(eqx.Module):
     def densities(self, cycle: Cycle) -> tuple[Flow, list[AtEdges]]:
         """The flow, and for each view the density in log size that its matrix takes."""
         flow = self.balance.sampled(cycle.hazard, cycle.time, self.exponential)
-        rates = (cycle.time if view.kind == "snapshot" else cycle.hazard for view in self.views)
+        # Whoever reaches the top divides there.
+        hazard = cycle.hazard.at[-1].add(2 / jnp.diff(self.balance.logs)[-1])
+        rates = (cycle.time if view.kind == "snapshot" else hazard for view in self.views)
         return flow, [rate * flow.flux for rate in rates]
 
     def shares(self, scores: Scores) -> list[Float[Array, " _bins"]]:
