@@ -63,6 +63,9 @@ def test_division_lengths_in_a_mother_machine(real_data, cli, temperature):
         assert run.json["division_size"]["sd"] == pytest.approx(seen.std(), rel=0.2)
 
 
-def test_the_daily_divisions_of_prochlorococcus(real_data):
+def test_prochlorococcus_divides_after_dusk_at_the_rate_that_its_page_gives(real_data):
     result = debjax.invert(FITTING / "zinser2009_prochlorococcus" / "study.toml", progress=False)
-    assert 24 * result.summary["mean_division_rate"]["estimate"] == pytest.approx(0.632, rel=0.15)
+    assert not result.in_doubt
+    assert 24 * result.summary["mean_division_rate"]["estimate"] == pytest.approx(0.435, rel=0.05)
+    first_day = result.tables["population_rates"].query("time < 32").set_index("time")
+    assert 18 < first_day["division_rate"].idxmax() < 24

@@ -61,10 +61,9 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
     middle, spread = first.moments(np.log)
     parameters |= {
         "start": "start_by_size * (exp(-(log(size / start_median) / start_spread)^2 / 2) + 1e-6)",
-        "start_median": _lognormal(math.exp(middle), 0.2),
-        "start_spread": _lognormal(max(spread, 0.05), 0.3),
+        "start_median": math.exp(middle),
+        "start_spread": max(spread, 0.05),
         "start_by_size": of_size(1.0, 1.0) | {"level": False},
-        "blur": keys.blur if "blur" in keys.model_fields_set else _lognormal(0.05, 1.0),
     }
     units = {"t": time_unit(sizes.time_heading) or ""}
     frames = [
@@ -81,7 +80,7 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
             "cells": int(np.clip(cells, _FEWEST_CELLS, _MOST_CELLS)),
         },
         "parameters": parameters,
-        "initial": {"t": start},
+        "initial": {"t": start, "N": 1.0},
         "units": units | study.units,
         "series": [
             {
@@ -94,7 +93,7 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
                 "observes": "n",
                 "noise": "dirichlet-multinomial",
                 "sd": _lognormal(0.02, 1.5),
-                "blur": "blur",
+                "blur": keys.blur,
             }
         ],
     }

@@ -57,7 +57,9 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
         sentence = (
             f"On average a cell divides at the rate {mean} ({interval}) per "
             f"{unit or 'unit of time'}{daily}. This comes from the shapes of the histograms alone, "
-            "and takes deaths to be alike at all sizes."
+            "and takes deaths to be alike at all sizes. Shrinking and division can mimic each "
+            "other, so the rate may depend on the model by far more than its interval: check it "
+            "against counts of cells."
         )
         return [sentence], figures, {"population_rates": table}
 
