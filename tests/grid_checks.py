@@ -38,7 +38,6 @@ def gradient_checker(model, times, outputs, names, floor=1e-6, **options):
         expected = [(value(x + d) - value(x - d)) / 2e-5 for d in 1e-5 * np.eye(len(x))]
         largest = np.abs(found).max()
         assert largest > 0.01
-        print("gradient", np.abs(found - np.array(expected)).max() / largest)
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=floor * largest, err_msg=names)
 
     return check
@@ -47,7 +46,6 @@ def gradient_checker(model, times, outputs, names, floor=1e-6, **options):
 def order(errors):
     """The least order of convergence between grids that each have twice the cells of the last."""
     errors = np.abs(np.asarray(errors))
-    print("order", errors, np.log2(errors[:-1] / errors[1:]))
     return np.log2(errors[:-1] / errors[1:]).min()
 
 

@@ -134,7 +134,6 @@ def mode(model, s, width, **parameters):
 def test_with_exponential_growth_the_periodic_mode_does_not_decay():
     for width in (0.1, 0.03):
         found = mode(debjax.model("cell-size"), 1 + 2j * np.pi / np.log(2), width)
-        print("decay", found)
         assert abs(found) < 1e-3
 
 

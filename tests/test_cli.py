@@ -124,6 +124,7 @@ def test_init_writes_a_study_that_reads_and_overwrites_nothing(cli, name):
     assert cli("init", name, "my study").status == 2
 
 
+@pytest.mark.long
 def test_the_manuals_own_model_gets_every_command(cli):
     manual = (ROOT / "docs" / "own-model.md").read_text(encoding="utf-8")
     code = re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1]

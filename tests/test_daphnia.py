@@ -144,7 +144,6 @@ def test_the_limit_cycles(alpha, start, period, ranges):
     N, x, B = (found[name][2200:] for name in "NxB")
     level = 0.7 * N.min() + 0.3 * N.max()
     rises = np.flatnonzero((N[:-1] < level) & (N[1:] >= level))
-    print("period", np.diff(rises).mean() / 4)
     assert np.diff(rises).mean() / 4 == pytest.approx(period, rel=0.02)
     whole = slice(rises[0], rises[-1])
     np.testing.assert_allclose([N.min(), N.max(), N[whole].mean(), x.min(), x.max()], ranges, 0.03)
@@ -155,7 +154,6 @@ def test_the_limit_cycles(alpha, start, period, ranges):
 @pytest.mark.parametrize(("alpha", "number"), [(4.37e4, 4.117848e-5), (4.36e4, 9.915897e-6)])
 def test_it_persists_just_above_the_critical_supply(alpha, number):
     found = run(x=2 * alpha, N=number, times=2 * TIMES, mu=0.05, alpha=alpha).outputs
-    print("persist", found["N"][-1] / number)
     np.testing.assert_allclose(found["N"][-400:], number, rtol=0.02)
 
 

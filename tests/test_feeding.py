@@ -149,7 +149,6 @@ SETS = {"A": {"q": 1, "beta": 0}, "B": {"q": 1, "beta": 0, "w": 0.5, "s_m": 1}, 
 )
 def test_satiation_at_equilibrium(name, x, expected):
     end = {k: v[0] for k, v in run(SATIATION, [15], x=x, **SETS[name]).outputs.items()}
-    print("satiation", np.array([end["F"], end["mean_s"], end["sd_s"]]) / expected[:3] - 1)
     np.testing.assert_allclose([end["F"], end["mean_s"], end["sd_s"]], expected[:3], rtol=1e-3)
     assert end["Phi"] / SETS[name].get("w", 0.1) == pytest.approx(expected[3], rel=1e-6)
     assert end["P"] == pytest.approx(1, rel=1e-10)

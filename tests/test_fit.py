@@ -79,6 +79,7 @@ def test_a_vague_prior_does_not_hide_an_open_parameter():
     assert [len(check_priors(unknowns, np.array([sd]))) for sd in (0.5, 1.9)] == [0, 1]
 
 
+@pytest.mark.long
 def test_priors_and_a_known_scale_give_the_conjugate_answer():
     study = Study(
         Line(),

@@ -69,6 +69,7 @@ def test_every_odes_gradient_matches_finite_differences(name):
         )
 
 
+@pytest.mark.long
 def test_forward_mode_hessians_and_batches_agree_with_the_closed_form():
     def solved(x):
         run = debjax.simulate(Decay(k=x[0]), TIMES, initial={"N": x[1]})
@@ -126,6 +127,7 @@ def test_gradients_pass_through_schedules_and_doses():
         np.testing.assert_allclose(both(x)[1], expected, rtol=2e-5, atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_species_that_could_invade_for_a_long_time_spoils_no_gradient():
     def prey(model, y_m1):
         parameters = {"y_m1": y_m1}

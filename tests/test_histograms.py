@@ -135,7 +135,6 @@ def test_a_fit_on_too_few_cells_says_how_far_it_is_wrong(tmp_path):
     result = debjax.fit(coarse, starts=1, out=tmp_path)
     r = result.summary["parameters"]["r"]
     error = (0.4 - r["estimate"]) / (r["upper"] - r["lower"]) * 2 * 1.96
-    print("grid", error, result.summary["grid_check"])
     assert abs(error) > 3
     assert result.summary["grid_check"]["shifts"]["r"] == pytest.approx(error, rel=0.5)
     assert result.in_doubt and "Double the model's option cells" in result.warnings[0]

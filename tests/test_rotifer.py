@@ -72,7 +72,6 @@ def test_the_rates_of_one_animal():
 @pytest.mark.parametrize(("before", "time", "expected"), TRANSIENTS)
 def test_transients(before, time, expected):
     found = [run(before).outputs[name][at(time)] for name in "ANEM"]
-    print("transient", np.abs(np.array(found) / expected - 1).max())
     np.testing.assert_allclose(found, expected, rtol=0.01)
 
 
@@ -81,7 +80,6 @@ def test_transients(before, time, expected):
 )
 def test_steady_states(column, D, hatched):
     end = {name: values[-1] for name, values in run(D, D).outputs.items()}
-    print("steady", {name: end[name] / values[column] - 1 for name, values in STEADY.items()})
     for name, values in STEADY.items():
         assert end[name] == pytest.approx(values[column], rel=0.005), name
     assert end["H"] / end["B"] == pytest.approx(hatched, rel=0.005)

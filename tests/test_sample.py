@@ -130,6 +130,7 @@ def test_an_interrupted_run_carries_on_to_the_same_draws(line, tmp_path, monkeyp
     assert draws(other, "initial.y").mean() > 6
 
 
+@pytest.mark.long
 def test_reaching_the_limit_is_a_doubt_and_a_higher_limit_carries_on(tmp_path):
     short = sample(line_study(), max_draws=30, out=tmp_path)
     assert short.in_doubt
@@ -181,6 +182,7 @@ def test_separate_modes_get_their_true_weights_or_else_a_doubt():
     assert any("stayed in one mode" in doubt for doubt in plain.summary["doubts"])
 
 
+@pytest.mark.long
 def test_failed_solves_are_rejected_and_counted():
     # The run blows up before its end for r > 1, and the one informative point does not mind.
     study = Study(

@@ -131,7 +131,7 @@ class SmoothKeys(Keys):
     sigma: Positive = _key(_POSITIVE, 1.0)
     log: bool = _key("true or false", False)
     level: bool = _key("true or false", True)
-    terms: Annotated[int, pydantic.Field(ge=1, le=60)] = _key("a whole number, 1 to 60", 10)
+    terms: Annotated[int, pydantic.Field(ge=1, le=60)] = _key("a whole number, 1 to 60", 20)
     roughness: Positive | None = _key(_POSITIVE, None)
 
 

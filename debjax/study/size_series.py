@@ -20,6 +20,7 @@ _CELLS_PER_DOUBLING, _FEWEST_CELLS, _MOST_CELLS = 32, 64, 160
 _PSEUDO_COUNTS = 100_000
 # A sample's errors run across many narrow bins, and the likelihood takes bins as independent.
 _BINS_PER_DOUBLING = 6
+_TERMS = 10
 
 
 def series_document(study: SizeStudy) -> dict[str, Any]:
@@ -41,10 +42,11 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
 
     def of_size(median: float, sigma: float, least: float = smallest) -> dict[str, Any]:
         over = [min(least, largest / 1.1), largest]
-        return {"smooth": "size", "over": over, "log": True, "median": median, "sigma": sigma}
+        shape = {"smooth": "size", "over": over, "log": True, "terms": _TERMS}
+        return shape | {"median": median, "sigma": sigma}
 
     q = min(keys.daughter_fraction, 1 - keys.daughter_fraction)
-    of_time = {"smooth": "t", "median": 1.0, "level": False}
+    of_time = {"smooth": "t", "median": 1.0, "level": False, "terms": _TERMS}
     of_time |= {"period": keys.period} if keys.period else {"over": [start, end]}
     parameters = {
         "growth": "growth_by_size * "

@@ -21,6 +21,8 @@ from debjax.workflows.comparison import INTERVAL
 _POINTS = 101
 # A band is the prior's if it is nowhere narrower than this share of the prior's.
 _PRIOR_SHARE = 2 / 3
+# With enough terms, the data leave the last one with most of its prior's spread.
+_FINEST_SHARE = 0.3
 
 
 def with_roughness(parts: Parts, progress: Progress) -> tuple[Parts, np.ndarray | None]:
@@ -54,7 +56,7 @@ def function_results(
         )
         for setting, smooth in parts.reading.smooths
     ]
-    centres, draws = uncertainty.push(_unbounded, problem, rng, asked)
+    (centres, _), (draws, finest) = uncertainty.push(_unbounded, problem, rng, asked)
     tables, described, findings = [], {}, []
     for i, (setting, smooth) in enumerate(parts.reading.smooths):
         ends = quantiles(draws[i], INTERVAL)
@@ -81,6 +83,12 @@ def function_results(
                 "prior, though its shape may not. Another rate may trade off against it."
             )
             findings.append(Finding(message))
+        if np.nanstd(finest[i]) < _FINEST_SHARE:
+            message = (
+                f"The data bear on the finest bend that {setting.name} may have, so it could be too "
+                f"stiff and its band too narrow. Try terms = {min(2 * smooth.keys.terms, 60)}."
+            )
+            findings.append(Finding(message))
     return {"functions": pd.concat(tables, ignore_index=True)}, {"functions": described}, findings
 
 
@@ -90,6 +98,9 @@ def _users(parts: Parts, setting: Setting) -> tuple[int, ...]:
     )
 
 
-def _unbounded(problem: Problem, vector: Vector, asked: Sequence[Any]) -> list[Any]:
+def _unbounded(problem: Problem, vector: Vector, asked: Sequence[Any]) -> tuple[list, list]:
+    """Each function's curve, and the coefficient of its finest bend."""
     values = problem.unknowns.natural(vector)
-    return [one.unbounded(problem.experiments[e].constants(values), x) for e, one, x in asked]
+    scopes = [(one, problem.experiments[e].constants(values), x) for e, one, x in asked]
+    curves = [one.unbounded(scope, x) for one, scope, x in scopes]
+    return curves, [scope[one.bends[-1]] for one, scope, _ in scopes]

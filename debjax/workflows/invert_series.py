@@ -22,7 +22,7 @@ from debjax.workflows.fit import run_fit
 from debjax.workflows.job import Job
 from debjax.workflows.sizes import span
 
-_STARTS, _TIMES, _NORMAL_95 = 4, 241, 1.959964
+_STARTS, _TIMES, _NORMAL_95, _NEGLIGIBLE = 4, 241, 1.959964, 1e-12
 _RATES = ("division_rate", "growth_rate", "loss_rate")
 
 
@@ -43,9 +43,10 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
 
     def extend(problem: Problem, uncertainty: Linearised) -> Any:
         times = span(problem, 0, _TIMES)
-        logs, slopes = uncertainty.slopes(_log_rates, problem, times)
+        rates, slopes = uncertainty.slopes(_rates, problem, times)
+        relative = np.linalg.norm(slopes, axis=-1) / (rates + _NEGLIGIBLE * rates.max())
         shifts = np.array([0, -_NORMAL_95, _NORMAL_95])[:, None, None]
-        estimates = np.exp(logs + shifts * np.linalg.norm(slopes, axis=-1))
+        estimates = rates * np.exp(np.minimum(shifts * relative, 100))
         table, figures = pd.DataFrame({"time": times}), {}
         for name, rows in zip(_RATES, estimates.swapaxes(0, 1), strict=True):
             table[[name, f"{name}_lower", f"{name}_upper"]] = rows[:, :-1].T
@@ -66,9 +67,9 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
     return run_fit(Job("invert", parts, seed, out), _STARTS, progress, extend)
 
 
-def _log_rates(problem: Problem, vector: Vector, times: np.ndarray) -> Any:
-    """A row for each rate: its logarithm at each time, and last that of its mean."""
+def _rates(problem: Problem, vector: Vector, times: np.ndarray) -> Any:
+    """A row for each rate: its value at each time, and last its mean."""
     outputs = problem.trajectory(vector, 0, times).outputs
     rates = jnp.stack([outputs[name] for name in _RATES])
     means = jnp.trapezoid(rates, times) / (times[-1] - times[0])
-    return jnp.log(jnp.column_stack([rates, means]) + 1e-300)
+    return jnp.column_stack([rates, means])
