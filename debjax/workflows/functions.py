@@ -22,7 +22,7 @@ _POINTS = 101
 # A band is the prior's if it is nowhere narrower than this share of the prior's.
 _PRIOR_SHARE = 2 / 3
 # With enough terms, the data leave the last one with most of its prior's spread.
-_FINEST_SHARE = 0.3
+_FINEST_SHARE = 0.5
 
 
 def with_roughness(parts: Parts, progress: Progress) -> tuple[Parts, np.ndarray | None]:
@@ -85,8 +85,8 @@ def function_results(
             findings.append(Finding(message))
         if np.nanstd(finest[i]) < _FINEST_SHARE:
             message = (
-                f"The data bear on the finest bend that {setting.name} may have, so it could be too "
-                f"stiff and its band too narrow. Try terms = {min(2 * smooth.keys.terms, 60)}."
+                f"The data bear on the finest bend that {setting.name} may have, so it could be "
+                f"too stiff and its band too narrow. Try terms = {min(2 * smooth.keys.terms, 60)}."
             )
             findings.append(Finding(message))
     return {"functions": pd.concat(tables, ignore_index=True)}, {"functions": described}, findings
