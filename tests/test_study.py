@@ -268,7 +268,7 @@ FAULTS = [
     ("D = 0.1", "D = true", "must be a number, not true"),
     ("D = 0.1", "D = [0, 1]", "list is not a value"),
     ("D = 0.1", 'D = "1 - uptake"', r'not -0.25 \("1 - uptake" at the start'),
-    ("D = 0.1", 'D = "x1"', "output of the model"),
+    ("D = 0.1", 'D = "f1"', "output of the model"),
     ("D = 0.1", 'D = "k1"\nk1 = "D"', "circle"),
     ("D = 0.1", "D = { steps = [[1, 0.1]] }", "value at time 0"),
     ("D = 0.1", "D = { steps = [[0, 0.1], [0, 0.2]] }", "must increase"),
