@@ -49,6 +49,11 @@ def test_every_layout_gives_the_same_histogram(tmp_path, text, keys):
     )
 
 
+def test_the_headings_of_a_wide_table_can_show_its_decimal_mark(tmp_path):
+    found = read(tmp_path, "h;1,5;2,5;3,5\n0;5;1.340;2\n", wide=True)
+    assert found.counts.tolist() == [5, 1340, 2]
+
+
 def test_diameters_densities_and_geometric_classes(tmp_path):
     spheres = read(tmp_path, CLEAN, **BINS, diameters=True)
     np.testing.assert_allclose(spheres.upper, 4 / 3 * np.pi * np.array([1, 1.5, 2]) ** 3)
@@ -105,6 +110,8 @@ def test_a_coulter_file(tmp_path):
         ("h,1,2,3\n0,1,2,3\n", {"wide": True, "at": 5}, "no sample at 5"),
         ("h,1,2,3\n0,1,2,3\n0,1,2,3\n", {"wide": True}, "comes twice"),
         ("h,1,2,x3,4\n0,1,2,3,4\n", {"wide": True}, 'heading 4 is "x3"'),
+        ("h,NA,2,3,4\n0,1,2,3,4\n", {"wide": True}, "heading 2 is blank"),
+        (CLEAN.replace("1,2,5", "#DIV/0!,2,5"), BINS, 'row 2, column "from": "#DIV/0!"'),
         ("x\n-1\n0.2\n0.3\n", {"sizes": "x"}, "row 2: .* not be logarithms"),
     ],
 )

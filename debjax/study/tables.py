@@ -22,6 +22,7 @@ type Column = str | int
 """A column's name, or its position counted from 1."""
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|REF!|VALUE!|NUM!|NULL!|NAME\?)", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -242,7 +243,7 @@ def _separator(lines: list[str]) -> str | None:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N/A")
+    return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line.lstrip())
 
 
 def _is_text(cell: str) -> bool:

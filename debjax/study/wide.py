@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.study.cells import is_missing, is_number
+from debjax.study.cells import decimal_mark, is_missing, is_number
 from debjax.study.tables import Column, Selection, Table
 
 
@@ -27,15 +27,18 @@ def unstack(
             f"{table.source}, {header.place}: a wide table needs numbers as headings, without "
             "units: the size of each class, or the time of each sample."
         )
-    for i, cell in enumerate(header.cells[columns[0] : columns[-1]], columns[0]):
-        if i not in own and not is_number(cell):
-            what = "blank" if is_missing(cell) else f'"{cell[:60]}", which is not a number'
-            raise InputError(f"{table.source}, {header.place}: heading {i + 1} is {what}. Mend it.")
-    found = body.select([*named, *columns], where, decimal)
+    for i, cell in enumerate(header.cells):
+        if i not in own and not is_number(cell) and any(is_number(r[i]) for r in body.rows[1:]):
+            what = "blank" if is_missing(cell) else f'"{cell[:60]}"'
+            raise InputError(
+                f"{table.source}, {header.place}: heading {i + 1} is {what}, over numbers. Give it "
+                "its size or its time, or remove the column."
+            )
+    commas = decimal_mark(header[column - 1] for column in columns)[0] == ","
+    found = body.select([*named, *columns], where, decimal or ("," if commas else None))
     mark = decimal or ("," if "decimal commas" in found.notes else None)
-    headings = (
-        dataclasses.replace(body, rows=[header, header]).select(columns, None, mark).values[0]
-    )
+    alone = dataclasses.replace(body, rows=[header, header])
+    headings = alone.select(columns, None, mark).values[0]
     given, cells = np.split(found.values, [len(named)], axis=1)
     rows = [np.repeat(given, len(columns), axis=0), np.tile(headings, len(cells)), cells.ravel()]
     places = [f"{place}, column {column}" for place in found.places for column in columns]
