@@ -1,6 +1,7 @@
 """The Bayesian inversion, against closed forms and against cells simulated one by one."""
 
 import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -249,3 +250,12 @@ def test_parametric_forms():
     bent = invert(snapshot, growth="size^a", parameters={"a": {"lower": 0, "upper": 2}})
     assert any("hardly separate" in warning for warning in bent.warnings)
     assert json.dumps(bent.summary, allow_nan=False)
+
+
+def test_an_inversion_stored_in_format_1_still_opens_and_reads():
+    folder = Path(__file__).parent / "stored" / "format-1" / "invert"
+    result = debjax.load(folder)
+    assert "Synthetic data" in result.html()
+    snapshot = read_size_study(inversion_draft(folder / "study.toml", {})).histogram("snapshot")
+    expected = debjax.direct_division_rate(snapshot, lambda x: x)
+    np.testing.assert_allclose(result.tables["direct"]["division_rate"], expected)

@@ -55,6 +55,7 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
                 "prior": str(u.prior or ""),
             }
             for u in problem.unknowns
+            if not u.hidden
         },
     }
     sound = not any(finding.doubt for finding in findings)
