@@ -51,7 +51,7 @@ class Instrument(eqx.Module):
             return weighted.within(self.sizes(scope, lower), self.sizes(scope, upper))
         scores, chances = normal_nodes()
         errors = self.blur(scope) * scores[:, None]
-        return chances @ weighted.within(
+        return jnp.asarray(chances) @ weighted.within(
             *(self.sizes(scope, end, errors) for end in (lower, upper))
         )
 

@@ -89,6 +89,7 @@ class Job:
 
     def adopt(self, parts: Parts) -> None:
         """Go on with the same study, in which more has been settled."""
+        parts.reading.sources.warnings = self.parts.reading.sources.warnings
         self.parts, self.study_files = parts, snapshot(parts)
 
     def require_data(self) -> None:
