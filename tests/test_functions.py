@@ -111,6 +111,7 @@ def test_an_unknown_function_of_time(command, tmp_path):
     getattr(debjax, command)(decay_study(), out=tmp_path, progress=False, **keys)
     result = debjax.load(tmp_path, model=Decay())
     assert not result.in_doubt
+    assert not any("roughness" in warning or "finest" in warning for warning in result.warnings)
     assert list(result.estimates.index) == ["sd.x"]
     assert_follows(result, "r", lambda t: 0.3 + 0.2 * np.sin(t), 0.5, 7.5, 0.12)
     curve = result.tables["functions"]

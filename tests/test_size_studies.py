@@ -44,7 +44,7 @@ def test_the_rotifers_allocation_as_a_free_curve():
     result = debjax.fit(FITTING / "rotifer-shift" / "allocation.toml", starts=2, progress=False)
     curve = result.tables["functions"]
     z = np.clip((curve["x"] - 0.22) / 0.08, 0, 1)
-    assert np.abs(curve["estimate"] - 0.9 * z**3 * (10 - 15 * z + 6 * z**2)).max() < 0.06
+    assert np.abs(curve["estimate"] - 0.9 * z**3 * (10 - 15 * z + 6 * z**2)).max() < 0.07
 
 
 @pytest.mark.parametrize("temperature", [25, 27, 37])

@@ -10,13 +10,14 @@ import numpy as np
 from debjax.errors import InputError
 from debjax.inference.bounds import FoldedBox
 from debjax.inference.curvature import curvature
+from debjax.inference.findings import Finding
 from debjax.inference.problem import Problem, evaluate_one
 from debjax.inference.progress import Progress
 from debjax.inference.roughness import roughness_factors
 from debjax.inference.scoring import Local, climb
 from debjax.models.parameters import as_float
 
-_MOST_ROUNDS, _SETTLED = 12, 0.1
+_MOST_ROUNDS, _SETTLED, _OTHER_PEAK = 12, 0.1, 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +80,16 @@ def choose_roughness(
             break
         progress("Smoothing", (turn + 1) / _MOST_ROUNDS, f"round {turn + 1}")
     return [float(f"{value:.4g}") for value in values], vector
+
+
+def check_roughness(problem: Problem, chosen_at: np.ndarray, best: np.ndarray) -> list[Finding]:
+    """Warn if a later start found a far higher peak than the one that set the roughness."""
+    before, after = (evaluate_one(problem, vector).log_density for vector in (chosen_at, best))
+    message = (
+        "The roughness of the unknown functions was chosen at a poorer fit than the best, so they "
+        "may be too stiff or too wavy. Move the study's starting values nearer to these estimates."
+    )
+    return [Finding(message)] * bool(after > before + _OTHER_PEAK)
 
 
 def _with_roughness(problem: Problem, free: Sequence[Roughness], values: np.ndarray) -> Problem:

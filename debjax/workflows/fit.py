@@ -14,6 +14,7 @@ from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
 from debjax.inference.quantities import quantity_values
 from debjax.inference.residuals import sum_of_squares
+from debjax.inference.smoothing import check_roughness
 from debjax.inference.uncertainty import Linearised
 from debjax.report.result import Result
 from debjax.study.parts import Parts
@@ -63,6 +64,8 @@ def run_fit(job: Job, starts: int, progress: Progress, extend: Extension | None 
     parts, first = with_roughness(job.parts, progress)
     job.adopt(parts)
     best = best_fit(parts.problem, starts, job.seed, progress, first)
+    if first is not None:
+        best.findings.extend(check_roughness(best.problem, first, best.vector))
     progress("Reporting", 0, "")
     result = _finish(job, best, extend)
     progress("Reporting", 1, "")
