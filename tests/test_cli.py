@@ -21,7 +21,7 @@ def test_help_does_not_import_jax():
         [sys.executable, "-m", "debjax", "--help"], capture_output=True, text=True
     )
     commands = set(re.findall(r"^  ([a-z]+)  ", done.stdout, re.MULTILINE))
-    assert commands == {"demo", "init", "models", "check", "simulate", "fit", "sample"}
+    assert commands == {"demo", "init", "models", "check", "simulate", "fit", "sample", "invert"}
 
 
 def test_models_lists_and_describes(cli):

@@ -72,7 +72,7 @@ def test_exact_distributions_give_back_their_rates(law, sampling):
         assert np.abs(division[(x > 0.33) & (x < 0.59)]).max() < 1e-5
 
 
-@pytest.mark.parametrize("k", [0.0, 1.0])
+@pytest.mark.parametrize("k", [0.0, pytest.param(1.0, marks=pytest.mark.long)])
 def test_unequal_daughters_whose_sizes_overlap_their_mothers(k):
     cells = Cells(sigmoid, fraction=0.4)
     snapshot = binned(cells.sizes(np.random.default_rng(0), 1_000_000, k)[0], 50, (0.15, 2.15))

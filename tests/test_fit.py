@@ -94,6 +94,7 @@ def test_priors_and_a_known_scale_give_the_conjugate_answer():
     np.testing.assert_allclose(fit(study).estimates[COLUMNS], expected, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_bounds_ridges_idle_parameters_and_a_wrong_scale_are_all_named():
     study = Study(
         Decay(),

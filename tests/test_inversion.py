@@ -96,7 +96,7 @@ def test_its_order_and_its_gradient_through_the_growth_rate():
     np.testing.assert_allclose(jax.grad(height)(start), expected, rtol=1e-4, atol=1e-3)
 
 
-@pytest.mark.parametrize("sampling", ["population", "lineage"])
+@pytest.mark.parametrize("sampling", [pytest.param("population", marks=LONG), "lineage"])
 def test_the_forward_model_where_unequal_daughters_overlap_their_mothers(sampling):
     cells, rng = Cells(sigmoid, lambda x: 0.3 + 0.5 * x, 0.42, 0.04), np.random.default_rng(0)
     k = cells.growth_rate(rng) if sampling == "population" else 0.0

@@ -152,6 +152,7 @@ def test_one_failure_in_a_batch_leaves_the_others_and_their_gradients_right():
     assert not np.isfinite(slopes[1])
 
 
+@pytest.mark.long
 def test_a_long_run_finds_its_own_step_limit():
     model = debjax.model("marr-pirt").with_parameters({"x_r": 200})
     traced = jax.jit(lambda model: debjax.simulate(model, [1e5], tolerance=1e-6))(model)
