@@ -14,7 +14,7 @@ NOT_DETERMINED = "not determined"
 # A 95% interval this wide on each side, a factor of ten for a logarithm, determines nothing.
 _TOO_WIDE = math.log(10)
 # The data must narrow a prior to less than this share of its width.
-_PRIOR_SHARE = 2 / 3
+PRIOR_SHARE = 2 / 3
 
 
 def on_bound(unknowns: Unknowns, vector: Float[np.ndarray, " unknowns"]) -> np.ndarray:
@@ -71,7 +71,7 @@ def check_priors(unknowns: Unknowns, sd: Float[np.ndarray, " unknowns"]) -> list
         for unknown, spread in zip(unknowns, sd, strict=True)
         if unknown.prior is not None
         and not unknown.hidden
-        and (spread > _PRIOR_SHARE * unknown.prior_sd or unknown.logged * 1.96 * spread > _TOO_WIDE)
+        and (spread > PRIOR_SHARE * unknown.prior_sd or unknown.logged * 1.96 * spread > _TOO_WIDE)
     ]
     if not names:
         return []

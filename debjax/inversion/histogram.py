@@ -12,7 +12,7 @@ from debjax.errors import InputError
 type PerBin = Float[np.ndarray, " bins"]
 
 # Edges that were rounded for printing may overlap by this share of a bin.
-_OVERLAP = 1e-3
+OVERLAP = 1e-3
 _BINS = 100
 
 
@@ -113,7 +113,7 @@ class Histogram:
                 "subtracted, give the raw counts and allow for debris."
             )
         widths = upper - lower
-        slack = _OVERLAP * np.minimum(widths[1:], widths[:-1])
+        slack = OVERLAP * np.minimum(widths[1:], widths[:-1])
         for i in np.flatnonzero(lower[1:] < upper[:-1] - slack):
             raise InputError(
                 f"{places[i + 1]}: the bin {lower[i + 1]:g} to {upper[i + 1]:g} follows the bin "

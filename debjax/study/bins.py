@@ -8,6 +8,7 @@ from jaxtyping import Float
 from debjax.errors import InputError
 from debjax.inference.counting import COUNTINGS
 from debjax.inference.histograms import EDGE, Instrument
+from debjax.inversion.histogram import OVERLAP
 from debjax.simulation.varying import SIZE
 from debjax.study.formulas import Formula, parse_formula
 from debjax.study.places import at
@@ -16,8 +17,6 @@ from debjax.study.schema import SeriesKeys
 HISTOGRAM_KEYS = ("size", "weight", "threshold", "background", "blur", "density")
 # Keeps the likelihood finite where a start leaves a bin empty, so that a search can go on.
 _BACKGROUND = 1e-6
-# Edges that were rounded for printing may overlap by this share of a bin.
-_OVERLAP = 1e-3
 
 type Rows = Float[np.ndarray, "rows 4"]
 """The time, the lower edge, the upper edge and the value."""
@@ -111,7 +110,7 @@ def _in_order(rows: Rows, places: list[str]) -> np.ndarray:
     order = np.lexsort((lower, times))
     first, second = order[:-1], order[1:]
     together = times[first] == times[second]
-    slack = _OVERLAP * np.minimum((upper - lower)[first], (upper - lower)[second])
+    slack = OVERLAP * np.minimum((upper - lower)[first], (upper - lower)[second])
     for i in np.flatnonzero(together & (lower[second] < upper[first] - slack)):
         a, b = first[i], second[i]
         mend = "Mend the edges."

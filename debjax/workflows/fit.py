@@ -26,7 +26,7 @@ from debjax.workflows.functions import function_results, with_roughness
 from debjax.workflows.job import Job, Location, open_parts, whole_number
 from debjax.workflows.sizes import fitted_sizes
 
-_NORMAL_95 = 1.959964
+NORMAL_95 = 1.959964
 # A linear interval that reaches this many e-folds says only that the quantity is open.
 _VAST = 15
 
@@ -118,13 +118,13 @@ def _finish(job: Job, best: BestFit, extend: Extension | None) -> Result:
 def _intervals(parts: Parts, uncertainty: Linearised) -> dict[str, np.ndarray]:
     """Estimates with normal intervals, taken on the logarithm of what is positive."""
     problem, quantities = parts.problem, parts.reported[0]
-    reach = _NORMAL_95 * np.sqrt(np.diag(uncertainty.covariance))
+    reach = NORMAL_95 * np.sqrt(np.diag(uncertainty.covariance))
     vectors = np.clip(uncertainty.vector + np.outer([0, -1, 1], reach), *problem.unknowns.bounds)
     limits = np.array([(unknown.lower, unknown.upper) for unknown in problem.unknowns]).T
     own = np.clip(np.asarray(problem.unknowns.natural(vectors)), *limits)
 
     values, slopes = uncertainty.slopes(quantity_values, problem, quantities)
-    shifts = np.outer([0, -1, 1], _NORMAL_95 * np.linalg.norm(slopes, axis=1))
+    shifts = np.outer([0, -1, 1], NORMAL_95 * np.linalg.norm(slopes, axis=1))
     signed = {k for k, p in parts.reading.model.parameters().items() if p.domain.lower < 0}
     positive = np.array([q.local in parts.model_labels.keys() - signed for q in quantities], bool)
     with np.errstate(all="ignore"):

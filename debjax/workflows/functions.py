@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from debjax.inference.determinacy import PRIOR_SHARE
 from debjax.inference.findings import Finding
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
@@ -19,8 +20,6 @@ from debjax.study.schema import plain
 from debjax.workflows.comparison import INTERVAL
 
 _POINTS = 101
-# A band is the prior's if it is nowhere narrower than this share of the prior's.
-_PRIOR_SHARE = 2 / 3
 # With enough terms, the data leave the last one with most of its prior's spread.
 _FINEST_SHARE = 0.5
 
@@ -76,7 +75,7 @@ def function_results(
         }
         if (
             smooth.keys.level
-            and np.ptp(ends, axis=0).min() > _PRIOR_SHARE * 2 * 1.96 * smooth.keys.sigma
+            and np.ptp(ends, axis=0).min() > PRIOR_SHARE * 2 * 1.96 * smooth.keys.sigma
         ):
             message = (
                 f"The data do not determine the level of {setting.name} anywhere: it rests on its "

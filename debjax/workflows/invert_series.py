@@ -18,11 +18,11 @@ from debjax.study.changes import changed
 from debjax.study.inversion import SizeStudy
 from debjax.study.places import at
 from debjax.study.size_series import series_document
-from debjax.workflows.fit import run_fit
+from debjax.workflows.fit import NORMAL_95, run_fit
 from debjax.workflows.job import Job
 from debjax.workflows.sizes import span
 
-_STARTS, _TIMES, _NORMAL_95, _NEGLIGIBLE = 4, 241, 1.959964, 1e-12
+_STARTS, _TIMES, _NEGLIGIBLE = 4, 241, 1e-12
 _RATES = ("division_rate", "growth_rate", "loss_rate")
 
 
@@ -45,7 +45,7 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
         times = span(problem, 0, _TIMES)
         rates, slopes = uncertainty.slopes(_rates, problem, times)
         relative = np.linalg.norm(slopes, axis=-1) / (rates + _NEGLIGIBLE * rates.max())
-        shifts = np.array([0, -_NORMAL_95, _NORMAL_95])[:, None, None]
+        shifts = np.array([0, -NORMAL_95, NORMAL_95])[:, None, None]
         estimates = rates * np.exp(np.minimum(shifts * relative, 100))
         table, figures = pd.DataFrame({"time": times}), {}
         for name, rows in zip(_RATES, estimates.swapaxes(0, 1), strict=True):
