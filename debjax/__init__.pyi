@@ -1,3 +1,4 @@
+from .dynamics.reduction import Reduced as Reduced
 from .errors import InputError as InputError
 from .inversion.direct import collins_richmond as collins_richmond
 from .inversion.direct import direct_division_rate as direct_division_rate
@@ -16,6 +17,14 @@ from .models.parameters import parameter as parameter
 from .models.protocol import Model as Model
 from .models.protocol import Output as Output
 from .models.protocol import State as State
+from .models.stoichiometry.aerobes import Heterotroph as Heterotroph
+from .models.stoichiometry.aerobes import Methanotroph as Methanotroph
+from .models.stoichiometry.macrochemistry import Macrochemistry as Macrochemistry
+from .models.stoichiometry.multi_reserve import MultiReserve as MultiReserve
+from .models.stoichiometry.synthesis import complementary as complementary
+from .models.stoichiometry.synthesis import substitutable as substitutable
+from .models.stoichiometry.uptake import Complementary as Complementary
+from .models.stoichiometry.uptake import Substitutable as Substitutable
 from .models.structured.cell_cycle import CellCycle as CellCycle
 from .models.structured.cell_cycle import Daughters as Daughters
 from .models.structured.cell_population import DividingCells as DividingCells
@@ -48,6 +57,7 @@ from .workflows.check import check as check
 from .workflows.fit import fit as fit
 from .workflows.invert import invert as invert
 from .workflows.invert import read_sizes as read_sizes
+from .workflows.reduce import reduce as reduce
 from .workflows.sample import sample as sample
 from .workflows.simulate import simulate as simulate
 

@@ -32,6 +32,10 @@ def _describe(result: "Result") -> None:
     for one in summary["series"]:
         print(f"{one['name']}: {one['observes']}, with {one['noise']} noise")
         print(f"  {one['points']} values and {one['missing']} missing, in {one['label']}")
+        if "conditions" in one:
+            settled = ", ".join(one["settle"])
+            how = f"with {settled} at their steady state" if settled else "at the starting states"
+            print(f"  for each {', '.join(one['conditions'])}, {how}")
         print(f"  from {one['file']} ({'; '.join(one['read'])})\n")
     if summary["parameters"]:
         rows = [

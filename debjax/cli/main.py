@@ -12,7 +12,7 @@ import platformdirs
 import typer
 
 import debjax
-from debjax.cli import check, demo, fit, init, invert, models, sample, simulate
+from debjax.cli import check, demo, fit, init, invert, models, reduce, sample, simulate
 from debjax.errors import InputError
 
 BAD_INPUT = 2
@@ -32,6 +32,7 @@ for command in (
     fit.fit,
     sample.sample,
     invert.invert,
+    reduce.reduce,
 ):
     app.command()(command)
 

@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 _MOST_TIMES = 1_000_000
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")]
+Target = Annotated[str, typer.Argument(help="A model's name, a study file or a result folder.")]
+Times = Annotated[
+    str | None, typer.Option(metavar="START:STOP:COUNT", help="Or a list, such as 6,12,24.")
+]
+Experiment = Annotated[str | None, typer.Option(help="Which of a study's to run.")]
 Set = Annotated[
     list[str] | None,
     typer.Option(

@@ -49,11 +49,16 @@ def finish(
         raise typer.Exit(IN_DOUBT)
 
 
+def print_verdict(result: "Result") -> None:
+    """The result in words."""
+    print("\n".join(map(wrapped, result.summary["verdict"])), end="\n\n")
+
+
 def print_estimates(result: "Result") -> None:
     """The verdict and the table of a fit or a posterior."""
     from debjax.report.numbers import estimate_and_interval, short
 
-    print("\n".join(map(wrapped, result.summary["verdict"])), end="\n\n")
+    print_verdict(result)
     truth, rows = result.summary.get("truth"), []
     for row in result.tables["estimates"].to_dict("records"):
         numbers = [*estimate_and_interval(row["estimate"], row["lower"], row["upper"])]

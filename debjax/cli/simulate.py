@@ -1,8 +1,6 @@
 """`debjax simulate`."""
 
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import TYPE_CHECKING
 
 from debjax.cli import options, printing
 
@@ -11,11 +9,9 @@ if TYPE_CHECKING:
 
 
 def simulate(
-    target: Annotated[str, typer.Argument(help="A model's name, a study file or a result folder.")],
-    times: Annotated[
-        str | None, typer.Option(metavar="START:STOP:COUNT", help="Or a list, such as 6,12,24.")
-    ] = None,
-    experiment: Annotated[str | None, typer.Option(help="Which of a study's to run.")] = None,
+    target: options.Target,
+    times: options.Times = None,
+    experiment: options.Experiment = None,
     values: options.Set = None,
     tolerance: options.Tolerance = None,
     seed: options.Seed = 0,

@@ -51,6 +51,13 @@ class Experiment(eqx.Module):
         estimated = {name: values[i] for name, i in self.estimated}
         return evaluate(self.formulas, defaults | self.fixed | estimated)
 
+    def holding(self, values: Mapping[str, Array]) -> "Experiment":
+        """The same with these names fixed, and no others that change with time, nor doses."""
+        formulas = tuple(pair for pair in (*self.formulas, *self.changing) if pair[0] not in values)
+        estimated = tuple(pair for pair in self.estimated if pair[0] not in values)
+        fixed = self.fixed | dict(values)
+        return Experiment(self.model, self.t0, fixed, estimated, formulas, {}, (), (), ())
+
     def run(self, constants: Mapping[str, Array]) -> Run:
         """The run that these `constants` make."""
         schedules = dict(self.schedules)

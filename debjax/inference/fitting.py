@@ -15,6 +15,7 @@ from debjax.inference.problem import Evaluation, Problem, evaluate_one
 from debjax.inference.progress import Progress
 from debjax.inference.residuals import check_residuals, scale_error, standardised
 from debjax.inference.search import Optima, polish, search
+from debjax.inference.validity import check_breaches, check_reached
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +56,8 @@ def best_fit(
         *_check_search(problem, optima, shape),
         *_check_tolerance(problem, optima),
         *(grid.findings() if grid else ()),
+        *check_breaches(evaluation.breaches),
+        *check_reached(problem, vector),
         *check_determined(problem.unknowns, vector, widening * shape.covariance(shown)),
         *check_bounds(problem.unknowns, vector),
         *check_residuals(problem, evaluation),

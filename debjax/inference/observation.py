@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from debjax.inference.noise import Noise
 from debjax.simulation.forcing import Expression
@@ -15,7 +15,13 @@ type Points = Float[np.ndarray, " points"]
 
 
 class Observation(eqx.Module):
-    """One number at each time, in order of time. `predicted` and `sd` have one for each."""
+    """One number at each time, in order of time. `predicted` and `sd` have one for each.
+
+    Attributes:
+        assay: if it was measured under conditions, the index of their assay. Its `times` then
+            only order the values, and tell one case from another.
+        cases: the assay's case for each of the `moments`.
+    """
 
     name: str = eqx.field(static=True)
     experiment: int = eqx.field(static=True)
@@ -24,11 +30,18 @@ class Observation(eqx.Module):
     sd: Expression = eqx.field(static=True)
     times: Points
     values: Points
+    assay: int | None = eqx.field(static=True, default=None, kw_only=True)
+    cases: Int[np.ndarray, " moments"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def moments(self) -> Float[np.ndarray, " moments"]:
         """The time of each independent measurement."""
         return self.times
+
+    @property
+    def places(self) -> Any:
+        """Where the model is read for those: at these times, or in these cases of its assay."""
+        return self.moments if self.assay is None else self.cases
 
     def predict(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
         """The prediction and `sd`, given every name at some times."""

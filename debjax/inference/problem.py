@@ -1,14 +1,16 @@
 """Unknowns, experiments and observations together: from a vector to a log density."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from debjax.inference.assay import Assay, Readings
 from debjax.inference.experiment import Experiment
 from debjax.inference.observation import Observation
 from debjax.inference.parallel import in_parallel
@@ -29,12 +31,17 @@ class Evaluation(eqx.Module):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     spill: Float[Array, ""]
+    breaches: dict[str, Bool[Array, ""]]
+    cases: list[Int[Array, " _cases"]]  # the status of each, for each assay
 
-    @property
-    def fault(self) -> str:
-        """Why the log density is not finite."""
-        status = Status(int(self.status))
-        return status.reason if status else "a prediction or a noise scale is out of range"
+
+class Prediction(NamedTuple):
+    """Each series' prediction and `sd`, and the solves behind them."""
+
+    predicted: list[Array]
+    sd: list[Array]
+    trajectories: list[Trajectory]
+    readings: list[Readings]
 
 
 class Problem(eqx.Module):
@@ -44,6 +51,7 @@ class Problem(eqx.Module):
     experiments: tuple[Experiment, ...]
     observations: tuple[Observation, ...]
     integrator: Integrator
+    assays: tuple[Assay, ...] = ()
 
     @property
     def points(self) -> int:
@@ -57,7 +65,7 @@ class Problem(eqx.Module):
 
     def with_integrator(self, integrator: Integrator) -> Self:
         """The same problem, solved differently."""
-        return type(self)(self.unknowns, self.experiments, self.observations, integrator)
+        return dataclasses.replace(self, integrator=integrator)
 
     def with_tolerance(self, tolerance: float) -> Self:
         """The same problem at another tolerance."""
@@ -80,47 +88,76 @@ class Problem(eqx.Module):
         run = chosen.run(chosen.constants(self.unknowns.natural(vector)))
         return solve([run], [times], self.integrator)[0]
 
-    def predict(
-        self, vector: Vector, times: Sequence[Any]
-    ) -> tuple[list[Array], list[Array], list[Trajectory]]:
-        """Each series' prediction and `sd` at its own `times`, and the solves behind them."""
-        values = self.unknowns.natural(vector)
-        used = sorted({observation.experiment for observation in self.observations})
-        members = [[i for i, o in enumerate(self.observations) if o.experiment == e] for e in used]
+    def scopes(
+        self, vector: Vector, places: Sequence[Any], cases: Sequence[Any] = ()
+    ) -> tuple[list[dict[str, Any]], list[Trajectory], list[Readings]]:
+        """Every name at each series' `places`, and the solves behind them.
+
+        A place is a time, or the index of a case: one of its assay's own, or of the given `cases`.
+        """
+        values, scopes = self.unknowns.natural(vector), {}
+        timed = {i: o.experiment for i, o in enumerate(self.observations) if o.assay is None}
+        used = sorted(set(timed.values()))
+        members = [[i for i in timed if timed[i] == e] for e in used]
         experiments = [self.experiments[e] for e in used]
         constants = [experiment.constants(values) for experiment in experiments]
         trajectories = solve(
-            [
-                experiment.run(named)
-                for experiment, named in zip(experiments, constants, strict=True)
-            ],
-            [jnp.concatenate([times[i] for i in group]) for group in members],
+            [one.run(named) for one, named in zip(experiments, constants, strict=True)],
+            [jnp.concatenate([places[i] for i in group]) for group in members],
             self.integrator,
         )
-        predicted, sd = {}, {}
         for e, group in enumerate(members):
             scope, offset = experiments[e].scope(constants[e], trajectories[e]), 0
             for i in group:
-                rows = take(scope, slice(offset, offset + len(times[i])))
-                predicted[i], sd[i] = self.observations[i].predict(rows)
-                offset += len(times[i])
-        order = range(len(self.observations))
-        return [predicted[i] for i in order], [sd[i] for i in order], trajectories
+                scopes[i] = take(scope, slice(offset, offset + len(places[i])))
+                offset += len(places[i])
+        readings = [
+            _read(assay, self.experiments[assay.experiment], values, own, self.integrator.halvings)
+            for assay, own in zip(self.assays, cases or [a.cases for a in self.assays], strict=True)
+        ]
+        for i, observation in enumerate(self.observations):
+            if observation.assay is not None:
+                scopes[i] = take(readings[observation.assay].scope, places[i])
+        return [scopes[i] for i in range(len(scopes))], trajectories, readings
+
+    def predict(
+        self, vector: Vector, places: Sequence[Any], cases: Sequence[Any] = ()
+    ) -> Prediction:
+        """Each series at its `places`, which are as for `scopes`."""
+        scopes, *solves = self.scopes(vector, places, cases)
+        pairs = [o.predict(scope) for o, scope in zip(self.observations, scopes, strict=True)]
+        return Prediction([pair[0] for pair in pairs], [pair[1] for pair in pairs], *solves)  # pyright: ignore[reportArgumentType]
 
     @eqx.filter_jit
     def evaluate(self, vector: Vector) -> Evaluation:
         """Solve, and compare with the data."""
-        predicted, sd, trajectories = self.predict(vector, [o.moments for o in self.observations])
+        predicted, sd, runs, readings = self.predict(vector, [o.places for o in self.observations])
         pointwise = [
             observation.log_density(centre, scale)
             for observation, centre, scale in zip(self.observations, predicted, sd, strict=True)
         ]
         total = self.unknowns.log_prior(vector).sum() + sum(terms.sum() for terms in pointwise)
-        status = jnp.array([Status.OK, *(solved.status for solved in trajectories)]).max()
-        steps = jnp.array([0, *(solved.steps for solved in trajectories)]).max()
+        status = jnp.array([Status.OK, *(one.status.max() for one in (*runs, *readings))]).max()
+        steps = jnp.array([0, *(solved.steps for solved in runs)]).max()
         total = jnp.where(jnp.isfinite(total) & (status == Status.OK), total, -jnp.inf)
-        spill = jnp.array([0.0, *(x for solved in trajectories for x in solved.spill.values())])
-        return Evaluation(predicted, sd, pointwise, total, status, steps, spill.max())
+        spills = [x for solved in runs for x in solved.spill.values()]
+        spill = jnp.array([0.0, *spills, *(one.spill.max() for one in readings)]).max()
+        breaches = {}
+        for rule, broken in (pair for one in (*runs, *readings) for pair in one.breaches.items()):
+            breaches[rule] = broken.any() | breaches.get(rule, False)
+        cases = [one.status for one in readings]
+        return Evaluation(predicted, sd, pointwise, total, status, steps, spill, breaches, cases)
+
+    def fault(self, evaluation: Evaluation) -> str:
+        """Why the log density is not finite."""
+        for assay, statuses in zip(self.assays, evaluation.cases, strict=True):
+            for case in np.flatnonzero(statuses):
+                return f"at {assay.describe(int(case))}, {Status(int(statuses[case])).reason}"
+        status = Status(int(evaluation.status))
+        return status.reason if status else "a prediction or a noise scale is out of range"
+
+
+_read = eqx.filter_jit(Assay.read)  # traced once for the several programs that need it
 
 
 def take[T](stacked: T, index: Any) -> T:

@@ -113,7 +113,7 @@ def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> n
     evaluated = evaluate_all(problem, candidates)
     heights = np.array(evaluated.log_density).reshape(starts, -1)
     if not np.isfinite(heights).any():
-        reason = take(evaluated, 0).fault
+        reason = problem.fault(take(evaluated, 0))
         raise InputError(
             f"The model cannot be compared with the data at the starting values, nor at "
             f"{len(candidates) - 1} points near them: {reason}. Check the starting values and the "

@@ -61,8 +61,9 @@ def choose_roughness(
     problem = problem.with_room(vector)
     if not np.isfinite((first := evaluate_one(problem, vector)).log_density):
         raise InputError(
-            f"The model cannot be compared with the data at the starting values: {first.fault}. "
-            "Check the medians and the formulas; `debjax check` shows them."
+            "The model cannot be compared with the data at the starting values: "
+            f"{problem.fault(first)}. Check the medians and the formulas; `debjax check` shows "
+            "them."
         )
     usual = np.array([problem.experiments[one.experiments[0]].fixed[one.name] for one in free])
     values = usual.copy()

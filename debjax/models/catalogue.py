@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 
 from debjax.errors import InputError, require_known
-from debjax.models import chain_entries
+from debjax.models import chain_entries, fast_slow
 from debjax.models.chain import Chain
 from debjax.models.entry import Entry
 from debjax.models.monod_herbert import MonodHerbert
 from debjax.models.protocol import Model
+from debjax.models.stoichiometry import entries as stoichiometry
 from debjax.models.structured import cell_rates, cell_size, daphnia, handling, rotifer, satiation
 
 CATALOGUE: Mapping[str, Entry] = {
@@ -24,6 +25,8 @@ CATALOGUE: Mapping[str, Entry] = {
     **cell_rates.ENTRIES,
     **handling.ENTRIES,
     **satiation.ENTRIES,
+    **stoichiometry.ENTRIES,
+    **fast_slow.ENTRIES,
 }
 
 

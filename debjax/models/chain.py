@@ -1,20 +1,25 @@
 """A food chain: a vessel, a substrate, and levels that each eat the one below."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from debjax.errors import InputError
+from debjax.errors import InputError, require_known
+from debjax.models.diet import Food, food_name
 from debjax.models.level import Level
-from debjax.models.parameters import Parameter, Scalar
+from debjax.models.parameters import Parameter, Scalar, as_float
 from debjax.models.protocol import Model, Output, Rates, State, Values
+from debjax.models.stoichiometry.synthesis import share
 from debjax.models.vessels import Chemostat, Vessel
 
 _STARTING_BIOMASS = {1: 10.0, 2: 5.0}
+_FEED = 100.0
 
 
 class Chain(Model):
@@ -23,7 +28,13 @@ class Chain(Model):
     $$dx_0/dt = D (x_r - x_0) - J_1 x_1, \qquad dx_i/dt = (\mu_i - D) x_i - J_{i+1} x_{i+1}$$
 
     A level's names take its number, so that `k` of the first level is `k1`. Each eats the level
-    below, unless its law is `SeveralPrey`.
+    below, unless it has a diet of its own, as with the law `SeveralPrey`.
+
+    Args:
+        levels: from the bottom up. A list in place of a level holds species that compete for the
+            level below, and are eaten alike by the one above. Each takes the next number.
+        vessel: a `Chemostat` by default.
+        feeds: for each further substrate that a diet names, such as "b", how much is in the feed.
 
     Examples:
         >>> from debjax import Batch, DEBf, Monod
@@ -35,21 +46,41 @@ class Chain(Model):
 
     levels: tuple[Level, ...]
     vessel: Vessel
+    feeds: dict[str, Scalar]
+    tiers: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
-    def __init__(self, levels: Sequence[Level], vessel: Vessel | None = None):
-        if not levels or not all(isinstance(level, Level) for level in levels):
+    def __init__(
+        self,
+        levels: Sequence[Level | Sequence[Level]],
+        vessel: Vessel | None = None,
+        feeds: Mapping[str, ArrayLike] | None = None,
+    ):
+        listed = levels if isinstance(levels, Sequence) else []
+        groups = [one if isinstance(one, list | tuple) else [one] for one in listed]
+        species: list[Any] = [level for group in groups for level in group]
+        if not (groups and all(groups) and all(isinstance(level, Level) for level in species)):
             raise InputError("A chain needs a list of levels, such as [Monod(mu_m=0.5, ...)].")
-        self.levels = tuple(levels)
+        self.levels, self.tiers = tuple(species), numbered_tiers(groups)
         self.vessel = Chemostat() if vessel is None else vessel
-        for i in range(1, len(levels) + 1):
-            if not all(type(j) is int and 0 <= j <= len(levels) for j in self._diet(i)):
+        named = set()
+        for i in range(1, len(species) + 1):
+            named |= {food for food in self._diet(i) if isinstance(food, str)}
+            if not all(isinstance(j, str) or 0 <= j <= len(species) for j in self._diet(i)):
                 raise InputError(
                     f"level {i} cannot eat {list(self._diet(i))}. List levels from 0, the "
-                    f"substrate, to {len(levels)}."
+                    f"substrate, to {len(species)}."
                 )
+        for name in feeds or {}:
+            require_known(name, named, "further substrate in any diet named", "feeds")
+        self.feeds = {name: as_float((feeds or {}).get(name, _FEED)) for name in sorted(named)}
 
     def parameters(self) -> dict[str, Parameter]:
-        return self.vessel.parameters() | self._gather(lambda i, level: level.parameters())
+        found = self.vessel.parameters()
+        for name, feed in self.feeds.items() if "x_r" in found else ():
+            found[f"x_r_{name}"] = dataclasses.replace(
+                found["x_r"], value=feed, unit=f"{{x0_{name}}}", meaning=f"x0_{name} in the feed"
+            )
+        return found | self._gather(lambda i, level: level.parameters())
 
     def requirements(self) -> dict[str, Any]:
         return {
@@ -61,21 +92,33 @@ class Chain(Model):
     def states(self) -> dict[str, State]:
         states = self._gather(_level_states)
         in_order = sorted(states.items(), key=lambda item: item[1].hidden)
-        return {"x0": State(20.0, "mg/L", "substrate"), **dict(in_order)}
+        further = {food_name(k): State(20.0, "mg/L", f"substrate {k}") for k in self.feeds}
+        return {"x0": State(20.0, "mg/L", "substrate"), **further, **dict(in_order)}
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        own, food = self._split(y)
-        eaten: list[Any] = [0.0] * (len(self.levels) + 1)
+        (own, food), offered = self._split(y), self._offered(y)
+        eaten: dict[Food, Any] = dict.fromkeys(offered, 0.0)
         for i, level in enumerate(self.levels, 1):
-            taken = level.consumption(food[i], own[i])
-            for place, prey in enumerate(self._diet(i)):
-                eaten[prey] += taken if level.prey() is None else taken[place]
+            taken, diet = level.consumption(food[i], own[i]), self._diet(i)
+            for place, prey in enumerate(diet):
+                if level.prey() is not None:
+                    eaten[prey] += taken[place]
+                else:
+                    eaten[prey] += (
+                        taken if len(diet) == 1 else taken * share(offered[prey], food[i])
+                    )
         dilution = self.vessel.dilution()
         rates: dict[str, Any] = {"x0": self.vessel.inflow() - dilution * y["x0"] - eaten[0]}
+        for name, feed in self.feeds.items():
+            rates[food_name(name)] = dilution * (feed - offered[name]) - eaten[name]
         for i, level in enumerate(self.levels, 1):
             changes = level.rates(food[i], own[i], dilution, eaten[i])
             rates |= {f"{name}{i}": change for name, change in changes.items()}
         return rates
+
+    def individual(self, size: Array, y: Values) -> dict[str, Output]:
+        food = self._split(y)[1]
+        return self._gather(lambda i, level: level.individual(size, food[i]))
 
     def events(self, y: Values) -> Float[Array, " events"]:
         own = self._own(y)
@@ -101,22 +144,32 @@ class Chain(Model):
         return self._gather(outputs)
 
     def derived(self) -> dict[str, Output]:
-        return self._gather(lambda i, level: level.derived())
+        def derived(i: int, level: Level) -> Mapping[str, Output]:
+            competes = any(i in tier and len(tier) > 1 for tier in self.tiers)
+            least = level.break_even(self.vessel.dilution()) if competes else None
+            if least is None:
+                return level.derived()
+            return {**level.derived(), "R_star": Output(least, "{food}", "break-even food")}
+
+        return self._gather(derived)
 
     def equations(self) -> str:
         lines = [self.vessel.equations, f"    dx0/dt = D (x_r - x0){self._losses(0)}"]
+        lines += [f"    dx0_{k}/dt = D (x_r_{k} - x0_{k}){self._losses(k)}" for k in self.feeds]
         for i, level in enumerate(self.levels, 1):
             lines += ["", f"Level {i}, {type(level).__name__}:"]
+            food = " + ".join(map(food_name, self._diet(i)))
             for line in level.describe(self._losses(i)):
+                line = line.replace("x@", f"({food})" if "+" in food else food)
                 lines.append("    " + line.replace("#", str(i)).replace("@", str(i - 1)))
         return "\n".join(lines)
 
-    def _diet(self, i: int) -> tuple[int, ...]:
-        return self.levels[i - 1].prey() or (i - 1,)
+    def _diet(self, i: int) -> tuple[Food, ...]:
+        return self.levels[i - 1].prey() or tier_below(self.tiers, i)
 
-    def _losses(self, prey: int) -> str:
+    def _losses(self, prey: Food) -> str:
         return "".join(
-            f" - {'its share of ' * (level.prey() is not None)}J{i} x{i}"
+            f" - {'its share of ' * (len(self._diet(i)) > 1)}J{i} x{i}"
             for i, level in enumerate(self.levels, 1)
             if prey in self._diet(i)
         )
@@ -128,14 +181,19 @@ class Chain(Model):
             for i, level in enumerate(self.levels, 1)
         }
 
+    def _offered(self, y: Values) -> dict[Food, Scalar]:
+        """The substrates, and each level's biomass."""
+        own = self._own(y)
+        biomass = {i: level.biomass(own[i]) for i, level in enumerate(self.levels, 1)}
+        return {food: y[food_name(food)] for food in (0, *self.feeds)} | biomass
+
     def _split(self, y: Values) -> tuple[dict[int, Values], dict[int, Array]]:
         """Each level's own states, and its food."""
-        own, food = self._own(y), {}
-        biomass = [y["x0"], *(level.biomass(own[i]) for i, level in enumerate(self.levels, 1))]
+        offered, food = self._offered(y), {}
         for i, level in enumerate(self.levels, 1):
-            offered = [biomass[prey] for prey in self._diet(i)]
-            food[i] = offered[0] if level.prey() is None else jnp.stack(offered)
-        return own, food
+            each = [offered[prey] for prey in self._diet(i)]
+            food[i] = sum(each[1:], each[0]) if level.prey() is None else jnp.stack(each)
+        return self._own(y), food
 
     def _gather[T](self, describe: Callable[[int, Level], Mapping[str, T]]) -> dict[str, T]:
         return {
@@ -145,11 +203,22 @@ class Chain(Model):
         }
 
 
+def numbered_tiers(groups: Sequence[Sequence[Any]]) -> tuple[tuple[int, ...], ...]:
+    """The numbers of the species on each level."""
+    numbers = itertools.count(1)
+    return tuple(tuple(next(numbers) for _ in group) for group in groups)
+
+
+def tier_below(tiers: Sequence[tuple[int, ...]], species: int) -> tuple[int, ...]:
+    """What a species eats unless it has a diet of its own."""
+    return next(below for below, own in zip([(0,), *tiers], tiers, strict=False) if species in own)
+
+
 def _level_states(i: int, level: Level) -> Mapping[str, State]:
     return level.states(_STARTING_BIOMASS.get(i, 1.0))
 
 
-def _numbered(described: Any, i: int, food: int) -> Any:
+def _numbered(described: Any, i: int, food: Food) -> Any:
     unit = re.sub(r"\{(?!t\}|size\}|food\})([A-Za-z_]+)\}", rf"{{\g<1>{i}}}", described.unit)
-    unit = unit.replace("{food}", f"{{x{food}}}")
+    unit = unit.replace("{food}", f"{{{food_name(food)}}}")
     return dataclasses.replace(described, unit=unit, meaning=f"level {i}: {described.meaning}")

@@ -4,11 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from debjax.errors import InputError, require_known
-from debjax.models.chain import Chain
+from debjax.models.chain import Chain, numbered_tiers, tier_below
+from debjax.models.diet import FURTHER, Food
 from debjax.models.entry import Entry
 from debjax.models.kinetics import DEBf, DEBfQuasi, Droop, MarrPirt, Monod, Pirt
 from debjax.models.level import KineticLevel, Level
 from debjax.models.lumped import LumpedDEB
+from debjax.models.stoichiometry.multi_reserve import MultiReserve
+from debjax.models.stoichiometry.uptake import Complementary, Substitutable
 from debjax.models.structured.cell_population import DividingCells
 from debjax.models.structured.daphnia import Daphnia
 from debjax.models.structured.deb_cohorts import COHORTS, StructuredDEB
@@ -35,37 +38,64 @@ _POPULATIONS: Mapping[str, type[Level]] = {
     "daphnia": Daphnia,
     "dividing-cells": DividingCells,
 }
-_LEVELS = {name: kind for name, (kind, _) in _KINETICS.items()} | dict(_POPULATIONS)
+_RESERVES = "multi-reserve"
+_LEVELS = {name: kind for name, (kind, _) in _KINETICS.items()} | {
+    **_POPULATIONS,
+    _RESERVES: MultiReserve,
+}
 _DISK, _SWITCHING = "holling-2", "switching"
 _LAWS = {_DISK: HollingII, "holling-1": HollingI, "holling-3": HollingIII, "ivlev": Ivlev}
+_UNITS = {"complementary": Complementary, "substitutable": Substitutable}
 # Table 2 of Kooi and Kooijman (1994): the prey, then the predator.
 _PUBLISHED = (
     {"mu_m": 0.5, "y_m": 0.4, "k": 8.0, "m": 0.0, "g": 80.0, "l_d": 0.63},
     {"mu_m": 0.2, "y_m": 0.6, "k": 9.0, "m": 0.05, "g": 1.0, "l_d": 50.4},
 )
+# Illustrative: slower than the prey above where food is plenty, and faster where it is scarce.
+_GLEANER = {"mu_m2": 0.3, "k2": 2.0}
 _SHARED_OPTIONS = {"vessel": "chemostat", "response": _DISK, "diets": []}
 _RESOLUTIONS = {"cohorts": COHORTS, "cells": 200}
 
 
 def _mixed_chain(
-    kinetics: Sequence[str], vessel: str, response: Any, diets: Any, **resolutions: int
+    kinetics: Sequence[Any], vessel: str, response: Any, diets: Any, **resolutions: int
 ) -> Chain:
-    if not isinstance(kinetics, list | tuple) or not 1 <= len(kinetics) <= _MOST_LEVELS:
+    groups = [one if _is_list(one) else [one] for one in kinetics] if _is_list(kinetics) else []
+    names, tiers = [str(name) for group in groups for name in group], numbered_tiers(groups)
+    if not 1 <= (count := len(names)) <= _MOST_LEVELS:
         raise InputError('kinetics must list a name for each level, such as ["monod", "debf"].')
     require_known(str(vessel), VESSELS, "vessel")
-    count = len(kinetics)
     responses = response if isinstance(response, list | tuple) else [response] * count
     if len(responses) != count:
         raise InputError(f"response takes one name, or a list of {count}: one for each level.")
-    diets = diets or [[i] for i in range(count)]
-    if not _is_list(diets) or len(diets) != count or not all(map(_is_list, diets)):
+    if diets and not (_is_list(diets) and len(diets) == count and all(map(_is_list, diets))):
         raise InputError(
             f"diets must list what each of the {count} levels eats, such as [[0], [0, 1]]."
         )
-    levels = [
-        _level(i, str(name), str(responses[i]), list(diets[i]), resolutions)
-        for i, name in enumerate(kinetics)
-    ]
+
+    def species(height: int, i: int) -> Level:
+        name, law, below = names[i - 1], str(responses[i - 1]), list(tier_below(tiers, i))
+        require_known(name, _LEVELS, "kinetics")
+        two_substrates = height == 0 and (name == _RESERVES or law in _UNITS)
+        diet = list(diets[i - 1]) if diets else [0, FURTHER[0]] if two_substrates else below
+        kind: Any = _LEVELS[name]
+        own = {key: value for key, value in resolutions.items() if key in kind.__dataclass_fields__}
+        if name == _RESERVES and law == _DISK:
+            return MultiReserve(diet)
+        if name not in _KINETICS:
+            if law != _DISK or diet != below:
+                raise InputError(
+                    f'a {name} level eats the level below, with the response "{_DISK}".'
+                )
+            return kind(**own)
+        level = kind(law=_law(law, diet, below, i), **own)
+        published = _PUBLISHED[height] if height < len(_PUBLISHED) else {}
+        if two_substrates and law in _UNITS:
+            published = published | {f"k_{letter}": published["k"] for letter in FURTHER}
+        known = level.parameters()
+        return level.with_parameters({k: v for k, v in published.items() if k in known})
+
+    levels = [[species(height, i) for i in tier] for height, tier in enumerate(tiers)]
     return Chain(levels, VESSELS[vessel]())
 
 
@@ -73,43 +103,52 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) > 0
 
 
-def _level(
-    below: int, name: str, response: str, diet: list[int], resolutions: Mapping[str, int]
-) -> Level:
-    require_known(name, _LEVELS, "kinetics")
-    kind: Any = _LEVELS[name]
-    own = {key: value for key, value in resolutions.items() if key in kind.__dataclass_fields__}
-    if name in _POPULATIONS:
-        if response != _DISK or diet != [below]:
-            raise InputError(f'a {name} level eats the level below, with the response "{_DISK}".')
-        return kind(**own)
-    level = kind(law=_law(response, diet, below), **own)
-    published, known = _PUBLISHED[below] if below < len(_PUBLISHED) else {}, level.parameters()
-    return level.with_parameters({k: v for k, v in published.items() if k in known})
-
-
-def _law(response: str, diet: list[int], below: int) -> Uptake:
-    require_known(response, [*_LAWS, _SWITCHING], "response")
-    if response == _SWITCHING and len(diet) < 2:
+def _law(response: str, diet: Sequence[Food], below: list[int], level: int) -> Uptake:
+    several = [_SWITCHING, *_UNITS]
+    require_known(response, [*_LAWS, *several], "response")
+    if response in several and len(diet) < 2:
+        fault = "it cannot switch" if response == _SWITCHING else "it has nothing to merge"
         raise InputError(
-            f"level {below + 1} has one prey, so it cannot switch. Give it more under diets, or "
-            f'list a response for each level, as in ["{_DISK}", "{_SWITCHING}"].'
+            f"level {level} has one prey, so {fault}. Give it more under diets, or list a "
+            f'response for each level, as in ["{_DISK}", "{response}"].'
         )
-    if diet == [below]:
+    if response in _UNITS:
+        return _UNITS[response](diet)
+    if diet == below and response in _LAWS:
         return _LAWS[response]()
     if response not in (_DISK, _SWITCHING):
         raise InputError(
-            f'level {below + 1} has a diet of its own, so its response is "{_DISK}" or '
-            f'"{_SWITCHING}", not "{response}".'
+            f'level {level} has a diet of its own, so its response is "{_DISK}" or one of '
+            f'{", ".join(several)}; not "{response}".'
         )
     return SeveralPrey(diet, switching=1.0 if response == _SWITCHING else None)
 
 
+def _count(value: Any, name: str, least: int = 1) -> int:
+    if type(value) is not int or not least <= value <= _MOST_LEVELS:
+        raise InputError(
+            f"{name} must be a whole number, {least} to {_MOST_LEVELS}, not {value!r}."
+        )
+    return value
+
+
+def _competitors(species: int, kinetics: Any, **options: Any) -> Chain:
+    names = kinetics if _is_list(kinetics) else [kinetics] * _count(species, "species", 2)
+    if len(names) != _count(species, "species", 2):
+        raise InputError(f"kinetics takes one name, or a list of {species}: one for each species.")
+    chain = _mixed_chain([names], **(options | _RESOLUTIONS))
+    has_them = isinstance(chain.levels[1], KineticLevel)
+    return chain.with_parameters(_GLEANER) if has_them else chain
+
+
+def _several_reserves(nutrients: int, vessel: str) -> Chain:
+    diet = [0, *FURTHER[: _count(nutrients, "nutrients") - 1]]
+    return _mixed_chain([_RESERVES], vessel, _DISK, [diet])
+
+
 def _uniform_chain(kinetics: str) -> Entry:
     def build(levels: int, **options: Any) -> Chain:
-        if type(levels) is not int or not 1 <= levels <= _MOST_LEVELS:
-            raise InputError(f"levels must be a whole number, 1 to {_MOST_LEVELS}, not {levels!r}.")
-        return _mixed_chain([kinetics] * levels, **options)
+        return _mixed_chain([kinetics] * _count(levels, "levels"), **options)
 
     kind, summary = _KINETICS[kinetics]
     own = {key: value for key, value in _RESOLUTIONS.items() if key in kind.__dataclass_fields__}
@@ -122,6 +161,16 @@ ENTRIES: Mapping[str, Entry] = {
         "food chain whose levels each have their own kinetics",
         _mixed_chain,
         {"kinetics": ["monod", "debf"], **_SHARED_OPTIONS, **_RESOLUTIONS},
+    ),
+    "competition": Entry(
+        "species that compete for one substrate",
+        _competitors,
+        {"species": 2, "kinetics": "monod", **_SHARED_OPTIONS},
+    ),
+    _RESERVES: Entry(
+        "population with a reserve for each of several nutrients",
+        _several_reserves,
+        {"nutrients": 2, "vessel": "chemostat"},
     ),
 }
 
@@ -136,14 +185,18 @@ def chain_options(chain: Chain) -> dict[str, Any]:
         law = level.law if isinstance(level, KineticLevel) else HollingII()
         if isinstance(law, SeveralPrey):
             return _DISK if law.switching is None else _SWITCHING
-        return name_of(law, _LAWS)
+        return name_of(law, _LAWS | _UNITS)
 
+    groups = [[name_of(chain.levels[i - 1], _LEVELS) for i in tier] for tier in chain.tiers]
     options = {
-        "kinetics": [name_of(level, _LEVELS) for level in chain.levels],
+        "kinetics": [group if len(group) > 1 else group[0] for group in groups],
         "vessel": name_of(chain.vessel, VESSELS),
     }
     if set(responses := [response(level) for level in chain.levels]) != {_DISK}:
         options["response"] = responses
     if any(level.prey() for level in chain.levels):
-        options["diets"] = [list(level.prey() or [i]) for i, level in enumerate(chain.levels)]
+        options["diets"] = [
+            list(level.prey() or tier_below(chain.tiers, i))
+            for i, level in enumerate(chain.levels, 1)
+        ]
     return options

@@ -95,6 +95,9 @@ class Droop(UnstructuredLevel):
         change = self.uptake(f) - self.growth(f, y) * y["q"]
         return {"q": jnp.where(jnp.isinf(self.g), 0.0, change)}
 
+    def settled_reserves(self, f: Scalar) -> Values:
+        return {"q": (1 + f / self.g) / self.y_m}
+
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
         quota = jnp.where(jnp.isinf(self.g), 1 / self.y_m, y["q"])
         return {**super().outputs(food, y), "q": Output(quota, "{food}/{x}", "cell quota")}
@@ -132,6 +135,9 @@ class DEBf(UnstructuredLevel):
 
     def reserve_rates(self, f: Scalar, y: Values) -> Mapping[str, Scalar]:
         return {"e": turnover(self.mu_m, self.g) * (f - y["e"])}
+
+    def settled_reserves(self, f: Scalar) -> Values:
+        return {"e": f}
 
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
         e = self._reserve(self.response(food), y)

@@ -8,9 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from debjax.models.parameters import Parameter, Parametrised, Scalar, parameter
+from debjax.models.diet import Food
+from debjax.models.parameters import Parameter, Parametrised, Scalar, as_float, parameter
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.uptake import HollingII, Uptake
+from debjax.numerics.roots import root
 
 
 class Level(Parametrised):
@@ -46,9 +48,17 @@ class Level(Parametrised):
     def derived(self) -> Mapping[str, Output]:
         """Quantities that depend on its parameters alone."""
 
-    def prey(self) -> tuple[int, ...] | None:
-        """The levels that it eats, if not the one below. Food and consumption are then arrays."""
+    def prey(self) -> tuple[Food, ...] | None:
+        """What it eats, if not the level below. Food and consumption are then arrays."""
         return None
+
+    def break_even(self, dilution: ArrayLike) -> Scalar | None:
+        """The food at which it just keeps up with the `dilution`, if it can say; perhaps inf."""
+        return None
+
+    def individual(self, x: Array, food: Scalar) -> Mapping[str, Output]:
+        """As `Model.individual`."""
+        return {}
 
     def describe(self, losses: str) -> tuple[str, ...]:
         """Its equations, given the terms for what its predators take."""
@@ -61,6 +71,12 @@ class Level(Parametrised):
     def after_event(self, y: Values, which: Bool[Array, " events"]) -> Mapping[str, Array]:
         """As `Model.after_event`."""
         return {}
+
+
+def individual_rates(**rates: ArrayLike) -> dict[str, Output]:
+    """Those of one individual, such as its `growth` and `feeding`, as outputs."""
+    units = {"growth": "{size}/{t}", "feeding": "{food}/{N}/{t}"}
+    return {k: Output(v, units.get(k, "1/{t}"), f"{k} of one individual") for k, v in rates.items()}
 
 
 def predation(eaten: ArrayLike, biomass: Scalar) -> Scalar:
@@ -83,7 +99,7 @@ class KineticLevel(Level):
     def parameters(self) -> dict[str, Parameter]:
         return super().parameters() | self.law.parameters()
 
-    def prey(self) -> tuple[int, ...] | None:
+    def prey(self) -> tuple[Food, ...] | None:
         return self.law.prey()
 
     def describe(self, losses: str) -> tuple[str, ...]:
@@ -112,6 +128,23 @@ class UnstructuredLevel(KineticLevel):
     def reserve_rates(self, f: Scalar, y: Values) -> Mapping[str, Scalar]:
         """The time derivatives of `reserve_states`."""
         return {}
+
+    def settled_reserves(self, f: Scalar) -> Values:
+        """Where the `reserve_states` settle at constant food."""
+        return {}
+
+    def break_even(self, dilution: ArrayLike) -> Scalar | None:
+        if self.prey() is not None:
+            return None
+
+        def surplus(scaled: Array) -> Array:
+            f = self.response(self.k * jnp.exp(scaled))
+            return self.growth(f, self.settled_reserves(f)) - dilution
+
+        low, high = as_float(-60.0), as_float(36.0)
+        exists = (surplus(low) < 0) & (surplus(high) > 0)
+        found = root(lambda scaled: jnp.where(exists, surplus(scaled), scaled), low, high)
+        return jnp.where(exists, self.k * jnp.exp(found), jnp.where(surplus(low) < 0, jnp.inf, 0.0))
 
     def states(self, biomass: float) -> Mapping[str, State]:
         return {"x": State(biomass, "mg/L", "biovolume"), **self.reserve_states()}

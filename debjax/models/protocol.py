@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -114,6 +114,26 @@ class Model(Parametrised):
     def rates(self, t: Scalar, y: Values) -> Rates:
         """The time derivative of each state, in `jax.numpy`; `transport` for one with a grid."""
 
+    def starts(self) -> Mapping[str, State]:
+        """What a user gives starting values for: the states, unless the model is a reduction."""
+        return self.states()
+
+    def begin(self, given: Values) -> Values:
+        """The states at the start, from a value for each of `starts`."""
+        return given
+
+    def prepared(self) -> Self:
+        """The same model, with whatever it works out once for a whole run."""
+        return self
+
+    def constraints(self, y: Values) -> Mapping[str, ArrayLike]:
+        """Where the equations hold: for each rule in words, a number that must not be negative."""
+        return {}
+
+    def individual(self, size: Array, y: Values) -> Mapping[str, Output]:
+        """The rates of one individual of this size, in a model with a grid."""
+        return {}
+
     def events(self, y: Values) -> Float[Array, " events"]:
         """A number for each event, such as a division, which happens as it rises through 0."""
         return jnp.zeros(0)
@@ -166,19 +186,30 @@ def has_grid(model: Model) -> bool:
     return _traced(lambda: any(state.grid is not None for state in model.states().values()))
 
 
+def has_events(model: Model) -> bool:
+    """Whether its states ever jump."""
+    return _traced(lambda: bool(model.events(default_start(model)).size))
+
+
+def individual_names(model: Model) -> list[str]:
+    """The names of the rates of one individual."""
+    return _traced(lambda: list(model.individual(as_float(1.0), default_start(model))))
+
+
 def default_start(model: Model) -> Values:
     """The states at the model's own start."""
     return {name: state.default() for name, state in model.states().items()}
 
 
+def is_spread(model: Model) -> bool:
+    """Whether it has a grid or cohorts, whose own error makes a tight tolerance pointless."""
+    states = _traced(model.states).values()
+    return any(state.grid is not None or state.shape is not None for state in states)
+
+
 def is_structured(model: Model) -> bool:
     """Whether it has a grid, cohorts or events, and so needs steps that follow its pace."""
-
-    def look() -> bool:
-        spread = any(s.grid is not None or s.shape is not None for s in model.states().values())
-        return spread or bool(model.events(default_start(model)).size)
-
-    return _traced(look)
+    return is_spread(model) or has_events(model)
 
 
 def _traced[T](function: Callable[[], T]) -> T:

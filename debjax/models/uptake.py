@@ -4,9 +4,7 @@ Each is scaled to reach 1 at saturation, and 1/2 where the food is the level's o
 """
 
 import abc
-import dataclasses
 import math
-import string
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -14,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from debjax.errors import InputError
+from debjax.models.diet import Food, checked_diet, food_name, for_each, suffix
 from debjax.models.parameters import DOMAINS, Parameter, Parametrised, Scalar, as_float, parameter
 
 # Holling's type I has a corner, across which a gradient would be false. It is rounded this wide.
@@ -30,8 +28,8 @@ class Uptake(Parametrised):
     def __call__(self, food: Array, k: Scalar) -> Scalar:
         """The scaled response `f`."""
 
-    def prey(self) -> tuple[int, ...] | None:
-        """The numbers of the levels that it eats, if not only the one below."""
+    def prey(self) -> tuple[Food, ...] | None:
+        """What it eats, if not the level below."""
         return None
 
     def shares(self, food: Array, k: Scalar) -> ArrayLike:
@@ -90,14 +88,14 @@ class SeveralPrey(Uptake):
     parameters are `k_b`, `c_b`, `w_b`, `k_c` and so on.
 
     Args:
-        levels: the numbers of the levels eaten, where 0 is the substrate.
+        levels: the numbers of the levels eaten; 0 is the substrate, and "b" a further one.
         k: for each prey after the first, its half-saturation constant.
         c: its greatest intake, as a multiple of the first's.
         w: its food value, as a multiple of the first's.
         switching: the exponent $s$, or `None` for no switching.
     """
 
-    levels: tuple[int, ...] = eqx.field(static=True)
+    levels: tuple[Food, ...] = eqx.field(static=True)
     k: tuple[Scalar, ...]
     c: tuple[Scalar, ...]
     w: tuple[Scalar, ...]
@@ -110,40 +108,29 @@ class SeveralPrey(Uptake):
 
     def __init__(
         self,
-        levels: Sequence[int],
+        levels: Sequence[Food],
         k: Any = math.nan,
         c: Any = 1.0,
         w: Any = 1.0,
         switching: ArrayLike | None = None,
     ):
-        self.levels = tuple(levels)
-        if not 1 <= len(set(self.levels)) == len(self.levels):
-            raise InputError(f"a diet lists different levels, such as [0, 1], not {list(levels)}.")
-        others = len(self.levels) - 1
-        if any(jnp.shape(as_float(given)) not in ((), (others,)) for given in (k, c, w)):
-            raise InputError(f"k, c and w each take one number for each of {others} further prey.")
-        self.k, self.c, self.w = (tuple(jnp.broadcast_to(as_float(x), others)) for x in (k, c, w))
+        self.levels = checked_diet(levels)
+        self.k, self.c, self.w = for_each(len(self.levels) - 1, "further prey", k=k, c=c, w=w)
         self.switching = None if switching is None else as_float(switching)
 
     def parameters(self) -> dict[str, Parameter]:
-        found, positive, any_size = {}, DOMAINS["positive"], DOMAINS["non-negative"]
-        for letter, level, k, c, w in zip(
-            string.ascii_lowercase[1:], self.levels[1:], self.k, self.c, self.w, strict=False
-        ):
-            prey = f"x{level}"
-            relative = Parameter(c, "", f"greatest intake of {prey}, relative", any_size, False)
-            found[f"k_{letter}"] = Parameter(
-                k, f"{{{prey}}}", f"half saturation for {prey}", positive, False
-            )
-            found[f"c_{letter}"] = relative
-            found[f"w_{letter}"] = dataclasses.replace(
-                relative, value=w, meaning=f"food value of {prey}, relative"
-            )
+        found = further_foods(
+            self.levels,
+            k=(self.k, "half saturation for {}"),
+            c=(self.c, "greatest intake of {}, relative"),
+            w=(self.w, "food value of {}, relative"),
+        )
         if self.switching is not None:
-            found["s"] = Parameter(self.switching, "", "exponent of switching", positive, False)
+            meaning = "exponent of switching"
+            found["s"] = Parameter(self.switching, "", meaning, DOMAINS["positive"], False)
         return found
 
-    def prey(self) -> tuple[int, ...]:
+    def prey(self) -> tuple[Food, ...]:
         return self.levels
 
     def __call__(self, food: Array, k: Scalar) -> Scalar:
@@ -160,6 +147,23 @@ class SeveralPrey(Uptake):
             liking = _power(offered / jnp.maximum(offered.max(), 1e-150), self.switching)
             offered *= liking / jnp.maximum(liking.sum(), 1e-150)
         return jnp.array([1.0, *self.c]) * offered / (1 + offered.sum())
+
+
+def further_foods(
+    diet: Sequence[Food], **described: tuple[Sequence[Scalar], str]
+) -> dict[str, Parameter]:
+    """The parameters of each food after the first, from their values and a meaning with `{}`."""
+    return {
+        name + suffix(place): Parameter(
+            values[place - 1],
+            f"{{{food}}}" if name == "k" else "",
+            meaning.format(food),
+            DOMAINS["positive" if name == "k" else "non-negative"],
+            known=False,
+        )
+        for place, food in enumerate(map(food_name, diet[1:]), 1)
+        for name, (values, meaning) in described.items()
+    }
 
 
 def _power(base: Array, exponent: Scalar) -> Array:

@@ -56,3 +56,39 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 def _product(left: Float[Array, "n n"], right: Float[Array, "n n"]) -> Float[Array, "n n"]:
     # A product of two matrices by `@` is a library call, which would split the fused loop.
     return (left[:, :, None] * right[None]).sum(axis=1)
+
+
+def pivoted(matrix: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
+    """As `factorise`, but for any regular matrix; and the sign of its determinant."""
+    index = jnp.arange(len(matrix))
+    if len(matrix) > LARGEST_UNROLLED:
+        factors = jax.scipy.linalg.lu_factor(matrix)
+        sign = jnp.prod(jnp.sign(jnp.diag(factors[0])) * jnp.where(factors[1] == index, 1, -1))
+        return lambda b: jax.scipy.linalg.lu_solve(factors, b), sign
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, sign = carry
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(rows[:, k]), -1.0))
+        pivot_row = rows[best]
+        rows = jnp.where(index[:, None] == best, rows[k], rows)
+        scaled = pivot_row / pivot_row[k]
+        rows = jnp.where(index[:, None] == k, scaled, rows - rows[:, k, None] * scaled)
+        return rows, sign * jnp.sign(pivot_row[k]) * jnp.where(best == k, 1.0, -1.0)
+
+    start = jnp.concatenate([matrix, jnp.eye(len(matrix))], axis=1), jnp.ones(())
+    rows, sign = jax.lax.fori_loop(0, len(matrix), eliminate, start)
+    return lambda b: rows[:, len(matrix) :] @ b, sign
+
+
+def leading_eigenvalue(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The real part and the frequency of the rightmost eigenvalue, with no derivative."""
+    matrix = jax.lax.stop_gradient(matrix)
+    if len(matrix) == 1:
+        return matrix[0, 0], jnp.zeros(())
+    if len(matrix) == 2:
+        gap = ((matrix[0, 0] - matrix[1, 1]) / 2) ** 2 + matrix[0, 1] * matrix[1, 0]
+        return jnp.trace(matrix) / 2 + jnp.sqrt(jnp.maximum(gap, 0)), jnp.sqrt(jnp.maximum(-gap, 0))
+    finite = jnp.isfinite(matrix).all()
+    values = jnp.linalg.eigvals(jnp.where(finite, matrix, 0.0))
+    leading = jnp.where(finite, values[values.real.argmax()], jnp.nan)
+    return leading.real, jnp.abs(leading.imag)

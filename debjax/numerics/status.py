@@ -10,6 +10,8 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 1
     STEP_LIMIT = 2
     STALLED = 3
+    NO_STEADY_STATE = 4
+    UNSTABLE = 5
 
     @property
     def reason(self) -> str:
@@ -25,4 +27,9 @@ _REASONS = {
         "the solver's step shrank to nothing, because a state blew up, a positive state was "
         "driven below zero, or a rate was not a number"
     ),
+    Status.NO_STEADY_STATE: (
+        "the model does not settle at one steady state: it cycles, grows without end, or stops "
+        "wherever it happens to be, as a batch does"
+    ),
+    Status.UNSTABLE: "the steady state is unstable, so the culture would oscillate about it",
 }

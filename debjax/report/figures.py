@@ -6,33 +6,44 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from debjax.report.drawing import ALERT, DATA, MODEL, PRIOR, WIDTH, literal, panels, time_label
+from debjax.report.drawing import (
+    ALERT,
+    DATA,
+    MODEL,
+    PRIOR,
+    SERIES,
+    WIDTH,
+    band,
+    frame_values,
+    literal,
+    panels,
+    rows_of,
+    series_title,
+    spans_decades,
+    time_label,
+)
 
-_CHAINS = ("#1f6fb2", "#e69f00", "#009e73", "#cc79a7")
 
-
-def data_and_model(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
+def data_and_model(
+    summary: Mapping[str, Any], plain: list[Any], tables: Mapping[str, pd.DataFrame]
+) -> Figure:
     """Each series over the model's curve, and its bands if there are any."""
-    plain = _plain_series(summary, tables)
     figure, axes = panels(len(plain), columns=1, height=2.5)
     for panel, series in zip(axes, plain, strict=True):
-        points, curve = _rows_of(series, tables)
+        points, curve = rows_of(series, tables)
         if "lower" in curve:
             low, high = curve["predictive_lower"], curve["predictive_upper"]
-            _band(panel, curve["time"], low, high, 0.15, "95% of new measurements")
-            _band(panel, curve["time"], curve["lower"], curve["upper"], 0.35, "95% for the curve")
+            band(panel, curve["time"], low, high, 0.15, "95% of new measurements")
+            band(panel, curve["time"], curve["lower"], curve["upper"], 0.35, "95% for the curve")
         panel.plot(curve["time"], curve["centre"], color=MODEL, label="model")
         panel.plot(points["time"], points["observed"], "o", color=DATA, ms=3, label="data")
         values = np.concatenate([points["observed"], curve["centre"]])
-        logged = series["noise"] == "lognormal" and _spans_decades(points["observed"])
-        _frame_values(panel, values, logged, least=points["observed"].min())
-        panel.set_title(
-            literal(": ".join(dict.fromkeys([series["name"], series["label"]]))), loc="left"
-        )
+        logged = series["noise"] == "lognormal" and spans_decades(points["observed"])
+        frame_values(panel, values, logged, least=points["observed"].min())
+        panel.set_title(series_title(series), loc="left")
         panel.set_ylabel(literal(series["unit"]))
     axes[-1].set_xlabel(time_label(summary))
     figure.legend(
@@ -41,12 +52,13 @@ def data_and_model(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame
     return figure
 
 
-def residuals(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
+def residuals(
+    summary: Mapping[str, Any], plain: list[Any], tables: Mapping[str, pd.DataFrame]
+) -> Figure:
     """Each series' residuals against time, in units of its noise scale."""
-    plain = _plain_series(summary, tables)
     figure, axes = panels(len(plain), columns=1, height=1.6)
     for panel, series in zip(axes, plain, strict=True):
-        points, curve = _rows_of(series, tables)
+        points, curve = rows_of(series, tables)
         panel.plot(curve["time"], np.zeros(len(curve)), color=MODEL, lw=1)
         panel.axhspan(-2, 2, color=MODEL, alpha=0.1, lw=0)
         panel.plot(points["time"], points["standardised"], "o", color=DATA, ms=3)
@@ -88,10 +100,10 @@ def traces(names: Sequence[str], tree: xr.DataTree) -> Figure:
     for panel, name in zip(axes, names, strict=True):
         chains = np.asarray(tree["posterior"][name])
         for i, chain in enumerate(chains):
-            panel.plot(chain, color=_CHAINS[i % len(_CHAINS)], lw=0.4, alpha=0.7)
+            panel.plot(chain, color=SERIES[i % len(SERIES)], lw=0.4, alpha=0.7)
         bottom = panel.get_xaxis_transform()
         panel.plot(divergent, np.full(len(divergent), 0.04), "|", color=ALERT, transform=bottom)
-        logged = _spans_decades(chains)
+        logged = spans_decades(chains)
         panel.set(title=literal(name), yscale="log" if logged else "linear")
         _few_ticks(panel.yaxis, logged)
     return figure
@@ -138,39 +150,41 @@ def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
         values = ordered[name].to_numpy()
         if f"{name}.lower" in ordered:
             lower, upper = ordered[f"{name}.lower"], ordered[f"{name}.upper"]
-            _band(panel, ordered["t"], lower, upper, 0.3, "")
+            band(panel, ordered["t"], lower, upper, 0.3, "")
             values = np.append(values, np.minimum(upper, 3 * np.abs(values).max()))
         panel.plot(ordered["t"], ordered[name], "-" if len(table) > 20 else "o-", color=MODEL)
-        _frame_values(panel, values, logged=False)
-        panel.set_title(literal(f"{name} ({label['meaning']})".removesuffix(" ()")), loc="left")
+        frame_values(panel, values, logged=False)
+        panel.set_title(_state_title(name, label), loc="left")
         panel.set(xlabel=time_label(summary), ylabel=literal(label["unit"]))
     return figure
 
 
-def _plain_series(summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> list[Any]:
-    """Those that are not histograms."""
-    return [one for one in summary["series"] if one["name"] in set(tables["curves"]["series"])]
+def reduction(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
+    """Each state in the full and in the reduced model, and the two time scales."""
+    figure, axes = panels(len(summary["states"]) + ("fast rate" in table), columns=2, height=2.3)
+    for panel, name in zip(axes, summary["states"], strict=False):
+        panel.plot(table["t"], table[f"{name}.full"], color=DATA, lw=1, label="full model")
+        panel.plot(table["t"], table[name], "--", color=ALERT, label="reduced model")
+        panel.set_title(_state_title(name, summary["labels"][name]), loc="left")
+        panel.set_ylabel(literal(summary["labels"][name]["unit"]))
+    if "fast rate" in table and table["fast rate"].notna().any():
+        for name, colour in zip(("fast rate", "slow rate"), SERIES, strict=False):
+            axes[-1].plot(table["t"], table[name], color=colour, label=name)
+        axes[-1].set_title("time scales", loc="left")
+        axes[-1].set(yscale="log", ylabel="per unit of time", xlim=axes[0].get_xlim())
+        axes[-1].legend(frameon=False)
+    for panel in axes:
+        panel.set_xlabel(time_label(summary))
+        if summary["breakdown"]:
+            panel.axvline(summary["breakdown"]["time"], color=PRIOR, lw=1)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
+    )
+    return figure
 
 
-def _rows_of(series: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> list[Any]:
-    """The series' measurements, and its curve."""
-    return [t[t["series"] == series["name"]] for t in (tables["residuals"], tables["curves"])]
-
-
-def _band(panel: Axes, times: Any, lower: Any, upper: Any, alpha: float, label: str) -> None:
-    lower, upper = (np.clip(edge, -1e100, 1e100) for edge in (lower, upper))
-    panel.fill_between(times, lower, upper, color=MODEL, alpha=alpha, lw=0, label=label)
-
-
-def _frame_values(panel: Axes, values: np.ndarray, logged: bool, least: float = 0.0) -> None:
-    """Frame the values, so that a very wide band cannot flatten them."""
-    values = values[np.isfinite(values)]
-    if logged:
-        panel.set(yscale="log", ylim=(least / 3, values.max() * 3))
-    elif len(values) and np.ptp(values) > 0:
-        bottom, top = panel.get_ylim()
-        margin = 0.4 * np.ptp(values)
-        panel.set_ylim(max(bottom, values.min() - margin), min(top, values.max() + margin))
+def _state_title(name: str, label: Mapping[str, str]) -> str:
+    return literal(f"{name} ({label['meaning']})".removesuffix(" ()"))
 
 
 def _few_ticks(axis: Any, logged: bool) -> None:
@@ -181,7 +195,3 @@ def _few_ticks(axis: Any, logged: bool) -> None:
     else:
         axis.set_major_locator(MaxNLocator(3))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-
-
-def _spans_decades(values: Any) -> bool:
-    return bool(np.min(values) > 0 and np.max(values) > 20 * np.min(values))

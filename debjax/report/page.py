@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from debjax.report import figures, inversion_figures, size_figures
+from debjax.report import condition_figures, figures, inversion_figures, size_figures
 from debjax.report.numbers import estimate_and_interval, short
 
 _STYLE: Any = {"font.size": 9.5, "axes.titlesize": 10, "text.usetex": False}
@@ -59,9 +59,16 @@ def _draw(
     if "model" not in summary:
         kinds = ("histograms", "rates", "implied")[: 2 + ("rates" in tables)]
         return {kind: getattr(inversion_figures, kind)(summary, tables) for kind in kinds}
-    if "curves" in tables:
-        drawn["data"] = figures.data_and_model(summary, tables)
-        drawn["residuals"] = figures.residuals(summary, tables)
+    curves = set(tables["curves"]["series"]) if "curves" in tables else set()
+    plain = [one for one in summary["series"] if one["name"] in curves]
+    if timed := [one for one in plain if "conditions" not in one]:
+        drawn["data"] = figures.data_and_model(summary, timed, tables)
+        drawn["residuals"] = figures.residuals(summary, timed, tables)
+    if untimed := [one for one in plain if "conditions" in one]:
+        drawn["conditions"] = condition_figures.data_and_model(untimed, tables)
+        drawn["condition_residuals"] = condition_figures.residuals(untimed, tables)
+    if "reduction" in tables:
+        drawn["reduction"] = figures.reduction(summary, tables["reduction"])
     for name in tables.keys() & {"functions", "population_rates"}:
         drawn[name] = getattr(inversion_figures, name)(summary, tables)
     if "trajectory" in tables and summary["status"] == "ok":
@@ -87,7 +94,7 @@ def _draw_sizes(
         sizes = node.to_dataset()
         data = None if histograms is None else histograms[histograms["series"] == name]
         drawn = {"stacked": size_figures.stacked(summary, sizes, data)}
-        if len(set(sizes["time"].values)) > 1:
+        if len(set(sizes["time"].values)) > 1 and "along" not in sizes.attrs:
             drawn["heat"] = size_figures.heat_map(summary, sizes, data)
         if data is not None:
             drawn["misses"] = size_figures.misses(summary, sizes, data)

@@ -35,7 +35,7 @@ def heat_map(summary: Mapping[str, Any], sizes: xr.Dataset, data: pd.DataFrame |
             panel.vlines(strip, bounds[0], bounds[-1], color="white", lw=0.5)
     low, high, logged = _size_range(sizes, data)
     panel.set(yscale="log" if logged else "linear", ylim=(low, high))
-    panel.set(xlabel=time_label(summary), ylabel=_size_label(sizes))
+    panel.set(xlabel=_along(summary, sizes), ylabel=_size_label(sizes))
     what = "number" if data is None else "share"
     figure.colorbar(mesh, label=f"{what} per unit of size", extend="max", pad=0.015)
     return figure
@@ -64,7 +64,7 @@ def stacked(summary: Mapping[str, Any], sizes: xr.Dataset, data: pd.DataFrame | 
         panel.set_ylim(-spacing * (len(columns[0]) - 0.9), 1.75 * spacing)
         panel.set_yticks(bases, [f"{time:.4g}" for time in column])
         panel.spines["left"].set_visible(False)
-    axes[0].set_ylabel(time_label(summary))
+    axes[0].set_ylabel(_along(summary, sizes))
     if data is not None:
         handles, labels = axes[0].get_legend_handles_labels()
         once = dict(zip(labels, handles, strict=True))
@@ -84,7 +84,7 @@ def misses(summary: Mapping[str, Any], sizes: xr.Dataset, data: pd.DataFrame) ->
     panel.set_xticks(marked, [f"{time:.4g}" for time in times[marked]])
     low, high, logged = _size_range(sizes, data)
     panel.set(yscale="log" if logged else "linear", ylim=(low, high))
-    panel.set(xlabel=time_label(summary), ylabel=_size_label(sizes))
+    panel.set(xlabel=_along(summary, sizes), ylabel=_size_label(sizes))
     if mesh is not None:
         figure.colorbar(mesh, label="miss / sd", extend="both", pad=0.015)
     return figure
@@ -128,3 +128,8 @@ def _size_range(sizes: xr.Dataset, data: pd.DataFrame | None) -> tuple[float, fl
 
 def _size_label(sizes: xr.Dataset) -> str:
     return literal(f"size or age ({sizes.attrs['unit']})".removesuffix(" ()"))
+
+
+def _along(summary: Mapping[str, Any], sizes: xr.Dataset) -> str:
+    """What tells one distribution from the next: the time, or a condition."""
+    return literal(sizes.attrs["along"]) if "along" in sizes.attrs else time_label(summary)

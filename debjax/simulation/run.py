@@ -9,10 +9,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from debjax.models.parameters import Scalar, as_float
-from debjax.models.protocol import Model, State, all_outputs
+from debjax.models.protocol import Model, State, Values, all_outputs
 from debjax.numerics.system import System
 from debjax.simulation.forcing import Forcing
 from debjax.simulation.schedules import Dose
+
+
+def broken(model: Model, y: Values) -> dict[str, Bool[Array, ""]]:
+    """For each of the model's constraints, whether these states break it."""
+    return {rule: jnp.any(as_float(room) < 0) for rule, room in model.constraints(y).items()}
 
 
 class Run(System):
@@ -32,8 +37,24 @@ class Run(System):
 
     def start(self) -> Float[Array, " n"]:
         """The states at `t0`, before any dose."""
-        defaults = self.model_at(self.t0, self.t0).states()
-        return self._flatten({k: self.initial.get(k, s.initial) for k, s in defaults.items()})
+        return self._flatten(self.starting())
+
+    def starting(self) -> Values:
+        """The same by name, as they were given."""
+        model = self.model_at(self.t0, self.t0)
+        return model.begin({k: self.initial.get(k, s.initial) for k, s in model.starts().items()})
+
+    def prepared(self) -> "Run":
+        """The same, with whatever its model works out once."""
+        model = self.model_at(self.t0, self.t0)
+        ready = model.prepared()
+        return (
+            self if ready is model else Run(ready, self.t0, self.initial, self.forcing, self.doses)
+        )
+
+    def breaches(self, t: Scalar, x: Float[Array, " n"]) -> dict[str, Bool[Array, ""]]:
+        """For each of the model's constraints, whether it is broken."""
+        return broken(self.model_at(t, t), self._unflatten(x))
 
     def is_valid(self, end: Scalar) -> Bool[Array, ""]:
         """Whether the doses are allowed, and the parameters stay in their domains until `end`."""
@@ -47,6 +68,9 @@ class Run(System):
         grid = jnp.linspace(self.t0, end, 257 if self.forcing.formulas else 1)
         times = jnp.append(jnp.maximum(self.forcing.breaks(), self.t0), grid)
         states, valid = self.model.states(), jax.vmap(in_domain)(times).all()
+        for name, state in self.model.starts().items():
+            if state.positive and name in self.initial.keys() - states.keys():
+                valid &= jnp.all(self.initial[name] >= 0)
         for dose in self.doses:
             least = 0 if states[dose.state].positive else -jnp.inf
             valid &= jnp.all(jnp.isfinite(dose.amount) & (dose.amount >= least))

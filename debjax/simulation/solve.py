@@ -10,11 +10,11 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from debjax.errors import InputError, require_known
 from debjax.models.parameters import as_float
-from debjax.models.protocol import Model, is_structured
+from debjax.models.protocol import Model, is_spread, is_structured
 from debjax.numerics.course import Solution, blank_unless_ok
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.integrate import integrate
@@ -44,6 +44,8 @@ class Trajectory(eqx.Module):
         distributions: the outputs that are distributions, with a leading axis for the times.
         spill: for each state on a grid, the largest share of it that an end of the grid held back
             at any of the times. Above about 0.001 the grid is too short.
+        breaches: for each of the model's constraints, whether it is broken at any of the times.
+            The outputs then mean nothing from there on.
     """
 
     t: Float[Array, " times"]
@@ -52,6 +54,7 @@ class Trajectory(eqx.Module):
     steps: Int[Array, ""]
     distributions: dict[str, Distribution] = eqx.field(default_factory=dict)
     spill: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
+    breaches: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
 
     @property
     def ok(self) -> Array:
@@ -74,7 +77,7 @@ def integrator_for(
                 "a model with a grid or events has a solver of its own, since others give it false "
                 "gradients. Leave the solver out."
             )
-        solver, usual = PacedSolver(), STRUCTURED_TOLERANCE
+        solver, usual = PacedSolver(), STRUCTURED_TOLERANCE if is_spread(model) else usual
     return Integrator(require_tolerance(usual if tolerance is None else tolerance), solver)
 
 
@@ -92,9 +95,10 @@ def simulate_model(
     starts = dict(initial)
     t0 = float(np.asarray(starts.pop("t", 0.0)))
     times = checked_times(times, t0)
-    for name in (*starts, *(dose.state for dose in doses)):
-        require_known(name, model.states(), "state")
+    for name in starts:
+        require_known(name, model.starts(), "state")
     for dose in doses:
+        require_dosable(model, dose.state)
         if not isinstance(dose.time, jax.core.Tracer) and not dose.time >= t0:
             raise InputError(f"A dose at time {dose.time:g} is before the start, at {t0:g}.")
     schedules = {k: v for k, v in parameters.items() if isinstance(v, Schedule)}
@@ -119,6 +123,13 @@ def simulate_model(
     return integrator.with_room(lambda chosen: solve([run], [times], chosen)[0], ran_out)[1]
 
 
+def require_dosable(model: Model, state: str) -> None:
+    """Raise an `InputError` unless a dose can be added to `state`."""
+    require_known(state, model.starts(), "state")
+    if model.starts().keys() != model.states().keys():
+        raise InputError("a reduced model takes no doses. Use its full form.")
+
+
 def checked_times(times: Any, t0: float) -> Any:
     """`times` as an array, or an `InputError` if they are no times at which a run has values."""
     if isinstance(times, jax.core.Tracer):
@@ -139,7 +150,7 @@ def solve(
     runs: Sequence[Run], times: Sequence[Float[Array, " _"]], integrator: Integrator
 ) -> list[Trajectory]:
     """Solve each run at its times. Runs that differ only in their numbers compile as one."""
-    alike = defaultdict(list)
+    runs, alike = [run.prepared() for run in runs], defaultdict(list)
     for i, run in enumerate(runs):
         leaves, layout = jax.tree.flatten(run)
         alike[layout, *(x.shape if eqx.is_array(x) else x for x in leaves)].append(i)
@@ -153,11 +164,12 @@ def solve(
 
 def _solve_alike(runs: list[Run], times: list[Array], integrator: Integrator) -> list[Solution]:
     def solve_one(run: Run, times: Array) -> Solution:
-        system = _system(run, integrator)
-        valid = system.is_valid(times.max())
-        if isinstance(system, StructuredRun):
-            return march(system, system.start, run.t0, times, integrator, valid)
-        return integrate(run, run.start(), run.t0, times, integrator, valid)
+        system: Any = _system(run, integrator)
+        paced = isinstance(system, StructuredRun)
+        start, valid = system.start if paced else run.start(), system.is_valid(times.max())
+        for breach in system.breaches(run.t0, start).values():
+            valid &= ~breach
+        return (march if paced else integrate)(system, start, run.t0, times, integrator, valid)  # pyright: ignore[reportArgumentType]
 
     if len(runs) == 1:
         return [solve_one(runs[0], times[0])]
@@ -191,7 +203,10 @@ def _trajectory(run: Run, times: Array, solution: Solution, integrator: Integrat
     distributions = {k: v for k, v in outputs.items() if isinstance(v, Distribution)}
     outputs |= {name: distribution.density for name, distribution in distributions.items()}
     outputs = blank_unless_ok(outputs, solution.status)
-    return Trajectory(times, outputs, solution.status, solution.steps, distributions, spill)
+    breaches = jax.tree.map(jnp.any, jax.vmap(system.breaches)(times, solution.states))
+    return Trajectory(
+        times, outputs, solution.status, solution.steps, distributions, spill, breaches
+    )
 
 
 def _as_floats(value: Any) -> Any:

@@ -15,7 +15,7 @@ from debjax.numerics.distribution import Distribution
 from debjax.numerics.grid import Grid
 from debjax.numerics.system import PacedSystem, States
 from debjax.numerics.transport import Flow
-from debjax.simulation.run import Run
+from debjax.simulation.run import Run, broken
 
 # A given distribution may have this share of its individuals beyond the model's grid.
 OFF_GRID = 1e-6
@@ -42,11 +42,11 @@ class StructuredRun(PacedSystem):
 
     def __init__(self, run: Run, halvings: int):
         self.run, self.grids, self.shapes, self.start = run, {}, {}, {}
-        states = run.model_at(run.t0, run.t0).states()
+        states, starting = run.model_at(run.t0, run.t0).states(), run.starting()
         self.positive = frozenset(name for name, state in states.items() if state.positive)
         self.scales = {k: as_float(1e-290 if s.positive else s.scale) for k, s in states.items()}
         for name, state in states.items():
-            grid, given = state.grid, run.initial.get(name, state.initial)
+            grid, given = state.grid, starting[name]
             if grid is not None:
                 for _ in range(halvings):
                     grid = grid.halved()
@@ -61,13 +61,17 @@ class StructuredRun(PacedSystem):
 
     def outputs(self, t: Scalar, y: States) -> dict[str, Any]:
         """The model's named outputs: numbers and distributions."""
-        outputs = all_outputs(self.run.model_at(t, t), t, self._values(y))
+        outputs = all_outputs(self.run.model_at(t, t), t, self.values(y))
         return {name: output.value for name, output in outputs.items()}
 
     def spill(self, t: Scalar, y: States) -> dict[str, Scalar]:
         """For each state on a grid, the share of it that an end of the grid is holding back."""
         changes = self._changes(t, y, t)
         return {name: changes[name].spill for name in self.grids}
+
+    def breaches(self, t: Scalar, y: States) -> dict[str, Bool[Array, ""]]:
+        """As `Run.breaches`."""
+        return broken(self.run.model_at(t, t), self.values(y))
 
     def breaks(self) -> Float[Array, " breaks"]:
         return self.run.breaks()
@@ -119,18 +123,19 @@ class StructuredRun(PacedSystem):
         return y
 
     def levels(self, t: Scalar, y: States, within: Scalar) -> Float[Array, " events"]:
-        return self.run.model_at(t, within).events(self._values(y))
+        return self.run.model_at(t, within).events(self.values(y))
 
     def after_event(
         self, t: Scalar, y: States, within: Scalar, which: Bool[Array, " events"]
     ) -> States:
-        return {**y, **self.run.model_at(t, within).after_event(self._values(y), which)}
+        return {**y, **self.run.model_at(t, within).after_event(self.values(y), which)}
 
-    def _values(self, y: States) -> Values:
+    def values(self, y: States) -> Values:
+        """The states as the model sees them."""
         return {**y, **{name: Distribution(grid, y[name]) for name, grid in self.grids.items()}}
 
     def _changes(self, t: Scalar, y: States, within: Scalar) -> Mapping[str, Any]:
-        changes = self.run.model_at(t, within).rates(t, self._values(y))
+        changes = self.run.model_at(t, within).rates(t, self.values(y))
         for name in self.grids:
             if not isinstance(changes[name], Flow):
                 raise InputError(f'"{name}" has a grid, so its rate must come from transport().')

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.models.parameters import BySize, Domain, Parameter, Scalar, as_float
 from debjax.models.protocol import Model, Output, Rates, State, Values, default_start
@@ -59,6 +59,21 @@ class Varying(Model):
 
     def states(self) -> Mapping[str, State]:
         return self._at(default_start(self.model) if self.by_state else {}).states()
+
+    def starts(self) -> Mapping[str, State]:
+        return self._at(default_start(self.model) if self.by_state else {}).starts()
+
+    def begin(self, given: Values) -> Values:
+        return self.model.begin(given)
+
+    def constraints(self, y: Values) -> Mapping[str, ArrayLike]:
+        return self._at(y).constraints(y)
+
+    def individual(self, size: Array, y: Values) -> Mapping[str, Output]:
+        """The model's, and the names that depend on the size."""
+        scope = evaluate(self.by_size, {**self._scope(y), SIZE: size})
+        own = {name: Output(scope[name]) for name, _ in self.by_size}
+        return {**self._at(y).individual(size, y), **own}
 
     def rates(self, t: Scalar, y: Values) -> Rates:
         return self._at(y).rates(t, y)

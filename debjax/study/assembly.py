@@ -6,7 +6,9 @@ from typing import Any
 
 import diffrax
 import numpy as np
+from jaxtyping import Array
 
+from debjax.dynamics.reduction import Reduced
 from debjax.errors import InputError, require_known
 from debjax.inference.experiment import INITIAL, Experiment
 from debjax.inference.problem import Problem
@@ -16,8 +18,9 @@ from debjax.models.protocol import Model
 from debjax.numerics.integrator import Integrator
 from debjax.numerics.rosenbrock import Rodas4
 from debjax.simulation.schedules import Dose
-from debjax.simulation.solve import integrator_for
+from debjax.simulation.solve import integrator_for, require_dosable
 from debjax.simulation.structured_run import OFF_GRID
+from debjax.study.assays import plan_assays
 from debjax.study.formulas import Formula, reference
 from debjax.study.linking import Links
 from debjax.study.observing import observation, require_on_grid
@@ -46,16 +49,20 @@ def assemble(reading: Reading, links: list[Links]) -> Problem:
     start = as_float([unknown.start for unknown in unknowns])
     for experiment, one in zip(experiments, links, strict=True):
         _check_start(experiment, one, experiment.constants(start))
+    if reading.fast is not None:
+        with at("[model] fast"):
+            experiments = tuple(_reduced(one, reading.fast, start) for one in experiments)
 
     observations = []
+    assays, cases = plan_assays(reading, links, experiments, start)
     for number, series in enumerate(reading.series, 1):
         index = list(reading.starts).index(reading.experiment_of(series.keys))
         with at(f"[[series]] {number}"):
             require_on_grid(series, experiments[index], experiments[index].constants(start))
-        observations.append(observation(series, index, links[index]))
+        observations.append(observation(series, index, links[index], cases.get(series.name)))
     with at("[solver]"):
         integrator = _integrator(SolverKeys.read(reading.keys.solver), reading.model)
-    return Problem(unknowns, experiments, tuple(observations), integrator)
+    return Problem(unknowns, experiments, tuple(observations), integrator, assays)
 
 
 def alias_of(setting: Setting, links: list[Links]) -> Setting | None:
@@ -129,6 +136,15 @@ def _experiment(reading: Reading, links: Links, estimates: list[Setting]) -> Exp
         tuple(changing),
         tuple(doses),
     )
+
+
+def _reduced(experiment: Experiment, fast: list[str], start: Array) -> Experiment:
+    """Its balances are those that hold at the starting values."""
+    run = experiment.run(experiment.constants(start))
+    model = Reduced(run.model_at(run.t0, run.t0), fast)
+    for dose, _ in experiment.doses:
+        require_dosable(model, dose.state)
+    return dataclasses.replace(experiment, model=model)
 
 
 def _check_start(experiment: Experiment, links: Links, constants: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ from debjax.inference.experiment import INITIAL
 from debjax.study.linking import link, unused
 from debjax.study.parts import Draft, Parts, build, table_at
 from debjax.study.places import at
-from debjax.study.reading import read_document
+from debjax.study.reading import FAST, read_document
 from debjax.study.schema import plain
 
 
@@ -24,7 +24,8 @@ def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
         reading = read_document(draft.document, draft.folder, draft.model)
         idle = unused(reading, [link(reading, experiment) for experiment in reading.starts])
     paths = {setting.name: setting.path for setting in reading.settings}
-    options = reading.model_source.entry.options if reading.model_source else {}
+    options = {*(reading.model_source.entry.options if reading.model_source else ())}
+    options |= {FAST} - reading.model.parameters().keys()
     document = plain(draft.document)
     for name, value in plain(values).items():
         if name in options and name not in {setting.local for setting in reading.settings}:

@@ -27,7 +27,7 @@ class Label:
 
 def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]:
     """Labels for the model's parameters, outputs and starting values, and for the noise scales."""
-    states, labels = reading.model.states(), {}
+    states, labels = reading.model.starts(), {}
     for name, item in (reading.model.parameters() | describe_outputs(reading.model)).items():
         measured = name in states and not states[name].hidden
         template = f"{{{name}}}" if measured else item.unit

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from debjax.errors import InputError, suggest
-from debjax.models.protocol import describe_outputs, distribution_names, has_grid
+from debjax.models.protocol import describe_outputs, distribution_names, has_grid, individual_names
 from debjax.simulation.varying import SIZE
 from debjax.study.formulas import Formula
 from debjax.study.reading import Reading, Setting
@@ -47,7 +47,7 @@ def link(reading: Reading, experiment: str) -> Links:
     series = [s for s in reading.series if reading.experiment_of(s.keys) == experiment]
 
     # A state of many cohorts, without a total, is no one number.
-    states = {k for k, s in reading.model.states().items() if not np.ndim(s.initial)} - plain
+    states = {k for k, s in reading.model.starts().items() if not np.ndim(s.initial)} - plain
     individual = {SIZE} - plain if has_grid(reading.model) else set()
 
     pending = [name for name, setting in visible.items() if setting.domain is not None]
@@ -56,9 +56,8 @@ def link(reading: Reading, experiment: str) -> Links:
         _require_kind(one, distributions, plain, f"{place}: observes")
         read = one.bins.names_read() if one.bins else {"observes": one.observes.names}
         for key, names in read.items():
-            _require_names(
-                names, plain if one.bins else plain | {*outputs}, outputs, f"{place}: {key}"
-            )
+            known = plain if one.bins else plain | {*outputs} | _of_individuals(one, reading)
+            _require_names(names, known, outputs, f"{place}: {key}")
             pending += names
     needs: dict[str, list[str]] = {}
     while pending:
@@ -81,7 +80,8 @@ def link(reading: Reading, experiment: str) -> Links:
         read = (
             frozenset().union(*one.bins.names_read().values()) if one.bins else one.observes.names
         )
-        _require_constant(read & (varying if one.bins else sized), f'the series "{one.name}"')
+        barred = varying if one.bins else frozenset() if _of_individuals(one, reading) else sized
+        _require_constant(read & barred, f'the series "{one.name}"')
     return Links(experiment, settings, _changing(settings) - varying, series, varying, sized)
 
 
@@ -122,6 +122,12 @@ def require_used(reading: Reading, idle: list[Setting]) -> None:
         f'{setting.place}: nothing uses "{setting.local}": it is not a parameter of the model, '
         f"and no formula in use reads it. {hint}"
     )
+
+
+def _of_individuals(series: Series, reading: Reading) -> set[str]:
+    """What a series can also read if the size is one of its conditions."""
+    by_size = series.conditions and SIZE in series.conditions.names and has_grid(reading.model)
+    return {SIZE, *individual_names(reading.model)} if by_size else set()
 
 
 def _is_noise_scale(setting: Setting) -> bool:

@@ -17,8 +17,13 @@ from debjax.study.linking import Links
 from debjax.study.series import Series
 
 
-def observation(series: Series, experiment: int, links: Links) -> Observation:
-    """The series as one of the experiment with this index and these `links`."""
+def observation(
+    series: Series, experiment: int, links: Links, case: tuple[int, np.ndarray] | None
+) -> Observation:
+    """The series as one of the experiment with this index and these `links`.
+
+    If it has conditions, `case` holds its assay's index, and the case of each value.
+    """
     sd, keys, bins = links.settings.get(f"sd.{series.name}"), series.keys, series.bins
     scale = parse_formula("1")
     if sd is not None:
@@ -33,13 +38,17 @@ def observation(series: Series, experiment: int, links: Links) -> Observation:
         series.times,
         series.values,
     )
+    placed: dict[str, Any] = {}
+    if case is not None:
+        moments = np.unique(series.times, return_index=True)[1] if bins else slice(None)
+        placed = {"assay": case[0], "cases": case[1][moments]}
     if bins is None:
-        return Observation(*shared)
+        return Observation(*shared, **placed)
     shared += (bins.instrument, bins.lower, bins.upper, *Histograms.layout(series.times))
     if keys.noise in COUNTINGS:
-        return Counts(*shared)
+        return Counts(*shared, **placed)
     spans = bins.upper - bins.lower if keys.density else np.ones(len(series.values))
-    return Heights(*shared, spans)  # pyright: ignore[reportCallIssue]
+    return Heights(*shared, spans, **placed)  # pyright: ignore[reportCallIssue]
 
 
 def require_on_grid(series: Series, experiment: Experiment, constants: Mapping[str, Any]) -> None:

@@ -87,7 +87,7 @@ class Parts:
         values, defaults = as_float([unknown.start for unknown in self.problem.unknowns]), {}
         for links, experiment in zip(self.links, self.problem.experiments, strict=True):
             run = experiment.run(experiment.constants(values))
-            states = run.model_at(run.t0, run.t0).states()
+            states = run.model_at(run.t0, run.t0).starts()
             offered = {name: parameter.value for name, parameter in run.model.parameters().items()}
             offered |= {INITIAL + name: state.initial for name, state in states.items()}
             defaults |= {

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from debjax.dynamics.reduction import Reduced
 from debjax.errors import InputError, require_known
 from debjax.inference.experiment import INITIAL
 from debjax.inference.priors import Prior
 from debjax.models.parameters import DOMAINS, Domain
 from debjax.models.protocol import Model
+from debjax.simulation.solve import require_dosable
 from debjax.study.formulas import is_usable_name
 from debjax.study.places import at
 from debjax.study.schema import (
@@ -33,6 +35,8 @@ from debjax.study.values import Estimate, Scheduled, Value, read_value
 
 MAIN = "main"
 """The name of the only experiment, in a study that names none."""
+FAST = "fast"
+"""The key of `[model]` that reduces any model."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,6 +78,7 @@ class Reading:
     model: Model
     model_source: ModelSource | None
     sources: Sources
+    fast: list[str] | None
     starts: dict[str, float] = dataclasses.field(default_factory=dict)
     settings: list[Setting] = dataclasses.field(default_factory=list)
     series: list[Series] = dataclasses.field(default_factory=list)
@@ -96,9 +101,16 @@ def read_document(document: Mapping[str, Any], folder: Path, model: Model | None
         raise InputError("this is the study of an inversion, and has no model. Use debjax invert.")
     keys = StudyKeys.read(document)
     with at("[model]"):
-        source, model = (None, model) if model is not None else _read_model(keys.model, folder)
+        options, source = dict(keys.model), None
+        if model is None:
+            source, model = _read_model(options, folder)
+        fast = options.get(FAST)
+        if isinstance(model, Reduced):
+            model, fast = model.model, [*model.named] if fast is None else fast
+        if not (fast is None or isinstance(fast, list)):
+            raise InputError(f'{FAST} takes a list of states, such as {FAST} = ["e1"].')
         check_model(model)
-    reading = Reading(keys, model, source, Sources(folder))
+    reading = Reading(keys, model, source, Sources(folder), fast)
 
     shared = ExperimentKeys(parameters=keys.parameters, initial=keys.initial)
     t0 = _read_tables(reading, shared, None, 0.0)
@@ -121,13 +133,14 @@ def read_document(document: Mapping[str, Any], folder: Path, model: Model | None
     return reading
 
 
-def _read_model(table: Mapping[str, Any], folder: Path) -> tuple[ModelSource, Model]:
-    options = dict(table)
+def _read_model(options: dict[str, Any], folder: Path) -> tuple[ModelSource, Model]:
+    """Take from `options` the model's name, and those that are its own."""
     name = options.pop("name", None)
     if not isinstance(name, str):
         raise InputError('it needs a name in quotes, such as name = "debf".')
     source = find_model(name, folder)
-    return source, source.entry(options)
+    own = [key for key in options if key != FAST or key in source.entry.options]
+    return source, source.entry({key: options.pop(key) for key in own})
 
 
 def _read_tables(
@@ -135,7 +148,7 @@ def _read_tables(
 ) -> float:
     """Add the settings of one pair of tables, and return the time at which its clock starts."""
     prefix = ("experiments", experiment) if experiment else ()
-    parameters, states = reading.model.parameters(), reading.model.states()
+    parameters, states = reading.model.parameters(), reading.model.starts()
     for section, table in (("parameters", keys.parameters), ("initial", keys.initial)):
         for name, raw in table.items():
             place = f"[{'.'.join((*prefix, section))}] {name}"
@@ -206,7 +219,7 @@ def _read_series(reading: Reading, keys: SeriesKeys, index: int) -> None:
 
 def _read_dose(reading: Reading, keys: DoseKeys, index: int) -> None:
     states = reading.model.states()
-    require_known(keys.state, states, "state")
+    require_dosable(reading.model, keys.state)
     if keys.experiment is not None:
         require_known(keys.experiment, reading.starts, "experiment")
     for name, t0 in reading.starts.items():

@@ -111,6 +111,10 @@ class SeriesKeys(SourceKeys):
     background: Finite | str | None = _key("a number or a formula", None)
     blur: Finite | str | None = _key("a number or a formula", None)
     density: bool | None = _key("true or false", None)
+    conditions: (
+        Annotated[dict[str, str | int | dict[str, str | int]], pydantic.Field(min_length=1)] | None
+    ) = _key('a table of names and their columns, such as { D = "dilution" }', None)
+    settle: bool | list[str] | None = _key("true, false or a list of states", None)
 
 
 class HistogramKeys(Keys):

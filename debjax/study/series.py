@@ -10,6 +10,7 @@ from debjax.errors import InputError, require_known
 from debjax.inference.counting import COUNTINGS
 from debjax.inference.noise import NOISES
 from debjax.study.bins import HISTOGRAM_KEYS, Bins, read_instrument, usable_bins
+from debjax.study.conditions import Conditions, select_cases
 from debjax.study.formulas import Formula, parse_formula
 from debjax.study.places import at
 from debjax.study.schema import SeriesKeys
@@ -31,6 +32,7 @@ class Series:
         notes: how it was read.
         missing: how many rows had no value.
         bins: of the values, if they are histograms.
+        conditions: of the values, if they have no times. `times` then tell the cases apart.
     """
 
     keys: SeriesKeys
@@ -43,6 +45,7 @@ class Series:
     notes: list[str]
     missing: int
     bins: Bins | None
+    conditions: Conditions | None
 
     @property
     def label(self) -> str:
@@ -60,7 +63,12 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
     keys = _settled(keys)
     with at("observes"):
         observes = parse_formula(keys.observes)
-    table, selection = sources.timed(keys, *(keys.bins or ()), keys.value)
+    columns, conditions = (*(keys.bins or ()), keys.value), None
+    if keys.conditions:
+        table, selection, conditions = select_cases(keys, sources, *columns)
+        t0 = -np.inf
+    else:
+        table, selection = sources.timed(keys, *columns)
     filled = ~np.isnan(selection.values[:, -1])
     wanted = _during(keys, selection.values[:, 0], filled, table.source)
     present, notes, bins = filled & wanted, selection.notes, None
@@ -91,6 +99,9 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
                 f"{places[row]}: {values[row]:g} cannot be measured under {keys.noise} noise, "
                 f'which needs values above 0. Use noise = "normal"{growing * (bins is None)}.'
             )
+    if conditions is not None:
+        own = {"values": conditions.values[present][order], "places": [places[i] for i in order]}
+        conditions = dataclasses.replace(conditions, **own)
     return Series(
         keys,
         _name(keys, observes, selection.headings[-1], taken),
@@ -102,6 +113,7 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         notes,
         int((wanted & ~filled).sum()),
         bins,
+        conditions,
     )
 
 
@@ -123,6 +135,11 @@ def _settled(keys: SeriesKeys) -> SeriesKeys:
     if keys.bins and "noise" not in given:
         keys = keys.model_copy(update={"noise": "multinomial"})
     require_known(keys.noise, [*NOISES, *COUNTINGS], "noise model")
+    if keys.settle is not None and not keys.conditions:
+        raise InputError(
+            "settle is for a series without times. Remove it, or name the columns of the "
+            'conditions, as in conditions = { D = "dilution" }.'
+        )
     misplaced = [key for key in HISTOGRAM_KEYS if key in given]
     misplaced += [f"{keys.noise} noise"] * (keys.noise in COUNTINGS)
     if misplaced and not keys.bins:

@@ -1,6 +1,8 @@
 """A study as files that need nothing else, for a result folder."""
 
 import dataclasses
+import re
+from collections.abc import Sequence
 
 import pandas as pd
 import tomli_w
@@ -8,6 +10,7 @@ import tomli_w
 from debjax.inference.experiment import INITIAL
 from debjax.models.catalogue import identify
 from debjax.study.parts import Parts, table_at
+from debjax.study.reading import FAST
 from debjax.study.schema import FORMAT, SourceKeys, plain
 from debjax.study.units import value_unit
 from debjax.study.values import Scheduled
@@ -34,16 +37,22 @@ def snapshot(parts: Parts) -> dict[str, bytes]:
             unit = value_unit(series.bins.heading)
             suffix = f" ({unit})" if unit else ""
             edges = {f"lower{suffix}": series.bins.lower, f"upper{suffix}": series.bins.upper}
-        frame = pd.DataFrame({"time": series.times, **edges, "value": series.values})
+        places, placed = {"time": series.times}, {"time": "time"}
+        if conditions := series.conditions:
+            headings = _apart(conditions.headings, [*edges, "value"])
+            places = dict(zip(headings, conditions.values.T, strict=True))
+            placed = {"conditions": dict(zip(conditions.names, headings, strict=True))}
+        frame = pd.DataFrame({**places, **edges, "value": series.values})
         files[file] = frame.to_csv(index=False, lineterminator="\n").encode()
         kept = {k: v for k, v in document["series"][i].items() if k not in SourceKeys.model_fields}
         named = {"name": series.name, "label": series.label, "file": file}
         named |= {"bins": list(edges)} if edges else {}
-        document["series"][i] = {**kept, **named, "time": "time", "value": "value"}
+        document["series"][i] = {**kept, **named, **placed, "value": "value"}
 
     source = reading.model_source
     if source is None:
         document["model"] = identify(reading.model) or {"name": UNSAVED_MODEL}
+        document["model"] |= {} if reading.fast is None else {FAST: reading.fast}
         for name, value in parts.defaults.items():
             if not name.startswith(INITIAL):
                 document.setdefault("parameters", {}).setdefault(name, value)
@@ -53,3 +62,14 @@ def snapshot(parts: Parts) -> dict[str, bytes]:
     if dataclasses.is_dataclass(method := document.get("solver", {}).get("method")):
         document["solver"]["method"] = type(getattr(method, "solver", method)).__name__
     return {STUDY_FILE: tomli_w.dumps(document).encode(), **files}
+
+
+def _apart(headings: Sequence[str], others: Sequence[str]) -> list[str]:
+    """The user's headings, changed where they would clash, or not be read back as plain text."""
+    chosen = list(others)
+    for heading in headings:
+        name = " ".join(re.sub(r"[,;|\"]", " ", heading).split())
+        while not name[:1].isalpha() or name.casefold() in map(str.casefold, chosen):
+            name = f"at {name}".strip()
+        chosen.append(name)
+    return chosen[len(others) :]

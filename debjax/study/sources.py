@@ -7,8 +7,10 @@ import numpy as np
 import platformdirs
 
 from debjax.errors import InputError, suggest
-from debjax.study.schema import SourceKeys, TableKeys
+from debjax.study.schema import SeriesKeys, SourceKeys, TableKeys
 from debjax.study.tables import Column, Selection, Table, frame_table, read_table
+
+_UNTIMED = ' For steady states, name their conditions, as in conditions = { D = "dilution" }.'
 
 
 class Sources:
@@ -23,7 +25,10 @@ class Sources:
     def timed(self, keys: SourceKeys, *columns: Column) -> tuple[Table, Selection]:
         """The time column and others, of which the last holds the values, from one table."""
         if keys.time is None:
-            raise InputError('the key "time" is missing. It takes the time column\'s name.')
+            raise InputError(
+                'the key "time" is missing. It takes the time column\'s name.'
+                + _UNTIMED * isinstance(keys, SeriesKeys)
+            )
         table = self.table(keys)
         selection = table.select([keys.time, *columns], keys.where, keys.decimal)
         times, *_, values = selection.values.T

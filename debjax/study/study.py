@@ -142,7 +142,11 @@ def read_draft(path: Path, model: Model | None = None) -> Draft:
         if "\\" in text:
             hint += " Write a path with / in place of \\."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
-    if model is None and document.get("model") == {"name": UNSAVED_MODEL}:
+    if (
+        model is None
+        and isinstance(named := document.get("model"), dict)
+        and named.get("name") == UNSAVED_MODEL
+    ):
         raise InputError(
             f"{path} was made with a model defined in Python, which a folder cannot hold. "
             "Open the result in Python, with debjax.load(folder, model=YourModel())."

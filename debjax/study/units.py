@@ -32,7 +32,12 @@ def known_units(reading: Reading) -> dict[str, str]:
     if not reading.series:
         units = model_units(model)
     for series in reading.series:
-        if unit := time_unit(series.headings[0]):
+        clocks = series.headings[:1]
+        if series.conditions:  # a dilution rate's heading may end in "per_h"
+            rates = [name for name, p in model.parameters().items() if p.unit == "1/{t}"]
+            named = zip(series.conditions.names, series.conditions.headings, strict=True)
+            clocks = [heading for name, heading in named if name in rates]
+        for unit in filter(None, map(time_unit, clocks)):
             units.setdefault("t", unit)
         if series.bins:
             if (unit := value_unit(series.bins.heading)) and series.keys.size is None:
@@ -44,7 +49,7 @@ def known_units(reading: Reading) -> dict[str, str]:
 
 def model_units(model: Model) -> dict[str, str]:
     """The units in which a model's defaults are given."""
-    states = {name: state.unit for name, state in model.states().items() if state.unit}
+    states = {name: state.unit for name, state in model.starts().items() if state.unit}
     units = {"t": model.time_unit} | {k: unit for k, unit in states.items() if "{" not in unit}
     return units | ({"size": model.size_unit} if model.size_unit else {})
 

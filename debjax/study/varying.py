@@ -17,6 +17,9 @@ def varying_model(model: Model, links: Links) -> Model:
     if not links.varying:
         return model
 
+    if model.starts().keys() != model.states().keys():
+        raise InputError("a formula cannot read the states of a reduced model. Use its full form.")
+
     def wrapped(sized: set[str]) -> Model:
         formulas: list[Any] = [
             (k, s.value) for k, s in links.settings.items() if k in links.varying

@@ -7,6 +7,7 @@ from debjax.inference.grid_check import check_spill
 from debjax.inference.problem import evaluate_one
 from debjax.inference.residuals import sum_of_squares
 from debjax.inference.uncertainty import Draws
+from debjax.inference.validity import check_breaches
 from debjax.numerics.status import Status
 from debjax.report.result import Result
 from debjax.study.study import Study
@@ -27,9 +28,12 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
     problem = job.parts.problem.with_room(start)
     evaluation = evaluate_one(problem, start)
     status, tables, arrays = Status(int(evaluation.status)), {}, {}
-    findings = [Finding(found.message) for found in check_spill(float(evaluation.spill))]
+    findings = [
+        Finding(found.message)
+        for found in check_spill(float(evaluation.spill)) + check_breaches(evaluation.breaches)
+    ]
     if not np.isfinite(evaluation.log_density):
-        reason = evaluation.fault
+        reason = problem.fault(evaluation)
         message = f"The model cannot be compared with the data at the starting values: {reason}."
         findings.append(Finding(message, doubt=True))
     elif not problem.observations:

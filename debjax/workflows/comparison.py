@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from debjax.inference.experiment import INITIAL
 from debjax.inference.findings import Finding, listed
 from debjax.inference.grid_check import DEPENDS_ON_GRID, GridCheck
 from debjax.inference.histograms import Histograms
@@ -16,11 +17,10 @@ from debjax.inference.residuals import standardised
 from debjax.inference.uncertainty import Uncertainty, quantiles
 from debjax.inference.unknowns import Vector
 from debjax.study.parts import Parts
+from debjax.workflows.curves import Curves, plan_curves
 from debjax.workflows.job import headline
-from debjax.workflows.sizes import span
 
 INTERVAL = (0.025, 0.975)
-_CURVE_POINTS = 300
 _PREDICTIVE = ("predictive_lower", "predictive_upper")
 
 
@@ -28,14 +28,11 @@ def compare(
     problem: Problem, evaluation: Evaluation, uncertainty: Uncertainty, rng: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
     """The tables `residuals` and `curves` of plain series, and `histograms` of the others."""
-    grids = [
-        o.moments if isinstance(o, Histograms) else span(problem, o.experiment, _CURVE_POINTS)
-        for o in problem.observations
-    ]
-    centres, draws = uncertainty.push(_curves, problem, rng, grids)
+    plan = plan_curves(problem)
+    centres, draws = uncertainty.push(_curves, problem, rng, plan)
     residuals, tables = standardised(problem, evaluation), defaultdict(list)
     for i, observation in enumerate(problem.observations):
-        state = problem.experiments[0].model.states().get(observation.observes.text)
+        state = problem.experiments[0].model.starts().get(observation.observes.text)
         curves, sds = draws[0][i], uncertainty.above_zero(centres[1][i], draws[1][i])
         if (
             isinstance(observation, Histograms)
@@ -45,7 +42,7 @@ def compare(
             curves = uncertainty.above_zero(centres[0][i], curves)
         points = {
             "series": observation.name,
-            "time": observation.times,
+            **_where(problem, observation, plan, None),
             "observed": observation.values,
             "predicted": evaluation.predicted[i],
             "sd": evaluation.sd[i],
@@ -54,7 +51,11 @@ def compare(
         if isinstance(observation, Histograms):
             tables["histograms"].append(points | _bins(observation, curves, sds, rng))
             continue
-        curve = {"series": observation.name, "time": grids[i], "centre": centres[0][i]}
+        curve = {
+            "series": observation.name,
+            **_where(problem, observation, plan, plan.places[i]),
+            "centre": centres[0][i],
+        }
         tables["residuals"].append(points)
         tables["curves"].append(curve | _bands(observation, curves, sds, rng))
     return {k: pd.concat(map(pd.DataFrame, v), ignore_index=True) for k, v in tables.items()}
@@ -89,8 +90,22 @@ def _bins(
     return columns
 
 
-def _curves(problem: Problem, vector: Vector, grids: Sequence[Any]) -> Any:
-    return problem.predict(vector, grids)[:2]
+def _where(
+    problem: Problem, observation: Observation, plan: Curves, curve: np.ndarray | None
+) -> dict[str, Any]:
+    """The time or the conditions of each measurement, or of each place on the `curve`."""
+    if observation.assay is None:
+        return {"time": observation.times if curve is None else curve}
+    rows, time = observation.places if curve is None else curve, np.nan
+    if isinstance(observation, Histograms):
+        rows, time = rows[observation.which], observation.times
+    names = (name.removeprefix(INITIAL) for name in problem.assays[observation.assay].names)
+    columns = zip(names, plan.cases[observation.assay][rows].T, strict=True)
+    return {"time": time, **{f"condition.{name}": values for name, values in columns}}
+
+
+def _curves(problem: Problem, vector: Vector, plan: Curves) -> Any:
+    return problem.predict(vector, *plan)[:2]
 
 
 def verdict(

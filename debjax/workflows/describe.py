@@ -24,7 +24,7 @@ def describe_model(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
     entry = find_model(name, Path.cwd()).entry
     model = entry(options)
     check_model(model)
-    units, states = model_units(model), model.states()
+    units, states = model_units(model), model.starts()
 
     def label(item: Any) -> dict[str, str]:
         return {"unit": fill(item.unit, units), "meaning": item.meaning}

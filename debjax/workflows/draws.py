@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from debjax.inference.histograms import Histograms
+from debjax.inference.observation import Observation
 from debjax.inference.problem import Evaluation, Problem, evaluate_all
 from debjax.inference.sampling.posterior import Posterior
 
@@ -35,11 +36,10 @@ def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
         series = list(zip(problem.observations, arrays, strict=True))
         variables, coords = {}, {}
         for o, rows in series:
-            along = {"time": o.times}
-            if isinstance(o, Histograms):
-                along = (
-                    {"time": o.moments} if whole else along | {"lower": o.lower, "upper": o.upper}
-                )
+            along = _places(problem, o)
+            if isinstance(o, Histograms) and not whole:
+                along = {key: values[o.which] for key, values in along.items()}
+                along |= {"lower": o.lower, "upper": o.upper}
             dim = f"{o.name}.{'histogram' if whole and isinstance(o, Histograms) else 'point'}"
             variables[o.name] = (*leading, dim), rows
             coords |= {f"{o.name}.{key}": (dim, values) for key, values in along.items()}
@@ -56,6 +56,15 @@ def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
         "observed_data": by_series([o.values for o in problem.observations], ()),
     }
     return xr.DataTree.from_dict(groups)
+
+
+def _places(problem: Problem, observation: Observation) -> dict[str, np.ndarray]:
+    """The time, or each condition, of each independent measurement."""
+    if observation.assay is None:
+        return {"time": observation.moments}
+    assay = problem.assays[observation.assay]
+    columns = np.asarray(assay.cases)[observation.places].T
+    return {f"condition.{name}": values for name, values in zip(assay.names, columns, strict=True)}
 
 
 def _measured(problem: Problem, evaluations: Evaluation, rng: np.random.Generator) -> list[Any]:

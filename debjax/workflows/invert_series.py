@@ -18,9 +18,9 @@ from debjax.study.changes import changed
 from debjax.study.inversion import SizeStudy
 from debjax.study.places import at
 from debjax.study.size_series import series_document
+from debjax.workflows.curves import span
 from debjax.workflows.fit import NORMAL_95, run_fit
 from debjax.workflows.job import Job
-from debjax.workflows.sizes import span
 
 _STARTS, _TIMES, _NEGLIGIBLE = 4, 241, 1e-12
 _RATES = ("division_rate", "growth_rate", "loss_rate")

@@ -12,12 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from debjax.errors import InputError
+from debjax.inference.experiment import INITIAL
 from debjax.inference.findings import Finding
+from debjax.inference.observation import Observation
 from debjax.report.folder import SUMMARY, require_writable, stored_summary
 from debjax.report.formats import strict
 from debjax.report.result import FORMAT, REPORT, Result
 from debjax.study.formulas import Formula
 from debjax.study.parts import Parts
+from debjax.study.series import Series
 from debjax.study.snapshot import snapshot
 from debjax.study.starts import Spread
 from debjax.study.study import Study, parts_of, study_of
@@ -36,6 +39,7 @@ _TABLES = (
     "trajectory",
     "functions",
     "population_rates",
+    "reduction",
 )
 _ARRAYS = ("fit", "posterior", "distributions")
 _RESULT_FILES = (*(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES))
@@ -166,8 +170,9 @@ def _inputs(parts: Parts) -> dict[str, Any]:
             "file": "/".join(filter(None, [one.keys.dataset, one.keys.file])) or one.source,
             "read": one.notes,
             "sha256": checksums[one.source],
+            **_conditions(parts, one, observation),
         }
-        for one in reading.series
+        for one, observation in zip(reading.series, parts.problem.observations, strict=True)
     ]
     return {
         "series": series,
@@ -175,7 +180,20 @@ def _inputs(parts: Parts) -> dict[str, Any]:
         "defaults": {name: f"{value:.10g}" for name, value in parts.defaults.items()},
         "checksums": checksums,
         "time_unit": parts.units.get("t", ""),
-        "equations": reading.model.equations(),
+        "equations": parts.problem.experiments[0].model.equations(),
+    }
+
+
+def _conditions(parts: Parts, series: Series, observation: Observation) -> dict[str, Any]:
+    """Each condition's heading, and the states that settle, if the series has conditions."""
+    if series.conditions is None or observation.assay is None:
+        return {}
+    names = (name.removeprefix(INITIAL) for name in series.conditions.names)
+    held = parts.problem.assays[observation.assay].held
+    states = parts.problem.experiments[observation.experiment].model.states()
+    return {
+        "conditions": dict(zip(names, series.conditions.headings, strict=True)),
+        "settle": [name for name in states if name not in held],
     }
 
 

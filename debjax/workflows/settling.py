@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from debjax.dynamics.flat import Flat
+from debjax.errors import InputError
 from debjax.inference.findings import Finding, listed
 from debjax.inference.grid_check import MORE_CELLS, check_spill
 from debjax.inference.problem import Problem, map_vectors, take
-from debjax.models.protocol import Model, distribution_names, is_structured
+from debjax.inference.validity import check_breaches
+from debjax.models.protocol import Model, distribution_names, is_spread, is_structured
 from debjax.numerics.integrator import TIGHTEST_TOLERANCE, Integrator
 from debjax.numerics.status import Status
 from debjax.simulation.solve import SIMULATION_TOLERANCE, Trajectory
@@ -42,7 +45,7 @@ def settle(
     """Tighten the tolerance, unless the study sets one, until a tighter one changes nothing."""
     problem, model = parts.problem, parts.reading.model
     chosen, structured = "tolerance" in parts.reading.keys.solver, is_structured(model)
-    own = chosen or fitted or structured
+    own = chosen or fitted or is_spread(model)
     tolerance = float(problem.integrator.tolerance) if own else SIMULATION_TOLERANCE
 
     def attempt(integrator: Integrator) -> Trajectory:
@@ -56,11 +59,15 @@ def settle(
         roomy, exact = problem.integrator.at(tolerance / 30).with_room(attempt, cramped)
         problem = problem.with_integrator(roomy.at(tolerance))
         run = attempt(problem.integrator)
+        if run.status == Status.INVALID_INPUT:
+            _require_constraints(parts, vector, index)
         if run.status:
             message = f"The run failed, so there are no values: {Status(int(run.status)).reason}."
+            if getattr(problem.experiments[index].model, "fast", ()):
+                message += " The fast equilibrium may have ended: debjax reduce says where."
             return Settled(problem, run, [Finding(message, doubt=True)])
         error, trough = 0.0, _TROUGH * structured
-        for name, state in model.states().items():
+        for name, state in model.starts().items():
             floor = 1e-300 if state.positive else state.scale
             error = np.maximum(
                 error, _change(run.outputs[name], exact.outputs[name], floor, trough)
@@ -69,7 +76,9 @@ def settle(
             break
         tolerance /= 30
 
-    findings = check_spill(float(max(run.spill.values(), default=0.0)))
+    findings = check_spill(float(max(run.spill.values(), default=0.0))) + check_breaches(
+        run.breaches
+    )
     if not error <= _DISAGREEMENT:
         outcome = "could not be finished" if exact.status else f"differs by {error:.0%}"
         advice = "Leave out the tolerance, or ask" if chosen else "The run may be chaotic. Ask"
@@ -86,6 +95,18 @@ def settle(
     return Settled(problem, run, findings + _check_grid(run, finer, model), changes)
 
 
+def _require_constraints(parts: Parts, vector: np.ndarray, index: int) -> None:
+    """Raise an `InputError` if the start is not one that the model is made for."""
+    experiment = parts.problem.experiments[index]
+    flat = Flat(experiment.run(experiment.constants(parts.problem.unknowns.natural(vector))))
+    for rule, broken in flat.system.breaches(experiment.t0, flat.system.start).items():
+        if broken:
+            raise InputError(
+                f"{parts.draft.source}: at the start the model needs {rule}. Change a parameter, "
+                "or a starting value such as initial." + next(iter(experiment.model.starts())) + "."
+            )
+
+
 def _change(ours: Any, theirs: Any, floor: float = 1e-300, trough: float = _TROUGH) -> float:
     ours, theirs = np.asarray(ours), np.asarray(theirs)
     with np.errstate(invalid="ignore"):
@@ -98,7 +119,7 @@ def _check_grid(run: Trajectory, finer: Trajectory, model: Model) -> list[Findin
     if finer.status:
         return [Finding("The grid's error is not known, since a finer grid could not be solved.")]
     pairs: dict[str, Any] = {
-        name: (run.outputs[name], finer.outputs[name]) for name in model.states()
+        name: (run.outputs[name], finer.outputs[name]) for name in model.starts()
     }
     for name in distribution_names(model)[:1]:  # its total may be the same on any grid
         pairs[f"the sum of sizes in {name}"] = _sum_of_sizes(run, name), _sum_of_sizes(finer, name)

@@ -1,26 +1,20 @@
 """One function that runs a model, a study or a fitted result."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import diffrax
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.inference.experiment import INITIAL
-from debjax.models.catalogue import CATALOGUE
 from debjax.models.protocol import Model
-from debjax.report.result import Result, load
+from debjax.report.result import Result
 from debjax.simulation.schedules import Dose
 from debjax.simulation.solve import simulate_model
-from debjax.study.changes import changed
-from debjax.study.parts import Draft
-from debjax.study.schema import plain
-from debjax.study.study import Study, model_draft, parts_of, read_draft
+from debjax.study.study import Study
 from debjax.workflows.job import Job, Location
 from debjax.workflows.predict import predict
+from debjax.workflows.targets import open_target
 
 
 def simulate(
@@ -79,29 +73,7 @@ def simulate(
             tolerance=tolerance,
         )
 
-    draft, fitted = _open(target)
-    added = [{"time": d.time, "state": d.state, "amount": d.amount} for d in doses]
-    draft = draft.with_solver(method=solver, tolerance=tolerance)
-    if added:
-        document = {**draft.document, "doses": [*draft.document.get("doses", []), *plain(added)]}
-        draft = dataclasses.replace(draft, document=document)
-    parts = changed(draft, parameters | {INITIAL + name: v for name, v in initial.items()})
-    return predict(Job("simulate", parts, seed, out), fitted, times, experiment)
-
-
-def _open(target: Study | Result | Location) -> tuple[Draft, Result | None]:
-    """The target's study, and the fit or posterior if it is one."""
-    if isinstance(target, Study):
-        return parts_of(target).draft, None
-    if not isinstance(target, Result):
-        path = Path(target)
-        named = isinstance(target, str) and (target in CATALOGUE or ".py:" in target)
-        if named or not (path.suffix or path.exists() or len(path.parts) > 1):
-            return model_draft(str(target)), None
-        if path.suffix == ".toml" or path.is_file():
-            return read_draft(path), None
-        target = load(path)
-    if not target.arrays.keys() & {"fit", "posterior"}:
-        command = target.summary["command"]
-        raise InputError(f"This is a result of {command}. To predict, give one of fit or sample.")
-    return parts_of(target.study).draft, target
+    opened = open_target(
+        target, parameters, initial, doses=doses, solver=solver, tolerance=tolerance
+    )
+    return predict(Job("simulate", opened.parts, seed, out), opened, times, experiment)

@@ -14,6 +14,7 @@ from debjax.models.protocol import distribution_names
 from debjax.numerics.distribution import Distribution
 from debjax.study.parts import Parts
 from debjax.study.units import value_unit
+from debjax.workflows.curves import span
 
 _TIMES, _BINS = 240, 160
 
@@ -36,14 +37,18 @@ def fitted_sizes(parts: Parts, problem: Problem, vector: np.ndarray) -> dict[str
     """What each instrument would see between its samples, or else the first distribution."""
     series = {i: o for i, o in enumerate(problem.observations) if isinstance(o, Histograms)}
     if not series:
-        if not (names := distribution_names(parts.reading.model)):
+        timed = [o.experiment for o in problem.observations if o.assay is None]
+        if not (timed and (names := distribution_names(parts.reading.model))):
             return {}
-        index = problem.observations[0].experiment
+        index = timed[0]
         times = span(problem, index, _TIMES)
         run = take(map_vectors(Problem.trajectory, problem, vector[None], index, times), 0)
         return model_sizes(parts, times, {names[0]: run.distributions[names[0]]})
 
-    axes = {i: (span(problem, o.experiment, _TIMES), _fine_edges(o)) for i, o in series.items()}
+    axes = {
+        i: (span(problem, o.experiment, _TIMES) if o.assay is None else o.places, _fine_edges(o))
+        for i, o in series.items()
+    }
     groups = {}
     for i, seen in take(map_vectors(_seen, problem, vector[None], axes), 0).items():
         (times, edges), own = axes[i], parts.reading.series[i]
@@ -51,14 +56,11 @@ def fitted_sizes(parts: Parts, problem: Problem, vector: np.ndarray) -> dict[str
         density = seen / np.maximum(seen.sum(axis=1, keepdims=True), 1e-300) / np.diff(edges)
         label = parts.model_labels[own.observes.text]
         unit = value_unit(own.bins.heading) or ("" if own.keys.size else label.unit)
+        times = series[i].moments if own.conditions else times
         groups[own.name] = _group(times, edges, density, own.keys.label or label.meaning, unit)
+        if own.conditions:  # the histograms are told apart by this, and not by the time
+            groups[own.name].attrs["along"] = own.headings[0]
     return {"distributions": xr.DataTree.from_dict(groups)}
-
-
-def span(problem: Problem, experiment: int, count: int) -> np.ndarray:
-    """Even times from an experiment's start to its last measurement."""
-    last = max(o.times[-1] for o in problem.observations if o.experiment == experiment)
-    return np.linspace(float(problem.experiments[experiment].t0), last, count)
 
 
 def _fine_edges(histograms: Histograms) -> np.ndarray:
@@ -69,16 +71,12 @@ def _fine_edges(histograms: Histograms) -> np.ndarray:
 
 
 def _seen(problem: Problem, vector: Vector, axes: Mapping[int, Any]) -> dict[int, Any]:
-    seen = {}
+    places = [axes[i][0] if i in axes else o.places for i, o in enumerate(problem.observations)]
+    scopes, seen = problem.scopes(vector, places)[0], {}
     for i, (times, edges) in axes.items():
         histograms: Any = problem.observations[i]
-        experiment = problem.experiments[histograms.experiment]
-        constants = experiment.constants(problem.unknowns.natural(vector))
-        scope = experiment.scope(
-            constants, problem.trajectory(vector, histograms.experiment, times)
-        )
         rows = jnp.broadcast_to(edges, (len(times), len(edges)))
-        seen[i] = histograms.seen(scope, rows[:, :-1], rows[:, 1:])
+        seen[i] = histograms.seen(scopes[i], rows[:, :-1], rows[:, 1:])
     return seen
 
 

@@ -24,6 +24,7 @@ from debjax.study.schema import FORMAT
 from debjax.study.study import model_draft
 from debjax.workflows.job import Job
 from debjax.workflows.predict import predict
+from debjax.workflows.targets import Target
 
 STUDY, DATA, SIZES = "study.toml", "synthetic.csv", "synthetic-sizes.csv"
 _POINTS, _RELATIVE_NOISE = 41, 0.05
@@ -47,7 +48,12 @@ def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int
             raise InputError(f"init takes a number for {setting.name}. Edit the study for more.")
         truth[setting.name] = setting.value
     job, t0 = Job("init", parts, seed, None), float(parts.problem.experiments[0].t0)
-    run = predict(job, None, t0 + np.linspace(0, parts.reading.model.duration / 2, _POINTS), None)
+    run = predict(
+        job,
+        Target(parts, None),
+        t0 + np.linspace(0, parts.reading.model.duration / 2, _POINTS),
+        None,
+    )
     if run.in_doubt:
         raise InputError(f"No data can be made at these values. {run.warnings[0]}")
     rng = np.random.default_rng(job.seed)
@@ -104,7 +110,7 @@ def _synthetic_data(
 ) -> tuple[pd.DataFrame, dict[str, tuple[str, float]]]:
     """Measurements of each state that is not hidden, and each one's noise model and scale."""
     data, noises = {"time": run.t}, {}
-    for name in (name for name, state in parts.reading.model.states().items() if not state.hidden):
+    for name in (name for name, state in parts.reading.model.starts().items() if not state.hidden):
         values = run.outputs[name]
         largest = float(np.abs(values).max()) or 1.0
         relative = values.min() > 1e-4 * largest
@@ -151,6 +157,8 @@ def _study_text(
             guess = value * (1.2 if i % 2 else 1 / 1.2)
             remark += f"; the data were made with {text}"
             text = f'{{ prior = "lognormal", median = {guess:.3g}, sigma = 0.7 }}'
+            if parameter.domain.upper <= guess:
+                text = f'{{ prior = "lognormal", median = {value / 1.2:.3g}, sigma = 0.7 }}'
             if parameter.domain.lower < 0:
                 text = f'{{ prior = "normal", mean = {guess:.3g}, sd = {abs(guess):.3g} }}'
         lines += [f"\n# {remark.lstrip(',; ') or name}", f"{name} = {text}"]
@@ -161,7 +169,7 @@ def _study_text(
     lines += [f"t = {t0:.10g}" for t0 in parts.reading.starts.values() if t0]
     lines += [
         f"{k} = {truth[INITIAL + k]:.10g}  # {described(k)}".rstrip("# ")
-        for k in model.states()
+        for k in model.starts()
         if INITIAL + k in truth
     ]
     lines += ["\n[units]", "# Labels for the report. Nothing is converted."]

@@ -19,6 +19,7 @@ from debjax.inference.sampling.peaks import label_peaks
 from debjax.inference.sampling.sampler import FEWEST_DRAWS, Settings, kept_vectors, run_sampler
 from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.sampling.tolerance import ToleranceCheck, check_tolerance
+from debjax.inference.validity import check_breaches, check_reached
 
 # More divergent draws, or failed solves, than this share put the answer in doubt.
 _MOST_DIVERGENT, _MOST_FAILED = 0.02, 0.1
@@ -83,6 +84,8 @@ def posterior(
         *_check_transitions(transitions, int(solves)),
         *_check_solver(tolerance),
         *(grid.findings() if grid else ()),
+        *check_breaches(best.breaches),
+        *check_reached(problem, flat[np.argmax(evaluations.log_density)]),
         *check_priors(problem.unknowns, np.ptp(np.quantile(flat, [0.1587, 0.8413], 0), axis=0) / 2),
         *check_residuals(problem, best),
     ]

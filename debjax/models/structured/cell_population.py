@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from debjax.errors import InputError, require_known
-from debjax.models.level import Level, predation
+from debjax.models.level import Level, individual_rates, predation
 from debjax.models.parameters import Parameter, Parametrised, Scalar, parameter
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.structured.cell_cycle import CellCycle, Daughters
@@ -167,6 +167,15 @@ class DividingCells(SizedCells, Level):
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
         beta = self.activity(food)
         return {"beta": Output(beta, "", "activity"), **self._sizes(y["N"], beta)}
+
+    def individual(self, x: Array, food: Scalar) -> Mapping[str, Output]:
+        beta = self.activity(food)
+        return individual_rates(
+            growth=beta * self.V(x),
+            death=self.at_size(x).mu,
+            division=beta * self.b(x),
+            feeding=self.alpha * beta * self.V(x),
+        )
 
     def derived(self) -> Mapping[str, Output]:
         found = self._balanced()

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+from jaxtyping import Array
 
 from debjax.models.parameters import Parameter, Scalar
 from debjax.models.protocol import Model, Output, Values
@@ -34,6 +35,9 @@ class Culture(Model):
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         return self._named(self.population.outputs(y[self.food_name], y))
+
+    def individual(self, size: Array, y: Values) -> Mapping[str, Output]:
+        return self._named(self.population.individual(size, y[self.food_name]))
 
     def derived(self) -> Mapping[str, Output]:
         return self._named(self.population.derived())

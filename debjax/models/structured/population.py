@@ -7,7 +7,7 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from debjax.models.level import Level, predation
+from debjax.models.level import Level, individual_rates, predation
 from debjax.models.parameters import Scalar
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.numerics.grid import Grid, require_cells
@@ -113,6 +113,15 @@ class Population(Level):
             "sd_size": Output(y["N"].sd, "{size}", "standard deviation of size"),
             "n": Output(y["N"], "{size}", "individuals by size"),
         }
+
+    def individual(self, x: Array, food: Scalar) -> Mapping[str, Output]:
+        one = self.at_size(x)
+        return individual_rates(
+            growth=one.growth(x, food),
+            death=one.death(x, food),
+            reproduction=one.reproduction(x, food),
+            feeding=one.feeding(x, food),
+        )
 
     def derived(self) -> Mapping[str, Output]:
         return {}

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from debjax.errors import InputError, require_known
 from debjax.models.entry import Entry
-from debjax.models.level import Level, predation
+from debjax.models.level import Level, individual_rates, predation
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.structured.culture import Culture
@@ -204,6 +204,15 @@ class Rotifers(Level):
             "n_e": Output(eggs, "{t}", "eggs by age"),
             "c": Output(counted, "{size}", "animals and eggs by mass"),
         }
+
+    def individual(self, x: Array, food: Scalar) -> Mapping[str, Output]:
+        one = self.at_size(x)
+        return individual_rates(
+            growth=one.growth(x, food),
+            death=one.death(food),
+            reproduction=one.budget(x, food)[1] / ((self.x_1 + self.x_2) / 2),
+            feeding=self.eps * one.feeding(x, food),
+        )
 
     def derived(self) -> Mapping[str, Output]:
         return {

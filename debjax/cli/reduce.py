@@ -1,0 +1,41 @@
+"""`debjax reduce`."""
+
+from typing import Annotated
+
+import typer
+
+from debjax.cli import options, printing
+
+
+def reduce(
+    target: options.Target,
+    fast: Annotated[
+        str | None, typer.Option(metavar="STATE,STATE", help="The states that are fast.")
+    ] = None,
+    times: options.Times = None,
+    experiment: options.Experiment = None,
+    values: options.Set = None,
+    tolerance: options.Tolerance = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find a model's balances, put its fast states at rest, and measure the error."""
+    changes = options.read_values(values)
+    moments = None if times is None else options.read_times(times)
+    names = None if fast is None else fast.replace(",", " ").split()
+
+    from debjax.workflows.reduce import reduce
+
+    with printing.quietly():
+        result = reduce(
+            target,
+            names,
+            moments,
+            parameters=changes,
+            tolerance=tolerance,
+            experiment=experiment,
+            seed=seed,
+            out=out,
+        )
+    printing.finish(result, out, as_json, printing.print_verdict)

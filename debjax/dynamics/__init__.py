@@ -1,0 +1,1 @@
+"""What a model does in the long run, and on its slow time scale."""

@@ -1,0 +1,91 @@
+"""A model under each of several constant conditions, at its steady state or at given states."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from debjax.dynamics.balances import Balance
+from debjax.dynamics.flat import Flat
+from debjax.dynamics.steady import steady_state
+from debjax.inference.experiment import INITIAL, Experiment
+from debjax.numerics.course import blank_unless_ok
+from debjax.numerics.distribution import Distribution
+from debjax.numerics.status import Status
+from debjax.simulation.varying import SIZE
+
+type Cases = Float[np.ndarray, "cases names"]
+
+
+class Readings(eqx.Module):
+    """What an assay gives, with a row for each case.
+
+    Attributes:
+        scope: every name that a series can observe; NaN in a case that failed.
+        decay: the rate at which the slowest disturbance of the steady state dies out.
+    """
+
+    scope: dict[str, Any]
+    status: Int[Array, " cases"]
+    spill: Float[Array, " cases"]
+    breaches: dict[str, Array]
+    decay: Float[Array, " cases"]
+
+
+class Assay(eqx.Module):
+    """The conditions that one or more series were measured under.
+
+    Attributes:
+        experiment: the index of the one whose other values hold.
+        names: of the conditions: constants of the experiment, starting states or the `size`.
+        held: the states that keep their starting values. The rest go to their steady state.
+        conserved: the balances among the rest.
+        cases: the values of the conditions.
+    """
+
+    experiment: int = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    held: tuple[str, ...] = eqx.field(static=True)
+    conserved: tuple[Balance, ...] = eqx.field(static=True)
+    cases: Cases
+
+    def flat(
+        self, experiment: Experiment, values: Array, case: Any, halvings: int = 0
+    ) -> tuple[Flat, dict[str, Array]]:
+        """The model in one case, and the constants there, given the unknowns' `values`."""
+        experiment = experiment.holding(dict(zip(self.names, case, strict=True)))
+        constants = experiment.constants(values)
+        return Flat(experiment.run(constants), halvings, self.held), constants
+
+    def read(self, experiment: Experiment, values: Array, cases: Any, halvings: int) -> Readings:
+        """The outputs in each of the `cases`."""
+
+        def read_one(case: Array) -> Readings:
+            flat, constants = self.flat(experiment, values, case, halvings)
+            system, t0 = flat.system, experiment.t0
+            x, status, decay = flat.start, jnp.array(Status.OK, int), jnp.array(jnp.inf)
+            if flat.free:
+                x, status, decay, _ = steady_state(flat, self.conserved)
+            status = jnp.where(system.is_valid(t0), status, Status.INVALID_INPUT)
+            outputs, y = flat.outputs(x), flat.unpack(x)
+            if SIZE in self.names:
+                own = flat.model.individual(constants[SIZE], flat.values(x))
+                outputs |= {name: output.value for name, output in own.items()}
+            outputs = {
+                k: v if isinstance(v, Distribution) else jnp.asarray(v, float)
+                for k, v in outputs.items()
+            }
+            readable = {k: v for k, v in constants.items() if not k.startswith(INITIAL)}
+            scope = blank_unless_ok(outputs, status) | readable | {"t": t0}
+            spill = jnp.array([0.0, *system.spill(t0, y).values()]).max() * bool(flat.free)
+            return Readings(scope, status, spill, system.breaches(t0, y), decay)
+
+        return jax.lax.map(read_one, jnp.asarray(cases))
+
+    def describe(self, case: int) -> str:
+        """One case in words."""
+        pairs = zip(self.names, np.asarray(self.cases)[case], strict=True)
+        return ", ".join(f"{name.removeprefix(INITIAL)} = {value:g}" for name, value in pairs)

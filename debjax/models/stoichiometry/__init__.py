@@ -1,0 +1,1 @@
+"""Models in which several substrates or elements matter at once."""

@@ -1,0 +1,62 @@
+"""Where the model's curves are drawn: along the time, or along a series' first condition."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from debjax.inference.assay import Cases
+from debjax.inference.histograms import Histograms
+from debjax.inference.observation import Observation
+from debjax.inference.problem import Problem
+
+_TIMES, _ALONG_A_CONDITION = 300, 31
+# With more combinations of the other conditions, the model is drawn at the measured cases alone.
+_MOST_CURVES = 8
+
+
+class Curves(NamedTuple):
+    """The arguments of `Problem.predict`."""
+
+    places: list[np.ndarray]
+    cases: list[Cases]
+
+
+def plan_curves(problem: Problem) -> Curves:
+    """Each assay's cases are its own, and then those of its curves."""
+    extra = [_between(np.asarray(assay.cases), problem.has_grid) for assay in problem.assays]
+    cases = [np.vstack([a.cases, more]) for a, more in zip(problem.assays, extra, strict=True)]
+
+    def places(observation: Observation) -> np.ndarray:
+        if isinstance(observation, Histograms):
+            return observation.places
+        if observation.assay is None:
+            return span(problem, observation.experiment, _TIMES)
+        every, more = cases[observation.assay], extra[observation.assay]
+        if not len(more):
+            return np.unique(observation.places)
+        measured = every[observation.places]
+        drawn = (more[:, None, 1:] == measured[:, 1:]).all(axis=2).any(axis=1)
+        return len(every) - len(more) + np.flatnonzero(drawn)
+
+    return Curves([places(observation) for observation in problem.observations], cases)
+
+
+def span(problem: Problem, experiment: int, count: int) -> np.ndarray:
+    """Even times from an experiment's start to its last measurement."""
+    timed = (o for o in problem.observations if o.experiment == experiment and o.assay is None)
+    last = max(observation.times[-1] for observation in timed)
+    return np.linspace(float(problem.experiments[experiment].t0), last, count)
+
+
+def _between(cases: Cases, costly: bool) -> Cases:
+    others, which = np.unique(cases[:, 1:], axis=0, return_inverse=True)
+    if costly or len(others) > _MOST_CURVES:
+        return cases[:0]
+    rows = []
+    for group, rest in enumerate(others):
+        own = cases[which.ravel() == group, 0]
+        # As close together as the measurements are, since those crowd where the curve bends.
+        spread = np.quantile(own, np.linspace(0, 1, _ALONG_A_CONDITION))
+        along = np.unique((spread + np.linspace(own.min(), own.max(), len(spread))) / 2)
+        rows.append(np.column_stack([along, np.tile(rest, (len(along), 1))]))
+    return np.vstack(rows)
