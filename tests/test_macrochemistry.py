@@ -110,7 +110,7 @@ def test_every_element_balances_for_any_composition_and_state(microbe, seed):
     n = dict(zip(INDICES, rng.uniform(0, 2, 6), strict=True))
     model = model.with_parameters(n | {"y_EX": rng.uniform(0.1, 1), "y_VE": rng.uniform(0.1, 1)})
     y = {name: np.exp(rng.normal(-2, 2, ())) for name in model.states()}
-    found, rates = look(model, jax.tree.map(np.array, y))
+    found, rates = jax.tree.map(float, look(model, jax.tree.map(np.array, y)))
     minerals = [[1, 0, 2, 0], [0, 2, 1, 0], [0, 0, 2, 0], [0, 3, 0, 1]]
     organic = [[1, *(n[f"n_{e}{k}"] for e in "HON")] for k in "EV"]
     fluxes = np.array([found[f"j_{k}"] for k in "XCHONEV"])
@@ -170,5 +170,5 @@ def test_a_set_that_cannot_be_solved_names_the_element_or_coefficient(row, words
 
 @pytest.mark.parametrize("formula", ["", "ch4", "C02", "CH4)", "(CH4", "Xx2", "CH1,8", "2H2O"])
 def test_a_slip_in_a_formula_is_refused(formula):
-    with pytest.raises(InputError, match="formula|element|letter O"):
+    with pytest.raises(InputError, match=r"formula|element|letter O"):
         composition(formula)

@@ -16,8 +16,12 @@ from debjax import Chain, Chemostat, InputError, Monod, complementary, substitut
 from debjax.models.catalogue import identify
 from debjax.models.stoichiometry.reserves import Reserve, joint_growth
 
-unit = jax.jit(lambda arrivals: complementary(list(arrivals)))
+_unit = jax.jit(lambda arrivals: complementary(list(arrivals)))
 decades = st.floats(-6, 6).map(lambda power: 10**power)
+
+
+def unit(arrivals):
+    return float(_unit(arrivals))
 
 
 @pytest.mark.parametrize(
@@ -30,7 +34,7 @@ def test_reference_rates(arrivals, share):
 
 @given(decades, decades, decades)
 def test_two_substrates_are_symmetric_homogeneous_and_bounded(a, b, factor):
-    rate = float(unit(np.array([a, b])))
+    rate = unit(np.array([a, b]))
     assert unit(np.array([b, a])) == pytest.approx(rate, rel=1e-14)
     assert unit(factor * np.array([a, b])) == pytest.approx(factor * rate, rel=1e-13)
     assert 2 / 3 - 1e-14 <= rate / min(a, b) <= 1 + 1e-14
@@ -60,7 +64,7 @@ def test_absent_substrates_leave_values_and_slopes_finite(count):
 
 def test_substitutable_substrates():
     a, b = 2.0, 0.5
-    rate, parts = substitutable([a, b], [3.0, 1.0])
+    rate, parts = jax.tree.map(float, substitutable([a, b], [3.0, 1.0]))
     alpha = a / (a + b)
     assert rate == pytest.approx((alpha * 3 + (1 - alpha)) / (1 + 1 / (a + b)))
     assert parts == pytest.approx([alpha * rate, (1 - alpha) * rate])
@@ -78,7 +82,7 @@ def test_joint_growth_is_the_root_that_scipy_finds(a, b, c):
     slowest = ((0.3 * m - 0.002) / (m + 0.5)).min()
 
     def excess(r):
-        return r - float(unit((m * (0.3 - r) - 0.002) / 0.5))
+        return r - unit((m * (0.3 - r) - 0.002) / 0.5)
 
     wanted = slowest
     if slowest > 0 and excess(slowest) > 0:
@@ -94,7 +98,8 @@ def test_joint_growth_is_differentiated_implicitly(m):
 
 
 def rates(model, **y):
-    return eqx.filter_jit(lambda: model.rates(0.0, jax.tree.map(jnp.asarray, y)))()
+    found = eqx.filter_jit(lambda: model.rates(0.0, jax.tree.map(jnp.asarray, y)))()
+    return jax.tree.map(float, found)
 
 
 def test_a_level_takes_complementary_substrates_in_proportion():
@@ -122,8 +127,8 @@ def test_a_level_takes_substitutable_substrates_by_their_arrivals():
 def test_a_level_with_several_reserves_conserves_each_nutrient(seed):
     rng, model = np.random.default_rng(seed), RESERVES
     values = {k: rng.uniform(0.05, 1) for k in model.parameters()}
-    y = {k: np.exp(rng.normal(-1, 2)) for k in model.states()}
-    totals, changes = nutrient_budget(model.with_parameters(values), y)
+    y = {k: np.array(np.exp(rng.normal(-1, 2))) for k in model.states()}
+    totals, changes = jax.tree.map(float, nutrient_budget(model.with_parameters(values), y))
     for end, total in totals.items():
         wanted = values["D"] * (values[f"x_r{end}"] - total)
         assert changes[end] == pytest.approx(wanted, abs=1e-10 * (1 + total))
@@ -152,7 +157,7 @@ def test_one_reserve_that_rejects_nothing_is_debf():
 def test_the_competitor_with_the_lower_break_even_wins():
     for dilution, winner, loser in ((0.06, 2, 1), (0.27, 1, 2)):
         model = debjax.model("competition").with_parameters({"D": dilution})
-        last = {k: v[0] for k, v in debjax.simulate(model, [3000]).outputs.items()}
+        last = {k: float(v[0]) for k, v in debjax.simulate(model, [3000]).outputs.items()}
         assert last["R_star1"] == pytest.approx(8 * dilution / (0.5 - dilution))
         assert last["R_star2"] == pytest.approx(2 * dilution / (0.3 - dilution))
         assert last[f"R_star{winner}"] < last[f"R_star{loser}"]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from debjax.inference.assay import Assay
 from debjax.inference.experiment import INITIAL
 from debjax.inference.findings import Finding, listed
 from debjax.inference.grid_check import DEPENDS_ON_GRID, GridCheck
@@ -131,14 +132,23 @@ def verdict(
         sentences.append(f"Less sure than 30%: {listed(loose)}.")
     if grid is not None:
         sentences.append(grid.sentence())
-    if parts.defaults:
-        names = list(parts.defaults)
+    if names := [name for name in parts.defaults if _is_read(parts.problem, name)]:
         names = names if len(names) <= 12 else [*names[:8], f"{len(names) - 8} more"]
         sentences.append(
             f"The study does not give {listed(names)}, so the model's defaults were "
             "used. They are listed at the end."
         )
     return sentences
+
+
+def _is_read(problem: Problem, name: str) -> bool:
+    """Whether a default bears on the fit: not if a column replaces it, or its state settles."""
+
+    def reads(assay: Assay) -> bool:
+        forgotten = name.startswith(INITIAL) and name.removeprefix(INITIAL) not in assay.held
+        return name not in assay.names and not (forgotten and not assay.conserved)
+
+    return any(o.assay is None or reads(problem.assays[o.assay]) for o in problem.observations)
 
 
 def _how_close(problem: Problem, evaluation: Evaluation) -> str:
