@@ -21,7 +21,17 @@ def test_help_does_not_import_jax():
         [sys.executable, "-m", "debjax", "--help"], capture_output=True, text=True
     )
     commands = set(re.findall(r"^  ([a-z]+)  ", done.stdout, re.MULTILINE))
-    assert commands == {"demo", "init", "models", "check", "simulate", "fit", "sample", "invert"}
+    assert commands == {
+        "demo",
+        "init",
+        "models",
+        "check",
+        "simulate",
+        "fit",
+        "sample",
+        "invert",
+        "reduce",
+    }
 
 
 def test_models_lists_and_describes(cli):

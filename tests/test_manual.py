@@ -24,6 +24,14 @@ def test_the_example_study(tmp_path):
     assert study.names == ["k1", "mu_m1", "uptake", "initial.x1", "sd.x1"]
 
 
+def test_the_example_of_element_balances():
+    scope = {}
+    exec(blocks("models/stoichiometry.md", "python")[0], scope)
+    found = scope["Yeast"]().outputs(0.0, {"S": 2.0, "W": 1.0})
+    # The degree of reduction is 4 for the sugar and 4.35 for the biomass.
+    assert float(found["RQ"].value) == pytest.approx(0.45 / (1 - 0.55 * 4.35 / 4))
+
+
 def test_the_manual_lists_exactly_the_public_names():
     table = (ROOT / "docs" / "python.md").read_text(encoding="utf-8").split("\n## ")[0]
     rows = [line for line in table.splitlines() if line.startswith("| `")]
