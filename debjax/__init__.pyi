@@ -53,6 +53,7 @@ from .simulation.schedules import Ramps as Ramps
 from .simulation.schedules import Steps as Steps
 from .simulation.solve import Trajectory as Trajectory
 from .study.study import Study as Study
+from .workflows.bifurcate import bifurcate as bifurcate
 from .workflows.check import check as check
 from .workflows.fit import fit as fit
 from .workflows.invert import invert as invert
@@ -60,5 +61,6 @@ from .workflows.invert import read_sizes as read_sizes
 from .workflows.reduce import reduce as reduce
 from .workflows.sample import sample as sample
 from .workflows.simulate import simulate as simulate
+from .workflows.steady import steady as steady
 
 __version__: str

@@ -12,7 +12,19 @@ import platformdirs
 import typer
 
 import debjax
-from debjax.cli import check, demo, fit, init, invert, models, reduce, sample, simulate
+from debjax.cli import (
+    bifurcate,
+    check,
+    demo,
+    fit,
+    init,
+    invert,
+    models,
+    reduce,
+    sample,
+    simulate,
+    steady,
+)
 from debjax.errors import InputError
 
 BAD_INPUT = 2
@@ -32,6 +44,8 @@ for command in (
     fit.fit,
     sample.sample,
     invert.invert,
+    steady.steady,
+    bifurcate.bifurcate,
     reduce.reduce,
 ):
     app.command()(command)

@@ -32,6 +32,7 @@ Set = Annotated[
 Seed = Annotated[int, typer.Option(min=0, help="For all random numbers.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for the result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+Draws = Annotated[int, typer.Option(min=0, help="How many of a posterior's draws to use.")]
 Tolerance = Annotated[float | None, typer.Option(help="The solver's relative tolerance.")]
 
 
@@ -81,6 +82,28 @@ def read_times(text: str) -> list[float]:
     if not (2 <= count <= _MOST_TIMES and start < stop and math.isfinite(stop - start)):
         raise InputError(f"--times {text}: STOP must be after START, and COUNT 2 to {_MOST_TIMES}.")
     return [start + (stop - start) * i / (count - 1) for i in range(count - 1)] + [stop]
+
+
+def read_ranges(assignments: list[str] | None) -> dict[str, tuple[float, float]]:
+    """Each `NAME=START:STOP`.
+
+    Examples:
+        >>> read_ranges(["x_r=0:600"])
+        {'x_r': (0.0, 600.0)}
+    """
+    ranges = {}
+    for assignment in assignments or []:
+        name, _, text = (part.strip() for part in assignment.partition("="))
+        try:
+            lower, upper = map(float, text.split(":"))
+        except ValueError:
+            raise InputError(
+                f'--vary takes NAME=START:STOP, as in --vary x_r=0:600, not "{assignment}".'
+            ) from None
+        if name in ranges:
+            raise InputError(f"--vary names {name} twice. Give it one range.")
+        ranges[name] = lower, upper
+    return ranges
 
 
 def open_study(path: Path, assignments: list[str] | None, tolerance: float | None) -> "Study":

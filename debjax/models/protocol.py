@@ -134,6 +134,14 @@ class Model(Parametrised):
         """The rates of one individual of this size, in a model with a grid."""
         return {}
 
+    def characteristic(self, s: Array, y: Values) -> Array | None:
+        """A function of a complex `s` whose roots are the eigenvalues at the equilibrium `y`.
+
+        It stands in for a grid that cannot resolve them, among the states that are present.
+        Where it is NaN, the grid's own eigenvalues are used.
+        """
+        return None
+
     def events(self, y: Values) -> Float[Array, " events"]:
         """A number for each event, such as a division, which happens as it rises through 0."""
         return jnp.zeros(0)
@@ -189,6 +197,11 @@ def has_grid(model: Model) -> bool:
 def has_events(model: Model) -> bool:
     """Whether its states ever jump."""
     return _traced(lambda: bool(model.events(default_start(model)).size))
+
+
+def has_characteristic(model: Model) -> bool:
+    """Whether it offers a characteristic function."""
+    return _traced(lambda: model.characteristic(jnp.array(1j), default_start(model)) is not None)
 
 
 def individual_names(model: Model) -> list[str]:

@@ -12,6 +12,7 @@ import pandas as pd
 # A spreadsheet would run a cell that starts with one of these, so such text gets a leading '.
 _RISKY_START = r"^(?=[=+\-@\t\r'])"
 _TEXT_COLUMNS = ("name", "series", "kind", "unit", "meaning", "note", "prior")
+_TEXT_COLUMNS += ("regime before", "regime after")
 
 
 def strict(value: Any) -> Any:

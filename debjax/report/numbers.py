@@ -1,6 +1,8 @@
 """Numbers as people read them."""
 
 import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 
 def short(value: float | None, digits: int = 3) -> str:
@@ -32,3 +34,30 @@ def estimate_and_interval(estimate: float, lower: float, upper: float) -> tuple[
         digits = min(max(3, 2 + math.floor(math.log10(abs(estimate) / width) + 0.5)), 8)
     ends = [short(end, digits) if math.isfinite(end) else "open" for end in (lower, upper)]
     return short(estimate, digits), " to ".join(ends)
+
+
+def complex_number(parts: Sequence[float | None]) -> str:
+    """An eigenvalue or a multiplier, standing for both of a pair.
+
+    Examples:
+        >>> complex_number([-0.5, 0.0]), complex_number([0.04137, -0.134])
+        ('-0.5000', '0.04137 +/- 0.1340 i')
+    """
+    real, imaginary = parts
+    return short(real, 4) + (f" +/- {short(abs(imaginary), 4)} i" if imaginary else "")
+
+
+def point_details(point: Mapping[str, Any]) -> str:
+    """What there is to say of a special point, beside its kind and its place."""
+    words = []
+    if "invader" in point:
+        words.append(f"{point['invader']} just holds its own")
+    if "period" in point:
+        words.append(f"period {short(point['period'], 5)}")
+    if point.get("supercritical") is not None:
+        kind = "supercritical" if point["supercritical"] else "subcritical"
+        words.append(f"{kind} (l1 = {short(point['lyapunov'])})")
+    if "lower" in point:
+        ends = ("open" if point[k] is None else short(point[k], 4) for k in ("lower", "upper"))
+        words.append(f"95% interval {' to '.join(ends)}")
+    return "; ".join(words)

@@ -1,9 +1,10 @@
 """The report: one HTML page that needs no other file."""
 
 import base64
+import contextlib
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jinja2
@@ -12,10 +13,16 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from debjax.report import condition_figures, figures, inversion_figures, size_figures
-from debjax.report.numbers import estimate_and_interval, short
+from debjax.report import (
+    condition_figures,
+    diagram_figures,
+    figures,
+    inversion_figures,
+    size_figures,
+)
+from debjax.report.numbers import complex_number, estimate_and_interval, point_details, short
 
-_STYLE: Any = {"font.size": 9.5, "axes.titlesize": 10, "text.usetex": False}
+_STYLE: Any = {"font.size": 9.5, "axes.titlesize": 10, "text.usetex": False, "pdf.fonttype": 42}
 
 
 def render(
@@ -31,9 +38,8 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["short"] = short
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    environment.filters |= {"short": short, "complex": complex_number, "details": point_details}
+    with _styled():
         images = {
             name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()
         }
@@ -48,6 +54,26 @@ def render(
         estimates=tables["estimates"].to_dict("records") if "estimates" in tables else [],
         estimate_and_interval=estimate_and_interval,
     )
+
+
+def printable_diagram(
+    summary: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    arrays: Mapping[str, xr.DataTree],
+) -> bytes:
+    """A bifurcation diagram as a PDF file."""
+    file = io.BytesIO()
+    with _styled():
+        figure = diagram_figures.diagram(summary, tables, arrays)
+        figure.savefig(file, format="pdf", dpi=400, metadata={"CreationDate": None})
+    return file.getvalue()
+
+
+@contextlib.contextmanager
+def _styled() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
 
 
 def _draw(
@@ -67,6 +93,14 @@ def _draw(
     if untimed := [one for one in plain if "conditions" in one]:
         drawn["conditions"] = condition_figures.data_and_model(untimed, tables)
         drawn["condition_residuals"] = condition_figures.residuals(untimed, tables)
+    if "vary" in summary:
+        drawn["diagram"] = diagram_figures.diagram(summary, tables, arrays)
+    if "regimes" in tables:
+        drawn["regimes"] = diagram_figures.probabilities(summary, tables["regimes"])
+    if "equilibria" in tables:
+        drawn["eigenvalues"] = diagram_figures.eigenvalues(summary)
+    if "cycles" in tables:
+        drawn["cycles"] = diagram_figures.cycles(summary, tables["cycles"])
     if "reduction" in tables:
         drawn["reduction"] = figures.reduction(summary, tables["reduction"])
     for name in tables.keys() & {"functions", "population_rates"}:

@@ -21,7 +21,7 @@ from debjax.study.snapshot import STUDY_FILE
 from debjax.study.study import Study, read_draft, study_of
 
 FORMAT = 1
-REPORT = "report.html"
+REPORT, DIAGRAM = "report.html", "diagram.pdf"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +91,12 @@ class Result:
             for name, tree in self.arrays.items():
                 (partial / f"{name}.nc").write_bytes(tree.to_netcdf(engine="h5netcdf"))
             (partial / REPORT).write_bytes(self.html().encode())
+            if "vary" in self.summary:
+                from debjax.report.page import printable_diagram
+
+                (partial / DIAGRAM).write_bytes(
+                    printable_diagram(self.summary, self.tables, self.arrays)
+                )
             self.summary["files"] = sorted([SUMMARY, *(path.name for path in partial.iterdir())])
             (partial / SUMMARY).write_bytes(formats.to_json(self.summary).encode())
 

@@ -17,7 +17,7 @@ from debjax.inference.findings import Finding
 from debjax.inference.observation import Observation
 from debjax.report.folder import SUMMARY, require_writable, stored_summary
 from debjax.report.formats import strict
-from debjax.report.result import FORMAT, REPORT, Result
+from debjax.report.result import DIAGRAM, FORMAT, REPORT, Result
 from debjax.study.formulas import Formula
 from debjax.study.parts import Parts
 from debjax.study.series import Series
@@ -40,9 +40,17 @@ _TABLES = (
     "functions",
     "population_rates",
     "reduction",
+    "equilibria",
+    "cycles",
+    "points",
+    "branches",
+    "cycle_branches",
+    "bifurcation_curves",
+    "regimes",
+    "boundaries",
 )
-_ARRAYS = ("fit", "posterior", "distributions")
-_RESULT_FILES = (*(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES))
+_ARRAYS = ("fit", "posterior", "distributions", "regions")
+_RESULT_FILES = (*(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES), DIAGRAM)
 _COSTLY = ("fit", "sample", "demo", "invert")
 
 

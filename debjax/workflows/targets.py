@@ -85,7 +85,7 @@ def open_target(
     tolerance: float | None = None,
 ) -> Target:
     """Read the target, with these in place of its own."""
-    draft, fitted = _open(target)
+    draft, fitted = open_draft(target)
     draft = draft.with_solver(method=solver, tolerance=tolerance)
     if added := [{"time": d.time, "state": d.state, "amount": d.amount} for d in doses]:
         document = {**draft.document, "doses": [*draft.document.get("doses", []), *plain(added)]}
@@ -94,7 +94,8 @@ def open_target(
     return Target(changed(draft, {**(parameters or {}), **starts}), fitted)
 
 
-def _open(target: Model | Study | Result | Location) -> tuple[Draft, Result | None]:
+def open_draft(target: Model | Study | Result | Location) -> tuple[Draft, Result | None]:
+    """The target's study as it was given, and its result if it has been fitted."""
     if isinstance(target, Model):
         name = type(target).__name__
         return Draft({"model": {}}, name, f"the model {name}", Path.cwd(), model=target), None

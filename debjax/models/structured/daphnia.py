@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -203,6 +204,16 @@ class DaphniaCulture(Culture):
     def rates(self, t: Scalar, y: Values) -> Rates:
         change = self.supply(y["x"]) - self.population.consumption(y["x"], y)
         return {"x": change, **self.population.rates(y["x"], y, 0.0, 0.0)}
+
+    def characteristic(self, s: Array, y: Values) -> Array | None:
+        """In closed form, since the adults' lengths lie within a few cells of the grid."""
+        if self.population.varies_with_size:
+            return None
+        exists, food = self._critical_food()
+        eaten, slope = jax.jvp(self.supply, (food,), (jnp.ones_like(food),))
+        intake, renewal = self.population.food_response(s)
+        value = renewal * (s - slope) + eaten * intake
+        return value * jnp.where(exists & (y["N"].total > 0), 1.0, jnp.nan)
 
     def critical_supply(self) -> Scalar:
         r"""$\alpha_c$: the `alpha` that the animals need to persist; infinite if none is enough."""

@@ -4,6 +4,7 @@ Where a quantity does not exist, it is computed for harmless stand-ins and then 
 no NaN reaches the gradient of anything else.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -96,6 +97,38 @@ class Demography(Physiology):
     def critical_moments(self) -> tuple[Scalar, Scalar]:
         """The mean length and the mean squared length at the critical food."""
         return self._moments(self.mu, self.l_b, self.l_j + self.critical().gap)
+
+    def food_response(self, s: Array) -> tuple[Array, Array]:
+        """How the intake of the population at equilibrium answers a wave `exp(s t)` in its food.
+
+        Returns:
+            The numerator and the denominator of the change in intake, as a share of the intake,
+            for a unit change of the food.
+        """
+        _, age, gap = self.critical()
+        final, gamma = self.l_j + gap, self.gamma
+        h = final / self.l_m
+
+        def moment(power: int, s: ArrayLike, first: ArrayLike) -> Array:
+            rates = [self.mu + s + i * gamma for i in range(power + 1)]
+            return sum(  # pyright: ignore[reportReturnType]
+                math.comb(power, i) * final ** (power - i) * (self.l_b - final) ** i
+                * jnp.exp(-rate * first) / rate
+                for i, rate in enumerate(rates)
+            )  # fmt: skip
+
+        longer, breeding = gamma * self.l_m / (s + gamma), self.lambda_m / self.l_m**2 * h
+
+        def more_area(first: ArrayLike) -> Array:
+            return 2 * longer * (moment(1, 0.0, first) - moment(1, s + gamma, first))
+
+        sooner = -longer * jnp.expm1(-(s + gamma) * age) / (gamma * gap)
+        births = 1 / h + breeding * (
+            more_area(age) + self.l_j**2 * jnp.exp(-self.mu * age) * sooner
+        )
+        renewal, area = 1 - breeding * moment(2, s, age), moment(2, 0.0, 0.0)
+        intake = renewal * (area / h + more_area(0.0)) + moment(2, s, 0.0) * births
+        return self.xi * (1 - h) ** 2 * intake / area, renewal
 
     def _birth_rate(self, food: ArrayLike) -> Array:
         """Births per head in the stable population, $r + mu$, which does not depend on `mu`."""

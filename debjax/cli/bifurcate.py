@@ -1,0 +1,66 @@
+"""`debjax bifurcate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from debjax.cli import options, printing
+
+if TYPE_CHECKING:
+    from debjax.report.result import Result
+
+
+def bifurcate(
+    target: options.Target,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=START:STOP", help="A parameter's range. Give one or two."),
+    ] = None,
+    experiment: options.Experiment = None,
+    draws: options.Draws = 500,
+    values: options.Set = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find where the culture washes out, settles or oscillates, as one or two parameters vary.
+
+    Saves to results/TARGET-bifurcate by default.
+    """
+    changes, ranges = options.read_values(values), options.read_ranges(vary)
+
+    from debjax.workflows.bifurcate import bifurcate
+    from debjax.workflows.targets import open_draft
+
+    with printing.quietly():
+        name = Path(target.rpartition(".py:")[2]).absolute().stem
+        folder = out or options.free_folder(name, "bifurcate", open_draft(target)[0].file)
+        result = bifurcate(
+            target,
+            ranges,
+            parameters=changes,
+            experiment=experiment,
+            draws=draws,
+            seed=seed,
+            out=folder,
+        )
+    printing.finish(result, folder, as_json, _describe)
+
+
+def _describe(result: "Result") -> None:
+    from debjax.report.numbers import point_details, short
+
+    printing.print_verdict(result)
+    summary, names = result.summary, list(result.summary["vary"])
+    points = summary["points"] + [
+        {**one, "kind": f"{one['kind']} of cycles"} for one in summary.get("cycle_points", ())
+    ]
+    if points:
+        rows = (
+            [p["kind"], *(short(v, 9) for v in p["at"].values()), point_details(p)] for p in points
+        )
+        printing.print_table(["point", *names, ""], rows)
+    if regions := summary.get("regions"):
+        rows = ([r["regime"], f"{r['share']:.1%}", *map(short, r["at"].values())] for r in regions)
+        printing.print_table(["regime", "of the area", *(f"as at {k}" for k in names)], rows)

@@ -1,0 +1,49 @@
+"""`debjax steady`."""
+
+from typing import TYPE_CHECKING
+
+from debjax.cli import options, printing
+
+if TYPE_CHECKING:
+    from debjax.report.result import Result
+
+
+def steady(
+    target: options.Target,
+    experiment: options.Experiment = None,
+    draws: options.Draws = 500,
+    values: options.Set = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find every equilibrium and its stability, and any cycle. Saves only with --out."""
+    changes = options.read_values(values)
+
+    from debjax.workflows.steady import steady
+
+    with printing.quietly():
+        result = steady(
+            target, parameters=changes, experiment=experiment, draws=draws, seed=seed, out=out
+        )
+    printing.finish(result, out, as_json, _describe)
+
+
+def _describe(result: "Result") -> None:
+    from debjax.report.numbers import complex_number, short
+
+    printing.print_verdict(result)
+    states = result.summary["states"]
+    rows = [
+        [
+            number,
+            *(short(one["outputs"][name], 6) for name in states),
+            "stable" if one["stable"] else "unstable" if one["isolated"] else "not isolated",
+            "".join(map(complex_number, one["eigenvalues"][:1])),
+        ]
+        for number, one in enumerate(result.summary["equilibria"], 1)
+    ]
+    printing.print_table(["", *states, "", "leading eigenvalue"], rows)
+    for one in result.summary["cycles"]:
+        ranges = [[name, *(short(end, 6) for end in one["range"][name])] for name in states]
+        printing.print_table([f"cycle around {one['around'] + 1}", "least", "greatest"], ranges)

@@ -1,0 +1,149 @@
+"""Finding all the equilibria, with no guess."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from debjax.dynamics.faces import FED, Face, Faces
+from debjax.dynamics.family import Family
+from debjax.dynamics.spectrum import Spectrum, spectrum
+from debjax.numerics.rest import approach
+
+_STARTS, _MORE_STARTS, _STEPS = 24, 160, 120
+_LONGEST_MOVE, _CONVERGED, _SAME = 2.0, 1e-10, 1e-6
+# A state that has moved by this many e-folds is heading for 0 or for infinity.
+_REACH = 50.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A point of a face at which nothing changes."""
+
+    face: Face
+    point: np.ndarray
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        """Its eigenvalues."""
+        return spectrum(self.face, self.point)
+
+    @functools.cached_property
+    def isolated(self) -> bool:
+        """Whether it is not one of a continuum."""
+        jacobian = self.face.own(self.face.linear(self.point))[1]
+        square = jacobian[:, : len(jacobian)]
+        square = square / (np.abs(square).max(axis=1, keepdims=True, initial=0.0) + 1e-300)
+        return bool(np.linalg.matrix_rank(square, 1e-11) == len(square)) if len(square) else True
+
+
+@dataclasses.dataclass(frozen=True)
+class Finder:
+    """Gives the equilibria at any coordinates of the axes, from the emptiest to the fullest.
+
+    In a bounded model the signs of the determinants of those that cannot be invaded add up to 1.
+    If they do not, the search is made again with many more starts.
+    """
+
+    faces: Faces
+    rng: np.random.Generator
+    known: dict[tuple[float, ...], list[Equilibrium]] = dataclasses.field(default_factory=dict)
+
+    def __call__(self, place: np.ndarray) -> list[Equilibrium]:
+        if (key := tuple(place.tolist())) not in self.known:
+            found: list[Equilibrium] = []
+            for starts in (_STARTS, _MORE_STARTS):
+                for face in self.faces.all:
+                    for point in _search(face, place, self.rng, starts):
+                        _add(found, Equilibrium(face, point))
+                if self.faces.family.is_large or index_sum(found) == 1:
+                    break
+            order = self.faces.all.index
+            self.known[key] = sorted(found, key=lambda one: (order(one.face), *one.point))
+        return self.known[key]
+
+
+def index_sum(equilibria: list[Equilibrium]) -> int:
+    """See `Finder`."""
+    spectra = (one.spectrum for one in equilibria if one.isolated)
+    return sum((-1) ** int(one.unstable_directions) for one in spectra if one.resists)
+
+
+def settled(
+    face: Face,
+    points: np.ndarray,
+    constants: np.ndarray | None = None,
+    durations: np.ndarray | None = None,
+    steps: int = _STEPS,
+    reach: float = _REACH,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each of the points leads to, and whether that is an equilibrium.
+
+    The steps are Newton's. With `durations` they begin as implicit steps of that length in time,
+    which follow the flow towards a stable equilibrium, and lengthen.
+    """
+    points, n = points.copy(), len(face.present)
+    found, going = np.zeros(len(points), bool), np.arange(len(points))
+    brakes = np.zeros(len(points)) if durations is None else 1 / durations
+    starts = points.copy()
+    for _ in range(steps):
+        linear = face.linear(points[going], None if constants is None else constants[going])
+        with np.errstate(all="ignore"):
+            velocity, jacobian = face.own(linear)
+            jacobian = jacobian[..., :n]
+            sizes = np.abs(jacobian).max(axis=-1, initial=0.0)
+            # The least brake makes the matrix regular on a continuum of equilibria.
+            brake = brakes[going, None] + 1e-14 * sizes + 1e-200
+            matrix = np.eye(n) * brake[:, None] - jacobian
+            sound = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(velocity).all(axis=1)
+            matrix[~sound], velocity[~sound] = np.eye(n), 0.0
+            move = _solved(matrix, velocity)
+            length = np.abs(move).max(axis=1, initial=0.0)
+            points[going, :n] += move * np.minimum(1.0, _LONGEST_MOVE / length)[:, None]
+        rests = (np.abs(velocity) <= _CONVERGED * sizes).all(axis=1) & (length < 1e3 * _CONVERGED)
+        kept = (np.abs(linear.velocity[:, face.mask]) < FED).all(axis=1)
+        found[going] = sound & rests & kept & (linear.room >= 0)
+        brakes[going] *= np.where(length > _LONGEST_MOVE, 2.0, np.clip(2 * length, 0.1, 0.8))
+        near = (np.abs(points[going] - starts[going]) < reach).all(axis=1)
+        if not len(going := going[sound & ~rests & near]):
+            break
+    return points, found
+
+
+def _solved(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        return (np.linalg.pinv(matrices) @ vectors[..., None])[..., 0]
+
+
+def _search(face: Face, place: np.ndarray, rng: np.random.Generator, starts: int) -> np.ndarray:
+    family, faces = face.family, face.faces
+    z = faces.scattered(rng, 4 * starts, np.resize([0.5, 1.0, 2.0, 4.0, 1.5], 4 * starts)[:, None])
+    z[0], z[:, family.size :] = faces.typical, place
+    if family.is_large:
+        ends = (family.call(_approached, one, face.mask) for one in z[:2])
+        points = [np.append(family.chart.coordinates(x), place)[face.free] for x in ends]
+        points, found = settled(face, np.array(points), steps=15)
+    else:
+        barred = face.linear(z[:, face.free]).room < 0
+        points = z[np.argsort(barred, kind="stable")[:starts]][:, face.free]
+        durations = np.resize([0.01 / family.pull, np.inf, np.inf], starts)
+        points, found = settled(face, points, durations=durations)
+    return points[found]
+
+
+def _approached(family: Family, z: Array, absent: Array) -> Array:
+    flat = family.model_at(z, jnp.asarray(family.constants))
+    start = jnp.where(absent, 0.0, family.chart.states(z[: family.size], absent))
+    return approach(family.field(flat), start, flat.layout, flat.scale).x
+
+
+def _add(found: list[Equilibrium], new: Equilibrium) -> None:
+    alike = [one for one in found if one.face is new.face]
+    if any(np.abs(one.point - new.point).max(initial=0.0) < _SAME for one in alike):
+        return
+    if new.isolated or all(one.isolated for one in alike):
+        found.append(new)

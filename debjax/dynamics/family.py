@@ -1,0 +1,168 @@
+"""A model under constant conditions as a function of its constants, compiled for NumPy callers."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from debjax.dynamics.balances import anchored, conserved, find_balances, pace
+from debjax.dynamics.flat import Flat
+from debjax.models.parameters import as_float
+from debjax.models.protocol import has_characteristic
+from debjax.numerics.chart import UNSEEN, Axis, Chart
+from debjax.numerics.distribution import Distribution
+
+type Mask = Bool[np.ndarray, "*batch n"]
+type Places = Float[np.ndarray, "*batch n_and_axes"]
+"""The states' coordinates in the `Chart`, then those of the axes."""
+
+RARE = 1e-60
+"""An absent state stands at this, so that a ratio of two of them is still a number."""
+LARGE = 40
+"""With more entries than this, a model is too costly for blind searches and for collocation."""
+_BATCH = 128
+
+
+class Linear(NamedTuple):
+    """The velocity of the coordinates, and its derivatives by them and by the axes' own.
+
+    Attributes:
+        room: the least of the model's constraints.
+    """
+
+    velocity: Float[np.ndarray, "*batch n"]
+    jacobian: Float[np.ndarray, "*batch n n_and_axes"]
+    room: Float[np.ndarray, "*batch"]
+
+
+class Family:
+    """Conserved totals are held at those of the start, so that equilibria are isolated.
+
+    Args:
+        build: gives the model for a vector of constants.
+        constants: their names and values. Those of the `axes` should be typical of their ranges.
+        axes: the constants that are varied.
+    """
+
+    def __init__(
+        self, build: Callable[[Array], Flat], constants: Mapping[str, float], axes: Sequence[Axis]
+    ):
+        self.build, self.axes, self.names = build, tuple(axes), list(constants)
+        self.constants = np.array(list(constants.values()), float)
+        self.flat = eqx.filter_jit(build)(self.constants)
+        start, scale, pull = jax.device_get(_surveyed(self.flat))
+        self.start, self.pull, self.size = start, float(pull), len(start)
+        self.chart = Chart(self.flat.layout, tuple(scale.tolist()))
+        self.slices, self.balances = self.flat.slices, conserved(find_balances(self.flat))
+        self.has_characteristic = has_characteristic(self.flat.system.run.model)
+        self._compiled: dict[Any, Any] = {}
+
+    @property
+    def is_large(self) -> bool:
+        """See `LARGE`."""
+        return self.size > LARGE
+
+    def at(self, z: Places) -> dict[str, float]:
+        """The varied parameters at a place."""
+        pairs = zip(self.axes, z[len(z) - len(self.axes) :], strict=True)
+        return {axis.name: float(axis.value(v)) for axis, v in pairs}
+
+    def model_at(self, z: Array, constants: Array) -> Flat:
+        """The model at a place."""
+        for i, axis in enumerate(self.axes):
+            value = axis.value(z[self.size + i], jnp)
+            constants = constants.at[self.names.index(axis.name)].set(value)
+        return self.build(constants)
+
+    def field(self, flat: Flat) -> Callable[[Array], Array]:
+        """The rates of the states themselves."""
+        return anchored(flat, self.balances, as_float(self.pull))
+
+    def velocity(self, z: Array, absent: Array, constants: Array) -> Array:
+        """The rates of their coordinates."""
+        return self.chart.velocity(z[: self.size], absent, self.field(self.model_at(z, constants)))
+
+    def linear(self, z: Places, absent: Mask, constants: np.ndarray | None = None) -> Linear:
+        """At one place or many, with the family's own constants or with others for each."""
+        rows, n = self._mapped(Family._linear, z, absent, constants), self.size
+        return Linear(rows[..., :n], rows[..., n:-1].reshape(*z.shape[:-1], n, -1), rows[..., -1])
+
+    def outputs(
+        self, z: Places, absent: Mask, constants: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """Those that are single numbers, with absent states at exactly 0."""
+        rows = self._mapped(Family._outputs, z, absent, constants)
+        return dict(zip(self.output_names, np.moveaxis(rows, -1, 0), strict=True))
+
+    @functools.cached_property
+    def output_names(self) -> list[str]:
+        """The states first."""
+        names = []
+        jax.eval_shape(
+            lambda: names.extend(single_numbers(self.flat.outputs(jnp.asarray(self.start))))
+        )
+        return names
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(self, *arguments)`, compiled once."""
+        if function not in self._compiled:
+            self._compiled[function] = jax.jit(functools.partial(function, self))
+        return jax.tree.map(np.asarray, self._compiled[function](*arguments))
+
+    def _linear(self, z: Array, absent: Array, constants: Array) -> Array:
+        twice = jax.jacfwd(lambda z: (self.velocity(z, absent, constants),) * 2, has_aux=True)
+        (jacobian, velocity), flat = twice(z), self.model_at(z, constants)
+        rules = flat.model.constraints(flat.values(self.chart.states(z[: self.size], absent)))
+        room = jnp.array([jnp.inf, *(jnp.min(as_float(rule)) for rule in rules.values())]).min()
+        return jnp.concatenate([velocity, jacobian.ravel(), room[None]])
+
+    def _outputs(self, z: Array, absent: Array, constants: Array) -> Array:
+        x = self.chart.states(z[: self.size], absent)
+        x = jnp.where(absent | (jnp.abs(x) < UNSEEN), 0.0, x)
+        return jnp.stack(list(single_numbers(self.model_at(z, constants).outputs(x)).values()))
+
+    def _mapped(self, function: Any, z: Places, absent: Mask, constants: Any) -> np.ndarray:
+        """One program serves any number of places, with one array in and one out for speed."""
+        width, batch = z.shape[-1], 1 if self.is_large else _BATCH
+        ends = [width, width + self.size, width + self.size + len(self.constants)]
+        if function not in self._compiled:
+
+            def one(row: Array) -> Array:
+                z, absent, constants, _ = jnp.split(row, ends)
+                return function(self, z, absent > 0, constants)
+
+            def some(rows: Array) -> Array:
+                one_traced = jax.jit(one)
+                blank = jnp.zeros((batch, *jax.eval_shape(one_traced, rows[0]).shape))
+                count = rows[0, -1].astype(int)
+                return jax.lax.fori_loop(
+                    0, count, lambda i, done: done.at[i].set(one_traced(rows[i])), blank
+                )
+
+            self._compiled[function] = jax.jit(some)
+        count = z.size // width
+        rows = np.zeros((max(count + -count % batch, batch), ends[-1] + 1))
+        given = (z, absent, self.constants if constants is None else constants)
+        for first, last, part in zip([0, *ends], ends, given, strict=False):
+            rows[:count, first:last] = part.reshape(-1, last - first)
+        results = []
+        for first in range(0, len(rows), batch):
+            rows[first, -1] = used = min(batch, count - first)
+            results.append(np.asarray(self._compiled[function](rows[first : first + batch]))[:used])
+        return np.concatenate(results).reshape(*z.shape[:-1], results[0].shape[1])
+
+
+@eqx.filter_jit
+def _surveyed(flat: Flat) -> tuple[Array, Array, Array]:
+    return flat.start, flat.scale, pace(flat)
+
+
+def single_numbers(outputs: Mapping[str, Any]) -> dict[str, Array]:
+    """The outputs that are not arrays or distributions."""
+    single = (k for k, v in outputs.items() if not isinstance(v, Distribution) and not jnp.ndim(v))
+    return {name: as_float(outputs[name]) for name in single}

@@ -1,0 +1,167 @@
+"""Periodic solutions as piecewise polynomials, collocated at the Radau points.
+
+Radau's points damp stiff modes as the equations do, so their multipliers come out near 0.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Float
+from numpy.polynomial import legendre, polynomial
+
+DEGREE = 5
+_POINTS = (1 + np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)) / 2
+_POINTS[-1] = 1.0
+# From the values at a piece's start and its points, to its coefficients and to its slopes there.
+_COEFFICIENTS = np.linalg.inv(polynomial.polyvander(np.append(0.0, _POINTS), DEGREE))
+_SLOPES = polynomial.polyval(_POINTS, polynomial.polyder(_COEFFICIENTS)).T
+_QUADRATURE = np.linalg.inv(_SLOPES[:, 1:])[-1]
+# A piece's error has the shape of this polynomial. Its size shows in the corner at the start.
+_MISS = polynomial.Polynomial.fromroots(_POINTS).integ()
+_ERROR_BY_CORNER = np.abs(_MISS(_POINTS)).max() / abs(_MISS.deriv()(0.0))
+_FEWEST = 12
+
+type Values = Float[np.ndarray, "pieces DEGREE n"]
+
+
+class Condensed(NamedTuple):
+    """Newton's equations, solved within each piece.
+
+    The change of a piece's values is `free`, plus `by_start` times the change at its start, plus
+    `by_extras` times the changes of the logarithm of the period and of the parameters.
+    """
+
+    free: Values
+    by_start: Float[np.ndarray, "pieces DEGREE n n"]
+    by_extras: Float[np.ndarray, "pieces DEGREE n extras"]
+
+    def solve(self, rows: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """With the further equations `rows @ change = sides`, for two sides.
+
+        The first is for Newton's step, and the second for a change that keeps the residuals.
+        """
+        pieces, _, n, extras = self.by_extras.shape
+        size, on_values = pieces * n, rows[:, :-extras].reshape(extras, pieces, DEGREE, n)
+        ends = np.arange(size).reshape(pieces, n)
+        starts, last = np.roll(ends, 1, axis=0), size + np.arange(extras)
+        corner = rows[:, -extras:] + np.einsum("rpmi,pmie->re", on_values, self.by_extras)
+        blocks = [
+            (np.ones((pieces, n)), ends, ends),
+            (-self.by_start[:, -1], ends[:, :, None], starts[:, None]),
+            (-self.by_extras[:, -1], ends[:, :, None], last),
+            (np.einsum("rpmi,pmij->rpj", on_values, self.by_start), last[:, None, None], starts),
+            (corner, last[:, None], last),
+        ]
+        entries, down, across = (
+            np.concatenate([np.broadcast_to(b[i], b[0].shape).ravel() for b in blocks])
+            for i in range(3)
+        )
+        known = np.vstack([np.outer(self.free[:, -1], [1.0, 0.0]), sides])
+        known[size:, 0] -= np.einsum("rpmi,pmi->r", on_values, self.free)
+        try:
+            matrix = scipy.sparse.csc_array((entries, (down, across)))
+            solved = scipy.sparse.linalg.splu(matrix).solve(known)
+        except RuntimeError:
+            raise np.linalg.LinAlgError from None
+        changes = self.by_start @ solved[starts][:, None] + self.by_extras @ solved[size:]
+        changes[..., 0] += self.free
+        return np.vstack([changes.reshape(-1, 2), solved[size:]]).T
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mesh:
+    """The pieces of one period, whose `edges` run from 0 to 1."""
+
+    edges: Float[np.ndarray, " pieces_and_1"]
+
+    @classmethod
+    def even(cls, pieces: int = _FEWEST) -> Self:
+        """With pieces of one width."""
+        return cls(np.linspace(0, 1, pieces + 1))
+
+    @functools.cached_property
+    def widths(self) -> Float[np.ndarray, " pieces"]:
+        """Of the pieces."""
+        return np.diff(self.edges)
+
+    @property
+    def times(self) -> Float[np.ndarray, "pieces DEGREE"]:
+        """Of the values."""
+        return self.edges[:-1, None] + self.widths[:, None] * _POINTS
+
+    @property
+    def weights(self) -> Float[np.ndarray, "pieces DEGREE 1"]:
+        """Of the values, in a mean over the period."""
+        return (self.widths[:, None] * _QUADRATURE)[..., None]
+
+    def slopes(self, values: Values) -> Values:
+        """By the time as a share of the period."""
+        return _SLOPES @ _with_starts(values) / self.widths[:, None, None]
+
+    def at(self, values: Values, times: np.ndarray) -> np.ndarray:
+        """The curve at any times."""
+        times = times % 1.0
+        piece = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self.widths) - 1)
+        powers = polynomial.polyvander((times - self.edges[piece]) / self.widths[piece], DEGREE)
+        return ((powers @ _COEFFICIENTS)[..., None] * _with_starts(values)[piece]).sum(axis=-2)
+
+    def condensed(
+        self, values: Values, period: float, velocity: Values, jacobian: np.ndarray
+    ) -> Condensed:
+        """`jacobian` has a column for each state, and then one for each parameter."""
+        pieces, _, n = values.shape
+        steps = (period * self.widths)[:, None, None]
+        matrix = np.tile(np.kron(_SLOPES[:, 1:], np.eye(n)), (pieces, 1, 1))
+        for i in range(DEGREE):
+            own = slice(i * n, (i + 1) * n)
+            matrix[:, own, own] -= steps * jacobian[:, i, :, :n]
+        sides = [
+            (steps * velocity - _SLOPES @ _with_starts(values))[..., None],
+            np.broadcast_to(-_SLOPES[:, :1, None] * np.eye(n), (pieces, DEGREE, n, n)),
+            (steps * velocity)[..., None],
+            steps[..., None] * jacobian[..., n:],
+        ]
+        solved = np.linalg.solve(matrix, np.concatenate(sides, -1).reshape(pieces, DEGREE * n, -1))
+        solved = solved.reshape(pieces, DEGREE, n, -1)
+        return Condensed(solved[..., 0], solved[..., 1 : n + 1], solved[..., n + 1 :])
+
+    def needs(self, values: Values, tolerance: float, least: np.ndarray) -> np.ndarray:
+        """Into how many each piece should be cut for this error, and no fewer than `least`."""
+        leaving = _COEFFICIENTS[1] @ _with_starts(values)
+        arriving = self.widths[:, None] * np.roll(self.slopes(values)[:, -1], 1, axis=0)
+        errors = _ERROR_BY_CORNER * np.abs(leaving - arriving).max(axis=1)
+        roots = (errors / tolerance) ** (1 / (DEGREE + 1))
+        # An estimate may be near 0 by chance, so the neighbours count too.
+        around = np.minimum(np.roll(roots, 1), np.roll(roots, -1))
+        return np.max([roots, around, self.widths * _FEWEST, least], axis=0)
+
+    def recut(self, needs: np.ndarray) -> "Mesh":
+        """With a little to spare, so that it serves for some way along a branch."""
+        counts = np.append(0.0, np.cumsum(needs))
+        wanted = np.linspace(0, counts[-1], math.ceil(1.25 * counts[-1]) + 1)
+        return Mesh(np.interp(wanted, counts, self.edges))
+
+
+def multipliers(transfers: np.ndarray, flows: np.ndarray | None = None) -> np.ndarray:
+    """The eigenvalues of the pieces' product, largest first, without the one of the `flows`.
+
+    Leaving out the direction of the flow piece by piece keeps the rest accurate on a long cycle.
+    """
+    if flows is not None:
+        across = np.linalg.qr(flows[..., None], mode="complete")[0][..., 1:]
+        transfers = across.mT @ transfers @ np.roll(across, 1, axis=0)
+    product, log_size = np.eye(transfers.shape[-1]), 0.0
+    for transfer in transfers if product.size else ():
+        product = transfer @ product
+        size = np.abs(product).max() + 1e-300
+        product, log_size = product / size, log_size + math.log(size)
+    return np.linalg.eigvals(product).astype(complex) * math.exp(min(log_size, 690.0))
+
+
+def _with_starts(values: Values) -> np.ndarray:
+    return np.concatenate([np.roll(values[:, -1:], 1, axis=0), values], axis=1)
