@@ -31,6 +31,8 @@ def test_help_does_not_import_jax():
         "sample",
         "invert",
         "reduce",
+        "steady",
+        "bifurcate",
     }
 
 

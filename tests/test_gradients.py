@@ -16,11 +16,13 @@ TIMES = np.array([0.0, 3.0, 12.0, 30.0])
 
 
 def finite_differences(function, x):
-    """Second order; one-sided at 0, below which the model is not defined."""
+    """Second order; one-sided at the ends of the range in which the model is defined."""
     slopes = []
     for i, value in enumerate(x):
         step = np.eye(len(x))[i] * (1e-4 * value if np.isfinite(value) and value else 1e-6)
-        if value == 0:
+        if value == 1 and np.isnan(function(x + step)):
+            step = -step
+        if value == 0 or step[i] < 0:
             change = 4 * function(x + step) - function(x + 2 * step) - 3 * function(x)
         else:
             change = function(x + step) - function(x - step)
@@ -55,18 +57,39 @@ VARIANTS = [
 ]
 
 
-@pytest.mark.parametrize("name", [k for k in CATALOGUE if not is_structured(debjax.model(k))])
-def test_every_odes_gradient_matches_finite_differences(name):
+SLOW = {"multi-reserve", "methanotroph", "symbiosis", "mixotroph", "three-species-community"}
+# In batch these use up their substrate, whose logarithm then cannot carry the effect of a feed.
+EXHAUSTED = ("competition", "heterotroph")
+
+
+def compare_gradients(name, variant, counted):
     values, total = objective(name)
-    for variant in VARIANTS:
-        x = np.array([variant.get(key, value) for key, value in values.items()], float)
-        expected = finite_differences(lambda x: total(x)[0], x)
-        sizes = np.where(np.isfinite(x) & (x != 0), x, 1.0)
-        found = total(x)[1]
-        assert np.isfinite(found).all(), variant
-        np.testing.assert_allclose(
-            found * sizes, expected * sizes, 2e-5, 2e-5, err_msg=str(variant)
-        )
+    x = np.array([variant.get(key, value) for key, value in values.items()], float)
+    expected = finite_differences(lambda x: total(x)[0], x)
+    sizes = np.where(np.isfinite(x) & (x != 0), x, 1.0) * [counted(key) for key in values]
+    found = total(x)[1]
+    assert np.isfinite(found).all(), variant
+    np.testing.assert_allclose(found * sizes, expected * sizes, 2e-5, 2e-5, err_msg=str(variant))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(k, marks=[pytest.mark.long] * (k in SLOW))
+        for k in CATALOGUE
+        if not is_structured(debjax.model(k))
+    ],
+)
+def test_every_odes_gradient_matches_finite_differences(name):
+    for variant in (v for v in VARIANTS if not v or v.keys() & objective(name)[0].keys()):
+        exhausted = name in EXHAUSTED and variant.get("D") == 0
+        compare_gradients(name, variant, lambda key, skip=exhausted: not (skip and key == "D"))
+
+
+@pytest.mark.xfail(reason="a known limit: see docs/python.md", strict=True)
+@pytest.mark.parametrize("name", EXHAUSTED)
+def test_the_derivative_by_a_feed_of_exactly_zero_once_the_substrate_is_gone(name):
+    compare_gradients(name, {"D": 0}, lambda key: key == "D")
 
 
 @pytest.mark.long

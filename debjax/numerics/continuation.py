@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-import scipy.optimize
 from jaxtyping import Float
 
 from debjax.numerics.chart import Axis
@@ -15,7 +14,7 @@ type Point = Float[np.ndarray, " unknowns"]
 
 EDGE, CLOSED = "the edge of the range", "a closed loop"
 _FIRST_STEP, _SHORTEST, _CORNER, _NEAR_EVENT = 0.02, 1e-7, 1e-4, 0.01
-_ITERATIONS = 12
+_ITERATIONS, _LOCATED = 12, 1e-7
 
 
 class Look(NamedTuple):
@@ -109,10 +108,6 @@ class Node:
         """Its coordinates on the axes."""
         return self.z[len(self.z) - len(self.curve.axes) :]
 
-    def ahead(self, step: float) -> "Node | None":
-        """The point this much further on."""
-        return self.curve.node(self.z + step * self.tangent, self.tangent)
-
     def reversed(self) -> Self:
         """The same, facing the other way."""
         look = self.curve.look(self.z, -self.tangent)
@@ -186,7 +181,12 @@ def follow(start: Node) -> tuple[list[Node], End]:
         there, step, at_edge = taken
         closes = len(nodes) > 5 and _passes(here, there, start)
         there = start if closes else there
-        for event in _events(here, there):
+        if (events := _events(here, there)) is None:
+            if step < _CORNER:
+                return nodes, End("a special point there cannot be located", False)
+            step /= 4
+            continue
+        for event in events:
             nodes.append(event)
             if why := here.curve.ends_at(event.event[0]):  # pyright: ignore[reportOptionalSubscript]
                 return nodes, End(why)
@@ -250,34 +250,48 @@ def _passes(here: Node, there: Node, start: Node) -> bool:
     return bool(0 < share <= 1 and near and curve.length(start.tangent - here.tangent) < 1)
 
 
-def _events(here: Node, there: Node) -> list[Node]:
-    """The zeros of the tests between two nodes, in order. A test that jumps has none."""
-    span = float(np.sum(here.curve.weights * here.tangent * (there.z - here.z)))
+def _events(here: Node, there: Node) -> list[Node] | None:
+    """The zeros of the tests between two nodes, in order; `None` if one cannot be located."""
     found = []
     for name, after in there.look.tests.items():
         for index, (old, new) in enumerate(zip(here.look.tests[name], after, strict=False)):
-            if old * new < 0 and (zero := _zero(here, span, (name, index), old, new)):
-                found.append(zero)
-    return [node for _, node in sorted(found, key=lambda pair: pair[0])]
+            if old * new < 0:
+                if (zero := _zero(here, there, name, index)) is None:
+                    return None
+                # A test that jumps across 0 has no event.
+                if not abs(zero.look.tests[name][index]) > 1e-3 * max(abs(old), abs(new)):
+                    found.append(dataclasses.replace(zero, event=(name, index)))
+    return sorted(found, key=lambda node: here.curve.length(node.z - here.z))
 
 
-def _zero(
-    here: Node, span: float, event: tuple[str, int], old: float, new: float
-) -> tuple[float, Node] | None:
-    tried = []
+def _zero(here: Node, there: Node, name: str, index: int) -> Node | None:
+    """By false position, halving the weight of an end that stays."""
+    curve, ends, moved = here.curve, [here, there], None
+    values = [end.look.tests[name][index] for end in ends]
+    for _ in range(100):
+        width, share = curve.length(ends[1].z - ends[0].z), values[0] / (values[0] - values[1])
+        guess = _between(*ends, share)
+        if width < _LOCATED:
+            return Node(curve, guess, ends[0].tangent, curve.look(guess, ends[0].tangent))
+        # Newton's method fails, or changes curve, just where two curves cross.
+        for nearby in (share, 0.98 * share + 0.01, 0.5, 0.3, 0.7):
+            node = curve.node(_between(*ends, nearby), here.tangent)
+            if node is not None and curve.length(node.tangent - here.tangent) < 2 * curve.turn:
+                break
+        else:
+            return None
+        value = node.look.tests[name][index]
+        side = int(value * values[0] < 0)
+        slope = abs(ends[1].look.tests[name][index] - ends[0].look.tests[name][index]) / width
+        if not abs(value) > slope * curve.precision / 100:  # or NaN, which is within round-off of 0
+            return node
+        values[1 - side] /= 2 if side == moved else 1
+        ends[side], values[side], moved = node, value, side
+    return None
 
-    def test(step: float) -> float:
-        if step in (0.0, span):
-            return new if step else old
-        node = here.ahead(step)
-        value = np.nan if node is None else node.look.tests[event[0]][event[1]]
-        # A test is NaN where it cannot be told from 0, and Newton fails where two curves cross.
-        value = 0.0 if np.isnan(value) else value
-        if node is not None:
-            tried.append((abs(value), step, node))
-        return value
 
-    scipy.optimize.brentq(test, 0.0, span, xtol=here.curve.precision / 100, disp=False)
-    size, step, node = min(tried, key=lambda one: one[0], default=(0.0, 0.0, here))
-    jumps = len(tried) > 20 and size > 1e-3 * max(abs(old), abs(new))
-    return None if jumps else (step, dataclasses.replace(node, event=event))
+def _between(first: Node, last: Node, share: float) -> Point:
+    """On the cubic that has their tangents."""
+    chord = last.z - first.z
+    bends = [first.curve.length(chord) * end.tangent - chord for end in (first, last)]
+    return first.z + share * (chord + (1 - share) * ((1 - share) * bends[0] - share * bends[1]))
