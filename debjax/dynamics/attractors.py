@@ -18,6 +18,7 @@ from debjax.numerics.march import march
 from debjax.numerics.paced import PacedSolver
 
 SETTLES = "the culture moves on to another equilibrium"
+UNBOUNDED = "a state grows without bound"
 _IRREGULAR = "the run does not repeat itself, so it may be chaotic or very slow to settle"
 _ROUNDS, _MOST_STEPS, _SAMPLES = 14, 30_000, 4000
 
@@ -50,6 +51,10 @@ def cycle_around(rest: Equilibrium) -> Orbit | Observed | str:
     def linear(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return face.own(face.linear(np.append(u, rest.point[n:])))
 
+    def escapes(_: float, u: np.ndarray) -> float:
+        return (u - rest.point[:n]).max() - 50
+
+    escapes.terminal = True  # pyright: ignore[reportFunctionMemberAccess]
     u, duration = rest.point[:n] + 0.1 * shape.real / np.abs(shape.real).max(), 30 / abs(root)
     for _ in range(_ROUNDS):
         run = scipy.integrate.solve_ivp(
@@ -59,9 +64,12 @@ def cycle_around(rest: Equilibrium) -> Orbit | Observed | str:
             "LSODA",
             dense_output=True,
             jac=lambda _, u: linear(u)[1][:, :n],
+            events=escapes,
             rtol=1e-9,
             atol=1e-6,
         )
+        if run.status == 1:
+            return UNBOUNDED
         if not run.success or not np.isfinite(run.y).all():
             return "the run from near it fails"
         u, duration, late = run.y[:, -1], 1.6 * duration, run.y[:, run.t > duration / 2]

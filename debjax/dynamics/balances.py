@@ -125,15 +125,18 @@ def conserved(balances: Sequence[Balance]) -> tuple[Balance, ...]:
     return tuple(balance for balance in balances if not balance.rate)
 
 
-def anchored(flat: Flat, balances: Sequence[Balance], pull: Array) -> Field:
+def anchored(flat: Flat, balances: Sequence[Balance], pull: Array, holding: bool = False) -> Field:
     """The rates, with each conserved quantity drawn back to its start at the rate `pull`.
 
     The steady states are the model's own for those totals, and are isolated. Each zero eigenvalue
-    becomes `-pull`, and the others stay as they are.
+    becomes `-pull`, and the others stay as they are. `holding` says that the coefficients are
+    known to be those that were found, which saves most of the work.
     """
     if not balances:
         return flat.rates
-    coefficients = [balance.coefficients_in(flat) for balance in balances]
+    coefficients = [
+        jnp.array(b.coefficients) if holding else b.coefficients_in(flat) for b in balances
+    ]
     positive, scale = np.array(flat.layout.positive), flat.scale
 
     def totals(x: Vector) -> Array:
@@ -195,7 +198,10 @@ def _sampled(
         columns.append(size / cells * np.exp(spread))
 
     def at(x: Vector) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: _terms(terms, flat.amounts(x)), (x,), (flat.rates(x),))
+        values, change = jax.linearize(lambda x: _terms(terms, flat.amounts(x)), x)
+        net, gross = change(rates := flat.rates(x)), change(jnp.abs(rates))
+        # What is left of the flows between a population's cells is round-off.
+        return values, jnp.where(jnp.abs(net) < 1e-13 * jnp.abs(gross), 0.0, net)
 
     return jax.lax.map(at, jnp.asarray(np.hstack(columns)))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from debjax.dynamics import loci
 from debjax.dynamics.cycles import ENDLESS, SHRINKS, SMALLEST, Cycles, Orbit, ellipse, refined
-from debjax.dynamics.equilibria import Equilibrium, Finder
+from debjax.dynamics.equilibria import Equilibrium, Finder, has_full_rank
 from debjax.dynamics.faces import FED, Face
 from debjax.dynamics.normal_form import swing
 from debjax.dynamics.rests import VANISHES, Branch, Cut
@@ -109,6 +109,9 @@ class Branches:
         curve = Branch(face, self.cut)
         if (found := curve.solved(guess, row)) is None:
             return False
+        if not face.family.is_large and not has_full_rank(curve.equations(found[0])[1]):
+            self.continua.add(face)
+            return True
         if any(p.nodes[0].curve.face is face and p.holds(found[0]) for p in self.equilibria):
             return True
         if len(self.equilibria) >= _MOST_BRANCHES:
@@ -116,10 +119,12 @@ class Branches:
         path = both_ways(Node(curve, *found, curve.look(*found)))
         self.equilibria.append(path)
         self.gaps += gaps_of(path, "branch of equilibria")
-        for end in path.ends:
-            if end.why == VANISHES and end.limit:
-                locus = loci.Transcritical(face, curve.falling(end.limit)[0])
-                self._add(Special(loci.TRANSCRITICAL, face, end.limit.z, locus))
+        for last in (end.limit for end in path.ends if end.why == VANISHES and end.limit):
+            locus = loci.Transcritical(face, curve.falling(last)[0])
+            self._add(Special(loci.TRANSCRITICAL, face, last.z, locus))
+            emptier = locus.emptier(last.z)
+            if Equilibrium(emptier, point := face.place(last.z)[emptier.free]).isolated:
+                self._trace(emptier, point, self.cut.row(len(point)))
         for node in path.nodes:
             self._read(node)
         return True

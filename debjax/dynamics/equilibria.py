@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from debjax.dynamics.faces import FED, Face, Faces
-from debjax.dynamics.family import Family
-from debjax.dynamics.spectrum import Spectrum, spectrum
+from debjax.dynamics.family import Family, Linear
+from debjax.dynamics.spectrum import Spectrum, real_parts, spectrum
 from debjax.numerics.rest import approach
 
 _STARTS, _MORE_STARTS, _STEPS = 24, 160, 120
@@ -33,10 +33,17 @@ class Equilibrium:
     @functools.cached_property
     def isolated(self) -> bool:
         """Whether it is not one of a continuum."""
+        if self.face.family.is_large:  # empty cells spoil the test of rank
+            sizes = np.abs(self.spectrum.own)
+            return bool((sizes > 1e-11 * sizes.max(initial=0.0)).all())
         jacobian = self.face.own(self.face.linear(self.point))[1]
-        square = jacobian[:, : len(jacobian)]
-        square = square / (np.abs(square).max(axis=1, keepdims=True, initial=0.0) + 1e-300)
-        return bool(np.linalg.matrix_rank(square, 1e-11) == len(square)) if len(square) else True
+        return has_full_rank(jacobian[:, : len(jacobian)])
+
+
+def has_full_rank(matrix: np.ndarray) -> bool:
+    """Whether its rows are independent, whatever their units."""
+    rows = matrix / (np.abs(matrix).max(axis=1, keepdims=True, initial=0.0) + 1e-300)
+    return not len(rows) or bool(np.linalg.matrix_rank(rows, 1e-11) == len(rows))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +65,11 @@ class Finder:
                 for face in self.faces.all:
                     for point in _search(face, place, self.rng, starts):
                         _add(found, Equilibrium(face, point))
-                if self.faces.family.is_large or index_sum(found) == 1:
+                continuum = not all(one.isolated for one in found)  # then the rule does not hold
+                if self.faces.family.is_large or continuum or index_sum(found) == 1:
                     break
+            continua = [one.face.absent for one in found if not one.isolated]
+            found = [one for one in found if not _is_rim(one, continua)]
             order = self.faces.all.index
             self.known[key] = sorted(found, key=lambda one: (order(one.face), *one.point))
         return self.known[key]
@@ -103,13 +113,37 @@ def settled(
             length = np.abs(move).max(axis=1, initial=0.0)
             points[going, :n] += move * np.minimum(1.0, _LONGEST_MOVE / length)[:, None]
         rests = (np.abs(velocity) <= _CONVERGED * sizes).all(axis=1) & (length < 1e3 * _CONVERGED)
-        kept = (np.abs(linear.velocity[:, face.mask]) < FED).all(axis=1)
-        found[going] = sound & rests & kept & (linear.room >= 0)
+        found[going] = sound & rests & _is_allowed(face, linear)
         brakes[going] *= np.where(length > _LONGEST_MOVE, 2.0, np.clip(2 * length, 0.1, 0.8))
         near = (np.abs(points[going] - starts[going]) < reach).all(axis=1)
         if not len(going := going[sound & ~rests & near]):
             break
     return points, found
+
+
+def approached(face: Face, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `settled`, but first by steps that keep every cell of a grid positive."""
+    family, ends, arrived = face.family, face.place(points), np.zeros(len(points), bool)
+    for i, z in enumerate(ends):
+        x, converged = family.call(_approached, z, face.mask)
+        z[: family.size] = family.chart.coordinates(x)
+        arrived[i] = converged and all(
+            x[face.faces.members[name]].sum() > FED for name in face.living
+        )
+    arrived &= _is_allowed(face, face.linear(ends[:, face.free]))
+    polished, found = settled(face, ends[:, face.free], steps=8)
+    return np.where(found[:, None], polished, ends[:, face.free]), found | arrived
+
+
+def _is_allowed(face: Face, linear: Linear) -> np.ndarray:
+    """Whether the constraints hold, and no conserved total needs the absent states."""
+    return (np.abs(linear.velocity[:, face.mask]) < FED).all(axis=1) & (linear.room >= 0)
+
+
+def _is_rim(rest: Equilibrium, continua: list[frozenset[str]]) -> bool:
+    """Whether it is only where a continuum on a fuller face reaches this one."""
+    beside = any(absent < rest.face.absent for absent in continua)
+    return beside and bool(np.isnan(real_parts(rest.spectrum.all)).any() or not rest.isolated)
 
 
 def _solved(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -124,9 +158,9 @@ def _search(face: Face, place: np.ndarray, rng: np.random.Generator, starts: int
     z = faces.scattered(rng, 4 * starts, np.resize([0.5, 1.0, 2.0, 4.0, 1.5], 4 * starts)[:, None])
     z[0], z[:, family.size :] = faces.typical, place
     if family.is_large:
-        ends = (family.call(_approached, one, face.mask) for one in z[:2])
-        points = [np.append(family.chart.coordinates(x), place)[face.free] for x in ends]
-        points, found = settled(face, np.array(points), steps=15)
+        for entries in (own for own in faces.members.values() if family.start[own].any()):
+            z[1, entries] = family.chart.coordinates(family.start)[entries]
+        points, found = approached(face, z[:2, face.free])
     else:
         barred = face.linear(z[:, face.free]).room < 0
         points = z[np.argsort(barred, kind="stable")[:starts]][:, face.free]
@@ -135,10 +169,11 @@ def _search(face: Face, place: np.ndarray, rng: np.random.Generator, starts: int
     return points[found]
 
 
-def _approached(family: Family, z: Array, absent: Array) -> Array:
+def _approached(family: Family, z: Array, absent: Array) -> tuple[Array, Array]:
     flat = family.model_at(z, jnp.asarray(family.constants))
     start = jnp.where(absent, 0.0, family.chart.states(z[: family.size], absent))
-    return approach(family.field(flat), start, flat.layout, flat.scale).x
+    end = approach(family.field(flat), start, flat.layout, flat.scale)
+    return end.x, end.converged
 
 
 def _add(found: list[Equilibrium], new: Equilibrium) -> None:

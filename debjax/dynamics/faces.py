@@ -11,7 +11,7 @@ from jaxtyping import Array
 from debjax.dynamics.family import RARE, Family, Linear, Mask, Places
 from debjax.errors import InputError
 
-_MOST_FACES = 1024
+_MOST_FACES = 512
 FED = RARE**0.4
 """An absent state is being fed if it gains more than this."""
 
@@ -38,17 +38,20 @@ class Faces:
         x = np.array(family.start)
         for entries in self.members.values():
             if layout.positive[entries[0]]:
-                x[entries] = (x[entries].sum() or 1.0) / len(entries)
+                x[entries] = x[entries].mean() or 1 / len(entries)
         middle = [axis.spread(1)[0] for axis in family.axes]
         self.typical = np.append(family.chart.coordinates(x), middle)
         self._known: dict[frozenset[str], Face] = {}
 
-        can_vanish = (k for k, entries in self.members.items() if layout.positive[entries[0]])
-        found, pending = set(), [self.within(frozenset(can_vanish)).absent]
+        # A rate that divides by a rare state may hide a face, so they are sought from both ends.
+        positive = [k for k, entries in self.members.items() if layout.positive[entries[0]]]
+        starts = [positive, *([name] for name in positive)]
+        found, pending = set(), [self.within(frozenset(names)).absent for names in starts]
         while pending:
             if (absent := pending.pop()) not in found:
                 found.add(absent)
                 pending += [self.within(absent - {name}).absent for name in absent]
+                pending += [self.within(absent | other).absent for other in found]
             if len(found) > _MOST_FACES:
                 raise InputError(
                     f"the model's species can be absent in over {_MOST_FACES} combinations, which "
@@ -58,12 +61,30 @@ class Faces:
         self.all = [self.within(absent) for absent in ordered]
         self.species = [a for a in ordered if a and not any(b and b < a for b in ordered)]
 
+    @functools.cached_property
+    def organisms(self) -> list[str]:
+        """The states of the `species`, and any others that can be absent and can multiply."""
+
+        def multiplies(name: str) -> bool:
+            z, face = (
+                self.scattered(np.random.default_rng(0), 8, 1.0),
+                Face(self, frozenset([name])),
+            )
+            few = self.family.call(_rates, z - 5 * self.direction(name), np.zeros_like(face.mask))
+            none = self.family.call(_rates, face.place(z[:, face.free]), face.mask)
+            return bool(((few - none)[:, face.mask].sum(axis=1) > 1e-9 * np.abs(few).max(1)).any())
+
+        known = frozenset().union(*self.species)
+        return [
+            k for k in self.members if k in known or (k in self.all[0].absent and multiplies(k))
+        ]
+
     def within(self, absent: frozenset[str]) -> "Face":
         """The face on which as many of these states as can be are absent, and no others."""
         if absent not in self._known:
             face = Face(self, absent)
             z = face.place(self.scattered(np.random.default_rng(0), 8, 1.0)[:, face.free])
-            fed = (np.abs(self.family.call(_rates, z, face.mask)) > FED).any(axis=0)
+            fed = (self.family.call(_rates, z, face.mask) > FED).any(axis=0)
             kept = frozenset(name for name in absent if not fed[self.members[name]].any())
             self._known[absent] = face if kept == absent else self.within(kept)
         return self._known[absent]
@@ -112,11 +133,8 @@ class Face:
 
     @property
     def living(self) -> tuple[str, ...]:
-        """The states that are present and might not be, without such as reserves."""
-        faces, states = self.faces, self.family.flat.system.run.model.states()
-        shown = {k for k in faces.all[0].absent if not states[k.partition("[")[0]].hidden}
-        alive = shown.union(*faces.species) - self.absent
-        return tuple(name for name in faces.members if name in alive)
+        """The organisms that are present."""
+        return tuple(name for name in self.faces.organisms if name not in self.absent)
 
     def place(self, points: np.ndarray) -> Places:
         """The whole place of each point."""

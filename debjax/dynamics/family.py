@@ -79,17 +79,20 @@ class Family:
             constants = constants.at[self.names.index(axis.name)].set(value)
         return self.build(constants)
 
-    def field(self, flat: Flat) -> Callable[[Array], Array]:
+    def field(self, flat: Flat, holding: bool = False) -> Callable[[Array], Array]:
         """The rates of the states themselves."""
-        return anchored(flat, self.balances, as_float(self.pull))
+        return anchored(flat, self.balances, as_float(self.pull), holding)
 
-    def velocity(self, z: Array, absent: Array, constants: Array) -> Array:
-        """The rates of their coordinates."""
-        return self.chart.velocity(z[: self.size], absent, self.field(self.model_at(z, constants)))
+    def velocity(self, z: Array, absent: Array, constants: Array, holding: bool = False) -> Array:
+        """The rates of their coordinates. `holding` is as for `anchored`."""
+        field = self.field(self.model_at(z, constants), holding)
+        return self.chart.velocity(z[: self.size], absent, field)
 
     def linear(self, z: Places, absent: Mask, constants: np.ndarray | None = None) -> Linear:
         """At one place or many, with the family's own constants or with others for each."""
-        rows, n = self._mapped(Family._linear, z, absent, constants), self.size
+        holding = constants is None and self._balances_hold
+        function = Family._linear_holding if holding else Family._linear
+        rows, n = self._mapped(function, z, absent, constants), self.size
         return Linear(rows[..., :n], rows[..., n:-1].reshape(*z.shape[:-1], n, -1), rows[..., -1])
 
     def outputs(
@@ -114,8 +117,26 @@ class Family:
             self._compiled[function] = jax.jit(functools.partial(function, self))
         return jax.tree.map(np.asarray, self._compiled[function](*arguments))
 
-    def _linear(self, z: Array, absent: Array, constants: Array) -> Array:
-        twice = jax.jacfwd(lambda z: (self.velocity(z, absent, constants),) * 2, has_aux=True)
+    @functools.cached_property
+    def _balances_hold(self) -> bool:
+        """Whether there are conserved totals, whose coefficients do not depend on the axes."""
+        if not (self.balances and self.axes):
+            return bool(self.balances)
+        found = np.concatenate([balance.coefficients for balance in self.balances])
+        places = np.transpose([axis.spread(3) for axis in self.axes])
+        return all(np.allclose(self.call(Family._coefficients, v), found, 1e-9, 0) for v in places)
+
+    def _coefficients(self, place: Array) -> Array:
+        flat = self.model_at(jnp.append(self.start, place), jnp.asarray(self.constants))
+        return jnp.concatenate([balance.coefficients_in(flat) for balance in self.balances])
+
+    def _linear_holding(self, z: Array, absent: Array, constants: Array) -> Array:
+        return self._linear(z, absent, constants, True)
+
+    def _linear(self, z: Array, absent: Array, constants: Array, holding: bool = False) -> Array:
+        twice = jax.jacfwd(
+            lambda z: (self.velocity(z, absent, constants, holding),) * 2, has_aux=True
+        )
         (jacobian, velocity), flat = twice(z), self.model_at(z, constants)
         rules = flat.model.constraints(flat.values(self.chart.states(z[: self.size], absent)))
         room = jnp.array([jnp.inf, *(jnp.min(as_float(rule)) for rule in rules.values())]).min()

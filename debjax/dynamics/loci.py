@@ -87,7 +87,7 @@ class Transcritical(Locus):
             for name in self.face.faces.members.keys() - self.face.absent
             if self.direction(name) @ z < self.invading_level(name) + 20
         )
-        return self.face.faces.within(self.face.absent.union(rare))
+        return self.face.faces.within(self.face.absent.union(rare, [self.invader]))
 
     def test(self, z: Point, square: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         nothing = np.zeros(len(square))

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from debjax.dynamics.attractors import cycle_around, may_oscillate
+from debjax.dynamics.attractors import UNBOUNDED, cycle_around, may_oscillate
 from debjax.dynamics.cycles import Orbit
 from debjax.dynamics.equilibria import Equilibrium
 from debjax.dynamics.faces import Face
@@ -22,13 +22,15 @@ def regime_name(steady: Sequence[Face], oscillating: Sequence[Face]) -> str:
 def regime(equilibria: Sequence[Equilibrium], simulate: bool = False) -> str:
     """Without a stable equilibrium, it oscillates about one that cannot be invaded.
 
-    Beside a stable one, an oscillation is seen only if the others are `simulate`d.
+    Only if those are `simulate`d is a cycle seen beside a stable one, or an endless growth.
     """
     steady = [one.face for one in equilibria if one.isolated and one.spectrum.stable]
     centres = [one for one in equilibria if may_oscillate(one) and one.spectrum.resists]
     if steady:
         cycles = map(cycle_around, centres if simulate else ())
         return regime_name(steady, [c.face for c in cycles if isinstance(c, Orbit) and c.stable])
+    if simulate and centres and all(cycle_around(one) == UNBOUNDED for one in centres):
+        return "unbounded"
     return regime_name([], [one.face for one in centres])
 
 

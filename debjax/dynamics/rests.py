@@ -99,7 +99,9 @@ class Rests(Curve):
         if np.linalg.norm(last.tangent - (moves @ last.tangent) @ moves) > 1e-6:
             return None
         step = (self.invading_level(falling[0]) - moves[0] @ last.z) / (moves[0] @ last.tangent)
-        found = self.solved(last.z + step * last.tangent, -moves[0])
+        # Shorter leaps are for an end on a continuum, where the equations become singular.
+        leaps = (self.solved(last.z + leap * last.tangent, -moves[0]) for leap in (step, 8, 3))
+        found = next(filter(None, leaps), None)
         limit = last if found is None else Node(self, *found, last.look)
         emptier = face.faces.within(face.absent.union(falling))
         return End(f"{falling[0]} reaches 0" if emptier is face else VANISHES, True, limit)

@@ -14,6 +14,8 @@ type Roots = Complex[np.ndarray, "*batch roots"]
 
 # A real part below this share of the largest eigenvalue cannot be told from 0.
 _ROUND_OFF = 1e-13
+# An absent state whose rate is below this share of a typical one neither grows nor falls.
+_NO_RATE = 1e-10
 _ROOT_STEPS = 60
 
 
@@ -38,17 +40,23 @@ class Spectrum(NamedTuple):
     @property
     def stable(self) -> np.ndarray:
         """Whether every disturbance dies out."""
-        return (self.own.real < 0).all(axis=-1) & self.resists
+        return (real_parts(self.own) < 0).all(axis=-1) & self.resists
+
+    @property
+    def neutral(self) -> bool:
+        """Whether none grows, and one neither grows nor dies out."""
+        parts = real_parts(self.all)
+        return bool(np.isnan(parts).any() and not (parts > 0).any())
 
     @property
     def resists(self) -> np.ndarray:
         """Whether no absent state can invade."""
-        return (self.invading.real < 0).all(axis=-1)
+        return (real_parts(self.invading) < 0).all(axis=-1)
 
     @property
     def unstable_directions(self) -> np.ndarray:
         """How many of `own` grow."""
-        return (self.own.real > 0).sum(axis=-1)
+        return (real_parts(self.own) > 0).sum(axis=-1)
 
 
 def in_order(roots: Roots) -> Roots:
@@ -68,10 +76,14 @@ def spectrum(face: Face, points: np.ndarray, constants: np.ndarray | None = None
     if family.chart.layout.spans and z.ndim == 1:
         z = with_invaders(face, z, constants)
     jacobian = family.linear(z, face.mask, constants).jacobian
+    present = (
+        face.present[~family.chart.empty_cells(z)[face.present]] if z.ndim == 1 else face.present
+    )
     own, invading = (
         _eigenvalues(jacobian[..., entries[:, None], entries])
-        for entries in (face.present, np.flatnonzero(face.mask))
+        for entries in (present, np.flatnonzero(face.mask))
     )
+    invading = np.where(np.abs(invading) < _NO_RATE * family.pull, 0.0, invading)
     for _ in family.balances if own.shape[-1] else ():
         misses = np.abs(own / family.pull + 1)
         if own.shape[-1] and np.median(misses.min(axis=-1)) < 1e-4:

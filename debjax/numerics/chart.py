@@ -92,6 +92,14 @@ class Chart:
             u[first:last] = cells / cells.sum() + np.log(cells.sum()) / math.sqrt(last - first)
         return u
 
+    def empty_cells(self, u: np.ndarray) -> np.ndarray:
+        """Those whose share is round-off. A limiter's derivatives there mean nothing."""
+        empty = np.zeros(len(self.scale), bool)
+        for first, last in self.layout.spans:
+            cells = u[first:last]
+            empty[first:last] = cells - cells.mean() + 1 / len(cells) < 1e-12
+        return empty
+
     def _unfolded(self, u: Vector, absent: Array) -> tuple[Vector, Vector, Vector]:
         positive, scale = np.array(self.layout.positive), np.array(self.scale)
         logs, shares = u, jnp.ones_like(u)

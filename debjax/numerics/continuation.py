@@ -14,7 +14,7 @@ type Point = Float[np.ndarray, " unknowns"]
 
 EDGE, CLOSED = "the edge of the range", "a closed loop"
 _FIRST_STEP, _SHORTEST, _CORNER, _NEAR_EVENT = 0.02, 1e-7, 1e-4, 0.01
-_ITERATIONS, _LOCATED = 12, 1e-7
+_ITERATIONS, _LOCATED, _MOST_EVENTS = 12, 1e-7, 100
 
 
 class Look(NamedTuple):
@@ -193,6 +193,8 @@ def follow(start: Node) -> tuple[list[Node], End]:
         nodes.append(there)
         if closes or at_edge:
             return nodes, End(CLOSED if closes else EDGE)
+        if sum(node.event is not None for node in nodes) > _MOST_EVENTS:
+            return nodes, End(f"it has over {_MOST_EVENTS} special points", False)
         if end := there.curve.ending(nodes):
             return nodes + ([end.limit] if end.limit else []), end
         here, step = there.curve.adapted(there), _next_step(here, there, step)

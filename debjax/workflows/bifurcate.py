@@ -28,7 +28,8 @@ from debjax.workflows.job import Job, Location, headline, whole_number
 from debjax.workflows.resolution import check_points
 from debjax.workflows.targets import open_target
 
-_SEARCHES, _FEW_SEARCHES = 12, 3
+# A search costs about the states times the faces. So many are made, within a budget.
+_SEARCHES, _BUDGET = (3, 12), 400
 _NAMED_GAPS = 6
 
 
@@ -123,7 +124,8 @@ def _in_one(
 ) -> Branches:
     found, (axis,) = Branches(finder, Cut(0, (0.0,))), held.axes
     progress("Following branches", 0.0, "equilibria")
-    found.add_equilibria(axis.spread(_FEW_SEARCHES if held.faces.family.is_large else _SEARCHES))
+    cost = held.faces.family.size * len(held.faces.all)
+    found.add_equilibria(axis.spread(int(np.clip(_BUDGET / cost, *_SEARCHES))))
     progress("Following branches", 0.5, "cycles")
     found.add_cycles([one for one in found.points if one.kind == loci.HOPF])
     progress("Following branches", 0.8, "special points")

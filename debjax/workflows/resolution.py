@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from debjax.dynamics.branches import Special
-from debjax.dynamics.equilibria import Equilibrium, settled
+from debjax.dynamics.equilibria import Equilibrium, approached
 from debjax.dynamics.faces import Face, Faces
 from debjax.dynamics.family import Family
 from debjax.inference.findings import Finding
 from debjax.workflows.families import Held
 
 _MOST_CHANGE, _MOST_SPILL = 0.02, 1e-3
+_UNCHECKED = "The grid's error is unknown for {}: the search on a finer one did not converge."
 _MEND = "Raise the model's cells."
 
 
@@ -24,10 +25,10 @@ def check_equilibria(held: Held, found: Sequence[Equilibrium]) -> list[Finding]:
         if not _has_cells(rest.face) or not rest.isolated:
             continue
         face, guess = _finer(held.finer_faces, rest.face, rest.point)
-        (point,), (converged,) = settled(face, guess[None], steps=25)
+        (point,), (converged,) = approached(face, guess[None])
         name = f"equilibrium {number}"
         if not converged:
-            findings.append(Finding(f"On a finer grid, {name} was not found again. {_MEND}"))
+            findings.append(Finding(_UNCHECKED.format(name)))
             continue
         before, after = rest.face.outputs(rest.point), face.outputs(point)
         changes = {k: abs(after[k] / before[k] - 1) for k in held.states if before[k]}
@@ -49,7 +50,7 @@ def check_points(held: Held, points: Sequence[Special]) -> list[Finding]:
         locus, before = dataclasses.replace(one.locus, face=face), axis.value(one.point[-1])  # pyright: ignore[reportArgumentType]
         name = f"the {one.kind} point at {axis.name} = {before:.6g}"
         if (point := locus.located(guess)) is None:
-            findings.append(Finding(f"On a finer grid, {name} was not found again. {_MEND}"))
+            findings.append(Finding(_UNCHECKED.format(name)))
         elif abs((after := axis.value(point[-1])) - before) > _MOST_CHANGE * abs(before):
             findings.append(Finding(f"A finer grid moves {name} to {after:.6g}. {_MEND}"))
         findings += _spill(one.face, one.point, name)

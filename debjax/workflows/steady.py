@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from debjax.dynamics.attractors import SETTLES, Observed, cycle_around, may_oscillate
+from debjax.dynamics.attractors import SETTLES, UNBOUNDED, Observed, cycle_around, may_oscillate
 from debjax.dynamics.cycles import Orbit
 from debjax.dynamics.equilibria import Equilibrium, Finder, settled
-from debjax.dynamics.regimes import UNDETERMINED, regime, regime_name
+from debjax.dynamics.regimes import UNDETERMINED, regime_name
 from debjax.dynamics.spectrum import spectrum
 from debjax.dynamics.survey import Survey
 from debjax.inference.findings import Finding
@@ -60,6 +60,14 @@ def steady(
     rows = held.draws(whole_number(draws, "draws", 0), rng)
     entries = [_equilibrium(held, one, rows) for one in found]
     findings += [continuum(one.face) for one in found if not one.isolated]
+    findings += [
+        Finding(
+            f"Equilibrium {number} is neutral: an eigenvalue has no real part, so they do not "
+            "decide its stability. Use simulate."
+        )
+        for number, one in enumerate(found, 1)
+        if one.isolated and one.spectrum.neutral
+    ]
     findings += check_equilibria(held, found)
 
     cycles, courses, oscillating = [], [], []
@@ -68,7 +76,9 @@ def steady(
         if isinstance(cycle, str):
             message = f"No cycle was found around equilibrium {index + 1}: {cycle}."
             findings += [Finding(message)] * (cycle != SETTLES)
-            oscillating += [rest.face] * (cycle != SETTLES and bool(rest.spectrum.resists))
+            oscillating += [rest.face] * bool(
+                cycle not in (SETTLES, UNBOUNDED) and rest.spectrum.resists
+            )
             continue
         entry, course = _cycle(cycle)
         if not any(np.isclose(entry["period"], old["period"], rtol=1e-7) for old in cycles):
@@ -76,7 +86,7 @@ def steady(
             courses.append(pd.DataFrame({**course, "cycle": len(cycles)}))
             oscillating += [rest.face] * (entry["stable"] is not False)
     stable = [one.face for one in found if one.isolated and one.spectrum.stable]
-    name = regime_name(stable, oscillating) if stable or oscillating else regime(found)
+    name = regime_name(stable, oscillating)
     if name == UNDETERMINED:
         message = "No stable equilibrium or cycle was found. Use simulate to see what happens."
         findings.append(Finding(message))
