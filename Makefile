@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
 
-.PHONY: demo test lint test-long bench bench-inversion clean
+.PHONY: demo test lint test-long bench bench-inversion bench-regimes clean
 
 demo: .venv/installed
 	$(BIN)/debjax demo
@@ -29,6 +29,9 @@ bench: .venv/installed
 
 bench-inversion: .venv/installed
 	$(BIN)/python benchmarks/inversion_accuracy.py
+
+bench-regimes: .venv/installed
+	$(BIN)/python benchmarks/structured_regimes.py
 
 clean:
 	rm -rf .venv

@@ -55,7 +55,10 @@ def cycle_around(rest: Equilibrium) -> Orbit | Observed | str:
         return (u - rest.point[:n]).max() - 50
 
     escapes.terminal = True  # pyright: ignore[reportFunctionMemberAccess]
-    u, duration = rest.point[:n] + 0.1 * shape.real / np.abs(shape.real).max(), 30 / abs(root)
+    u, duration = (
+        rest.point[:n] + 0.1 * np.real(shape) / np.abs(np.real(shape)).max(),
+        30 / abs(root),
+    )
     for _ in range(_ROUNDS):
         run = scipy.integrate.solve_ivp(
             lambda _, u: linear(u)[0],
@@ -109,7 +112,9 @@ def _observed(rest: Equilibrium) -> Observed | str:
     """On a grid, by runs of some dozens of cycles until two in a row end alike."""
     face, family = rest.face, rest.face.family
     z = face.place(rest.point)
-    x = np.where(face.mask, 0.0, family.chart.states(jnp.asarray(z[: family.size]), face.mask))
+    x = np.where(
+        face.mask, 0.0, family.chart.states(*map(jnp.asarray, (z[: family.size], face.mask)))
+    )
     if not family.balances:
         x = x * (1 + 0.05 * (np.arange(len(x)) > 0))
     times, earlier = np.linspace(0, 150 / abs(rest.spectrum.own[0]), _SAMPLES), np.inf

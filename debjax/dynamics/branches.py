@@ -214,7 +214,7 @@ def _invasions(face: Face, point: np.ndarray) -> Iterator[tuple[Face, np.ndarray
     z = with_invaders(face, face.place(point))
     block = family.linear(z, face.mask).jacobian[absent[:, None], absent]
     values, vectors = np.linalg.eig(block * (np.abs(block) > FED))
-    x, vector = np.zeros(family.size), vectors[:, np.abs(values).argmin()].real
+    x, vector = np.zeros(family.size), np.real(vectors[:, np.abs(values).argmin()])
     x[absent] = vector / vector[np.abs(vector).argmax()]
     totals = {name: x[faces.members[name]].sum() for name in faces.members if name in face.absent}
     if min(totals.values()) < -1e-8:

@@ -97,7 +97,7 @@ class Orbit:
         found, absent = self.own_multipliers, np.flatnonzero(self.face.mask)
         if len(absent):
             found = np.append(found, multipliers(self._transfers(absent)))
-        return found[np.lexsort((-found.imag, -np.abs(found)))]
+        return found[np.lexsort((-np.imag(found), -np.abs(found)))]
 
     @property
     def attracts(self) -> bool:
@@ -148,7 +148,7 @@ class Orbit:
     def needs(self, tolerance: float) -> np.ndarray:
         """`Mesh.needs`, with pieces short enough to follow any growing disturbance."""
         square = self.linear.jacobian[:, DEGREE // 2, :, : self.face.family.size]
-        growth = np.linalg.eigvals(np.nan_to_num(square)).real.max(axis=1)
+        growth = np.real(np.linalg.eigvals(np.nan_to_num(square))).max(axis=1)
         least = self.period * self.mesh.widths * growth / 1.5
         return self.mesh.needs(self.values, tolerance * min(self.size, 1.0), least)
 
@@ -292,6 +292,6 @@ def refined(orbit: Orbit, hold_period: bool = False, cut: Cut | None = None) -> 
 def ellipse(rest: Equilibrium, frequency: float, shape: np.ndarray, size: float) -> Orbit:
     """The linear oscillation about an equilibrium."""
     mesh, n = Mesh.even(), len(shape)
-    wave = (np.exp(2j * np.pi * mesh.times)[..., None] * shape).real / np.abs(shape).max() / 2
+    wave = np.real(np.exp(2j * np.pi * mesh.times)[..., None] * shape) / np.abs(shape).max() / 2
     period = 2 * np.pi / frequency
     return Orbit.of(rest.face, mesh, rest.point[:n] + size * wave, period, rest.point[n:])

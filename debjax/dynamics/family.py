@@ -54,7 +54,7 @@ class Family:
     ):
         self.build, self.axes, self.names = build, tuple(axes), list(constants)
         self.constants = np.array(list(constants.values()), float)
-        self.flat = eqx.filter_jit(build)(self.constants)
+        self.flat = eqx.filter_jit(build)(jnp.asarray(self.constants))
         start, scale, pull = jax.device_get(_surveyed(self.flat))
         self.start, self.pull, self.size = start, float(pull), len(start)
         self.chart = Chart(self.flat.layout, tuple(scale.tolist()))

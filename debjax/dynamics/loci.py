@@ -92,7 +92,7 @@ class Transcritical(Locus):
     def test(self, z: Point, square: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         nothing = np.zeros(len(square))
         return (
-            self.direction(self.invader) @ z - self.invading_level(self.invader),
+            float(self.direction(self.invader) @ z) - self.invading_level(self.invader),
             nothing,
             nothing,
         )
@@ -156,7 +156,7 @@ class Hopf(Locus):
         right, left = (
             scipy.linalg.schur(m, sort=is_chosen)[1][:, :2].T for m in (square, square.T)
         )
-        return values[chosen].real.sum(), np.linalg.solve(left @ right.T, left), right
+        return np.real(values[chosen].sum()), np.linalg.solve(left @ right.T, left), right
 
     def look(self, z: Point, tangent: Point) -> Look:
         tests, seen = super().look(z, tangent)
@@ -181,7 +181,7 @@ class Hopf(Locus):
         sums, products = values[first] + values[second], values[first] * values[second]
         misses = np.abs(sums) ** 2 + np.abs(products - self.frequency**2)
         alike = np.isreal(values[first]) | (values[first] == values[second].conj())
-        best = np.where(alike & (sums.imag == 0), misses, np.inf).argmin()
+        best = np.where(alike & np.isreal(sums), misses, np.inf).argmin()
         return [first[best], second[best]]
 
 

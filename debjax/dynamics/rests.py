@@ -86,7 +86,7 @@ class Rests(Curve):
 
     def invading_level(self, name: str) -> float:
         """The coordinate along `direction` at which a state is too rare to affect any other."""
-        return self.direction(name) @ self.face.faces.typical[self.face.free] - _INVADING
+        return float(self.direction(name) @ self.face.faces.typical[self.face.free]) - _INVADING
 
     def ending(self, nodes: Sequence[Node]) -> End | None:
         """Where states fall to 0 their logarithms go on for ever, and all else stands still."""

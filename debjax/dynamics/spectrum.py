@@ -67,7 +67,7 @@ def in_order(roots: Roots) -> Roots:
 def real_parts(roots: Roots) -> np.ndarray:
     """NaN where they cannot be told from 0."""
     floor = _ROUND_OFF * np.abs(roots).max(axis=-1, keepdims=True, initial=0.0)
-    return np.where(np.abs(roots.real) > floor, roots.real, np.nan)
+    return np.where(np.abs(np.real(roots)) > floor, np.real(roots), np.nan)
 
 
 def spectrum(face: Face, points: np.ndarray, constants: np.ndarray | None = None) -> Spectrum:
@@ -147,7 +147,7 @@ def _roots(face: Face, z: Places, constants: np.ndarray) -> Roots:
     roots = in_order(roots.real + 1j * heights)
     repeats = np.tril(np.abs(roots - roots[:, None]) < 1e-6 * (np.abs(roots) + slow), -1)
     roots = roots[~repeats.any(axis=1)]
-    return in_order(np.concatenate([roots, roots[roots.imag > 0].conj()]))
+    return in_order(np.concatenate([roots, roots[np.imag(roots) > 0].conj()]))
 
 
 def characteristic_roots(

@@ -102,7 +102,8 @@ class Survey:
         draw, step, line = np.nonzero(codes[:, :-1] != codes[:, 1:])
         ends = places[[step, step + 1], line, moving]
         sides = codes[draw, [step, step + 1], line]
-        todo, found = np.vstack([draw, step, line, ends, sides]), [np.zeros((7, 0))]
+        todo: np.ndarray = np.vstack([draw, step, line, ends, sides])
+        found = [todo[:, :0]]
         while todo.size:
             lower, upper = axis.value(todo[3:5])
             done = upper - lower < precision * (upper if axis.lower >= 0 else axis.unit)

@@ -136,7 +136,8 @@ def _competitors(species: int, kinetics: Any, **options: Any) -> Chain:
     names = kinetics if _is_list(kinetics) else [kinetics] * _count(species, "species", 2)
     if len(names) != _count(species, "species", 2):
         raise InputError(f"kinetics takes one name, or a list of {species}: one for each species.")
-    chain = _mixed_chain([names], **(options | _RESOLUTIONS))
+    options |= _RESOLUTIONS
+    chain = _mixed_chain([names], **options)
     has_them = isinstance(chain.levels[1], KineticLevel)
     return chain.with_parameters(_GLEANER) if has_them else chain
 

@@ -214,8 +214,9 @@ def _advance(here: Node, step: float) -> tuple[Node, float, bool] | None:
 
     while step > _SHORTEST:
         guess, row = here.z + step * here.tangent, curve.weights * here.tangent
-        found = (guess, here.tangent) if beyond(guess).any() else curve.solved(guess, row)
-        if at_edge := found is not None and bool(beyond(found[0]).any()):
+        found: Any = (guess, here.tangent) if beyond(guess).any() else curve.solved(guess, row)
+        at_edge = found is not None and bool(beyond(found[0]).any())
+        if found is not None and at_edge:
             change = found[0] - here.z
             shares = np.abs(beyond(found[0])) / (np.abs(change[-count:]) + 1e-300)
             row = np.zeros_like(change)
@@ -226,7 +227,7 @@ def _advance(here: Node, step: float) -> tuple[Node, float, bool] | None:
             angle = curve.length(found[1] - here.tangent)
             smooth = angle < curve.turn and curve.length(found[0] - guess) < curve.turn * step
             if smooth or (step < _CORNER and angle < 1.4):
-                return Node(curve, *found, curve.look(*found)), step, at_edge
+                return Node(curve, found[0], found[1], curve.look(*found)), step, at_edge
         step /= 2
     return None
 
@@ -272,12 +273,12 @@ def _zero(here: Node, there: Node, name: str, index: int) -> Node | None:
     values = [end.look.tests[name][index] for end in ends]
     for _ in range(100):
         width, share = curve.length(ends[1].z - ends[0].z), values[0] / (values[0] - values[1])
-        guess = _between(*ends, share)
+        guess = _between(ends, share)
         if width < _LOCATED:
             return Node(curve, guess, ends[0].tangent, curve.look(guess, ends[0].tangent))
         # Newton's method fails, or changes curve, just where two curves cross.
         for nearby in (share, 0.98 * share + 0.01, 0.5, 0.3, 0.7):
-            node = curve.node(_between(*ends, nearby), here.tangent)
+            node = curve.node(_between(ends, nearby), here.tangent)
             if node is not None and curve.length(node.tangent - here.tangent) < 2 * curve.turn:
                 break
         else:
@@ -292,8 +293,8 @@ def _zero(here: Node, there: Node, name: str, index: int) -> Node | None:
     return None
 
 
-def _between(first: Node, last: Node, share: float) -> Point:
+def _between(ends: Sequence[Node], share: float) -> Point:
     """On the cubic that has their tangents."""
-    chord = last.z - first.z
-    bends = [first.curve.length(chord) * end.tangent - chord for end in (first, last)]
+    first, chord = ends[0], ends[1].z - ends[0].z
+    bends = [first.curve.length(chord) * end.tangent - chord for end in ends]
     return first.z + share * (chord + (1 - share) * ((1 - share) * bends[0] - share * bends[1]))

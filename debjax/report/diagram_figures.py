@@ -128,10 +128,9 @@ def _operating(summary: Summary, tables: Tables, region: xr.DataArray) -> Figure
     ]
     for one in summary["regions"]:
         if one["share"] > 0.04:
+            across, up = _roomiest(region, names.index(one["regime"]))
             text = literal(one["regime"].replace(" or ", "\nor "))
-            panel.text(
-                *_roomiest(region, names.index(one["regime"])), text, ha="center", va="center"
-            )
+            panel.text(across, up, text, ha="center", va="center")
     if "boundaries" in tables:
         _bands(summary, panel, tables["boundaries"])
         handles.append(Patch(fc=DATA, alpha=0.18, label="95% band of a boundary"))
@@ -161,7 +160,7 @@ def _bands(summary: Summary, panel: Axes, table: pd.DataFrame) -> None:
     x, y = summary["vary"]
     sides = np.sort(table[["regime before", "regime after"]].to_numpy(str), axis=1)
     for _, pair in table.groupby([*sides.T]):
-        closed = np.isfinite(pair[["lower", "upper"]]).sum(axis=1).groupby(pair["name"]).sum()
+        closed = (pair[["lower", "upper"]].abs() < np.inf).sum(axis=1).groupby(pair["name"]).sum()
         along = closed.idxmax()
         other, fill = (y, panel.fill_betweenx) if along == x else (x, panel.fill_between)
         rows = pair[pair["name"] == along]
@@ -169,7 +168,7 @@ def _bands(summary: Summary, panel: Axes, table: pd.DataFrame) -> None:
             ["regime before", rows.groupby([other, "regime before"]).cumcount()]
         ):
             ends = np.clip(one[["lower", "upper"]].to_numpy().T, *summary["vary"][along])
-            fill(one[other], *ends, color=DATA, alpha=0.18, lw=0)
+            fill(one[other], ends[0], ends[1], color=DATA, alpha=0.18, lw=0)
 
 
 def _branches(panel: Axes, table: pd.DataFrame | None, x: str, y: str, colour: str) -> None:

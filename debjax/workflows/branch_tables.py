@@ -155,7 +155,7 @@ def _columns(number: int, noun: str, path: Path) -> dict[str, Any]:
 
 def _stable(nodes: Sequence[Node], leading: Sequence[float]) -> np.ndarray:
     """Where the leading number is an event's, or cannot be told from 0, the neighbours decide."""
-    known = pd.Series(leading).mask([node.event is not None for node in nodes])
+    known = pd.Series(leading).mask(np.array([node.event is not None for node in nodes]))
     return ((known.ffill() < 0) | (known.bfill() < 0)).to_numpy(int)
 
 
