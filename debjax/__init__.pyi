@@ -58,6 +58,8 @@ from .workflows.check import check as check
 from .workflows.fit import fit as fit
 from .workflows.invert import invert as invert
 from .workflows.invert import read_sizes as read_sizes
+from .workflows.profile import profile as profile
+from .workflows.ranking import compare as compare
 from .workflows.reduce import reduce as reduce
 from .workflows.sample import sample as sample
 from .workflows.simulate import simulate as simulate

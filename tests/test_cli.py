@@ -32,6 +32,8 @@ def test_help_does_not_import_jax():
         "invert",
         "reduce",
         "steady",
+        "profile",
+        "compare",
         "bifurcate",
     }
 

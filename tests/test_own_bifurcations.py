@@ -226,7 +226,7 @@ def test_a_posterior_gives_probabilities_and_bands(posterior):
 
 @long
 def test_a_posterior_over_two_parameters(posterior, tmp_path):
-    result = debjax.bifurcate(posterior[0], {"K": (0.1, 4), "b": (0.51, 2.03)}, out=tmp_path)
+    result = debjax.bifurcate(posterior[0], {"K": (0.1, 4), "b": (0.5137, 2.0291)}, out=tmp_path)
     regimes, hopf = result.tables["regimes"], 1 + 2 * posterior[1]
     wanted = (np.outer(regimes["b"], hopf) < regimes[["K"]].to_numpy()).mean(axis=1)
     np.testing.assert_allclose(regimes["oscillating: N, P"], wanted)

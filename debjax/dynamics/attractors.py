@@ -86,10 +86,23 @@ def cycle_around(rest: Equilibrium) -> Orbit | Observed | str:
             values = run.sol(first + (last - first) * mesh.times.ravel()).T
             orbit = refined(Orbit.of(face, mesh, values, last - first, rest.point[n:]))
             if orbit is not None and orbit.attracts:
-                return orbit
+                return _once_round(orbit)
         if len(run.t) > _MOST_STEPS:
             break
     return _IRREGULAR
+
+
+def _once_round(orbit: Orbit) -> Orbit:
+    """A run that is still settling may first seem to repeat after several turns."""
+    for turns in range(8, 1, -1):
+        later = orbit.mesh.at(orbit.values, orbit.mesh.times + 1 / turns)
+        if np.abs(later - orbit.values).max() < 1e-5 * orbit.size:
+            edges = turns * orbit.mesh.edges
+            mesh = Mesh(np.append(edges[edges < 0.999], 1.0))
+            values = orbit.mesh.at(orbit.values, mesh.times / turns)
+            single = Orbit.of(orbit.face, mesh, values, orbit.period / turns, orbit.place)
+            return refined(single) or single
+    return orbit
 
 
 def _returns(

@@ -57,7 +57,7 @@ class Locus(Rests):
             except np.linalg.LinAlgError:
                 break
             z = z - step / max(np.abs(step).max(), 1.0)
-            if np.abs(step).max() < 1e-6:
+            if np.abs(step).max() < 1e-3 and abs(step[-1]) < 1e-5:
                 return z
         return None
 

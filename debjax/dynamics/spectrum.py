@@ -76,9 +76,10 @@ def spectrum(face: Face, points: np.ndarray, constants: np.ndarray | None = None
     if family.chart.layout.spans and z.ndim == 1:
         z = with_invaders(face, z, constants)
     jacobian = family.linear(z, face.mask, constants).jacobian
-    present = (
-        face.present[~family.chart.empty_cells(z)[face.present]] if z.ndim == 1 else face.present
-    )
+    present = face.present
+    if family.chart.layout.spans and z.ndim == 1:
+        jacobian, filled = family.chart.by_cells(z, face.mask, jacobian[:, : family.size])
+        present = present[filled[present]]
     own, invading = (
         _eigenvalues(jacobian[..., entries[:, None], entries])
         for entries in (present, np.flatnonzero(face.mask))

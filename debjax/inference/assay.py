@@ -14,7 +14,9 @@ from debjax.dynamics.steady import steady_state
 from debjax.inference.experiment import INITIAL, Experiment
 from debjax.numerics.course import blank_unless_ok
 from debjax.numerics.distribution import Distribution
+from debjax.numerics.integrator import Integrator
 from debjax.numerics.status import Status
+from debjax.simulation.solve import solve
 from debjax.simulation.varying import SIZE
 
 type Cases = Float[np.ndarray, "cases names"]
@@ -44,6 +46,7 @@ class Assay(eqx.Module):
         held: the states that keep their starting values. The rest go to their steady state.
         conserved: the balances among the rest.
         cases: the values of the conditions.
+        duration: if given, each case is a run of this length, and no state settles.
     """
 
     experiment: int = eqx.field(static=True)
@@ -51,6 +54,7 @@ class Assay(eqx.Module):
     held: tuple[str, ...] = eqx.field(static=True)
     conserved: tuple[Balance, ...] = eqx.field(static=True)
     cases: Cases
+    duration: float | None = eqx.field(static=True, default=None)
 
     def flat(
         self, experiment: Experiment, values: Array, case: Any, halvings: int = 0
@@ -60,11 +64,13 @@ class Assay(eqx.Module):
         constants = experiment.constants(values)
         return Flat(experiment.run(constants), halvings, self.held), constants
 
-    def read(self, experiment: Experiment, values: Array, cases: Any, halvings: int) -> Readings:
+    def read(
+        self, experiment: Experiment, values: Array, cases: Any, integrator: Integrator
+    ) -> Readings:
         """The outputs in each of the `cases`."""
 
         def read_one(case: Array) -> Readings:
-            flat, constants = self.flat(experiment, values, case, halvings)
+            flat, constants = self.flat(experiment, values, case, integrator.halvings)
             system, t0 = flat.system, experiment.t0
             x, status, decay = flat.start, jnp.array(Status.OK, int), jnp.array(jnp.inf)
             if flat.free:
@@ -83,7 +89,17 @@ class Assay(eqx.Module):
             spill = jnp.array([0.0, *system.spill(t0, y).values()]).max() * bool(flat.free)
             return Readings(scope, status, spill, system.breaches(t0, y), decay)
 
-        return jax.lax.map(read_one, jnp.asarray(cases))
+        def run_one(case: Array) -> Readings:
+            own = experiment.holding(dict(zip(self.names, case, strict=True)))
+            constants = own.constants(values)
+            (end,) = solve(
+                [own.run(constants)], [jnp.ravel(own.t0 + (self.duration or 0.0))], integrator
+            )
+            scope = jax.tree.map(lambda rows: rows[0], own.scope(constants, end))
+            spill = jnp.array([0.0, *end.spill.values()]).max()
+            return Readings(scope, end.status, spill, end.breaches, jnp.array(jnp.inf))
+
+        return jax.lax.map(run_one if self.duration else read_one, jnp.asarray(cases))
 
     def describe(self, case: int) -> str:
         """One case in words."""

@@ -82,6 +82,27 @@ def check_priors(unknowns: Unknowns, sd: Float[np.ndarray, " unknowns"]) -> list
     return [Finding(message, parameters=tuple(names), tag="rests on its prior")]
 
 
+def ties(unknowns: Unknowns, loose: list[int], covariance: Matrix) -> list[tuple[int, int, int]]:
+    """Pairs of loose unknowns whose product (1) or ratio (-1) is sharp, without redundant ones."""
+    groups, found = {i: {i} for i in loose}, []
+    pairs = itertools.combinations([i for i in loose if unknowns.members[i].logged], 2)
+    variances = [
+        (covariance[i, i] + covariance[j, j] + 2 * sign * covariance[i, j], i, j, sign)
+        for i, j in pairs
+        for sign in (1, -1)
+    ]
+    for variance, i, j, sign in sorted(variances):
+        if 1.96**2 * variance < _TOO_WIDE**2 and j not in groups[i]:
+            groups |= dict.fromkeys(groups[i] | groups[j], groups[i] | groups[j])
+            found.append((i, j, sign))
+    return found
+
+
+def tie_name(unknowns: Unknowns, i: int, j: int, sign: int) -> str:
+    """As a formula."""
+    return f"{unknowns.names[i]} {'*' if sign > 0 else '/'} {unknowns.names[j]}"
+
+
 def _is_open(unknown: Unknown, estimate: float, sd: float) -> bool:
     lower, upper = unknown.to_vector(np.array([unknown.lower, unknown.upper]))
     size = 1.0 if unknown.logged else max(unknown.scale, abs(estimate))
@@ -94,15 +115,8 @@ def _ridges(
 ) -> list[tuple[list[int], list[str]]]:
     """Groups of loose unknowns, each with the products and ratios of pairs that tie it together."""
     groups = {i: ([i], []) for i in loose}
-    pairs = itertools.combinations([i for i in loose if unknowns.members[i].logged], 2)
-    ties = [
-        (covariance[i, i] + covariance[j, j] + 2 * sign * covariance[i, j], i, j, symbol)
-        for i, j in pairs
-        for sign, symbol in ((1, "*"), (-1, "/"))
-    ]
-    for variance, i, j, symbol in sorted(ties):
-        if 1.96**2 * variance < _TOO_WIDE**2 and groups[i] is not groups[j]:
-            tie = f"{unknowns.names[i]} {symbol} {unknowns.names[j]}"
-            merged = (sorted(groups[i][0] + groups[j][0]), [*groups[i][1], *groups[j][1], tie])
-            groups |= dict.fromkeys(merged[0], merged)
+    for i, j, sign in ties(unknowns, loose, covariance):
+        combinations = [*groups[i][1], *groups[j][1], tie_name(unknowns, i, j, sign)]
+        merged = (sorted(groups[i][0] + groups[j][0]), combinations)
+        groups |= dict.fromkeys(merged[0], merged)
     return [group for i, group in groups.items() if group[1] and group[0][0] == i]

@@ -2,14 +2,18 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import jax.scipy.special
+import jax.scipy.stats
 import numpy as np
 from jaxtyping import Array
-from scipy.special import ndtri
+from scipy.special import ndtri, ndtri_exp, stdtrit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +38,14 @@ class Noise(abc.ABC):
     @abc.abstractmethod
     def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
         """Square roots of a measurement's Fisher information on the prediction and on `sd`."""
+
+    def log_share_below(self, limit: Any, predicted: Any, sd: Any) -> Array:
+        """The log probability that a measurement is below the `limit`."""
+        return jax.scipy.special.log_ndtr(self.residual(limit, predicted) / sd)
+
+    def normal_scores(self, misses: Any) -> np.ndarray:
+        """Residuals over `sd`, made standard normal."""
+        return np.asarray(misses)
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Measurements that could have been made."""
@@ -77,6 +89,62 @@ class LogNormal(Noise):
         return 1 / (sd * np.maximum(predicted, _TINY)), math.sqrt(2) / sd
 
 
+@dataclasses.dataclass(frozen=True)
+class StudentT(Normal):
+    """As `Normal`, with heavy tails, so that an outlier has little pull. `sd` is the scale."""
+
+    freedom: float = 4.0
+
+    def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
+        return jax.scipy.stats.t.logpdf((observed - predicted) / sd, self.freedom) - jnp.log(sd)
+
+    def log_share_below(self, limit: Any, predicted: Any, sd: Any) -> Array:
+        return _log_t_share(self.freedom, self.residual(limit, predicted) / sd)
+
+    def normal_scores(self, misses: Any) -> np.ndarray:
+        return -np.sign(misses) * ndtri_exp(_log_t_share(self.freedom, -np.abs(misses)))
+
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return predicted + sd * stdtrit(self.freedom, share)
+
+    def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
+        shares = np.array([self.freedom + 1, 2 * self.freedom]) / (self.freedom + 3)
+        return math.sqrt(shares[0]) / sd, math.sqrt(shares[1]) / sd
+
+
+class LogStudentT(StudentT):
+    """`StudentT` for the logarithms."""
+
+    relative = True
+
+    def residual(self, observed: Any, predicted: Any) -> Array:
+        return LogNormal().residual(observed, predicted)
+
+    def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
+        return super().log_density(jnp.log(observed), _log(predicted), sd) - jnp.log(observed)
+
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return predicted * np.exp(sd * stdtrit(self.freedom, share))
+
+    def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
+        on_logarithm, on_sd = super().root_information(predicted, sd)
+        return on_logarithm / np.maximum(predicted, _TINY), on_sd
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_t_share(freedom: float, z: Any) -> Array:
+    tail = jax.scipy.special.betainc(freedom / 2, 0.5, freedom / (freedom + z**2)) / 2
+    return jnp.where(z < 0, jnp.log(jnp.maximum(tail, _TINY)), jnp.log1p(-tail))
+
+
+@_log_t_share.defjvp
+def _log_t_share_jvp(freedom: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Written out, since the chain rule through the square is 0 times infinity at z = 0.
+    share = _log_t_share(freedom, primals[0])
+    return share, jnp.exp(jax.scipy.stats.t.logpdf(primals[0], freedom) - share) * tangents[0]
+
+
 _TINY = 1e-300
 
 
@@ -85,4 +153,9 @@ def _log(predicted: Any) -> Array:
     return jnp.log(jnp.where((predicted >= 0) & (predicted < _TINY), _TINY, predicted))
 
 
-NOISES: Mapping[str, Noise] = {"normal": Normal(), "lognormal": LogNormal()}
+NOISES: Mapping[str, Noise] = {
+    "normal": Normal(),
+    "lognormal": LogNormal(),
+    "student-t": StudentT(),
+    "log-student-t": LogStudentT(),
+}

@@ -50,6 +50,14 @@ class Observation(eqx.Module):
             self.sd(scope), shape
         )
 
+    def given_earlier(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
+        """The same at its own moments, for each measurement once those before it are known."""
+        return self.predict(scope)
+
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Of a typical new measurement, at any places."""
+        return self.noise.quantile(share, predicted, sd * np.median(self.unit_of_sd()))
+
     def unit_of_sd(self) -> Any:
         """What `sd` is a multiple of."""
         return 1.0
@@ -60,7 +68,8 @@ class Observation(eqx.Module):
 
     def standardised(self, predicted: Points, sd: Points) -> Points:
         """The misses, on a scale on which they should be standard normal."""
-        return np.asarray(self.noise.residual(self.values, predicted) / (sd * self.unit_of_sd()))
+        misses = self.noise.residual(self.values, predicted) / (sd * self.unit_of_sd())
+        return self.noise.normal_scores(misses)
 
     def in_sequence(self, residuals: Points) -> Float[np.ndarray, " _"]:
         """Residuals in an order in which neighbours should be independent."""

@@ -22,7 +22,11 @@ from debjax.simulation.solve import Trajectory, solve
 
 
 class Evaluation(eqx.Module):
-    """The model against the data. `log_density` is minus infinity where a solve failed."""
+    """The model against the data. `log_density` is minus infinity where a solve failed.
+
+    `predicted` and `sd` are for each measurement once the earlier ones are known. `course` and
+    `course_sd` are the model's alone, and differ from those only where residuals are correlated.
+    """
 
     predicted: list[Float[Array, " _points"]]
     sd: list[Float[Array, " _points"]]
@@ -33,6 +37,8 @@ class Evaluation(eqx.Module):
     spill: Float[Array, ""]
     breaches: dict[str, Bool[Array, ""]]
     cases: list[Int[Array, " _cases"]]  # the status of each, for each assay
+    course: list[Float[Array, " _points"]]
+    course_sd: list[Float[Array, " _points"]]
 
 
 class Prediction(NamedTuple):
@@ -112,7 +118,7 @@ class Problem(eqx.Module):
                 scopes[i] = take(scope, slice(offset, offset + len(places[i])))
                 offset += len(places[i])
         readings = [
-            _read(assay, self.experiments[assay.experiment], values, own, self.integrator.halvings)
+            _read(assay, self.experiments[assay.experiment], values, own, self.integrator)
             for assay, own in zip(self.assays, cases or [a.cases for a in self.assays], strict=True)
         ]
         for i, observation in enumerate(self.observations):
@@ -124,14 +130,17 @@ class Problem(eqx.Module):
         self, vector: Vector, places: Sequence[Any], cases: Sequence[Any] = ()
     ) -> Prediction:
         """Each series at its `places`, which are as for `scopes`."""
-        scopes, *solves = self.scopes(vector, places, cases)
+        scopes, runs, readings = self.scopes(vector, places, cases)
         pairs = [o.predict(scope) for o, scope in zip(self.observations, scopes, strict=True)]
-        return Prediction([pair[0] for pair in pairs], [pair[1] for pair in pairs], *solves)  # pyright: ignore[reportArgumentType]
+        return Prediction(*_apart(pairs), runs, readings)
 
     @eqx.filter_jit
     def evaluate(self, vector: Vector) -> Evaluation:
         """Solve, and compare with the data."""
-        predicted, sd, runs, readings = self.predict(vector, [o.places for o in self.observations])
+        scopes, runs, readings = self.scopes(vector, [o.places for o in self.observations])
+        series = list(zip(self.observations, scopes, strict=True))
+        predicted, sd = _apart([o.given_earlier(scope) for o, scope in series])
+        course, course_sd = _apart([o.predict(scope) for o, scope in series])
         pointwise = [
             observation.log_density(centre, scale)
             for observation, centre, scale in zip(self.observations, predicted, sd, strict=True)
@@ -146,7 +155,19 @@ class Problem(eqx.Module):
         for rule, broken in (pair for one in (*runs, *readings) for pair in one.breaches.items()):
             breaches[rule] = broken.any() | breaches.get(rule, False)
         cases = [one.status for one in readings]
-        return Evaluation(predicted, sd, pointwise, total, status, steps, spill, breaches, cases)
+        return Evaluation(
+            predicted,
+            sd,
+            pointwise,
+            total,
+            status,
+            steps,
+            spill,
+            breaches,
+            cases,
+            course,
+            course_sd,
+        )
 
     def fault(self, evaluation: Evaluation) -> str:
         """Why the log density is not finite."""
@@ -158,6 +179,10 @@ class Problem(eqx.Module):
 
 
 _read = eqx.filter_jit(Assay.read)  # traced once for the several programs that need it
+
+
+def _apart(pairs: Sequence[tuple[Array, Array]]) -> tuple[list[Array], list[Array]]:
+    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
 
 def take[T](stacked: T, index: Any) -> T:

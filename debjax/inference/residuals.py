@@ -1,13 +1,22 @@
 """What the misses say about the noise model."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
 from debjax.inference.findings import Finding, listed
-from debjax.inference.histograms import Counts
+from debjax.inference.histograms import Counts, Histograms
+from debjax.inference.noise import StudentT
+from debjax.inference.observation import Observation
 from debjax.inference.problem import Evaluation, Problem
+from debjax.inference.tallies import Poisson, Tallied
 
+_SCATTER = (
+    "The counts of {} scatter at least {:.1f} times as much as their noise model allows, so the "
+    "intervals are too narrow."
+)
 _DISPERSE = 'Use noise = "dirichlet-multinomial"'
 
 
@@ -19,7 +28,7 @@ def standardised(problem: Problem, evaluation: Evaluation) -> list[Float[np.ndar
 
 def sum_of_squares(problem: Problem, evaluation: Evaluation) -> float:
     """The plain sum of squared differences between data and predictions."""
-    series = zip(problem.observations, evaluation.predicted, strict=True)
+    series = zip(problem.observations, evaluation.course, strict=True)
     return float(sum(np.sum((o.values - centre) ** 2) for o, centre in series))
 
 
@@ -39,11 +48,15 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
         ratio, stated = scale_error(residuals), float(np.mean(evaluation.sd[i]))
         if isinstance(observation, Counts):
             findings += _check_counts(observation, np.asarray(evaluation.predicted[i]), residuals)
+        elif isinstance(observation, Tallied) and not observation.noise.dispersed:
+            findings += _check_tallies(observation, residuals)
         elif ratio != 1:
             far_off[ratio < 1].append(
                 f"{observation.name} (sd is {stated:.3g}, residuals are near {ratio * stated:.2g})"
             )
         if np.std(residuals) > 0.01:  # below that, what is left is the solver's error
+            if not isinstance(observation, Histograms | Tallied):
+                findings += _check_shape(observation, np.asarray(evaluation.course[i]), residuals)
             means = observation.in_sequence(residuals)
             correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
             if correlation > max(0.4, 3.3 / np.sqrt(len(means))):
@@ -63,21 +76,62 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
                 f"The model misses in runs: neighbouring residuals are correlated for "
                 f"{listed(in_runs)}. The noise model takes them as independent, so the estimates "
                 "are less sure than their intervals say. The residual plots show where the model "
-                "falls short."
+                "falls short. If that is drift that no model will follow, give those series a "
+                "correlation_time."
             )
         )
     return findings
 
 
+def _check_shape(
+    series: Observation, predicted: np.ndarray, residuals: np.ndarray
+) -> list[Finding]:
+    """Whether the misses follow the value, or else have outliers."""
+    count, relative, sizes = len(residuals), series.noise.relative, np.abs(residuals)
+    if count < 12 or not np.isfinite(residuals).all():
+        return []
+    trend: Any = (
+        stats.spearmanr(predicted, sizes) if np.ptp(predicted) and np.ptp(sizes) else (0, 1)
+    )
+    if trend[1] < 1e-3 and trend[0] * (-1 if relative else 1) > 0.35:
+        fault, mend = "grow with the value", 'noise = "lognormal", or a relative_sd'
+        if relative:
+            fault, mend = "are relatively larger at low values", '"normal" noise with a relative_sd'
+        return [Finding(f"The misses in {series.name} {fault}. Try {mend}.")]
+    worst = sizes.max() / (1.4826 * np.median(sizes) + 1e-300)
+    if 2 * count * stats.t.sf(worst, 0.37 * count) < 1e-3 and not isinstance(
+        series.noise, StudentT
+    ):
+        where = "" if series.assay is not None else f", at time {series.times[sizes.argmax()]:g},"
+        message = (
+            f"The worst miss in {series.name}{where} is {worst:.0f} times the usual. Check that "
+            f'value, or try noise = "{"log-" * relative}student-t", under which outliers pull less.'
+        )
+        return [Finding(message)]
+    return []
+
+
+def _check_tallies(series: Tallied, residuals: np.ndarray) -> list[Finding]:
+    if (ratio := _overdispersion(residuals)) == 1:
+        return []
+    mend = ' Try noise = "negative-binomial".' * isinstance(series.noise, Poisson)
+    return [Finding(f"{_SCATTER.format(series.name, ratio)}{mend}")]
+
+
+def _overdispersion(residuals: np.ndarray) -> float:
+    """The residuals' size, or 1 if that is small or could be chance."""
+    squares = np.sum(residuals**2)
+    ratio = float(np.sqrt(squares / len(residuals)))
+    return ratio if ratio > 1.2 and stats.chi2.sf(squares, len(residuals)) < 1e-3 else 1.0
+
+
 def _check_counts(counts: Counts, predicted: np.ndarray, residuals: np.ndarray) -> list[Finding]:
-    findings, squares = [], np.sum(residuals**2)
-    ratio = np.sqrt(squares / len(residuals))
-    if ratio > 1.2 and stats.chi2.sf(squares, len(residuals)) < 1e-3:
+    findings = []
+    if (ratio := _overdispersion(residuals)) > 1:
         mend = "Let sd be estimated" if counts.noise.dispersed else _DISPERSE
         message = (
-            f"The counts of {counts.name} scatter at least {ratio:.1f} times as much as their "
-            f"noise model allows, so the intervals are too narrow. {mend}, and look at the "
-            "histograms for where the model falls short."
+            f"{_SCATTER.format(counts.name, ratio)} {mend}, and look at the histograms for where "
+            "the model falls short."
         )
         findings.append(Finding(message))
     if (stray := (counts.values > 0) & (predicted < 0.01 / len(predicted))).any():

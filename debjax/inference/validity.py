@@ -29,7 +29,7 @@ def check_reached(problem: Problem, vector: np.ndarray) -> list[Finding]:
     """Run the culture from its start in each case. Where it has two fates, the steps may err."""
     findings = []
     for index, assay in enumerate(problem.assays):
-        if assay.held:
+        if assay.held or assay.duration:
             continue
         distances = take(map_vectors(_distances, problem, vector[None], index), 0)
         if len(missed := np.flatnonzero(distances > _NEAR)):
@@ -47,7 +47,7 @@ def _distances(problem: Problem, vector: Vector, index: int) -> Array:
     """For each case, how far the run ends from the steady state; NaN if it cannot be finished."""
     assay, values = problem.assays[index], problem.unknowns.natural(vector)
     experiment, integrator = problem.experiments[assay.experiment], problem.integrator
-    readings = assay.read(experiment, values, assay.cases, integrator.halvings)
+    readings = assay.read(experiment, values, assay.cases, integrator)
     names = list(experiment.model.starts())
 
     def distance(row: tuple[Array, Array, dict[str, Array]]) -> Array:

@@ -92,13 +92,19 @@ class Chart:
             u[first:last] = cells / cells.sum() + np.log(cells.sum()) / math.sqrt(last - first)
         return u
 
-    def empty_cells(self, u: np.ndarray) -> np.ndarray:
-        """Those whose share is round-off. A limiter's derivatives there mean nothing."""
-        empty = np.zeros(len(self.scale), bool)
-        for first, last in self.layout.spans:
-            cells = u[first:last]
-            empty[first:last] = cells - cells.mean() + 1 / len(cells) < 1e-12
-        return empty
+    def by_cells(
+        self, u: np.ndarray, absent: np.ndarray, jacobian: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobian at an equilibrium by the cells' own counts, and which entries hold any.
+
+        In a cell whose share is round-off, a limiter's derivatives mean nothing.
+        """
+        change, filled = np.eye(len(absent)), np.ones(len(absent), bool)
+        for own in (slice(*span) for span in self.layout.spans if not absent[span[0]]):
+            shares, lift = u[own] - u[own].mean() + 1 / len(u[own]), len(u[own]) ** -0.5
+            change[own, own] += (shares[:, None] - lift) * lift
+            filled[own] = shares > 1e-12
+        return np.linalg.solve(change.T, (change @ jacobian).T).T, filled
 
     def _unfolded(self, u: Vector, absent: Array) -> tuple[Vector, Vector, Vector]:
         positive, scale = np.array(self.layout.positive), np.array(self.scale)

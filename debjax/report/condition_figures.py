@@ -15,6 +15,7 @@ from debjax.report.drawing import (
     band,
     frame_values,
     literal,
+    measured,
     panels,
     rows_of,
     series_title,
@@ -30,10 +31,8 @@ def data_and_model(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Fig
         groups = list(_groups(one, points, curve))
         for colour, label, own, line in groups:
             _model(panel, line, x, colour or MODEL, len(groups) == 1, joined=label is not None)
-            panel.plot(
-                own[x], own["observed"], "o", color=colour or DATA, ms=3.5, label=label or "data"
-            )
-        logged = one["noise"] == "lognormal" and spans_decades(points["observed"])
+            measured(panel, own[x], own, colour or DATA, label or "data")
+        logged = one["noise"].startswith("log") and spans_decades(points["observed"])
         values = np.concatenate([points["observed"], curve["centre"]])
         frame_values(panel, values, logged, least=points["observed"].min())
         panel.set_title(series_title(one), loc="left")

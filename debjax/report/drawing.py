@@ -45,6 +45,14 @@ def rows_of(series: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> li
     return [t[t["series"] == series["name"]] for t in (tables["residuals"], tables["curves"])]
 
 
+def measured(panel: Axes, places: Any, points: pd.DataFrame, colour: str, label: str = "") -> None:
+    """The measurements as dots, and those below a limit as triangles at that limit."""
+    below = np.asarray(points.get("below_limit", np.zeros(len(points)))) > 0
+    places, values = np.asarray(places), points["observed"].to_numpy()
+    panel.plot(places[~below], values[~below], "o", color=colour, ms=3, label=label)
+    panel.plot(places[below], values[below], "v", color=colour, mfc="none", ms=5)
+
+
 def band(
     panel: Axes, times: Any, lower: Any, upper: Any, alpha: float, label: str, colour: str = MODEL
 ) -> None:

@@ -19,6 +19,7 @@ from debjax.report.drawing import (
     band,
     frame_values,
     literal,
+    measured,
     panels,
     rows_of,
     series_title,
@@ -39,9 +40,9 @@ def data_and_model(
             band(panel, curve["time"], low, high, 0.15, "95% of new measurements")
             band(panel, curve["time"], curve["lower"], curve["upper"], 0.35, "95% for the curve")
         panel.plot(curve["time"], curve["centre"], color=MODEL, label="model")
-        panel.plot(points["time"], points["observed"], "o", color=DATA, ms=3, label="data")
+        measured(panel, points["time"], points, DATA, "data")
         values = np.concatenate([points["observed"], curve["centre"]])
-        logged = series["noise"] == "lognormal" and spans_decades(points["observed"])
+        logged = series["noise"].startswith("log") and spans_decades(points["observed"])
         frame_values(panel, values, logged, least=points["observed"].min())
         panel.set_title(series_title(series), loc="left")
         panel.set_ylabel(literal(series["unit"]))
@@ -195,3 +196,20 @@ def _few_ticks(axis: Any, logged: bool) -> None:
     else:
         axis.set_major_locator(MaxNLocator(3))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+
+
+def profiles(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
+    """How far the log likelihood falls away from each estimate."""
+    figure, axes = panels(len(summary["parameters"]), columns=4, height=1.9)
+    for panel, (name, entry) in zip(axes, summary["parameters"].items(), strict=True):
+        rows = table[table["name"] == name].sort_values("value")
+        panel.axhline(1.92, color=ALERT, lw=1, ls="--")
+        panel.plot(rows["value"], rows["fall"], "o-", color=MODEL, ms=2.5, lw=1.2)
+        panel.plot(entry["estimate"], 0, "o", color=DATA, ms=4)
+        panel.set(title=literal(name), ylim=(-0.15, 2.4))
+        if entry["logarithmic"] and len(rows) and spans_decades(rows["value"]):
+            panel.set_xscale("log")
+        else:
+            panel.xaxis.set_major_locator(MaxNLocator(3))
+    figure.supylabel("fall in log likelihood", fontsize="medium")
+    return figure

@@ -4,6 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+# For each score of a comparison: its heading, and its decimals.
+_SCORES = {
+    "parameters": ("parameters", 0),
+    "log_likelihood": ("log likelihood", 1),
+    "delta_aic": ("AIC gap", 1),
+    "delta_bic": ("BIC gap", 1),
+    "bic_weight": ("BIC weight", 2),
+    "elpd_loo": ("score", 1),
+    "p_loo": ("effective parameters", 1),
+    "delta_elpd": ("gap", 1),
+    "delta_se": ("its standard error", 1),
+    "forecast_score": ("forecast score", 1),
+    "forecast_error": ("forecast error", 2),
+}
+
 
 def short(value: float | None, digits: int = 3) -> str:
     """A few significant digits, in plain notation where that is short.
@@ -61,3 +76,19 @@ def point_details(point: Mapping[str, Any]) -> str:
         ends = ("open" if point[k] is None else short(point[k], 4) for k in ("lower", "upper"))
         words.append(f"95% interval {' to '.join(ends)}")
     return "; ".join(words)
+
+
+def profile_interval(entry: Mapping[str, Any]) -> tuple[str, str]:
+    """As `estimate_and_interval`, for ends that may be `None`."""
+    lower, upper = (math.inf if entry[end] is None else entry[end] for end in ("lower", "upper"))
+    return estimate_and_interval(entry["estimate"], lower, upper)
+
+
+def ranking_cells(ranking: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    """A comparison's headings, and then its rows."""
+    keys = [key for key in _SCORES if key in ranking[0]]
+    rows = [
+        [row["name"], *("none" if row[k] is None else f"{row[k]:.{_SCORES[k][1]}f}" for k in keys)]
+        for row in ranking
+    ]
+    return [["name", *(_SCORES[key][0] for key in keys)], *rows]

@@ -20,7 +20,14 @@ from debjax.report import (
     inversion_figures,
     size_figures,
 )
-from debjax.report.numbers import complex_number, estimate_and_interval, point_details, short
+from debjax.report.numbers import (
+    complex_number,
+    estimate_and_interval,
+    point_details,
+    profile_interval,
+    ranking_cells,
+    short,
+)
 
 _STYLE: Any = {"font.size": 9.5, "axes.titlesize": 10, "text.usetex": False, "pdf.fonttype": 42}
 
@@ -44,15 +51,16 @@ def render(
             name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()
         }
         sizes = _draw_sizes(summary, tables, arrays)
-    return environment.get_template(
-        "report.html" if "model" in summary else "inversion.html"
-    ).render(
+    page = "report" if "model" in summary else "ranking" if "ranking" in summary else "inversion"
+    return environment.get_template(f"{page}.html").render(
         summary=summary,
         images=images,
         sizes=sizes,
         direct="direct" in tables,
         estimates=tables["estimates"].to_dict("records") if "estimates" in tables else [],
         estimate_and_interval=estimate_and_interval,
+        profile_interval=profile_interval,
+        ranking_cells=ranking_cells,
     )
 
 
@@ -82,6 +90,8 @@ def _draw(
     arrays: Mapping[str, xr.DataTree],
 ) -> dict[str, Figure]:
     drawn = {}
+    if "ranking" in summary:
+        return drawn
     if "model" not in summary:
         kinds = ("histograms", "rates", "implied")[: 2 + ("rates" in tables)]
         return {kind: getattr(inversion_figures, kind)(summary, tables) for kind in kinds}
@@ -93,6 +103,8 @@ def _draw(
     if untimed := [one for one in plain if "conditions" in one]:
         drawn["conditions"] = condition_figures.data_and_model(untimed, tables)
         drawn["condition_residuals"] = condition_figures.residuals(untimed, tables)
+    if "profiles" in tables:
+        drawn["profiles"] = figures.profiles(summary, tables["profiles"])
     if "vary" in summary:
         drawn["diagram"] = diagram_figures.diagram(summary, tables, arrays)
     if "regimes" in tables:

@@ -117,7 +117,7 @@ class Result:
 
 def no_model() -> Study:
     """Stands for the study of a result that has no model to run."""
-    raise InputError("an inversion of steady sizes has no model to predict with.")
+    raise InputError("a comparison, or an inversion of steady sizes, has no model to predict with.")
 
 
 def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:

@@ -37,16 +37,18 @@ def plan_assays(
                 names = _names(series, reading.model, links[index])
                 held = _held(series, reading.model, experiments[index].model, links[index])
                 _require_constant(names, held, experiments[index], links[index])
-            alike[index, names, held].append(series)
+            alike[index, names, held, series.keys.duration].append(series)
     assays, places = [], {}
-    for (index, names, held), members in alike.items():
+    for (index, names, held, duration), members in alike.items():
         rows = [series.conditions.values for series in members]
         cases, which = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
         ends = np.cumsum([len(own) for own in rows])[:-1]
         for series, own in zip(members, np.split(which.ravel(), ends), strict=True):
             places[series.name] = len(assays), own
         assays.append(
-            _with_balances(Assay(index, names, held, (), cases), experiments[index], start)
+            _with_balances(
+                Assay(index, names, held, (), cases, duration), experiments[index], start
+            )
         )
     return tuple(assays), places
 
@@ -93,6 +95,8 @@ def _held(series: Series, full: Model, model: Model, links: Links) -> tuple[str,
     assert series.conditions is not None
     states, settle = model.states(), series.keys.settle
     given = [name for name in series.conditions.names if name in full.starts()]
+    if series.keys.duration is not None:
+        return ()
     if settle is None:
         scale = links.settings.get(f"sd.{series.name}")
         read = series.observes.names | (names_read(scale.value) if scale else frozenset())
@@ -127,12 +131,12 @@ def _require_constant(
                 "constant, or make it one of the conditions."
             )
     if experiment.doses and len(held) < len(experiment.model.states()):
-        raise InputError(f"a steady state takes no doses. {mend} there are none.")
+        raise InputError(f"a steady state or a trial takes no doses. {mend} there are none.")
 
 
 def _with_balances(assay: Assay, experiment: Experiment, start: Array) -> Assay:
     """With the quantities that are conserved in its first and in its last case."""
-    if len(assay.held) == len(experiment.model.states()):
+    if assay.duration or len(assay.held) == len(experiment.model.states()):
         return assay
     first, last = (
         conserved(find_balances(_flat(assay, experiment, start, case)))

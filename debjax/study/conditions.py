@@ -53,7 +53,7 @@ def select_cases(
         if getattr(keys, key) is not None:
             raise InputError(f"a series has conditions or times, not both. Remove {key}.")
     named, table = condition_columns(keys), sources.table(keys)
-    selection = table.select([*named.values(), *columns], keys.where, keys.decimal)
+    selection = table.select([*named.values(), *columns], keys.where, keys.decimal, not keys.bins)
     cases, values = np.split(selection.values, [len(named)], axis=1)
     places = [f"{table.source}, {place}" for place in selection.places]
     filled = ~np.isnan(values[:, -1])
@@ -71,6 +71,8 @@ def select_cases(
         selection.headings[0] if len(named) == 1 else "case",
         *selection.headings[len(named) :],
     ]
-    chosen = Selection(np.column_stack([axis, values]), headings, selection.places, selection.notes)
+    chosen = dataclasses.replace(
+        selection, values=np.column_stack([axis, values]), headings=headings
+    )
     own_headings = tuple(selection.headings[: len(named)])
     return table, chosen, Conditions(tuple(named), own_headings, cases, places)

@@ -38,10 +38,15 @@ def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]
         observed = labels.get(series.observes.text, Label()).unit
         kind = {
             "lognormal": ", as the sd of its logarithm",
+            "log-student-t": ", as the scale of its logarithm",
             "dirichlet-multinomial": ", beyond counting",
+            "negative-binomial": ", beyond counting",
         }
         meaning = f"noise of {series.name}{kind.get(series.keys.noise, '')}"
         labels[f"sd.{series.name}"] = Label("" if series.sd_is_pure else observed, meaning)
+        labels[f"relative_sd.{series.name}"] = Label("", f"noise of {series.name}, as a share")
+        lasting = f"how long a miss in {series.name} lasts"
+        labels[f"correlation_time.{series.name}"] = Label(fill("{t}", units), lasting)
     for keys, amount in reading.doses:
         labels[amount.local] = Label(labels[keys.state].unit, f"dose of {keys.state}")
     return labels

@@ -1,8 +1,10 @@
 """From a series that has been read to the observation that inference compares with a model."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from debjax.errors import InputError
@@ -11,9 +13,12 @@ from debjax.inference.experiment import Experiment
 from debjax.inference.histograms import Counts, Heights, Histograms
 from debjax.inference.noise import NOISES
 from debjax.inference.observation import Observation
+from debjax.inference.readings import Censored, Lingering, Weighted
+from debjax.inference.tallies import TALLIES, Tallied
 from debjax.models.protocol import distribution_grids
 from debjax.study.formulas import Formula, parse_formula, reference
 from debjax.study.linking import Links
+from debjax.study.noise_keys import NOISE_SETTINGS
 from debjax.study.series import Series
 
 
@@ -24,11 +29,15 @@ def observation(
 
     If it has conditions, `case` holds its assay's index, and the case of each value.
     """
-    sd, keys, bins = links.settings.get(f"sd.{series.name}"), series.keys, series.bins
-    scale = parse_formula("1")
-    if sd is not None:
-        scale = sd.value if isinstance(sd.value, Formula) else reference(sd.local)
-    noise = {**NOISES, **COUNTINGS}[keys.noise]
+    keys, bins = series.keys, series.bins
+    sd, share, memory = (_formula(links, f"{key}.{series.name}") for key in NOISE_SETTINGS)
+    scale = sd or parse_formula("1")
+    scale = scale if share is None else _with_relative(scale, share, series.observes)
+    noise = {**NOISES, **TALLIES, **COUNTINGS}[keys.noise]
+    if keys.degrees_of_freedom is not None:
+        noise = dataclasses.replace(noise, freedom=keys.degrees_of_freedom)
+    ones = np.ones(len(series.values))
+    sizes = series.by_row.get("volume", series.by_row.get("trials", ones))
     shared: Any = (
         series.name,
         experiment,
@@ -36,19 +45,40 @@ def observation(
         noise,
         scale,
         series.times,
-        series.values,
+        series.values / sizes,
     )
     placed: dict[str, Any] = {}
     if case is not None:
         moments = np.unique(series.times, return_index=True)[1] if bins else slice(None)
         placed = {"assay": case[0], "cases": case[1][moments]}
+    errors = series.by_row.get("errors", ones)
+    if keys.noise in TALLIES:
+        return Tallied(*shared, sizes, **placed)  # pyright: ignore[reportCallIssue]
+    if series.below.any():
+        return Censored(*shared, errors, series.below, **placed)  # pyright: ignore[reportCallIssue]
+    if memory is not None:
+        return Lingering(*shared, errors, memory, **placed)  # pyright: ignore[reportCallIssue]
+    if keys.errors:
+        return Weighted(*shared, errors, **placed)  # pyright: ignore[reportCallIssue]
     if bins is None:
         return Observation(*shared, **placed)
     shared += (bins.instrument, bins.lower, bins.upper, *Histograms.layout(series.times))
     if keys.noise in COUNTINGS:
         return Counts(*shared, **placed)
-    spans = bins.upper - bins.lower if keys.density else np.ones(len(series.values))
+    spans = bins.upper - bins.lower if keys.density else ones
     return Heights(*shared, spans, **placed)  # pyright: ignore[reportCallIssue]
+
+
+def _formula(links: Links, name: str) -> Formula | None:
+    if (setting := links.settings.get(name)) is None:
+        return None
+    return setting.value if isinstance(setting.value, Formula) else reference(setting.local)
+
+
+def _with_relative(sd: Formula, share: Formula, value: Formula) -> Formula:
+    """Two independent errors: one of a fixed size, and one in proportion to the value."""
+    text = f"hypot({sd.text}, ({share.text}) * ({value.text}))"
+    return Formula(text, sd.names | share.names, lambda s: jnp.hypot(sd(s), share(s) * value(s)))
 
 
 def require_on_grid(series: Series, experiment: Experiment, constants: Mapping[str, Any]) -> None:

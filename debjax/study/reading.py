@@ -17,6 +17,7 @@ from debjax.models.parameters import DOMAINS, Domain
 from debjax.models.protocol import Model
 from debjax.simulation.solve import require_dosable
 from debjax.study.formulas import is_usable_name
+from debjax.study.noise_keys import has_sd
 from debjax.study.places import at
 from debjax.study.schema import (
     DoseKeys,
@@ -206,15 +207,29 @@ def _read_series(reading: Reading, keys: SeriesKeys, index: int) -> None:
     taken = [series.name for series in reading.series]
     series = read_series(keys, reading.starts[experiment], reading.sources, taken)
     reading.series.append(series)
-    if series.keys.noise == "multinomial":
-        return
     size = float(np.std(series.values) or np.abs(series.values).max() or 1.0)
-    guess = 0.05 if series.bins else 0.3 if series.sd_is_pure else size / 2
-    with at("sd"):
-        value = Estimate() if keys.sd is None else _read_constant(keys.sd, reading)
-    place, path = f"[[series]] {index + 1}: sd", ("series", index, "sd")
-    sd = Setting(f"sd.{series.name}", experiment, value, place, path, DOMAINS["positive"], guess)
-    reading.settings.append(sd)
+    guesses = {
+        "sd": 0.05
+        if series.bins
+        else 1.0
+        if keys.errors
+        else 0.3
+        if series.sd_is_pure
+        else size / 2,
+        "relative_sd": 0.1,
+        "correlation_time": float(np.ptp(series.times) / len(series.times) or 1.0),
+    }
+    for key, guess in guesses.items():
+        raw, place = getattr(keys, key), f"[[series]] {index + 1}: {key}"
+        if raw is None and (key != "sd" or not has_sd(series.keys)):
+            continue
+        with at(key):
+            unstated = 1.0 if keys.errors else Estimate()
+            value = unstated if raw is None else _read_constant(raw, reading)
+        name, path = f"{key}.{series.name}", ("series", index, key)
+        reading.settings.append(
+            Setting(name, experiment, value, place, path, DOMAINS["positive"], guess)
+        )
 
 
 def _read_dose(reading: Reading, keys: DoseKeys, index: int) -> None:

@@ -49,6 +49,7 @@ def _key(expected: str, default: Any = ...) -> Any:
     return pydantic.Field(default, description=expected)
 
 
+_NUMBER_OR_COLUMN = "a number, or a column's name in quotes"
 _COLUMN = "a column's name in quotes, or its position"
 _TEXT = "text in quotes"
 _POSITIVE = "a number above 0"
@@ -100,6 +101,13 @@ class SeriesKeys(SourceKeys):
     observes: str = _key('an output or a formula in quotes, such as "x1"')
     noise: str = _key('a name such as "normal"', "normal")
     sd: Any = _key("a number, a formula or a table", None)
+    relative_sd: Any = _key("a number, a formula or a table", None)
+    correlation_time: Any = _key("a number, a formula or a table", None)
+    degrees_of_freedom: Positive | None = _key(_POSITIVE, None)
+    errors: str | None = _key("a column's name in quotes", None)
+    limit: str | Finite | None = _key(_NUMBER_OR_COLUMN, None)
+    volume: str | Positive | None = _key(_NUMBER_OR_COLUMN, None)
+    trials: str | Positive | None = _key(_NUMBER_OR_COLUMN, None)
     experiment: str | None = _key("an experiment's name in quotes", None)
     name: str | None = _key(_TEXT, None)
     label: str | None = _key(_TEXT, None)
@@ -114,6 +122,7 @@ class SeriesKeys(SourceKeys):
     conditions: (
         Annotated[dict[str, str | int | dict[str, str | int]], pydantic.Field(min_length=1)] | None
     ) = _key('a table of names and their columns, such as { D = "dilution" }', None)
+    duration: Positive | None = _key(_POSITIVE, None)
     settle: bool | list[str] | None = _key("true, false or a list of states", None)
 
 

@@ -4,14 +4,16 @@ import dataclasses
 import re
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from debjax.errors import InputError, require_known
+from debjax.errors import InputError
 from debjax.inference.counting import COUNTINGS
 from debjax.inference.noise import NOISES
+from debjax.inference.tallies import TALLIES
 from debjax.study.bins import HISTOGRAM_KEYS, Bins, read_instrument, usable_bins
 from debjax.study.conditions import Conditions, select_cases
 from debjax.study.formulas import Formula, parse_formula
+from debjax.study.noise_keys import BY_ROW, require_rows, require_suited
 from debjax.study.places import at
 from debjax.study.schema import SeriesKeys
 from debjax.study.sources import Sources
@@ -33,6 +35,8 @@ class Series:
         missing: how many rows had no value.
         bins: of the values, if they are histograms.
         conditions: of the values, if they have no times. `times` then tell the cases apart.
+        below: which values are only limits.
+        by_row: the numbers that keys such as `volume` give each value.
     """
 
     keys: SeriesKeys
@@ -46,16 +50,22 @@ class Series:
     missing: int
     bins: Bins | None
     conditions: Conditions | None
+    below: Bool[np.ndarray, " points"]
+    by_row: dict[str, Float[np.ndarray, " points"]]
 
     @property
     def label(self) -> str:
         """What to call the values on an axis."""
-        return self.keys.label or self.headings[1]
+        per = "".join(f", over the {key}" for key in ("volume", "trials") if key in self.by_row)
+        return self.keys.label or self.headings[1] + per
 
     @property
     def sd_is_pure(self) -> bool:
         """Whether the noise scale has no unit."""
-        return self.bins is not None or NOISES[self.keys.noise].relative
+        return (
+            any((self.bins, self.keys.errors, self.keys.noise in TALLIES))
+            or NOISES[self.keys.noise].relative
+        )
 
 
 def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str]) -> Series:
@@ -63,7 +73,9 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
     keys = _settled(keys)
     with at("observes"):
         observes = parse_formula(keys.observes)
-    columns, conditions = (*(keys.bins or ()), keys.value), None
+    given = {key: value for key in BY_ROW if (value := getattr(keys, key)) is not None}
+    named = {key: value for key, value in given.items() if isinstance(value, str)}
+    columns, conditions = (*(keys.bins or ()), *named.values(), keys.value), None
     if keys.conditions:
         table, selection, conditions = select_cases(keys, sources, *columns)
         t0 = -np.inf
@@ -82,6 +94,12 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
             f"{places[row]}: the time {times[row]:g} is before the start, at {t0:g}. Remove the "
             f"row, or start the clock earlier with t = {times.min():g} under [initial]."
         )
+    by_row = {key: np.full(len(rows), value) for key, value in given.items() if key not in named}
+    by_row |= dict(zip(named, rows[:, 1:].T, strict=False))
+    below = selection.below[present]
+    if "limit" in by_row:
+        values = np.where(values <= by_row["limit"], by_row["limit"], values)
+        below = below | (values == by_row["limit"])
     order = np.lexsort((values, times))
     if keys.bins:
         order, more = usable_bins(keys, rows, places)
@@ -89,16 +107,11 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         bins = Bins(
             rows[order, 1], rows[order, 2], own, selection.headings[1], read_instrument(keys)
         )
-    if keys.noise in NOISES and NOISES[keys.noise].relative:
-        for row in np.sort(order[values[order] <= 0]):
-            growing = (
-                ", with a formula for sd if it should grow with the value, as in "
-                'sd = "0.01 + 0.1 * x1"'
-            )
-            raise InputError(
-                f"{places[row]}: {values[row]:g} cannot be measured under {keys.noise} noise, "
-                f'which needs values above 0. Use noise = "normal"{growing * (bins is None)}.'
-            )
+    kept = np.sort(order)
+    checked = {"time": times, "value": values, "below": below, **by_row}
+    require_rows(keys, {k: v[kept] for k, v in checked.items()}, [places[row] for row in kept])
+    if below.any():
+        notes = [*notes, f"{below.sum()} values below a limit"]
     if conditions is not None:
         own = {"values": conditions.values[present][order], "places": [places[i] for i in order]}
         conditions = dataclasses.replace(conditions, **own)
@@ -114,6 +127,8 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         int((wanted & ~filled).sum()),
         bins,
         conditions,
+        below[order],
+        {key: numbers[order] for key, numbers in by_row.items()},
     )
 
 
@@ -134,22 +149,21 @@ def _settled(keys: SeriesKeys) -> SeriesKeys:
     given = keys.model_fields_set
     if keys.bins and "noise" not in given:
         keys = keys.model_copy(update={"noise": "multinomial"})
-    require_known(keys.noise, [*NOISES, *COUNTINGS], "noise model")
-    if keys.settle is not None and not keys.conditions:
+    require_suited(keys)
+    untimed = [key for key in ("settle", "duration") if getattr(keys, key) is not None]
+    if untimed and not keys.conditions:
         raise InputError(
-            "settle is for a series without times. Remove it, or name the columns of the "
+            f"{untimed[0]} is for a series without times. Remove it, or name the columns of the "
             'conditions, as in conditions = { D = "dilution" }.'
         )
+    if len(untimed) > 1:
+        raise InputError("a trial with a duration does not settle. Remove one of the two keys.")
     misplaced = [key for key in HISTOGRAM_KEYS if key in given]
     misplaced += [f"{keys.noise} noise"] * (keys.noise in COUNTINGS)
     if misplaced and not keys.bins:
         raise InputError(
             f"{misplaced[0]} is for histograms. Remove it, or name the columns of their edges, as "
             'in bins = ["lower", "upper"].'
-        )
-    if keys.noise == "multinomial" and keys.sd is not None:
-        raise InputError(
-            'multinomial counts have no sd. Remove it, or use noise = "dirichlet-multinomial".'
         )
     return keys
 

@@ -37,16 +37,21 @@ def snapshot(parts: Parts) -> dict[str, bytes]:
             unit = value_unit(series.bins.heading)
             suffix = f" ({unit})" if unit else ""
             edges = {f"lower{suffix}": series.bins.lower, f"upper{suffix}": series.bins.upper}
+        by_row = {
+            k: v for k, v in series.by_row.items() if isinstance(getattr(series.keys, k), str)
+        }
+        values = [f"<{v}" if low else v for v, low in zip(series.values, series.below, strict=True)]
         places, placed = {"time": series.times}, {"time": "time"}
         if conditions := series.conditions:
-            headings = _apart(conditions.headings, [*edges, "value"])
+            headings = _apart(conditions.headings, [*edges, *by_row, "value"])
             places = dict(zip(headings, conditions.values.T, strict=True))
             placed = {"conditions": dict(zip(conditions.names, headings, strict=True))}
-        frame = pd.DataFrame({**places, **edges, "value": series.values})
+        frame = pd.DataFrame({**places, **edges, **by_row, "value": values})
         files[file] = frame.to_csv(index=False, lineterminator="\n").encode()
         kept = {k: v for k, v in document["series"][i].items() if k not in SourceKeys.model_fields}
         named = {"name": series.name, "label": series.label, "file": file}
         named |= {"bins": list(edges)} if edges else {}
+        named |= {key: key for key in by_row}
         document["series"][i] = {**kept, **named, **placed, "value": "value"}
 
     source = reading.model_source

@@ -30,7 +30,8 @@ class Sources:
                 + _UNTIMED * isinstance(keys, SeriesKeys)
             )
         table = self.table(keys)
-        selection = table.select([keys.time, *columns], keys.where, keys.decimal)
+        plain = isinstance(keys, SeriesKeys) and not keys.bins
+        selection = table.select([keys.time, *columns], keys.where, keys.decimal, plain)
         times, *_, values = selection.values.T
         for row in np.flatnonzero(np.isnan(times) & ~np.isnan(values)):
             raise InputError(
@@ -41,7 +42,7 @@ class Sources:
             raise InputError(f'{table.source} has no numbers in column "{selection.headings[-1]}".')
         rows = np.flatnonzero(~np.isnan(values))
         places = [f"{table.source}, {selection.places[row]}" for row in rows]
-        if len(columns) == 1:  # a table of bins may well be in order of size
+        if plain or len(columns) == 1:  # a table of bins may well be in order of size
             self.warnings += _steps_back(times[rows], places)
         self.time_headings.append(selection.headings[0])
         return table, selection

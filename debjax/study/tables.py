@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from debjax.errors import InputError, suggest
 from debjax.study.cells import decimal_mark, is_missing, is_number, to_number
@@ -31,6 +31,7 @@ class Row:
 
     place: str
     cells: list[str]
+    below: bool = False
 
     def __getitem__(self, index: int) -> str:
         return self.cells[index] if index < len(self.cells) else ""
@@ -38,12 +39,17 @@ class Row:
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """Some columns as numbers, NaN where missing, with their headings and each row's place."""
+    """Some columns as numbers, NaN where missing, with their headings and each row's place.
+
+    Attributes:
+        below: the rows whose last column is a limit, written as `<0.01`.
+    """
 
     values: Float[np.ndarray, "rows columns"]
     headings: list[str]
     places: list[str]
     notes: list[str]
+    below: Bool[np.ndarray, " rows"] = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,8 +78,12 @@ class Table:
         columns: Sequence[Column],
         where: Mapping[str, str | float] | None = None,
         decimal: str | None = None,
+        limits: bool = False,
     ) -> Selection:
-        """Read `columns` from the rows whose `where` columns hold the given values."""
+        """Read `columns` from the rows whose `where` columns hold the given values.
+
+        With `limits`, a cell of the last column may be a limit.
+        """
         where = where or {}
         first = 1 if self.headed else self._first_data_row([*columns, *where])
         header = self.rows[first - 1] if first else Row("", [])
@@ -85,6 +95,7 @@ class Table:
             rows = rows[1:]
         if first or self.spaced:
             self._require_width(rows, header if first else rows[0])
+        rows = [_without_limit(row, indices[-1]) for row in rows] if limits else rows
         mark = decimal or self._decimal_mark(rows, indices)
         if mark == ",":
             notes.append("decimal commas")
@@ -102,7 +113,8 @@ class Table:
             for row in rows
         ]
         array = np.array(values, float).reshape(len(rows), len(indices))
-        return Selection(array, headings, [row.place for row in rows], notes)
+        below = np.array([row.below for row in rows], bool)
+        return Selection(array, headings, [row.place for row in rows], notes, below)
 
     def _first_data_row(self, columns: Sequence[Column]) -> int:
         """The index of the row after the header."""
@@ -240,6 +252,15 @@ def _separator(lines: list[str]) -> str | None:
     """The first separator that most lines have outside quotes, or `None` for runs of spaces."""
     bare = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines[:500]]
     return next((s for s in _SEPARATORS if 2 * sum(s in line for line in bare) > len(bare)), None)
+
+
+def _without_limit(row: Row, index: int) -> Row:
+    number = row[index][1:].removeprefix("=").strip()
+    if not (row[index].startswith(("<", "\N{LESS-THAN OR EQUAL TO}")) and is_number(number)):
+        return row
+    return Row(
+        row.place, [number if i == index else cell for i, cell in enumerate(row.cells)], True
+    )
 
 
 def _is_comment(line: str) -> bool:

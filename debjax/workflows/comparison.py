@@ -14,9 +14,12 @@ from debjax.inference.grid_check import DEPENDS_ON_GRID, GridCheck
 from debjax.inference.histograms import Histograms
 from debjax.inference.observation import Observation
 from debjax.inference.problem import Evaluation, Problem
+from debjax.inference.readings import Censored
 from debjax.inference.residuals import standardised
+from debjax.inference.tallies import Tallied
 from debjax.inference.uncertainty import Uncertainty, quantiles
 from debjax.inference.unknowns import Vector
+from debjax.study.noise_keys import NOISE_PREFIXES
 from debjax.study.parts import Parts
 from debjax.workflows.curves import Curves, plan_curves
 from debjax.workflows.job import headline
@@ -36,7 +39,7 @@ def compare(
         state = problem.experiments[0].model.starts().get(observation.observes.text)
         curves, sds = draws[0][i], uncertainty.above_zero(centres[1][i], draws[1][i])
         if (
-            isinstance(observation, Histograms)
+            isinstance(observation, Histograms | Tallied)
             or observation.noise.relative
             or (state and state.positive)
         ):
@@ -45,8 +48,8 @@ def compare(
             "series": observation.name,
             **_where(problem, observation, plan, None),
             "observed": observation.values,
-            "predicted": evaluation.predicted[i],
-            "sd": evaluation.sd[i],
+            "predicted": evaluation.course[i],
+            "sd": evaluation.course_sd[i],
             "standardised": residuals[i],
         }
         if isinstance(observation, Histograms):
@@ -57,6 +60,8 @@ def compare(
             **_where(problem, observation, plan, plan.places[i]),
             "centre": centres[0][i],
         }
+        if any(isinstance(other, Censored) for other in problem.observations):
+            points["below_limit"] = np.asarray(getattr(observation, "below", 0), int)
         tables["residuals"].append(points)
         tables["curves"].append(curve | _bands(observation, curves, sds, rng))
     return {k: pd.concat(map(pd.DataFrame, v), ignore_index=True) for k, v in tables.items()}
@@ -71,7 +76,7 @@ def _bands(
     repeats = [np.repeat(draws, 4, axis=0) for draws in (curves, sds)]
     # One error for all times of a draw keeps the band's edges smooth.
     shares = (rng.permutation(len(repeats[0])) + 0.5) / len(repeats[0])
-    measured = observation.noise.quantile(shares[:, None], *repeats)
+    measured = observation.quantile(shares[:, None], *repeats)
     edges = *quantiles(curves, INTERVAL), *quantiles(measured, INTERVAL)
     return dict(zip(("lower", "upper", *_PREDICTIVE), edges, strict=True))
 
@@ -122,7 +127,7 @@ def verdict(
 
     scales = {name for o in parts.problem.observations for name in o.sd.names if name != o.name}
     biological = estimates[~estimates["name"].isin(scales - set(parts.model_labels))]
-    biological = biological[~biological["name"].str.startswith("sd.")]
+    biological = biological[~biological["name"].str.startswith(NOISE_PREFIXES)]
     half_widths = (biological["upper"] - biological["lower"]) / 2 / biological["estimate"].abs()
     sound = biological["note"].isin(["", DEPENDS_ON_GRID])  # the grid has a sentence of its own
     sharp = biological["name"][(half_widths < 0.3) & sound].tolist()
@@ -146,14 +151,16 @@ def _is_read(problem: Problem, name: str) -> bool:
 
     def reads(assay: Assay) -> bool:
         forgotten = name.startswith(INITIAL) and name.removeprefix(INITIAL) not in assay.held
-        return name not in assay.names and not (forgotten and not assay.conserved)
+        return name not in assay.names and not (
+            forgotten and not (assay.conserved or assay.duration)
+        )
 
     return any(o.assay is None or reads(problem.assays[o.assay]) for o in problem.observations)
 
 
 def _how_close(problem: Problem, evaluation: Evaluation) -> str:
     shares = []
-    for observation, predicted in zip(problem.observations, evaluation.predicted, strict=True):
+    for observation, predicted in zip(problem.observations, evaluation.course, strict=True):
         if np.isfinite(left := observation.unexplained(np.asarray(predicted))):
             shares.append(f"{max(1 - left, 0):.0%} in {observation.name}")
     explained = (

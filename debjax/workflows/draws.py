@@ -68,7 +68,7 @@ def _places(problem: Problem, observation: Observation) -> dict[str, np.ndarray]
 
 
 def _measured(problem: Problem, evaluations: Evaluation, rng: np.random.Generator) -> list[Any]:
-    series: Any = zip(problem.observations, evaluations.predicted, evaluations.sd, strict=True)
+    series: Any = zip(problem.observations, evaluations.course, evaluations.course_sd, strict=True)
     return [observation.draw(rng, centre, sd) for observation, centre, sd in series]
 
 

@@ -48,6 +48,7 @@ _TABLES = (
     "bifurcation_curves",
     "regimes",
     "boundaries",
+    "profiles",
 )
 _ARRAYS = ("fit", "posterior", "distributions", "regions")
 _RESULT_FILES = (*(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES), DIAGRAM)
@@ -201,7 +202,8 @@ def _conditions(parts: Parts, series: Series, observation: Observation) -> dict[
     states = parts.problem.experiments[observation.experiment].model.states()
     return {
         "conditions": dict(zip(names, series.conditions.headings, strict=True)),
-        "settle": [name for name in states if name not in held],
+        "settle": [name for name in states if name not in held and not series.keys.duration],
+        "duration": series.keys.duration,
     }
 
 

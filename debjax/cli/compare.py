@@ -1,0 +1,37 @@
+"""`debjax compare`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from debjax.cli import options, printing
+
+if TYPE_CHECKING:
+    from debjax.report.result import Result
+
+
+def compare(
+    results: Annotated[list[Path], typer.Argument(help="Result folders of fit, or of sample.")],
+    holdout: Annotated[
+        float | None,
+        typer.Option(metavar="SHARE", help="Also refit without this end, and forecast it."),
+    ] = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Rank models that were fitted to the same data. Saves only with --out."""
+    from debjax.workflows.ranking import compare
+
+    with printing.quietly():
+        result = compare(results, holdout=holdout, seed=seed, out=out)
+    printing.finish(result, out, as_json, _describe)
+
+
+def _describe(result: "Result") -> None:
+    from debjax.report.numbers import ranking_cells
+
+    printing.print_verdict(result)
+    headings, *rows = ranking_cells(result.summary["ranking"])
+    printing.print_table(headings, rows)
