@@ -61,6 +61,11 @@ def t_logs(values, scale, freedom):
             stats.binom.logpmf(COUNTS, SIZES, COURSE / 11),
         ),
         (
+            COUNTS,
+            {"noise": "beta-binomial", "trials": "n", "observes": "N / 11", "sd": 0.5},
+            stats.betabinom.logpmf(COUNTS, SIZES, 4 * COURSE / 11, 4 - 4 * COURSE / 11),
+        ),
+        (
             FAR,
             {"sd": 0.01, "limit": 8.5},
             np.where(

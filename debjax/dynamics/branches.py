@@ -1,7 +1,6 @@
 """All the branches of equilibria and of cycles as one parameter moves, and their special points."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from debjax.dynamics import loci
 from debjax.dynamics.cycles import ENDLESS, SHRINKS, SMALLEST, Cycles, Orbit, ellipse, refined
 from debjax.dynamics.equilibria import Equilibrium, Finder, has_full_rank
-from debjax.dynamics.faces import FED, Face
+from debjax.dynamics.faces import Face
+from debjax.dynamics.invasion import invasions
 from debjax.dynamics.normal_form import swing
 from debjax.dynamics.rests import VANISHES, Branch, Cut
-from debjax.dynamics.spectrum import with_invaders
 from debjax.numerics.continuation import End, Node, Path, both_ways, follow
 
 _MOST_BRANCHES = 200
@@ -140,7 +139,7 @@ class Branches:
         elif test == "own" and abs(self.cut.row(len(node.z)) @ node.tangent) > 1e-3:
             self._add(Special(loci.TRANSCRITICAL, face, node.z))
         elif test == "invading" and not node.look.seen.invading[index].imag:
-            seeds = list(_invasions(face, node.z))
+            seeds = list(invasions(face, node.z))
             if seeds and not any(self._trace(*seed) for seed in seeds):
                 self._add(Special(loci.TRANSCRITICAL, face, node.z))
                 why = "no branch could be started from the transcritical point"
@@ -206,23 +205,3 @@ def gaps_of(path: Path, what: str) -> list[Gap]:
 
 def _near(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(np.abs(first - second).max() < 1e-6)
-
-
-def _invasions(face: Face, point: np.ndarray) -> Iterator[tuple[Face, np.ndarray, np.ndarray]]:
-    """Guesses at the branch on which the states that just hold their own are present."""
-    faces, family, absent = face.faces, face.family, np.flatnonzero(face.mask)
-    z = with_invaders(face, face.place(point))
-    block = family.linear(z, face.mask).jacobian[absent[:, None], absent]
-    values, vectors = np.linalg.eig(block * (np.abs(block) > FED))
-    x, vector = np.zeros(family.size), np.real(vectors[:, np.abs(values).argmin()])
-    x[absent] = vector / vector[np.abs(vector).argmax()]
-    totals = {name: x[faces.members[name]].sum() for name in faces.members if name in face.absent}
-    if min(totals.values()) < -1e-8:
-        return  # the branch that crosses here has negative states
-    fuller = faces.within(frozenset(name for name, total in totals.items() if total < 1e-13))
-    leader = max(totals, key=totals.__getitem__)
-    typical = np.exp(faces.direction(leader) @ faces.typical)
-    for share in (1e-4, 1e-9, 1e-14):
-        coordinates = family.chart.coordinates(share * typical * np.maximum(x, 1e-20))
-        guess = np.append(np.where(face.mask, coordinates, z[: family.size]), z[family.size :])
-        yield fuller, guess[fuller.free], faces.direction(leader)[fuller.free]

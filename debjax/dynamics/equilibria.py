@@ -9,13 +9,14 @@ from jaxtyping import Array
 
 from debjax.dynamics.faces import FED, Face, Faces
 from debjax.dynamics.family import Family, Linear
+from debjax.dynamics.invasion import after_invasion
 from debjax.dynamics.spectrum import Spectrum, real_parts, spectrum
 from debjax.numerics.rest import approach
 
 _STARTS, _MORE_STARTS, _STEPS = 24, 160, 120
 _LONGEST_MOVE, _CONVERGED, _SAME = 2.0, 1e-10, 1e-6
 # A state that has moved by this many e-folds is heading for 0 or for infinity.
-_REACH = 50.0
+_REACH = 40.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,6 +69,14 @@ class Finder:
                 continuum = not all(one.isolated for one in found)  # then the rule does not hold
                 if self.faces.family.is_large or continuum or index_sum(found) == 1:
                     break
+            # The starts may all be too far off, or circle an unstable equilibrium for ever.
+            for one in found if index_sum(found) != 1 else ():
+                rate = np.real(one.spectrum.invading).max(initial=0.0)
+                fuller = any(other.face.absent < one.face.absent for other in found)
+                if rate and not fuller and (end := after_invasion(one.face, one.point, rate)):
+                    (point,), (converged,) = settled(end[0], end[1][None], steps=30)
+                    if converged:
+                        _add(found, Equilibrium(end[0], point))
             continua = [one.face.absent for one in found if not one.isolated]
             found = [one for one in found if not _is_rim(one, continua)]
             order = self.faces.all.index
@@ -97,25 +106,30 @@ def settled(
     points, n = points.copy(), len(face.present)
     found, going = np.zeros(len(points), bool), np.arange(len(points))
     brakes = np.zeros(len(points)) if durations is None else 1 / durations
-    starts = points.copy()
+    starts, diagonal, (single, fed) = points.copy(), np.arange(n), face.singles
     for _ in range(steps):
         linear = face.linear(points[going], None if constants is None else constants[going])
         with np.errstate(all="ignore"):
             velocity, jacobian = face.own(linear)
-            jacobian = jacobian[..., :n]
-            sizes = np.abs(jacobian).max(axis=-1, initial=0.0)
+            matrix, sizes = -jacobian[..., :n], np.abs(jacobian[..., :n]) @ np.ones(n)
             # The least brake makes the matrix regular on a continuum of equilibria.
             brake = brakes[going, None] + 1e-14 * sizes + 1e-200
-            matrix = np.eye(n) * brake[:, None] - jacobian
-            sound = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(velocity).all(axis=1)
+            # What is fed balances in its plain rate, and an organism in its rate per head.
+            matrix[:, diagonal, diagonal] += brake - fed * velocity
+            sound = np.isfinite((sizes + velocity) @ np.ones(n))
             matrix[~sound], velocity[~sound] = np.eye(n), 0.0
             move = _solved(matrix, velocity)
             length = np.abs(move).max(axis=1, initial=0.0)
-            points[going, :n] += move * np.minimum(1.0, _LONGEST_MOVE / length)[:, None]
-        rests = (np.abs(velocity) <= _CONVERGED * sizes).all(axis=1) & (length < 1e3 * _CONVERGED)
-        found[going] = sound & rests & _is_allowed(face, linear)
+            # Amounts mostly act linearly, so they move so. Each is limited alone, or one that
+            # heads for 0 would hold up the rest.
+            plain = np.log1p(np.clip(move, *np.expm1([-_LONGEST_MOVE, _LONGEST_MOVE])))
+            others = np.abs(move[:, ~single]).max(axis=1, keepdims=True, initial=_LONGEST_MOVE)
+            points[going, :n] += np.where(single, plain, move * (_LONGEST_MOVE / others))
+        rests = sound & (length < 1e3 * _CONVERGED)
+        rests[rests] = (np.abs(velocity[rests]) <= _CONVERGED * sizes[rests]).all(axis=1)
+        found[going] = rests & _is_allowed(face, linear)
         brakes[going] *= np.where(length > _LONGEST_MOVE, 2.0, np.clip(2 * length, 0.1, 0.8))
-        near = (np.abs(points[going] - starts[going]) < reach).all(axis=1)
+        near = np.abs(points[going] - starts[going]).max(axis=1, initial=0.0) < reach
         if not len(going := going[sound & ~rests & near]):
             break
     return points, found

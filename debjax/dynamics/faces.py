@@ -136,6 +136,15 @@ class Face:
         """The organisms that are present."""
         return tuple(name for name in self.faces.organisms if name not in self.absent)
 
+    @functools.cached_property
+    def singles(self) -> tuple[Mask, Mask]:
+        """Which present entries are positive states without a grid; and which of those are fed."""
+        single, fed = np.zeros((2, self.family.size), bool)
+        for name, entries in self.faces.members.items():
+            single[entries] = len(entries) == 1 and self.family.chart.layout.positive[entries[0]]
+            fed[entries] = single[entries] & (name not in self.living)
+        return single[self.present], fed[self.present]
+
     def place(self, points: np.ndarray) -> Places:
         """The whole place of each point."""
         z = np.full((*points.shape[:-1], len(self.faces.typical)), RARE)

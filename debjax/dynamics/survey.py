@@ -13,7 +13,7 @@ from debjax.dynamics.faces import Face
 from debjax.dynamics.regimes import UNDETERMINED, regime_name
 from debjax.dynamics.spectrum import spectrum
 
-_RETRIES = 12
+_RETRIES = 6
 
 
 class Changes(NamedTuple):
@@ -74,7 +74,7 @@ class Survey:
         if self._is_bounded and len(doubtful := np.flatnonzero(sums != 1)):
             rng, more = np.random.default_rng(0), [(face, z[doubtful]) for face, z in sheets]
             places = more[0][1][:, len(more[0][0].present) :]
-            for face, _ in itertools.product(self.faces.all, range(_RETRIES)):
+            for face, _ in itertools.product(list(self._stretches), range(_RETRIES)):
                 z = self.faces.scattered(rng, len(doubtful), 1.5)[:, face.present]
                 more.append((face, np.hstack([z, places])))
             counts[doubtful], sums[doubtful] = self._counts(more, constants[doubtful], True)

@@ -11,7 +11,7 @@ from debjax.inference.histograms import Counts, Histograms
 from debjax.inference.noise import StudentT
 from debjax.inference.observation import Observation
 from debjax.inference.problem import Evaluation, Problem
-from debjax.inference.tallies import Poisson, Tallied
+from debjax.inference.tallies import DISPERSED_FORMS, Tallied
 
 _SCATTER = (
     "The counts of {} scatter at least {:.1f} times as much as their noise model allows, so the "
@@ -114,8 +114,8 @@ def _check_shape(
 def _check_tallies(series: Tallied, residuals: np.ndarray) -> list[Finding]:
     if (ratio := _overdispersion(residuals)) == 1:
         return []
-    mend = ' Try noise = "negative-binomial".' * isinstance(series.noise, Poisson)
-    return [Finding(f"{_SCATTER.format(series.name, ratio)}{mend}")]
+    wider = DISPERSED_FORMS[type(series.noise).__name__.lower()]
+    return [Finding(f'{_SCATTER.format(series.name, ratio)} Try noise = "{wider}".')]
 
 
 def _overdispersion(residuals: np.ndarray) -> float:

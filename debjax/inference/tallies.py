@@ -35,6 +35,10 @@ class Tally(abc.ABC):
     def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
         """As a frozen distribution of SciPy's."""
 
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
+        """The count that this `share` of samples would not exceed."""
+        return self.law(predicted, size, sd).ppf(share)
+
     def residual(self, observed: Any, predicted: Any) -> Any:
         """The plain miss."""
         return observed - predicted
@@ -79,6 +83,27 @@ class Binomial(Tally):
         return stats.binom(np.rint(size), np.clip(predicted, 1e-200, 1 - 1e-16))
 
 
+class BetaBinomial(Tally):
+    """Sets of trials whose own chance `p` varies by `sd sqrt(p (1 - p) / (1 + sd^2))`."""
+
+    dispersed = True
+
+    def log_mass(self, count: Any, predicted: Array, size: Any, sd: Array) -> Array:
+        a, b = (_above_zero(chance) / sd**2 for chance in (predicted, 1 - predicted))
+        ways = -betaln(count + 1, size - count + 1) - jnp.log(size + 1)
+        return ways + betaln(count + a, size - count + b) - betaln(a, b)
+
+    def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
+        chance, weight = np.clip(predicted, 1e-12, 1 - 1e-12), np.maximum(sd, 1e-4) ** -2.0
+        return stats.betabinom(np.rint(size), chance * weight, (1 - chance) * weight)
+
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
+        """From the beta law of the same two moments, since SciPy's search takes minutes."""
+        weight = size * (1 + sd**2) / (1 + size * sd**2) - 1 + 1e-3
+        chance = np.clip(predicted, 1e-9, 1 - 1e-9)
+        return np.rint(size * stats.beta.ppf(share, chance * weight, (1 - chance) * weight))
+
+
 class Tallied(Observation):
     """The `values` are the counts over the `sizes` of their samples, as the prediction is."""
 
@@ -98,13 +123,12 @@ class Tallied(Observation):
 
     def root_information(self, predicted: Points, sd: Points) -> tuple[Points, Points]:
         """That on `sd` is from the first two moments."""
-        variance = self.noise.law(predicted, self.sizes, sd).var()
-        widening = np.sqrt(2) * sd * (predicted * self.sizes) ** 2 * self.noise.dispersed
-        return self.sizes / np.sqrt(variance), widening / variance
+        variance, wider = (self.noise.law(predicted, self.sizes, k * sd).var() for k in (1, 1.001))
+        return self.sizes / np.sqrt(variance), np.log(wider / variance) / (0.001 * np.sqrt(2) * sd)
 
     def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
         size = np.quantile(self.sizes, 0.5, method="lower")
-        return self.noise.law(predicted, size, sd).ppf(share) / size
+        return self.noise.quantile(share, predicted, size, sd) / size
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
         sound = np.isfinite(predicted) & (sd > 0)
@@ -121,4 +145,11 @@ TALLIES: Mapping[str, Tally] = {
     "poisson": Poisson(),
     "negative-binomial": NegativeBinomial(),
     "binomial": Binomial(),
+    "beta-binomial": BetaBinomial(),
 }
+DISPERSED_FORMS = {
+    "multinomial": "dirichlet-multinomial",
+    "poisson": "negative-binomial",
+    "binomial": "beta-binomial",
+}
+"""Each law of counts that has no `sd`, and its form that has one."""

@@ -12,7 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path as Outline
 
 from debjax.report.drawing import ALERT, DATA, MODEL, SERIES, literal, panels, time_label
 
@@ -156,19 +157,19 @@ def _roomiest(region: xr.DataArray, code: int) -> list[float]:
 
 
 def _bands(summary: Summary, panel: Axes, table: pd.DataFrame) -> None:
-    """Each boundary, in the direction in which its band has the more closed ends."""
-    x, y = summary["vary"]
-    sides = np.sort(table[["regime before", "regime after"]].to_numpy(str), axis=1)
-    for _, pair in table.groupby([*sides.T]):
-        closed = (pair[["lower", "upper"]].abs() < np.inf).sum(axis=1).groupby(pair["name"]).sum()
-        along = closed.idxmax()
-        other, fill = (y, panel.fill_betweenx) if along == x else (x, panel.fill_between)
-        rows = pair[pair["name"] == along]
-        for _, one in rows.groupby(
-            ["regime before", rows.groupby([other, "regime before"]).cumcount()]
-        ):
-            ends = np.clip(one[["lower", "upper"]].to_numpy().T, *summary["vary"][along])
-            fill(one[other], ends[0], ends[1], color=DATA, alpha=0.18, lw=0)
+    """Where both ends are closed, along either axis. One path keeps overlaps from darkening."""
+    (x, y), shapes = summary["vary"], []
+    for (along, *_), rows in table.groupby(["name", "regime before", "regime after"]):
+        other = y if along == x else x
+        spacing = np.diff(np.unique(table[table["name"] == along][other])).min(initial=np.inf)
+        for _, one in rows.groupby(rows.groupby(other).cumcount()):
+            for first, last in itertools.pairwise(one[[other, "lower", "upper"]].to_numpy()):
+                corners = np.array([first[[0, 1]], last[[0, 1]], last[[0, 2]], first[[0, 2]]])
+                if np.isfinite(corners).all() and last[0] - first[0] < 1.5 * spacing:
+                    corners = corners[::-1, ::-1] if along == x else corners
+                    shapes.append(Outline([*corners, corners[0]], closed=True))
+    if shapes:
+        panel.add_patch(PathPatch(Outline.make_compound_path(*shapes), fc=DATA, alpha=0.18, lw=0))
 
 
 def _branches(panel: Axes, table: pd.DataFrame | None, x: str, y: str, colour: str) -> None:

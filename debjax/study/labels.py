@@ -41,6 +41,7 @@ def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]
             "log-student-t": ", as the scale of its logarithm",
             "dirichlet-multinomial": ", beyond counting",
             "negative-binomial": ", beyond counting",
+            "beta-binomial": ", beyond counting",
         }
         meaning = f"noise of {series.name}{kind.get(series.keys.noise, '')}"
         labels[f"sd.{series.name}"] = Label("" if series.sd_is_pure else observed, meaning)

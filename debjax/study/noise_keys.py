@@ -8,7 +8,7 @@ from debjax.errors import InputError, require_known
 from debjax.inference.counting import COUNTINGS
 from debjax.inference.findings import listed
 from debjax.inference.noise import NOISES
-from debjax.inference.tallies import TALLIES
+from debjax.inference.tallies import DISPERSED_FORMS, TALLIES
 from debjax.study.schema import SeriesKeys
 
 BY_ROW = ("errors", "limit", "volume", "trials")
@@ -25,13 +25,13 @@ _TAKEN_BY = {
     "correlation_time": ("normal", "lognormal"),
     "degrees_of_freedom": _STUDENT,
     "volume": ("poisson", "negative-binomial"),
-    "trials": ("binomial",),
+    "trials": ("binomial", "beta-binomial"),
 }
 
 
 def has_sd(keys: SeriesKeys) -> bool:
     """Whether its noise model has a scale."""
-    return keys.noise not in ("multinomial", "poisson", "binomial")
+    return keys.noise not in DISPERSED_FORMS
 
 
 def require_suited(keys: SeriesKeys) -> None:
@@ -44,10 +44,9 @@ def require_suited(keys: SeriesKeys) -> None:
     for key in (key for key in given if keys.noise not in _TAKEN_BY[key]):
         raise InputError(f"{key} is for {listed(_TAKEN_BY[key])} noise, not {keys.noise}.")
     if keys.sd is not None and not has_sd(keys):
-        wider = {"multinomial": "dirichlet-multinomial", "poisson": "negative-binomial"}
-        other = f', or use noise = "{wider[keys.noise]}"' if keys.noise in wider else ""
-        raise InputError(f"{keys.noise} counts have no sd. Remove it{other}.")
-    if keys.noise == "binomial" and keys.trials is None:
+        other = DISPERSED_FORMS[keys.noise]
+        raise InputError(f'{keys.noise} counts have no sd. Remove it, or use noise = "{other}".')
+    if keys.noise in _TAKEN_BY["trials"] and keys.trials is None:
         raise InputError('binomial noise needs the number of trials, as in trials = "offered".')
     if keys.correlation_time is not None and keys.conditions:
         raise InputError("correlation_time is for a series with times. Remove it.")

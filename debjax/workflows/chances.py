@@ -16,7 +16,7 @@ from debjax.numerics.chart import Axis
 # By the number of axes: the places along each, and the relative precision of a boundary.
 _PLACES, _PRECISION = {1: 161, 2: 31}, {1: 1e-4, 2: 3e-3}
 SIDES = ("regime before", "regime after")
-_TOGETHER = 10
+_TOGETHER = 32
 # A boundary that fewer of the draws have than this is left out.
 _RAREST = 0.025
 
