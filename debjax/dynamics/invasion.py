@@ -52,15 +52,15 @@ def after_invasion(face: Face, point: np.ndarray, rate: float) -> tuple[Face, np
         z[entries] = (start + level * more)[entries]
         for _ in range(60):
             velocity, jacobian = face.own(face.family.linear(z, fuller.mask))
-            step = np.linalg.solve(jacobian[:, :n], velocity)
-            z[face.present] -= np.clip(step, -1, 1)
+            step = np.linalg.solve(jacobian[:, :n] + np.diag(face.singles[1] * velocity), velocity)
+            z[face.present] -= np.clip(step, -0.5, 0.5)
             if not np.abs(step).max(initial=0.0) > 1e-13:
                 break
         return float(np.real(spectrum(face, z[face.free]).invading).max())
 
     try:
-        enough = next(level for level in range(2, 40, 2) if growth(level) < 0)
-        level = scipy.optimize.brentq(growth, enough - 2, enough, xtol=1e-9)
+        enough = next(level for level in range(1, 40) if growth(level) < 0)
+        level = scipy.optimize.brentq(growth, enough - 1, enough, xtol=1e-9)
         growth(cast(float, level))
     except (StopIteration, ValueError, RuntimeError):
         return None
