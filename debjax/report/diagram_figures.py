@@ -161,7 +161,9 @@ def _bands(summary: Summary, panel: Axes, table: pd.DataFrame) -> None:
     (x, y), shapes = summary["vary"], []
     for (along, *_), rows in table.groupby(["name", "regime before", "regime after"]):
         other = y if along == x else x
-        spacing = np.diff(np.unique(table[table["name"] == along][other])).min(initial=np.inf)
+        spacing = min(
+            np.diff(np.unique(table[table["name"] == along][other].to_numpy())), default=0
+        )
         for _, one in rows.groupby(rows.groupby(other).cumcount()):
             for first, last in itertools.pairwise(one[[other, "lower", "upper"]].to_numpy()):
                 corners = np.array([first[[0, 1]], last[[0, 1]], last[[0, 2]], first[[0, 2]]])

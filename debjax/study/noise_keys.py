@@ -59,7 +59,7 @@ def require_rows(keys: SeriesKeys, rows: Mapping[str, np.ndarray], places: Seque
     values, below = rows["value"], rows["below"]
 
     def refuse(wrong: np.ndarray, problem: str, shown: np.ndarray = values) -> None:
-        for row in np.flatnonzero(wrong):
+        for row in np.flatnonzero(wrong).tolist():
             number = "a blank" if np.isnan(shown[row]) else f"{shown[row]:g}"
             raise InputError(f"{places[row]}: {number} {problem}")
 

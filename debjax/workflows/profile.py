@@ -74,7 +74,8 @@ def profile(
         job.adopt(parts)
         problem = parts.problem if priors else profiles.without_priors(parts.problem)
         best, findings = best_fit(problem, starts, job.seed, show, first), []
-        for refits in itertools.count():
+        found = []
+        for refits in range(_MOST_REFITS + 1):
             found = _profile_all(parts, best, formulas, show)
             stops = [
                 side.stops[-1]

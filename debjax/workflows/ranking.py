@@ -189,7 +189,7 @@ def _by_loo(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], list[Fin
 
     rows, findings, pointwise = [], [], {}
     for name, result in named.items():
-        tree = result.posterior
+        tree: Any = result.posterior
         # Series are matched between results by their data, and not by their names.
         order = sorted(
             map(str, tree["observed_data"].dataset),
