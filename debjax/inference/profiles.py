@@ -40,7 +40,7 @@ class Side(NamedTuple):
     Attributes:
         end: where it crosses the threshold, if it does.
         why: how it ended.
-        limited_by: the unknowns that met a bound of their own while the profile was still flat.
+        limited_by: the unknowns whose bounds alone make it fall.
     """
 
     stops: list[Stop]
@@ -119,7 +119,7 @@ class Profiler:
                     break
                 continue
             if abs(depth(found) - goal) < 0.01:
-                return self._closed([*stops, found], last, found, depth)
+                return self._closed(measure, [*stops, found], depth)
             if depth(found) > goal:
                 # A sudden fall may be a climb that lost its way, so it is approached again.
                 sudden = depth(found) - depth(last) > 1.0 and step > 1e-3 * math.sqrt(
@@ -140,24 +140,32 @@ class Profiler:
                 return Side(stops, None, FAR)
             step = min(moved * float(np.clip(0.45 / (abs(gain) + 1e-9), 0.5, 2.0)), 1.5)
         if outside is not None:
-            return self._closed([*stops, outside], stops[-1], outside, depth)
+            return self._closed(measure, [*stops, outside], depth)
         return Side(stops, None, FAILED)
 
-    def _closed(
-        self, stops: list[Stop], inside: Stop, outside: Stop, depth: Callable[[Stop], float]
-    ) -> Side:
-        flat = [stop for stop in stops if depth(stop) ** 2 / 2 < FLAT]
-        first, last = (on_bound(self.problem.unknowns, stop.vector) for stop in (stops[0], outside))
-        if len(flat) > 1 and abs(flat[-1].value - stops[0].value) > 1:
-            met = np.flatnonzero((last != 0) & (last != first))
-            lower, upper = self.problem.unknowns.bounds
-            room = np.minimum(flat[-1].vector - lower, upper - flat[-1].vector)
-            if limited := [int(i) for i in met if room[i] < 1.5 * self.problem.unknowns.scales[i]]:
-                return Side(flat, None, BOUND, tuple(limited))
+    def _closed(self, measure: Measure, stops: list[Stop], depth: Callable[[Stop], float]) -> Side:
+        """The last two stops are beside the threshold, unless another's bound made the fall."""
+        inside, outside = stops[-2:]
+        before, after = (self._held_back(measure, stop.vector) for stop in (stops[0], outside))
+        limited = np.flatnonzero((before < FLAT) & (after > 0.75 * THRESHOLD)).tolist()
+        if limited:
+            flat = [stop for stop in stops if depth(stop) ** 2 / 2 < FLAT]
+            return Side(flat or stops[:1], None, BOUND, tuple(limited))
         share = (math.sqrt(2 * THRESHOLD) - depth(inside)) / (
             depth(outside) - depth(inside) + 1e-12
         )
         return Side(stops, inside.value + share * (outside.value - inside.value), CROSSED)
+
+    def _held_back(self, measure: Measure, vector: Point) -> Point:
+        """What each unknown on a bound would gain within one scale of it, at the same measure."""
+        shape, slope = curvature(self.problem, vector), measure(vector)[1]
+        sides = on_bound(self.problem.unknowns, vector)
+        free = slope * (sides == 0)
+        push = sides * (shape.gradient - slope * (shape.gradient @ free) / (free @ free + 1e-300))
+        fixed = dataclasses.replace(shape, roots=[*shape.roots, 1e6 * slope[None]])
+        variance = np.diag(fixed.covariance())
+        move = np.clip(push * variance, 0.0, shape.scales)
+        return push * move - move**2 / (2 * variance)
 
     def _is_blocked(self, measure: Measure, sign: int, vector: Point) -> bool:
         """Whether the bounds leave no way to move the measure."""
