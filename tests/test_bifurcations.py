@@ -35,7 +35,7 @@ def test_the_chains_boundaries_in_the_feed(case, D):
     assert not result.warnings
 
 
-@pytest.mark.parametrize(("case", "x_r"), cases(BY_DILUTION, ("MP", 300)))
+@pytest.mark.parametrize(("case", "x_r"), cases(BY_DILUTION))
 def test_the_chains_boundaries_in_the_dilution_rate(case, x_r):
     (name, values), (prey, predator, hopfs) = CASES[case], BY_DILUTION[case, x_r]
     result = debjax.bifurcate(name, {"D": (0.003, 0.6)}, parameters={**values, "x_r": x_r})

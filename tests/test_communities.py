@@ -384,6 +384,7 @@ def test_where_a_rare_consumer_just_invades(totals):
     assert closed(THREE, *totals, V_C=0)[1]["r_C"] == pytest.approx(0.06, rel=1e-6)
 
 
+@pytest.mark.long
 def test_the_three_species_courses():
     wanted = [
         0.449232555,

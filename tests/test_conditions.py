@@ -140,6 +140,7 @@ def test_an_individuals_rates_are_read_at_its_size():
     assert predicted(study)[0] == pytest.approx(1.8e6 * h * frame["size"] ** 2)
 
 
+@pytest.mark.long
 def test_steady_size_distributions_match_the_characteristic_equation():
     model, edges = debjax.model("cell-chemostat", cells=64), np.linspace(0.3, 1, 15)
     bins = {"lower": edges[:-1], "upper": edges[1:], "v": 100}

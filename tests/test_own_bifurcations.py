@@ -237,6 +237,7 @@ def test_a_posterior_over_two_parameters(posterior, tmp_path):
         np.testing.assert_allclose(bands[end], np.where(wanted < 4, wanted, np.inf), rtol=3e-3)
 
 
+@long
 def test_steady_with_a_posterior(posterior):
     summary = debjax.steady(posterior[0]).summary
     oscillates = (1 + 2 * posterior[1] < 2).mean()

@@ -124,6 +124,7 @@ def test_a_level_takes_substitutable_substrates_by_their_arrivals():
 
 
 @given(st.integers(0, 2**31))
+@pytest.mark.long
 def test_a_level_with_several_reserves_conserves_each_nutrient(seed):
     rng, model = np.random.default_rng(seed), RESERVES
     values = {k: rng.uniform(0.05, 1) for k in model.parameters()}

@@ -23,6 +23,7 @@ FLAT = 0.05
 REACH = math.log(1e4)
 """A profile that goes this far without falling enough is open."""
 BOUND, FAR, FAILED, CROSSED, BETTER = "bound", "far", "failed", "crossed", "better"
+_NUDGE, _BINDING = 0.03, 3.0
 _MOST_POINTS, _MOST_ITERATIONS = 60, 60
 
 
@@ -146,8 +147,16 @@ class Profiler:
     def _closed(self, measure: Measure, stops: list[Stop], depth: Callable[[Stop], float]) -> Side:
         """The last two stops are beside the threshold, unless another's bound made the fall."""
         inside, outside = stops[-2:]
-        before, after = (self._held_back(measure, stop.vector) for stop in (stops[0], outside))
-        limited = np.flatnonzero((before < FLAT) & (after > 0.75 * THRESHOLD)).tolist()
+        first, last = (on_bound(self.problem.unknowns, s.vector) for s in (stops[0], outside))
+        limited = [
+            i
+            for i in np.flatnonzero(last).tolist()
+            if self._cost_of_bound(measure, outside, i, last[i]) > _BINDING
+            and (
+                first[i] != last[i]
+                or self._cost_of_bound(measure, stops[0], i, last[i]) < _BINDING / 4
+            )
+        ]
         if limited:
             flat = [stop for stop in stops if depth(stop) ** 2 / 2 < FLAT]
             return Side(flat or stops[:1], None, BOUND, tuple(limited))
@@ -156,16 +165,21 @@ class Profiler:
         )
         return Side(stops, inside.value + share * (outside.value - inside.value), CROSSED)
 
-    def _held_back(self, measure: Measure, vector: Point) -> Point:
-        """What each unknown on a bound would gain within one scale of it, at the same measure."""
-        shape, slope = curvature(self.problem, vector), measure(vector)[1]
-        sides = on_bound(self.problem.unknowns, vector)
-        free = slope * (sides == 0)
-        push = sides * (shape.gradient - slope * (shape.gradient @ free) / (free @ free + 1e-300))
-        fixed = dataclasses.replace(shape, roots=[*shape.roots, 1e6 * slope[None]])
-        variance = np.diag(fixed.covariance())
-        move = np.clip(push * variance, 0.0, shape.scales)
-        return push * move - move**2 / (2 * variance)
+    def _cost_of_bound(self, measure: Measure, stop: Stop, index: int, side: int) -> float:
+        """What the profile would lose here for each scale by which this bound were tighter."""
+        bounds, unknowns = self.problem.unknowns.bounds, self.problem.unknowns
+        shift = -side * _NUDGE * min(unknowns.scales[index], np.ptp(bounds[:, index]))
+        bounds[int(side > 0), index] += shift
+        # The others start where they would follow to, or the climb might find another valley.
+        shape, slope = curvature(self.problem, stop.vector), measure(stop.vector)[1]
+        following = dataclasses.replace(shape, roots=[*shape.roots, 1e6 * slope[None]]).covariance(
+            flat=10
+        )
+        starts = [stop.vector, stop.vector + shift * following[index] / following[index, index]]
+        found = self._climbed(measure, stop.value, 1e6, starts, bounds)
+        return (
+            (stop.height - found.height) / _NUDGE if abs(found.value - stop.value) < 1e-3 else 0.0
+        )
 
     def _is_blocked(self, measure: Measure, sign: int, vector: Point) -> bool:
         """Whether the bounds leave no way to move the measure."""
@@ -173,9 +187,16 @@ class Profiler:
         return bool(np.abs(np.where(sides * slope > 0, 0.0, slope)).max() < 1e-9)
 
     def _pulled(self, measure: Measure, last: Stop, change: float, heading: Point) -> Stop:
+        unknowns = self.problem.unknowns
+        ahead = change * heading / max(np.abs(change * heading / unknowns.scales).max() / 2, 1.0)
+        starts = [last.vector + ahead, last.vector]
+        return self._climbed(measure, last.value + change, 400 / change**2, starts, unknowns.bounds)
+
+    def _climbed(
+        self, measure: Measure, wanted: float, stiffness: float, starts: list[Point], bounds: Point
+    ) -> Stop:
         """Climb with the measure on a stiff spring. Wherever it settles is on the profile."""
-        problem, wanted, stiffness = self.problem, last.value + change, 400 / change**2
-        (lower, upper), scales = problem.unknowns.bounds, problem.unknowns.scales
+        problem, (lower, upper), scales = self.problem, bounds, self.problem.unknowns.scales
 
         def at(vector: Point) -> tuple[float, Stop]:
             vector = np.clip(vector, lower, upper)
@@ -186,8 +207,7 @@ class Profiler:
                 stop.height - stiffness * (stop.value - wanted) ** 2 / 2, nan=-np.inf
             ), stop
 
-        ahead = change * heading / max(np.abs(change * heading / scales).max() / 2, 1.0)
-        score, here = max(at(last.vector + ahead), at(last.vector), key=lambda pair: pair[0])
+        score, here = max(map(at, starts), key=lambda pair: pair[0])
         damping = 0.01
         for _ in range(_MOST_ITERATIONS):
             shape, slope = curvature(problem, here.vector), measure(here.vector)[1]
