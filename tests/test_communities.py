@@ -407,3 +407,29 @@ def test_the_three_species_courses():
     assert alone["V_C"] + alone["V_P"] < 1e-3 < 300 < alone["D_V"]
     for reserves, growth in (((1, 0.2), 0.824816323), ((0.5, 0.005), -0.0212765957)):
         assert look(THREE, [*[1] * 7, *reserves, 1, 1])[2]["r_P"] == pytest.approx(growth, rel=1e-7)
+
+
+@pytest.mark.long
+def test_how_the_communities_answer_their_totals():
+    def along(model, totals):
+        rows = np.array([closed(model, *pair)[0].x for pair in totals])
+        return dict(zip(model.states(), rows.T, strict=True))
+
+    carbon, nitrogen = np.linspace(400, 1200, 9), np.linspace(30, 150, 5)
+    mixotroph = debjax.model("mixotroph")
+    by_carbon = along(mixotroph, [(total, 150) for total in carbon])
+    np.testing.assert_allclose(np.diff(by_carbon["N"][:7]) / 100, -0.15, rtol=1e-3)
+    np.testing.assert_allclose(by_carbon["N"][7:], 0.0026, rtol=0.01)
+    by_nitrogen = along(mixotroph, [(1200, total) for total in nitrogen])
+    np.testing.assert_allclose(by_nitrogen["C"][[0, -1]], [967, 167], atol=0.5)
+    np.testing.assert_allclose(by_nitrogen["D_V"] + by_nitrogen["D_E"], 214, atol=1)
+    np.testing.assert_allclose(by_nitrogen["m"], 1)
+
+    slopes = np.diff(along(THREE, [(total, 150) for total in carbon])["N"]) / 100
+    assert ((slopes > -0.1145) & (slopes < -0.1005)).all()
+    y = along(THREE, [(1200, total) for total in nitrogen])
+    producers, consumers = y["V_P"] * (1 + y["m_PC"] + y["m_PN"]), y["V_C"] * (1 + y["m_C"])
+    np.testing.assert_allclose(producers[[0, -1]], [1069, 220], atol=1)
+    np.testing.assert_allclose(consumers[[0, -1]], [55, 905], atol=1)
+    assert (y["D_V"] + y["D_E"]).max() < 0.005 * 1200
+    assert y["C"].max() < 0.013 * 1200

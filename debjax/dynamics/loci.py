@@ -3,6 +3,7 @@
 With one axis they give a point, and its derivatives. With two they give a curve.
 """
 
+import abc
 import dataclasses
 from typing import Any, Self
 
@@ -33,9 +34,9 @@ class Locus(Rests):
     def stride(self) -> float:
         return 0.4 if self.face.family.is_large else 0.08
 
+    @abc.abstractmethod
     def test(self, z: Point, square: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Its value; and rows `W` and `V` such that it changes as the sum of `W dJ V`."""
-        raise NotImplementedError
 
     def condition(self, z: Point, square: np.ndarray) -> Pair:
         value, left, right = self.test(z, square)

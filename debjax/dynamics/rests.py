@@ -1,5 +1,6 @@
 """Curves of equilibria on one face."""
 
+import abc
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -49,9 +50,9 @@ class Rests(Curve):
     def stride(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
         return 0.4 if self.face.family.is_large else 0.15
 
+    @abc.abstractmethod
     def condition(self, z: Point, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The further equations and their derivatives, given the Jacobian."""
-        raise NotImplementedError
 
     def equations(self, z: Point) -> tuple[np.ndarray, np.ndarray]:
         """All of them, and their derivatives."""
