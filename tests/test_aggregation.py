@@ -80,6 +80,7 @@ def table(outputs, rows=ROWS):
 
 
 @both_responses
+@pytest.mark.long
 def test_the_full_model_and_its_exact_reduction(response):
     for reduction in ("none", "exact"):
         found = run(chain(response, reduction))
@@ -88,6 +89,7 @@ def test_the_full_model_and_its_exact_reduction(response):
 
 
 @both_responses
+@pytest.mark.long
 def test_the_approximate_reductions(response):
     assert table(run(chain(response, "order1"))) == pytest.approx(
         np.array(REDUCED[response]), rel=1e-6
@@ -235,6 +237,7 @@ def test_the_general_reduction_is_differentiable_through_its_balance():
         assert found[name].value == pytest.approx(np.diff(ends)[0] / (2e-4 * value), rel=1e-4)
 
 
+@pytest.mark.long
 def test_debf_with_fast_reserves_is_the_quasi_steady_model(cli):
     done = cli("reduce", "debf", "--fast", "e1,e2", "--times", "0:24:25", "--json", "--out", "r")
     found = [done.json["outputs"][f"x{i}"][12] for i in range(3)]
@@ -273,6 +276,7 @@ class Drifting(debjax.Model):
     "kind",
     ["fold", *(pytest.param(k, marks=pytest.mark.long) for k in ("crossing", "oscillation"))],
 )
+@pytest.mark.long
 def test_the_end_of_the_fast_equilibrium_is_found_and_named(kind):
     result = debjax.reduce(Drifting(kind), ["u", "v"], np.linspace(0, 104, 27))
     assert result.summary["breakdown"] == {"time": pytest.approx(100, rel=1e-5), "kind": kind}

@@ -101,6 +101,7 @@ def run(model, times, **parameters):
 
 
 @pytest.mark.parametrize("division", DIVISIONS)
+@pytest.mark.long
 def test_the_grid_grows_in_balance_and_keeps_number_and_biomass(division):
     model = debjax.model("cell-size", division=division)
     change = jax.jit(lambda model, y: model.rates(0.0, y)["N"].change)
@@ -131,6 +132,7 @@ def mode(model, s, width, **parameters):
     return np.log(sums[1] / sums[0]) / 10
 
 
+@pytest.mark.long
 def test_with_exponential_growth_the_periodic_mode_does_not_decay():
     for width in (0.1, 0.03):
         found = mode(debjax.model("cell-size"), 1 + 2j * np.pi / np.log(2), width)

@@ -162,6 +162,7 @@ def test_coexistence_and_its_leading_eigenvalue(case, expected, leading):
         ),
     ],
 )
+@pytest.mark.long
 def test_limit_cycles(name, values, period, extremes):
     times = 6000 + period * np.linspace(0, 2, 40_001)
     cycle = course(name, values, ("x1", "x2"), times, tolerance=1e-10)

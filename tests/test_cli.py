@@ -123,6 +123,7 @@ def test_a_failed_run_is_status_3_with_no_numbers(cli):
     assert "Do not rely" in Path("failed/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.long
 def test_a_tolerance_that_is_too_loose_is_status_3(cli):
     arguments = ["simulate", "marr-pirt", "--set", "x_r=400", "--times", "0:20000:5", "--json"]
     assert cli(*arguments, "--tolerance", "1e-2").status == 3

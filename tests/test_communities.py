@@ -373,6 +373,7 @@ def test_the_mixotrophs_courses():
         ),
     ],
 )
+@pytest.mark.long
 def test_the_three_species_steady_states(totals, wanted, decay):
     found = closed(THREE, *totals)[0]
     assert found.x == pytest.approx(wanted, rel=1e-7)

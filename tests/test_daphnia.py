@@ -95,6 +95,7 @@ def test_an_adults_energy_budget_closes_in_both_regimes():
     np.testing.assert_allclose(spent, 1.8e6 * h * lengths**2, rtol=1e-12)
 
 
+@pytest.mark.long
 def test_the_transient_and_the_steady_state():
     found = run()
     rows, end = [40, 100, 200, 400], {k: v[-1] for k, v in found.outputs.items()}

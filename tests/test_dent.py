@@ -42,6 +42,7 @@ def test_cell_volumes_at_the_published_values(real_data):
     assert result.summary["rss"] == pytest.approx(expected, rel=2e-5)
 
 
+@pytest.mark.long
 def test_the_least_squares_fit_finds_the_ridge(real_data, cli):
     run = cli("fit", FOLDER / "least-squares.toml", "--json")
     assert run.status == 0

@@ -8,6 +8,7 @@ from simple_models import TIMES, Decay, Explosion, Line, line_data, lognormal, n
 import debjax
 from debjax import InputError, Study
 from debjax.inference.determinacy import check_priors
+from debjax.inference.parallel import in_parallel
 from debjax.study.study import parts_of
 
 COLUMNS = ["estimate", "lower", "upper"]
@@ -149,3 +150,17 @@ def test_a_fit_needs_data_and_unknowns():
         fit(Study(Decay(), parameters={"k": lognormal(1)}))
     with pytest.raises(InputError, match="nothing is estimated"):
         fit(Study(Decay(), series=[series([1], [1], "N", sd=1)]))
+
+
+def test_a_thread_that_loses_a_race_to_trace_tries_again():
+    failures = [type("StoreException", (Exception,), {})()]
+
+    def doubled(number):
+        if number == 2 and failures:
+            raise failures.pop()
+        return 2 * number
+
+    assert in_parallel(doubled, [1, 2, 3]) == [2, 4, 6]
+    failures.append(KeyError())
+    with pytest.raises(KeyError):
+        in_parallel(doubled, [1, 2, 3])

@@ -57,7 +57,7 @@ VARIANTS = [
 ]
 
 
-SLOW = {"multi-reserve", "methanotroph", "symbiosis", "mixotroph", "three-species-community"}
+QUICK = {"monod", "marr-pirt", "debf", "monod-herbert", "competition", "heterotroph"}
 # In batch these use up their substrate, whose logarithm then cannot carry the effect of a feed.
 EXHAUSTED = ("competition", "heterotroph")
 
@@ -75,7 +75,7 @@ def compare_gradients(name, variant, counted):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(k, marks=[pytest.mark.long] * (k in SLOW))
+        pytest.param(k, marks=[pytest.mark.long] * (k not in QUICK))
         for k in CATALOGUE
         if not is_structured(debjax.model(k))
     ],

@@ -67,6 +67,7 @@ def test_points_and_their_derivatives():
     assert (both["stable"] == (both["K"] < 7 / 3 + 1e-9)).all()
 
 
+@pytest.mark.long
 def test_the_operating_diagram_is_saved_and_opens_again(tmp_path):
     debjax.bifurcate(Enrichment(), {"K": (0.2, 4), "d": (0.2, 0.7)}, out=tmp_path)
     result = debjax.load(tmp_path)

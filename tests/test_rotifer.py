@@ -117,6 +117,7 @@ def test_numbers_and_mass_balance(time):
     assert balances(MODEL, run(0.05), time) < 1e-3
 
 
+@pytest.mark.long
 def test_the_balances_of_animals_that_starve_to_death():
     starved = run(0.02, A=0.0, A_0=0.0)
     assert balances(MODEL, starved, 30) < 1e-3
@@ -236,6 +237,7 @@ def test_the_order_of_convergence():
 @pytest.mark.parametrize(
     "accuracy", [{"floor": 1e-5}, pytest.param({"tolerance": 1e-8}, marks=pytest.mark.long)]
 )
+@pytest.mark.long
 def test_the_gradient_over_1000_hours_also_at_three_times_the_rates(accuracy):
     """Differences also see the solver's own error change, which shows in the small elements."""
     values = defaults(MODEL, "D", "A_0")

@@ -110,6 +110,7 @@ def test_a_prediction_under_another_schedule_has_the_exact_band(line):
         debjax.simulate(result, parameters={"slope": normal(5, 1)})
 
 
+@pytest.mark.long
 def test_an_interrupted_run_carries_on_to_the_same_draws(line, tmp_path, monkeypatch):
     extend = sampler._extend
 

@@ -165,6 +165,7 @@ def test_a_long_run_finds_its_own_step_limit():
     ("solver", "tolerance"),
     [(diffrax.Tsit5(), 1e-6), (diffrax.Kvaerno5(), 1e-6), (diffrax.Euler(), 5e-3)],
 )
+@pytest.mark.long
 def test_any_diffrax_solver_can_take_its_place(solver, tolerance):
     def prey(k1, solver):
         run = debjax.simulate(

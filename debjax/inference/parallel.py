@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -29,6 +30,18 @@ def in_parallel[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]
     """`function` of each item, in order. An interruption drops the items not yet begun."""
     pool = ThreadPoolExecutor(cores())
     try:
-        return list(pool.map(function, items))
+        return list(pool.map(lambda item: _past_races(function, item), items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _past_races[T, R](function: Callable[[T], R], item: T) -> R:
+    """JAX can fail when two threads first trace one derivative rule. The loser tries again."""
+    for _ in range(3):
+        try:
+            return function(item)
+        except Exception as error:
+            if type(error).__name__ != "StoreException":  # JAX does not export it
+                raise
+            time.sleep(0.5)
+    return function(item)

@@ -70,6 +70,10 @@ def search(
     chosen = _rank(loose, vectors, keep_order=True)
     finished = []
 
+    if not problem.unknowns.hidden.any():  # traced here once, and not by each thread at once
+        first_point = box.free(chosen.vectors[0], 0.01)
+        _climb.lower(loose, box, first_point, jnp.asarray(chosen.unit))  # pyright: ignore[reportFunctionMemberAccess]
+
     def climb(start: np.ndarray) -> np.ndarray:
         if problem.unknowns.hidden.any():
             vector = score(loose, start, 10 * _LEAST_GAIN)[0]
