@@ -130,7 +130,14 @@ def test_a_tolerance_that_is_too_loose_is_status_3(cli):
     assert cli(*arguments).status == 0
 
 
-@pytest.mark.parametrize("name", ["monod", "deb-lumped", "chain", "monod-herbert"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "monod",
+        "monod-herbert",
+        *(pytest.param(k, marks=pytest.mark.long) for k in ("deb-lumped", "chain")),
+    ],
+)
 def test_init_writes_a_study_that_reads_and_overwrites_nothing(cli, name):
     assert cli("init", name, "my study").status == 0
     checked = cli("check", "my study/study.toml", "--json")
