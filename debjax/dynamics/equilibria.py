@@ -52,7 +52,7 @@ class Finder:
     """Gives the equilibria at any coordinates of the axes, from the emptiest to the fullest.
 
     In a bounded model the signs of the determinants of those that cannot be invaded add up to 1.
-    If they do not, each invasion is followed up, and the search is made again with more starts.
+    If they do not, the search is made again with more starts, and each invasion is followed up.
     """
 
     faces: Faces

@@ -14,6 +14,8 @@ from debjax.inference.unknowns import Vector
 
 type Matrix = Float[np.ndarray, "unknowns unknowns"]
 
+NORMAL_95 = 1.959964
+"""So many standard deviations either way hold 95% of a normal distribution."""
 # A direction that nothing determines gets this standard deviation, in units of the scales.
 _FLAT = 1e4
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from debjax.inference.curvature import Curvature, Matrix, curvature
+from debjax.inference.curvature import NORMAL_95, Curvature, Matrix, curvature
 from debjax.inference.determinacy import check_bounds, check_determined, on_bound
 from debjax.inference.findings import Finding
 from debjax.inference.grid_check import GridCheck, check_grid_at_fit
@@ -74,7 +74,7 @@ def _small_sample_factor(problem: Problem, shape: Curvature) -> float:
         problem.unknowns.hidden, 1 - np.diag(shape.covariance()), shape.moves_prediction
     )
     freedom = max(problem.points - used.sum(), 1)
-    return float(np.sqrt(problem.points / freedom) * stats.t.ppf(0.975, freedom) / 1.959964)
+    return float(np.sqrt(problem.points / freedom) * stats.t.ppf(0.975, freedom) / NORMAL_95)
 
 
 def _check_search(problem: Problem, optima: Optima, shape: Curvature) -> list[Finding]:

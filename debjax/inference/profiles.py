@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.curvature import curvature
+from debjax.inference.curvature import NORMAL_95, curvature
 from debjax.inference.determinacy import on_bound
 from debjax.inference.problem import Problem, evaluate_one
 from debjax.inference.unknowns import Unknown, Unknowns
@@ -17,7 +17,7 @@ type Point = Float[np.ndarray, " unknowns"]
 type Measure = Callable[[Point], tuple[float, Point]]
 """A quantity, on a scale on which 1 is a large change, and its gradient."""
 
-THRESHOLD = 1.959964**2 / 2
+THRESHOLD = NORMAL_95**2 / 2
 """The fall in log density at the ends of a 95% interval."""
 FLAT = 0.05
 REACH = math.log(1e4)

@@ -12,11 +12,10 @@ from debjax.dynamics.equilibria import Equilibrium, Finder
 from debjax.dynamics.normal_form import swing
 from debjax.dynamics.regimes import regime
 from debjax.dynamics.spectrum import real_parts
+from debjax.inference.curvature import NORMAL_95
 from debjax.numerics.continuation import Node, Path
 from debjax.workflows.chances import SIDES
 from debjax.workflows.families import complex_pairs
-
-_NORMAL_QUANTILE = 1.959964
 
 
 def point(special: Special, covariance: np.ndarray | None) -> dict[str, Any]:
@@ -45,9 +44,7 @@ def point(special: Special, covariance: np.ndarray | None) -> dict[str, Any]:
         }
         if covariance is not None:
             used = covariance.any(axis=0)
-            spread = _NORMAL_QUANTILE * np.sqrt(
-                slopes[used] @ covariance[used][:, used] @ slopes[used]
-            )
+            spread = NORMAL_95 * np.sqrt(slopes[used] @ covariance[used][:, used] @ slopes[used])
             positive = family.axes[0].lower >= 0  # a fall is then taken in proportion
             lower = value * np.exp(-spread / value) if positive else value - spread
             entry |= {"lower": lower, "upper": value + spread}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from debjax.inference.curvature import NORMAL_95
 from debjax.inference.determinacy import NOT_DETERMINED
 from debjax.inference.fitting import BestFit, best_fit
 from debjax.inference.problem import Problem
@@ -26,7 +27,6 @@ from debjax.workflows.functions import function_results, with_roughness
 from debjax.workflows.job import Job, Location, open_parts, whole_number
 from debjax.workflows.sizes import fitted_sizes
 
-NORMAL_95 = 1.959964
 # A linear interval that reaches this many e-folds says only that the quantity is open.
 _VAST = 15
 
