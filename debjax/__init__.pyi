@@ -55,6 +55,7 @@ from .simulation.solve import Trajectory as Trajectory
 from .study.study import Study as Study
 from .workflows.bifurcate import bifurcate as bifurcate
 from .workflows.check import check as check
+from .workflows.design import design as design
 from .workflows.fit import fit as fit
 from .workflows.invert import invert as invert
 from .workflows.invert import read_sizes as read_sizes

@@ -34,6 +34,7 @@ def test_help_does_not_import_jax():
         "steady",
         "profile",
         "compare",
+        "design",
         "bifurcate",
     }
 

@@ -51,6 +51,17 @@ def test_the_least_squares_fit_finds_the_ridge(real_data, cli):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize(
+    ("model", "lowest"), [("debf", 5.700), ("marr-pirt", 6.221), ("droop", 6.496), ("monod", 9.119)]
+)
+def test_each_chain_reaches_the_least_known_sum_of_squares(real_data, cli, model, lowest):
+    plain = [f"--set=sd.{name}=1" for name in ("glucose", "bacteria", "amoebae")]
+    run = cli("fit", FOLDER / "models" / f"{model}.toml", *plain, "--json")
+    print(model, run.json["rss"], run.json["starts"])
+    assert round(run.json["rss"], 3) <= lowest
+
+
+@pytest.mark.long
 def test_the_posterior(real_data, cli):
     assert cli("sample", FOLDER / "posterior.toml", "--out", "posterior").status == 0
     draws = debjax.load("posterior").posterior["posterior"]

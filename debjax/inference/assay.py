@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from debjax.dynamics.balances import Balance
 from debjax.dynamics.flat import Flat
 from debjax.dynamics.steady import steady_state
-from debjax.inference.experiment import INITIAL, Experiment
+from debjax.inference.experiment import INITIAL, Experiment, readable
 from debjax.numerics.course import blank_unless_ok
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.integrator import Integrator
@@ -84,8 +84,7 @@ class Assay(eqx.Module):
                 k: v if isinstance(v, Distribution) else jnp.asarray(v, float)
                 for k, v in outputs.items()
             }
-            readable = {k: v for k, v in constants.items() if not k.startswith(INITIAL)}
-            scope = blank_unless_ok(outputs, status) | readable | {"t": t0}
+            scope = blank_unless_ok(outputs, status) | readable(constants) | {"t": t0}
             spill = jnp.array([0.0, *system.spill(t0, y).values()]).max() * bool(flat.free)
             return Readings(scope, status, spill, system.breaches(t0, y), decay)
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from debjax.inference.unknowns import Unknowns
 
@@ -99,3 +99,45 @@ class OpenBox(Box):
 
     def _from_ray(self, distance: Any) -> Array:
         return distance + jnp.log(-jnp.expm1(-distance))
+
+
+class CentredBox(eqx.Module):
+    """An `OpenBox` whose points hold each pooled experiment's own value, and not its offset.
+
+    Data fix those values, which would pin the offsets to a thin curve as the spread changes.
+
+    Attributes:
+        pools: the places of each offset, of its typical value and of its spread.
+    """
+
+    box: OpenBox
+    pools: Int[np.ndarray, "3 offsets"]
+
+    @classmethod
+    def of(cls, unknowns: Unknowns) -> Self:
+        """The box of these unknowns."""
+        rows = [[*map(unknowns.names.index, (u.name, *u.pool))] for u in unknowns if u.pool]
+        return cls(OpenBox.of(unknowns), np.array(rows, int).reshape(-1, 3).T)
+
+    @property
+    def scale(self) -> Float[np.ndarray, " unknowns"]:
+        """Of each unknown."""
+        return self.box.scale
+
+    @jax.jit
+    def inside(self, point: Any) -> Float[Array, "*batch unknowns"]:
+        """The vector of a free point."""
+        vector, (offset, typical, spread) = self.box.inside(point), self.pools
+        away = vector[..., offset] * self.scale[typical] - vector[..., typical]
+        return vector.at[..., offset].set(away * jnp.exp(-vector[..., spread]))
+
+    @jax.jit
+    def free(self, vector: Any, margin: Any) -> Float[Array, "*batch unknowns"]:
+        """As `Box.free`."""
+        offset, typical, spread = self.pools
+        own = vector[..., typical] + vector[..., offset] * jnp.exp(vector[..., spread])
+        return self.box.free(vector.at[..., offset].set(own / self.scale[typical]), margin)
+
+    def log_volume(self, point: Any) -> Float[Array, ""]:
+        """The log determinant of `inside`, up to a constant."""
+        return jnp.log(self.box.slopes(point)).sum() - self.box.inside(point)[self.pools[2]].sum()

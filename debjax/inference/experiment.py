@@ -79,6 +79,10 @@ class Experiment(eqx.Module):
         """Every name at the times of `trajectory`. The user's own names come before outputs."""
         t = trajectory.t
         changing = eqx.filter_vmap(lambda t: self.run(constants).forcing.at(t, t))(t)
-        readable = {k: v for k, v in constants.items() if not k.startswith(INITIAL)}
-        steady = {name: jnp.broadcast_to(value, t.shape) for name, value in readable.items()}
+        steady = {k: jnp.broadcast_to(value, t.shape) for k, value in readable(constants).items()}
         return {**trajectory.outputs, **trajectory.distributions, **steady, **changing, "t": t}
+
+
+def readable(constants: Mapping[str, Array]) -> dict[str, Array]:
+    """Those that a series can read."""
+    return {name: value for name, value in constants.items() if not name.startswith(INITIAL)}

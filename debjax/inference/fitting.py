@@ -13,6 +13,7 @@ from debjax.inference.grid_check import GridCheck, check_grid_at_fit
 from debjax.inference.parallel import compile_meanwhile
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
 from debjax.inference.progress import Progress
+from debjax.inference.reliance import check_conflicts
 from debjax.inference.residuals import check_residuals, scale_error, standardised
 from debjax.inference.search import Optima, polish, search
 from debjax.inference.validity import check_breaches, check_reached
@@ -60,6 +61,7 @@ def best_fit(
         *check_reached(problem, vector),
         *check_determined(problem.unknowns, vector, widening * shape.covariance(shown)),
         *check_bounds(problem.unknowns, vector),
+        *check_conflicts(problem.unknowns, vector),
         *check_residuals(problem, evaluation),
     ]
     return BestFit(problem, optima, evaluation, widening * shape.covariance(), grid, findings)

@@ -88,6 +88,17 @@ class Observation(eqx.Module):
         on_prediction, on_sd = self.noise.root_information(predicted, sd * unit)
         return on_prediction, on_sd * unit
 
+    def new_root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
+        """The same for typical new measurements, at any places."""
+        unit = np.median(self.unit_of_sd())
+        on_prediction, on_sd = self.noise.root_information(predicted, sd * unit)
+        seen = predicted > self.least_seen()
+        return on_prediction * seen, on_sd * unit * seen
+
+    def least_seen(self) -> float:
+        """What a new measurement needs to tell anything. No relative error holds down to 0."""
+        return self.values.min() / 10 if self.noise.relative else -np.inf
+
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Measurements that could have been made, for predictions with any leading axes."""
         return self.noise.draw(rng, predicted, sd * np.asarray(self.unit_of_sd()))

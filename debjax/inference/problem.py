@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from debjax.inference.assay import Assay, Readings
 from debjax.inference.experiment import Experiment
+from debjax.inference.kalman import Filter, Timetable
 from debjax.inference.observation import Observation
 from debjax.inference.parallel import in_parallel
 from debjax.inference.unknowns import Unknowns, Vector
@@ -26,6 +27,7 @@ class Evaluation(eqx.Module):
 
     `predicted` and `sd` are for each measurement once the earlier ones are known. `course` and
     `course_sd` are the model's alone, and differ from those only where residuals are correlated.
+    Under process noise a model has no course of its own, and they are the same.
     """
 
     predicted: list[Float[Array, " _points"]]
@@ -51,13 +53,17 @@ class Prediction(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """Everything that inference needs, as a pytree, so that new data need no new compilation."""
+    """Everything that inference needs, as a pytree, so that new data need no new compilation.
+
+    It has `timetables` if there is process noise, and their series then go through a filter.
+    """
 
     unknowns: Unknowns = eqx.field(static=True)
     experiments: tuple[Experiment, ...]
     observations: tuple[Observation, ...]
     integrator: Integrator
     assays: tuple[Assay, ...] = ()
+    timetables: tuple[Timetable, ...] = ()
 
     @property
     def points(self) -> int:
@@ -76,6 +82,14 @@ class Problem(eqx.Module):
     def with_tolerance(self, tolerance: float) -> Self:
         """The same problem at another tolerance."""
         return self.with_integrator(self.integrator.at(tolerance))
+
+    def blind_after(self, ends: Sequence[float]) -> Self:
+        """The same, with filters that learn nothing after the end given for their experiment."""
+        blind = (
+            dataclasses.replace(one, until=np.asarray(ends[one.experiment], float))
+            for one in self.timetables
+        )
+        return dataclasses.replace(self, timetables=tuple(blind))
 
     def with_room(self, vector: Vector) -> Self:
         """The same problem, with a step limit well above what `vector` needs."""
@@ -100,9 +114,11 @@ class Problem(eqx.Module):
         """Every name at each series' `places`, and the solves behind them.
 
         A place is a time, or the index of a case: one of its assay's own, or of the given `cases`.
+        A series that goes through a filter has no names here.
         """
         values, scopes = self.unknowns.natural(vector), {}
         timed = {i: o.experiment for i, o in enumerate(self.observations) if o.assay is None}
+        timed = {} if self.timetables else timed
         used = sorted(set(timed.values()))
         members = [[i for i in timed if timed[i] == e] for e in used]
         experiments = [self.experiments[e] for e in used]
@@ -124,23 +140,25 @@ class Problem(eqx.Module):
         for i, observation in enumerate(self.observations):
             if observation.assay is not None:
                 scopes[i] = take(readings[observation.assay].scope, places[i])
-        return [scopes[i] for i in range(len(scopes))], trajectories, readings
+        return [scopes.get(i, {}) for i in range(len(places))], trajectories, readings
 
     def predict(
         self, vector: Vector, places: Sequence[Any], cases: Sequence[Any] = ()
     ) -> Prediction:
         """Each series at its `places`, which are as for `scopes`."""
         scopes, runs, readings = self.scopes(vector, places, cases)
-        pairs = [o.predict(scope) for o, scope in zip(self.observations, scopes, strict=True)]
+        series = zip(self.observations, scopes, strict=True)
+        pairs = [o.predict(scope) if scope else (jnp.zeros(0), jnp.zeros(0)) for o, scope in series]
         return Prediction(*_apart(pairs), runs, readings)
 
     @eqx.filter_jit
     def evaluate(self, vector: Vector) -> Evaluation:
         """Solve, and compare with the data."""
         scopes, runs, readings = self.scopes(vector, [o.places for o in self.observations])
-        series = list(zip(self.observations, scopes, strict=True))
-        predicted, sd = _apart([o.given_earlier(scope) for o, scope in series])
-        course, course_sd = _apart([o.predict(scope) for o, scope in series])
+        filtered, tracks = self._filtered(vector)
+        series, runs = list(enumerate(zip(self.observations, scopes, strict=True))), runs + tracks
+        predicted, sd = _apart([filtered.get(i) or o.given_earlier(s) for i, (o, s) in series])
+        course, course_sd = _apart([filtered.get(i) or o.predict(s) for i, (o, s) in series])
         pointwise = [
             observation.log_density(centre, scale)
             for observation, centre, scale in zip(self.observations, predicted, sd, strict=True)
@@ -168,6 +186,18 @@ class Problem(eqx.Module):
             course,
             course_sd,
         )
+
+    def _filtered(self, vector: Vector) -> tuple[dict[int, tuple[Array, Array]], list[Trajectory]]:
+        """The prediction and `sd` of each series under process noise, and how the solves went."""
+        values, pairs, tracks = self.unknowns.natural(vector), {}, []
+        for table in self.timetables:
+            one = Filter.of(self.experiments[table.experiment], values, self.observations, table)
+            beliefs, surprises, status, steps = one.forecasts(self.integrator)
+            pairs |= dict(zip(table.series, one.by_series(surprises), strict=True))
+            times = jnp.asarray(table.times)
+            breaches = jax.tree.map(jnp.any, jax.vmap(one.run.breaches)(times, beliefs.x))
+            tracks.append(Trajectory(times, {}, status, steps, breaches=breaches))
+        return pairs, tracks
 
     def fault(self, evaluation: Evaluation) -> str:
         """Why the log density is not finite."""

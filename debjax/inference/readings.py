@@ -36,6 +36,9 @@ class Censored(Weighted):
         scores = super().standardised(predicted, sd)
         return np.where(self.below, ndtri_exp(log_ndtr(scores) + np.log(shares(scores))), scores)
 
+    def least_seen(self) -> float:
+        return float(np.median(self.values[self.below]))
+
     def unexplained(self, predicted: Points) -> float:
         return super().unexplained(
             np.where(self.below & (predicted < self.values), self.values, predicted)

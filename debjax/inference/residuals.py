@@ -56,7 +56,8 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
             )
         if np.std(residuals) > 0.01:  # below that, what is left is the solver's error
             if not isinstance(observation, Histograms | Tallied):
-                findings += _check_shape(observation, np.asarray(evaluation.course[i]), residuals)
+                centres, plain = np.asarray(evaluation.course[i]), not problem.timetables
+                findings += _check_shape(observation, centres, residuals, plain)
             means = observation.in_sequence(residuals)
             correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
             if correlation > max(0.4, 3.3 / np.sqrt(len(means))):
@@ -77,16 +78,16 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
                 f"{listed(in_runs)}. The noise model takes them as independent, so the estimates "
                 "are less sure than their intervals say. The residual plots show where the model "
                 "falls short. If that is drift that no model will follow, give those series a "
-                "correlation_time."
+                "correlation_time, or the study [process_noise]."
             )
         )
     return findings
 
 
 def _check_shape(
-    series: Observation, predicted: np.ndarray, residuals: np.ndarray
+    series: Observation, predicted: np.ndarray, residuals: np.ndarray, any_noise: bool
 ) -> list[Finding]:
-    """Whether the misses follow the value, or else have outliers."""
+    """Whether the misses follow the value, or have outliers, which a filter has no noise for."""
     count, relative, sizes = len(residuals), series.noise.relative, np.abs(residuals)
     if count < 12 or not np.isfinite(residuals).all():
         return []
@@ -103,9 +104,10 @@ def _check_shape(
         series.noise, StudentT
     ):
         where = "" if series.assay is not None else f", at time {series.times[sizes.argmax()]:g},"
+        robust = f', or try noise = "{"log-" * relative}student-t", under which outliers pull less'
         message = (
             f"The worst miss in {series.name}{where} is {worst:.0f} times the usual. Check that "
-            f'value, or try noise = "{"log-" * relative}student-t", under which outliers pull less.'
+            f"value{robust * any_noise}."
         )
         return [Finding(message)]
     return []

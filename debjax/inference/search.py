@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from debjax.errors import InputError
 from debjax.inference.bounds import FoldedBox
+from debjax.inference.horizon import Horizon, horizons
 from debjax.inference.parallel import in_parallel
 from debjax.inference.problem import Problem, evaluate_all, take
 from debjax.inference.progress import Progress
@@ -68,23 +69,26 @@ def search(
     vectors = _choose_starts(loose, starts, rng)
     vectors[0] = vectors[0] if first is None else first
     chosen = _rank(loose, vectors, keep_order=True)
-    finished = []
+    finished, ladder, unit = [], horizons(problem), jnp.asarray(chosen.unit)
 
     if not problem.unknowns.hidden.any():  # traced here once, and not by each thread at once
         first_point = box.free(chosen.vectors[0], 0.01)
-        _climb.lower(loose, box, first_point, jnp.asarray(chosen.unit))  # pyright: ignore[reportFunctionMemberAccess]
+        _climb.lower(loose, box, first_point, unit, ladder[-1])  # pyright: ignore[reportFunctionMemberAccess]
 
-    def climb(start: np.ndarray) -> np.ndarray:
+    def climb(index: int) -> np.ndarray:
+        vector = chosen.vectors[index]
         if problem.unknowns.hidden.any():
-            vector = score(loose, start, 10 * _LEAST_GAIN)[0]
+            vector = score(loose, vector, 10 * _LEAST_GAIN)[0]
         else:
-            point = _climb(loose, box, box.free(start, 0.01), jnp.asarray(chosen.unit))
-            vector = np.asarray(box.inside(point))
+            # Every third start sees all the data at once, in case their beginning misleads.
+            for horizon in ladder[-1:] if index % 3 == 0 else ladder:
+                point = _climb(loose, box, box.free(vector, 0.01), unit, horizon)
+                vector = np.asarray(box.inside(point))
         finished.append(vector)
         progress("Searching", len(finished) / starts, f"{len(finished)} of {starts} starts")
         return vector
 
-    return _rank(problem, np.array(in_parallel(climb, chosen.vectors)))
+    return _rank(problem, np.array(in_parallel(climb, range(starts))))
 
 
 def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
@@ -151,9 +155,13 @@ def _rank(problem: Problem, vectors: np.ndarray, keep_order: bool = False) -> Op
 
 
 @eqx.filter_jit
-def _climb(problem: Problem, box: FoldedBox, start: Array, unit: Array) -> Array:
+def _climb(problem: Problem, box: FoldedBox, start: Array, unit: Array, horizon: Horizon) -> Array:
     def depth(point: Array) -> Array:
-        return -problem.evaluate(box.inside(point)).log_density / unit
+        found = problem.evaluate(vector := box.inside(point))
+        series = zip(horizon, found.log_likelihood, strict=True)
+        height = problem.unknowns.log_prior(vector).sum()
+        height += sum(jnp.where(counted, terms, 0.0).sum() for counted, terms in series)
+        return jnp.where(jnp.isfinite(found.log_density), -height / unit, jnp.inf)
 
     linesearch = optax.scale_by_zoom_linesearch(12, initial_guess_strategy="one")
     optimiser = optax.lbfgs(memory_size=30, linesearch=linesearch)

@@ -39,6 +39,11 @@ class Tally(abc.ABC):
         """The count that this `share` of samples would not exceed."""
         return self.law(predicted, size, sd).ppf(share)
 
+    def root_information(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> tuple[Any, Any]:
+        """As that of a `Noise`. That on `sd` is from the first two moments."""
+        variance, wider = (self.law(predicted, size, k * sd).var() for k in (1, 1.001))
+        return size / np.sqrt(variance), np.log(wider / variance) / (0.001 * np.sqrt(2) * sd)
+
     def residual(self, observed: Any, predicted: Any) -> Any:
         """The plain miss."""
         return observed - predicted
@@ -122,13 +127,17 @@ class Tallied(Observation):
         return np.clip(scores, -40, 40)
 
     def root_information(self, predicted: Points, sd: Points) -> tuple[Points, Points]:
-        """That on `sd` is from the first two moments."""
-        variance, wider = (self.noise.law(predicted, self.sizes, k * sd).var() for k in (1, 1.001))
-        return self.sizes / np.sqrt(variance), np.log(wider / variance) / (0.001 * np.sqrt(2) * sd)
+        return self.noise.root_information(predicted, self.sizes, sd)
+
+    def new_root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
+        return self.noise.root_information(predicted, self._usual_size, sd)
+
+    @property
+    def _usual_size(self) -> float:
+        return float(np.quantile(self.sizes, 0.5, method="lower"))
 
     def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        size = np.quantile(self.sizes, 0.5, method="lower")
-        return self.noise.quantile(share, predicted, size, sd) / size
+        return self.noise.quantile(share, predicted, self._usual_size, sd) / self._usual_size
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
         sound = np.isfinite(predicted) & (sd > 0)

@@ -19,7 +19,8 @@ type Vector = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
 class Unknown:
     """An estimated parameter. `start` and the bounds are on its natural scale.
 
-    A `hidden` one is a coefficient of a smooth function, and means nothing by itself.
+    A `hidden` one is a coefficient of a smooth function or an experiment's offset, and means
+    nothing by itself. An offset's `pool` names its typical value and spread, if both are unknown.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Unknown:
     upper: float = math.inf
     prior: Prior | None = None
     hidden: bool = False
+    pool: tuple[str, str] | None = None
 
     @property
     def logged(self) -> bool:
@@ -100,7 +102,7 @@ class Unknowns:
 
     @property
     def hidden(self) -> np.ndarray:
-        """Which are coefficients of smooth functions."""
+        """Which mean nothing by themselves."""
         return np.array([unknown.hidden for unknown in self], bool)
 
     def natural(self, vectors: Any) -> Float[Array, "*batch unknowns"]:

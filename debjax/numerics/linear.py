@@ -50,11 +50,11 @@ def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 @_inverse.defjvp
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverted = _inverse(primals[0])
-    return inverted, -_product(_product(inverted, tangents[0]), inverted)
+    return inverted, -product(product(inverted, tangents[0]), inverted)
 
 
-def _product(left: Float[Array, "n n"], right: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    # A product of two matrices by `@` is a library call, which would split the fused loop.
+def product(left: Float[Array, "n n"], right: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """As `@`, which is a library call and would split the fused loop."""
     return (left[:, :, None] * right[None]).sum(axis=1)
 
 

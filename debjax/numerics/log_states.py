@@ -103,7 +103,7 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         self, system: System, t0: Array, t1: Array, stored: Float[Array, " n"]
     ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The stored states at `t1`, and their errors in units of the tolerance."""
-        positive, duration = system.positive(), t1 - t0
+        positive, duration, stored = system.positive(), t1 - t0, system.resumed(t0, stored)
         within = t0 + duration / 2
         # Looking near the end of the step sees a feed that ramps up from, or down to, nothing.
         growth = jax.lax.stop_gradient(

@@ -32,6 +32,10 @@ class System(eqx.Module):
     def kick(self, t: Float[Array, ""]) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
         """What is added to $x$ at exactly `t`, and to which states; `None` if nothing ever is."""
 
+    def resumed(self, t: Float[Array, ""], stored: Float[Array, " n"]) -> Float[Array, " n"]:
+        """What a step from `t` starts with, given the stored states that are the output there."""
+        return stored
+
 
 type States = dict[str, Array]
 

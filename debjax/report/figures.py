@@ -94,6 +94,46 @@ def prior_and_posterior(names: Sequence[str], tree: xr.DataTree) -> Figure:
     return figure
 
 
+def prior_predictive(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
+    """Each series over the measurements that the priors alone would expect."""
+    shown = [one for one in summary["series"] if one["name"] in set(table["series"])]
+    figure, axes = panels(len(shown), columns=2, height=2.3)
+    for panel, series in zip(axes, shown, strict=True):
+        rows = table[table["series"] == series["name"]].sort_values("at")
+        band(panel, rows["at"], rows["lower"], rows["upper"], 0.4, "95%", PRIOR)
+        band(panel, rows["at"], rows["lower_quartile"], rows["upper_quartile"], 0.9, "50%", PRIOR)
+        measured(panel, rows["at"], rows, DATA, "data")
+        values = np.ravel(rows[["observed", "lower_quartile", "upper_quartile"]])
+        logged = series["noise"].startswith("log")
+        frame_values(panel, values, logged, least=rows["observed"].min() / 10)
+        panel.set_title(literal(series["name"]), loc="left")
+        along = literal(next(iter(series.get("conditions", [""]))))
+        panel.set(xlabel=along or time_label(summary), ylabel=literal(series["unit"]))
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+    )
+    return figure
+
+
+def plan(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
+    """A designed experiment's schedules, and its samples on the expected courses."""
+    schedules, measures = summary["design"]["schedules"], summary["design"]["measures"]
+    figure, axes = panels(len(schedules) + len(measures), columns=1, height=1.7)
+    for panel, (name, points) in zip(axes, schedules.items(), strict=False):
+        times, levels = zip(*points, strict=True)
+        panel.stairs(levels, [*times, table["t"].max()], baseline=None, color=ALERT, lw=2)
+        panel.set_title(literal(name), loc="left")
+    sampled = table[table["sample"] > 0]
+    for panel, name in zip(axes[len(schedules) :], measures, strict=True):
+        band(panel, table["t"], table[f"{name}.lower"], table[f"{name}.upper"], 0.25, "")
+        panel.plot(table["t"], table[f"{name}.expected"], color=MODEL)
+        panel.plot(sampled["t"], sampled[f"{name}.expected"], "o", color=DATA, ms=4)
+        panel.set_title(literal(name), loc="left")
+        panel.sharex(axes[0])
+    axes[-1].set_xlabel(time_label(summary))
+    return figure
+
+
 def traces(names: Sequence[str], tree: xr.DataTree) -> Figure:
     """Each chain's draws in order, with divergences marked below."""
     figure, axes = panels(len(names), columns=3, height=1.5)

@@ -17,6 +17,8 @@ _SCORES = {
     "delta_se": ("its standard error", 1),
     "forecast_score": ("forecast score", 1),
     "forecast_error": ("forecast error", 2),
+    "next_score": ("one-step score", 1),
+    "next_error": ("one-step error", 2),
 }
 
 
@@ -92,3 +94,10 @@ def ranking_cells(ranking: Sequence[Mapping[str, Any]]) -> list[list[str]]:
         for row in ranking
     ]
     return [["name", *(_SCORES[key][0] for key in keys)], *rows]
+
+
+def gain_cells(gains: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
+    """A design's headings, and then its rows."""
+    keys = {"designed": "designed", "least": "at best", "most": "at worst", "plain": "plain"}
+    rows = [[name, *(short(one[key], 2) for key in keys)] for name, one in gains.items()]
+    return [["name", *keys.values()], *rows]

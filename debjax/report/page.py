@@ -23,6 +23,7 @@ from debjax.report import (
 from debjax.report.numbers import (
     complex_number,
     estimate_and_interval,
+    gain_cells,
     point_details,
     profile_interval,
     ranking_cells,
@@ -61,6 +62,7 @@ def render(
         estimate_and_interval=estimate_and_interval,
         profile_interval=profile_interval,
         ranking_cells=ranking_cells,
+        gain_cells=gain_cells,
     )
 
 
@@ -119,6 +121,13 @@ def _draw(
         drawn[name] = getattr(inversion_figures, name)(summary, tables)
     if "trajectory" in tables and summary["status"] == "ok":
         drawn["course"] = figures.course(summary, tables["trajectory"])
+    if "states" in tables:
+        first = tables["states"]["name"] == tables["states"]["name"][0]
+        drawn["states"] = figures.course(summary, tables["states"].loc[first])
+    if "prior_predictive" in tables:
+        drawn["foreseen"] = figures.prior_predictive(summary, tables["prior_predictive"])
+    if "plan" in tables:
+        drawn["plan"] = figures.plan(summary, tables["plan"])
     if len(tables.get("correlations", ())) > 1:
         drawn["correlations"] = figures.correlations(tables["correlations"])
     if "starts" in tables:

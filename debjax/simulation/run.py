@@ -37,7 +37,7 @@ class Run(System):
 
     def start(self) -> Float[Array, " n"]:
         """The states at `t0`, before any dose."""
-        return self._flatten(self.starting())
+        return self.flatten(self.starting())
 
     def starting(self) -> Values:
         """The same by name, as they were given."""
@@ -85,13 +85,13 @@ class Run(System):
         return self._spread(lambda name, state: state.positive)
 
     def scale(self) -> Float[Array, " n"]:
-        return self._flatten({name: state.scale for name, state in self.model.states().items()})
+        return self.flatten({name: state.scale for name, state in self.model.states().items()})
 
     def breaks(self) -> Float[Array, " breaks"]:
         return jnp.append(self.forcing.breaks(), jnp.array([dose.time for dose in self.doses]))
 
     def rates(self, t: Scalar, x: Float[Array, " n"], within: Scalar) -> Float[Array, " n"]:
-        return self._flatten(self.model_at(t, within).rates(t, self._unflatten(x)))
+        return self.flatten(self.model_at(t, within).rates(t, self._unflatten(x)))
 
     def kick(self, t: Scalar) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
         if not self.doses:
@@ -106,7 +106,8 @@ class Run(System):
         states = self.model.states().items()
         return np.concatenate([np.full(jnp.size(s.initial), flag(k, s)) for k, s in states])
 
-    def _flatten(self, values: Mapping[str, Any]) -> Float[Array, " n"]:
+    def flatten(self, values: Mapping[str, Any]) -> Float[Array, " n"]:
+        """A value for each state, end to end."""
         return jnp.concatenate(
             [
                 jnp.broadcast_to(as_float(values[name]), jnp.shape(state.initial)).ravel()

@@ -25,6 +25,7 @@ from debjax.study.formulas import Formula, reference
 from debjax.study.linking import Links
 from debjax.study.observing import observation, require_on_grid
 from debjax.study.places import at
+from debjax.study.process_noise import timetables
 from debjax.study.reading import Reading, Setting
 from debjax.study.schema import SolverKeys
 from debjax.study.starts import Spread
@@ -43,7 +44,9 @@ def assemble(reading: Reading, links: list[Links]) -> Problem:
         with at(setting.place):
             domain = _domain(setting, links)
             unknown = setting.value.unknown(setting.name, domain, setting.default)
-            members.append(dataclasses.replace(unknown, hidden=setting.hidden))
+            members.append(
+                dataclasses.replace(unknown, hidden=setting.hidden, pool=_pool(reading, setting))
+            )
     unknowns = Unknowns(tuple(members))
     experiments = tuple(_experiment(reading, one, estimates) for one in links)
     start = as_float([unknown.start for unknown in unknowns])
@@ -62,7 +65,8 @@ def assemble(reading: Reading, links: list[Links]) -> Problem:
         observations.append(observation(series, index, links[index], cases.get(series.name)))
     with at("[solver]"):
         integrator = _integrator(SolverKeys.read(reading.keys.solver), reading.model)
-    return Problem(unknowns, experiments, tuple(observations), integrator, assays)
+    filtered = timetables(reading, observations)
+    return Problem(unknowns, experiments, tuple(observations), integrator, assays, filtered)
 
 
 def alias_of(setting: Setting, links: list[Links]) -> Setting | None:
@@ -91,6 +95,13 @@ def solver_named(name: str) -> diffrax.AbstractSolver:
 def _integrator(keys: SolverKeys, model: Model) -> Integrator:
     solver = solver_named(keys.method) if isinstance(keys.method, str) else keys.method
     return integrator_for(model, keys.tolerance, solver, STUDY_TOLERANCE)
+
+
+def _pool(reading: Reading, setting: Setting) -> tuple[str, str] | None:
+    for _, pool in reading.pools:
+        if setting.local == pool.names[2] and isinstance(pool.spread, Estimate):
+            return pool.names[:2]
+    return None
 
 
 def _domain(setting: Setting, links: list[Links]) -> Domain:

@@ -20,6 +20,7 @@ def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
     """
     if not values:
         return build(draft)
+    draft = draft.ungrouped()
     with at(draft.source):
         reading = read_document(draft.document, draft.folder, draft.model)
         idle = unused(reading, [link(reading, experiment) for experiment in reading.starts])
@@ -30,8 +31,10 @@ def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
     for name, value in plain(values).items():
         if name in options and name not in {setting.local for setting in reading.settings}:
             document["model"][name] = value
-        elif name in paths and paths[name][0] in ("series", "doses"):
+        elif name in paths and paths[name][0] in ("series", "doses", "process_noise"):
             table_at(document, paths[name][:-1])[paths[name][-1]] = value
+        elif name in paths and name.startswith("between."):
+            table_at(document, paths[name])["between"] = value
         else:
             _set_in_tables(document, name, value)
     # A name that was idle before the change is a slip, and must still be refused.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from debjax.inference.experiment import INITIAL
+from debjax.inference.kalman import PROCESS_NOISE
 from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.quantities import Quantity, quantity_values
 from debjax.models.protocol import describe_outputs
@@ -50,6 +51,15 @@ def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]
         labels[f"correlation_time.{series.name}"] = Label(fill("{t}", units), lasting)
     for keys, amount in reading.doses:
         labels[amount.local] = Label(labels[keys.state].unit, f"dose of {keys.state}")
+    for name in reading.keys.process_noise:
+        unit = "1" if states[name].positive else labels[name].unit
+        drift = f"how fast chance moves {'the logarithm of ' * states[name].positive}{name}"
+        labels[PROCESS_NOISE + name] = Label(f"{unit}/sqrt({fill('{t}', units)})", drift)
+    for _, pool in reading.pools:
+        (typical, spread, _), own = pool.names, labels.get(pool.local, Label())
+        labels[typical] = Label(own.unit, f"{pool.local} in a typical experiment")
+        varying = f"sd of {'the logarithm of ' * pool.relative}{pool.local} between experiments"
+        labels[spread] = Label("" if pool.relative else own.unit, varying)
     return labels
 
 
@@ -67,7 +77,8 @@ def reported_quantities(
         owner = setting if setting.domain else alias_of(setting, links)
         if owner is not None:
             return known[owner.local]
-        return Label("", setting.value.text if isinstance(setting.value, Formula) else "")
+        typed = isinstance(setting.value, Formula) and "offset." not in setting.value.text
+        return Label("", getattr(setting.value, "text", "") if typed else "")
 
     labels = {s.name: label(s) for s in reading.settings if isinstance(s.value, Estimate)}
     candidates = _candidates(reading, links)

@@ -92,6 +92,7 @@ def unused(reading: Reading, links: list[Links]) -> list[Setting]:
         if isinstance(setting.value, float) and setting.domain is not None:
             return True  # at worst a default that every experiment overrides
         needs_data = isinstance(setting.value, Estimate) and bool(reading.series)
+        needs_data &= not setting.hidden
         users = (one for one in links if one.series or not needs_data)
         return any(one.settings.get(setting.local) is setting for one in users)
 
@@ -189,7 +190,8 @@ def _changing(settings: Mapping[str, Setting]) -> frozenset[str]:
     changing = {"t"}
     for name, setting in settings.items():
         moving = sorted(names_read(setting.value) & changing)
-        if moving and (isinstance(setting.value, Scheduled) or setting.path[0] == "doses"):
+        constant = setting.path[0] in ("doses", "process_noise")
+        if moving and (isinstance(setting.value, Scheduled) or constant):
             raise InputError(f'{setting.place}: "{moving[0]}" changes with time. Use a constant.')
         if isinstance(setting.value, Scheduled) or (moving and isinstance(setting.value, Formula)):
             changing.add(name)

@@ -14,7 +14,7 @@ from debjax.study.schema import SeriesKeys
 BY_ROW = ("errors", "limit", "volume", "trials")
 """The keys that give a number for each row."""
 NOISE_SETTINGS = ("sd", "relative_sd", "correlation_time")
-NOISE_PREFIXES = tuple(f"{key}." for key in NOISE_SETTINGS)
+NOISE_PREFIXES = tuple(f"{key}." for key in (*NOISE_SETTINGS, "process_noise"))
 
 _STUDENT = ("student-t", "log-student-t")
 # The noise models that take each key.

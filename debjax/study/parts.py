@@ -15,6 +15,7 @@ from debjax.inference.quantities import Quantity
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
 from debjax.study.assembly import assemble
+from debjax.study.groups import ungrouped
 from debjax.study.labels import Label, model_labels, reported_quantities
 from debjax.study.linking import Links, link, require_used, require_values, unused
 from debjax.study.places import at
@@ -49,6 +50,11 @@ class Draft:
     def source(self) -> str:
         """How a message names the study."""
         return f"{self.origin}, with {listed(self.changes)} set" if self.changes else self.origin
+
+    def ungrouped(self) -> "Draft":
+        """The same with an experiment for each group in its tables."""
+        with at(self.source):
+            return dataclasses.replace(self, document=ungrouped(self.document, self.folder))
 
     def with_solver(self, **keys: Any) -> "Draft":
         """The same with these keys of `[solver]`, leaving out any that are `None`."""
@@ -117,6 +123,7 @@ class Parts:
 
 def build(draft: Draft, droppable: Collection[str] = ()) -> Parts:
     """Read and check a draft. A setting that nothing uses is an error unless it is `droppable`."""
+    draft = draft.ungrouped()
     with at(draft.source):
         reading = read_document(draft.document, draft.folder, draft.model)
         links = [link(reading, experiment) for experiment in reading.starts]
@@ -128,7 +135,7 @@ def build(draft: Draft, droppable: Collection[str] = ()) -> Parts:
             return Parts(draft, reading, links, assemble(reading, links), known_units(reading))
     document = plain(draft.document)
     for setting in (setting for setting in idle if not setting.hidden):
-        del table_at(document, setting.path[:-1])[setting.path[-1]]
+        table_at(document, setting.path[:-1]).pop(setting.path[-1], None)
         document.get("units", {}).pop(setting.name, None)
     return build(dataclasses.replace(draft, document=document))
 

@@ -12,6 +12,7 @@ import numpy as np
 from debjax.dynamics.reduction import Reduced
 from debjax.errors import InputError, require_known
 from debjax.inference.experiment import INITIAL
+from debjax.inference.kalman import PROCESS_NOISE
 from debjax.inference.priors import Prior
 from debjax.models.parameters import DOMAINS, Domain
 from debjax.models.protocol import Model
@@ -19,6 +20,7 @@ from debjax.simulation.solve import require_dosable
 from debjax.study.formulas import is_usable_name
 from debjax.study.noise_keys import has_sd
 from debjax.study.places import at
+from debjax.study.pooling import POOLING_KEYS, Pool, read_pool
 from debjax.study.schema import (
     DoseKeys,
     ExperimentKeys,
@@ -39,6 +41,8 @@ MAIN = "main"
 FAST = "fast"
 """The key of `[model]` that reduces any model."""
 
+_STANDARD = Estimate(0.0, prior=Prior("normal", (0.0, 1.0)))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Setting:
@@ -52,7 +56,7 @@ class Setting:
         path: where, as keys of the document.
         domain: what the model allows, if the model has a say.
         default: the model's value, NaN if it has none.
-        hidden: whether it is a part of the smooth function at `path`.
+        hidden: whether it is a part of the smooth function or the pool at `path`.
     """
 
     local: str
@@ -67,7 +71,7 @@ class Setting:
     @property
     def name(self) -> str:
         """Its name in results."""
-        in_table = self.path[0] == "experiments"
+        in_table = self.experiment is not None and self.path[0] not in ("series", "doses")
         return f"{self.experiment}.{self.local}" if in_table else self.local
 
 
@@ -85,6 +89,7 @@ class Reading:
     series: list[Series] = dataclasses.field(default_factory=list)
     doses: list[tuple[DoseKeys, Setting]] = dataclasses.field(default_factory=list)
     smooths: list[tuple[Setting, Smooth]] = dataclasses.field(default_factory=list)
+    pools: list[tuple[Setting, Pool]] = dataclasses.field(default_factory=list)
 
     def experiment_of(self, keys: SeriesKeys) -> str:
         """The experiment that a series belongs to."""
@@ -130,6 +135,8 @@ def read_document(document: Mapping[str, Any], folder: Path, model: Model | None
     for i, table in enumerate(keys.doses):
         with at(f"[[doses]] {i + 1}"):
             _read_dose(reading, DoseKeys.read(table), i)
+    for name, raw in keys.process_noise.items():
+        _read_process_noise(reading, name, raw)
     reading.settings.sort(key=lambda setting: list(document).index(str(setting.path[0])))
     return reading
 
@@ -163,7 +170,8 @@ def _read_tables(
                     require_known(name, [*states, "t"], "state")
                     local, default = INITIAL + name, float(np.mean(states[name].initial))
                     domain = DOMAINS["non-negative" if states[name].positive else "real"]
-                    value = read_spread(raw, states[name]) or _read_constant(raw, reading)
+                    if not _is_pooled(raw):
+                        value = read_spread(raw, states[name]) or _read_constant(raw, reading)
                 elif name in parameters:
                     domain, default = parameters[name].domain, float(parameters[name].value)
                 elif name in states:
@@ -174,17 +182,51 @@ def _read_tables(
                 if value is None and isinstance(raw, Mapping) and "smooth" in raw:
                     smooth = read_smooth(name, raw, domain, default)
                     value = smooth.formula()
+                elif _is_pooled(raw):
+                    if experiment is not None or len(reading.keys.experiments) < 2:
+                        raise InputError(
+                            f"pooling is across two or more experiments, under [{section}] "
+                            "itself. Add [experiments.NAME] tables, or give a series a group."
+                        )
+                    value = read_pool(local, raw, domain, default, reading.sources)
                 value = read_value(raw, reading.sources) if value is None else value
             path = (*prefix, section, name)
+            if isinstance(value, Pool):
+                _add_pool(reading, Setting(local, None, 0.0, place, path, domain, default), value)
+                continue
             reading.settings.append(Setting(local, experiment, value, place, path, domain, default))
             if smooth is not None:
                 _add_parts(reading, reading.settings[-1], smooth)
     return t0
 
 
+def _is_pooled(raw: Any) -> bool:
+    return isinstance(raw, Mapping) and any(key in raw for key in POOLING_KEYS)
+
+
+def _add_pool(reading: Reading, shared: Setting, pool: Pool) -> None:
+    """Give each experiment a setting like `shared`, unless it has one of its own."""
+
+    def add(**changes: Any) -> None:
+        reading.settings.append(dataclasses.replace(shared, **changes))
+
+    typical, spread, offset = pool.names
+    if pool.spread is not None:
+        add(local=typical, value=pool.estimate, domain=shared.domain or DOMAINS["real"])
+        reading.pools.append((reading.settings[-1], pool))
+        add(local=spread, value=pool.spread, domain=DOMAINS["positive"], default=math.nan)
+    section, name = shared.path
+    for experiment, tables in reading.keys.experiments.items():
+        own = tables.get(section) if isinstance(tables, Mapping) else None
+        if isinstance(own, Mapping) and name in own:
+            continue
+        add(experiment=experiment, value=pool.estimate if pool.spread is None else pool.formula())
+        if pool.spread is not None:
+            add(local=offset, experiment=experiment, value=_STANDARD, domain=None, hidden=True)
+
+
 def _add_parts(reading: Reading, setting: Setting, smooth: Smooth) -> None:
-    standard = Estimate(0.0, prior=Prior("normal", (0.0, 1.0)))
-    parts: dict[str, Value] = dict.fromkeys([*smooth.straight, *smooth.bends], standard)
+    parts: dict[str, Value] = dict.fromkeys([*smooth.straight, *smooth.bends], _STANDARD)
     parts[smooth.roughness] = smooth.keys.roughness or smooth.keys.sigma
     reading.smooths.append((setting, smooth))
     reading.settings += [
@@ -207,19 +249,7 @@ def _read_series(reading: Reading, keys: SeriesKeys, index: int) -> None:
     taken = [series.name for series in reading.series]
     series = read_series(keys, reading.starts[experiment], reading.sources, taken)
     reading.series.append(series)
-    size = float(np.std(series.values) or np.abs(series.values).max() or 1.0)
-    guesses = {
-        "sd": 0.05
-        if series.bins
-        else 1.0
-        if keys.errors
-        else 0.3
-        if series.sd_is_pure
-        else size / 2,
-        "relative_sd": 0.1,
-        "correlation_time": float(np.ptp(series.times) / len(series.times) or 1.0),
-    }
-    for key, guess in guesses.items():
+    for key, guess in series.noise_guesses().items():
         raw, place = getattr(keys, key), f"[[series]] {index + 1}: {key}"
         if raw is None and (key != "sd" or not has_sd(series.keys)):
             continue
@@ -230,6 +260,17 @@ def _read_series(reading: Reading, keys: SeriesKeys, index: int) -> None:
         reading.settings.append(
             Setting(name, experiment, value, place, path, DOMAINS["positive"], guess)
         )
+
+
+def _read_process_noise(reading: Reading, state: str, raw: Any) -> None:
+    states = reading.model.starts()
+    with at(place := f"[process_noise] {state}"):
+        require_known(state, states, "state")
+        value = _read_constant(raw, reading)
+    gaps = [one.noise_guesses()["correlation_time"] for one in reading.series] or [1.0]
+    guess = 0.1 * (1.0 if states[state].positive else states[state].scale) / math.sqrt(min(gaps))
+    path, domain = ("process_noise", state), DOMAINS["non-negative"]
+    reading.settings.append(Setting(PROCESS_NOISE + state, None, value, place, path, domain, guess))
 
 
 def _read_dose(reading: Reading, keys: DoseKeys, index: int) -> None:

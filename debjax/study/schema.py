@@ -66,6 +66,7 @@ class StudyKeys(Keys):
     experiments: dict[str, Any] = _key("tables such as [experiments.NAME.parameters]", {})
     series: list[Any] = _key("a list of [[series]] tables, with double brackets", [])
     doses: list[Any] = _key("a list of [[doses]] tables, with double brackets", [])
+    process_noise: dict[str, Any] = _key("a [process_noise] table", {})
     units: dict[str, str] = _key('a [units] table of texts, such as t = "h"', {})
     solver: dict[str, Any] = _key("a [solver] table", {})
 
@@ -94,6 +95,7 @@ class SourceKeys(TableKeys):
     """A table, and which of its rows count."""
 
     where: dict[str, str | Finite] = _key('a table such as { vessel = "A" }', {})
+    group: str | None = _key("a column's name in quotes", None)
 
 
 class SeriesKeys(SourceKeys):

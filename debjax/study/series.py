@@ -67,6 +67,14 @@ class Series:
             or NOISES[self.keys.noise].relative
         )
 
+    def noise_guesses(self) -> dict[str, float]:
+        """Where to start each of the `NOISE_SETTINGS`, if it is estimated with no start given."""
+        size = float(np.std(self.values) or np.abs(self.values).max() or 1.0)
+        pure = 0.05 if self.bins else 1.0 if self.keys.errors else 0.3
+        gap = float(np.ptp(self.times) / len(self.times) or 1.0)
+        sd = pure if self.sd_is_pure else size / 2
+        return {"sd": sd, "relative_sd": 0.1, "correlation_time": gap}
+
 
 def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str]) -> Series:
     """Read a series of a run that starts at `t0`, and name it apart from those `taken`."""

@@ -29,6 +29,8 @@ class Sources:
                 'the key "time" is missing. It takes the time column\'s name.'
                 + _UNTIMED * isinstance(keys, SeriesKeys)
             )
+        if keys.group is not None:
+            raise InputError("group is for a series, or a schedule under [parameters]. Use where.")
         table = self.table(keys)
         plain = isinstance(keys, SeriesKeys) and not keys.bins
         selection = table.select([keys.time, *columns], keys.where, keys.decimal, plain)

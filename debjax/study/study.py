@@ -30,6 +30,7 @@ class Study:
         series: dicts with the keys of `[[series]]`. A pandas frame goes under `data`.
         experiments: for each name, a dict with its own `parameters` and `initial`.
         doses: dicts with the keys of `[[doses]]`.
+        process_noise: for some states, how fast chance drives them off the model's course.
         units: labels for `t`, states and parameters.
         solver: a diffrax solver to use in place of `Rodas4`.
         tolerance: the solver's relative tolerance.
@@ -59,6 +60,7 @@ class Study:
         series: Sequence[Mapping[str, Any]] = (),
         experiments: Mapping[str, Mapping[str, Any]] | None = None,
         doses: Sequence[Mapping[str, Any]] = (),
+        process_noise: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
         solver: diffrax.AbstractSolver | None = None,
         tolerance: float | None = None,
@@ -76,6 +78,7 @@ class Study:
             "experiments": experiments,
             "series": series,
             "doses": doses,
+            "process_noise": process_noise,
             "units": units,
             "solver": {"method": solver, "tolerance": tolerance},
         }

@@ -116,6 +116,21 @@ class Table:
         below = np.array([row.below for row in rows], bool)
         return Selection(array, headings, [row.place for row in rows], notes, below)
 
+    def labels(
+        self, column: str, beside: Column, where: Mapping[str, str | float], decimal: str | None
+    ) -> list[str]:
+        """The different texts in `column`, among the rows that have a value `beside` it."""
+        found = self.select([beside], where, decimal, limits=True)
+        filled = {place for place, (x,) in zip(found.places, found.values, strict=True) if x == x}
+        first = 1 if self.headed else self._first_data_row([column, beside, *where])
+        index, labels = self.index(column, self.rows[first - 1]), {}
+        for row in self.rows[first:]:
+            if row.place in filled and row[index]:
+                labels.setdefault(_folded(row[index]), row[index])
+        if not labels:
+            raise InputError(f'{self.source} has nothing in the column "{column}". Fill it in.')
+        return list(labels.values())
+
     def _first_data_row(self, columns: Sequence[Column]) -> int:
         """The index of the row after the header."""
         names = {_folded(column) for column in columns if isinstance(column, str)}

@@ -13,6 +13,12 @@ from debjax.report.result import Result
 from debjax.study.study import Study
 from debjax.workflows.comparison import compare
 from debjax.workflows.job import Job, Location, open_parts
+from debjax.workflows.prior_checks import (
+    PRIOR_SOLVES,
+    check_prior_predictive,
+    measured_under,
+    prior_predictive,
+)
 from debjax.workflows.sizes import fitted_sizes
 
 
@@ -21,7 +27,8 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
 
     Args:
         study: a study, or the path of a study file.
-        out: a folder to save the result in. Its report shows the starting curves over the data.
+        out: a folder to save the result in. Its report shows the starting curves over the data,
+            and what the priors predict.
     """
     job = Job("check", open_parts(study), 0, out)
     start = job.parts.problem.unknowns.start
@@ -41,8 +48,15 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
             Finding("The study has no [[series]], so it can be simulated but not fitted.")
         )
     elif out is not None:
-        tables = compare(problem, evaluation, Draws(start[None]), np.random.default_rng(0))
+        rng = np.random.default_rng(0)
+        tables = compare(problem, evaluation, Draws(start[None]), rng)
         arrays = fitted_sizes(job.parts, problem, start)
+        if problem.unknowns and all(unknown.prior for unknown in problem.unknowns):
+            drawn = problem.unknowns.draw_prior(rng, PRIOR_SOLVES)
+            tables |= (foreseen := prior_predictive(problem, measured_under(problem, drawn, rng)))
+            findings += [
+                one for table in foreseen.values() for one in check_prior_predictive(table)
+            ]
     figures = {
         "points": problem.points,
         "rss": sum_of_squares(problem, evaluation),

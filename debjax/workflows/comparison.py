@@ -11,6 +11,7 @@ from debjax.inference.assay import Assay
 from debjax.inference.experiment import INITIAL
 from debjax.inference.findings import Finding, listed
 from debjax.inference.grid_check import DEPENDS_ON_GRID, GridCheck
+from debjax.inference.hindsight import tracked_draws
 from debjax.inference.histograms import Histograms
 from debjax.inference.observation import Observation
 from debjax.inference.problem import Evaluation, Problem
@@ -35,10 +36,17 @@ def compare(
     plan = plan_curves(problem)
     centres, draws = uncertainty.push(_curves, problem, rng, plan)
     residuals, tables = standardised(problem, evaluation), defaultdict(list)
+    tracked = {}
+    for table in problem.timetables:
+        scope = tracked_draws(problem, uncertainty, rng, table, plan.places[table.series[0]])
+        tracked |= dict.fromkeys(table.series, scope)
     for i, observation in enumerate(problem.observations):
         state = problem.experiments[0].model.starts().get(observation.observes.text)
         curves, sds = draws[0][i], uncertainty.above_zero(centres[1][i], draws[1][i])
-        if (
+        if i in tracked:
+            curves, sds = map(np.asarray, observation.predict(tracked[i]))
+            centres[0][i] = quantiles(curves, 0.5)
+        elif (
             isinstance(observation, Histograms | Tallied)
             or observation.noise.relative
             or (state and state.positive)
@@ -135,6 +143,13 @@ def verdict(
         sentences.append(f"Known to within about 30%: {listed(sharp)}.")
     if loose := [name for name in biological["name"] if name not in sharp]:
         sentences.append(f"Less sure than 30%: {listed(loose)}.")
+    for _, pool in parts.reading.pools:
+        if isinstance(pool.spread, float):
+            size = f"{pool.spread:.0%}" if pool.relative else f"{pool.spread:.2g}"
+            sentences.append(
+                f"Between experiments, {pool.local} varies by about {size}. The intervals take "
+                "that as known."
+            )
     if grid is not None:
         sentences.append(grid.sentence())
     if names := [name for name in parts.defaults if _is_read(parts.problem, name)]:
@@ -163,7 +178,6 @@ def _how_close(problem: Problem, evaluation: Evaluation) -> str:
     for observation, predicted in zip(problem.observations, evaluation.course, strict=True):
         if np.isfinite(left := observation.unexplained(np.asarray(predicted))):
             shares.append(f"{max(1 - left, 0):.0%} in {observation.name}")
-    explained = (
-        f" It accounts for this much of their variation: {listed(shares)}." if shares else ""
-    )
+    how = "From the earlier ones, it forecasts" if problem.timetables else "It accounts for"
+    explained = f" {how} this much of their variation: {listed(shares)}." if shares else ""
     return f"The model was fitted to {problem.points} measurements.{explained}"

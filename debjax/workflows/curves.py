@@ -12,6 +12,8 @@ from debjax.inference.problem import Problem
 _TIMES, _ALONG_A_CONDITION = 300, 31
 # With more combinations of the other conditions, the model is drawn at the measured cases alone.
 _MOST_CURVES = 8
+# Under process noise, a curve goes on past the data for this share of their time.
+_FORECAST = 0.1
 
 
 class Curves(NamedTuple):
@@ -29,6 +31,9 @@ def plan_curves(problem: Problem) -> Curves:
     def places(observation: Observation) -> np.ndarray:
         if isinstance(observation, Histograms):
             return observation.places
+        if observation.assay is None and problem.timetables:
+            first, last = span(problem, observation.experiment, 2)
+            return np.linspace(first, last + _FORECAST * (last - first), 2 * _TIMES)
         if observation.assay is None:
             return span(problem, observation.experiment, _TIMES)
         every, more = cases[observation.assay], extra[observation.assay]

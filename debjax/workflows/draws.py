@@ -9,10 +9,11 @@ import xarray as xr
 
 from debjax.inference.histograms import Histograms
 from debjax.inference.observation import Observation
-from debjax.inference.problem import Evaluation, Problem, evaluate_all
+from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.sampling.posterior import Posterior
+from debjax.workflows.prior_checks import PRIOR_SOLVES, measured_under
 
-_PRIOR_DRAWS, _PRIOR_SOLVES = 4000, 400
+_PRIOR_DRAWS = 4000
 _DRAW = ("chain", "draw")
 
 
@@ -24,7 +25,7 @@ def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
     # The density on the natural scale, to go with the draws.
     log_prior = np.asarray(jax.jit(jax.vmap(unknowns.log_prior))(flat)) - flat * unknowns.logged
     prior = unknowns.draw_prior(rng, _PRIOR_DRAWS)
-    from_prior = jax.tree.map(lambda rows: rows[None], evaluate_all(problem, prior[:_PRIOR_SOLVES]))
+    from_prior = [rows[None] for rows in measured_under(problem, prior[:PRIOR_SOLVES], rng)]
 
     def by_name(names: list[str], rows: np.ndarray) -> xr.Dataset:
         return _group({name: (_DRAW, rows[..., i]) for i, name in enumerate(names)})
@@ -52,7 +53,7 @@ def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
         "log_prior": by_name(unknowns.names, log_prior.reshape(shape)),
         "posterior_predictive": by_series(_measured(problem, sampled.evaluations, rng)),
         "prior": by_name(unknowns.names, np.asarray(unknowns.natural(prior))[None]),
-        "prior_predictive": by_series(_measured(problem, from_prior, rng)),
+        "prior_predictive": by_series(from_prior),
         "observed_data": by_series([o.values for o in problem.observations], ()),
     }
     return xr.DataTree.from_dict(groups)

@@ -1,4 +1,4 @@
-"""The tables of estimates that a fit and a posterior share."""
+"""What is estimated, and the tables of it that a fit and a posterior share."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,9 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from debjax.errors import InputError, require_known
 from debjax.inference.findings import Finding
 from debjax.inference.unknowns import Unknowns
+from debjax.study.formulas import Formula, parse_formula, reference
 from debjax.study.parts import Parts
+from debjax.study.places import at
+
+
+def estimated_formula(parts: Parts, text: str) -> Formula:
+    """The name of an estimate, or a formula that reads at least one."""
+    known = [*parts.problem.unknowns.names, *(quantity.name for quantity in parts.reported[0])]
+    with at(f'--of "{text}"'):
+        formula = reference(text) if text in known else parse_formula(text)
+        for name in formula.names:
+            require_known(name, [*known, *parts.reading.model.parameters()], "parameter")
+        if not formula.names & {*known}:
+            raise InputError("it reads nothing that is estimated.")
+    return formula
 
 
 def estimate_table(

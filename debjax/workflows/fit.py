@@ -25,7 +25,9 @@ from debjax.workflows.display import progress_display
 from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
 from debjax.workflows.functions import function_results, with_roughness
 from debjax.workflows.job import Job, Location, open_parts, whole_number
+from debjax.workflows.prior_checks import reliance_results
 from debjax.workflows.sizes import fitted_sizes
+from debjax.workflows.tracked import state_results
 
 # A linear interval that reaches this many e-folds says only that the quantity is open.
 _VAST = 15
@@ -108,6 +110,9 @@ def _finish(job: Job, best: BestFit, extend: Extension | None) -> Result:
     curves, functions, open_ = function_results(job.parts, problem, uncertainty, rng)
     findings, tables, figures = [*best.findings, *open_], tables | curves, figures | functions
     words = verdict(job.parts, success, findings, best.evaluation, estimates, best.grid)
+    states, labels = state_results(job.parts, problem, uncertainty, rng)
+    resting, reliance = reliance_results(job.parts, problem, uncertainty)
+    words, tables, figures = words + resting, tables | states, figures | labels | reliance
     if extend is not None:
         sentences, more_figures, more_tables = extend(problem, uncertainty)
         words[1:1], figures, tables = sentences, figures | more_figures, tables | more_tables

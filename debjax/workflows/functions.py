@@ -24,20 +24,39 @@ _POINTS = 101
 _FINEST_SHARE = 0.5
 
 
-def with_roughness(parts: Parts, progress: Progress) -> tuple[Parts, np.ndarray | None]:
-    """The study with every roughness written in, and its best vector if any had to be chosen."""
-    open_ = [(s, smooth) for s, smooth in parts.reading.smooths if smooth.keys.roughness is None]
-    if not open_:
+def with_roughness(
+    parts: Parts, progress: Progress, pools: bool = True
+) -> tuple[Parts, np.ndarray | None]:
+    """The study with every roughness written in, and its best vector if any had to be chosen.
+
+    With `pools`, so is each spread between experiments, which has no meaningful best fit either.
+    """
+    document, starts = (
+        plain(parts.draft.document),
+        {u.name: u.start for u in parts.problem.unknowns},
+    )
+    spreads = [(s, pool) for s, pool in parts.reading.pools if pools and pool.names[1] in starts]
+    for setting, pool in spreads:
+        table_at(document, setting.path)["between"] = starts[pool.names[1]]
+    if spreads:
+        parts = build(dataclasses.replace(parts.draft, document=document))
+    names, free, keys = parts.problem.unknowns.names, [], []
+    for setting, smooth in parts.reading.smooths:
+        if smooth.keys.roughness is None:
+            prefix = setting.name.removesuffix(setting.local)
+            unknowns = tuple(names.index(prefix + name) for name in smooth.bends)
+            free.append(Roughness(smooth.roughness, _users(parts, setting), unknowns))
+            keys.append((setting.path, "roughness"))
+    for setting, pool in spreads:
+        offsets = tuple(i for i, name in enumerate(names) if name.endswith(f".{pool.names[2]}"))
+        free.append(Roughness(pool.names[1], tuple(range(len(parts.links))), offsets))
+        keys.append((setting.path, "between"))
+    if not free:
         return parts, None
-    names, free = parts.problem.unknowns.names, []
-    for setting, smooth in open_:
-        prefix = setting.name.removesuffix(setting.local)
-        unknowns = tuple(names.index(prefix + name) for name in smooth.bends)
-        free.append(Roughness(smooth.roughness, _users(parts, setting), unknowns))
     values, vector = choose_roughness(parts.problem, free, progress)
-    document = plain(parts.draft.document)
-    for (setting, _), value in zip(open_, values, strict=True):
-        table_at(document, setting.path)["roughness"] = value
+    document = plain(document)
+    for (path, key), value in zip(keys, values, strict=True):
+        table_at(document, path)[key] = value
     return build(dataclasses.replace(parts.draft, document=document)), vector
 
 

@@ -1,13 +1,14 @@
 """How well a study forecasts the end of its series, when it is fitted to the rest."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import scipy.special
 
 from debjax.errors import InputError
 from debjax.inference.histograms import Histograms
-from debjax.inference.problem import evaluate_all
+from debjax.inference.problem import Problem, evaluate_all
 from debjax.inference.progress import Progress
 from debjax.inference.uncertainty import Draws
 from debjax.report.result import Result
@@ -28,7 +29,8 @@ def forecast_scores(
     """The log probability of the held-out values and the errors, and any doubts of the refit.
 
     The error is the root mean square of the misses over that of repeating each series' last
-    value, as a geometric mean over the series. Below 1, the forecast is the better.
+    value, as a geometric mean over the series. Below 1, the forecast is the better. The `forecast`
+    is from the end of what was fitted; the `next` is of each value from all those before it.
     """
     whole = parts_of(result.study)
     cuts = _cuts(whole, share)
@@ -46,23 +48,39 @@ def forecast_scores(
         if isinstance(known, Draws)
         else known.centre[None]
     )
-    found = evaluate_all(whole.problem.with_room(known.centre), vectors)
+    problem = whole.problem.with_room(known.centre)
+    ends = {
+        o.experiment: cut
+        for o, cut in zip(problem.observations, cuts, strict=True)
+        if o.assay is None
+    }
+    blind = problem.blind_after([ends.get(e, np.inf) for e in range(len(problem.experiments))])
+    far, near = evaluate_all(blind, vectors), evaluate_all(problem, vectors)
+    scores = {
+        "forecast": _scores(problem, cuts, far.course, far.course_sd, rolling=False),
+        "next": _scores(problem, cuts, near.predicted, near.sd, rolling=True),
+    }
+    flat = {f"{kind}_{key}": x for kind, both in scores.items() for key, x in both.items()}
+    return flat, refit.summary["doubts"]
 
+
+def _scores(
+    problem: Problem, cuts: list[float], centres: list[Any], sds: list[Any], rolling: bool
+) -> dict[str, float]:
     score, ratios = 0.0, []
-    for i, (series, cut) in enumerate(zip(whole.problem.observations, cuts, strict=True)):
-        draws = zip(found.course[i], found.course_sd[i], strict=True)
-        terms = np.array([series.log_density(centre, sd) for centre, sd in draws])
+    for series, cut, centre, sd in zip(problem.observations, cuts, centres, sds, strict=True):
+        terms = np.array([series.log_density(*draw) for draw in zip(centre, sd, strict=True)])
         late = np.nan_to_num(terms[:, series.moments > cut], nan=-np.inf, neginf=-np.inf)
-        score += float((scipy.special.logsumexp(late, axis=0) - np.log(len(vectors))).sum())
+        score += float((scipy.special.logsumexp(late, axis=0) - np.log(len(terms))).sum())
         if (held := series.times > cut).any() and not isinstance(series, Histograms):
-            last = series.values[series.times == series.times[~held][-1]].mean()
+            before = np.unique(series.times, return_inverse=True)[1][held] - 1
+            last = series.in_sequence(series.values)[before if rolling else before[0]]
             ours, naive = (
                 np.mean(np.square(series.noise.residual(series.values[held], guess)))
-                for guess in (np.nanmedian(found.course[i], axis=0)[held], last)
+                for guess in (np.nanmedian(centre, axis=0)[held], last)
             )
             ratios += [np.sqrt(ours / naive)] if naive > 0 else []
-    error = float(np.exp(np.mean(np.log(ratios)))) if ratios else np.nan
-    return {"forecast_score": score, "forecast_error": error}, refit.summary["doubts"]
+    return {"score": score, "error": float(np.exp(np.mean(np.log(ratios)))) if ratios else np.nan}
 
 
 def _cuts(parts: Parts, share: float) -> list[float]:

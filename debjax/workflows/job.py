@@ -49,6 +49,10 @@ _TABLES = (
     "regimes",
     "boundaries",
     "profiles",
+    "states",
+    "prior_predictive",
+    "plan",
+    "gains",
 )
 _ARRAYS = ("fit", "posterior", "distributions", "regions")
 _RESULT_FILES = (*(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES), DIAGRAM)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from debjax.errors import InputError
 from debjax.inference.findings import Finding, listed
+from debjax.inference.hindsight import tracked_draws
 from debjax.inference.problem import Problem
 from debjax.inference.uncertainty import quantiles
 from debjax.inference.unknowns import Vector
@@ -25,6 +26,14 @@ from debjax.workflows.targets import Target
 
 _DEFAULT_POINTS = 201
 _MOST_DENSITIES = 5_000_000
+_NO_PROCESS_NOISE = (
+    "This course leaves out the study's process noise, so a real culture would stray further from "
+    "it than any band shows."
+)
+_TRACKED = (
+    "The curves follow the measured culture through its process noise, and forecast it after the "
+    "last measurement. The 95% bands are a linear approximation, which is rough where it is wide."
+)
 
 
 def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Result:
@@ -40,11 +49,20 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Res
     named = {**parts.reading.model.starts(), **describe_outputs(parts.reading.model)}
     order = [name for name in named if name in plain]
     arrays = {} if status else model_sizes(parts, times, central.distributions)
+    tracked = [
+        t for t in problem.timetables if t.experiment == index and fitted and not target.altered
+    ]
+    if parts.reading.keys.process_noise and not tracked:
+        findings.append(Finding(_NO_PROCESS_NOISE))
     if fitted is not None and not status and len(problem.unknowns):
         rng = np.random.default_rng(job.seed)
-        outputs, draws = uncertainty.push(_outputs, problem, rng, index, times)
-        for name in (name for name, s in parts.reading.model.starts().items() if s.positive):
-            draws[name] = uncertainty.above_zero(outputs[name], draws[name])
+        if tracked:
+            draws = tracked_draws(problem, uncertainty, rng, tracked[0], times)
+            outputs = {name: quantiles(draws[name], 0.5) for name in order}
+        else:
+            outputs, draws = uncertainty.push(_outputs, problem, rng, index, times)
+            for name in (name for name, s in parts.reading.model.starts().items() if s.positive):
+                draws[name] = uncertainty.above_zero(outputs[name], draws[name])
         ends = {name: quantiles(draws[name], INTERVAL) for name in order}
         bands = {name: {"lower": lower, "upper": upper} for name, (lower, upper) in ends.items()}
         findings += target.inherited() + _check_draws(np.isnan(draws[order[0]][:, 0]))
@@ -68,6 +86,7 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Res
         "tolerance": problem.integrator.tolerance,
     }
     words = _verdict(fitted, bool(bands), any(finding.doubt for finding in findings))
+    words[1:] = [_TRACKED] if tracked and bands else words[1:]
     words += _grid_verdict(settled.grid_changes, list(parts.reading.model.starts()))
     if parts.draft.changes:
         words.append(f"This run sets {listed(parts.draft.changes)}, as listed at the end.")

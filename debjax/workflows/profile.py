@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from debjax.errors import InputError, require_known
+from debjax.errors import InputError
 from debjax.inference import profiles
 from debjax.inference.determinacy import tie_name, ties
 from debjax.inference.findings import Finding, listed
@@ -20,11 +20,11 @@ from debjax.inference.profiles import Measure, Profiler, Side, linear_measure
 from debjax.inference.progress import Progress
 from debjax.inference.quantities import Quantity, quantity_values
 from debjax.report.result import Result
-from debjax.study.formulas import Formula, parse_formula, reference
+from debjax.study.formulas import Formula
 from debjax.study.parts import Parts
-from debjax.study.places import at
 from debjax.study.study import Study
 from debjax.workflows.display import progress_display
+from debjax.workflows.estimates import estimated_formula
 from debjax.workflows.functions import with_roughness
 from debjax.workflows.job import Job, Location, headline, open_parts, whole_number
 
@@ -68,7 +68,7 @@ def profile(
     job = Job("profile", open_parts(study), seed, out)
     job.require_data()
     starts, of = whole_number(starts, "starts", 1), [of] if isinstance(of, str) else list(of)
-    formulas = [_checked(job.parts, text) for text in of]
+    formulas = [estimated_formula(job.parts, text) for text in of]
     with progress_display(progress) as show:
         parts, first = with_roughness(job.parts, show)
         job.adopt(parts)
@@ -94,17 +94,6 @@ def profile(
             findings.append(Finding(f"{message} The fit and the profiles were redone from there."))
             best = best_fit(problem, 1, job.seed, show, higher.vector)
     return _finish(job, best, found, findings, priors)
-
-
-def _checked(parts: Parts, text: str) -> Formula:
-    known = [*parts.problem.unknowns.names, *(quantity.name for quantity in parts.reported[0])]
-    with at(f'--of "{text}"'):
-        formula = reference(text) if text in known else parse_formula(text)
-        for name in formula.names:
-            require_known(name, [*known, *parts.reading.model.parameters()], "parameter")
-        if not formula.names & {*known}:
-            raise InputError("it reads nothing that is estimated.")
-    return formula
 
 
 def _profile_all(

@@ -25,7 +25,9 @@ from debjax.workflows.draws import posterior_tree
 from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
 from debjax.workflows.functions import function_results, with_roughness
 from debjax.workflows.job import Job, Location, open_parts, whole_number
+from debjax.workflows.prior_checks import prior_predictive, reliance_results
 from debjax.workflows.sizes import fitted_sizes
+from debjax.workflows.tracked import state_results
 
 CHECKPOINT = "checkpoint.npz"
 
@@ -89,7 +91,7 @@ def run_sample(
     chosen = "tolerance" in job.parts.reading.keys.solver
     settings = dataclasses.replace(settings, choose_tolerance=not chosen)
     with progress_display(progress) as show:
-        job.adopt(with_roughness(job.parts, show)[0])
+        job.adopt(with_roughness(job.parts, show, pools=False)[0])
         checkpoint = job.out and Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
         sampled = posterior(job.parts.problem, job.parts.reported[0], settings, checkpoint, show)
         show("Reporting", 0, "")
@@ -148,6 +150,11 @@ def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisa
     }
     success = "The chains agree, and the posterior passes its checks."
     words = verdict(job.parts, success, findings, sampled.best, estimates, sampled.grid)
+    states, labels = state_results(job.parts, problem, Draws(vectors), rng)
+    resting, reliance = reliance_results(job.parts, problem, Draws(vectors))
+    foreseen = [np.asarray(tree["prior_predictive"][one.name])[0] for one in problem.observations]
+    tables |= states | prior_predictive(problem, foreseen)
+    words, figures = words + resting, figures | labels | reliance
     if appraise is not None:
         sentence, more = appraise(estimates)
         words.insert(1, sentence)

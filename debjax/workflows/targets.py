@@ -29,10 +29,11 @@ class Target:
 
     parts: Parts
     fitted: Result | None
+    altered: bool = False
 
     def changed(self, values: Mapping[str, Any]) -> "Target":
         """The same with more values set."""
-        return Target(changed(self.parts.draft, values), self.fitted)
+        return Target(changed(self.parts.draft, values), self.fitted, True)
 
     def experiment(self, name: str | None) -> tuple[int, list[Finding]]:
         """The index of the experiment, and a warning if the user has not chosen among several."""
@@ -91,7 +92,11 @@ def open_target(
         document = {**draft.document, "doses": [*draft.document.get("doses", []), *plain(added)]}
         draft = dataclasses.replace(draft, document=document)
     starts = {INITIAL + name: value for name, value in (initial or {}).items()}
-    return Target(changed(draft, {**(parameters or {}), **starts}), fitted)
+    return Target(
+        changed(draft, {**(parameters or {}), **starts}),
+        fitted,
+        bool(parameters or starts or added),
+    )
 
 
 def open_draft(target: Model | Study | Result | Location) -> tuple[Draft, Result | None]:

@@ -128,6 +128,6 @@ def _distinct_optima(target: Target, optima: Optima) -> tuple[np.ndarray, Matrix
     # An optimum on a bound would be infinitely far away: start a little inside.
     margin = np.minimum(0.3 * np.sqrt(np.diag(covariance)) / target.box.scale, 0.1)
     points = target.box.free(np.array(kept[:_MOST_WALKERS]), margin)
-    slopes = np.asarray(target.box.slopes(points[0]))
-    precision = precision * np.outer(slopes, slopes) + np.eye(len(slopes))
+    slopes = np.asarray(jax.jit(jax.jacfwd(target.box.inside))(points[0]))
+    precision = slopes.T @ precision @ slopes + np.eye(len(slopes))
     return np.asarray(points), np.linalg.inv(precision)

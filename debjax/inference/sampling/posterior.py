@@ -12,6 +12,7 @@ from debjax.inference.grid_check import GridCheck, check_grid_over_draws
 from debjax.inference.problem import Evaluation, Problem, evaluate_all, take
 from debjax.inference.progress import Progress
 from debjax.inference.quantities import Quantity, natural_draws
+from debjax.inference.reliance import check_conflicts
 from debjax.inference.residuals import check_residuals
 from debjax.inference.sampling.convergence import LARGEST_R_HAT, convergence
 from debjax.inference.sampling.nuts import WARM_UP, Transition
@@ -87,6 +88,7 @@ def posterior(
         *check_breaches(best.breaches),
         *check_reached(problem, flat[np.argmax(evaluations.log_density)]),
         *check_priors(problem.unknowns, np.ptp(np.quantile(flat, [0.1587, 0.8413], 0), axis=0) / 2),
+        *check_conflicts(problem.unknowns, np.median(flat, axis=0)),
         *check_residuals(problem, best),
     ]
     progress("Checking", 1, "")

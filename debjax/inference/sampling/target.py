@@ -3,11 +3,10 @@
 from typing import Any, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from debjax.inference.bounds import OpenBox
+from debjax.inference.bounds import CentredBox
 from debjax.inference.problem import Problem
 from debjax.numerics.status import Status
 
@@ -19,11 +18,11 @@ class Target(eqx.Module):
     """A problem whose bounds have been sent to infinity."""
 
     problem: Problem
-    box: OpenBox
+    box: CentredBox
 
     def __init__(self, problem: Problem):
         self.problem = problem
-        self.box = OpenBox.of(problem.unknowns)
+        self.box = CentredBox.of(problem.unknowns)
 
     def with_tolerance(self, tolerance: float) -> Self:
         """The same at another solver tolerance."""
@@ -33,7 +32,7 @@ class Target(eqx.Module):
         """The log density at `point`, and whether a solve failed there."""
         vector = self.box.inside(point)
         evaluation = self.problem.evaluate(vector)
-        height = evaluation.log_density + jnp.log(self.box.slopes(point)).sum()
+        height = evaluation.log_density + self.box.log_volume(point)
         # Where the prior alone rules a point out, a failed solve changes nothing.
         plausible = self.problem.unknowns.log_prior(vector).sum() > -1e3
         return height, (evaluation.status != Status.OK) & plausible

@@ -1,0 +1,73 @@
+"""`debjax design`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from debjax.cli import options, printing
+
+if TYPE_CHECKING:
+    from debjax.report.result import Result
+
+
+def design(
+    target: Annotated[Path, typer.Argument(help="A result of sample or fit, or a study file.")],
+    of: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FORMULA", help="What to narrow; by default all. May be repeated."),
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH", help="What can be stepped. May be repeated."),
+    ] = None,
+    steps: Annotated[int, typer.Option(min=1, help="How many levels, one after another.")] = 3,
+    times: options.Times = None,
+    samples: Annotated[int, typer.Option(min=1, help="How many of the times to use.")] = 20,
+    measure: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SERIES", help="What a sample gives; by default all. May be repeated."
+        ),
+    ] = None,
+    draws: Annotated[int, typer.Option(min=1, help="How many draws to average over.")] = 16,
+    experiment: options.Experiment = None,
+    values: options.Set = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Plan the most telling next experiment. Saves to results/NAME-design by default."""
+    ranges, changes = options.read_ranges(vary), options.read_values(values)
+    moments = None if times is None else options.read_times(times)
+
+    from debjax.workflows.design import design
+    from debjax.workflows.targets import open_draft
+
+    with printing.quietly():
+        draft = open_draft(target)[0]
+        folder = out or options.free_folder(draft.name, "design", draft.file)
+        result = design(
+            target,
+            of or (),
+            vary=ranges,
+            steps=steps,
+            times=moments,
+            samples=samples,
+            measure=measure or (),
+            parameters=changes,
+            experiment=experiment,
+            draws=draws,
+            seed=seed,
+            out=folder,
+        )
+    printing.finish(result, folder, as_json, _describe)
+
+
+def _describe(result: "Result") -> None:
+    from debjax.report.numbers import gain_cells
+
+    printing.print_verdict(result)
+    print(result.summary["design"]["text"], end="\n\n")
+    headings, *rows = gain_cells(result.summary["gains"])
+    printing.print_table(headings, rows)

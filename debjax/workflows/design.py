@@ -1,0 +1,326 @@
+"""The experiment that would narrow chosen estimates the most."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from debjax.errors import InputError, require_known
+from debjax.inference.curvature import curvature
+from debjax.inference.experiment import INITIAL
+from debjax.inference.findings import Finding, listed
+from debjax.inference.planning import Knowledge, Planner, Schedules
+from debjax.inference.problem import Problem, evaluate_one, map_vectors
+from debjax.inference.quantities import Quantity, quantity_values
+from debjax.inference.uncertainty import Draws, Uncertainty, quantiles
+from debjax.inference.unknowns import Vector
+from debjax.report.result import Result
+from debjax.study.formulas import Formula
+from debjax.study.parts import Parts
+from debjax.study.study import Study
+from debjax.workflows.comparison import INTERVAL
+from debjax.workflows.display import progress_display
+from debjax.workflows.estimates import estimated_formula
+from debjax.workflows.fit import run_fit
+from debjax.workflows.job import Job, Location, headline, whole_number
+from debjax.workflows.predict import run_times
+from debjax.workflows.targets import Target, open_target
+
+_STARTS, _MOST_TIMES, _MOST_STEPS = 16, 2000, 12
+# What the data leave open counts as known to this many of its scales.
+_OPEN = 3.0
+
+
+def design(
+    target: Study | Result | Location,
+    of: Sequence[str] = (),
+    *,
+    vary: Mapping[str, tuple[float, float]] | None = None,
+    steps: int = 3,
+    times: Any = None,
+    samples: int = 20,
+    measure: Sequence[str] = (),
+    parameters: Mapping[str, Any] | None = None,
+    experiment: str | None = None,
+    draws: int = 16,
+    seed: int = 0,
+    out: Location | None = None,
+    progress: bool = True,
+) -> Result:
+    """Choose the schedules and sampling times of the next experiment, and say what it would gain.
+
+    Args:
+        target: a posterior or a fit; or a study, which is fitted first.
+        of: the names or formulas to narrow. By default, the model's estimated parameters.
+        vary: the lowest and highest level of each parameter that can be stepped, such as `D`.
+        steps: how many levels each may take in turn.
+        times: those at which a sample could be taken. The last ends the experiment.
+        samples: how many of them to use.
+        measure: the series that each sample gives. By default, all that have times.
+        parameters: other values for the new experiment, such as `initial.x1`.
+        experiment: the one of the study's that the new one is otherwise like.
+        draws: how many plausible sets of parameters to average over.
+        seed: for all random numbers.
+        out: a folder to save the result in.
+        progress: whether to show progress on standard error.
+    """
+    opened, ranges = open_target(target), _checked_ranges(vary or {})
+    job = Job("design", opened.parts, seed, out)
+    job.require_data()
+    steps = whole_number(steps, "steps", 1) if ranges else 1
+    samples, draws = whole_number(samples, "samples", 1), whole_number(draws, "draws", 1)
+    index, findings = opened.experiment(experiment)
+    series = _measured(opened.parts, index, [measure] if isinstance(measure, str) else measure)
+    goals = _goals(opened.parts, [of] if isinstance(of, str) else of)
+    times = np.unique(run_times(opened.parts, index, times)[:: 1 if times is not None else 2])
+    if not samples <= len(times) <= _MOST_TIMES or steps > min(_MOST_STEPS, len(times) - 1 or 1):
+        raise InputError(
+            f"{len(times)} times cannot take {samples} samples and {steps} steps. Give more times "
+            f"than either, at most {_MOST_TIMES}, and at most {_MOST_STEPS} steps."
+        )
+    _stepped(opened, index, parameters or {}, ranges, steps)  # refuses bad names before a fit
+    rng = np.random.default_rng(job.seed)
+    with progress_display(progress) as show:
+        if opened.fitted is None:
+            opened = open_target(run_fit(Job("fit", opened.parts, seed, None), _STARTS, show))
+        known = opened.uncertainty()
+        problem = opened.parts.problem.with_room(known.centre)
+        vectors = _plausible(problem, known, draws, rng)
+        knowledge, fresh = _knowledge(opened.parts, problem, vectors, goals, index)
+        new = _stepped(opened, index, parameters or {}, ranges, steps)
+        planner = Planner(
+            new.with_integrator(problem.integrator), series, vectors, fresh, knowledge
+        )
+        t0 = float(new.experiments[index].t0)
+        choices = len(ranges) * steps + steps - 1
+        schedules, chosen = planner.best(
+            lambda point: _schedules(point, ranges, steps, t0, times),
+            choices,
+            times,
+            samples,
+            rng,
+            show,
+        )
+    held = _held(opened.parts, known.centre, index, ranges)
+    plain = Schedules(schedules.times, {k: np.full(steps, level) for k, level in held.items()})
+    findings += opened.inherited() + _limits(opened, series)
+    return _finish(job, planner, goals, schedules, plain, times, chosen, findings)
+
+
+def _checked_ranges(vary: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    for name, ends in vary.items():
+        if np.shape(ends) != (2,) or not (np.isfinite(ends).all() and ends[0] < ends[1]):
+            raise InputError(f"vary {name}: give its lowest level and then a higher one.")
+    return {name: (float(lower), float(upper)) for name, (lower, upper) in vary.items()}
+
+
+def _measured(parts: Parts, index: int, names: Sequence[str]) -> tuple[int, ...]:
+    if parts.problem.timetables:
+        raise InputError(f"{parts.draft.source}: design cannot weigh [process_noise]. Remove it.")
+    usable = {
+        one.name: i
+        for i, (one, series) in enumerate(
+            zip(parts.problem.observations, parts.reading.series, strict=True)
+        )
+        if one.experiment == index and not (series.conditions or series.bins)
+    }
+    if not usable:
+        raise InputError(f"{parts.draft.source}: design needs a series of single values in time.")
+    for name in names:
+        require_known(name, usable, "series of single values in time", "measure")
+    return tuple(usable[name] for name in dict.fromkeys(names or usable))
+
+
+def _goals(parts: Parts, texts: Sequence[str]) -> tuple[Formula, ...]:
+    noise = {name for one in parts.problem.observations for name in one.sd.names}
+    usual = [
+        u.name
+        for u in parts.problem.unknowns
+        if not (u.hidden or u.name in noise or INITIAL in u.name or "correlation_time." in u.name)
+    ]
+    if not (texts or usual):
+        raise InputError(f"{parts.draft.source}: no parameter of the model is estimated. See --of.")
+    return tuple(estimated_formula(parts, text) for text in dict.fromkeys(texts or usual))
+
+
+def _stepped(
+    target: Target, index: int, values: Mapping[str, Any], ranges: Mapping[str, Any], steps: int
+) -> Problem:
+    """The problem of the new experiment, with schedules that reach both ends of each range."""
+    parts, t0 = target.parts, float(target.parts.problem.experiments[index].t0)
+    own = f"{parts.links[index].name}." * bool(parts.reading.keys.experiments)
+    problem = parts.problem
+    for end in (0, 1):
+        points = {k: [[t0 + i, ends[end]] for i in range(steps)] for k, ends in ranges.items()}
+        changes = {**values, **{name: {"steps": rows} for name, rows in points.items()}}
+        problem = target.changed({own + name: x for name, x in changes.items()}).parts.problem
+    if lost := sorted({*parts.problem.unknowns.names} ^ {*problem.unknowns.names}):
+        raise InputError(f"{listed(lost)} cannot be both estimated and set. Choose other names.")
+    return problem
+
+
+def _plausible(
+    problem: Problem, known: Uncertainty, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws of a posterior; or of a fit's normal approximation, drawn in until they do fit."""
+    if isinstance(known, Draws):
+        return rng.permutation(known.vectors)[:count]
+    covariance, vectors = curvature(problem, known.centre).covariance(flat=1.0), []
+    least = (
+        evaluate_one(problem, known.centre).log_density - stats.chi2.isf(0.01, len(covariance)) / 2
+    )
+    for away in rng.multivariate_normal(
+        np.zeros(len(covariance)), covariance, count, method="eigh"
+    ):
+        tries = (np.clip(known.centre + away * 0.7**i, *problem.unknowns.bounds) for i in range(30))
+        good = (one for one in tries if evaluate_one(problem, one).log_density > least)
+        vectors.append(next(good, known.centre))
+    return np.array(vectors)
+
+
+def _knowledge(
+    parts: Parts, problem: Problem, vectors: np.ndarray, goals: tuple[Formula, ...], index: int
+) -> tuple[Knowledge, tuple[int, ...]]:
+    """Also the unknowns that a new culture has anew: its start, and what no other shares."""
+    own = [{i: name for name, i in one.estimated} for one in problem.experiments]
+    others = {i for e, names in enumerate(own) if e != index for i in names}
+    noise = {name for one in problem.observations for name in one.sd.names}
+    fresh = tuple(
+        i
+        for i, name in own[index].items()
+        if name.startswith(INITIAL) or (len(own) > 1 and i not in others and name not in noise)
+    )
+    members = [problem.unknowns.members[i] for i in fresh]
+    covariances = np.array([curvature(problem, v).covariance(flat=_OPEN) for v in vectors])
+    slopes = map_vectors(_goal_slopes, problem, vectors, parts.reported[0], goals, index)
+    widths = [u.scale if u.prior is None else u.prior_sd for u in members]
+    return Knowledge(covariances, slopes).with_fresh([width**2 for width in widths]), fresh
+
+
+def _goal_slopes(
+    problem: Problem, vector: Vector, quantities: tuple[Quantity, ...], goals: Any, index: int
+) -> Any:
+    def values(vector: Vector) -> Any:
+        natural, derived = (
+            problem.unknowns.natural(vector),
+            quantity_values(problem, vector, quantities),
+        )
+        names = [*problem.unknowns.names, *(quantity.name for quantity in quantities)]
+        scope = dict(zip(names, jnp.append(natural, derived), strict=True))
+        return jnp.array(
+            [goal(problem.experiments[index].constants(natural) | scope) for goal in goals]
+        )
+
+    return jax.jacfwd(values)(vector)
+
+
+def _schedules(
+    point: np.ndarray,
+    ranges: Mapping[str, tuple[float, float]],
+    steps: int,
+    t0: float,
+    times: np.ndarray,
+) -> Schedules:
+    """Each name's levels, and then when the steps come, from numbers between 0 and 1."""
+    levels = {}
+    for (name, (lower, upper)), shares in zip(
+        ranges.items(), point[steps - 1 :].reshape(-1, steps), strict=True
+    ):
+        wide = 0 < 5 * lower < upper
+        exact = lower * (upper / lower) ** shares if wide else lower + (upper - lower) * shares
+        levels[name] = np.clip([float(f"{level:.3g}") for level in exact], lower, upper)
+    later = times[(times > t0) & (times < times[-1])]
+    shares = (np.arange(steps - 1) + 0.55 + 0.9 * point[: steps - 1]) / steps
+    return Schedules(np.append(t0, later[(shares * len(later)).astype(int)]), levels)
+
+
+def _held(parts: Parts, vector: np.ndarray, index: int, names: Any) -> dict[str, float]:
+    """The values with which the study's experiment starts."""
+    experiment = parts.problem.experiments[index]
+    constants = experiment.constants(parts.problem.unknowns.natural(vector))
+    values = constants | experiment.run(constants).forcing.at(experiment.t0, experiment.t0)
+    return {name: float(values[name]) for name in names}
+
+
+def _limits(target: Target, series: tuple[int, ...]) -> list[Finding]:
+    findings = []
+    if target.fitted is not None and "posterior" not in target.fitted.arrays:
+        message = (
+            "The plausible parameters are those of a normal approximation about the best fit. To "
+            "average over the posterior itself, give the result of debjax sample."
+        )
+        findings.append(Finding(message))
+    if any(target.parts.reading.series[i].keys.correlation_time is not None for i in series):
+        message = (
+            "New samples are taken to be independent, which they are not within a "
+            "correlation_time. Offer times that are further apart than that."
+        )
+        findings.append(Finding(message))
+    return findings
+
+
+def _finish(
+    job: Job,
+    planner: Planner,
+    goals: tuple[Formula, ...],
+    schedules: Schedules,
+    plain: Schedules,
+    times: np.ndarray,
+    chosen: np.ndarray,
+    findings: list[Finding],
+) -> Result:
+    roots, courses = planner.measure(schedules, times)
+    even = np.unique(
+        np.linspace(len(times) - 1, 0, len(chosen), endpoint=False).round().astype(int)
+    )
+    designed, usual = (
+        np.sqrt(planner.knowledge.after(rows).variances() / planner.knowledge.variances())
+        for rows in (roots[:, chosen], planner.measure(plain, times)[0][:, even])
+    )
+    gains = {
+        goal.text: {
+            "designed": stats.gmean(ours),
+            "least": ours.min(),
+            "most": ours.max(),
+            "plain": stats.gmean(theirs),
+        }
+        for goal, ours, theirs in zip(goals, designed.T, usual.T, strict=True)
+    }
+    names = [planner.problem.observations[i].name for i in planner.series]
+    columns = {"t": times, "sample": np.isin(np.arange(len(times)), chosen).astype(int)}
+    for name, course in zip(names, courses, strict=True):
+        keys = (f"{name}.{key}" for key in ("expected", "lower", "upper"))
+        columns |= dict(zip(keys, quantiles(course, (0.5, *INTERVAL)), strict=True))
+    if failed := int(np.isnan(courses[0]).any(axis=1).sum()):
+        message = f"The experiment could not be solved for {failed} of {len(designed)} draws."
+        findings.append(Finding(message, doubt=failed > len(designed) / 4))
+    steps = {
+        name: [
+            [t, x]
+            for i, (t, x) in enumerate(zip(schedules.times.tolist(), levels.tolist(), strict=True))
+            if not i or x != levels[i - 1]
+        ]
+        for name, levels in schedules.levels.items()
+    }
+    lines = [
+        f"{k} = {{ steps = [{', '.join(f'[{t:.6g}, {x:.6g}]' for t, x in v)}] }}"
+        for k, v in steps.items()
+    ]
+    lines.append(f"# measure {listed(names)} at {', '.join(f'{t:.6g}' for t in times[chosen])}")
+    overall, beside = (math.exp(np.log(shares).mean()) for shares in (designed, usual))
+    success = (
+        f"This experiment should narrow {listed(list(gains))} to {overall:.0%} of the present "
+        f"width{', on average' * (len(gains) > 1)}. A plain one would leave {beside:.0%}."
+    )
+    plan = {"schedules": steps, "times": times[chosen], "measures": names, "text": "\n".join(lines)}
+    tables = {
+        "plan": pd.DataFrame(columns),
+        "gains": pd.DataFrame([{"name": name, **one} for name, one in gains.items()]),
+    }
+    words = [headline(success, findings, job.parts.warnings)]
+    return job.finish(words, findings, {"design": plan, "gains": gains}, tables, {})
