@@ -65,5 +65,6 @@ from .workflows.reduce import reduce as reduce
 from .workflows.sample import sample as sample
 from .workflows.simulate import simulate as simulate
 from .workflows.steady import steady as steady
+from .workflows.sweep import sweep as sweep
 
 __version__: str

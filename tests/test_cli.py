@@ -35,6 +35,7 @@ def test_help_does_not_import_jax():
         "profile",
         "compare",
         "design",
+        "sweep",
         "bifurcate",
     }
 

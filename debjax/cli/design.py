@@ -42,11 +42,9 @@ def design(
     moments = None if times is None else options.read_times(times)
 
     from debjax.workflows.design import design
-    from debjax.workflows.targets import open_draft
 
     with printing.quietly():
-        draft = open_draft(target)[0]
-        folder = out or options.free_folder(draft.name, "design", draft.file)
+        folder = options.target_folder(out, target, "design")
         result = design(
             target,
             of or (),

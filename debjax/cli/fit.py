@@ -10,6 +10,7 @@ from debjax.cli import options, printing
 def fit(
     study: options.StudyFile,
     starts: Annotated[int, typer.Option(min=1, help="How many searches to run.")] = 32,
+    dask: options.Dask = None,
     values: options.Set = None,
     tolerance: options.Tolerance = None,
     seed: options.Seed = 0,
@@ -22,5 +23,5 @@ def fit(
     with printing.quietly():
         opened = options.open_study(study, values, tolerance)
         folder = options.result_folder(out, opened, "fit")
-        result = fit(opened, starts=starts, seed=seed, out=folder)
+        result = fit(opened, starts=starts, dask=dask, seed=seed, out=folder)
     printing.finish(result, folder, as_json, printing.print_estimates)

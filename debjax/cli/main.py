@@ -27,6 +27,7 @@ from debjax.cli import (
     sample,
     simulate,
     steady,
+    sweep,
 )
 from debjax.errors import InputError
 
@@ -53,6 +54,7 @@ for command in (
     steady.steady,
     bifurcate.bifurcate,
     reduce.reduce,
+    sweep.sweep,
 ):
     app.command()(command)
 

@@ -33,6 +33,9 @@ Seed = Annotated[int, typer.Option(min=0, help="For all random numbers.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for the result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Draws = Annotated[int, typer.Option(min=0, help="How many of a posterior's draws to use.")]
+Dask = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to work on, or local.")
+]
 Tolerance = Annotated[float | None, typer.Option(help="The solver's relative tolerance.")]
 
 
@@ -122,6 +125,16 @@ def result_folder(out: Path | None, study: "Study", command: str) -> Path:
 
     draft = parts_of(study).draft
     return out or free_folder(draft.name, command, draft.file)
+
+
+def target_folder(out: Path | None, target: str | Path, command: str) -> Path:
+    """The same for a model's name, a study file or a result folder."""
+    from debjax.workflows.targets import open_draft
+
+    if out is not None:
+        return out
+    draft = open_draft(target)[0]
+    return free_folder(draft.name, command, draft.file)
 
 
 def free_folder(name: str, command: str, file: str) -> Path:

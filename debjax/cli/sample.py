@@ -14,6 +14,7 @@ def sample(
     max_draws: Annotated[int, typer.Option(min=10, help="The limit for each chain.")] = 5000,
     max_minutes: Annotated[float, typer.Option(help="The limit in time.")] = 60.0,
     jumps: Annotated[bool, typer.Option(help="Take cheap steps between NUTS draws.")] = True,
+    dask: options.Dask = None,
     values: options.Set = None,
     tolerance: options.Tolerance = None,
     seed: options.Seed = 0,
@@ -36,6 +37,7 @@ def sample(
             max_draws=max_draws,
             max_minutes=max_minutes,
             jumps=jumps,
+            dask=dask,
             seed=seed,
             out=folder,
         )

@@ -1,5 +1,6 @@
 """One culture, as a function of the unknowns."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,12 +52,32 @@ class Experiment(eqx.Module):
         estimated = {name: values[i] for name, i in self.estimated}
         return evaluate(self.formulas, defaults | self.fixed | estimated)
 
+    def schedule_points(self) -> dict[str, tuple[str, int]]:
+        """The schedule and the index of each value, by names such as `D.1` for the first of `D`."""
+        return {
+            f"{name}.{i + 1}": (name, i)
+            for name, schedule in self.schedules.items()
+            for i in range(len(schedule.times))
+        }
+
+    def setting(self, values: Mapping[str, Array]) -> "Experiment":
+        """The same with these names, or `schedule_points`, fixed."""
+        points = [(*point, k) for k, point in self.schedule_points().items() if k in values]
+        return dataclasses.replace(
+            self,
+            fixed=self.fixed | dict(values),
+            estimated=tuple(pair for pair in self.estimated if pair[0] not in values),
+            formulas=tuple(pair for pair in self.formulas if pair[0] not in values),
+            scheduled=(*self.scheduled, *points),
+        )
+
     def holding(self, values: Mapping[str, Array]) -> "Experiment":
         """The same with these names fixed, and no others that change with time, nor doses."""
-        formulas = tuple(pair for pair in (*self.formulas, *self.changing) if pair[0] not in values)
-        estimated = tuple(pair for pair in self.estimated if pair[0] not in values)
-        fixed = self.fixed | dict(values)
-        return Experiment(self.model, self.t0, fixed, estimated, formulas, {}, (), (), ())
+        formulas = (*self.formulas, *self.changing)
+        still = Experiment(
+            self.model, self.t0, self.fixed, self.estimated, formulas, {}, (), (), ()
+        )
+        return still.setting(values)
 
     def run(self, constants: Mapping[str, Array]) -> Run:
         """The run that these `constants` make."""

@@ -1,10 +1,87 @@
 """Using every core. Compiled JAX code releases the interpreter's lock, so threads are enough."""
 
 import contextlib
+import contextvars
+import itertools
 import os
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any, Protocol
+
+
+class Executor(Protocol):
+    """Where long tasks run."""
+
+    @property
+    def workers(self) -> int:
+        """How many can run at once."""
+        ...
+
+    def completed(
+        self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        """Each item's place and `function(shared, item)`, as each is finished."""
+        ...
+
+
+class Threads:
+    """This machine's executor. An interruption drops the items not yet begun."""
+
+    def __init__(self, workers: int | None = None):
+        self.workers = workers or cores()
+
+    def completed(
+        self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        """As `Executor.completed`. It takes only a few items ahead, so that memory stays small."""
+        pool, waiting, places = ThreadPoolExecutor(self.workers), enumerate(items), {}
+
+        def top_up() -> None:
+            for place, item in itertools.islice(waiting, 3 * self.workers - len(places)):
+                places[pool.submit(_past_races, function, shared, item)] = place
+
+        try:
+            top_up()
+            while places:
+                for future in wait(places, return_when=FIRST_COMPLETED).done:
+                    place = places.pop(future)
+                    top_up()
+                    yield place, future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+_chosen: contextvars.ContextVar[Executor | None] = contextvars.ContextVar("executor", default=None)
+
+
+def executor() -> Executor:
+    """The one in force."""
+    return _chosen.get() or Threads()
+
+
+@contextlib.contextmanager
+def executing_on(chosen: Executor) -> Iterator[None]:
+    """Put an executor in force during a block."""
+    token = _chosen.set(chosen)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def spread[R](
+    function: Callable[[Any, Any], R],
+    shared: Any,
+    items: Iterable[Any],
+    count: Callable[[int], None] = lambda done: None,
+) -> list[R]:
+    """`function(shared, item)` of each item in order, by the executor, which may be far away."""
+    results = {}
+    for place, result in executor().completed(function, shared, items):
+        results[place] = result
+        count(len(results))
+    return [results[place] for place in range(len(results))]
 
 
 def cores() -> int:
@@ -27,7 +104,7 @@ def compile_meanwhile(*calls: Callable[[], object]) -> contextlib.AbstractContex
 
 
 def in_parallel[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`function` of each item, in order. An interruption drops the items not yet begun."""
+    """`function` of each item in order, for short tasks, which stay on this machine."""
     pool = ThreadPoolExecutor(cores())
     try:
         return list(pool.map(lambda item: _past_races(function, item), items))
@@ -35,13 +112,13 @@ def in_parallel[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]
         pool.shutdown(cancel_futures=True)
 
 
-def _past_races[T, R](function: Callable[[T], R], item: T) -> R:
+def _past_races[R](function: Callable[..., R], *args: Any) -> R:
     """JAX can fail when two threads first trace one derivative rule. The loser tries again."""
     for _ in range(3):
         try:
-            return function(item)
+            return function(*args)
         except Exception as error:
             if type(error).__name__ != "StoreException":  # JAX does not export it
                 raise
             time.sleep(0.5)
-    return function(item)
+    return function(*args)

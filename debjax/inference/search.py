@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from debjax.errors import InputError
 from debjax.inference.bounds import FoldedBox
 from debjax.inference.horizon import Horizon, horizons
-from debjax.inference.parallel import in_parallel
+from debjax.inference.parallel import in_parallel, spread
 from debjax.inference.problem import Problem, evaluate_all, take
 from debjax.inference.progress import Progress
 from debjax.inference.residuals import standardised
@@ -69,26 +69,29 @@ def search(
     vectors = _choose_starts(loose, starts, rng)
     vectors[0] = vectors[0] if first is None else first
     chosen = _rank(loose, vectors, keep_order=True)
-    finished, ladder, unit = [], horizons(problem), jnp.asarray(chosen.unit)
+    ladder, unit = horizons(problem), jnp.asarray(chosen.unit)
 
     if not problem.unknowns.hidden.any():  # traced here once, and not by each thread at once
         first_point = box.free(chosen.vectors[0], 0.01)
         _climb.lower(loose, box, first_point, unit, ladder[-1])  # pyright: ignore[reportFunctionMemberAccess]
 
-    def climb(index: int) -> np.ndarray:
-        vector = chosen.vectors[index]
-        if problem.unknowns.hidden.any():
-            vector = score(loose, vector, 10 * _LEAST_GAIN)[0]
-        else:
-            # Every third start sees all the data at once, in case their beginning misleads.
-            for horizon in ladder[-1:] if index % 3 == 0 else ladder:
-                point = _climb(loose, box, box.free(vector, 0.01), unit, horizon)
-                vector = np.asarray(box.inside(point))
-        finished.append(vector)
-        progress("Searching", len(finished) / starts, f"{len(finished)} of {starts} starts")
-        return vector
+    def count(done: int) -> None:
+        progress("Searching", done / starts, f"{done} of {starts} starts")
 
-    return _rank(problem, np.array(in_parallel(climb, range(starts))))
+    # Every third start sees all the data at once, in case their beginning misleads.
+    tasks = [(one, ladder if i % 3 else ladder[-1:]) for i, one in enumerate(chosen.vectors)]
+    return _rank(problem, np.array(spread(_ascend, (loose, box, unit), tasks, count)))
+
+
+def _ascend(
+    shared: tuple[Problem, FoldedBox, Array], task: tuple[np.ndarray, list[Horizon]]
+) -> np.ndarray:
+    (problem, box, unit), (vector, ladder) = shared, task
+    if problem.unknowns.hidden.any():
+        return score(problem, vector, 10 * _LEAST_GAIN)[0]
+    for horizon in ladder:
+        vector = np.asarray(box.inside(_climb(problem, box, box.free(vector, 0.01), unit, horizon)))
+    return vector
 
 
 def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:

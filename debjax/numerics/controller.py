@@ -15,7 +15,7 @@ class _Plan(NamedTuple):
     stop: Int[Array, ""]  # the index of the next stop
     wanted: Float[Array, ""]  # the step that would be taken if no stop were near
     last_step: Float[Array, ""]
-    last_error: Float[Array, ""]
+    last_room: Float[Array, ""]  # how much longer its error would have let it be
 
 
 class LandingController(diffrax.AbstractStepSizeController):
@@ -67,9 +67,9 @@ class LandingController(diffrax.AbstractStepSizeController):
         error = jnp.maximum(jnp.max(jax.lax.stop_gradient(y_error)), 1e-10)
         accepted = error <= 1
 
-        factor = _SAFETY * error ** (-1 / error_order)
-        trend = step / plan.last_step * (plan.last_error / error) ** (1 / error_order)
-        factor = jnp.where(accepted, factor * jnp.minimum(trend, 1.0), factor)
+        room = error ** (-1 / error_order)
+        trend = step / plan.last_step * room / plan.last_room
+        factor = _SAFETY * room * jnp.where(accepted, jnp.minimum(trend, 1.0), 1.0)
         wanted = step * jnp.clip(factor, _LEAST_FACTOR, _GREATEST_FACTOR)
         cut_short = accepted & (step < plan.wanted / _GREATEST_FACTOR)
         wanted = jnp.where(cut_short, plan.wanted, wanted)
@@ -80,7 +80,9 @@ class LandingController(diffrax.AbstractStepSizeController):
             stop=jnp.minimum(plan.stop + landed, len(self.stops) - 1),
             wanted=jnp.minimum(wanted, self.longest),
             last_step=jnp.where(learnt, step, plan.last_step),
-            last_error=jnp.where(learnt, jnp.maximum(error, 0.01), plan.last_error),
+            last_room=jnp.where(
+                learnt, jnp.minimum(room, 100 ** (1 / error_order)), plan.last_room
+            ),
         )
         now = jnp.where(accepted, t1, t0)
         stalled = ~accepted & ~(wanted > 1e-15 * jnp.abs(now) + 1e-30 * self.longest)

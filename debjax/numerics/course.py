@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from debjax.numerics.integrator import Integrator
 from debjax.numerics.linear_map import linear_map
+from debjax.numerics.recorder import Recorder, row_of
 from debjax.numerics.status import Status
 
 # Derivatives ride on the steps that the values need, which at an equilibrium would be too few.
-FEWEST_STEPS = 32
+_FEWEST_STEPS = 32
 # The sensitivity to an absent species that could invade grows without bound. Capped, it cannot
 # overflow and turn the other derivatives into NaN.
 LARGEST_COTANGENT = 1e150
@@ -64,8 +65,45 @@ class Course(eqx.Module):
         stops = jnp.unique(marks, size=len(marks), fill_value=end)
         return cls(integrator, *jax.lax.stop_gradient((t0, times, stops, valid)))
 
-    def status(self, result: diffrax.RESULTS) -> Int[Array, ""]:
-        """How a solve with this result ended."""
+    @property
+    def room(self) -> int:
+        """The most steps that it may try."""
+        return self.integrator.max_steps + len(self.stops)
+
+    @property
+    def longest_step(self) -> Float[Array, ""]:
+        """That it may take."""
+        return (self.stops[-1] - self.t0) / _FEWEST_STEPS
+
+    @property
+    def rows(self) -> Int[Array, " times"]:
+        """Where each output time is among the start and the stops."""
+        found = jnp.minimum(jnp.searchsorted(self.stops, self.times) + 1, len(self.stops))
+        return jnp.where(self.times > self.t0, found, 0).astype(int)
+
+    def run(
+        self, solver: diffrax.AbstractSolver, recorder: Recorder, system: Any, start: PyTree
+    ) -> tuple[Solution, Any]:
+        """Have diffrax take the `solver`'s steps of the `system`. Also returns the tape."""
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, args: y),  # unused: the solver reads the system
+            solver,
+            self.t0,
+            self.stops[-1],
+            None,
+            start,
+            system,
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=recorder,
+            adjoint=diffrax.ForwardMode(),
+            max_steps=self.room,
+            throw=False,
+        )
+        log: Any = solution.controller_state
+        states = row_of(log.at_stops, self.rows)
+        return Solution(states, self._status(solution.result), log.steps), log.tape
+
+    def _status(self, result: diffrax.RESULTS) -> Int[Array, ""]:
         return jnp.select(
             [
                 ~self.valid,

@@ -19,6 +19,7 @@ from debjax.report import (
     figures,
     inversion_figures,
     size_figures,
+    sweep_figures,
 )
 from debjax.report.numbers import (
     complex_number,
@@ -126,6 +127,13 @@ def _draw(
         drawn["states"] = figures.course(summary, tables["states"].loc[first])
     if "prior_predictive" in tables:
         drawn["foreseen"] = figures.prior_predictive(summary, tables["prior_predictive"])
+    if "sweep" in arrays:
+        runs = arrays["sweep"].to_dataset()
+        drawn["maps"] = sweep_figures.maps(summary, runs)
+        if (courses := sweep_figures.courses(summary, runs)) is not None:
+            drawn["courses"] = courses
+    if "sensitivity" in tables:
+        drawn["indices"] = sweep_figures.indices(tables["sensitivity"])
     if "plan" in tables:
         drawn["plan"] = figures.plan(summary, tables["plan"])
     if len(tables.get("correlations", ())) > 1:

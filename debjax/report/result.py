@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import os
+import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from debjax.study.study import Study, read_draft, study_of
 
 FORMAT = 1
 REPORT, DIAGRAM = "report.html", "diagram.pdf"
+_MOST_LOADED = 2**25
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +68,11 @@ class Result:
         return self._part(self.arrays, "posterior")
 
     @property
+    def runs(self) -> xr.Dataset:
+        """Of a sweep: what was kept of each run, and its `status`."""
+        return self._part(self.arrays, "sweep").to_dataset()
+
+    @property
     def t(self) -> np.ndarray:
         """Of a prediction: the times."""
         return np.array(self._part(self.summary, "t"), float)
@@ -89,7 +96,7 @@ class Result:
             for name, content in {**files, **self._study_files}.items():
                 (partial / name).write_bytes(content)
             for name, tree in self.arrays.items():
-                (partial / f"{name}.nc").write_bytes(tree.to_netcdf(engine="h5netcdf"))
+                _write_arrays(tree, partial / f"{name}.nc")
             (partial / REPORT).write_bytes(self.html().encode())
             if "vary" in self.summary:
                 from debjax.report.page import printable_diagram
@@ -113,6 +120,27 @@ class Result:
         if name not in holder:
             raise AttributeError(f"A result of {self.summary['command']} has no {name}.")
         return holder[name]
+
+
+def open_arrays(path: Path) -> xr.DataTree:
+    """A netCDF file's arrays. Those of a large one stay on disk until they are read."""
+    tree = xr.open_datatree(path.absolute(), engine="h5netcdf", decode_timedelta=False)
+    if path.stat().st_size < _MOST_LOADED:
+        tree.load().close()
+    tree.encoding["stored"] = path.absolute(), path.stat().st_mtime_ns
+    return tree
+
+
+def _write_arrays(tree: xr.DataTree, path: Path) -> None:
+    """Arrays that are in a file already need not pass through memory."""
+    source, modified = tree.encoding.get("stored", (path, None))
+    if source.exists() and source.stat().st_mtime_ns == modified and source.name == "sweep.nc":
+        try:
+            os.link(source, path)
+        except OSError:
+            shutil.copyfile(source, path)
+    else:
+        path.write_bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 def no_model() -> Study:
@@ -147,8 +175,7 @@ def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
             elif path.suffix == ".csv":
                 tables[path.stem] = formats.read_csv(path)
             elif path.suffix == ".nc":
-                with xr.open_datatree(path, engine="h5netcdf") as tree:
-                    arrays[path.stem] = tree.load()
+                arrays[path.stem] = open_arrays(path)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

@@ -120,8 +120,8 @@ def _experiment(reading: Reading, links: Links, estimates: list[Setting]) -> Exp
                 with at(setting.place):
                     schedule.require_start(reading.starts[links.name])
                 schedules[name] = schedule
-                points += [(f"{name}.{i}", formula) for i, formula in entries.items()]
-                scheduled += [(name, i, f"{name}.{i}") for i in entries]
+                points += [(f"{name}.{i + 1}", formula) for i, formula in entries.items()]
+                scheduled += [(name, i, f"{name}.{i + 1}") for i in entries]
             case Formula() as formula:
                 # A noise scale may read outputs, so comes later.
                 if setting.path[0] != "series" and name not in links.varying:

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import hashlib
 import io
+import itertools
 import math
 import re
 import unicodedata
@@ -115,6 +116,13 @@ class Table:
         array = np.array(values, float).reshape(len(rows), len(indices))
         below = np.array([row.below for row in rows], bool)
         return Selection(array, headings, [row.place for row in rows], notes, below)
+
+    def headings(self) -> list[str]:
+        """Those of a table whose columns all hold numbers: the widest row of text above them."""
+        top = list(itertools.takewhile(lambda row: not any(map(is_number, row.cells)), self.rows))
+        if not (names := max(([c for c in row.cells if c] for row in top), key=len, default=[])):
+            raise InputError(f"{self.source} has no header. Put a name above each column.")
+        return names
 
     def labels(
         self, column: str, beside: Column, where: Mapping[str, str | float], decimal: str | None

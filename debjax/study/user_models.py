@@ -7,7 +7,7 @@ import hashlib
 import sys
 import traceback
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ from debjax.numerics.distribution import Distribution
 from debjax.numerics.transport import Flow
 from debjax.study.formulas import is_usable_name
 from debjax.study.text import read_bytes
+from debjax.sweeps.cluster import USER_MODULE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +62,7 @@ def find_model(name: str, folder: Path) -> ModelSource:
     fields = [field for field in dataclasses.fields(kind) if "debjax" not in field.metadata]
 
     def build(**options: Any) -> Any:
-        with _users_code(f"{attribute} cannot be built"):
+        with users_code(f"{attribute} cannot be built"):
             return kind(**{k: v for k, v in options.items() if v is not dataclasses.MISSING})
 
     def in_vessel(vessel: str, **options: Any) -> Model:
@@ -75,9 +76,19 @@ def find_model(name: str, folder: Path) -> ModelSource:
     return ModelSource(Entry("your own population, on a substrate", in_vessel, options), code)
 
 
+def find_function(name: str, folder: Path) -> Callable[..., Any]:
+    """The user's function `FILE.py:function`. This runs that file."""
+    file, _, attribute = name.rpartition(":")
+    path = folder / file
+    found = vars(_run_file(path.resolve(), read_bytes(path)))
+    functions = {key: value for key, value in found.items() if callable(value)}
+    require_known(attribute, functions, f"function in {file} named")
+    return functions[attribute]
+
+
 def check_model(model: Model) -> None:
     """Trace the model once, so that a slip in it is one clear error and not a long traceback."""
-    with _users_code(f"the model {type(model).__name__} cannot be evaluated"):
+    with users_code(f"the model {type(model).__name__} cannot be evaluated"):
         eqx.filter_eval_shape(_exercise, model, jnp.zeros(()))
 
 
@@ -116,12 +127,12 @@ def _require_mapping(found: Any, kind: type, method: str, example: str) -> None:
 
 @functools.cache  # the same classes each time, and so the same compiled code
 def _run_file(path: Path, code: bytes) -> types.ModuleType:
-    module = types.ModuleType(f"debjax_user_{hashlib.sha256(code).hexdigest()[:16]}")
-    module.__file__ = str(path)
+    module = types.ModuleType(f"{USER_MODULE}{hashlib.sha256(code).hexdigest()[:16]}")
+    vars(module).update(__file__=str(path), __source__=(str(path), code))
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))
     try:
-        with _users_code(f"{path.name} cannot be run"):
+        with users_code(f"{path.name} cannot be run"):
             exec(compile(code, path, "exec"), vars(module))
     finally:
         sys.path.remove(str(path.parent))
@@ -129,7 +140,7 @@ def _run_file(path: Path, code: bytes) -> types.ModuleType:
 
 
 @contextlib.contextmanager
-def _users_code(failure: str) -> Iterator[None]:
+def users_code(failure: str) -> Iterator[None]:
     """Turn any exception into an `InputError` that names the last line of the user's own code."""
     try:
         yield

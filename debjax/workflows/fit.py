@@ -20,6 +20,7 @@ from debjax.inference.uncertainty import Linearised
 from debjax.report.result import Result
 from debjax.study.parts import Parts
 from debjax.study.study import Study
+from debjax.sweeps.cluster import on_cluster
 from debjax.workflows.comparison import compare, verdict
 from debjax.workflows.display import progress_display
 from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
@@ -41,6 +42,7 @@ def fit(
     study: Study | Location,
     *,
     starts: int = 32,
+    dask: Any = None,
     seed: int = 0,
     out: Location | None = None,
     progress: bool = True,
@@ -50,13 +52,14 @@ def fit(
     Args:
         study: a study, or the path of a study file.
         starts: how many searches to run. The first begins at the study's own starting values.
+        dask: `"local"`, a scheduler's address, or a Dask client or cluster, to run the searches on.
         seed: for the other starts and the bands.
         out: a folder to save the result in.
         progress: whether to show progress on standard error.
     """
     job = Job("fit", open_parts(study), seed, out)
     starts = whole_number(starts, "starts", 1)
-    with progress_display(progress) as show:
+    with on_cluster(dask), progress_display(progress) as show:
         return run_fit(job, starts, show)
 
 

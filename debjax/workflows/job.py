@@ -53,8 +53,9 @@ _TABLES = (
     "prior_predictive",
     "plan",
     "gains",
+    "sensitivity",
 )
-_ARRAYS = ("fit", "posterior", "distributions", "regions")
+_ARRAYS = ("fit", "posterior", "distributions", "regions", "sweep")
 _RESULT_FILES = (*(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES), DIAGRAM)
 _COSTLY = ("fit", "sample", "demo", "invert")
 
@@ -75,7 +76,7 @@ def require_free(out: Path, command: str, files: Sequence[str]) -> None:
     """Raise an `InputError` if saving these `files` in `out` would lose anything of value."""
     require_writable(out, [SUMMARY, REPORT, *files])
     earlier = stored_summary(out).get("command")
-    if earlier in _COSTLY and command not in _COSTLY:
+    if earlier in (*_COSTLY, "sweep") and command not in (*_COSTLY, earlier):
         raise InputError(
             f"{command} would overwrite the result of {earlier} in {out}. Choose another --out."
         )

@@ -27,7 +27,7 @@ from debjax.workflows.targets import Target
 _DEFAULT_POINTS = 201
 _MOST_DENSITIES = 5_000_000
 _NO_PROCESS_NOISE = (
-    "This course leaves out the study's process noise, so a real culture would stray further from "
+    "A run leaves out the study's process noise, so a real culture would stray further from "
     "it than any band shows."
 )
 _TRACKED = (
@@ -52,8 +52,7 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Res
     tracked = [
         t for t in problem.timetables if t.experiment == index and fitted and not target.altered
     ]
-    if parts.reading.keys.process_noise and not tracked:
-        findings.append(Finding(_NO_PROCESS_NOISE))
+    findings += [] if tracked else check_left_out(parts)
     if fitted is not None and not status and len(problem.unknowns):
         rng = np.random.default_rng(job.seed)
         if tracked:
@@ -91,6 +90,11 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Res
     if parts.draft.changes:
         words.append(f"This run sets {listed(parts.draft.changes)}, as listed at the end.")
     return job.finish(words, findings, figures, {"trajectory": pd.DataFrame(columns)}, arrays)
+
+
+def check_left_out(parts: Parts) -> list[Finding]:
+    """Warn that a plain run has none of the study's process noise."""
+    return [Finding(_NO_PROCESS_NOISE)] * bool(parts.reading.keys.process_noise)
 
 
 def run_times(parts: Parts, index: int, times: Any) -> np.ndarray:

@@ -19,6 +19,7 @@ from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.uncertainty import Draws
 from debjax.report.result import Result
 from debjax.study.study import Study
+from debjax.sweeps.cluster import on_cluster
 from debjax.workflows.comparison import INTERVAL, compare, verdict
 from debjax.workflows.display import progress_display
 from debjax.workflows.draws import posterior_tree
@@ -42,6 +43,7 @@ def sample(
     max_draws: int = Settings.max_draws,
     max_minutes: float = Settings.max_minutes,
     jumps: bool = True,
+    dask: Any = None,
     seed: int = 0,
     out: Location | None = None,
     progress: bool = True,
@@ -55,6 +57,7 @@ def sample(
         max_draws: stop at this many draws in each chain, converged or not.
         max_minutes: stop after about this long, converged or not.
         jumps: whether to take cheap Metropolis steps between draws. Without them it is plain NUTS.
+        dask: `"local"`, a scheduler's address, or a Dask client or cluster, to run the chains on.
         seed: for all random numbers.
         out: a folder to save the result in. Progress is saved there too, and the same call carries
             on from it.
@@ -71,7 +74,8 @@ def sample(
         max_minutes,
         jumps,
     )
-    return run_sample(job, settings, progress)
+    with on_cluster(dask):
+        return run_sample(job, settings, progress)
 
 
 def run_sample(

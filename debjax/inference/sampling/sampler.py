@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from debjax.inference.curvature import curvature
-from debjax.inference.parallel import compile_meanwhile, in_parallel
+from debjax.inference.parallel import compile_meanwhile, spread
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
 from debjax.inference.quantities import Quantity, in_blocks, natural_draws
 from debjax.inference.sampling.convergence import convergence
 from debjax.inference.sampling.explore import explore
-from debjax.inference.sampling.metropolis import metropolis
-from debjax.inference.sampling.nuts import WARM_UP, Transition, nuts, start_chain
+from debjax.inference.sampling.metropolis import Moves, metropolis
+from debjax.inference.sampling.nuts import WARM_UP, Chain, Transition, nuts, start_chain
 from debjax.inference.sampling.peaks import label_peaks
 from debjax.inference.sampling.state import Checkpoint, SamplerState
 from debjax.inference.sampling.target import Target
@@ -120,24 +120,9 @@ def _dispersed(
 
 def _extend(target: Target, state: SamplerState, settings: Settings, count: int) -> SamplerState:
     """Add `count` draws to each chain. A draw's random numbers depend only on its place."""
-    done = state.points.shape[1]
-
-    def extend(index: int) -> tuple:
-        chain, records = state.chains[index], []
-        for draw in range(done, done + count):
-            keys = np.random.SeedSequence([settings.seed, index, draw]).generate_state(4)
-            accepted = failed = 0
-            if settings.jumps:
-                point = np.asarray(chain.point)
-                path = jax.device_get(metropolis(target, point, keys[:2], state.moves))
-                chain = chain._replace(point=path.points[-1])
-                accepted, failed = path.accepted[state.moves.jumping].mean(), path.failed.sum()
-            chain, transition = jax.device_get(nuts(target, jax.device_get(chain), keys[2:]))
-            transition = transition._replace(failed_solves=transition.failed_solves + failed)
-            records.append((chain.point, transition, accepted))
-        return chain, jax.tree.map(lambda *rows: np.stack(rows), *records)
-
-    chains, records = zip(*in_parallel(extend, range(settings.chains)), strict=True)
+    draws = range(state.points.shape[1], state.points.shape[1] + count)
+    tasks = [(index, chain, draws) for index, chain in enumerate(state.chains)]
+    chains, records = zip(*spread(_advance, (target, state.moves, settings), tasks), strict=True)
     points, transitions, accepted = jax.tree.map(
         lambda old, *new: np.concatenate([old, np.stack(new)], axis=1),
         (state.points, state.transitions, state.jumps_accepted),
@@ -146,6 +131,21 @@ def _extend(target: Target, state: SamplerState, settings: Settings, count: int)
     return dataclasses.replace(
         state, chains=list(chains), points=points, transitions=transitions, jumps_accepted=accepted
     )
+
+
+def _advance(shared: tuple[Target, Moves, Settings], task: tuple[int, Chain, range]) -> tuple:
+    (target, moves, settings), (index, chain, draws), records = shared, task, []
+    for draw in draws:
+        keys = np.random.SeedSequence([settings.seed, index, draw]).generate_state(4)
+        accepted = failed = 0
+        if settings.jumps:
+            path = jax.device_get(metropolis(target, np.asarray(chain.point), keys[:2], moves))
+            chain = chain._replace(point=path.points[-1])
+            accepted, failed = path.accepted[moves.jumping].mean(), path.failed.sum()
+        chain, transition = jax.device_get(nuts(target, jax.device_get(chain), keys[2:]))
+        transition = transition._replace(failed_solves=transition.failed_solves + failed)
+        records.append((chain.point, transition, accepted))
+    return chain, jax.tree.map(lambda *rows: np.stack(rows), *records)
 
 
 def kept_vectors(target: Target, state: SamplerState) -> np.ndarray:

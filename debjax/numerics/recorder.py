@@ -1,0 +1,75 @@
+"""Keeping the states at a solve's stops, and a tape of its steps for the adjoint.
+
+diffrax's own way to save at given times checks them with a host callback.
+"""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+
+class Tape(NamedTuple):
+    """The time of every accepted step, and the states at the start of each stretch of them."""
+
+    ts: Float[Array, " room"]
+    checkpoints: PyTree
+
+
+class Log(NamedTuple):
+    """A solve so far. Row 0 of `at_stops` is the start."""
+
+    plan: Any
+    steps: Int[Array, ""]
+    at_stops: PyTree
+    tape: Tape | None
+
+
+class Recorder(diffrax.AbstractStepSizeController):
+    """Wraps a controller that lands on its `stops`. The tape has `room` for so many steps."""
+
+    controller: Any
+    room: int = eqx.field(static=True)
+    stretch: int = eqx.field(static=True)
+
+    def wrap(self, direction: Any) -> "Recorder":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *others: Any) -> tuple[Array, Log]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        first, plan = self.controller.init(terms, t0, t1, y0, *others)
+        tape = Tape(jnp.full(self.room + 2, t0), repeated(y0, self.room // self.stretch + 2))
+        at_stops = repeated(y0, len(self.controller.stops) + 1)
+        return first, Log(plan, jnp.asarray(0), at_stops, tape if self.room else None)
+
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        args, verdict, order, log = others
+        accepted, now, following, jumped, plan, result = self.controller.adapt_step_size(
+            t0, t1, y0, y1, args, verdict, order, log.plan
+        )
+        # Each row is written again and again, and last by the step that it is meant for.
+        at_stops, tape = with_row(log.at_stops, log.plan.stop + 1, y1), log.tape
+        if tape is not None:
+            checkpoints = with_row(tape.checkpoints, log.steps // self.stretch + 1, y1)
+            tape = Tape(with_row(tape.ts, log.steps + 1, t1), checkpoints)
+        log = Log(plan, log.steps + accepted, at_stops, tape)
+        return accepted, now, following, jumped, log, result
+
+
+def repeated(tree: PyTree, count: int) -> PyTree:
+    """So many rows of each array."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
+
+
+def row_of(tree: PyTree, index: Any) -> PyTree:
+    """The same row, or rows, of each array."""
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def with_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:
+    """Each array with one row replaced."""
+    return jax.tree.map(
+        lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, index, 0), tree, row
+    )

@@ -1,0 +1,1 @@
+"""Many runs of one experiment, on devices, cores or a cluster."""

@@ -1,0 +1,154 @@
+"""A sweep's finished chunks on disk, and the one netCDF file that is made of them."""
+
+import dataclasses
+import io
+import math
+import re
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5netcdf
+import numpy as np
+
+from debjax.errors import InputError
+from debjax.files import write_atomically
+from debjax.sweeps.runner import Kept
+
+CHUNKS, FILE = ".debjax-chunks", "sweep.nc"
+
+
+class Variable(NamedTuple):
+    """A variable of the file. A coordinate has its `values`; the rest come from the chunks."""
+
+    dimensions: tuple[str, ...]
+    dtype: Any
+    attributes: Mapping[str, Any]
+    values: np.ndarray | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunks:
+    """A folder with a file for each stretch of runs, all of the sweep that `fingerprint` names."""
+
+    folder: Path
+    fingerprint: str
+
+    def claim(self) -> None:
+        """Raise an `InputError` if it holds another sweep. Drop whatever is not whole."""
+        mark = self.folder / "fingerprint"
+        if self._saved() and not (mark.exists() and mark.read_text() == self.fingerprint):
+            raise InputError(
+                f"{self.folder.parent} holds an unfinished sweep of another study, model or set of "
+                "runs. Finish it with its own command, choose another --out, or delete "
+                f"{self.folder}."
+            )
+        self.folder.mkdir(parents=True, exist_ok=True)
+        for abandoned in self.folder.glob(".*.partial"):
+            abandoned.unlink()
+        for stretch in self._saved():
+            if not _is_whole(self._path(stretch)):
+                self._path(stretch).unlink()
+        write_atomically(mark, self.fingerprint.encode())
+
+    def missing(self, runs: int, length: int) -> list[range]:
+        """The runs that are not yet saved, in stretches of at most this `length`."""
+        found, done = [], 0
+        for stretch in [*self._saved(), range(runs, runs)]:
+            firsts = range(done, stretch.start, length)
+            found += [range(first, min(first + length, stretch.start)) for first in firsts]
+            done = max(done, stretch.stop)
+        return found
+
+    def save(self, stretch: range, kept: Kept) -> None:
+        """Whole, or not at all."""
+        buffer = io.BytesIO()
+        np.savez(buffer, **{f"kept.{name}": values for name, values in kept.items()})
+        write_atomically(self._path(stretch), buffer.getvalue())
+
+    def __iter__(self) -> Iterator[tuple[range, Kept]]:
+        for stretch in self._saved():
+            with np.load(self._path(stretch)) as saved:
+                yield stretch, {name.removeprefix("kept."): saved[name] for name in saved}
+
+    def join(
+        self, shape: tuple[int, ...], sizes: Mapping[str, int], variables: Mapping[str, Variable]
+    ) -> Path:
+        """Write the file a chunk at a time. `shape` is that of the runs."""
+        with h5netcdf.File(self.folder / FILE, "w") as file:
+            file.dimensions, made = dict(sizes), {}
+            for name, one in variables.items():
+                made[name] = file.create_variable(name, one.dimensions, one.dtype, data=one.values)
+                made[name].attrs.update(one.attributes)
+            for stretch, kept in self:
+                for box, rows in _boxes(stretch.start, stretch.stop, shape):
+                    within = slice(rows.start - stretch.start, rows.stop - stretch.start)
+                    lengths = [side.stop - side.start for side in box]
+                    for name, values in sorted(kept.items()):
+                        made[name][box] = values[within].reshape(*lengths, *values.shape[1:])
+        return self.folder / FILE
+
+    def discard(self) -> None:
+        """Once the result is saved."""
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _path(self, stretch: range) -> Path:
+        return self.folder / f"{stretch.start}-{stretch.stop}.npz"
+
+    def _saved(self) -> list[range]:
+        named = (re.fullmatch(r"(\d+)-(\d+)\.npz", path.name) for path in self.folder.glob("*.npz"))
+        stretches = (range(*map(int, match.groups())) for match in named if match)
+        return sorted(stretches, key=lambda stretch: stretch.start)
+
+
+def require_room(folder: Path, size: int) -> None:
+    """Raise an `InputError` unless the disk can hold both the chunks and the file made of them."""
+    existing = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    held = sum(path.stat().st_size for path in (folder / CHUNKS).glob("*.npz"))
+    if 2 * size - held > (free := shutil.disk_usage(existing).free):
+        raise InputError(
+            f"This sweep would take {in_units(size)}, and twice that while it is saved, but "
+            f"{existing} has {in_units(free)} free. Keep summaries in place of trajectories, or "
+            "ask for fewer outputs, times or runs."
+        )
+
+
+def in_units(size: float) -> str:
+    """A number of bytes.
+
+    Examples:
+        >>> in_units(3.21e10)
+        '32.1 GB'
+    """
+    power = min(int(math.log10(max(size, 1))) // 3, 5)
+    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except (zipfile.BadZipFile, OSError, EOFError):
+        return False
+
+
+def _boxes(
+    first: int, stop: int, shape: tuple[int, ...]
+) -> Iterator[tuple[tuple[slice, ...], range]]:
+    """A stretch of runs as a few boxes of the array, each with the runs that it holds."""
+    while first < stop:
+        place = [int(i) for i in np.unravel_index(first, shape)]
+        axis, inner = next(
+            (axis, inner)
+            for axis in range(len(shape))
+            if first % (inner := math.prod(shape[axis + 1 :])) == 0 and first + inner <= stop
+        )
+        count = min((stop - first) // inner, shape[axis] - place[axis])
+        lengths = [*[1] * axis, count, *shape[axis + 1 :]]
+        box = tuple(slice(i, i + length) for i, length in zip(place, lengths, strict=True))
+        yield box, range(first, first + count * inner)
+        first += count * inner
