@@ -16,10 +16,11 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from typing import Any
 
 import numpy as np
-from scipy.integrate import odeint
+from scipy.integrate import ODEintWarning, odeint
 
 import debjax
 
@@ -62,7 +63,7 @@ def scipy_loop(rows: np.ndarray, tolerance: float, logged: bool) -> tuple[np.nda
     """The outputs, and the seconds a run."""
     start, began = np.array([*START.values()]), time.perf_counter()
     field, start = (log_rates, np.log(start)) if logged else (rates, start)
-    options = {"rtol": tolerance, "atol": tolerance * (1 if logged else 1e-6), "mxstep": 10**5}
+    options = {"rtol": tolerance, "atol": tolerance * (1 if logged else 1e-6), "mxstep": 5000}
     found = np.array([odeint(field, start, TIMES, tuple(row), **options) for row in rows.tolist()])
     return (np.exp(found) if logged else found)[..., :3], (time.perf_counter() - began) / len(rows)
 
@@ -95,6 +96,7 @@ def peak_memory(runs: int) -> list[float]:
 
 
 def main() -> None:
+    warnings.simplefilter("error", ODEintWarning)
     rows = np.column_stack([sweep(JUDGED).runs[name] for name in USUAL])
     exact, peers, own = scipy_loop(rows, 1e-12, True)[0], [], {}
 
@@ -103,7 +105,10 @@ def main() -> None:
 
     for logged in (False, True):
         for tolerance in TOLERANCES[3:]:
-            found, seconds = scipy_loop(rows, tolerance, logged)
+            try:
+                found, seconds = scipy_loop(rows, tolerance, logged)
+            except (ArithmeticError, ODEintWarning):
+                continue
             peers.append((error(found), seconds, tolerance, logged))
             if peers[-1][0] < min(ERRORS):
                 break
@@ -119,8 +124,8 @@ def main() -> None:
         best = min((p for p in peers if p[0] <= allowed), key=lambda p: p[1], default=None)
         loop = math.nan if best is None else RUNS * scipy_loop(rows, *best[2:])[1]
         print(
-            f"| {allowed:g} | {1e3 * loop / RUNS:.1f} | {tolerance:.0e} | {1e3 * running / RUNS:.2f} "
-            f"| {loop / running:.0f} | {loop / whole:.0f} |"
+            f"| {allowed:g} | {1e3 * loop / RUNS:.1f} | {tolerance:.0e} "
+            f"| {1e3 * running / RUNS:.2f} | {loop / running:.0f} | {loop / whole:.0f} |"
         )
     print(
         "Two cores over one: {:.2f}; with the whole call {:.2f}".format(*np.divide(alone[1], both))

@@ -27,7 +27,7 @@ from debjax.numerics.distribution import Distribution
 from debjax.numerics.transport import Flow
 from debjax.study.formulas import is_usable_name
 from debjax.study.text import read_bytes
-from debjax.sweeps.cluster import USER_MODULE
+from debjax.sweeps.parcels import USER_MODULE
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,21 +1,15 @@
 """A Dask cluster as the executor of sweeps, of a fit's starts and of chains."""
 
 import contextlib
-import functools
 import itertools
 import logging
-import pickle
-import sys
-import types
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from debjax.errors import InputError
 from debjax.inference.parallel import cores, executing_on
-
-USER_MODULE = "debjax_user_"
-"""How the name of a module that was run from a user's file begins."""
+from debjax.sweeps import parcels
 
 
 @contextlib.contextmanager
@@ -66,14 +60,10 @@ class _Cluster:
     def completed(
         self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]
     ) -> Iterator[tuple[int, Any]]:
-        import cloudpickle
         import distributed
 
-        sources = {
-            k: m.__source__ for k, m in list(sys.modules.items()) if k.startswith(USER_MODULE)
-        }
         # As a task, and not as scattered data, it outlives the worker that holds it.
-        parcel = pickle.dumps((sources, cloudpickle.dumps((function, shared))))
+        parcel = parcels.packed((function, shared), with_files=True)
         held = self.client.submit(bytes, parcel, key=f"debjax-{uuid.uuid4().hex}")
         waiting, places, running = (
             enumerate(items),
@@ -83,36 +73,17 @@ class _Cluster:
 
         def top_up() -> None:
             for place, item in itertools.islice(waiting, max(3 * self.workers - len(places), 0)):
-                future = self.client.submit(_work, held, cloudpickle.dumps(item), pure=False)
+                future = self.client.submit(_work, held, parcels.packed(item, False), pure=False)
                 places[future.key] = place
                 running.add(future)
 
         top_up()
         for future in running:
-            result, place = pickle.loads(future.result()), places.pop(future.key)
+            result, place = parcels.opened(future.result()), places.pop(future.key)
             top_up()
             yield place, result
 
 
 def _work(parcel: bytes, item: bytes) -> bytes:
-    import cloudpickle
-
-    function, shared = _opened(parcel)
-    return cloudpickle.dumps(function(shared, pickle.loads(item)))
-
-
-@functools.lru_cache(maxsize=4)
-def _opened(parcel: bytes) -> Any:
-    """A worker has none of the user's files, so it runs the text of each before it unpickles."""
-    sources, payload = pickle.loads(parcel)
-    for name, (path, code) in sources.items():
-        if name not in sys.modules:
-            module = sys.modules[name] = types.ModuleType(name)
-            module.__file__ = path
-            try:
-                exec(compile(code, path, "exec"), vars(module))
-            except Exception:
-                del sys.modules[name]
-                if name.encode() in payload:
-                    raise
-    return pickle.loads(payload)
+    function, shared = parcels.opened(parcel)
+    return parcels.packed(function(shared, parcels.opened(item)), with_files=False)
