@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
 
-.PHONY: demo test lint test-long bench bench-inversion bench-regimes clean
+.PHONY: demo test lint test-long bench bench-inversion bench-regimes bench-sweep bench-inference calibration clean
 
 demo: .venv/installed
 	$(BIN)/debjax demo
@@ -32,6 +32,17 @@ bench-inversion: .venv/installed
 
 bench-regimes: .venv/installed
 	$(BIN)/python benchmarks/structured_regimes.py
+
+bench-sweep: .venv/installed
+	$(BIN)/python benchmarks/sweep_speed.py
+	$(BIN)/python benchmarks/sweep_speed.py memory
+
+bench-inference: .venv/installed
+	$(BIN)/python benchmarks/model_choice.py
+	$(BIN)/python benchmarks/design_gain.py
+
+calibration: .venv/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/calibration.py
 
 clean:
 	rm -rf .venv

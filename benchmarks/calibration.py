@@ -8,13 +8,16 @@ posteriors are right, each true value's rank among the draws is uniform.
     calibration.py [DATA SETS]
 """
 
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
 from scipy import integrate, stats
 
 import debjax
+from debjax.inference.parallel import cores
 from debjax.inference.progress import silent
 from debjax.inference.sampling.sampler import Settings, kept_vectors, run_sampler
 from debjax.study.study import parts_of
@@ -77,19 +80,22 @@ def study_of(truth: np.ndarray, rng: np.random.Generator) -> tuple[debjax.Study,
     return study, float(np.mean(table["substrate"] <= LIMIT))
 
 
+def one_data_set(seed: int) -> tuple[np.ndarray, float]:
+    """The ranks, and the share of values that were censored."""
+    rng = np.random.default_rng([7, seed])
+    truth = np.array([median * rng.lognormal(0, sigma) for median, sigma in PRIORS.values()])
+    study, censored = study_of(truth, rng)
+    assert study.names == list(PRIORS)
+    settings = Settings(seed, CHAINS, max_draws=DRAWS)
+    target, state, _ = run_sampler(parts_of(study).problem, (), settings, None, silent)
+    draws = kept_vectors(target, state).reshape(-1, len(truth))[1:]
+    print(f"data set {seed + 1}", end="\r", file=sys.stderr)
+    return (draws < np.log(truth)).sum(axis=0), censored
+
+
 def main(count: int) -> bool:
-    ranks, censored = [], []
-    for seed in range(count):
-        rng = np.random.default_rng([7, seed])
-        truth = np.array([median * rng.lognormal(0, sigma) for median, sigma in PRIORS.values()])
-        study, share = study_of(truth, rng)
-        assert study.names == list(PRIORS)
-        settings = Settings(seed, CHAINS, max_draws=DRAWS)
-        target, state, _ = run_sampler(parts_of(study).problem, (), settings, None, silent)
-        draws = kept_vectors(target, state).reshape(-1, len(truth))[1:]
-        ranks.append((draws < np.log(truth)).sum(axis=0))
-        censored.append(share)
-        print(f"{seed + 1} of {count}", end="\r", file=sys.stderr)
+    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+        ranks, censored = zip(*pool.map(one_data_set, range(count)), strict=True)
 
     # 99 draws give 100 ranks, of which the middle 90 are the 90% interval.
     shares = np.array(ranks) / (CHAINS * DRAWS)

@@ -4,7 +4,8 @@ Ten parameters are sampled within a factor of 1.5 of the published ones. A run's
 largest relative one in glucose, bacteria and amoebae at 100 times over 300 hours, against LSODA on
 logarithms at 1e-12. Each side takes its fastest setting at which 95% of runs are within the error.
 
-    sweep_speed.py             all of it, on Linux
+    sweep_speed.py             the speeds, on Linux
+    sweep_speed.py memory      the peak memory of a hundred thousand runs, and of a million
     sweep_speed.py gpu         the speed-up of a GPU over this machine's cores
 """
 
@@ -69,14 +70,9 @@ def scipy_loop(rows: np.ndarray, tolerance: float, logged: bool) -> tuple[np.nda
 
 
 def in_a_process(cores: int, *arguments: Any) -> Any:
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
-    command = [sys.executable, __file__, *map(str, arguments)]
-    done = subprocess.run(
-        command,
-        capture_output=True,
-        check=True,
-        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-    )
+    allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    command = ["taskset", "-c", allowed, sys.executable, __file__, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, check=True)
     return json.loads(done.stdout)
 
 
@@ -130,6 +126,9 @@ def main() -> None:
     print(
         "Two cores over one: {:.2f}; with the whole call {:.2f}".format(*np.divide(alone[1], both))
     )
+
+
+def memory() -> None:
     for runs in (10**5, 10**6):
         print(
             "{:,} runs: {:.2f} GB, {:.0f} s, {} failed".format(
@@ -154,6 +153,8 @@ if __name__ == "__main__":
             print(json.dumps(timed([float(one) for one in tolerances])))
         case ["memory", runs]:
             print(json.dumps(peak_memory(int(runs))))
+        case ["memory"]:
+            memory()
         case ["gpu"]:
             try:
                 gpu()

@@ -138,6 +138,11 @@ class CentredBox(eqx.Module):
         own = vector[..., typical] + vector[..., offset] * jnp.exp(vector[..., spread])
         return self.box.free(vector.at[..., offset].set(own / self.scale[typical]), margin)
 
+    @jax.jit
+    def jacobian(self, point: Any) -> Float[Array, "unknowns unknowns"]:
+        """Of `inside`."""
+        return jax.jacfwd(self.inside)(point)
+
     def log_volume(self, point: Any) -> Float[Array, ""]:
         """The log determinant of `inside`, up to a constant."""
         return jnp.log(self.box.slopes(point)).sum() - self.box.inside(point)[self.pools[2]].sum()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jaxtyping import Array, Float
 
 # XLA fuses a step loop into one kernel only if it holds no LAPACK call, which makes small systems
@@ -38,12 +39,11 @@ def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
 
 @jax.custom_jvp
 def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Gauss-Jordan elimination in place, in plain array operations."""
-    index = jnp.arange(len(matrix))
-    for k in range(len(matrix)):
-        pivot_row = jnp.where(index == k, 1.0, matrix[k]) / matrix[k, k]
-        eliminated = jnp.where(index == k, 0.0, matrix) - matrix[:, k, None] * pivot_row
-        matrix = jnp.where(index[:, None] == k, pivot_row, eliminated)
+    """Gauss-Jordan elimination in place. Masks that multiply vectorise, where `where` does not."""
+    for k, own in enumerate(np.eye(len(matrix))):
+        rest = 1 - own
+        pivot_row = (matrix[k] * rest + own) / matrix[k, k]
+        matrix = matrix * np.outer(rest, rest) + (own - matrix[:, k] * rest)[:, None] * pivot_row
     return matrix
 
 

@@ -38,7 +38,7 @@ from debjax.workflows.sweep_file import describe_file
 from debjax.workflows.targets import Target, open_target
 
 _MOST_IN_MEMORY, _BYTES_IN_A_CHUNK = 2 * 10**9, 2**25
-_MOST_IN_A_CHUNK, _MOST_IN_A_CHUNK_ON_A_GRID, _CHUNKS_A_WORKER = 4096, 64, 16
+_MOST_IN_A_CHUNK, _MOST_IN_A_CHUNK_ON_A_GRID, _CHUNKS_A_WORKER = 4096, 64, 32
 
 
 def sweep(

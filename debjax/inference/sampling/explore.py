@@ -29,6 +29,7 @@ _WALK_ACCEPTANCE = 0.33
 # The walkers see the posterior flattened by this power. They then cross necks more easily, and the
 # mixture covers the thin ends of ridges, where a chain would otherwise stick.
 _POWER = 0.65
+_STEPS_TO_A_STRIDE = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,20 +85,22 @@ def explore(
         labels = label_peaks(draws, peaks) if fitted else walker
         # The old covariance keeps the new one of full rank while few steps are accepted.
         covariance = 0.98 * within_peaks(draws, labels) + 0.02 * covariance
-        if round_ + 1 >= _WALKING_ROUNDS:
-            mixture = fit_mixture(draws, covariance, parts, rng)
-        else:
-            mixture = uniform_mixture(covariance, parts)
         last = round_ + 1 == _ROUNDS or (
             round_ >= 2 * _WALKING_ROUNDS and convergence(recent[:, ::10]).least_ess > _AMPLE_ESS
         )
+        if round_ + 1 >= _WALKING_ROUNDS:
+            mixture = fit_mixture(draws, covariance, parts, rng, thorough=last)
+        else:
+            mixture = uniform_mixture(covariance, parts)
         if choose_tolerance and (last or round_ in (0, _WALKING_ROUNDS - 1)):
             vectors = np.asarray(target.box.inside(paths[-1].reshape(-1, size)))
             target = target.with_tolerance(loosest_tolerance(target.problem, vectors))
         progress("Exploring", 1 if last else (round_ + 1) / _ROUNDS, "")
         if last:
             break
-    moves = Moves(mixture, np.asarray(reach), jumping, np.asarray(1.0))
+    # The posterior is narrower than the walkers saw it, and NUTS does most of what strides do.
+    mostly = np.arange(len(jumping)) % _STEPS_TO_A_STRIDE > 0
+    moves = Moves(mixture.narrowed(_POWER**0.25), np.asarray(reach), mostly, np.asarray(1.0))
     return Exploration(target, draws, peaks, covariance, moves)
 
 
@@ -128,6 +131,6 @@ def _distinct_optima(target: Target, optima: Optima) -> tuple[np.ndarray, Matrix
     # An optimum on a bound would be infinitely far away: start a little inside.
     margin = np.minimum(0.3 * np.sqrt(np.diag(covariance)) / target.box.scale, 0.1)
     points = target.box.free(np.array(kept[:_MOST_WALKERS]), margin)
-    slopes = np.asarray(jax.jit(jax.jacfwd(target.box.inside))(points[0]))
+    slopes = np.asarray(target.box.jacobian(points[0]))
     precision = slopes.T @ precision @ slopes + np.eye(len(slopes))
     return np.asarray(points), np.linalg.inv(precision)

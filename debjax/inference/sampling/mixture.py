@@ -10,8 +10,8 @@ from scipy.special import softmax
 from debjax.inference.sampling.target import Point
 
 _FREEDOM = 7.0
-_EM_ITERATIONS = 40
-_MOST_FITTED = 12_000
+# How many iterations, and on how many draws: for a mixture that is soon replaced, and for the last.
+_ROUGH, _THOROUGH = (15, 3000), (40, 12_000)
 # One wide part over all the draws gives every place some chance of being proposed.
 _WIDE_SHARE = 0.05
 
@@ -33,6 +33,12 @@ class Mixture(eqx.Module):
         offsets = jnp.einsum("cij,cj->ci", jnp.asarray(self.roots)[parts], normals)
         return jnp.asarray(self.centres)[parts] + offsets / jnp.sqrt(tails)[:, None]
 
+    def narrowed(self, share: float) -> "Mixture":
+        """The same with each part this share as wide."""
+        return Mixture(
+            self.log_weights, self.centres, self.roots * share, self.inverse_roots / share
+        )
+
     def log_parts(self, point: Point) -> Float[Array, " parts"]:
         """The log of each part's weight times its density, up to one constant."""
         whitened = jnp.einsum("pij,pj->pi", self.inverse_roots, point - self.centres)
@@ -52,6 +58,7 @@ def fit_mixture(
     local: Float[np.ndarray, "n n"],
     parts: int,
     rng: np.random.Generator,
+    thorough: bool = True,
 ) -> Mixture:
     """Fit normal parts by expectation-maximisation, then give them heavy tails.
 
@@ -60,14 +67,16 @@ def fit_mixture(
         local: the covariance within one peak, which sets the metric and steadies small parts.
         parts: how many parts, besides the wide one.
         rng: picks the parts' first centres.
+        thorough: whether to take ten times as long over it.
     """
+    iterations, most = _THOROUGH if thorough else _ROUGH
     root, middle = np.linalg.cholesky(local), draws.mean(axis=0)
-    x = np.linalg.solve(root, (draws[:: 1 + len(draws) // _MOST_FITTED] - middle).T).T
+    x = np.linalg.solve(root, (draws[:: 1 + len(draws) // most] - middle).T).T
     count, size = x.shape
     seeds = x[rng.choice(count, parts)]
     shares = np.eye(parts)[((x[None] - seeds[:, None]) ** 2).sum(axis=2).argmin(axis=0)].T
     weights, centres, roots = _maximise(x, shares)
-    for _ in range(_EM_ITERATIONS):
+    for _ in range(iterations):
         whitened = (x[None] - centres[:, None]) @ np.linalg.inv(roots).transpose(0, 2, 1)
         heights = np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         shares = softmax(heights[:, None] - (whitened**2).sum(axis=2) / 2, axis=0)

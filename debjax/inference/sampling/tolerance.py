@@ -9,7 +9,7 @@ from debjax.inference.problem import Problem, evaluate_all
 
 LOOSEST_TOLERANCE = 1e-3
 _TIGHTER = 100
-_CHECKED_DRAWS = 200
+_CHECKED_DRAWS, _TRIAL_DRAWS = 200, 40
 # If the error of the log density varies by s over the posterior, no mean moves by more than
 # about s posterior standard deviations.
 _LARGEST_SPREAD = 0.1
@@ -48,7 +48,7 @@ def check_tolerance(problem: Problem, vectors: Float[np.ndarray, "draws n"]) -> 
 
 def loosest_tolerance(problem: Problem, vectors: Float[np.ndarray, "draws n"]) -> float:
     """The loosest tolerance that passes the check on `vectors` with room to spare."""
-    tolerance = LOOSEST_TOLERANCE
+    tolerance, vectors = LOOSEST_TOLERANCE, vectors[:: max(len(vectors) // _TRIAL_DRAWS, 1)]
     while tolerance > 2e-10:
         if check_tolerance(problem.with_tolerance(tolerance), vectors).spread < _LARGEST_SPREAD / 3:
             break
