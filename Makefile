@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
 
-.PHONY: demo test lint test-long bench bench-inversion bench-regimes bench-sweep bench-inference calibration clean
+.PHONY: demo test lint test-long bench bench-grid bench-inversion bench-regimes bench-sweep bench-inference calibration clean
 
 demo: .venv/installed
 	$(BIN)/debjax demo
@@ -23,9 +23,12 @@ lint: .venv/installed-for-tests
 test-long: .venv/installed-for-tests
 	$(BIN)/pytest -m long
 
-bench: .venv/installed
+# For a part of it: make bench BENCH="dent fit"
+bench: .venv-bench/installed
+	PATH="$(CURDIR)/.venv-bench/bin:$$PATH" PYTHONPATH=benchmarks .venv-bench/bin/python -m race $(BENCH)
+
+bench-grid: .venv/installed
 	$(BIN)/python benchmarks/rotifer_run.py
-	$(BIN)/python benchmarks/dent_gradient.py
 
 bench-inversion: .venv/installed
 	$(BIN)/python benchmarks/inversion_accuracy.py
@@ -45,7 +48,14 @@ calibration: .venv/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/calibration.py
 
 clean:
-	rm -rf .venv
+	rm -rf .venv .venv-bench
+
+# AMICI needs a C++ compiler. If it cannot be installed, the table names it as missing.
+.venv-bench/installed: pyproject.toml constraints.txt benchmarks/peers.txt | $(BIN)/pip
+	$(BIN)/python -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --constraint constraints.txt --editable .
+	-.venv-bench/bin/pip install --quiet --constraint constraints.txt --requirement benchmarks/peers.txt
+	touch $@
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) .

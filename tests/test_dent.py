@@ -5,26 +5,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from dent_posterior import faults
 
 import debjax
 
 FOLDER = Path(__file__).parents[1] / "fitting" / "dent1976"
-# From 3.2 million random-walk steps with another solver: the mean and sd of each logarithm.
-POSTERIOR = {
-    "k1": (-7.469, 0.918),
-    "j1": (-0.500, 0.119),
-    "g1": (0.670, 0.261),
-    "m1": (-5.427, 0.789),
-    "kE1": (0.056, 0.214),
-    "k2": (-1.639, 0.209),
-    "j2": (-1.435, 0.133),
-    "g2": (2.303, 0.544),
-    "m2": (-2.364, 0.086),
-    "kE2": (1.344, 0.514),
-    "sd.glucose": (-3.483, 0.099),
-    "sd.bacteria": (-1.278, 0.069),
-    "sd.amoebae": (-2.178, 0.104),
-}
 
 
 def test_the_sum_of_squares_and_its_gradient_at_the_published_values(real_data):
@@ -64,8 +49,4 @@ def test_each_chain_reaches_the_least_known_sum_of_squares(real_data, cli, model
 @pytest.mark.long
 def test_the_posterior(real_data, cli):
     assert cli("sample", FOLDER / "posterior.toml", "--out", "posterior").status == 0
-    draws = debjax.load("posterior").posterior["posterior"]
-    for name, (mean, sd) in POSTERIOR.items():
-        assert np.log(draws[name]).mean() == pytest.approx(mean, abs=0.2 * sd), name
-        assert np.log(draws[name]).std() == pytest.approx(sd, rel=0.15), name
-    assert 0.12 < (draws["j1"] > 0.67).mean() < 0.28
+    assert not faults(debjax.load("posterior").posterior["posterior"])

@@ -68,7 +68,7 @@ def search(
     box = FoldedBox.of(problem.unknowns)
     vectors = _choose_starts(loose, starts, rng)
     vectors[0] = vectors[0] if first is None else first
-    chosen = _rank(loose, vectors, keep_order=True)
+    chosen = rank(loose, vectors, keep_order=True)
     ladder, unit = horizons(problem), jnp.asarray(chosen.unit)
 
     if not problem.unknowns.hidden.any():  # traced here once, and not by each thread at once
@@ -80,12 +80,13 @@ def search(
 
     # Every third start sees all the data at once, in case their beginning misleads.
     tasks = [(one, ladder if i % 3 else ladder[-1:]) for i, one in enumerate(chosen.vectors)]
-    return _rank(problem, np.array(spread(_ascend, (loose, box, unit), tasks, count)))
+    return rank(problem, np.array(spread(ascend, (loose, box, unit), tasks, count)))
 
 
-def _ascend(
+def ascend(
     shared: tuple[Problem, FoldedBox, Array], task: tuple[np.ndarray, list[Horizon]]
 ) -> np.ndarray:
+    """One start's climb, through each of its horizons."""
     (problem, box, unit), (vector, ladder) = shared, task
     if problem.unknowns.hidden.any():
         return score(problem, vector, 10 * _LEAST_GAIN)[0]
@@ -107,12 +108,12 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
         return np.asarray(box.inside(point))
 
     count = min(_MOST_POLISHED, len(optima.vectors) - optima.failed)
-    finished = _rank(problem, np.array(in_parallel(finish, range(count))), keep_order=True)
+    finished = rank(problem, np.array(in_parallel(finish, range(count))), keep_order=True)
     vectors = optima.vectors.copy()
     gained = finished.log_densities > optima.log_densities[:count]
     vectors[:count][gained] = finished.vectors[gained]
     progress("Refining", 1, "")
-    return _rank(problem, vectors)
+    return rank(problem, vectors)
 
 
 def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> np.ndarray:
@@ -142,7 +143,8 @@ def _scatter(unknowns: Unknowns, spreads: np.ndarray, rng: np.random.Generator) 
     return np.array(box.inside(box.free(unknowns.start, 0.01) + jumps / unknowns.scales))
 
 
-def _rank(problem: Problem, vectors: np.ndarray, keep_order: bool = False) -> Optima:
+def rank(problem: Problem, vectors: np.ndarray, keep_order: bool = False) -> Optima:
+    """The vectors with their heights."""
     evaluated = evaluate_all(problem, vectors)
     heights = np.asarray(evaluated.log_density)
     best = take(evaluated, heights.argmax())

@@ -1,0 +1,1 @@
+"""debjax beside AMICI with pyPESTO, SciPy, and stock diffrax with stock numpyro."""

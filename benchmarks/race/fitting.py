@@ -1,0 +1,76 @@
+"""The time to reach the Dent experiment's best fit, from the same random starts, on one core."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from debjax.inference import search
+from debjax.inference.bounds import FoldedBox
+from debjax.inference.horizon import horizons
+from debjax.inference.problem import evaluate_all, take
+from debjax.inference.residuals import sum_of_squares
+from debjax.study.study import parts_of
+from race.amici_peer import Compiled
+from race.problems import Problem
+
+STARTS, AT_BEST, PEER_TOLERANCE = 16, 5.71, 1e-5
+
+
+def time_to_best(problem: Problem, compiled: Compiled | None) -> dict[str, tuple[float, int]]:
+    """For each: the seconds of all the starts over the number that reach it, and that number."""
+    own = parts_of(problem.study).problem
+    starts = own.unknowns.start + np.random.default_rng(0).normal(size=(STARTS, len(own.unknowns)))
+    loose = own.with_tolerance(search.SEARCH_TOLERANCE)
+    shared = loose, FoldedBox.of(own.unknowns), jnp.asarray(search.rank(loose, starts).unit)
+    climbers = {"debjax": lambda start: search.ascend(shared, (start, horizons(own)))}
+    climbers["debjax"](own.unknowns.start)
+    climbers |= _pypesto(compiled, own.unknowns.bounds) if compiled else {}
+    results = {}
+    for who, climb in climbers.items():
+        began, ends = time.perf_counter(), np.array([climb(start) for start in starts])
+        spent, found = time.perf_counter() - began, evaluate_all(own, ends)
+        reached = sum(sum_of_squares(own, take(found, i)) <= AT_BEST for i in range(STARTS))
+        results[who] = spent / reached if reached else np.inf, reached
+    return results
+
+
+def _pypesto(compiled: Compiled, bounds: np.ndarray) -> dict[str, Callable[[np.ndarray], Any]]:
+    import pypesto
+    import pypesto.optimize as optimize
+
+    solver = compiled.solver(PEER_TOLERANCE, "forward", keep="residuals")
+    count = compiled.problem.observed.size
+
+    @functools.lru_cache(maxsize=1)
+    def misses(logs: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        found = compiled.run(solver, np.array(logs))
+        if found.status:
+            return np.full(count, 1e3), np.zeros((count, len(logs)))
+        return found.res, found.sres
+
+    def everything(logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        res, slopes = misses(tuple(logs))
+        return res @ res / 2, res @ slopes, slopes.T @ slopes
+
+    objective = pypesto.Objective(
+        everything,
+        True,
+        True,
+        res=lambda x: misses(tuple(x))[0],
+        sres=lambda x: misses(tuple(x))[1],
+    )
+
+    def climb(optimiser: Any, start: np.ndarray) -> np.ndarray:
+        task = pypesto.Problem(objective, *bounds, x_guesses=start[None])
+        found = optimize.minimize(task, optimiser, 1, progress_bar=False).optimize_result.x[0]
+        return start if found is None else found
+
+    optimisers = {
+        "Fides": optimize.FidesOptimizer(verbose=50, options={"frtol": 1e-6, "maxiter": 300}),
+        "ls_trf": optimize.ScipyOptimizer("ls_trf", options={"ftol": 1e-6, "max_nfev": 300}),
+    }
+    return {f"pyPESTO, {k}": functools.partial(climb, one) for k, one in optimisers.items()}
