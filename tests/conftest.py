@@ -13,6 +13,10 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+# Every core is busy with a test already, and XLA's own threads would only add work.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# No test may download from the true source.
+os.environ["DEBJAX_DATA_URL"] = (ROOT / "tests" / "nowhere").as_uri()
 
 
 @pytest.fixture(autouse=True, scope="module")

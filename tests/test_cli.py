@@ -36,6 +36,7 @@ def test_help_does_not_import_jax():
         "compare",
         "design",
         "sweep",
+        "data",
         "bifurcate",
     }
 

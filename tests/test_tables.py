@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from debjax import InputError
-from debjax.study.tables import frame_table, read_table
+from debjax.study.table_files import frame_table, read_table
 
 CLEAN = "time,size (µm)\n0,1.5\n2.25,\n4,1200\n"
 EXPECTED = [[0, 1.5], [2.25, np.nan], [4, 1200]]
@@ -80,7 +80,7 @@ def test_the_study_settles_an_ambiguous_comma(tmp_path, mark, value):
         ("t,x\n1,<0.01\n", 'row 2, column "x"'),
         ("t,x\n1,inf\n", "not a number"),
         ("t,x\n1,1_0\n", "not a number"),
-        ("t,x\n2026-01-03,2\n", "not a date"),
+        ("t,x\n2026-01-03,2\n", "looks like a date"),
         ("t,x\n1,2\n1,5,2,5\n", "row 3: there are 4 cells under 2 headings"),
         ("t;x\n1;1,234\n", 'row 2: the mark in "1,234".*decimal = ","'),
         ("t;x;od\n0;980;0,1\n5;1.250;0,2\n", 'row 3: the mark in "1.250"'),

@@ -16,6 +16,7 @@ from debjax.cli import (
     bifurcate,
     check,
     compare,
+    data,
     demo,
     design,
     fit,
@@ -57,6 +58,7 @@ for command in (
     sweep.sweep,
 ):
     app.command()(command)
+app.add_typer(data.data, name="data")
 
 
 def _print_version(wanted: bool) -> None:

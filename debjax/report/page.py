@@ -53,6 +53,8 @@ def render(
             name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()
         }
         sizes = _draw_sizes(summary, tables, arrays)
+        for one in sizes:
+            one["images"] = {kind: _embedded(figure) for kind, figure in one["figures"].items()}
     page = "report" if "model" in summary else "ranking" if "ranking" in summary else "inversion"
     return environment.get_template(f"{page}.html").render(
         summary=summary,
@@ -65,6 +67,19 @@ def render(
         ranking_cells=ranking_cells,
         gain_cells=gain_cells,
     )
+
+
+def all_figures(
+    summary: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    arrays: Mapping[str, xr.DataTree],
+) -> dict[str, Figure]:
+    """Those of the page. A distribution's are named as in `n.heat`."""
+    with _styled():
+        drawn = _draw(summary, tables, arrays)
+        for one in _draw_sizes(summary, tables, arrays):
+            drawn |= {f"{one['name']}.{kind}": figure for kind, figure in one["figures"].items()}
+    return drawn
 
 
 def printable_diagram(
@@ -151,7 +166,7 @@ def _draw_sizes(
     tables: Mapping[str, pd.DataFrame],
     arrays: Mapping[str, xr.DataTree],
 ) -> list[dict[str, Any]]:
-    """For each distribution: its name, its meaning and its images."""
+    """For each distribution: its name, its meaning and its figures."""
     sections, histograms = [], tables.get("histograms")
     for name, node in arrays.get("distributions", xr.DataTree()).children.items():
         sizes = node.to_dataset()
@@ -161,8 +176,7 @@ def _draw_sizes(
             drawn["heat"] = size_figures.heat_map(summary, sizes, data)
         if data is not None:
             drawn["misses"] = size_figures.misses(summary, sizes, data)
-        images = {kind: _embedded(figure) for kind, figure in drawn.items()}
-        sections.append({"name": name, "meaning": sizes.attrs["meaning"], "images": images})
+        sections.append({"name": name, "meaning": sizes.attrs["meaning"], "figures": drawn})
     return sections
 
 

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
+import html
 import json
 import os
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from debjax.report.folder import SUMMARY, finish_move, replace_files
 from debjax.study.parts import build
 from debjax.study.snapshot import STUDY_FILE
 from debjax.study.study import Study, read_draft, study_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = 1
 REPORT, DIAGRAM = "report.html", "diagram.pdf"
@@ -88,6 +92,12 @@ class Result:
 
         return render(self.summary, self.tables, self.arrays)
 
+    def figures(self) -> dict[str, "Figure"]:
+        """The report's figures by name, to show, change or save with matplotlib."""
+        from debjax.report.page import all_figures
+
+        return all_figures(self.summary, self.tables, self.arrays)
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result folder. An earlier result there stays whole until this one is."""
 
@@ -108,6 +118,11 @@ class Result:
             (partial / SUMMARY).write_bytes(formats.to_json(self.summary).encode())
 
         replace_files(Path(folder), write)
+
+    def _repr_html_(self) -> str:
+        """A notebook shows the report, in a frame that keeps its styles to itself."""
+        style = "width: 100%; height: 42rem; border: 1px solid #ddd; resize: vertical"
+        return f'<iframe sandbox style="{style}" srcdoc="{html.escape(self.html())}"></iframe>'
 
     def __repr__(self) -> str:
         shown = ""

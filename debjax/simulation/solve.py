@@ -27,7 +27,7 @@ from debjax.simulation.run import Run
 from debjax.simulation.schedules import Dose, Schedule
 from debjax.simulation.structured_run import StructuredRun
 
-SIMULATION_TOLERANCE = 1e-8
+SIMULATION_TOLERANCE, MOST_TIMES = 1e-8, 1_000_000
 # A grid's own error is far larger than this.
 STRUCTURED_TOLERANCE = 1e-6
 
@@ -137,6 +137,10 @@ def checked_times(times: Any, t0: float) -> Any:
     values = np.atleast_1d(np.asarray(times, float))
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise InputError("The times must be a list of finite numbers.")
+    if len(values) > MOST_TIMES:
+        raise InputError(
+            f"A run may have {MOST_TIMES:,} times, not {len(values):,}. Ask for fewer."
+        )
     if values.min() < t0:
         raise InputError(
             f"The time {values.min():g} is before the start, at {t0:g}. "

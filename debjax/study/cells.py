@@ -5,11 +5,13 @@ import re
 from collections.abc import Iterable
 
 _MISSING = frozenset(
-    ["", "na", "nan", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing", "-", "--", "\u2013"]
-)
+    ["", "na", "nan", "nat", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing"]
+) | {"-", "--", ".", "?", "\u2013", "\u2014"}
 _EXPONENT = r"([eE][+-]?\d+)?"
 _PLAIN = re.compile(rf"[+-]?(\d+\.?\d*|\.\d+){_EXPONENT}", re.ASCII)
 _GROUPED = re.compile(rf"[+-]?[1-9]\d{{0,2}}(,\d{{3}})+(\.\d*)?{_EXPONENT}", re.ASCII)
+_GAP = "[ '\u2019\u00a0\u2009\u202f]"
+_SPACED = re.compile(rf"[+-]?[1-9]\d{{0,2}}({_GAP}\d{{3}})+([.,]\d+)?", re.ASCII)
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
@@ -26,6 +28,8 @@ def to_number(cell: str, decimal: str) -> float | None:
         (1234.5, None)
     """
     text = cell.replace("\u2212", "-")
+    if _SPACED.fullmatch(text):
+        text = re.sub(_GAP, "", text)
     if decimal == ",":
         text = text.translate(_SWAP_MARKS)
     if not (_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text)):

@@ -49,7 +49,7 @@ def select_cases(
     The one condition takes the place of the time. With several, the number of the case does,
     counted along the first condition within each combination of the others.
     """
-    for key in ("time", "during"):
+    for key in ("time", "during", "time_unit", "since", "date_order"):
         if getattr(keys, key) is not None:
             raise InputError(f"a series has conditions or times, not both. Remove {key}.")
     named, table = condition_columns(keys), sources.table(keys)

@@ -1,5 +1,6 @@
 """Tables that hold several vessels, written out as one experiment for each."""
 
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -56,7 +57,8 @@ def _split(table: dict[str, Any], parameters: dict[str, Any], sources: Sources) 
     if keys.experiment is not None:
         raise InputError("group names the experiments, so experiment cannot. Remove one of them.")
     groups, shared = _groups(table, keys, keys.value, sources), {}
-    first = read_series(SeriesKeys.read(next(iter(groups.values()))), -float("inf"), sources, [])
+    unconverted = {k: v for k, v in next(iter(groups.values())).items() if k != "unit"}
+    first = read_series(SeriesKeys.read(unconverted), -math.inf, Sources(sources.folder), [])
     for key, guess in first.noise_guesses().items():
         unstated = {} if key == "sd" and has_sd(first.keys) and not keys.errors else None
         if isinstance(estimate := table.get(key, unstated), Mapping):

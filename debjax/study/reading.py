@@ -17,6 +17,7 @@ from debjax.inference.priors import Prior
 from debjax.models.parameters import DOMAINS, Domain
 from debjax.models.protocol import Model
 from debjax.simulation.solve import require_dosable
+from debjax.study.conversion import model_units
 from debjax.study.formulas import is_usable_name
 from debjax.study.noise_keys import has_sd
 from debjax.study.places import at
@@ -116,7 +117,7 @@ def read_document(document: Mapping[str, Any], folder: Path, model: Model | None
         if not (fast is None or isinstance(fast, list)):
             raise InputError(f'{FAST} takes a list of states, such as {FAST} = ["e1"].')
         check_model(model)
-    reading = Reading(keys, model, source, Sources(folder), fast)
+    reading = Reading(keys, model, source, Sources(folder, model_units(model) | keys.units), fast)
 
     shared = ExperimentKeys(parameters=keys.parameters, initial=keys.initial)
     t0 = _read_tables(reading, shared, None, 0.0)

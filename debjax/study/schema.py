@@ -1,5 +1,6 @@
 """The keys of a study, and their types."""
 
+import datetime
 import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -87,6 +88,9 @@ class TableKeys(Keys):
     file: str | None = _key("a file's name in quotes", None)
     dataset: str | None = _key("a data set's name in quotes", None)
     data: pd.DataFrame | None = _key("a pandas frame, which only Python can give", None)
+    sheet: str | None = _key("a sheet's name in quotes", None)
+    transposed: bool = _key("true or false", False)
+    missing: list[str | Finite] = _key('a list of marks, such as ["nd", -999]', [])
     time: str | int | None = _key(_COLUMN, None)
     decimal: Literal[".", ","] | None = _key('"." or ","', None)
 
@@ -96,11 +100,20 @@ class SourceKeys(TableKeys):
 
     where: dict[str, str | Finite] = _key('a table such as { vessel = "A" }', {})
     group: str | None = _key("a column's name in quotes", None)
+    time: str | int | TwoColumns | None = _key(f"{_COLUMN}; or those of a date and a clock", None)  # pyright: ignore[reportIncompatibleVariableOverride]
+    time_unit: str | None = _key('a unit such as "d"', None)
+    since: str | datetime.datetime | datetime.date | datetime.time | None = _key(
+        'when the run starts, such as "2024-03-25 08:00"', None
+    )
+    date_order: Literal["day-first", "month-first"] | None = _key(
+        '"day-first" or "month-first"', None
+    )
 
 
 class SeriesKeys(SourceKeys):
     value: str | int = _key(_COLUMN)
     observes: str = _key('an output or a formula in quotes, such as "x1"')
+    unit: str | None = _key('a unit such as "mg/L"', None)
     noise: str = _key('a name such as "normal"', "normal")
     sd: Any = _key("a number, a formula or a table", None)
     relative_sd: Any = _key("a number, a formula or a table", None)

@@ -12,11 +12,13 @@ from debjax.inference.noise import NOISES
 from debjax.inference.tallies import TALLIES
 from debjax.study.bins import HISTOGRAM_KEYS, Bins, read_instrument, usable_bins
 from debjax.study.conditions import Conditions, select_cases
+from debjax.study.conversion import factor
 from debjax.study.formulas import Formula, parse_formula
 from debjax.study.noise_keys import BY_ROW, require_rows, require_suited
 from debjax.study.places import at
 from debjax.study.schema import SeriesKeys
 from debjax.study.sources import Sources
+from debjax.study.tables import Selection
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +91,9 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         t0 = -np.inf
     else:
         table, selection = sources.timed(keys, *columns)
+    if keys.unit is not None:
+        with at("unit"):
+            selection = _converted(selection, keys, observes, list(named), sources)
     filled = ~np.isnan(selection.values[:, -1])
     wanted = _during(keys, selection.values[:, 0], filled, table.source)
     present, notes, bins = filled & wanted, selection.notes, None
@@ -138,6 +143,26 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         below[order],
         {key: numbers[order] for key, numbers in by_row.items()},
     )
+
+
+def _converted(
+    selection: Selection, keys: SeriesKeys, observes: Formula, by_row: list[str], sources: Sources
+) -> Selection:
+    """The values, and any columns of their errors and limits, in the study's unit."""
+    if keys.bins or keys.noise in TALLIES:
+        raise InputError("counts and histograms have no unit to convert. Remove it.")
+    if (wanted := sources.units.get(observes.text)) is None:
+        mend = f'Give it under [units], as in {observes.text} = "{keys.unit}".'
+        raise InputError(
+            f'the unit of "{observes.text}" is not known, so there is none to convert to. '
+            + (mend if observes.is_name else "Put the factor in the formula.")
+        )
+    assert keys.unit is not None
+    scaled = [False, *(key in ("errors", "limit") for key in by_row), True]
+    values = selection.values * np.where(scaled, factor(keys.unit, wanted), 1.0)
+    headings = [*selection.headings[:-1], f"{selection.headings[-1]}, converted ({wanted})"]
+    notes = [*selection.notes, f"values in {wanted}, converted from {keys.unit}"]
+    return dataclasses.replace(selection, values=values, headings=headings, notes=notes)
 
 
 def _during(keys: SeriesKeys, times: np.ndarray, filled: np.ndarray, source: str) -> np.ndarray:

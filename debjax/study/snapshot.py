@@ -20,6 +20,7 @@ UNSAVED_MODEL = "<python>"
 """The name stored for a model that only the user's Python session could build."""
 
 _MODEL_FILE = "study-model.py"
+_OF_THE_TABLE = {*SourceKeys.model_fields, "unit"}
 
 
 def snapshot(parts: Parts) -> dict[str, bytes]:
@@ -48,7 +49,7 @@ def snapshot(parts: Parts) -> dict[str, bytes]:
             placed = {"conditions": dict(zip(conditions.names, headings, strict=True))}
         frame = pd.DataFrame({**places, **edges, **by_row, "value": values})
         files[file] = frame.to_csv(index=False, lineterminator="\n").encode()
-        kept = {k: v for k, v in document["series"][i].items() if k not in SourceKeys.model_fields}
+        kept = {k: v for k, v in document["series"][i].items() if k not in _OF_THE_TABLE}
         named = {"name": series.name, "label": series.label, "file": file}
         named |= {"bins": list(edges)} if edges else {}
         named |= {key: key for key in by_row}

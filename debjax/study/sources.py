@@ -1,23 +1,33 @@
 """Finding and reading the tables that a study names."""
 
+import dataclasses
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-import platformdirs
 
-from debjax.errors import InputError, suggest
+from debjax.errors import InputError
+from debjax.study.clocks import elapsed
+from debjax.study.conversion import factor
+from debjax.study.datasets import find_dataset
+from debjax.study.places import at
 from debjax.study.schema import SeriesKeys, SourceKeys, TableKeys
-from debjax.study.tables import Column, Selection, Table, frame_table, read_table
+from debjax.study.table_files import frame_table, read_table, transposed
+from debjax.study.tables import Clock, Column, Selection, Table
 
 _UNTIMED = ' For steady states, name their conditions, as in conditions = { D = "dilution" }.'
 
 
 class Sources:
-    """The tables of one study, each read once. A relative path is relative to `folder`."""
+    """The tables of one study, each read once.
 
-    def __init__(self, folder: Path):
-        self.folder = folder
+    A relative path is relative to `folder`. A table that states a unit is converted to `units`.
+    """
+
+    def __init__(self, folder: Path, units: Mapping[str, str] | None = None):
+        self.folder, self.units = folder, {"t": "h", **(units or {})}
+        self.origins: dict[str | None, tuple[str, str]] = {}
         self.tables: dict[object, Table] = {}
         self.time_headings: list[str] = []
         self.warnings: list[str] = []
@@ -33,7 +43,7 @@ class Sources:
             raise InputError("group is for a series, or a schedule under [parameters]. Use where.")
         table = self.table(keys)
         plain = isinstance(keys, SeriesKeys) and not keys.bins
-        selection = table.select([keys.time, *columns], keys.where, keys.decimal, plain)
+        selection = self._in_time_unit(table, keys, columns, plain)
         times, *_, values = selection.values.T
         for row in np.flatnonzero(np.isnan(times) & ~np.isnan(values)):
             raise InputError(
@@ -49,17 +59,64 @@ class Sources:
         self.time_headings.append(selection.headings[0])
         return table, selection
 
+    def _in_time_unit(
+        self, table: Table, keys: SourceKeys, columns: Sequence[Column], limits: bool
+    ) -> Selection:
+        time, beside = keys.time if isinstance(keys.time, list) else (keys.time, None)
+        since, origins = None if keys.since is None else str(keys.since), []
+
+        def read(cells: list[str], places: list[str]) -> np.ndarray:
+            seconds, origin = elapsed(cells, places, keys.date_order, since)
+            origins.append(origin)
+            return seconds
+
+        assert time is not None
+        found = table.select(
+            [time, *columns], keys.where, keys.decimal, limits, Clock(read, beside)
+        )
+        if origins:
+            self._require_one_origin(keys, origins[0], table.source)
+        elif since is not None or keys.date_order is not None:
+            raise InputError("since and date_order are for dates, and these are not. Remove them.")
+        if (given := "s" if origins else keys.time_unit) is None:
+            return found
+        with at("time_unit"):
+            per_unit = factor(self.units["t"], given)
+        # A time that is a round number should be one exactly, as a dose's or a schedule's is.
+        found.values[:, 0] = [float(f"{time:.13g}") for time in found.values[:, 0] / per_unit]
+        how = f"counted from {origins[0]}" if origins else f"converted from {given}"
+        return dataclasses.replace(
+            found,
+            headings=[f"time ({self.units['t']})", *found.headings[1:]],
+            notes=[*found.notes, f"times in {self.units['t']}, {how}"],
+        )
+
+    def _require_one_origin(self, keys: SourceKeys, origin: str, source: str) -> None:
+        """Tables that each counted from their own first date would be out of step."""
+        mend = f'Say when the run starts in each, as in since = "{origin}".'
+        if keys.since is None and not isinstance(keys, SeriesKeys):
+            raise InputError(f"{source} has dates, which must agree with the series'. {mend}")
+        experiment = getattr(keys, "experiment", None)
+        other, elsewhere = self.origins.setdefault(experiment, (origin, source))
+        if isinstance(keys, SeriesKeys) and other != origin and keys.since is None:
+            raise InputError(f"{source} begins at {origin}, but {elsewhere} at {other}. {mend}")
+
     def table(self, keys: TableKeys) -> Table:
         """The table that the keys name."""
         if (keys.file is None) == (keys.data is None):
             raise InputError('give the table as file = "NAME.csv" (or in Python as data=frame).')
         if keys.data is not None:
-            return self.tables.setdefault(
-                id(keys.data), frame_table(keys.data, f"frame {len(self.tables) + 1}")
-            )
-        if (path := self.path(keys)) not in self.tables:
-            self.tables[path] = read_table(path)
-        return self.tables[path]
+            known = id(keys.data)
+            if known not in self.tables:
+                self.tables[known] = frame_table(keys.data, f"frame {len(self.tables) + 1}")
+        else:
+            path, names = self.path(keys), (keys.time, getattr(keys, "value", None))
+            # Which sheet is meant may depend on the columns.
+            names = tuple(k for k in names if isinstance(k, str) and path.suffix.lower() == ".xlsx")
+            if (known := (path, keys.sheet, names)) not in self.tables:
+                self.tables[known] = read_table(path, keys.sheet, names)
+        table = dataclasses.replace(self.tables[known], missing=tuple(keys.missing))
+        return transposed(table) if keys.transposed else table
 
     def path(self, keys: TableKeys) -> Path:
         """Where the file that the keys name should be."""
@@ -69,23 +126,6 @@ class Sources:
             path = folder / str(keys.file).replace("\\", "/")
         # Shorter in messages.
         return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-
-
-def find_dataset(name: str) -> Path:
-    """The data set's folder: under `DEBJAX_DATA`, or else in the user's cache."""
-    named = os.environ.get("DEBJAX_DATA")
-    roots = [*([Path(named)] if named else []), platformdirs.user_cache_path("debjax") / "data"]
-    for root in roots:
-        if os.path.isdir(root / name):
-            return root / name
-    if not named:
-        raise InputError(
-            f'the data set "{name}" was not found. Set the environment variable DEBJAX_DATA to '
-            f"the folder that holds a folder named {name}."
-        )
-    present = sorted(path.name for path in Path(named).glob("*") if path.is_dir())
-    hint = suggest(name, present) if present else "That folder is empty or does not exist."
-    raise InputError(f'there is no data set "{name}" in {named}, which DEBJAX_DATA names. {hint}')
 
 
 def _steps_back(times: np.ndarray, places: list[str]) -> list[str]:

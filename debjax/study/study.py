@@ -16,7 +16,7 @@ from debjax.study.changes import changed
 from debjax.study.parts import Draft, Parts, build
 from debjax.study.schema import plain
 from debjax.study.snapshot import UNSAVED_MODEL
-from debjax.study.text import decode, read_bytes
+from debjax.study.text import LARGEST_STUDY, decode, read_bytes
 
 
 class Study:
@@ -137,7 +137,7 @@ def study_of[S: Study](parts: Parts, kind: type[S] = Study) -> S:
 
 def read_draft(path: Path, model: Model | None = None) -> Draft:
     """The document in a study file. A `model` stands in for the one that it names."""
-    text, _ = decode(read_bytes(path), path)
+    text, _ = decode(read_bytes(path, LARGEST_STUDY), path)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

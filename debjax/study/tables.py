@@ -1,29 +1,22 @@
-"""The one reader of tables, from files and from pandas frames."""
+"""The one reader of a table's columns, whatever it was saved as."""
 
-import csv
 import dataclasses
-import hashlib
-import io
 import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float
 
 from debjax.errors import InputError, suggest
 from debjax.study.cells import decimal_mark, is_missing, is_number, to_number
-from debjax.study.text import decode, read_bytes
+from debjax.study.clocks import is_moment
 
 type Column = str | int
 """A column's name, or its position counted from 1."""
-
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|REF!|VALUE!|NUM!|NULL!|NAME\?)", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +46,13 @@ class Selection:
     below: Bool[np.ndarray, " rows"] = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
 
 
+class Clock(NamedTuple):
+    """How dates are read: from their texts and places, with the clock times of another `column`."""
+
+    read: Callable[[list[str], list[str]], np.ndarray]
+    column: Column | None = None
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Rows of text.
@@ -65,6 +65,7 @@ class Table:
         headed: whether the first row is known to be the header. Otherwise the names that are
             asked for settle which is.
         spaced: whether spaces separate the cells, so that a blank one leaves no trace.
+        missing: the study's own marks for a missing value.
     """
 
     source: str
@@ -73,6 +74,7 @@ class Table:
     checksum: str
     headed: bool = False
     spaced: bool = False
+    missing: tuple[str | float, ...] = ()
 
     def select(
         self,
@@ -80,10 +82,12 @@ class Table:
         where: Mapping[str, str | float] | None = None,
         decimal: str | None = None,
         limits: bool = False,
+        clock: Clock | None = None,
     ) -> Selection:
         """Read `columns` from the rows whose `where` columns hold the given values.
 
-        With `limits`, a cell of the last column may be a limit.
+        With `limits`, a cell of the last column may be a limit. With a `clock`, the first column
+        may hold dates or clock times.
         """
         where = where or {}
         first = 1 if self.headed else self._first_data_row([*columns, *where])
@@ -97,6 +101,7 @@ class Table:
         if first or self.spaced:
             self._require_width(rows, header if first else rows[0])
         rows = [_without_limit(row, indices[-1]) for row in rows] if limits else rows
+        rows = [self._without_marks(row, indices) for row in rows] if self.missing else rows
         mark = decimal or self._decimal_mark(rows, indices)
         if mark == ",":
             notes.append("decimal commas")
@@ -109,6 +114,9 @@ class Table:
                 )
             rows = self._matching(rows, name, index, wanted, mark)
         headings = [header[i] or f"column {i + 1}" for i in indices]
+        if clock is not None:
+            beside = None if clock.column is None else self.index(clock.column, header)
+            rows = self._with_elapsed(rows, indices[0], beside, clock, mark)
         values = [
             [self._number(row, i, name, mark) for i, name in zip(indices, headings, strict=True)]
             for row in rows
@@ -116,6 +124,37 @@ class Table:
         array = np.array(values, float).reshape(len(rows), len(indices))
         below = np.array([row.below for row in rows], bool)
         return Selection(array, headings, [row.place for row in rows], notes, below)
+
+    def _without_marks(self, row: Row, indices: list[int]) -> Row:
+        """With blanks for the study's own marks of a missing value."""
+
+        def is_mark(cell: str) -> bool:
+            numbers = {to_number(cell, mark) for mark in ".,"} - {None}
+            return any(
+                folded(cell) == folded(m) if isinstance(m, str) else m in numbers
+                for m in self.missing
+            )
+
+        cells = ["" if i in indices and is_mark(c) else c for i, c in enumerate(row.cells)]
+        return dataclasses.replace(row, cells=cells)
+
+    def _with_elapsed(
+        self, rows: list[Row], index: int, beside: int | None, clock: Clock, mark: str
+    ) -> list[Row]:
+        """With numbers in place of dates. A date may be given only on the first row of its day."""
+        texts, day = [row[index] for row in rows], ""
+        for i, row in enumerate(rows if beside is not None else ()):
+            day, time = (row[index] or day).removesuffix(" 00:00:00"), row[beside or 0]
+            texts[i] = "" if is_missing(time) else f"{day} {time}"
+        first = next((text for text in texts if not is_missing(text)), "")
+        if not first or (beside is None and not is_moment(first)):
+            return rows
+        times = clock.read(texts, [f"{self.source}, {row.place}" for row in rows])
+        cells = ("" if math.isnan(time) else f"{time:.17e}".replace(".", mark) for time in times)
+        return [
+            dataclasses.replace(row, cells=[*row.cells[:index], cell, *row.cells[index + 1 :]])
+            for row, cell in zip(rows, cells, strict=True)
+        ]
 
     def headings(self) -> list[str]:
         """Those of a table whose columns all hold numbers: the widest row of text above them."""
@@ -134,14 +173,14 @@ class Table:
         index, labels = self.index(column, self.rows[first - 1]), {}
         for row in self.rows[first:]:
             if row.place in filled and row[index]:
-                labels.setdefault(_folded(row[index]), row[index])
+                labels.setdefault(folded(row[index]), row[index])
         if not labels:
             raise InputError(f'{self.source} has nothing in the column "{column}". Fill it in.')
         return list(labels.values())
 
     def _first_data_row(self, columns: Sequence[Column]) -> int:
         """The index of the row after the header."""
-        names = {_folded(column) for column in columns if isinstance(column, str)}
+        names = {folded(column) for column in columns if isinstance(column, str)}
         positions = [column - 1 for column in columns if isinstance(column, int)]
         if not names:
             numeric = (any(is_number(row[i]) for i in positions) for row in self.rows)
@@ -149,8 +188,7 @@ class Table:
         top = self.rows[:200]
         # With no name found, the first full row of text is the likeliest header to suggest from.
         scores = [
-            (len(names & set(map(_folded, row.cells))), sum(map(_is_text, row.cells)))
-            for row in top
+            (len(names & set(map(folded, row.cells))), sum(map(_is_text, row.cells))) for row in top
         ]
         best = max(scores)
         return 1 + next(i for i, s in enumerate(scores) if s == best or 0 < best[0] == s[0])
@@ -165,7 +203,7 @@ class Table:
                 )
             return column - 1
         found = [i for i, cell in enumerate(header.cells) if cell == column]
-        found = found or [i for i, c in enumerate(header.cells) if _folded(c) == _folded(column)]
+        found = found or [i for i, c in enumerate(header.cells) if folded(c) == folded(column)]
         if len(found) > 1:
             raise InputError(
                 f'{self.source} has {len(found)} columns named "{column}". '
@@ -208,7 +246,7 @@ class Table:
         self, rows: list[Row], name: str, index: int, wanted: str | float, mark: str
     ) -> list[Row]:
         if isinstance(wanted, str):
-            kept = [row for row in rows if _folded(row[index]) == _folded(wanted)]
+            kept = [row for row in rows if folded(row[index]) == folded(wanted)]
         else:
             kept = [row for row in rows if to_number(row[index], mark) == wanted]
         if not kept:
@@ -221,60 +259,18 @@ class Table:
         value = math.nan if is_missing(cell) else to_number(cell, mark)
         if value is not None:
             return value
-        mend = "Write a plain number, or leave the cell blank if the value is missing."
-        if is_number(cell):
+        mend = (
+            f'Write a plain number. If it means that there is none, add missing = ["{cell[:20]}"].'
+        )
+        if cell.startswith("="):
+            mend = "The formula's value was not saved. Open the workbook, and save it again."
+        elif is_number(cell):
             mend = f'The decimal mark of the other cells is "{mark}": use one mark throughout.'
         elif re.match(r"\d+[-/:.]\d+[-/:.]?", cell):
-            mend = "Times must be numbers: the time elapsed, not a date or a clock time."
+            mend = "It looks like a date. Only times may be dates, and then in every row."
         raise InputError(
             f'{self.source}, {row.place}, column "{heading}": "{cell[:60]}" is not a number. {mend}'
         )
-
-
-def read_table(path: Path) -> Table:
-    """Read delimited text. Rows are numbered as a spreadsheet or an editor shows them."""
-    content = read_bytes(path)
-    text, encoding = decode(content, path)
-    lines = ["" if _is_comment(line) else line for line in text.split("\n")]
-    separator = _separator([line for line in lines if line.strip()])
-    spaced = separator is None
-    if separator is None:
-        lines, separator = [" ".join(line.split()) for line in lines], " "
-    stream = io.StringIO("\n".join(lines))
-    reader = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=False)
-    rows, line = [], 1
-    try:
-        for cells in reader:
-            if rows and reader.line_num > line and is_number(cells[0]) and separator in cells[-1]:
-                raise csv.Error("a quotation mark is not closed")
-            if any(cells := [cell.strip() for cell in cells]):
-                rows.append(Row(f"row {line}", cells))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, row {line}: {error}. Mend the row, or save as CSV.") from None
-    if not rows:
-        raise InputError(f"{path} is empty.")
-    notes = [encoding, f"separated by {_SEPARATORS.get(separator, 'spaces')}"]
-    if comments := sum(map(_is_comment, text.split("\n"))):
-        notes.append(f"{comments} comment lines")
-    return Table(str(path), rows, notes, hashlib.sha256(content).hexdigest(), spaced=spaced)
-
-
-def frame_table(frame: pd.DataFrame, source: str) -> Table:
-    """A frame as a table. A named index counts as a column, after the others."""
-    names = [str(name) for name in frame.columns]
-    index = [str(frame.index.name)] if frame.index.name not in (None, *frame.columns) else []
-    rows = [Row("the column names", [name.strip() for name in names + index])]
-    for label, *cells in frame.itertuples(name=None):
-        rows.append(Row(f"row {label}", [str(c).strip() for c in cells + [label] * len(index)]))
-    checksum = hashlib.sha256(repr([row.cells for row in rows]).encode()).hexdigest()
-    return Table(source, rows, ["a pandas frame"], checksum, headed=True)
-
-
-def _separator(lines: list[str]) -> str | None:
-    """The first separator that most lines have outside quotes, or `None` for runs of spaces."""
-    bare = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines[:500]]
-    return next((s for s in _SEPARATORS if 2 * sum(s in line for line in bare) > len(bare)), None)
 
 
 def _without_limit(row: Row, index: int) -> Row:
@@ -286,18 +282,20 @@ def _without_limit(row: Row, index: int) -> Row:
     )
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line.lstrip())
-
-
 def _is_text(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
 def _is_unit(cell: str) -> bool:
     """Text that could not be a mistyped number."""
-    return bool(cell) and not re.match(r"[<>~+-]?[.,]?\d+(?![\d^/e])", cell) and _is_text(cell)
+    return (
+        bool(cell)
+        and not re.match(r"[<>~+-]?[.,]?\d+(?![\d^/e])", cell)
+        and _is_text(cell)
+        and not is_moment(cell)
+    )
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """A name as it is matched: whatever its case and its spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -15,9 +15,16 @@ _MARKS = (
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_bytes(path: Path) -> bytes:
+LARGEST_FILE, LARGEST_STUDY = 100 * 10**6, 5 * 10**6
+
+
+def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
     """The file's content, or an `InputError` that suggests a neighbouring file."""
     try:
+        if path.exists() and not (path.is_file() or path.is_dir()):
+            raise OSError("it is a device or a pipe, and not a file")
+        if (size := path.stat().st_size) > largest:
+            raise OSError(f"it has {size / 1e6:.0f} MB, and may have {largest / 1e6:.0f}. Split it")
         return path.read_bytes()
     except FileNotFoundError:
         beside = [file.name for file in path.parent.glob(f"*{path.suffix}")]
@@ -31,7 +38,10 @@ def read_bytes(path: Path) -> bytes:
 def decode(content: bytes, path: Path) -> tuple[str, str]:
     """The text, with every line ending in a newline character, and the encoding that it had."""
     if content.startswith(_WORKBOOK_MARKS):
-        raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
+        raise InputError(
+            f"{path} is not text, but an archive or a workbook, perhaps of the old kind. Save the "
+            "sheet as CSV, or a table as xlsx."
+        )
     encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
     if not encodings and b"\0" in content[:2]:
         encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]

@@ -1,11 +1,12 @@
-"""Units as labels. Nothing is converted: a model computes in whatever units its data are in."""
+"""A study's units: those that it states, or else those that its data seem to be in."""
 
 import re
 from collections.abc import Mapping
 
 from debjax.errors import require_known
 from debjax.inference.findings import listed
-from debjax.models.protocol import Model, describe_outputs
+from debjax.models.protocol import describe_outputs
+from debjax.study.conversion import model_units
 from debjax.study.reading import Reading
 
 _TIME_UNITS = {
@@ -47,13 +48,6 @@ def known_units(reading: Reading) -> dict[str, str]:
     return units | reading.keys.units
 
 
-def model_units(model: Model) -> dict[str, str]:
-    """The units in which a model's defaults are given."""
-    states = {name: state.unit for name, state in model.starts().items() if state.unit}
-    units = {"t": model.time_unit} | {k: unit for k, unit in states.items() if "{" not in unit}
-    return units | ({"size": model.size_unit} if model.size_unit else {})
-
-
 def fill(template: str, units: Mapping[str, str]) -> str:
     """A model's unit in the user's units. One that is not known is shown as `[NAME]`.
 
@@ -93,8 +87,8 @@ def check_time_units(
     by_unit = {time_unit(heading): heading for heading in reading.sources.time_headings}
     if len(headings := [f'"{name}"' for found, name in by_unit.items() if found]) > 1:
         warnings.append(
-            f"The time columns {listed(headings)} seem to be in different units. Times are not "
-            "converted: give them all in one unit."
+            f"The time columns {listed(headings)} seem to be in different units. Give each "
+            'table its time_unit, such as "d", and they are converted.'
         )
     parameters = reading.model.parameters()
     rates = [
@@ -103,7 +97,7 @@ def check_time_units(
     if rates and unit and (time_unit(unit) or unit) != reading.model.time_unit:
         warnings.append(
             f"Time is in {unit}, but the model's defaults for {listed(rates)} are for time in "
-            f"{reading.model.time_unit}. Nothing is converted: give these in the study."
+            f"{reading.model.time_unit}. Give these in the study, or the series a time_unit."
         )
     return warnings
 

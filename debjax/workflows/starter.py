@@ -172,7 +172,10 @@ def _study_text(
         for k in model.starts()
         if INITIAL + k in truth
     ]
-    lines += ["\n[units]", "# Labels for the report. Nothing is converted."]
+    lines += [
+        "\n[units]",
+        "# Those of the numbers above. A series in others states its time_unit and unit.",
+    ]
     lines += [f"{name} = {json.dumps(unit)}" for name, unit in parts.units.items()]
     for name, (noise, sd) in noises.items():
         lines += [

@@ -14,7 +14,7 @@ from debjax.inference.uncertainty import Draws, Linearised
 from debjax.models.protocol import describe_outputs, distribution_names
 from debjax.numerics.integrator import Integrator
 from debjax.study.places import at
-from debjax.study.tables import frame_table, read_table
+from debjax.study.table_files import frame_table, read_table
 from debjax.study.user_models import find_function, users_code
 from debjax.sweeps.cases import CASE, DRAW, Cases, Range, saltelli_sample, sobol_sample
 from debjax.sweeps.runner import BREACHED, SPILL, STATUS, Runner

@@ -1,0 +1,62 @@
+"""From the unit that a table states to the study's."""
+
+import functools
+import re
+from typing import Any
+
+from debjax.errors import InputError
+from debjax.models.protocol import Model
+
+_COUNTED = ("cells", "cell", "animals", "animal", "individuals", "ind", "eggs", "CFU", "cfu")
+_PLAIN = re.compile(r"(?:[^\W_]|[ */().%-]|\^-?\d{1,2}(?![\d^])){1,60}")
+
+
+def factor(given: str, wanted: str) -> float:
+    """What to multiply by.
+
+    Examples:
+        >>> factor("days", "h"), round(factor("1e6 cells per mL", "cells/um3") * 1e6, 9)
+        (24.0, 1.0)
+    """
+    if given == wanted:
+        return 1.0
+    ratio = _quantity(given) / _quantity(wanted)
+    if not ratio.dimensionless:
+        raise InputError(
+            f'"{given}" cannot be converted to "{wanted}", which measures something else. Correct '
+            "the unit, or give the study's own under [units]."
+        )
+    return float(f"{ratio.to('').magnitude:.15g}")
+
+
+def model_units(model: Model) -> dict[str, str]:
+    """The units in which a model's defaults are given."""
+    states = {name: state.unit for name, state in model.starts().items() if state.unit}
+    units = {"t": model.time_unit} | {k: unit for k, unit in states.items() if "{" not in unit}
+    return units | ({"size": model.size_unit} if model.size_unit else {})
+
+
+def _quantity(unit: str) -> Any:
+    text = re.sub(r"(?<=[^\W\d])(?<!\d[eE])(-?[1-3])\b", r"^\1", unit.replace(" per ", "/"))
+    text = re.sub(r"^(?=/)|^per ", "1/", text.strip()).replace("//", "/")
+    try:
+        if not _PLAIN.fullmatch(text) or "**" in text:
+            raise ValueError
+        found = _registry().Quantity(1.0) * _registry().parse_expression(text.replace("hrs", "h"))
+        if not 0 < found.magnitude < 1e100:
+            raise ValueError
+    except Exception:  # pint's parser raises many kinds
+        raise InputError(
+            f'"{unit[:60]}" is not a unit that can be converted. Write one such as "d", "mg/L", '
+            '"umol/L" or "1e6 cells/mL".'
+        ) from None
+    return found
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint  # slow to import
+
+    registry = pint.UnitRegistry(on_redefinition="ignore")
+    registry.define(f"individual = [individual] = _ = {' = '.join(_COUNTED)}")
+    return registry

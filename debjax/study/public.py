@@ -1,0 +1,176 @@
+"""The public data sets that the example studies use: whose they are, and where they come from."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping, Sequence
+
+type Tables = dict[str, bytes]
+
+
+@dataclasses.dataclass(frozen=True)
+class DataSet:
+    """One, at a fixed commit of a GitHub repository.
+
+    Attributes:
+        files: the SHA-256 of each file to download, by its path there.
+        convert: makes the tables from those files' contents, in order.
+        by_hand: for one that cannot be downloaded, what to take from the repository.
+    """
+
+    about: str
+    credit: str
+    licence: str
+    repository: str
+    commit: str
+    files: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    convert: Callable[[Sequence[bytes]], Tables] = lambda contents: {}
+    by_hand: str = ""
+
+
+def _matrix(script: bytes, name: str) -> list[list[str]]:
+    """The rows of numbers that a MATLAB script assigns to `name`, with their digits as written."""
+    text = re.sub(r"%.*|\.\.\..*\n", "", script.decode("latin-1"))
+    (body, *_) = re.findall(rf"^\s*{name}\s*=\s*\[(.*?)\]", text, re.MULTILINE | re.DOTALL)
+    return [cells for row in re.split(r"[;\n]", body) if (cells := row.replace(",", " ").split())]
+
+
+def _csv(header: str, rows: Sequence[Sequence[str]]) -> bytes:
+    width = header.count(",") + 1
+    return "\n".join([header, *(",".join(row[:width]) for row in rows), ""]).encode()
+
+
+def _dent(contents: Sequence[bytes]) -> Tables:
+    columns = {
+        "dat_glu": ("glucose", "mg_per_ml"),
+        "dat_coli": ("ecoli_biovolume", "mm3_per_ml"),
+        "dat_disco": ("dictyostelium_biovolume", "mm3_per_ml"),
+        "vol_coli": ("ecoli_mean_cell_volume", "um3"),
+        "vol_disco": ("dictyostelium_mean_cell_volume", "um3"),
+    }
+    return {
+        f"{name}.csv": _csv(f"time_h,{name}_{unit}", _matrix(contents[0], variable))
+        for variable, (name, unit) in columns.items()
+    }
+
+
+def _esener(contents: Sequence[bytes]) -> Tables:
+    def table(header: str, *variables: str) -> bytes:
+        rows = zip(*(_matrix(contents[0], variable) for variable in variables), strict=True)
+        return _csv(f"dilution_rate_per_h,{header}", [[r[0][0], *(x for _, x in r)] for r in rows])
+
+    elements = "h_mol_per_cmol,o_mol_per_cmol,n_mol_per_cmol"
+    return {
+        "yield.csv": table("yield_cmol_per_cmol", "YWX"),
+        "o2_consumption.csv": table("o2_mol_per_cmol_per_h", "O2"),
+        "co2_production.csv": table("co2_mol_per_cmol_per_h", "CO2"),
+        "composition.csv": table(elements, "nHW", "nOW", "nNW"),
+    }
+
+
+def _droop(contents: Sequence[bytes]) -> Tables:
+    header = (
+        "feed_phosphate_umol_per_l,feed_b12_pmol_per_l,dilution_rate_per_d,cells_1e6_per_ml,"
+        "quota_p_fmol_per_cell,quota_b12_zmol_per_cell,residual_phosphate_umol_per_l,"
+        "residual_b12_pmol_per_l"
+    )
+    return {"steady_states.csv": _csv(header, _matrix(contents[0], "data"))}
+
+
+def _daphnia(contents: Sequence[bytes]) -> Tables:
+    growth = [[str(k), *row] for k in range(1, 6) for row in _matrix(contents[0], f"aL{k}")]
+    young = sorted(_matrix(contents[0], "age_rep"), key=lambda row: float(row[0]))
+    return {
+        "daphnia_growth.csv": _csv("food_level_rank,age_d,length_mm", growth),
+        "daphnia_reproduction.csv": _csv("age_d,cumulative_young_per_female", young),
+    }
+
+
+_DEBTOOL = (
+    "Free Public License 1.0.0; no separate one is stated for the measurements",
+    "add-my-pet/DEBtool_M",
+    "90a1653fe755e92d96ffc213dfd78c00c9732029",
+)
+_BOOK = "as in S. A. L. M. Kooijman, Dynamic Energy Budget Theory for Metabolic Organisation"
+_RUNS = {
+    "C1": "93c7a7ad0833e5195b75050baa8f655fb73222008d322488efdcae0f41662a5e",
+    "C2": "c27dcbef59b2033e2d87cc4ee1abc00fbddc6eff22d7d5aaa621f97d16c16494",
+    "C3": "735c9237fcdff40711f85324260ac8f1b2cba3cf6dac7d50c23d968ee709bc59",
+    "C4": "f3b8d8035a9bf8313a85def163cecce7106023b764d90499305cd64ab5673cd5",
+    "C5": "136431bf3ef6081af7232938ebcfd84384f0fadbdb5fc770d3bd6b376665943c",
+    "C6": "222a6961391876d0d07803b88220565ed064fd393e14b395d159aa8f5145aed7",
+    "C7": "07c8ef4f1f075b05d2c8fa28e9b1602ea8302694749a5f14a45118f9c6de3f44",
+    "C8": "3bd7afd6b42791ae20b8f94625d45bbcb38e87294dff6448c6b3ac794755888e",
+    "C9": "d6fedb478990f83a9e433b8a172f0dfc8a97956e3daa5833dca0bc6e27e5b943",
+    "C10": "1a1fe04e70e2fb5367d47cb5e1d0176b3654b84d558adaf2bde734c5c923b4b9",
+}
+
+DATA_SETS: Mapping[str, DataSet] = {
+    "dent1976": DataSet(
+        "glucose, E. coli and Dictyostelium in a chemostat",
+        f"Dent, Bazin and Saunders (1976), Archives of Microbiology, {_BOOK}",
+        *_DEBTOOL,
+        {
+            "fig_3/ch9/DentBazi76.m": (
+                "40c61d3f368a98dc4020d7dd5c810050804091a1a1c38089e3e92591153174fe"
+            )
+        },
+        _dent,
+    ),
+    "esener1982": DataSet(
+        "yield and respiration of Klebsiella at steady states",
+        f"Esener, Roels and co-workers (1982, 1983), {_BOOK}",
+        *_DEBTOOL,
+        {"fig_3/ch4/esen82.m": "3da404b6f087ac7743cca3004c824d64088e00723a6e44314a58f347595e1c53"},
+        _esener,
+    ),
+    "droop1974": DataSet(
+        "algae limited by phosphate and vitamin B12",
+        f"M. R. Droop (1974), {_BOOK}",
+        *_DEBTOOL,
+        {"fig_3/ch5/Droo74.m": "322d23087f19bafce5b3d280602e1cfacb88e87502ee1aeb34ff47491fbfae5d"},
+        _droop,
+    ),
+    "debbook_small": DataSet(
+        "growth and reproduction of Daphnia",
+        f"Evers and Kooijman (1989) and Kooijman and Bedaux (1996), {_BOOK}",
+        *_DEBTOOL,
+        {"fig_3/ch2/daph.m": "771e24090cdeb0eb488a550cf05b24975f902ee49c167b35065dad9cf93041a4"},
+        _daphnia,
+    ),
+    "blasius2020": DataSet(
+        "ten long runs of rotifers and algae",
+        "Blasius, Rudolf, Weithoff, Gaedke and Fussmann (2020), Nature 577, 226-230, which the "
+        "authors ask you to cite",
+        "MIT; others report CC BY 4.0 for the deposit doi:10.6084/m9.figshare.10045976.v1",
+        "berndblasius/WaveletAnalysis",
+        "5424602a7e4552cc3d60427c14e61f67bcd9e09b",
+        {f"data/chemostat_experiments/{name}.csv": sha for name, sha in _RUNS.items()},
+        lambda contents: {f"{k}.csv": own for k, own in zip(_RUNS, contents, strict=True)},
+    ),
+    "frair_functional_response": DataSet(
+        "feeding trials of two amphipods",
+        "Paterson, Dick, Pritchard, Ennis, Hatcher and Dunn, Journal of Animal Ecology 84, 453-463",
+        "GPL-2",
+        "cran/frair",
+        "1f7d0de3c6eb9a6fde0d697984fc6883abdfcc15",
+        by_hand="data/gammarus.RData, saved from R as gammarus.csv with the columns "
+        "initial_prey_count, eaten_count and predator_species",
+    ),
+    "tanouchi2017": DataSet(
+        "lengths of E. coli in a mother machine",
+        "Tanouchi and co-authors (2017), Scientific Data, doi:10.1038/sdata.2017.36",
+        "none is stated",
+        "astawsky/Multiple-Timescales-in-Bacterial-Growth-Homeostasis",
+        "c7295ef6d60a17879b09de13d79608515d093246",
+        by_hand="the 279 lineages under Datasets, as the tables that data/README.md describes",
+    ),
+    "zinser2009_prochlorococcus": DataSet(
+        "sizes of Prochlorococcus through two days",
+        "Zinser and co-authors (2009), and Mattern, Glauninger and co-authors (2022)",
+        "MIT",
+        "CBIOMES/bayesian-matrix-population-model",
+        "1e8d4f5430507c4eba2c46e77e98e089db17c209",
+        by_hand="data/size_distribution/zinser_psd.csv, and the light in zinser_processed.nc as "
+        "light.csv, with the columns time_h and par_umol_photons_per_m2_per_s",
+    ),
+}
