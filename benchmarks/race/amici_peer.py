@@ -30,9 +30,13 @@ class Compiled:
         for name in (*map(str, values), *(f"noise{i}" for i in sds)):
             one = model.createParameter()
             one.setId(name), one.setValue(1.0), one.setConstant(True)
-        for state, start, rate in zip(
-            states, problem.start, problem.rates(states, values), strict=True
-        ):
+        # Shared parts as rules of their own, which AMICI differentiates and computes only once.
+        parts, rates = sympy.cse(problem.rates(states, values), sympy.numbered_symbols("part"))
+        for part, formula in parts:
+            one, rule = model.createParameter(), model.createAssignmentRule()
+            one.setId(str(part)), one.setConstant(False), rule.setVariable(str(part))
+            rule.setMath(libsbml.parseL3Formula(str(formula).replace("**", "^")))
+        for state, start, rate in zip(states, problem.start, rates, strict=True):
             one, rule = model.createSpecies(), model.createRateRule()
             one.setId(str(state)), one.setCompartment("vessel"), one.setInitialConcentration(start)
             (
@@ -45,7 +49,11 @@ class Compiled:
         name = "race_" + problem.name.replace("-", "_")
         seen = [MeasurementChannel(f"seen{i}", formula=f"state{i}", sigma=f"noise{i}") for i in sds]
         SbmlImporter(model).sbml2amici(
-            name, self.folder.name, observation_model=seen, compute_conservation_laws=False
+            name,
+            self.folder.name,
+            observation_model=seen,
+            compute_conservation_laws=False,
+            simplify=None,
         )
         self.model = amici.import_model_module(name, self.folder.name).get_model()
         self.model.set_parameter_scale(self.api.ParameterScaling.ln)

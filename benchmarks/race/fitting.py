@@ -71,6 +71,6 @@ def _pypesto(compiled: Compiled, bounds: np.ndarray) -> dict[str, Callable[[np.n
 
     optimisers = {
         "Fides": optimize.FidesOptimizer(verbose=50, options={"frtol": 1e-6, "maxiter": 300}),
-        "ls_trf": optimize.ScipyOptimizer("ls_trf", options={"ftol": 1e-6, "max_nfev": 300}),
+        "ls_trf": optimize.ScipyOptimizer("ls_trf", 1e-6, {"maxfun": 300, "tr_solver": "exact"}),
     }
     return {f"pyPESTO, {k}": functools.partial(climb, one) for k, one in optimisers.items()}

@@ -58,7 +58,7 @@ def stock_run(peer: Peer, factors: Any) -> Any:
             y,
             jnp.asarray(D),
             saveat=diffrax.SaveAt(ts=times),
-            stepsize_controller=diffrax.PIDController(1e-3, 1e-4, dtmax=0.22),
+            stepsize_controller=diffrax.PIDController(1e-3, 1e-4, dtmax=40 / peer.cells),
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=4096),
             max_steps=4096,
             throw=False,
@@ -75,7 +75,10 @@ def points(cold: dict[str, float]) -> tuple[list[Point], float]:
     allowed = rotifer_run.error(own[0]())
     found = rotifer_run.best_peer(allowed, graded=True, limited=False)
     assert found is not None
-    (how, scipy), peer = found, found[1].func.__self__
+    how, scipy = found
+    peers = (Peer(cells, graded=True, limited=False) for cells in (220, 240, 280))
+    peer = next(p for p in peers if rotifer_run.error(stock_run(p, ones)) <= allowed)
+    jax.clear_caches()
     stock = jax.jit(functools.partial(stock_run, peer))
     slope = jax.jit(jax.grad(lambda factors: jnp.log(stock_run(peer, factors)).sum()))
     cold["diffrax"] = seconds(lambda: jax.block_until_ready((stock(ones), slope(ones))))

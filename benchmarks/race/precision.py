@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from race.entries import Entry
 
-TOLERANCES, ERRORS = 10.0 ** np.arange(-3, -10.1, -0.5), (1e-4, 1e-6)
+TOLERANCES, ERRORS = 10.0 ** np.arange(-3, -12.1, -0.5), (1e-4, 1e-6)
 
 
 class Point(NamedTuple):

@@ -1,6 +1,8 @@
 """The `debjax` command."""
 
+import atexit
 import ctypes
+import gc
 import io
 import os
 import platform
@@ -84,6 +86,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if "jax" not in sys.modules:
         _cache_compiled_code()
         _share_freed_memory()
+        # Importing and tracing make millions of objects, which the collector would scan in vain.
+        gc.set_threshold(200_000, 20, 100)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a user's text, on an ASCII terminal
     try:

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import betaln, gammaln, xlogy
 from jaxtyping import Array
-from scipy import stats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,13 +43,15 @@ class Counting:
         """Dunn and Smyth's quantile residuals, which are normal even where counts are few."""
         share = np.clip(predicted / total, 1e-300, 1.0)
         ends = np.stack([counts - 1, counts])
-        below = stats.binom.cdf(ends, total, share)
+        below = scipy.stats.binom.cdf(ends, total, share)
         # A negative binomial of the same mean and variance stands in for the beta-binomial.
         chance = 1 / np.maximum(self.inflation(total, sd) * (1 - share), 1 + 1e-9)
-        spread = stats.nbinom.cdf(ends, share * total * chance / (1 - chance), chance)
+        spread = scipy.stats.nbinom.cdf(ends, share * total * chance / (1 - chance), chance)
         below = np.where(chance < 0.999, spread, below)
         within = np.random.default_rng(0).uniform(size=len(counts))
-        return stats.norm.ppf(np.clip(below[0] + within * (below[1] - below[0]), 1e-15, 1 - 1e-15))
+        return scipy.stats.norm.ppf(
+            np.clip(below[0] + within * (below[1] - below[0]), 1e-15, 1 - 1e-15)
+        )
 
     def root_information(
         self, total: np.ndarray, predicted: np.ndarray, sd: np.ndarray

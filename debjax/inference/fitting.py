@@ -3,8 +3,8 @@
 import dataclasses
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import stats
 
 from debjax.inference.curvature import NORMAL_95, Curvature, Matrix, curvature
 from debjax.inference.determinacy import check_bounds, check_determined, on_bound
@@ -76,7 +76,7 @@ def _small_sample_factor(problem: Problem, shape: Curvature) -> float:
         problem.unknowns.hidden, 1 - np.diag(shape.covariance()), shape.moves_prediction
     )
     freedom = max(problem.points - used.sum(), 1)
-    return float(np.sqrt(problem.points / freedom) * stats.t.ppf(0.975, freedom) / NORMAL_95)
+    return float(np.sqrt(problem.points / freedom) * scipy.stats.t.ppf(0.975, freedom) / NORMAL_95)
 
 
 def _check_search(problem: Problem, optima: Optima, shape: Curvature) -> list[Finding]:

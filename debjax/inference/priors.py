@@ -7,8 +7,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.stats as jax_stats
+import scipy
 from jaxtyping import Array
-from scipy import stats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,37 +32,44 @@ FAMILIES: Mapping[str, Family] = {
     "lognormal": Family(
         ("median", "sigma"),
         ("median", "sigma"),
-        lambda median, sigma: stats.lognorm(sigma, scale=median),
+        lambda median, sigma: scipy.stats.lognorm(sigma, scale=median),
         lambda x, median, sigma: (
             jax_stats.norm.logpdf(jnp.log(x), math.log(median), sigma) - jnp.log(x)
         ),
     ),
-    "normal": Family(("mean", "sd"), ("sd",), stats.norm, jax_stats.norm.logpdf),
+    "normal": Family(
+        ("mean", "sd"), ("sd",), lambda mean, sd: scipy.stats.norm(mean, sd), jax_stats.norm.logpdf
+    ),
     "halfnormal": Family(
         ("sd",),
         ("sd",),
-        lambda sd: stats.halfnorm(scale=sd),
+        lambda sd: scipy.stats.halfnorm(scale=sd),
         lambda x, sd: jax_stats.norm.logpdf(x, 0, sd) + math.log(2),
     ),
     "uniform": Family(
         ("lower", "upper"),
         (),
-        lambda lower, upper: stats.uniform(lower, upper - lower),
+        lambda lower, upper: scipy.stats.uniform(lower, upper - lower),
         lambda x, lower, upper: jnp.full_like(x, -math.log(upper - lower)),
     ),
     "loguniform": Family(
         ("lower", "upper"),
         ("lower", "upper"),
-        stats.loguniform,
+        lambda lower, upper: scipy.stats.loguniform(lower, upper),
         lambda x, lower, upper: -jnp.log(x) - math.log(math.log(upper / lower)),
     ),
     "gamma": Family(
         ("shape", "rate"),
         ("shape", "rate"),
-        lambda shape, rate: stats.gamma(shape, scale=1 / rate),
+        lambda shape, rate: scipy.stats.gamma(shape, scale=1 / rate),
         lambda x, shape, rate: jax_stats.gamma.logpdf(x, shape, scale=1 / rate),
     ),
-    "beta": Family(("alpha", "beta"), ("alpha", "beta"), stats.beta, jax_stats.beta.logpdf),
+    "beta": Family(
+        ("alpha", "beta"),
+        ("alpha", "beta"),
+        lambda a, b: scipy.stats.beta(a, b),
+        jax_stats.beta.logpdf,
+    ),
 }
 
 

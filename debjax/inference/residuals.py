@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import stats
 
 from debjax.inference.findings import Finding, listed
 from debjax.inference.histograms import Counts, Histograms
@@ -36,7 +36,7 @@ def scale_error(residuals: Float[np.ndarray, " points"]) -> float:
     """The residuals' size over `sd`, or 1 if that is within a factor of 2 or could be chance."""
     squares, count = np.sum(residuals**2), len(residuals)
     ratio = float(np.sqrt(squares / count))
-    chance = min(stats.chi2.cdf(squares, count), stats.chi2.sf(squares, count))
+    chance = min(scipy.stats.chi2.cdf(squares, count), scipy.stats.chi2.sf(squares, count))
     return ratio if chance < 1e-3 and not 0.5 < ratio < 2 else 1.0
 
 
@@ -92,7 +92,7 @@ def _check_shape(
     if count < 12 or not np.isfinite(residuals).all():
         return []
     trend: Any = (
-        stats.spearmanr(predicted, sizes) if np.ptp(predicted) and np.ptp(sizes) else (0, 1)
+        scipy.stats.spearmanr(predicted, sizes) if np.ptp(predicted) and np.ptp(sizes) else (0, 1)
     )
     if trend[1] < 1e-3 and trend[0] * (-1 if relative else 1) > 0.35:
         fault, mend = "grow with the value", 'noise = "lognormal", or a relative_sd'
@@ -100,7 +100,7 @@ def _check_shape(
             fault, mend = "are relatively larger at low values", '"normal" noise with a relative_sd'
         return [Finding(f"The misses in {series.name} {fault}. Try {mend}.")]
     worst = sizes.max() / (1.4826 * np.median(sizes) + 1e-300)
-    if 2 * count * stats.t.sf(worst, 0.37 * count) < 1e-3 and not isinstance(
+    if 2 * count * scipy.stats.t.sf(worst, 0.37 * count) < 1e-3 and not isinstance(
         series.noise, StudentT
     ):
         where = "" if series.assay is not None else f", at time {series.times[sizes.argmax()]:g},"
@@ -124,7 +124,7 @@ def _overdispersion(residuals: np.ndarray) -> float:
     """The residuals' size, or 1 if that is small or could be chance."""
     squares = np.sum(residuals**2)
     ratio = float(np.sqrt(squares / len(residuals)))
-    return ratio if ratio > 1.2 and stats.chi2.sf(squares, len(residuals)) < 1e-3 else 1.0
+    return ratio if ratio > 1.2 and scipy.stats.chi2.sf(squares, len(residuals)) < 1e-3 else 1.0
 
 
 def _check_counts(counts: Counts, predicted: np.ndarray, residuals: np.ndarray) -> list[Finding]:

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, Float
-from scipy import stats
 
 from debjax.inference.observation import Observation, Points
 from debjax.inference.readings import shares
@@ -57,7 +57,7 @@ class Poisson(Tally):
         return count * jnp.log(mean) - mean - gammaln(count + 1)
 
     def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
-        return stats.poisson(np.clip(predicted * size, _TINY, 1e15))
+        return scipy.stats.poisson(np.clip(predicted * size, _TINY, 1e15))
 
 
 class NegativeBinomial(Tally):
@@ -73,7 +73,7 @@ class NegativeBinomial(Tally):
     def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
         mean = np.clip(predicted * size, 1e-12, 1e15)
         shape = np.minimum(sd**-2.0, 1e8 * mean)  # beyond that, its chance would round to 1
-        return stats.nbinom(shape, shape / (shape + mean))
+        return scipy.stats.nbinom(shape, shape / (shape + mean))
 
 
 class Binomial(Tally):
@@ -85,7 +85,7 @@ class Binomial(Tally):
         return ways + count * logs[0] + (size - count) * logs[1]
 
     def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
-        return stats.binom(np.rint(size), np.clip(predicted, 1e-200, 1 - 1e-16))
+        return scipy.stats.binom(np.rint(size), np.clip(predicted, 1e-200, 1 - 1e-16))
 
 
 class BetaBinomial(Tally):
@@ -100,13 +100,13 @@ class BetaBinomial(Tally):
 
     def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
         chance, weight = np.clip(predicted, 1e-12, 1 - 1e-12), np.maximum(sd, 1e-4) ** -2.0
-        return stats.betabinom(np.rint(size), chance * weight, (1 - chance) * weight)
+        return scipy.stats.betabinom(np.rint(size), chance * weight, (1 - chance) * weight)
 
     def quantile(self, share: np.ndarray, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
         """From the beta law of the same two moments, since SciPy's search takes minutes."""
         weight = size * (1 + sd**2) / (1 + size * sd**2) - 1 + 1e-3
         chance = np.clip(predicted, 1e-9, 1 - 1e-9)
-        return np.rint(size * stats.beta.ppf(share, chance * weight, (1 - chance) * weight))
+        return np.rint(size * scipy.stats.beta.ppf(share, chance * weight, (1 - chance) * weight))
 
 
 class Tallied(Observation):
@@ -123,7 +123,7 @@ class Tallied(Observation):
         law, counts = self.noise.law(predicted, self.sizes, sd), np.rint(self.values * self.sizes)
         within, mass = shares(counts), law.pmf(counts)
         below, above = law.cdf(counts - 1) + within * mass, law.sf(counts) + (1 - within) * mass
-        scores = np.where(below < above, stats.norm.ppf(below), stats.norm.isf(above))
+        scores = np.where(below < above, scipy.stats.norm.ppf(below), scipy.stats.norm.isf(above))
         return np.clip(scores, -40, 40)
 
     def root_information(self, predicted: Points, sd: Points) -> tuple[Points, Points]:

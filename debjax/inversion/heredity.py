@@ -3,8 +3,8 @@
 import dataclasses
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import stats
 
 from debjax.errors import InputError, require_known
 from debjax.numerics.smooth import normal_nodes
@@ -46,7 +46,7 @@ class Heredity:
             weight = self.fraction * (1 - self.fraction) / self.sd**2 - 1
             scores, chances = normal_nodes()
             shape = weight * self.fraction, weight * (1 - self.fraction)
-            fractions = stats.beta.ppf(stats.norm.cdf(scores), *shape)
+            fractions = scipy.stats.beta.ppf(scipy.stats.norm.cdf(scores), *shape)
         if self.followed == 1 or self.fraction == 0.5:
             return fractions, chances
         return np.append(fractions, 1 - fractions), np.tile(chances, 2) / 2

@@ -11,9 +11,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
-from scipy import stats
 
 from debjax.inference.unknowns import Unknown
 from debjax.inversion.balance import AtEdges
@@ -143,7 +143,7 @@ class Named(eqx.Module):
     def __init__(self, fixed: Mapping[str, float], unknowns: list[Unknown]):
         self.fixed = {name: np.asarray(value, float) for name, value in fixed.items()}
         self.estimated = tuple(unknown.name for unknown in unknowns)
-        shares = stats.norm.cdf(_SCORES)
+        shares = scipy.stats.norm.cdf(_SCORES)
         rows = [u.prior.quantile(shares, u.lower, u.upper) for u in unknowns if u.prior]
         self.quantiles = np.array(rows, float).reshape(len(unknowns), len(_SCORES))
 

@@ -122,8 +122,14 @@ class Parametrised(eqx.Module):
         known = self.parameters()
         for name in values:
             require_known(name, known, "parameter")
-        return eqx.tree_at(
-            lambda module: [module.parameters()[name].value for name in values],
-            self,
-            [as_float(value) for value in values.values()],
-        )
+        return replaced(self, {name: as_float(value) for name, value in values.items()})
+
+
+def replaced[P: Parametrised](owner: P, values: Mapping[str, Any]) -> P:
+    """As `with_parameters`, without checks, and for values that may be functions of size."""
+
+    def chosen(module: P) -> list[Any]:
+        known = module.parameters()
+        return [known[name].value for name in values]
+
+    return eqx.tree_at(chosen, owner, [*values.values()])

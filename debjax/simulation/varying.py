@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from debjax.models.parameters import BySize, Domain, Parameter, Scalar, as_float
+from debjax.models.parameters import BySize, Domain, Parameter, Scalar, as_float, replaced
 from debjax.models.protocol import Model, Output, Rates, State, Values, default_start
 from debjax.simulation.forcing import Definitions, evaluate
 
@@ -113,13 +113,7 @@ class Varying(Model):
         }
         for name in (name for name, _ in self.by_size if name in declared and sizes):
             values[name] = _Formula(self.by_size, name, declared[name].domain, scope)
-        if not values:
-            return self.model
-        return eqx.tree_at(
-            lambda model: [model.parameters()[name].value for name in values],
-            self.model,
-            [*values.values()],
-        )
+        return replaced(self.model, values) if values else self.model
 
 
 def _within(domain: Domain, values: Array) -> Array:
