@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
 
-.PHONY: demo test lint test-long manual bench bench-grid bench-inversion bench-regimes bench-sweep bench-inference calibration clean
+.PHONY: demo test lint test-long notebooks manual bench bench-grid bench-inversion bench-regimes bench-sweep bench-inference calibration clean
 
 demo: .venv/installed
 	$(BIN)/debjax demo
@@ -22,6 +22,10 @@ lint: .venv/installed-for-tests
 
 test-long: .venv/installed-for-tests
 	$(BIN)/pytest -m long
+
+notebooks: .venv/installed
+	$(INSTALL) ".[notebooks]"
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 manual: .venv/installed
 	$(INSTALL) ".[manual]"

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import functools
 import io
 import warnings
 from collections.abc import Iterator, Mapping
@@ -79,6 +80,8 @@ def all_figures(
         drawn = _draw(summary, tables, arrays)
         for one in _draw_sizes(summary, tables, arrays):
             drawn |= {f"{one['name']}.{kind}": figure for kind, figure in one["figures"].items()}
+    for figure in drawn.values():  # so that a notebook shows it, with or without pyplot
+        vars(figure)["_repr_png_"] = functools.partial(_png, figure, 90)
     return drawn
 
 
@@ -181,6 +184,10 @@ def _draw_sizes(
 
 
 def _embedded(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(_png(figure, 160)).decode()
+
+
+def _png(figure: Figure, dpi: int) -> bytes:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    figure.savefig(image, format="png", dpi=dpi, metadata={"Software": None})
+    return image.getvalue()

@@ -1,5 +1,6 @@
 """What every job does at its start and its end."""
 
+import contextlib
 import importlib.metadata
 import os
 import platform
@@ -214,6 +215,8 @@ def _conditions(parts: Parts, series: Series, observation: Observation) -> dict[
 
 def versions() -> dict[str, str]:
     """Of the packages that a result depends on."""
-    installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
-    found = {name: installed.get(name, "unknown") for name in _PACKAGES}
-    return {**found, "python": platform.python_version()}
+    found = dict.fromkeys(_PACKAGES, "unknown")
+    for name in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = importlib.metadata.version(name)
+    return found | {"python": platform.python_version()}

@@ -18,7 +18,8 @@ WARM_UP = 75
 
 # On a grid each gradient is costly, so the steps are longer.
 _ACCEPTANCE, _ACCEPTANCE_ON_A_GRID = 0.9, 0.8
-_MOST_DOUBLINGS = 8
+# Jumps cross a posterior of few unknowns more cheaply than long trajectories do.
+_MOST_DOUBLINGS, _DOUBLINGS_BESIDE_JUMPS, _FEW_UNKNOWNS = 8, 5, 16
 
 
 class Chain(NamedTuple):
@@ -54,7 +55,7 @@ def start_chain(point: Point, covariance: Matrix) -> Chain:
 
 
 @eqx.filter_jit
-def nuts(target: Target, chain: Chain, key: Key) -> tuple[Chain, Transition]:
+def nuts(target: Target, chain: Chain, key: Key, jumps: bool) -> tuple[Chain, Transition]:
     """Move `chain` once. A failed solve ends the trajectory, as a divergence does."""
     failures = jax.new_ref(jnp.zeros((), int))
 
@@ -67,7 +68,11 @@ def nuts(target: Target, chain: Chain, key: Key) -> tuple[Chain, Transition]:
     energy, gradient = jax.value_and_grad(potential)(chain.point)
     covariance = chain.adaptation.inverse_mass_matrix
     acceptance = _ACCEPTANCE_ON_A_GRID if target.problem.has_grid else _ACCEPTANCE
-    state, move = _begin(potential, chain.point, energy, gradient, covariance, key, acceptance)
+    short = jumps and len(chain.point) <= _FEW_UNKNOWNS
+    depth = _DOUBLINGS_BESIDE_JUMPS if short else _MOST_DOUBLINGS
+    state, move = _begin(
+        potential, chain.point, energy, gradient, covariance, key, acceptance, depth
+    )
     adaptation = chain.adaptation._replace(rng_key=state.adapt_state.rng_key)
     state = move(state._replace(i=chain.transitions, adapt_state=adaptation))
     return Chain(state.z, state.i, state.adapt_state._replace(rng_key=None)), Transition(
@@ -89,6 +94,7 @@ def _begin(
     covariance: Any,
     key: Key,
     acceptance: float = _ACCEPTANCE,
+    depth: int = _MOST_DOUBLINGS,
 ) -> tuple[Any, Any]:
     begin, move = hmc(potential, algo="NUTS")
     state = begin(
@@ -99,7 +105,7 @@ def _begin(
         adapt_mass_matrix=False,
         dense_mass=True,
         target_accept_prob=acceptance,
-        max_tree_depth=_MOST_DOUBLINGS,
+        max_tree_depth=depth,
         rng_key=key,
     )
     return state, move

@@ -83,7 +83,7 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
     trial = jax.device_get(start_chain(np.full(size, np.nan), np.eye(size)))
     with compile_meanwhile(
         lambda: curvature(problem, start),
-        lambda: nuts(Target(problem), trial, np.zeros(2, np.uint32)),
+        lambda: nuts(Target(problem), trial, np.zeros(2, np.uint32), settings.jumps),
     ):
         optima = search(problem, _STARTS, rng, progress)
     target = Target(problem.with_room(optima.vectors[0]))
@@ -142,7 +142,9 @@ def _advance(shared: tuple[Target, Moves, Settings], task: tuple[int, Chain, ran
             path = jax.device_get(metropolis(target, np.asarray(chain.point), keys[:2], moves))
             chain = chain._replace(point=path.points[-1])
             accepted, failed = path.accepted[moves.jumping].mean(), path.failed.sum()
-        chain, transition = jax.device_get(nuts(target, jax.device_get(chain), keys[2:]))
+        chain, transition = jax.device_get(
+            nuts(target, jax.device_get(chain), keys[2:], settings.jumps)
+        )
         transition = transition._replace(failed_solves=transition.failed_solves + failed)
         records.append((chain.point, transition, accepted))
     return chain, jax.tree.map(lambda *rows: np.stack(rows), *records)
