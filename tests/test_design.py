@@ -26,6 +26,18 @@ def test_a_slope_is_best_seen_last_and_under_the_strongest_drive(tmp_path):
     assert debjax.load(tmp_path).tables["plan"]["sample"].sum() == 2
 
 
+@pytest.mark.long
+def test_an_estimated_start_is_unknown_again_unless_it_is_set():
+    one, wide = series(TIMES, line_data(), "y", sd=0.5), normal(0, 100)
+    known = debjax.Study(Line(), parameters={"slope": wide}, initial={"y": wide}, series=[one])
+    fit, keys = debjax.fit(known, starts=1), {"times": np.arange(11.0), "samples": 2, "draws": 2}
+    assert debjax.design(fit, **keys).summary["design"]["times"] == [0, 10]
+    assert debjax.design(fit, parameters={"initial.y": 1}, **keys).summary["design"]["times"] == [
+        9,
+        10,
+    ]
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [

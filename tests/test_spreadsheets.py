@@ -144,6 +144,7 @@ def test_a_stored_study_holds_what_was_converted(tmp_path):
             {"where": {"what": "a"}, "more": [{"where": {"what": "b"}}]},
             "begins at 2024-03-02.*since =",
         ),
+        (csv(dated("%Y-%m-%d")), {"more": [{"since": "2024-02-01"}]}, "begins at 2024-02-01"),
     ],
 )
 def test_what_is_ambiguous_names_the_key_that_settles_it(tmp_path, content, keys, words):

@@ -31,6 +31,7 @@ def invert(
     where: Annotated[
         list[str] | None, _option("COLUMN=VALUE", "Use these rows. May be repeated.")
     ] = None,
+    sheet: Annotated[str | None, _option("NAME", "Which of a workbook's to read.")] = None,
     decimal: Annotated[str | None, _option("MARK", "The decimal mark, if it is ambiguous.")] = None,
     density: Annotated[bool, _flag("density", "The values are per unit of size.")] = False,
     diameters: Annotated[bool, _flag("diameters", "Turn the sizes into volumes.")] = False,

@@ -134,7 +134,7 @@ def target_folder(out: Path | None, target: str | Path, command: str) -> Path:
     if out is not None:
         return out
     draft = open_draft(target)[0]
-    return free_folder(draft.name, command, draft.file)
+    return free_folder(draft.name.rpartition(".py:")[2], command, draft.file)
 
 
 def free_folder(name: str, command: str, file: str) -> Path:

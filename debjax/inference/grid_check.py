@@ -13,7 +13,7 @@ MORE_CELLS = "Double the model's option cells, with --set or under [model], and 
 DEPENDS_ON_GRID = "depends on the grid"
 # In standard deviations of an estimate.
 _NOTICEABLE, _SERIOUS = 0.3, 1.0
-_MOST_SPILL = 1e-3
+MOST_SPILL = 1e-3
 _CHECKED_DRAWS = 120
 
 
@@ -58,7 +58,7 @@ class GridCheck:
 
 def check_spill(spill: float) -> list[Finding]:
     """Doubt a run in which individuals pile up at an end of the grid."""
-    if not spill > _MOST_SPILL:
+    if not spill > MOST_SPILL:
         return []
     message = (
         f"The grid is too short: up to {spill:.1%} of a population is held back at one of its "

@@ -19,6 +19,7 @@ from debjax.report import (
     diagram_figures,
     figures,
     inversion_figures,
+    posterior_figures,
     size_figures,
     sweep_figures,
 )
@@ -144,7 +145,7 @@ def _draw(
         first = tables["states"]["name"] == tables["states"]["name"][0]
         drawn["states"] = figures.course(summary, tables["states"].loc[first])
     if "prior_predictive" in tables:
-        drawn["foreseen"] = figures.prior_predictive(summary, tables["prior_predictive"])
+        drawn["foreseen"] = posterior_figures.prior_predictive(summary, tables["prior_predictive"])
     if "sweep" in arrays:
         runs = arrays["sweep"].to_dataset()
         drawn["maps"] = sweep_figures.maps(summary, runs)
@@ -159,8 +160,8 @@ def _draw(
     if "starts" in tables:
         drawn["starts"] = figures.starts(tables["starts"])
     if "posterior" in arrays and (names := list(summary["parameters"])):
-        drawn["priors"] = figures.prior_and_posterior(names, arrays["posterior"])
-        drawn["traces"] = figures.traces(names, arrays["posterior"])
+        drawn["priors"] = posterior_figures.prior_and_posterior(names, arrays["posterior"])
+        drawn["traces"] = posterior_figures.traces(names, arrays["posterior"])
     return drawn
 
 

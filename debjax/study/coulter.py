@@ -7,13 +7,15 @@ import numpy as np
 from debjax.errors import InputError
 from debjax.study.cells import to_number
 from debjax.study.text import decode, read_bytes
+from debjax.study.workbooks import is_workbook
 
 _EDGES, _HEIGHTS = "[#bindiam]", "[#binheight]"
 
 
 def is_coulter(path: Path) -> bool:
     """Whether the file is one, by its name or its sections."""
-    text = decode(read_bytes(path), path)[0].casefold()
+    content = read_bytes(path)
+    text = "" if is_workbook(content) else decode(content, path)[0].casefold()
     return path.name.casefold().endswith("#z2") or _EDGES in text or _HEIGHTS in text
 
 

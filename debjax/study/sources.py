@@ -27,7 +27,7 @@ class Sources:
 
     def __init__(self, folder: Path, units: Mapping[str, str] | None = None):
         self.folder, self.units = folder, {"t": "h", **(units or {})}
-        self.origins: dict[str | None, tuple[str, str]] = {}
+        self.origins: dict[str | None, tuple[str, str, bool]] = {}
         self.tables: dict[object, Table] = {}
         self.time_headings: list[str] = []
         self.warnings: list[str] = []
@@ -96,9 +96,9 @@ class Sources:
         mend = f'Say when the run starts in each, as in since = "{origin}".'
         if keys.since is None and not isinstance(keys, SeriesKeys):
             raise InputError(f"{source} has dates, which must agree with the series'. {mend}")
-        experiment = getattr(keys, "experiment", None)
-        other, elsewhere = self.origins.setdefault(experiment, (origin, source))
-        if isinstance(keys, SeriesKeys) and other != origin and keys.since is None:
+        own = origin, source, keys.since is not None
+        other, elsewhere, stated = self.origins.setdefault(getattr(keys, "experiment", None), own)
+        if other != origin and not (stated and own[2]):
             raise InputError(f"{source} begins at {origin}, but {elsewhere} at {other}. {mend}")
 
     def table(self, keys: TableKeys) -> Table:

@@ -1,13 +1,12 @@
 """The experiment that would narrow chosen estimates the most."""
 
-import math
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from debjax.errors import InputError, require_known
@@ -17,17 +16,19 @@ from debjax.inference.findings import Finding, listed
 from debjax.inference.planning import Knowledge, Planner, Schedules
 from debjax.inference.problem import Problem, evaluate_one, map_vectors
 from debjax.inference.quantities import Quantity, quantity_values
-from debjax.inference.uncertainty import Draws, Uncertainty, quantiles
+from debjax.inference.uncertainty import Draws, Uncertainty
 from debjax.inference.unknowns import Vector
+from debjax.models.parameters import as_float
 from debjax.report.result import Result
 from debjax.study.formulas import Formula
 from debjax.study.parts import Parts
+from debjax.study.schema import number
 from debjax.study.study import Study
-from debjax.workflows.comparison import INTERVAL
+from debjax.workflows.design_results import finish_design
 from debjax.workflows.display import progress_display
 from debjax.workflows.estimates import estimated_formula
 from debjax.workflows.fit import run_fit
-from debjax.workflows.job import Job, Location, headline, whole_number
+from debjax.workflows.job import Job, Location, whole_number
 from debjax.workflows.predict import run_times
 from debjax.workflows.targets import Target, open_target
 
@@ -109,7 +110,7 @@ def design(
     held = _held(opened.parts, known.centre, index, ranges)
     plain = Schedules(schedules.times, {k: np.full(steps, level) for k, level in held.items()})
     findings += opened.inherited() + _limits(opened, series)
-    return _finish(job, planner, goals, schedules, plain, times, chosen, findings)
+    return finish_design(job, planner, goals, schedules, plain, times, chosen, findings)
 
 
 def _checked_ranges(vary: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
@@ -154,14 +155,20 @@ def _stepped(
     """The problem of the new experiment, with schedules that reach both ends of each range."""
     parts, t0 = target.parts, float(target.parts.problem.experiments[index].t0)
     own = f"{parts.links[index].name}." * bool(parts.reading.keys.experiments)
-    problem = parts.problem
+    problem, estimated = parts.problem, dict(parts.problem.experiments[index].estimated)
+    # A start that was estimated for the old culture stays so, and is only replaced in the new one.
+    starts = {k: v for k, v in values.items() if k.startswith(INITIAL) and k in estimated}
+    values = {name: value for name, value in values.items() if name not in starts}
     for end in (0, 1):
         points = {k: [[t0 + i, ends[end]] for i in range(steps)] for k, ends in ranges.items()}
         changes = {**values, **{name: {"steps": rows} for name, rows in points.items()}}
         problem = target.changed({own + name: x for name, x in changes.items()}).parts.problem
     if lost := sorted({*parts.problem.unknowns.names} ^ {*problem.unknowns.names}):
         raise InputError(f"{listed(lost)} cannot be both estimated and set. Choose other names.")
-    return problem
+    experiments = list(problem.experiments)
+    known = {name: as_float(number(value, name)) for name, value in starts.items()}
+    experiments[index] = experiments[index].setting(known)
+    return dataclasses.replace(problem, experiments=tuple(experiments))
 
 
 def _plausible(
@@ -262,65 +269,3 @@ def _limits(target: Target, series: tuple[int, ...]) -> list[Finding]:
         )
         findings.append(Finding(message))
     return findings
-
-
-def _finish(
-    job: Job,
-    planner: Planner,
-    goals: tuple[Formula, ...],
-    schedules: Schedules,
-    plain: Schedules,
-    times: np.ndarray,
-    chosen: np.ndarray,
-    findings: list[Finding],
-) -> Result:
-    roots, courses = planner.measure(schedules, times)
-    even = np.unique(
-        np.linspace(len(times) - 1, 0, len(chosen), endpoint=False).round().astype(int)
-    )
-    designed, usual = (
-        np.sqrt(planner.knowledge.after(rows).variances() / planner.knowledge.variances())
-        for rows in (roots[:, chosen], planner.measure(plain, times)[0][:, even])
-    )
-    gains = {
-        goal.text: {
-            "designed": stats.gmean(ours),
-            "least": ours.min(),
-            "most": ours.max(),
-            "plain": stats.gmean(theirs),
-        }
-        for goal, ours, theirs in zip(goals, designed.T, usual.T, strict=True)
-    }
-    names = [planner.problem.observations[i].name for i in planner.series]
-    columns = {"t": times, "sample": np.isin(np.arange(len(times)), chosen).astype(int)}
-    for name, course in zip(names, courses, strict=True):
-        keys = (f"{name}.{key}" for key in ("expected", "lower", "upper"))
-        columns |= dict(zip(keys, quantiles(course, (0.5, *INTERVAL)), strict=True))
-    if failed := int(np.isnan(courses[0]).any(axis=1).sum()):
-        message = f"The experiment could not be solved for {failed} of {len(designed)} draws."
-        findings.append(Finding(message, doubt=failed > len(designed) / 4))
-    steps = {
-        name: [
-            [t, x]
-            for i, (t, x) in enumerate(zip(schedules.times.tolist(), levels.tolist(), strict=True))
-            if not i or x != levels[i - 1]
-        ]
-        for name, levels in schedules.levels.items()
-    }
-    lines = [
-        f"{k} = {{ steps = [{', '.join(f'[{t:.6g}, {x:.6g}]' for t, x in v)}] }}"
-        for k, v in steps.items()
-    ]
-    lines.append(f"# measure {listed(names)} at {', '.join(f'{t:.6g}' for t in times[chosen])}")
-    overall, beside = (math.exp(np.log(shares).mean()) for shares in (designed, usual))
-    success = (
-        f"This experiment should narrow {listed(list(gains))} to {overall:.0%} of the present "
-        f"width{', on average' * (len(gains) > 1)}. A plain one would leave {beside:.0%}."
-    )
-    plan = {"schedules": steps, "times": times[chosen], "measures": names, "text": "\n".join(lines)}
-    tables = {
-        "plan": pd.DataFrame(columns),
-        "gains": pd.DataFrame([{"name": name, **one} for name, one in gains.items()]),
-    }
-    words = [headline(success, findings, job.parts.warnings)]
-    return job.finish(words, findings, {"design": plan, "gains": gains}, tables, {})

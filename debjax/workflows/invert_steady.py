@@ -16,13 +16,12 @@ from debjax.inversion.draws import Chains, draw
 from debjax.inversion.implied import Implied, generation_times, implied
 from debjax.inversion.layout import Question, lay_out
 from debjax.inversion.mode import Mode, find_mode, require_possible
-from debjax.report.formats import strict
 from debjax.report.numbers import estimate_and_interval, short
-from debjax.report.result import FORMAT, Result, no_model
+from debjax.report.result import Result, no_model
 from debjax.study.inversion import SizeStudy, steady_question
 from debjax.study.places import at
 from debjax.workflows import inverted
-from debjax.workflows.job import headline, require_free, versions
+from debjax.workflows.job import headline, require_free, saved, summarised
 
 _FILES = ("rates", "bins", "direct", "generation_times", "estimates")
 
@@ -49,29 +48,17 @@ def invert_steady(study: SizeStudy, seed: int, out: Path | None, progress: Progr
         chains = draw(mode, lambda rows: _watched(question, mode, best, rows), seed, progress)
         progress("Reporting", 0, "")
         words, figures, arrays = _bayesian(study, question, mode, chains, tables, findings)
-    doubts = [finding.message for finding in findings if finding.doubt]
-    others = [finding.message for finding in findings if not finding.doubt]
-    summary = {
-        "format": FORMAT,
+    about = {
         "command": "invert",
         "title": study.keys.title or study.draft.name,
         "study": study.draft.file or next(iter(study.tables.values()))[1].source,
         "synthetic": study.keys.synthetic,
         "method": study.keys.method,
         "verdict": [headline(words[0], findings, study.warnings), *words[1:]],
-        "warnings": [*doubts, *study.warnings, *others],
-        "doubts": doubts,
-        **figures,
-        "misfit": misfits(mode),
-        **inverted.inputs(study, question, mode),
-        "seed": seed,
-        "versions": versions(),
-        "seconds": time.monotonic() - started,
     }
-    result = Result(strict(summary), tables, arrays, files, no_model)
-    if out is not None:
-        result.save(out)
-    return result
+    figures = {**figures, "misfit": misfits(mode), **inverted.inputs(study, question, mode)}
+    summary = summarised(about, findings, study.warnings, figures, seed, started)
+    return saved(Result(summary, tables, arrays, files, no_model), out)
 
 
 def _watched(question: Question, mode: Mode, best: Implied, rows: np.ndarray) -> np.ndarray:

@@ -131,32 +131,45 @@ class Job:
     ) -> Result:
         """The result, saved if there is a folder for it. `figures` go into its summary."""
         parts = self.parts
-        doubts = [finding.message for finding in findings if finding.doubt]
-        others = [finding.message for finding in findings if not finding.doubt]
-        summary = {
-            "format": FORMAT,
+        about = {
             "command": self.command,
             "title": parts.title,
             "study": parts.draft.file,
             "model": parts.model_name,
             "synthetic": parts.reading.keys.synthetic,
             "verdict": verdict,
-            "warnings": [*doubts, *parts.warnings, *others],
-            "doubts": doubts,
-            **figures,
-            **_inputs(parts),
-            "seed": self.seed,
-            "versions": versions(),
-            "seconds": time.monotonic() - self.started,
         }
-        result = Result(strict(summary), tables, arrays, self.study_files, lambda: study_of(parts))
-        if self.out is not None:
-            result.save(self.out)
-        return result
+        figures = {**figures, **_inputs(parts, figures.get("varied", ()))}
+        summary = summarised(about, findings, parts.warnings, figures, self.seed, self.started)
+        result = Result(summary, tables, arrays, self.study_files, lambda: study_of(parts))
+        return saved(result, self.out)
 
 
-def _inputs(parts: Parts) -> dict[str, Any]:
-    """What went in, for the record."""
+def summarised(
+    about: Mapping[str, Any],
+    findings: Sequence[Finding],
+    warnings: Sequence[str],
+    figures: Mapping[str, Any],
+    seed: int,
+    started: float,
+) -> dict[str, Any]:
+    """Any command's summary. The doubts come first, and then the `warnings` about its input."""
+    doubts = [finding.message for finding in findings if finding.doubt]
+    others = [finding.message for finding in findings if not finding.doubt]
+    told = {"warnings": [*doubts, *warnings, *others], "doubts": doubts}
+    record = {"seed": seed, "versions": _versions(), "seconds": time.monotonic() - started}
+    return strict({"format": FORMAT, **about, **told, **figures, **record})
+
+
+def saved(result: Result, out: Location | None) -> Result:
+    """The result, saved if there is a folder for it."""
+    if out is not None:
+        result.save(out)
+    return result
+
+
+def _inputs(parts: Parts, varied: Sequence[str]) -> dict[str, Any]:
+    """What went in, for the record. A `varied` name has no one value."""
     reading, fixed = parts.reading, {}
     for setting in reading.settings:
         match setting.value:
@@ -191,7 +204,7 @@ def _inputs(parts: Parts) -> dict[str, Any]:
     ]
     return {
         "series": series,
-        "fixed": fixed,
+        "fixed": {name: text for name, text in fixed.items() if name not in varied},
         "defaults": {name: f"{value:.10g}" for name, value in parts.defaults.items()},
         "checksums": checksums,
         "time_unit": parts.units.get("t", ""),
@@ -213,7 +226,7 @@ def _conditions(parts: Parts, series: Series, observation: Observation) -> dict[
     }
 
 
-def versions() -> dict[str, str]:
+def _versions() -> dict[str, str]:
     """Of the packages that a result depends on."""
     found = dict.fromkeys(_PACKAGES, "unknown")
     for name in _PACKAGES:

@@ -13,11 +13,10 @@ import xarray as xr
 from debjax.errors import InputError
 from debjax.inference.findings import Finding, listed
 from debjax.inference.tallies import TALLIES
-from debjax.report.formats import strict
-from debjax.report.result import FORMAT, Result, load, no_model
+from debjax.report.result import Result, load, no_model
 from debjax.workflows.display import progress_display
 from debjax.workflows.holdout import forecast_scores
-from debjax.workflows.job import Location, headline, require_free, versions, whole_number
+from debjax.workflows.job import Location, headline, require_free, saved, summarised, whole_number
 
 _COUNTED = (*TALLIES, "multinomial", "dirichlet-multinomial")
 # Below this difference in BIC, or so many standard errors in LOO, there is little to choose.
@@ -72,25 +71,14 @@ def compare(
         best = max(rows, key=lambda row: np.nan_to_num(row["forecast_score"], nan=-np.inf))
         words.append(f"{best['name']} best forecasts the last {holdout:.0%} of the time.")
     words[0] = headline(words[0], findings, [])
-    doubts = [finding.message for finding in findings if finding.doubt]
-    summary = {
-        "format": FORMAT,
+    about = {
         "command": "compare",
         "title": "Comparison of models",
         "synthetic": any(result.summary["synthetic"] for result in named.values()),
         "verdict": words,
-        "warnings": [*doubts, *(finding.message for finding in findings if not finding.doubt)],
-        "doubts": doubts,
-        "ranking": rows,
-        "holdout": holdout,
-        "seed": seed,
-        "versions": versions(),
-        "seconds": time.monotonic() - started,
     }
-    result = Result(strict(summary), {"ranking": pd.DataFrame(rows)}, {}, {}, no_model)
-    if out is not None:
-        result.save(out)
-    return result
+    summary = summarised(about, findings, [], {"ranking": rows, "holdout": holdout}, seed, started)
+    return saved(Result(summary, {"ranking": pd.DataFrame(rows)}, {}, {}, no_model), out)
 
 
 def _opened(results: Any) -> dict[str, Result]:

@@ -11,9 +11,10 @@ from debjax.dynamics.equilibria import Equilibrium, approached
 from debjax.dynamics.faces import Face, Faces
 from debjax.dynamics.family import Family
 from debjax.inference.findings import Finding
+from debjax.inference.grid_check import MOST_SPILL
 from debjax.workflows.families import Held
 
-_MOST_CHANGE, _MOST_SPILL = 0.02, 1e-3
+_MOST_CHANGE = 0.02
 _UNCHECKED = "The grid's error is unknown for {}: the search on a finer one did not converge."
 _MEND = "Raise the model's cells."
 
@@ -82,5 +83,5 @@ def _spill(face: Face, point: np.ndarray, name: str) -> list[Finding]:
     return [
         Finding(f"At {name}, {share:.1%} of {state} is held back by an end of its grid.", True)
         for state, share in face.family.call(shares, face.place(point)).items()
-        if share > _MOST_SPILL and state not in face.absent
+        if share > MOST_SPILL and state not in face.absent
     ]

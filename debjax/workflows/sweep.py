@@ -1,7 +1,6 @@
 """Many runs of a model, a study or a fitted culture."""
 
 import contextlib
-import dataclasses
 import hashlib
 import importlib.metadata
 import math
@@ -13,29 +12,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from debjax.errors import InputError, require_known
-from debjax.inference.findings import Finding, listed
 from debjax.inference.parallel import executor
 from debjax.inference.progress import Progress
 from debjax.models.protocol import Model, is_structured
-from debjax.report.result import Result, open_arrays
+from debjax.report.result import Result
 from debjax.study.study import Study
-from debjax.sweeps.cases import CASE, DRAW, Cases
+from debjax.sweeps.cases import Cases
 from debjax.sweeps.cluster import on_cluster
 from debjax.sweeps.devices import find_devices, run_chunks
-from debjax.sweeps.runner import GRADIENT, SPILL, Batcher, Kept, Runner
-from debjax.sweeps.sensitivity import sobol_indices
-from debjax.sweeps.store import CHUNKS, FILE, Chunks, in_units, require_room
-from debjax.sweeps.summaries import TRAJECTORY, regime_name
+from debjax.sweeps.runner import Batcher, Kept, Runner
+from debjax.sweeps.store import CHUNKS, Chunks, in_units, require_room
+from debjax.sweeps.summaries import TRAJECTORY
 from debjax.workflows import sweep_plan
 from debjax.workflows.display import progress_display
-from debjax.workflows.job import Job, Location, headline, whole_number
+from debjax.workflows.job import Job, Location, whole_number
 from debjax.workflows.predict import check_left_out, run_times
-from debjax.workflows.sweep_checks import Tally, check_accuracy, check_gradients, spot_rows
-from debjax.workflows.sweep_file import describe_file
-from debjax.workflows.targets import Target, open_target
+from debjax.workflows.sweep_checks import check_accuracy, check_gradients, spot_rows
+from debjax.workflows.sweep_results import finish_sweep
+from debjax.workflows.targets import open_target
 
 _MOST_IN_MEMORY, _BYTES_IN_A_CHUNK = 2 * 10**9, 2**25
 _MOST_IN_A_CHUNK, _MOST_IN_A_CHUNK_ON_A_GRID, _CHUNKS_A_WORKER = 4096, 64, 32
@@ -144,7 +140,9 @@ def sweep(
             "device": device or here.platform,
             "batching": "vector" if lanes else "loop",
         }
-        result = _finish(job, opened, plan, runner, chunks, sensitivity, findings, figures, rng)
+        result = finish_sweep(
+            job, opened, plan, runner, chunks, sensitivity, findings, figures, rng
+        )
         chunks.discard()
         show("Reporting", 1, "")
     return result
@@ -211,76 +209,3 @@ def _run(
             wait = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
             show("Running", done / plan.runs, f"{done:,} of {plan.runs:,} runs, {wait} left")
     return {"resumed": before, "seconds_running": time.monotonic() - began}
-
-
-def _finish(
-    job: Job,
-    target: Target,
-    plan: Cases,
-    runner: Runner,
-    chunks: Chunks,
-    sensitivity: bool,
-    findings: list[Finding],
-    figures: dict[str, Any],
-    rng: np.random.Generator,
-) -> Result:
-    tally, states = Tally.of(chunks), list(runner.experiment.model.states())
-    path = chunks.join(plan.shape, *describe_file(job.parts, plan, runner, tally.regimes))
-    tree, tables, findings = open_arrays(path), {}, tally.findings() + findings
-    if DRAW in plan.dimensions and target.fitted and "posterior" not in target.fitted.arrays:
-        findings.append(Finding("The draws are from a fit's normal approximation, which is rough."))
-    figures |= {
-        "runs": plan.runs,
-        "failed": tally.failed,
-        "dimensions": dict(zip(plan.dimensions, plan.shape, strict=True)),
-        "varied": list(plan.columns),
-        "variables": list(tree.dataset.data_vars),
-        "states": states,
-        "tolerance": runner.integrator.tolerance,
-        "regimes": {regime_name(code, states): n for code, n in tally.regimes.most_common()},
-    }
-    along = listed([f"{name} ({length:,})" for name, length in figures["dimensions"].items()])
-    success = f"{plan.runs - tally.failed:,} of {plan.runs:,} runs succeeded, over {along}."
-    shares = [f"{name} ({count / plan.runs:.0%})" for name, count in figures["regimes"].items()]
-    words = [f"How they end: {'; '.join(shares)}."] * bool(shares)
-    if sensitivity:
-        figures["sensitivity"], left_out = _indices(tree.dataset, [*plan.columns], rng)
-        rows = [
-            {"series": k, "name": name, **one}
-            for k, own in figures["sensitivity"].items()
-            for name, one in own.items()
-        ]
-        tables |= {"sensitivity": pd.DataFrame(rows)} if rows else {}
-        message = (
-            f"There are no Sobol indices of {listed(left_out)}, which some runs have no value of. "
-            "Narrow the ranges."
-        )
-        findings += [Finding(message, doubt=not rows)] * bool(left_out)
-    verdict = [headline(success, findings, job.parts.warnings), *words]
-    if job.out is None:
-        tree.load().close()
-        return job.finish(verdict, findings, figures, tables, {"sweep": tree})
-    result = job.finish(verdict, findings, figures, tables, {"sweep": tree})
-    tree.close()
-    return dataclasses.replace(result, arrays={"sweep": open_arrays(job.out / FILE)})
-
-
-def _indices(
-    runs: xr.Dataset, names: list[str], rng: np.random.Generator
-) -> tuple[dict[str, Any], list[str]]:
-    """Of each number that varies between runs, or of a trajectory's last; and those with gaps."""
-    found, left_out = {}, []
-    for name, array in runs.data_vars.items():
-        array = array.isel(t=-1) if "t" in array.dims else array
-        if (
-            array.dims != (CASE,)
-            or array.dtype != float
-            or name == SPILL
-            or str(name).startswith(GRADIENT)
-        ):
-            continue
-        if not np.isfinite(values := array.to_numpy()).all():
-            left_out.append(str(name))
-        elif np.ptp(values) > 1e-9 * np.abs(values).max():
-            found[name] = sobol_indices(values, names, rng)
-    return found, left_out
