@@ -109,6 +109,7 @@ def regression(prior):
     return debjax.Study(Line(), parameters={"slope": "2 * half", "half": prior}, series=[one])
 
 
+@pytest.mark.long
 def test_reliance_is_the_priors_share_of_the_precision_and_a_conflict_is_named():
     fit = debjax.fit(regression(normal(-0.2, 0.01)), starts=1, progress=False)
     share = 0.01**-2 / (0.01**-2 + 4 * TIMES @ TIMES / 0.5**2)

@@ -108,6 +108,11 @@ def test_the_same_series_however_it_was_kept(tmp_path, content, keys):
     assert not parts.warnings
 
 
+def test_dates_that_were_saved_as_numbers_get_a_warning(tmp_path):
+    (warning,) = parts_of(study(tmp_path, csv(45352 + np.divide(HOURS, 24)))).warnings
+    assert "numbers for dates" in warning
+
+
 def test_a_stored_study_holds_what_was_converted(tmp_path):
     content = csv(dated("%d/%m/%Y %H:%M", DATES[:3]), ["<1,0.1", "2,0.2", "3,0.3"], "t,N,se")
     keys = {"date_order": "day-first", "since": "2024-02-29 08:00", "unit": "g/L", "errors": "se"}

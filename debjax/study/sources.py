@@ -16,6 +16,8 @@ from debjax.study.schema import SeriesKeys, SourceKeys, TableKeys
 from debjax.study.table_files import frame_table, read_table, transposed
 from debjax.study.tables import Clock, Column, Selection, Table
 
+# What a spreadsheet stores for the years 1990 to 2060.
+_DAY_NUMBERS = (32_874, 58_441)
 _UNTIMED = ' For steady states, name their conditions, as in conditions = { D = "dilution" }.'
 
 
@@ -56,6 +58,12 @@ class Sources:
         places = [f"{table.source}, {selection.places[row]}" for row in rows]
         if plain or len(columns) == 1:  # a table of bins may well be in order of size
             self.warnings += _steps_back(times[rows], places)
+        if _DAY_NUMBERS[0] < times[rows].min() <= times[rows].max() < _DAY_NUMBERS[1]:
+            self.warnings.append(
+                f"{table.source}: the times, from {times[rows].min():g}, may be a spreadsheet's "
+                "numbers for dates, and are read as plain times. If they are dates, format the "
+                "column as dates and save it again."
+            )
         self.time_headings.append(selection.headings[0])
         return table, selection
 
