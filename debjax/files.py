@@ -16,6 +16,11 @@ def write_atomically(path: Path, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
+def nearest_existing(path: Path) -> Path:
+    """The path itself, or else the nearest folder above it that exists."""
+    return next(one for one in (path.absolute(), *path.absolute().parents) if one.exists())
+
+
 def flush_to_disk(path: Path) -> None:
     """Wait until the file's content would survive a power cut."""
     with path.open("rb+") as file:

@@ -11,8 +11,9 @@ import numpy as np
 from debjax.inference import search
 from debjax.inference.bounds import FoldedBox
 from debjax.inference.horizon import horizons
-from debjax.inference.problem import evaluate_all, take
+from debjax.inference.problem import evaluate_all
 from debjax.inference.residuals import sum_of_squares
+from debjax.numerics.recorder import take
 from debjax.study.study import parts_of
 from race.amici_peer import Compiled
 from race.problems import Problem

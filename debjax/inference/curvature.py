@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.problem import Problem, map_vectors, take
+from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.unknowns import Vector
+from debjax.numerics.recorder import take
 
 type Matrix = Float[np.ndarray, "unknowns unknowns"]
 

@@ -18,6 +18,7 @@ from debjax.inference.parallel import in_parallel
 from debjax.inference.unknowns import Unknowns, Vector
 from debjax.models.protocol import has_grid
 from debjax.numerics.integrator import Integrator
+from debjax.numerics.recorder import take
 from debjax.numerics.status import Status
 from debjax.simulation.solve import Trajectory, solve
 
@@ -213,11 +214,6 @@ _read = eqx.filter_jit(Assay.read)  # traced once for the several programs that 
 
 def _apart(pairs: Sequence[tuple[Array, Array]]) -> tuple[list[Array], list[Array]]:
     return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-
-
-def take[T](stacked: T, index: Any) -> T:
-    """The same row, or rows, of every array in a tree."""
-    return jax.tree.map(lambda rows: rows[index], stacked)
 
 
 def evaluate_one(problem: Problem, vector: Vector) -> Evaluation:

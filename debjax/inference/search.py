@@ -15,11 +15,12 @@ from debjax.errors import InputError
 from debjax.inference.bounds import FoldedBox
 from debjax.inference.horizon import Horizon, horizons
 from debjax.inference.parallel import in_parallel, spread
-from debjax.inference.problem import Problem, evaluate_all, take
+from debjax.inference.problem import Problem, evaluate_all
 from debjax.inference.progress import Progress
 from debjax.inference.residuals import standardised
 from debjax.inference.smoothing import score
 from debjax.inference.unknowns import Unknowns
+from debjax.numerics.recorder import take
 
 SEARCH_TOLERANCE = 1e-4
 _CANDIDATES_PER_START = 8

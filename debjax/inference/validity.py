@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from debjax.inference.findings import Finding
-from debjax.inference.problem import Problem, map_vectors, take
+from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.unknowns import Vector
+from debjax.numerics.recorder import take
 from debjax.simulation.solve import solve
 
 # A run lasts this many times the slowest decay time, and must then be this near.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from debjax.numerics.integrator import Integrator
 from debjax.numerics.linear_map import linear_map
-from debjax.numerics.recorder import Recorder, row_of
+from debjax.numerics.recorder import Recorder, take
 from debjax.numerics.status import Status
 
 # Derivatives ride on the steps that the values need, which at an equilibrium would be too few.
@@ -100,7 +100,7 @@ class Course(eqx.Module):
             throw=False,
         )
         log: Any = solution.controller_state
-        states = row_of(log.at_stops, self.rows)
+        states = take(log.at_stops, self.rows)
         return Solution(states, self._status(solution.result), log.steps), log.tape
 
     def _status(self, result: diffrax.RESULTS) -> Int[Array, ""]:

@@ -17,7 +17,7 @@ from debjax.numerics.course import (
 )
 from debjax.numerics.integrator import Integrator
 from debjax.numerics.log_states import LogStateSolver, apply_kick, decode, encode
-from debjax.numerics.recorder import Recorder, Tape, repeated, row_of
+from debjax.numerics.recorder import Recorder, Tape, repeated, take
 from debjax.numerics.status import Status
 from debjax.numerics.system import System
 
@@ -63,14 +63,14 @@ class _LogCourse(Course):
 
         def step_back(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             row, stop, to_system, to_state = carry
-            t0, t1 = row_of(ts, row - 1), row_of(ts, row)
+            t0, t1 = take(ts, row - 1), take(ts, row)
 
             def step(moving: System, stored: Array) -> Array:
                 return stepper.advance(eqx.combine(moving, still), t0, t1, stored)[0]
 
-            landed = t1 <= row_of(marks, stop)
-            pull = jax.vjp(step, moving, row_of(tape.checkpoints, row - 1))[1]
-            gained, to_state = pull(to_state + jnp.where(landed, row_of(arrivals, stop), 0.0))
+            landed = t1 <= take(marks, stop)
+            pull = jax.vjp(step, moving, take(tape.checkpoints, row - 1))[1]
+            gained, to_state = pull(to_state + jnp.where(landed, take(arrivals, stop), 0.0))
             to_state = jnp.clip(to_state, -LARGEST_COTANGENT, LARGEST_COTANGENT)
             return row - 1, stop - landed, jax.tree.map(jnp.add, to_system, gained), to_state
 

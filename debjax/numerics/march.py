@@ -17,7 +17,7 @@ from debjax.numerics.course import (
 )
 from debjax.numerics.integrator import Integrator
 from debjax.numerics.paced import PaceController, PacedSolver, Stepper
-from debjax.numerics.recorder import Recorder, Tape, repeated, row_of, with_row
+from debjax.numerics.recorder import Recorder, Tape, repeated, take, with_row
 from debjax.numerics.status import Status
 from debjax.numerics.system import PacedSystem, States
 
@@ -52,7 +52,7 @@ class _PacedCourse(Course):
     ) -> tuple[Stepper, States]:
         stepper, ts = eqx.combine(moving, still), jax.lax.stop_gradient(tape.ts)
         steps = jnp.where(solved.status == Status.OK, solved.steps, 0)
-        nothing = jax.tree.map(jnp.zeros_like, row_of(cotangents, 0))
+        nothing = jax.tree.map(jnp.zeros_like, take(cotangents, 0))
         arrivals = jax.tree.map(
             lambda rows, added: rows.at[self.rows].add(added),
             repeated(nothing, len(self.stops) + 1),
@@ -73,19 +73,19 @@ class _PacedCourse(Course):
                     x + landed * arrived, -LARGEST_COTANGENT, LARGEST_COTANGENT
                 ),
                 to_state,
-                row_of(arrivals, stop),
+                take(arrivals, stop),
             )
             gained, to_state = jax.vjp(
                 lambda settle, y: eqx.combine(settle, still.settle)(t0, t1, y)[0],
                 moving.settle,
-                row_of(ends, i % _STRETCH),
+                take(ends, i % _STRETCH),
             )[1](to_state)
             to_rates, to_state = ssp.step_back(
                 lambda rates, t, y: eqx.combine(rates, still.rates)(t, y, (t0 + t1) / 2),
                 moving.rates,
                 t0,
                 t1,
-                lambda stage: row_of(stages, (i % _STRETCH, stage)),
+                lambda stage: take(stages, (i % _STRETCH, stage)),
                 to_rates,
                 to_state,
             )
@@ -94,7 +94,7 @@ class _PacedCourse(Course):
         def stretch_back(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             stretch = (steps - 1) // _STRETCH - done
             first, last = stretch * _STRETCH, jnp.minimum((stretch + 1) * _STRETCH, steps)
-            start = row_of(tape.checkpoints, stretch)
+            start = take(tape.checkpoints, stretch)
             _, *kept = jax.lax.fori_loop(first, last, repeat, (start, *carry[1]))
             pulled = jax.lax.fori_loop(
                 0, last - first, lambda j, x: step_back(last - 1 - j, kept[0], kept[1], x), carry[0]
@@ -107,5 +107,5 @@ class _PacedCourse(Course):
         (to_rates, to_settle, to_state, _), _ = jax.lax.fori_loop(
             0, -(-steps // _STRETCH), stretch_back, carry
         )
-        to_start = jax.tree.map(jnp.add, to_state, row_of(arrivals, 0))
+        to_start = jax.tree.map(jnp.add, to_state, take(arrivals, 0))
         return blank_unless_ok((Stepper(to_rates, to_settle, zeros.judge), to_start), solved.status)

@@ -63,7 +63,7 @@ def repeated(tree: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
 
 
-def row_of(tree: PyTree, index: Any) -> PyTree:
+def take[T](tree: T, index: Any) -> T:
     """The same row, or rows, of each array."""
     return jax.tree.map(lambda rows: rows[index], tree)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from debjax.errors import InputError
-from debjax.files import flush_to_disk
+from debjax.files import flush_to_disk, nearest_existing
 
 SUMMARY = "summary.json"
 _PARTIAL, _WHOLE = ".debjax-partial-", ".debjax-whole"
@@ -21,9 +21,7 @@ _PARTIAL, _WHOLE = ".debjax-partial-", ".debjax-whole"
 
 def require_writable(folder: Path, names: Iterable[str]) -> None:
     """Raise an `InputError` unless a result can be saved in `folder` without loss."""
-    existing = next(
-        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
-    )
+    existing = nearest_existing(folder)
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(
             f"{existing} is not a folder that can be written to. Choose another --out."

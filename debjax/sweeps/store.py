@@ -14,7 +14,7 @@ import h5netcdf
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.files import write_atomically
+from debjax.files import nearest_existing, write_atomically
 from debjax.sweeps.runner import Kept
 
 CHUNKS, FILE = ".debjax-chunks", "sweep.nc"
@@ -105,9 +105,7 @@ class Chunks:
 
 def require_room(folder: Path, size: int) -> None:
     """Raise an `InputError` unless the disk can hold both the chunks and the file made of them."""
-    existing = next(
-        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
-    )
+    existing = nearest_existing(folder)
     held = sum(path.stat().st_size for path in (folder / CHUNKS).glob("*.npz"))
     if 2 * size - held > (free := shutil.disk_usage(existing).free):
         raise InputError(

@@ -15,10 +15,11 @@ from debjax.inference.determinacy import tie_name, ties
 from debjax.inference.findings import Finding, listed
 from debjax.inference.fitting import BestFit, best_fit
 from debjax.inference.parallel import in_parallel
-from debjax.inference.problem import Problem, map_vectors, take
+from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.profiles import Measure, Profiler, Side, linear_measure
 from debjax.inference.progress import Progress
 from debjax.inference.quantities import Quantity, quantity_values
+from debjax.numerics.recorder import take
 from debjax.report.result import Result
 from debjax.study.formulas import Formula
 from debjax.study.parts import Parts

@@ -12,8 +12,9 @@ from debjax.dynamics.reduction import Reduced
 from debjax.dynamics.separation import FAST_RATE, SLOW_RATE, Watched, find_breakdown
 from debjax.errors import InputError
 from debjax.inference.findings import Finding, listed
-from debjax.inference.problem import Problem, map_vectors, take
+from debjax.inference.problem import Problem, map_vectors
 from debjax.models.protocol import Model
+from debjax.numerics.recorder import take
 from debjax.numerics.status import Status
 from debjax.report.result import Result
 from debjax.simulation.solve import Trajectory

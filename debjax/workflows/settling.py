@@ -9,10 +9,11 @@ from debjax.dynamics.flat import Flat
 from debjax.errors import InputError
 from debjax.inference.findings import Finding, listed
 from debjax.inference.grid_check import MORE_CELLS, check_spill
-from debjax.inference.problem import Problem, map_vectors, take
+from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.validity import check_breaches
 from debjax.models.protocol import Model, distribution_names, is_spread, is_structured
 from debjax.numerics.integrator import TIGHTEST_TOLERANCE, Integrator
+from debjax.numerics.recorder import take
 from debjax.numerics.status import Status
 from debjax.simulation.solve import SIMULATION_TOLERANCE, Trajectory
 from debjax.study.parts import Parts

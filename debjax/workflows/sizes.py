@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from debjax.inference.histograms import Histograms
-from debjax.inference.problem import Problem, map_vectors, take
+from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.unknowns import Vector
 from debjax.models.protocol import distribution_names
 from debjax.numerics.distribution import Distribution
+from debjax.numerics.recorder import take
 from debjax.study.parts import Parts
 from debjax.study.units import value_unit
 from debjax.workflows.curves import span

@@ -176,7 +176,8 @@ def plan_runner(
     experiment, every = problem.experiments[index], describe_outputs(model)
     for name in outputs:
         require_known(name, every, "output")
-    usual = [k for k in every if k not in (*model.derived(), *distribution_names(model))]
+    on_request = {*model.derived(), *distribution_names(model)}
+    usual = [name for name in every if name not in on_request]
     kinds = tuple(dict.fromkeys(map(_summary, keep)))
     if {"period", REGIME} & {*kinds} and len(times) < _FEWEST_TIMES_OF_A_CYCLE:
         raise InputError("A period or a regime needs many times, such as --times 0:2000:1001.")

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from debjax.inference.determinacy import check_priors
 from debjax.inference.findings import Finding, listed
 from debjax.inference.grid_check import GridCheck, check_grid_over_draws
-from debjax.inference.problem import Evaluation, Problem, evaluate_all, take
+from debjax.inference.problem import Evaluation, Problem, evaluate_all
 from debjax.inference.progress import Progress
 from debjax.inference.quantities import Quantity, natural_draws
 from debjax.inference.reliance import check_conflicts
@@ -21,6 +21,7 @@ from debjax.inference.sampling.sampler import FEWEST_DRAWS, Settings, kept_vecto
 from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.sampling.tolerance import ToleranceCheck, check_tolerance
 from debjax.inference.validity import check_breaches, check_reached
+from debjax.numerics.recorder import take
 
 # More divergent draws, or failed solves, than this share put the answer in doubt.
 _MOST_DIVERGENT, _MOST_FAILED = 0.02, 0.1
