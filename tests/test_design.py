@@ -42,7 +42,7 @@ def test_an_estimated_start_is_unknown_again_unless_it_is_set():
     ("keys", "words"),
     [
         ({"vary": {"ligt": (1, 2)}}, 'nothing uses "ligt"'),
-        ({"vary": {"light": (2, 1)}}, "lowest level"),
+        ({"vary": {"light": (2, 1)}}, "must be finite and rise"),
         ({"vary": {"a": (1, 2)}}, "both estimated and set"),
         ({"times": [1, 2], "samples": 3}, "cannot take 3 samples"),
         ({"measure": ["z"]}, "there is no series"),

@@ -1,20 +1,26 @@
 """Result folders and reports."""
 
+import csv
 import errno
 import hashlib
+import itertools
 import json
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from simple_models import Decay
 
 import debjax
 from debjax import InputError, Study
 from debjax.cli.options import result_folder
 from debjax.report import folder as folders
+from debjax.study.cells import is_number
 
 RELEASED = Path(__file__).parent / "stored" / "format-1"
 
@@ -59,6 +65,63 @@ def test_a_users_text_stays_text(saved):
     assert "<script" not in page
     assert "&lt;b&gt;Jar &amp; co" in page
     assert "'=1+1" in (saved / "estimates.csv").read_text()
+
+
+def test_no_heading_or_cell_is_a_spreadsheets_formula_or_a_tag(tmp_path):
+    class Odd(Decay):
+        def outputs(self, t, y):
+            return {"=2+2": debjax.Output(y["N"], "@unit", "<script>")}
+
+    frame = pd.DataFrame({"=1+1": [1.0, 2, 3], "<script>": [9.0, 8.1, 7.5], "-3+3": [0.1, 0.2, 1]})
+    timed = {"data": frame, "time": "=1+1", "value": "<script>", "observes": "N", "sd": 1}
+    trial = {"data": frame, "conditions": {"k": "-3+3"}, "duration": 1.0, "value": "=1+1"}
+    study = Study(Odd(), series=[timed, trial | {"observes": "2 * N", "sd": 1}])
+    debjax.check(study, out=tmp_path / "check")
+    debjax.simulate(study, [1.0], out=tmp_path / "run")
+    for path in tmp_path.glob("*/*.csv"):
+        for cell in (cell for row in csv.reader(path.read_text().splitlines()) for cell in row):
+            assert is_number(cell) or not cell.startswith(tuple("=+-@")), (path.name, cell)
+    page = (tmp_path / "check" / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert "=2+2" in debjax.load(tmp_path / "run").tables["trajectory"]
+
+
+KILLED = """
+import json, os, sys
+from pathlib import Path
+from debjax.report.folder import replace_files
+
+def write(folder):
+    for name in ("shared.csv", "new.csv"):
+        (folder / name).write_text("new")
+    files = [*os.listdir(folder), "summary.json"]
+    (folder / "summary.json").write_text(json.dumps({"files": files}))
+
+steps = iter(range(int(sys.argv[2]), -1, -1))
+watched = ("open", "os.rename", "os.remove", "os.mkdir", "os.rmdir")
+sys.addaudithook(lambda event, _: event in watched and not next(steps) and os._exit(9))
+replace_files(Path(sys.argv[1]), write)
+os._exit(0)
+"""
+
+
+def test_a_kill_at_any_step_of_a_save_leaves_one_whole_result(tmp_path):
+    old = {"shared.csv": b"old", "old.csv": b"old"}
+    old["summary.json"] = json.dumps({"files": [*old, "summary.json"]}).encode()
+    outcomes = []
+    for step in itertools.count():
+        (folder := tmp_path / str(step)).mkdir()
+        for name, content in old.items():
+            (folder / name).write_bytes(content)
+        status = subprocess.run([sys.executable, "-c", KILLED, folder, str(step)]).returncode
+        folders.finish_move(folder)
+        outcomes.append(contents(folder))
+        if status != 9:
+            break
+    new = outcomes[-1]
+    assert (status, new["shared.csv"], "old.csv" in new) == (0, b"new", False)
+    assert all(outcome in (old, new) for outcome in outcomes)
+    assert min(outcomes.count(old), outcomes.count(new)) > 3
 
 
 def test_the_report_needs_no_other_file_and_starts_with_the_verdict(saved):

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import os
+import re
 import tomllib
 
 import jax.numpy as jnp
@@ -111,6 +112,24 @@ def test_the_same_series_however_it_was_kept(tmp_path, content, keys):
 def test_dates_that_were_saved_as_numbers_get_a_warning(tmp_path):
     (warning,) = parts_of(study(tmp_path, csv(45352 + np.divide(HOURS, 24)))).warnings
     assert "numbers for dates" in warning
+
+
+@pytest.mark.parametrize(
+    ("head", "keys", "words"),
+    [
+        ("Day,N", {"time": "Day"}, '"Day" seems not to be in h.*time_unit = "d"'),
+        ("t,N\ndays,mg/L", {}, r'"t \(days\)" seems not to be in h'),
+        ("t,N (g/L)", {"value": "N (g/L)"}, 'not to be in mg/L.*unit = "g/L"'),
+        ("t,N\n[h],[g/L]", {}, 'not to be in mg/L.*unit = "g/L"'),
+        ("t,N\nhours,ug/mL", {}, None),
+        ("t,N\nd,g/L", {"time_unit": "d", "unit": "g/L"}, None),
+        ("t,N (mean)", {"value": "N (mean)"}, None),
+    ],
+)
+def test_a_column_in_another_unit_than_the_studys_gets_a_warning(tmp_path, head, keys, words):
+    built = study(tmp_path, csv(HOURS, head=head), {"t": "h", "N": "mg/L"}, **keys)
+    found = [bool(re.search(words, warning)) for warning in parts_of(built).warnings]
+    assert found == [True] * bool(words)
 
 
 def test_a_stored_study_holds_what_was_converted(tmp_path):

@@ -34,6 +34,7 @@ def bifurcate(
     from debjax.workflows.targets import open_draft
 
     with printing.quietly():
+        # Scripts rely on this name, which is the file's own even for study.toml.
         name = Path(target.rpartition(".py:")[2]).absolute().stem
         folder = out or options.free_folder(name, "bifurcate", open_draft(target)[0].file)
         result = bifurcate(

@@ -20,7 +20,7 @@ def check(
     from debjax.workflows.check import check
 
     with printing.quietly():
-        result = check(options.open_study(study, values, tolerance), out=out)
+        result = check(options.open_study(study, values, tolerance), seed=seed, out=out)
     printing.finish(result, out, as_json, _describe)
 
 

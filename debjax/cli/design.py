@@ -44,7 +44,7 @@ def design(
     from debjax.workflows.design import design
 
     with printing.quietly():
-        folder = options.target_folder(out, target, "design")
+        folder = options.result_folder(out, target, "design")
         result = design(
             target,
             of or (),

@@ -122,7 +122,7 @@ def _describe(result: "Result") -> None:
         return
     from debjax.report.numbers import short
 
-    print("\n".join(map(printing.wrapped, result.summary["verdict"])), end="\n\n")
+    printing.print_verdict(result)
     table = result.tables["direct"].dropna()
     printing.print_table(
         list(table.columns), ([short(value) for value in row] for row in table.to_numpy())

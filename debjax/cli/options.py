@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from debjax.errors import InputError
+from debjax.limits import MOST_TIMES
 
 if TYPE_CHECKING:
     from debjax.study.study import Study
 
-_MOST_TIMES = 1_000_000
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")]
 Target = Annotated[str, typer.Argument(help="A model's name, a study file or a result folder.")]
@@ -82,8 +82,8 @@ def read_times(text: str) -> list[float]:
         raise InputError(
             f'--times takes START:STOP:COUNT (0:500:101) or a list (6,12,24), not "{text}".'
         ) from None
-    if not (2 <= count <= _MOST_TIMES and start < stop and math.isfinite(stop - start)):
-        raise InputError(f"--times {text}: STOP must be after START, and COUNT 2 to {_MOST_TIMES}.")
+    if not (2 <= count <= MOST_TIMES and start < stop and math.isfinite(stop - start)):
+        raise InputError(f"--times {text}: STOP must be after START, and COUNT 2 to {MOST_TIMES}.")
     return [start + (stop - start) * i / (count - 1) for i in range(count - 1)] + [stop]
 
 
@@ -119,16 +119,8 @@ def open_study(path: Path, assignments: list[str] | None, tolerance: float | Non
     return study_of(changed(read_draft(path).with_solver(tolerance=tolerance), values))
 
 
-def result_folder(out: Path | None, study: "Study", command: str) -> Path:
-    """`out`, or else a folder under `results` named after the study and the command."""
-    from debjax.study.study import parts_of
-
-    draft = parts_of(study).draft
-    return out or free_folder(draft.name, command, draft.file)
-
-
-def target_folder(out: Path | None, target: str | Path, command: str) -> Path:
-    """The same for a model's name, a study file or a result folder."""
+def result_folder(out: Path | None, target: "Study | str | Path", command: str) -> Path:
+    """`out`, or else a folder under `results` named after the target and the command."""
     from debjax.workflows.targets import open_draft
 
     if out is not None:

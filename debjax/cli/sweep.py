@@ -64,7 +64,7 @@ def sweep(
     from debjax.workflows.sweep import sweep
 
     with printing.quietly():
-        folder = options.target_folder(out, target, "sweep")
+        folder = options.result_folder(out, target, "sweep")
         result = sweep(
             target,
             moments,

@@ -14,7 +14,16 @@ from debjax.dynamics.balances import Balance, find_balances, pace
 from debjax.dynamics.flat import Flat, amounts
 from debjax.errors import InputError, require_known
 from debjax.models.parameters import Parameter, Scalar, as_float
-from debjax.models.protocol import Model, Output, Rates, State, Values, all_outputs, is_structured
+from debjax.models.protocol import (
+    Model,
+    Output,
+    Rates,
+    State,
+    Values,
+    all_outputs,
+    is_reduced,
+    is_structured,
+)
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.linear import leading_eigenvalue
 from debjax.numerics.rest import Layout, Vector, solve_scaled, stable_rest
@@ -63,7 +72,7 @@ class Reduced(Model):
         states = model.states()
         if isinstance(fast, str) or not all(isinstance(name, str) for name in fast):
             raise InputError(f'fast takes a list of states, such as ["{next(iter(states))}"].')
-        if model.starts().keys() != states.keys():
+        if is_reduced(model):
             raise InputError("this model is a reduction already. Reduce its full form.")
         for name in fast:
             require_known(name, states, "state")

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.curvature import Matrix
+from debjax.inference.curvature import NORMAL_95, Matrix
 from debjax.inference.findings import Finding, listed
 from debjax.inference.unknowns import Unknown, Unknowns
 
@@ -71,7 +71,10 @@ def check_priors(unknowns: Unknowns, sd: Float[np.ndarray, " unknowns"]) -> list
         for unknown, spread in zip(unknowns, sd, strict=True)
         if unknown.prior is not None
         and not unknown.hidden
-        and (spread > PRIOR_SHARE * unknown.prior_sd or unknown.logged * 1.96 * spread > _TOO_WIDE)
+        and (
+            spread > PRIOR_SHARE * unknown.prior_sd
+            or unknown.logged * NORMAL_95 * spread > _TOO_WIDE
+        )
     ]
     if not names:
         return []
@@ -92,7 +95,7 @@ def ties(unknowns: Unknowns, loose: list[int], covariance: Matrix) -> list[tuple
         for sign in (1, -1)
     ]
     for variance, i, j, sign in sorted(variances):
-        if 1.96**2 * variance < _TOO_WIDE**2 and j not in groups[i]:
+        if NORMAL_95**2 * variance < _TOO_WIDE**2 and j not in groups[i]:
             groups |= dict.fromkeys(groups[i] | groups[j], groups[i] | groups[j])
             found.append((i, j, sign))
     return found
@@ -106,7 +109,7 @@ def tie_name(unknowns: Unknowns, i: int, j: int, sign: int) -> str:
 def _is_open(unknown: Unknown, estimate: float, sd: float) -> bool:
     lower, upper = unknown.to_vector(np.array([unknown.lower, unknown.upper]))
     size = 1.0 if unknown.logged else max(unknown.scale, abs(estimate))
-    reach = 1.96 * sd
+    reach = NORMAL_95 * sd
     return reach > _TOO_WIDE * size or (estimate - reach < lower and estimate + reach > upper)
 
 

@@ -2,11 +2,13 @@
 
 import contextlib
 import contextvars
+import functools
 import itertools
+import operator
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol
 
 
@@ -34,22 +36,31 @@ class Threads:
     def completed(
         self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]
     ) -> Iterator[tuple[int, Any]]:
-        """As `Executor.completed`. It takes only a few items ahead, so that memory stays small."""
-        pool, waiting, places = ThreadPoolExecutor(self.workers), enumerate(items), {}
-
-        def top_up() -> None:
-            for place, item in itertools.islice(waiting, 3 * self.workers - len(places)):
-                places[pool.submit(_past_races, function, shared, item)] = place
-
+        """As `Executor.completed`."""
+        pool = ThreadPoolExecutor(self.workers)
         try:
-            top_up()
-            while places:
-                for future in wait(places, return_when=FIRST_COMPLETED).done:
-                    place = places.pop(future)
-                    top_up()
-                    yield place, future.result()
+            submit = functools.partial(pool.submit, _past_races, function, shared)
+            yield from as_finished(submit, items, self)
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def as_finished(
+    submit: Callable[[Any], Future], items: Iterable[Any], by: Executor
+) -> Iterator[tuple[int, Any]]:
+    """Each item's place and result. Only a few are submitted ahead, so that memory stays small."""
+    waiting, places = enumerate(items), {}
+
+    def top_up() -> None:
+        for place, item in itertools.islice(waiting, max(3 * by.workers - len(places), 0)):
+            places[submit(item)] = place
+
+    top_up()
+    while places:
+        for future in wait(places, return_when=FIRST_COMPLETED).done:
+            place = places.pop(future)
+            top_up()
+            yield place, future.result()
 
 
 _chosen: contextvars.ContextVar[Executor | None] = contextvars.ContextVar("executor", default=None)
@@ -105,11 +116,8 @@ def compile_meanwhile(*calls: Callable[[], object]) -> contextlib.AbstractContex
 
 def in_parallel[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`function` of each item in order, for short tasks, which stay on this machine."""
-    pool = ThreadPoolExecutor(cores())
-    try:
-        return list(pool.map(lambda item: _past_races(function, item), items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with executing_on(Threads()):
+        return spread(operator.call, function, items)
 
 
 def _past_races[R](function: Callable[..., R], *args: Any) -> R:

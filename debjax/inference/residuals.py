@@ -13,6 +13,8 @@ from debjax.inference.observation import Observation
 from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.tallies import DISPERSED_FORMS, Tallied
 
+FAR_OFF, IN_RUNS = "The noise scale is far off", "The model misses in runs"
+"""How two warnings begin. A comparison looks for them in stored results."""
 _SCATTER = (
     "The counts of {} scatter at least {:.1f} times as much as their noise model allows, so the "
     "intervals are too narrow."
@@ -64,7 +66,7 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
                 in_runs.append(f"{observation.name} ({correlation:.2f})")
     findings += [
         Finding(
-            f"The noise scale is far off for {listed(names)}. The intervals take sd as stated, so "
+            f"{FAR_OFF} for {listed(names)}. The intervals take sd as stated, so "
             f"they are too {'wide' if too_high else 'narrow'}. Let it be estimated, as with "
             'sd = { prior = "lognormal", median = 0.1, sigma = 1 }.'
         )
@@ -74,7 +76,7 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
     if in_runs:
         findings.append(
             Finding(
-                f"The model misses in runs: neighbouring residuals are correlated for "
+                f"{IN_RUNS}: neighbouring residuals are correlated for "
                 f"{listed(in_runs)}. The noise model takes them as independent, so the estimates "
                 "are less sure than their intervals say. The residual plots show where the model "
                 "falls short. If that is drift that no model will follow, give those series a "

@@ -13,6 +13,8 @@ from debjax.inference.curvature import Matrix
 from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.unknowns import Vector
 
+INTERVAL = (0.025, 0.975)
+"""The quantiles between which a 95% interval lies."""
 _MOST_DRAWS = 1000
 
 type Function = Callable[..., Any]

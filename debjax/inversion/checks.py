@@ -4,6 +4,7 @@ import numpy as np
 
 from debjax.errors import InputError
 from debjax.inference.findings import Finding, listed
+from debjax.inference.uncertainty import INTERVAL
 from debjax.inversion.draws import LEAST_ESS, Chains
 from debjax.inversion.implied import Implied
 from debjax.inversion.layout import Question
@@ -120,7 +121,7 @@ def _check_separation(question: Question, mode: Mode, draws: Implied) -> list[Fi
         return [Finding(message, parameters=tuple(unknown), tag="not separated")] * bool(unknown)
     if isinstance(growth, Curve):
         reached = np.cumsum(np.mean(draws.divisions, axis=0)) > 0.5
-        low, high = np.quantile(draws.growth_rate[:, reached.argmax()], [0.025, 0.975])
+        low, high = np.quantile(draws.growth_rate[:, reached.argmax()], INTERVAL)
         message = (
             f"The data separate growth from division poorly: at the usual size of division, the "
             f"growth rate is open by a factor of {high / low:.1f}. Count more, or assume a law."

@@ -220,6 +220,11 @@ def is_spread(model: Model) -> bool:
     return any(state.grid is not None or state.shape is not None for state in states)
 
 
+def is_reduced(model: Model) -> bool:
+    """Whether it solves for other states than those that a user starts it from."""
+    return model.starts().keys() != model.states().keys()
+
+
 def is_structured(model: Model) -> bool:
     """Whether it has a grid, cohorts or events, and so needs steps that follow its pace."""
     return is_spread(model) or has_events(model)

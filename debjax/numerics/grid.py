@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from debjax.errors import InputError
+from debjax.limits import MOST_GRID_CELLS
 
-FEWEST_CELLS, MOST_CELLS = 8, 10_000
+FEWEST_CELLS = 8
 
 type Cells = Float[Array, " cells"]
 
@@ -110,9 +111,11 @@ def require_cells(cells: Any, name: str = "cells", fewest: int = FEWEST_CELLS) -
     if (
         isinstance(cells, bool)
         or not hasattr(cells, "__index__")
-        or not fewest <= cells <= MOST_CELLS
+        or not fewest <= cells <= MOST_GRID_CELLS
     ):
-        raise InputError(f"{name} must be a whole number, {fewest} to {MOST_CELLS}, not {cells!r}.")
+        raise InputError(
+            f"{name} must be a whole number, {fewest} to {MOST_GRID_CELLS}, not {cells!r}."
+        )
     return int(cells)
 
 

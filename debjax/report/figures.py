@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from debjax.inference.profiles import THRESHOLD
 from debjax.report.drawing import (
     ALERT,
     DATA,
@@ -170,7 +171,7 @@ def profiles(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     figure, axes = panels(len(summary["parameters"]), columns=4, height=1.9)
     for panel, (name, entry) in zip(axes, summary["parameters"].items(), strict=True):
         rows = table[table["name"] == name].sort_values("value")
-        panel.axhline(1.92, color=ALERT, lw=1, ls="--")
+        panel.axhline(THRESHOLD, color=ALERT, lw=1, ls="--")
         panel.plot(rows["value"], rows["fall"], "o-", color=MODEL, ms=2.5, lw=1.2)
         panel.plot(entry["estimate"], 0, "o", color=DATA, ms=4)
         panel.set(title=literal(name), ylim=(-0.15, 2.4))

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ def to_csv(table: pd.DataFrame) -> bytes:
     safe = table.copy()
     for column in set(_TEXT_COLUMNS) & set(safe):
         safe[column] = safe[column].astype(object).replace(_RISKY_START, "'", regex=True)
+    safe.columns = [re.sub(_RISKY_START, "'", str(name)) for name in safe.columns]
     return safe.to_csv(index=False, lineterminator="\n").encode()
 
 
@@ -47,4 +49,4 @@ def read_csv(path: Path) -> pd.DataFrame:
         table[name] = [
             cell.removeprefix("'") if is_text else float(cell or "nan") for cell in cells
         ]
-    return table
+    return table.rename(columns=lambda name: name.removeprefix("'"))

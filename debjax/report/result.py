@@ -171,9 +171,9 @@ def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
         model: needed only to predict from a result whose model was a class in a Python session.
     """
     folder = Path(folder)
-    if not (folder / SUMMARY).exists() and not any(folder.glob(".debjax-whole")):
-        raise InputError(f"{folder} is not a result folder: it has no {SUMMARY}.")
     finish_move(folder)
+    if not (folder / SUMMARY).exists():
+        raise InputError(f"{folder} is not a result folder: it has no {SUMMARY}.")
     name = SUMMARY
     tables, arrays, study_files = {}, {}, {}
     try:

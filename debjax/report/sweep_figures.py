@@ -13,6 +13,7 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from debjax.inference.uncertainty import INTERVAL
 from debjax.report.drawing import MODEL, SERIES, band, literal, panels, spans_decades, time_label
 
 _MOST_PANELS, _MOST_ALONG_A_SIDE, _MOST_POINTS, _MOST_DRAWS, _MOST_LINES = 8, 200, 3000, 200, 40
@@ -104,11 +105,11 @@ def _draw(panel: Axes, array: xr.DataArray, varied: list[str]) -> None:
     rows = np.where(np.isfinite(rows), rows, np.nan)
     some = ~np.isnan(rows).all(axis=-1)
     ends = (
-        np.nanquantile(np.where(some[..., None], rows, 0), [0.025, 0.5, 0.975], axis=-1)
+        np.nanquantile(np.where(some[..., None], rows, 0), (0.5, *INTERVAL), axis=-1)
         if rows.shape[-1] > 1
         else [rows[..., 0]] * 3
     )
-    lower, values, upper = np.where(some, ends, np.nan)
+    values, lower, upper = np.where(some, ends, np.nan)
     style: dict[str, Any] = {"cmap": "viridis", "norm": _norm(values)}
     if words := [word.replace("_", " ") for word in array.attrs.get("flag_meanings", "").split()]:
         named = dict(zip(np.atleast_1d(array.attrs["flag_values"]).tolist(), words, strict=True))

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from debjax.errors import InputError, require_known
+from debjax.limits import MOST_TIMES
 from debjax.models.parameters import as_float
-from debjax.models.protocol import Model, is_spread, is_structured
+from debjax.models.protocol import Model, is_reduced, is_spread, is_structured
 from debjax.numerics.course import Solution, blank_unless_ok
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.integrate import integrate
@@ -27,7 +28,7 @@ from debjax.simulation.run import Run
 from debjax.simulation.schedules import Dose, Schedule
 from debjax.simulation.structured_run import StructuredRun
 
-SIMULATION_TOLERANCE, MOST_TIMES = 1e-8, 1_000_000
+SIMULATION_TOLERANCE = 1e-8
 # A grid's own error is far larger than this.
 STRUCTURED_TOLERANCE = 1e-6
 
@@ -126,7 +127,7 @@ def simulate_model(
 def require_dosable(model: Model, state: str) -> None:
     """Raise an `InputError` unless a dose can be added to `state`."""
     require_known(state, model.starts(), "state")
-    if model.starts().keys() != model.states().keys():
+    if is_reduced(model):
         raise InputError("a reduced model takes no doses. Use its full form.")
 
 

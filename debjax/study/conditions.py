@@ -74,5 +74,5 @@ def select_cases(
     chosen = dataclasses.replace(
         selection, values=np.column_stack([axis, values]), headings=headings
     )
-    own_headings = tuple(selection.headings[: len(named)])
+    own_headings = tuple(map(selection.label, range(len(named))))
     return table, chosen, Conditions(tuple(named), own_headings, cases, places)

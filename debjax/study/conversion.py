@@ -29,6 +29,14 @@ def factor(given: str, wanted: str) -> float:
     return float(f"{ratio.to('').magnitude:.15g}")
 
 
+def differ(one: str, other: str) -> bool:
+    """Whether they are two sizes of one kind of unit, as g/L and mg/L are."""
+    try:
+        return factor(one, other) != 1
+    except InputError:
+        return False
+
+
 def model_units(model: Model) -> dict[str, str]:
     """The units in which a model's defaults are given."""
     states = {name: state.unit for name, state in model.starts().items() if state.unit}

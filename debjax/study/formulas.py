@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from debjax.errors import InputError, require_known
+from debjax.limits import DEEPEST_FORMULA, LONGEST_FORMULA
 
-_LONGEST, _DEEPEST = 2000, 100
 _CONSTANTS = {"pi": math.pi, "inf": math.inf}
 _OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -74,8 +74,10 @@ def parse_formula(text: str) -> Formula:
         (['a'], 2.25)
     """
     text = " ".join(text.split())
-    if len(text) > _LONGEST:
-        raise InputError(f"a formula may have {_LONGEST} characters. Split it into named parts.")
+    if len(text) > LONGEST_FORMULA:
+        raise InputError(
+            f"a formula may have {LONGEST_FORMULA} characters. Split it into named parts."
+        )
     try:
         if "#" in text:
             raise SyntaxError
@@ -95,7 +97,7 @@ def _compile(node: ast.expr, names: set[str], depth: int) -> _Compute:
         parts = [_compile(operand, names, depth + 1) for operand in operands]
         return lambda scope: function(*(part(scope) for part in parts))
 
-    if depth > _DEEPEST:
+    if depth > DEEPEST_FORMULA:
         raise InputError("this formula is nested too deeply. Split it into named parts.")
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):

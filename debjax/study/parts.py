@@ -21,7 +21,7 @@ from debjax.study.linking import Links, link, require_used, require_values, unus
 from debjax.study.places import at
 from debjax.study.reading import Reading, read_document
 from debjax.study.schema import plain
-from debjax.study.units import check_time_units, known_units
+from debjax.study.units import check_time_units, check_unconverted, known_units
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,6 +108,7 @@ class Parts:
     def warnings(self) -> list[str]:
         """What looks wrong in the input, but can be used."""
         units = check_time_units(self.reading, self.units.get("t"), self.defaults)
+        units += check_unconverted(self.reading, self.units)
         return list(dict.fromkeys(self.reading.sources.warnings + units))
 
     @functools.cached_property

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from debjax.errors import InputError
 from debjax.inference.kalman import Timetable
 from debjax.inference.observation import Observation
-from debjax.models.protocol import is_structured
+from debjax.models.protocol import is_reduced, is_structured
 from debjax.study.reading import Reading
 
 
@@ -14,11 +14,7 @@ def timetables(reading: Reading, observations: Sequence[Observation]) -> tuple[T
     if not reading.keys.process_noise:
         return ()
     model = reading.model
-    if (
-        is_structured(model)
-        or reading.fast is not None
-        or model.starts().keys() != model.states().keys()
-    ):
+    if is_structured(model) or reading.fast is not None or is_reduced(model):
         raise InputError(
             "[process_noise] is for plain differential equations, and this model has a grid, "
             "cohorts or events, or is reduced. Remove the table, and give each series a "

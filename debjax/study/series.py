@@ -134,7 +134,7 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         observes,
         times[order],
         values[order],
-        [selection.headings[0], selection.headings[-1]],
+        [selection.label(0), selection.label(-1)],
         table.source,
         notes,
         int((wanted & ~filled).sum()),

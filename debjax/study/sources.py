@@ -64,7 +64,7 @@ class Sources:
                 "numbers for dates, and are read as plain times. If they are dates, format the "
                 "column as dates and save it again."
             )
-        self.time_headings.append(selection.headings[0])
+        self.time_headings.append(selection.label(0))
         return table, selection
 
     def _in_time_unit(

@@ -10,13 +10,14 @@ import diffrax
 from jaxtyping import Array, Float
 
 from debjax.errors import InputError
+from debjax.limits import LARGEST_STUDY
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
 from debjax.study.changes import changed
 from debjax.study.parts import Draft, Parts, build
 from debjax.study.schema import plain
 from debjax.study.snapshot import UNSAVED_MODEL
-from debjax.study.text import LARGEST_STUDY, decode, read_bytes
+from debjax.study.text import decode, read_bytes
 
 
 class Study:

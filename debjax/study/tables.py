@@ -37,6 +37,7 @@ class Selection:
 
     Attributes:
         below: the rows whose last column is a limit, written as `<0.01`.
+        units: by heading, what a row of units under the header gives.
     """
 
     values: Float[np.ndarray, "rows columns"]
@@ -44,6 +45,12 @@ class Selection:
     places: list[str]
     notes: list[str]
     below: Bool[np.ndarray, " rows"] = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    def label(self, column: int) -> str:
+        """A column's heading, with its unit if that stood in a row of its own."""
+        heading = self.headings[column]
+        return f"{heading} ({self.units[heading]})" if heading in self.units else heading
 
 
 class Clock(NamedTuple):
@@ -95,8 +102,10 @@ class Table:
         indices = [self.index(column, header) for column in columns]
         rows, notes = self.rows[first:], list(self.notes)
         notes.append(f"header in {header.place}" if first else "no header")
+        headings, units = [header[i] or f"column {i + 1}" for i in indices], {}
         if rows and all(_is_unit(rows[0][i]) for i in indices) and first:
             notes.append(f"{rows[0].place} taken as units")
+            units = {k: rows[0][i].strip("()[] ") for k, i in zip(headings, indices, strict=True)}
             rows = rows[1:]
         if first or self.spaced:
             self._require_width(rows, header if first else rows[0])
@@ -113,7 +122,6 @@ class Table:
                     "group. Fill it in on every row."
                 )
             rows = self._matching(rows, name, index, wanted, mark)
-        headings = [header[i] or f"column {i + 1}" for i in indices]
         if clock is not None:
             beside = None if clock.column is None else self.index(clock.column, header)
             rows = self._with_elapsed(rows, indices[0], beside, clock, mark)
@@ -123,7 +131,7 @@ class Table:
         ]
         array = np.array(values, float).reshape(len(rows), len(indices))
         below = np.array([row.below for row in rows], bool)
-        return Selection(array, headings, [row.place for row in rows], notes, below)
+        return Selection(array, headings, [row.place for row in rows], notes, below, units)
 
     def _without_marks(self, row: Row, indices: list[int]) -> Row:
         """With blanks for the study's own marks of a missing value."""

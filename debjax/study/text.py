@@ -4,6 +4,7 @@ import codecs
 from pathlib import Path
 
 from debjax.errors import InputError, suggest
+from debjax.limits import LARGEST_FILE
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -13,9 +14,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-
-
-LARGEST_FILE, LARGEST_STUDY = 100 * 10**6, 5 * 10**6
 
 
 def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 
 from debjax.errors import require_known
 from debjax.inference.findings import listed
-from debjax.models.protocol import describe_outputs
-from debjax.study.conversion import model_units
+from debjax.inference.tallies import TALLIES
+from debjax.models.protocol import Model, describe_outputs
+from debjax.study.conversion import differ, model_units
 from debjax.study.reading import Reading
+from debjax.study.series import Series
 
 _TIME_UNITS = {
     spelling: unit
@@ -33,12 +35,7 @@ def known_units(reading: Reading) -> dict[str, str]:
     if not reading.series:
         units = model_units(model)
     for series in reading.series:
-        clocks = series.headings[:1]
-        if series.conditions:  # a dilution rate's heading may end in "per_h"
-            rates = [name for name, p in model.parameters().items() if p.unit == "1/{t}"]
-            named = zip(series.conditions.names, series.conditions.headings, strict=True)
-            clocks = [heading for name, heading in named if name in rates]
-        for unit in filter(None, map(time_unit, clocks)):
+        for unit in filter(None, map(time_unit, _clocks(series, model))):
             units.setdefault("t", unit)
         if series.bins:
             if (unit := value_unit(series.bins.heading)) and series.keys.size is None:
@@ -46,6 +43,15 @@ def known_units(reading: Reading) -> dict[str, str]:
         elif (unit := value_unit(series.headings[1])) and series.observes.is_name:
             units.setdefault(series.observes.text, unit)
     return units | reading.keys.units
+
+
+def _clocks(series: Series, model: Model) -> list[str]:
+    """The headings that may end in a unit of time. A dilution rate's may end in "per_h"."""
+    if not series.conditions:
+        return series.headings[:1]
+    rates = [name for name, p in model.parameters().items() if p.unit == "1/{t}"]
+    named = zip(series.conditions.names, series.conditions.headings, strict=True)
+    return [heading for name, heading in named if name in rates]
 
 
 def fill(template: str, units: Mapping[str, str]) -> str:
@@ -102,11 +108,44 @@ def check_time_units(
     return warnings
 
 
+def check_unconverted(reading: Reading, units: Mapping[str, str]) -> list[str]:
+    """Warn of columns whose headings name another unit than the one that they are taken in."""
+    warnings, stated = [], reading.keys.units
+
+    def warn(heading: str, name: str, mend: str) -> None:
+        warnings.append(
+            f'The column "{heading}" seems not to be in {units[name]}, the study\'s unit of '
+            f"{name}, and was not converted. {mend}, or correct {name} under [units]."
+        )
+
+    if ours := time_unit(stated.get("t", "")):
+        timed = reading.sources.time_headings
+        for heading in (
+            *timed,
+            *(k for one in reading.series for k in _clocks(one, reading.model)),
+        ):
+            if (own := time_unit(heading)) not in (None, ours):
+                mend = f'Give its table time_unit = "{own}"' if heading in timed else "Convert it"
+                warn(heading, "t", mend)
+    for series in (one for one in reading.series if not one.bins):
+        heading, name = series.headings[1], series.observes.text
+        own = value_unit(heading)
+        if own and name in units and series.keys.noise not in TALLIES and differ(own, units[name]):
+            warn(heading, name, f'Give its series unit = "{own}"')
+    return warnings
+
+
 def value_unit(heading: str) -> str | None:
-    """The unit that a heading ends in."""
+    """The unit that a heading ends in.
+
+    Examples:
+        >>> value_unit("algae (ug/mL)"), value_unit("glucose_mg_per_ml"), value_unit("eggs_per_ml")
+        ('ug/mL', 'mg/ml', '1/ml')
+    """
     if bracketed := re.search(r"[(\[]([^()\[\]]+)[)\]]$", heading):
         return re.sub(r"^per ", "1/", bracketed[1].strip())
     prefixed = r"(?:1e\d+_)?(?:[munpfk]?(?:g|l|mol|m3)|cells)"
-    if suffix := re.search(rf"_({prefixed}(?:_per_\w+)?)$", heading, re.IGNORECASE):
+    if suffix := re.search(rf"(?<!_per)_({prefixed}(?:_per_\w+)?)$", heading, re.IGNORECASE):
         return suffix[1].replace("_per_", "/").replace("_", " ")
-    return None
+    volume = re.search(r"_per_([munp]?l)$", heading, re.IGNORECASE)
+    return f"1/{volume[1]}" if volume else None

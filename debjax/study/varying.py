@@ -6,7 +6,7 @@ import jax
 
 from debjax.errors import InputError
 from debjax.models.parameters import as_float
-from debjax.models.protocol import Model, default_start, describe_outputs
+from debjax.models.protocol import Model, default_start, describe_outputs, is_reduced
 from debjax.simulation.varying import Varying
 from debjax.study.linking import Links
 from debjax.study.values import names_read
@@ -17,7 +17,7 @@ def varying_model(model: Model, links: Links) -> Model:
     if not links.varying:
         return model
 
-    if model.starts().keys() != model.states().keys():
+    if is_reduced(model):
         raise InputError("a formula cannot read the states of a reduced model. Use its full form.")
 
     def wrapped(sized: set[str]) -> Model:

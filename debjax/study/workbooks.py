@@ -8,9 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from debjax.errors import InputError
-from debjax.study.text import LARGEST_FILE
-
-_MOST_CELLS = 5_000_000
+from debjax.limits import LARGEST_FILE, MOST_SHEET_CELLS
 
 type Sheet = list[tuple[int, list[str]]]
 """Each row that is not blank, with its number."""
@@ -51,8 +49,10 @@ def _rows(values: Any, formulas: Any, path: Path) -> Sheet:
         sheet.reset_dimensions()  # some programs save a wrong size, which would cut rows off
     both = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
     for number, (own, typed) in enumerate(both, 1):
-        if (count := count + len(own) + 1) > _MOST_CELLS:
-            raise InputError(f"{path} has over {_MOST_CELLS:,} cells in a sheet. Save less of it.")
+        if (count := count + len(own) + 1) > MOST_SHEET_CELLS:
+            raise InputError(
+                f"{path} has over {MOST_SHEET_CELLS:,} cells in a sheet. Save less of it."
+            )
         cells = [
             # A formula that gave empty text is saved as text with no value.
             _text(formula if cell.value is None and cell.data_type == "n" else cell.value)

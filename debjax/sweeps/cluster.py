@@ -1,14 +1,14 @@
 """A Dask cluster as the executor of sweeps, of a fit's starts and of chains."""
 
 import contextlib
-import itertools
+import functools
 import logging
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from debjax.errors import InputError
-from debjax.inference.parallel import cores, executing_on
+from debjax.inference.parallel import as_finished, cores, executing_on
 from debjax.sweeps import parcels
 
 
@@ -60,28 +60,17 @@ class _Cluster:
     def completed(
         self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]
     ) -> Iterator[tuple[int, Any]]:
-        import distributed
-
         # As a task, and not as scattered data, it outlives the worker that holds it.
         parcel = parcels.packed((function, shared), with_files=True)
         held = self.client.submit(bytes, parcel, key=f"debjax-{uuid.uuid4().hex}")
-        waiting, places, running = (
-            enumerate(items),
-            {},
-            distributed.as_completed(loop=self.client.loop),
-        )
-
-        def top_up() -> None:
-            for place, item in itertools.islice(waiting, max(3 * self.workers - len(places), 0)):
-                future = self.client.submit(_work, held, parcels.packed(item, False), pure=False)
-                places[future.key] = place
-                running.add(future)
-
-        top_up()
-        for future in running:
-            result, place = parcels.opened(future.result()), places.pop(future.key)
-            top_up()
-            yield place, result
+        pool = self.client.get_executor(pure=False)
+        try:
+            submit = functools.partial(pool.submit, _work, held)
+            packed = (parcels.packed(item, with_files=False) for item in items)
+            for place, result in as_finished(submit, packed, self):
+                yield place, parcels.opened(result)
+        finally:
+            pool.shutdown(wait=False)  # which drops what is unfinished
 
 
 def _work(parcel: bytes, item: bytes) -> bytes:

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
+from debjax.inference.uncertainty import INTERVAL
+
 _RESAMPLES = 200
 
 
@@ -27,7 +29,7 @@ def sobol_indices(
     again = [estimate(blocks[..., rng.integers(count, size=count)]) for _ in range(_RESAMPLES)]
     rows = {
         "": estimate(blocks.copy()),
-        **dict(zip(("_lower", "_upper"), np.quantile(again, [0.025, 0.975], axis=0), strict=True)),
+        **dict(zip(("_lower", "_upper"), np.quantile(again, INTERVAL, axis=0), strict=True)),
     }
     return {
         name: {

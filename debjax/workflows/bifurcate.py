@@ -21,12 +21,14 @@ from debjax.models.protocol import Model
 from debjax.report.result import Result
 from debjax.study.study import Study
 from debjax.workflows import branch_tables
+from debjax.workflows.arguments import Location, whole_number
 from debjax.workflows.chances import chances
 from debjax.workflows.display import progress_display
 from debjax.workflows.families import Held, continuum, hold
-from debjax.workflows.job import Job, Location, headline, whole_number
+from debjax.workflows.job import Job
 from debjax.workflows.resolution import check_points
 from debjax.workflows.targets import open_target
+from debjax.workflows.verdict import headline
 
 # A search costs about the states times the faces. So many are made, within a budget.
 _SEARCHES, _BUDGET = (3, 12), 400

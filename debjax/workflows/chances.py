@@ -11,6 +11,7 @@ from debjax.dynamics.survey import Changes, Survey
 from debjax.inference.findings import Finding
 from debjax.inference.parallel import in_parallel
 from debjax.inference.progress import Progress
+from debjax.inference.uncertainty import INTERVAL
 from debjax.numerics.chart import Axis
 
 # By the number of axes: the places along each, and the relative precision of a boundary.
@@ -101,7 +102,7 @@ def _bands(
         nearest = np.abs(values[moving] - np.median(found)).argmin()
         spots = np.where(codes[:, nearest, line] == after, -np.inf, np.inf)
         spots[own["draw"]] = found
-        lower, middle, upper = np.quantile(spots, [0.025, 0.5, 0.975], method="inverted_cdf")
+        middle, lower, upper = np.quantile(spots, (0.5, *INTERVAL), method="inverted_cdf")
         rows.append(
             {other.name: values[1 - moving][line] for other in axes if other is not axis}
             | {"name": axis.name, axis.name: middle, "lower": lower, "upper": upper}

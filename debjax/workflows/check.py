@@ -11,8 +11,9 @@ from debjax.inference.validity import check_breaches
 from debjax.numerics.status import Status
 from debjax.report.result import Result
 from debjax.study.study import Study
-from debjax.workflows.comparison import compare
-from debjax.workflows.job import Job, Location, open_parts
+from debjax.workflows.arguments import Location
+from debjax.workflows.fit_tables import fit_tables
+from debjax.workflows.job import Job, open_parts
 from debjax.workflows.prior_checks import (
     PRIOR_SOLVES,
     check_prior_predictive,
@@ -22,15 +23,16 @@ from debjax.workflows.prior_checks import (
 from debjax.workflows.sizes import fitted_sizes
 
 
-def check(study: Study | Location, *, out: Location | None = None) -> Result:
+def check(study: Study | Location, *, seed: int = 0, out: Location | None = None) -> Result:
     """Say how each file was read, which defaults are in force, and how the starting values fit.
 
     Args:
         study: a study, or the path of a study file.
+        seed: for the draws from the priors.
         out: a folder to save the result in. Its report shows the starting curves over the data,
             and what the priors predict.
     """
-    job = Job("check", open_parts(study), 0, out)
+    job = Job("check", open_parts(study), seed, out)
     start = job.parts.problem.unknowns.start
     problem = job.parts.problem.with_room(start)
     evaluation = evaluate_one(problem, start)
@@ -48,8 +50,8 @@ def check(study: Study | Location, *, out: Location | None = None) -> Result:
             Finding("The study has no [[series]], so it can be simulated but not fitted.")
         )
     elif out is not None:
-        rng = np.random.default_rng(0)
-        tables = compare(problem, evaluation, Draws(start[None]), rng)
+        rng = np.random.default_rng(job.seed)
+        tables = fit_tables(problem, evaluation, Draws(start[None]), rng)
         arrays = fitted_sizes(job.parts, problem, start)
         if problem.unknowns and all(unknown.prior for unknown in problem.unknowns):
             drawn = problem.unknowns.draw_prior(rng, PRIOR_SOLVES)

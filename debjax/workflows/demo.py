@@ -10,7 +10,8 @@ from debjax.inference.findings import listed
 from debjax.inference.sampling.sampler import Settings
 from debjax.report.result import Result
 from debjax.study.study import Study, parts_of
-from debjax.workflows.job import Job, Location
+from debjax.workflows.arguments import Location
+from debjax.workflows.job import Job
 from debjax.workflows.sample import run_sample
 from debjax.workflows.synthetic import measure
 

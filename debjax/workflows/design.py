@@ -24,11 +24,12 @@ from debjax.study.formulas import Formula
 from debjax.study.parts import Parts
 from debjax.study.schema import number
 from debjax.study.study import Study
+from debjax.workflows.arguments import Location, one_or_more, rising_range, whole_number
 from debjax.workflows.design_results import finish_design
 from debjax.workflows.display import progress_display
 from debjax.workflows.estimates import estimated_formula
 from debjax.workflows.fit import run_fit
-from debjax.workflows.job import Job, Location, whole_number
+from debjax.workflows.job import Job
 from debjax.workflows.predict import run_times
 from debjax.workflows.targets import Target, open_target
 
@@ -70,14 +71,15 @@ def design(
         out: a folder to save the result in.
         progress: whether to show progress on standard error.
     """
-    opened, ranges = open_target(target), _checked_ranges(vary or {})
+    ranges = {name: rising_range(ends, name) for name, ends in (vary or {}).items()}
+    opened = open_target(target)
     job = Job("design", opened.parts, seed, out)
     job.require_data()
     steps = whole_number(steps, "steps", 1) if ranges else 1
     samples, draws = whole_number(samples, "samples", 1), whole_number(draws, "draws", 1)
     index, findings = opened.experiment(experiment)
-    series = _measured(opened.parts, index, [measure] if isinstance(measure, str) else measure)
-    goals = _goals(opened.parts, [of] if isinstance(of, str) else of)
+    series = _measured(opened.parts, index, one_or_more(measure))
+    goals = _goals(opened.parts, one_or_more(of))
     times = np.unique(run_times(opened.parts, index, times)[:: 1 if times is not None else 2])
     if not samples <= len(times) <= _MOST_TIMES or steps > min(_MOST_STEPS, len(times) - 1 or 1):
         raise InputError(
@@ -111,13 +113,6 @@ def design(
     plain = Schedules(schedules.times, {k: np.full(steps, level) for k, level in held.items()})
     findings += opened.inherited() + _limits(opened, series)
     return finish_design(job, planner, goals, schedules, plain, times, chosen, findings)
-
-
-def _checked_ranges(vary: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
-    for name, ends in vary.items():
-        if np.shape(ends) != (2,) or not (np.isfinite(ends).all() and ends[0] < ends[1]):
-            raise InputError(f"vary {name}: give its lowest level and then a higher one.")
-    return {name: (float(lower), float(upper)) for name, (lower, upper) in vary.items()}
 
 
 def _measured(parts: Parts, index: int, names: Sequence[str]) -> tuple[int, ...]:

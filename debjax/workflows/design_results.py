@@ -8,11 +8,11 @@ from scipy import stats
 
 from debjax.inference.findings import Finding, listed
 from debjax.inference.planning import Planner, Schedules
-from debjax.inference.uncertainty import quantiles
+from debjax.inference.uncertainty import INTERVAL, quantiles
 from debjax.report.result import Result
 from debjax.study.formulas import Formula
-from debjax.workflows.comparison import INTERVAL
-from debjax.workflows.job import Job, headline
+from debjax.workflows.job import Job
+from debjax.workflows.verdict import headline
 
 
 def finish_design(

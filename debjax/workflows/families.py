@@ -21,6 +21,7 @@ from debjax.inference.findings import Finding, listed
 from debjax.inference.uncertainty import Draws, Linearised
 from debjax.models.protocol import has_events
 from debjax.numerics.chart import Axis
+from debjax.workflows.arguments import rising_range
 from debjax.workflows.targets import Target
 
 
@@ -121,7 +122,7 @@ def hold(
     target: Target, experiment: str | None, ranges: Mapping[str, Any]
 ) -> tuple[Held, list[Finding]]:
     """Check that the target can have equilibria, and that it can take these ranges."""
-    axes = tuple(_axis(name, ends) for name, ends in ranges.items())
+    axes = tuple(Axis(name, *rising_range(ends, name)) for name, ends in ranges.items())
     if axes:
         for end in (0, 1):
             target.changed({axis.name: float(axis.value(axis.ends[end])) for axis in axes})
@@ -159,16 +160,6 @@ def continuum(face: Face) -> Finding:
 def complex_pairs(numbers: np.ndarray) -> list[list[float]]:
     """For JSON."""
     return [[number.real, number.imag] for number in numbers.tolist()]
-
-
-def _axis(name: str, ends: Any) -> Axis:
-    try:
-        lower, upper = map(float, ends)
-    except (TypeError, ValueError):
-        raise InputError(f"The range of {name} must be two numbers, not {ends!r}.") from None
-    if not (lower < upper and math.isfinite(upper - lower)):
-        raise InputError(f"The range of {name}, {lower:g} to {upper:g}, must be finite and rise.")
-    return Axis(name, lower, upper)
 
 
 def _is_autonomous(family: Family) -> Array:

@@ -21,14 +21,16 @@ from debjax.report.result import Result
 from debjax.study.parts import Parts
 from debjax.study.study import Study
 from debjax.sweeps.cluster import on_cluster
-from debjax.workflows.comparison import compare, verdict
+from debjax.workflows.arguments import Location, whole_number
 from debjax.workflows.display import progress_display
 from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
+from debjax.workflows.fit_tables import fit_tables
 from debjax.workflows.functions import function_results, with_roughness
-from debjax.workflows.job import Job, Location, open_parts, whole_number
+from debjax.workflows.job import Job, open_parts
 from debjax.workflows.prior_checks import reliance_results
 from debjax.workflows.sizes import fitted_sizes
 from debjax.workflows.tracked import state_results
+from debjax.workflows.verdict import verdict
 
 # A linear interval that reaches this many e-folds says only that the quantity is open.
 _VAST = 15
@@ -88,7 +90,7 @@ def _finish(job: Job, best: BestFit, extend: Extension | None) -> Result:
     tables = {
         "estimates": estimates,
         "correlations": correlations,
-        **compare(problem, best.evaluation, uncertainty, rng),
+        **fit_tables(problem, best.evaluation, uncertainty, rng),
         "starts": ends.assign(log_density=optima.log_densities),
     }
     figures = {

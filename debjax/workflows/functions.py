@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from debjax.inference.curvature import NORMAL_95
 from debjax.inference.determinacy import PRIOR_SHARE
 from debjax.inference.findings import Finding
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
 from debjax.inference.smoothing import Roughness, choose_roughness
-from debjax.inference.uncertainty import Uncertainty, quantiles
+from debjax.inference.uncertainty import INTERVAL, Uncertainty, quantiles
 from debjax.inference.unknowns import Vector
 from debjax.study.parts import Parts, build, table_at
 from debjax.study.reading import Setting
 from debjax.study.schema import plain
-from debjax.workflows.comparison import INTERVAL
 
 _POINTS = 101
 # With enough terms, the data leave the last one with most of its prior's spread.
@@ -94,7 +94,7 @@ def function_results(
         }
         if (
             smooth.keys.level
-            and np.ptp(ends, axis=0).min() > PRIOR_SHARE * 2 * 1.96 * smooth.keys.sigma
+            and np.ptp(ends, axis=0).min() > PRIOR_SHARE * 2 * NORMAL_95 * smooth.keys.sigma
         ):
             message = (
                 f"The data do not determine the level of {setting.name} anywhere: it rests on its "

@@ -17,10 +17,10 @@ from debjax.study.schema import SizesKeys, plain
 from debjax.study.size_tables import read_size_table
 from debjax.study.sources import Sources
 from debjax.study.study import read_draft
+from debjax.workflows.arguments import Location, whole_number
 from debjax.workflows.display import progress_display
 from debjax.workflows.invert_series import invert_series
 from debjax.workflows.invert_steady import invert_steady
-from debjax.workflows.job import Location, whole_number
 
 type Source = Histogram | pd.DataFrame | Location | Mapping[str, Any]
 

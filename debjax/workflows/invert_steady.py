@@ -21,7 +21,8 @@ from debjax.report.result import Result, no_model
 from debjax.study.inversion import SizeStudy, steady_question
 from debjax.study.places import at
 from debjax.workflows import inverted
-from debjax.workflows.job import headline, require_free, saved, summarised
+from debjax.workflows.job import require_free, saved, summarised
+from debjax.workflows.verdict import headline
 
 _FILES = ("rates", "bins", "direct", "generation_times", "estimates")
 

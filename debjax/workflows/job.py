@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib.metadata
-import os
 import platform
 import time
 from collections.abc import Mapping, Sequence
@@ -13,21 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from debjax.errors import InputError
-from debjax.inference.experiment import INITIAL
 from debjax.inference.findings import Finding
-from debjax.inference.observation import Observation
 from debjax.report.folder import SUMMARY, require_writable, stored_summary
 from debjax.report.formats import strict
 from debjax.report.result import DIAGRAM, FORMAT, REPORT, Result
-from debjax.study.formulas import Formula
 from debjax.study.parts import Parts
-from debjax.study.series import Series
 from debjax.study.snapshot import snapshot
-from debjax.study.starts import Spread
 from debjax.study.study import Study, parts_of, study_of
-from debjax.study.values import Scheduled
-
-type Location = str | os.PathLike[str]
+from debjax.workflows.arguments import Location, whole_number
+from debjax.workflows.inputs import recorded_inputs
 
 _PACKAGES = ("debjax", "jax", "diffrax", "equinox", "optax", "optimistix", "numpyro", "arviz")
 _TABLES = (
@@ -66,13 +59,6 @@ def open_parts(study: Study | Location) -> Parts:
     return parts_of(study if isinstance(study, Study) else Study.from_file(study))
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
-    """`value`, or an `InputError` if it is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)
-
-
 def require_free(out: Path, command: str, files: Sequence[str]) -> None:
     """Raise an `InputError` if saving these `files` in `out` would lose anything of value."""
     require_writable(out, [SUMMARY, REPORT, *files])
@@ -81,17 +67,6 @@ def require_free(out: Path, command: str, files: Sequence[str]) -> None:
         raise InputError(
             f"{command} would overwrite the result of {earlier} in {out}. Choose another --out."
         )
-
-
-def headline(success: str, findings: Sequence[Finding], warnings: Sequence[str]) -> str:
-    """The sentence that says whether to trust a result."""
-    if any(finding.doubt for finding in findings):
-        return "Do not rely on these numbers: the computation is in doubt. See the warnings."
-    return (
-        f"{success} Read the warnings before you quote a number."
-        if findings or warnings
-        else success
-    )
 
 
 class Job:
@@ -139,7 +114,7 @@ class Job:
             "synthetic": parts.reading.keys.synthetic,
             "verdict": verdict,
         }
-        figures = {**figures, **_inputs(parts, figures.get("varied", ()))}
+        figures = {**figures, **recorded_inputs(parts, figures.get("varied", ()))}
         summary = summarised(about, findings, parts.warnings, figures, self.seed, self.started)
         result = Result(summary, tables, arrays, self.study_files, lambda: study_of(parts))
         return saved(result, self.out)
@@ -166,64 +141,6 @@ def saved(result: Result, out: Location | None) -> Result:
     if out is not None:
         result.save(out)
     return result
-
-
-def _inputs(parts: Parts, varied: Sequence[str]) -> dict[str, Any]:
-    """What went in, for the record. A `varied` name has no one value."""
-    reading, fixed = parts.reading, {}
-    for setting in reading.settings:
-        match setting.value:
-            case float(number):
-                fixed[setting.name] = f"{number:.10g}"
-            case Formula(text):
-                fixed[setting.name] = text
-            case Spread(values, edges):
-                bins = f"{values.sum():.10g} in {len(values)} bins"
-                fixed[setting.name] = str(values.tolist()) if edges is None else bins
-            case Scheduled() as scheduled:
-                ((kind, points),) = scheduled.table().items()
-                shown = str(points) if len(points) <= 8 else f"at {len(points)} times"
-                fixed[setting.name] = f"{kind} {shown}"
-    checksums = {table.source: table.checksum for table in reading.sources.tables.values()}
-    series = [
-        {
-            "name": one.name,
-            "label": one.label,
-            "observes": one.observes.text,
-            "unit": getattr(parts.model_labels.get(one.observes.text), "unit", ""),
-            "noise": one.keys.noise,
-            "experiment": reading.experiment_of(one.keys),
-            "points": len(one.values),
-            "missing": one.missing,
-            "file": "/".join(filter(None, [one.keys.dataset, one.keys.file])) or one.source,
-            "read": one.notes,
-            "sha256": checksums[one.source],
-            **_conditions(parts, one, observation),
-        }
-        for one, observation in zip(reading.series, parts.problem.observations, strict=True)
-    ]
-    return {
-        "series": series,
-        "fixed": {name: text for name, text in fixed.items() if name not in varied},
-        "defaults": {name: f"{value:.10g}" for name, value in parts.defaults.items()},
-        "checksums": checksums,
-        "time_unit": parts.units.get("t", ""),
-        "equations": parts.problem.experiments[0].model.equations(),
-    }
-
-
-def _conditions(parts: Parts, series: Series, observation: Observation) -> dict[str, Any]:
-    """Each condition's heading, and the states that settle, if the series has conditions."""
-    if series.conditions is None or observation.assay is None:
-        return {}
-    names = (name.removeprefix(INITIAL) for name in series.conditions.names)
-    held = parts.problem.assays[observation.assay].held
-    states = parts.problem.experiments[observation.experiment].model.states()
-    return {
-        "conditions": dict(zip(names, series.conditions.headings, strict=True)),
-        "settle": [name for name in states if name not in held and not series.keys.duration],
-        "duration": series.keys.duration,
-    }
 
 
 def _versions() -> dict[str, str]:

@@ -10,22 +10,21 @@ from debjax.errors import InputError
 from debjax.inference.findings import Finding, listed
 from debjax.inference.hindsight import tracked_draws
 from debjax.inference.problem import Problem
-from debjax.inference.uncertainty import quantiles
+from debjax.inference.uncertainty import INTERVAL, quantiles
 from debjax.inference.unknowns import Vector
+from debjax.limits import MOST_DENSITIES
 from debjax.models.protocol import describe_outputs
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.status import Status
 from debjax.report.result import Result
 from debjax.simulation.solve import checked_times
 from debjax.study.parts import Parts
-from debjax.workflows.comparison import INTERVAL
 from debjax.workflows.job import Job
 from debjax.workflows.settling import GRID_AGREEMENT, settle
 from debjax.workflows.sizes import model_sizes
 from debjax.workflows.targets import Target
 
 _DEFAULT_POINTS = 201
-_MOST_DENSITIES = 5_000_000
 _NO_PROCESS_NOISE = (
     "A run leaves out the study's process noise, so a real culture would stray further from "
     "it than any band shows."
@@ -108,10 +107,10 @@ def run_times(parts: Parts, index: int, times: Any) -> np.ndarray:
         )
     times, outputs = checked_times(times, t0), describe_outputs(parts.reading.model).values()
     cells = sum(o.value.counts.size for o in outputs if isinstance(o.value, Distribution))
-    if len(times) * cells > _MOST_DENSITIES:
+    if len(times) * cells > MOST_DENSITIES:
         raise InputError(
             f"{len(times)} times of {cells} cells are too many to keep. Ask for at most "
-            f"{_MOST_DENSITIES // cells} times."
+            f"{MOST_DENSITIES // cells} times."
         )
     return times
 

@@ -24,10 +24,12 @@ from debjax.report.result import Result
 from debjax.study.formulas import Formula
 from debjax.study.parts import Parts
 from debjax.study.study import Study
+from debjax.workflows.arguments import Location, one_or_more, whole_number
 from debjax.workflows.display import progress_display
 from debjax.workflows.estimates import estimated_formula
 from debjax.workflows.functions import with_roughness
-from debjax.workflows.job import Job, Location, headline, open_parts, whole_number
+from debjax.workflows.job import Job, open_parts
+from debjax.workflows.verdict import headline
 
 _MOST_REFITS = 3
 DETERMINED = "determined"
@@ -68,7 +70,7 @@ def profile(
     """
     job = Job("profile", open_parts(study), seed, out)
     job.require_data()
-    starts, of = whole_number(starts, "starts", 1), [of] if isinstance(of, str) else list(of)
+    starts, of = whole_number(starts, "starts", 1), one_or_more(of)
     formulas = [estimated_formula(job.parts, text) for text in of]
     with progress_display(progress) as show:
         parts, first = with_roughness(job.parts, show)

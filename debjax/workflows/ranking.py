@@ -12,11 +12,14 @@ import xarray as xr
 
 from debjax.errors import InputError
 from debjax.inference.findings import Finding, listed
+from debjax.inference.residuals import FAR_OFF, IN_RUNS
 from debjax.inference.tallies import TALLIES
 from debjax.report.result import Result, load, no_model
+from debjax.workflows.arguments import Location, whole_number
 from debjax.workflows.display import progress_display
 from debjax.workflows.holdout import forecast_scores
-from debjax.workflows.job import Location, headline, require_free, saved, summarised, whole_number
+from debjax.workflows.job import require_free, saved, summarised
+from debjax.workflows.verdict import headline
 
 _COUNTED = (*TALLIES, "multinomial", "dirichlet-multinomial")
 # Below this difference in BIC, or so many standard errors in LOO, there is little to choose.
@@ -55,7 +58,7 @@ def compare(
     for name, result in named.items():
         if result.in_doubt:
             findings.append(Finding(f"{name} is in doubt. {result.summary['doubts'][0]}", True))
-    if runs := [k for k, r in named.items() if any("misses in runs" in w for w in r.warnings)]:
+    if runs := [k for k, r in named.items() if any(IN_RUNS in w for w in r.warnings)]:
         message = (
             f"The residuals of {listed(runs)} are correlated, so the data hold less information "
             "than these scores assume, and the differences are overstated."
@@ -148,7 +151,7 @@ def _by_information(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], 
             | scores
         )
         with_priors += [name] * any(one["prior"] for one in summary["parameters"].values())
-        mis_scaled += [name] * any("noise scale is far off" in one for one in result.warnings)
+        mis_scaled += [name] * any(FAR_OFF in one for one in result.warnings)
     rows.sort(key=lambda row: row["bic"])
     for key in ("aic", "bic"):
         gaps = np.array([row[key] for row in rows]) - min(row[key] for row in rows)

@@ -20,10 +20,12 @@ from debjax.report.result import Result
 from debjax.simulation.solve import Trajectory
 from debjax.study.reading import FAST
 from debjax.study.study import Study
-from debjax.workflows.job import Job, Location, headline
+from debjax.workflows.arguments import Location
+from debjax.workflows.job import Job
 from debjax.workflows.predict import run_times
 from debjax.workflows.settling import settle
 from debjax.workflows.targets import open_target
+from debjax.workflows.verdict import headline
 
 # The reduction is doubtful if the fast states are not this many times faster than the slow ones.
 _LEAST_GAP = 10.0

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from debjax.dynamics.branches import Special
 from debjax.dynamics.equilibria import Equilibrium, approached
@@ -75,13 +76,14 @@ def _finer(faces: Faces, face: Face, point: np.ndarray) -> tuple[Face, np.ndarra
 
 
 def _spill(face: Face, point: np.ndarray, name: str) -> list[Finding]:
-    def shares(family: Family, z: jnp.ndarray) -> dict:
-        flat = family.model_at(z, jnp.asarray(family.constants))
-        x = family.chart.states(z[: family.size], jnp.asarray(face.mask))
-        return flat.system.spill(flat.system.run.t0, flat.unpack(x))
-
     return [
         Finding(f"At {name}, {share:.1%} of {state} is held back by an end of its grid.", True)
-        for state, share in face.family.call(shares, face.place(point)).items()
+        for state, share in face.family.call(_shares, face.place(point), face.mask).items()
         if share > MOST_SPILL and state not in face.absent
     ]
+
+
+def _shares(family: Family, z: Array, absent: Array) -> dict[str, Array]:
+    flat = family.model_at(z, jnp.asarray(family.constants))
+    x = family.chart.states(z[: family.size], absent)
+    return flat.system.spill(flat.system.run.t0, flat.unpack(x))

@@ -16,19 +16,21 @@ from debjax.inference.sampling.convergence import convergence
 from debjax.inference.sampling.posterior import Posterior, posterior
 from debjax.inference.sampling.sampler import Settings
 from debjax.inference.sampling.state import Checkpoint
-from debjax.inference.uncertainty import Draws
+from debjax.inference.uncertainty import INTERVAL, Draws
 from debjax.report.result import Result
 from debjax.study.study import Study
 from debjax.sweeps.cluster import on_cluster
-from debjax.workflows.comparison import INTERVAL, compare, verdict
+from debjax.workflows.arguments import Location, whole_number
 from debjax.workflows.display import progress_display
 from debjax.workflows.draws import posterior_tree
 from debjax.workflows.estimates import correlation_table, estimate_summary, estimate_table
+from debjax.workflows.fit_tables import fit_tables
 from debjax.workflows.functions import function_results, with_roughness
-from debjax.workflows.job import Job, Location, open_parts, whole_number
+from debjax.workflows.job import Job, open_parts
 from debjax.workflows.prior_checks import prior_predictive, reliance_results
 from debjax.workflows.sizes import fitted_sizes
 from debjax.workflows.tracked import state_results
+from debjax.workflows.verdict import verdict
 
 CHECKPOINT = "checkpoint.npz"
 
@@ -136,7 +138,7 @@ def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisa
         **curves,
         "estimates": estimates,
         "correlations": correlation_table(problem.unknowns, np.atleast_2d(np.cov(vectors.T))),
-        **compare(problem, sampled.best, Draws(vectors), rng),
+        **fit_tables(problem, sampled.best, Draws(vectors), rng),
     }
     figures = {
         **estimate_summary(estimates),

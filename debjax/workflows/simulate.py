@@ -12,7 +12,8 @@ from debjax.report.result import Result
 from debjax.simulation.schedules import Dose
 from debjax.simulation.solve import simulate_model
 from debjax.study.study import Study
-from debjax.workflows.job import Job, Location
+from debjax.workflows.arguments import Location
+from debjax.workflows.job import Job
 from debjax.workflows.predict import predict
 from debjax.workflows.targets import open_target
 

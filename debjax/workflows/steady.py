@@ -13,13 +13,16 @@ from debjax.dynamics.regimes import UNDETERMINED, regime_name
 from debjax.dynamics.spectrum import spectrum
 from debjax.dynamics.survey import Survey
 from debjax.inference.findings import Finding
+from debjax.inference.uncertainty import INTERVAL
 from debjax.models.protocol import Model
 from debjax.report.result import Result
 from debjax.study.study import Study
+from debjax.workflows.arguments import Location, whole_number
 from debjax.workflows.families import Held, complex_pairs, continuum, hold
-from debjax.workflows.job import Job, Location, headline, whole_number
+from debjax.workflows.job import Job
 from debjax.workflows.resolution import check_equilibria
 from debjax.workflows.targets import open_target
+from debjax.workflows.verdict import headline
 
 _MOST_EIGENVALUES = 40
 
@@ -130,7 +133,7 @@ def _equilibrium(held: Held, rest: Equilibrium, rows: np.ndarray | None) -> dict
     outputs = face.outputs(points[exists], rows[exists])
     stable = spectrum(face, points[exists], rows[exists]).stable
     with np.errstate(invalid="ignore"):
-        bands = {name: np.quantile(values, [0.025, 0.975]) for name, values in outputs.items()}
+        bands = {name: np.quantile(values, INTERVAL) for name, values in outputs.items()}
     shares = {"exists": exists.mean(), "stable": stable.sum() / len(rows)}
     return entry | {"intervals": bands, "probability": shares}
 

@@ -26,8 +26,9 @@ from debjax.sweeps.runner import Batcher, Kept, Runner
 from debjax.sweeps.store import CHUNKS, Chunks, in_units, require_room
 from debjax.sweeps.summaries import TRAJECTORY
 from debjax.workflows import sweep_plan
+from debjax.workflows.arguments import Location, one_or_more, whole_number
 from debjax.workflows.display import progress_display
-from debjax.workflows.job import Job, Location, whole_number
+from debjax.workflows.job import Job
 from debjax.workflows.predict import check_left_out, run_times
 from debjax.workflows.sweep_checks import check_accuracy, check_gradients, spot_rows
 from debjax.workflows.sweep_results import finish_sweep
@@ -111,9 +112,9 @@ def sweep(
         raise InputError("Nothing is varied. Give values, as with --vary D=0.01:0.1:100.")
     job = Job("sweep", opened.parts, seed, out)
     job.started, times = started, np.unique(run_times(opened.parts, index, times))
-    keep = _listed(keep) or ["final" if sensitivity else TRAJECTORY]
-    by = gradients if isinstance(gradients, bool) else _listed(gradients)
-    runner = sweep_plan.plan_runner(opened, index, plan, times, keep, _listed(outputs), by)
+    keep = one_or_more(keep) or ["final" if sensitivity else TRAJECTORY]
+    by = gradients if isinstance(gradients, bool) else one_or_more(gradients)
+    runner = sweep_plan.plan_runner(opened, index, plan, times, keep, one_or_more(outputs), by)
     each = sum(math.prod(x.shape) * x.dtype.itemsize for x in runner.layout().values())
     batcher = Batcher.of(runner, lanes, plan.runs, each + _working_bytes(runner))
 
@@ -146,10 +147,6 @@ def sweep(
         chunks.discard()
         show("Reporting", 1, "")
     return result
-
-
-def _listed(given: Any) -> list[Any]:
-    return [given] if isinstance(given, str) or callable(given) else list(given)
 
 
 def _working_bytes(runner: Runner) -> int:

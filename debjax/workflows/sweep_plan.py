@@ -19,7 +19,7 @@ from debjax.study.user_models import find_function, users_code
 from debjax.sweeps.cases import CASE, DRAW, Cases, Range, saltelli_sample, sobol_sample
 from debjax.sweeps.runner import BREACHED, SPILL, STATUS, Runner
 from debjax.sweeps.summaries import REGIME, SUMMARIES, TRAJECTORY
-from debjax.workflows.job import whole_number
+from debjax.workflows.arguments import rising_range, whole_number
 from debjax.workflows.targets import Target
 
 MOST_RUNS, MOST_SAMPLES = 10**10, 2 * 10**7
@@ -76,17 +76,10 @@ def _values(name: str, given: Any) -> np.ndarray:
 
 def _range(name: str, given: Any) -> Range:
     logged = isinstance(given, Sequence) and len(given) == 3 and given[2] == "log"
-    ends = _values(name, given[:2] if logged else given)
-    if (
-        len(ends) != 2
-        or not (np.isfinite(ends).all() and ends[0] < ends[1])
-        or (logged and ends[0] <= 0)
-    ):
-        raise InputError(
-            f"The range of {name} must be a lower and a higher number, both above 0 if it is "
-            f"logarithmic, not {given!r}."
-        )
-    return Range(float(ends[0]), float(ends[1]), logged)
+    lower, upper = rising_range(given[:2] if logged else given, name)
+    if logged and lower <= 0:
+        raise InputError(f"The range of {name} is logarithmic, so it must start above 0.")
+    return Range(lower, upper, logged)
 
 
 def _read_cases(given: Any) -> dict[str, np.ndarray]:

@@ -14,10 +14,11 @@ from debjax.sweeps.runner import GRADIENT, SPILL, Runner
 from debjax.sweeps.sensitivity import sobol_indices
 from debjax.sweeps.store import FILE, Chunks
 from debjax.sweeps.summaries import regime_name
-from debjax.workflows.job import Job, headline
+from debjax.workflows.job import Job
 from debjax.workflows.sweep_checks import Tally
 from debjax.workflows.sweep_file import describe_file
 from debjax.workflows.targets import Target
+from debjax.workflows.verdict import headline
 
 
 def finish_sweep(

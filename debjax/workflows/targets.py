@@ -20,7 +20,7 @@ from debjax.study.changes import changed
 from debjax.study.parts import Draft, Parts
 from debjax.study.schema import plain
 from debjax.study.study import Study, model_draft, parts_of, read_draft
-from debjax.workflows.job import Location
+from debjax.workflows.arguments import Location
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,9 +8,8 @@ import pandas as pd
 
 from debjax.inference.hindsight import tracked_draws
 from debjax.inference.problem import Problem
-from debjax.inference.uncertainty import Uncertainty, quantiles
+from debjax.inference.uncertainty import INTERVAL, Uncertainty, quantiles
 from debjax.study.parts import Parts
-from debjax.workflows.comparison import INTERVAL
 from debjax.workflows.curves import plan_curves
 
 
