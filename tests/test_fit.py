@@ -145,6 +145,21 @@ def test_a_start_that_cannot_be_solved_is_left_and_a_hopeless_study_is_refused()
         fit(study(1.2))
 
 
+def test_a_stiff_model_is_fitted_with_no_choice_of_solver():
+    """The substrate turns over a million times as fast as the cells, and stays all but used up."""
+    times = np.linspace(0, 60, 13)  # from the very start, and beside a series of other times
+    biomass = 0.4 * 100 + (10 - 0.4 * 100) * np.exp(-0.06 * times)
+    study = Study(
+        {"name": "monod", "levels": 1},
+        parameters={"k1": 1e-5, "mu_m1": 2.0, "y_m1": {"start": 0.2}},
+        initial={"x0": 0.0},
+        series=[series(times, biomass, "x1", sd=0.1), series([7.0], [0.0], "x0", sd=0.1)],
+    )
+    result = fit(study, starts=1)
+    assert (result.in_doubt, result.summary["points"]) == (False, 14)
+    assert result.estimates.loc["y_m1", "estimate"] == pytest.approx(0.4, 1e-4)
+
+
 def test_a_fit_needs_data_and_unknowns():
     with pytest.raises(InputError, match="no data"):
         fit(Study(Decay(), parameters={"k": lognormal(1)}))

@@ -114,9 +114,9 @@ def starts(table: pd.DataFrame) -> Figure:
     gaps = table["log_density"].max() - table["log_density"].to_numpy()
     panel.plot(np.arange(1, len(gaps) + 1), np.where(np.isfinite(gaps), gaps, np.nan), "o", ms=4)
     panel.set_yscale("symlog", linthresh=0.1)
-    panel.set(
-        xlabel="start, best first", ylabel="below the best, in log density", ylim=(-0.02, None)
-    )
+    panel.set(xlabel="start, best first", ylabel="log density below the best")
+    panel.set_ylim(-0.02, max(2 * gaps[np.isfinite(gaps)].max(initial=0), 1))
+    panel.yaxis.set_major_formatter("{x:g}")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 

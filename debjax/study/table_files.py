@@ -91,7 +91,7 @@ def _read_text(content: bytes, path: Path) -> Table:
         raise InputError(f"{path} is empty.")
     notes = [encoding, f"separated by {_SEPARATORS.get(separator, 'spaces')}"]
     if comments := sum(map(_is_comment, text.split("\n"))):
-        notes.append(f"{comments} comment lines")
+        notes.append(f"{comments} comment line{'s' * (comments > 1)}")
     return Table(str(path), rows, notes, hashlib.sha256(content).hexdigest(), spaced=spaced)
 
 
