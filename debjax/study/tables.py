@@ -103,9 +103,11 @@ class Table:
         rows, notes = self.rows[first:], list(self.notes)
         notes.append(f"header in {header.place}" if first else "no header")
         headings, units = [header[i] or f"column {i + 1}" for i in indices], {}
-        if rows and all(_is_unit(rows[0][i]) for i in indices) and first:
+        top = {k: row[i] for row in rows[:1] for k, i in zip(headings, indices, strict=True)}
+        top = {heading: cell for heading, cell in top.items() if not is_missing(cell)}
+        if first and top and all(map(_is_unit, top.values())):
             notes.append(f"{rows[0].place} taken as units")
-            units = {k: rows[0][i].strip("()[] ") for k, i in zip(headings, indices, strict=True)}
+            units = {heading: cell.strip("()[] ") for heading, cell in top.items()}
             rows = rows[1:]
         if first or self.spaced:
             self._require_width(rows, header if first else rows[0])
@@ -297,8 +299,7 @@ def _is_text(cell: str) -> bool:
 def _is_unit(cell: str) -> bool:
     """Text that could not be a mistyped number."""
     return (
-        bool(cell)
-        and not re.match(r"[<>~+-]?[.,]?\d+(?![\d^/e])", cell)
+        not re.match(r"[<>~+-]?[.,]?\d+(?![\d^/e])", cell)
         and _is_text(cell)
         and not is_moment(cell)
     )
