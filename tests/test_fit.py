@@ -160,6 +160,14 @@ def test_a_stiff_model_is_fitted_with_no_choice_of_solver():
     assert result.estimates.loc["y_m1", "estimate"] == pytest.approx(0.4, 1e-4)
 
 
+def test_a_study_may_say_how_many_starts_it_needs(decay, tmp_path):
+    decay[0].save(tmp_path)
+    text = (tmp_path / "study.toml").read_text()
+    (tmp_path / "study.toml").write_text("starts = 3\n" + text)
+    study = debjax.load(tmp_path, Decay()).study
+    assert [fit(study, starts).summary["starts"]["total"] for starts in (None, 2)] == [3, 2]
+
+
 def test_a_fit_needs_data_and_unknowns():
     with pytest.raises(InputError, match="no data"):
         fit(Study(Decay(), parameters={"k": lognormal(1)}))

@@ -9,7 +9,9 @@ from debjax.cli import options, printing
 
 def fit(
     study: options.StudyFile,
-    starts: Annotated[int, typer.Option(min=1, help="How many searches to run.")] = 32,
+    starts: Annotated[
+        int | None, typer.Option(min=1, help="How many searches; by default the study's, or 32.")
+    ] = None,
     dask: options.Dask = None,
     values: options.Set = None,
     tolerance: options.Tolerance = None,

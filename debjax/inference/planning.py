@@ -118,7 +118,7 @@ class Planner:
             for point in (tuple(point) for point in points if tuple(point) not in tried):
                 roots = self.measure(schedules_at(np.array(point)), times)[0]
                 tried[point] = self.knowledge.after(roots[:, self._pick(roots, samples)]).cost()
-                progress("Designing", len(tried) / most, f"{len(tried)} designs")
+                progress("Designing", len(tried) / most, f"design {len(tried)}")
             return np.array(min(tried, key=tried.__getitem__))
 
         # The best levels are often at the ends of their ranges.

@@ -70,6 +70,7 @@ class StudyKeys(Keys):
     process_noise: dict[str, Any] = _key("a [process_noise] table", {})
     units: dict[str, str] = _key('a [units] table of texts, such as t = "h"', {})
     solver: dict[str, Any] = _key("a [solver] table", {})
+    starts: Annotated[int, pydantic.Field(ge=1)] = _key("a whole number, 1 or more", 32)
 
 
 class ExperimentKeys(Keys):

@@ -43,7 +43,7 @@ type Extension = Callable[
 def fit(
     study: Study | Location,
     *,
-    starts: int = 32,
+    starts: int | None = None,
     dask: Any = None,
     seed: int = 0,
     out: Location | None = None,
@@ -53,14 +53,15 @@ def fit(
 
     Args:
         study: a study, or the path of a study file.
-        starts: how many searches to run. The first begins at the study's own starting values.
+        starts: how many searches to run; by default the study's `starts`, or 32. The first begins
+            at the study's own starting values.
         dask: `"local"`, a scheduler's address, or a Dask client or cluster, to run the searches on.
         seed: for the other starts and the bands.
         out: a folder to save the result in.
         progress: whether to show progress on standard error.
     """
     job = Job("fit", open_parts(study), seed, out)
-    starts = whole_number(starts, "starts", 1)
+    starts = whole_number(job.parts.reading.keys.starts if starts is None else starts, "starts", 1)
     with on_cluster(dask), progress_display(progress) as show:
         return run_fit(job, starts, show)
 

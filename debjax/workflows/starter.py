@@ -14,7 +14,7 @@ from debjax.errors import InputError
 from debjax.files import write_atomically
 from debjax.inference.experiment import INITIAL
 from debjax.inference.noise import NOISES
-from debjax.models.protocol import distribution_names
+from debjax.models.protocol import distribution_names, is_structured
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.grid import Grid
 from debjax.report.result import Result
@@ -29,6 +29,7 @@ from debjax.workflows.targets import Target
 STUDY, DATA, SIZES = "study.toml", "synthetic.csv", "synthetic-sizes.csv"
 _POINTS, _RELATIVE_NOISE = 41, 0.05
 _HISTOGRAMS, _BINS, _COUNTED = 8, 30, 2000
+_FEWER_STARTS = "starts = 6  # of fit, since each is slow. For your own data use more, such as 32."
 
 
 def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int) -> list[Path]:
@@ -142,6 +143,7 @@ def _study_text(
         f"#     debjax check {STUDY}      debjax fit {STUDY}      debjax sample {STUDY}",
         f"format = {FORMAT}",
         "synthetic = true",
+        *[_FEWER_STARTS] * is_structured(model),
         "\n[model]",
         *(f"{key} = {json.dumps(value)}" for key, value in table.items()),
         "\n[parameters]",
