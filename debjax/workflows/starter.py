@@ -18,9 +18,10 @@ from debjax.models.protocol import distribution_names, is_structured
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.grid import Grid
 from debjax.report.result import Result
+from debjax.study.bins import read_instrument
 from debjax.study.changes import changed
 from debjax.study.parts import Parts
-from debjax.study.schema import FORMAT
+from debjax.study.schema import FORMAT, SeriesKeys
 from debjax.study.study import model_draft
 from debjax.workflows.job import Job
 from debjax.workflows.predict import predict
@@ -28,7 +29,7 @@ from debjax.workflows.targets import Target
 
 STUDY, DATA, SIZES = "study.toml", "synthetic.csv", "synthetic-sizes.csv"
 _POINTS, _RELATIVE_NOISE = 41, 0.05
-_HISTOGRAMS, _BINS, _COUNTED = 8, 30, 2000
+_HISTOGRAMS, _BINS, _COUNTED = 8, 30, 300
 _FEWER_STARTS = "starts = 6  # of fit, since each is slow. For your own data use more, such as 32."
 
 
@@ -72,10 +73,14 @@ def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int
 
 
 def _synthetic_histograms(run: Result, name: str, rng: np.random.Generator) -> pd.DataFrame:
-    """Counts of the distribution `name` at a few times, in even bins over most of its sizes."""
+    """Counts of the distribution `name` at a few times, in even bins over most of its sizes.
+
+    The sizes have errors too. Exact ones would show a cohort more sharply than a grid can hold it.
+    """
+    instrument = read_instrument(SeriesKeys(value=1, observes=name, blur=_RELATIVE_NOISE))
     grid, rows = (
         Grid(run.summary["edges"][name]),
-        np.linspace(1, _POINTS - 1, _HISTOGRAMS).astype(int),
+        np.linspace(0, _POINTS - 1, _HISTOGRAMS + 1).astype(int)[1:],
     )
     chosen = {run.t[i]: Distribution(grid, run.outputs[name][i] * grid.widths) for i in rows}
     chosen = {time: n for time, n in chosen.items() if n.total > 1e-100}
@@ -86,7 +91,7 @@ def _synthetic_histograms(run: Result, name: str, rng: np.random.Generator) -> p
     edges = np.linspace(grid.edges[first], grid.edges[last + 1], _BINS + 1)
     tables = []
     for time, n in chosen.items():
-        amounts = np.asarray(n.within(edges[:-1], edges[1:])) + 1e-300
+        amounts = np.asarray(instrument.amounts({}, n, edges[:-1], edges[1:])) + 1e-300
         counts = rng.multinomial(_COUNTED, amounts / amounts.sum())
         tables.append({"time": time, "lower": edges[:-1], "upper": edges[1:], "count": counts})
     return pd.concat(map(pd.DataFrame, tables))
@@ -101,6 +106,7 @@ bins = ["lower", "upper"]  # the columns of each bin's edges
 value = "count"
 observes = "{name}"  # a distribution
 noise = "multinomial"  # dirichlet-multinomial, if samples differ by more than counting explains
+blur = {_RELATIVE_NOISE}  # the relative error of a measured size
 # size = "0.2 * edge"  # the model's size at an edge, if the bins are in another unit
 # threshold = 0.05  # nothing is seen below this edge
 """
