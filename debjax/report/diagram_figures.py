@@ -15,7 +15,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path as Outline
 
-from debjax.report.drawing import ALERT, DATA, MODEL, SERIES, literal, panels, time_label
+from debjax.report.drawing import (
+    ALERT,
+    DATA,
+    MODEL,
+    SERIES,
+    literal,
+    panels,
+    spans_decades,
+    time_label,
+)
 
 type Summary = Mapping[str, Any]
 type Tables = Mapping[str, pd.DataFrame]
@@ -95,9 +104,16 @@ def eigenvalues(summary: Summary) -> Figure:
     figure, axes = panels(len(shown), 3, 2.3)
     first = len(summary["equilibria"]) - len(shown) + 1
     for number, (one, panel) in enumerate(zip(shown, axes, strict=True), first):
-        real, imaginary = np.array(one["eigenvalues"][:12], float).reshape(-1, 2).T
+        real, imaginary = np.array(one["eigenvalues"][:12][::-1], float).reshape(-1, 2).T
         panel.axvline(0, color="#999999", lw=0.8)
         panel.scatter(real, imaginary, c=np.where(real < 0, MODEL, ALERT), s=22, zorder=3)
+        sizes = np.abs(real[np.abs(real) > 0])
+        if len(sizes) and spans_decades(sizes):  # or a fast decay would hide the ones that decide
+            least = 10 ** np.ceil(np.log10(max(sizes.min(), 1e-4 * sizes.max())))
+            panel.set_xscale("symlog", linthresh=least)
+            panel.set_xlim(min(2 * real.min(), -least), max(2 * real.max(), least))
+            panel.set_xticks([x for x in panel.get_xticks() if x == 0 or abs(x) > 2 * least])
+            panel.xaxis.set_major_formatter("{x:g}")
         panel.set(title=f"equilibrium {number}", xlabel="real part", ylabel="imaginary part")
     return figure
 

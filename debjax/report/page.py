@@ -152,7 +152,7 @@ def _draw(
         if (courses := sweep_figures.courses(summary, runs)) is not None:
             drawn["courses"] = courses
     if "sensitivity" in tables:
-        drawn["indices"] = sweep_figures.indices(tables["sensitivity"])
+        drawn["indices"] = sweep_figures.indices(summary, tables["sensitivity"])
     if "plan" in tables:
         drawn["plan"] = figures.plan(summary, tables["plan"])
     if len(tables.get("correlations", ())) > 1:

@@ -24,7 +24,7 @@ def maps(summary: Mapping[str, Any], runs: xr.Dataset) -> Figure:
     names = [k for k in ("regime",) if k in runs] + ["status"] * bool(summary["failed"])
     numbers = [str(k) for k, a in runs.data_vars.items() if a.dtype == float and k != "spill"]
     numbers = [k for k in numbers if set(runs[k].dims) <= {*summary["dimensions"], "t"}]
-    numbers.sort(key=lambda name: name.partition(".")[0] in summary["states"], reverse=True)
+    numbers = _states_first(summary, [k for k in numbers if f"{k}.final" not in numbers])
     names = (names + numbers or ["status"])[:_MOST_PANELS]
     figure, axes = panels(len(names), columns=2, height=2.8)
     for panel, name in zip(axes, names, strict=True):
@@ -58,9 +58,10 @@ def courses(summary: Mapping[str, Any], runs: xr.Dataset) -> Figure | None:
     return figure
 
 
-def indices(table: pd.DataFrame) -> Figure:
+def indices(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     """Each name's first-order and total Sobol index, with their intervals."""
-    groups = list(table.groupby("series", sort=False))[:_MOST_PANELS]
+    names = _states_first(summary, list(dict.fromkeys(table["series"])))[:_MOST_PANELS]
+    groups = [(name, table[table["series"] == name]) for name in names]
     figure, axes = panels(len(groups), columns=2, height=0.9 + 0.3 * len(groups[0][1]))
     for panel, (name, rows) in zip(axes, groups, strict=True):
         kinds = {"first": "alone", "total": "with its interactions"}
@@ -75,6 +76,10 @@ def indices(table: pd.DataFrame) -> Figure:
         *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
     )
     return figure
+
+
+def _states_first(summary: Mapping[str, Any], names: list[str]) -> list[str]:
+    return sorted(names, key=lambda name: name.partition(".")[0] not in summary["states"])
 
 
 def _thinned(array: xr.DataArray, dimensions: list[str]) -> xr.DataArray:
