@@ -132,6 +132,12 @@ def test_a_column_in_another_unit_than_the_studys_gets_a_warning(tmp_path, head,
     assert found == [True] * bool(words)
 
 
+@pytest.mark.parametrize(("heading", "unit"), [("D", None), ("D (1/d)", "d"), ("rate_per_h", "h")])
+def test_a_rates_heading_names_the_unit_of_time_only_as_a_rate(tmp_path, heading, unit):
+    keys = {"time": None, "conditions": {"k": heading}, "duration": 1.0}
+    assert parts_of(study(tmp_path, csv(HOURS, head=f"{heading},N"), **keys)).units.get("t") == unit
+
+
 def test_a_stored_study_holds_what_was_converted(tmp_path):
     content = csv(dated("%d/%m/%Y %H:%M", DATES[:3]), ["<1,0.1", "2,0.2", "3,0.3"], "t,N,se")
     keys = {"date_order": "day-first", "since": "2024-02-29 08:00", "unit": "g/L", "errors": "se"}

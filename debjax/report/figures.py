@@ -117,7 +117,8 @@ def starts(table: pd.DataFrame) -> Figure:
     panel.set(xlabel="start, best first", ylabel="log density below the best")
     panel.set_ylim(-0.02, max(2 * gaps[np.isfinite(gaps)].max(initial=0), 1))
     panel.yaxis.set_major_formatter("{x:g}")
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    panel.set_xlim(0.5, len(gaps) + 0.5)
     return figure
 
 

@@ -22,6 +22,9 @@ _TIME_UNITS = {
     for spelling in spellings.split()
 }
 
+# A rate's heading names a unit only with one of these. A plain "D" is no day.
+_PER = re.compile(r"per[ _]|/|-1|\u207b", re.IGNORECASE)
+
 
 def known_units(reading: Reading) -> dict[str, str]:
     """Units by name: those that the study states, else those that its headings end in.
@@ -51,7 +54,7 @@ def _clocks(series: Series, model: Model) -> list[str]:
         return series.headings[:1]
     rates = [name for name, p in model.parameters().items() if p.unit == "1/{t}"]
     named = zip(series.conditions.names, series.conditions.headings, strict=True)
-    return [heading for name, heading in named if name in rates]
+    return [heading for name, heading in named if name in rates and _PER.search(heading)]
 
 
 def fill(template: str, units: Mapping[str, str]) -> str:
@@ -101,9 +104,11 @@ def check_time_units(
         k for k, v in defaults.items() if v and k in parameters and "{t}" in parameters[k].unit
     ]
     if rates and unit and (time_unit(unit) or unit) != reading.model.time_unit:
+        own = reading.model.time_unit
+        fault = f"are for time in {own}. Give these in the study, or the series a time_unit"
         warnings.append(
-            f"Time is in {unit}, but the model's defaults for {listed(rates)} are for time in "
-            f"{reading.model.time_unit}. Give these in the study, or the series a time_unit."
+            f"Time is in {unit}, but the model's defaults for {listed(rates)} "
+            f"{fault if time_unit(own) else 'are in no real unit. Give these in the study'}."
         )
     return warnings
 
@@ -144,7 +149,7 @@ def value_unit(heading: str) -> str | None:
     """
     if bracketed := re.search(r"[(\[]([^()\[\]]+)[)\]]$", heading):
         return re.sub(r"^per ", "1/", bracketed[1].strip())
-    prefixed = r"(?:1e\d+_)?(?:[munpfk]?(?:g|l|mol|m3)|cells)"
+    prefixed = r"(?:1e\d+_)?(?:[munpfk]?(?:g|l|mol|m3)|[munc]m|cells)"
     if suffix := re.search(rf"(?<!_per)_({prefixed}(?:_per_\w+)?)$", heading, re.IGNORECASE):
         return suffix[1].replace("_per_", "/").replace("_", " ")
     volume = re.search(r"_per_([munp]?l)$", heading, re.IGNORECASE)
