@@ -19,6 +19,10 @@ _SCATTER = (
     "The counts of {} scatter at least {:.1f} times as much as their noise model allows, so the "
     "intervals are too narrow."
 )
+_DRIFT = (
+    " If that is drift that no model will follow, give those series a correlation_time, or the "
+    "study [process_noise]."
+)
 _DISPERSE = 'Use noise = "dirichlet-multinomial"'
 
 
@@ -44,7 +48,7 @@ def scale_error(residuals: Float[np.ndarray, " points"]) -> float:
 
 def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
     """Warn of a noise scale that is far off, and of misses that come in runs."""
-    in_runs, far_off, findings = [], {False: [], True: []}, []
+    in_runs, far_off, findings, drift = [], {False: [], True: []}, [], ""
     series = zip(problem.observations, standardised(problem, evaluation), strict=True)
     for i, (observation, residuals) in enumerate(series):
         ratio, stated = scale_error(residuals), float(np.mean(evaluation.sd[i]))
@@ -64,6 +68,8 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
             correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
             if correlation > max(0.4, 3.3 / np.sqrt(len(means))):
                 in_runs.append(f"{observation.name} ({correlation:.2f})")
+                if observation.assay is None and not isinstance(observation, Histograms | Tallied):
+                    drift = _DRIFT
     findings += [
         Finding(
             f"{FAR_OFF} for {listed(names)}. The intervals take sd as stated, so "
@@ -79,8 +85,7 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
                 f"{IN_RUNS}: neighbouring residuals are correlated for "
                 f"{listed(in_runs)}. The noise model takes them as independent, so the estimates "
                 "are less sure than their intervals say. The residual plots show where the model "
-                "falls short. If that is drift that no model will follow, give those series a "
-                "correlation_time, or the study [process_noise]."
+                f"falls short.{drift}"
             )
         )
     return findings

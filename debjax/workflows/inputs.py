@@ -1,5 +1,6 @@
 """What went into a result, as its summary records it."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ def recorded_inputs(parts: Parts, varied: Sequence[str]) -> dict[str, Any]:
         match setting.value:
             case float(number):
                 fixed[setting.name] = f"{number:.10g}"
+            case Formula(text) if any(setting is own for own, _ in reading.smooths):
+                fixed[setting.name] = re.sub(r"\d+\.\d{7,}", lambda x: f"{float(x[0]):.6g}", text)
             case Formula(text):
                 fixed[setting.name] = text
             case Spread(values, edges):
