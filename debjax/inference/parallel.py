@@ -2,9 +2,7 @@
 
 import contextlib
 import contextvars
-import functools
 import itertools
-import operator
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -39,8 +37,9 @@ class Threads:
         """As `Executor.completed`."""
         pool = ThreadPoolExecutor(self.workers)
         try:
-            submit = functools.partial(pool.submit, _past_races, function, shared)
-            yield from as_finished(submit, items, self)
+            yield from as_finished(
+                lambda item: pool.submit(_past_races, function, shared, item), items, self
+            )
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -117,7 +116,7 @@ def compile_meanwhile(*calls: Callable[[], object]) -> contextlib.AbstractContex
 def in_parallel[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`function` of each item in order, for short tasks, which stay on this machine."""
     with executing_on(Threads()):
-        return spread(operator.call, function, items)
+        return spread(lambda _, item: function(item), None, items)
 
 
 def _past_races[R](function: Callable[..., R], *args: Any) -> R:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from debjax.inference.problem import Problem
 from debjax.inference.unknowns import Vector
+from debjax.models.protocol import values_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +35,7 @@ def quantity_values(
         run = experiment.run(constants)
         changing = run.forcing.at(run.t0, run.t0).keys() & run.model.parameters().keys()
         derived = run.model.with_parameters(dict.fromkeys(changing, jnp.nan)).derived()
-        scopes[index] = {name: output.value for name, output in derived.items()} | constants
+        scopes[index] = values_of(derived) | constants
     return jnp.array([scopes[q.experiment][q.local] for q in quantities], float)
 
 

@@ -76,6 +76,11 @@ def parameter(
     return eqx.field(default=default, converter=as_float, metadata={"debjax": declared})
 
 
+def given(default: float, unit: str, meaning: str, domain: DomainName = "non-negative") -> Any:
+    """Declare a parameter that is seldom estimated."""
+    return parameter(default, unit, meaning, domain=domain, known=True)
+
+
 def as_float(value: ArrayLike | Sequence[float]) -> Array:
     """A double-precision array. A Python number or an integer array would not be differentiated."""
     return jnp.asarray(value, jnp.float64)
@@ -101,8 +106,12 @@ class Parametrised(eqx.Module):
         return {
             field.name: Parameter(getattr(self, field.name), **field.metadata["debjax"])
             for field in dataclasses.fields(self)
-            if "debjax" in field.metadata
+            if "debjax" in field.metadata and field.name not in self._unused()
         }
+
+    def _unused(self) -> tuple[str, ...]:
+        """The declared parameters that its options have no use for."""
+        return ()
 
     def requirements(self) -> Mapping[str, Any]:
         """What the parameters must satisfy together: for each rule in words, whether it holds."""

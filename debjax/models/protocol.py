@@ -169,6 +169,11 @@ def all_outputs(model: Model, t: Scalar, y: Values) -> dict[str, Output]:
     return {**states, **model.outputs(t, y), **model.derived()}
 
 
+def values_of(outputs: Mapping[str, Output]) -> dict[str, Any]:
+    """Without their units and meanings."""
+    return {name: output.value for name, output in outputs.items()}
+
+
 def describe_outputs(model: Model) -> dict[str, Output]:
     """All outputs, for their names, units and meanings. The values show only their kind."""
     return _traced(lambda: all_outputs(model, as_float(0.0), default_start(model)))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from debjax.models.parameters import Scalar, as_float
-from debjax.models.protocol import Model, State, Values, all_outputs
+from debjax.models.protocol import Model, State, Values, all_outputs, values_of
 from debjax.numerics.system import System
 from debjax.simulation.forcing import Forcing
 from debjax.simulation.schedules import Dose
@@ -79,7 +79,7 @@ class Run(System):
     def outputs(self, t: Scalar, x: Float[Array, " n"]) -> dict[str, Any]:
         """The model's named outputs for the flat states `x`."""
         outputs = all_outputs(self.model_at(t, t), t, self._unflatten(x))
-        return {name: output.value for name, output in outputs.items()}
+        return values_of(outputs)
 
     def positive(self) -> Bool[np.ndarray, " n"]:
         return self._spread(lambda name, state: state.positive)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from debjax.errors import InputError
 from debjax.models.parameters import Scalar, as_float
-from debjax.models.protocol import Values, all_outputs
+from debjax.models.protocol import Values, all_outputs, values_of
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.grid import Grid
 from debjax.numerics.system import PacedSystem, States
@@ -62,7 +62,7 @@ class StructuredRun(PacedSystem):
     def outputs(self, t: Scalar, y: States) -> dict[str, Any]:
         """The model's named outputs: numbers and distributions."""
         outputs = all_outputs(self.run.model_at(t, t), t, self.values(y))
-        return {name: output.value for name, output in outputs.items()}
+        return values_of(outputs)
 
     def spill(self, t: Scalar, y: States) -> dict[str, Scalar]:
         """For each state on a grid, the share of it that an end of the grid is holding back."""

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from debjax.errors import InputError
 from debjax.models.parameters import Scalar, as_float, parameter
-from debjax.models.protocol import Model, Output, Rates, State, Values
+from debjax.models.protocol import Model, Output, Rates, State, Values, values_of
 from debjax.models.stoichiometry.compounds import composition
 from debjax.models.stoichiometry.macrochemistry import UNKNOWN, Macrochemistry
 from debjax.models.stoichiometry.reserves import Reserve
@@ -94,7 +94,7 @@ class Aerobe(Model):
         r = as_float(r)
         possible = (r <= self._fastest() * (1 + 1e-8)) & (r >= -self.k_M)
         m_E = jnp.where(possible, (r + self.k_M) / (self.y_VE * (self.k_E - r)), jnp.nan)
-        return {"m_E": m_E} | {k: o.value for k, o in self.metabolism(self.k_E * m_E, m_E).items()}
+        return {"m_E": m_E} | values_of(self.metabolism(self.k_E * m_E, m_E))
 
     def requirements(self) -> Mapping[str, Any]:
         return {"y_EX and y_VE above 0": (self.y_EX > 0) & (self.y_VE > 0)}
@@ -153,7 +153,7 @@ class Heterotroph(Aerobe):
         return self._outputs(self.j_EAm * y["X"] / (self.K_X + y["X"]), y)
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        j = {name: output.value for name, output in self.outputs(t, y).items()}
+        j = values_of(self.outputs(t, y))
         return {"X": self.D * (self.X_r - y["X"]) + j["j_X"] * y["V"], **self._biomass_rates(j, y)}
 
     def equations(self) -> str:
@@ -197,7 +197,7 @@ class Methanotroph(Aerobe):
         return self._outputs(complementary(scaled, self.j_EAm), y)
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        j = {name: output.value for name, output in self.outputs(t, y).items()}
+        j = values_of(self.outputs(t, y))
         saturated = {"X": self.X_s, "C": self.C_s, "O": self.O_s}
         supply = {k: self.k_La * (level - y[k]) for k, level in saturated.items()}
         supply["N"] = self.D * self.N_r

@@ -3,18 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from debjax.models.parameters import Scalar, parameter
-from debjax.models.protocol import Model, Output, Rates, State, Values
+from debjax.models.parameters import DomainName, Scalar, given, parameter
+from debjax.models.protocol import Model, Output, Rates, State, Values, values_of
 from debjax.models.stoichiometry.reserves import Reserve, joint_growth
 from debjax.models.stoichiometry.synthesis import complementary, share
 
 
-def _rate(default: float, meaning: str, known: bool = True) -> Any:
-    return parameter(default, "1/{t}", meaning, known=known)
-
-
-def _constant(default: float, unit: str, meaning: str, domain: Any = "positive") -> Any:
-    return parameter(default, unit, meaning, domain=domain, known=True)
+def _constant(default: float, unit: str, meaning: str, domain: DomainName = "positive") -> Any:
+    return given(default, unit, meaning, domain)
 
 
 def _pools(totals: tuple[Any, Any], detritus: Any) -> dict[str, State]:
@@ -67,9 +63,9 @@ class Mixotroph(Model):
     K_NE: Scalar = _constant(0.001, "{N}", "the same, with dead reserve")
     K_DV: Scalar = _constant(2500.0, "{D_V}", "half saturation for dead structure")
     K_DE: Scalar = _constant(1000.0, "{D_E}", "half saturation for dead reserve")
-    j_Am: Scalar = _rate(2.5, "greatest assimilation from minerals", known=False)
-    j_Vm: Scalar = _rate(1.5, "greatest assimilation from dead structure", known=False)
-    j_Em: Scalar = _rate(2.0, "greatest assimilation from dead reserve", known=False)
+    j_Am: Scalar = parameter(2.5, "1/{t}", "greatest assimilation from minerals")
+    j_Vm: Scalar = parameter(1.5, "1/{t}", "greatest assimilation from dead structure")
+    j_Em: Scalar = parameter(2.0, "1/{t}", "greatest assimilation from dead reserve")
     rho_A: Scalar = _constant(0.9, "", "binding probability, autotrophic", "fraction")
     rho_H: Scalar = _constant(0.8, "", "binding probability, heterotrophic", "fraction")
     rho_V: Scalar = _constant(0.7, "", "binding probability, dead structure", "fraction")
@@ -77,13 +73,13 @@ class Mixotroph(Model):
     z_C: Scalar = _constant(10.0, "", "scale of carbon")
     z_N: Scalar = _constant(10.0, "", "scale of nitrogen")
     z_CH: Scalar = _constant(10.0, "", "scale of carbohydrate")
-    k_EA: Scalar = _rate(10.0, "capacity to merge, autotrophic")
-    k_EH: Scalar = _rate(10.0, "capacity to merge, heterotrophic")
-    k_EV: Scalar = _rate(5.0, "capacity to merge, dead structure")
-    k_EE: Scalar = _rate(5.0, "capacity to merge, dead reserve")
-    k_E: Scalar = _rate(0.6, "reserve turnover rate", known=False)
-    k_M: Scalar = _rate(0.1, "maintenance rate coefficient", known=False)
-    h: Scalar = _rate(0.45, "greatest hazard rate", known=False)
+    k_EA: Scalar = given(10.0, "1/{t}", "capacity to merge, autotrophic")
+    k_EH: Scalar = given(10.0, "1/{t}", "capacity to merge, heterotrophic")
+    k_EV: Scalar = given(5.0, "1/{t}", "capacity to merge, dead structure")
+    k_EE: Scalar = given(5.0, "1/{t}", "capacity to merge, dead reserve")
+    k_E: Scalar = parameter(0.6, "1/{t}", "reserve turnover rate")
+    k_M: Scalar = parameter(0.1, "1/{t}", "maintenance rate coefficient")
+    h: Scalar = parameter(0.45, "1/{t}", "greatest hazard rate")
     y_DVE: Scalar = _constant(4.0, "", "dead structure used per reserve made")
     y_DEE: Scalar = _constant(2.5, "", "dead reserve used per reserve made")
     y_EV: Scalar = _constant(1.5, "", "reserve spent per structure")
@@ -102,7 +98,7 @@ class Mixotroph(Model):
         }
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        now = {name: output.value for name, output in self.outputs(t, y).items()}
+        now = values_of(self.outputs(t, y))
         r, d, m, made = now["r"], now["d"], y["m"], now["j_A"] + now["j_V"] + now["j_E"]
         structure, reserve = self.y_DVE * now["j_V"], self.y_DEE * now["j_E"]
         from_structure, from_reserve = structure - r, reserve - made + (self.k_E - r) * m
@@ -165,19 +161,19 @@ class ThreeSpeciesCommunity(Model):
     K_L: Scalar = _constant(1.0, "mol/{t}", "half saturation for light")
     K_C: Scalar = _constant(5.0, "{C}", "half saturation for carbon")
     K_N: Scalar = _constant(1.0, "{N}", "half saturation for nitrogen")
-    j_PCm: Scalar = _rate(15.0, "producers' greatest assimilation of carbohydrate", known=False)
-    j_PNm: Scalar = _rate(8.0, "producers' greatest assimilation of reserve", known=False)
+    j_PCm: Scalar = parameter(15.0, "1/{t}", "producers' greatest assimilation of carbohydrate")
+    j_PNm: Scalar = parameter(8.0, "1/{t}", "producers' greatest assimilation of reserve")
     j_Cm: Scalar = _constant(4.0, "1/{t}", "consumers' greatest assimilation")
     j_Dm: Scalar = _constant(6.0, "1/{t}", "decomposers' greatest assimilation")
-    k_EP: Scalar = _rate(4.0, "reserve turnover of producers")
-    k_EC: Scalar = _rate(2.0, "reserve turnover of consumers")
-    k_ED: Scalar = _rate(3.0, "reserve turnover of decomposers")
-    k_MP: Scalar = _rate(0.05, "maintenance of producers")
-    k_MC: Scalar = _rate(0.04, "maintenance of consumers", known=False)
-    k_MD: Scalar = _rate(0.02, "maintenance of decomposers")
-    h_P: Scalar = _rate(0.03, "hazard rate of producers")
-    h_C: Scalar = _rate(0.06, "hazard rate of consumers", known=False)
-    h_D: Scalar = _rate(0.01, "hazard rate of decomposers")
+    k_EP: Scalar = given(4.0, "1/{t}", "reserve turnover of producers")
+    k_EC: Scalar = given(2.0, "1/{t}", "reserve turnover of consumers")
+    k_ED: Scalar = given(3.0, "1/{t}", "reserve turnover of decomposers")
+    k_MP: Scalar = given(0.05, "1/{t}", "maintenance of producers")
+    k_MC: Scalar = parameter(0.04, "1/{t}", "maintenance of consumers")
+    k_MD: Scalar = given(0.02, "1/{t}", "maintenance of decomposers")
+    h_P: Scalar = given(0.03, "1/{t}", "hazard rate of producers")
+    h_C: Scalar = parameter(0.06, "1/{t}", "hazard rate of consumers")
+    h_D: Scalar = given(0.01, "1/{t}", "hazard rate of decomposers")
     b_P: Scalar = parameter(0.003, "1/{V_C}/{t}", "rate of encounter with producers")
     b_D: Scalar = parameter(0.0005, "1/{V_C}/{t}", "rate of encounter with decomposers")
     b_V: Scalar = _constant(0.4, "1/{V_D}/{t}", "the same with dead structure", "non-negative")

@@ -7,8 +7,8 @@ from typing import ClassVar
 import equinox as eqx
 
 from debjax.errors import require_known
-from debjax.models.parameters import Parameter, Scalar, parameter
-from debjax.models.protocol import Model, Output, Rates, State, Values
+from debjax.models.parameters import Scalar, parameter
+from debjax.models.protocol import Model, Output, Rates, State, Values, values_of
 from debjax.models.stoichiometry.synthesis import complementary, share
 
 
@@ -41,9 +41,8 @@ class ProducerConsumer(Model):
     def __check_init__(self) -> None:
         require_known(str(self.variant), ("reserve", "structure-only"), "variant")
 
-    def parameters(self) -> dict[str, Parameter]:
-        idle = () if self.variant == "reserve" else ("y_CN", "k_MN")
-        return {name: item for name, item in super().parameters().items() if name not in idle}
+    def _unused(self) -> tuple[str, ...]:
+        return () if self.variant == "reserve" else ("y_CN", "k_MN")
 
     def states(self) -> Mapping[str, State]:
         return {"P": State(2.0, "mM", "producer"), "C": State(15.0, "mM", "consumer")}
@@ -68,7 +67,7 @@ class ProducerConsumer(Model):
         }
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        now = {name: output.value for name, output in self.outputs(t, y).items()}
+        now = values_of(self.outputs(t, y))
         return {
             "P": now["r_P"] * y["P"] - now["j_PA"] * y["C"],
             "C": (now["r_C"] - self.h) * y["C"],

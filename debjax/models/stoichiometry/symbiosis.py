@@ -7,14 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from debjax.errors import require_known
-from debjax.models.parameters import Scalar, parameter
+from debjax.models.parameters import Scalar, given, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.stoichiometry.reserves import Reserve, joint_growth
 from debjax.models.stoichiometry.synthesis import complementary, share
-
-
-def _rate(default: float, meaning: str, known: bool = True) -> Any:
-    return parameter(default, "1/{t}", meaning, known=known)
 
 
 def _ratio(default: float, meaning: str, domain: Any = "positive") -> Any:
@@ -46,19 +42,19 @@ class Symbiosis(Model):
     X_N takes up the difference, so that all nitrogen T obeys dT/dt = h (N_r + n_NX X_r - T).
     """
 
-    h: Scalar = _rate(0.05, "throughput rate")
+    h: Scalar = given(0.05, "1/{t}", "throughput rate")
     X_r: Scalar = parameter(100.0, "{X}", "substrate in the feed", known=True)
     N_r: Scalar = parameter(0.001, "{X_N}", "ammonia in the feed", known=True)
-    k_EA: Scalar = _rate(0.3, "reserve turnover of the autotroph", known=False)
-    k_EH: Scalar = _rate(0.2, "reserve turnover of the heterotroph", known=False)
-    j_ENM: Scalar = _rate(0.001, "nitrogen for the autotroph's maintenance")
-    j_ECM: Scalar = _rate(0.01, "carbohydrate for the autotroph's maintenance")
-    j_EM: Scalar = _rate(0.01, "reserve for the heterotroph's maintenance", known=False)
-    j_ENAm: Scalar = _rate(0.1, "greatest uptake of nitrogen", known=False)
-    j_ECAm: Scalar = _rate(1.0, "fixation of carbon", known=False)
-    j_Xm: Scalar = _rate(1.0, "greatest assimilation from the substrate")
-    j_Vm: Scalar = _rate(0.5, "greatest assimilation from the autotroph's structure")
-    j_Em: Scalar = _rate(0.5, "greatest assimilation from ammonia and carbohydrate")
+    k_EA: Scalar = parameter(0.3, "1/{t}", "reserve turnover of the autotroph")
+    k_EH: Scalar = parameter(0.2, "1/{t}", "reserve turnover of the heterotroph")
+    j_ENM: Scalar = given(0.001, "1/{t}", "nitrogen for the autotroph's maintenance")
+    j_ECM: Scalar = given(0.01, "1/{t}", "carbohydrate for the autotroph's maintenance")
+    j_EM: Scalar = parameter(0.01, "1/{t}", "reserve for the heterotroph's maintenance")
+    j_ENAm: Scalar = parameter(0.1, "1/{t}", "greatest uptake of nitrogen")
+    j_ECAm: Scalar = parameter(1.0, "1/{t}", "fixation of carbon")
+    j_Xm: Scalar = given(1.0, "1/{t}", "greatest assimilation from the substrate")
+    j_Vm: Scalar = given(0.5, "1/{t}", "greatest assimilation from the autotroph's structure")
+    j_Em: Scalar = given(0.5, "1/{t}", "greatest assimilation from ammonia and carbohydrate")
     K_N: Scalar = parameter(0.1, "{X_N}", "half saturation", domain="positive", known=True)
     b_X: Scalar = _encounter(0.05, "the substrate", known=False)
     b_V: Scalar = _encounter(0.0001, "the autotroph")

@@ -71,9 +71,8 @@ class SizedCells(Parametrised):
         """Balanced growth at the rates `V` and `b`, and the death rate `mu`."""
         return CellCycle(self.V, self.b, mu, a=self.a, daughters=self.daughters())
 
-    def parameters(self) -> dict[str, Parameter]:
-        idle = () if self.division == "unequal" else ("h",)
-        return {name: item for name, item in super().parameters().items() if name not in idle}
+    def _unused(self) -> tuple[str, ...]:
+        return () if self.division == "unequal" else ("h",)
 
     def requirements(self) -> Mapping[str, Any]:
         rules = {"v0 + v1 > 0": self.v0 + self.v1 > 0, "a < 1": self.a < 1}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from debjax.errors import require_known
 from debjax.models.entry import Entry
-from debjax.models.parameters import Parameter, Scalar, parameter
+from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.structured.cell_cycle import Daughters
 from debjax.models.structured.cell_population import (
@@ -44,8 +44,8 @@ class CellSize(SizedCells, Model):
         followed = 2 if self.sampling == "population" else 1
         return Daughters(followed, self.q if self._uses_q else 0.5, super().daughters().h)
 
-    def parameters(self) -> dict[str, Parameter]:
-        return {k: item for k, item in super().parameters().items() if k != "q" or self._uses_q}
+    def _unused(self) -> tuple[str, ...]:
+        return super()._unused() + (() if self._uses_q else ("q",))
 
     def requirements(self) -> Mapping[str, Any]:
         room = jnp.minimum(self.q, 1 - self.q)

@@ -22,13 +22,8 @@ class Culture(Model):
     def food_equations(self) -> tuple[str, ...]:
         """The lines that come before the population's own."""
 
-    def idle(self) -> tuple[str, ...]:
-        """The parameters of its own that its options leave unused."""
-        return ()
-
     def parameters(self) -> dict[str, Parameter]:
-        own = {k: item for k, item in super().parameters().items() if k not in self.idle()}
-        return own | self._named(self.population.parameters())
+        return super().parameters() | self._named(self.population.parameters())
 
     def requirements(self) -> Mapping[str, Any]:
         return self.population.requirements()

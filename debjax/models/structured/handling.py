@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from debjax.errors import require_known
 from debjax.models.entry import Entry
-from debjax.models.parameters import Parameter, Scalar, parameter
+from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.structured.predator_prey import PredatorPrey
 from debjax.numerics.distribution import Distribution
@@ -71,9 +71,8 @@ class Handling(Model):
         """A multiple of `b` that next to no handling time exceeds. The grid ends there."""
         return 1 + 5 / jnp.sqrt(self.shape) + 15 / self.shape
 
-    def parameters(self) -> dict[str, Parameter]:
-        shaped = self.times == "gamma" and not self._has_own_cdf()
-        return {k: item for k, item in super().parameters().items() if k != "shape" or shaped}
+    def _unused(self) -> tuple[str, ...]:
+        return () if self.times == "gamma" and not self._has_own_cdf() else ("shape",)
 
     def requirements(self) -> Mapping[str, Any]:
         if self._kind() != "gamma":

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from debjax.errors import InputError, require_known
 from debjax.models.entry import Entry
 from debjax.models.level import Level, individual_rates, predation
-from debjax.models.parameters import Scalar, parameter
+from debjax.models.parameters import Scalar, given, parameter
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.structured.culture import Culture
 from debjax.numerics.distribution import Distribution
@@ -31,10 +31,6 @@ _ALGAE = {
 
 def _mass(default: float, meaning: str, known: bool = True) -> Any:
     return parameter(default, "{size}", meaning, domain="positive", known=known)
-
-
-def _given(default: float, unit: str, meaning: str, domain: Any = "non-negative") -> Any:
-    return parameter(default, unit, meaning, domain=domain, known=True)
 
 
 @jax.custom_jvp
@@ -71,15 +67,15 @@ class Rotifers(Level):
             every mass, for a study to make a function of size.
     """
 
-    eps: Scalar = _given(2e-5, "{size}", "mass of an algal cell", "positive")
-    F_m: Scalar = _given(5000.0, "1/{t}", "cells eaten at saturation by an animal of mass x_r")
+    eps: Scalar = given(2e-5, "{size}", "mass of an algal cell", "positive")
+    F_m: Scalar = given(5000.0, "1/{t}", "cells eaten at saturation by an animal of mass x_r")
     x_r: Scalar = _mass(0.25, "reference mass")
-    q: Scalar = _given(0.5, "", "exponent of feeding")
-    K: Scalar = _given(2.0, "{food}", "half-saturation constant", "positive")
+    q: Scalar = given(0.5, "", "exponent of feeding")
+    K: Scalar = given(2.0, "{food}", "half-saturation constant", "positive")
     p: Scalar = parameter(0.6, "", "assimilated fraction")
-    xi: Scalar = _given(2e-6, "{size}", "cost of handling a cell")
+    xi: Scalar = given(2e-6, "{size}", "cost of handling a cell")
     rho: Scalar = parameter(0.03, "1/{t}", "maintenance rate")
-    theta: Scalar = _given(1.0, "", "exponent of maintenance")
+    theta: Scalar = given(1.0, "", "exponent of maintenance")
     x_0: Scalar = _mass(0.03, "mass at which a shrinking animal dies")
     x_1: Scalar = _mass(0.06, "least mass of an egg")
     x_2: Scalar = _mass(0.12, "greatest mass of an egg")
@@ -89,14 +85,14 @@ class Rotifers(Level):
     alpha_h: Scalar = parameter(
         0.006, "{size}/{t}", "net assimilation at half that share", domain="positive"
     )
-    v_m: Scalar = _given(1.0, "1/{t}", "hatching rate of ripe eggs")
-    a_1: Scalar = _given(14.0, "{t}", "age at which hatching begins")
-    a_2: Scalar = _given(18.0, "{t}", "age at which eggs are ripe", "positive")
-    u: Scalar = _given(1.0, "", "speed of ageing")
-    mu_e: Scalar = _given(0.001, "1/{t}", "death rate of eggs")
-    mu_0: Scalar = _given(0.002, "1/{t}", "death rate of fed animals")
-    mu_s: Scalar = _given(0.03, "1/{t}", "further death rate without food")
-    A_s: Scalar = _given(1.5, "{food}", "food at half that death rate", "positive")
+    v_m: Scalar = given(1.0, "1/{t}", "hatching rate of ripe eggs")
+    a_1: Scalar = given(14.0, "{t}", "age at which hatching begins")
+    a_2: Scalar = given(18.0, "{t}", "age at which eggs are ripe", "positive")
+    u: Scalar = given(1.0, "", "speed of ageing")
+    mu_e: Scalar = given(0.001, "1/{t}", "death rate of eggs")
+    mu_0: Scalar = given(0.002, "1/{t}", "death rate of fed animals")
+    mu_s: Scalar = given(0.03, "1/{t}", "further death rate without food")
+    A_s: Scalar = given(1.5, "{food}", "food at half that death rate", "positive")
     x_lo: Scalar = _mass(0.10, "least mass in the inoculum")
     x_hi: Scalar = _mass(0.30, "greatest mass in the inoculum")
     cells: int = eqx.field(default=_CELLS, static=True, converter=require_cells)
@@ -248,12 +244,12 @@ class RotiferChemostat(Culture):
 
     population: Rotifers
     algae: str = eqx.field(static=True)
-    D: Scalar = _given(0.02, "1/{t}", "dilution rate")
-    A_0: Scalar = _given(75.0, "{A}", "algae in the feed")
-    S_r: Scalar = _given(80.0, "{S}", "nutrient in the feed")
-    mu_A: Scalar = _given(0.1375, "1/{t}", "greatest growth rate of the algae")
-    K_S: Scalar = _given(4.3, "{S}", "half saturation of the algae", "positive")
-    y_A: Scalar = _given(0.7, "{A}/{S}", "yield of the algae", "positive")
+    D: Scalar = given(0.02, "1/{t}", "dilution rate")
+    A_0: Scalar = given(75.0, "{A}", "algae in the feed")
+    S_r: Scalar = given(80.0, "{S}", "nutrient in the feed")
+    mu_A: Scalar = given(0.1375, "1/{t}", "greatest growth rate of the algae")
+    K_S: Scalar = given(4.3, "{S}", "half saturation of the algae", "positive")
+    y_A: Scalar = given(0.7, "{A}/{S}", "yield of the algae", "positive")
 
     food_name: ClassVar[str] = "A"
     duration: ClassVar[float] = 500.0
@@ -262,7 +258,7 @@ class RotiferChemostat(Culture):
     def __check_init__(self) -> None:
         require_known(str(self.algae), _ALGAE, "kind of algae")
 
-    def idle(self) -> tuple[str, ...]:
+    def _unused(self) -> tuple[str, ...]:
         return _GROWING if self.algae == "supplied" else ("A_0",)
 
     def states(self) -> Mapping[str, State]:

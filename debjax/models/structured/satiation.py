@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from debjax.errors import require_known
 from debjax.models.entry import Entry
-from debjax.models.parameters import Parameter, Scalar, parameter
+from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.structured.gut_grid import after_meal, grid_around, grid_for_meals
 from debjax.numerics.distribution import Distribution
@@ -78,8 +78,8 @@ class Satiation(Model):
             return self.b * hunger / (1 - self.v / self.u * (1 - hunger))
         return self.q * self.b * hunger * jnp.exp(-self.beta * _shortfall(s, self.gamma, width))
 
-    def parameters(self) -> dict[str, Parameter]:
-        return {k: p for k, p in super().parameters().items() if k not in _UNUSED[self.capture]}
+    def _unused(self) -> tuple[str, ...]:
+        return _UNUSED[self.capture]
 
     def requirements(self) -> Mapping[str, Any]:
         if self.capture == "rational":
