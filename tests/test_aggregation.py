@@ -100,6 +100,7 @@ def test_the_approximate_reductions(response):
 
 
 @both_responses
+@pytest.mark.long
 def test_the_error_falls_in_proportion_to_eps(response):
     found = {}
     for eps, wanted in ERRORS[response].items():

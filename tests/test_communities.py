@@ -381,6 +381,7 @@ def test_the_three_species_steady_states(totals, wanted, decay):
 
 
 @pytest.mark.parametrize("totals", [(317.738329, 150), (1200, 22.0497854)])
+@pytest.mark.long
 def test_where_a_rare_consumer_just_invades(totals):
     assert closed(THREE, *totals, V_C=0)[1]["r_C"] == pytest.approx(0.06, rel=1e-6)
 

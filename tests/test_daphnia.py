@@ -112,6 +112,7 @@ def test_the_transient_and_the_steady_state():
     np.testing.assert_allclose(Daphnia().stable_share_below(lengths, 92152.951), exact, atol=1e-6)
 
 
+@pytest.mark.long
 def test_numbers_and_weight_balance():
     found, fleas = run(), MODEL.population
     change = jax.jit(lambda y: MODEL.rates(0.0, y)["N"].change)

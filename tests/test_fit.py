@@ -145,6 +145,7 @@ def test_a_start_that_cannot_be_solved_is_left_and_a_hopeless_study_is_refused()
         fit(study(1.2))
 
 
+@pytest.mark.long
 def test_a_stiff_model_is_fitted_with_no_choice_of_solver():
     """The substrate turns over a million times as fast as the cells, and stays all but used up."""
     times = np.linspace(0, 60, 13)  # from the very start, and beside a series of other times

@@ -34,6 +34,7 @@ def test_a_formula_that_leaves_its_domain_fails_the_run():
     assert run(Decay(), [1, 20], r="x - 5 + 2 * cos(t)").in_doubt
 
 
+@pytest.mark.long
 def test_a_formula_of_size():
     """Sizes stand still, so each falls off at its own rate."""
     start = {"N": {"edges": [2, 4], "counts": [1]}}

@@ -164,6 +164,7 @@ def test_a_species_that_could_invade_for_a_long_time_spoils_no_gradient():
         assert slope == pytest.approx(100 - 1.09090909, rel=1e-7)
 
 
+@pytest.mark.long
 def test_the_gradient_is_right_where_lumped_cells_stop_dividing():
     values, total = objective("deb-lumped")
     x = np.array(list((values | {"x1": 0.5, "x2": 20, "x0": 60}).values()))

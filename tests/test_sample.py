@@ -57,6 +57,7 @@ def test_the_conjugate_posterior(line):
     assert (result.warnings, result.summary["divergences"]) == ([], 0)
 
 
+@pytest.mark.long
 def test_plain_nuts_gives_it_too():
     assert_conjugate(draws(sample(line_study(), ess=1000, jumps=False), "slope", "initial.y"))
 
