@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import hypothesis
 import jax
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 
 from debjax.cli.main import main
 
@@ -18,17 +17,6 @@ ROOT = Path(__file__).parents[1]
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 # No test may download from the true source.
 os.environ["DEBJAX_DATA_URL"] = (ROOT / "tests" / "nowhere").as_uri()
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _share_compiled_code(tmp_path_factory, worker_id):
-    """Most of a run goes into compiling, and its modules and workers need much the same code."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        own = tmp_path_factory.getbasetemp()
-        shared = own if worker_id == "master" else own.parent
-        jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-        compilation_cache.reset_cache()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -110,6 +110,7 @@ def test_the_pairs_courses():
         (STRUCTURE_ONLY, 7, 193.481244, [0.0186001889, 8.72821366, 10.7927839, 24.4533222]),
     ],
 )
+@pytest.mark.long
 def test_the_pairs_cycles(model, N, period, extremes):
     times = 12000 + np.linspace(0, period, 40001)
     run = debjax.simulate(model, times, parameters={"N": N}, tolerance=1e-10)

@@ -8,6 +8,7 @@ from debjax.models.catalogue import CATALOGUE
 from debjax.workflows.demo import TRUTH, demo_study
 
 
+@pytest.mark.long
 def test_the_demos_data_scatter_about_its_truth_as_stated():
     study = demo_study(seed=0, values={})
     assert study.names == list(TRUTH)

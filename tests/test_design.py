@@ -13,6 +13,7 @@ def study(**parameters):
     return debjax.Study(Line(), parameters=parameters, series=[one])
 
 
+@pytest.mark.long
 def test_a_slope_is_best_seen_last_and_under_the_strongest_drive(tmp_path):
     times = np.arange(11.0)
     result = debjax.design(

@@ -57,7 +57,7 @@ VARIANTS = [
 ]
 
 
-QUICK = {"monod", "marr-pirt", "debf", "monod-herbert", "competition", "heterotroph"}
+QUICK = {"debf", "monod-herbert", "competition", "heterotroph"}
 # In batch these use up their substrate, whose logarithm then cannot carry the effect of a feed.
 EXHAUSTED = ("competition", "heterotroph")
 

@@ -173,6 +173,7 @@ def wait_for_chunks(folder, running):
         time.sleep(0.01)
 
 
+@pytest.mark.long
 def test_a_killed_dask_worker_changes_nothing(tmp_path, monkeypatch):
     from distributed import Client
 
