@@ -1,4 +1,7 @@
-"""The prior distributions that a study can name."""
+"""The prior distributions that a study can name.
+
+Their quantiles come from `scipy.special`, as `scipy.stats` is slow to import and slow to call.
+"""
 
 import dataclasses
 import math
@@ -7,70 +10,117 @@ from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.stats as jax_stats
-import scipy
+import numpy as np
 from jaxtyping import Array
+from scipy import special
 
 
 @dataclasses.dataclass(frozen=True)
 class Family:
-    """A kind of prior. Both functions take the `settings` in order.
+    """A kind of prior. Each function takes the `settings` in order, after any other argument.
 
     Attributes:
         settings: the keys that a study gives.
         positive: those of them that must be above 0.
-        distribution: builds SciPy's distribution, for quantiles.
-        log_density: the same density at a value, for JAX.
+        support: the lowest and highest values.
+        log_density: the density at a value, for JAX. The settings may be traced arrays.
+        cdf: the probability below a value of the support.
+        inverse_cdf: the value that has a given probability below it.
+        survival: the probability above a value of the support.
+        inverse_survival: the value that has a given probability above it.
     """
 
     settings: tuple[str, ...]
     positive: tuple[str, ...]
-    distribution: Callable[..., Any]
+    support: Callable[..., tuple[float, float]]
     log_density: Callable[..., Array]
+    cdf: Callable[..., Any]
+    inverse_cdf: Callable[..., Any]
+    survival: Callable[..., Any]
+    inverse_survival: Callable[..., Any]
 
 
 FAMILIES: Mapping[str, Family] = {
     "lognormal": Family(
-        ("median", "sigma"),
-        ("median", "sigma"),
-        lambda median, sigma: scipy.stats.lognorm(sigma, scale=median),
-        lambda x, median, sigma: (
-            jax_stats.norm.logpdf(jnp.log(x), math.log(median), sigma) - jnp.log(x)
+        settings=("median", "sigma"),
+        positive=("median", "sigma"),
+        support=lambda median, sigma: (0.0, math.inf),
+        log_density=lambda x, median, sigma: (
+            jax_stats.norm.logpdf(jnp.log(x), jnp.log(median), sigma) - jnp.log(x)
         ),
+        cdf=lambda x, median, sigma: special.ndtr(np.log(x / median) / sigma),
+        inverse_cdf=lambda p, median, sigma: median * np.exp(sigma * special.ndtri(p)),
+        survival=lambda x, median, sigma: special.ndtr(-np.log(x / median) / sigma),
+        inverse_survival=lambda p, median, sigma: median * np.exp(-sigma * special.ndtri(p)),
     ),
     "normal": Family(
-        ("mean", "sd"), ("sd",), lambda mean, sd: scipy.stats.norm(mean, sd), jax_stats.norm.logpdf
+        settings=("mean", "sd"),
+        positive=("sd",),
+        support=lambda mean, sd: (-math.inf, math.inf),
+        log_density=jax_stats.norm.logpdf,
+        cdf=lambda x, mean, sd: special.ndtr((x - mean) / sd),
+        inverse_cdf=lambda p, mean, sd: mean + sd * special.ndtri(p),
+        survival=lambda x, mean, sd: special.ndtr((mean - x) / sd),
+        inverse_survival=lambda p, mean, sd: mean - sd * special.ndtri(p),
     ),
     "halfnormal": Family(
-        ("sd",),
-        ("sd",),
-        lambda sd: scipy.stats.halfnorm(scale=sd),
-        lambda x, sd: jax_stats.norm.logpdf(x, 0, sd) + math.log(2),
+        settings=("sd",),
+        positive=("sd",),
+        support=lambda sd: (0.0, math.inf),
+        log_density=lambda x, sd: jax_stats.norm.logpdf(x, 0, sd) + math.log(2),
+        cdf=lambda x, sd: special.erf(x / sd / math.sqrt(2)),
+        inverse_cdf=lambda p, sd: sd * math.sqrt(2) * special.erfinv(p),
+        survival=lambda x, sd: special.erfc(x / sd / math.sqrt(2)),
+        inverse_survival=lambda p, sd: sd * math.sqrt(2) * special.erfcinv(p),
     ),
     "uniform": Family(
-        ("lower", "upper"),
-        (),
-        lambda lower, upper: scipy.stats.uniform(lower, upper - lower),
-        lambda x, lower, upper: jnp.full_like(x, -math.log(upper - lower)),
+        settings=("lower", "upper"),
+        positive=(),
+        support=lambda lower, upper: (lower, upper),
+        log_density=lambda x, lower, upper: jnp.zeros_like(x) - jnp.log(upper - lower),
+        cdf=lambda x, lower, upper: (x - lower) / (upper - lower),
+        inverse_cdf=lambda p, lower, upper: lower + p * (upper - lower),
+        survival=lambda x, lower, upper: (upper - x) / (upper - lower),
+        inverse_survival=lambda p, lower, upper: upper - p * (upper - lower),
     ),
     "loguniform": Family(
-        ("lower", "upper"),
-        ("lower", "upper"),
-        lambda lower, upper: scipy.stats.loguniform(lower, upper),
-        lambda x, lower, upper: -jnp.log(x) - math.log(math.log(upper / lower)),
+        settings=("lower", "upper"),
+        positive=("lower", "upper"),
+        support=lambda lower, upper: (lower, upper),
+        log_density=lambda x, lower, upper: -jnp.log(x) - jnp.log(jnp.log(upper / lower)),
+        cdf=lambda x, lower, upper: _log_ratio(x, lower) / _log_ratio(upper, lower),
+        inverse_cdf=lambda p, lower, upper: np.exp(np.log(lower) + p * _log_ratio(upper, lower)),
+        survival=lambda x, lower, upper: _log_ratio(upper, x) / _log_ratio(upper, lower),
+        inverse_survival=lambda p, lower, upper: np.exp(
+            np.log(upper) - p * _log_ratio(upper, lower)
+        ),
     ),
     "gamma": Family(
-        ("shape", "rate"),
-        ("shape", "rate"),
-        lambda shape, rate: scipy.stats.gamma(shape, scale=1 / rate),
-        lambda x, shape, rate: jax_stats.gamma.logpdf(x, shape, scale=1 / rate),
+        settings=("shape", "rate"),
+        positive=("shape", "rate"),
+        support=lambda shape, rate: (0.0, math.inf),
+        log_density=lambda x, shape, rate: jax_stats.gamma.logpdf(x, shape, scale=1 / rate),
+        cdf=lambda x, shape, rate: special.gammainc(shape, rate * x),
+        inverse_cdf=lambda p, shape, rate: special.gammaincinv(shape, p) / rate,
+        survival=lambda x, shape, rate: special.gammaincc(shape, rate * x),
+        inverse_survival=lambda p, shape, rate: special.gammainccinv(shape, p) / rate,
     ),
     "beta": Family(
-        ("alpha", "beta"),
-        ("alpha", "beta"),
-        lambda a, b: scipy.stats.beta(a, b),
-        jax_stats.beta.logpdf,
+        settings=("alpha", "beta"),
+        positive=("alpha", "beta"),
+        support=lambda a, b: (0.0, 1.0),
+        log_density=jax_stats.beta.logpdf,
+        cdf=lambda x, a, b: special.betainc(a, b, x),
+        inverse_cdf=lambda p, a, b: special.betaincinv(a, b, p),
+        survival=lambda x, a, b: special.betaincc(a, b, x),
+        inverse_survival=lambda p, a, b: special.betainccinv(a, b, p),
     ),
 }
+
+
+def _log_ratio(a: Any, b: Any) -> Any:
+    """The logarithm of `a / b`, even where that quotient would overflow."""
+    return np.log(a) - np.log(b)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,9 +130,15 @@ class Prior:
     family: str
     settings: tuple[float, ...]
 
-    def distribution(self) -> Any:
-        """SciPy's form of it."""
-        return FAMILIES[self.family].distribution(*self.settings)
+    @property
+    def support(self) -> tuple[float, float]:
+        """The lowest and highest values that it allows."""
+        return FAMILIES[self.family].support(*self.settings)
+
+    @property
+    def median(self) -> float:
+        """The median, before any truncation."""
+        return float(FAMILIES[self.family].inverse_cdf(0.5, *self.settings))
 
     def log_density(self, value: Array) -> Array:
         """The log density, before any truncation."""
@@ -90,14 +146,16 @@ class Prior:
 
     def quantile(self, share: Any, lower: float, upper: float) -> Any:
         """The quantiles of the prior cut to `lower` and `upper`."""
-        distribution = self.distribution()
-        if (
-            lower > distribution.median()
-        ):  # the upper tail keeps its digits in the survivor function
-            above, below = distribution.sf([lower, upper])
-            return distribution.isf(above - share * (above - below))
-        below, above = distribution.cdf([lower, upper])
-        return distribution.ppf(below + share * (above - below))
+        family, ends = FAMILIES[self.family], np.clip([lower, upper], *self.support)
+        # The upper tail keeps its digits in the survival function.
+        forward, inverse = (
+            (family.survival, family.inverse_survival)
+            if lower > self.median
+            else (family.cdf, family.inverse_cdf)
+        )
+        with np.errstate(divide="ignore"):  # a support may begin at 0, whose logarithm is taken
+            first, last = forward(ends, *self.settings)
+        return inverse(first + share * (last - first), *self.settings)
 
     def __str__(self) -> str:
         pairs = zip(FAMILIES[self.family].settings, self.settings, strict=True)

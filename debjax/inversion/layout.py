@@ -128,7 +128,4 @@ def _own_parameters(question: Question, typical: float) -> dict[str, Unknown]:
     if question.debris:
         priors[DEBRIS[0]] = Prior("beta", (1.0, 3.0))
         priors[DEBRIS[1]] = Prior("lognormal", (typical / 15, 0.7))
-    return {
-        name: Unknown(name, prior.distribution().median(), 0, np.inf, prior)
-        for name, prior in priors.items()
-    }
+    return {name: Unknown(name, prior.median, 0, np.inf, prior) for name, prior in priors.items()}

@@ -31,7 +31,7 @@ class Estimate:
 
     def unknown(self, name: str, domain: Domain, default: float) -> Unknown:
         """Cut the bounds to `domain` and settle the start, which may be the model's `default`."""
-        support = self.prior.distribution().support() if self.prior else (-math.inf, math.inf)
+        support = self.prior.support if self.prior else (-math.inf, math.inf)
         lower = float(max(self.lower, domain.lower, support[0]))
         upper = float(min(self.upper, domain.upper, support[1]))
         if not lower < upper:
@@ -48,7 +48,7 @@ class Estimate:
 
     def _default_start(self, lower: float, upper: float, default: float) -> float:
         if self.prior:
-            median = float(self.prior.distribution().median())
+            median = self.prior.median
             return (
                 median if lower < median < upper else float(self.prior.quantile(0.5, lower, upper))
             )
