@@ -1,22 +1,24 @@
 """The `debjax` command."""
 
 import atexit
+import contextlib
 import ctypes
+import functools
 import gc
 import io
 import os
 import platform
 import sys
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
 
-import platformdirs
 import typer
 
 import debjax
 from debjax.cli import (
     bifurcate,
     check,
+    code_cache,
     compare,
     data,
     demo,
@@ -35,6 +37,20 @@ from debjax.cli import (
 from debjax.errors import InputError
 
 BAD_INPUT = 2
+_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def _with_cache(command: Callable[..., None]) -> Callable[..., None]:
+    """The cache imports JAX, so it waits until the command's options have been read."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        # Where JAX is loaded already, the process and its settings are another program's.
+        with contextlib.nullcontext() if "jax" in sys.modules else code_cache.in_use():
+            command(**options)
+
+    return run
+
 
 app = typer.Typer(
     add_completion=False,
@@ -59,7 +75,7 @@ for command in (
     reduce.reduce,
     sweep.sweep,
 ):
-    app.command()(command)
+    app.command()(_with_cache(command))
 app.add_typer(data.data, name="data")
 
 
@@ -84,7 +100,8 @@ def _options(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with its status."""
     if "jax" not in sys.modules:
-        _cache_compiled_code()
+        for name in _BLAS_THREADS:  # idle BLAS threads spin, on the cores that ours need
+            os.environ.setdefault(name, "1")
         _share_freed_memory()
         # Importing and tracing make millions of objects, which the collector would scan in vain.
         gc.set_threshold(200_000, 20, 100)
@@ -107,17 +124,3 @@ def _share_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         most_heaps = -8  # M_ARENA_MAX
         ctypes.CDLL(None).mallopt(most_heaps, os.cpu_count() or 1)
-
-
-def _cache_compiled_code() -> None:
-    """Let a second command on the same model skip most of its compilation."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    folder = platformdirs.user_cache_path("debjax") / "compiled"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
