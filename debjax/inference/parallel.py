@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol
 
+from debjax.inference.blas import one_blas_thread
+
 
 class Executor(Protocol):
     """Where long tasks run."""
@@ -36,12 +38,13 @@ class Threads:
     ) -> Iterator[tuple[int, Any]]:
         """As `Executor.completed`."""
         pool = ThreadPoolExecutor(self.workers)
-        try:
-            yield from as_finished(
-                lambda item: pool.submit(_past_races, function, shared, item), items, self
-            )
-        finally:
-            pool.shutdown(cancel_futures=True)
+        with one_blas_thread():
+            try:
+                yield from as_finished(
+                    lambda item: pool.submit(_past_races, function, shared, item), items, self
+                )
+            finally:
+                pool.shutdown(cancel_futures=True)
 
 
 def as_finished(

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from debjax.errors import InputError
+from debjax.inference.blas import one_blas_thread
 from debjax.inference.parallel import as_finished, cores, executing_on
 from debjax.sweeps import parcels
 
@@ -16,7 +17,8 @@ from debjax.sweeps import parcels
 def on_cluster(dask: Any, workers: int | None = None) -> Iterator[None]:
     """Use `"local"` processes, the scheduler at an address, or a client or cluster; or none."""
     if dask is None:
-        yield
+        with one_blas_thread():
+            yield
         return
     try:
         import distributed
@@ -45,6 +47,7 @@ def on_cluster(dask: Any, workers: int | None = None) -> Iterator[None]:
                     f'No Dask scheduler answers at "{dask}": {error}. Give its address, such as '
                     'tcp://HOST:8786, or "local".'
                 ) from None
+        stack.enter_context(one_blas_thread())
         stack.enter_context(executing_on(_Cluster(dask)))
         yield
 
@@ -75,4 +78,5 @@ class _Cluster:
 
 def _work(parcel: bytes, item: bytes) -> bytes:
     function, shared = parcels.opened(parcel)
-    return parcels.packed(function(shared, parcels.opened(item)), with_files=False)
+    with one_blas_thread():
+        return parcels.packed(function(shared, parcels.opened(item)), with_files=False)
