@@ -1,10 +1,8 @@
 """What the misses say about the noise model."""
 
-from typing import Any
-
 import numpy as np
-import scipy
 from jaxtyping import Float
+from scipy import special
 
 from debjax.inference.findings import Finding, listed
 from debjax.inference.histograms import Counts, Histograms
@@ -42,7 +40,7 @@ def scale_error(residuals: Float[np.ndarray, " points"]) -> float:
     """The residuals' size over `sd`, or 1 if that is within a factor of 2 or could be chance."""
     squares, count = np.sum(residuals**2), len(residuals)
     ratio = float(np.sqrt(squares / count))
-    chance = min(scipy.stats.chi2.cdf(squares, count), scipy.stats.chi2.sf(squares, count))
+    chance = min(special.chdtr(count, squares), special.chdtrc(count, squares))
     return ratio if chance < 1e-3 and not 0.5 < ratio < 2 else 1.0
 
 
@@ -98,16 +96,14 @@ def _check_shape(
     count, relative, sizes = len(residuals), series.noise.relative, np.abs(residuals)
     if count < 12 or not np.isfinite(residuals).all():
         return []
-    trend: Any = (
-        scipy.stats.spearmanr(predicted, sizes) if np.ptp(predicted) and np.ptp(sizes) else (0, 1)
-    )
-    if trend[1] < 1e-3 and trend[0] * (-1 if relative else 1) > 0.35:
+    trend, chance = rank_correlation(predicted, sizes)
+    if chance < 1e-3 and trend * (-1 if relative else 1) > 0.35:
         fault, mend = "grow with the value", 'noise = "lognormal", or a relative_sd'
         if relative:
             fault, mend = "are relatively larger at low values", '"normal" noise with a relative_sd'
         return [Finding(f"The misses in {series.name} {fault}. Try {mend}.")]
     worst = sizes.max() / (1.4826 * np.median(sizes) + 1e-300)
-    if 2 * count * scipy.stats.t.sf(worst, 0.37 * count) < 1e-3 and not isinstance(
+    if 2 * count * special.stdtr(0.37 * count, -worst) < 1e-3 and not isinstance(
         series.noise, StudentT
     ):
         where = "" if series.assay is not None else f", at time {series.times[sizes.argmax()]:g},"
@@ -118,6 +114,20 @@ def _check_shape(
         )
         return [Finding(message)]
     return []
+
+
+def rank_correlation(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
+    """Spearman's correlation, and the two-sided chance of one so large between unrelated values."""
+    if not (np.ptp(a) > 0 and np.ptp(b) > 0):
+        return 0.0, 1.0
+    correlation, freedom = float(np.corrcoef(_ranks(a), _ranks(b))[0, 1]), len(a) - 2
+    return correlation, float(special.betainc(freedom / 2, 0.5, 1 - correlation**2))
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Equal values share the mean of their ranks."""
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[which]
 
 
 def _check_tallies(series: Tallied, residuals: np.ndarray) -> list[Finding]:
@@ -131,7 +141,7 @@ def _overdispersion(residuals: np.ndarray) -> float:
     """The residuals' size, or 1 if that is small or could be chance."""
     squares = np.sum(residuals**2)
     ratio = float(np.sqrt(squares / len(residuals)))
-    return ratio if ratio > 1.2 and scipy.stats.chi2.sf(squares, len(residuals)) < 1e-3 else 1.0
+    return ratio if ratio > 1.2 and special.chdtrc(len(residuals), squares) < 1e-3 else 1.0
 
 
 def _check_counts(counts: Counts, predicted: np.ndarray, residuals: np.ndarray) -> list[Finding]:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import optimize
 
 type Vector = Float[np.ndarray, " unknowns"]
 
@@ -45,5 +45,5 @@ def roughness_factors(
         return value, counts - precision * spread + away / _DOUBT
 
     limits = [(-_LONGEST_STEP, _LONGEST_STEP)] * len(blocks)
-    best = optimize.minimize(cost, np.zeros(len(blocks)), jac=True, bounds=limits, tol=1e-13)
+    best = scipy.optimize.minimize(cost, np.zeros(len(blocks)), jac=True, bounds=limits, tol=1e-13)
     return np.exp(best.x)

@@ -46,7 +46,7 @@ class Heredity:
             weight = self.fraction * (1 - self.fraction) / self.sd**2 - 1
             scores, chances = normal_nodes()
             shape = weight * self.fraction, weight * (1 - self.fraction)
-            fractions = scipy.stats.beta.ppf(scipy.stats.norm.cdf(scores), *shape)
+            fractions = scipy.special.betaincinv(*shape, scipy.special.ndtr(scores))
         if self.followed == 1 or self.fraction == 0.5:
             return fractions, chances
         return np.append(fractions, 1 - fractions), np.tile(chances, 2) / 2

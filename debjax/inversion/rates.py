@@ -143,7 +143,7 @@ class Named(eqx.Module):
     def __init__(self, fixed: Mapping[str, float], unknowns: list[Unknown]):
         self.fixed = {name: np.asarray(value, float) for name, value in fixed.items()}
         self.estimated = tuple(unknown.name for unknown in unknowns)
-        shares = scipy.stats.norm.cdf(_SCORES)
+        shares = scipy.special.ndtr(_SCORES)
         rows = [u.prior.quantile(shares, u.lower, u.upper) for u in unknowns if u.prior]
         self.quantiles = np.array(rows, float).reshape(len(unknowns), len(_SCORES))
 

@@ -1,33 +1,54 @@
 """The built-in models by name."""
 
 import dataclasses
-from collections.abc import Mapping
+import importlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 
 from debjax.errors import InputError, require_known
-from debjax.models import chain_entries, fast_slow
+from debjax.models import chain_entries
 from debjax.models.chain import Chain
 from debjax.models.entry import Entry
-from debjax.models.monod_herbert import MonodHerbert
 from debjax.models.protocol import Model
-from debjax.models.stoichiometry import entries as stoichiometry
-from debjax.models.structured import cell_rates, cell_size, daphnia, handling, rotifer, satiation
 
-CATALOGUE: Mapping[str, Entry] = {
-    **chain_entries.ENTRIES,
-    "monod-herbert": Entry("rotifers on supplied algae, without size structure", MonodHerbert, {}),
-    **rotifer.ENTRIES,
-    **daphnia.ENTRIES,
-    **cell_size.ENTRIES,
-    **cell_rates.ENTRIES,
-    **handling.ENTRIES,
-    **satiation.ENTRIES,
-    **stoichiometry.ENTRIES,
-    **fast_slow.ENTRIES,
+# The names in each module's `ENTRIES`. A module is imported only when one of them is asked for.
+_MODULES = {
+    "chain_entries": tuple(chain_entries.ENTRIES),
+    "monod_herbert": ("monod-herbert",),
+    "structured.rotifer": ("rotifer",),
+    "structured.daphnia": ("daphnia", "daphnia-individual"),
+    "structured.cell_size": ("cell-size", "cell-chemostat"),
+    "structured.cell_rates": ("cell-rates",),
+    "structured.handling": ("handling", "predator-prey"),
+    "structured.satiation": ("satiation",),
+    "stoichiometry.entries": (
+        "heterotroph",
+        "methanotroph",
+        "producer-consumer",
+        "symbiosis",
+        "mixotroph",
+        "three-species-community",
+    ),
+    "fast_slow": ("fast-slow-chain",),
 }
+_MODULE_OF = {name: module for module, names in _MODULES.items() for name in names}
+
+
+class _Catalogue(Mapping[str, Entry]):
+    def __getitem__(self, name: str) -> Entry:
+        return importlib.import_module(f"debjax.models.{_MODULE_OF[name]}").ENTRIES[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_MODULE_OF)
+
+    def __len__(self) -> int:
+        return len(_MODULE_OF)
+
+
+CATALOGUE: Mapping[str, Entry] = _Catalogue()
 
 
 def model(name: str, **options: Any) -> Model:
@@ -43,6 +64,8 @@ def model(name: str, **options: Any) -> Model:
 
 def identify(built: Model) -> dict[str, Any] | None:
     """The name and options that build this model again, parameters aside, if it is built in."""
+    if not type(built).__module__.startswith("debjax."):
+        return None
     fields = _static_fields(built)
     if type(built) is Chain:
         fields |= chain_entries.chain_options(built)

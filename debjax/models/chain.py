@@ -1,6 +1,7 @@
 """A food chain: a vessel, a substrate, and levels that each eat the one below."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -219,6 +220,11 @@ def _level_states(i: int, level: Level) -> Mapping[str, State]:
 
 
 def _numbered(described: Any, i: int, food: Food) -> Any:
-    unit = re.sub(r"\{(?!t\}|size\}|food\})([A-Za-z_]+)\}", rf"{{\g<1>{i}}}", described.unit)
-    unit = unit.replace("{food}", f"{{{food_name(food)}}}")
+    unit = _numbered_unit(described.unit, i, food)
     return dataclasses.replace(described, unit=unit, meaning=f"level {i}: {described.meaning}")
+
+
+@functools.cache
+def _numbered_unit(unit: str, i: int, food: Food) -> str:
+    unit = re.sub(r"\{(?!t\}|size\}|food\})([A-Za-z_]+)\}", rf"{{\g<1>{i}}}", unit)
+    return unit.replace("{food}", f"{{{food_name(food)}}}")

@@ -1,5 +1,6 @@
 """Chains by the names of their levels."""
 
+import pkgutil
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,12 +11,8 @@ from debjax.models.entry import Entry
 from debjax.models.kinetics import DEBf, DEBfQuasi, Droop, MarrPirt, Monod, Pirt
 from debjax.models.level import KineticLevel, Level
 from debjax.models.lumped import LumpedDEB
-from debjax.models.stoichiometry.multi_reserve import MultiReserve
 from debjax.models.stoichiometry.uptake import Complementary, Substitutable
-from debjax.models.structured.cell_population import DividingCells
-from debjax.models.structured.daphnia import Daphnia
 from debjax.models.structured.deb_cohorts import COHORTS, StructuredDEB
-from debjax.models.structured.rotifer import Rotifers
 from debjax.models.uptake import HollingI, HollingII, HollingIII, Ivlev, SeveralPrey, Uptake
 from debjax.models.vessels import Batch, Chemostat
 
@@ -32,16 +29,13 @@ _KINETICS: Mapping[str, tuple[type[KineticLevel], str]] = {
     "deb-lumped": (LumpedDEB, "DEB chain of dividing cells at their stable size distribution"),
     "deb-structured": (StructuredDEB, "DEB chain of dividing cells, by reserve and length"),
 }
-# These bring their own feeding and their own defaults.
-_POPULATIONS: Mapping[str, type[Level]] = {
-    "rotifer": Rotifers,
-    "daphnia": Daphnia,
-    "dividing-cells": DividingCells,
-}
 _RESERVES = "multi-reserve"
-_LEVELS = {name: kind for name, (kind, _) in _KINETICS.items()} | {
-    **_POPULATIONS,
-    _RESERVES: MultiReserve,
+# These bring their own feeding and their own defaults, and are imported when a chain has one.
+_POPULATIONS = {
+    "rotifer": "debjax.models.structured.rotifer:Rotifers",
+    "daphnia": "debjax.models.structured.daphnia:Daphnia",
+    "dividing-cells": "debjax.models.structured.cell_population:DividingCells",
+    _RESERVES: "debjax.models.stoichiometry.multi_reserve:MultiReserve",
 }
 _DISK, _SWITCHING = "holling-2", "switching"
 _LAWS = {_DISK: HollingII, "holling-1": HollingI, "holling-3": HollingIII, "ivlev": Ivlev}
@@ -75,13 +69,13 @@ def _mixed_chain(
 
     def species(height: int, i: int) -> Level:
         name, law, below = names[i - 1], str(responses[i - 1]), list(tier_below(tiers, i))
-        require_known(name, _LEVELS, "kinetics")
+        require_known(name, [*_KINETICS, *_POPULATIONS], "kinetics")
         two_substrates = height == 0 and (name == _RESERVES or law in _UNITS)
         diet = list(diets[i - 1]) if diets else [0, FURTHER[0]] if two_substrates else below
-        kind: Any = _LEVELS[name]
+        kind: Any = _level_class(name)
         own = {key: value for key, value in resolutions.items() if key in kind.__dataclass_fields__}
         if name == _RESERVES and law == _DISK:
-            return MultiReserve(diet)
+            return kind(diet)
         if name not in _KINETICS:
             if law != _DISK or diet != below:
                 raise InputError(
@@ -97,6 +91,10 @@ def _mixed_chain(
 
     levels = [[species(height, i) for i in tier] for height, tier in enumerate(tiers)]
     return Chain(levels, VESSELS[vessel]())
+
+
+def _level_class(name: str) -> type[Level]:
+    return _KINETICS[name][0] if name in _KINETICS else pkgutil.resolve_name(_POPULATIONS[name])
 
 
 def _is_list(value: Any) -> bool:
@@ -188,7 +186,11 @@ def chain_options(chain: Chain) -> dict[str, Any]:
             return _DISK if law.switching is None else _SWITCHING
         return name_of(law, _LAWS | _UNITS)
 
-    groups = [[name_of(chain.levels[i - 1], _LEVELS) for i in tier] for tier in chain.tiers]
+    def kinetics(level: Level) -> str | None:
+        names = (*_KINETICS, *_POPULATIONS)
+        return next((name for name in names if _level_class(name) is type(level)), None)
+
+    groups = [[kinetics(chain.levels[i - 1]) for i in tier] for tier in chain.tiers]
     options = {
         "kinetics": [group if len(group) > 1 else group[0] for group in groups],
         "vessel": name_of(chain.vessel, VESSELS),

@@ -1,5 +1,6 @@
 """The unstructured rotifer chemostat of McNair, Boraas and Seale (1998)."""
 
+from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, State, Values
 
@@ -39,3 +40,8 @@ class MonodHerbert(Model):
 
     def _ingestion(self, y: Values) -> Scalar:
         return self.I * y["A"] / (self.K + y["A"])
+
+
+ENTRIES = {
+    "monod-herbert": Entry("rotifers on supplied algae, without size structure", MonodHerbert, {})
+}

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import equinox as eqx
 import jax
@@ -98,15 +98,28 @@ def _varies(leaf: Any) -> bool:
     return isinstance(leaf, BySize)
 
 
+# Equinox builds a module each time a method is looked up, so that JAX can transform the method.
+# That takes far longer than these run. They are called all the time, and never transformed.
+_LISTING_METHODS = frozenset({"parameters", "_unused", "prey", "_diet", "_gather"})
+
+
 class Parametrised(eqx.Module):
     """A module whose parameters can be listed and replaced by name."""
 
+    if not TYPE_CHECKING:  # a type checker would take this to allow any attribute
+
+        def __getattribute__(self, name: str) -> Any:
+            if name in _LISTING_METHODS:
+                return object.__getattribute__(self, name)
+            return super().__getattribute__(name)
+
     def parameters(self) -> dict[str, Parameter]:
         """The parameters by name."""
+        unused = self._unused()
         return {
             field.name: Parameter(getattr(self, field.name), **field.metadata["debjax"])
             for field in dataclasses.fields(self)
-            if "debjax" in field.metadata and field.name not in self._unused()
+            if "debjax" in field.metadata and field.name not in unused
         }
 
     def _unused(self) -> tuple[str, ...]:

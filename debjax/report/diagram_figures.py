@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.ndimage
+import scipy
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap

@@ -1,5 +1,6 @@
-"""JSON and CSV as a result stores them."""
+"""JSON, CSV and netCDF as a result stores them."""
 
+import io
 import json
 import math
 import re
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 # A spreadsheet would run a cell that starts with one of these, so such text gets a leading '.
 _RISKY_START = r"^(?=[=+\-@\t\r'])"
@@ -39,6 +42,17 @@ def to_csv(table: pd.DataFrame) -> bytes:
         safe[column] = safe[column].astype(object).replace(_RISKY_START, "'", regex=True)
     safe.columns = [re.sub(_RISKY_START, "'", str(name)) for name in safe.columns]
     return safe.to_csv(index=False, lineterminator="\n").encode()
+
+
+def to_netcdf(tree: xr.DataTree) -> bytes:
+    """What `tree.to_netcdf` gives, without the second that it takes to import Dask if it can."""
+    file = io.BytesIO()
+    with H5NetCDFStore.open(file, mode="w", lock=False) as root:
+        for node in tree.subtree:
+            is_root = node is tree
+            store = root if is_root else root.get_child_store(node.relative_to(tree))
+            node.to_dataset(inherit=is_root).compute().dump_to_store(store)
+    return file.getvalue()
 
 
 def read_csv(path: Path) -> pd.DataFrame:

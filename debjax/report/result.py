@@ -155,7 +155,7 @@ def _write_arrays(tree: xr.DataTree, path: Path) -> None:
         except OSError:
             shutil.copyfile(source, path)
     else:
-        path.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+        path.write_bytes(formats.to_netcdf(tree))
 
 
 def no_model() -> Study:

@@ -48,20 +48,23 @@ def assemble(reading: Reading, links: list[Links]) -> Problem:
                 dataclasses.replace(unknown, hidden=setting.hidden, pool=_pool(reading, setting))
             )
     unknowns = Unknowns(tuple(members))
-    experiments = tuple(_experiment(reading, one, estimates) for one in links)
+    places = {setting: place for place, setting in enumerate(estimates)}
+    experiments = tuple(_experiment(reading, one, places) for one in links)
     start = as_float([unknown.start for unknown in unknowns])
-    for experiment, one in zip(experiments, links, strict=True):
-        _check_start(experiment, one, experiment.constants(start))
+    constants = [experiment.constants(start) for experiment in experiments]
+    for experiment, one, own in zip(experiments, links, constants, strict=True):
+        _check_start(experiment, one, own)
     if reading.fast is not None:
         with at("[model] fast"):
             experiments = tuple(_reduced(one, reading.fast, start) for one in experiments)
 
     observations = []
     assays, cases = plan_assays(reading, links, experiments, start)
+    indices = {name: index for index, name in enumerate(reading.starts)}
     for number, series in enumerate(reading.series, 1):
-        index = list(reading.starts).index(reading.experiment_of(series.keys))
+        index = indices[reading.experiment_of(series.keys)]
         with at(f"[[series]] {number}"):
-            require_on_grid(series, experiments[index], experiments[index].constants(start))
+            require_on_grid(series, experiments[index], constants[index])
         observations.append(observation(series, index, links[index], cases.get(series.name)))
     with at("[solver]"):
         integrator = _integrator(SolverKeys.read(reading.keys.solver), reading.model)
@@ -105,17 +108,17 @@ def _pool(reading: Reading, setting: Setting) -> tuple[str, str] | None:
 
 
 def _domain(setting: Setting, links: list[Links]) -> Domain:
-    alias = alias_of(setting, links)
+    alias = None if setting.domain else alias_of(setting, links)
     return setting.domain or (alias and alias.domain) or DOMAINS["real"]
 
 
-def _experiment(reading: Reading, links: Links, estimates: list[Setting]) -> Experiment:
+def _experiment(reading: Reading, links: Links, places: Mapping[Setting, int]) -> Experiment:
     fixed, schedules = {}, {}
     estimated, formulas, points, scheduled, changing = [], [], [], [], []
     for name, setting in links.settings.items():
         match setting.value:
             case Estimate():
-                estimated.append((name, estimates.index(setting)))
+                estimated.append((name, places[setting]))
             case Scheduled(schedule, entries):
                 with at(setting.place):
                     schedule.require_start(reading.starts[links.name])
@@ -178,7 +181,7 @@ def _check_start(experiment: Experiment, links: Links, constants: Mapping[str, A
                     f"{setting.place}: it must be {setting.domain.words}, not {number:g}{how}."
                 )
     for name, parameter in experiment.model.parameters().items():
-        if name not in links.settings and not parameter.domain.holds(parameter.value):
+        if name not in links.settings and not parameter.domain.holds(np.asarray(parameter.value)):
             raise InputError(
                 f"[model]: {name} must be {parameter.domain.words}, not {parameter.value:g}."
             )

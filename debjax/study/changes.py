@@ -6,6 +6,7 @@ from typing import Any
 
 from debjax.errors import InputError
 from debjax.inference.experiment import INITIAL
+from debjax.study.eager import without_compiling
 from debjax.study.linking import link, unused
 from debjax.study.parts import Draft, Parts, build, table_at
 from debjax.study.places import at
@@ -13,6 +14,7 @@ from debjax.study.reading import FAST, read_document
 from debjax.study.schema import plain
 
 
+@without_compiling()
 def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
     """Build the draft with `values`, dropping the names that only the replaced formulas used.
 

@@ -9,8 +9,8 @@ from debjax.inference.experiment import INITIAL
 from debjax.inference.kalman import PROCESS_NOISE
 from debjax.inference.problem import Problem, map_vectors
 from debjax.inference.quantities import Quantity, quantity_values
-from debjax.models.protocol import describe_outputs
 from debjax.study.assembly import alias_of
+from debjax.study.eager import without_compiling
 from debjax.study.formulas import Formula
 from debjax.study.linking import Links
 from debjax.study.reading import Reading, Setting
@@ -26,10 +26,11 @@ class Label:
     meaning: str = ""
 
 
+@without_compiling()
 def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]:
     """Labels for the model's parameters, outputs and starting values, and for the noise scales."""
-    states, labels = reading.model.starts(), {}
-    for name, item in (reading.model.parameters() | describe_outputs(reading.model)).items():
+    states, labels = reading.states, {}
+    for name, item in {**reading.parameters, **reading.outputs}.items():
         measured = name in states and not states[name].hidden
         template = f"{{{name}}}" if measured else item.unit
         labels[name] = Label(units.get(name, fill(template, units)), item.meaning)
@@ -85,35 +86,37 @@ def reported_quantities(
     start, scales = problem.unknowns.start, problem.unknowns.scales
     probes = start + 1e-3 * scales * np.random.default_rng(0).standard_normal((3, len(start)))
     columns = map_vectors(quantity_values, problem, probes, candidates).T
-    seen = dict(zip(labels, np.asarray(problem.unknowns.natural(probes)).T, strict=True))
-    quantities = []
+    with without_compiling():
+        rows = np.vstack([np.asarray(problem.unknowns.natural(probes)).T, columns])
+    seen, first = dict(enumerate(labels)), len(labels)
+    local_names, quantities = np.array([quantity.local for quantity in candidates]), []
     for i, quantity in enumerate(candidates):
-        if not np.isfinite(columns[i]).all() or _same(columns[i], columns[i, 0]):
+        if not np.isfinite(columns[i]).all() or _same(columns[i], columns[i, :1]):
             continue
         setting = links[quantity.experiment].settings.get(quantity.local)
         own = known[quantity.local] if setting is None else label(setting)
-        twin = next((name for name, values in seen.items() if _same(columns[i], values)), None)
+        twins = np.flatnonzero(_same(columns[i], rows)).tolist()
+        twin = next((seen[row] for row in twins if row in seen), None)
         if twin is None:
-            others = [
-                c for q, c in zip(candidates, columns, strict=True) if q.local == quantity.local
-            ]
-            shared = sum(_same(columns[i], other) for other in others) == len(links)
+            shared = _same(columns[i], columns[local_names == quantity.local]).sum() == len(links)
             quantities.append(
                 dataclasses.replace(quantity, name=quantity.local) if shared else quantity
             )
-            seen[quantities[-1].name], labels[quantities[-1].name] = columns[i], own
+            seen[first + i], labels[quantities[-1].name] = quantities[-1].name, own
         elif labels[twin] == Label():
             labels[twin] = own
     stated = {k: Label(units[k], label.meaning) for k, label in labels.items() if k in units}
     return tuple(quantities), labels | stated
 
 
-def _same(values: np.ndarray, others: np.ndarray) -> bool:
-    return np.allclose(values, others, rtol=1e-11, atol=0)
+def _same(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Whether `values` are those in each row of `others`."""
+    return np.isclose(values, others, rtol=1e-11, atol=0).all(axis=-1)
 
 
+@without_compiling()
 def _candidates(reading: Reading, links: list[Links]) -> tuple[Quantity, ...]:
-    candidates = []
+    candidates, derived = [], None
     for index, one in enumerate(links):
         names = [
             setting.local
@@ -123,7 +126,8 @@ def _candidates(reading: Reading, links: list[Links]) -> tuple[Quantity, ...]:
             and setting.local not in one.changing | one.varying
             and setting.path[0] != "series"
         ]
-        derived = {} if one.varying else reading.model.derived()
-        names += [name for name in derived if name not in one.settings]
+        if not one.varying:
+            derived = reading.model.derived() if derived is None else derived
+            names += [name for name in derived if name not in one.settings]
         candidates += [Quantity(f"{one.name}.{name}", index, name) for name in names]
     return tuple(candidates)

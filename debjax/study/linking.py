@@ -8,7 +8,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from debjax.errors import InputError, suggest
-from debjax.models.protocol import describe_outputs, distribution_names, has_grid, individual_names
+from debjax.models.protocol import individual_names
+from debjax.numerics.distribution import Distribution
 from debjax.simulation.varying import SIZE
 from debjax.study.formulas import Formula
 from debjax.study.reading import Reading, Setting
@@ -41,14 +42,14 @@ def link(reading: Reading, experiment: str) -> Links:
     """Follow the names that the model, the doses and the series of `experiment` need."""
     visible = {s.local: s for s in reading.settings if s.experiment is None}
     visible |= {s.local: s for s in reading.settings if s.experiment == experiment}
-    parameters, distributions = reading.model.parameters(), distribution_names(reading.model)
-    outputs = [name for name in describe_outputs(reading.model) if name not in distributions]
-    plain = {*filter(str.isidentifier, visible), *parameters, "t"}
+    distributions = [k for k, o in reading.outputs.items() if isinstance(o.value, Distribution)]
+    outputs = [name for name in reading.outputs if name not in distributions]
+    plain = {*filter(str.isidentifier, visible), *reading.parameters, "t"}
     series = [s for s in reading.series if reading.experiment_of(s.keys) == experiment]
 
     # A state of many cohorts, without a total, is no one number.
-    states = {k for k, s in reading.model.starts().items() if not np.ndim(s.initial)} - plain
-    individual = {SIZE} - plain if has_grid(reading.model) else set()
+    states = {k for k, s in reading.states.items() if not np.ndim(s.initial)} - plain
+    individual = {SIZE} - plain if reading.has_grid else set()
 
     pending = [name for name, setting in visible.items() if setting.domain is not None]
     for one in series:
@@ -101,7 +102,7 @@ def unused(reading: Reading, links: list[Links]) -> list[Setting]:
 
 def require_values(reading: Reading, links: Links) -> None:
     """Raise an `InputError` if a parameter has neither a default nor a setting."""
-    parameters = reading.model.parameters().items()
+    parameters = reading.parameters.items()
     if lacking := [k for k, p in parameters if k not in links.settings and math.isnan(p.value)]:
         names = ", ".join(lacking)
         raise InputError(f"[parameters]: the model has no default for {names}. Set each one.")
@@ -116,7 +117,7 @@ def require_used(reading: Reading, idle: list[Setting]) -> None:
     if setting.domain is not None:
         raise InputError(f"{setting.place}: no experiment with data uses it. Remove it.")
     options = reading.model_source.entry.options if reading.model_source else {}
-    hint = suggest(setting.local, [*reading.model.parameters(), *options])
+    hint = suggest(setting.local, [*reading.parameters, *options])
     if setting.local in options:
         hint = "It is an option: move it under [model]."
     raise InputError(
@@ -127,7 +128,7 @@ def require_used(reading: Reading, idle: list[Setting]) -> None:
 
 def _of_individuals(series: Series, reading: Reading) -> set[str]:
     """What a series can also read if the size is one of its conditions."""
-    by_size = series.conditions and SIZE in series.conditions.names and has_grid(reading.model)
+    by_size = series.conditions and SIZE in series.conditions.names and reading.has_grid
     return {SIZE, *individual_names(reading.model)} if by_size else set()
 
 

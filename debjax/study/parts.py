@@ -15,6 +15,7 @@ from debjax.inference.quantities import Quantity
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
 from debjax.study.assembly import assemble
+from debjax.study.eager import without_compiling
 from debjax.study.groups import ungrouped
 from debjax.study.labels import Label, model_labels, reported_quantities
 from debjax.study.linking import Links, link, require_used, require_values, unused
@@ -88,20 +89,19 @@ class Parts:
         return self.reading.keys.model["name"]
 
     @functools.cached_property
+    @without_compiling()
     def defaults(self) -> dict[str, float]:
         """The parameters and starting values that the study leaves to the model."""
-        values, defaults = as_float([unknown.start for unknown in self.problem.unknowns]), {}
+        values = as_float([unknown.start for unknown in self.problem.unknowns])
+        defaults = {}
         for links, experiment in zip(self.links, self.problem.experiments, strict=True):
             run = experiment.run(experiment.constants(values))
             states = run.model_at(run.t0, run.t0).starts()
             offered = {name: parameter.value for name, parameter in run.model.parameters().items()}
             offered |= {INITIAL + name: state.initial for name, state in states.items()}
-            defaults |= {
-                k: float(np.max(v))
-                for k, v in offered.items()
-                if k not in {"t", *links.settings}
-                and not np.min(v) < np.max(v)  # cohorts may differ
-            }
+            left = {k: np.asarray(v) for k, v in offered.items() if k not in {"t", *links.settings}}
+            # Cohorts may differ.
+            defaults |= {k: float(v.max()) for k, v in left.items() if not v.min() < v.max()}
         return defaults
 
     @functools.cached_property
@@ -122,6 +122,7 @@ class Parts:
         return reported_quantities(self.reading, self.links, self.problem, self.units)
 
 
+@without_compiling()
 def build(draft: Draft, droppable: Collection[str] = ()) -> Parts:
     """Read and check a draft. A setting that nothing uses is an error unless it is `droppable`."""
     draft = draft.ungrouped()

@@ -1,6 +1,7 @@
 """A study's document, read into checked parts that do not yet know of each other."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Mapping
@@ -14,8 +15,8 @@ from debjax.errors import InputError, require_known
 from debjax.inference.experiment import INITIAL
 from debjax.inference.kalman import PROCESS_NOISE
 from debjax.inference.priors import Prior
-from debjax.models.parameters import DOMAINS, Domain
-from debjax.models.protocol import Model
+from debjax.models.parameters import DOMAINS, Domain, Parameter
+from debjax.models.protocol import Model, Output, State, describe_outputs, has_grid
 from debjax.simulation.solve import require_dosable
 from debjax.study.conversion import model_units
 from debjax.study.formulas import is_usable_name
@@ -92,6 +93,31 @@ class Reading:
     smooths: list[tuple[Setting, Smooth]] = dataclasses.field(default_factory=list)
     pools: list[tuple[Setting, Pool]] = dataclasses.field(default_factory=list)
 
+    # Every experiment asks for these four, and each takes the model a while.
+    @functools.cached_property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """The model's parameters."""
+        return self.model.parameters()
+
+    @functools.cached_property
+    def states(self) -> Mapping[str, State]:
+        """The states that the model takes starting values for."""
+        return self.model.starts()
+
+    @functools.cached_property
+    def has_grid(self) -> bool:
+        """Whether any of the model's states is on a grid."""
+        return has_grid(self.model)
+
+    @functools.cached_property
+    def outputs(self) -> dict[str, Output]:
+        """The model's outputs, for their names, units and meanings."""
+        return describe_outputs(self.model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which cannot all be pickled."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
     def experiment_of(self, keys: SeriesKeys) -> str:
         """The experiment that a series belongs to."""
         if keys.experiment is None and len(self.starts) > 1:
@@ -157,7 +183,7 @@ def _read_tables(
 ) -> float:
     """Add the settings of one pair of tables, and return the time at which its clock starts."""
     prefix = ("experiments", experiment) if experiment else ()
-    parameters, states = reading.model.parameters(), reading.model.starts()
+    parameters, states = reading.parameters, reading.states
     for section, table in (("parameters", keys.parameters), ("initial", keys.initial)):
         for name, raw in table.items():
             place = f"[{'.'.join((*prefix, section))}] {name}"
@@ -264,7 +290,7 @@ def _read_series(reading: Reading, keys: SeriesKeys, index: int) -> None:
 
 
 def _read_process_noise(reading: Reading, state: str, raw: Any) -> None:
-    states = reading.model.starts()
+    states = reading.states
     with at(place := f"[process_noise] {state}"):
         require_known(state, states, "state")
         value = _read_constant(raw, reading)

@@ -244,12 +244,18 @@ def shown(value: Any) -> str:
 
 def plain(value: Any) -> Any:
     """A deep copy in TOML's own types, of what Python gave as tuples, arrays or paths."""
-    if isinstance(value, pd.DataFrame):
-        return value.copy()
+    return _plain(value, {})
+
+
+def _plain(value: Any, frames: dict[int, pd.DataFrame]) -> Any:
+    if isinstance(value, pd.DataFrame):  # one that many series share stays one, and is read once
+        if id(value) not in frames:
+            frames[id(value)] = value.copy()
+        return frames[id(value)]
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items() if item is not None}
+        return {key: _plain(item, frames) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [_plain(item, frames) for item in value]
     if isinstance(value, Distribution):
         return plain({"edges": value.grid.edges, "counts": value.counts})
     if hasattr(value, "__array__"):

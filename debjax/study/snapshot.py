@@ -9,6 +9,7 @@ import tomli_w
 
 from debjax.inference.experiment import INITIAL
 from debjax.models.catalogue import identify
+from debjax.study.eager import without_compiling
 from debjax.study.parts import Parts, table_at
 from debjax.study.reading import FAST
 from debjax.study.schema import FORMAT, SourceKeys, plain
@@ -23,6 +24,7 @@ _MODEL_FILE = "study-model.py"
 _OF_THE_TABLE = {*SourceKeys.model_fields, "unit"}
 
 
+@without_compiling()
 def snapshot(parts: Parts) -> dict[str, bytes]:
     """The study, the columns that it uses and the user's model file, by file name."""
     reading, files = parts.reading, {}

@@ -31,6 +31,7 @@ class Sources:
         self.folder, self.units = folder, {"t": "h", **(units or {})}
         self.origins: dict[str | None, tuple[str, str, bool]] = {}
         self.tables: dict[object, Table] = {}
+        self._views: dict[object, Table] = {}
         self.time_headings: list[str] = []
         self.warnings: list[str] = []
 
@@ -123,8 +124,10 @@ class Sources:
             names = tuple(k for k in names if isinstance(k, str) and path.suffix.lower() == ".xlsx")
             if (known := (path, keys.sheet, names)) not in self.tables:
                 self.tables[known] = read_table(path, keys.sheet, names)
-        table = dataclasses.replace(self.tables[known], missing=tuple(keys.missing))
-        return transposed(table) if keys.transposed else table
+        if (view := (known, tuple(keys.missing), keys.transposed)) not in self._views:
+            table = dataclasses.replace(self.tables[known], missing=tuple(keys.missing))
+            self._views[view] = transposed(table) if keys.transposed else table
+        return self._views[view]
 
     def path(self, keys: TableKeys) -> Path:
         """Where the file that the keys name should be."""

@@ -1,6 +1,7 @@
 """The one reader of a table's columns, whatever it was saved as."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import re
@@ -60,6 +61,25 @@ class Clock(NamedTuple):
     column: Column | None = None
 
 
+type _Groups = dict[str | float, list[Row]]
+
+
+class _Body(NamedTuple):
+    """The rows under a header, ready for some columns to be read.
+
+    `grouped` holds the rows by each `where` column, given the values wanted of those before it.
+    """
+
+    header: Row
+    indices: list[int]
+    headings: list[str]
+    units: dict[str, str]
+    rows: list[Row]
+    mark: str
+    notes: list[str]
+    grouped: dict[tuple[str | float, ...], _Groups]
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Rows of text.
@@ -83,6 +103,10 @@ class Table:
     spaced: bool = False
     missing: tuple[str | float, ...] = ()
 
+    @functools.cached_property
+    def _bodies(self) -> dict[object, _Body]:
+        return {}
+
     def select(
         self,
         columns: Sequence[Column],
@@ -97,7 +121,35 @@ class Table:
         may hold dates or clock times.
         """
         where = where or {}
-        first = 1 if self.headed else self._first_data_row([*columns, *where])
+        # All the groups in a table share this part of the work.
+        key = (tuple(columns), tuple(where), decimal, limits)
+        if key not in self._bodies:
+            self._bodies[key] = self._body(columns, list(where), decimal, limits)
+        header, indices, headings, units, rows, mark, notes, grouped = self._bodies[key]
+        for place, (name, wanted) in enumerate(where.items()):
+            index = self.index(name, header)
+            if (path := (*where.values(),)[:place]) not in grouped:
+                grouped[path] = self._grouped(rows, name, index, indices[-1], mark)
+            found = grouped[path].get(folded(wanted) if isinstance(wanted, str) else wanted)
+            if found is None:
+                hint = suggest(str(wanted), dict.fromkeys(row[index] for row in rows))
+                raise InputError(f'{self.source} has no row whose "{name}" is "{wanted}". {hint}')
+            rows = found
+        if clock is not None:
+            beside = None if clock.column is None else self.index(clock.column, header)
+            rows = self._with_elapsed(rows, indices[0], beside, clock, mark)
+        values = [
+            [self._number(row, i, name, mark) for i, name in zip(indices, headings, strict=True)]
+            for row in rows
+        ]
+        array = np.array(values, float).reshape(len(rows), len(indices))
+        below = np.array([row.below for row in rows], bool)
+        return Selection(array, [*headings], [row.place for row in rows], [*notes], below, units)
+
+    def _body(
+        self, columns: Sequence[Column], others: Sequence[str], decimal: str | None, limits: bool
+    ) -> _Body:
+        first = 1 if self.headed else self._first_data_row([*columns, *others])
         header = self.rows[first - 1] if first else Row("", [])
         indices = [self.index(column, header) for column in columns]
         rows, notes = self.rows[first:], list(self.notes)
@@ -116,24 +168,7 @@ class Table:
         mark = decimal or self._decimal_mark(rows, indices)
         if mark == ",":
             notes.append("decimal commas")
-        for name, wanted in where.items():
-            index = self.index(name, header)
-            for row in (row for row in rows if not row[index] and row[indices[-1]]):
-                raise InputError(
-                    f'{self.source}, {row.place}: "{name}" is blank, so the row belongs to no '
-                    "group. Fill it in on every row."
-                )
-            rows = self._matching(rows, name, index, wanted, mark)
-        if clock is not None:
-            beside = None if clock.column is None else self.index(clock.column, header)
-            rows = self._with_elapsed(rows, indices[0], beside, clock, mark)
-        values = [
-            [self._number(row, i, name, mark) for i, name in zip(indices, headings, strict=True)]
-            for row in rows
-        ]
-        array = np.array(values, float).reshape(len(rows), len(indices))
-        below = np.array([row.below for row in rows], bool)
-        return Selection(array, headings, [row.place for row in rows], notes, below, units)
+        return _Body(header, indices, headings, units, rows, mark, notes, {})
 
     def _without_marks(self, row: Row, indices: list[int]) -> Row:
         """With blanks for the study's own marks of a missing value."""
@@ -243,7 +278,8 @@ class Table:
 
     def _decimal_mark(self, rows: list[Row], indices: list[int]) -> str:
         mark, ambiguous = decimal_mark(row[i] for row in rows for i in indices)
-        commas_elsewhere = decimal_mark(cell for row in rows for cell in row.cells)[0] == ","
+        everywhere = (cell for row in rows for cell in row.cells)
+        commas_elsewhere = bool(ambiguous) and decimal_mark(everywhere)[0] == ","
         if doubtful := [cell for cell in ambiguous if "," in cell or commas_elsewhere]:
             place = next(row.place for row in rows if doubtful[0] in row.cells)
             raise InputError(
@@ -252,17 +288,19 @@ class Table:
             )
         return mark
 
-    def _matching(
-        self, rows: list[Row], name: str, index: int, wanted: str | float, mark: str
-    ) -> list[Row]:
-        if isinstance(wanted, str):
-            kept = [row for row in rows if folded(row[index]) == folded(wanted)]
-        else:
-            kept = [row for row in rows if to_number(row[index], mark) == wanted]
-        if not kept:
-            hint = suggest(str(wanted), dict.fromkeys(row[index] for row in rows))
-            raise InputError(f'{self.source} has no row whose "{name}" is "{wanted}". {hint}')
-        return kept
+    def _grouped(self, rows: list[Row], name: str, index: int, last: int, mark: str) -> _Groups:
+        """The rows by the text in one column, and also by its number."""
+        groups: _Groups = {}
+        for row in rows:
+            if not row[index] and row[last]:
+                raise InputError(
+                    f'{self.source}, {row.place}: "{name}" is blank, so the row belongs to no '
+                    "group. Fill it in on every row."
+                )
+            groups.setdefault(folded(row[index]), []).append(row)
+            if (number := to_number(row[index], mark)) is not None:
+                groups.setdefault(number, []).append(row)
+        return groups
 
     def _number(self, row: Row, index: int, heading: str, mark: str) -> float:
         cell = row[index]

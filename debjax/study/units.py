@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from debjax.errors import require_known
 from debjax.inference.findings import listed
 from debjax.inference.tallies import TALLIES
-from debjax.models.protocol import Model, describe_outputs
+from debjax.models.protocol import Model
 from debjax.study.conversion import differ, model_units
 from debjax.study.reading import Reading
 from debjax.study.series import Series
@@ -32,7 +32,7 @@ def known_units(reading: Reading) -> dict[str, str]:
     The model's own units apply only while there are no data, which may be in any others.
     """
     model, units = reading.model, {}
-    own = [s.name for s in reading.settings] + [*model.parameters(), *describe_outputs(model)]
+    own = [s.name for s in reading.settings] + [*reading.parameters, *reading.outputs]
     for name in reading.keys.units:
         require_known(name, ["t", "size", *own], "name", "[units]")
     if not reading.series:

@@ -1,0 +1,182 @@
+"""Doing the small sums of a study's checks in NumPy.
+
+Outside `jit`, JAX compiles each new operation by itself, which takes a hundredth of a second or
+more. Checking a study runs the model's own `jax.numpy` code on a few numbers, and would spend
+nearly all its time that way. So those operations are handed to NumPy. Any other is left to JAX.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+from scipy import special
+
+type _Rule = Callable[..., Any]
+
+
+def _elementwise(function: _Rule) -> _Rule:
+    return lambda *operands, **_: function(*operands)
+
+
+def _reduction(function: _Rule) -> _Rule:
+    return lambda x, *, axes, **_: function(x, axis=tuple(axes))
+
+
+def _divide(x: Any, y: Any) -> Any:
+    """XLA rounds a quotient of integers towards 0."""
+    return x / y if x.dtype.kind in "fc" else (x - np.fmod(x, y)) // y
+
+
+def _broadcast(x: Any, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return np.broadcast_to(np.expand_dims(x, added), shape)
+
+
+def _iota(*, shape: Any, dimension: int, **_: Any) -> Any:
+    return _broadcast(np.arange(shape[dimension]), shape=shape, broadcast_dimensions=[dimension])
+
+
+def _slice(x: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def _dynamic_slice(x: Any, *starts: Any, slice_sizes: Any) -> Any:
+    firsts = np.clip(np.array(starts, int), 0, np.subtract(x.shape, slice_sizes))
+    return x[tuple(map(slice, firsts, firsts + slice_sizes))]
+
+
+def _cumsum(x: Any, *, axis: int, reverse: bool) -> Any:
+    return np.flip(np.flip(x, axis).cumsum(axis), axis) if reverse else x.cumsum(axis)
+
+
+_SAME_NAME = (
+    "add abs sign exp expm1 log log1p sqrt cbrt square floor ceil sin cos sinh cosh tanh asinh"
+)
+_ELEMENTWISE: Mapping[str, _Rule] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": _divide,
+    "rem": np.fmod,
+    "neg": np.negative,
+    "pow": np.power,
+    "max": np.maximum,
+    "min": np.minimum,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "not": np.invert,
+    "is_finite": np.isfinite,
+    "logistic": special.expit,
+    "lgamma": special.gammaln,
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    # Every result is given its type afterwards.
+    **dict.fromkeys(("convert_element_type", "stage", "copy", "stop_gradient"), np.asarray),
+}
+_RULES: Mapping[str, _Rule] = {
+    **{name: _elementwise(function) for name, function in _ELEMENTWISE.items()},
+    **{f"reduce_{name}": _reduction(getattr(np, name)) for name in ("sum", "prod", "max", "min")},
+    "reduce_and": _reduction(np.bitwise_and.reduce),
+    "reduce_or": _reduction(np.bitwise_or.reduce),
+    "integer_pow": lambda x, *, y: x**y,
+    "broadcast_in_dim": _broadcast,
+    "iota": _iota,
+    "slice": _slice,
+    "dynamic_slice": _dynamic_slice,
+    "squeeze": lambda x, *, dimensions: np.squeeze(x, tuple(dimensions)),
+    "reshape": lambda x, *, new_sizes, dimensions, **_: (
+        x if dimensions is None else x.transpose(dimensions)
+    ).reshape(new_sizes),
+    "transpose": lambda x, *, permutation: x.transpose(permutation),
+    "rev": lambda x, *, dimensions: np.flip(x, tuple(dimensions)),
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "unstack": lambda x, *, axis: np.moveaxis(x, axis, 0),
+    "cumsum": _cumsum,
+    "dot_general": lambda x, y, *, dimension_numbers, **_: np.tensordot(x, y, dimension_numbers[0]),
+}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+with jax.core.eval_context(), core.take_current_trace() as _EAGER:
+    _EagerTrace: Any = type(_EAGER)
+
+
+class _NumpyTrace(_EagerTrace):
+    """JAX's own eager evaluation, but for the operations that have a rule."""
+
+    def process_primitive(self, primitive: Any, operands: Any, settings: Any, /) -> Any:
+        if not _is_covered(primitive, settings) or not all(map(_is_plain, operands)):
+            return _EAGER.process_primitive(primitive, operands, settings)
+        kinds = [*map(jax.typeof, operands)]
+        if primitive.name != "stage":  # which only makes an array of its operand
+            found = primitive.abstract_eval(*kinds, **settings)[0]
+            kinds = found if primitive.multiple_results else [found]
+        with np.errstate(all="ignore"), core.set_current_trace(_EAGER):
+            values = _apply(primitive, [np.asarray(x) for x in operands], settings, kinds)
+            results = [*map(_as_jax, values, kinds)]
+        return results if primitive.multiple_results else results[0]
+
+
+@contextlib.contextmanager
+def without_compiling() -> Iterator[None]:
+    """Within this block, this thread's simple operations on JAX arrays are done by NumPy."""
+    with core.take_current_trace() as current:
+        chosen = _NumpyTrace() if current is _EAGER else current
+    with core.set_current_trace(chosen):
+        yield
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether NumPy can hold it, as it cannot a tracer or a random key."""
+    return not isinstance(value, jax.core.Tracer) and isinstance(jax.typeof(value).dtype, np.dtype)
+
+
+def _is_covered(primitive: Any, settings: Mapping[str, Any]) -> bool:
+    if primitive.name in _CALLS:
+        return _is_wholly_covered(settings[_CALLS[primitive.name]])
+    if primitive.name == "dot_general":
+        return not settings["dimension_numbers"][1][0]  # one without batches
+    return primitive.name in _RULES
+
+
+def _is_wholly_covered(program: Any) -> bool:
+    return all(map(_is_plain, program.consts)) and all(
+        _is_covered(step.primitive, step.params) for step in program.jaxpr.eqns
+    )
+
+
+def _apply(primitive: Any, operands: list[Any], settings: Any, kinds: Sequence[Any]) -> list[Any]:
+    if primitive.name in _CALLS:
+        return _run(settings[_CALLS[primitive.name]], operands)
+    found = _RULES[primitive.name](*operands, **settings)
+    values = found if primitive.multiple_results else [found]
+    return [np.array(value, kind.dtype) for value, kind in zip(values, kinds, strict=True)]
+
+
+def _run(program: Any, operands: list[Any]) -> list[Any]:
+    jaxpr = program.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *operands], strict=True))
+
+    def read(name: Any) -> np.ndarray:
+        value = name.val if isinstance(name, core.Literal) else known[name]
+        return np.asarray(value, name.aval.dtype)
+
+    for step in jaxpr.eqns:
+        kinds = [name.aval for name in step.outvars]
+        values = _apply(step.primitive, [*map(read, step.invars)], step.params, kinds)
+        known.update(zip(step.outvars, values, strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def _as_jax(value: np.ndarray, kind: Any) -> jax.Array:
+    """A Python number keeps its weak type, as it would in JAX."""
+    return jax.device_put(value.item() if kind.weak_type and not value.ndim else value)
