@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import functools
 import gc
+import importlib
 import io
 import os
 import platform
@@ -40,16 +41,30 @@ BAD_INPUT = 2
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
-def _with_cache(command: Callable[..., None]) -> Callable[..., None]:
-    """The cache imports JAX, so it waits until the command's options have been read."""
+def _prepared(command: Callable[..., None]) -> Callable[..., None]:
+    """The command, with a setting up that waits until its options have been read."""
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        # Where JAX is loaded already, the process and its settings are another program's.
-        with contextlib.nullcontext() if "jax" in sys.modules else code_cache.in_use():
+        with contextlib.ExitStack() as stack:
+            if "jax" not in sys.modules:  # or else the process and its settings are not ours
+                _set_up(stack, has_report=command in (demo.demo, fit.fit, sample.sample))
             command(**options)
 
     return run
+
+
+def _set_up(stack: contextlib.ExitStack, has_report: bool) -> None:
+    """Import what every command needs. Those objects last, so the collector need never see them."""
+    gc.disable()
+    if has_report:
+        from debjax.report.renderer import second_process
+
+        stack.enter_context(second_process())
+    stack.enter_context(code_cache.in_use())
+    importlib.import_module("debjax.study.study")
+    gc.freeze()
+    gc.enable()
 
 
 app = typer.Typer(
@@ -75,7 +90,7 @@ for command in (
     reduce.reduce,
     sweep.sweep,
 ):
-    app.command()(_with_cache(command))
+    app.command()(_prepared(command))
 app.add_typer(data.data, name="data")
 
 
@@ -103,7 +118,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for name in _BLAS_THREADS:  # idle BLAS threads spin, on the cores that ours need
             os.environ.setdefault(name, "1")
         _share_freed_memory()
-        # Importing and tracing make millions of objects, which the collector would scan in vain.
+        # Tracing makes millions of objects, which the collector would scan in vain.
         gc.set_threshold(200_000, 20, 100)
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):

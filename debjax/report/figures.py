@@ -1,5 +1,6 @@
 """The report's figures, drawn from a result's tables and arrays alone."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from debjax.inference.profiles import THRESHOLD
 from debjax.report.drawing import (
     ALERT,
     DATA,
@@ -26,6 +26,9 @@ from debjax.report.drawing import (
     spans_decades,
     time_label,
 )
+
+# More than this would overlap along one side of the correlations.
+_MOST_NAMES = 40
 
 
 def data_and_model(
@@ -96,11 +99,12 @@ def correlations(table: pd.DataFrame) -> Figure:
     panel = figure.subplots()
     below = np.where(np.tri(len(names), k=-1, dtype=bool), matrix, np.nan)[1:, :-1]
     panel.imshow(below, cmap="RdBu_r", vmin=-1, vmax=1)
-    panel.set_xticks(range(len(names) - 1), names[:-1], rotation=45, ha="right")
-    panel.set_yticks(range(len(names) - 1), names[1:])
+    named = range(0, len(names) - 1, math.ceil(len(names) / _MOST_NAMES))
+    panel.set_xticks(named, [names[i] for i in named], rotation=45, ha="right")
+    panel.set_yticks(named, [names[i + 1] for i in named])
     panel.spines[:].set_visible(False)
-    for (row, column), value in np.ndenumerate(below):
-        if np.isfinite(value) and len(names) <= 20:
+    for (row, column), value in np.ndenumerate(below) if len(names) <= 20 else ():
+        if np.isfinite(value):
             colour = "white" if abs(value) > 0.6 else DATA
             panel.text(
                 column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=7.5
@@ -169,6 +173,8 @@ def _state_title(name: str, label: Mapping[str, str]) -> str:
 
 def profiles(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     """How far the log likelihood falls away from each estimate."""
+    from debjax.inference.profiles import THRESHOLD  # it imports JAX, which other pages do without
+
     figure, axes = panels(len(summary["parameters"]), columns=4, height=1.9)
     for panel, (name, entry) in zip(axes, summary["parameters"].items(), strict=True):
         rows = table[table["name"] == name].sort_values("value")

@@ -21,6 +21,8 @@ _TEXT_COLUMNS += ("regime before", "regime after")
 
 def strict(value: Any) -> Any:
     """`value` in JSON's own types, with `None` for any number that is not finite."""
+    if type(value) is float:  # nearly all of a large summary
+        return value if math.isfinite(value) else None
     if isinstance(value, Mapping):
         return {str(key): strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -10,19 +10,23 @@ from typing import Any
 
 import jinja2
 import matplotlib as mpl
+import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from debjax.report import (
     condition_figures,
     diagram_figures,
     figures,
     inversion_figures,
+    many_series,
     posterior_figures,
     size_figures,
-    sweep_figures,
 )
+from debjax.report.drawing import panels
 from debjax.report.numbers import (
     complex_number,
     estimate_and_interval,
@@ -42,14 +46,6 @@ def render(
     arrays: Mapping[str, xr.DataTree],
 ) -> str:
     """The page for a result. It has a section for each table and array that the result has."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("debjax.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"short": short, "complex": complex_number, "details": point_details}
     with _styled():
         images = {
             name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()
@@ -58,16 +54,20 @@ def render(
         for one in sizes:
             one["images"] = {kind: _embedded(figure) for kind, figure in one["figures"].items()}
     page = "report" if "model" in summary else "ranking" if "ranking" in summary else "inversion"
-    return environment.get_template(f"{page}.html").render(
-        summary=summary,
-        images=images,
-        sizes=sizes,
-        direct="direct" in tables,
-        estimates=tables["estimates"].to_dict("records") if "estimates" in tables else [],
-        estimate_and_interval=estimate_and_interval,
-        profile_interval=profile_interval,
-        ranking_cells=ranking_cells,
-        gain_cells=gain_cells,
+    return (
+        _templates()
+        .get_template(f"{page}.html")
+        .render(
+            summary=summary,
+            images=images,
+            sizes=sizes,
+            direct="direct" in tables,
+            estimates=tables["estimates"].to_dict("records") if "estimates" in tables else [],
+            estimate_and_interval=estimate_and_interval,
+            profile_interval=profile_interval,
+            ranking_cells=ranking_cells,
+            gain_cells=gain_cells,
+        )
     )
 
 
@@ -99,6 +99,27 @@ def printable_diagram(
     return file.getvalue()
 
 
+def warm_up() -> None:
+    """Do now what the first page would spend time on: compiling templates and loading fonts."""
+    for name in ("report", "base", "macros", "estimates"):
+        _templates().get_template(f"{name}.html")
+    with _styled():
+        _embedded(panels(1, columns=1, height=1)[0])
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("debjax.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"short": short, "complex": complex_number, "details": point_details}
+    return environment
+
+
 @contextlib.contextmanager
 def _styled() -> Iterator[None]:
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
@@ -120,8 +141,9 @@ def _draw(
     curves = set(tables["curves"]["series"]) if "curves" in tables else set()
     plain = [one for one in summary["series"] if one["name"] in curves]
     if timed := [one for one in plain if "conditions" not in one]:
-        drawn["data"] = figures.data_and_model(summary, timed, tables)
-        drawn["residuals"] = figures.residuals(summary, timed, tables)
+        style = many_series if len(timed) > many_series.MOST_PANELS else figures
+        drawn["data"] = style.data_and_model(summary, timed, tables)
+        drawn["residuals"] = style.residuals(summary, timed, tables)
     if untimed := [one for one in plain if "conditions" in one]:
         drawn["conditions"] = condition_figures.data_and_model(untimed, tables)
         drawn["condition_residuals"] = condition_figures.residuals(untimed, tables)
@@ -145,14 +167,13 @@ def _draw(
         first = tables["states"]["name"] == tables["states"]["name"][0]
         drawn["states"] = figures.course(summary, tables["states"].loc[first])
     if "prior_predictive" in tables:
-        drawn["foreseen"] = posterior_figures.prior_predictive(summary, tables["prior_predictive"])
-    if "sweep" in arrays:
-        runs = arrays["sweep"].to_dataset()
-        drawn["maps"] = sweep_figures.maps(summary, runs)
-        if (courses := sweep_figures.courses(summary, runs)) is not None:
-            drawn["courses"] = courses
-    if "sensitivity" in tables:
-        drawn["indices"] = sweep_figures.indices(summary, tables["sensitivity"])
+        foreseen = tables["prior_predictive"]
+        many = foreseen["series"].nunique() > 2 * many_series.MOST_PANELS
+        drawn["foreseen"] = (many_series if many else posterior_figures).prior_predictive(
+            summary, foreseen
+        )
+    if "sweep" in arrays or "sensitivity" in tables:
+        drawn |= _draw_sweep(summary, tables, arrays)
     if "plan" in tables:
         drawn["plan"] = figures.plan(summary, tables["plan"])
     if len(tables.get("correlations", ())) > 1:
@@ -162,6 +183,24 @@ def _draw(
     if "posterior" in arrays and (names := list(summary["parameters"])):
         drawn["priors"] = posterior_figures.prior_and_posterior(names, arrays["posterior"])
         drawn["traces"] = posterior_figures.traces(names, arrays["posterior"])
+    return drawn
+
+
+def _draw_sweep(
+    summary: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    arrays: Mapping[str, xr.DataTree],
+) -> dict[str, Figure]:
+    from debjax.report import sweep_figures  # it imports JAX, which other pages do without
+
+    drawn = {}
+    if "sweep" in arrays:
+        runs = arrays["sweep"].to_dataset()
+        drawn["maps"] = sweep_figures.maps(summary, runs)
+        if (courses := sweep_figures.courses(summary, runs)) is not None:
+            drawn["courses"] = courses
+    if "sensitivity" in tables:
+        drawn["indices"] = sweep_figures.indices(summary, tables["sensitivity"])
     return drawn
 
 
@@ -185,7 +224,14 @@ def _draw_sizes(
 
 
 def _embedded(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(_png(figure, 160)).decode()
+    """`savefig` would draw the figure twice, and spend as long again on compressing it."""
+    figure.set_dpi(160)
+    canvas, file = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()
+    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(
+        file, "png", compress_level=3
+    )
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
 
 def _png(figure: Figure, dpi: int) -> bytes:

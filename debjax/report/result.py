@@ -18,6 +18,7 @@ from debjax.errors import InputError
 from debjax.models.protocol import Model
 from debjax.report import formats
 from debjax.report.folder import SUMMARY, finish_move, replace_files
+from debjax.report.renderer import start_page
 from debjax.study.parts import build
 from debjax.study.snapshot import STUDY_FILE
 from debjax.study.study import Study, read_draft, study_of
@@ -88,9 +89,7 @@ class Result:
 
     def html(self) -> str:
         """The report, as one page that needs no other file."""
-        from debjax.report.page import render  # matplotlib is slow to import
-
-        return render(self.summary, self.tables, self.arrays)
+        return start_page(self.summary, self.tables, self.arrays)()
 
     def figures(self) -> dict[str, "Figure"]:
         """The report's figures by name, to show, change or save with matplotlib."""
@@ -102,12 +101,13 @@ class Result:
         """Write the result folder. An earlier result there stays whole until this one is."""
 
         def write(partial: Path) -> None:
+            page = start_page(self.summary, self.tables, self.arrays)
             files = {f"{name}.csv": formats.to_csv(table) for name, table in self.tables.items()}
             for name, content in {**files, **self._study_files}.items():
                 (partial / name).write_bytes(content)
             for name, tree in self.arrays.items():
                 _write_arrays(tree, partial / f"{name}.nc")
-            (partial / REPORT).write_bytes(self.html().encode())
+            (partial / REPORT).write_bytes(page().encode())
             if "vary" in self.summary:
                 from debjax.report.page import printable_diagram
 

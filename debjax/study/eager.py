@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax.extend import core
 from scipy import special
@@ -32,7 +33,7 @@ def _divide(x: Any, y: Any) -> Any:
 
 def _broadcast(x: Any, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
     added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return np.broadcast_to(np.expand_dims(x, added), shape)
+    return np.broadcast_to(np.expand_dims(x, tuple(added)), shape)
 
 
 def _iota(*, shape: Any, dimension: int, **_: Any) -> Any:
@@ -167,8 +168,8 @@ def _run(program: Any, operands: list[Any]) -> list[Any]:
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *operands], strict=True))
 
     def read(name: Any) -> np.ndarray:
-        value = name.val if isinstance(name, core.Literal) else known[name]
-        return np.asarray(value, name.aval.dtype)
+        kind = name.aval
+        return np.asarray(name.val if isinstance(name, core.Literal) else known[name], kind.dtype)
 
     for step in jaxpr.eqns:
         kinds = [name.aval for name in step.outvars]

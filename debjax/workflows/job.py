@@ -1,6 +1,7 @@
 """What every job does at its start and its end."""
 
 import contextlib
+import functools
 import importlib.metadata
 import platform
 import time
@@ -143,6 +144,7 @@ def saved(result: Result, out: Location | None) -> Result:
     return result
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     """Of the packages that a result depends on."""
     found = dict.fromkeys(_PACKAGES, "unknown")

@@ -1,0 +1,85 @@
+"""Drawing the report in a second process, which gets ready while the command does its work.
+
+Importing matplotlib and compiling the templates take longer than drawing a small report. Both hold
+the interpreter's lock, so a thread would gain nothing. Should the process fail in any way, the
+report is drawn in this one.
+"""
+
+import contextlib
+import multiprocessing
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from multiprocessing.connection import Connection
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from debjax.inference.parallel import cores
+
+_idle: list[Connection] = []
+
+
+def start_page(
+    summary: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    arrays: Mapping[str, xr.DataTree],
+) -> Callable[[], str]:
+    """Begin a result's page. The function returned waits for it."""
+    connection = _idle.pop() if _idle else None
+    if connection is not None:
+        try:
+            connection.send((summary, tables, arrays))
+        except OSError:
+            connection = None
+
+    def page() -> str:
+        if connection is not None:
+            with contextlib.suppress(EOFError, OSError):
+                return connection.recv()
+        from debjax.report.page import render  # matplotlib is slow to import
+
+        return render(summary, tables, arrays)
+
+    return page
+
+
+@contextlib.contextmanager
+def second_process() -> Iterator[None]:
+    """Have another process draw the first page of this block, where that is safe and pays."""
+    # A fork is safe only on Linux, and only before any thread has started.
+    if (
+        sys.platform != "linux"
+        or cores() < 2
+        or threading.active_count() > 1
+        or "jax" in sys.modules
+    ):
+        yield
+        return
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(theirs, ours), daemon=True)
+    with theirs, contextlib.suppress(OSError):  # the machine may have no room for a process
+        process.start()
+        _idle.append(ours)
+    try:
+        yield
+    finally:
+        _idle.clear()
+        ours.close()
+        if process.is_alive():
+            process.terminate()
+
+
+def _serve(connection: Connection, other_end: Connection) -> None:
+    other_end.close()  # so that this process ends if the command is killed
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # An orderly exit, since matplotlib may be holding the lock on its list of fonts.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    with contextlib.suppress(Exception):  # the command then draws the page, and meets the error
+        from debjax.report import page
+
+        page.warm_up()
+        connection.send(page.render(*connection.recv()))
