@@ -67,7 +67,7 @@ class LandingController(diffrax.AbstractStepSizeController):
         error = jnp.maximum(jnp.max(jax.lax.stop_gradient(y_error)), 1e-10)
         accepted = error <= 1
 
-        room = error ** (-1 / error_order)
+        room = jnp.exp(-jnp.log(error) / error_order)  # a power would not run in SIMD lanes
         trend = step / plan.last_step * room / plan.last_room
         factor = _SAFETY * room * jnp.where(accepted, jnp.minimum(trend, 1.0), 1.0)
         wanted = step * jnp.clip(factor, _LEAST_FACTOR, _GREATEST_FACTOR)

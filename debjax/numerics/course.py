@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from debjax.numerics.integrator import Integrator
 from debjax.numerics.linear_map import linear_map
 from debjax.numerics.recorder import Recorder, take
+from debjax.numerics.searching import count_below
 from debjax.numerics.status import Status
 
 # Derivatives ride on the steps that the values need, which at an equilibrium would be too few.
@@ -59,11 +60,16 @@ class Course(eqx.Module):
         if not jax.config.read("jax_enable_x64"):
             raise RuntimeError("debjax needs double precision: do not turn jax_enable_x64 off.")
         valid = valid & jnp.all(jnp.isfinite(times) & (times >= t0))
-        end = jnp.where(valid, jnp.max(times), t0)
-        marks = jnp.concatenate([times, breaks])
-        marks = jnp.where((marks > t0) & (marks < end), marks, end)
-        stops = jnp.unique(marks, size=len(marks), fill_value=end)
+        # The stops do not depend on what is valid, so a batch of runs sorts them only once.
+        end, marks = jnp.max(times), jax.lax.stop_gradient(jnp.concatenate([times, breaks]))
+        marks = jnp.sort(jnp.where((marks > t0) & (marks < end), marks, end))
+        stops = jnp.sort(jnp.where(marks > jnp.append(-jnp.inf, marks[:-1]), marks, end))
         return cls(integrator, *jax.lax.stop_gradient((t0, times, stops, valid)))
+
+    @property
+    def end(self) -> Float[Array, ""]:
+        """The time at which it stops, which is the start unless all is valid."""
+        return jnp.where(self.valid, self.stops[-1], self.t0)
 
     @property
     def room(self) -> int:
@@ -73,13 +79,13 @@ class Course(eqx.Module):
     @property
     def longest_step(self) -> Float[Array, ""]:
         """That it may take."""
-        return (self.stops[-1] - self.t0) / _FEWEST_STEPS
+        return (self.end - self.t0) / _FEWEST_STEPS
 
     @property
     def rows(self) -> Int[Array, " times"]:
         """Where each output time is among the start and the stops."""
-        found = jnp.minimum(jnp.searchsorted(self.stops, self.times) + 1, len(self.stops))
-        return jnp.where(self.times > self.t0, found, 0).astype(int)
+        found = jnp.minimum(count_below(self.stops, self.times) + 1, len(self.stops))
+        return jnp.where(self.times > self.t0, found, 0)
 
     def run(
         self, solver: diffrax.AbstractSolver, recorder: Recorder, system: Any, start: PyTree
@@ -89,7 +95,7 @@ class Course(eqx.Module):
             diffrax.ODETerm(lambda t, y, args: y),  # unused: the solver reads the system
             solver,
             self.t0,
-            self.stops[-1],
+            self.end,
             None,
             start,
             system,
@@ -101,18 +107,14 @@ class Course(eqx.Module):
         )
         log: Any = solution.controller_state
         states = take(log.at_stops, self.rows)
-        return Solution(states, self._status(solution.result), log.steps), log.tape
+        return Solution(states, self.status(solution.result), log.steps), log.tape
 
-    def _status(self, result: diffrax.RESULTS) -> Int[Array, ""]:
-        return jnp.select(
-            [
-                ~self.valid,
-                result == diffrax.RESULTS.successful,
-                result == diffrax.RESULTS.max_steps_reached,
-            ],
-            [Status.INVALID_INPUT, Status.OK, Status.STEP_LIMIT],
-            Status.STALLED,
-        )
+    def status(self, result: diffrax.RESULTS) -> Int[Array, ""]:
+        """The status of a solve that ended with this result of diffrax's."""
+        ran_out = result == diffrax.RESULTS.max_steps_reached
+        failure = jnp.where(ran_out, Status.STEP_LIMIT, Status.STALLED)
+        outcome = jnp.where(result == diffrax.RESULTS.successful, Status.OK, failure)
+        return jnp.where(self.valid, outcome, Status.INVALID_INPUT).astype(int)
 
     @abc.abstractmethod
     def record(self, problem: tuple[Any, Any], taped: bool) -> tuple[Solution, Any]:
@@ -125,14 +127,20 @@ class Course(eqx.Module):
         """The discrete adjoint: the cotangents of the system's `moving` part and of the start."""
 
 
-@eqx.filter_custom_jvp
 def follow(problem: tuple[Any, Any], course: Course) -> tuple[PyTree, Array, Array]:
     """The states, the status and the number of steps."""
+    return (_reversibly if course.integrator.reversible else _forwards)(problem, course)
+
+
+def _forwards(problem: tuple[Any, Any], course: Course) -> tuple[PyTree, Array, Array]:
     solved, _ = course.record(problem, taped=False)
     return solved.states, solved.status, solved.steps
 
 
-@follow.def_jvp
+_reversibly = eqx.filter_custom_jvp(_forwards)
+
+
+@_reversibly.def_jvp
 def _follow_jvp(primals: tuple[Any, Course], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     problem, course = primals
     solved, tape = course.record(problem, taped=True)

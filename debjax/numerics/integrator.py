@@ -6,11 +6,11 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
-from jaxtyping import Array, Float
 
 from debjax.errors import InputError
+from debjax.numerics.llvm import machine_obstacle
 from debjax.numerics.paced import PacedSolver
 from debjax.numerics.rosenbrock import Rodas4
 
@@ -22,13 +22,20 @@ class Integrator(eqx.Module):
     """A solver, its relative tolerance, and the steps that it may take beyond one for each stop.
 
     Every step is recorded for the gradient, so room that is not used still costs a little time.
-    `halvings` is how many times each cell of the model's grids is cut in two.
+
+    Attributes:
+        halvings: how many times each cell of the model's grids is cut in two.
+        obstacle: why no loop is to be lowered with LLVM, or `None` if any may be.
+        reversible: whether its solves can be differentiated in reverse mode. Without that, forward
+            derivatives compile sooner and need no memory for a record of the steps.
     """
 
     solver: diffrax.AbstractSolver
-    tolerance: Float[Array, ""]
+    tolerance: Any
     max_steps: int = eqx.field(static=True)
     halvings: int = eqx.field(static=True)
+    obstacle: str | None = eqx.field(static=True)
+    reversible: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -36,8 +43,9 @@ class Integrator(eqx.Module):
         solver: diffrax.AbstractSolver | None = None,
         max_steps: int = 0,
         halvings: int = 0,
+        reversible: bool = True,
     ):
-        self.halvings = halvings
+        self.halvings, self.obstacle, self.reversible = halvings, machine_obstacle(), reversible
         if solver is None:
             solver = Rodas4()
         if not isinstance(solver, diffrax.AbstractSolver):
@@ -46,7 +54,7 @@ class Integrator(eqx.Module):
             )
         if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
             solver = diffrax.HalfSolver(solver)  # estimates the error from two half steps
-        self.tolerance = jnp.asarray(tolerance, float)
+        self.tolerance = np.asarray(tolerance, float)
         self.solver = _prepared(solver, self.tolerance)
         usual = 2 ** round(14 + math.log2(1e-6 / min(tolerance, 1e-6)) / 4)
         if not isinstance(self.solver, Rodas4):
@@ -57,6 +65,11 @@ class Integrator(eqx.Module):
         """The same at another tolerance. A looser one needs no new compilation."""
         tolerance = max(tolerance, TIGHTEST_TOLERANCE)
         return Integrator(tolerance, self.solver, self.max_steps, self.halvings)
+
+    def forward_only(self) -> "Integrator":
+        """The same for programs that take no derivative in reverse mode."""
+        tolerance = float(self.tolerance)
+        return Integrator(tolerance, self.solver, self.max_steps, self.halvings, reversible=False)
 
     def finer(self) -> "Integrator":
         """The same with each cell cut in two, and room for the shorter steps."""
@@ -82,7 +95,7 @@ def require_tolerance(tolerance: float) -> float:
     return tolerance
 
 
-def _prepared(solver: Any, tolerance: Array) -> Any:
+def _prepared(solver: Any, tolerance: np.ndarray) -> Any:
     """The solver with what `diffeqsolve` would have filled in, had it been given it bare."""
     if isinstance(solver, diffrax.HalfSolver):
         return diffrax.HalfSolver(_prepared(solver.solver, tolerance))

@@ -1,11 +1,16 @@
 """Linear solves for the stages of a Rosenbrock step."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 # XLA fuses a step loop into one kernel only if it holds no LAPACK call, which makes small systems
@@ -16,41 +21,79 @@ LARGEST_UNROLLED = 16
 def factorise(matrix: Float[Array, "n n"]) -> Callable[[Float[Array, " n"]], Float[Array, " n"]]:
     """Return the function that takes `b` to the solution of `matrix @ x = b`.
 
-    Small matrices are not pivoted, so the caller must check a solution by its residual.
+    The matrix may not be pivoted, so the caller must check a solution by its residual. Both steps
+    are primitives, so that each lowering has its own method: dense in XLA, and sparse in LLVM.
     """
+    factors = _factorise.bind(jax.lax.stop_gradient(matrix))
+    return lambda b: _substitute.bind(matrix, factors, b, transposed=False)
+
+
+@partial(jnp.vectorize, signature="(n,n)->(m,n)")
+def _dense_factors(matrix: Float[Array, "n n"]) -> Float[Array, "n+1 n"]:
+    """LAPACK's factors above a row of their pivots, or a small matrix's inverse above zeros."""
     if len(matrix) > LARGEST_UNROLLED:
-        factors = jax.scipy.linalg.lu_factor(matrix)
-        return lambda b: jax.scipy.linalg.lu_solve(factors, b)
-    inverted = _inverse(matrix)
-    return lambda b: _solve(matrix, inverted, b)
-
-
-@jax.custom_jvp
-def _solve(matrix: Array, inverted: Array, b: Float[Array, " n"]) -> Float[Array, " n"]:
-    return inverted @ b
-
-
-@_solve.defjvp
-def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    # From the matrix's change and not the inverse's, which first derivatives then never form.
-    solution = _solve(*primals)
-    return solution, primals[1] @ (tangents[2] - tangents[0] @ solution)
-
-
-@jax.custom_jvp
-def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Gauss-Jordan elimination in place. Masks that multiply vectorise, where `where` does not."""
+        return jnp.vstack(jax.scipy.linalg.lu_factor(matrix))
+    # Gauss-Jordan elimination in place. Masks that multiply vectorise, where `where` does not.
     for k, own in enumerate(np.eye(len(matrix))):
         rest = 1 - own
         pivot_row = (matrix[k] * rest + own) / matrix[k, k]
         matrix = matrix * np.outer(rest, rest) + (own - matrix[:, k] * rest)[:, None] * pivot_row
-    return matrix
+    return jnp.pad(matrix, ((0, 1), (0, 0)))
 
 
-@_inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverted = _inverse(primals[0])
-    return inverted, -product(product(inverted, tangents[0]), inverted)
+def _dense_solution(_: Array, factors: Array, b: Array, transposed: bool) -> Array:
+    def solve(factors: Float[Array, "n+1 n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
+        if len(b) > LARGEST_UNROLLED:
+            pair = factors[:-1], factors[-1].astype(jnp.int32)
+            return jax.scipy.linalg.lu_solve(pair, b, trans=int(transposed))
+        return b @ factors[:-1] if transposed else factors[:-1] @ b
+
+    return jnp.vectorize(solve, signature="(m,n),(n)->(n)")(factors, b)
+
+
+def _substitute_jvp(primals: Any, tangents: Any, transposed: bool) -> tuple[Array, Array]:
+    # From the matrix's change and not the factors', which no derivative then has to form.
+    (matrix, factors, b), (change, _, shift) = primals, tangents
+    solution = _substitute.bind(matrix, factors, b, transposed=transposed)
+    shift = ad.instantiate_zeros(shift)
+    if not isinstance(change, ad.Zero):
+        batch, summed = tuple(range(b.ndim - 1)), b.ndim - 1 if transposed else b.ndim
+        shift -= jax.lax.dot_general(change, solution, (([summed], [b.ndim - 1]), (batch, batch)))
+    return solution, _substitute.bind(matrix, factors, shift, transposed=transposed)
+
+
+def _substitute_transpose(
+    cotangent: Any, matrix: Array, factors: Array, _: Any, transposed: bool
+) -> list[Array | None]:
+    pulled = ad.instantiate_zeros(cotangent)
+    return [None, None, _substitute.bind(matrix, factors, pulled, transposed=not transposed)]
+
+
+def _with_leading_axes(name: str, dense: Callable[..., Array], shape: Any) -> Primitive:
+    """A primitive whose operands may all have the same leading axes."""
+
+    def batch(axis: Any, args: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:
+        if all(own is None for own in axes):
+            return primitive.bind(*args, **params), None
+        moved = (batching.bdim_at_front(*pair, axis.size) for pair in zip(args, axes, strict=True))
+        return primitive.bind(*moved, **params), 0
+
+    primitive = Primitive(name)
+    primitive.def_impl(dense)
+    primitive.def_abstract_eval(
+        lambda *args, **_: jax.core.ShapedArray(shape(*args), args[0].dtype)
+    )
+    mlir.register_lowering(primitive, mlir.lower_fun(dense, multiple_results=False))
+    batching.fancy_primitive_batchers[primitive] = batch
+    return primitive
+
+
+_factorise = _with_leading_axes(
+    "debjax_factorise", _dense_factors, lambda a: (*a.shape[:-2], a.shape[-1] + 1, a.shape[-1])
+)
+_substitute = _with_leading_axes("debjax_substitute", _dense_solution, lambda a, lu, b: b.shape)
+ad.primitive_jvps[_substitute] = _substitute_jvp
+ad.primitive_transposes[_substitute] = _substitute_transpose
 
 
 def product(left: Float[Array, "n n"], right: Float[Array, "n n"]) -> Float[Array, "n n"]:

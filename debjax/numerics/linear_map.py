@@ -25,7 +25,7 @@ def linear_map(
 
     Neither function may close over a traced value. The results have the shapes of `like`.
     """
-    shapes = tuple(jax.core.ShapedArray(jnp.shape(x), jnp.result_type(x)) for x in like)
+    shapes = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in like)
     return _primitive.bind(*fixed, *vectors, push=push, pull=pull, split=len(fixed), shapes=shapes)
 
 
@@ -50,9 +50,11 @@ def _transpose(cotangents: Sequence[Any], *args: Any, pull: Map, split: int, **_
 
 
 def _batch(
-    args: Sequence[Array], axes: Sequence[Any], *, push: Map, pull: Map, split: int, shapes: Any
-) -> tuple[Sequence[Array], list[int]]:
-    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+    over: Any, args: Sequence[Array], axes: Any, *, push: Map, pull: Map, split: int, shapes: Any
+) -> tuple[Sequence[Array], Sequence[int | None]]:
+    if all(axis is None for axis in axes):
+        return linear_map(push, pull, args[:split], args[split:], shapes), [None] * len(shapes)
+    size = over.size
     vectors = [
         jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(args[split:], axes[split:], strict=True)
@@ -73,4 +75,4 @@ _primitive.def_abstract_eval(lambda *_, shapes, **__: shapes)
 mlir.register_lowering(_primitive, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch

@@ -70,6 +70,10 @@ def take[T](tree: T, index: Any) -> T:
 
 def with_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:
     """Each array with one row replaced."""
-    return jax.tree.map(
-        lambda rows, x: jax.lax.dynamic_update_index_in_dim(rows, x, index, 0), tree, row
-    )
+
+    def replace(rows: Array, x: Array) -> Array:
+        # The bare primitive, by which the lowering knows a table that it can write in place.
+        starts = index, *[jnp.zeros_like(index)] * x.ndim
+        return jax.lax.dynamic_update_slice_p.bind(rows, x[None], *starts)
+
+    return jax.tree.map(replace, tree, row)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from debjax.errors import InputError
 from debjax.models.parameters import Scalar, as_float
+from debjax.numerics.searching import count_below
 
 type Points = Iterable[tuple[float, ArrayLike]]
 
@@ -35,7 +36,7 @@ class Schedule(eqx.Module):
             )
 
     def _piece(self, within: Scalar) -> Array:
-        return jnp.maximum(jnp.sum(self.times <= within) - 1, 0)
+        return jnp.maximum(count_below(self.times, within, or_equal=True) - 1, 0)
 
 
 class Steps(Schedule):

@@ -1,0 +1,66 @@
+"""The exponential and the logarithm as polynomials.
+
+The C library takes one number at a time, which would undo the SIMD lanes. These are accurate to
+about two units in the last place, and give the same bits in any lane.
+"""
+
+import math
+from collections.abc import Sequence
+
+from debjax.numerics.llvm.graph import Graph, Number
+
+# Adding this rounds to a whole number, and leaves that number's biased exponent in the low bits.
+_ROUNDER = 1.5 * 2**52 + 1023
+# The logarithm of 2 in two parts. The first is short enough to be multiplied without rounding.
+_LOG_2 = math.floor(math.log(2) * 2**32) / 2**32
+_LOG_2_REST = 1.9082149292705877e-10
+_MANTISSA_BITS = 52
+_BITS_OF_ROOT_HALF, _BITS_OF_ONE, _BITS_OF_2_TO_52 = 0x3FE6A09E667F3BCD, 1023 << 52, 1075 << 52
+
+
+def exp(g: Graph, x: Number) -> Number:
+    """Return `2^k exp(r)`, where `x = k log(2) + r` and `r` is small."""
+    x = g.where(g.compare("lt", x, -1000.0), -1000.0, x)
+    x = g.where(g.compare("lt", 1000.0, x), 1000.0, x)
+    whole = g.add(g.multiply(x, 1 / math.log(2)), _ROUNDER)
+    k = g.subtract(whole, _ROUNDER)
+    r = g.add(g.add(x, g.multiply(k, -_LOG_2)), g.multiply(k, -_LOG_2_REST))
+    rest = _polynomial(g, r, [1 / math.factorial(n) for n in range(2, 14)])
+    result = g.add(g.add(r, g.multiply(g.multiply(r, r), rest)), 1.0)
+    # The power of 2 comes in two halves, so that only the product can overflow or underflow.
+    half = g.add(g.multiply(k, 0.5), _ROUNDER)
+    for part in (half, g.subtract(whole, g.subtract(half, _ROUNDER))):
+        bits = g.pure("shl", "int", g.pure("bitcast", "int", part), _MANTISSA_BITS)
+        result = g.multiply(result, g.pure("bitcast", "float", bits))
+    return result
+
+
+def log(g: Graph, x: Number) -> Number:
+    """Return `k log(2) + 2 atanh((m - 1) / (m + 1))`, where `x = 2^k m` and `m` is near 1."""
+    tiny = g.compare("lt", x, 2.0**-1000)
+    bits = g.pure("bitcast", "int", g.where(tiny, g.multiply(x, 2.0**100), x))
+    shifted = g.add(bits, _BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+    biased = g.pure("or", "int", g.pure("lshr", "int", shifted, _MANTISSA_BITS), _BITS_OF_2_TO_52)
+    k = g.subtract(
+        g.pure("bitcast", "float", biased), g.where(tiny, 2.0**52 + 1123, 2.0**52 + 1023)
+    )
+    mantissa = g.add(g.pure("and", "int", shifted, 2**_MANTISSA_BITS - 1), _BITS_OF_ROOT_HALF)
+    f = g.subtract(g.pure("bitcast", "float", mantissa), 1.0)
+    s = g.divide(f, g.add(f, 2.0))
+    square = g.multiply(s, s)
+    rest = g.multiply(square, _polynomial(g, square, [2 / n for n in range(3, 23, 2)]))
+    # Since 2 s = f - s f, the leading term is the exact f.
+    small = g.subtract(g.multiply(k, _LOG_2_REST), g.multiply(s, g.subtract(f, rest)))
+    result = g.add(g.multiply(k, _LOG_2), g.add(f, small))
+    result = g.where(g.compare("lt", x, math.inf), result, x)
+    edge = g.where(g.compare("eq", x, 0.0), -math.inf, math.nan)
+    return g.where(g.compare("lt", 0.0, x), result, edge)
+
+
+def _polynomial(g: Graph, x: Number, coefficients: Sequence[Number]) -> Number:
+    """Estrin's scheme, whose pairs of terms do not wait for each other as Horner's would."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = zip(coefficients[::2], [*coefficients[1::2], 0.0], strict=False)
+    halved = [g.add(low, g.multiply(high, x)) for low, high in pairs]
+    return _polynomial(g, g.multiply(x, x), halved)

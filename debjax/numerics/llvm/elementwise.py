@@ -1,0 +1,217 @@
+"""JAX's elementwise primitives, on single numbers.
+
+A rule takes the graph, the operands and the primitive's parameters by keyword.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from debjax.numerics.llvm import elementary
+from debjax.numerics.llvm.graph import Graph, Node, Number, UnsupportedError, is_constant, kind_of
+from debjax.numerics.llvm.values import kind_of_dtype
+
+type Rule = Callable[..., Number]
+
+
+def maximum(g: Graph, a: Number, b: Number) -> Number:
+    """Return the larger number, or NaN if either is NaN."""
+    return g.either(a, b) if kind_of(a) == "bool" else _chosen(g, a, b, larger=True)
+
+
+def minimum(g: Graph, a: Number, b: Number) -> Number:
+    """Return the smaller number, or NaN if either is NaN."""
+    return g.both(a, b) if kind_of(a) == "bool" else _chosen(g, a, b, larger=False)
+
+
+def _chosen(g: Graph, a: Number, b: Number, larger: bool) -> Number:
+    if not isinstance(a, Node):
+        a, b = b, a
+    beaten = g.compare("lt", a, b) if larger else g.compare("lt", b, a)
+    return g.where(g.either(beaten, is_nan(g, b)), b, a)
+
+
+def is_nan(g: Graph, a: Number) -> Number:
+    """Return whether the number is NaN."""
+    return kind_of(a) == "float" and g.compare("ne", a, a)
+
+
+def converted(g: Graph, a: Any, new_dtype: Any, **_: Any) -> Number:
+    """Return the number as another type."""
+    old, new = kind_of(a), kind_of_dtype(new_dtype)
+    if old == new:
+        return a
+    if new == "bool":
+        return g.compare("ne", a, 0.0 if old == "float" else 0)
+    if old == "bool":
+        return g.where(a, 1.0, 0.0) if new == "float" else g.where(a, 1, 0)
+    if isinstance(a, Node):
+        return g.pure("convert", new, a)
+    return float(a) if new == "float" else int(np.clip(np.nan_to_num(a), -(2**62), 2**62))
+
+
+def _reinterpreted(g: Graph, a: Any, new_dtype: Any) -> Number:
+    if kind_of(a) == "bool" or new_dtype not in (np.int64, np.float64):
+        raise UnsupportedError("the model works on the bits of short or unsigned numbers")
+    if isinstance(a, Node):
+        return g.pure("bitcast", kind_of_dtype(new_dtype), a)
+    return np.array(a).view(new_dtype).item()
+
+
+def _absolute(g: Graph, a: Number, **_: Any) -> Number:
+    if kind_of(a) == "int":
+        return maximum(g, a, g.negate(a))
+    return _function("fabs", abs, "intrinsic")(g, a)
+
+
+def _sign(g: Graph, a: Number, **_: Any) -> Number:
+    zero, one = (0.0, 1.0) if kind_of(a) == "float" else (0, 1)
+    return g.where(g.compare("lt", zero, a), one, g.where(g.compare("lt", a, zero), -one, a))
+
+
+def _divide(g: Graph, a: Any, b: Any, **_: Any) -> Number:
+    if kind_of(a) == "float":
+        return g.divide(a, b)
+    if isinstance(b, Node) or b <= 0:  # the processor would stop the program at a 0
+        raise UnsupportedError("the model divides by an integer that may be 0")
+    return g.pure("sdiv", "int", a, b) if isinstance(a, Node) else int(a / b)
+
+
+def _remainder(g: Graph, a: Number, b: Number, **_: Any) -> Number:
+    if kind_of(a) == "float":
+        return _function("fmod", np.fmod)(g, a, b)
+    return g.subtract(a, g.multiply(_divide(g, a, b), b))
+
+
+def _integer_power(g: Graph, a: Number, y: int) -> Number:
+    if y < 0:
+        return g.divide(1.0, _integer_power(g, a, -y))
+    if y < 2:
+        return a if y else (1.0 if kind_of(a) == "float" else 1)
+    root = _integer_power(g, a, y // 2)
+    square = g.multiply(root, root)
+    return g.multiply(square, a) if y % 2 else square
+
+
+def _power(g: Graph, a: Number, b: Number, **_: Any) -> Number:
+    for whole in (0, 1, 2, -1):
+        if is_constant(b, whole):
+            return _integer_power(g, a, whole)
+    return _function("pow", np.power)(g, a, converted(g, b, np.float64))
+
+
+def _select(g: Graph, which: Number, *cases: Number) -> Number:
+    if kind_of(which) == "bool":
+        return g.where(which, cases[-1], cases[0])
+    chosen = cases[0]
+    for index, case in enumerate(cases[1:], 1):
+        chosen = g.where(g.compare("eq", which, index), case, chosen)
+    return chosen
+
+
+def _bitwise(op: str, on_truth_values: Rule | None = None) -> Rule:
+    def apply(g: Graph, a: Number, b: Number = -1) -> Number:
+        if kind_of(a) == "bool" and on_truth_values is not None:
+            return on_truth_values(g, a, b)
+        return g.pure(op, "int", a, b)
+
+    return apply
+
+
+def _shift_right(g: Graph, a: Number, b: Number) -> Number:
+    return g.pure("ashr", "int", a, minimum(g, maximum(g, b, 0), 63))
+
+
+def _comparison(relation: str, swapped: bool = False) -> Rule:
+    def compare(g: Graph, a: Number, b: Number, **_: Any) -> Number:
+        if kind_of(a) == "bool":
+            a, b = converted(g, a, np.int64), converted(g, b, np.int64)
+        return g.compare(relation, b, a) if swapped else g.compare(relation, a, b)
+
+    return compare
+
+
+def _plain(rule: Rule) -> Rule:
+    """The rule of a primitive whose parameters do not bear on its value."""
+    return lambda g, *args, **_: rule(g, *args)
+
+
+def _folded(rule: Rule, at_once: Callable[..., Any]) -> Rule:
+    """The rule of a function of floats, which is computed `at_once` for constants."""
+
+    def apply(g: Graph, *args: Number, **_: Any) -> Number:
+        if any(isinstance(arg, Node) for arg in args):
+            return rule(g, *args)
+        with np.errstate(all="ignore"):
+            return float(at_once(*args))
+
+    return apply
+
+
+@functools.cache
+def _function(name: str, at_once: Callable[..., Any], source: str = "library") -> Rule:
+    """The rule that calls the C library's function of this name, or else LLVM's intrinsic."""
+    return _folded(lambda g, *args: g.pure(source, "float", *args, detail=name), at_once)
+
+
+def _round(g: Graph, a: Number, rounding_method: int) -> Number:
+    if rounding_method:
+        return _function("roundeven", np.rint, "intrinsic")(g, a)
+    return _function("round", lambda x: math.copysign(np.floor(abs(x) + 0.5), x))(g, a)
+
+
+_exp, _sqrt = _folded(elementary.exp, np.exp), _function("sqrt", np.sqrt, "intrinsic")
+_FROM_THE_LIBRARY = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+    *("asinh", "acosh", "atanh", "log1p", "expm1", "exp2", "cbrt", "nextafter"),
+)
+
+RULES: dict[str, Rule] = {
+    "add": _plain(Graph.add),
+    "add_any": _plain(Graph.add),
+    "sub": _plain(Graph.subtract),
+    "mul": _plain(Graph.multiply),
+    "neg": _plain(Graph.negate),
+    "div": _divide,
+    "rem": _remainder,
+    "max": _plain(maximum),
+    "min": _plain(minimum),
+    "clamp": lambda g, low, a, high: minimum(g, maximum(g, a, low), high),
+    "abs": _absolute,
+    "sign": _sign,
+    "square": lambda g, a: g.multiply(a, a),
+    "one_minus_square": lambda g, a: g.multiply(g.add(1.0, a), g.subtract(1.0, a)),
+    "integer_pow": _integer_power,
+    "pow": _power,
+    "exp": _exp,
+    "log": _folded(elementary.log, np.log),
+    "logistic": lambda g, a, **_: g.divide(1.0, g.add(1.0, _exp(g, g.negate(a)))),
+    "sqrt": _sqrt,
+    "rsqrt": lambda g, a, **_: g.divide(1.0, _sqrt(g, a)),
+    "floor": _function("floor", np.floor, "intrinsic"),
+    "ceil": _function("ceil", np.ceil, "intrinsic"),
+    "round": _round,
+    "erf": _function("erf", math.erf),
+    "erfc": _function("erfc", math.erfc),
+    "lgamma": _function("lgamma", lambda x: scipy.special.gammaln(x)),
+    **{name: _function(name, getattr(np, name)) for name in _FROM_THE_LIBRARY},
+    "is_finite": lambda g, a: g.compare("lt", _absolute(g, a), math.inf),
+    **{relation: _comparison(relation) for relation in ("lt", "le", "eq", "ne")},
+    "gt": _comparison("lt", swapped=True),
+    "ge": _comparison("le", swapped=True),
+    # In the total order, by which a table is searched, NaN comes last.
+    "lt_to": lambda g, a, b: g.both(g.invert(g.compare("le", b, a)), g.invert(is_nan(g, a))),
+    "le_to": lambda g, a, b: g.either(g.compare("le", a, b), is_nan(g, b)),
+    "and": _bitwise("and", Graph.both),
+    "or": _bitwise("or", Graph.either),
+    "not": _bitwise("xor", lambda g, a, _: g.invert(a)),
+    "xor": _bitwise("xor", _comparison("ne")),
+    "shift_right_arithmetic": _shift_right,
+    "select_n": _select,
+    "convert_element_type": converted,
+    "bitcast_convert_type": _reinterpreted,
+}

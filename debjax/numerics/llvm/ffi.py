@@ -1,0 +1,118 @@
+"""Lets XLA call a kernel, through its foreign function interface and with no compiler at hand.
+
+A handler reads XLA's call frame at the offsets that `xla/ffi/api/c_api.h` fixes. So the version of
+that header is checked, and one call is tried, before any kernel is relied on.
+"""
+
+import ctypes
+import functools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+
+from debjax.numerics.llvm import engine
+from debjax.numerics.llvm.assembly import NAME
+from debjax.numerics.llvm.kernel import Batching, Program
+
+_MAJOR, _MINOR = 0, 5
+# In bytes: within XLA_FFI_CallFrame, then its metadata extension, the metadata, and a buffer.
+_EXTENSION, _ARGUMENT_COUNT, _ARGUMENTS, _RESULT_COUNT, _RESULTS = 8, 56, 72, 96, 112
+_EXTENSION_TYPE, _METADATA, _VERSION, _DATA = 8, 24, 24, 24
+_METADATA_TYPE = 1
+
+_registered: set[str] = set()
+
+
+def call(program: Program, batching: Batching, shape: Sequence[int], *args: Any) -> list[Any]:
+    """Run a program over a batch of this `shape`, as one operation of XLA's."""
+    kernel = program.kernel(batching, np.prod(shape))
+    results = [jax.ShapeDtypeStruct((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
+    with engine.lock:
+        target = engine.compiled_text(_handler(kernel, 1 + len(args), len(results)))
+        if target not in _registered:
+            code = ctypes.cast(engine.address(target), ctypes.CFUNCTYPE(None))
+            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(code), platform="cpu")
+            _registered.add(target)
+    return list(jax.ffi.ffi_call(target, results)(np.array(shape, np.int64), *args))
+
+
+def _handler(kernel: str, arguments: int, results: int) -> str:
+    """It tells XLA its version when asked, and otherwise hands the buffers to the kernel."""
+
+    def field(name: str, kind: str, record: str, offset: int) -> str:
+        place = f"%{name}.at = getelementptr i8, ptr %{record}, i64 {offset}"
+        return f"{place}\n%{name} = load {kind}, ptr %{name}.at"
+
+    copies = []
+    buffers = [("given", i) for i in range(arguments)] + [("wanted", i) for i in range(results)]
+    for slot, (side, index) in enumerate(buffers):
+        copies += [
+            field(f"buffer{slot}", "ptr", side, 8 * index),
+            field(f"data{slot}", "ptr", f"buffer{slot}", _DATA),
+            f"%slot{slot} = getelementptr ptr, ptr %addresses, i64 {slot}",
+            f"store ptr %data{slot}, ptr %slot{slot}",
+        ]
+    return f"""
+declare void @{kernel}(ptr, ptr)
+define ptr {NAME}(ptr %frame) nounwind {{
+%addresses = alloca ptr, i32 {len(buffers)}
+{field("extension", "ptr", "frame", _EXTENSION)}
+%extended = icmp ne ptr %extension, null
+br i1 %extended, label %inspect, label %check
+inspect:
+{field("type", "i32", "extension", _EXTENSION_TYPE)}
+%asked = icmp eq i32 %type, {_METADATA_TYPE}
+br i1 %asked, label %answer, label %check
+answer:
+{field("metadata", "ptr", "extension", _METADATA)}
+%version = getelementptr i8, ptr %metadata, i64 {_VERSION}
+store <2 x i32> <i32 {_MAJOR}, i32 {_MINOR}>, ptr %version, align 4
+br label %done
+check:
+{field("arguments", "i64", "frame", _ARGUMENT_COUNT)}
+{field("results", "i64", "frame", _RESULT_COUNT)}
+%first = icmp eq i64 %arguments, {arguments}
+%second = icmp eq i64 %results, {results}
+%understood = and i1 %first, %second
+br i1 %understood, label %run, label %done
+run:
+{field("given", "ptr", "frame", _ARGUMENTS)}
+{field("wanted", "ptr", "frame", _RESULTS)}
+{"\n".join(copies)}
+call void @{kernel}(ptr %addresses, ptr null)
+br label %done
+done:
+ret ptr null
+}}"""
+
+
+@functools.cache
+def obstacle() -> str | None:
+    """Return why XLA cannot call kernels on this machine, or `None` if it can."""
+    try:
+        major, minor = _version()
+        # A later minor version only adds fields at the ends of the records.
+        if major != _MAJOR or minor < _MINOR:
+            return f"this JAX has version {major}.{minor} of the foreign function interface"
+        return None if _works() else "compiled code failed its test on this machine"
+    except Exception as error:  # whatever goes wrong here, XLA's own code still works
+        return f"LLVM cannot be used on this machine ({error!r})"
+
+
+def _version() -> tuple[int, int]:
+    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text()
+    numbers = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
+    return int(numbers["MAJOR"]), int(numbers["MINOR"])
+
+
+def _works() -> bool:
+    x = np.array([0.5, 3.0, 7.0])
+    with jax.core.eval_context():  # this may be asked in the middle of a trace
+        program = Program.traced(lambda x: jax.lax.tanh(x) * 2, x[0])[0]
+        found = jax.jit(functools.partial(call, program, ((True,),), x.shape))(x)[0]
+        return bool(np.allclose(found, 2 * np.tanh(x)))

@@ -1,0 +1,227 @@
+"""A graph of operations on single numbers, with loops, calls and memory.
+
+A number that is known while compiling stays a Python `float`, `int` or `bool`, and operations on
+such numbers are done at once. Equal operations become one node, and a node is placed in the
+outermost loop that holds its arguments, so nothing is computed twice.
+"""
+
+import contextlib
+import dataclasses
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+type Kind = Literal["float", "int", "bool"]
+type Number = Node | float | int | bool
+
+# Most nodes of a sparse derivative are never used, so far more may be made than are compiled.
+_MOST_NODES = 1_500_000
+
+
+class UnsupportedError(Exception):
+    """The function cannot be lowered. The message completes "XLA is used because ..."."""
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Block:
+    """The body of a function or of one of its loops, with its nodes in the order they run."""
+
+    depth: int = 0
+    loop: "Node | None" = None
+    parent: "Block | None" = None
+    nodes: list["Node"] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(eq=False, slots=True, repr=False)
+class Node:
+    """One operation. `detail` holds what is not a number, such as the function that it calls."""
+
+    op: str
+    kind: Kind
+    args: tuple[Number, ...]
+    block: Block
+    detail: Any = None
+
+
+def kind_of(number: Number) -> Kind:
+    """Whether a number is a float, an integer or a truth value."""
+    if isinstance(number, Node):
+        return number.kind
+    return "bool" if isinstance(number, bool) else "int" if isinstance(number, int) else "float"
+
+
+def is_constant(number: Number, value: float) -> bool:
+    """Whether the number is known to be `value` while compiling."""
+    return type(number) is not Node and number == value
+
+
+_COMPARISONS = {"lt": operator.lt, "le": operator.le, "eq": operator.eq, "ne": operator.ne}
+
+
+class Graph:
+    """One function while it is being built.
+
+    Attributes:
+        body: its outermost block.
+        stores: its writes to memory, which are kept whether or not a result depends on them.
+    """
+
+    def __init__(self):
+        self.body = self._block = Block()
+        self.stores: list[Node] = []
+        self._active: Number = True  # the lanes for which the present block really runs
+        self._known: dict[tuple, Node] = {}
+
+    def pure(self, op: str, kind: Kind, *args: Number, detail: Any = None) -> Node:
+        """Return the node of an operation that depends on its arguments alone."""
+        key = (op, kind, detail, *args)
+        if (node := self._known.get(key)) is None:
+            block = self.body
+            for arg in args:
+                if type(arg) is Node and arg.block.depth > block.depth:
+                    block = arg.block
+            node = self._known[key] = Node(op, kind, args, block, detail)
+            block.nodes.append(node)
+            if len(self._known) > _MOST_NODES:
+                raise UnsupportedError("the model is too large to compile number by number")
+        return node
+
+    def _ordered(self, op: str, kind: Kind, *args: Number, detail: Any = None) -> Node:
+        node = Node(op, kind, args, self._block, detail)
+        self._block.nodes.append(node)
+        return node
+
+    def add(self, a: Any, b: Any) -> Number:
+        """Return `a + b`."""
+        if type(a) is not Node:
+            if type(b) is not Node:
+                return a + b
+            a, b = b, a
+        return a if is_constant(b, 0) else self.pure("add", a.kind, a, b)
+
+    def subtract(self, a: Any, b: Any) -> Number:
+        """Return `a - b`."""
+        if type(b) is not Node:
+            return self.add(a, -b)
+        return self.negate(b) if is_constant(a, 0) else self.pure("sub", b.kind, a, b)
+
+    def negate(self, a: Any) -> Number:
+        """Return `-a`."""
+        if type(a) is not Node:
+            return -a
+        return a.args[0] if a.op == "neg" else self.pure("neg", a.kind, a)
+
+    def multiply(self, a: Any, b: Any) -> Number:
+        """Return `a * b`. A constant 0 gives 0 even with infinity, as in any sparse product."""
+        if type(a) is not Node:
+            if type(b) is not Node:
+                return a * b
+            a, b = b, a
+        if type(b) is not Node and b in (0, 1, -1):
+            return b if b == 0 else a if b == 1 else self.negate(a)
+        return self.pure("mul", a.kind, a, b)
+
+    def divide(self, a: Any, b: Any) -> Number:
+        """Return `a / b` for floats."""
+        if type(b) is not Node and type(a) is not Node:
+            with np.errstate(all="ignore"):
+                return float(np.float64(a) / b)
+        return a if is_constant(a, 0) or is_constant(b, 1) else self.pure("div", "float", a, b)
+
+    def compare(self, relation: str, a: Number, b: Number) -> Number:
+        """Return whether `a` and `b` stand in the relation `lt`, `le`, `eq` or `ne`."""
+        if type(a) is not Node and type(b) is not Node:
+            return _COMPARISONS[relation](a, b)
+        return self.pure("compare", "bool", a, b, detail=relation)
+
+    def both(self, a: Number, b: Number) -> Number:
+        """Return `a and b`."""
+        if type(a) is not Node:
+            return b if a else False
+        if type(b) is not Node:
+            return a if b else False
+        return a if a is b else self.pure("and", "bool", a, b)
+
+    def either(self, a: Number, b: Number) -> Number:
+        """Return `a or b`."""
+        if type(a) is not Node:
+            return True if a else b
+        if type(b) is not Node:
+            return True if b else a
+        return a if a is b else self.pure("or", "bool", a, b)
+
+    def invert(self, a: Number) -> Number:
+        """Return `not a`."""
+        return self.pure("xor", "bool", a, True) if type(a) is Node else not a
+
+    def where(self, test: Number, yes: Number, no: Number) -> Number:
+        """Return `yes if test else no`."""
+        if type(test) is not Node:
+            return yes if test else no
+        if yes == no:
+            return yes
+        return self.pure("select", kind_of(yes), test, yes, no)
+
+    def load(self, address: Number, offset: int, dtype: np.dtype, kind: Kind) -> Node:
+        """Read memory that no store of this function changes. The `offset` is in bytes."""
+        return self.pure("load", kind, address, detail=(offset, dtype))
+
+    def store(self, address: Number, offset: int, dtype: np.dtype, value: Number) -> None:
+        """Write memory. A lane that has left the present loop keeps what it has there."""
+        if self._active is not True:
+            old = self._ordered("load", kind_of(value), address, detail=(offset, dtype))
+            value = self.pure("keep", kind_of(value), self._active, value, old)
+        self.stores.append(self._ordered("store", "bool", address, value, detail=(offset, dtype)))
+
+    def run(self, function: Any, *args: Number) -> None:
+        """Call a function for the sake of what it stores."""
+        self.stores.append(self._ordered("call", "bool", *args, detail=function))
+
+    def loop(
+        self,
+        initial: Sequence[Number],
+        going: Callable[[list[Number]], Number],
+        step: Callable[[list[Number]], Sequence[Number]],
+    ) -> list[Number]:
+        """Repeat `step` on some numbers while `going` holds, and return their last values.
+
+        In SIMD lanes the loop goes on until every lane is done, and a lane that is done waits.
+        """
+        outer = self._block
+        loop = Node("loop", "bool", (), outer)
+        self._block = loop.detail = Block(outer.depth + 1, loop, outer)
+        carried: Any = [self._ordered("phi", kind_of(value)) for value in initial]
+        with self.only_where(going(carried)):
+            loop.args = (self._ordered("test", "bool", self._active),)
+            for phi, first, following in zip(carried, initial, step(carried), strict=True):
+                phi.args = first, self.pure("keep", phi.kind, self._active, following, phi), loop
+        self._block = outer
+        outer.nodes.append(loop)
+        return [self._ordered("last", phi.kind, phi) for phi in carried]
+
+    @contextlib.contextmanager
+    def only_where(self, test: Number) -> Iterator[None]:
+        """Within the block, loops and stores leave out the lanes that fail the `test`."""
+        before, self._active = self._active, self.both(self._active, test)
+        try:
+            yield
+        finally:
+            self._active = before
+
+    def uses(self, results: Sequence[Number]) -> dict[Node, int]:
+        """Count the uses of each node on which the `results` or the stores depend."""
+        counts: dict[Node, int] = {}
+        pending: list[Any] = [*results, *self.stores]
+        for store in self.stores:
+            block = store.block
+            while block.parent is not None:
+                pending.append(block.loop)
+                block = block.parent
+        while pending:
+            if type(node := pending.pop()) is Node:
+                if node not in counts:
+                    pending += node.args
+                counts[node] = counts.get(node, 0) + 1
+        return counts

@@ -1,0 +1,169 @@
+"""A traced function as machine code that runs over a batch of its arguments."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+from debjax.numerics.llvm import engine
+from debjax.numerics.llvm.assembly import Function
+from debjax.numerics.llvm.elementwise import minimum
+from debjax.numerics.llvm.graph import Graph, Number, UnsupportedError
+from debjax.numerics.llvm.interpreter import Interpreter
+from debjax.numerics.llvm.values import Stored, kind_of_dtype, unrolled
+
+LANES = 4
+"""How many members of a batch run side by side."""
+
+type Batching = tuple[tuple[bool, ...], ...]
+"""For each axis of a batch, outermost first: which arguments have it. Every result has all."""
+
+# A constant with more elements is an argument, so that it is looked up and not compiled in.
+_LARGEST_CONSTANT = 100_000
+# Code in lanes takes twice as long to compile, which a larger function does not earn back.
+_LARGEST_IN_LANES = 30_000
+_INT = np.dtype(np.int64)
+
+
+class Program:
+    """A function of flat arrays, with everything that has been derived from it."""
+
+    def __init__(self, jaxpr: Any):
+        self.jaxpr = jaxpr
+        self._tangents: dict[tuple[bool, ...], Program] = {}
+        self._drivers: dict[Batching, Function] = {}
+
+    @classmethod
+    def traced(cls, function: Callable[..., Any], *args: Any) -> tuple["Program", list[Any], Any]:
+        """Trace a function of pytrees.
+
+        Returns:
+            The program; the values that the function closes over, which are the program's first
+            arguments; and the structure of its result.
+        """
+        whole, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        closure = dict(zip(whole.constvars, whole.consts, strict=True))
+        fixed = {
+            variable: value
+            for variable, value in closure.items()
+            if isinstance(value, np.ndarray) and value.size <= _LARGEST_CONSTANT
+        }
+        passed = {variable: value for variable, value in closure.items() if variable not in fixed}
+        notes = whole.debug_info.with_unknown_names()
+        inputs = [*passed, *whole.invars]
+        bare = core.Jaxpr([*fixed], inputs, whole.outvars, whole.eqns, whole.effects, notes)
+        closed = core.ClosedJaxpr(bare, [*fixed.values()])  # pyright: ignore[reportPrivateImportUsage]
+        return cls(closed), [*passed.values()], jax.tree.structure(shapes)
+
+    def __call__(self, *args: Any) -> list[Any]:
+        """Evaluate it with JAX's own operations."""
+        return list(core.jaxpr_as_fun(self.jaxpr)(*args))
+
+    def tangents(self, moving: tuple[bool, ...]) -> "Program":
+        """Return the program of the derivatives of its float results.
+
+        It takes the same arguments, and then a tangent for each that is `moving`.
+        """
+
+        def push(primals: list[Any], directions: list[Any]) -> list[Any]:
+            def floats(*moved: Any) -> list[Any]:
+                rest = iter(moved)
+                args = (
+                    next(rest) if moves else x for x, moves in zip(primals, moving, strict=True)
+                )
+                return [result for result in self(*args) if result.dtype == np.float64]
+
+            points = [x for x, moves in zip(primals, moving, strict=True) if moves]
+            return jax.jvp(floats, points, directions)[1]
+
+        if moving not in self._tangents:
+            avals = self.jaxpr.in_avals
+            directions = [aval for aval, moves in zip(avals, moving, strict=True) if moves]
+            self._tangents[moving] = Program(jax.make_jaxpr(push)(avals, directions))
+        return self._tangents[moving]
+
+    @functools.cached_property
+    def simplified(self) -> Any:
+        """The jaxpr with only basic primitives, and nothing that its results do not need."""
+        basic = partial_eval.lower_jaxpr2(self.jaxpr)
+        needed, _ = partial_eval.dce_jaxpr(basic, True, instantiate=True)
+        return needed
+
+    @functools.cached_property
+    def function(self) -> Function | str:
+        """The graph for one member of a batch, or else the reason why there is none."""
+        try:
+            with engine.lock:
+                return self._built()
+        except UnsupportedError as error:
+            return str(error)
+        except Exception as error:  # JAX's jaxprs change between versions, and XLA still works
+            return f"the lowering failed with {error!r}"
+
+    def _built(self) -> Function:
+        """Its arguments are the addresses of the arrays, and then those of the results."""
+        jaxpr, graph = self.simplified, Graph()
+        arrays = []
+        for place, aval in enumerate([*jaxpr.in_avals, *jaxpr.out_avals]):
+            kind_of_dtype(aval.dtype)
+            address = graph.pure("argument", "int", detail=place)
+            arrays.append(Stored(address, aval.shape, np.dtype(aval.dtype)))
+        args, results = arrays[: len(jaxpr.invars)], arrays[len(jaxpr.invars) :]
+        variables = [atom for atom in jaxpr.outvars if not isinstance(atom, core.Literal)]
+        places = {
+            atom: result
+            for atom, result in zip(jaxpr.outvars, results, strict=True)
+            if variables.count(atom) == 1
+        }
+        for value, result in zip(Interpreter(graph).run(jaxpr, args, places), results, strict=True):
+            if value is not result:
+                result.fill(graph, unrolled(graph, value))
+        return Function(graph)
+
+    def kernel(self, batching: Batching, members: float) -> str:
+        """Compile the loop over a batch of about so many `members`, and return its symbol.
+
+        The kernel takes a list of addresses: of the batch's shape, the arguments and the results.
+        """
+        function = self.function
+        assert isinstance(function, Function)
+        lanes = LANES if members > 1 and function.size <= _LARGEST_IN_LANES else 1
+        with engine.lock:
+            if batching not in self._drivers:
+                self._drivers[batching] = _driver(function, self.jaxpr, batching)
+            return engine.compiled(self._drivers[batching], lanes)
+
+
+def _driver(function: Function, jaxpr: Any, batching: Batching) -> Function:
+    g, avals = Graph(), [*jaxpr.in_avals, *jaxpr.out_avals]
+    addresses = Stored(g.pure("buffers", "int"), (1 + len(avals),), _INT)
+    shape_address, *bases = unrolled(g, addresses)
+    shape = list(unrolled(g, Stored(shape_address, (len(batching),), _INT)))
+    total = functools.reduce(g.multiply, shape, 1)
+
+    def address(place: int, coordinates: Sequence[Number]) -> Number:
+        row: Number = 0
+        for has_axis, length, coordinate in zip(batching, shape, coordinates, strict=True):
+            if place >= len(has_axis) or has_axis[place]:
+                row = g.add(g.multiply(row, length), coordinate)
+        size = math.prod(avals[place].shape) * avals[place].dtype.itemsize
+        return g.add(bases[place], g.multiply(row, size))
+
+    def run_lanes(carried: list[Number]) -> list[Number]:
+        # Spare lanes repeat the last member, and so write the same numbers to the same places.
+        member = minimum(g, g.add(carried[0], g.pure("lane", "int")), g.subtract(total, 1))
+        coordinates = []
+        for length in reversed(shape):
+            outer = g.pure("sdiv", "int", member, length)
+            coordinates.insert(0, g.subtract(member, g.multiply(outer, length)))
+            member = outer
+        g.run(function, *(address(place, coordinates) for place in function.reads))
+        return [g.add(carried[0], g.pure("lanes", "int"))]
+
+    g.loop([0], lambda carried: g.compare("lt", carried[0], total), run_lanes)
+    return Function(g)

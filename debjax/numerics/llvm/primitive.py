@@ -1,0 +1,138 @@
+"""A lowered function as one JAX operation, which can be batched and differentiated forwards."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from debjax.errors import InputError
+from debjax.numerics.llvm import ffi
+from debjax.numerics.llvm.kernel import Batching, Program
+
+
+def machine_obstacle() -> str | None:
+    """Return why nothing is to be lowered here, or `None`. This compiles nothing.
+
+    The reason completes the sentence "XLA is used because ...".
+    """
+    chosen = os.environ.get("DEBJAX_BACKEND", "").strip().lower()
+    if chosen not in ("", "llvm", "xla"):
+        raise InputError(f'DEBJAX_BACKEND must be "llvm" or "xla", not "{chosen}". Or unset it.')
+    if chosen == "xla":
+        return "DEBJAX_BACKEND asks for it"
+    if (device := jax.default_backend()) != "cpu":
+        return f"JAX runs on a {device}"
+    return None
+
+
+def obstacle(function: Callable[..., Any], *args: Any) -> str | None:
+    """Return why a function of these arguments cannot be lowered, or `None` if it can."""
+    return _obstacle(_traced(function, args)[0])
+
+
+def lowered[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """Return the same function, compiled by LLVM where it can be and by XLA where not.
+
+    It suits loops over arrays of up to some hundred numbers. It works under `jit` and `jvp`, and
+    under `vmap`, whose members share SIMD lanes. For reverse mode, give it a custom rule.
+
+    Examples:
+        >>> halved = lowered(lambda x: jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x))
+        >>> jax.vmap(halved)(jnp.array([3.0, 40.0])).tolist()
+        [0.75, 0.625]
+    """
+
+    def call(*args: Any) -> Any:
+        program, operands, layout = _traced(function, args)
+        return layout.unflatten(_primitive.bind(*operands, program=program, batched=(), shape=()))
+
+    return call  # pyright: ignore[reportReturnType]
+
+
+def _traced(function: Callable[..., Any], args: tuple) -> tuple[Program, list[Any], Any]:
+    arrays, static = eqx.partition(args, eqx.is_array)
+    program, closure, layout = Program.traced(
+        lambda arrays: function(*eqx.combine(arrays, static)), arrays
+    )
+    return program, [*closure, *jax.tree.leaves(arrays)], layout
+
+
+def _obstacle(program: Program) -> str | None:
+    return ffi.obstacle() or (program.function if isinstance(program.function, str) else None)
+
+
+def _shapes(*_: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> list[Any]:
+    return [jax.core.ShapedArray((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
+
+
+def _by_xla(*args: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> Any:
+    function: Any = program
+    for has_axis in reversed(batched):
+        function = jax.vmap(function, in_axes=tuple(0 if has else None for has in has_axis))
+    return function(*args)
+
+
+def _on_cpu(*args: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> Any:
+    if _obstacle(program) or 0 in shape:
+        return _by_xla(*args, program=program, batched=batched, shape=shape)
+    return ffi.call(program, batched, shape, *args)
+
+
+def _eagerly(*args: Any, **params: Any) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_primitive.bind, **params))(*args)
+
+
+def _jvp(
+    primals: Sequence[Any], tangents: Sequence[Any], program: Program, batched: Batching, shape: Any
+) -> tuple[list[Any], list[Any]]:
+    """The values come from a call of their own, so that `vmap` can batch the tangents alone."""
+    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    results = _primitive.bind(*primals, program=program, batched=batched, shape=shape)
+
+    def those_moving(items: Sequence[Any]) -> list[Any]:
+        return [item for item, moves in zip(items, moving, strict=True) if moves]
+
+    changes = _primitive.bind(
+        *primals,
+        *those_moving(tangents),
+        program=program.tangents(moving),
+        batched=tuple((*has_axis, *those_moving(has_axis)) for has_axis in batched),
+        shape=shape,
+    )
+    rest = iter(changes)
+    return results, [
+        next(rest) if x.dtype == np.float64 else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for x in results
+    ]
+
+
+def _batch(
+    axis: Any, args: Sequence[Any], axes: Any, program: Program, batched: Batching, shape: Any
+) -> tuple[list[Any], list[int | None]]:
+    has_axis = tuple(own is not None for own in axes)
+    if any(has_axis):
+        args = [
+            x if own is None else jnp.moveaxis(x, own, 0) for x, own in zip(args, axes, strict=True)
+        ]
+        batched, shape = (has_axis, *batched), (axis.size, *shape)
+    results = _primitive.bind(*args, program=program, batched=batched, shape=shape)
+    return results, [0 if any(has_axis) else None] * len(results)
+
+
+_primitive = Primitive("debjax_lowered")
+_primitive.multiple_results = True
+_primitive.def_impl(_eagerly)
+_primitive.def_abstract_eval(_shapes)
+mlir.register_lowering(_primitive, mlir.lower_fun(_by_xla, multiple_results=True))
+mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
+ad.primitive_jvps[_primitive] = _jvp
+batching.fancy_primitive_batchers[_primitive] = _batch
