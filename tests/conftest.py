@@ -8,6 +8,7 @@ import jax
 import pytest
 
 from debjax.cli.main import main
+from debjax.inference.programs import forget_programs
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -23,6 +24,7 @@ os.environ["DEBJAX_DATA_URL"] = (ROOT / "tests" / "nowhere").as_uri()
 def _free_compiled_code():
     """Each compiled function holds memory maps, of which a process may have only so many."""
     yield
+    forget_programs()
     jax.clear_caches()
 
 

@@ -4,7 +4,6 @@ import re
 import shutil
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +12,7 @@ from simple_models import Spreading, lognormal
 
 import debjax
 from debjax import InputError, Study
+from debjax.inference.problem import evaluate_one
 from debjax.study.study import parts_of
 
 ROOT = Path(__file__).parents[1]
@@ -86,7 +86,7 @@ def test_each_likelihood_against_scipy():
         ),
     ]
     problem = parts_of(study(*(series for series, _ in cases))).problem
-    found = jax.jit(lambda x: problem.evaluate(x).log_likelihood)(np.log([0.4]))
+    found = evaluate_one(problem, np.log([0.4])).log_likelihood
     np.testing.assert_allclose([x.sum() for x in found], [x for _, x in cases], atol=0.03)
 
 

@@ -1,7 +1,6 @@
 """Posteriors that are known exactly."""
 
 import arviz
-import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -11,7 +10,7 @@ import debjax
 from debjax import InputError, Study
 from debjax.inference.sampling import sampler
 from debjax.inference.sampling.convergence import convergence
-from debjax.inference.sampling.metropolis import Moves, metropolis
+from debjax.inference.sampling.metropolis import Moves, metropolis, plan
 from debjax.inference.sampling.mixture import Mixture
 from debjax.inference.sampling.target import Target
 from debjax.inference.sampling.tolerance import check_tolerance, loosest_tolerance
@@ -68,9 +67,10 @@ def test_metropolis_steps_are_exact_even_with_a_poor_mixture(jumping):
     centre, root = MEAN / [1, 3], np.linalg.cholesky(COVARIANCE) / [[1], [3]]
     roots = np.array([0.4 * root, 2 * root])
     mixture = Mixture(np.log([0.5, 0.5]), centre + root.T, roots, np.linalg.inv(roots))
-    moves = Moves(mixture, np.asarray(1.5), np.full(30_000, jumping), np.asarray(1.0))
-    path = metropolis(target, centre, jax.random.key(0), moves)
-    assert_conjugate(np.asarray(target.box.inside(path.points)).T)
+    moves = Moves(mixture, np.asarray(1.5), np.full(7500, jumping), np.asarray(1.0))
+    planned = plan(target, moves, np.random.default_rng(0).spawn(4))
+    path = metropolis(target, np.tile(centre, (4, 1)), moves, planned)
+    assert_conjugate(target.box.inside(path.points).reshape(-1, 2).T)
 
 
 def test_the_result_opens_in_arviz_and_agrees_with_it(line):

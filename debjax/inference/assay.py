@@ -10,13 +10,14 @@ from jaxtyping import Array, Float, Int
 
 from debjax.dynamics.balances import Balance
 from debjax.dynamics.flat import Flat
-from debjax.dynamics.steady import steady_state
+from debjax.dynamics.steady import steady_obstacle, steady_state
 from debjax.inference.experiment import INITIAL, Experiment, readable
+from debjax.numerics.batching import map_rows
 from debjax.numerics.course import blank_unless_ok
 from debjax.numerics.distribution import Distribution
 from debjax.numerics.integrator import Integrator
 from debjax.numerics.status import Status
-from debjax.simulation.solve import solve
+from debjax.simulation.solve import solve, solver_obstacle
 from debjax.simulation.varying import SIZE
 
 type Cases = Float[np.ndarray, "cases names"]
@@ -74,7 +75,7 @@ class Assay(eqx.Module):
             system, t0 = flat.system, experiment.t0
             x, status, decay = flat.start, jnp.array(Status.OK, int), jnp.array(jnp.inf)
             if flat.free:
-                x, status, decay, _ = steady_state(flat, self.conserved)
+                x, status, decay, _ = steady_state(flat, self.conserved, not integrator.obstacle)
             status = jnp.where(system.is_valid(t0), status, Status.INVALID_INPUT)
             outputs, y = flat.outputs(x), flat.unpack(x)
             if SIZE in self.names:
@@ -98,7 +99,15 @@ class Assay(eqx.Module):
             spill = jnp.array([0.0, *end.spill.values()]).max()
             return Readings(scope, end.status, spill, end.breaches, jnp.array(jnp.inf))
 
-        return jax.lax.map(run_one if self.duration else read_one, jnp.asarray(cases))
+        lanes = not self.obstacle(experiment, values, integrator)
+        return map_rows(run_one if self.duration else read_one, jnp.asarray(cases), lanes)
+
+    def obstacle(self, experiment: Experiment, values: Array, integrator: Integrator) -> str | None:
+        """Return why XLA runs its solves, or `None` if LLVM does."""
+        flat = self.flat(experiment, values, jnp.asarray(self.cases)[0], integrator.halvings)[0]
+        if self.duration:
+            return solver_obstacle(flat.system.run, integrator)
+        return integrator.obstacle or steady_obstacle(flat)
 
     def describe(self, case: int) -> str:
         """One case in words."""

@@ -1,4 +1,7 @@
-"""Maps from all of space onto the box that the bounds allow, for methods that know no bounds."""
+"""Maps from all of space onto the box that the bounds allow, for methods that know no bounds.
+
+Each map takes NumPy arrays to NumPy arrays, without compiling, and JAX arrays to JAX arrays.
+"""
 
 import abc
 from typing import Any, Self
@@ -7,98 +10,125 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from debjax.inference.unknowns import Unknowns
 
 
+def _library_of(array: Any) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
+
+
 class Box(eqx.Module):
-    """Takes a free point to a vector within bounds. A unit of the point is about one `scale`."""
+    """Takes a free point to a vector within bounds. A unit of the point is about one `scale`.
+
+    Attributes:
+        both, one: which unknowns have two bounds, and which have one.
+        edge: the bound from which each is measured, and `inwards` the sign of that measure.
+        width: the distance between two bounds.
+        slope: the share of that width that a unit of the point covers at its middle.
+    """
 
     lower: Float[np.ndarray, " unknowns"]
     upper: Float[np.ndarray, " unknowns"]
     scale: Float[np.ndarray, " unknowns"]
+    both: Bool[np.ndarray, " unknowns"]
+    one: Bool[np.ndarray, " unknowns"]
+    edge: Float[np.ndarray, " unknowns"]
+    inwards: Float[np.ndarray, " unknowns"]
+    width: Float[np.ndarray, " unknowns"]
+    slope: Float[np.ndarray, " unknowns"]
 
     @classmethod
     def of(cls, unknowns: Unknowns) -> Self:
         """The box of these unknowns' bounds."""
-        lower, upper = unknowns.bounds
-        return cls(lower, upper, unknowns.scales)
+        (lower, upper), scale = unknowns.bounds, unknowns.scales
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        width = np.where(below & above, upper - lower, 1.0)
+        return cls(
+            lower=lower,
+            upper=upper,
+            scale=scale,
+            both=below & above,
+            one=below ^ above,
+            edge=np.where(below, lower, np.where(above, upper, 0.0)),
+            inwards=np.where(below, 1.0, -1.0),
+            width=width,
+            slope=np.minimum(scale / width, 0.25),
+        )
 
     @abc.abstractmethod
-    def _to_interval(self, x: Any) -> Array:
+    def _to_interval(self, x: Any) -> Any:
         """The line onto 0 to 1, with slope 1 at the middle."""
 
     @abc.abstractmethod
-    def _from_interval(self, share: Any) -> Array: ...
+    def _from_interval(self, share: np.ndarray) -> np.ndarray: ...
 
     @abc.abstractmethod
-    def _to_ray(self, x: Any) -> Array:
+    def _to_ray(self, x: Any) -> Any:
         """The line onto the positive numbers, with slope 1 far from 0."""
 
     @abc.abstractmethod
-    def _from_ray(self, distance: Any) -> Array: ...
+    def _from_ray(self, distance: np.ndarray) -> np.ndarray: ...
 
-    def _shape(self) -> tuple[Array, Array, Array, Array, Array]:
-        below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
-        edge = jnp.where(below, self.lower, jnp.where(above, self.upper, 0.0))
-        width = jnp.where(below & above, self.upper - self.lower, 1.0)
-        return below & above, below ^ above, edge, jnp.where(below, 1.0, -1.0), width
-
-    @jax.jit
-    def inside(self, point: Any) -> Float[Array, "*batch unknowns"]:
+    def inside(self, point: Any) -> Any:
         """The vector of a free point."""
-        both, one, edge, inwards, width = self._shape()
-        between = edge + width * self._to_interval(point * jnp.minimum(self.scale / width, 0.25))
-        beside = edge + inwards * self.scale * self._to_ray(point)
-        vector = jnp.where(both, between, jnp.where(one, beside, point * self.scale))
-        return jnp.clip(vector, self.lower, self.upper)
+        xp = _library_of(point)
+        between = self.edge + self.width * self._to_interval(point * self.slope)
+        beside = self.edge + self.inwards * self.scale * self._to_ray(point)
+        vector = xp.where(self.both, between, xp.where(self.one, beside, point * self.scale))
+        return xp.minimum(xp.maximum(vector, self.lower), self.upper)
 
-    @jax.jit
-    def free(self, vector: Any, margin: float) -> Float[Array, "*batch unknowns"]:
+    def free(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
         """The free point of a vector, first moved at least `margin` scales off any bound."""
-        both, one, edge, inwards, width = self._shape()
-        slope = jnp.minimum(self.scale / width, 0.25)
-        share = jnp.clip((vector - edge) / width, margin * slope, 1 - margin * slope)
-        distance = jnp.maximum(inwards * (vector - edge) / self.scale, margin)
-        unbounded = jnp.where(one, self._from_ray(distance), vector / self.scale)
-        return jnp.where(both, self._from_interval(share) / slope, unbounded)
+        least = margin * self.slope
+        share = np.clip((vector - self.edge) / self.width, least, 1 - least)
+        distance = np.maximum(self.inwards * (vector - self.edge) / self.scale, margin)
+        with np.errstate(all="ignore"):  # in the branches that are not taken
+            unbounded = np.where(self.one, self._from_ray(distance), vector / self.scale)
+            return np.where(self.both, self._from_interval(share) / self.slope, unbounded)
 
 
 class FoldedBox(Box):
     """Space folds back at a bound, so an optimum on it is an ordinary minimum to an optimiser."""
 
-    def _to_interval(self, x: Any) -> Array:
-        return (1 + jnp.sin(2 * x)) / 2
+    def _to_interval(self, x: Any) -> Any:
+        return (1 + _library_of(x).sin(2 * x)) / 2
 
-    def _from_interval(self, share: Any) -> Array:
-        return jnp.arcsin(2 * share - 1) / 2
+    def _from_interval(self, share: np.ndarray) -> np.ndarray:
+        return np.arcsin(2 * share - 1) / 2
 
-    def _to_ray(self, x: Any) -> Array:
-        return jnp.sqrt(x**2 + 1) - 1
+    def _to_ray(self, x: Any) -> Any:
+        return (x**2 + 1) ** 0.5 - 1
 
-    def _from_ray(self, distance: Any) -> Array:
-        return jnp.sqrt(distance * (distance + 2))
+    def _from_ray(self, distance: np.ndarray) -> np.ndarray:
+        return np.sqrt(distance * (distance + 2))
 
 
 class OpenBox(Box):
     """One to one, with the bounds infinitely far away, as a sampler needs."""
 
-    def slopes(self, point: Any) -> Float[Array, " unknowns"]:
-        """The size of each element's derivative by its own coordinate."""
-        return jnp.abs(jax.jvp(self.inside, (point,), (jnp.ones_like(point),))[1])
+    def log_slopes(self, point: Any) -> Any:
+        """The logarithm of the size of each element's derivative by its own coordinate."""
+        xp, x = _library_of(point), 4 * point * self.slope
+        between = xp.log(4 * self.width * self.slope) - x - 2 * _softplus(-x)
+        return xp.where(self.both, between, xp.log(self.scale) - self.one * _softplus(-point))
 
-    def _to_interval(self, x: Any) -> Array:
-        return jax.nn.sigmoid(4 * x)
+    def _to_interval(self, x: Any) -> Any:
+        return _library_of(x).exp(-_softplus(-4 * x))
 
-    def _from_interval(self, share: Any) -> Array:
-        return jnp.log(share / (1 - share)) / 4
+    def _from_interval(self, share: np.ndarray) -> np.ndarray:
+        return np.log(share / (1 - share)) / 4
 
-    def _to_ray(self, x: Any) -> Array:
-        return jax.nn.softplus(x)
+    def _to_ray(self, x: Any) -> Any:
+        return _softplus(x)
 
-    def _from_ray(self, distance: Any) -> Array:
-        return distance + jnp.log(-jnp.expm1(-distance))
+    def _from_ray(self, distance: np.ndarray) -> np.ndarray:
+        return distance + np.log(-np.expm1(-distance))
+
+
+def _softplus(x: Any) -> Any:
+    return _library_of(x).logaddexp(x, 0.0)
 
 
 class CentredBox(eqx.Module):
@@ -124,25 +154,33 @@ class CentredBox(eqx.Module):
         """Of each unknown."""
         return self.box.scale
 
-    @jax.jit
-    def inside(self, point: Any) -> Float[Array, "*batch unknowns"]:
+    def inside(self, point: Any) -> Any:
         """The vector of a free point."""
         vector, (offset, typical, spread) = self.box.inside(point), self.pools
+        if not len(offset):
+            return vector
         away = vector[..., offset] * self.scale[typical] - vector[..., typical]
-        return vector.at[..., offset].set(away * jnp.exp(-vector[..., spread]))
+        offsets = away * _library_of(point).exp(-vector[..., spread])
+        if isinstance(vector, jax.Array):
+            return vector.at[..., offset].set(offsets)
+        vector[..., offset] = offsets
+        return vector
 
-    @jax.jit
-    def free(self, vector: Any, margin: Any) -> Float[Array, "*batch unknowns"]:
+    def free(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
         """As `Box.free`."""
-        offset, typical, spread = self.pools
-        own = vector[..., typical] + vector[..., offset] * jnp.exp(vector[..., spread])
-        return self.box.free(vector.at[..., offset].set(own / self.scale[typical]), margin)
+        (offset, typical, spread), centred = self.pools, np.array(vector)
+        own = vector[..., typical] + vector[..., offset] * np.exp(vector[..., spread])
+        centred[..., offset] = own / self.scale[typical]
+        return self.box.free(centred, margin)
 
-    @jax.jit
-    def jacobian(self, point: Any) -> Float[Array, "unknowns unknowns"]:
-        """Of `inside`."""
-        return jax.jacfwd(self.inside)(point)
+    def jacobian(self, point: np.ndarray) -> Float[np.ndarray, "unknowns unknowns"]:
+        """The derivatives of `inside`, by central differences."""
+        steps = 1e-6 * np.eye(len(point))
+        return (self.inside(point + steps) - self.inside(point - steps)).T / 2e-6
 
-    def log_volume(self, point: Any) -> Float[Array, ""]:
+    def log_volume(self, point: Any) -> Any:
         """The log determinant of `inside`, up to a constant."""
-        return jnp.log(self.box.slopes(point)).sum() - self.box.inside(point)[self.pools[2]].sum()
+        volume, spreads = self.box.log_slopes(point).sum(axis=-1), self.pools[2]
+        return (
+            volume - self.box.inside(point)[..., spreads].sum(axis=-1) if len(spreads) else volume
+        )

@@ -1,17 +1,15 @@
 """The Fisher information at a vector, and the normal approximation that it gives."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from debjax.inference.problem import Problem, map_vectors
+from debjax.inference.density import Density
+from debjax.inference.problem import Evaluation, Problem
+from debjax.inference.programs import Vectors
 from debjax.inference.unknowns import Vector
-from debjax.numerics.recorder import take
 
 type Matrix = Float[np.ndarray, "unknowns unknowns"]
 
@@ -19,6 +17,66 @@ NORMAL_95 = 1.959964
 """So many standard deviations either way hold 95% of a normal distribution."""
 # A direction that nothing determines gets this standard deviation, in units of the scales.
 _FLAT = 1e4
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivities:
+    """The model against the data, with its forward derivatives, at each of some vectors.
+
+    Attributes:
+        places: for each series, the unknowns that bear on it.
+        slopes: for each series, the derivatives of its prediction and its `sd` by those.
+        gradient: the slope of the log density.
+        prior: the prior's curvature, for each unknown.
+    """
+
+    problem: Problem
+    evaluation: Evaluation
+    places: list[Int[np.ndarray, " _own"]]
+    slopes: list[Float[np.ndarray, "vectors 2 _points _own"]]
+    gradient: Float[np.ndarray, "vectors unknowns"]
+    prior: Float[np.ndarray, "vectors unknowns"]
+
+    def roots(self) -> Iterator[Float[np.ndarray, "vectors _rows _own"]]:
+        """For each series, matrices `R` whose information on its own unknowns is `R.T @ R`."""
+        problem, found = self.problem, self.evaluation
+        for i, (series, slopes) in enumerate(zip(problem.observations, self.slopes, strict=True)):
+            with np.errstate(all="ignore"):
+                pair = series.root_information(found.predicted[i], found.sd[i])
+                weights = np.stack(np.broadcast_arrays(*pair, found.sd[i])[:2], axis=1)
+                if problem.counted:
+                    weights = weights * series.by_point(problem.counted[i])
+                root = (weights[..., None] * slopes).reshape(len(slopes), -1, slopes.shape[-1])
+            yield np.where(np.isfinite(root), root, 0.0)
+
+    def information(self) -> Float[np.ndarray, "vectors unknowns unknowns"]:
+        """Minus the expected curvature of the log density."""
+        total = self.prior[:, None] * np.eye(self.prior.shape[1])
+        with np.errstate(all="ignore"):
+            for own, root in zip(self.places, self.roots(), strict=True):
+                total[:, own[:, None], own] += root.mT @ root
+        return total
+
+
+def sensitivities(problem: Problem, vectors: Vectors, threads: bool = True) -> Sensitivities:
+    """Differentiate by forward sensitivities, with the one program that every analysis shares."""
+    stacking = problem.stacking
+    outcomes, slopes = problem.program(Density.with_slopes, directions(problem))(vectors, threads)
+    gradient, places, own = slopes.prior[:, 0].copy(), [], []
+    with np.errstate(invalid="ignore"):
+        for stack, totals in zip(stacking.stacks, slopes.totals, strict=True):
+            np.add.at(gradient, (slice(None), stack.places), totals)
+    for series, place in zip(problem.observations, stacking.series, strict=True):
+        stack, member, _ = stacking.experiments[series.experiment]
+        places.append(stacking.unknowns_of(series.experiment))
+        own.append(slopes.points[stack][:, member, :, place.points])
+    prior = np.maximum(np.nan_to_num(-slopes.prior[:, 1]), 0)
+    return Sensitivities(problem, problem.evaluation(outcomes), places, own, gradient, prior)
+
+
+def directions(problem: Problem) -> int:
+    """The most unknowns that bear on one experiment, each of which costs a forward solve."""
+    return max(1, *(stack.places.shape[1] for stack in problem.stacking.stacks))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,29 +111,14 @@ class Curvature:
 
 
 def curvature(problem: Problem, vector: Vector) -> Curvature:
-    """Differentiate the predictions by forward sensitivities."""
-    stacked = map_vectors(_sensitivities, problem, np.asarray(vector)[None])
-    slopes, at, prior = take(stacked, 0)
-    roots = []
-    for i, observation in enumerate(problem.observations):
-        on_prediction, on_sd = observation.root_information(at.predicted[i], at.sd[i])
-        rows = [on_prediction[:, None] * slopes[0][i], on_sd[:, None] * slopes[1][i]]
-        roots.append(np.nan_to_num(np.concatenate(rows), posinf=0, neginf=0))
-    return Curvature(
-        roots,
-        np.maximum(np.nan_to_num(prior), 0),
-        slopes[2],
-        problem.unknowns.scales,
-        np.concatenate(slopes[0]).any(axis=0),
-        bool(np.concatenate(slopes[1]).any()),
-    )
-
-
-def _sensitivities(problem: Problem, vector: Vector) -> Any:
-    def predictions(vector: Vector) -> Any:
-        evaluation = problem.evaluate(vector)
-        return (evaluation.predicted, evaluation.sd, evaluation.log_density), evaluation
-
-    slopes, evaluation = jax.jacfwd(predictions, has_aux=True)(vector)
-    prior = jax.hessian(lambda vector: problem.unknowns.log_prior(vector).sum())(vector)
-    return slopes, evaluation, -jnp.diag(prior)
+    """The shape of the log density at one vector."""
+    found, size = sensitivities(problem, np.asarray(vector)[None]), len(problem.unknowns)
+    roots, moves = [], np.zeros((2, size), bool)
+    for own, root, slopes in zip(found.places, found.roots(), found.slopes, strict=True):
+        # A triangle holds the same information as a row for each measurement.
+        triangle = np.linalg.qr(root[0], mode="r")
+        roots.append(np.zeros((len(triangle), size)))
+        roots[-1][:, own] = triangle
+        moves[:, own] |= slopes[0].any(axis=1)
+    scales = problem.unknowns.scales
+    return Curvature(roots, found.prior[0], found.gradient[0], scales, moves[0], moves[1].any())

@@ -3,14 +3,13 @@
 import dataclasses
 
 import numpy as np
-import scipy
 from jaxtyping import Float
+from scipy.special import stdtrit
 
 from debjax.inference.curvature import NORMAL_95, Curvature, Matrix, curvature
 from debjax.inference.determinacy import check_bounds, check_determined, on_bound
 from debjax.inference.findings import Finding
 from debjax.inference.grid_check import GridCheck, check_grid_at_fit
-from debjax.inference.parallel import compile_meanwhile
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
 from debjax.inference.progress import Progress
 from debjax.inference.reliance import check_conflicts
@@ -40,10 +39,7 @@ def best_fit(
     problem: Problem, starts: int, seed: int, progress: Progress, first: np.ndarray | None = None
 ) -> BestFit:
     """Search from many starts, of which `first` may be given, then judge the best."""
-    problem = problem.with_room(problem.unknowns.start)
-    with compile_meanwhile(lambda: curvature(problem, problem.unknowns.start)):
-        optima = search(problem, starts, np.random.default_rng(seed), progress, first)
-    problem = problem.with_room(optima.vectors[0])
+    problem, optima = search(problem, starts, np.random.default_rng(seed), progress, first)
     optima = polish(problem, optima, progress)
     vector = optima.vectors[0]
     evaluation = evaluate_one(problem, vector)
@@ -76,7 +72,7 @@ def _small_sample_factor(problem: Problem, shape: Curvature) -> float:
         problem.unknowns.hidden, 1 - np.diag(shape.covariance()), shape.moves_prediction
     )
     freedom = max(problem.points - used.sum(), 1)
-    return float(np.sqrt(problem.points / freedom) * scipy.stats.t.ppf(0.975, freedom) / NORMAL_95)
+    return float(np.sqrt(problem.points / freedom) * stdtrit(freedom, 0.975) / NORMAL_95)
 
 
 def _check_search(problem: Problem, optima: Optima, shape: Curvature) -> list[Finding]:

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -73,6 +73,16 @@ class Histograms(Observation):
     which: Int[np.ndarray, " points"]
     rows: Int[np.ndarray, "moments widest"]
     columns: Int[np.ndarray, " points"]
+    pointwise: ClassVar[bool] = False
+
+    @property
+    def names(self) -> frozenset[str]:
+        own = self.instrument
+        formulas = filter(None, (own.size, own.weight, own.background, own.blur))
+        return super().names.union(*(formula.names for formula in formulas))
+
+    def by_point(self, values: np.ndarray) -> np.ndarray:
+        return values[self.which]
 
     @staticmethod
     def layout(times: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -22,6 +22,7 @@ from debjax.numerics.integrate import integrate
 from debjax.numerics.integrator import Integrator
 from debjax.numerics.linear import product
 from debjax.numerics.log_states import decode, is_empty
+from debjax.numerics.searching import count_below
 from debjax.numerics.system import System
 from debjax.simulation.run import Run
 
@@ -95,12 +96,19 @@ class Belief(NamedTuple):
 
 
 class Filter(System):
-    """A run's states, then a triangle of their covariance, then if `retraced` their transition."""
+    """A run's states, then a triangle of their covariance, then if `retraced` their transition.
+
+    Attributes:
+        measured: each measurement in its row and slot, on the scale on which its noise is normal.
+        units: what its `sd` is a multiple of.
+    """
 
     run: Run
     constants: dict[str, Array]
     observations: tuple[Observation, ...]
     timetable: Timetable
+    measured: Float[Array, "rows slots"]
+    units: Float[Array, "rows slots"]
     retraced: bool = eqx.field(static=True)
 
     @classmethod
@@ -113,9 +121,12 @@ class Filter(System):
         retraced: bool = False,
     ) -> Self:
         """The filter at these natural `values` of the unknowns."""
-        constants, own = experiment.constants(values), (observations[i] for i in timetable.series)
+        constants, own = experiment.constants(values), [observations[i] for i in timetable.series]
         run = experiment.run(constants).prepared()
-        return cls(run, readable(constants), tuple(own), timetable, retraced)
+        measured = jnp.concatenate([_normalised(one, one.values) for one in own])
+        units = jnp.concatenate([jnp.ones(len(one.values)) * one.unit_of_sd() for one in own])
+        tables = measured[timetable.points], units[timetable.points]
+        return cls(run, readable(constants), tuple(own), timetable, *tables, retraced)
 
     def forecasts(self, integrator: Integrator) -> tuple[Belief, Surprise, Array, Array]:
         """At each row, what was foreseen and how it turned out; and the status and the steps."""
@@ -183,8 +194,9 @@ class Filter(System):
 
     def resumed(self, t: Scalar, stored: Float[Array, " packed"]) -> Float[Array, " packed"]:
         belief, times = self._after_doses(t, decode(stored, self.positive())), self.timetable.times
-        due, size = (times == t).any(), len(belief.x)
-        _, shift, covariance = self._learn(jnp.argmax(times == t), belief, due)
+        row = jnp.minimum(count_below(times, t), len(times) - 1)
+        due, size = jnp.asarray(times)[row] == t, len(belief.x)
+        _, shift, covariance = self._learn(row, belief, due)
         own = stored[:size] + jnp.where(is_empty(stored[:size], self.run.positive()), 0.0, shift)
         return self._packed(
             Belief(own, covariance, jnp.where(due, jnp.eye(size), belief.transition))
@@ -204,16 +216,13 @@ class Filter(System):
             return centres, (centres, jnp.stack([sd for *_, sd in pairs]))
 
         slopes, (centres, sds) = jax.jacfwd(expect, has_aux=True)(shift)
-        values = jnp.concatenate([_normalised(one, one.values) for one in self.observations])
-        units = jnp.concatenate(
-            [jnp.ones(len(o.values)) * o.unit_of_sd() for o in self.observations]
-        )
-        for point, series in zip(points, table.slots, strict=True):
+        slots = zip(points, self.measured[row], self.units[row], table.slots, strict=True)
+        for point, value, unit, series in slots:
             heeded, slope = due & (point >= 0) & (t <= table.until), slopes[series]
             shared = (covariance * slope).sum(axis=1)
-            variance = (slope * shared).sum() + (sds[series] * units[point]) ** 2
+            variance = (slope * shared).sum() + (sds[series] * unit) ** 2
             centre = centres[series] + (slope * shift).sum()
-            gain, miss = jnp.where(heeded, shared / variance, 0.0), values[point] - centre
+            gain, miss = jnp.where(heeded, shared / variance, 0.0), value - centre
             surprises.append(Surprise(centre, variance, slope, gain, miss, heeded))
             shift += gain * jnp.where(heeded, miss, 0.0)
             covariance -= jnp.outer(gain, shared)

@@ -76,7 +76,10 @@ class LogNormal(Noise):
     relative = True
 
     def residual(self, observed: Any, predicted: Any) -> Array:
-        return jnp.log(observed) - _log(predicted)
+        if isinstance(observed, jax.Array) or isinstance(predicted, jax.Array):
+            return jnp.log(observed) - _log(predicted)
+        with np.errstate(all="ignore"):  # JAX would compile each operation for each length
+            return np.log(observed) - _log(predicted, np)
 
     def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
         return Normal().log_density(jnp.log(observed), _log(predicted), sd) - jnp.log(observed)
@@ -148,9 +151,9 @@ def _log_t_share_jvp(freedom: float, primals: Any, tangents: Any) -> tuple[Array
 _TINY = 1e-300
 
 
-def _log(predicted: Any) -> Array:
+def _log(predicted: Any, xp: Any = jnp) -> Array:
     """Finite for a prediction that has underflowed, so that a search can still leave it."""
-    return jnp.log(jnp.where((predicted >= 0) & (predicted < _TINY), _TINY, predicted))
+    return xp.log(xp.where((predicted >= 0) & (predicted < _TINY), _TINY, predicted))
 
 
 NOISES: Mapping[str, Noise] = {

@@ -1,7 +1,8 @@
 """A series of measurements, and how it is compared with a model's outputs."""
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +33,22 @@ class Observation(eqx.Module):
     values: Points
     assay: int | None = eqx.field(static=True, default=None, kw_only=True)
     cases: Int[np.ndarray, " moments"] | None = eqx.field(default=None, kw_only=True)
+
+    pointwise: ClassVar[bool] = True
+    """Whether each value stands alone, so that alike series can be joined end to end."""
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The names that it reads."""
+        return self.observes.names | self.sd.names | {"t"}
+
+    def with_noise(self, change: Callable[[Expression], Expression]) -> Self:
+        """The same with each formula of its noise changed."""
+        return dataclasses.replace(self, sd=change(self.sd))
+
+    def by_point(self, values: np.ndarray) -> np.ndarray:
+        """For each value, the entry of its moment."""
+        return values
 
     @property
     def moments(self) -> Float[np.ndarray, " moments"]:

@@ -140,10 +140,6 @@ class Prior:
         """The median, before any truncation."""
         return float(FAMILIES[self.family].inverse_cdf(0.5, *self.settings))
 
-    def log_density(self, value: Array) -> Array:
-        """The log density, before any truncation."""
-        return FAMILIES[self.family].log_density(value, *self.settings)
-
     def quantile(self, share: Any, lower: float, upper: float) -> Any:
         """The quantiles of the prior cut to `lower` and `upper`."""
         family, ends = FAMILIES[self.family], np.clip([lower, upper], *self.support)

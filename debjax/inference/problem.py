@@ -1,26 +1,32 @@
 """Unknowns, experiments and observations together: from a vector to a log density."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from debjax.inference.assay import Assay, Readings
+from debjax.inference.assay import Assay
+from debjax.inference.density import Density, Outcomes, obstacle_to_lowering
 from debjax.inference.experiment import Experiment
-from debjax.inference.kalman import Filter, Timetable
+from debjax.inference.kalman import Timetable
 from debjax.inference.observation import Observation
-from debjax.inference.parallel import in_parallel
+from debjax.inference.programs import Program, Vectors
+from debjax.inference.stacking import Stacking, stack_up
 from debjax.inference.unknowns import Unknowns, Vector
 from debjax.models.protocol import has_grid
 from debjax.numerics.integrator import Integrator
+from debjax.numerics.llvm import LANES
 from debjax.numerics.recorder import take
 from debjax.numerics.status import Status
 from debjax.simulation.solve import Trajectory, solve
+
+# A batch of vectors computes about so many numbers for its measurements, which stay in the cache.
+_NUMBERS_IN_A_BATCH, _WIDEST_BATCH = 2**14, 4 * LANES
 
 
 class Evaluation(eqx.Module):
@@ -34,6 +40,7 @@ class Evaluation(eqx.Module):
     predicted: list[Float[Array, " _points"]]
     sd: list[Float[Array, " _points"]]
     log_likelihood: list[Float[Array, " _points"]]
+    log_prior: Float[Array, " unknowns"]
     log_density: Float[Array, ""]
     status: Int[Array, ""]
     steps: Int[Array, ""]
@@ -44,19 +51,12 @@ class Evaluation(eqx.Module):
     course_sd: list[Float[Array, " _points"]]
 
 
-class Prediction(NamedTuple):
-    """Each series' prediction and `sd`, and the solves behind them."""
-
-    predicted: list[Array]
-    sd: list[Array]
-    trajectories: list[Trajectory]
-    readings: list[Readings]
-
-
 class Problem(eqx.Module):
-    """Everything that inference needs, as a pytree, so that new data need no new compilation.
+    """Everything that inference needs.
 
-    It has `timetables` if there is process noise, and their series then go through a filter.
+    Attributes:
+        timetables: if there is process noise. Their series then go through a filter.
+        counted: which measurements of each series add to the log density, if not all do.
     """
 
     unknowns: Unknowns = eqx.field(static=True)
@@ -65,6 +65,7 @@ class Problem(eqx.Module):
     integrator: Integrator
     assays: tuple[Assay, ...] = ()
     timetables: tuple[Timetable, ...] = ()
+    counted: tuple[Bool[np.ndarray, " _moments"], ...] = ()
 
     @property
     def points(self) -> int:
@@ -75,6 +76,36 @@ class Problem(eqx.Module):
     def has_grid(self) -> bool:
         """Whether the model has a state on a grid."""
         return has_grid(self.experiments[0].model)
+
+    @property
+    def stacking(self) -> Stacking:
+        """Its experiments and series, arranged for compiled code."""
+        parts = self.experiments, self.observations, self.counted, self.assays, self.timetables
+        return _stacking(_Same(self.unknowns, *parts))
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why XLA runs its solves, as in "because ...", or `None` if LLVM lowers them."""
+        return _obstacle(_Same(self.stacking, self.integrator))
+
+    @property
+    def density(self) -> Density:
+        """Its log density as a JAX function."""
+        prior = self.unknowns.log_prior
+        return Density(self.stacking.stacks, prior, self.integrator, lanes=not self.obstacle)
+
+    def program(self, function: Callable[[Density, Vector], Any], cost: int = 1) -> Program:
+        """Compile a function of the density, which is as dear as `cost` evaluations."""
+        return _program(_Same(self, function), cost)
+
+    def width(self, cost: int = 1) -> int:
+        """How many vectors to evaluate at once, if each is as dear as `cost` evaluations."""
+        if self.obstacle:
+            return 1
+        points = sum(one.rows.size for stack in self.stacking.stacks for one in stack.blocks.series)
+        most = min(_NUMBERS_IN_A_BATCH // max(points, 1), _WIDEST_BATCH) // cost
+        runs = cost * len(self.experiments)  # so many already fill lanes
+        return max(1 << max(most.bit_length() - 1, 0), LANES if runs < LANES else 1)
 
     def with_integrator(self, integrator: Integrator) -> Self:
         """The same problem, solved differently."""
@@ -109,96 +140,35 @@ class Problem(eqx.Module):
         run = chosen.run(chosen.constants(self.unknowns.natural(vector)))
         return solve([run], [times], self.integrator)[0]
 
-    def scopes(
-        self, vector: Vector, places: Sequence[Any], cases: Sequence[Any] = ()
-    ) -> tuple[list[dict[str, Any]], list[Trajectory], list[Readings]]:
-        """Every name at each series' `places`, and the solves behind them.
-
-        A place is a time, or the index of a case: one of its assay's own, or of the given `cases`.
-        A series that goes through a filter has no names here.
-        """
-        values, scopes = self.unknowns.natural(vector), {}
-        timed = {i: o.experiment for i, o in enumerate(self.observations) if o.assay is None}
-        timed = {} if self.timetables else timed
-        used = sorted(set(timed.values()))
-        members = [[i for i in timed if timed[i] == e] for e in used]
-        experiments = [self.experiments[e] for e in used]
-        constants = [experiment.constants(values) for experiment in experiments]
-        trajectories = solve(
-            [one.run(named) for one, named in zip(experiments, constants, strict=True)],
-            [jnp.concatenate([places[i] for i in group]) for group in members],
-            self.integrator,
-        )
-        for e, group in enumerate(members):
-            scope, offset = experiments[e].scope(constants[e], trajectories[e]), 0
-            for i in group:
-                scopes[i] = take(scope, slice(offset, offset + len(places[i])))
-                offset += len(places[i])
-        readings = [
-            _read(assay, self.experiments[assay.experiment], values, own, self.integrator)
-            for assay, own in zip(self.assays, cases or [a.cases for a in self.assays], strict=True)
-        ]
-        for i, observation in enumerate(self.observations):
-            if observation.assay is not None:
-                scopes[i] = take(readings[observation.assay].scope, places[i])
-        return [scopes.get(i, {}) for i in range(len(places))], trajectories, readings
-
-    def predict(
-        self, vector: Vector, places: Sequence[Any], cases: Sequence[Any] = ()
-    ) -> Prediction:
-        """Each series at its `places`, which are as for `scopes`."""
-        scopes, runs, readings = self.scopes(vector, places, cases)
-        series = zip(self.observations, scopes, strict=True)
-        pairs = [o.predict(scope) if scope else (jnp.zeros(0), jnp.zeros(0)) for o, scope in series]
-        return Prediction(*_apart(pairs), runs, readings)
-
-    @eqx.filter_jit
-    def evaluate(self, vector: Vector) -> Evaluation:
-        """Solve, and compare with the data."""
-        scopes, runs, readings = self.scopes(vector, [o.places for o in self.observations])
-        filtered, tracks = self._filtered(vector)
-        series, runs = list(enumerate(zip(self.observations, scopes, strict=True))), runs + tracks
-        predicted, sd = _apart([filtered.get(i) or o.given_earlier(s) for i, (o, s) in series])
-        course, course_sd = _apart([filtered.get(i) or o.predict(s) for i, (o, s) in series])
-        pointwise = [
-            observation.log_density(centre, scale)
-            for observation, centre, scale in zip(self.observations, predicted, sd, strict=True)
-        ]
-        total = self.unknowns.log_prior(vector).sum() + sum(terms.sum() for terms in pointwise)
-        status = jnp.array([Status.OK, *(one.status.max() for one in (*runs, *readings))]).max()
-        steps = jnp.array([0, *(solved.steps for solved in runs)]).max()
-        total = jnp.where(jnp.isfinite(total) & (status == Status.OK), total, -jnp.inf)
-        spills = [x for solved in runs for x in solved.spill.values()]
-        spill = jnp.array([0.0, *spills, *(one.spill.max() for one in readings)]).max()
-        breaches = {}
-        for rule, broken in (pair for one in (*runs, *readings) for pair in one.breaches.items()):
-            breaches[rule] = broken.any() | breaches.get(rule, False)
-        cases = [one.status for one in readings]
+    def evaluation(self, outcomes: Outcomes) -> Evaluation:
+        """Sort NumPy `outcomes`, which have a leading axis of vectors, by series."""
+        stacking, stacks = self.stacking, outcomes.stacks
+        points, terms = [], []
+        for observation, place in zip(self.observations, stacking.series, strict=True):
+            stack, member, _ = stacking.experiments[observation.experiment]
+            points.append(stacks[stack].points[:, member, :, place.points])
+            terms.append(stacks[stack].log_likelihood[:, member, place.moments])
+        cases, breaches = [], {}
+        for assay, place in zip(self.assays, stacking.assays, strict=True):
+            stack, member, _ = stacking.experiments[assay.experiment]
+            cases.append(stacks[stack].cases[place][:, member])
+        for rule, broken in (pair for one in stacks for pair in one.breaches.items()):
+            breaches[rule] = broken.any(axis=1) | breaches.get(rule, False)
+        predicted, sd, course, course_sd = ([one[:, row] for one in points] for row in range(4))
         return Evaluation(
-            predicted,
-            sd,
-            pointwise,
-            total,
-            status,
-            steps,
-            spill,
-            breaches,
-            cases,
-            course,
-            course_sd,
+            predicted=predicted,
+            sd=sd,
+            log_likelihood=terms,
+            log_prior=outcomes.log_prior,
+            log_density=outcomes.log_density,
+            status=outcomes.status,
+            steps=np.hstack([one.steps for one in stacks]).max(axis=1),
+            spill=np.hstack([one.spill for one in stacks]).max(axis=1),
+            breaches=breaches,
+            cases=cases,
+            course=course,
+            course_sd=course_sd,
         )
-
-    def _filtered(self, vector: Vector) -> tuple[dict[int, tuple[Array, Array]], list[Trajectory]]:
-        """The prediction and `sd` of each series under process noise, and how the solves went."""
-        values, pairs, tracks = self.unknowns.natural(vector), {}, []
-        for table in self.timetables:
-            one = Filter.of(self.experiments[table.experiment], values, self.observations, table)
-            beliefs, surprises, status, steps = one.forecasts(self.integrator)
-            pairs |= dict(zip(table.series, one.by_series(surprises), strict=True))
-            times = jnp.asarray(table.times)
-            breaches = jax.tree.map(jnp.any, jax.vmap(one.run.breaches)(times, beliefs.x))
-            tracks.append(Trajectory(times, {}, status, steps, breaches=breaches))
-        return pairs, tracks
 
     def fault(self, evaluation: Evaluation) -> str:
         """Why the log density is not finite."""
@@ -209,38 +179,71 @@ class Problem(eqx.Module):
         return status.reason if status else "a prediction or a noise scale is out of range"
 
 
-_read = eqx.filter_jit(Assay.read)  # traced once for the several programs that need it
+class _Same:
+    """A key for a cache, which is equal to another that holds the very same objects."""
+
+    def __init__(self, *parts: Any):
+        self.parts, self._identities = parts, tuple(map(id, parts))
+
+    def __hash__(self) -> int:
+        return hash(self._identities)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self._identities == other._identities
 
 
-def _apart(pairs: Sequence[tuple[Array, Array]]) -> tuple[list[Array], list[Array]]:
-    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+# A problem cannot be changed, so what was worked out for the last few is still right.
+@functools.lru_cache(16)
+def _stacking(key: _Same) -> Stacking:
+    unknowns, experiments, observations, counted, assays, timetables = key.parts
+    counted = counted or [np.ones(len(one.moments), bool) for one in observations]
+    return stack_up(unknowns.logged, experiments, observations, counted, assays, timetables)
+
+
+@functools.lru_cache(16)
+def _obstacle(key: _Same) -> str | None:
+    stacking, integrator = key.parts
+    return obstacle_to_lowering(stacking.stacks, integrator.forward_only())
+
+
+@functools.lru_cache(16)
+def _program(key: _Same, cost: int) -> Program:
+    problem, function = key.parts
+    return Program(function, problem.density.forward_only(), problem.width(cost))
+
+
+@eqx.filter_jit
+def log_density(density: Density, vector: Vector) -> Float[Array, ""]:
+    """The log density alone, for JAX to transform."""
+    return density(jnp.asarray(vector)).log_density
+
+
+def outcomes(problem: Problem, vectors: Vectors, threads: bool = True) -> Outcomes:
+    """The density at each vector, by the one program that every analysis shares."""
+    return problem.program(Density.__call__)(vectors, threads)
+
+
+def evaluate_all(problem: Problem, vectors: Vectors) -> Evaluation:
+    """The model against the data for each vector, as NumPy arrays with a leading axis."""
+    return problem.evaluation(outcomes(problem, vectors))
 
 
 def evaluate_one(problem: Problem, vector: Vector) -> Evaluation:
-    """`Problem.evaluate` as NumPy arrays, by the code that `evaluate_all` compiles."""
+    """The same for one vector."""
     return take(evaluate_all(problem, np.asarray(vector)[None]), 0)
 
 
-def evaluate_all(problem: Problem, vectors: Float[np.ndarray, "count unknowns"]) -> Evaluation:
-    """`Problem.evaluate` for each vector, as NumPy arrays with a leading axis."""
-    return map_vectors(Problem.evaluate, problem, vectors)
+def map_vectors(function: Any, problem: Problem, vectors: Vectors, *args: Any) -> Any:
+    """Stack `function(problem, vector, *args)` over `vectors`, on all cores.
+
+    It is traced with the whole problem, so it suits a function of one of the experiments. The
+    function may take derivatives of a solve in forward mode only.
+    """
+    forwards = problem.with_integrator(problem.integrator.forward_only())
+    width = _WIDEST_BATCH if len(vectors) >= LANES and not problem.obstacle else 1
+    return Program(_applied, (function, forwards, args), width)(vectors)
 
 
-def map_vectors(function: Any, problem: Problem, vectors: np.ndarray, *args: Any) -> Any:
-    """Stack `function(problem, vector, *args)` over `vectors`, on all cores."""
-    arrays, static = eqx.partition((problem, args), eqx.is_array)
-    leaves, layout = jax.tree.flatten(static)
-    frozen, arrays = (function, layout, tuple(leaves)), jax.device_put(arrays)
-
-    def one(vector: np.ndarray) -> Any:
-        return jax.device_get(_call(frozen, arrays, vector))
-
-    results = [one(vectors[0]), *in_parallel(one, vectors[1:])]
-    return jax.tree.map(lambda *rows: np.stack(rows), *results)
-
-
-@jax.jit(static_argnums=0)
-def _call(frozen: Any, arrays: Any, vector: Vector) -> Any:
-    function, layout, leaves = frozen
-    problem, args = eqx.combine(arrays, jax.tree.unflatten(layout, leaves))
+def _applied(shared: tuple[Any, Problem, tuple], vector: Vector) -> Any:
+    function, problem, args = shared
     return function(problem, vector, *args)

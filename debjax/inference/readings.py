@@ -1,7 +1,8 @@
 """Series with errors of their own, values below a limit, or residuals that linger."""
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -60,6 +61,14 @@ class Lingering(Weighted):
     """Residuals a time `dt` apart have the correlation `exp(-dt / memory)`."""
 
     memory: Expression = eqx.field(static=True)
+    pointwise: ClassVar[bool] = False
+
+    @property
+    def names(self) -> frozenset[str]:
+        return super().names | self.memory.names
+
+    def with_noise(self, change: Callable[[Expression], Expression]) -> Self:
+        return dataclasses.replace(self, sd=change(self.sd), memory=change(self.memory))
 
     def given_earlier(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
         predicted, sd = self.predict(scope)

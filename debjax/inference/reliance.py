@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from debjax.inference.findings import Finding
 from debjax.inference.problem import Problem
-from debjax.inference.quantities import Quantity, natural_draws, quantity_values
+from debjax.inference.quantities import Quantity, natural_draws, quantity_slopes
 from debjax.inference.uncertainty import Draws, Linearised, Uncertainty
-from debjax.inference.unknowns import Unknowns, Vector
+from debjax.inference.unknowns import Unknowns
 
 _FAR_TAIL = 1e-3
 
@@ -63,7 +62,8 @@ def _loadings(
 ) -> Float[np.ndarray, "names factors"]:
     """A root of the covariance of the vector and the quantities."""
     if isinstance(uncertainty, Linearised):
-        return uncertainty.slopes(_everything, problem, quantities)[1]
+        slopes = quantity_slopes(problem, uncertainty.vector, quantities)[1]
+        return np.vstack([uncertainty.root, slopes @ uncertainty.root])
     assert isinstance(uncertainty, Draws)
     vectors = uncertainty.vectors
     derived = natural_draws(problem, vectors, quantities)[:, vectors.shape[1] :]
@@ -71,7 +71,3 @@ def _loadings(
     rows = np.hstack([vectors, np.where(positive, np.log(np.where(positive, derived, 1)), derived)])
     with np.errstate(invalid="ignore"):
         return (rows - rows.mean(axis=0)).T / np.sqrt(len(rows))
-
-
-def _everything(problem: Problem, vector: Vector, quantities: tuple[Quantity, ...]) -> Array:
-    return jnp.append(vector, quantity_values(problem, vector, quantities))

@@ -4,17 +4,16 @@ import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.inference.bounds import FoldedBox
-from debjax.inference.curvature import curvature
+from debjax.inference.curvature import sensitivities
+from debjax.inference.determinacy import on_bound
 from debjax.inference.findings import Finding
+from debjax.inference.fisher_scoring import maximise
 from debjax.inference.problem import Problem, evaluate_one
 from debjax.inference.progress import Progress
 from debjax.inference.roughness import roughness_factors
-from debjax.inference.scoring import Local, climb
 from debjax.models.parameters import as_float
 
 _MOST_ROUNDS, _SETTLED, _OTHER_PEAK = 12, 0.1, 30.0
@@ -27,29 +26,6 @@ class Roughness:
     name: str
     experiments: tuple[int, ...]
     unknowns: tuple[int, ...]
-
-
-def score(problem: Problem, start: np.ndarray, least_gain: float) -> tuple[np.ndarray, Local]:
-    """Climb by Fisher scoring. Returns the vector, and the shape there in units of the scales."""
-    box = FoldedBox.of(problem.unknowns)
-
-    def height(point: np.ndarray) -> float:
-        return float(evaluate_one(problem, np.asarray(box.inside(point))).log_density)
-
-    def local(point: np.ndarray) -> Local:
-        vector, slopes = jax.device_get(jax.jvp(box.inside, (point,), (np.ones_like(point),)))
-        shape = curvature(problem, vector)
-        root = np.concatenate([*shape.roots, np.diag(np.sqrt(shape.prior))]) * slopes
-        # Where space folds back at a bound, the fold's own curvature holds the point.
-        folded = np.abs(shape.gradient * shape.scales) * (
-            1 - np.minimum(np.abs(slopes / shape.scales), 1)
-        )
-        bounded = np.isfinite(problem.unknowns.bounds).any(axis=0)
-        information = root.T @ root + np.diag(1e-6 + np.nan_to_num(folded) * bounded)
-        return Local(np.nan_to_num(shape.gradient) * slopes, information)
-
-    point, shape = climb(height, local, np.asarray(box.free(start, 0.01)), least_gain)
-    return np.asarray(box.inside(point)), shape
 
 
 def choose_roughness(
@@ -69,11 +45,8 @@ def choose_roughness(
     values = usual.copy()
     for turn in range(_MOST_ROUNDS):
         problem = _with_roughness(problem, free, values).with_room(vector)
-        vector, shape = score(problem, vector, least_gain=0.1)
-        point = np.asarray(FoldedBox.of(problem.unknowns).free(vector, 1e-9))
-        factors = roughness_factors(
-            shape.information, shape.gradient, point, blocks, values / usual
-        )
+        (vector,) = maximise(problem, vector[None], unit=1.0, least_gain=0.01)
+        factors = roughness_factors(*_quadratic_model(problem, vector), blocks, values / usual)
         values, vector = values * factors, vector.copy()
         for block, factor in zip(blocks, factors, strict=True):
             vector[block] /= factor
@@ -91,6 +64,14 @@ def check_roughness(problem: Problem, chosen_at: np.ndarray, best: np.ndarray) -
         "may be too stiff or too wavy. Move the study's starting values nearer to these estimates."
     )
     return [Finding(message)] * bool(after > before + _OTHER_PEAK)
+
+
+def _quadratic_model(problem: Problem, vector: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The information, the gradient and the vector, in scales. A bound holds what it stops."""
+    local, scales = sensitivities(problem, vector[None]), problem.unknowns.scales
+    free = scales * (on_bound(problem.unknowns, vector) == 0)
+    information = local.information()[0] * np.outer(free, free) + 1e-6 * np.eye(len(vector))
+    return information, np.nan_to_num(local.gradient[0]) * free, vector / scales
 
 
 def _with_roughness(problem: Problem, free: Sequence[Roughness], values: np.ndarray) -> Problem:

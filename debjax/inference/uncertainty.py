@@ -2,21 +2,24 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.curvature import Matrix
-from debjax.inference.problem import Problem, map_vectors
+from debjax.inference.curvature import Matrix, sensitivities
+from debjax.inference.problem import Problem, evaluate_all, map_vectors
 from debjax.inference.unknowns import Vector
 
 INTERVAL = (0.025, 0.975)
 """The quantiles between which a 95% interval lies."""
 _MOST_DRAWS = 1000
 
+type Pair = Float[np.ndarray, "2 points"]
+type Pairs = Float[np.ndarray, "2 draws points"]
 type Function = Callable[..., Any]
 """Takes a problem, a vector and any further arguments, and returns a pytree of float arrays."""
 
@@ -37,6 +40,10 @@ class Uncertainty(abc.ABC):
 
         Draws whose solve failed are NaN, and are left out of the central values.
         """
+
+    @abc.abstractmethod
+    def series(self, problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Pair, Pairs]]:
+        """As `push`, for the prediction and the `sd` of each of the problem's series in turn."""
 
     def above_zero(self, centre: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """Mend what `push` gave for a quantity that cannot be negative."""
@@ -62,6 +69,12 @@ class Draws(Uncertainty):
         draws = map_vectors(function, problem, self.vectors[chosen], *args)
         return jax.tree.map(lambda rows: quantiles(rows, 0.5), draws), draws
 
+    def series(self, problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Pair, Pairs]]:
+        chosen = rng.permutation(len(self.vectors))[:_MOST_DRAWS]
+        found = evaluate_all(problem, self.vectors[chosen])
+        for pair in zip(found.predicted, found.sd, strict=True):
+            yield np.array([quantiles(draws, 0.5) for draws in pair]), np.array(pair)
+
 
 @dataclasses.dataclass(frozen=True)
 class Linearised(Uncertainty):
@@ -77,10 +90,15 @@ class Linearised(Uncertainty):
     def centre(self) -> Float[np.ndarray, " unknowns"]:
         return self.vector
 
-    def slopes(self, function: Function, problem: Problem, *args: Any) -> tuple[Any, Any]:
-        """The function's values, and their derivatives by independent standard normals."""
+    @functools.cached_property
+    def root(self) -> Matrix:
+        """The derivatives of the vector by independent standard normals."""
         sizes, axes = np.linalg.eigh(self.covariance)
-        root = axes * np.sqrt(np.maximum(sizes, 0))
+        return axes * np.sqrt(np.maximum(sizes, 0))
+
+    def slopes(self, function: Function, problem: Problem, *args: Any) -> tuple[Any, Any]:
+        """The function's values, and their derivatives by those standard normals."""
+        root = self.root
         slopes, values = map_vectors(_with_slopes, problem, self.vector[None], function, *args)
         return jax.tree.map(lambda v: v[0], values), jax.tree.map(lambda s: s[0] @ root, slopes)
 
@@ -88,11 +106,19 @@ class Linearised(Uncertainty):
         self, function: Function, problem: Problem, rng: np.random.Generator, *args: Any
     ) -> tuple[Any, Any]:
         values, slopes = self.slopes(function, problem, *args)
-        normals = rng.standard_normal((_MOST_DRAWS, len(self.vector)))
-        normals = np.concatenate([normals, -normals])
-
+        normals = self._normals(rng)
         draws = jax.tree.map(lambda v, s: v + np.tensordot(normals, s, (1, -1)), values, slopes)
         return values, draws
+
+    def series(self, problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Pair, Pairs]]:
+        found, shifts = sensitivities(problem, self.vector[None]), self._normals(rng) @ self.root.T
+        for i, (own, slopes) in enumerate(zip(found.places, found.slopes, strict=True)):
+            centres = np.concatenate([found.evaluation.predicted[i], found.evaluation.sd[i]])
+            yield centres, centres[:, None] + shifts[:, own] @ slopes[0].mT
+
+    def _normals(self, rng: np.random.Generator) -> Float[np.ndarray, "draws unknowns"]:
+        normals = rng.standard_normal((_MOST_DRAWS, len(self.vector)))
+        return np.concatenate([normals, -normals])
 
     def above_zero(self, centre: np.ndarray, draws: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # a fall is taken in proportion
@@ -106,5 +132,12 @@ def _with_slopes(problem: Problem, vector: Vector, function: Function, *args: An
 def quantiles(draws: np.ndarray, shares: Any) -> np.ndarray:
     """Quantiles along the first axis, over the draws that hold no NaN."""
     sound = draws[~np.isnan(draws).reshape(len(draws), -1).any(axis=1)]
+    if not len(sound):
+        return np.full(np.shape(shares) + draws.shape[1:], np.nan)
+    # NumPy sorts contiguous rows several times as fast as its own quantiles select from columns.
+    ordered = np.moveaxis(np.sort(np.moveaxis(sound, 0, -1).copy()), -1, 0)
+    places = np.asarray(shares) * (len(sound) - 1)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    between = (places % 1).reshape(places.shape + (1,) * (draws.ndim - 1))
     with np.errstate(invalid="ignore"):
-        return np.quantile(sound if len(sound) else draws, shares, axis=0)
+        return np.where(below == above, below, below + between * (above - below))[()]

@@ -1,15 +1,18 @@
 """The estimated parameters, and the scale on which they are estimated."""
 
 import dataclasses
+import functools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from debjax.inference.priors import Prior
+from debjax.inference.priors import FAMILIES, Prior
 
 type Vector = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
 """Values of all the unknowns, as logarithms where they are positive."""
@@ -46,7 +49,7 @@ class Unknown:
         assert self.prior is not None
         return self.to_vector(self.prior.quantile(share, self.lower, self.upper))
 
-    @property
+    @functools.cached_property
     def prior_sd(self) -> float:
         """The prior's spread on the scale of the vector, from its middle 68%."""
         return float(np.ptp(self.prior_quantile(np.array([0.1587, 0.8413])))) / 2
@@ -60,6 +63,42 @@ class Unknown:
             return self.prior_sd
         width = self.upper - self.lower
         return abs(self.start) or (width / 4 if math.isfinite(width) else 1.0)
+
+
+def natural(vectors: Any, logged: Any) -> Any:
+    """Undo the logarithm of the elements that are `logged`. NumPy arrays stay in NumPy."""
+    xp = np if isinstance(vectors, np.ndarray) and isinstance(logged, np.ndarray) else jnp
+    with np.errstate(over="ignore"):
+        return xp.where(logged, xp.exp(xp.where(logged, vectors, 0.0)), vectors)
+
+
+class _PriorTerms(eqx.Module):
+    """All the priors of one family."""
+
+    family: str = eqx.field(static=True)
+    places: Int[np.ndarray, " members"]
+    settings: Float[np.ndarray, "settings members"]
+
+
+class LogPrior(eqx.Module):
+    """The priors and bounds as arrays, so that compiled code does not depend on their numbers."""
+
+    logged: Bool[np.ndarray, " unknowns"]
+    bounds: Float[np.ndarray, "2 unknowns"]
+    terms: tuple[_PriorTerms, ...]
+
+    def __call__(self, vector: Vector) -> Float[Array, " unknowns"]:
+        """Each unknown's log density on the scale of the vector: 0 within bounds alone."""
+        vector = jnp.asarray(vector)
+        values, jacobians = natural(vector, self.logged), jnp.where(self.logged, vector, 0.0)
+        densities = jnp.zeros_like(vector)
+        for one in self.terms:
+            own = FAMILIES[one.family].log_density(values[one.places], *one.settings)
+            densities = densities.at[one.places].set(
+                own + jacobians[one.places], unique_indices=True
+            )
+        inside = (vector >= self.bounds[0]) & (vector <= self.bounds[1])
+        return jnp.where(inside, densities, -jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,21 +144,21 @@ class Unknowns:
         """Which mean nothing by themselves."""
         return np.array([unknown.hidden for unknown in self], bool)
 
-    def natural(self, vectors: Any) -> Float[Array, "*batch unknowns"]:
-        """Vectors on the natural scale."""
-        return jnp.where(self.logged, jnp.exp(jnp.where(self.logged, vectors, 0.0)), vectors)
+    def natural(self, vectors: Any) -> Any:
+        """Vectors on the natural scale, as NumPy arrays if they were."""
+        return natural(vectors, self.logged)
 
-    def log_prior(self, vector: Vector) -> Float[Array, " unknowns"]:
-        """Each one's log prior density on the scale of the vector: 0 within bounds alone."""
-        values = self.natural(vector)
-        terms = [
-            0.0 if u.prior is None else u.prior.log_density(values[i]) + u.logged * vector[i]
-            for i, u in enumerate(self)
-        ]
-        lower, upper = self.bounds
+    @functools.cached_property
+    def log_prior(self) -> LogPrior:
+        """The function that gives each one's log prior density, on the scale of the vector."""
+        by_family, terms = defaultdict(dict), []
+        for place, unknown in enumerate(self):
+            if unknown.prior is not None:
+                by_family[unknown.prior.family][place] = unknown.prior.settings
+        for family, own in sorted(by_family.items()):
+            terms.append(_PriorTerms(family, np.array([*own]), np.array([*own.values()], float).T))
         slack = 1e-13 * self.scales  # a bound stays inside after a round trip through exp and log
-        inside = (vector >= lower - slack) & (vector <= upper + slack)
-        return jnp.where(inside, jnp.array(terms, float), -jnp.inf)
+        return LogPrior(self.logged, self.bounds + np.outer([-1, 1], slack), tuple(terms))
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Vectors drawn from the priors, which all must have."""

@@ -8,10 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from debjax.inference.assay import Assay
+from debjax.inference.block import Block
+from debjax.inference.density import Density
+from debjax.inference.experiment import Experiment
 from debjax.inference.findings import Finding
-from debjax.inference.problem import Problem, map_vectors
+from debjax.inference.problem import Problem
+from debjax.inference.programs import Program
 from debjax.inference.unknowns import Vector
-from debjax.numerics.recorder import take
+from debjax.numerics.integrator import Integrator
 from debjax.simulation.solve import solve
 
 # A run lasts this many times the slowest decay time, and must then be this near.
@@ -28,11 +33,15 @@ def check_breaches(breaches: Mapping[str, Any]) -> list[Finding]:
 
 def check_reached(problem: Problem, vector: np.ndarray) -> list[Finding]:
     """Run the culture from its start in each case. Where it has two fates, the steps may err."""
-    findings = []
-    for index, assay in enumerate(problem.assays):
-        if assay.held or assay.duration:
-            continue
-        distances = take(map_vectors(_distances, problem, vector[None], index), 0)
+    settling = [i for i, assay in enumerate(problem.assays) if _settles(assay)]
+    if not settling:
+        return []
+    findings, stacking = [], problem.stacking
+    stacks = Program(_all_distances, problem.density.forward_only(), 1)(vector[None])
+    for index in settling:
+        assay = problem.assays[index]
+        stack, member, _ = stacking.experiments[assay.experiment]
+        distances = stacks[stack][stacking.assays[index]][0, member]
         if len(missed := np.flatnonzero(distances > _NEAR)):
             message = (
                 f"In {len(missed)} of {len(distances)} cases, first at "
@@ -44,10 +53,24 @@ def check_reached(problem: Problem, vector: np.ndarray) -> list[Finding]:
     return findings
 
 
-def _distances(problem: Problem, vector: Vector, index: int) -> Array:
+def _settles(assay: Assay) -> bool:
+    return not (assay.held or assay.duration)
+
+
+def _all_distances(density: Density, vector: Vector) -> list[dict[int, Array]]:
+    def of_block(block: Block, values: Array, integrator: Integrator) -> dict[int, Array]:
+        assays = {i: assay for i, assay in enumerate(block.assays) if _settles(assay)}
+        return {
+            i: _distances(one, block.experiment, values, integrator) for i, one in assays.items()
+        }
+
+    return density.over_blocks(of_block, vector)
+
+
+def _distances(
+    assay: Assay, experiment: Experiment, values: Array, integrator: Integrator
+) -> Array:
     """For each case, how far the run ends from the steady state; NaN if it cannot be finished."""
-    assay, values = problem.assays[index], problem.unknowns.natural(vector)
-    experiment, integrator = problem.experiments[assay.experiment], problem.integrator
     readings = assay.read(experiment, values, assay.cases, integrator)
     names = list(experiment.model.starts())
 

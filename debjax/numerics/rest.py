@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from debjax.numerics.linear import leading_eigenvalue, pivoted
+from debjax.numerics.llvm import lowered
 from debjax.numerics.status import Status
 
 type Vector = Float[Array, " n"]
@@ -70,14 +71,17 @@ class Rest(NamedTuple):
     steps: Int[Array, ""]
 
 
-def stable_rest(field: Field, start: Vector, layout: Layout, scale: Vector) -> Rest:
+def stable_rest(
+    field: Field, start: Vector, layout: Layout, scale: Vector, lower: bool = False
+) -> Rest:
     """The stable steady state that `start` leads to, differentiated implicitly.
 
-    A state that starts at 0 and is never fed stays there, whether or not it could invade.
+    A state that starts at 0 and is never fed stays there, whether or not it could invade. If
+    asked to `lower` them, the loops are compiled by LLVM.
     """
 
     def solve(field: Field, start: Vector) -> tuple[Vector, Array]:
-        end = approach(field, start, layout, scale)
+        end = (lowered(approach) if lower else approach)(field, start, layout, scale)
         sizes = layout.sizes(end.x, scale)
         matrix = jax.jacfwd(field)(end.x) * sizes / sizes[:, None]
         gone = np.array(layout.positive) & (layout.totals(end.x) < _GONE)
@@ -92,7 +96,7 @@ def stable_rest(field: Field, start: Vector, layout: Layout, scale: Vector) -> R
         return jnp.where(gone, 0.0, end.x), jnp.array([status, decay, end.steps], float)
 
     def solve_linear(linear: Field, value: Vector) -> Vector:
-        return solve_scaled(jax.jacfwd(linear)(jnp.zeros_like(value)), value)
+        return solve_scaled(jax.jacfwd(linear)(jnp.zeros_like(value)), value, lower)
 
     scale = jax.lax.stop_gradient(scale)
     x, notes = jax.lax.custom_root(lambda x: field(x), start, solve, solve_linear, has_aux=True)
@@ -101,12 +105,26 @@ def stable_rest(field: Field, start: Vector, layout: Layout, scale: Vector) -> R
     return Rest(x, status.astype(int), decay, steps.astype(int))
 
 
-def solve_scaled(matrix: Float[Array, "n n"], value: Vector) -> Vector:
+def solve_scaled(matrix: Float[Array, "n n"], value: Vector, lower: bool = False) -> Vector:
     """A linear solve whose rows and columns may be in very different units."""
     plain = jax.lax.stop_gradient(jnp.abs(matrix)) + 1e-300
     columns = 1 / plain.max(axis=0)
     rows = 1 / (plain * columns).max(axis=1)
-    return columns * pivoted(rows[:, None] * matrix * columns)[0](rows * value)
+    scaled = rows[:, None] * matrix * columns
+    solved = _inverse(scaled) @ (rows * value) if lower else pivoted(scaled)[0](rows * value)
+    return columns * solved
+
+
+@jax.custom_jvp
+def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Lowered code has no reverse mode of its own, which this rule gives it."""
+    return lowered(lambda matrix: pivoted(matrix)[0](jnp.eye(len(matrix))))(matrix)
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverted = _inverse(primals[0])
+    return inverted, -inverted @ tangents[0] @ inverted
 
 
 class Approach(NamedTuple):

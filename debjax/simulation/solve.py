@@ -1,6 +1,5 @@
 """From runs to trajectories."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, is_reduced, is_spread, is_structured
 from debjax.numerics.course import Solution, blank_unless_ok
 from debjax.numerics.distribution import Distribution
-from debjax.numerics.integrate import integrate
+from debjax.numerics.integrate import integrate, lowering_obstacle
 from debjax.numerics.integrator import Integrator, require_tolerance
 from debjax.numerics.march import march
 from debjax.numerics.paced import PacedSolver
@@ -154,41 +153,27 @@ def checked_times(times: Any, t0: float) -> Any:
 def solve(
     runs: Sequence[Run], times: Sequence[Float[Array, " _"]], integrator: Integrator
 ) -> list[Trajectory]:
-    """Solve each run at its times. Runs that differ only in their numbers compile as one."""
-    runs, alike = [run.prepared() for run in runs], defaultdict(list)
-    for i, run in enumerate(runs):
-        leaves, layout = jax.tree.flatten(run)
-        alike[layout, *(x.shape if eqx.is_array(x) else x for x in leaves)].append(i)
-
-    solutions = {}
-    for members in alike.values():
-        together = _solve_alike([runs[i] for i in members], [times[i] for i in members], integrator)
-        solutions.update(zip(members, together, strict=True))
-    return [_trajectory(run, times[i], solutions[i], integrator) for i, run in enumerate(runs)]
+    """Solve each run at its times."""
+    return [
+        _solve_one(run.prepared(), own, integrator) for run, own in zip(runs, times, strict=True)
+    ]
 
 
-def _solve_alike(runs: list[Run], times: list[Array], integrator: Integrator) -> list[Solution]:
-    def solve_one(run: Run, times: Array) -> Solution:
-        system: Any = _system(run, integrator)
-        paced = isinstance(system, StructuredRun)
-        start, valid = system.start if paced else run.start(), system.is_valid(times.max())
-        for breach in system.breaches(run.t0, start).values():
-            valid &= ~breach
-        return (march if paced else integrate)(system, start, run.t0, times, integrator, valid)  # pyright: ignore[reportArgumentType]
+def solver_obstacle(run: Run, integrator: Integrator) -> str | None:
+    """Return why diffrax's own loop solves this run, or `None` if LLVM lowers the loop."""
+    if isinstance(integrator.solver, PacedSolver):
+        return "the model has a grid or events"
+    return lowering_obstacle(run.prepared(), integrator)
 
-    if len(runs) == 1:
-        return [solve_one(runs[0], times[0])]
-    longest = max(map(len, times))
-    padded = jnp.stack([jnp.pad(t, (0, longest - len(t)), mode="edge") for t in times])
-    arrays, static = zip(*(eqx.partition(run, eqx.is_array) for run in runs), strict=True)
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
-    solved = jax.lax.map(lambda x: solve_one(eqx.combine(x[0], static[0]), x[1]), (stacked, padded))
 
-    def member(i: int) -> Solution:
-        states = jax.tree.map(lambda rows: rows[i, : len(times[i])], solved.states)
-        return Solution(states, solved.status[i], solved.steps[i])
-
-    return [member(i) for i in range(len(runs))]
+def _solve_one(run: Run, times: Array, integrator: Integrator) -> Trajectory:
+    system: Any = _system(run, integrator)
+    paced = isinstance(system, StructuredRun)
+    start, valid = system.start if paced else run.start(), system.is_valid(times.max())
+    for breach in system.breaches(run.t0, start).values():
+        valid &= ~breach
+    solution = (march if paced else integrate)(system, start, run.t0, times, integrator, valid)  # pyright: ignore[reportArgumentType]
+    return _trajectory(run, times, solution, integrator)
 
 
 def _system(run: Run, integrator: Integrator) -> Run | StructuredRun:

@@ -7,8 +7,8 @@ import numpy as np
 
 from debjax.inference.experiment import INITIAL
 from debjax.inference.kalman import PROCESS_NOISE
-from debjax.inference.problem import Problem, map_vectors
-from debjax.inference.quantities import Quantity, quantity_values
+from debjax.inference.problem import Problem
+from debjax.inference.quantities import Quantity, natural_draws
 from debjax.study.assembly import alias_of
 from debjax.study.eager import without_compiling
 from debjax.study.formulas import Formula
@@ -85,9 +85,8 @@ def reported_quantities(
     candidates = _candidates(reading, links)
     start, scales = problem.unknowns.start, problem.unknowns.scales
     probes = start + 1e-3 * scales * np.random.default_rng(0).standard_normal((3, len(start)))
-    columns = map_vectors(quantity_values, problem, probes, candidates).T
-    with without_compiling():
-        rows = np.vstack([np.asarray(problem.unknowns.natural(probes)).T, columns])
+    rows = natural_draws(problem, probes, candidates).T
+    columns = rows[len(start) :]
     seen, first = dict(enumerate(labels)), len(labels)
     local_names, quantities = np.array([quantity.local for quantity in candidates]), []
     for i, quantity in enumerate(candidates):

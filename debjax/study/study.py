@@ -10,6 +10,7 @@ import diffrax
 from jaxtyping import Array, Float
 
 from debjax.errors import InputError
+from debjax.inference.problem import log_density
 from debjax.limits import LARGEST_STUDY
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
@@ -109,7 +110,7 @@ class Study:
         vector = as_float(vector)
         if vector.shape != (len(self.names),):
             raise InputError(f"The vector needs one number for each of {self.names}.")
-        return self._parts.problem.evaluate(vector).log_density
+        return log_density(self._parts.problem.density, vector)
 
     def with_tolerance(self, tolerance: float) -> Self:
         """The same study at another relative tolerance of the solver."""

@@ -1,11 +1,13 @@
 """Where the model's curves are drawn: along the time, or along a series' first condition."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from debjax.inference.assay import Cases
 from debjax.inference.histograms import Histograms
+from debjax.inference.noise import Normal
 from debjax.inference.observation import Observation
 from debjax.inference.problem import Problem
 
@@ -17,7 +19,7 @@ _FORECAST = 0.1
 
 
 class Curves(NamedTuple):
-    """The arguments of `Problem.predict`."""
+    """For each series its times, or its places among the `cases` of its assay."""
 
     places: list[np.ndarray]
     cases: list[Cases]
@@ -44,6 +46,31 @@ def plan_curves(problem: Problem) -> Curves:
         return len(every) - len(more) + np.flatnonzero(drawn)
 
     return Curves([places(observation) for observation in problem.observations], cases)
+
+
+def along_curves(problem: Problem, plan: Curves) -> Problem:
+    """The problem that predicts, along their curves, the series that go through no filter."""
+    filtered = {i for table in problem.timetables for i in table.series}
+    drawn = [i for i in range(len(problem.observations)) if i not in filtered]
+
+    def curve(one: Observation, places: np.ndarray) -> Observation:
+        if isinstance(one, Histograms):
+            return one
+        return Observation(
+            *(one.name, one.experiment, one.observes, Normal(), one.sd),
+            times=places.astype(float),
+            values=np.zeros(len(places)),
+            assay=one.assay,
+            cases=None if one.assay is None else places,
+        )
+
+    assays = zip(problem.assays, plan.cases, strict=True)
+    return dataclasses.replace(
+        problem,
+        observations=tuple(curve(problem.observations[i], plan.places[i]) for i in drawn),
+        assays=tuple(dataclasses.replace(assay, cases=cases) for assay, cases in assays),
+        timetables=(),
+    )
 
 
 def span(problem: Problem, experiment: int, count: int) -> np.ndarray:

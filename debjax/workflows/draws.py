@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -20,10 +19,8 @@ _DRAW = ("chain", "draw")
 def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
     """Draws on the natural scale, with the prior, predictive draws and pointwise likelihoods."""
     problem, unknowns = sampled.problem, sampled.problem.unknowns
-    flat = sampled.vectors.reshape(-1, len(unknowns))
-    shape = (*sampled.vectors.shape[:2], -1)
     # The density on the natural scale, to go with the draws.
-    log_prior = np.asarray(jax.jit(jax.vmap(unknowns.log_prior))(flat)) - flat * unknowns.logged
+    log_prior = sampled.evaluations.log_prior - sampled.vectors * unknowns.logged
     prior = unknowns.draw_prior(rng, _PRIOR_DRAWS)
     from_prior = [rows[None] for rows in measured_under(problem, prior[:PRIOR_SOLVES], rng)]
 
@@ -50,7 +47,7 @@ def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
         "posterior": by_name(sampled.names, sampled.values),
         "sample_stats": _group({k: (_DRAW, v) for k, v in sampled.transitions._asdict().items()}),
         "log_likelihood": by_series(sampled.evaluations.log_likelihood, whole=True),
-        "log_prior": by_name(unknowns.names, log_prior.reshape(shape)),
+        "log_prior": by_name(unknowns.names, log_prior),
         "posterior_predictive": by_series(_measured(problem, sampled.evaluations, rng)),
         "prior": by_name(unknowns.names, np.asarray(unknowns.natural(prior))[None]),
         "prior_predictive": by_series(from_prior),

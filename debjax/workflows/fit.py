@@ -13,7 +13,7 @@ from debjax.inference.determinacy import NOT_DETERMINED
 from debjax.inference.fitting import BestFit, best_fit
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
-from debjax.inference.quantities import quantity_values
+from debjax.inference.quantities import quantity_slopes
 from debjax.inference.residuals import sum_of_squares
 from debjax.inference.smoothing import check_roughness
 from debjax.inference.uncertainty import Linearised
@@ -134,8 +134,8 @@ def _intervals(parts: Parts, uncertainty: Linearised) -> dict[str, np.ndarray]:
     limits = np.array([(unknown.lower, unknown.upper) for unknown in problem.unknowns]).T
     own = np.clip(np.asarray(problem.unknowns.natural(vectors)), *limits)
 
-    values, slopes = uncertainty.slopes(quantity_values, problem, quantities)
-    shifts = np.outer([0, -1, 1], NORMAL_95 * np.linalg.norm(slopes, axis=1))
+    values, slopes = quantity_slopes(problem, uncertainty.vector, quantities)
+    shifts = np.outer([0, -1, 1], NORMAL_95 * np.linalg.norm(slopes @ uncertainty.root, axis=1))
     signed = {k for k, p in parts.reading.model.parameters().items() if p.domain.lower < 0}
     positive = np.array([q.local in parts.model_labels.keys() - signed for q in quantities], bool)
     with np.errstate(all="ignore"):

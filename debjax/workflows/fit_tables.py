@@ -15,8 +15,7 @@ from debjax.inference.readings import Censored
 from debjax.inference.residuals import standardised
 from debjax.inference.tallies import Tallied
 from debjax.inference.uncertainty import INTERVAL, Uncertainty, quantiles
-from debjax.inference.unknowns import Vector
-from debjax.workflows.curves import Curves, plan_curves
+from debjax.workflows.curves import Curves, along_curves, plan_curves
 
 _PREDICTIVE = ("predictive_lower", "predictive_upper")
 
@@ -26,7 +25,7 @@ def fit_tables(
 ) -> dict[str, pd.DataFrame]:
     """The tables `residuals` and `curves` of plain series, and `histograms` of the others."""
     plan = plan_curves(problem)
-    centres, draws = uncertainty.push(_curves, problem, rng, plan)
+    unfiltered = uncertainty.series(along_curves(problem, plan), rng)
     residuals, tables = standardised(problem, evaluation), defaultdict(list)
     tracked = {}
     for table in problem.timetables:
@@ -34,16 +33,18 @@ def fit_tables(
         tracked |= dict.fromkeys(table.series, scope)
     for i, observation in enumerate(problem.observations):
         state = problem.experiments[0].model.starts().get(observation.observes.text)
-        curves, sds = draws[0][i], uncertainty.above_zero(centres[1][i], draws[1][i])
         if i in tracked:
             curves, sds = map(np.asarray, observation.predict(tracked[i]))
-            centres[0][i] = quantiles(curves, 0.5)
-        elif (
-            isinstance(observation, Histograms | Tallied)
-            or observation.noise.relative
-            or (state and state.positive)
-        ):
-            curves = uncertainty.above_zero(centres[0][i], curves)
+            centre = quantiles(curves, 0.5)
+        else:
+            (centre, sd), (curves, sds) = next(unfiltered)
+            sds = uncertainty.above_zero(sd, sds)
+            if (
+                isinstance(observation, Histograms | Tallied)
+                or observation.noise.relative
+                or (state and state.positive)
+            ):
+                curves = uncertainty.above_zero(centre, curves)
         points = {
             "series": observation.name,
             **_where(problem, observation, plan, None),
@@ -58,7 +59,7 @@ def fit_tables(
         curve = {
             "series": observation.name,
             **_where(problem, observation, plan, plan.places[i]),
-            "centre": centres[0][i],
+            "centre": centre,
         }
         if any(isinstance(other, Censored) for other in problem.observations):
             points["below_limit"] = np.asarray(getattr(observation, "below", 0), int)
@@ -108,7 +109,3 @@ def _where(
     names = (name.removeprefix(INITIAL) for name in problem.assays[observation.assay].names)
     columns = zip(names, plan.cases[observation.assay][rows].T, strict=True)
     return {"time": time, **{f"condition.{name}": values for name, values in columns}}
-
-
-def _curves(problem: Problem, vector: Vector, plan: Curves) -> Any:
-    return problem.predict(vector, *plan)[:2]

@@ -33,6 +33,7 @@ from debjax.workflows.tracked import state_results
 from debjax.workflows.verdict import verdict
 
 CHECKPOINT = "checkpoint.npz"
+_CHECKPOINT_FORMAT = 2
 
 type Appraisal = Callable[[pd.DataFrame], tuple[str, Mapping[str, Any]]]
 
@@ -113,7 +114,8 @@ def _fingerprint(job: Job, settings: Settings) -> str:
     probes = problem.unknowns.draw_prior(np.random.default_rng(0), 4)
     heights = [f"{height:.8g}" for height in evaluate_all(problem, probes).log_density]
     versions = [importlib.metadata.version(name) for name in ("debjax", "numpyro")]
-    facts = job.study_files, heights, versions, settings.seed, settings.chains, settings.jumps
+    choices = settings.seed, settings.chains, settings.jumps
+    facts = _CHECKPOINT_FORMAT, job.study_files, heights, versions, choices
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 

@@ -72,12 +72,20 @@ def _fine_edges(histograms: Histograms) -> np.ndarray:
 
 
 def _seen(problem: Problem, vector: Vector, axes: Mapping[int, Any]) -> dict[int, Any]:
-    places = [axes[i][0] if i in axes else o.places for i, o in enumerate(problem.observations)]
-    scopes, seen = problem.scopes(vector, places)[0], {}
+    values, seen = problem.unknowns.natural(vector), {}
     for i, (times, edges) in axes.items():
         histograms: Any = problem.observations[i]
+        experiment = problem.experiments[histograms.experiment]
+        if histograms.assay is None:
+            run = problem.trajectory(vector, histograms.experiment, times)
+            scope = experiment.scope(experiment.constants(values), run)
+        else:
+            assay = problem.assays[histograms.assay]
+            scope = take(
+                assay.read(experiment, values, assay.cases, problem.integrator).scope, times
+            )
         rows = jnp.broadcast_to(edges, (len(times), len(edges)))
-        seen[i] = histograms.seen(scopes[i], rows[:, :-1], rows[:, 1:])
+        seen[i] = histograms.seen(scope, rows[:, :-1], rows[:, 1:])
     return seen
 
 

@@ -10,14 +10,14 @@ from debjax.inference.curvature import Matrix, curvature
 from debjax.inference.parallel import in_parallel
 from debjax.inference.progress import Progress
 from debjax.inference.sampling.convergence import convergence
-from debjax.inference.sampling.metropolis import Moves, Path, alternating, metropolis
+from debjax.inference.sampling.metropolis import Moves, Path, alternating, metropolis, plans_ahead
 from debjax.inference.sampling.mixture import fit_mixture, uniform_mixture
 from debjax.inference.sampling.peaks import label_peaks, within_peaks
 from debjax.inference.sampling.target import Target
 from debjax.inference.sampling.tolerance import loosest_tolerance
 from debjax.inference.search import Optima
 
-# Steps in a compiled call, and so between two NUTS draws. On a grid, each is costly.
+# Steps in one plan, and so between two NUTS draws. On a grid, each is costly.
 _BLOCK, _BLOCK_ON_A_GRID = 100, 20
 _ROUNDS = 20
 _WALKING_ROUNDS = 4  # before any jump is tried
@@ -62,7 +62,8 @@ def explore(
     progress("Exploring", 0, "compiling")
     size = len(target.problem.unknowns)
     peaks, covariance = _distinct_optima(target, optima)
-    points = np.resize(peaks, (max(len(peaks), _FEWEST_WALKERS), size))
+    groups = -(-max(len(peaks), _FEWEST_WALKERS) // target.abreast)
+    points = np.resize(peaks, (groups * target.abreast, size))
     parts = min(2 + size, 16) + len(peaks) - 1
     blocks, jumping = int(np.clip(size**2 // 10, 2, 30)), alternating(_BLOCK)
     if target.problem.has_grid:
@@ -108,16 +109,18 @@ def _walk(
     target: Target, starts: np.ndarray, rng: np.random.Generator, moves: Moves, blocks: int
 ) -> Path:
     """Each walker's path through one round, along a leading axis."""
-    keys = rng.integers(2**32, size=(len(starts), blocks, 2), dtype=np.uint32)
+    seeds = rng.integers(2**63, size=(blocks, len(starts)))
 
-    def walk(walker: int) -> Path:
-        point, pieces = starts[walker], []
-        for key in keys[walker]:
-            pieces.append(jax.device_get(metropolis(target, point, key, moves)))
-            point = pieces[-1].points[-1]
-        return jax.tree.map(lambda *rows: np.concatenate(rows), *pieces)
+    def walk(walkers: np.ndarray) -> Path:
+        points, pieces = starts[walkers], []
+        rngs = [[*map(np.random.default_rng, row)] for row in seeds[:, walkers]]
+        for planned in plans_ahead(target, moves, rngs):
+            pieces.append(metropolis(target, points, moves, planned))
+            points = pieces[-1].points[:, -1]
+        return jax.tree.map(lambda *rows: np.concatenate(rows, axis=1), *pieces)
 
-    return jax.tree.map(lambda *rows: np.stack(rows), *in_parallel(walk, range(len(starts))))
+    groups = np.arange(len(starts)).reshape(-1, target.abreast)
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *in_parallel(walk, groups))
 
 
 def _distinct_optima(target: Target, optima: Optima) -> tuple[np.ndarray, Matrix]:

@@ -1,13 +1,12 @@
 """A mixture of Student-t distributions, fitted to draws, from which to propose jumps."""
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 from scipy.special import softmax
 
-from debjax.inference.sampling.target import Point
+from debjax.inference.sampling.target import Points
 
 _FREEDOM = 7.0
 # How many iterations, and on how many draws: for a mixture that is soon replaced, and for the last.
@@ -16,7 +15,7 @@ _ROUGH, _THOROUGH = (15, 3000), (40, 12_000)
 _WIDE_SHARE = 0.05
 
 
-class Mixture(eqx.Module):
+class Mixture(NamedTuple):
     """`roots` are lower Cholesky factors of the parts' scale matrices."""
 
     log_weights: Float[np.ndarray, " parts"]
@@ -24,14 +23,12 @@ class Mixture(eqx.Module):
     roots: Float[np.ndarray, "parts n n"]
     inverse_roots: Float[np.ndarray, "parts n n"]
 
-    def draw(self, key: PRNGKeyArray, count: int) -> Float[Array, "count n"]:
+    def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
         """Independent draws."""
-        part_key, normal_key, tail_key = jax.random.split(key, 3)
-        parts = jax.random.categorical(part_key, self.log_weights, shape=(count,))
-        normals = jax.random.normal(normal_key, (count, self.centres.shape[1]))
-        tails = (jax.random.normal(tail_key, (count, int(_FREEDOM))) ** 2).mean(axis=1)
-        offsets = jnp.einsum("cij,cj->ci", jnp.asarray(self.roots)[parts], normals)
-        return jnp.asarray(self.centres)[parts] + offsets / jnp.sqrt(tails)[:, None]
+        parts = np.argmax(self.log_weights + rng.gumbel(size=(count, len(self.centres))), axis=1)
+        offsets = np.matvec(self.roots[parts], rng.standard_normal((count, self.centres.shape[1])))
+        tails = rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM
+        return self.centres[parts] + offsets / np.sqrt(tails)
 
     def narrowed(self, share: float) -> "Mixture":
         """The same with each part this share as wide."""
@@ -39,11 +36,12 @@ class Mixture(eqx.Module):
             self.log_weights, self.centres, self.roots * share, self.inverse_roots / share
         )
 
-    def log_parts(self, point: Point) -> Float[Array, " parts"]:
+    def log_parts(self, points: Points) -> Float[np.ndarray, "*batch parts"]:
         """The log of each part's weight times its density, up to one constant."""
-        whitened = jnp.einsum("pij,pj->pi", self.inverse_roots, point - self.centres)
-        log_volumes = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        tails = (_FREEDOM + len(point)) / 2 * jnp.log1p((whitened**2).sum(axis=1) / _FREEDOM)
+        whitened = np.matvec(self.inverse_roots, points[..., None, :] - self.centres)
+        log_volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        power = (_FREEDOM + points.shape[-1]) / 2
+        tails = power * np.log1p(np.vecdot(whitened, whitened) / _FREEDOM)
         return -tails - log_volumes + self.log_weights
 
 

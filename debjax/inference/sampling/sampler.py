@@ -6,21 +6,21 @@ import time
 import jax
 import numpy as np
 
-from debjax.inference.curvature import curvature
 from debjax.inference.parallel import compile_meanwhile, spread
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
-from debjax.inference.quantities import Quantity, in_blocks, natural_draws
+from debjax.inference.quantities import Quantity, natural_draws
 from debjax.inference.sampling.convergence import convergence
 from debjax.inference.sampling.explore import explore
-from debjax.inference.sampling.metropolis import Moves, metropolis
-from debjax.inference.sampling.nuts import WARM_UP, Chain, Transition, nuts, start_chain
+from debjax.inference.sampling.metropolis import Moves, metropolis, plans_ahead
+from debjax.inference.sampling.nuts import WARM_UP, Chain, Nuts, Transition, start_chains
 from debjax.inference.sampling.peaks import label_peaks
 from debjax.inference.sampling.state import Checkpoint, SamplerState
 from debjax.inference.sampling.target import Target
 from debjax.inference.sampling.tolerance import LOOSEST_TOLERANCE
 from debjax.inference.search import search
 from debjax.numerics.integrator import Integrator
+from debjax.numerics.recorder import take
 
 _STARTS = 24
 _DRAWS_PER_BLOCK = 25
@@ -50,7 +50,7 @@ def run_sampler(
 ) -> tuple[Target, SamplerState, bool]:
     """Sample until the diagnostics pass or a limit is reached. Also says whether it resumed."""
     deadline = time.monotonic() + 60 * settings.max_minutes
-    state = checkpoint.load(settings.chains) if checkpoint else None
+    state = checkpoint.load() if checkpoint else None
     resumed = state is not None
     if state is None:
         state = _prepare(problem, settings, progress)
@@ -77,19 +77,17 @@ def run_sampler(
 def _prepare(problem: Problem, settings: Settings, progress: Progress) -> SamplerState:
     """Find the peaks, explore them, and start the chains far apart."""
     rng = np.random.default_rng(settings.seed)
-    problem = problem.with_room(problem.unknowns.start)
-    start, size = problem.unknowns.start, len(problem.unknowns)
+    size, abreast = len(problem.unknowns), Target(problem).abreast
     # From nowhere every solve is refused at once, so the trial costs only its compilation.
-    trial = jax.device_get(start_chain(np.full(size, np.nan), np.eye(size)))
-    with compile_meanwhile(
-        lambda: curvature(problem, start),
-        lambda: nuts(Target(problem), trial, np.zeros(2, np.uint32), settings.jumps),
-    ):
-        optima = search(problem, _STARTS, rng, progress)
-    target = Target(problem.with_room(optima.vectors[0]))
+    trial = start_chains(np.full((abreast, size), np.nan), np.eye(size))
+    problem, optima = search(problem, _STARTS, rng, progress)
+    target = Target(problem)
     if settings.choose_tolerance:
         target = target.with_tolerance(LOOSEST_TOLERANCE)
-    found = explore(target, optima, settings.choose_tolerance, rng, progress)
+    with compile_meanwhile(
+        lambda: Nuts(target, settings.jumps)(trial, np.zeros((abreast, 2), np.uint32))
+    ):
+        found = explore(target, optima, settings.choose_tolerance, rng, progress)
     integrator = found.target.problem.integrator
 
     starts = _dispersed(found.draws, label_peaks(found.draws, found.optima), settings.chains, rng)
@@ -98,7 +96,7 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
         integrator.max_steps,
         found.optima,
         found.moves,
-        [start_chain(start, found.covariance) for start in starts],
+        start_chains(np.array(starts), found.covariance),
         np.zeros((settings.chains, 0, size)),
         Transition.none(settings.chains),
         np.zeros((settings.chains, 0)),
@@ -121,38 +119,47 @@ def _dispersed(
 def _extend(target: Target, state: SamplerState, settings: Settings, count: int) -> SamplerState:
     """Add `count` draws to each chain. A draw's random numbers depend only on its place."""
     draws = range(state.points.shape[1], state.points.shape[1] + count)
-    tasks = [(index, chain, draws) for index, chain in enumerate(state.chains)]
-    chains, records = zip(*spread(_advance, (target, state.moves, settings), tasks), strict=True)
+    # The last group is filled with copies of the last chain, so that all are one program.
+    groups = np.arange(0, settings.chains, target.abreast)[:, None] + np.arange(target.abreast)
+    tasks = [
+        (own, take(state.chains, own), draws) for own in np.minimum(groups, settings.chains - 1)
+    ]
+    results = spread(_advance, (target, state.moves, settings), tasks)
+    chains, records = jax.tree.map(lambda *rows: np.concatenate(rows)[: settings.chains], *results)
     points, transitions, accepted = jax.tree.map(
-        lambda old, *new: np.concatenate([old, np.stack(new)], axis=1),
+        lambda old, new: np.concatenate([old, new], axis=1),
         (state.points, state.transitions, state.jumps_accepted),
-        *records,
+        records,
     )
     return dataclasses.replace(
-        state, chains=list(chains), points=points, transitions=transitions, jumps_accepted=accepted
+        state, chains=chains, points=points, transitions=transitions, jumps_accepted=accepted
     )
 
 
-def _advance(shared: tuple[Target, Moves, Settings], task: tuple[int, Chain, range]) -> tuple:
-    (target, moves, settings), (index, chain, draws), records = shared, task, []
-    for draw in draws:
-        keys = np.random.SeedSequence([settings.seed, index, draw]).generate_state(4)
-        accepted = failed = 0
-        if settings.jumps:
-            path = jax.device_get(metropolis(target, np.asarray(chain.point), keys[:2], moves))
-            chain = chain._replace(point=path.points[-1])
-            accepted, failed = path.accepted[moves.jumping].mean(), path.failed.sum()
-        chain, transition = jax.device_get(
-            nuts(target, jax.device_get(chain), keys[2:], settings.jumps)
-        )
+def _advance(
+    shared: tuple[Target, Moves, Settings], task: tuple[np.ndarray, Chain, range]
+) -> tuple:
+    """Take a group of chains, which have these indices, through the draws."""
+    (target, moves, settings), (indices, chains, draws), records = shared, task, []
+    rngs = [[np.random.default_rng([settings.seed, i, draw]) for i in indices] for draw in draws]
+    keys = [[rng.integers(2**32, size=2, dtype=np.uint32) for rng in row] for row in rngs]
+    plans = plans_ahead(target, moves, rngs) if settings.jumps else [None] * len(draws)
+    nuts = Nuts(target, settings.jumps)
+    for planned, key in zip(plans, np.array(keys), strict=True):
+        accepted, failed = np.zeros(len(indices)), 0
+        if planned is not None:
+            path = metropolis(target, np.asarray(chains.point), moves, planned)
+            chains = chains._replace(point=path.points[:, -1])
+            accepted, failed = path.accepted[:, moves.jumping].mean(axis=1), path.failed.sum(axis=1)
+        chains, transition = nuts(chains, key)
         transition = transition._replace(failed_solves=transition.failed_solves + failed)
-        records.append((chain.point, transition, accepted))
-    return chain, jax.tree.map(lambda *rows: np.stack(rows), *records)
+        records.append((chains.point, transition, accepted))
+    return chains, jax.tree.map(lambda *rows: np.stack(rows, axis=1), *records)
 
 
 def kept_vectors(target: Target, state: SamplerState) -> np.ndarray:
     """The draws after the warm-up, with the axes (chain, draw, unknown)."""
-    return in_blocks(target.box.inside, state.points[:, WARM_UP:])
+    return target.box.inside(state.points[:, WARM_UP:])
 
 
 def _report(

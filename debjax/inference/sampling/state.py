@@ -12,7 +12,7 @@ from jaxtyping import Float
 from debjax.files import write_atomically
 from debjax.inference.sampling.metropolis import Moves
 from debjax.inference.sampling.mixture import Mixture
-from debjax.inference.sampling.nuts import Chain, Transition, start_chain
+from debjax.inference.sampling.nuts import Chain, Transition, start_chains
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +35,7 @@ class SamplerState:
     max_steps: int
     optima: Float[np.ndarray, "optima unknowns"]
     moves: Moves
-    chains: list[Chain]
+    chains: Chain
     points: Float[np.ndarray, "chains draws unknowns"]
     transitions: Transition
     jumps_accepted: Float[np.ndarray, "chains draws"]
@@ -55,7 +55,7 @@ class Checkpoint:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self.path, buffer.getvalue())
 
-    def load(self, chains: int) -> SamplerState | None:
+    def load(self) -> SamplerState | None:
         """The saved state, or `None` if there is none of this computation that can be read."""
         blank = np.zeros(1)
         layout = jax.tree.structure(
@@ -64,9 +64,9 @@ class Checkpoint:
                 0,
                 blank,
                 Moves(Mixture(blank, blank, blank, blank), blank, blank, blank),
-                [start_chain(blank, np.eye(1))] * chains,
+                start_chains(blank[None], np.eye(1)),
                 blank,
-                Transition.none(chains),
+                Transition.none(1),
                 blank,
             )
         )

@@ -1,38 +1,50 @@
 """The posterior as a density over all of space."""
 
+import dataclasses
+import functools
 from typing import Any, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from debjax.inference.bounds import CentredBox
-from debjax.inference.problem import Problem
+from debjax.inference.problem import Problem, outcomes
+from debjax.numerics.llvm import LANES
 from debjax.numerics.status import Status
 
 type Point = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
-type Key = Any  # a JAX key, or its two 32-bit words
+type Points = Float[np.ndarray, "*batch unknowns"]
+
+# Where the prior alone rules a point out, a failed solve changes nothing.
+_LEAST_LOG_PRIOR = -1e3
 
 
-class Target(eqx.Module):
+@dataclasses.dataclass(frozen=True)
+class Target:
     """A problem whose bounds have been sent to infinity."""
 
     problem: Problem
-    box: CentredBox
 
-    def __init__(self, problem: Problem):
-        self.problem = problem
-        self.box = CentredBox.of(problem.unknowns)
+    @functools.cached_property
+    def box(self) -> CentredBox:
+        """The map from a free point to a vector."""
+        return CentredBox.of(self.problem.unknowns)
+
+    @property
+    def abreast(self) -> int:
+        """How many chains advance together, so that their solves share SIMD lanes."""
+        return 1 if self.problem.obstacle else LANES
 
     def with_tolerance(self, tolerance: float) -> Self:
         """The same at another solver tolerance."""
         return type(self)(self.problem.with_tolerance(tolerance))
 
-    def __call__(self, point: Point) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        """The log density at `point`, and whether a solve failed there."""
-        vector = self.box.inside(point)
-        evaluation = self.problem.evaluate(vector)
-        height = evaluation.log_density + self.box.log_volume(point)
-        # Where the prior alone rules a point out, a failed solve changes nothing.
-        plausible = self.problem.unknowns.log_prior(vector).sum() > -1e3
-        return height, (evaluation.status != Status.OK) & plausible
+    def __call__(self, points: Points) -> tuple[Any, Bool[np.ndarray, "*batch"]]:
+        """The log density at each of the `points`, and whether a solve failed there."""
+        flat = points.reshape(-1, points.shape[-1])
+        with np.errstate(all="ignore"):
+            found = outcomes(self.problem, self.box.inside(flat), threads=False)
+            heights = found.log_density + self.box.log_volume(flat)
+            plausible = found.log_prior.sum(axis=1) > _LEAST_LOG_PRIOR
+        failed = (found.status != Status.OK) & plausible
+        return heights.reshape(points.shape[:-1]), failed.reshape(points.shape[:-1])

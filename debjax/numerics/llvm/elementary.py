@@ -25,7 +25,7 @@ def exp(g: Graph, x: Number) -> Number:
     whole = g.add(g.multiply(x, 1 / math.log(2)), _ROUNDER)
     k = g.subtract(whole, _ROUNDER)
     r = g.add(g.add(x, g.multiply(k, -_LOG_2)), g.multiply(k, -_LOG_2_REST))
-    rest = _polynomial(g, r, [1 / math.factorial(n) for n in range(2, 14)])
+    rest = polynomial(g, r, [1 / math.factorial(n) for n in range(2, 14)])
     result = g.add(g.add(r, g.multiply(g.multiply(r, r), rest)), 1.0)
     # The power of 2 comes in two halves, so that only the product can overflow or underflow.
     half = g.add(g.multiply(k, 0.5), _ROUNDER)
@@ -48,7 +48,7 @@ def log(g: Graph, x: Number) -> Number:
     f = g.subtract(g.pure("bitcast", "float", mantissa), 1.0)
     s = g.divide(f, g.add(f, 2.0))
     square = g.multiply(s, s)
-    rest = g.multiply(square, _polynomial(g, square, [2 / n for n in range(3, 23, 2)]))
+    rest = g.multiply(square, polynomial(g, square, [2 / n for n in range(3, 23, 2)]))
     # Since 2 s = f - s f, the leading term is the exact f.
     small = g.subtract(g.multiply(k, _LOG_2_REST), g.multiply(s, g.subtract(f, rest)))
     result = g.add(g.multiply(k, _LOG_2), g.add(f, small))
@@ -57,10 +57,10 @@ def log(g: Graph, x: Number) -> Number:
     return g.where(g.compare("lt", 0.0, x), result, edge)
 
 
-def _polynomial(g: Graph, x: Number, coefficients: Sequence[Number]) -> Number:
-    """Estrin's scheme, whose pairs of terms do not wait for each other as Horner's would."""
+def polynomial(g: Graph, x: Number, coefficients: Sequence[Number]) -> Number:
+    """Sum the terms, lowest first, by Estrin's scheme, whose pairs do not wait for each other."""
     if len(coefficients) == 1:
         return coefficients[0]
     pairs = zip(coefficients[::2], [*coefficients[1::2], 0.0], strict=False)
     halved = [g.add(low, g.multiply(high, x)) for low, high in pairs]
-    return _polynomial(g, g.multiply(x, x), halved)
+    return polynomial(g, g.multiply(x, x), halved)

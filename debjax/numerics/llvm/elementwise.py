@@ -185,6 +185,8 @@ RULES: dict[str, Rule] = {
     "sign": _sign,
     "square": lambda g, a: g.multiply(a, a),
     "one_minus_square": lambda g, a: g.multiply(g.add(1.0, a), g.subtract(1.0, a)),
+    "fmuladd": lambda g, a, b, c: g.add(g.multiply(a, b), c),
+    "polynomial": lambda g, x, *terms, **_: elementary.polynomial(g, x, terms),
     "integer_pow": _integer_power,
     "pow": _power,
     "exp": _exp,

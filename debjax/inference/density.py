@@ -1,0 +1,115 @@
+"""A problem's log density as a pytree of arrays, which is all that its compiled programs see."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from debjax.inference.block import Block, Outcome, Values
+from debjax.inference.stacking import Stack
+from debjax.inference.unknowns import LogPrior, Vector, natural
+from debjax.numerics.integrator import Integrator
+from debjax.numerics.recorder import take
+from debjax.numerics.status import Status
+
+
+class Outcomes(NamedTuple):
+    """The model against all the data. `log_density` is minus infinity where a solve failed."""
+
+    log_density: Float[Array, ""]
+    status: Int[Array, ""]
+    log_prior: Float[Array, " unknowns"]
+    stacks: list[Outcome]
+
+
+class Slopes(NamedTuple):
+    """Forward derivatives of `Outcomes`. A stack's are by each block's own unknowns.
+
+    Attributes:
+        points: of each stack's predictions and `sd`.
+        totals: of each stack's log likelihoods.
+        prior: the first and the second derivative of each unknown's log prior.
+    """
+
+    points: list[Float[Array, "blocks 2 points own"]]
+    totals: list[Float[Array, "blocks own"]]
+    prior: Float[Array, "2 unknowns"]
+
+
+class Density(eqx.Module):
+    """Stacks of experiments, and priors. The solves run in SIMD `lanes` if LLVM lowers them."""
+
+    stacks: tuple[Stack, ...]
+    prior: LogPrior
+    integrator: Integrator
+    lanes: bool = eqx.field(static=True)
+
+    def __call__(self, vector: Vector) -> Outcomes:
+        """Solve, and compare with the data."""
+        return self._summed(vector, self.over_blocks(Block.outcome, vector))
+
+    def with_slopes(self, vector: Vector) -> tuple[Outcomes, Slopes]:
+        """The same with derivatives, whose cost grows with the unknowns of one experiment."""
+
+        def differentiated(block: Block, values: Values, integrator: Integrator) -> Any:
+            outcome = block.outcome(values, integrator)
+            return (outcome.points[:2], outcome.total), outcome
+
+        def first(vector: Array) -> Array:
+            # Each term of the prior depends on its own unknown alone.
+            return jax.jvp(self.prior, (vector,), (jnp.ones_like(vector),))[1]
+
+        pairs = self.over_blocks(differentiated, vector, slopes=True)
+        prior = jnp.stack(jax.jvp(first, (vector,), (jnp.ones_like(vector),)))
+        slopes = Slopes([one[0][0] for one in pairs], [one[0][1] for one in pairs], prior)
+        return self._summed(vector, [one[1] for one in pairs]), slopes
+
+    def over_blocks(
+        self,
+        function: Callable[[Block, Values, Integrator], Any],
+        vector: Vector,
+        slopes: bool = False,
+    ) -> list[Any]:
+        """For each stack, a function of each of its blocks.
+
+        With `slopes`, the function returns a pair, whose first part is replaced by its derivatives
+        by the block's own part of the vector.
+        """
+
+        def of_block(block: Block, own: Array, logged: Array) -> Any:
+            def at(own: Array) -> Any:
+                return function(block, natural(own, logged), self.integrator)
+
+            return jax.jacfwd(at, has_aux=True)(own) if slopes else at(own)
+
+        return [stack.map(of_block, jnp.asarray(vector), self.lanes) for stack in self.stacks]
+
+    def forward_only(self) -> Self:
+        """The same for programs that take no derivative in reverse mode."""
+        return dataclasses.replace(self, integrator=self.integrator.forward_only())
+
+    def _summed(self, vector: Vector, outcomes: list[Outcome]) -> Outcomes:
+        log_prior = self.prior(vector)
+        total = log_prior.sum() + sum(one.total.sum() for one in outcomes)
+        status = jnp.array([one.status.max() for one in outcomes]).max()
+        sound = jnp.isfinite(total) & (status == Status.OK)
+        return Outcomes(jnp.where(sound, total, -jnp.inf), status, log_prior, outcomes)
+
+
+def obstacle_to_lowering(stacks: tuple[Stack, ...], integrator: Integrator) -> str | None:
+    """Return why XLA runs the solves of these stacks, or `None` if LLVM does."""
+    return integrator.obstacle or eqx.filter_eval_shape(_obstacle, stacks, integrator)
+
+
+@eqx.filter_jit  # which remembers the answer for each kind of problem
+def _obstacle(stacks: tuple[Stack, ...], integrator: Integrator) -> str | None:
+    for stack in stacks:
+        arrays, static = eqx.partition(stack.blocks, eqx.is_array)
+        block = eqx.combine(take(arrays, 0), static)
+        if reason := block.obstacle(jnp.ones(stack.places.shape[1]), integrator):
+            return reason
+    return None

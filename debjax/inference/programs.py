@@ -1,0 +1,85 @@
+"""Compiled functions of a vector, called on any number of vectors without compiling again."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from debjax.inference.parallel import in_parallel
+from debjax.numerics.batching import map_rows
+
+type Vectors = Float[np.ndarray, "count unknowns"]
+
+# Enough for all the programs of a few models. Older ones are dropped, so memory stays bounded.
+_MOST_KEPT = 64
+
+
+class Program:
+    """`function(shared, vector)`, compiled for batches of `width` vectors that share SIMD lanes.
+
+    Programs whose `shared` trees differ only in the values of their arrays are compiled once.
+    """
+
+    def __init__(self, function: Callable[[Any, Any], Any], shared: PyTree, width: int):
+        arrays, static = eqx.partition(shared, eqx.is_array)
+        leaves, layout = jax.tree.flatten(arrays)
+        others, whole = jax.tree.flatten(static)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        self.width, self._arrays = width, jax.device_put(leaves)
+        self._compiler = _compiler(function, layout, whole, tuple(others), shapes, width)
+
+    def __call__(self, vectors: Vectors, threads: bool = True) -> Any:
+        """Return the results as NumPy arrays with a leading axis. It may use all the cores."""
+        vectors = np.asarray(vectors, float)
+        # A vector of NaN is refused before a solve's first step, so the padding costs little.
+        batches = np.full((-(-len(vectors) // self.width), self.width, vectors.shape[1]), np.nan)
+        batches.reshape(len(batches) * self.width, -1)[: len(vectors)] = vectors
+        code, layout = self._compiler.code(self._arrays, batches[0])
+
+        def run(batch: np.ndarray) -> list[np.ndarray]:
+            return [np.asarray(result) for result in code(self._arrays, batch)]
+
+        results = in_parallel(run, batches) if threads and len(batches) > 1 else map(run, batches)
+        columns = (np.concatenate(parts)[: len(vectors)] for parts in zip(*results, strict=True))
+        return layout.unflatten(columns)
+
+
+class _Compiler:
+    """Compiles one function on first use. A second thread waits, and does not compile it too."""
+
+    def __init__(self, function: Callable[[list[Any], Any], Any]):
+        self._function, self._lock, self._compiled = function, threading.Lock(), {}
+
+    def code(self, arrays: list[Any], batch: np.ndarray) -> tuple[Any, Any]:
+        """The compiled function, which returns a flat list, and the structure of that list."""
+        layouts = []
+
+        def flat(arrays: list[Any], batch: Any) -> list[Any]:
+            leaves, layout = jax.tree.flatten(self._function(arrays, batch))
+            layouts.append(layout)
+            return leaves
+
+        with self._lock:
+            if batch.shape not in self._compiled:
+                code = jax.jit(flat).lower(arrays, batch).compile()
+                self._compiled[batch.shape] = code, layouts[0]
+        return self._compiled[batch.shape]
+
+
+@functools.lru_cache(_MOST_KEPT)
+def _compiler(function: Any, layout: Any, whole: Any, others: tuple, *_: Any) -> _Compiler:
+    def on_batch(arrays: list[Any], batch: Any) -> Any:
+        shared = eqx.combine(layout.unflatten(arrays), whole.unflatten(others))
+        return map_rows(lambda vector: function(shared, vector), batch, lanes=True)
+
+    return _Compiler(on_batch)
+
+
+def forget_programs() -> None:
+    """Let go of the compiled code that no `Program` is using."""
+    _compiler.cache_clear()
