@@ -77,8 +77,7 @@ class Balance:
             return jnp.where(sound[:, 0], weights * ((changes + rate * values) @ every - inflow), 0)
 
         def refine(unknown: Array, _: None) -> tuple[Array, None]:
-            q, r = jnp.linalg.qr(jax.jacfwd(misses)(unknown))
-            return unknown - jax.scipy.linalg.solve_triangular(r, q.T @ misses(unknown)), None
+            return unknown - _least_squares(jax.jacfwd(misses)(unknown), misses(unknown)), None
 
         unknown = jnp.append(found[1:], jnp.array([self.rate, self.inflow] if self.rate else []))
         if len(unknown):
@@ -150,7 +149,7 @@ def anchored(flat: Flat, balances: Sequence[Balance], pull: Array, holding: bool
         gradients = jax.jacrev(totals)(x)
         moves = gradients * jnp.where(positive, x, scale)
         system = moves @ gradients.T
-        system += jnp.diag(jnp.diag(system) == 0)
+        system += np.eye(len(system)) * (system == 0)
         return flat.rates(x) - pull * pivoted(system)[0](totals(x) - wanted) @ moves
 
     return rates
@@ -216,6 +215,26 @@ def _terms(terms: Sequence[Term], amounts: Mapping[str, Array]) -> Array:
         np.array([names.index(term[i]) if i < len(term) else -1 for term in terms]) for i in (0, 1)
     )
     return values[first] * values[second]
+
+
+def _least_squares(matrix: Array, side: Array) -> Array:
+    """By the modified Gram-Schmidt process, since a call of LAPACK could not be lowered.
+
+    The side is swept as one more column, which makes this as accurate as Householder's QR.
+    """
+    later = jnp.asarray(np.triu(np.ones((matrix.shape[1], matrix.shape[1] + 1)), 1))
+
+    def sweep(columns: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = columns[step[0]]
+        shares = step[1] * (columns @ own) / (own @ own)
+        return columns - shares[:, None] * own, shares
+
+    def substitute(solution: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        return solution.at[step[0]].set(step[1][-1] - step[1][:-1] @ solution), None
+
+    order = jnp.arange(len(later))
+    upper = jax.lax.scan(sweep, jnp.vstack([matrix.T, side]), (order, later))[1]
+    return jax.lax.scan(substitute, jnp.zeros(len(later)), (order, upper), reverse=True)[0]
 
 
 def _null_space(matrix: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
