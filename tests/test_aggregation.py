@@ -80,7 +80,6 @@ def table(outputs, rows=ROWS):
 
 
 @both_responses
-@pytest.mark.long
 def test_the_full_model_and_its_exact_reduction(response):
     for reduction in ("none", "exact"):
         found = run(chain(response, reduction))
@@ -89,7 +88,6 @@ def test_the_full_model_and_its_exact_reduction(response):
 
 
 @both_responses
-@pytest.mark.long
 def test_the_approximate_reductions(response):
     assert table(run(chain(response, "order1"))) == pytest.approx(
         np.array(REDUCED[response]), rel=1e-6
@@ -100,7 +98,6 @@ def test_the_approximate_reductions(response):
 
 
 @both_responses
-@pytest.mark.long
 def test_the_error_falls_in_proportion_to_eps(response):
     found = {}
     for eps, wanted in ERRORS[response].items():
@@ -216,7 +213,6 @@ def test_the_full_cycle():
 
 
 @both_responses
-@pytest.mark.long
 def test_the_general_reduction_gives_the_reduced_chain(response):
     reduced = Reduced(chain(response, y1=0.9, y2=0.2), ["x0", "x1"])
     assert list(reduced.states()) == ["S", "x1_guide", "x2"]
@@ -224,7 +220,6 @@ def test_the_general_reduction_gives_the_reduced_chain(response):
     assert table(found, slice(None)) == pytest.approx(np.array(REDUCED[response]), rel=1e-6)
 
 
-@pytest.mark.long
 def test_the_general_reduction_is_differentiable_through_its_balance():
     def last(model):
         return debjax.simulate(model, [500]).outputs["x2"][0]
@@ -239,7 +234,6 @@ def test_the_general_reduction_is_differentiable_through_its_balance():
         assert found[name].value == pytest.approx(np.diff(ends)[0] / (2e-4 * value), rel=1e-4)
 
 
-@pytest.mark.long
 def test_debf_with_fast_reserves_is_the_quasi_steady_model(cli):
     done = cli("reduce", "debf", "--fast", "e1,e2", "--times", "0:24:25", "--json", "--out", "r")
     found = [done.json["outputs"][f"x{i}"][12] for i in range(3)]
@@ -269,22 +263,25 @@ class Drifting(debjax.Model):
         fast = {
             "fold": (1 - s - u**2, u**3 - v),
             "crossing": (u * (1 - s - u), u**3 - v),
+            "dip": ((1 - u) * (1e-6 + (s - 1) ** 2), u**3 - v),
             "oscillation": ((s - 1) * u - v - 0.1 * u**3, u + (s - 1) * v),
         }
         return {"s": 0.01, **dict(zip("uv", fast[self.kind], strict=True))}
 
 
-@pytest.mark.parametrize(
-    "kind",
-    ["fold", *(pytest.param(k, marks=pytest.mark.long) for k in ("crossing", "oscillation"))],
-)
-@pytest.mark.long
+@pytest.mark.parametrize("kind", ["fold", "crossing", "oscillation"])
 def test_the_end_of_the_fast_equilibrium_is_found_and_named(kind):
     result = debjax.reduce(Drifting(kind), ["u", "v"], np.linspace(0, 104, 27))
     assert result.summary["breakdown"] == {"time": pytest.approx(100, rel=1e-5), "kind": kind}
     assert np.isfinite(result.outputs["u"][:25]).all()
     assert np.isnan(result.outputs["u"][-1])
     assert "at time 100" in result.warnings[0]
+
+
+def test_a_fast_rate_that_dips_but_stays_above_0_is_no_breakdown():
+    result = debjax.reduce(Drifting("dip"), ["u", "v"], np.linspace(0, 104, 27))
+    assert result.summary["breakdown"] is None
+    assert result.outputs["u"] == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

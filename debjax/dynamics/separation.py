@@ -18,6 +18,10 @@ from debjax.numerics.transport import Flow
 
 FAST_RATE, FAST_FREQUENCY, SLOW_RATE = "reduction.fast", "reduction.frequency", "reduction.slow"
 _HALVINGS = 34
+# A dip in the fast states' rate is searched at so many times at once, down to this share of it.
+_FEWEST_PROBES, _NARROWEST = 9, 1e-6
+# At the bottom of a sharp dip, the rate is under this share of that beside it.
+_SHARP = 0.6
 _ENDS = {
     "start": "The fast states have no stable equilibrium at the start.",
     "fold": "The fast equilibrium folds at time {}: it ceases to exist, and the full model jumps.",
@@ -103,3 +107,33 @@ def find_breakdown(
     if outputs[FAST_FREQUENCY][0] > 10 * near:
         return Breakdown(good, "oscillation")
     return Breakdown(good, "fold" if near > far / 8 else "crossing")
+
+
+def find_crossing(
+    run: Callable[[np.ndarray], Any], times: np.ndarray, rates: np.ndarray
+) -> Breakdown | None:
+    """The first crossing that a run has stepped over, given its fast `rates` at these `times`.
+
+    Such a run goes on along the other equilibrium. The rate shows it, by a sharp dip to 0.
+    """
+    for dip in _dips(rates):
+        around = np.clip([dip - 1, dip + 1], 0, len(times) - 1)
+        (lower, upper), depth = times[around], rates[around].min()
+        narrowest = _NARROWEST * (upper - lower)
+        while upper - lower > max(narrowest, 100 * np.spacing(abs(upper))):
+            probes = np.linspace(lower, upper, max(len(times), _FEWEST_PROBES))
+            found = np.nan_to_num(run(probes).outputs[FAST_RATE])
+            least = int(found.argmin())
+            lower, upper = probes[np.clip([least - 1, least + 1], 0, len(probes) - 1)]
+            if found[least] > _SHARP * found.max():
+                break  # it has a rounded bottom
+            if upper - lower <= narrowest and found[least] < 100 * _NARROWEST * depth:
+                return Breakdown(float(lower), "crossing")
+    return None
+
+
+def _dips(rates: np.ndarray) -> np.ndarray:
+    """Where the rate is no more than either neighbour's, and well below one of them."""
+    padded = np.pad(rates, 1, mode="edge")
+    sides = np.array([padded[:-2], padded[2:]])
+    return np.flatnonzero((rates <= sides.min(axis=0)) & (rates < _SHARP * sides.max(axis=0)))

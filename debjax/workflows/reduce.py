@@ -1,6 +1,7 @@
 """A model's reduction, set beside the model itself."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from debjax.dynamics.reduction import Reduced
-from debjax.dynamics.separation import FAST_RATE, SLOW_RATE, Watched, find_breakdown
+from debjax.dynamics.separation import FAST_RATE, SLOW_RATE, Watched, find_breakdown, find_crossing
 from debjax.errors import InputError
 from debjax.inference.findings import Finding, listed
 from debjax.inference.problem import Problem, map_vectors
@@ -75,7 +76,8 @@ def reduce(
     full = settle(_with_model(job.parts, index, model.model), vector, index, times, False)
     watched = _with_model(job.parts, index, Watched(model)).problem
     watched = watched.with_integrator(full.problem.integrator)
-    run = _run(watched, vector, index, times)
+    solve = functools.partial(_run, watched, vector, index)
+    run, t0 = solve(times), float(watched.experiments[index].t0)
     findings += full.findings
     breakdown, last = None, len(times)
     if run.status and not full.run.status:
@@ -83,12 +85,12 @@ def reduce(
             raise InputError(
                 f"The reduced model cannot be solved: {Status(int(run.status)).reason}."
             )
-        t0 = float(watched.experiments[index].t0)
-        breakdown = find_breakdown(
-            lambda times: _run(watched, vector, index, times), t0, times[-1], len(times)
-        )
+        breakdown = find_breakdown(solve, t0, times[-1], len(times))
+    elif model.fast and not run.status:
+        breakdown = find_crossing(solve, times, np.asarray(run.outputs[FAST_RATE]))
+    if breakdown:
         last = int(np.searchsorted(times, breakdown.time)) if breakdown.kind != "start" else 0
-        run = _run(watched, vector, index, np.minimum(times, times[max(last - 1, 0)]))
+        run = solve(np.minimum(times, times[max(last - 1, 0)]))
         mend = "The reduced model has no values from there on. Call fewer states fast."
         findings.append(Finding(f"{breakdown.sentence()} {mend}"))
 
@@ -98,7 +100,7 @@ def reduce(
         for name, values in run.outputs.items()
         if name not in run.distributions
     }
-    measured = _measure(model, times, ours, full.run.outputs, float(watched.experiments[index].t0))
+    measured = _measure(model, times, ours, full.run.outputs, t0)
     findings += _check(measured, run)
     columns = {"t": times} | {
         column: values
