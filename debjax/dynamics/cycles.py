@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from debjax.dynamics.equilibria import Equilibrium, settled
+from debjax.dynamics.equilibria import Equilibrium
 from debjax.dynamics.faces import Face
 from debjax.dynamics.family import Linear
+from debjax.dynamics.newton import settled
 from debjax.dynamics.rests import Cut
 from debjax.numerics.chart import Axis
 from debjax.numerics.collocation import DEGREE, Mesh, Values, multipliers

@@ -8,15 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from debjax.dynamics.faces import FED, Face, Faces
-from debjax.dynamics.family import Family, Linear
+from debjax.dynamics.family import Family
 from debjax.dynamics.invasion import after_invasion
+from debjax.dynamics.newton import is_allowed, settled
 from debjax.dynamics.spectrum import Spectrum, real_parts, spectrum
 from debjax.numerics.rest import approach
 
-_STARTS, _MORE_STARTS, _STEPS = 24, 160, 120
-_LONGEST_MOVE, _CONVERGED, _SAME = 2.0, 1e-10, 1e-6
-# A state that has moved by this many e-folds is heading for 0 or for infinity.
-_REACH = 40.0
+_STARTS, _MORE_STARTS, _SAME = 24, 160, 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,51 +88,6 @@ def index_sum(equilibria: list[Equilibrium]) -> int:
     return sum((-1) ** int(one.unstable_directions) for one in spectra if one.resists)
 
 
-def settled(
-    face: Face,
-    points: np.ndarray,
-    constants: np.ndarray | None = None,
-    durations: np.ndarray | None = None,
-    steps: int = _STEPS,
-    reach: float = _REACH,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Where each of the points leads to, and whether that is an equilibrium.
-
-    The steps are Newton's. With `durations` they begin as implicit steps of that length in time,
-    which follow the flow towards a stable equilibrium, and lengthen.
-    """
-    points, n = points.copy(), len(face.present)
-    found, going = np.zeros(len(points), bool), np.arange(len(points))
-    brakes = np.zeros(len(points)) if durations is None else 1 / durations
-    starts, diagonal, (single, fed) = points.copy(), np.arange(n), face.singles
-    for _ in range(steps):
-        linear = face.linear(points[going], None if constants is None else constants[going])
-        with np.errstate(all="ignore"):
-            velocity, jacobian = face.own(linear)
-            matrix, sizes = -jacobian[..., :n], np.abs(jacobian[..., :n]) @ np.ones(n)
-            # The least brake makes the matrix regular on a continuum of equilibria.
-            brake = brakes[going, None] + 1e-14 * sizes + 1e-200
-            # What is fed balances in its plain rate, and an organism in its rate per head.
-            matrix[:, diagonal, diagonal] += brake - fed * velocity
-            sound = np.isfinite((sizes + velocity) @ np.ones(n))
-            matrix[~sound], velocity[~sound] = np.eye(n), 0.0
-            move = _solved(matrix, velocity)
-            length = np.abs(move).max(axis=1, initial=0.0)
-            # Amounts mostly act linearly, so they move so. Each is limited alone, or one that
-            # heads for 0 would hold up the rest.
-            plain = np.log1p(np.clip(move, *np.expm1([-_LONGEST_MOVE, _LONGEST_MOVE])))
-            others = np.abs(move[:, ~single]).max(axis=1, keepdims=True, initial=_LONGEST_MOVE)
-            points[going, :n] += np.where(single, plain, move * (_LONGEST_MOVE / others))
-        rests = sound & (length < 1e3 * _CONVERGED)
-        rests[rests] = (np.abs(velocity[rests]) <= _CONVERGED * sizes[rests]).all(axis=1)
-        found[going] = rests & _is_allowed(face, linear)
-        brakes[going] *= np.where(length > _LONGEST_MOVE, 2.0, np.clip(2 * length, 0.1, 0.8))
-        near = np.abs(points[going] - starts[going]).max(axis=1, initial=0.0) < reach
-        if not len(going := going[sound & ~rests & near]):
-            break
-    return points, found
-
-
 def approached(face: Face, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `settled`, but first by steps that keep every cell of a grid positive."""
     family, ends, arrived = face.family, face.place(points), np.zeros(len(points), bool)
@@ -144,27 +97,15 @@ def approached(face: Face, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         arrived[i] = converged and all(
             x[face.faces.members[name]].sum() > FED for name in face.living
         )
-    arrived &= _is_allowed(face, face.linear(ends[:, face.free]))
+    arrived &= is_allowed(face.linear(ends[:, face.free]), face.mask)
     polished, found = settled(face, ends[:, face.free], steps=8)
     return np.where(found[:, None], polished, ends[:, face.free]), found | arrived
-
-
-def _is_allowed(face: Face, linear: Linear) -> np.ndarray:
-    """Whether the constraints hold, and no conserved total needs the absent states."""
-    return (np.abs(linear.velocity[:, face.mask]) < FED).all(axis=1) & (linear.room >= 0)
 
 
 def _is_rim(rest: Equilibrium, continua: list[frozenset[str]]) -> bool:
     """Whether it is only where a continuum on a fuller face reaches this one."""
     beside = any(absent < rest.face.absent for absent in continua)
     return beside and bool(np.isnan(real_parts(rest.spectrum.all)).any() or not rest.isolated)
-
-
-def _solved(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
-    except np.linalg.LinAlgError:
-        return (np.linalg.pinv(matrices) @ vectors[..., None])[..., 0]
 
 
 def _search(face: Face, place: np.ndarray, rng: np.random.Generator, starts: int) -> np.ndarray:

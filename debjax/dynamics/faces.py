@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -70,8 +69,8 @@ class Faces:
                 self.scattered(np.random.default_rng(0), 8, 1.0),
                 Face(self, frozenset([name])),
             )
-            few = self.family.call(_rates, z - 5 * self.direction(name), np.zeros_like(face.mask))
-            none = self.family.call(_rates, face.place(z[:, face.free]), face.mask)
+            few = self.family.mapped(_rates, z - 5 * self.direction(name), np.zeros_like(face.mask))
+            none = self.family.mapped(_rates, face.place(z[:, face.free]), face.mask)
             return bool(((few - none)[:, face.mask].sum(axis=1) > 1e-9 * np.abs(few).max(1)).any())
 
         known = frozenset().union(*self.species)
@@ -84,7 +83,7 @@ class Faces:
         if absent not in self._known:
             face = Face(self, absent)
             z = face.place(self.scattered(np.random.default_rng(0), 8, 1.0)[:, face.free])
-            fed = (self.family.call(_rates, z, face.mask) > FED).any(axis=0)
+            fed = (self.family.mapped(_rates, z, face.mask) > FED).any(axis=0)
             kept = frozenset(name for name in absent if not fed[self.members[name]].any())
             self._known[absent] = face if kept == absent else self.within(kept)
         return self._known[absent]
@@ -165,9 +164,6 @@ class Face:
         return self.family.outputs(self.place(points), self.mask, constants)
 
 
-def _rates(family: Family, places: Array, absent: Array) -> Array:
-    def at(z: Array) -> Array:
-        flat = family.model_at(z, jnp.asarray(family.constants))
-        return flat.rates(family.chart.states(z[: family.size], absent))
-
-    return jax.lax.map(at, places)
+def _rates(family: Family, z: Array, absent: Array) -> Array:
+    flat = family.model_at(z, jnp.asarray(family.constants))
+    return flat.rates(family.chart.states(z[: family.size], absent))

@@ -1,6 +1,7 @@
 """A model under constant conditions as a function of its constants, compiled for NumPy callers."""
 
 import functools
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from debjax.dynamics.balances import anchored, conserved, find_balances, pace
 from debjax.dynamics.flat import Flat
+from debjax.dynamics.kernel import Kernel
 from debjax.models.parameters import as_float
 from debjax.models.protocol import has_characteristic
 from debjax.numerics.chart import UNSEEN, Axis, Chart
@@ -25,7 +27,6 @@ RARE = 1e-60
 """An absent state stands at this, so that a ratio of two of them is still a number."""
 LARGE = 40
 """With more entries than this, a model is too costly for blind searches and for collocation."""
-_BATCH = 128
 
 
 class Linear(NamedTuple):
@@ -61,6 +62,10 @@ class Family:
         self.slices, self.balances = self.flat.slices, conserved(find_balances(self.flat))
         self.has_characteristic = has_characteristic(self.flat.system.run.model)
         self._compiled: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+        # Tracing a model is slow, so all the derivatives are taken of one trace.
+        self._motion = jax.jit(self._velocity_and_room, static_argnums=3)
+        self._slopes = jax.jit(self._with_jacobian, static_argnums=3)
 
     @property
     def is_large(self) -> bool:
@@ -85,21 +90,29 @@ class Family:
 
     def velocity(self, z: Array, absent: Array, constants: Array, holding: bool = False) -> Array:
         """The rates of their coordinates. `holding` is as for `anchored`."""
-        field = self.field(self.model_at(z, constants), holding)
-        return self.chart.velocity(z[: self.size], absent, field)
+        return self._motion(z, absent, constants, holding)[0]
+
+    def holds(self, constants: np.ndarray | None = None) -> bool:
+        """Whether `holding` may be used with these constants, or with the family's own."""
+        return constants is None and self._balances_hold
 
     def linear(self, z: Places, absent: Mask, constants: np.ndarray | None = None) -> Linear:
         """At one place or many, with the family's own constants or with others for each."""
-        holding = constants is None and self._balances_hold
-        function = Family._linear_holding if holding else Family._linear
-        rows, n = self._mapped(function, z, absent, constants), self.size
-        return Linear(rows[..., :n], rows[..., n:-1].reshape(*z.shape[:-1], n, -1), rows[..., -1])
+        own, n = self.constants if constants is None else constants, self.size
+        rows = self.mapped(Family._linear, z, absent, own, holding=self.holds(constants))
+        jacobian = rows[..., n:-1].reshape(*z.shape[:-1], n, z.shape[-1])
+        return Linear(rows[..., :n], jacobian, rows[..., -1])
+
+    def traced_linear(self, z: Array, absent: Array, constants: Array, holding: bool) -> Linear:
+        """The same at one place, inside a compiled function."""
+        return self._slopes(z, absent, constants, holding)
 
     def outputs(
         self, z: Places, absent: Mask, constants: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
         """Those that are single numbers, with absent states at exactly 0."""
-        rows = self._mapped(Family._outputs, z, absent, constants)
+        own = self.constants if constants is None else constants
+        rows = self.mapped(Family._outputs, z, absent, own)
         return dict(zip(self.output_names, np.moveaxis(rows, -1, 0), strict=True))
 
     @functools.cached_property
@@ -117,6 +130,24 @@ class Family:
             self._compiled[function] = jax.jit(functools.partial(function, self))
         return jax.tree.map(np.asarray, self._compiled[function](*arguments))
 
+    def mapped(
+        self,
+        function: Callable[..., Array],
+        *arguments: np.ndarray,
+        lower: bool = True,
+        **options: bool,
+    ) -> np.ndarray:
+        """`function(self, *vectors, **options)` for each case along the arguments' leading axes.
+
+        It is compiled once for each choice of options, and by XLA if `lower` is false.
+        """
+        key = (function, *options.items())
+        with self._lock:
+            if key not in self._compiled:
+                own = functools.partial(function, self, **options)
+                self._compiled[key] = Kernel(own, arguments, lower and not self.is_large)
+        return self._compiled[key](*arguments)
+
     @functools.cached_property
     def _balances_hold(self) -> bool:
         """Whether there are conserved totals, whose coefficients do not depend on the axes."""
@@ -130,52 +161,31 @@ class Family:
         flat = self.model_at(jnp.append(self.start, place), jnp.asarray(self.constants))
         return jnp.concatenate([balance.coefficients_in(flat) for balance in self.balances])
 
-    def _linear_holding(self, z: Array, absent: Array, constants: Array) -> Array:
-        return self._linear(z, absent, constants, True)
-
-    def _linear(self, z: Array, absent: Array, constants: Array, holding: bool = False) -> Array:
-        twice = jax.jacfwd(
-            lambda z: (self.velocity(z, absent, constants, holding),) * 2, has_aux=True
-        )
-        (jacobian, velocity), flat = twice(z), self.model_at(z, constants)
-        rules = flat.model.constraints(flat.values(self.chart.states(z[: self.size], absent)))
+    def _velocity_and_room(
+        self, z: Array, absent: Array, constants: Array, holding: bool
+    ) -> tuple[Array, Array]:
+        flat, u = self.model_at(z, constants), z[: self.size]
+        velocity = self.chart.velocity(u, absent, self.field(flat, holding))
+        rules = flat.model.constraints(flat.values(self.chart.states(u, absent)))
         room = jnp.array([jnp.inf, *(jnp.min(as_float(rule)) for rule in rules.values())]).min()
+        return velocity, jax.lax.stop_gradient(room)
+
+    def _with_jacobian(self, z: Array, absent: Array, constants: Array, holding: bool) -> Linear:
+        def twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
+            motion = self._motion(z, absent, constants, holding)
+            return motion[0], motion
+
+        jacobian, (velocity, room) = jax.jacfwd(twice, has_aux=True)(z)
+        return Linear(velocity, jacobian, room)
+
+    def _linear(self, z: Array, absent: Array, constants: Array, holding: bool) -> Array:
+        velocity, jacobian, room = self.traced_linear(z, absent, constants, holding)
         return jnp.concatenate([velocity, jacobian.ravel(), room[None]])
 
     def _outputs(self, z: Array, absent: Array, constants: Array) -> Array:
         x = self.chart.states(z[: self.size], absent)
         x = jnp.where(absent | (jnp.abs(x) < UNSEEN), 0.0, x)
         return jnp.stack(list(single_numbers(self.model_at(z, constants).outputs(x)).values()))
-
-    def _mapped(self, function: Any, z: Places, absent: Mask, constants: Any) -> np.ndarray:
-        """One program serves any number of places, with one array in and one out for speed."""
-        width, batch = z.shape[-1], 1 if self.is_large else _BATCH
-        ends = [width, width + self.size, width + self.size + len(self.constants)]
-        if function not in self._compiled:
-
-            def one(row: Array) -> Array:
-                z, absent, constants, _ = jnp.split(row, ends)
-                return function(self, z, absent > 0, constants)
-
-            def some(rows: Array) -> Array:
-                one_traced = jax.jit(one)
-                blank = jnp.zeros((batch, *jax.eval_shape(one_traced, rows[0]).shape))
-                count = rows[0, -1].astype(int)
-                return jax.lax.fori_loop(
-                    0, count, lambda i, done: done.at[i].set(one_traced(rows[i])), blank
-                )
-
-            self._compiled[function] = jax.jit(some)
-        count = z.size // width
-        rows = np.zeros((max(count + -count % batch, batch), ends[-1] + 1))
-        given = (z, absent, self.constants if constants is None else constants)
-        for first, last, part in zip([0, *ends], ends, given, strict=False):
-            rows[:count, first:last] = part.reshape(-1, last - first)
-        results = []
-        for first in range(0, len(rows), batch):
-            rows[first, -1] = used = min(batch, count - first)
-            results.append(np.asarray(self._compiled[function](rows[first : first + batch]))[:used])
-        return np.concatenate(results).reshape(*z.shape[:-1], results[0].shape[1])
 
 
 @eqx.filter_jit

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from debjax.dynamics.faces import Face
 from debjax.dynamics.family import Family
+from debjax.dynamics.forms import forms
 from debjax.dynamics.rests import Rests
 from debjax.dynamics.spectrum import characteristic, characteristic_roots
 from debjax.numerics.continuation import Look, Node, Point
@@ -40,14 +41,17 @@ class Locus(Rests):
 
     def condition(self, z: Point, square: np.ndarray) -> Pair:
         value, left, right = self.test(z, square)
-        slopes = self._slopes(_by_place, z, np.zeros(len(square)), left, right)
-        return np.array([value]), slopes[self.face.free][None]
+        left, right = np.atleast_2d(left, right)
+        directions = np.zeros((3, len(z), len(right), len(z)))
+        directions[0, ..., : len(square)], directions[1] = right, np.eye(len(z))[:, None]
+        slopes = (forms(self.face, z, directions).second * left).sum(axis=(1, 2))
+        return np.array([value]), slopes[None]
 
     def by_constants(self, z: Point, weights: np.ndarray) -> np.ndarray:
         """The derivatives of this weighted sum of the equations."""
         jacobian = self.face.own(self.face.linear(z))[1]
         _, left, right = self.test(z, jacobian[:, : len(jacobian)])
-        return self._slopes(_by_constants, z, weights[:-1], weights[-1] * left, right)
+        return self._slopes(z, weights[:-1], weights[-1] * left, right)
 
     def located(self, z: Point) -> Point | None:
         """With one axis, the point that Newton's method reaches from `z`."""
@@ -68,11 +72,18 @@ class Locus(Rests):
         weights = np.linalg.solve(matrix.T, np.eye(len(z))[-1])
         return -axis.unit * axis.slope(z[-1]) * self.by_constants(z, weights)
 
-    def _slopes(self, function: Any, z: Point, *rows: np.ndarray) -> np.ndarray:
+    def _slopes(self, z: Point, *rows: np.ndarray) -> np.ndarray:
+        """By the constants, given the velocities' weights and the rows `W` and `V` of `test`."""
         face, whole = self.face, np.zeros((5, self.face.family.size))
         for first, part in zip((0, 1, 3), map(np.atleast_2d, rows), strict=True):
             whole[first : first + len(part), face.present] = part
-        return face.family.call(function, face.place(z), face.mask, face.family.constants, whole)
+        constants = face.family.constants
+        vectors = (np.eye(len(constants)), face.place(z), face.mask, constants, whole.ravel())
+        # Second derivatives take long to compile, and a transcritical point has no need of them.
+        second = bool(whole[3:].any())
+        # The derivatives of a balance's coefficients are too long to lower for a few calls.
+        lower = not face.family.balances
+        return face.family.mapped(_by_constants, *vectors, lower=lower, second=second)[:, 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,7 +207,7 @@ class CharacteristicHopf(Hopf):
 
     def by_constants(self, z: Point, weights: np.ndarray) -> np.ndarray:
         nothing = np.zeros(len(weights) - 1)
-        own = self._slopes(_by_constants, z, weights[:-1], nothing, nothing)
+        own = self._slopes(z, weights[:-1], nothing, nothing)
         return own + weights[-1] * self._root(z)[2]
 
     def _root(self, z: Point) -> tuple[complex, np.ndarray, np.ndarray]:
@@ -204,21 +215,30 @@ class CharacteristicHopf(Hopf):
         return family.call(_root, face.place(z), face.mask, family.constants, 1j * self.frequency)
 
 
-def _weighted(family: Family, z: Array, absent: Array, constants: Array, rows: Array) -> Array:
-    def velocity(u: Array) -> Array:
-        return family.velocity(z.at[: family.size].set(u), absent, constants)
+def _by_constants(
+    family: Family,
+    change: Array,
+    z: Array,
+    absent: Array,
+    constants: Array,
+    rows: Array,
+    second: bool,
+) -> Array:
+    """One entry of `Locus._slopes`: the derivative along this change of the constants."""
+    u, rows = z[: family.size], rows.reshape(5, -1)
 
-    value, changes = jax.vmap(lambda v: jax.jvp(velocity, (z[: family.size],), (v,)))(rows[3:])
-    terms = jnp.concatenate([value[:1], changes]) * rows[:3]
-    return jnp.where(absent, 0.0, terms).sum()
+    def weighted(constants: Array) -> Array:
+        def velocity(u: Array) -> Array:
+            return family.velocity(z.at[: family.size].set(u), absent, constants)
 
+        if second:
+            value, changes = jax.vmap(lambda v: jax.jvp(velocity, (u,), (v,)))(rows[3:])
+            terms = jnp.concatenate([value[:1], changes]) * rows[:3]
+        else:
+            terms = velocity(u) * rows[0]
+        return jnp.where(absent, 0.0, terms).sum()
 
-def _by_place(family: Family, *arguments: Array) -> Array:
-    return jax.jacfwd(_weighted, 1)(family, *arguments)
-
-
-def _by_constants(family: Family, *arguments: Array) -> Array:
-    return jax.jacfwd(_weighted, 3)(family, *arguments)
+    return jax.jvp(weighted, (constants,), (change,))[1][None]
 
 
 def _root(family: Family, z: Array, absent: Array, constants: Array, near: Array) -> Any:

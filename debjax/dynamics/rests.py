@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -26,14 +27,20 @@ class Cut(NamedTuple):
 
     def equations(self, z: Point) -> tuple[np.ndarray, np.ndarray]:
         """Those that hold the others, and their derivatives."""
-        count = len(self.place)
-        held = [i for i in range(count) if i != self.moving]
-        rows = np.eye(count, len(z), len(z) - count)[held]
-        return rows @ z - np.array(self.place)[held], rows
+        rows, held = _holding(self, len(z))
+        return rows @ z - held, rows
 
     def row(self, size: int) -> Point:
         """The direction of the moving axis."""
         return np.eye(1, size, size - len(self.place) + self.moving)[0]
+
+
+@functools.lru_cache(maxsize=32)
+def _holding(cut: Cut, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that pick the axes which the cut holds, and their coordinates."""
+    count = len(cut.place)
+    held = [i for i in range(count) if i != cut.moving]
+    return np.eye(count, size, size - count)[held], np.array(cut.place)[held]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +67,7 @@ class Rests(Curve):
         if not np.isfinite(jacobian).all():
             raise np.linalg.LinAlgError
         values, rows = self.condition(z, jacobian[:, : len(jacobian)])
-        return np.append(velocity, values), np.vstack([jacobian, rows])
+        return np.concatenate([velocity, values]), np.concatenate([jacobian, rows])
 
     def newton(self, z: Point, row: Point) -> tuple[Point, Point]:
         return bordered(*self.equations(z), row)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from debjax.dynamics.faces import Face
-from debjax.dynamics.family import RARE, Family, Places
+from debjax.dynamics.family import RARE, Family, Mask, Places
 
 type Roots = Complex[np.ndarray, "*batch roots"]
 
@@ -80,21 +80,20 @@ def spectrum(face: Face, points: np.ndarray, constants: np.ndarray | None = None
     if family.chart.layout.spans and z.ndim == 1:
         jacobian, filled = family.chart.by_cells(z, face.mask, jacobian[:, : family.size])
         present = present[filled[present]]
-    own, invading = (
-        _eigenvalues(jacobian[..., entries[:, None], entries])
-        for entries in (present, np.flatnonzero(face.mask))
-    )
-    invading = np.where(np.abs(invading) < _NO_RATE * family.pull, 0.0, invading)
-    for _ in family.balances if own.shape[-1] else ():
-        misses = np.abs(own / family.pull + 1)
-        if own.shape[-1] and np.median(misses.min(axis=-1)) < 1e-4:
-            others = np.arange(own.shape[-1]) != misses.argmin(axis=-1)[..., None]
-            own = own[others].reshape(*own.shape[:-1], -1)
+    own, invading = _own(family, jacobian, present), _invading(face, jacobian)
     if family.has_characteristic and z.ndim == 1:
         roots = _roots(face, z, family.constants if constants is None else constants)
         if len(roots):
             return Spectrum(roots, invading, True)
     return Spectrum(own, invading)
+
+
+def resisting(face: Face, points: np.ndarray, constants: np.ndarray) -> tuple[Mask, Spectrum]:
+    """Which of several equilibria cannot be invaded, and the `spectrum` of those alone."""
+    jacobian = face.linear(points, constants).jacobian
+    invading = _invading(face, jacobian)
+    resists = (real_parts(invading) < 0).all(axis=-1)
+    return resists, Spectrum(_own(face.family, jacobian[resists], face.present), invading[resists])
 
 
 def with_invaders(face: Face, z: Places, constants: np.ndarray | None = None) -> Places:
@@ -131,7 +130,26 @@ def characteristic(family: Family, z: Array, absent: Array, constants: Array, s:
     return jnp.asarray(flat.model.characteristic(s, flat.values(x)), complex)
 
 
+def _own(family: Family, jacobian: np.ndarray, present: np.ndarray) -> Roots:
+    own = _eigenvalues(jacobian[..., present[:, None], present])
+    for _ in family.balances:
+        misses = np.abs(own / family.pull + 1)
+        if own.size and np.median(misses.min(axis=-1)) < 1e-4:
+            others = np.arange(own.shape[-1]) != misses.argmin(axis=-1)[..., None]
+            own = own[others].reshape(*own.shape[:-1], -1)
+    return own
+
+
+def _invading(face: Face, jacobian: np.ndarray) -> Roots:
+    absent = np.flatnonzero(face.mask)
+    invading = _eigenvalues(jacobian[..., absent[:, None], absent])
+    return np.where(np.abs(invading) < _NO_RATE * face.family.pull, 0.0, invading)
+
+
 def _eigenvalues(matrices: np.ndarray) -> Roots:
+    if matrices.shape[-1] < 2:
+        values = matrices.diagonal(axis1=-2, axis2=-1)
+        return np.where(np.isfinite(values), values, np.nan).astype(complex)
     finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
     values = np.linalg.eigvals(np.where(finite[..., None], matrices, 0.0))
     return in_order(np.where(finite, values, np.nan))

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from debjax.dynamics.branches import Branches
-from debjax.dynamics.equilibria import Finder, index_sum, settled
+from debjax.dynamics.equilibria import Finder, index_sum
 from debjax.dynamics.faces import Face
+from debjax.dynamics.newton import settled
 from debjax.dynamics.regimes import UNDETERMINED, regime_name
-from debjax.dynamics.spectrum import spectrum
+from debjax.dynamics.spectrum import resisting
 
 _RETRIES = 6
 
@@ -79,8 +80,12 @@ class Survey:
                 more.append((face, np.hstack([z, places])))
             counts[doubtful], sums[doubtful] = self._counts(more, constants[doubtful], True)
             counts[sums != 1] = 0
-        kinds, which = np.unique(counts.reshape(len(counts), -1), axis=0, return_inverse=True)
-        return np.array([self._code(kind.reshape(2, -1)) for kind in kinds])[which]
+        # Neighbours are mostly alike, so only the first of each run is looked at.
+        firsts = np.append(True, (counts[1:] != counts[:-1]).any(axis=(1, 2)))
+        rows = counts[firsts].reshape(-1, counts[0].size)
+        kinds, which = np.unique(rows, axis=0, return_inverse=True)
+        codes = np.array([self._code(kind.reshape(2, -1)) for kind in kinds])
+        return codes[which][np.cumsum(firsts) - 1]
 
     def changes(
         self,
@@ -137,10 +142,13 @@ class Survey:
             if not new.any():
                 continue
             earlier.append((face, np.where(new[:, None], points, np.nan)))
-            roots, column = spectrum(face, points[new], constants[new]), self.faces.all.index(face)
-            counts[new, 0, column] += roots.stable
-            counts[new, 1, column] += roots.resists & (roots.unstable_directions >= 2)
-            sums[new] += roots.resists * (-1) ** roots.unstable_directions
+            # Only an equilibrium that cannot be invaded says what the culture does.
+            resists, roots = resisting(face, points[new], constants[new])
+            cases, column = np.flatnonzero(new)[resists], self.faces.all.index(face)
+            growing = roots.unstable_directions
+            counts[cases, 0, column] += roots.stable
+            counts[cases, 1, column] += growing >= 2
+            sums[cases] += (-1) ** growing
         counts[counts[:, 0].any(axis=1), 1] = 0
         return counts, sums
 

@@ -1,6 +1,7 @@
 """Coordinates in which a step of 1 is a large change, whatever the units."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -32,7 +33,7 @@ class Axis:
         """What a step of 1 amounts to, away from 0."""
         return (self.upper - self.lower) / _AXIS_LENGTH
 
-    @property
+    @functools.cached_property
     def ends(self) -> tuple[float, float]:
         """The coordinates of the range."""
         lower = self.lower or NEAREST_ZERO * self.upper

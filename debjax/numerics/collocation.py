@@ -47,25 +47,21 @@ class Condensed(NamedTuple):
         """
         pieces, _, n, extras = self.by_extras.shape
         size, on_values = pieces * n, rows[:, :-extras].reshape(extras, pieces, DEGREE, n)
-        ends = np.arange(size).reshape(pieces, n)
-        starts, last = np.roll(ends, 1, axis=0), size + np.arange(extras)
-        corner = rows[:, -extras:] + np.einsum("rpmi,pmie->re", on_values, self.by_extras)
+        starts = np.roll(np.arange(size).reshape(pieces, n), 1, axis=0)
         blocks = [
-            (np.ones((pieces, n)), ends, ends),
-            (-self.by_start[:, -1], ends[:, :, None], starts[:, None]),
-            (-self.by_extras[:, -1], ends[:, :, None], last),
-            (np.einsum("rpmi,pmij->rpj", on_values, self.by_start), last[:, None, None], starts),
-            (corner, last[:, None], last),
+            np.ones(size),
+            -self.by_start[:, -1],
+            -self.by_extras[:, -1],
+            np.einsum("rpmi,pmij->rpj", on_values, self.by_start),
+            rows[:, -extras:] + np.einsum("rpmi,pmie->re", on_values, self.by_extras),
         ]
-        entries, down, across = (
-            np.concatenate([np.broadcast_to(b[i], b[0].shape).ravel() for b in blocks])
-            for i in range(3)
-        )
+        entries = np.concatenate([block.ravel() for block in blocks])
         known = np.vstack([np.outer(self.free[:, -1], [1.0, 0.0]), sides])
         known[size:, 0] -= np.einsum("rpmi,pmi->r", on_values, self.free)
         try:
-            matrix = scipy.sparse.csc_array((entries, (down, across)))
-            solved = scipy.sparse.linalg.splu(matrix).solve(known)
+            matrix = scipy.sparse.csc_array((entries, _pattern(pieces, n, extras)))
+            # The default ordering fills the factors in, from the few rows that are dense.
+            solved = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A").solve(known)
         except RuntimeError:
             raise np.linalg.LinAlgError from None
         changes = self.by_start @ solved[starts][:, None] + self.by_extras @ solved[size:]
@@ -163,5 +159,21 @@ def multipliers(transfers: np.ndarray, flows: np.ndarray | None = None) -> np.nd
     return np.linalg.eigvals(product).astype(complex) * math.exp(min(log_size, 690.0))
 
 
+@functools.lru_cache(maxsize=8)
+def _pattern(pieces: int, n: int, extras: int) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the column of each entry of the blocks in `Condensed.solve`."""
+    ends = np.arange(pieces * n).reshape(pieces, n)
+    starts, last = np.roll(ends, 1, axis=0), pieces * n + np.arange(extras)
+    blocks = [
+        np.broadcast_arrays(ends, ends),
+        np.broadcast_arrays(ends[:, :, None], starts[:, None]),
+        np.broadcast_arrays(ends[:, :, None], last),
+        np.broadcast_arrays(last[:, None, None], starts),
+        np.broadcast_arrays(last[:, None], last),
+    ]
+    down, across = (np.concatenate([block[i].ravel() for block in blocks]) for i in (0, 1))
+    return down, across
+
+
 def _with_starts(values: Values) -> np.ndarray:
-    return np.concatenate([np.roll(values[:, -1:], 1, axis=0), values], axis=1)
+    return np.concatenate([values[np.arange(-1, len(values) - 1), -1:], values], axis=1)

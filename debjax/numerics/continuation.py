@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -65,7 +66,7 @@ class Curve(abc.ABC):
 
     def length(self, change: Point) -> float:
         """Of a step."""
-        return float(np.sqrt(np.sum(self.weights * change**2)))
+        return math.sqrt((self.weights * change) @ change)
 
     def solved(self, guess: Point, row: Point) -> tuple[Point, Point] | None:
         """The solution in the plane through `guess` at right angles to `row`, and its tangent."""
@@ -156,7 +157,7 @@ def bordered(residual: np.ndarray, matrix: np.ndarray, row: Point) -> tuple[Poin
     """`Curve.newton`, for equations with this value and this derivative."""
     sides = np.zeros((len(row), 2))
     sides[:-1, 0], sides[-1, 1] = -residual, 1.0
-    square = np.vstack([matrix, row])
+    square = np.concatenate([matrix, row[None]])
     sizes = np.abs(square).max(axis=1, keepdims=True) + 1e-300
     step, tangent = np.linalg.solve(square / sizes, sides / sizes).T
     return step, tangent
@@ -204,13 +205,13 @@ def follow(start: Node) -> tuple[list[Node], End]:
 def _advance(here: Node, step: float) -> tuple[Node, float, bool] | None:
     """The next node, the step that reached it, and whether it is on the edge of the range."""
     curve, count = here.curve, len(here.curve.axes)
-    ends = np.array([axis.ends for axis in curve.axes]).T
+    lower, upper = np.array([axis.ends for axis in curve.axes]).T
     slopes = [max(axis.slope(v), 0.2) for axis, v in zip(curve.axes, here.place, strict=True)]
     pace = np.abs(here.tangent[-count:] * slopes).max()
     step = min(step, curve.longest, curve.stride / (pace + 1e-300))
 
     def beyond(z: Point) -> np.ndarray:
-        return z[-count:] - np.clip(z[-count:], *ends)
+        return z[-count:] - np.minimum(np.maximum(z[-count:], lower), upper)
 
     while step > _SHORTEST:
         guess, row = here.z + step * here.tangent, curve.weights * here.tangent

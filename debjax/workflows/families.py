@@ -67,7 +67,7 @@ class Held:
             return Flat(held.run(held.constants(jnp.asarray(values))), halvings)
 
         family = Family(build, constants, self.axes)
-        if not family.call(_is_autonomous):
+        if not halvings and not family.call(_is_autonomous):
             raise InputError(
                 f"{self.target.parts.draft.source}: the model's rates depend on the time, so it "
                 "has no equilibria. Use simulate."

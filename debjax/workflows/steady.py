@@ -8,7 +8,8 @@ import pandas as pd
 
 from debjax.dynamics.attractors import SETTLES, UNBOUNDED, Observed, cycle_around, may_oscillate
 from debjax.dynamics.cycles import Orbit
-from debjax.dynamics.equilibria import Equilibrium, Finder, settled
+from debjax.dynamics.equilibria import Equilibrium, Finder
+from debjax.dynamics.newton import settled
 from debjax.dynamics.regimes import UNDETERMINED, regime_name
 from debjax.dynamics.spectrum import spectrum
 from debjax.dynamics.survey import Survey
