@@ -139,7 +139,7 @@ def test_what_has_no_lowering_is_named_and_left_to_xla(function, reason):
 def test_another_version_of_the_interface_is_left_to_xla(monkeypatch):
     monkeypatch.setattr(ffi, "_version", lambda: (1, 0))
     monkeypatch.setattr(ffi, "obstacle", ffi.obstacle.__wrapped__)
-    assert "version 1.0" in obstacle(jnp.exp, np.ones(2))
+    assert "version 1.0" in ffi.obstacle()
     np.testing.assert_allclose(lowered(jnp.exp)(np.ones(2)), np.e)
 
 

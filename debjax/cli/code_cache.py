@@ -21,7 +21,7 @@ _SUFFIX = "-cache"
 
 
 class CodeCache:
-    """Entries by key, as JAX asks for them. A file's time of change is that of its last use."""
+    """Entries by key. A file's time of change is that of its last use."""
 
     def __init__(self, folder: Path, limit: float):
         self._path, self.limit = folder, limit  # JAX reads `_path`
@@ -36,7 +36,7 @@ class CodeCache:
         return content
 
     def put(self, key: str, value: bytes) -> None:
-        """Store an entry. JAX does so only after a miss, so one that is there is damaged."""
+        """Store an entry. That is done only after a miss, so one that is there is damaged."""
         partial = self._path / f"partial-{uuid.uuid4().hex}{_SUFFIX}"
         self.has_grown = True
         with contextlib.suppress(OSError):
@@ -62,7 +62,7 @@ class CodeCache:
 
 @contextlib.contextmanager
 def in_use() -> Iterator[None]:
-    """Keep what JAX compiles from now on, and trim the folder when the block ends.
+    """Keep what XLA and LLVM compile from now on, and trim the folder when the block ends.
 
     JAX must not have been imported yet, as it reads its settings from the environment.
     """
@@ -77,6 +77,9 @@ def in_use() -> Iterator[None]:
 
     from jax._src import compilation_cache
 
+    from debjax.numerics.llvm.engine import keep_code_in
+
+    keep_code_in(cache)
     # JAX has no public way to choose a store. Should this name change, it uses its own.
     compilation_cache.get_file_cache = lambda path: (cache, path)
     try:

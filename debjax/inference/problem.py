@@ -26,7 +26,7 @@ from debjax.numerics.status import Status
 from debjax.simulation.solve import Trajectory, solve
 
 # A batch of vectors computes about so many numbers for its measurements, which stay in the cache.
-_NUMBERS_IN_A_BATCH, _WIDEST_BATCH = 2**14, 4 * LANES
+_NUMBERS_IN_A_BATCH, _WIDEST_BATCH = 2**13, 4 * LANES
 
 
 class Evaluation(eqx.Module):

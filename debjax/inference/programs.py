@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree
 
 from debjax.inference.parallel import in_parallel
 from debjax.numerics.batching import map_rows
+from debjax.numerics.llvm import WholeProgram
 
 type Vectors = Float[np.ndarray, "count unknowns"]
 
@@ -23,6 +24,7 @@ class Program:
     """`function(shared, vector)`, compiled for batches of `width` vectors that share SIMD lanes.
 
     Programs whose `shared` trees differ only in the values of their arrays are compiled once.
+    LLVM compiles the whole of one where it can, and XLA does otherwise.
     """
 
     def __init__(self, function: Callable[[Any, Any], Any], shared: PyTree, width: int):
@@ -30,7 +32,7 @@ class Program:
         leaves, layout = jax.tree.flatten(arrays)
         others, whole = jax.tree.flatten(static)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        self.width, self._arrays = width, jax.device_put(leaves)
+        self.width, self._arrays, self._bound = width, leaves, None
         self._compiler = _compiler(function, layout, whole, tuple(others), shapes, width)
 
     def __call__(self, vectors: Vectors, threads: bool = True) -> Any:
@@ -39,11 +41,9 @@ class Program:
         # A vector of NaN is refused before a solve's first step, so the padding costs little.
         batches = np.full((-(-len(vectors) // self.width), self.width, vectors.shape[1]), np.nan)
         batches.reshape(len(batches) * self.width, -1)[: len(vectors)] = vectors
-        code, layout = self._compiler.code(self._arrays, batches[0])
-
-        def run(batch: np.ndarray) -> list[np.ndarray]:
-            return [np.asarray(result) for result in code(self._arrays, batch)]
-
+        if self._bound is None:
+            self._bound = self._compiler.bound(self._arrays, batches[0])
+        run, layout = self._bound
         results = in_parallel(run, batches) if threads and len(batches) > 1 else map(run, batches)
         columns = (np.concatenate(parts)[: len(vectors)] for parts in zip(*results, strict=True))
         return layout.unflatten(columns)
@@ -55,20 +55,19 @@ class _Compiler:
     def __init__(self, function: Callable[[list[Any], Any], Any]):
         self._function, self._lock, self._compiled = function, threading.Lock(), {}
 
-    def code(self, arrays: list[Any], batch: np.ndarray) -> tuple[Any, Any]:
-        """The compiled function, which returns a flat list, and the structure of that list."""
-        layouts = []
-
-        def flat(arrays: list[Any], batch: Any) -> list[Any]:
-            leaves, layout = jax.tree.flatten(self._function(arrays, batch))
-            layouts.append(layout)
-            return leaves
-
+    def bound(self, arrays: list[Any], batch: np.ndarray) -> tuple[Callable[[Any], list[Any]], Any]:
+        """The function of a batch, which returns a flat list, and the structure of that list."""
         with self._lock:
             if batch.shape not in self._compiled:
-                code = jax.jit(flat).lower(arrays, batch).compile()
-                self._compiled[batch.shape] = code, layouts[0]
-        return self._compiled[batch.shape]
+                program, closure, layout = WholeProgram.traced(self._function, arrays, batch)
+                args = *closure, *arrays, batch
+                by_xla = None if program.symbol else jax.jit(program).lower(*args).compile()
+                self._compiled[batch.shape] = program, by_xla, closure, layout
+        program, by_xla, closure, layout = self._compiled[batch.shape]
+        if by_xla is None:
+            return program.bound(*closure, *arrays), layout
+        fixed = jax.device_put([*closure, *arrays])
+        return lambda batch: [*map(np.asarray, by_xla(*fixed, batch))], layout
 
 
 @functools.lru_cache(_MOST_KEPT)

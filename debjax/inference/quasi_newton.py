@@ -1,4 +1,4 @@
-"""Climbing by the adjoint's gradient alone, where forward derivatives would cost too many solves."""
+"""Climbing by the adjoint, where forward derivatives would cost too many solves."""
 
 from typing import Any
 

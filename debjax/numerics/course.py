@@ -72,7 +72,7 @@ class Course(eqx.Module):
         return jnp.where(self.valid, self.stops[-1], self.t0)
 
     @property
-    def room(self) -> int:
+    def room(self) -> Any:
         """The most steps that it may try."""
         return self.integrator.max_steps + len(self.stops)
 
@@ -102,7 +102,7 @@ class Course(eqx.Module):
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
             stepsize_controller=recorder,
             adjoint=diffrax.ForwardMode(),
-            max_steps=self.room,
+            max_steps=None,  # the recorder counts them, so that a new limit compiles nothing
             throw=False,
         )
         log: Any = solution.controller_state

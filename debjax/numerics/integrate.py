@@ -73,7 +73,7 @@ class _LogCourse(Course):
     def record(self, problem: tuple[System, Array], taped: bool) -> tuple[Solution, Any]:
         if not self.lowered:
             controller = LandingController(self.stops, self.longest_step)
-            return self.run(self.stepper, Recorder(controller, self.room * taped, 1), *problem)
+            return self.run(self.stepper, Recorder(controller, self.room, taped, 1), *problem)
         at_stops, status, steps, tape = lowered(_LogCourse._loop)(self, *problem, taped)
         states = take(jnp.concatenate([problem[1][None], at_stops]), self.rows)
         return Solution(states, status, steps), tape

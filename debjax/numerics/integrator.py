@@ -21,8 +21,6 @@ MOST_STEPS = 2**21
 class Integrator(eqx.Module):
     """A solver, its relative tolerance, and the steps that it may take beyond one for each stop.
 
-    Every step is recorded for the gradient, so room that is not used still costs a little time.
-
     Attributes:
         halvings: how many times each cell of the model's grids is cut in two.
         obstacle: why no loop is to be lowered with LLVM, or `None` if any may be.
@@ -32,7 +30,7 @@ class Integrator(eqx.Module):
 
     solver: diffrax.AbstractSolver
     tolerance: Any
-    max_steps: int = eqx.field(static=True)
+    max_steps: Any
     halvings: int = eqx.field(static=True)
     obstacle: str | None = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)
@@ -59,7 +57,9 @@ class Integrator(eqx.Module):
         usual = 2 ** round(14 + math.log2(1e-6 / min(tolerance, 1e-6)) / 4)
         if not isinstance(self.solver, Rodas4):
             usual *= 4 if isinstance(self.solver, PacedSolver) else 8
-        self.max_steps = min(max(max_steps, usual), MOST_STEPS)
+        limit = min(max(max_steps, usual), MOST_STEPS)
+        # Only a record of the steps has the limit for its shape, and so needs it while compiling.
+        self.max_steps = limit if reversible else np.asarray(limit)
 
     def at(self, tolerance: float) -> "Integrator":
         """The same at another tolerance. A looser one needs no new compilation."""

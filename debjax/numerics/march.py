@@ -45,7 +45,7 @@ def march(
 class _PacedCourse(Course):
     def record(self, problem: tuple[Stepper, States], taped: bool) -> tuple[Solution, Any]:
         controller = PaceController(self.stops, self.longest_step)
-        return self.run(PacedSolver(), Recorder(controller, self.room * taped, _STRETCH), *problem)
+        return self.run(PacedSolver(), Recorder(controller, self.room, taped, _STRETCH), *problem)
 
     def walk_back(
         self, moving: Stepper, still: Stepper, solved: Solution, tape: Tape, cotangents: States

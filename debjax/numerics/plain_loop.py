@@ -47,7 +47,7 @@ def plain_solve(
     t0: Float[Array, ""],
     end: Float[Array, ""],
     start: Float[Array, " n"],
-    room: int,
+    room: Any,
     taped: bool,
 ) -> LoopState:
     """Step from `t0` to the `end`, in at most `room` attempts, and return the last state."""
@@ -73,10 +73,10 @@ def plain_solve(
 
     t1, plan = controller.init(term, t0, end, start, None, system, solver.func, order)
     at_stops, none = jnp.zeros((len(controller.stops), len(start))), jnp.zeros((), int)
-    tape = Tape(jax.lax.empty((room + 1,), float), jax.lax.empty((room, len(start)), float))
-    first = LoopState(
-        t0, t1, start, plan, successful, none, none, at_stops, tape if taped else None
-    )
+    tape = None
+    if taped:
+        tape = Tape(jax.lax.empty((room + 1,), float), jax.lax.empty((room, len(start)), float))
+    first = LoopState(t0, t1, start, plan, successful, none, none, at_stops, tape)
     last = jax.lax.while_loop(lambda now: unfinished(now) & (now.attempts < room), attempt, first)
     ran_out = diffrax.RESULTS.max_steps_reached
     return last._replace(result=diffrax.RESULTS.where(unfinished(last), ran_out, last.result))

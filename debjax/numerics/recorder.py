@@ -23,16 +23,18 @@ class Log(NamedTuple):
     """A solve so far. Row 0 of `at_stops` is the start."""
 
     plan: Any
+    attempts: Int[Array, ""]
     steps: Int[Array, ""]
     at_stops: PyTree
     tape: Tape | None
 
 
 class Recorder(diffrax.AbstractStepSizeController):
-    """Wraps a controller that lands on its `stops`. The tape has `room` for so many steps."""
+    """Wraps a controller that lands on its `stops`. It ends a solve after `room` attempts."""
 
     controller: Any
-    room: int = eqx.field(static=True)
+    room: Any
+    taped: bool = eqx.field(static=True)
     stretch: int = eqx.field(static=True)
 
     def wrap(self, direction: Any) -> "Recorder":
@@ -40,9 +42,10 @@ class Recorder(diffrax.AbstractStepSizeController):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *others: Any) -> tuple[Array, Log]:  # pyright: ignore[reportIncompatibleMethodOverride]
         first, plan = self.controller.init(terms, t0, t1, y0, *others)
-        tape = Tape(jnp.full(self.room + 2, t0), repeated(y0, self.room // self.stretch + 2))
-        at_stops = repeated(y0, len(self.controller.stops) + 1)
-        return first, Log(plan, jnp.asarray(0), at_stops, tape if self.room else None)
+        at_stops, tape = repeated(y0, len(self.controller.stops) + 1), None
+        if self.taped:
+            tape = Tape(jnp.full(self.room + 2, t0), repeated(y0, self.room // self.stretch + 2))
+        return first, Log(plan, jnp.asarray(0), jnp.asarray(0), at_stops, tape)
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         args, verdict, order, log = others
@@ -54,7 +57,9 @@ class Recorder(diffrax.AbstractStepSizeController):
         if tape is not None:
             checkpoints = with_row(tape.checkpoints, log.steps // self.stretch + 1, y1)
             tape = Tape(with_row(tape.ts, log.steps + 1, t1), checkpoints)
-        log = Log(plan, log.steps + accepted, at_stops, tape)
+        log = Log(plan, log.attempts + 1, log.steps + accepted, at_stops, tape)
+        ran_out = (log.attempts >= self.room) & (now < self.controller.stops[-1])
+        result = diffrax.RESULTS.where(ran_out, diffrax.RESULTS.max_steps_reached, result)
         return accepted, now, following, jumped, log, result
 
 

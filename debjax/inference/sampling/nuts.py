@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +11,8 @@ from jaxtyping import Array, Float, Int
 from debjax.inference.bounds import CentredBox
 from debjax.inference.curvature import Matrix
 from debjax.inference.density import Density
-from debjax.inference.sampling.target import Point, Target
-from debjax.numerics.batching import map_rows
+from debjax.inference.programs import Program
+from debjax.inference.sampling.target import Target
 
 WARM_UP = 75
 """Transitions in which a chain adapts its step size."""
@@ -26,17 +25,15 @@ _MOST_DOUBLINGS, _DOUBLINGS_BESIDE_JUMPS, _FEW_UNKNOWNS = 8, 5, 16
 
 
 class Chain(NamedTuple):
-    """A chain between transitions, or several along a leading axis.
+    """Some chains between transitions, along a leading axis.
 
     Attributes:
-        root: the lower Cholesky factor of the inverse mass matrix.
         averaging: numpyro's state of dual averaging, which adapts the logarithm of the step size.
     """
 
-    point: Point
-    root: Matrix
-    step_size: Any
-    averaging: tuple[Any, ...]
+    point: Float[np.ndarray, "chains unknowns"]
+    step_size: Float[np.ndarray, " chains"]
+    averaging: Float[np.ndarray, "chains 5"]
 
 
 class Transition(NamedTuple):
@@ -57,80 +54,81 @@ class Transition(NamedTuple):
         return cls(*columns)
 
 
-def start_chains(points: Float[np.ndarray, "chains unknowns"], covariance: Matrix) -> Chain:
-    """A chain at each of the `points`, whose inverse mass matrix is the `covariance`."""
-    zeros, roots = (
-        np.zeros(len(points)),
-        np.tile(np.linalg.cholesky(covariance), (len(points), 1, 1)),
-    )
+def start_chains(points: Float[np.ndarray, "chains unknowns"]) -> Chain:
+    """A chain at each of the `points`."""
     # As in Stan, the averaging is drawn towards a step ten times the first.
-    averaging = zeros, zeros, zeros, zeros.astype(int), zeros + math.log(10 * _FIRST_STEP)
-    return Chain(points, roots, zeros + _FIRST_STEP, averaging)
+    averaging = np.tile([0, 0, 0, 0, math.log(10 * _FIRST_STEP)], (len(points), 1))
+    return Chain(points, np.full(len(points), _FIRST_STEP), averaging)
 
 
 class Nuts:
-    """Moves a batch of chains, whose gradients share SIMD lanes."""
+    """Moves chains, whose inverse mass matrix is the `covariance`. They share SIMD lanes."""
 
-    def __init__(self, target: Target, jumps: bool):
+    def __init__(self, target: Target, covariance: Matrix, jumps: bool):
         problem, self.target = target.problem, target
         short = jumps and len(problem.unknowns) <= _FEW_UNKNOWNS
         acceptance = _ACCEPTANCE_ON_A_GRID if problem.has_grid else _ACCEPTANCE
         depth = _DOUBLINGS_BESIDE_JUMPS if short else _MOST_DOUBLINGS
-        arrays, static = eqx.partition((problem.density, target.box), eqx.is_array)
-        self._fixed = *eqx.combine(jax.device_put(arrays), static), acceptance, depth
+        shared = problem.density, target.box, np.linalg.cholesky(covariance), acceptance, depth
+        self._program = Program(_transition, shared, target.abreast)
 
     def __call__(
-        self, chains: Chain, keys: Int[np.ndarray, "chains 2"]
+        self, chains: Chain, noise: Float[np.ndarray, "chains _"]
     ) -> tuple[Chain, Transition]:
         """Move each chain once. A failed solve ends a trajectory, as a divergence does."""
-        chains, transition, ends = jax.device_get(_transitions(*self._fixed, chains, keys))
-        failed = np.zeros(len(keys), int)
+        chains, transition, ends = self._program(np.column_stack([*chains, noise]), threads=False)
+        failed = np.zeros(len(noise), int)
         if transition.diverging.any():
             failed = self.target(ends)[1].any(axis=1).astype(int)
         return chains, transition._replace(failed_solves=failed)
 
 
-@eqx.filter_jit
-def _transitions(
-    density: Density, box: CentredBox, acceptance: float, depth: int, chains: Chain, keys: Any
-) -> tuple[Chain, Transition, Float[Array, "chains 2 unknowns"]]:
-    """Also returns both ends of each trajectory, at one of which any failure lies."""
+def draw_noise(rng: np.random.Generator, size: int) -> Float[np.ndarray, " _"]:
+    """All that is random in one transition: a momentum, and the two words of a JAX key."""
+    return np.append(rng.standard_normal(size), rng.integers(2**32, size=2))
+
+
+def _transition(
+    shared: tuple[Density, CentredBox, Array, float, int], row: Float[Array, " _"]
+) -> tuple[Any, Transition, Float[Array, "2 unknowns"]]:
+    """The `row` is a chain and then its noise. Any failure is at one of the two ends returned."""
     from numpyro.infer import hmc_util  # slow to import, and only sampling needs it
 
-    @jax.jit  # traced once for the start and for the steps
-    def potential(point: Array) -> Array:
+    density, box, root, acceptance, depth = shared
+    point, (step,), averaging, momentum, key = jnp.split(
+        row, np.cumsum([len(root), 1, 5, len(root)])
+    )
+
+    # In whitened coordinates about the chain's point, the mass matrix is the identity.
+    def point_at(z: Array) -> Array:
+        return point + root @ z
+
+    def energy(point: Array) -> Array:
         return -density(box.inside(point)).log_density - box.log_volume(point)
 
-    def move(row: tuple[Chain, Array]) -> tuple[Chain, Transition, Array]:
-        chain, (momentum_key, tree_key) = row[0], jax.random.split(row[1])
-        # In whitened coordinates about the chain's point, the mass matrix is the identity.
-        mass, origin = jnp.ones(len(chain.point)), jnp.zeros(len(chain.point))
+    # The gradient is traced once, for the start and for the steps.
+    with_slope = jax.jit(jax.value_and_grad(energy))
+    potential = jax.custom_vjp(lambda point: with_slope(point)[0])
+    potential.defvjp(with_slope, lambda slope, weight: (weight * slope,))
+    kinetic, mass = hmc_util.euclidean_kinetic_energy, jnp.ones_like(point)
+    begin, leapfrog = hmc_util.velocity_verlet(lambda z: potential(point_at(z)), kinetic)
+    # The point may have jumped since the last transition, so its energy is computed afresh.
+    start, key = begin(jnp.zeros_like(point), momentum), key.astype(jnp.uint32)
+    tree: Any = hmc_util.build_tree(leapfrog, kinetic, start, mass, step, key, max_tree_depth=depth)
 
-        def point_at(z: Array) -> Array:
-            return chain.point + chain.root @ z
-
-        kinetic = hmc_util.euclidean_kinetic_energy
-        begin, leapfrog = hmc_util.velocity_verlet(lambda z: potential(point_at(z)), kinetic)
-        # The point may have jumped since the last transition, so its energy is computed afresh.
-        state = begin(origin, jax.random.normal(momentum_key, origin.shape))
-        tree: Any = hmc_util.build_tree(
-            leapfrog, kinetic, state, mass, chain.step_size, tree_key, max_tree_depth=depth
-        )
-        accepted = tree.sum_accept_probs / tree.num_proposals
-        averaging = hmc_util.dual_averaging()[1](acceptance - accepted, chain.averaging)
-        latest, average, _, count, _ = averaging
-        adapted = jnp.exp(jnp.where(count < WARM_UP, latest, average))
-        step_size = jnp.where(count <= WARM_UP, adapted, chain.step_size)
-        transition = Transition(
-            lp=-tree.z_proposal_pe,
-            diverging=tree.diverging,
-            n_steps=tree.num_proposals,
-            acceptance_rate=accepted,
-            energy=tree.z_proposal_energy,
-            step_size=chain.step_size,
-            failed_solves=jnp.zeros((), int),
-        )
-        moved = Chain(point_at(tree.z_proposal), chain.root, step_size, averaging)
-        return moved, transition, jnp.stack([point_at(tree.z_left), point_at(tree.z_right)])
-
-    return map_rows(move, (chains, keys), density.lanes)
+    accepted = tree.sum_accept_probs / tree.num_proposals
+    averaging = hmc_util.dual_averaging()[1](acceptance - accepted, tuple(averaging))
+    latest, average, _, count, _ = averaging
+    adapted = jnp.exp(jnp.where(count < WARM_UP, latest, average))
+    moved: Any = point_at(tree.z_proposal), jnp.where(count <= WARM_UP, adapted, step)
+    transition = Transition(
+        lp=-tree.z_proposal_pe,
+        diverging=tree.diverging,
+        n_steps=tree.num_proposals,
+        acceptance_rate=accepted,
+        energy=tree.z_proposal_energy,
+        step_size=step,
+        failed_solves=jnp.zeros((), int),
+    )
+    ends = jnp.stack([point_at(tree.z_left), point_at(tree.z_right)])
+    return Chain(*moved, jnp.stack(averaging)), transition, ends

@@ -6,6 +6,7 @@ import time
 import jax
 import numpy as np
 
+from debjax.inference.curvature import Matrix
 from debjax.inference.parallel import compile_meanwhile, spread
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
@@ -13,7 +14,14 @@ from debjax.inference.quantities import Quantity, natural_draws
 from debjax.inference.sampling.convergence import convergence
 from debjax.inference.sampling.explore import explore
 from debjax.inference.sampling.metropolis import Moves, metropolis, plans_ahead
-from debjax.inference.sampling.nuts import WARM_UP, Chain, Nuts, Transition, start_chains
+from debjax.inference.sampling.nuts import (
+    WARM_UP,
+    Chain,
+    Nuts,
+    Transition,
+    draw_noise,
+    start_chains,
+)
 from debjax.inference.sampling.peaks import label_peaks
 from debjax.inference.sampling.state import Checkpoint, SamplerState
 from debjax.inference.sampling.target import Target
@@ -77,16 +85,14 @@ def run_sampler(
 def _prepare(problem: Problem, settings: Settings, progress: Progress) -> SamplerState:
     """Find the peaks, explore them, and start the chains far apart."""
     rng = np.random.default_rng(settings.seed)
-    size, abreast = len(problem.unknowns), Target(problem).abreast
-    # From nowhere every solve is refused at once, so the trial costs only its compilation.
-    trial = start_chains(np.full((abreast, size), np.nan), np.eye(size))
+    size = len(problem.unknowns)
     problem, optima = search(problem, _STARTS, rng, progress)
     target = Target(problem)
     if settings.choose_tolerance:
         target = target.with_tolerance(LOOSEST_TOLERANCE)
-    with compile_meanwhile(
-        lambda: Nuts(target, settings.jumps)(trial, np.zeros((abreast, 2), np.uint32))
-    ):
+    # From nowhere every solve is refused at once, so the trial costs only its compilation.
+    trial = start_chains(np.full((1, size), np.nan)), np.zeros((1, size + 2))
+    with compile_meanwhile(lambda: Nuts(target, np.eye(size), settings.jumps)(*trial)):
         found = explore(target, optima, settings.choose_tolerance, rng, progress)
     integrator = found.target.problem.integrator
 
@@ -96,7 +102,8 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
         integrator.max_steps,
         found.optima,
         found.moves,
-        start_chains(np.array(starts), found.covariance),
+        found.covariance,
+        start_chains(np.array(starts)),
         np.zeros((settings.chains, 0, size)),
         Transition.none(settings.chains),
         np.zeros((settings.chains, 0)),
@@ -119,13 +126,11 @@ def _dispersed(
 def _extend(target: Target, state: SamplerState, settings: Settings, count: int) -> SamplerState:
     """Add `count` draws to each chain. A draw's random numbers depend only on its place."""
     draws = range(state.points.shape[1], state.points.shape[1] + count)
-    # The last group is filled with copies of the last chain, so that all are one program.
-    groups = np.arange(0, settings.chains, target.abreast)[:, None] + np.arange(target.abreast)
-    tasks = [
-        (own, take(state.chains, own), draws) for own in np.minimum(groups, settings.chains - 1)
-    ]
-    results = spread(_advance, (target, state.moves, settings), tasks)
-    chains, records = jax.tree.map(lambda *rows: np.concatenate(rows)[: settings.chains], *results)
+    indices = np.arange(settings.chains)
+    groups = np.split(indices, indices[target.abreast :: target.abreast])
+    tasks = [(own, take(state.chains, own), draws) for own in groups]
+    results = spread(_advance, (target, state.moves, state.covariance, settings), tasks)
+    chains, records = jax.tree.map(lambda *rows: np.concatenate(rows), *results)
     points, transitions, accepted = jax.tree.map(
         lambda old, new: np.concatenate([old, new], axis=1),
         (state.points, state.transitions, state.jumps_accepted),
@@ -137,21 +142,21 @@ def _extend(target: Target, state: SamplerState, settings: Settings, count: int)
 
 
 def _advance(
-    shared: tuple[Target, Moves, Settings], task: tuple[np.ndarray, Chain, range]
+    shared: tuple[Target, Moves, Matrix, Settings], task: tuple[np.ndarray, Chain, range]
 ) -> tuple:
     """Take a group of chains, which have these indices, through the draws."""
-    (target, moves, settings), (indices, chains, draws), records = shared, task, []
+    (target, moves, covariance, settings), (indices, chains, draws), records = shared, task, []
     rngs = [[np.random.default_rng([settings.seed, i, draw]) for i in indices] for draw in draws]
-    keys = [[rng.integers(2**32, size=2, dtype=np.uint32) for rng in row] for row in rngs]
+    noises = np.array([[draw_noise(rng, len(covariance)) for rng in row] for row in rngs])
     plans = plans_ahead(target, moves, rngs) if settings.jumps else [None] * len(draws)
-    nuts = Nuts(target, settings.jumps)
-    for planned, key in zip(plans, np.array(keys), strict=True):
+    nuts = Nuts(target, covariance, settings.jumps)
+    for planned, noise in zip(plans, noises, strict=True):
         accepted, failed = np.zeros(len(indices)), 0
         if planned is not None:
-            path = metropolis(target, np.asarray(chains.point), moves, planned)
+            path = metropolis(target, chains.point, moves, planned)
             chains = chains._replace(point=path.points[:, -1])
             accepted, failed = path.accepted[:, moves.jumping].mean(axis=1), path.failed.sum(axis=1)
-        chains, transition = nuts(chains, key)
+        chains, transition = nuts(chains, noise)
         transition = transition._replace(failed_solves=transition.failed_solves + failed)
         records.append((chains.point, transition, accepted))
     return chains, jax.tree.map(lambda *rows: np.stack(rows, axis=1), *records)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.files import write_atomically
+from debjax.inference.curvature import Matrix
 from debjax.inference.sampling.metropolis import Moves
 from debjax.inference.sampling.mixture import Mixture
 from debjax.inference.sampling.nuts import Chain, Transition, start_chains
@@ -25,6 +26,7 @@ class SamplerState:
         max_steps: the solver's step limit.
         optima: the distinct optima, as free points.
         moves: the Metropolis steps between draws.
+        covariance: NUTS's inverse mass matrix.
         chains: where each chain is.
         points: each chain's draws so far, as free points.
         transitions: their statistics, each with the axes (chain, draw).
@@ -35,6 +37,7 @@ class SamplerState:
     max_steps: int
     optima: Float[np.ndarray, "optima unknowns"]
     moves: Moves
+    covariance: Matrix
     chains: Chain
     points: Float[np.ndarray, "chains draws unknowns"]
     transitions: Transition
@@ -64,7 +67,8 @@ class Checkpoint:
                 0,
                 blank,
                 Moves(Mixture(blank, blank, blank, blank), blank, blank, blank),
-                start_chains(blank[None], np.eye(1)),
+                blank,
+                start_chains(blank[None]),
                 blank,
                 Transition.none(1),
                 blank,

@@ -9,11 +9,20 @@ to run. Here a traced function is rewritten on its single numbers, in these stag
 3. `kernel` adds the loop over a batch, `engine` compiles it, and `ffi` lets XLA call it.
 4. `primitive` makes the whole a JAX operation, and `host` a NumPy function.
 
+The package `arrays` lowers what surrounds a solve, on the same graph.
 Derivatives are taken by JAX before any of this, so custom rules hold.
 """
 
+from debjax.numerics.llvm.arrays.program import WholeProgram
 from debjax.numerics.llvm.host import host_function
 from debjax.numerics.llvm.kernel import LANES
 from debjax.numerics.llvm.primitive import lowered, machine_obstacle, obstacle
 
-__all__ = ["LANES", "host_function", "lowered", "machine_obstacle", "obstacle"]
+__all__ = [
+    "LANES",
+    "WholeProgram",
+    "host_function",
+    "lowered",
+    "machine_obstacle",
+    "obstacle",
+]

@@ -55,6 +55,15 @@ class Function:
         return _Printer(self, lanes, symbol_of).module()
 
 
+class Compiled:
+    """Stands in a graph for a kernel that is compiled already, whatever its own lanes."""
+
+    results, size = (), 0
+
+    def __init__(self, symbol: str):
+        self.symbols = {1: symbol}
+
+
 class _Printer:
     def __init__(self, function: Function, lanes: int, symbol_of: Callable[[Function], str]):
         self.function, self.lanes, self.symbol_of = function, lanes, symbol_of
@@ -159,6 +168,10 @@ class _Printer:
             case "compare":
                 test = f"icmp {_INT_RELATIONS[node.detail]}"
                 return self.emit(f"{test} {self.typed(args[0])}, {self.name(args[1])}")
+            case "keep" if self.lanes == 1 and node.kind == "int":
+                # This hides a counter from LLVM's strength reduction, which would take nine tenths
+                # of the time to compile many small loops. It leaves no instruction.
+                return self.emit(f"or {self.typed(args[1])}, {self.name(args[1])}")
             case "keep" if self.lanes == 1:  # a single run has left its loop once it is done
                 return self.name(args[1])
             case "select" | "keep":
@@ -173,6 +186,10 @@ class _Printer:
                 return self.intrinsic(f"fptosi.sat.{self.suffix('i64')}", result, args)
             case "intrinsic":
                 return self.intrinsic(node.detail, result, args)
+            case "count_ones":
+                function = f"@llvm.ctpop.{self.suffix('i64')}"
+                self.declarations[f"declare {result} {function}({result})"] = None
+                return self.emit(f"call {result} {function}({self.typed(args[0])})")
             case "library":
                 return self.library_call(node)
             case "load":

@@ -122,8 +122,17 @@ def _bitwise(op: str, on_truth_values: Rule | None = None) -> Rule:
     return apply
 
 
-def _shift_right(g: Graph, a: Number, b: Number) -> Number:
-    return g.pure("ashr", "int", a, minimum(g, maximum(g, b, 0), 63))
+def _shift_right(op: str) -> Rule:
+    def shift(g: Graph, a: Number, b: Number) -> Number:
+        if isinstance(b, Node) or not 0 <= b < 64:
+            raise UnsupportedError("the model shifts bits by a number that may be out of range")
+        return g.pure(op, "int", a, b)
+
+    return shift
+
+
+def _count_ones(g: Graph, a: Number) -> Number:
+    return g.pure("count_ones", "int", a)
 
 
 def _comparison(relation: str, swapped: bool = False) -> Rule:
@@ -212,8 +221,40 @@ RULES: dict[str, Rule] = {
     "or": _bitwise("or", Graph.either),
     "not": _bitwise("xor", lambda g, a, _: g.invert(a)),
     "xor": _bitwise("xor", _comparison("ne")),
-    "shift_right_arithmetic": _shift_right,
+    "shift_right_arithmetic": _shift_right("ashr"),
+    "shift_right_logical": _shift_right("lshr"),
+    "population_count": _count_ones,
     "select_n": _select,
     "convert_element_type": converted,
     "bitcast_convert_type": _reinterpreted,
 }
+
+
+_ON_BITS = ("and", "or", "xor", "shift_right_logical", "select_n", "bitcast_convert_type")
+_MAY_OVERFLOW = ("add", "sub", "mul", "neg", "not", "abs", "integer_pow", "convert_element_type")
+
+
+def rule_for(g: Graph, equation: Any) -> Callable[..., Number]:
+    """Return the function of single numbers that an elementwise equation applies.
+
+    All integers are held as signed ones of 64 bits, so other types need some care.
+    """
+    name, result = equation.primitive.name, equation.outvars[0].aval.dtype
+    rule, operand = (
+        functools.partial(RULES[name], g, **equation.params),
+        equation.invars[-1].aval.dtype,
+    )
+    kind, spare = kind_of_dtype(result), 64 - 8 * result.itemsize
+    reads_bits = name in ("shift_right_logical", "population_count")
+    if (operand == np.uint64 and name not in _ON_BITS) or (reads_bits and operand.itemsize < 8):
+        raise UnsupportedError(f"the model uses {name} on numbers of the type {operand}")
+    if kind != "int" or not spare or name not in _MAY_OVERFLOW:
+        return rule
+
+    def wrapped(*args: Number) -> Number:
+        if not isinstance(number := rule(*args), Node):
+            return np.array(number).astype(result).item()
+        back = "lshr" if result.kind == "u" else "ashr"
+        return g.pure(back, "int", g.pure("shl", "int", number, spare), spare)
+
+    return wrapped

@@ -7,6 +7,7 @@ that header is checked, and one call is tried, before any kernel is relied on.
 import ctypes
 import functools
 import re
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -25,15 +26,16 @@ _EXTENSION, _ARGUMENT_COUNT, _ARGUMENTS, _RESULT_COUNT, _RESULTS = 8, 56, 72, 96
 _EXTENSION_TYPE, _METADATA, _VERSION, _DATA = 8, 24, 24, 24
 _METADATA_TYPE = 1
 
+_lock = threading.Lock()
 _registered: set[str] = set()
 
 
 def call(program: Program, batching: Batching, shape: Sequence[int], *args: Any) -> list[Any]:
     """Run a program over a batch of this `shape`, as one operation of XLA's."""
-    kernel = program.kernel(batching, np.prod(shape))
     results = [jax.ShapeDtypeStruct((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
-    with engine.lock:
-        target = engine.compiled_text(_handler(kernel, 1 + len(args), len(results)))
+    kernel = program.kernel(batching, np.prod(shape))
+    target = engine.compiled_text(_handler(kernel, 1 + len(args), len(results)))
+    with _lock:
         if target not in _registered:
             code = ctypes.cast(engine.address(target), ctypes.CFUNCTYPE(None))
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(code), platform="cpu")

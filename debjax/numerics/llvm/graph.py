@@ -61,14 +61,15 @@ _COMPARISONS = {"lt": operator.lt, "le": operator.le, "eq": operator.eq, "ne": o
 
 
 class Graph:
-    """One function while it is being built.
+    """One function while it is being built. Unless it may run `in_lanes`, it needs no masks.
 
     Attributes:
         body: its outermost block.
         stores: its writes to memory, which are kept whether or not a result depends on them.
     """
 
-    def __init__(self):
+    def __init__(self, in_lanes: bool = True):
+        self._in_lanes = in_lanes
         self.body = self._block = Block()
         self.stores: list[Node] = []
         self._active: Number = True  # the lanes for which the present block really runs
@@ -165,13 +166,21 @@ class Graph:
         return self.pure("select", kind_of(yes), test, yes, no)
 
     def load(self, address: Number, offset: int, dtype: np.dtype, kind: Kind) -> Node:
-        """Read memory that no store of this function changes. The `offset` is in bytes."""
+        """Read memory that no later store changes. The `offset` is in bytes."""
         return self.pure("load", kind, address, detail=(offset, dtype))
+
+    def load_changing(self, address: Number, offset: int, dtype: np.dtype, kind: Kind) -> Node:
+        """Read memory as it is at this point of the function."""
+        return self._ordered("load", kind, address, detail=(offset, dtype))
+
+    def fresh(self, address: Number) -> Node:
+        """Return the same address as a new node, so that no load from it comes any earlier."""
+        return self._ordered("last", "int", address)
 
     def store(self, address: Number, offset: int, dtype: np.dtype, value: Number) -> None:
         """Write memory. A lane that has left the present loop keeps what it has there."""
-        if self._active is not True:
-            old = self._ordered("load", kind_of(value), address, detail=(offset, dtype))
+        if self._in_lanes and self._active is not True:
+            old = self.load_changing(address, offset, dtype, kind_of(value))
             value = self.pure("keep", kind_of(value), self._active, value, old)
         self.stores.append(self._ordered("store", "bool", address, value, detail=(offset, dtype)))
 

@@ -8,11 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from debjax.numerics.llvm import engine, ffi
+from debjax.numerics.llvm import engine
 from debjax.numerics.llvm.kernel import Program
 from debjax.numerics.llvm.primitive import machine_obstacle
-
-_KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 
 def host_function(function: Callable[..., Any], *examples: Any) -> Callable[..., Any] | None:
@@ -26,7 +24,7 @@ def host_function(function: Callable[..., Any], *examples: Any) -> Callable[...,
         >>> length is None or length(np.array([[3.0, 4.0], [5.0, 12.0]])).tolist() == [5, 13]
         True
     """
-    if machine_obstacle() or ffi.obstacle():
+    if machine_obstacle() or engine.obstacle():
         return None
     program, closure, layout = Program.traced(function, *examples)
     if isinstance(program.function, str):
@@ -46,7 +44,7 @@ def host_function(function: Callable[..., Any], *examples: Any) -> Callable[...,
                 arrays[i] = np.ascontiguousarray(np.broadcast_to(arrays[i], (*shape, *aval.shape)))
         members, has_axis = math.prod(shape), tuple(map(bool, leading))
         if (key := (has_axis, members > 1)) not in kernels:
-            kernels[key] = _KERNEL(engine.address(program.kernel((has_axis,), members)))
+            kernels[key] = engine.in_python(program.kernel((has_axis,), members))
         results = [np.empty((*shape, *aval.shape), aval.dtype) for aval in outputs]
         buffers = [np.array([members]), *arrays, *results]
         kernels[key]((ctypes.c_void_p * len(buffers))(*(x.ctypes.data for x in buffers)), None)

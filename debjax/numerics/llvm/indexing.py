@@ -23,7 +23,7 @@ _MOST_TESTED = 8
 
 def read(g: Graph, a: Value, starts: Sequence[Number], sizes: tuple[int, ...]) -> Numbers:
     """Return the window of these `sizes`. As in XLA, one that sticks out is moved inside."""
-    starts = _clamped(g, starts, a.shape, sizes)
+    starts = clamped(g, starts, a.shape, sizes)
     if not isinstance(a, Stored) and any(isinstance(start, Node) for start in starts):
         a = _in_memory_if_constant(g, a)
     if isinstance(a, Stored):
@@ -42,7 +42,8 @@ def _in_memory_if_constant(g: Graph, a: Numbers) -> Value:
     return Stored(g.pure("constants", "int", detail=table.tobytes()), a.shape, table.dtype)
 
 
-def _clamped(g: Graph, starts: Any, shape: Any, sizes: Any) -> list[Number]:
+def clamped(g: Graph, starts: Any, shape: Any, sizes: Any) -> list[Number]:
+    """Return the nearest starts at which a window of these `sizes` lies within the `shape`."""
     return [
         minimum(g, maximum(g, start, 0), length - size) if length > size else 0
         for start, length, size in zip(starts, shape, sizes, strict=True)
@@ -83,12 +84,12 @@ def _dynamic_slice(g: Graph, a: Value, *starts: Value, slice_sizes: tuple[int, .
 
 def write_in_place(g: Graph, table: Stored, update: Value, *starts: Value) -> None:
     """As `dynamic_update_slice`, for an array whose old contents are not needed any more."""
-    inside = _clamped(g, _scalars(g, starts), table.shape, update.shape)
+    inside = clamped(g, _scalars(g, starts), table.shape, update.shape)
     table.write(g, inside, unrolled(g, update))
 
 
 def _dynamic_update_slice(g: Graph, a: Value, update: Value, *starts: Value) -> Numbers:
-    result, inside = unrolled(g, a).copy(), _clamped(g, _scalars(g, starts), a.shape, update.shape)
+    result, inside = unrolled(g, a).copy(), clamped(g, _scalars(g, starts), a.shape, update.shape)
     _write(g, result, inside, unrolled(g, update), _replace)
     return result
 
@@ -122,7 +123,7 @@ def _gather(
         starts = _starts(indices, place, rank, dims.start_index_map, batch)
         window = read(g, a, starts, slice_sizes).reshape(kept)
         if mode == GatherScatterMode.FILL_OR_DROP and window.size:
-            moved = _clamped(g, starts, a.shape, slice_sizes)
+            moved = clamped(g, starts, a.shape, slice_sizes)
             inside = functools.reduce(
                 g.both, map(functools.partial(g.compare, "eq"), starts, moved)
             )
@@ -149,7 +150,7 @@ def _scatter(combine: Combine) -> Callable[..., Numbers]:
             starts = _starts(indices, place, result.ndim, dims.scatter_dims_to_operand_dims, batch)
             update = np.expand_dims(updates[*place, ...], dropped)
             if params["mode"] == GatherScatterMode.CLIP:
-                starts = _clamped(g, starts, result.shape, update.shape)
+                starts = clamped(g, starts, result.shape, update.shape)
             _write(g, result, starts, update, combine)
         return result
 

@@ -36,8 +36,8 @@ _SMALLEST_CALLED, _SMALLEST_NESTED = 400, 12_000
 # A larger array in memory is passed to a call by its address.
 _LARGEST_COPIED = 16
 _LONGEST_UNROLLED_SCAN = 16
-_IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "device_put")
-_INNER_JAXPRS = {
+IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "device_put")
+INNER_JAXPRS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -88,8 +88,8 @@ class Interpreter:
 
     def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
         g, name, params = self.graph, equation.primitive.name, equation.params
-        if name in _INNER_JAXPRS:
-            inner = params[_INNER_JAXPRS[name]]
+        if name in INNER_JAXPRS:
+            inner = params[INNER_JAXPRS[name]]
             smallest = _SMALLEST_NESTED if self.nested else _SMALLEST_CALLED
             called = name == "jit" and _size(inner) >= smallest
             return self._call(inner, operands) if called else self.run(inner, operands)
@@ -97,7 +97,7 @@ class Interpreter:
             return self.run(params["program"].simplified, operands)
         if name in ("scan", "cond"):
             return (self._scan if name == "scan" else self._cond)(operands, **params)
-        if name in _IDENTITIES:
+        if name in IDENTITIES:
             return operands
         if not equation.outvars:
             raise UnsupportedError(f"the model uses {name}")
@@ -116,8 +116,7 @@ class Interpreter:
 
         numbers = [unrolled(g, operand) for operand in operands]
         if name in elementwise.RULES:
-            kind_of_dtype(result.dtype)
-            return [each(functools.partial(elementwise.RULES[name], g, **params), *numbers)]
+            return [each(elementwise.rule_for(g, equation), *numbers)]
         if name not in _ON_ARRAYS:
             raise UnsupportedError(f"the model uses {name}, which has no lowering")
         if name in shapes.UNTYPED:

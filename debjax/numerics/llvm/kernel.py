@@ -1,9 +1,10 @@
 """A traced function as machine code that runs over a batch of its arguments."""
 
+import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -30,16 +31,14 @@ _LARGEST_IN_LANES = 30_000
 _INT = np.dtype(np.int64)
 
 
-class Program:
-    """A function of flat arrays, with everything that has been derived from it."""
+class Traced(abc.ABC):
+    """A function of flat arrays, which may be lowered."""
 
     def __init__(self, jaxpr: Any):
         self.jaxpr = jaxpr
-        self._tangents: dict[tuple[bool, ...], Program] = {}
-        self._drivers: dict[Batching, Function] = {}
 
     @classmethod
-    def traced(cls, function: Callable[..., Any], *args: Any) -> tuple["Program", list[Any], Any]:
+    def traced(cls, function: Callable[..., Any], *args: Any) -> tuple[Self, list[Any], Any]:
         """Trace a function of pytrees.
 
         Returns:
@@ -64,6 +63,35 @@ class Program:
         """Evaluate it with JAX's own operations."""
         return list(core.jaxpr_as_fun(self.jaxpr)(*args))
 
+    @functools.cached_property
+    def simplified(self) -> Any:
+        """The jaxpr with only basic primitives, and nothing that its results do not need."""
+        basic = partial_eval.lower_jaxpr2(self.jaxpr)
+        needed, _ = partial_eval.dce_jaxpr(basic, True, instantiate=True)
+        return needed
+
+    @functools.cached_property
+    def function(self) -> Function | str:
+        """Its graph, or else the reason why there is none."""
+        try:
+            return self._built()
+        except UnsupportedError as error:
+            return str(error)
+        except Exception as error:  # JAX's jaxprs change between versions, and XLA still works
+            return f"the lowering failed with {error!r}"
+
+    @abc.abstractmethod
+    def _built(self) -> Function: ...
+
+
+class Program(Traced):
+    """A function of small arrays, unrolled to single numbers for one member of a batch."""
+
+    def __init__(self, jaxpr: Any):
+        super().__init__(jaxpr)
+        self._tangents: dict[tuple[bool, ...], Program] = {}
+        self._drivers: dict[Batching, Function] = {}
+
     def tangents(self, moving: tuple[bool, ...]) -> "Program":
         """Return the program of the derivatives of its float results.
 
@@ -86,24 +114,6 @@ class Program:
             directions = [aval for aval, moves in zip(avals, moving, strict=True) if moves]
             self._tangents[moving] = Program(jax.make_jaxpr(push)(avals, directions))
         return self._tangents[moving]
-
-    @functools.cached_property
-    def simplified(self) -> Any:
-        """The jaxpr with only basic primitives, and nothing that its results do not need."""
-        basic = partial_eval.lower_jaxpr2(self.jaxpr)
-        needed, _ = partial_eval.dce_jaxpr(basic, True, instantiate=True)
-        return needed
-
-    @functools.cached_property
-    def function(self) -> Function | str:
-        """The graph for one member of a batch, or else the reason why there is none."""
-        try:
-            with engine.lock:
-                return self._built()
-        except UnsupportedError as error:
-            return str(error)
-        except Exception as error:  # JAX's jaxprs change between versions, and XLA still works
-            return f"the lowering failed with {error!r}"
 
     def _built(self) -> Function:
         """Its arguments are the addresses of the arrays, and then those of the results."""
@@ -133,10 +143,9 @@ class Program:
         function = self.function
         assert isinstance(function, Function)
         lanes = LANES if members > 1 and function.size <= _LARGEST_IN_LANES else 1
-        with engine.lock:
-            if batching not in self._drivers:
-                self._drivers[batching] = _driver(function, self.jaxpr, batching)
-            return engine.compiled(self._drivers[batching], lanes)
+        if batching not in self._drivers:
+            self._drivers[batching] = _driver(function, self.jaxpr, batching)
+        return engine.compiled(self._drivers[batching], lanes)
 
 
 def _driver(function: Function, jaxpr: Any, batching: Batching) -> Function:

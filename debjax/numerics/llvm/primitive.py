@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from debjax.errors import InputError
-from debjax.numerics.llvm import ffi
+from debjax.numerics.llvm import engine, ffi
 from debjax.numerics.llvm.kernel import Batching, Program
 
 
@@ -66,7 +66,7 @@ def _traced(function: Callable[..., Any], args: tuple) -> tuple[Program, list[An
 
 
 def _obstacle(program: Program) -> str | None:
-    return ffi.obstacle() or (program.function if isinstance(program.function, str) else None)
+    return engine.obstacle() or (program.function if isinstance(program.function, str) else None)
 
 
 def _shapes(*_: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> list[Any]:
@@ -81,7 +81,7 @@ def _by_xla(*args: Any, program: Program, batched: Batching, shape: tuple[int, .
 
 
 def _on_cpu(*args: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> Any:
-    if _obstacle(program) or 0 in shape:
+    if ffi.obstacle() or _obstacle(program) or 0 in shape:
         return _by_xla(*args, program=program, batched=batched, shape=shape)
     return ffi.call(program, batched, shape, *args)
 

@@ -31,11 +31,15 @@ def kind_of_dtype(dtype: Any) -> Kind:
 
 @dataclasses.dataclass(frozen=True)
 class Stored:
-    """A contiguous array in memory. Each SIMD lane has its own `address`."""
+    """A contiguous array in memory. Each SIMD lane has its own `address`.
+
+    A view keeps the `owner` of its memory alive.
+    """
 
     address: Number
     shape: tuple[int, ...]
     dtype: np.dtype
+    owner: "Stored | None" = None
 
     @property
     def size(self) -> int:
@@ -49,6 +53,11 @@ class Stored:
         address, offsets = self._window(graph, starts, sizes)
         kind = kind_of_dtype(self.dtype)
         return each(lambda offset: graph.load(address, offset, self.dtype, kind), offsets)
+
+    def read_changing(self, graph: Graph, index: Any) -> Number:
+        """Load one number of an array that is being written."""
+        address, offsets = self._window(graph, index, (1,) * len(index))
+        return graph.load_changing(address, offsets.item(), self.dtype, kind_of_dtype(self.dtype))
 
     def write(self, graph: Graph, starts: Any, numbers: Numbers) -> None:
         """Store the `numbers` in the window that begins at the indices `starts`."""
@@ -72,13 +81,13 @@ class Stored:
         return None
 
     def _window(self, graph: Graph, starts: Any, sizes: tuple[int, ...]) -> tuple[Number, Numbers]:
-        address, offsets = self.address, np.zeros(sizes, int)
-        for axis, (start, index) in enumerate(zip(starts, np.indices(sizes), strict=True)):
+        address, offsets = self.address, [0]
+        for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
             stride = math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize
             if isinstance(start, Node):
                 address, start = graph.add(address, graph.multiply(start, stride)), 0
-            offsets = offsets + (start + index) * stride
-        return address, constants(offsets)
+            offsets = [offset + (start + i) * stride for offset in offsets for i in range(size)]
+        return address, gathered(offsets, sizes)
 
 
 def constants(array: Any) -> Numbers:
