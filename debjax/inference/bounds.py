@@ -1,12 +1,13 @@
 """Maps from all of space onto the box that the bounds allow, for methods that know no bounds.
 
 Each map takes NumPy arrays to NumPy arrays, without compiling, and JAX arrays to JAX arrays.
+They are plain dataclasses, since calling a method of an equinox module takes longer than a solve.
 """
 
 import abc
+import dataclasses
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,8 @@ def _library_of(array: Any) -> Any:
     return jnp if isinstance(array, jax.Array) else np
 
 
-class Box(eqx.Module):
+@dataclasses.dataclass(frozen=True)
+class Box(abc.ABC):
     """Takes a free point to a vector within bounds. A unit of the point is about one `scale`.
 
     Attributes:
@@ -89,6 +91,8 @@ class Box(eqx.Module):
             return np.where(self.both, self._from_interval(share) / self.slope, unbounded)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class FoldedBox(Box):
     """Space folds back at a bound, so an optimum on it is an ordinary minimum to an optimiser."""
 
@@ -105,6 +109,8 @@ class FoldedBox(Box):
         return np.sqrt(distance * (distance + 2))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class OpenBox(Box):
     """One to one, with the bounds infinitely far away, as a sampler needs."""
 
@@ -131,7 +137,9 @@ def _softplus(x: Any) -> Any:
     return _library_of(x).logaddexp(x, 0.0)
 
 
-class CentredBox(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CentredBox:
     """An `OpenBox` whose points hold each pooled experiment's own value, and not its offset.
 
     Data fix those values, which would pin the offsets to a thin curve as the spread changes.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -24,9 +25,6 @@ from debjax.numerics.llvm import LANES
 from debjax.numerics.recorder import take
 from debjax.numerics.status import Status
 from debjax.simulation.solve import Trajectory, solve
-
-# A batch of vectors computes about so many numbers for its measurements, which stay in the cache.
-_NUMBERS_IN_A_BATCH, _WIDEST_BATCH = 2**13, 4 * LANES
 
 
 class Evaluation(eqx.Module):
@@ -95,17 +93,13 @@ class Problem(eqx.Module):
         return Density(self.stacking.stacks, prior, self.integrator, lanes=not self.obstacle)
 
     def program(self, function: Callable[[Density, Vector], Any], cost: int = 1) -> Program:
-        """Compile a function of the density, which is as dear as `cost` evaluations."""
+        """Compile a function of the density, which takes `cost` runs of each experiment."""
         return _program(_Same(self, function), cost)
 
     def width(self, cost: int = 1) -> int:
-        """How many vectors to evaluate at once, if each is as dear as `cost` evaluations."""
-        if self.obstacle:
-            return 1
-        points = sum(one.rows.size for stack in self.stacking.stacks for one in stack.blocks.series)
-        most = min(_NUMBERS_IN_A_BATCH // max(points, 1), _WIDEST_BATCH) // cost
-        runs = cost * len(self.experiments)  # so many already fill lanes
-        return max(1 << max(most.bit_length() - 1, 0), LANES if runs < LANES else 1)
+        """How many vectors fill the SIMD lanes, if each takes `cost` runs of each experiment."""
+        runs = cost * len(self.experiments)
+        return 1 if self.obstacle or runs >= LANES**2 else LANES // math.gcd(LANES, runs)
 
     def with_integrator(self, integrator: Integrator) -> Self:
         """The same problem, solved differently."""
@@ -212,6 +206,13 @@ def _program(key: _Same, cost: int) -> Program:
     return Program(function, problem.density.forward_only(), problem.width(cost))
 
 
+def backend(problem: Problem) -> dict[str, str]:
+    """Which lowering runs the problem's solves, and why, under the keys of a summary."""
+    if problem.obstacle:
+        return {"backend": "xla", "backend_reason": problem.obstacle}
+    return {"backend": "llvm", "backend_reason": "JAX runs on a CPU, and the model can be lowered"}
+
+
 @eqx.filter_jit
 def log_density(density: Density, vector: Vector) -> Float[Array, ""]:
     """The log density alone, for JAX to transform."""
@@ -240,7 +241,7 @@ def map_vectors(function: Any, problem: Problem, vectors: Vectors, *args: Any) -
     function may take derivatives of a solve in forward mode only.
     """
     forwards = problem.with_integrator(problem.integrator.forward_only())
-    width = _WIDEST_BATCH if len(vectors) >= LANES and not problem.obstacle else 1
+    width = LANES if len(vectors) >= LANES and not problem.obstacle else 1
     return Program(_applied, (function, forwards, args), width)(vectors)
 
 

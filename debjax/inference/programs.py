@@ -10,14 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from debjax.inference.parallel import in_parallel
+from debjax.inference.parallel import cores, in_parallel
 from debjax.numerics.batching import map_rows
-from debjax.numerics.llvm import WholeProgram
+from debjax.numerics.llvm import BoundProgram, WholeProgram
 
 type Vectors = Float[np.ndarray, "count unknowns"]
 
 # Enough for all the programs of a few models. Older ones are dropped, so memory stays bounded.
 _MOST_KEPT = 64
+_CHUNKS_A_CORE = 4
 
 
 class Program:
@@ -37,16 +38,20 @@ class Program:
 
     def __call__(self, vectors: Vectors, threads: bool = True) -> Any:
         """Return the results as NumPy arrays with a leading axis. It may use all the cores."""
-        vectors = np.asarray(vectors, float)
+        count, size = np.shape(vectors)
         # A vector of NaN is refused before a solve's first step, so the padding costs little.
-        batches = np.full((-(-len(vectors) // self.width), self.width, vectors.shape[1]), np.nan)
-        batches.reshape(len(batches) * self.width, -1)[: len(vectors)] = vectors
+        batches = np.full((-(-count // self.width), self.width, size), np.nan)
+        batches.reshape(len(batches) * self.width, size)[:count] = vectors
         if self._bound is None:
             self._bound = self._compiler.bound(self._arrays, batches[0])
         run, layout = self._bound
-        results = in_parallel(run, batches) if threads and len(batches) > 1 else map(run, batches)
-        columns = (np.concatenate(parts)[: len(vectors)] for parts in zip(*results, strict=True))
-        return layout.unflatten(columns)
+        if threads and len(batches) > 1:
+            chunks = np.array_split(batches, min(len(batches), _CHUNKS_A_CORE * cores()))
+            results = [*map(np.concatenate, zip(*in_parallel(run, chunks), strict=True))]
+        else:
+            results = run(batches)
+        rows = len(batches) * self.width
+        return layout.unflatten([x.reshape(rows, *x.shape[2:])[:count] for x in results])
 
 
 class _Compiler:
@@ -56,7 +61,7 @@ class _Compiler:
         self._function, self._lock, self._compiled = function, threading.Lock(), {}
 
     def bound(self, arrays: list[Any], batch: np.ndarray) -> tuple[Callable[[Any], list[Any]], Any]:
-        """The function of a batch, which returns a flat list, and the structure of that list."""
+        """The function of some batches, which returns a flat list, and the structure of that list."""
         with self._lock:
             if batch.shape not in self._compiled:
                 program, closure, layout = WholeProgram.traced(self._function, arrays, batch)
@@ -65,9 +70,14 @@ class _Compiler:
                 self._compiled[batch.shape] = program, by_xla, closure, layout
         program, by_xla, closure, layout = self._compiled[batch.shape]
         if by_xla is None:
-            return program.bound(*closure, *arrays), layout
+            return BoundProgram(program, *closure, *arrays), layout
         fixed = jax.device_put([*closure, *arrays])
-        return lambda batch: [*map(np.asarray, by_xla(*fixed, batch))], layout
+
+        def run(batches: np.ndarray) -> list[np.ndarray]:
+            results = ([*map(np.asarray, by_xla(*fixed, batch))] for batch in batches)
+            return [*map(np.stack, zip(*results, strict=True))]
+
+        return run, layout
 
 
 @functools.lru_cache(_MOST_KEPT)

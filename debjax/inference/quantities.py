@@ -18,8 +18,6 @@ from debjax.inference.unknowns import Vector, natural
 from debjax.models.parameters import as_float
 from debjax.models.protocol import values_of
 
-_EXPERIMENTS_IN_A_BATCH = 256
-
 
 @dataclasses.dataclass(frozen=True)
 class Quantity:
@@ -71,8 +69,7 @@ def _each(
     stacking = problem.stacking
     # Without their data, the stacks are one program for any measurements.
     bare = [(one.blocks.experiment, one.places, one.logged) for one in stacking.stacks]
-    width = max(_EXPERIMENTS_IN_A_BATCH // len(problem.experiments), 1)
-    found = Program(_scopes_with_slopes, bare, width)(vectors, threads=False)
+    found = Program(_scopes_with_slopes, bare, 1)(vectors, threads=False)
     for quantity in quantities:
         stack, member, renamed = stacking.experiments[quantity.experiment]
         (slopes, values), name = found[stack], renamed.get(quantity.local, quantity.local)

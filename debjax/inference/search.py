@@ -24,7 +24,7 @@ _CANDIDATES_PER_START = 8
 _LEAST_GAIN, _LEAST_FINAL_GAIN = 1e-3, 1e-9
 # With more unknowns in one experiment, a gradient by the adjoint is the cheaper way up.
 _MOST_DIRECTIONS = 40
-_MOST_POLISHED = 4
+_MOST_POLISHED, _STARTS_IN_STEP = 4, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +131,7 @@ def uses_scoring(problem: Problem) -> bool:
 
 def _batch_size(problem: Problem) -> int:
     """How many starts climb in step."""
-    return problem.width() if uses_scoring(problem) else 1
+    return _STARTS_IN_STEP if uses_scoring(problem) and not problem.obstacle else 1
 
 
 def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> np.ndarray:

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from debjax.inference.bounds import CentredBox
-from debjax.inference.problem import Problem, outcomes
+from debjax.inference.density import Density
+from debjax.inference.problem import Problem
+from debjax.inference.programs import Program
 from debjax.numerics.llvm import LANES
 from debjax.numerics.status import Status
 
@@ -30,10 +32,18 @@ class Target:
         """The map from a free point to a vector."""
         return CentredBox.of(self.problem.unknowns)
 
+    @functools.cached_property
+    def _program(self) -> Program:
+        return self.problem.program(Density.__call__)
+
     @property
     def abreast(self) -> int:
         """How many chains advance together, so that their solves share SIMD lanes."""
         return 1 if self.problem.obstacle else LANES
+
+    def __getstate__(self) -> dict[str, Problem]:
+        """Compiled code stays behind when a target is sent to a worker."""
+        return {"problem": self.problem}
 
     def with_tolerance(self, tolerance: float) -> Self:
         """The same at another solver tolerance."""
@@ -43,7 +53,7 @@ class Target:
         """The log density at each of the `points`, and whether a solve failed there."""
         flat = points.reshape(-1, points.shape[-1])
         with np.errstate(all="ignore"):
-            found = outcomes(self.problem, self.box.inside(flat), threads=False)
+            found = self._program(self.box.inside(flat), threads=False)
             heights = found.log_density + self.box.log_volume(flat)
             plausible = found.log_prior.sum(axis=1) > _LEAST_LOG_PRIOR
         failed = (found.status != Status.OK) & plausible

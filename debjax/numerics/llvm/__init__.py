@@ -13,13 +13,14 @@ The package `arrays` lowers what surrounds a solve, on the same graph.
 Derivatives are taken by JAX before any of this, so custom rules hold.
 """
 
-from debjax.numerics.llvm.arrays.program import WholeProgram
+from debjax.numerics.llvm.arrays.program import BoundProgram, WholeProgram
 from debjax.numerics.llvm.host import host_function
 from debjax.numerics.llvm.kernel import LANES
 from debjax.numerics.llvm.primitive import lowered, machine_obstacle, obstacle
 
 __all__ = [
     "LANES",
+    "BoundProgram",
     "WholeProgram",
     "host_function",
     "lowered",

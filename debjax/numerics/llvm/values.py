@@ -24,7 +24,7 @@ def kind_of_dtype(dtype: Any) -> Kind:
         return "float"
     if dtype == np.bool_:
         return "bool"
-    if dtype in (np.int8, np.int32, np.int64, np.uint32, np.uint64):
+    if dtype in (np.int8, np.int32, np.int64, np.uint8, np.uint32, np.uint64):
         return "int"
     raise UnsupportedError(f"the model computes with numbers of the type {dtype}")
 
