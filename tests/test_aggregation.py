@@ -212,7 +212,7 @@ def test_the_full_cycle():
     )
 
 
-@both_responses
+@pytest.mark.parametrize("response", ["hyperbolic", pytest.param("linear", marks=pytest.mark.long)])
 def test_the_general_reduction_gives_the_reduced_chain(response):
     reduced = Reduced(chain(response, y1=0.9, y2=0.2), ["x0", "x1"])
     assert list(reduced.states()) == ["S", "x1_guide", "x2"]

@@ -35,7 +35,7 @@ def test_the_chains_boundaries_in_the_feed(case, D):
     assert not result.warnings
 
 
-@pytest.mark.parametrize(("case", "x_r"), cases(BY_DILUTION))
+@pytest.mark.parametrize(("case", "x_r"), cases(BY_DILUTION, ("MP", 300)))
 def test_the_chains_boundaries_in_the_dilution_rate(case, x_r):
     (name, values), (prey, predator, hopfs) = CASES[case], BY_DILUTION[case, x_r]
     result = debjax.bifurcate(name, {"D": (0.003, 0.6)}, parameters={**values, "x_r": x_r})
@@ -46,7 +46,9 @@ def test_the_chains_boundaries_in_the_dilution_rate(case, x_r):
     assert not result.warnings
 
 
-@pytest.mark.parametrize("case", [pytest.param(k, marks=long) for k in COEXISTENCE])
+@pytest.mark.parametrize(
+    "case", [pytest.param(k, marks=() if k == "MP" else long) for k in COEXISTENCE]
+)
 def test_the_chains_equilibria(case):
     (name, values), (*states, leading) = CASES[case], COEXISTENCE[case]
     found = debjax.steady(name, parameters=values).summary["equilibria"]
@@ -174,7 +176,6 @@ def test_the_consumer_of_structure_alone(h, invasion, hopf):
     assert [one["at"]["N"] for one in points] == pytest.approx([invasion, hopf], rel=1e-7)
 
 
-@long
 def test_the_producer_and_consumer_in_two_parameters():
     result = debjax.bifurcate("producer-consumer", {"N": (2, 10), "h": (0.001, 0.02)})
     assert only(result, "bogdanov-takens")["at"] == pytest.approx(
@@ -193,14 +194,12 @@ def test_the_producer_and_consumer_in_two_parameters():
     assert not result.warnings
 
 
-@long
 def test_a_start_that_the_model_rules_out_does_not_matter():
     found = debjax.steady("producer-consumer", parameters={"N": 3}).summary["equilibria"]
     assert [one["outputs"]["P"] for one in found] == pytest.approx([0, 20])
 
 
-@long
-def test_closed_communities():
+def test_a_closed_communitys_equilibria():
     result = debjax.steady("mixotroph")
     (alive,) = (one for one in result.summary["equilibria"] if one["outputs"]["V"])
     assert alive["stable"]
@@ -209,6 +208,9 @@ def test_closed_communities():
     assert len(alive["eigenvalues"]) == 4
     assert "not isolated" in result.warnings[0]
 
+
+@long
+def test_closed_communities_thresholds():
     for name, threshold in (("mixotroph", 215.50213), ("three-species-community", 317.738329)):
         model = debjax.model(name)
         start = {k: float(state.initial) for k, state in model.states().items()}

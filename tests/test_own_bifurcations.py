@@ -10,8 +10,9 @@ import xarray as xr
 from test_bifurcations import only, places
 
 import debjax
-
-long = pytest.mark.long
+from debjax.dynamics.newton import settled
+from debjax.workflows.families import hold
+from debjax.workflows.targets import open_target
 
 
 class Enrichment(debjax.Model):
@@ -51,7 +52,9 @@ def spiral(growth, turning):
     ))  # fmt: skip
 
 
-def test_points_and_their_derivatives():
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_points_and_their_derivatives(backend, monkeypatch):
+    monkeypatch.setenv("DEBJAX_BACKEND", backend)
     result = debjax.bifurcate(Enrichment(), {"K": (0, 4)})
     invasion, hopf = result.summary["points"]
     prey, slopes = 2 / 3, {"a": -0.4 / 0.36, "b": 2 / 3, "d": 1 / 0.36}
@@ -67,7 +70,6 @@ def test_points_and_their_derivatives():
     assert (both["stable"] == (both["K"] < 7 / 3 + 1e-9)).all()
 
 
-@pytest.mark.long
 def test_the_operating_diagram_is_saved_and_opens_again(tmp_path):
     debjax.bifurcate(Enrichment(), {"K": (0.2, 4), "d": (0.2, 0.7)}, out=tmp_path)
     result = debjax.load(tmp_path)
@@ -109,15 +111,10 @@ def test_a_subcritical_hopf_point_and_the_fold_of_its_cycles():
 @pytest.mark.parametrize(
     ("rate", "points", "branches"),
     [
-        pytest.param(lambda p, x: (p - 0.2) * x - x**2, [("transcritical", 0.2)], 2, marks=long),
+        (lambda p, x: (p - 0.2) * x - x**2, [("transcritical", 0.2)], 2),
         (lambda p, x: (p - 0.2) * x - x**3, [("pitchfork", 0.2)], 2),
         (lambda p, x: 0.09 - p**2 - (x - 2) ** 2, [("fold", -0.3), ("fold", 0.3)], 1),
-        pytest.param(
-            lambda p, x: p + x - x**3,
-            [("fold", -((4 / 27) ** 0.5)), ("fold", (4 / 27) ** 0.5)],
-            1,
-            marks=long,
-        ),
+        (lambda p, x: p + x - x**3, [("fold", -((4 / 27) ** 0.5)), ("fold", (4 / 27) ** 0.5)], 1),
     ],
 )
 def test_crossings_forks_loops_and_hysteresis(rate, points, branches):
@@ -127,7 +124,6 @@ def test_crossings_forks_loops_and_hysteresis(rate, points, branches):
     assert (len(result.summary["branches"]), result.warnings) == (branches, [])
 
 
-@long
 def test_two_hopf_points_that_are_very_close():
     model = spiral(lambda p, q, r2: 1e-4 - (p - 0.3) ** 2 - r2, lambda *_: 1.0)
     result = debjax.bifurcate(model, {"p": (-1, 1)})
@@ -135,14 +131,12 @@ def test_two_hopf_points_that_are_very_close():
     assert len(result.summary["cycle_branches"]) == 1
 
 
-@long
 def test_a_cycle_that_ends_on_a_fold():
     model = spiral(lambda p, q, r2: p - r2, lambda p, x, y: 1 - x)
     result = debjax.bifurcate(model, {"p": (-1, 2)})
     assert places(result, "fold", "p") == places(result, "homoclinic", "p") == [pytest.approx(1)]
 
 
-@long
 def test_the_bogdanov_takens_normal_form():
     model = signed(lambda p, q, x, y: (y, p + q * x + x**2 - x * y))
     result = debjax.bifurcate(model, {"p": (-0.3, 0.3), "q": (-0.7, 0.5)})
@@ -165,7 +159,7 @@ def test_a_branch_that_cannot_be_finished_is_reported_and_not_joined():
     assert "unfinished at p = 0.25: no step converges" in result.warnings[0]
 
 
-@long
+@pytest.mark.long
 def test_chaos_is_not_called_a_cycle():
     lorenz = signed(
         lambda p, q, x, y, z: (10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z), "xyz"
@@ -176,6 +170,19 @@ def test_chaos_is_not_called_a_cycle():
     )
     assert not result.summary["cycles"]
     assert "may be chaotic" in result.warnings[0]
+
+
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_newtons_compiled_loop_agrees_with_its_plain_one(backend, monkeypatch):
+    monkeypatch.setenv("DEBJAX_BACKEND", backend)
+    faces = hold(open_target(Enrichment()), None, {"K": (0.1, 4)})[0].faces
+    for face in faces.all:
+        starts = faces.scattered(np.random.default_rng(0), 3000, 1.0)[:, face.free]
+        starts[:, -1] = np.resize(faces.family.axes[0].spread(30), len(starts))
+        many, few = settled(face, starts), settled(face, starts[:100])
+        assert few[1].any() == (face.living != ("P",))
+        np.testing.assert_array_equal(many[1][:100], few[1])
+        np.testing.assert_allclose(many[0][:100][few[1]], few[0][few[1]], atol=1e-12)
 
 
 def test_a_conserved_total_is_that_of_the_start():
@@ -190,6 +197,26 @@ def test_a_conserved_total_is_that_of_the_start():
     (one,) = debjax.steady(Binding(), initial={"free": 2}).summary["equilibria"]
     assert one["outputs"] == pytest.approx({"free": 2, "bound": 2})
     assert (one["stable"], one["eigenvalues"]) == (True, [[pytest.approx(-6), 0]])
+
+
+def test_the_equilibria_of_a_population_on_a_grid():
+    class Ageing(debjax.Model):
+        """Age makes no difference, so births balance deaths at R = 1, whatever the grid."""
+
+        def states(self):
+            ages = debjax.Grid.uniform(0, 20, 42)
+            return {"R": debjax.State(2.0), "N": debjax.State(1.0, grid=ages)}
+
+        def rates(self, t, y):
+            born, ages = y["R"] * y["N"].total, y["N"].grid
+            flow = debjax.transport(y["N"], growth=1.0, death=1.0, births=born * ages.at(0.0))
+            return {"R": 3 - y["R"] - born, "N": flow}
+
+    result = debjax.steady(Ageing())
+    washout, alive = result.summary["equilibria"]
+    assert (washout["stable"], alive["stable"], result.warnings) == (False, True, [])
+    assert washout["eigenvalues"][0] == pytest.approx([2, 0])
+    assert (alive["outputs"]["R"], alive["outputs"]["N"]) == pytest.approx((1, 2))
 
 
 @pytest.fixture(scope="module")
@@ -225,7 +252,6 @@ def test_a_posterior_gives_probabilities_and_bands(posterior):
         assert [point["lower"], point["upper"]] == pytest.approx(wanted, rel=1e-4)
 
 
-@long
 def test_a_posterior_over_two_parameters(posterior, tmp_path):
     result = debjax.bifurcate(posterior[0], {"K": (0.1, 4), "b": (0.5137, 2.0291)}, out=tmp_path)
     regimes, hopf = result.tables["regimes"], 1 + 2 * posterior[1]
@@ -238,7 +264,6 @@ def test_a_posterior_over_two_parameters(posterior, tmp_path):
         np.testing.assert_allclose(bands[end], np.where(wanted < 4, wanted, np.inf), rtol=3e-3)
 
 
-@long
 def test_steady_with_a_posterior(posterior):
     summary = debjax.steady(posterior[0]).summary
     oscillates = (1 + 2 * posterior[1] < 2).mean()
@@ -249,7 +274,6 @@ def test_steady_with_a_posterior(posterior):
     assert last["intervals"]["N"] == pytest.approx(np.quantile(posterior[1], [0.025, 0.975]))
 
 
-@long
 def test_a_fit_gives_intervals_from_the_derivatives(posterior):
     fit = xr.Dataset(
         {"estimate": ("parameter", [0.4]), "covariance": (("parameter", "other"), [[0.01**2]])},

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from debjax.dynamics.cycles import Orbit, ellipse, refined
 from debjax.dynamics.equilibria import Equilibrium
-from debjax.dynamics.family import Family, single_numbers
+from debjax.dynamics.family import Family, Linear, single_numbers
 from debjax.dynamics.normal_form import swing
 from debjax.numerics.collocation import Mesh
 from debjax.numerics.integrator import Integrator
@@ -47,9 +47,11 @@ def cycle_around(rest: Equilibrium) -> Orbit | Observed | str:
         if orbit is not None and orbit.attracts:
             return orbit
     face, n = rest.face, len(shape)
+    place, present = face.place(rest.point), face.present
 
-    def linear(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return face.own(face.linear(np.append(u, rest.point[n:])))
+    def linear(u: np.ndarray) -> Linear:
+        place[present] = u
+        return face.family.linear(place, face.mask)
 
     def escapes(_: float, u: np.ndarray) -> float:
         return (u - rest.point[:n]).max() - 50
@@ -61,12 +63,12 @@ def cycle_around(rest: Equilibrium) -> Orbit | Observed | str:
     )
     for _ in range(_ROUNDS):
         run = scipy.integrate.solve_ivp(
-            lambda _, u: linear(u)[0],
+            lambda _, u: linear(u).velocity[present],
             (0, duration),
             u,
             "LSODA",
             dense_output=True,
-            jac=lambda _, u: linear(u)[1][:, :n],
+            jac=lambda _, u: face.own(linear(u))[1][:, :n],
             events=escapes,
             rtol=1e-9,
             atol=1e-6,

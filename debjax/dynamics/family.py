@@ -145,7 +145,8 @@ class Family:
         with self._lock:
             if key not in self._compiled:
                 own = functools.partial(function, self, **options)
-                self._compiled[key] = Kernel(own, arguments, lower and not self.is_large)
+                small = not (self.is_large or self.chart.layout.spans)
+                self._compiled[key] = Kernel(own, arguments, lower and small)
         return self._compiled[key](*arguments)
 
     @functools.cached_property
