@@ -3,6 +3,8 @@
 
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# An editable install compiles no bytecode, and Python may have been told not to write any.
+BYTECODE := $(BIN)/python -m compileall -q debjax
 CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
 
@@ -21,7 +23,7 @@ lint: .venv/installed-for-tests
 	$(BIN)/lint-imports
 
 test-long: .venv/installed-for-tests
-	$(BIN)/pytest -m long
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m long
 
 notebooks: .venv/installed
 	$(INSTALL) ".[notebooks]"
@@ -33,6 +35,7 @@ manual: .venv/installed
 
 # For a part of it: make bench BENCH="dent fit"
 bench: .venv-bench/installed
+	$(BYTECODE)
 	PATH="$(CURDIR)/.venv-bench/bin:$$PATH" PYTHONPATH=benchmarks .venv-bench/bin/python -m race $(BENCH)
 
 bench-grid: .venv/installed
@@ -45,7 +48,6 @@ bench-regimes: .venv/installed
 	$(BIN)/python benchmarks/structured_regimes.py
 
 bench-sweep: .venv/installed
-	$(BIN)/python benchmarks/sweep_speed.py
 	$(BIN)/python benchmarks/sweep_speed.py memory
 
 bench-inference: .venv/installed
@@ -67,10 +69,12 @@ clean:
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) .
+	$(BYTECODE)
 	touch $@
 
 .venv/installed-for-tests: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) ".[test]"
+	$(BYTECODE)
 	touch $@ .venv/installed
 
 $(BIN)/pip:

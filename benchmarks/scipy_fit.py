@@ -18,16 +18,16 @@ times, observed = table["time"].to_numpy(), np.log(table[["x0", "x1"]].to_numpy(
 medians = np.log([0.417, 0.48, 6.67, 0.024])
 
 
-def rates(y, _, mu, y_m, k, m):
+def rates(y: np.ndarray, _: float, mu: float, y_m: float, k: float, m: float) -> list[float]:
     growth = mu * y[0] / (k + y[0])
     return [0.06 * (100 - y[0]) - growth * y[1] / y_m, (growth - m - 0.06) * y[1]]
 
 
-def course(logs, at):
+def course(logs: np.ndarray, at: np.ndarray) -> np.ndarray:
     return odeint(rates, [20, 10], at, tuple(np.exp(logs)), rtol=1e-6, atol=1e-9)
 
 
-def misses(logs):
+def misses(logs: np.ndarray) -> np.ndarray:
     scaled = (np.log(np.maximum(course(logs, times), 1e-300)) - observed) / 0.05
     return np.append(scaled, (logs - medians) / 0.7)
 

@@ -18,6 +18,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -91,8 +92,8 @@ def peak_memory(runs: int) -> list[float]:
     return [peak, summary["seconds"], summary["failed"]]
 
 
-def main() -> None:
-    warnings.simplefilter("error", ODEintWarning)
+def speeds() -> Iterator[tuple[str, str, str]]:
+    """Rows of the benchmark's table: what is measured, debjax's figure, and the peer's."""
     rows = np.column_stack([sweep(JUDGED).runs[name] for name in USUAL])
     exact, peers, own = scipy_loop(rows, 1e-12, True)[0], [], {}
 
@@ -102,7 +103,8 @@ def main() -> None:
     for logged in (False, True):
         for tolerance in TOLERANCES[3:]:
             try:
-                found, seconds = scipy_loop(rows, tolerance, logged)
+                with warnings.catch_warnings(action="error", category=ODEintWarning):
+                    found, seconds = scipy_loop(rows, tolerance, logged)
             except (ArithmeticError, ODEintWarning):
                 continue
             peers.append((error(found), seconds, tolerance, logged))
@@ -113,19 +115,17 @@ def main() -> None:
         own[tolerance] = error(np.stack([runs[name] for name in OUTPUTS], axis=-1))
     chosen = [max(t for t in own if own[t] <= allowed) for allowed in ERRORS]
     alone, (both,) = in_a_process(1, "time", *chosen), in_a_process(2, "time", chosen[1])
-    print(
-        "| error | odeint, ms a run | debjax's tolerance | ms a run | ratio | with the whole call |"
-    )
     for allowed, tolerance, (running, whole) in zip(ERRORS, chosen, alone, strict=True):
         best = min((p for p in peers if p[0] <= allowed), key=lambda p: p[1], default=None)
         loop = math.nan if best is None else RUNS * scipy_loop(rows, *best[2:])[1]
-        print(
-            f"| {allowed:g} | {1e3 * loop / RUNS:.1f} | {tolerance:.0e} "
-            f"| {1e3 * running / RUNS:.2f} | {loop / running:.0f} | {loop / whole:.0f} |"
+        yield (
+            f"a sweep to {allowed:.0e}, ms a run on one core",
+            f"{1e3 * running / RUNS:.3f}, at a tolerance of {tolerance:.0e}",
+            f"odeint {1e3 * loop / RUNS:.1f}: **{loop / running:.0f}**; "
+            f"with the whole call's checks and file **{loop / whole:.0f}**",
         )
-    print(
-        "Two cores over one: {:.2f}; with the whole call {:.2f}".format(*np.divide(alone[1], both))
-    )
+    gains = "{:.2f}; with the whole call {:.2f}".format(*np.divide(alone[1], both))
+    yield "a sweep on two cores over one", gains, ""
 
 
 def memory() -> None:
@@ -161,4 +161,4 @@ if __name__ == "__main__":
             except debjax.InputError as fault:
                 sys.exit(f"Error: {fault}")
         case _:
-            main()
+            print(*map(" | ".join, speeds()), sep="\n")

@@ -8,7 +8,15 @@ import pytest
 
 from debjax import InputError
 from debjax.numerics.linear import factorise, pivoted
-from debjax.numerics.llvm import ffi, host_function, lowered, machine_obstacle, obstacle
+from debjax.numerics.llvm import (
+    BoundProgram,
+    WholeProgram,
+    ffi,
+    host_function,
+    lowered,
+    machine_obstacle,
+    obstacle,
+)
 from debjax.numerics.recorder import with_row
 from debjax.numerics.roots import root
 
@@ -100,6 +108,54 @@ def test_values_and_derivatives_are_xlas_alone_and_in_lanes(name):
         np.testing.assert_array_equal(one, rows[4])
 
 
+def random_numbers(x, i):
+    first, second = jax.random.split(jnp.stack([i, i + 7]).astype(jnp.uint32))
+    return first, jax.random.uniform(first, (2, 3)) * x[0], jax.random.bernoulli(second)
+
+
+def halvings(x, i):
+    return jax.lax.while_loop(
+        lambda now: now[0].max() > 0.1, lambda now: (now[0] / 2, now[1] + 1), (x, i)
+    )
+
+
+WHOLE = {
+    **{name: FUNCTIONS[name] for name in ("arithmetic", "rounding", "special", "logic", "reads")},
+    "scans": FUNCTIONS["scans"],
+    "shapes": lambda x, i: (
+        jnp.pad(x[::2], (1, 2)),
+        jnp.tile(x[::-1], (2, 1)).T.reshape(2, 4) * jnp.arange(4),
+        jnp.concatenate([jnp.stack(jnp.split(x, [2]), axis=1), jnp.stack([*x]).reshape(2, 2)]),
+    ),
+    "reductions": lambda x, i: (
+        (x.prod(), x.argmax(), jnp.outer(x, x - 1).argmin(axis=0), (x > 1).sum(), (x > 1).any()),
+        jnp.einsum("bi,bij->bj", x.reshape(2, 2), jnp.tile(x, 2).reshape(2, 2, 2)),
+        (jnp.sin(jnp.outer(x, TABLE)) @ TABLE, jnp.outer(x, TABLE).min(axis=1), x[:2].max()),
+    ),
+    "writes": lambda x, i: (
+        x.at[i].set(x[0]),
+        x.at[jnp.stack([i, 1, i + 3])].add(x[:3]),
+        jax.lax.dynamic_update_slice(x, x[:2] * 2, (i,)),
+        jax.grad(lambda x: (jnp.outer(x, x)[jnp.stack([i, i, 0]), 1:] ** 2).sum())(x),
+    ),
+    "sorting": lambda x, i: jnp.sort(jnp.log(jnp.sin(jnp.outer(TABLE, x) * 9) + 0.9), axis=0),
+    "short integers": lambda x, i: ((i.astype(jnp.int8) * 100), jnp.bitwise_count(i + 5)),
+    "random numbers": random_numbers,
+    "a loop": halvings,
+    "a kernel": lambda x, i: jax.vmap(lambda y: lowered(halvings)(x * y, i))(jnp.exp(x)),
+}
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_a_whole_program_gives_xlas_values(name):
+    function, rng = jax.vmap(WHOLE[name], (0, 0)), np.random.default_rng(0)
+    rows, places = rng.uniform(0.2, 2, (3, 5, 4)), np.array([0, 1, 2, 3, 1])
+    program, closure, layout = WholeProgram.traced(lambda i, x: function(x, i), places, rows[0])
+    assert program.symbol, program.function
+    found = layout.unflatten(BoundProgram(program, *closure, places)(rows))
+    assert_trees_close(found, jax.jit(jax.vmap(function, (0, None)))(rows, places))
+
+
 def test_the_exponential_and_the_logarithm_are_accurate_over_all_doubles():
     edges = [0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 709.78, 709.79, -745.0, -746.0, 5e-324]
     rng = np.random.default_rng(0)
@@ -117,11 +173,11 @@ def test_an_extreme_of_nan_is_nan():
 
 
 def test_nested_batches_may_each_leave_out_some_arguments():
-    def halvings(x, limit):
+    def count(x, limit):
         return jax.lax.while_loop(lambda n: x / 2.0**n > limit, lambda n: n + 1, 0)
 
     xs, limits = np.array([1.0, 100.0, 1e6]), np.array([0.3, 7.0])
-    found = jax.vmap(jax.vmap(lowered(halvings), (None, 0)), (0, None))(xs, limits)
+    found = jax.vmap(jax.vmap(lowered(count), (None, 0)), (0, None))(xs, limits)
     np.testing.assert_array_equal(found, np.maximum(np.ceil(np.log2(xs[:, None] / limits)), 0))
 
 
@@ -138,14 +194,16 @@ def test_what_has_no_lowering_is_named_and_left_to_xla(function, reason):
 
 def test_another_version_of_the_interface_is_left_to_xla(monkeypatch):
     monkeypatch.setattr(ffi, "_version", lambda: (1, 0))
-    monkeypatch.setattr(ffi, "obstacle", ffi.obstacle.__wrapped__)
-    assert "version 1.0" in ffi.obstacle()
+    monkeypatch.setattr(ffi, "version_obstacle", ffi.version_obstacle.__wrapped__)
+    assert "version 1.0" in obstacle(jnp.exp, np.ones(2))
     np.testing.assert_allclose(lowered(jnp.exp)(np.ones(2)), np.e)
 
 
 def test_a_call_frame_that_is_not_understood_fails_the_self_test(monkeypatch):
     monkeypatch.setattr(ffi, "_RESULT_COUNT", ffi._ARGUMENT_COUNT)
-    assert "failed its test" in ffi.obstacle.__wrapped__()
+    monkeypatch.setattr(ffi, "passes_self_test", ffi.passes_self_test.__wrapped__)
+    assert not ffi.passes_self_test()
+    np.testing.assert_allclose(lowered(jnp.exp)(np.ones(2)), np.e)
 
 
 def test_a_mistyped_backend_is_refused(monkeypatch):

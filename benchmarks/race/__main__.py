@@ -9,13 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import sweep_speed
 
 from debjax.errors import InputError
 from debjax.inference.parallel import cores
-from race import commands, entries, fitting, grid, precision, problems, sampling, scaling
+from race import commands, entries, fitting, grid, jobs, precision, problems, sampling, scaling
 from race.amici_peer import Compiled
 
-PARTS = ("dent", "producer-consumer", "symbiosis", "grid", "fit", "scaling", "commands", "sample")
+PARTS = (
+    *("tutorial", "studies", "sample", "commands"),
+    *("dent", "producer-consumer", "symbiosis", "grid", "fit", "sweep", "scaling"),
+)
 # Stock diffrax's solvers, each with room for its steps. On these problems no other is faster.
 STOCK = {
     "dent": {"Tsit5": 2**15},
@@ -73,6 +77,15 @@ class Contests:
             figures = f"time x {warm:.1f}, memory x {memory:.1f}, compilation x {cold:.1f}"
             yield f"a gradient at ten times the {what}", figures, ""
 
+    def tutorial(self) -> Iterator[Row]:
+        return jobs.tutorial()
+
+    def studies(self) -> Iterator[Row]:
+        return jobs.studies()
+
+    def sweep(self) -> Iterator[Row]:
+        return sweep_speed.speeds()
+
     def commands(self) -> Iterator[Row]:
         for what, spent in commands.quick_commands().items():
             yield f"debjax {what}", f"{spent:.2g} s", ""
@@ -87,6 +100,8 @@ class Contests:
                 "",
             )
             if seed == 0:
+                spent = found["map"]
+                yield "debjax bifurcate, Dent's regimes from 500 draws, cold", f"{spent:.0f} s", ""
                 yield self._effective_draws(found)
 
     def _effective_draws(self, ours: dict[str, Any]) -> Row:
@@ -119,7 +134,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=PARTS, help="by default all")
     parser.add_argument("--seeds", type=int, default=5, help="of the Dent posterior")
-    parser.add_argument("--patience", type=float, default=600, help="seconds for a peer's sampler")
+    parser.add_argument("--patience", type=float, default=40, help="seconds for a peer's sampler")
     parser.add_argument("--out", type=Path, default=Path("results/bench"))
     options = parser.parse_args()
     jax.config.update("jax_enable_compilation_cache", False)

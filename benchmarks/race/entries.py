@@ -33,17 +33,16 @@ def own(problem: Problem, method: str = "") -> Iterator[Entry]:
     chosen = (
         usual.with_integrator(Integrator(1e-6, getattr(diffrax, method)())) if method else usual
     )
-    arrays, static = eqx.partition(chosen, eqx.is_array)
-    names = [one.observes.text for one in usual.observations]
+    names, density = [one.observes.text for one in usual.observations], chosen.density
 
-    def whole(tolerance: Any) -> Any:
-        return eqx.combine(eqx.tree_at(lambda p: p.integrator.tolerance, arrays, tolerance), static)
+    def at(tree: Any, tolerance: Any) -> Any:
+        return eqx.tree_at(lambda tree: tree.integrator.tolerance, tree, tolerance)
 
     def solve(vector: Any, tolerance: Any) -> Any:
-        outputs = whole(tolerance).trajectory(vector, 0, problem.times).outputs
+        outputs = at(chosen, tolerance).trajectory(vector, 0, problem.times).outputs
         return jnp.stack([outputs[name] for name in names], axis=1)
 
-    gradient = jax.grad(lambda vector, tolerance: -whole(tolerance).evaluate(vector).log_density)
+    gradient = jax.grad(lambda vector, tolerance: -at(density, tolerance)(vector).log_density)
     who = f"debjax with {method}" if method else "debjax"
     yield from _compiled(who, method or "Rodas4", solve, gradient, vector)
 

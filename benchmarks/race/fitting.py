@@ -5,12 +5,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from debjax.inference import search
-from debjax.inference.bounds import FoldedBox
-from debjax.inference.horizon import horizons
 from debjax.inference.problem import evaluate_all
 from debjax.inference.residuals import sum_of_squares
 from debjax.numerics.recorder import take
@@ -26,13 +23,15 @@ def time_to_best(problem: Problem, compiled: Compiled | None) -> dict[str, tuple
     own = parts_of(problem.study).problem
     starts = own.unknowns.start + np.random.default_rng(0).normal(size=(STARTS, len(own.unknowns)))
     loose = own.with_tolerance(search.SEARCH_TOLERANCE)
-    shared = loose, FoldedBox.of(own.unknowns), jnp.asarray(search.rank(loose, starts).unit)
-    climbers = {"debjax": lambda start: search.ascend(shared, (start, horizons(own)))}
-    climbers["debjax"](own.unknowns.start)
+    shared = loose, [], search.rank(loose, starts).unit
+    climbers = {
+        "debjax": lambda starts: search.ascend(shared, (starts, np.zeros(len(starts), bool)))
+    }
+    climbers["debjax"](starts[:1])
     climbers |= _pypesto(compiled, own.unknowns.bounds) if compiled else {}
     results = {}
     for who, climb in climbers.items():
-        began, ends = time.perf_counter(), np.array([climb(start) for start in starts])
+        began, ends = time.perf_counter(), climb(starts)
         spent, found = time.perf_counter() - began, evaluate_all(own, ends)
         reached = sum(sum_of_squares(own, take(found, i)) <= AT_BEST for i in range(STARTS))
         results[who] = spent / reached if reached else np.inf, reached
@@ -70,8 +69,11 @@ def _pypesto(compiled: Compiled, bounds: np.ndarray) -> dict[str, Callable[[np.n
         found = optimize.minimize(task, optimiser, 1, progress_bar=False).optimize_result.x[0]
         return start if found is None else found
 
+    def climb_each(optimiser: Any, starts: np.ndarray) -> np.ndarray:
+        return np.array([climb(optimiser, start) for start in starts])
+
     optimisers = {
         "Fides": optimize.FidesOptimizer(verbose=50, options={"frtol": 1e-6, "maxiter": 300}),
         "ls_trf": optimize.ScipyOptimizer("ls_trf", 1e-6, {"maxfun": 300, "tr_solver": "exact"}),
     }
-    return {f"pyPESTO, {k}": functools.partial(climb, one) for k, one in optimisers.items()}
+    return {f"pyPESTO, {k}": functools.partial(climb_each, one) for k, one in optimisers.items()}

@@ -206,13 +206,6 @@ def _program(key: _Same, cost: int) -> Program:
     return Program(function, problem.density.forward_only(), problem.width(cost))
 
 
-def backend(problem: Problem) -> dict[str, str]:
-    """Which lowering runs the problem's solves, and why, under the keys of a summary."""
-    if problem.obstacle:
-        return {"backend": "xla", "backend_reason": problem.obstacle}
-    return {"backend": "llvm", "backend_reason": "JAX runs on a CPU, and the model can be lowered"}
-
-
 @eqx.filter_jit
 def log_density(density: Density, vector: Vector) -> Float[Array, ""]:
     """The log density alone, for JAX to transform."""

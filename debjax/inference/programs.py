@@ -61,7 +61,7 @@ class _Compiler:
         self._function, self._lock, self._compiled = function, threading.Lock(), {}
 
     def bound(self, arrays: list[Any], batch: np.ndarray) -> tuple[Callable[[Any], list[Any]], Any]:
-        """The function of some batches, which returns a flat list, and the structure of that list."""
+        """The function of some batches, which returns a flat list, and that list's structure."""
         with self._lock:
             if batch.shape not in self._compiled:
                 program, closure, layout = WholeProgram.traced(self._function, arrays, batch)

@@ -13,10 +13,12 @@ from jaxtyping import Array, Float
 
 from debjax.errors import InputError
 from debjax.inference.experiment import Experiment
+from debjax.inference.programs import Program
 from debjax.numerics.integrator import Integrator
+from debjax.numerics.llvm import LANES
 from debjax.numerics.recorder import with_row
 from debjax.numerics.status import Status
-from debjax.simulation.solve import solve
+from debjax.simulation.solve import solve, solver_obstacle
 from debjax.sweeps.summaries import REGIME, SUMMARIES, TRAJECTORY, regime
 
 type Kept = dict[str, Any]
@@ -69,6 +71,10 @@ class Runner(eqx.Module):
         """The shape of each thing that is kept of one run."""
         return eqx.filter_eval_shape(Runner.__call__, self, jnp.zeros(len(self.names)))
 
+    def obstacle(self) -> str | None:
+        """Why XLA solves the runs, or `None` if LLVM does, a few at a time in SIMD lanes."""
+        return self.integrator.obstacle or eqx.filter_eval_shape(_obstacle, self)
+
     def with_integrator(self, integrator: Integrator) -> "Runner":
         """The same, solved differently."""
         return dataclasses.replace(self, integrator=integrator)
@@ -109,6 +115,12 @@ class Runner(eqx.Module):
         return kept, marks
 
 
+@eqx.filter_jit  # which remembers the answer for each kind of sweep
+def _obstacle(runner: Runner) -> str | None:
+    experiment = runner.experiment.setting(dict.fromkeys(runner.names, jnp.ones(())))
+    return solver_obstacle(experiment.run(experiment.constants(runner.values)), runner.integrator)
+
+
 def _own_summary(function: OwnSummary, t: Array, scope: Mapping[str, Any], status: Array) -> Kept:
     found, name = function(t, scope), getattr(function, "__name__", "summary")
     named = (
@@ -123,7 +135,7 @@ def _own_summary(function: OwnSummary, t: Array, scope: Mapping[str, Any], statu
 def batch(runner: Runner, rows: Float[Array, "width names"], count: Any, lanes: bool) -> Kept:
     """The first `count` of the `rows`: side by side in `lanes`, or else one after another.
 
-    A CPU is fastest with the loop, in which each run takes only the steps that it needs.
+    On a CPU, XLA is fastest with the loop, in which each run takes only the steps that it needs.
     """
     if lanes:
         return jax.vmap(runner)(rows)
@@ -152,7 +164,10 @@ class Batcher:
 
     def __call__(self, rows: Float[np.ndarray, "runs names"], device: Any = None) -> Kept:
         """What is kept of each row."""
-        arrays, static = eqx.partition(self.runner, eqx.is_array)
+        runner = self.runner.with_integrator(self.runner.integrator.forward_only())
+        if not (self.lanes or runner.obstacle()):
+            return Program(Runner.__call__, runner, LANES)(rows, threads=False)
+        arrays, static = eqx.partition(runner, eqx.is_array)
         runner, pieces = eqx.combine(jax.device_put(arrays, device), static), []
         for first in range(0, len(rows), self.width):
             own = rows[first : first + self.width]

@@ -21,7 +21,7 @@ from debjax.report.result import Result, no_model
 from debjax.study.inversion import SizeStudy, steady_question
 from debjax.study.places import at
 from debjax.workflows import inverted
-from debjax.workflows.job import require_free, saved, summarised
+from debjax.workflows.job import backend, require_free, saved, summarised
 from debjax.workflows.verdict import headline
 
 _FILES = ("rates", "bins", "direct", "generation_times", "estimates")
@@ -55,6 +55,7 @@ def invert_steady(study: SizeStudy, seed: int, out: Path | None, progress: Progr
         "study": study.draft.file or next(iter(study.tables.values()))[1].source,
         "synthetic": study.keys.synthetic,
         "method": study.keys.method,
+        **backend("an inversion of steady sizes solves nothing in time"),
         "verdict": [headline(words[0], findings, study.warnings), *words[1:]],
     }
     figures = {**figures, "misfit": misfits(mode), **inverted.inputs(study, question, mode)}

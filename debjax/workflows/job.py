@@ -114,11 +114,19 @@ class Job:
             "model": parts.model_name,
             "synthetic": parts.reading.keys.synthetic,
             "verdict": verdict,
+            **backend(parts.problem.obstacle),
         }
         figures = {**figures, **recorded_inputs(parts, figures.get("varied", ()))}
         summary = summarised(about, findings, parts.warnings, figures, self.seed, self.started)
         result = Result(summary, tables, arrays, self.study_files, lambda: study_of(parts))
         return saved(result, self.out)
+
+
+def backend(obstacle: str | None) -> dict[str, str]:
+    """Which compiler ran the solves and why, for a summary, given any `obstacle` to LLVM."""
+    if obstacle:
+        return {"backend": "xla", "backend_reason": obstacle}
+    return {"backend": "llvm", "backend_reason": "JAX runs on a CPU, and the model can be lowered"}
 
 
 def summarised(

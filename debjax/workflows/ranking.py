@@ -18,7 +18,7 @@ from debjax.report.result import Result, load, no_model
 from debjax.workflows.arguments import Location, whole_number
 from debjax.workflows.display import progress_display
 from debjax.workflows.holdout import forecast_scores
-from debjax.workflows.job import require_free, saved, summarised
+from debjax.workflows.job import backend, require_free, saved, summarised
 from debjax.workflows.verdict import headline
 
 _COUNTED = (*TALLIES, "multinomial", "dirichlet-multinomial")
@@ -79,9 +79,16 @@ def compare(
         "title": "Comparison of models",
         "synthetic": any(result.summary["synthetic"] for result in named.values()),
         "verdict": words,
+        **backend(_obstacle(named)),
     }
     summary = summarised(about, findings, [], {"ranking": rows, "holdout": holdout}, seed, started)
     return saved(Result(summary, {"ranking": pd.DataFrame(rows)}, {}, {}, no_model), out)
+
+
+def _obstacle(named: Mapping[str, Result]) -> str | None:
+    """A comparison has the backend of its results. One that names none was made by XLA."""
+    others = [name for name, result in named.items() if result.summary.get("backend") != "llvm"]
+    return f"it made {listed(others)}" if others else None
 
 
 def _opened(results: Any) -> dict[str, Result]:

@@ -94,27 +94,32 @@ ret ptr null
 
 
 @functools.cache
-def obstacle() -> str | None:
-    """Return why XLA cannot call kernels on this machine, or `None` if it can."""
+def version_obstacle() -> str | None:
+    """Return why this JAX's interface is not the one that the handlers know, or `None`."""
     try:
         major, minor = _version()
-        # A later minor version only adds fields at the ends of the records.
-        if major != _MAJOR or minor < _MINOR:
-            return f"this JAX has version {major}.{minor} of the foreign function interface"
-        return None if _works() else "compiled code failed its test on this machine"
-    except Exception as error:  # whatever goes wrong here, XLA's own code still works
-        return f"LLVM cannot be used on this machine ({error!r})"
+    except (OSError, KeyError):
+        return "this JAX does not say which foreign function interface it has"
+    # A later minor version only adds fields at the ends of the records.
+    if major != _MAJOR or minor < _MINOR:
+        return f"this JAX has version {major}.{minor} of the foreign function interface"
+    return None
+
+
+@functools.cache
+def passes_self_test() -> bool:
+    """Return whether XLA gets the right answer from a small kernel. It is tried once."""
+    x = np.array([0.5, 3.0, 7.0])
+    try:
+        with jax.core.eval_context():  # this may be asked in the middle of a trace
+            program = Program.traced(lambda x: jax.lax.tanh(x) * 2, x[0])[0]
+            found = jax.jit(functools.partial(call, program, ((True,),), x.shape))(x)[0]
+            return bool(np.allclose(found, 2 * np.tanh(x)))
+    except Exception:  # whatever went wrong, XLA's own code still works
+        return False
 
 
 def _version() -> tuple[int, int]:
     header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text()
     numbers = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
     return int(numbers["MAJOR"]), int(numbers["MINOR"])
-
-
-def _works() -> bool:
-    x = np.array([0.5, 3.0, 7.0])
-    with jax.core.eval_context():  # this may be asked in the middle of a trace
-        program = Program.traced(lambda x: jax.lax.tanh(x) * 2, x[0])[0]
-        found = jax.jit(functools.partial(call, program, ((True,),), x.shape))(x)[0]
-        return bool(np.allclose(found, 2 * np.tanh(x)))

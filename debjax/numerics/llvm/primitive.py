@@ -66,7 +66,8 @@ def _traced(function: Callable[..., Any], args: tuple) -> tuple[Program, list[An
 
 
 def _obstacle(program: Program) -> str | None:
-    return engine.obstacle() or (program.function if isinstance(program.function, str) else None)
+    reason = engine.obstacle() or ffi.version_obstacle() or program.function
+    return reason if isinstance(reason, str) else None
 
 
 def _shapes(*_: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> list[Any]:
@@ -81,7 +82,7 @@ def _by_xla(*args: Any, program: Program, batched: Batching, shape: tuple[int, .
 
 
 def _on_cpu(*args: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> Any:
-    if ffi.obstacle() or _obstacle(program) or 0 in shape:
+    if _obstacle(program) or 0 in shape or not ffi.passes_self_test():
         return _by_xla(*args, program=program, batched=batched, shape=shape)
     return ffi.call(program, batched, shape, *args)
 

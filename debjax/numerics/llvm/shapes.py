@@ -75,16 +75,20 @@ def _accumulation(combine: Combine) -> Callable[..., Numbers]:
     return accumulate
 
 
+def better_of(g: Graph, best: list[Number], rival: list[Number], largest: bool) -> list[Number]:
+    """Choose between two numbers with their places. The earlier wins a tie, and NaN beats all."""
+    beats = g.compare("lt", *((best[0], rival[0]) if largest else (rival[0], best[0])))
+    beats = g.either(beats, g.both(is_nan(g, rival[0]), g.invert(is_nan(g, best[0]))))
+    return [g.where(beats, new, old) for new, old in zip(rival, best, strict=True)]
+
+
 def _place_of_extreme(largest: bool) -> Callable[..., Numbers]:
     def find(g: Graph, a: Numbers, axes: Sequence[int], **_: Any) -> Numbers:
         def of_row(row: Numbers) -> Number:
-            best, place = row[0], 0
-            for index, number in enumerate(row[1:], 1):
-                beats = g.compare("lt", *((best, number) if largest else (number, best)))
-                first_nan = g.both(is_nan(g, number), g.invert(is_nan(g, best)))
-                beats = g.either(beats, first_nan)
-                best, place = g.where(beats, number, best), g.where(beats, index, place)
-            return place
+            best = [row[0], 0]
+            for place, number in enumerate(row[1:], 1):
+                best = better_of(g, best, [number, place], largest)
+            return best[1]
 
         rows, shape = _rows(a, axes)
         return gathered(map(of_row, rows), shape)

@@ -17,7 +17,7 @@ from debjax.numerics.llvm import elementwise
 from debjax.numerics.llvm.arrays.lazy import Index, Lazy, Workspace
 from debjax.numerics.llvm.graph import Graph, Number, UnsupportedError
 from debjax.numerics.llvm.indexing import clamped
-from debjax.numerics.llvm.shapes import Combine
+from debjax.numerics.llvm.shapes import Combine, better_of
 from debjax.numerics.llvm.values import Stored, kind_of_dtype
 
 # A sum of so few terms is written out, and needs no loop of its own.
@@ -167,6 +167,21 @@ def _reduction(combine: Combine, first: float) -> Callable[..., Lazy]:
     return reduce
 
 
+def _place_of_extreme(largest: bool) -> Callable[..., Lazy]:
+    def find(w: Workspace, out: Any, a: Lazy, axes: Any, **_: Any) -> Lazy:
+        def search(index: Index) -> Number:
+            def step(inner: Index, now: list[Number]) -> list[Number]:
+                number = a[_merged(len(a.shape), axes, inner, index)]
+                return better_of(w.graph, now, [number, *inner], largest)
+
+            first = a[_merged(len(a.shape), axes, [0], index)]
+            return w.fold([a.shape[axes[0]]], [first, 0], step)[1]
+
+        return w.materialised(Lazy(out.shape, out.dtype, search))
+
+    return find
+
+
 def _dot(w: Workspace, out: Any, a: Lazy, b: Lazy, dimension_numbers: Any, **_: Any) -> Lazy:
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     a, b, shared = w.cheap(a, 2), w.cheap(b, 2), len(batch_a)
@@ -306,6 +321,8 @@ RULES: dict[str, Callable[..., Lazy | list[Lazy]]] = {
     "reduce_min": _reduction(elementwise.minimum, math.inf),
     "reduce_and": _reduction(Graph.both, 1),
     "reduce_or": _reduction(Graph.either, 0),
+    "argmax": _place_of_extreme(largest=True),
+    "argmin": _place_of_extreme(largest=False),
     "dot_general": _dot,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
