@@ -49,6 +49,7 @@ FUNCTIONS = {
     "logic": lambda x, i: ((x > 1) ^ (x < 1.5), ~(x == x[i]) | (i > 1), jnp.isfinite(x / (i - 1))),
     "shapes": lambda x, i: (
         jnp.pad(x[::2], (1, 2)),
+        jnp.diag(jnp.outer(x, x[::-1])),
         jax.lax.pad(x, 0.5, [(-1, 1, 1)]),
         jnp.tile(x[::-1], (2, 1)).T.reshape(2, 4),
         jnp.stack(jnp.split(x, 2), axis=1),
@@ -124,6 +125,7 @@ WHOLE = {
     "scans": FUNCTIONS["scans"],
     "shapes": lambda x, i: (
         jnp.pad(x[::2], (1, 2)),
+        jnp.diag(jnp.outer(x, x[::-1])),
         jnp.tile(x[::-1], (2, 1)).T.reshape(2, 4) * jnp.arange(4),
         jnp.concatenate([jnp.stack(jnp.split(x, [2]), axis=1), jnp.stack([*x]).reshape(2, 2)]),
     ),

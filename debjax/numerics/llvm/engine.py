@@ -9,6 +9,8 @@ from typing import Any, Protocol
 
 from debjax.numerics.llvm.assembly import NAME, Function
 
+# In lines. The time to allocate registers well grows with the square of a function's length.
+_LONGEST_OPTIMISED = 12_000
 _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 _lock = threading.Lock()
 _addresses: dict[str, int] = {}
@@ -48,7 +50,7 @@ def compiled_text(text: str) -> str:
     symbol = f"debjax_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     with _lock:
         if symbol not in _addresses:
-            engine, key = _machine()[1], f"{symbol}-{_processor()}"
+            engine, key = _linker(), f"{symbol}-{_processor()}"
             if (code := _stored(key)) is None:
                 code = _object_code(text.replace(NAME, f"@{symbol}"))
                 if _store is not None:
@@ -75,7 +77,7 @@ def _stored(key: str) -> bytes | None:
 def _object_code(text: str) -> bytes:
     import llvmlite.binding as llvm
 
-    machine = _machine()[0]
+    machine = _generator(optimising=text.count("\n") <= _LONGEST_OPTIMISED)
     with llvm.parse_assembly(text) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
@@ -107,22 +109,31 @@ def obstacle() -> str | None:
     """Return why LLVM cannot make code to run on this machine, or `None` if it can."""
     try:
         with _lock:
-            _machine()
+            _linker()
     except Exception as error:  # such as a system that forbids new executable memory
         return f"LLVM cannot be used on this machine ({error!r})"
     return None
 
 
 @functools.cache
-def _machine() -> tuple[Any, Any]:
-    """This processor's code generator, and the engine that links and holds the code."""
+def _generator(optimising: bool) -> Any:
+    """This processor's code generator. The graph has done the work of LLVM's other passes."""
+    return _target_machine(level=int(optimising))
+
+
+@functools.cache
+def _linker() -> Any:
+    """The engine that links the code, and holds it."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     llvm.check_jit_execution()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    own = {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
-    # The graph has done the work of LLVM's optimiser, so only its code generator is run.
-    machine, linker = (target.create_target_machine(**own, opt=1, jit=True) for _ in range(2))
-    return machine, llvm.create_mcjit_compiler(llvm.parse_assembly(""), linker)
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(level=0))
+
+
+def _target_machine(level: int) -> Any:
+    import llvmlite.binding as llvm
+
+    target, features = llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_features()
+    return target.create_target_machine(llvm.get_host_cpu_name(), features.flatten(), level, jit=True)

@@ -32,7 +32,7 @@ from debjax.numerics.llvm.values import (
 )
 
 # From these sizes on an inner `jit` is called and not copied in: at the top, and within a call.
-_SMALLEST_CALLED, _SMALLEST_NESTED = 400, 12_000
+_SMALLEST_CALLED, _SMALLEST_NESTED = 400, 2000
 # A larger array in memory is passed to a call by its address.
 _LARGEST_COPIED = 16
 _LONGEST_UNROLLED_SCAN = 16
@@ -90,8 +90,7 @@ class Interpreter:
         g, name, params = self.graph, equation.primitive.name, equation.params
         if name in INNER_JAXPRS:
             inner = params[INNER_JAXPRS[name]]
-            smallest = _SMALLEST_NESTED if self.nested else _SMALLEST_CALLED
-            called = name == "jit" and _size(inner) >= smallest
+            called = name == "jit" and self._is_worth_calling(inner)
             return self._call(inner, operands) if called else self.run(inner, operands)
         if name == "debjax_lowered" and not params["batched"]:
             return self.run(params["program"].simplified, operands)
@@ -99,6 +98,8 @@ class Interpreter:
             return (self._scan if name == "scan" else self._cond)(operands, **params)
         if name in IDENTITIES:
             return operands
+        if name == "platform_index":
+            return [single(cpu_branch(params["platforms"]))]
         if not equation.outvars:
             raise UnsupportedError(f"the model uses {name}")
 
@@ -124,6 +125,12 @@ class Interpreter:
             return [each(typed, _ON_ARRAYS[name](g, *(each(typed, a) for a in numbers), **params))]
         found = _ON_ARRAYS[name](g, *numbers, **params)
         return found if isinstance(found, list) else [found]
+
+    def _is_worth_calling(self, jaxpr: Any) -> bool:
+        # A call computes all of its results, while of a matrix only a few entries may be needed.
+        if self.nested and any(aval.ndim > 1 for aval in jaxpr.out_avals):
+            return False
+        return _size(jaxpr) >= (_SMALLEST_NESTED if self.nested else _SMALLEST_CALLED)
 
     def _call(self, jaxpr: Any, operands: list[Value]) -> list[Numbers]:
         """Constants are compiled into the function, which keeps its arguments' sparsity."""
@@ -223,11 +230,9 @@ class Interpreter:
                 output[length - 1 - turn if reverse else turn, ...] = unrolled(g, row)
         return [*carry, *outputs]
 
-    def _cond(self, operands: list[Any], branches: Any, **params: Any) -> list[Any]:
+    def _cond(self, operands: list[Any], branches: Any, **_: Any) -> list[Any]:
         """Lanes may differ in their branch, so every branch is computed and one is kept."""
         g, index, chosen = self.graph, unrolled(self.graph, operands[0])[()], None
-        if params.get("branches_platforms"):
-            raise UnsupportedError("the model's code depends on the platform")
         for place, branch in enumerate(branches):
             if (taken := g.compare("eq", index, place)) is False:
                 continue
@@ -261,6 +266,11 @@ def _function_of(jaxpr: Any, forms: list[tuple | None]) -> tuple[Function, list[
     outputs = [unrolled(graph, x) for x in Interpreter(graph, nested=True).run(jaxpr, args)]
     nodes = (x for output in outputs for x in output.flat if isinstance(x, Node))
     return Function(graph, [*dict.fromkeys(x for x in nodes if x.op != "argument")]), outputs
+
+
+def cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
+    """Return which of the branches for these platforms is the CPU's. `None` is the default."""
+    return next(i for i, own in enumerate(platforms) if own is None or "cpu" in own)
 
 
 def _size(jaxpr: Any) -> int:

@@ -13,7 +13,7 @@ from debjax.numerics.llvm.arrays import random, rules
 from debjax.numerics.llvm.arrays.lazy import Index, Lazy, Workspace
 from debjax.numerics.llvm.assembly import Compiled
 from debjax.numerics.llvm.graph import Number, UnsupportedError
-from debjax.numerics.llvm.interpreter import IDENTITIES, INNER_JAXPRS
+from debjax.numerics.llvm.interpreter import IDENTITIES, INNER_JAXPRS, cpu_branch
 
 # An array with several readers is computed again for each, up to this cost of an element.
 _MOST_REPEATED = 12
@@ -72,6 +72,10 @@ class ArrayInterpreter:
             return operands
         if name == "debjax_lowered":
             return self._kernel(operands, results, **params)
+        if name == "platform_index":
+            return [w.constant(np.int32(cpu_branch(params["platforms"])))]
+        if name == "cond" and isinstance(branch := operands[0][()], int):
+            return self.run(params["branches"][branch], operands[1:])
         if name == "while":
             return self._while(operands, **params)
         if name == "scan":
