@@ -52,3 +52,9 @@ def test_a_check_and_its_report_import_only_what_they_use(tmp_path):
     modules = imported_by(tmp_path, "check", "study.toml", "--out", "checked")
     assert modules & {*UNNEEDED, "scipy.optimize"} == set()
     assert (tmp_path / "checked" / "report.html").exists()
+
+
+def test_a_small_fit_imports_no_other_optimiser(tmp_path):
+    assert (
+        imported_by(tmp_path, "fit", "study.toml") & {*UNNEEDED, "optax", "scipy.optimize"} == set()
+    )

@@ -46,7 +46,17 @@ FUNCTIONS = {
         jax.nn.softplus(x) + jax.nn.sigmoid(x) + jax.scipy.special.erf(x) + jnp.hypot(x, 2),
         jax.nn.logsumexp(x) + jnp.log10(x) + jnp.sqrt(x) + jax.lax.rsqrt(x) + jnp.cbrt(x),
     ),
-    "logic": lambda x, i: ((x > 1) ^ (x < 1.5), ~(x == x[i]) | (i > 1), jnp.isfinite(x / (i - 1))),
+    "logic": lambda x, i: (
+        ((x > 1) ^ (x < 1.5), ~(x == x[i]) | (i > 1), jnp.isfinite(x / (i - 1))),
+        (
+            (x > 1).argmax(),
+            (x > 1).argmin(),
+            (x > 1).max(),
+            (x > 1) < (x > 0.5),
+            (x > 1) @ (x > 0.5),
+        ),
+        jnp.select([x > 1.5, x > 1], [x, 2 * x], 0.0),
+    ),
     "shapes": lambda x, i: (
         jnp.pad(x[::2], (1, 2)),
         jnp.diag(jnp.outer(x, x[::-1])),

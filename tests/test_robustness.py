@@ -4,6 +4,7 @@ import math
 
 import jax
 import numpy as np
+import pytest
 from scipy import integrate
 
 import debjax
@@ -43,9 +44,11 @@ def solve(p):
     return debjax.simulate(chain, TIMES, initial=START, tolerance=1e-6)
 
 
-def test_no_run_is_wrong_without_being_flagged():
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_no_run_is_wrong_without_being_flagged(monkeypatch, backend):
+    monkeypatch.setenv("DEBJAX_BACKEND", backend)
     draws = PUBLISHED * np.exp(np.random.default_rng(0).standard_normal((200, 10)))
-    runs = jax.lax.map(solve, draws)
+    runs = jax.lax.map(lambda p: solve(p), draws)  # a new function is traced anew
     ok = np.asarray(runs.ok)
     states = np.stack([runs.outputs[name] for name in START], axis=1)[ok]
     expected = np.exp([reference(p) for p in draws[ok]])

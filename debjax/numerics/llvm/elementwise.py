@@ -137,8 +137,6 @@ def _count_ones(g: Graph, a: Number) -> Number:
 
 def _comparison(relation: str, swapped: bool = False) -> Rule:
     def compare(g: Graph, a: Number, b: Number, **_: Any) -> Number:
-        if kind_of(a) == "bool":
-            a, b = converted(g, a, np.int64), converted(g, b, np.int64)
         return g.compare(relation, b, a) if swapped else g.compare(relation, a, b)
 
     return compare

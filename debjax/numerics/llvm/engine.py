@@ -135,5 +135,10 @@ def _linker() -> Any:
 def _target_machine(level: int) -> Any:
     import llvmlite.binding as llvm
 
-    target, features = llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_features()
-    return target.create_target_machine(llvm.get_host_cpu_name(), features.flatten(), level, jit=True)
+    target, features = (
+        llvm.Target.from_triple(llvm.get_process_triple()),
+        llvm.get_host_cpu_features(),
+    )
+    return target.create_target_machine(
+        llvm.get_host_cpu_name(), features.flatten(), level, jit=True
+    )

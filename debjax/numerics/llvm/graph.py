@@ -100,6 +100,8 @@ class Graph:
             if type(b) is not Node:
                 return a + b
             a, b = b, a
+        if a.kind == "bool":
+            return self.either(a, b)
         return a if is_constant(b, 0) else self.pure("add", a.kind, a, b)
 
     def subtract(self, a: Any, b: Any) -> Number:
@@ -135,6 +137,8 @@ class Graph:
         """Return whether `a` and `b` stand in the relation `lt`, `le`, `eq` or `ne`."""
         if type(a) is not Node and type(b) is not Node:
             return _COMPARISONS[relation](a, b)
+        if kind_of(a) == "bool":  # LLVM would take True for -1
+            a, b = self.where(a, 1, 0), self.where(b, 1, 0)
         return self.pure("compare", "bool", a, b, detail=relation)
 
     def both(self, a: Number, b: Number) -> Number:

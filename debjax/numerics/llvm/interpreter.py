@@ -293,6 +293,8 @@ def _keeps_layout(equation: Any) -> bool:
     )
     if name == "reshape":
         return equation.params["dimensions"] is None
+    if sorted(axes := equation.params.get("broadcast_dimensions", ())) != list(axes):
+        return False
     same = operand.size == result.size and operand.dtype == result.dtype
     return same and name in ("squeeze", "broadcast_in_dim", "convert_element_type")
 

@@ -20,6 +20,7 @@ type Combine = Callable[[Graph, Any, Any], Number]
 
 def _broadcast(g: Graph, a: Numbers, shape: Any, broadcast_dimensions: Any, **_: Any) -> Numbers:
     sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
+    a = a.transpose(np.argsort(broadcast_dimensions))  # the axes may change their order too
     return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 

@@ -39,7 +39,7 @@ def _without(index: Sequence[Any], axes: Sequence[int]) -> list:
 
 
 def _broadcast(w: Workspace, out: Any, a: Lazy, broadcast_dimensions: Any, **_: Any) -> Lazy:
-    if out.size == a.size:
+    if out.size == a.size and sorted(broadcast_dimensions) == list(broadcast_dimensions):
         return _reshape(w, out, a)
     return w.cheap(a, 2).viewed(out.shape, lambda i: [i[axis] for axis in broadcast_dimensions])
 
