@@ -121,6 +121,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # Tracing makes millions of objects, which the collector would scan in vain.
         gc.set_threshold(200_000, 20, 100)
         atexit.register(gc.freeze)
+        # A thread that is back from a solve should not wait 5 ms for one that is running Python.
+        sys.setswitchinterval(2e-4)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a user's text, on an ASCII terminal
     try:

@@ -29,6 +29,7 @@ class Box(abc.ABC):
         edge: the bound from which each is measured, and `inwards` the sign of that measure.
         width: the distance between two bounds.
         slope: the share of that width that a unit of the point covers at its middle.
+        bounded: whether any unknown has a bound. Most often none has, and the map is a scaling.
     """
 
     lower: Float[np.ndarray, " unknowns"]
@@ -40,6 +41,7 @@ class Box(abc.ABC):
     inwards: Float[np.ndarray, " unknowns"]
     width: Float[np.ndarray, " unknowns"]
     slope: Float[np.ndarray, " unknowns"]
+    bounded: bool
 
     @classmethod
     def of(cls, unknowns: Unknowns) -> Self:
@@ -57,6 +59,7 @@ class Box(abc.ABC):
             inwards=np.where(below, 1.0, -1.0),
             width=width,
             slope=np.minimum(scale / width, 0.25),
+            bounded=bool((below | above).any()),
         )
 
     @abc.abstractmethod
@@ -75,6 +78,8 @@ class Box(abc.ABC):
 
     def inside(self, point: Any) -> Any:
         """The vector of a free point."""
+        if not self.bounded:
+            return point * self.scale
         xp = _library_of(point)
         between = self.edge + self.width * self._to_interval(point * self.slope)
         beside = self.edge + self.inwards * self.scale * self._to_ray(point)
@@ -116,6 +121,8 @@ class OpenBox(Box):
 
     def log_slopes(self, point: Any) -> Any:
         """The logarithm of the size of each element's derivative by its own coordinate."""
+        if not self.bounded:
+            return 0 * point + _library_of(point).log(self.scale)
         xp, x = _library_of(point), 4 * point * self.slope
         between = xp.log(4 * self.width * self.slope) - x - 2 * _softplus(-x)
         return xp.where(self.both, between, xp.log(self.scale) - self.one * _softplus(-point))

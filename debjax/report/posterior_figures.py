@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from debjax.report.drawing import (
     ALERT,
@@ -91,7 +91,7 @@ def _few_ticks(axis: Any, logged: bool) -> None:
     if logged:
         low, high = axis.get_view_interval()
         axis.set_major_locator(LogLocator(subs=(1, 3) if high < 40 * low else (1,), numticks=5))
-        axis.set_minor_formatter(NullFormatter())
+        axis.set_minor_locator(NullLocator())  # each tick is slow to make and to lay out
     else:
         axis.set_major_locator(MaxNLocator(3))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

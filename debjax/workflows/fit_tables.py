@@ -18,6 +18,8 @@ from debjax.inference.uncertainty import INTERVAL, Uncertainty, quantiles
 from debjax.workflows.curves import Curves, along_curves, plan_curves
 
 _PREDICTIVE = ("predictive_lower", "predictive_upper")
+# A predictive band is of at least so many simulated measurements at each place.
+_MEASUREMENTS = 4000
 
 
 def fit_tables(
@@ -74,7 +76,7 @@ def _bands(
     """95% bands for the curve and for new measurements, if there are draws to make them of."""
     if len(curves) == 1:
         return {}
-    repeats = [np.repeat(draws, 4, axis=0) for draws in (curves, sds)]
+    repeats = [np.repeat(draws, -(-_MEASUREMENTS // len(draws)), axis=0) for draws in (curves, sds)]
     # One error for all times of a draw keeps the band's edges smooth.
     shares = (rng.permutation(len(repeats[0])) + 0.5) / len(repeats[0])
     measured = observation.quantile(shares[:, None], *repeats)

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from arviz_stats.base.array import BaseArray
 from jaxtyping import Float
 
 LARGEST_R_HAT = 1.01
@@ -28,9 +27,22 @@ class Convergence:
         return ~((self.r_hat <= LARGEST_R_HAT) & (self.ess_bulk >= ess) & (self.ess_tail >= ess))
 
 
+def diagnostics() -> Any:
+    """ArviZ's functions of arrays. They take a second to import, so that waits until now."""
+    from arviz_stats.base.array import BaseArray
+
+    return BaseArray()
+
+
+def has_ess(draws: Float[np.ndarray, "chains draws quantities"], ess: float) -> bool:
+    """Whether every effective sample size is above `ess`. It stops at the first that is not."""
+    columns = np.split(draws, draws.shape[2], axis=2)
+    return all(convergence(column).least_ess > ess for column in columns)
+
+
 def convergence(draws: Float[np.ndarray, "chains draws quantities"]) -> Convergence:
     """Diagnose `draws`."""
-    array_stats: Any = BaseArray()
+    array_stats = diagnostics()
     axes = {"chain_axis": 0, "draw_axis": 1}
     with np.errstate(all="ignore"):
         # ArviZ's default tails and the classical 5% and 95% must both be sampled well enough.

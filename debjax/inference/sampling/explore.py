@@ -9,7 +9,7 @@ from jaxtyping import Float
 from debjax.inference.curvature import Matrix, curvature
 from debjax.inference.parallel import in_parallel
 from debjax.inference.progress import Progress
-from debjax.inference.sampling.convergence import convergence
+from debjax.inference.sampling.convergence import has_ess
 from debjax.inference.sampling.metropolis import Moves, Path, alternating, metropolis, plans_ahead
 from debjax.inference.sampling.mixture import fit_mixture, uniform_mixture
 from debjax.inference.sampling.peaks import label_peaks, within_peaks
@@ -20,6 +20,8 @@ from debjax.inference.search import Optima
 # Steps in one plan, and so between two NUTS draws. On a grid, each is costly.
 _BLOCK, _BLOCK_ON_A_GRID = 100, 20
 _ROUNDS = 20
+# In lanes there are twice as many walkers, each of which takes this share of the steps.
+_SHARE_IN_LANES = 0.375
 _WALKING_ROUNDS = 4  # before any jump is tried
 _AMPLE_ESS = 400  # ends the rounds early
 _FEWEST_WALKERS, _MOST_WALKERS = 4, 8
@@ -62,10 +64,13 @@ def explore(
     progress("Exploring", 0, "compiling")
     size = len(target.problem.unknowns)
     peaks, covariance = _distinct_optima(target, optima)
-    groups = -(-max(len(peaks), _FEWEST_WALKERS) // target.abreast)
+    # Two groups of walkers keep two cores busy, and those in a group share SIMD lanes.
+    groups = max(-(-max(len(peaks), _FEWEST_WALKERS) // target.abreast), 2)
     points = np.resize(peaks, (groups * target.abreast, size))
     parts = min(2 + size, 16) + len(peaks) - 1
     blocks, jumping = int(np.clip(size**2 // 10, 2, 30)), alternating(_BLOCK)
+    if target.abreast > 1:
+        blocks = max(round(blocks * _SHARE_IN_LANES), 1)
     if target.problem.has_grid:
         blocks, jumping = max(2 * blocks, 10), alternating(_BLOCK_ON_A_GRID)
     mixture, reach, draws = uniform_mixture(covariance, parts), 1.0 / np.sqrt(size), points
@@ -87,7 +92,7 @@ def explore(
         # The old covariance keeps the new one of full rank while few steps are accepted.
         covariance = 0.98 * within_peaks(draws, labels) + 0.02 * covariance
         last = round_ + 1 == _ROUNDS or (
-            round_ >= 2 * _WALKING_ROUNDS and convergence(recent[:, ::10]).least_ess > _AMPLE_ESS
+            round_ >= 2 * _WALKING_ROUNDS and has_ess(recent[:, ::10], _AMPLE_ESS)
         )
         if round_ + 1 >= _WALKING_ROUNDS:
             mixture = fit_mixture(draws, covariance, parts, rng, thorough=last)

@@ -56,7 +56,9 @@ class _Places(NamedTuple):
     @classmethod
     def at(cls, points: Points, target: Target, mixture: Mixture) -> "_Places":
         (heights, failed), parts = target(points), mixture.log_parts(points)
-        return cls(points, heights, np.logaddexp.reduce(parts, axis=-1), parts, failed)
+        top = parts.max(axis=-1)
+        proposed = top + np.log(np.exp(parts - top[..., None]).sum(axis=-1))
+        return cls(points, heights, proposed, parts, failed)
 
 
 class Plan(NamedTuple):

@@ -1,7 +1,9 @@
 """A mixture of Student-t distributions, fitted to draws, from which to propose jumps."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
@@ -15,7 +17,9 @@ _ROUGH, _THOROUGH = (15, 3000), (40, 12_000)
 _WIDE_SHARE = 0.05
 
 
-class Mixture(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mixture:
     """`roots` are lower Cholesky factors of the parts' scale matrices."""
 
     log_weights: Float[np.ndarray, " parts"]
@@ -38,11 +42,17 @@ class Mixture(NamedTuple):
 
     def log_parts(self, points: Points) -> Float[np.ndarray, "*batch parts"]:
         """The log of each part's weight times its density, up to one constant."""
-        whitened = np.matvec(self.inverse_roots, points[..., None, :] - self.centres)
-        log_volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        matrix, origins, peaks = self._whitening
+        whitened = (points @ matrix).reshape(*points.shape[:-1], *origins.shape) - origins
         power = (_FREEDOM + points.shape[-1]) / 2
-        tails = power * np.log1p(np.vecdot(whitened, whitened) / _FREEDOM)
-        return -tails - log_volumes + self.log_weights
+        return peaks - power * np.log1p(np.einsum("...i,...i", whitened, whitened) / _FREEDOM)
+
+    @functools.cached_property
+    def _whitening(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """All the inverse roots as one matrix, the centres after it, and each part's height."""
+        matrix = self.inverse_roots.reshape(-1, self.centres.shape[1]).T.copy()
+        log_volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        return matrix, np.matvec(self.inverse_roots, self.centres), self.log_weights - log_volumes
 
 
 def uniform_mixture(covariance: Float[np.ndarray, "n n"], parts: int) -> Mixture:
@@ -77,7 +87,7 @@ def fit_mixture(
     for _ in range(iterations):
         whitened = (x[None] - centres[:, None]) @ np.linalg.inv(roots).transpose(0, 2, 1)
         heights = np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-        shares = softmax(heights[:, None] - (whitened**2).sum(axis=2) / 2, axis=0)
+        shares = softmax(heights[:, None] - np.einsum("...i,...i", whitened, whitened) / 2, axis=0)
         weights, centres, roots = _maximise(x, shares)
 
     wide = np.linalg.cholesky(2 * x.T @ x / count + np.eye(size) / 10)

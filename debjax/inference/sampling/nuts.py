@@ -21,7 +21,7 @@ _FIRST_STEP = 0.1
 # On a grid each gradient is costly, so the steps are longer.
 _ACCEPTANCE, _ACCEPTANCE_ON_A_GRID = 0.9, 0.8
 # Jumps cross a posterior of few unknowns more cheaply than long trajectories do.
-_MOST_DOUBLINGS, _DOUBLINGS_BESIDE_JUMPS, _FEW_UNKNOWNS = 8, 5, 16
+_MOST_DOUBLINGS, _DOUBLINGS_BESIDE_JUMPS, _FEW_UNKNOWNS = 8, 4, 16
 
 
 class Chain(NamedTuple):

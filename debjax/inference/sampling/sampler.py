@@ -1,6 +1,7 @@
 """Runs chains in blocks until they agree, saving after each block."""
 
 import dataclasses
+import itertools
 import time
 
 import jax
@@ -11,7 +12,7 @@ from debjax.inference.parallel import compile_meanwhile, spread
 from debjax.inference.problem import Problem
 from debjax.inference.progress import Progress
 from debjax.inference.quantities import Quantity, natural_draws
-from debjax.inference.sampling.convergence import convergence
+from debjax.inference.sampling.convergence import convergence, diagnostics
 from debjax.inference.sampling.explore import explore
 from debjax.inference.sampling.metropolis import Moves, metropolis, plans_ahead
 from debjax.inference.sampling.nuts import (
@@ -32,6 +33,7 @@ from debjax.numerics.recorder import take
 
 _STARTS = 24
 _DRAWS_PER_BLOCK = 25
+_WARM_UP_DRAWS_TO_A_JUMP = 4
 # Fewer draws than this in a chain can pass the diagnostics by luck.
 FEWEST_DRAWS = 200
 
@@ -92,7 +94,7 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
         target = target.with_tolerance(LOOSEST_TOLERANCE)
     # From nowhere every solve is refused at once, so the trial costs only its compilation.
     trial = start_chains(np.full((1, size), np.nan)), np.zeros((1, size + 2))
-    with compile_meanwhile(lambda: Nuts(target, np.eye(size), settings.jumps)(*trial)):
+    with compile_meanwhile(lambda: Nuts(target, np.eye(size), settings.jumps)(*trial), diagnostics):
         found = explore(target, optima, settings.choose_tolerance, rng, progress)
     integrator = found.target.problem.integrator
 
@@ -148,12 +150,17 @@ def _advance(
     (target, moves, covariance, settings), (indices, chains, draws), records = shared, task, []
     rngs = [[np.random.default_rng([settings.seed, i, draw]) for i in indices] for draw in draws]
     noises = np.array([[draw_noise(rng, len(covariance)) for rng in row] for row in rngs])
-    plans = plans_ahead(target, moves, rngs) if settings.jumps else [None] * len(draws)
+    # The warm-up is for NUTS's step size, and needs only enough jumps to get about the posterior.
+    jumping = [
+        settings.jumps and (draw >= WARM_UP or draw % _WARM_UP_DRAWS_TO_A_JUMP == 0)
+        for draw in draws
+    ]
+    plans = plans_ahead(target, moves, list(itertools.compress(rngs, jumping)))
     nuts = Nuts(target, covariance, settings.jumps)
-    for planned, noise in zip(plans, noises, strict=True):
+    for jumps, noise in zip(jumping, noises, strict=True):
         accepted, failed = np.zeros(len(indices)), 0
-        if planned is not None:
-            path = metropolis(target, chains.point, moves, planned)
+        if jumps:
+            path = metropolis(target, chains.point, moves, next(plans))
             chains = chains._replace(point=path.points[:, -1])
             accepted, failed = path.accepted[:, moves.jumping].mean(axis=1), path.failed.sum(axis=1)
         chains, transition = nuts(chains, noise)
@@ -176,10 +183,13 @@ def _report(
 ) -> bool:
     """Show how far the chains are, and say whether they are done."""
     draws = state.points.shape[1] - WARM_UP
+    if draws < FEWEST_DRAWS:  # no diagnostic could end it yet
+        progress("Sampling", 0.5 * draws / FEWEST_DRAWS, f"{draws} draws a chain")
+        return False
     natural = natural_draws(target.problem, kept_vectors(target, state), quantities)
     measured = convergence(natural)
-    done = draws >= FEWEST_DRAWS and not measured.lagging(settings.ess).any()
-    share = min(measured.least_ess / settings.ess, draws / FEWEST_DRAWS, 1.0 if done else 0.95)
+    done = not measured.lagging(settings.ess).any()
+    share = 1.0 if done else min(max(measured.least_ess / settings.ess, 0.5), 0.95)
     note = f"{draws} draws a chain, R-hat {measured.r_hat.max():.3f}, ESS {measured.least_ess:.0f}"
     progress("Sampling", share, note)
     return done
