@@ -14,6 +14,8 @@ from debjax.inference.curvature import curvature
 from debjax.inference.problem import evaluate_one
 from debjax.models.catalogue import CATALOGUE
 from debjax.models.protocol import is_structured
+from debjax.numerics.linear import growth_estimate, pivoted_unrolled
+from debjax.numerics.llvm import host_function
 from debjax.study.study import parts_of
 
 TIMES = np.array([0.0, 3.0, 12.0, 30.0])
@@ -187,3 +189,25 @@ def test_the_summary_says_which_backend_ran_and_why(monkeypatch):
     monkeypatch.setenv("DEBJAX_BACKEND", "xla")
     forced = summary(Decay())
     assert (forced["backend"], "DEBJAX_BACKEND" in forced["backend_reason"]) == ("xla", True)
+
+
+def test_the_lowered_test_of_stability_has_the_sign_of_lapacks():
+    rng = np.random.default_rng(0)
+    matrices = rng.normal(size=(400, 6, 6)) * 10 ** rng.uniform(-4, 0, (400, 6, 1))
+    wanted = rng.choice([-1, 1], 400) * 10 ** rng.uniform(-10, -1, 400)
+    shifts = wanted - np.linalg.eigvals(matrices).real.max(axis=1)
+    found = host_function(growth_estimate, matrices[0])(
+        matrices + shifts[:, None, None] * np.eye(6)
+    )
+    assert np.abs(np.log2(found / wanted)).max() < 1
+
+
+def test_the_unrolled_elimination_pivots():
+    def solved(matrix):
+        solve, sign = pivoted_unrolled(matrix)
+        return solve(np.arange(5.0)), sign
+
+    matrices = np.random.default_rng(0).normal(size=(50, 5, 5)) * (1 - np.eye(5))
+    found, signs = host_function(solved, matrices[0])(matrices)
+    np.testing.assert_allclose(found, np.linalg.solve(matrices, np.arange(5.0)), rtol=1e-9)
+    np.testing.assert_array_equal(signs, np.sign(np.linalg.det(matrices)))

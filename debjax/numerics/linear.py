@@ -16,6 +16,8 @@ from jaxtyping import Array, Float
 # XLA fuses a step loop into one kernel only if it holds no LAPACK call, which makes small systems
 # several times faster. The unrolled elimination compiles slowly, so large systems use LAPACK.
 LARGEST_UNROLLED = 16
+# A power of 2^52 shows the least growth that a double can hold.
+_SQUARINGS = 52
 
 
 def factorise(matrix: Float[Array, "n n"]) -> Callable[[Float[Array, " n"]], Float[Array, " n"]]:
@@ -123,6 +125,42 @@ def pivoted(matrix: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Floa
     return lambda b: rows[:, len(matrix) :] @ b, sign
 
 
+def pivoted_unrolled(
+    matrix: Float[Array, "n n"],
+) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
+    """As `pivoted`, by LU factors with each column written out.
+
+    That is a third of the arithmetic once it is lowered, but XLA would be slow to compile it.
+    """
+
+    def swapped(rows: Array, best: Array) -> tuple[Array, Array]:
+        """The row at `best`, and the others once the first has taken its place."""
+        taken = (jnp.arange(1, len(rows)) == best).reshape(-1, *[1] * (rows.ndim - 1))
+        return rows[best], jnp.where(taken, rows[0], rows[1:])
+
+    columns, sign = [], jnp.ones(())
+    while len(matrix):
+        best = jnp.argmax(jnp.abs(matrix[:, 0]))
+        pivot_row, rest = swapped(matrix, best)
+        reciprocal = 1 / pivot_row[0]
+        columns.append((best, rest[:, 0] * reciprocal, pivot_row[1:], reciprocal))
+        matrix = rest[:, 1:] - jnp.outer(columns[-1][1], pivot_row[1:])
+        sign *= jnp.sign(reciprocal) * jnp.where(best == 0, 1.0, -1.0)
+
+    @jax.jit  # traced once for several right sides
+    def solve(b: Array) -> Array:
+        firsts = []
+        for best, shares, _, _ in columns:
+            first, rest = swapped(b, best)
+            firsts.append(first)
+            b = rest - jnp.tensordot(shares, first, 0)
+        for first, (_, _, row, reciprocal) in zip(firsts[::-1], columns[::-1], strict=True):
+            b = jnp.concatenate([((first - row @ b) * reciprocal)[None], b])
+        return b
+
+    return solve, sign
+
+
 def leading_eigenvalue(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The real part and the frequency of the rightmost eigenvalue, with no derivative."""
     matrix = jax.lax.stop_gradient(matrix)
@@ -135,3 +173,22 @@ def leading_eigenvalue(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], F
     values = jnp.linalg.eigvals(jnp.where(finite, matrix, 0.0))
     leading = jnp.where(finite, values[values.real.argmax()], jnp.nan)
     return leading.real, jnp.abs(leading.imag)
+
+
+def growth_estimate(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The largest real part of an eigenvalue: its sign, and its size to within a factor of 2.
+
+    It needs no LAPACK, so it can be lowered. The Cayley transform takes the stable eigenvalues
+    inside the unit circle, and the spectral radius is the rate at which its powers grow.
+    """
+    size, shift = len(matrix), jnp.abs(matrix).sum(axis=1).max() * 2 + 1e-290
+    transformed = pivoted(jnp.eye(size) - matrix / shift)[0](jnp.eye(size) + matrix / shift)
+
+    def square(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, log_radius, weight = carry
+        norm = jnp.abs(power).max()
+        scaled = power * (1 / norm)
+        return scaled @ scaled, log_radius + weight * jnp.log(norm), weight / 2
+
+    first = transformed, jnp.zeros(()), jnp.ones(())
+    return jax.lax.fori_loop(0, _SQUARINGS, square, first)[1] * shift / 2

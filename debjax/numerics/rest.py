@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from debjax.numerics.linear import leading_eigenvalue, pivoted
+from debjax.numerics.linear import growth_estimate, leading_eigenvalue, pivoted, pivoted_unrolled
 from debjax.numerics.llvm import lowered
 from debjax.numerics.status import Status
 
@@ -80,29 +80,37 @@ def stable_rest(
     asked to `lower` them, the loops are compiled by LLVM.
     """
 
-    def solve(field: Field, start: Vector) -> tuple[Vector, Array]:
-        end = (lowered(approach) if lower else approach)(field, start, layout, scale)
-        sizes = layout.sizes(end.x, scale)
-        matrix = jax.jacfwd(field)(end.x) * sizes / sizes[:, None]
-        gone = np.array(layout.positive) & (layout.totals(end.x) < _GONE)
-        matrix = jnp.where(gone | gone[:, None], 0.0, matrix)
-        fastest = jnp.abs(matrix).max() + gone.all()
-        decay = -leading_eigenvalue(matrix - jnp.diag(gone * fastest))[0]
-        status = jnp.select(
-            [~end.converged, decay > _SLOWEST * fastest, decay < -_SLOWEST * fastest],
-            [Status.NO_STEADY_STATE, Status.OK, Status.UNSTABLE],
-            Status.NO_STEADY_STATE,
-        )
-        return jnp.where(gone, 0.0, end.x), jnp.array([status, decay, end.steps], float)
+    def solve(field: Field, start: Vector) -> tuple[Vector, tuple[Array, Array]]:
+        return (lowered(_settle) if lower else _settle)(field, start, layout, scale, lower)
 
     def solve_linear(linear: Field, value: Vector) -> Vector:
         return solve_scaled(jax.jacfwd(linear)(jnp.zeros_like(value)), value, lower)
 
     scale = jax.lax.stop_gradient(scale)
     x, notes = jax.lax.custom_root(lambda x: field(x), start, solve, solve_linear, has_aux=True)
-    status, decay, steps = jax.lax.stop_gradient(notes)
+    (status, steps), matrix = jax.lax.stop_gradient(notes)
     x *= jnp.where(status == Status.OK, 1.0, jnp.nan)
-    return Rest(x, status.astype(int), decay, steps.astype(int))
+    return Rest(x, status.astype(int), -leading_eigenvalue(matrix)[0], steps.astype(int))
+
+
+def _settle(
+    field: Field, start: Vector, layout: Layout, scale: Vector, lowering: bool
+) -> tuple[Vector, tuple[Array, Array]]:
+    """The end of the approach; its status and steps; and the matrix that decides its stability."""
+    end = approach(field, start, layout, scale, lowering)
+    sizes = layout.sizes(end.x, scale)
+    matrix = jax.jacfwd(field)(end.x) * sizes / sizes[:, None]
+    gone = np.array(layout.positive) & (layout.totals(end.x) < _GONE)
+    matrix = jnp.where(gone | gone[:, None], 0.0, matrix)
+    fastest = jnp.abs(matrix).max() + gone.all()
+    matrix -= jnp.diag(gone * fastest)
+    growth = growth_estimate(matrix) if lowering else leading_eigenvalue(matrix)[0]
+    status = jnp.select(
+        [~end.converged, growth < -_SLOWEST * fastest, growth > _SLOWEST * fastest],
+        [Status.NO_STEADY_STATE, Status.OK, Status.UNSTABLE],
+        Status.NO_STEADY_STATE,
+    )
+    return jnp.where(gone, 0.0, end.x), (jnp.array([status, end.steps], float), matrix)
 
 
 def solve_scaled(matrix: Float[Array, "n n"], value: Vector, lower: bool = False) -> Vector:
@@ -137,9 +145,11 @@ class Approach(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def approach(field: Field, start: Vector, layout: Layout, scale: Vector) -> Approach:
+def approach(
+    field: Field, start: Vector, layout: Layout, scale: Vector, lowering: bool = False
+) -> Approach:
     """Step from `start` to a steady state. It may be unstable, if it is the centre of a cycle."""
-    positive = np.array(layout.positive)
+    positive, factorise = np.array(layout.positive), pivoted_unrolled if lowering else pivoted
 
     def step(now: Approach) -> Approach:
         x, length, jacobian = now.x, now.length, jax.jacfwd(field)(now.x)
@@ -155,7 +165,7 @@ def approach(field: Field, start: Vector, layout: Layout, scale: Vector) -> Appr
 
         linear = jacobian * size / size[:, None] - jnp.diag(exponent)
         linear = jnp.where(idle | idle[:, None], 0.0, linear)
-        solve, sign = pivoted(jnp.diag(jnp.where(idle, 1.0, 1 / length)) - linear)
+        solve, sign = factorise(jnp.diag(jnp.where(idle, 1.0, 1 / length)) - linear)
         slope = jnp.where(idle, 0.0, now.rates / size)
         change = solve(slope)
 

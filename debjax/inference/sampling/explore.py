@@ -17,7 +17,7 @@ from debjax.inference.sampling.target import Target
 from debjax.inference.sampling.tolerance import loosest_tolerance
 from debjax.inference.search import Optima
 
-# Steps in one plan, and so between two NUTS draws. On a grid, each is costly.
+# Steps in one plan, and the most between two NUTS draws. On a grid, each is costly.
 _BLOCK, _BLOCK_ON_A_GRID = 100, 20
 _ROUNDS = 20
 # In lanes there are twice as many walkers, each of which takes this share of the steps.
@@ -32,6 +32,8 @@ _WALK_ACCEPTANCE = 0.33
 # mixture covers the thin ends of ridges, where a chain would otherwise stick.
 _POWER = 0.65
 _STEPS_TO_A_STRIDE = 5
+# Between two draws come steps enough for about so many jumps to be taken, but no fewer than these.
+_JUMPS_TAKEN, _FEWEST_STEPS = 8, 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +77,7 @@ def explore(
         blocks, jumping = max(2 * blocks, 10), alternating(_BLOCK_ON_A_GRID)
     mixture, reach, draws = uniform_mixture(covariance, parts), 1.0 / np.sqrt(size), points
     paths: list[np.ndarray] = []
+    landed = 0.0
 
     for round_ in range(_ROUNDS):
         fitted = round_ >= _WALKING_ROUNDS
@@ -83,6 +86,7 @@ def explore(
         paths.append(np.asarray(walks.points))
         points = paths[-1][:, -1]
         acceptance = walks.accepted[:, ~np.tile(moves.jumping, blocks)].mean()
+        landed = walks.accepted[:, np.tile(jumping, blocks)].mean()
         reach *= float(np.clip(np.sqrt(acceptance / _WALK_ACCEPTANCE), 0.2, 2.0))
 
         recent = np.concatenate(paths[len(paths) // 4 :], axis=1)
@@ -105,7 +109,8 @@ def explore(
         if last:
             break
     # The posterior is narrower than the walkers saw it, and NUTS does most of what strides do.
-    mostly = np.arange(len(jumping)) % _STEPS_TO_A_STRIDE > 0
+    steps = min(max(_JUMPS_TAKEN / max(landed, 1e-3), _FEWEST_STEPS), len(jumping))
+    mostly = np.arange(int(steps)) % _STEPS_TO_A_STRIDE > 0
     moves = Moves(mixture.narrowed(_POWER**0.25), np.asarray(reach), mostly, np.asarray(1.0))
     return Exploration(target, draws, peaks, covariance, moves)
 
