@@ -65,7 +65,7 @@ def sensitivities(problem: Problem, vectors: Vectors, threads: bool = True) -> S
     gradient, places, own = slopes.prior[:, 0].copy(), [], []
     with np.errstate(invalid="ignore"):
         for stack, totals in zip(stacking.stacks, slopes.totals, strict=True):
-            np.add.at(gradient, (slice(None), stack.places), totals)
+            np.add.at(gradient.T, stack.places, np.moveaxis(totals, 0, -1))
     for series, place in zip(problem.observations, stacking.series, strict=True):
         stack, member, _ = stacking.experiments[series.experiment]
         places.append(stacking.unknowns_of(series.experiment))

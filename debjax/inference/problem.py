@@ -35,18 +35,18 @@ class Evaluation(eqx.Module):
     Under process noise a model has no course of its own, and they are the same.
     """
 
-    predicted: list[Float[Array, " _points"]]
-    sd: list[Float[Array, " _points"]]
-    log_likelihood: list[Float[Array, " _points"]]
-    log_prior: Float[Array, " unknowns"]
-    log_density: Float[Array, ""]
-    status: Int[Array, ""]
-    steps: Int[Array, ""]
-    spill: Float[Array, ""]
-    breaches: dict[str, Bool[Array, ""]]
-    cases: list[Int[Array, " _cases"]]  # the status of each, for each assay
-    course: list[Float[Array, " _points"]]
-    course_sd: list[Float[Array, " _points"]]
+    predicted: list[Float[np.ndarray, " _points"]]
+    sd: list[Float[np.ndarray, " _points"]]
+    log_likelihood: list[Float[np.ndarray, " _points"]]
+    log_prior: Float[np.ndarray, " unknowns"]
+    log_density: Float[np.ndarray, ""]
+    status: Int[np.ndarray, ""]
+    steps: Int[np.ndarray, ""]
+    spill: Float[np.ndarray, ""]
+    breaches: dict[str, Bool[np.ndarray, ""]]
+    cases: list[Int[np.ndarray, " _cases"]]  # the status of each, for each assay
+    course: list[Float[np.ndarray, " _points"]]
+    course_sd: list[Float[np.ndarray, " _points"]]
 
 
 class Problem(eqx.Module):
@@ -153,9 +153,9 @@ class Problem(eqx.Module):
             predicted=predicted,
             sd=sd,
             log_likelihood=terms,
-            log_prior=outcomes.log_prior,
-            log_density=outcomes.log_density,
-            status=outcomes.status,
+            log_prior=np.asarray(outcomes.log_prior),
+            log_density=np.asarray(outcomes.log_density),
+            status=np.asarray(outcomes.status),
             steps=np.hstack([one.steps for one in stacks]).max(axis=1),
             spill=np.hstack([one.spill for one in stacks]).max(axis=1),
             breaches=breaches,

@@ -120,7 +120,8 @@ def _transition(
     averaging = hmc_util.dual_averaging()[1](acceptance - accepted, tuple(averaging))
     latest, average, _, count, _ = averaging
     adapted = jnp.exp(jnp.where(count < WARM_UP, latest, average))
-    moved: Any = point_at(tree.z_proposal), jnp.where(count <= WARM_UP, adapted, step)
+    step_size = jnp.where(count <= WARM_UP, adapted, step)
+    moved: Any = point_at(tree.z_proposal), step_size, jnp.stack(averaging)
     transition = Transition(
         lp=-tree.z_proposal_pe,
         diverging=tree.diverging,
@@ -131,4 +132,4 @@ def _transition(
         failed_solves=jnp.zeros((), int),
     )
     ends = jnp.stack([point_at(tree.z_left), point_at(tree.z_right)])
-    return Chain(*moved, jnp.stack(averaging)), transition, ends
+    return Chain(*moved), transition, ends

@@ -215,8 +215,9 @@ class _Printer:
     def fused_product(self, node: Node) -> Node | None:
         """The product that this sum alone uses, if it has one."""
         for arg in node.args if node.kind == "float" else ():
-            single_use = isinstance(arg, Node) and self.function.uses[arg] == 1
-            if single_use and arg.op == "mul" and arg.block is node.block:
+            if not isinstance(arg, Node) or arg.op != "mul":
+                continue
+            if arg.block is node.block and self.function.uses[arg] == 1:
                 return arg
         return None
 

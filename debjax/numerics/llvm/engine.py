@@ -69,7 +69,7 @@ def keep_code_in(store: Store | None) -> None:
 
 def _stored(key: str) -> bytes | None:
     """An entry begins with its checksum, since damaged machine code would crash the process."""
-    entry = (_store and _store.get(key)) or b""
+    entry = b"" if _store is None else _store.get(key) or b""
     checksum, code = entry[:32], entry[32:]
     return code if checksum == hashlib.sha256(key.encode() + code).digest() else None
 

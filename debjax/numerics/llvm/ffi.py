@@ -6,6 +6,7 @@ that header is checked, and one call is tried, before any kernel is relied on.
 
 import ctypes
 import functools
+import math
 import re
 import threading
 from collections.abc import Sequence
@@ -33,7 +34,7 @@ _registered: set[str] = set()
 def call(program: Program, batching: Batching, shape: Sequence[int], *args: Any) -> list[Any]:
     """Run a program over a batch of this `shape`, as one operation of XLA's."""
     results = [jax.ShapeDtypeStruct((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
-    kernel = program.kernel(batching, np.prod(shape))
+    kernel = program.kernel(batching, math.prod(shape))
     target = engine.compiled_text(_handler(kernel, 1 + len(args), len(results)))
     with _lock:
         if target not in _registered:

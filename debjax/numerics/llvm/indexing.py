@@ -75,7 +75,7 @@ def _replace(g: Graph, old: Number, new: Number) -> Number:
 
 
 def _scalars(g: Graph, indices: Sequence[Value]) -> list[Number]:
-    return [unrolled(g, index)[()] for index in indices]
+    return [unrolled(g, index).item() for index in indices]
 
 
 def _dynamic_slice(g: Graph, a: Value, *starts: Value, slice_sizes: tuple[int, ...]) -> Numbers:

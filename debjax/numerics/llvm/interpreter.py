@@ -27,6 +27,7 @@ from debjax.numerics.llvm.values import (
     each,
     gathered,
     kind_of_dtype,
+    literal,
     single,
     unrolled,
 )
@@ -45,7 +46,7 @@ INNER_JAXPRS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-_ON_ARRAYS = shapes.RULES | sparse.RULES
+_ON_ARRAYS: dict[str, Callable[..., Any]] = shapes.RULES | sparse.RULES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Interpreter:
 
         def value_of(atom: Any) -> Any:
             if isinstance(atom, core.Literal):
-                return constants(np.asarray(atom.val, atom.aval.dtype))
+                return constants(literal(atom))
             return known[atom]
 
         for equation in jaxpr.eqns:
@@ -194,7 +195,7 @@ class Interpreter:
             (test,) = self.run(params["cond_jaxpr"], [*operands[:first], *now])
             if test.shape:
                 raise UnsupportedError("the model has a loop of unknown length under vmap")
-            return unrolled(self.graph, test)[()]
+            return unrolled(self.graph, test).item()
 
         def step(now: list[Any]) -> list[Any]:
             return self.run(params["body_jaxpr"], [*operands[first:second], *now])
@@ -219,8 +220,8 @@ class Interpreter:
         if length > _LONGEST_UNROLLED_SCAN and len(jaxpr.outvars) == len(carry):
             return self._loop(
                 [single(0), *carry],
-                lambda now: g.compare("lt", now[0][()], length),
-                lambda now: [single(g.add(now[0][()], 1)), *step(now[0][()], now[1:])],
+                lambda now: g.compare("lt", now[0].item(), length),
+                lambda now: [single(g.add(now[0].item(), 1)), *step(now[0].item(), now[1:])],
             )[1:]
         outputs = [np.empty((length, *x.shape), object) for x in jaxpr.out_avals[len(carry) :]]
         for turn in range(length):
@@ -232,7 +233,7 @@ class Interpreter:
 
     def _cond(self, operands: list[Any], branches: Any, **_: Any) -> list[Any]:
         """Lanes may differ in their branch, so every branch is computed and one is kept."""
-        g, index, chosen = self.graph, unrolled(self.graph, operands[0])[()], None
+        g, index, chosen = self.graph, unrolled(self.graph, operands[0]).item(), None
         for place, branch in enumerate(branches):
             if (taken := g.compare("eq", index, place)) is False:
                 continue

@@ -135,7 +135,7 @@ class Program(Traced):
                 result.fill(graph, unrolled(graph, value))
         return Function(graph)
 
-    def kernel(self, batching: Batching, members: float) -> str:
+    def kernel(self, batching: Batching, members: int) -> str:
         """Compile the loop over a batch of about so many `members`, and return its symbol.
 
         The kernel takes a list of addresses: of the batch's shape, the arguments and the results.

@@ -97,6 +97,11 @@ def constants(array: Any) -> Numbers:
     return array.astype(object)
 
 
+def literal(atom: Any) -> np.ndarray:
+    """Return the value of a jaxpr's literal, in its own type."""
+    return np.asarray(atom.val, atom.aval.dtype)
+
+
 def single(number: Any) -> Numbers:
     """Return the array without axes that holds one number."""
     array = np.empty((), object)

@@ -14,6 +14,7 @@ from debjax.numerics.llvm.arrays.lazy import Index, Lazy, Workspace
 from debjax.numerics.llvm.assembly import Compiled
 from debjax.numerics.llvm.graph import Number, UnsupportedError
 from debjax.numerics.llvm.interpreter import IDENTITIES, INNER_JAXPRS, cpu_branch
+from debjax.numerics.llvm.values import literal
 
 # An array with several readers is computed again for each, up to this cost of an element.
 _MOST_REPEATED = 12
@@ -45,7 +46,7 @@ class ArrayInterpreter:
 
         def consume(atom: Any) -> Lazy:
             if isinstance(atom, core.Literal):
-                return self.space.constant(np.asarray(atom.val, atom.aval.dtype))
+                return self.space.constant(literal(atom))
             readers[atom] -= 1
             # Dropping an array after its last reader frees its memory for another.
             return known[atom] if readers[atom] else known.pop(atom)
@@ -104,7 +105,7 @@ class ArrayInterpreter:
         given = [rules.memory_of(w, operand) for operand in operands]
         wanted = [w.allocate(result.shape, result.dtype) for result in results]
         batch = w.graph.pure("constants", "int", detail=sizes.tobytes())
-        kernel = Compiled(program.kernel(batched, sizes.prod()))
+        kernel = Compiled(program.kernel(batched, int(sizes.prod())))
         w.graph.run(kernel, batch, *(memory.address for memory in (*given, *wanted)))
         return [*map(w.over, wanted)]
 

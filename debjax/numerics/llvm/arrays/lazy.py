@@ -75,7 +75,7 @@ class Workspace:
 
         def element(index: Any) -> Number:
             if not any(isinstance(i, Node) for i in index):
-                return numbers[index]
+                return numbers.item(index)
             address = self.graph.pure("constants", "int", detail=array.tobytes())
             return self.over(Stored(address, array.shape, array.dtype))[index]
 

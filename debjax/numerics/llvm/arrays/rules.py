@@ -7,7 +7,7 @@ primitive's parameters by keyword.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ def _replaced(index: Sequence[Any], axis: int, value: Any) -> tuple:
     return (*index[:axis], value, *index[axis + 1 :])
 
 
-def _merged(rank: int, axes: Sequence[int], chosen: Sequence[Any], others: Sequence[Any]) -> list:
+def _merged(rank: int, axes: Sequence[int], chosen: Sequence[Any], others: Iterable[Any]) -> list:
     """An index that has the `chosen` entries along these `axes`, and the `others` elsewhere."""
     placed, rest = dict(zip(axes, chosen, strict=True)), iter(others)
     return [placed[axis] if axis in placed else next(rest) for axis in range(rank)]
