@@ -126,21 +126,13 @@ def test_a_failed_run_is_status_3_with_no_numbers(cli):
     assert "Do not rely" in Path("failed/report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.long
 def test_a_tolerance_that_is_too_loose_is_status_3(cli):
     arguments = ["simulate", "marr-pirt", "--set", "x_r=400", "--times", "0:20000:5", "--json"]
     assert cli(*arguments, "--tolerance", "1e-2").status == 3
     assert cli(*arguments).status == 0
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "monod",
-        "monod-herbert",
-        *(pytest.param(k, marks=pytest.mark.long) for k in ("deb-lumped", "chain")),
-    ],
-)
+@pytest.mark.parametrize("name", ["monod", "monod-herbert", "deb-lumped", "chain"])
 def test_init_writes_a_study_that_reads_and_overwrites_nothing(cli, name):
     assert cli("init", name, "my study").status == 0
     checked = cli("check", "my study/study.toml", "--json")
@@ -149,7 +141,6 @@ def test_init_writes_a_study_that_reads_and_overwrites_nothing(cli, name):
     assert cli("init", name, "my study").status == 2
 
 
-@pytest.mark.long
 def test_the_manuals_own_model_gets_every_command(cli):
     manual = (ROOT / "docs" / "own-model.md").read_text(encoding="utf-8")
     code = re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1]

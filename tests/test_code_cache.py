@@ -13,12 +13,21 @@ with code_cache.in_use():
     jax.monitoring.register_event_listener(lambda event, **_: print(event))
     assert jax.jit(lambda x: 2 * x + 1)(numpy.ones(3)).tolist() == [3, 3, 3]
 """
+LOWER = """
+from debjax.cli import code_cache
+with code_cache.in_use():
+    import numpy
+    from debjax.numerics.llvm import engine, host_function
+    generate = engine._object_code
+    engine._object_code = lambda text: print("compiled") or generate(text)
+    assert host_function(lambda x: 2 * x + 1, numpy.ones(3))(numpy.ones(3)).tolist() == [3, 3, 3]
+"""
 
 
-def compile_with(**environment):
-    """What JAX did, in a process that says nothing on standard error."""
+def compile_with(script=COMPILE, **environment):
+    """What was compiled, in a process that says nothing on standard error."""
     own = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION_CACHE")}
-    command = [sys.executable, "-c", COMPILE]
+    command = [sys.executable, "-c", script]
     done = subprocess.run(command, env=own | environment, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout
@@ -33,6 +42,15 @@ def test_a_damaged_entry_is_replaced_in_silence_and_the_folder_is_kept_within_it
     assert "cache_misses" in compile_with(**folder, JAX_COMPILATION_CACHE_MAX_SIZE="1000000")
     assert list(tmp_path.iterdir()) == [entry]
     assert "cache_hits" in compile_with(**folder)
+
+
+def test_damaged_machine_code_is_never_run(tmp_path):
+    folder = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    assert compile_with(LOWER, **folder).count("compiled") == 2  # the function, and its loop
+    entry = max(tmp_path.iterdir())
+    entry.write_bytes(entry.read_bytes()[:100] + bytes(50) + entry.read_bytes()[150:])
+    assert compile_with(LOWER, **folder).count("compiled") == 1
+    assert compile_with(LOWER, **folder) == ""
 
 
 def test_the_entries_that_were_used_longest_ago_go_first(tmp_path):

@@ -51,7 +51,6 @@ def test_it_ripples_about_the_lumped_equilibrium(cohorts, ripple):
         np.testing.assert_allclose(found[name], value, rtol=ripple)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("start", [START, {}])
 def test_the_gradient_through_divisions(start):
     model = MODEL if start else debjax.model("deb-structured")

@@ -140,7 +140,6 @@ def test_an_individuals_rates_are_read_at_its_size():
     assert predicted(study)[0] == pytest.approx(1.8e6 * h * frame["size"] ** 2)
 
 
-@pytest.mark.long
 def test_steady_size_distributions_match_the_characteristic_equation():
     model, edges = debjax.model("cell-chemostat", cells=64), np.linspace(0.3, 1, 15)
     bins = {"lower": edges[:-1], "upper": edges[1:], "v": 100}
@@ -175,7 +174,6 @@ sd = 0.02
 """
 
 
-@pytest.mark.long
 def test_a_fit_recovers_yield_and_maintenance_and_its_result_runs_again(cli, tmp_path):
     D, x_r = np.tile(np.linspace(0.02, 0.3, 8), 2), np.repeat([50.0, 100.0], 8)
     biomass = closed_form(D, x_r)[1] * np.exp(np.random.default_rng(1).normal(0, 0.02, 16))

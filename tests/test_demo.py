@@ -8,7 +8,6 @@ from debjax.models.catalogue import CATALOGUE
 from debjax.workflows.demo import TRUTH, demo_study
 
 
-@pytest.mark.long
 def test_the_demos_data_scatter_about_its_truth_as_stated():
     study = demo_study(seed=0, values={})
     assert study.names == list(TRUTH)
@@ -19,7 +18,6 @@ def test_the_demos_data_scatter_about_its_truth_as_stated():
     assert true.summary["log_likelihood"] == pytest.approx(height, abs=15)
 
 
-@pytest.mark.long
 def test_the_demo_recovers_its_parameters(cli):
     run = cli("demo", "--json")
     assert run.status == 0
@@ -28,8 +26,9 @@ def test_the_demo_recovers_its_parameters(cli):
         assert abs(found["mean"] - value) < 3 * found["sd"], name
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=() if k == "debf" else pytest.mark.long) for k in CATALOGUE]
+)
 def test_fit_runs_on_what_init_writes(cli, name):
     cli("init", name, "new")
     run = cli("fit", "new/study.toml", "--json")

@@ -13,7 +13,6 @@ def study(**parameters):
     return debjax.Study(Line(), parameters=parameters, series=[one])
 
 
-@pytest.mark.long
 def test_a_slope_is_best_seen_last_and_under_the_strongest_drive(tmp_path):
     times = np.arange(11.0)
     result = debjax.design(
@@ -27,7 +26,6 @@ def test_a_slope_is_best_seen_last_and_under_the_strongest_drive(tmp_path):
     assert debjax.load(tmp_path).tables["plan"]["sample"].sum() == 2
 
 
-@pytest.mark.long
 def test_an_estimated_start_is_unknown_again_unless_it_is_set():
     one, wide = series(TIMES, line_data(), "y", sd=0.5), normal(0, 100)
     known = debjax.Study(Line(), parameters={"slope": wide}, initial={"y": wide}, series=[one])

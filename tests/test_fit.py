@@ -68,7 +68,6 @@ def test_a_prediction_from_a_fit_has_the_regressions_band(decay):
     assert np.log(predicted.outputs["N"][1] / band["lower"][1]) == pytest.approx(reach, rel=0.08)
 
 
-@pytest.mark.long
 def test_the_band_of_a_signed_output_may_cross_zero():
     result = fit(Study(Line(), parameters={"slope": {}}, series=[series([1], [0.5], "y", sd=1)]))
     band = debjax.simulate(result, [1.0]).summary["bands"]["y"]
@@ -80,7 +79,6 @@ def test_a_vague_prior_does_not_hide_an_open_parameter():
     assert [len(check_priors(unknowns, np.array([sd]))) for sd in (0.5, 1.9)] == [0, 1]
 
 
-@pytest.mark.long
 def test_priors_and_a_known_scale_give_the_conjugate_answer():
     study = Study(
         Line(),
@@ -95,7 +93,6 @@ def test_priors_and_a_known_scale_give_the_conjugate_answer():
     np.testing.assert_allclose(fit(study).estimates[COLUMNS], expected, rtol=1e-5)
 
 
-@pytest.mark.long
 def test_bounds_ridges_idle_parameters_and_a_wrong_scale_are_all_named():
     study = Study(
         Decay(),
@@ -118,7 +115,6 @@ def test_bounds_ridges_idle_parameters_and_a_wrong_scale_are_all_named():
     assert result.estimates.loc["k", "upper"] < 10
 
 
-@pytest.mark.long
 def test_many_starts_leave_a_local_optimum_and_misfit_is_reported():
     times = np.linspace(0, 10, 60)
     study = Study(
@@ -133,7 +129,6 @@ def test_many_starts_leave_a_local_optimum_and_misfit_is_reported():
     assert warned(result, "misses in runs")
 
 
-@pytest.mark.long
 def test_a_start_that_cannot_be_solved_is_left_and_a_hopeless_study_is_refused():
     def study(lower):
         data = series([0.2, 0.5, 1.0], 1 / (1 - 0.6 * np.array([0.2, 0.5, 1.0])), "N", sd=0.01)
@@ -145,7 +140,6 @@ def test_a_start_that_cannot_be_solved_is_left_and_a_hopeless_study_is_refused()
         fit(study(1.2))
 
 
-@pytest.mark.long
 def test_a_stiff_model_is_fitted_with_no_choice_of_solver():
     """The substrate turns over a million times as fast as the cells, and stays all but used up."""
     times = np.linspace(0, 60, 13)  # from the very start, and beside a series of other times

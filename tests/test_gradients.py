@@ -57,7 +57,6 @@ VARIANTS = [
 ]
 
 
-QUICK = {"debf", "monod-herbert", "competition", "heterotroph"}
 # In batch these use up their substrate, whose logarithm then cannot carry the effect of a feed.
 EXHAUSTED = ("competition", "heterotroph")
 
@@ -72,14 +71,7 @@ def compare_gradients(name, variant, counted):
     np.testing.assert_allclose(found * sizes, expected * sizes, 2e-5, 2e-5, err_msg=str(variant))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(k, marks=[pytest.mark.long] * (k not in QUICK))
-        for k in CATALOGUE
-        if not is_structured(debjax.model(k))
-    ],
-)
+@pytest.mark.parametrize("name", [k for k in CATALOGUE if not is_structured(debjax.model(k))])
 def test_every_odes_gradient_matches_finite_differences(name):
     for variant in (v for v in VARIANTS if not v or v.keys() & objective(name)[0].keys()):
         exhausted = name in EXHAUSTED and variant.get("D") == 0
@@ -92,7 +84,6 @@ def test_the_derivative_by_a_feed_of_exactly_zero_once_the_substrate_is_gone(nam
     compare_gradients(name, {"D": 0}, lambda key: key == "D")
 
 
-@pytest.mark.long
 def test_forward_mode_hessians_and_batches_agree_with_the_closed_form():
     def solved(x):
         run = debjax.simulate(Decay(k=x[0]), TIMES, initial={"N": x[1]})
@@ -112,7 +103,6 @@ def test_forward_mode_hessians_and_batches_agree_with_the_closed_form():
         np.testing.assert_allclose(jax.jit(transform(solved))(x), transform(exact)(x), rtol=1e-7)
 
 
-@pytest.mark.long
 def test_the_hessian_of_a_stiff_chain_matches_differences_of_its_gradient():
     model = debjax.model("debf", levels=1)
 
@@ -150,7 +140,6 @@ def test_gradients_pass_through_schedules_and_doses():
         np.testing.assert_allclose(both(x)[1], expected, rtol=2e-5, atol=1e-6)
 
 
-@pytest.mark.long
 def test_a_species_that_could_invade_for_a_long_time_spoils_no_gradient():
     def prey(model, y_m1):
         parameters = {"y_m1": y_m1}
@@ -164,7 +153,6 @@ def test_a_species_that_could_invade_for_a_long_time_spoils_no_gradient():
         assert slope == pytest.approx(100 - 1.09090909, rel=1e-7)
 
 
-@pytest.mark.long
 def test_the_gradient_is_right_where_lumped_cells_stop_dividing():
     values, total = objective("deb-lumped")
     x = np.array(list((values | {"x1": 0.5, "x2": 20, "x0": 60}).values()))

@@ -130,7 +130,6 @@ def counted(total, seed=0):
     return table(rng.multinomial(total, shares(edges, times=times)), edges, times)
 
 
-@pytest.mark.long
 def test_a_fit_on_too_few_cells_says_how_far_it_is_wrong(tmp_path):
     coarse = study(keys(counted(200_000)), cells=40, r={"start": 0.2})
     result = debjax.fit(coarse, starts=1, out=tmp_path)

@@ -121,7 +121,6 @@ def test_newborn_and_dividing_sizes_show_the_daughter_fraction():
     assert (found.fraction, found.sd) == pytest.approx((0.44, 0.04), abs=0.002)
 
 
-@pytest.mark.long
 def test_the_command_recovers_a_rate_and_saves_a_result_that_runs_again(cli):
     snapshot = binned(1000 * sample()[0])
     run = cli("invert", save(snapshot, "<b>sizes.csv"), *FLAGS, "--json")

@@ -121,7 +121,6 @@ def test_lingering_residuals_at_uneven_times_are_a_multivariate_normal(noise):
     np.testing.assert_allclose(found.course[0], COURSE, rtol=1e-9)
 
 
-@pytest.mark.long
 def test_lingering_residuals_give_generalised_least_squares():
     rng = np.random.default_rng(0)
     times = np.sort(rng.uniform(0, 30, 40))
@@ -138,7 +137,6 @@ def test_lingering_residuals_give_generalised_least_squares():
     assert result.summary["rss"] == pytest.approx(np.sum((values - centre * times) ** 2), rel=1e-5)
 
 
-@pytest.mark.long
 def test_counts_give_poisson_regression(tmp_path):
     rng = np.random.default_rng(0)
     volumes = rng.uniform(1, 20, 5)

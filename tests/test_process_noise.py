@@ -92,7 +92,6 @@ def test_smoothed_states_and_forecasts_are_the_conditional_normal():
     np.testing.assert_allclose(drawn.std(0), np.sqrt(left), rtol=0.08)
 
 
-@pytest.mark.long
 def test_a_dose_narrows_the_doubt_about_the_logarithm():
     study = debjax.Study(
         Decay(k=0.0),
@@ -105,7 +104,6 @@ def test_a_dose_narrows_the_doubt_about_the_logarithm():
     assert float(study.log_density(study.start)) == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.long
 def test_a_fit_parts_process_from_measurement_noise_and_forecasts(tmp_path):
     rng, times = np.random.default_rng(3), np.arange(1.0, 301)
     values = 10 * np.exp(np.cumsum(rng.normal(-0.02, 0.1, 300)) + rng.normal(0, 0.15, 300))
@@ -166,7 +164,6 @@ def test_only_oscillating_data_get_a_growing_horizon():
     assert counts == sorted(counts) and counts[0] < 25 and counts[-1] == 400
 
 
-@pytest.mark.long
 def test_a_growing_horizon_finds_the_period_of_thirty_cycles():
     values = np.cos(np.linspace(0, 200, 400)) + np.random.default_rng(0).normal(0, 0.2, 400)
     starts = debjax.fit(wave_study(values), starts=6, progress=False).tables["starts"]

@@ -7,7 +7,6 @@ from simple_models import Decay, Line, lognormal, normal, series
 
 import debjax
 
-long = pytest.mark.long
 TIMES = np.linspace(1, 10, 12)
 VALUES = 0.7 * TIMES + np.random.default_rng(0).normal(0, 0.3, 12)
 SLOPE = TIMES @ VALUES / (TIMES @ TIMES)
@@ -44,7 +43,6 @@ def test_a_product_is_determined_and_its_factors_are_not(tmp_path):
     assert falls == pytest.approx([1.9207] * 2, abs=0.01)
 
 
-@long
 def test_formulas_and_signed_parameters():
     found = debjax.profile(
         line({"slope": {"start": -1}}), ["slope", "1 / slope", "slope - 1"], starts=2
@@ -56,7 +54,6 @@ def test_formulas_and_signed_parameters():
     )
 
 
-@long
 def test_an_end_is_open_where_the_data_allow_zero():
     values = 10 + np.resize([0.1, -0.1], 12) - 0.002 * TIMES
     study = debjax.Study(
@@ -73,7 +70,6 @@ def test_an_end_is_open_where_the_data_allow_zero():
     assert squares[0] - squares[1] == pytest.approx(3.8415, abs=0.02)
 
 
-@long
 def test_a_better_optimum_is_announced_and_refitted():
     """A low ridge parts the start's valley from a deeper one."""
     parameters = {
@@ -98,7 +94,6 @@ def fits(tmp_path_factory):
     return folder
 
 
-@long
 def test_aic_and_bic(cli, fits):
     run = cli("compare", fits / "intercept", fits / "origin", "--json", "--out", "ranked")
     squares = {"origin": RSS, "intercept": np.polyfit(TIMES, VALUES, 1, full=True)[1][0]}
@@ -111,7 +106,6 @@ def test_aic_and_bic(cli, fits):
     assert "BIC gap" in debjax.load("ranked").html()
 
 
-@long
 def test_a_forecast_of_the_held_out_end(fits):
     results = {name: debjax.load(fits / name, Line()) for name in ("origin", "intercept")}
     ranking = debjax.compare(results, holdout=0.25).summary["ranking"]
@@ -126,7 +120,6 @@ def test_a_forecast_of_the_held_out_end(fits):
     )
 
 
-@long
 def test_results_of_other_data_are_refused(cli, fits):
     debjax.fit(line({"slope": {"start": 1}}, values=VALUES + 1e-3), starts=1, out="shifted")
     run = cli("compare", fits / "origin", "shifted")
@@ -134,7 +127,6 @@ def test_results_of_other_data_are_refused(cli, fits):
     assert "two or more" in cli("compare", "shifted").err
 
 
-@long
 def test_loo_is_the_exact_leave_one_out_density():
     priors = {"wide": (-1.0, 10.0), "wrong": (0.0, 0.02)}
     results = {

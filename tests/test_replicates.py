@@ -45,7 +45,6 @@ def test_a_schedule_may_have_groups_too():
     assert float(study.log_density(study.start)) == pytest.approx(expected)
 
 
-@pytest.mark.long
 def test_a_fit_shrinks_each_vessel_as_a_mixed_model_does(tmp_path):
     fit = debjax.fit(grouped({"start": 1, "pooling": "partial"}), starts=1, out=tmp_path)
     between = float(fit.summary["fixed"]["between.slope"])
@@ -56,7 +55,6 @@ def test_a_fit_shrinks_each_vessel_as_a_mixed_model_does(tmp_path):
     assert again.outputs["y"][0] == pytest.approx(shrunk[3], rel=1e-3)
 
 
-@pytest.mark.long
 def test_the_posterior_of_the_spread_is_the_exact_one():
     between = {"prior": "lognormal", "median": 0.2, "sigma": 1}
     result = debjax.sample(grouped(normal(1, 2) | {"between": between}), ess=1000, progress=False)
@@ -109,7 +107,6 @@ def regression(prior):
     return debjax.Study(Line(), parameters={"slope": "2 * half", "half": prior}, series=[one])
 
 
-@pytest.mark.long
 def test_reliance_is_the_priors_share_of_the_precision_and_a_conflict_is_named():
     fit = debjax.fit(regression(normal(-0.2, 0.01)), starts=1, progress=False)
     share = 0.01**-2 / (0.01**-2 + 4 * TIMES @ TIMES / 0.5**2)

@@ -80,7 +80,6 @@ def test_a_large_system_is_solved_too():
     np.testing.assert_allclose(solution.ys[0], expected, rtol=1e-7)
 
 
-@pytest.mark.long
 def test_events_and_the_stock_adjoint_work():
     def half_life(rate):
         event = diffrax.Event(lambda t, y, args, **_: y - 0.5, optx.Newton(1e-10, 1e-10))

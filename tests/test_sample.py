@@ -56,7 +56,6 @@ def test_the_conjugate_posterior(line):
     assert (result.warnings, result.summary["divergences"]) == ([], 0)
 
 
-@pytest.mark.long
 def test_plain_nuts_gives_it_too():
     assert_conjugate(draws(sample(line_study(), ess=1000, jumps=False), "slope", "initial.y"))
 
@@ -111,7 +110,6 @@ def test_a_prediction_under_another_schedule_has_the_exact_band(line):
         debjax.simulate(result, parameters={"slope": normal(5, 1)})
 
 
-@pytest.mark.long
 def test_an_interrupted_run_carries_on_to_the_same_draws(line, tmp_path, monkeypatch):
     extend = sampler._extend
 
@@ -132,7 +130,6 @@ def test_an_interrupted_run_carries_on_to_the_same_draws(line, tmp_path, monkeyp
     assert draws(other, "initial.y").mean() > 6
 
 
-@pytest.mark.long
 def test_reaching_the_limit_is_a_doubt_and_a_higher_limit_carries_on(tmp_path):
     short = sample(line_study(), max_draws=30, out=tmp_path)
     assert short.in_doubt
@@ -148,7 +145,6 @@ def test_a_damaged_checkpoint_starts_afresh(tmp_path):
     assert not sample(line_study(), max_draws=20, out=tmp_path).summary["resumed"]
 
 
-@pytest.mark.long
 def test_bounded_priors_come_back_when_the_data_say_nothing():
     priors = {
         "a": {"prior": "uniform", "lower": 0, "upper": 2},
@@ -169,7 +165,6 @@ def test_bounded_priors_come_back_when_the_data_say_nothing():
     assert "a, b, c and d are not determined by the data alone" in result.warnings[-1]
 
 
-@pytest.mark.long
 def test_separate_modes_get_their_true_weights_or_else_a_doubt():
     study = Study(
         Line(),
@@ -184,7 +179,6 @@ def test_separate_modes_get_their_true_weights_or_else_a_doubt():
     assert any("stayed in one mode" in doubt for doubt in plain.summary["doubts"])
 
 
-@pytest.mark.long
 def test_failed_solves_are_rejected_and_counted():
     # The run blows up before its end for r > 1, and the one informative point does not mind.
     study = Study(
@@ -199,7 +193,6 @@ def test_failed_solves_are_rejected_and_counted():
         assert any("The solver failed at" in warning for warning in result.warnings)
 
 
-@pytest.mark.long
 def test_precise_data_get_a_tolerance_to_match():
     times = np.linspace(1, 10, 10)
     data = series(times, np.sin(3 * times) / 3 + 1e-6 * np.cos(7 * times), "y", sd=1e-6)

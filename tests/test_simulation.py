@@ -152,7 +152,6 @@ def test_one_failure_in_a_batch_leaves_the_others_and_their_gradients_right():
     assert not np.isfinite(slopes[1])
 
 
-@pytest.mark.long
 def test_a_long_run_finds_its_own_step_limit():
     model = debjax.model("marr-pirt").with_parameters({"x_r": 200})
     traced = jax.jit(lambda model: debjax.simulate(model, [1e5], tolerance=1e-6))(model)
@@ -165,7 +164,6 @@ def test_a_long_run_finds_its_own_step_limit():
     ("solver", "tolerance"),
     [(diffrax.Tsit5(), 1e-6), (diffrax.Kvaerno5(), 1e-6), (diffrax.Euler(), 5e-3)],
 )
-@pytest.mark.long
 def test_any_diffrax_solver_can_take_its_place(solver, tolerance):
     def prey(k1, solver):
         run = debjax.simulate(

@@ -162,7 +162,6 @@ def test_schedules_formulas_of_time_and_doses(tmp_path):
     np.testing.assert_allclose(debjax.simulate(study, t).outputs["y"], expected, rtol=1e-7)
 
 
-@pytest.mark.long
 def test_another_tolerance_or_solver_gives_nearly_the_same_density(tmp_path):
     study = Study.from_file(write(tmp_path))
     tight, loose = (study.with_tolerance(x).log_density(study.start) for x in (1e-10, 1e-2))

@@ -173,7 +173,6 @@ def wait_for_chunks(folder, running):
         time.sleep(0.01)
 
 
-@pytest.mark.long
 def test_a_killed_dask_worker_changes_nothing(tmp_path, monkeypatch):
     from distributed import Client
 
@@ -199,7 +198,6 @@ def test_a_killed_dask_worker_changes_nothing(tmp_path, monkeypatch):
     assert (tmp_path / "shared/sweep.nc").read_bytes() == (tmp_path / "alone/sweep.nc").read_bytes()
 
 
-@pytest.mark.long
 def test_a_killed_command_carries_on_to_the_same_file(tmp_path):
     subprocess.run(command(tmp_path, "--out", "alone"), cwd=tmp_path, check=True)
     again = command(tmp_path, "--out", "again", "--dask", "local")
@@ -211,7 +209,6 @@ def test_a_killed_command_carries_on_to_the_same_file(tmp_path):
     assert (tmp_path / "again/sweep.nc").read_bytes() == (tmp_path / "alone/sweep.nc").read_bytes()
 
 
-@pytest.mark.long
 def test_starts_chains_and_draws_of_a_scripts_model_on_a_cluster():
     from distributed import Client
 
@@ -242,14 +239,12 @@ def test_starts_chains_and_draws_of_a_scripts_model_on_a_cluster():
     assert np.isin(runs["slope"], drawn.posterior["posterior"]["slope"]).all()
 
 
-@pytest.mark.long
 def test_a_run_that_blows_up_is_marked():
     runs = sweep(Explosion(), [1], vary={"r": [0.5, 2, 0.75]}, batching="vector").runs
     np.testing.assert_allclose(runs["N"].squeeze(), [2, np.nan, 4], rtol=1e-5)
     assert runs["status"].values.tolist() == [0, debjax.Status.STALLED, 0]
 
 
-@pytest.mark.long
 def test_the_gpu_batching_on_emulated_devices_gives_the_same_numbers():
     code = """
 import debjax, jax, numpy as np, xarray as xr
@@ -265,7 +260,6 @@ xr.testing.assert_allclose(lanes, debjax.sweep("marr-pirt", [5, 50], **keys).run
     subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True)
 
 
-@pytest.mark.long
 def test_a_grid_model_keeps_its_densities(cli):
     run = cli(
         "sweep",
@@ -285,7 +279,7 @@ def test_a_grid_model_keeps_its_densities(cli):
     ("model", "observed"),
     [
         ({"name": "monod", "levels": 1}, "x1"),
-        pytest.param({"name": "rotifer", "cells": 20}, "A", marks=pytest.mark.long),
+        ({"name": "rotifer", "cells": 20}, "A"),
     ],
 )
 def test_the_sweep_its_gradient_and_the_log_density_export_for_cuda(model, observed):

@@ -159,7 +159,6 @@ def test_steps_follow_the_rates_with_one_compilation_and_failures_are_a_status()
     assert len(traces) == 1
 
 
-@pytest.mark.long
 def test_derivatives_in_both_modes_and_in_batches():
     def spread(k):
         return debjax.simulate(Relaxing(k=k), [1.0]).outputs["sd"][0]

@@ -134,7 +134,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=PARTS, help="by default all")
     parser.add_argument("--seeds", type=int, default=5, help="of the Dent posterior")
-    parser.add_argument("--patience", type=float, default=40, help="seconds for a peer's sampler")
+    parser.add_argument("--patience", type=float, default=30, help="seconds for a peer's sampler")
     parser.add_argument("--out", type=Path, default=Path("results/bench"))
     options = parser.parse_args()
     jax.config.update("jax_enable_compilation_cache", False)
