@@ -57,6 +57,17 @@ def test_new_data_compile_nothing(monkeypatch):
     assert result.estimates.loc["k", "estimate"] == pytest.approx(0.15, rel=0.03)
 
 
+def test_a_fit_of_counts_needs_no_xla(monkeypatch):
+    times = np.arange(20.0)
+    counts = np.random.default_rng(0).poisson(1000 * np.exp(-0.15 * times))
+    data = series(times, counts, "100 * N", noise="negative-binomial")
+    with compilations(monkeypatch) as seen:
+        study = Study(Decay(), parameters={"k": lognormal(0.1)}, series=[data])
+        result = debjax.fit(study, progress=False)
+    assert "xla" not in seen
+    assert result.estimates.loc["k", "estimate"] == pytest.approx(0.15, rel=0.03)
+
+
 def wells(count):
     rng = np.random.default_rng(count)
     sizes = rng.integers(5, 12, count)

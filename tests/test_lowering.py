@@ -16,7 +16,9 @@ from debjax.numerics.llvm import (
     lowered,
     machine_obstacle,
     obstacle,
+    usually,
 )
+from debjax.numerics.llvm.kernel import Program
 from debjax.numerics.recorder import with_row
 from debjax.numerics.roots import root
 
@@ -45,6 +47,10 @@ FUNCTIONS = {
         jnp.tanh(x) + jnp.sin(x) * jnp.log1p(x) + jnp.expm1(-x) + jnp.arctan2(x, x[0]),
         jax.nn.softplus(x) + jax.nn.sigmoid(x) + jax.scipy.special.erf(x) + jnp.hypot(x, 2),
         jax.nn.logsumexp(x) + jnp.log10(x) + jnp.sqrt(x) + jax.lax.rsqrt(x) + jnp.cbrt(x),
+    ),
+    "counts": lambda x, i: (
+        jax.scipy.special.gammaln(x * 10.0**i) + jax.scipy.special.gammaln(-x),
+        jax.scipy.special.betaln(x, 7 * x[0] * 10.0**i),
     ),
     "logic": lambda x, i: (
         ((x > 1) ^ (x < 1.5), ~(x == x[i]) | (i > 1), jnp.isfinite(x / (i - 1))),
@@ -132,7 +138,7 @@ def halvings(x, i):
 
 WHOLE = {
     **{name: FUNCTIONS[name] for name in ("arithmetic", "rounding", "special", "logic", "reads")},
-    "scans": FUNCTIONS["scans"],
+    **{name: FUNCTIONS[name] for name in ("counts", "scans")},
     "shapes": lambda x, i: (
         jnp.pad(x[::2], (1, 2)),
         jnp.diag(jnp.outer(x, x[::-1])),
@@ -176,6 +182,44 @@ def test_the_exponential_and_the_logarithm_are_accurate_over_all_doubles():
     found = host_function(lambda x: (jnp.exp(x), jnp.log(x)), x[0])(x)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(found, [np.exp(x), np.log(x)], rtol=4.5e-16, atol=5e-324)
+
+
+def with_a_usual_case(x):
+    """Large enough to be called, and so to get a version for positive numbers of moderate size."""
+
+    @jax.jit
+    def inner(x):
+        positive = usually(x > 0, decisive=True)
+        y = jnp.where(positive, x, -3 * x)
+        below = usually(y < 900)
+        ballast = jnp.outer(y, np.arange(1.0, 120))
+        return jnp.exp(y), 1 / jnp.exp(-y), jnp.where(below, 1.0, y), positive, ballast
+
+    return inner(x)
+
+
+def test_a_wrong_hint_changes_no_result_in_any_lane():
+    rng = np.random.default_rng(0)
+    xs = rng.uniform(0, 699, (4003, 4))
+    xs[8:12, 0] = -1.0  # all the lanes stop early
+    xs[[1, 14, 21, 30, 31], [0, 3, 2, 1, 1]] = -2.0, 705.0, 1e300, np.nan, -np.inf
+    together = jax.jit(jax.vmap(lowered(with_a_usual_case)))(xs)
+    for ours, theirs in zip(together, jax.vmap(with_a_usual_case)(xs), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=7e-16)
+    alone = jax.jit(lowered(with_a_usual_case))
+    for row in range(32):
+        for one, rows in zip(alone(xs[row]), together, strict=True):
+            np.testing.assert_array_equal(one, rows[row])
+
+
+@pytest.mark.parametrize(("looping", "versions"), [(False, 2), (True, 1)])
+def test_hints_give_a_second_version_unless_there_is_a_loop(looping, versions):
+    @jax.jit
+    def outer(x):
+        return with_a_usual_case(halvings(x, 0)[0] if looping else x)
+
+    function = Program.traced(outer, np.ones(4))[0].function
+    assert len({node.detail for node in function.uses if node.op == "call"}) == versions
 
 
 def test_an_extreme_of_nan_is_nan():

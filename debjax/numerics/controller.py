@@ -67,7 +67,7 @@ class LandingController(diffrax.AbstractStepSizeController):
         error = jnp.maximum(jnp.max(jax.lax.stop_gradient(y_error)), 1e-10)
         accepted = error <= 1
 
-        room = jnp.exp(-jnp.log(error) / error_order)  # a power would not run in SIMD lanes
+        room = 1 / _root(error, error_order)
         trend = step / plan.last_step * room / plan.last_room
         factor = _SAFETY * room * jnp.where(accepted, jnp.minimum(trend, 1.0), 1.0)
         wanted = step * jnp.clip(factor, _LEAST_FACTOR, _GREATEST_FACTOR)
@@ -95,3 +95,10 @@ class LandingController(diffrax.AbstractStepSizeController):
         stop = self.stops[plan.stop]
         pieces = jnp.ceil((stop - now) / plan.wanted - 0.05)
         return jnp.where(pieces <= 1, stop, now + (stop - now) / pieces)
+
+
+def _root(x: Array, order: float) -> Array:
+    """A power would not run in SIMD lanes, and square roots are quicker than a logarithm."""
+    if order == 1:
+        return x
+    return _root(jnp.sqrt(x), order // 2) if order % 2 == 0 else jnp.exp(jnp.log(x) / order)

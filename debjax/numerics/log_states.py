@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from debjax.numerics.llvm import usually
 from debjax.numerics.system import System
 
 # An empty state is stored as _EMPTY + x. The sum is _EMPTY, but it carries the derivative of x.
@@ -111,12 +112,15 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         )
         empty = is_empty(stored, positive)
         leaving = positive & (jnp.where(empty, jnp.abs(growth), growth) * self.instant > 0.01)
+        flooded = positive & (growth * duration > _FLOODED)
+        ordinary = usually(~(empty | leaving | flooded), decisive=True)
+        # Where `ordinary` is assumed, these three become constants, and the other cases drop out.
+        logged, empty, leaving = positive & ordinary, empty & ~ordinary, leaving & ~ordinary
         absent = empty & ~leaving
-        logged = positive & ~empty & ~leaving & ~(growth * duration > _FLOODED)
         unit = jnp.where(absent, _ABSENT_UNIT, 1.0)
 
         def field(t: Any, y: Array, _: Any) -> Array:
-            unlogged = jnp.exp(jnp.where(logged & (y > _LOG_FLOOR), y, _LOG_FLOOR))
+            unlogged = _floored_exp(y, logged)
             # The barrier stops XLA from computing x again inside each rate.
             x = jax.lax.optimization_barrier(jnp.where(logged, unlogged, y * unit))
             rates = system.rates(t, x, within)
@@ -148,8 +152,14 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
 def _relative_rates(system: System, t: Array, stored: Array, within: Array) -> Array:
     """Rates per unit of each positive state, and per unit of scale for the rest."""
     positive = system.positive()
-    x = jnp.where(positive, jnp.exp(jnp.maximum(stored, _LOG_FLOOR)), stored)
+    x = jnp.where(positive, _floored_exp(stored, positive), stored)
     return system.rates(t, x, within) / jnp.where(positive, x, jnp.abs(x) + system.scale())
+
+
+def _floored_exp(y: Float[Array, " n"], logged: Any) -> Float[Array, " n"]:
+    """The exponentials of the `logged` states, and no less than the floor's."""
+    above_floor = usually(~(logged & (y <= _LOG_FLOOR)))
+    return jnp.exp(jnp.where(logged & above_floor, y, _LOG_FLOOR))
 
 
 @jax.custom_jvp

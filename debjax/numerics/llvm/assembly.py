@@ -120,12 +120,22 @@ class _Printer:
             if node.op == "test":
                 going, body = self.any_lane(node.args[0]), self.fresh("b")
                 self.lines += [f"br i1 {going}, label %{body}, label %{exit_label}", f"{body}:"]
+            elif node.op == "give_up":
+                self.give_up(node.args[0])
             elif node.op == "loop":
                 self.loop(node.detail)
             elif node.op != "phi" and node not in self.fused:
                 self.names[node] = self.instruction(node)
             if len(self.lines) > self.block_start + _LONGEST_BLOCK:
                 self.jump(self.fresh("b"))
+
+    def give_up(self, hope: Number) -> None:
+        """The first result of a speculative function says whether the others are right."""
+        going, failed, after = self.any_lane(hope), self.fresh("b"), self.fresh("b")
+        self.lines += [f"br i1 {going}, label %{after}, label %{failed}", f"{failed}:"]
+        self.put("%out", 0, False)
+        self.lines += ["ret void", f"{after}:"]
+        self.block_start = len(self.lines)
 
     def loop(self, block: Block) -> None:
         before, head, latch, after = (self.fresh("b") for _ in range(4))

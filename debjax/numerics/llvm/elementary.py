@@ -7,6 +7,8 @@ about two units in the last place, and give the same bits in any lane.
 import math
 from collections.abc import Sequence
 
+from numpy.polynomial import Chebyshev, Polynomial
+
 from debjax.numerics.llvm.graph import Graph, Number
 
 # Adding this rounds to a whole number, and leaves that number's biased exponent in the low bits.
@@ -16,23 +18,53 @@ _LOG_2 = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_REST = 1.9082149292705877e-10
 _MANTISSA_BITS = 52
 _BITS_OF_ROOT_HALF, _BITS_OF_ONE, _BITS_OF_2_TO_52 = 0x3FE6A09E667F3BCD, 1023 << 52, 1075 << 52
+# Below this size an exponential and its reciprocal are both normal numbers.
+_MODERATE = 700.0
+# (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2: Taylor's series, shortened by Chebyshev's.
+_EXP_REST: list[float] = (
+    Polynomial([1 / math.factorial(n) for n in range(2, 16)])
+    .convert([-math.log(2) / 2, math.log(2) / 2], Chebyshev)
+    .cutdeg(9)
+    .convert(kind=Polynomial)
+    .coef.tolist()
+)
 
 
 def exp(g: Graph, x: Number) -> Number:
     """Return `2^k exp(r)`, where `x = k log(2) + r` and `r` is small."""
-    x = g.where(g.compare("lt", x, -1000.0), -1000.0, x)
-    x = g.where(g.compare("lt", 1000.0, x), 1000.0, x)
+    size = g.pure("intrinsic", "float", x, detail="fabs")
+    moderate = g.usually(g.compare("lt", size, _MODERATE)) is True
+    if not moderate:
+        x = g.where(g.compare("lt", x, -1000.0), -1000.0, x)
+        x = g.where(g.compare("lt", 1000.0, x), 1000.0, x)
     whole = g.add(g.multiply(x, 1 / math.log(2)), _ROUNDER)
     k = g.subtract(whole, _ROUNDER)
     r = g.add(g.add(x, g.multiply(k, -_LOG_2)), g.multiply(k, -_LOG_2_REST))
-    rest = polynomial(g, r, [1 / math.factorial(n) for n in range(2, 14)])
-    result = g.add(g.add(r, g.multiply(g.multiply(r, r), rest)), 1.0)
+    square = g.multiply(r, r)
+    even, odd = (polynomial(g, square, _EXP_REST[first::2]) for first in (0, 1))
+
+    def expm1(r: Number) -> Number:
+        return g.add(r, g.multiply(square, g.add(even, g.multiply(r, odd))))
+
+    if moderate:
+        bits = _exponent_bits(g, whole)
+        power, inverse_power = (
+            g.pure("bitcast", "float", one) for one in (bits, g.subtract(2 * _BITS_OF_ONE, bits))
+        )
+        result = g.add(g.multiply(expm1(r), power), power)
+        # Rates are divided by each logged state, and exp(-x) needs few further operations.
+        g.reciprocals[result] = g.add(g.multiply(expm1(g.negate(r)), inverse_power), inverse_power)
+        return result
     # The power of 2 comes in two halves, so that only the product can overflow or underflow.
-    half = g.add(g.multiply(k, 0.5), _ROUNDER)
+    result, half = g.add(expm1(r), 1.0), g.add(g.multiply(k, 0.5), _ROUNDER)
     for part in (half, g.subtract(whole, g.subtract(half, _ROUNDER))):
-        bits = g.pure("shl", "int", g.pure("bitcast", "int", part), _MANTISSA_BITS)
-        result = g.multiply(result, g.pure("bitcast", "float", bits))
+        result = g.multiply(result, g.pure("bitcast", "float", _exponent_bits(g, part)))
     return result
+
+
+def _exponent_bits(g: Graph, rounded: Number) -> Number:
+    """The bits of `2^k`, given `k + _ROUNDER`."""
+    return g.pure("shl", "int", g.pure("bitcast", "int", rounded), _MANTISSA_BITS)
 
 
 def log(g: Graph, x: Number) -> Number:

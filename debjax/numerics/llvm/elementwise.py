@@ -171,7 +171,41 @@ def _round(g: Graph, a: Number, rounding_method: int) -> Number:
     return _function("round", lambda x: math.copysign(np.floor(abs(x) + 0.5), x))(g, a)
 
 
+def _sinpi(g: Graph, a: Number, **_: Any) -> Number:
+    """`sin(pi a)`. Whole half turns are taken off first, so it is exactly 0 at whole numbers."""
+    sign, rest = _half_turns(g, a)
+    return g.multiply(sign, RULES["sin"](g, g.multiply(rest, math.pi)))
+
+
+def _cospi(g: Graph, a: Number, **_: Any) -> Number:
+    sign, rest = _half_turns(g, a)
+    return g.multiply(sign, _sinpi(g, g.subtract(0.5, _absolute(g, rest))))
+
+
+def _half_turns(g: Graph, a: Number) -> tuple[Number, Number]:
+    """`(-1)^k` and `a - k`, for the whole number `k` that is nearest."""
+    whole = _round(g, a, 1)
+    even = g.compare("eq", whole, g.multiply(_round(g, g.multiply(whole, 0.5), 1), 2.0))
+    return g.where(even, 1.0, -1.0), g.subtract(a, whole)
+
+
+def _digamma(g: Graph, a: Number, **_: Any) -> Number:
+    """The asymptotic series ten steps further on, and the reflection formula below 0."""
+    negative = g.compare("lt", a, 0.0)
+    x, steps = g.where(negative, g.subtract(1.0, a), a), 0.0
+    for _step in range(10):
+        x, steps = g.add(x, 1.0), g.add(steps, g.divide(1.0, x))
+    inverse = g.divide(1.0, x)
+    series = elementary.polynomial(g, g.multiply(inverse, inverse), _DIGAMMA_SERIES)
+    found = g.subtract(_log(g, x), g.add(g.add(g.multiply(inverse, 0.5), series), steps))
+    reflection = g.divide(g.multiply(_cospi(g, a), math.pi), _sinpi(g, a))
+    return g.where(negative, g.subtract(found, reflection), found)
+
+
+# Bernoulli's numbers B(2k), each over 2k.
+_DIGAMMA_SERIES = (0.0, 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12)
 _exp, _sqrt = _folded(elementary.exp, np.exp), _function("sqrt", np.sqrt, "intrinsic")
+_log = _folded(elementary.log, np.log)
 _FROM_THE_LIBRARY = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
     *("asinh", "acosh", "atanh", "log1p", "expm1", "exp2", "cbrt", "nextafter"),
@@ -197,7 +231,7 @@ RULES: dict[str, Rule] = {
     "integer_pow": _integer_power,
     "pow": _power,
     "exp": _exp,
-    "log": _folded(elementary.log, np.log),
+    "log": _log,
     "logistic": lambda g, a, **_: g.divide(1.0, g.add(1.0, _exp(g, g.negate(a)))),
     "sqrt": _sqrt,
     "rsqrt": lambda g, a, **_: g.divide(1.0, _sqrt(g, a)),
@@ -207,6 +241,9 @@ RULES: dict[str, Rule] = {
     "erf": _function("erf", math.erf),
     "erfc": _function("erfc", math.erfc),
     "lgamma": _function("lgamma", lambda x: scipy.special.gammaln(x)),
+    "digamma": _digamma,
+    "sinpi": _sinpi,
+    "cospi": _cospi,
     **{name: _function(name, getattr(np, name)) for name in _FROM_THE_LIBRARY},
     "is_finite": lambda g, a: g.compare("lt", _absolute(g, a), math.inf),
     **{relation: _comparison(relation) for relation in ("lt", "le", "eq", "ne")},

@@ -66,10 +66,15 @@ class Graph:
     Attributes:
         body: its outermost block.
         stores: its writes to memory, which are kept whether or not a result depends on them.
+        as_assumed: whether all the tests hold that a `speculative` graph has taken to be true.
+        reciprocals: for some nodes, one over them, found in a cheaper way than by division.
     """
 
-    def __init__(self, in_lanes: bool = True):
-        self._in_lanes = in_lanes
+    def __init__(self, in_lanes: bool = True, speculative: bool = False):
+        self._in_lanes, self._speculative = in_lanes, speculative
+        self.as_assumed: Number = True
+        self.reciprocals: dict[Number, Number] = {}
+        self._assumed: set[Node] = set()
         self.body = self._block = Block()
         self.stores: list[Node] = []
         self._active: Number = True  # the lanes for which the present block really runs
@@ -131,6 +136,8 @@ class Graph:
         if type(b) is not Node and type(a) is not Node:
             with np.errstate(all="ignore"):
                 return float(np.float64(a) / b)
+        if b in self.reciprocals:
+            return self.multiply(a, self.reciprocals[b])
         return a if is_constant(a, 0) or is_constant(b, 1) else self.pure("div", "float", a, b)
 
     def compare(self, relation: str, a: Number, b: Number) -> Number:
@@ -169,6 +176,21 @@ class Graph:
             return yes
         return self.pure("select", kind_of(yes), test, yes, no)
 
+    def usually(self, test: Number) -> Number:
+        """Return the test, or `True` if this graph may assume that it holds."""
+        unconditional = self._block is self.body and self._active is True
+        if not (self._speculative and unconditional and type(test) is Node):
+            return test
+        if test not in self._assumed:
+            self._assumed.add(test)
+            self.as_assumed = self.both(self.as_assumed, test)
+        return True
+
+    def give_up_if_wrong(self) -> None:
+        """Return from the function here, if an assumption has failed in every lane."""
+        if type(self.as_assumed) is Node and self._block is self.body:
+            self.stores.append(self._ordered("give_up", "bool", self.as_assumed))
+
     def load(self, address: Number, offset: int, dtype: np.dtype, kind: Kind) -> Node:
         """Read memory that no later store changes. The `offset` is in bytes."""
         return self.pure("load", kind, address, detail=(offset, dtype))
@@ -190,7 +212,20 @@ class Graph:
 
     def run(self, function: Any, *args: Number) -> None:
         """Call a function for the sake of what it stores."""
-        self.stores.append(self._ordered("call", "bool", *args, detail=function))
+        self.stores.append(self.call_here(function, *args))
+
+    def call_here(self, function: Any, *args: Number) -> Node:
+        """Call a function in the present block, even if its arguments are known outside it."""
+        return self._ordered("call", "bool", *args, detail=function)
+
+    def unless(
+        self, test: Number, values: Sequence[Number], otherwise: Callable[[], Sequence[Number]]
+    ) -> list[Number]:
+        """Return the `values` where the `test` holds. `otherwise` runs only if a lane needs it."""
+        # This is a loop that runs once at most.
+        return self.loop(
+            [self.invert(test), *values], lambda now: now[0], lambda _: [False, *otherwise()]
+        )[1:]
 
     def loop(
         self,

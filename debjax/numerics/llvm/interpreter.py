@@ -1,41 +1,28 @@
-"""Walks a jaxpr, and builds the graph of its operations on single numbers.
-
-A large inner `jit` becomes a function of its own, which is built and compiled once however many
-loops and programs call it. So a solver's step is shared by all the solves of a model, and a large
-model's rates by all the stages of the step.
-"""
+"""Walks a jaxpr, and builds the graph of its operations on single numbers."""
 
 import dataclasses
 import functools
-import math
-import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
-from debjax.numerics.llvm import elementwise, indexing, shapes, sparse
-from debjax.numerics.llvm.assembly import Function
-from debjax.numerics.llvm.graph import Graph, Node, Number, UnsupportedError
+from debjax.numerics.llvm import elementwise, indexing, shapes, sparse, subroutines
+from debjax.numerics.llvm.graph import Graph, Number, UnsupportedError
+from debjax.numerics.llvm.hints import DECISIVE, USUAL
 from debjax.numerics.llvm.values import (
     UNSET,
-    Numbers,
     Stored,
     Value,
     constants,
     each,
     gathered,
-    kind_of_dtype,
     literal,
     single,
     unrolled,
 )
 
-# From these sizes on an inner `jit` is called and not copied in: at the top, and within a call.
-_SMALLEST_CALLED, _SMALLEST_NESTED = 400, 2000
-# A larger array in memory is passed to a call by its address.
-_LARGEST_COPIED = 16
 _LONGEST_UNROLLED_SCAN = 16
 IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "device_put")
 INNER_JAXPRS = {
@@ -83,20 +70,26 @@ class Interpreter:
             if equation.primitive.name == "while":
                 found = self._while(equation, operands, _tables(jaxpr, equation, results or {}))
             else:
-                found = self._apply(equation, operands)
+                found = self._apply(equation, operands, jaxpr)
             known.update(zip(equation.outvars, found, strict=True))
         return [value_of(atom) for atom in jaxpr.outvars]
 
-    def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def _apply(self, equation: Any, operands: list[Any], scope: Any) -> list[Any]:
         g, name, params = self.graph, equation.primitive.name, equation.params
         if name in INNER_JAXPRS:
             inner = params[INNER_JAXPRS[name]]
-            called = name == "jit" and self._is_worth_calling(inner)
-            return self._call(inner, operands) if called else self.run(inner, operands)
+            if name == "jit" and subroutines.is_worth_calling(inner, scope, self.nested):
+                return subroutines.call(g, inner, operands, _run_nested, self.nested)
+            return self.run(inner, operands)
         if name == "debjax_lowered" and not params["batched"]:
             return self.run(params["program"].simplified, operands)
         if name in ("scan", "cond"):
             return (self._scan if name == "scan" else self._cond)(operands, **params)
+        if name == "name" and params["name"] in (USUAL, DECISIVE):
+            tests = each(g.usually, unrolled(g, operands[0]))
+            if params["name"] == DECISIVE:
+                g.give_up_if_wrong()
+            return [tests]
         if name in IDENTITIES:
             return operands
         if name == "platform_index":
@@ -126,39 +119,6 @@ class Interpreter:
             return [each(typed, _ON_ARRAYS[name](g, *(each(typed, a) for a in numbers), **params))]
         found = _ON_ARRAYS[name](g, *numbers, **params)
         return found if isinstance(found, list) else [found]
-
-    def _is_worth_calling(self, jaxpr: Any) -> bool:
-        # A call computes all of its results, while of a matrix only a few entries may be needed.
-        if self.nested and any(aval.ndim > 1 for aval in jaxpr.out_avals):
-            return False
-        return _size(jaxpr) >= (_SMALLEST_NESTED if self.nested else _SMALLEST_CALLED)
-
-    def _call(self, jaxpr: Any, operands: list[Value]) -> list[Numbers]:
-        """Constants are compiled into the function, which keeps its arguments' sparsity."""
-        g, passed, forms = self.graph, [], []
-        for operand in operands:
-            if isinstance(operand, Stored) and operand.size > _LARGEST_COPIED:
-                passed.append(operand.address)
-                forms.append(None)
-            else:
-                numbers = unrolled(g, operand).ravel()
-                passed += [number for number in numbers if isinstance(number, Node)]
-                forms.append(tuple(None if isinstance(x, Node) else x for x in numbers))
-        built = _functions.setdefault(jaxpr, {})
-        if (key := tuple(forms)) not in built:
-            built[key] = _function_of(jaxpr, forms)
-        function, outputs = built[key]
-        call = g.pure("call", "bool", *(passed[i] for i in function.reads), detail=function)
-        slots = {node: slot for slot, node in enumerate(function.results)}
-
-        def outside(number: Number) -> Number:
-            if not isinstance(number, Node):
-                return number
-            if number.op == "argument":
-                return passed[number.detail]
-            return g.pure("result", number.kind, call, detail=slots[number])
-
-        return [each(outside, output) for output in outputs]
 
     def _loop(
         self,
@@ -244,45 +204,13 @@ class Interpreter:
         return chosen or []
 
 
-_functions: weakref.WeakKeyDictionary[Any, dict[tuple, Any]] = weakref.WeakKeyDictionary()
-_sizes: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
-
-
-def _function_of(jaxpr: Any, forms: list[tuple | None]) -> tuple[Function, list[Numbers]]:
-    """Build an inner `jit`. A form lists an operand's constants, or is `None` for its address."""
-    graph, count = Graph(), 0
-
-    def argument(kind: Any) -> Node:
-        nonlocal count
-        count += 1
-        return graph.pure("argument", kind, detail=count - 1)
-
-    args: list[Value] = []
-    for aval, form in zip(jaxpr.in_avals, forms, strict=True):
-        if form is None:
-            args.append(Stored(argument("int"), aval.shape, aval.dtype))
-        else:
-            kind = kind_of_dtype(aval.dtype)
-            args.append(gathered((argument(kind) if x is None else x for x in form), aval.shape))
-    outputs = [unrolled(graph, x) for x in Interpreter(graph, nested=True).run(jaxpr, args)]
-    nodes = (x for output in outputs for x in output.flat if isinstance(x, Node))
-    return Function(graph, [*dict.fromkeys(x for x in nodes if x.op != "argument")]), outputs
+def _run_nested(graph: Graph, jaxpr: Any, args: list[Value]) -> list[Value]:
+    return Interpreter(graph, nested=True).run(jaxpr, args)
 
 
 def cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
     """Return which of the branches for these platforms is the CPU's. `None` is the default."""
     return next(i for i, own in enumerate(platforms) if own is None or "cpu" in own)
-
-
-def _size(jaxpr: Any) -> int:
-    """How many numbers a jaxpr computes, zeros included."""
-    if jaxpr not in _sizes:
-        _sizes[jaxpr] = sum(
-            sum(map(_size, core.jaxprs_in_params(equation.params)))
-            or sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
-            for equation in jaxpr.eqns
-        )
-    return _sizes[jaxpr]
 
 
 def _keeps_layout(equation: Any) -> bool:
