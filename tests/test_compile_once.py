@@ -61,10 +61,14 @@ def test_a_fit_of_counts_needs_no_xla(monkeypatch):
     times = np.arange(20.0)
     counts = np.random.default_rng(0).poisson(1000 * np.exp(-0.15 * times))
     data = series(times, counts, "100 * N", noise="negative-binomial")
-    with compilations(monkeypatch) as seen:
-        study = Study(Decay(), parameters={"k": lognormal(0.1)}, series=[data])
-        result = debjax.fit(study, progress=False)
-    assert "xla" not in seen
+    study = Study(Decay(), parameters={"k": lognormal(0.1)}, series=[data])
+    programs, traced = [], WholeProgram.traced
+    monkeypatch.setattr(
+        WholeProgram, "traced", lambda *a: programs.append(traced(*a)) or programs[-1]
+    )
+    result = debjax.fit(study, progress=False)
+    assert programs
+    assert all(program.symbol for program, _, _ in programs)
     assert result.estimates.loc["k", "estimate"] == pytest.approx(0.15, rel=0.03)
 
 
