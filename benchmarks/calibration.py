@@ -17,10 +17,10 @@ import pandas as pd
 from scipy import integrate, stats
 
 import debjax
-from debjax.inference.parallel import cores
-from debjax.inference.progress import silent
-from debjax.inference.sampling.sampler import Settings, kept_vectors, run_sampler
+from debjax.inference.sampling.driver import Settings, kept_vectors, run_sampler
 from debjax.study.study import parts_of
+from debjax.support.parallel import cores
+from debjax.support.progress import silent
 
 PRIORS = {
     "mu_m1": (0.5, 0.2),

@@ -14,8 +14,8 @@ import numpy as np
 
 import debjax
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from dividing_cells import RATES, Cells, binned
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.helpers.dividing_cells import RATES, Cells, binned
 
 CELLS, POINTS = 20_000, 40
 

@@ -1,6 +1,5 @@
 import json
 import os
-from pathlib import Path
 from types import SimpleNamespace
 
 import hypothesis
@@ -9,11 +8,11 @@ import pytest
 
 from debjax.cli.main import main
 from debjax.inference.programs import forget_programs
+from tests.helpers.paths import ROOT
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
-ROOT = Path(__file__).parents[1]
 # Every core is busy with a test already, and XLA's own threads would only add work.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 # No test may download from the true source.

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from debjax import InputError
-from debjax.study.formulas import parse_formula
+from debjax.formulas import parse_formula
 
 SCOPE = {"a": jnp.asarray(2.0), "b": jnp.asarray(-3.0)}
 

@@ -12,7 +12,7 @@ import jax
 import sweep_speed
 
 from debjax.errors import InputError
-from debjax.inference.parallel import cores
+from debjax.support.parallel import cores
 from race import commands, entries, fitting, grid, jobs, precision, problems, sampling, scaling
 from race.amici_peer import Compiled
 

@@ -14,8 +14,8 @@ import numpy as np
 import debjax
 from race.problems import DENT
 
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-from dent_posterior import faults
+sys.path.insert(0, str(Path(__file__).parents[2]))
+from tests.helpers.dent_posterior import faults
 
 
 class Finished(NamedTuple):

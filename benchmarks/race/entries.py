@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import odeint
 
-from debjax.numerics.integrator import Integrator
+from debjax.numerics.ode.options import Integrator
 from debjax.study.study import parts_of
 from race.amici_peer import Compiled
 from race.problems import Problem

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from debjax.inference import search
+from debjax.inference.diagnostics.residuals import sum_of_squares
+from debjax.inference.optimise import multistart
 from debjax.inference.problem import evaluate_all
-from debjax.inference.residuals import sum_of_squares
-from debjax.numerics.recorder import take
+from debjax.numerics.ode.recorder import take
 from debjax.study.study import parts_of
 from race.amici_peer import Compiled
 from race.problems import Problem
@@ -22,10 +22,10 @@ def time_to_best(problem: Problem, compiled: Compiled | None) -> dict[str, tuple
     """For each: the seconds of all the starts over the number that reach it, and that number."""
     own = parts_of(problem.study).problem
     starts = own.unknowns.start + np.random.default_rng(0).normal(size=(STARTS, len(own.unknowns)))
-    loose = own.with_tolerance(search.SEARCH_TOLERANCE)
-    shared = loose, [], search.rank(loose, starts).unit
+    loose = own.with_tolerance(multistart.SEARCH_TOLERANCE)
+    shared = loose, [], multistart.rank(loose, starts).unit
     climbers = {
-        "debjax": lambda starts: search.ascend(shared, (starts, np.zeros(len(starts), bool)))
+        "debjax": lambda starts: multistart.ascend(shared, (starts, np.zeros(len(starts), bool)))
     }
     climbers["debjax"](starts[:1])
     climbers |= _pypesto(compiled, own.unknowns.bounds) if compiled else {}

@@ -30,8 +30,8 @@ def bifurcate(
     """
     changes, ranges = options.read_values(values), options.read_ranges(vary)
 
-    from debjax.workflows.bifurcate import bifurcate
-    from debjax.workflows.targets import open_draft
+    from debjax.workflows.common.targets import open_draft
+    from debjax.workflows.equilibria.bifurcate import bifurcate
 
     with printing.quietly():
         # Scripts rely on this name, which is the file's own even for study.toml.

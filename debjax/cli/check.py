@@ -17,7 +17,7 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Read a study, solve it once, and say how it was understood."""
-    from debjax.workflows.check import check
+    from debjax.workflows.fitting.check import check
 
     with printing.quietly():
         result = check(options.open_study(study, values, tolerance), seed=seed, out=out)

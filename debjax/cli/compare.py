@@ -22,7 +22,7 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Rank models that were fitted to the same data. Saves only with --out."""
-    from debjax.workflows.ranking import compare
+    from debjax.workflows.evidence.compare import compare
 
     with printing.quietly():
         result = compare(results, holdout=holdout, seed=seed, out=out)

@@ -14,8 +14,8 @@ data = typer.Typer(
 @data.command("list")
 def list_(as_json: options.Json = False) -> None:
     """List the public data sets, and say which are here."""
-    from debjax.study.datasets import present
-    from debjax.study.public import DATA_SETS
+    from debjax.datasets.catalogue import DATA_SETS
+    from debjax.datasets.download import present
 
     found = {
         name: {
@@ -43,9 +43,9 @@ def get(
     as_json: options.Json = False,
 ) -> None:
     """Download a data set into your cache, unless it is here, and give its credit and licence."""
+    from debjax.datasets.catalogue import DATA_SETS
+    from debjax.datasets.download import credit, download, present
     from debjax.errors import require_known
-    from debjax.study.datasets import credit, download, present
-    from debjax.study.public import DATA_SETS
 
     require_known(name, DATA_SETS, "public data set")
     folder = present(name) or download(name)

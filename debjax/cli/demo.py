@@ -12,7 +12,7 @@ def demo(
     as_json: options.Json = False,
 ) -> None:
     """Make synthetic data, fit, sample and report. Saves to results/demo by default."""
-    from debjax.workflows.demo import demo
+    from debjax.workflows.starter.demo import demo
 
     folder = out or Path("results/demo")
     result = demo(seed, options.read_values(values), folder)

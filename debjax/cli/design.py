@@ -41,7 +41,7 @@ def design(
     ranges, changes = options.read_ranges(vary), options.read_values(values)
     moments = None if times is None else options.read_times(times)
 
-    from debjax.workflows.design import design
+    from debjax.workflows.evidence.design import design
 
     with printing.quietly():
         folder = options.result_folder(out, target, "design")

@@ -20,7 +20,7 @@ def fit(
     as_json: options.Json = False,
 ) -> None:
     """Find the best fit, with intervals. Saves to results/STUDY-fit by default."""
-    from debjax.workflows.fit import fit
+    from debjax.workflows.fitting.fit import fit
 
     with printing.quietly():
         opened = options.open_study(study, values, tolerance)

@@ -17,7 +17,7 @@ def init(
     as_json: options.Json = False,
 ) -> None:
     """Write a commented study and synthetic data to start from."""
-    from debjax.workflows.starter import write_starter
+    from debjax.workflows.starter.init import write_starter
 
     with printing.quietly():
         data, *others, study = write_starter(model, folder, options.read_values(values), seed)

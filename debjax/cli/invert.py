@@ -97,8 +97,8 @@ def invert(
         }
     settings = options.read_values(values)
 
-    from debjax.study.schema import InversionKeys
-    from debjax.workflows.invert import inversion_draft, invert_draft
+    from debjax.study.spec.schema import InversionKeys
+    from debjax.workflows.inverting.invert import inversion_draft, invert_draft
 
     keys |= {
         name: settings.pop(name)

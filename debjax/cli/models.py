@@ -13,7 +13,7 @@ def models(
     as_json: options.Json = False,
 ) -> None:
     """List the models, or show one model's equations, parameters, states and outputs."""
-    from debjax.workflows.describe import describe_model, list_models
+    from debjax.workflows.starter.describe import describe_model, list_models
 
     with printing.quietly():
         found = describe_model(model, options.read_values(values)) if model else list_models()

@@ -121,7 +121,7 @@ def open_study(path: Path, assignments: list[str] | None, tolerance: float | Non
 
 def result_folder(out: Path | None, target: "Study | str | Path", command: str) -> Path:
     """`out`, or else a folder under `results` named after the target and the command."""
-    from debjax.workflows.targets import open_draft
+    from debjax.workflows.common.targets import open_draft
 
     if out is not None:
         return out

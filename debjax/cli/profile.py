@@ -25,7 +25,7 @@ def profile(
     as_json: options.Json = False,
 ) -> None:
     """Say what the data determine, by profiles. Saves to results/STUDY-profile by default."""
-    from debjax.workflows.profile import profile
+    from debjax.workflows.evidence.profile import profile
 
     with printing.quietly():
         opened = options.open_study(study, values, tolerance)

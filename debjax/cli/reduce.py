@@ -25,7 +25,7 @@ def reduce(
     moments = None if times is None else options.read_times(times)
     names = None if fast is None else fast.replace(",", " ").split()
 
-    from debjax.workflows.reduce import reduce
+    from debjax.workflows.prediction.reduce import reduce
 
     with printing.quietly():
         result = reduce(

@@ -25,7 +25,7 @@ def sample(
 
     Progress is saved as it goes: after an interruption, the same command carries on.
     """
-    from debjax.workflows.sample import sample
+    from debjax.workflows.fitting.sample import sample
 
     with printing.quietly():
         opened = options.open_study(study, values, tolerance)

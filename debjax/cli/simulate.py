@@ -22,7 +22,7 @@ def simulate(
     changes = options.read_values(values)
     moments = None if times is None else options.read_times(times)
 
-    from debjax.workflows.simulate import simulate
+    from debjax.workflows.prediction.simulate import simulate
 
     with printing.quietly():
         result = simulate(

@@ -20,7 +20,7 @@ def steady(
     """Find every equilibrium and its stability, and any cycle. Saves only with --out."""
     changes = options.read_values(values)
 
-    from debjax.workflows.steady import steady
+    from debjax.workflows.equilibria.steady import steady
 
     with printing.quietly():
         result = steady(

@@ -61,7 +61,7 @@ def sweep(
     (sides, ranges), changes = _read_varied(vary or []), options.read_values(values)
     moments = None if times is None else options.read_times(times)
 
-    from debjax.workflows.sweep import sweep
+    from debjax.workflows.sweeping.sweep import sweep
 
     with printing.quietly():
         folder = options.result_folder(out, target, "sweep")

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from debjax.inference.assay import Assay
+from debjax.inference.conditions import Assay
 from debjax.inference.experiment import Experiment
-from debjax.inference.kalman import Filter, Timetable
-from debjax.inference.observation import Observation
-from debjax.numerics.integrate import lowering_obstacle
-from debjax.numerics.integrator import Integrator
-from debjax.numerics.recorder import take
-from debjax.numerics.status import Status
+from debjax.inference.likelihood.kalman import Filter, Timetable
+from debjax.inference.likelihood.observation import Observation
+from debjax.numerics.ode.implicit import lowering_obstacle
+from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.recorder import take
+from debjax.numerics.ode.status import Status
 from debjax.simulation.solve import Trajectory, solve, solver_obstacle
 
 type Values = Float[Array, " own"]

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from debjax.inference.block import Block, Outcome, Values
+from debjax.inference.parameters.free import LogPrior, Vector, natural
 from debjax.inference.stacking import Stack
-from debjax.inference.unknowns import LogPrior, Vector, natural
-from debjax.numerics.integrator import Integrator
-from debjax.numerics.recorder import take
-from debjax.numerics.status import Status
+from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.recorder import take
+from debjax.numerics.ode.status import Status
 
 
 class Outcomes(NamedTuple):

@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from debjax.inference.assay import Assay
+from debjax.inference.conditions import Assay
 from debjax.inference.density import Density, Outcomes, obstacle_to_lowering
 from debjax.inference.experiment import Experiment
-from debjax.inference.kalman import Timetable
-from debjax.inference.observation import Observation
+from debjax.inference.likelihood.kalman import Timetable
+from debjax.inference.likelihood.observation import Observation
+from debjax.inference.parameters.free import Unknowns, Vector
 from debjax.inference.programs import Program, Vectors
 from debjax.inference.stacking import Stacking, stack_up
-from debjax.inference.unknowns import Unknowns, Vector
 from debjax.models.protocol import has_grid
-from debjax.numerics.integrator import Integrator
 from debjax.numerics.llvm import LANES
-from debjax.numerics.recorder import take
-from debjax.numerics.status import Status
+from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.recorder import take
+from debjax.numerics.ode.status import Status
 from debjax.simulation.solve import Trajectory, solve
 
 

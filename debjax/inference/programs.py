@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from debjax.inference.parallel import cores, in_parallel
 from debjax.numerics.batching import map_rows
 from debjax.numerics.llvm import BoundProgram, WholeProgram
+from debjax.support.parallel import cores, in_parallel
 
 type Vectors = Float[np.ndarray, "count unknowns"]
 

@@ -14,13 +14,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from debjax.inference.assay import Assay
 from debjax.inference.block import Block, Joined
+from debjax.inference.conditions import Assay
 from debjax.inference.experiment import Experiment
-from debjax.inference.kalman import Timetable
-from debjax.inference.observation import Observation
+from debjax.inference.likelihood.kalman import Timetable
+from debjax.inference.likelihood.observation import Observation
 from debjax.numerics.batching import map_rows
-from debjax.numerics.recorder import take
+from debjax.numerics.ode.recorder import take
 from debjax.simulation.forcing import Expression
 
 _SHORTEST_PADDED = 64

@@ -19,7 +19,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from debjax.inversion.heredity import Heredity, Mixture
+from debjax.inversion.division_kernel import Heredity, Mixture
 
 type AtEdges = Float[Array, " edges"]
 type Passing = Float[np.ndarray, "edges edges"]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.inference.findings import Finding, listed
-from debjax.inference.uncertainty import INTERVAL
+from debjax.inference.uncertainty.propagate import INTERVAL
+from debjax.inversion.derived import Implied
 from debjax.inversion.draws import LEAST_ESS, Chains
-from debjax.inversion.implied import Implied
-from debjax.inversion.layout import Question
 from debjax.inversion.mode import Mode
 from debjax.inversion.rates import Curve, Law
+from debjax.inversion.setup import Question
+from debjax.support.findings import Finding, listed
 
 # The largest gap between the measured and the fitted cumulative distribution, beyond what chance
 # allows, that gets a warning, that is a doubt, and that no curve is given for. Real E. coli in

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.errors import InputError, require_known
-from debjax.inversion.heredity import Heredity
+from debjax.inversion.division_kernel import Heredity
 from debjax.inversion.histogram import Histogram, PerBin
 
 # A bin is reliable if it holds this many cells, and this share of the greatest density.

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpyro.infer.hmc import hmc
 
-from debjax.inference.parallel import in_parallel
-from debjax.inference.progress import Progress
 from debjax.inference.sampling.convergence import Convergence, convergence
-from debjax.inversion.inversion import Inversion
 from debjax.inversion.mode import Mode, log_density
+from debjax.inversion.problem import Inversion
+from debjax.support.parallel import in_parallel
+from debjax.support.progress import Progress
 
 CHAINS, LEAST_ESS = 4, 400
 _WARM_UP, _BATCH, _MOST_BATCHES = 250, 250, 12

@@ -10,10 +10,10 @@ from jaxtyping import Float
 from scipy.special import xlogy
 
 from debjax.errors import InputError
-from debjax.inference.roughness import roughness_factors
-from debjax.inference.scoring import Local, climb
-from debjax.inversion.inversion import Inversion
-from debjax.inversion.views import Kind, View
+from debjax.inference.optimise.levenberg_marquardt import Local, climb
+from debjax.inference.optimise.marginal_likelihood import roughness_factors
+from debjax.inversion.observation import Kind, View
+from debjax.inversion.problem import Inversion
 
 _MOST_ROUNDS, _SETTLED = 40, 0.02
 # Beyond this many cells, the grid's own error would show as a misfit.

@@ -15,9 +15,9 @@ import scipy
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from debjax.inference.unknowns import Unknown
+from debjax.inference.parameters.free import Unknown
 from debjax.inversion.balance import AtEdges
-from debjax.numerics.smooth import waves
+from debjax.numerics.basis import waves
 from debjax.simulation.forcing import Expression
 from debjax.simulation.varying import SIZE
 

@@ -9,14 +9,14 @@ import equinox as eqx
 import jax
 
 from debjax.errors import InputError, require_known
-from debjax.models import chain_entries
-from debjax.models.chain import Chain
+from debjax.models.chains import entries as chain_entries
+from debjax.models.chains.chain import Chain
 from debjax.models.entry import Entry
 from debjax.models.protocol import Model
 
 # The names in each module's `ENTRIES`. A module is imported only when one of them is asked for.
 _MODULES = {
-    "chain_entries": tuple(chain_entries.ENTRIES),
+    "chains.entries": tuple(chain_entries.ENTRIES),
     "monod_herbert": ("monod-herbert",),
     "structured.rotifer": ("rotifer",),
     "structured.daphnia": ("daphnia", "daphnia-individual"),
@@ -32,7 +32,7 @@ _MODULES = {
         "mixotroph",
         "three-species-community",
     ),
-    "fast_slow": ("fast-slow-chain",),
+    "chains.fast_slow": ("fast-slow-chain",),
 }
 _MODULE_OF = {name: module for module, names in _MODULES.items() for name in names}
 

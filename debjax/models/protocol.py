@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.models.parameters import Parametrised, Scalar, as_float
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.grid import Grid
-from debjax.numerics.transport import Flow
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.grid import Grid
+from debjax.numerics.finite_volume.transport import Flow
 
 type Values = Mapping[str, Any]
 """The states by name: each an array, or a `Distribution` if it has a grid."""

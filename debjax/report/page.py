@@ -17,16 +17,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from debjax.report import (
-    condition_figures,
-    diagram_figures,
-    figures,
-    inversion_figures,
-    many_series,
-    posterior_figures,
-    size_figures,
-)
-from debjax.report.drawing import panels
+from debjax.report.figures import conditions as condition_figures
+from debjax.report.figures import diagrams as diagram_figures
+from debjax.report.figures import fits as figures
+from debjax.report.figures import inversions as inversion_figures
+from debjax.report.figures import many_series
+from debjax.report.figures import posteriors as posterior_figures
+from debjax.report.figures import sizes as size_figures
+from debjax.report.figures.drawing import panels
 from debjax.report.numbers import (
     complex_number,
     estimate_and_interval,
@@ -191,7 +189,7 @@ def _draw_sweep(
     tables: Mapping[str, pd.DataFrame],
     arrays: Mapping[str, xr.DataTree],
 ) -> dict[str, Figure]:
-    from debjax.report import sweep_figures  # it imports JAX, which other pages do without
+    from debjax.report.figures import sweeps as sweep_figures
 
     drawn = {}
     if "sweep" in arrays:

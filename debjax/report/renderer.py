@@ -17,7 +17,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from debjax.inference.parallel import cores
+from debjax.support.parallel import cores
 
 _idle: list[Connection] = []
 

@@ -19,7 +19,7 @@ from debjax.models.protocol import Model
 from debjax.report import formats
 from debjax.report.folder import SUMMARY, finish_move, replace_files
 from debjax.report.renderer import start_page
-from debjax.study.parts import build
+from debjax.study.compiled import build
 from debjax.study.snapshot import STUDY_FILE
 from debjax.study.study import Study, read_draft, study_of
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from debjax.models.parameters import Scalar, as_float
 from debjax.models.protocol import Model, State, Values, all_outputs, values_of
-from debjax.numerics.system import System
+from debjax.numerics.ode.system import System
 from debjax.simulation.forcing import Forcing
 from debjax.simulation.schedules import Dose
 

@@ -15,13 +15,13 @@ from debjax.errors import InputError, require_known
 from debjax.limits import MOST_TIMES
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, is_reduced, is_spread, is_structured
-from debjax.numerics.course import Solution, blank_unless_ok
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.integrate import integrate, lowering_obstacle
-from debjax.numerics.integrator import Integrator, require_tolerance
-from debjax.numerics.march import march
-from debjax.numerics.paced import PacedSolver
-from debjax.numerics.status import Status
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.ode.adjoint import Solution, blank_unless_ok
+from debjax.numerics.ode.cfl import PacedSolver
+from debjax.numerics.ode.explicit import march
+from debjax.numerics.ode.implicit import integrate, lowering_obstacle
+from debjax.numerics.ode.options import Integrator, require_tolerance
+from debjax.numerics.ode.status import Status
 from debjax.simulation.forcing import Forcing
 from debjax.simulation.run import Run
 from debjax.simulation.schedules import Dose, Schedule

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 from debjax.errors import InputError
 from debjax.models.parameters import Scalar, as_float
 from debjax.models.protocol import Values, all_outputs, values_of
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.grid import Grid
-from debjax.numerics.system import PacedSystem, States
-from debjax.numerics.transport import Flow
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.grid import Grid
+from debjax.numerics.finite_volume.transport import Flow
+from debjax.numerics.ode.system import PacedSystem, States
 from debjax.simulation.run import Run, broken
 
 # A given distribution may have this share of its individuals beyond the model's grid.

@@ -6,12 +6,12 @@ from typing import Any
 
 from debjax.errors import InputError
 from debjax.inference.experiment import INITIAL
+from debjax.study.compiled import Draft, Parts, build, table_at
 from debjax.study.eager import without_compiling
-from debjax.study.linking import link, unused
-from debjax.study.parts import Draft, Parts, build, table_at
-from debjax.study.places import at
-from debjax.study.reading import FAST, read_document
-from debjax.study.schema import plain
+from debjax.study.locations import at
+from debjax.study.spec.parse import FAST, read_document
+from debjax.study.spec.resolve import link, unused
+from debjax.study.spec.schema import plain
 
 
 @without_compiling()

@@ -5,17 +5,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from debjax.formulas import Formula
+from debjax.inference.derived import Quantity, natural_draws
 from debjax.inference.experiment import INITIAL
-from debjax.inference.kalman import PROCESS_NOISE
+from debjax.inference.likelihood.kalman import PROCESS_NOISE
 from debjax.inference.problem import Problem
-from debjax.inference.quantities import Quantity, natural_draws
-from debjax.study.assembly import alias_of
+from debjax.study.compile.problem import alias_of
+from debjax.study.data.units import fill
 from debjax.study.eager import without_compiling
-from debjax.study.formulas import Formula
-from debjax.study.linking import Links
-from debjax.study.reading import Reading, Setting
-from debjax.study.units import fill
-from debjax.study.values import Estimate
+from debjax.study.spec.parse import Reading, Setting
+from debjax.study.spec.resolve import Links
+from debjax.study.spec.values import Estimate
 
 
 @dataclasses.dataclass(frozen=True)

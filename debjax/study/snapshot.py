@@ -9,12 +9,12 @@ import tomli_w
 
 from debjax.inference.experiment import INITIAL
 from debjax.models.catalogue import identify
+from debjax.study.compiled import Parts, table_at
+from debjax.study.data.units import value_unit
 from debjax.study.eager import without_compiling
-from debjax.study.parts import Parts, table_at
-from debjax.study.reading import FAST
-from debjax.study.schema import FORMAT, SourceKeys, plain
-from debjax.study.units import value_unit
-from debjax.study.values import Scheduled
+from debjax.study.spec.parse import FAST
+from debjax.study.spec.schema import FORMAT, SourceKeys, plain
+from debjax.study.spec.values import Scheduled
 
 STUDY_FILE = "study.toml"
 UNSAVED_MODEL = "<python>"

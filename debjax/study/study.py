@@ -15,10 +15,10 @@ from debjax.limits import LARGEST_STUDY
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
 from debjax.study.changes import changed
-from debjax.study.parts import Draft, Parts, build
-from debjax.study.schema import plain
+from debjax.study.compiled import Draft, Parts, build
 from debjax.study.snapshot import UNSAVED_MODEL
-from debjax.study.text import decode, read_bytes
+from debjax.study.spec.schema import plain
+from debjax.tables.text import decode, read_bytes
 
 
 class Study:

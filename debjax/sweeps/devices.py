@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from debjax.errors import InputError, require_known
-from debjax.inference.parallel import Threads, cores, executor
+from debjax.support.parallel import Threads, cores, executor
 from debjax.sweeps.runner import Batcher, Kept
 
 _KINDS = ("cpu", "gpu", "cuda", "tpu")

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 from debjax.errors import InputError
 from debjax.inference.experiment import Experiment
 from debjax.inference.programs import Program
-from debjax.numerics.integrator import Integrator
 from debjax.numerics.llvm import LANES
-from debjax.numerics.recorder import with_row
-from debjax.numerics.status import Status
+from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.recorder import with_row
+from debjax.numerics.ode.status import Status
 from debjax.simulation.solve import solve, solver_obstacle
 from debjax.sweeps.summaries import REGIME, SUMMARIES, TRAJECTORY, regime
 

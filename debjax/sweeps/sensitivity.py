@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from debjax.inference.uncertainty import INTERVAL
+from debjax.inference.uncertainty.propagate import INTERVAL
 
 _RESAMPLES = 200
 

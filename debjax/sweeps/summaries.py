@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from debjax.inference.findings import listed
+from debjax.support.findings import listed
 
 type Course = Float[Array, " times"]
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from debjax.inference.bounds import CentredBox
-from debjax.inference.curvature import Matrix
 from debjax.inference.density import Density
+from debjax.inference.parameters.transforms import CentredBox
 from debjax.inference.programs import Program
 from debjax.inference.sampling.target import Target
+from debjax.inference.uncertainty.fisher import Matrix
 
 WARM_UP = 75
 """Transitions in which a chain adapts its step size."""

@@ -6,22 +6,22 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.determinacy import check_priors
-from debjax.inference.findings import Finding, listed
-from debjax.inference.grid_check import GridCheck, check_grid_over_draws
+from debjax.inference.derived import Quantity, natural_draws
+from debjax.inference.diagnostics.grid import GridCheck, check_grid_over_draws
+from debjax.inference.diagnostics.identifiability import check_priors
+from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
+from debjax.inference.diagnostics.residuals import check_residuals
+from debjax.inference.diagnostics.validity import check_breaches, check_reached
 from debjax.inference.problem import Evaluation, Problem, evaluate_all
-from debjax.inference.progress import Progress
-from debjax.inference.quantities import Quantity, natural_draws
-from debjax.inference.reliance import check_conflicts
-from debjax.inference.residuals import check_residuals
 from debjax.inference.sampling.convergence import LARGEST_R_HAT, convergence
+from debjax.inference.sampling.driver import FEWEST_DRAWS, Settings, kept_vectors, run_sampler
+from debjax.inference.sampling.modes import label_peaks
 from debjax.inference.sampling.nuts import WARM_UP, Transition
-from debjax.inference.sampling.peaks import label_peaks
-from debjax.inference.sampling.sampler import FEWEST_DRAWS, Settings, kept_vectors, run_sampler
 from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.sampling.tolerance import ToleranceCheck, check_tolerance
-from debjax.inference.validity import check_breaches, check_reached
-from debjax.numerics.recorder import take
+from debjax.numerics.ode.recorder import take
+from debjax.support.findings import Finding, listed
+from debjax.support.progress import Progress
 
 # More divergent draws, or failed solves, than this share put the answer in doubt.
 _MOST_DIVERGENT, _MOST_FAILED = 0.02, 0.1

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.files import write_atomically
-from debjax.inference.curvature import Matrix
 from debjax.inference.sampling.metropolis import Moves
 from debjax.inference.sampling.mixture import Mixture
 from debjax.inference.sampling.nuts import Chain, Transition, start_chains
+from debjax.inference.uncertainty.fisher import Matrix
 
 
 @jax.tree_util.register_dataclass

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from debjax.inference.bounds import CentredBox
 from debjax.inference.density import Density
+from debjax.inference.parameters.transforms import CentredBox
 from debjax.inference.problem import Problem
 from debjax.inference.programs import Program
 from debjax.numerics.llvm import LANES
-from debjax.numerics.status import Status
+from debjax.numerics.ode.status import Status
 
 type Point = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
 type Points = Float[np.ndarray, "*batch unknowns"]

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from debjax.models.diet import Food, checked_diet, food_name, for_each, suffix
-from debjax.models.level import Level
+from debjax.models.chains.diet import Food, checked_diet, food_name, for_each, suffix
+from debjax.models.chains.level import Level
 from debjax.models.parameters import DOMAINS, Parameter, Scalar
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.stoichiometry.reserves import Reserve, joint_growth

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from debjax.models.diet import Food, checked_diet, for_each
+from debjax.models.chains.diet import Food, checked_diet, for_each
+from debjax.models.chains.uptake import Uptake, further_foods
 from debjax.models.parameters import Parameter, Scalar
 from debjax.models.stoichiometry.synthesis import complementary, share, substitutable
-from debjax.models.uptake import Uptake, further_foods
 
 _HALF, _USE = "half saturation for {}", "{} used for a unit of growth, relative"
 

@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.models.parameters import Scalar, as_float
-from debjax.numerics.distribution import Profile, evaluate_profile
-from debjax.numerics.panels import AtNodes, Panels, RunningIntegral
+from debjax.numerics.finite_volume.distribution import Profile, evaluate_profile
+from debjax.numerics.quadrature import AtNodes, Panels, RunningIntegral
 
 # The tables end where the chance of being undivided, or the distance from size 1, is exp(-this).
 _MOST_HAZARD, _MOST_DEPTH = 30.0, 24.0

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from debjax.models.structured.cell_cycle import Daughters
-from debjax.numerics.distribution import Distribution, Profile, evaluate_profile
-from debjax.numerics.grid import Cells, Grid
-from debjax.numerics.stable import stable_shape
-from debjax.numerics.transport import Flow
-from debjax.numerics.upwind import STEEPEST
-from debjax.numerics.upwind_high import upper_densities
+from debjax.numerics.finite_volume.distribution import Distribution, Profile, evaluate_profile
+from debjax.numerics.finite_volume.grid import Cells, Grid
+from debjax.numerics.finite_volume.stable import stable_shape
+from debjax.numerics.finite_volume.transport import Flow
+from debjax.numerics.finite_volume.upwind import STEEPEST
+from debjax.numerics.finite_volume.upwind_high import upper_densities
 
 # Division may empty a cell of the grid this many times as fast as growth does. A pole of the
 # division rate would otherwise set the step.

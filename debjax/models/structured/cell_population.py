@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from debjax.errors import InputError, require_known
-from debjax.models.level import Level, individual_rates, predation
+from debjax.models.chains.level import Level, individual_rates, predation
 from debjax.models.parameters import Parameter, Parametrised, Scalar, parameter
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.structured.cell_cycle import CellCycle, Daughters
@@ -19,8 +19,8 @@ from debjax.models.structured.cell_division import (
     grow_and_divide,
     stable_counts,
 )
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.grid import Cells, Grid, require_cells
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.grid import Cells, Grid, require_cells
 
 CELLS, DOUBLINGS = 512, 3
 RATE_EQUATIONS = (

@@ -10,8 +10,8 @@ from debjax.errors import InputError
 from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
-from debjax.numerics.grid import Grid, require_cells, smooth_step
-from debjax.numerics.transport import Jump, transport
+from debjax.numerics.finite_volume.grid import Grid, require_cells, smooth_step
+from debjax.numerics.finite_volume.transport import Jump, transport
 
 # Division sets in over this factor of size, from where the smaller daughter fits on the grid.
 _ONSET = 1.1

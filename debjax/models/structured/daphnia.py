@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from debjax.errors import require_known
+from debjax.models.chains.level import predation
 from debjax.models.entry import Entry
-from debjax.models.level import predation
 from debjax.models.parameters import Parameter, Parametrised, Scalar, parameter
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.structured.culture import Culture
 from debjax.models.structured.daphnia_demography import Demography
 from debjax.models.structured.daphnia_individual import DaphniaIndividual
 from debjax.models.structured.population import Population
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.grid import Cells, Grid, smooth_step
-from debjax.numerics.transport import transport
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.grid import Cells, Grid, smooth_step
+from debjax.numerics.finite_volume.transport import transport
 
 _CELLS = 200
 _JUVENILE_CELLS = 0.6

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.structured.daphnia_individual import Physiology
-from debjax.numerics.roots import root
+from debjax.numerics.nonlinear.roots import root
 
 # Stands in for a rate of 0 under a logarithm.
 _TINY = 1e-30

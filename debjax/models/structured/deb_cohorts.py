@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from debjax.models.kinetics import investment, maintenance, turnover
-from debjax.models.level import KineticLevel, predation
-from debjax.models.lumped import BIRTH_LENGTH, LAM, division_length, size_constants
+from debjax.models.chains.kinetics import investment, maintenance, turnover
+from debjax.models.chains.level import KineticLevel, predation
+from debjax.models.chains.lumped import BIRTH_LENGTH, LAM, division_length, size_constants
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Output, Rates, State, Values
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.grid import FEWEST_CELLS, Grid, require_cells
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.grid import FEWEST_CELLS, Grid, require_cells
 
 COHORTS = 16
 

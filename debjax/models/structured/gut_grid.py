@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from debjax.models.parameters import Scalar
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.grid import Cells, Grid, smooth_step
-from debjax.numerics.roots import root
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.grid import Cells, Grid, smooth_step
+from debjax.numerics.nonlinear.roots import root
 
 _ALL_BUT_EMPTY = 1e-100
 

@@ -13,9 +13,9 @@ from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.structured.predator_prey import PredatorPrey
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.grid import Cells, Grid, require_cells
-from debjax.numerics.transport import transport
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.grid import Cells, Grid, require_cells
+from debjax.numerics.finite_volume.transport import transport
 
 _CELLS = 400
 _EQUATIONS = {

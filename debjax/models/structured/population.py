@@ -7,11 +7,11 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
-from debjax.models.level import Level, individual_rates, predation
+from debjax.models.chains.level import Level, individual_rates, predation
 from debjax.models.parameters import Scalar
 from debjax.models.protocol import Output, Rates, State, Values
-from debjax.numerics.grid import Grid, require_cells
-from debjax.numerics.transport import Boundary, Jump, transport
+from debjax.numerics.finite_volume.grid import Grid, require_cells
+from debjax.numerics.finite_volume.transport import Boundary, Jump, transport
 
 
 class Population(Level):

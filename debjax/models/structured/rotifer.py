@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from debjax.errors import InputError, require_known
+from debjax.models.chains.level import Level, individual_rates, predation
 from debjax.models.entry import Entry
-from debjax.models.level import Level, individual_rates, predation
 from debjax.models.parameters import Scalar, given, parameter
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.structured.culture import Culture
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.grid import FEWEST_CELLS, Grid, require_cells, smooth_step
-from debjax.numerics.transport import transport
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.grid import FEWEST_CELLS, Grid, require_cells, smooth_step
+from debjax.numerics.finite_volume.transport import transport
 
 _CELLS, _REACH = 200, 64.0
 _GROWING = ("S_r", "mu_A", "K_S", "y_A")

@@ -12,10 +12,10 @@ from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.structured.gut_grid import after_meal, grid_around, grid_for_meals
-from debjax.numerics.distribution import Distribution
-from debjax.numerics.grid import Cells, Grid, require_cells
-from debjax.numerics.roots import root
-from debjax.numerics.transport import transport
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.grid import Cells, Grid, require_cells
+from debjax.numerics.finite_volume.transport import transport
+from debjax.numerics.nonlinear.roots import root
 
 _CELLS = 300
 _CAPTURE = {

@@ -1,0 +1,1 @@
+"""Following equilibria and limit cycles as one or two parameters change."""

@@ -1,0 +1,215 @@
+"""All the branches of equilibria and of cycles as one parameter moves, and their special points."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from debjax.dynamics.bifurcation import loci
+from debjax.dynamics.bifurcation.cycles import (
+    ENDLESS,
+    SHRINKS,
+    SMALLEST,
+    Cycles,
+    Orbit,
+    ellipse,
+    refined,
+)
+from debjax.dynamics.bifurcation.equilibrium_curves import VANISHES, Branch, Cut
+from debjax.dynamics.bifurcation.normal_form import swing
+from debjax.dynamics.equilibria.boundary_faces import Face
+from debjax.dynamics.equilibria.invasion import invasions
+from debjax.dynamics.equilibria.search import Equilibrium, Finder, has_full_rank
+from debjax.numerics.nonlinear.continuation import End, Node, Path, both_ways, follow
+
+_MOST_BRANCHES = 200
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Special:
+    """A bifurcation.
+
+    Attributes:
+        point: on the `face`; for a homoclinic orbit, its saddle.
+        locus: the equations that hold there, if it can be followed in a second parameter.
+        orbit: the long cycle that stands for a homoclinic orbit.
+    """
+
+    kind: str
+    face: Face
+    point: np.ndarray
+    locus: loci.Locus | None = None
+    orbit: Orbit | None = None
+
+    @property
+    def place(self) -> np.ndarray:
+        """Its coordinates on the axes."""
+        return self.point[len(self.face.present) :]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gap:
+    """A curve that could not be finished or begun: what it is, where, and why."""
+
+    what: str
+    place: np.ndarray
+    why: str
+
+
+@dataclasses.dataclass
+class Branches:
+    """What has been found along a cut.
+
+    Attributes:
+        continua: the faces on which equilibria are not isolated.
+    """
+
+    finder: Finder
+    cut: Cut
+    equilibria: list[Path] = dataclasses.field(default_factory=list)
+    cycles: list[Path] = dataclasses.field(default_factory=list)
+    points: list[Special] = dataclasses.field(default_factory=list)
+    gaps: list[Gap] = dataclasses.field(default_factory=list)
+    continua: set[Face] = dataclasses.field(default_factory=set)
+
+    def add_equilibria(self, coordinates: np.ndarray) -> None:
+        """Follow all that are found at these values, and all that they meet."""
+        for coordinate in coordinates:
+            self._search(coordinate)
+        crossings = [one for one in self.points if one.kind == loci.TRANSCRITICAL and not one.locus]
+        for one in crossings:
+            for offset in (-1e-2, 1e-2):
+                self._search(one.place[self.cut.moving] + offset)
+        self.points = [self._named(one) for one in self.points if not self._is_apex(one)]
+
+    def add_cycles(self, hopfs: list[Special]) -> None:
+        """Follow the cycles that are born at these Hopf points."""
+        pending = list(hopfs)
+        while pending:
+            hopf = pending.pop(0)
+            if (start := self._first_cycle(hopf)) is None:
+                continue
+            nodes, end = follow(start)
+            last = nodes[-1].look.seen
+            if end.why == SHRINKS:
+                misses = {one: np.abs(one.point - last.points(last.mean)).max()
+                          for one in pending if one.face is last.face}  # fmt: skip
+                if misses and min(misses.values()) < 0.05:
+                    pending.remove(min(misses, key=misses.__getitem__))
+                end = End("a Hopf point")
+            elif end.why == ENDLESS and self._add_homoclinic(last):
+                end = End("a homoclinic orbit")
+            self.cycles.append(Path(nodes, (End("a Hopf point"), end)))
+            self.gaps += gaps_of(self.cycles[-1], "branch of cycles")
+
+    def _search(self, coordinate: float) -> None:
+        place = np.array(self.cut.place)
+        place[self.cut.moving] = coordinate
+        for rest in self.finder(place):
+            if not rest.isolated:
+                self.continua.add(rest.face)
+            elif not self._trace(rest.face, rest.point, self.cut.row(len(rest.point))):
+                self.gaps.append(Gap("branch of equilibria", place, "its first step fails"))
+
+    def _trace(self, face: Face, guess: np.ndarray, row: np.ndarray) -> bool:
+        """Follow the branch near `guess` unless it is known. False if there is none."""
+        curve = Branch(face, self.cut)
+        if (found := curve.solved(guess, row)) is None:
+            return False
+        if not face.family.is_large and not has_full_rank(curve.equations(found[0])[1]):
+            self.continua.add(face)
+            return True
+        if any(p.nodes[0].curve.face is face and p.holds(found[0]) for p in self.equilibria):
+            return True
+        if len(self.equilibria) >= _MOST_BRANCHES:
+            return False
+        path = both_ways(Node(curve, *found, curve.look(*found)))
+        self.equilibria.append(path)
+        self.gaps += gaps_of(path, "branch of equilibria")
+        for last in (end.limit for end in path.ends if end.why == VANISHES and end.limit):
+            locus = loci.Transcritical(face, curve.falling(last)[0])
+            self._add(Special(loci.TRANSCRITICAL, face, last.z, locus))
+            emptier = locus.emptier(last.z)
+            if Equilibrium(emptier, point := face.place(last.z)[emptier.free]).isolated:
+                self._trace(emptier, point, self.cut.row(len(point)))
+        for node in path.nodes:
+            self._read(node)
+        return True
+
+    def _read(self, node: Node) -> None:
+        """Add the special point at an event, and follow any branch that leaves it."""
+        face, (test, index) = node.curve.face, node.event or ("", 0)
+        if test == "fold":
+            self._add(Special(loci.FOLD, face, node.z, loci.Fold.at(node)))
+        elif test == "own" and (frequency := abs(node.look.seen.own[index].imag)):
+            hopf = loci.CharacteristicHopf if node.look.seen.characteristic else loci.Hopf
+            self._add(Special(loci.HOPF, face, node.z, hopf(face, frequency)))
+        elif test == "own" and abs(self.cut.row(len(node.z)) @ node.tangent) > 1e-3:
+            self._add(Special(loci.TRANSCRITICAL, face, node.z))
+        elif test == "invading" and not node.look.seen.invading[index].imag:
+            seeds = list(invasions(face, node.z))
+            if seeds and not any(self._trace(*seed) for seed in seeds):
+                self._add(Special(loci.TRANSCRITICAL, face, node.z))
+                why = "no branch could be started from the transcritical point"
+                self.gaps.append(Gap("branch of equilibria", node.place, why))
+
+    def _add(self, new: Special) -> None:
+        def is_same(old: Special) -> bool:
+            return (old.kind, old.face) == (new.kind, new.face) and _near(old.point, new.point)
+
+        if not any(map(is_same, self.points)):
+            self.points.append(new)
+
+    def _at_same_state(self, one: Special, kind: str) -> bool:
+        others = (other for other in self.points if other.kind == kind and other.face is one.face)
+        return any(np.abs(other.point - one.point).max() < 1e-3 for other in others)
+
+    def _is_apex(self, one: Special) -> bool:
+        """A branch that turns just where it crosses another is the prongs of a pitchfork."""
+        return one.kind == loci.FOLD and self._at_same_state(one, loci.TRANSCRITICAL)
+
+    def _named(self, one: Special) -> Special:
+        forks = one.kind == loci.TRANSCRITICAL and self._at_same_state(one, loci.FOLD)
+        return dataclasses.replace(one, kind=loci.PITCHFORK) if forks else one
+
+    def _first_cycle(self, hopf: Special) -> Node | None:
+        locus: Any = hopf.locus
+        why = "cycles are followed only in models with few states; steady simulates one"
+        if not (hopf.face.family.is_large or isinstance(locus, loci.CharacteristicHopf)):
+            rest, why = Equilibrium(hopf.face, hopf.point), "its first step fails"
+            shape = swing(hopf.face, hopf.point, 1j * locus.frequency).shape
+            centre, orbit = (ellipse(rest, locus.frequency, shape, k * SMALLEST) for k in (0, 3))
+            if start := Cycles(orbit, self.cut).node(orbit.z, orbit.z - centre.z):
+                return start
+        self.gaps.append(Gap("branch of cycles", hopf.place, why))
+        return None
+
+    def _add_homoclinic(self, orbit: Orbit) -> bool:
+        orbit = refined(orbit, hold_period=True, cut=self.cut) or orbit
+        for fold in self.points:
+            on_it = fold.kind == loci.FOLD and fold.face is orbit.face
+            if on_it and np.abs(fold.point - orbit.slowest).max() < 1e-3:
+                self._add(Special(loci.HOMOCLINIC, fold.face, fold.point))
+                return True
+        if saddle := orbit.saddle():
+            self._add(Special(loci.HOMOCLINIC, orbit.face, saddle.point, orbit=orbit))
+        return saddle is not None
+
+
+def distinct(points: list[Special]) -> list[Special]:
+    """In order along the axes, with one of each kind at any place."""
+    kept: list[Special] = []
+    for one in sorted(points, key=lambda one: one.locus is None):
+        if not any(old.kind == one.kind and _near(old.place, one.place) for old in kept):
+            kept.append(one)
+    return sorted(kept, key=lambda one: tuple(one.place))
+
+
+def gaps_of(path: Path, what: str) -> list[Gap]:
+    """Its ends that are not true ends."""
+    pairs = zip(path.ends, (path.nodes[0], path.nodes[-1]), strict=True)
+    return [Gap(what, node.place, end.why) for end, node in pairs if not end.finished]
+
+
+def _near(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.abs(first - second).max() < 1e-6)

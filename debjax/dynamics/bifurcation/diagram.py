@@ -1,0 +1,123 @@
+"""The curves of special points as two parameters move."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from debjax.dynamics.bifurcation import loci
+from debjax.dynamics.bifurcation.branches import Branches, Gap, Special, gaps_of
+from debjax.dynamics.bifurcation.cycles import SHRINKS, Cycles
+from debjax.dynamics.bifurcation.equilibrium_curves import Cut
+from debjax.dynamics.equilibria.search import Finder
+from debjax.numerics.nonlinear.continuation import End, Node, Path, both_ways
+
+# Where the range is cut, as shares of it. A curve that is not a loop crosses the outer cuts.
+_CUTS, _FEW_CUTS = (0.0031, 0.137, 0.419, 0.707, 0.9973), (0.0313, 0.519, 0.9973)
+
+
+@dataclasses.dataclass
+class Diagram:
+    """Each curve is started from a special point on one of the `cuts`."""
+
+    finder: Finder
+    cuts: list[Branches] = dataclasses.field(default_factory=list)
+    curves: list[tuple[str, Path]] = dataclasses.field(default_factory=list)
+    points: list[Special] = dataclasses.field(default_factory=list)
+    gaps: list[Gap] = dataclasses.field(default_factory=list)
+
+    @functools.cached_property
+    def lattice(self) -> list[np.ndarray]:
+        """For each axis, the coordinates of the cuts across it."""
+        family = self.finder.faces.family
+        shares = np.array(_FEW_CUTS if family.is_large else _CUTS)
+        return [a.coordinate(a.lower + shares * (a.upper - a.lower)) for a in family.axes]
+
+    def complete(self, done: Callable[[float], None]) -> None:
+        """Make all the cuts, and follow all that they meet."""
+        cuts = [Cut(1 - i, (v, v)) for i in (0, 1) for v in self.lattice[i]]
+        for count, cut in enumerate(cuts):
+            self._add_cut(cut)
+            done(count / len(cuts))
+        # The curves that leave a Bogdanov-Takens point may be too short to meet any of those.
+        for takens in list(self.points):
+            for offset in (-0.05, 0.05) if self._lacks_curves(takens) else ():
+                for moving in (0, 1):
+                    self._add_cut(Cut(moving, tuple(takens.place + offset)))
+
+    def _add_cut(self, cut: Cut) -> None:
+        family = self.finder.faces.family
+        lower, upper = family.axes[1 - cut.moving].ends
+        if not lower < cut.place[1 - cut.moving] < upper:
+            return
+        found = Branches(self.finder, cut)
+        found.add_equilibria(self.lattice[cut.moving])
+        # A homoclinic orbit needs a saddle among the same species. Elsewhere, one cut in each
+        # direction shows whether the cycles fold back.
+        saddles = {
+            node.curve.face
+            for path in found.equilibria
+            for node in path.nodes
+            if not node.event and node.look.seen.unstable_directions % 2
+        }
+        tried = any(one.cycles for one in self.cuts if one.cut.moving == cut.moving)
+        inner = cut.place[1 - cut.moving] > self.lattice[1 - cut.moving][0]
+        hopfs = [one for one in found.points if one.kind == loci.HOPF and not family.is_large]
+        self.cuts.append(found)
+        self.gaps += found.gaps
+        found.add_cycles([one for one in hopfs if one.face in saddles or (inner and not tried)])
+        for one in found.points:
+            self._follow(one, cut)
+
+    def _follow(self, seed: Special, cut: Cut) -> None:
+        what, alike = f"{seed.kind} curve", self._paths(seed.kind, seed)
+        across = Cut(1 - cut.moving, cut.place)
+        if seed.orbit is not None:
+            if any(_crosses(path, seed.place, cut) for path in alike):
+                return
+            start = Cycles(seed.orbit, None, 1e-7).node(seed.orbit.z, across.row(len(seed.orbit.z)))
+        elif seed.locus is not None:
+            start = seed.locus.node(seed.point, across.row(len(seed.point)))
+            if start is not None and any(path.holds(start.z) for path in alike):
+                return
+        else:
+            why = "a point of this sort is not followed in a second parameter"
+            self.gaps.append(Gap(what, seed.place, why))
+            return
+        if start is None:
+            self.gaps.append(Gap(what, seed.place, "its first step fails"))
+            return
+        path = both_ways(start)
+        ends = (End(loci.AT_TAKENS) if end.why == SHRINKS else end for end in path.ends)
+        path = Path(path.nodes, tuple(ends))  # pyright: ignore[reportArgumentType]
+        self.curves.append((seed.kind, path))
+        self.gaps += gaps_of(path, what)
+        for node in path.nodes:
+            if node.event and node.event[0] == loci.TAKENS:
+                self.points.append(Special(loci.TAKENS, seed.face, node.z))
+
+    def _paths(self, kind: str, seed: Special) -> list[Path]:
+        return [p for k, p in self.curves if k == kind and p.nodes[0].curve.face is seed.face]
+
+    def _lacks_curves(self, takens: Special) -> bool:
+        def reaches(node: Node) -> bool:
+            return bool(np.abs(node.place - takens.place).max() < 0.02)
+
+        kinds = (loci.HOPF, *[loci.HOMOCLINIC] * (not takens.face.family.is_large))
+        return not all(
+            any(reaches(path.nodes[end]) for path in self._paths(kind, takens) for end in (0, -1))
+            for kind in kinds
+        )
+
+
+def _crosses(path: Path, place: np.ndarray, cut: Cut) -> bool:
+    """Whether the path meets the cut at this place, as far as its chords can tell."""
+    offsets = np.array([node.place for node in path.nodes]) - place
+    along, across = offsets[:, cut.moving], offsets[:, 1 - cut.moving]
+    for i in np.flatnonzero(across[:-1] * across[1:] <= 0):
+        chord = offsets[i + 1] - offsets[i]
+        miss = abs(along[i] * across[i + 1] - along[i + 1] * across[i])
+        if miss <= 0.1 * chord @ chord:
+            return True
+    return False

@@ -1,0 +1,78 @@
+"""The second and third derivatives of the velocity, along given directions."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from debjax.dynamics.equilibria.boundary_faces import Face
+from debjax.dynamics.problem import Family
+
+# The ways to take the real or the imaginary part of each of three directions.
+_PARTS = np.array(list(itertools.product([0, 1], repeat=3)))
+
+
+class Forms(NamedTuple):
+    """Derivatives of the present states, along the directions `a`, `b` and `c`.
+
+    Attributes:
+        first: of the states themselves, along `a`.
+        second: of the velocity, along `a` and `b`.
+        third: of the velocity, along all three.
+    """
+
+    first: Inexact[np.ndarray, "*batch present"]
+    second: Inexact[np.ndarray, "*batch present"]
+    third: Inexact[np.ndarray, "*batch present"]
+
+
+def forms(face: Face, point: np.ndarray, directions: Float[np.ndarray, "3 *batch free"]) -> Forms:
+    """At a point of a face. Only the second direction may move the axes."""
+    family, z = face.family, face.place(point)
+    whole = np.zeros((*directions.shape[:-1], len(z)))
+    whole[..., face.free] = directions
+    states = whole[..., : family.size]
+    vectors = (states[0], whole[1], states[2], z, face.mask, family.constants)
+    rows = family.mapped(_forms, *vectors, holding=family.holds())
+    return Forms(*(rows[..., order * family.size + face.present] for order in range(3)))
+
+
+def complex_forms(
+    face: Face, point: np.ndarray, directions: Complex[np.ndarray, "3 present"]
+) -> Forms:
+    """Along complex changes of the present states."""
+    parts = np.zeros((3, len(_PARTS), len(face.free)))
+    chosen = np.where(_PARTS[..., None], np.imag(directions), np.real(directions))
+    parts[..., : len(face.present)] = chosen.swapaxes(0, 1)
+    sums = (
+        1j ** _PARTS[:, :order].sum(axis=1) @ form / 2 ** (3 - order)
+        for order, form in enumerate(forms(face, point, parts), 1)
+    )
+    return Forms(*sums)
+
+
+def _forms(
+    family: Family,
+    a: Array,
+    b: Array,
+    c: Array,
+    z: Array,
+    absent: Array,
+    constants: Array,
+    holding: bool,
+) -> Array:
+    def along_a(u: Array, place: Array) -> Array:
+        def velocity(u: Array) -> Array:
+            return family.velocity(jnp.append(u, place), absent, constants, holding)
+
+        return jax.jvp(velocity, (u,), (a,))[1]
+
+    def along_b(u: Array) -> Array:
+        return jax.jvp(along_a, (u, z[n:]), (b[:n], b[n:]))[1]
+
+    n = family.size
+    first = jax.jvp(lambda u: family.chart.states(u, absent), (z[:n],), (a,))[1]
+    return jnp.concatenate([first, *jax.jvp(along_b, (z[:n],), (c,))])

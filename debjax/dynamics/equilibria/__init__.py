@@ -1,0 +1,1 @@
+"""Finding the equilibria of a model, and their stability."""

@@ -1,0 +1,72 @@
+"""From an equilibrium to the one that an invader leads to."""
+
+from collections.abc import Iterator
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+from debjax.dynamics.equilibria.boundary_faces import FED, Face
+from debjax.dynamics.equilibria.spectrum import spectrum, with_invaders
+
+
+def invasions(
+    face: Face, point: np.ndarray, rate: float = 0.0
+) -> Iterator[tuple[Face, np.ndarray, np.ndarray]]:
+    """Guesses at points with a few of the absent states that grow at this `rate`.
+
+    Each comes with its face, and the direction in which they become more.
+    """
+    faces, family, absent = face.faces, face.family, np.flatnonzero(face.mask)
+    z = with_invaders(face, face.place(point))
+    block = family.linear(z, face.mask).jacobian[absent[:, None], absent]
+    values, vectors = np.linalg.eig(block * (np.abs(block) > FED))
+    x, vector = np.zeros(family.size), np.real(vectors[:, np.abs(values - rate).argmin()])
+    x[absent] = vector / vector[np.abs(vector).argmax()]
+    totals = {name: x[faces.members[name]].sum() for name in faces.members if name in face.absent}
+    if min(totals.values()) < -1e-8:
+        return  # the branch that crosses here has negative states
+    fuller = faces.within(frozenset(name for name, total in totals.items() if total < 1e-13))
+    leader = max(totals, key=totals.__getitem__)
+    typical = np.exp(faces.direction(leader) @ faces.typical)
+    for share in (1e-4, 1e-9, 1e-14):
+        coordinates = family.chart.coordinates(share * typical * np.maximum(x, 1e-20))
+        guess = np.append(np.where(face.mask, coordinates, z[: family.size]), z[family.size :])
+        yield fuller, guess[fuller.free], faces.direction(leader)[fuller.free]
+
+
+def after_invasion(face: Face, point: np.ndarray, rate: float) -> tuple[Face, np.ndarray] | None:
+    """A guess at the equilibrium with the invader that grows at this `rate`, stable or not.
+
+    Invaders are added and held, while the residents settle, until one more would just not grow.
+    """
+    if (first := next(invasions(face, point, rate), None)) is None:
+        return None
+    fuller, n = first[0], len(face.present)
+    z, gained = fuller.place(first[1]), face.absent - fuller.absent
+    start, more = z.copy(), sum(face.faces.direction(name) for name in gained)
+    entries = np.flatnonzero(face.mask & ~fuller.mask)
+
+    def growth(level: float) -> float:
+        z[entries] = (start + level * more)[entries]
+        for _ in range(60):
+            velocity, jacobian = face.own(face.family.linear(z, fuller.mask))
+            step = np.linalg.solve(jacobian[:, :n] + np.diag(face.singles[1] * velocity), velocity)
+            z[face.present] -= np.clip(step, -0.5, 0.5)
+            if not np.abs(step).max(initial=0.0) > 1e-13:
+                break
+        return float(np.real(spectrum(face, z[face.free]).invading).max())
+
+    try:
+        enough = next(level for level in range(1, 40) if growth(level) < 0)
+        level = scipy.optimize.brentq(growth, enough - 1, enough, xtol=1e-9)
+        growth(cast(float, level))
+    except (StopIteration, ValueError, RuntimeError):
+        return None
+    chart, absent = face.family.chart, jnp.asarray(fuller.mask)
+    x = np.array(chart.states(jnp.asarray(z[: face.family.size]), absent))
+    shape = with_invaders(face, face.place(z[face.free]))[entries]
+    x[entries] = shape * x[entries].sum() / shape.sum()
+    z[entries] = chart.coordinates(x)[entries]
+    return fuller, z[fuller.free]

@@ -1,0 +1,1 @@
+"""Reducing a model by holding its fast states at their equilibrium."""

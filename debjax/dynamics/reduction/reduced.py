@@ -1,0 +1,306 @@
+"""Any model, with its balances as slow states and its fast states at their equilibrium."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from debjax.dynamics.autonomous import Flat, amounts
+from debjax.dynamics.conservation import Balance, find_balances, pace
+from debjax.errors import InputError, require_known
+from debjax.models.parameters import Parameter, Scalar, as_float
+from debjax.models.protocol import (
+    Model,
+    Output,
+    Rates,
+    State,
+    Values,
+    all_outputs,
+    is_reduced,
+    is_structured,
+)
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.finite_volume.transport import Flow
+from debjax.numerics.linear import leading_eigenvalue
+from debjax.numerics.nonlinear.pseudo_transient import Layout, Vector, solve_scaled, stable_rest
+
+_MOST_NEWTON_STEPS, _CONVERGED = 40, 1e-11
+
+
+@dataclasses.dataclass(frozen=True)
+class Total:
+    """A balance that has the `name` of a state, and stands in for the state that it `replaces`."""
+
+    name: str
+    replaces: str
+    balance: Balance
+
+
+class Reduced(Model):
+    """The quasi-steady form of a model, with the same parameters, starting values and outputs.
+
+    Each linear combination of states that is conserved, or that relaxes on its own, becomes a slow
+    state in place of one of them. That step is exact. The `fast` states are then held where their
+    own rates are 0, on the stable branch that their start leads to. A run fails with a status where
+    that branch folds or loses its stability; `debjax.reduce` says where and how.
+
+    Args:
+        model: with values for all its parameters, at which its balances are found.
+        fast: the names of its fast states.
+
+    Examples:
+        >>> import debjax
+        >>> Reduced(debjax.model("fast-slow-chain"), ["x1"]).totals[0].balance.formula()
+        'x0 + 2.5 x1 + 4.16667 x2'
+    """
+
+    model: Model
+    coefficients: tuple[Array, ...] | None
+    named: tuple[str, ...] = eqx.field(static=True)
+    fast: tuple[str, ...] = eqx.field(static=True)
+    totals: tuple[Total, ...] = eqx.field(static=True)
+    balances: tuple[Balance, ...] = eqx.field(static=True)
+    # A guide trails each fast state at this rate. It remembers the branch, and seeds the root.
+    trailing: float = eqx.field(static=True)
+
+    def __init__(self, model: Model, fast: Sequence[str] = ()):
+        states = model.states()
+        if isinstance(fast, str) or not all(isinstance(name, str) for name in fast):
+            raise InputError(f'fast takes a list of states, such as ["{next(iter(states))}"].')
+        if is_reduced(model):
+            raise InputError("this model is a reduction already. Reduce its full form.")
+        for name in fast:
+            require_known(name, states, "state")
+            if not _is_one_number(states[name]):
+                raise InputError(f'"{name}" is not one number, so it cannot be a fast state.')
+        flat = Flat.of(model)
+        self.model, self.coefficients, self.balances = model, None, find_balances(flat)
+        self.named, self.totals = tuple(fast), _totals(model, self.balances, fast)
+        replaced = [total.replaces for total in self.totals]
+        self.fast = tuple(name for name in states if name in fast and name not in replaced)
+        if len(self.fast) == len(states):
+            raise InputError("every state would be fast. Leave at least one out, as a slow one.")
+        # Explicit steps could not be longer than the guides' lag.
+        self.trailing = float(eqx.filter_jit(pace)(flat)) * (10 if is_structured(model) else 1e4)
+
+    @property
+    def time_unit(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.model.time_unit
+
+    @property
+    def duration(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.model.duration
+
+    @property
+    def guides(self) -> list[str]:
+        """The states that only remember where the fast ones are."""
+        return [_guide(name) for name in self.fast]
+
+    def parameters(self) -> dict[str, Parameter]:
+        return self.model.parameters()
+
+    def requirements(self) -> Mapping[str, Any]:
+        return self.model.requirements()
+
+    def prepared(self) -> Self:
+        if self.coefficients is not None or not self.totals:
+            return self
+        found = self._coefficients()
+        return eqx.tree_at(lambda m: m.coefficients, self, found, is_leaf=lambda x: x is None)
+
+    def starts(self) -> Mapping[str, State]:
+        return self.model.states()
+
+    def states(self) -> Mapping[str, State]:
+        full = self.model.states()
+        states = {}
+        for total in self.totals:
+            balance = total.balance
+            size = dict(zip(full, balance.typical, strict=True))[total.replaces]
+            signed = min(*balance.coefficients, balance.inflow) < 0 or not all(
+                full[name].positive for (name,) in balance.terms if name in full
+            )
+            states[total.name] = State(size, "", balance.formula(), positive=not signed, scale=size)
+        replaced = {total.replaces for total in self.totals}
+        for name, state in full.items():
+            if name in self.fast:
+                size = jnp.abs(as_float(state.initial)) + (state.initial == 0) * state.scale
+                scale: Any = jax.lax.stop_gradient(size)
+                states[_guide(name)] = State(size, hidden=True, positive=False, scale=scale)
+            elif name not in replaced:
+                states[name] = state
+        return states
+
+    def begin(self, given: Values) -> Values:
+        full, coefficients, y = self.model.states(), self._coefficients(), dict(given)
+        laid_out = {k: _laid_out(full[k], value) for k, value in given.items()}
+        for total, own in zip(self.totals, coefficients, strict=True):
+            y[total.name] = total.balance.total(amounts(laid_out), own)
+        if self.fast:
+            slow = {**y, **laid_out}
+            found = stable_rest(
+                self._fast_field(as_float(0.0), slow, coefficients),
+                jnp.stack([as_float(given[name]) for name in self.fast]),
+                Layout(tuple(full[name].positive for name in self.fast)),
+                as_float([full[name].scale for name in self.fast]),
+            )
+            y |= dict(zip(self.guides, jax.lax.stop_gradient(found.x), strict=True))
+        return {name: y[name] for name in self.states()}
+
+    def rates(self, t: Scalar, y: Values) -> Rates:
+        full = self.full(t, y)
+        rates = dict(self.model.rates(t, full))
+        changes = {
+            k: Distribution(full[k].grid, rate.change) if isinstance(rate, Flow) else rate
+            for k, rate in rates.items()
+        }
+        for total, own in zip(self.totals, self._coefficients(), strict=True):
+            rates[total.name] = total.balance.total(amounts(changes), own)
+        rates |= {_guide(k): self.trailing * (full[k] - y[_guide(k)]) for k in self.fast}
+        return {name: rates[name] for name in y}
+
+    def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
+        found, constant = all_outputs(self.model, t, self.full(t, y)), self.model.derived()
+        return {name: output for name, output in found.items() if name not in constant}
+
+    def derived(self) -> Mapping[str, Output]:
+        return self.model.derived()
+
+    def constraints(self, y: Values) -> Mapping[str, ArrayLike]:
+        full, states = self.full(as_float(0.0), y), self.model.states()
+        worked_out = [*self.fast, *(total.replaces for total in self.totals)]
+        slack = 1e-7 * sum(jnp.abs(y[total.name]) for total in self.totals) + 1e-12
+        rules = {f"{k} >= 0": full[k] + slack for k in worked_out if states[k].positive}
+        return {**self.model.constraints(full), **rules}
+
+    def individual(self, size: Array, y: Values) -> Mapping[str, Output]:
+        return self.model.individual(size, self.full(as_float(0.0), y))
+
+    def events(self, y: Values) -> Float[Array, " events"]:
+        return self.model.events(self.full(as_float(0.0), y))
+
+    def after_event(self, y: Values, which: Bool[Array, " events"]) -> Mapping[str, Array]:
+        changed = self.model.after_event(self.full(as_float(0.0), y), which)
+        return {name: value for name, value in changed.items() if name in y}
+
+    def equations(self) -> str:
+        lines = [f"{t.name} = {t.balance.formula()} stands for {t.replaces}." for t in self.totals]
+        lines += [f"{name} is where d{name}/dt = 0." for name in self.fast]
+        return "\n".join([self.model.equations(), "", "Reduced:", *lines])
+
+    def full(self, t: Scalar, y: Values) -> Values:
+        """The full model's states; NaN where the fast ones have no stable equilibrium nearby."""
+        coefficients = self._coefficients()
+        if not self.fast:
+            return self._filled(y, jnp.zeros(0), coefficients)
+        field, states = self._fast_field(t, y, coefficients), self.states()
+        guides = jnp.stack([y[name] for name in self.guides])
+        scale = as_float([states[name].scale for name in self.guides])
+        return self._filled(y, _nearby_root(field, guides, scale), coefficients)
+
+    def fast_eigenvalue(self, t: Scalar, y: Values) -> tuple[Scalar, Scalar]:
+        """The real part and the frequency of the fast states' slowest mode."""
+        full = self.full(t, y)
+        field = self._fast_field(t, y, self._coefficients())
+        return leading_eigenvalue(jax.jacfwd(field)(jnp.stack([full[name] for name in self.fast])))
+
+    def _coefficients(self) -> tuple[Array, ...]:
+        if self.coefficients is not None or not self.totals:
+            return self.coefficients or ()
+        flat = Flat.of(self.model)
+        return tuple(total.balance.coefficients_in(flat) for total in self.totals)
+
+    def _fast_field(
+        self, t: Scalar, y: Values, coefficients: Sequence[Array]
+    ) -> Callable[[Vector], Vector]:
+        def field(fast: Vector) -> Vector:
+            rates = self.model.rates(t, self._filled(y, fast, coefficients))
+            return as_float([rates[name] for name in self.fast])  # pyright: ignore[reportArgumentType]
+
+        return field
+
+    def _filled(self, y: Values, fast: Vector, coefficients: Sequence[Array]) -> Values:
+        """The full model's states, given the slow and the `fast` ones."""
+        replaced = [total.replaces for total in self.totals]
+        known = {**y, **dict(zip(self.fast, fast, strict=True))}
+        known = {k: as_float(0.0) if k in replaced else known[k] for k in self.model.states()}
+        if not replaced:
+            return known
+
+        def totals(values: Vector) -> Vector:
+            every = amounts(known | dict(zip(replaced, values, strict=True)))
+            pairs = zip(self.totals, coefficients, strict=True)
+            return jnp.stack([total.balance.total(every, own) for total, own in pairs])
+
+        nothing = jnp.zeros(len(replaced))
+        lacking = jnp.stack([y[total.name] for total in self.totals]) - totals(nothing)
+        weights = jax.jacfwd(totals)(nothing)
+        values = lacking / weights[0] if len(replaced) == 1 else solve_scaled(weights, lacking)
+        return known | dict(zip(replaced, values, strict=True))
+
+
+def _guide(name: str) -> str:
+    return f"{name}_guide"
+
+
+def _is_one_number(state: State) -> bool:
+    return state.grid is None and state.shape is None and not jnp.ndim(state.initial)
+
+
+def _laid_out(state: State, given: Any) -> Any:
+    if isinstance(given, Distribution) or jnp.ndim(given):
+        return given
+    value = state.unit_amount(state.grid) * given
+    return value if state.grid is None else Distribution(state.grid, value)
+
+
+def _totals(model: Model, balances: Sequence[Balance], fast: Sequence[str]) -> tuple[Total, ...]:
+    """Each linear balance of several states replaces a spare fast one, or else a slow one."""
+    states = model.states()
+    taken = {*states, *model.parameters()}
+    names = (name for name in ("S", *(f"S_{i}" for i in range(2, 999))) if name not in taken)
+    totals: list[Total] = []
+    rows: list[dict[str, float]] = []
+    for balance in (one for one in balances if one.is_linear and len(one.terms) > 1):
+        row = {name: c for (name,), c in zip(balance.terms, balance.coefficients, strict=True)}
+        replaced = [total.replaces for total in totals]
+        free = [k for k in row if k in states and _is_one_number(states[k]) and k not in replaced]
+        quick = [name for name in free if name in fast]
+        slow = [name for name in free if name not in fast]
+        for name in quick + slow if len(quick) > 1 else slow + quick:
+            square = [[one.get(k, 0.0) for k in (*replaced, name)] for one in (*rows, row)]
+            if np.linalg.matrix_rank(square) == len(square):
+                totals.append(Total(next(names), name, balance))
+                rows.append(row)
+                break
+    return tuple(totals)
+
+
+def _nearby_root(field: Callable[[Vector], Vector], start: Vector, scale: Vector) -> Vector:
+    """The stable root that Newton's steps close in on, without ever lengthening; or else NaN."""
+
+    def solve(field: Callable[[Vector], Vector], start: Vector) -> Vector:
+        def step(carry: tuple[Vector, Array, Array, Array]) -> tuple[Vector, Array, Array, Array]:
+            x, last, _, count = carry
+            change = solve_scaled(jax.jacfwd(field)(x), field(x))
+            return x - change, jnp.max(jnp.abs(change) / (jnp.abs(start) + scale)), last, count + 1
+
+        def going(carry: tuple[Vector, Array, Array, Array]) -> Array:
+            _, last, before, count = carry
+            closing = (count < 3) | (last < before)
+            return (last > _CONVERGED) & closing & (count < _MOST_NEWTON_STEPS)
+
+        carry = start, as_float(jnp.inf), as_float(jnp.inf), jnp.array(0)
+        x, last, _, _ = jax.lax.while_loop(going, step, carry)
+        stable = leading_eigenvalue(jax.jacfwd(field)(x))[0] < 0
+        return jnp.where((last < 1e3 * _CONVERGED) & stable, x, jnp.nan)
+
+    def solve_linear(linear: Callable[[Vector], Vector], value: Vector) -> Vector:
+        return solve_scaled(jax.jacfwd(linear)(jnp.zeros_like(value)), value)
+
+    return jax.lax.custom_root(field, start, solve, solve_linear)

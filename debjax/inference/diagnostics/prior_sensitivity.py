@@ -1,0 +1,73 @@
+"""How far each estimate rests on the priors, and whether the data contradict them."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from debjax.inference.derived import Quantity, natural_draws, quantity_slopes
+from debjax.inference.parameters.free import Unknowns
+from debjax.inference.problem import Problem
+from debjax.inference.uncertainty.propagate import Draws, Linearised, Uncertainty
+from debjax.support.findings import Finding
+
+_FAR_TAIL = 1e-3
+
+
+def prior_reliance(
+    problem: Problem, quantities: tuple[Quantity, ...], uncertainty: Uncertainty
+) -> dict[str, dict[str, Any]]:
+    """For each name, the `share` of its certainty that is the priors', and the chief `prior`.
+
+    Moving a normal prior by one of its standard deviations moves an estimate by their covariance
+    over that deviation. In the estimate's own deviations, the squares of these add up to the share.
+    """
+    unknowns = problem.unknowns
+    priors = [i for i, u in enumerate(unknowns) if u.prior is not None and not u.hidden]
+    if not priors:
+        return {}
+    loadings = _loadings(problem, quantities, uncertainty)
+    widths = np.array([unknowns.members[i].prior_sd for i in priors])
+    with np.errstate(all="ignore"):
+        variances = (loadings**2).sum(axis=1, keepdims=True)
+        shares = np.nan_to_num((loadings @ loadings[priors].T / widths) ** 2 / variances)
+    names = [None if u.hidden else u.name for u in unknowns] + [q.name for q in quantities]
+    return {
+        name: {"share": min(row.sum(), 1.0), "prior": unknowns.names[priors[row.argmax()]]}
+        for name, row in zip(names, shares, strict=True)
+        if name is not None
+    }
+
+
+def check_conflicts(unknowns: Unknowns, vector: Float[np.ndarray, " unknowns"]) -> list[Finding]:
+    """Warn of each estimate that is far out in a tail of its prior."""
+    findings = []
+    for unknown, value in zip(unknowns, vector, strict=True):
+        if unknown.prior is None or unknown.hidden or "uniform" in unknown.prior.family:
+            continue
+        low, high = unknown.prior_quantile(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
+        peaks_at_zero = unknown.prior.family == "halfnormal"
+        if value > high or (value < low and not peaks_at_zero):
+            message = (
+                f"The data pull {unknown.name} far {'above' if value > high else 'below'} what its "
+                "prior expects, so the estimate is a compromise between them. Check the prior's "
+                "unit, or widen it."
+            )
+            findings.append(Finding(message, parameters=(unknown.name,), tag="against its prior"))
+    return findings
+
+
+def _loadings(
+    problem: Problem, quantities: tuple[Quantity, ...], uncertainty: Uncertainty
+) -> Float[np.ndarray, "names factors"]:
+    """A root of the covariance of the vector and the quantities."""
+    if isinstance(uncertainty, Linearised):
+        slopes = quantity_slopes(problem, uncertainty.vector, quantities)[1]
+        return np.vstack([uncertainty.root, slopes @ uncertainty.root])
+    assert isinstance(uncertainty, Draws)
+    vectors = uncertainty.vectors
+    derived = natural_draws(problem, vectors, quantities)[:, vectors.shape[1] :]
+    positive = (derived > 0).all(axis=0)
+    rows = np.hstack([vectors, np.where(positive, np.log(np.where(positive, derived, 1)), derived)])
+    with np.errstate(invalid="ignore"):
+        return (rows - rows.mean(axis=0)).T / np.sqrt(len(rows))

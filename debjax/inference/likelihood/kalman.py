@@ -1,0 +1,254 @@
+"""A continuous-discrete extended Kalman filter, on the logarithms of the positive states.
+
+The mean and its covariance are solved together, in one solve that passes through every measurement.
+So they share its error control and its derivatives. The solve gives them as they are forecast for
+each time, and the measurements of that time are taken in as the next step begins.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from debjax.inference.experiment import Experiment, readable
+from debjax.inference.likelihood.observation import Observation
+from debjax.models.parameters import Scalar
+from debjax.numerics.linear import product
+from debjax.numerics.ode.implicit import integrate
+from debjax.numerics.ode.log_states import decode, is_empty
+from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.system import System
+from debjax.numerics.searching import count_below
+from debjax.simulation.run import Run
+
+PROCESS_NOISE = "process_noise."
+# A rarer state counts as absent, so that third derivatives of its reciprocal do not overflow.
+_RAREST = 1e-60
+# A variance is solved to the tolerance times this much, or times itself if it is larger.
+_SMALL_VARIANCE = 1e-2
+
+
+class Timetable(eqx.Module):
+    """One experiment's measurements, with a row for each time and a slot for each replicate.
+
+    Attributes:
+        series: the index of each of its observations.
+        slots: for each slot, its place among the `series`.
+        points: each measurement's place among the values of the `series`, end to end, or -1.
+        until: later measurements are forecast, but the filter does not learn from them.
+    """
+
+    experiment: int = eqx.field(static=True)
+    series: tuple[int, ...] = eqx.field(static=True)
+    slots: tuple[int, ...] = eqx.field(static=True)
+    times: Float[np.ndarray, " rows"]
+    points: Int[np.ndarray, "rows slots"]
+    until: Float[np.ndarray, ""]
+
+    @classmethod
+    def of(cls, observations: Sequence[Observation], experiment: int) -> Self:
+        """Of the experiment's series that have times."""
+        own = {
+            i: o.times
+            for i, o in enumerate(observations)
+            if o.experiment == experiment and o.assay is None
+        }
+        times, slots, columns, offset = np.unique(np.concatenate([*own.values()])), [], [], 0
+        for place, measured in enumerate(own.values()):
+            first, last = (np.searchsorted(measured, times, side) for side in ("left", "right"))
+            for replicate in range((last - first).max()):
+                slots.append(place)
+                columns.append(np.where(first + replicate < last, offset + first + replicate, -1))
+            offset += len(measured)
+        points = np.column_stack(columns)
+        return cls(experiment, tuple(own), tuple(slots), times, points, np.asarray(np.inf))
+
+    def including(self, times: np.ndarray) -> Self:
+        """The same with a row for each of these `times` too."""
+        every = np.union1d(self.times, times)
+        points = np.full((len(every), len(self.slots)), -1)
+        points[np.searchsorted(every, self.times)] = self.points
+        return dataclasses.replace(self, times=every, points=points)
+
+
+class Surprise(NamedTuple):
+    """One measurement against its forecast, on the scale on which its noise is normal."""
+
+    centre: Float[Array, "*slots"]
+    variance: Float[Array, "*slots"]
+    slope: Float[Array, "*slots n"]
+    gain: Float[Array, "*slots n"]
+    miss: Float[Array, "*slots"]
+    heeded: Bool[Array, "*slots"]
+
+
+class Belief(NamedTuple):
+    """The states, the covariance of their logarithms, and how a change since the last row grew."""
+
+    x: Float[Array, "*rows n"]
+    covariance: Float[Array, "*rows n n"]
+    transition: Float[Array, "*rows n n"]
+
+
+class Filter(System):
+    """A run's states, then a triangle of their covariance, then if `retraced` their transition.
+
+    Attributes:
+        measured: each measurement in its row and slot, on the scale on which its noise is normal.
+        units: what its `sd` is a multiple of.
+    """
+
+    run: Run
+    constants: dict[str, Array]
+    observations: tuple[Observation, ...]
+    timetable: Timetable
+    measured: Float[Array, "rows slots"]
+    units: Float[Array, "rows slots"]
+    retraced: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        experiment: Experiment,
+        values: Float[Array, " unknowns"],
+        observations: Sequence[Observation],
+        timetable: Timetable,
+        retraced: bool = False,
+    ) -> Self:
+        """The filter at these natural `values` of the unknowns."""
+        constants, own = experiment.constants(values), [observations[i] for i in timetable.series]
+        run = experiment.run(constants).prepared()
+        measured = jnp.concatenate([_normalised(one, one.values) for one in own])
+        units = jnp.concatenate([jnp.ones(len(one.values)) * one.unit_of_sd() for one in own])
+        tables = measured[timetable.points], units[timetable.points]
+        return cls(run, readable(constants), tuple(own), timetable, *tables, retraced)
+
+    def forecasts(self, integrator: Integrator) -> tuple[Belief, Surprise, Array, Array]:
+        """At each row, what was foreseen and how it turned out; and the status and the steps."""
+        run, times, size = self.run, jnp.asarray(self.timetable.times), len(self.run.positive())
+        start = self._packed(Belief(run.start(), jnp.zeros((size, size)), jnp.eye(size)))
+        solved = integrate(self, start, run.t0, times, integrator, run.is_valid(times.max()))
+        beliefs = jax.vmap(self._after_doses)(times, solved.states)
+        surprises = jax.vmap(self._learn)(jnp.arange(len(times)), beliefs)[0]
+        return beliefs, surprises, solved.status, solved.steps
+
+    def by_series(self, surprises: Surprise) -> list[tuple[Array, Array]]:
+        """Each series' prediction and `sd`, for each measurement given those before it."""
+        sizes = [len(one.values) for one in self.observations]
+        centres, variances = (
+            jnp.split(
+                jnp.ones(sum(sizes) + 1).at[self.timetable.points].set(rows), np.cumsum(sizes)
+            )
+            for rows in (surprises.centre, surprises.variance)
+        )
+        return [
+            (jnp.exp(centre) if one.noise.relative else centre, variance**0.5 / one.unit_of_sd())
+            for one, centre, variance in zip(self.observations, centres, variances, strict=False)
+        ]
+
+    def scope(
+        self, t: Scalar, x: Float[Array, " n"], shift: Float[Array, " n"]
+    ) -> dict[str, Array]:
+        """Every name at `t`, once the states, or their logarithms, have been shifted."""
+        positive = self.run.positive()
+        x = jnp.where(positive, x * jnp.exp(jnp.where(positive, shift, 0.0)), x + shift)
+        return {**self.run.outputs(t, x), **self.constants, **self.run.forcing.at(t, t), "t": t}
+
+    def positive(self) -> Bool[np.ndarray, " packed"]:
+        size = len(own := self.run.positive())
+        return np.pad(own, (0, size * (size + 1) // 2 + self.retraced * size**2))
+
+    def scale(self) -> Float[Array, " packed"]:
+        own = self.run.scale()
+        sizes = jnp.where(self.run.positive(), 1.0, own)
+        spread = _SMALL_VARIANCE * jnp.outer(sizes, sizes)
+        return self._packed(Belief(own, spread, jnp.outer(sizes, 1 / sizes)))
+
+    def breaks(self) -> Float[Array, " breaks"]:
+        return self.run.breaks()
+
+    def kick(self, t: Scalar) -> tuple[Float[Array, " packed"], Bool[Array, " packed"]] | None:
+        if (kick := self.run.kick(t)) is None:
+            return None
+        rest = (0, len(self.positive()) - len(kick[0]))
+        return jnp.pad(kick[0], rest), jnp.pad(kick[1], rest)
+
+    def rates(self, t: Scalar, x: Float[Array, " packed"], within: Scalar) -> Array:
+        (x, covariance, transition), positive = self._unpacked(x), self.run.positive()
+        present = ~positive | (x > _RAREST)
+        unit = jnp.where(positive & present, x, 1.0)
+        slopes, rates = jax.jacfwd(
+            lambda shift: (self.run.rates(t, x + unit * shift, within),) * 2, has_aux=True
+        )(jnp.zeros_like(x))
+        slopes = (slopes - jnp.diag(rates * positive)) / unit[:, None]
+        slopes = jnp.where(present[:, None] & present, slopes, 0.0)
+        noise = {k: self.constants.get(PROCESS_NOISE + k, 0.0) for k in self.run.model.states()}
+        carried = product(slopes, covariance)
+        widening = carried + carried.T + jnp.diag(self.run.flatten(noise) ** 2)
+        return self._packed(Belief(rates, widening, product(slopes, transition)))
+
+    def resumed(self, t: Scalar, stored: Float[Array, " packed"]) -> Float[Array, " packed"]:
+        belief, times = self._after_doses(t, decode(stored, self.positive())), self.timetable.times
+        row = jnp.minimum(count_below(times, t), len(times) - 1)
+        due, size = jnp.asarray(times)[row] == t, len(belief.x)
+        _, shift, covariance = self._learn(row, belief, due)
+        own = stored[:size] + jnp.where(is_empty(stored[:size], self.run.positive()), 0.0, shift)
+        return self._packed(
+            Belief(own, covariance, jnp.where(due, jnp.eye(size), belief.transition))
+        )
+
+    def _learn(
+        self, row: Array, belief: Belief, due: Array | bool = True
+    ) -> tuple[Surprise, Array, Array]:
+        """The row's measurements in turn; and the shift and the covariance that they leave."""
+        table, shift, covariance = self.timetable, jnp.zeros_like(belief.x), belief.covariance
+        t, points, surprises = jnp.asarray(table.times)[row], jnp.asarray(table.points)[row], []
+
+        def expect(shift: Array) -> tuple[Array, tuple[Array, Array]]:
+            scope = self.scope(t, belief.x, shift)
+            pairs = [(one, *one.predict(scope)) for one in self.observations]
+            centres = jnp.stack([_normalised(one, centre) for one, centre, _ in pairs])
+            return centres, (centres, jnp.stack([sd for *_, sd in pairs]))
+
+        slopes, (centres, sds) = jax.jacfwd(expect, has_aux=True)(shift)
+        slots = zip(points, self.measured[row], self.units[row], table.slots, strict=True)
+        for point, value, unit, series in slots:
+            heeded, slope = due & (point >= 0) & (t <= table.until), slopes[series]
+            shared = (covariance * slope).sum(axis=1)
+            variance = (slope * shared).sum() + (sds[series] * unit) ** 2
+            centre = centres[series] + (slope * shift).sum()
+            gain, miss = jnp.where(heeded, shared / variance, 0.0), value - centre
+            surprises.append(Surprise(centre, variance, slope, gain, miss, heeded))
+            shift += gain * jnp.where(heeded, miss, 0.0)
+            covariance -= jnp.outer(gain, shared)
+        return jax.tree.map(lambda *slots: jnp.stack(slots), *surprises), shift, covariance
+
+    def _after_doses(self, t: Scalar, packed: Float[Array, " packed"]) -> Belief:
+        """A known dose leaves less doubt about the logarithm."""
+        belief = self._unpacked(packed)
+        if (kick := self.run.kick(t)) is None:
+            return belief
+        kept = jnp.where(self.run.positive(), 1 - kick[0] / jnp.maximum(belief.x, _RAREST), 1.0)
+        covariance = belief.covariance * jnp.outer(kept, kept)
+        return Belief(belief.x, covariance, kept[:, None] * belief.transition)
+
+    def _packed(self, belief: Belief) -> Float[Array, " packed"]:
+        triangle = [belief.covariance[i, : i + 1] for i in range(len(belief.x))]
+        return jnp.concatenate([belief.x, *triangle, *[belief.transition.ravel()] * self.retraced])
+
+    def _unpacked(self, packed: Float[Array, " packed"]) -> Belief:
+        size = len(self.run.positive())
+        low, high = np.sort(np.indices((size, size)), axis=0)
+        covariance = packed[size + high * (high + 1) // 2 + low]
+        transition = packed[-(size**2) :].reshape(size, size) if self.retraced else jnp.eye(size)
+        return Belief(packed[:size], covariance, transition)
+
+
+def _normalised(observation: Observation, values: Array | np.ndarray) -> Array:
+    relative = observation.noise.relative
+    return jnp.log(jnp.maximum(values, _RAREST)) if relative else jnp.asarray(values)

@@ -1,0 +1,121 @@
+"""A series of measurements, and how it is compared with a model's outputs."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from debjax.inference.likelihood.noise import Noise
+from debjax.simulation.forcing import Expression
+
+type Points = Float[np.ndarray, " points"]
+
+
+class Observation(eqx.Module):
+    """One number at each time, in order of time. `predicted` and `sd` have one for each.
+
+    Attributes:
+        assay: if it was measured under conditions, the index of their assay. Its `times` then
+            only order the values, and tell one case from another.
+        cases: the assay's case for each of the `moments`.
+    """
+
+    name: str = eqx.field(static=True)
+    experiment: int = eqx.field(static=True)
+    observes: Expression = eqx.field(static=True)
+    noise: Noise = eqx.field(static=True)
+    sd: Expression = eqx.field(static=True)
+    times: Points
+    values: Points
+    assay: int | None = eqx.field(static=True, default=None, kw_only=True)
+    cases: Int[np.ndarray, " moments"] | None = eqx.field(default=None, kw_only=True)
+
+    pointwise: ClassVar[bool] = True
+    """Whether each value stands alone, so that alike series can be joined end to end."""
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The names that it reads."""
+        return self.observes.names | self.sd.names | {"t"}
+
+    def with_noise(self, change: Callable[[Expression], Expression]) -> Self:
+        """The same with each formula of its noise changed."""
+        return dataclasses.replace(self, sd=change(self.sd))
+
+    def by_point(self, values: np.ndarray) -> np.ndarray:
+        """For each value, the entry of its moment."""
+        return values
+
+    @property
+    def moments(self) -> Float[np.ndarray, " moments"]:
+        """The time of each independent measurement."""
+        return self.times
+
+    @property
+    def places(self) -> Any:
+        """Where the model is read for those: at these times, or in these cases of its assay."""
+        return self.moments if self.assay is None else self.cases
+
+    def predict(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
+        """The prediction and `sd`, given every name at some times."""
+        shape = scope["t"].shape
+        return jnp.broadcast_to(self.observes(scope), shape), jnp.broadcast_to(
+            self.sd(scope), shape
+        )
+
+    def given_earlier(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
+        """The same at its own moments, for each measurement once those before it are known."""
+        return self.predict(scope)
+
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Of a typical new measurement, at any places."""
+        return self.noise.quantile(share, predicted, sd * np.median(self.unit_of_sd()))
+
+    def unit_of_sd(self) -> Any:
+        """What `sd` is a multiple of."""
+        return 1.0
+
+    def log_density(self, predicted: Array, sd: Array) -> Float[Array, " moments"]:
+        """The log density of each independent measurement."""
+        return self.noise.log_density(self.values, predicted, sd * self.unit_of_sd())
+
+    def standardised(self, predicted: Points, sd: Points) -> Points:
+        """The misses, on a scale on which they should be standard normal."""
+        misses = self.noise.residual(self.values, predicted) / (sd * self.unit_of_sd())
+        return self.noise.normal_scores(misses)
+
+    def in_sequence(self, residuals: Points) -> Float[np.ndarray, " _"]:
+        """Residuals in an order in which neighbours should be independent."""
+        _, moment, replicates = np.unique(self.times, return_inverse=True, return_counts=True)
+        return np.bincount(moment, residuals) / replicates
+
+    def unexplained(self, predicted: Points) -> float:
+        """The share of the values' variation that the prediction misses; NaN if there is none."""
+        whole = np.var(self.noise.residual(self.values, self.values.mean()))
+        left = np.mean(self.noise.residual(self.values, predicted) ** 2)
+        return float(left / whole) if whole > 0 else np.nan
+
+    def root_information(self, predicted: Points, sd: Points) -> tuple[Points, Points]:
+        """Square roots of each value's Fisher information on its prediction and on `sd`."""
+        unit = np.asarray(self.unit_of_sd())
+        on_prediction, on_sd = self.noise.root_information(predicted, sd * unit)
+        return on_prediction, on_sd * unit
+
+    def new_root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
+        """The same for typical new measurements, at any places."""
+        unit = np.median(self.unit_of_sd())
+        on_prediction, on_sd = self.noise.root_information(predicted, sd * unit)
+        seen = predicted > self.least_seen()
+        return on_prediction * seen, on_sd * unit * seen
+
+    def least_seen(self) -> float:
+        """What a new measurement needs to tell anything. No relative error holds down to 0."""
+        return self.values.min() / 10 if self.noise.relative else -np.inf
+
+    def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Measurements that could have been made, for predictions with any leading axes."""
+        return self.noise.draw(rng, predicted, sd * np.asarray(self.unit_of_sd()))

@@ -1,0 +1,1 @@
+"""Maximising the log density, over all parameters or along the profile of one."""

@@ -1,0 +1,119 @@
+"""The best fit, with intervals and warnings."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import stdtrit
+
+from debjax.inference.diagnostics.grid import GridCheck, check_grid_at_fit
+from debjax.inference.diagnostics.identifiability import check_bounds, check_determined, on_bound
+from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
+from debjax.inference.diagnostics.residuals import check_residuals, scale_error, standardised
+from debjax.inference.diagnostics.validity import check_breaches, check_reached
+from debjax.inference.optimise.multistart import Optima, polish, search
+from debjax.inference.problem import Evaluation, Problem, evaluate_one
+from debjax.inference.uncertainty.fisher import NORMAL_95, Curvature, Matrix, curvature
+from debjax.support.findings import Finding
+from debjax.support.progress import Progress
+
+
+@dataclasses.dataclass(frozen=True)
+class BestFit:
+    """The mode. `covariance` is scaled so that 1.96 of its standard deviations cover 95%."""
+
+    problem: Problem
+    optima: Optima
+    evaluation: Evaluation
+    covariance: Matrix
+    grid: GridCheck | None
+    findings: list[Finding]
+
+    @property
+    def vector(self) -> Float[np.ndarray, " unknowns"]:
+        """The estimates."""
+        return self.optima.vectors[0]
+
+
+def best_fit(
+    problem: Problem, starts: int, seed: int, progress: Progress, first: np.ndarray | None = None
+) -> BestFit:
+    """Search from many starts, of which `first` may be given, then judge the best."""
+    problem, optima = search(problem, starts, np.random.default_rng(seed), progress, first)
+    optima = polish(problem, optima, progress)
+    vector = optima.vectors[0]
+    evaluation = evaluate_one(problem, vector)
+    shape = curvature(problem, vector)
+
+    # A noise scale fixed far too high would make every parameter look undetermined.
+    shown = [max(min(scale_error(z), 1.0), 0.1) for z in standardised(problem, evaluation)]
+    widening = _small_sample_factor(problem, shape) ** 2
+    grid = check_grid_at_fit(problem, vector, shape.covariance(shown, flat=1.0))
+    findings = [
+        *_check_search(problem, optima, shape),
+        *_check_tolerance(problem, optima),
+        *(grid.findings() if grid else ()),
+        *check_breaches(evaluation.breaches),
+        *check_reached(problem, vector),
+        *check_determined(problem.unknowns, vector, widening * shape.covariance(shown)),
+        *check_bounds(problem.unknowns, vector),
+        *check_conflicts(problem.unknowns, vector),
+        *check_residuals(problem, evaluation),
+    ]
+    return BestFit(problem, optima, evaluation, widening * shape.covariance(), grid, findings)
+
+
+def _small_sample_factor(problem: Problem, shape: Curvature) -> float:
+    """Student's correction, for a noise scale that was estimated from the same few points."""
+    if not shape.scale_estimated:
+        return 1.0
+    # A smooth function's coefficient counts by how far the data have narrowed its prior.
+    used = np.where(
+        problem.unknowns.hidden, 1 - np.diag(shape.covariance()), shape.moves_prediction
+    )
+    freedom = max(problem.points - used.sum(), 1)
+    return float(np.sqrt(problem.points / freedom) * stdtrit(freedom, 0.975) / NORMAL_95)
+
+
+def _check_search(problem: Problem, optima: Optima, shape: Curvature) -> list[Finding]:
+    findings, total = [], len(optima.vectors)
+    if problem.points <= (~problem.unknowns.hidden).sum():
+        findings.append(
+            Finding(
+                f"There are {len(problem.unknowns)} parameters to estimate and only "
+                f"{problem.points} measurements, so the intervals mean little. Fix some parameters."
+            )
+        )
+    # What one more step of at most about a scale could gain, leaving the bounds alone.
+    free = on_bound(problem.unknowns, optima.vectors[0]) == 0
+    information = np.linalg.inv(shape.covariance(flat=optima.unit**-0.5))[np.ix_(free, free)]
+    gain = shape.gradient[free] @ np.linalg.solve(information, shape.gradient[free]) / 2
+    if not gain < max(0.5 * optima.unit, 1e-3):
+        findings.append(
+            Finding(
+                "The search stopped before it reached a peak, so these are not the best values. "
+                "Try more starts, better starting values, or bounds that keep the model solvable.",
+                doubt=True,
+            )
+        )
+    if optima.at_best == 1 < total:
+        findings.append(
+            Finding(
+                f"Only one of {total} starts reached the best fit, so a better one may have been "
+                f"missed. Try --starts {4 * total}."
+            )
+        )
+    return findings
+
+
+def _check_tolerance(problem: Problem, optima: Optima) -> list[Finding]:
+    tolerance = float(problem.integrator.tolerance)
+    tight = problem.with_tolerance(tolerance / 30)
+    change = abs(evaluate_one(tight, optima.vectors[0]).log_density - optima.log_densities[0])
+    if change < 0.1:
+        return []
+    message = (
+        f"A tighter solver tolerance changes the log likelihood by {change:.2g}, so the solver's "
+        f"error matters here. Run again with --tolerance {tolerance / 100:g}."
+    )
+    return [Finding(message, doubt=True)]

@@ -1,0 +1,149 @@
+"""Cheap steps that learn the posterior's shape before NUTS runs. None of them is kept."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from debjax.inference.optimise.multistart import Optima
+from debjax.inference.sampling.convergence import has_ess
+from debjax.inference.sampling.metropolis import Moves, Path, alternating, metropolis, plans_ahead
+from debjax.inference.sampling.mixture import fit_mixture, uniform_mixture
+from debjax.inference.sampling.modes import label_peaks, within_peaks
+from debjax.inference.sampling.target import Target
+from debjax.inference.sampling.tolerance import loosest_tolerance
+from debjax.inference.uncertainty.fisher import Matrix, curvature
+from debjax.support.parallel import in_parallel
+from debjax.support.progress import Progress
+
+# Steps in one plan, and the most between two NUTS draws. On a grid, each is costly.
+_BLOCK, _BLOCK_ON_A_GRID = 100, 20
+_ROUNDS = 20
+# In lanes there are twice as many walkers, each of which takes this share of the steps.
+_SHARE_IN_LANES = 0.375
+_WALKING_ROUNDS = 4  # before any jump is tried
+_AMPLE_ESS = 400  # ends the rounds early
+_FEWEST_WALKERS, _MOST_WALKERS = 4, 8
+# An optimum this far below the best holds a negligible share of the mass, unless it is far wider.
+_DEEPEST_OPTIMUM = 15.0
+_WALK_ACCEPTANCE = 0.33
+# The walkers see the posterior flattened by this power. They then cross necks more easily, and the
+# mixture covers the thin ends of ridges, where a chain would otherwise stick.
+_POWER = 0.65
+_STEPS_TO_A_STRIDE = 5
+# Between two draws come steps enough for about so many jumps to be taken, but no fewer than these.
+_JUMPS_TAKEN, _FEWEST_STEPS = 8, 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Exploration:
+    """What the walkers found, all as free points.
+
+    Attributes:
+        target: at the tolerance that the draws need.
+        draws: the later part of their paths.
+        optima: the distinct optima at which they started.
+        covariance: within one peak.
+        moves: fitted to the draws, for use on the posterior itself.
+    """
+
+    target: Target
+    draws: Float[np.ndarray, "draws unknowns"]
+    optima: Float[np.ndarray, "optima unknowns"]
+    covariance: Matrix
+    moves: Moves
+
+
+def explore(
+    target: Target,
+    optima: Optima,
+    choose_tolerance: bool,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Exploration:
+    """Walk from each good optimum, in rounds that each refit the stride and the mixture."""
+    progress("Exploring", 0, "compiling")
+    size = len(target.problem.unknowns)
+    peaks, covariance = _distinct_optima(target, optima)
+    # Two groups of walkers keep two cores busy, and those in a group share SIMD lanes.
+    groups = max(-(-max(len(peaks), _FEWEST_WALKERS) // target.abreast), 2)
+    points = np.resize(peaks, (groups * target.abreast, size))
+    parts = min(2 + size, 16) + len(peaks) - 1
+    blocks, jumping = int(np.clip(size**2 // 10, 2, 30)), alternating(_BLOCK)
+    if target.abreast > 1:
+        blocks = max(round(blocks * _SHARE_IN_LANES), 1)
+    if target.problem.has_grid:
+        blocks, jumping = max(2 * blocks, 10), alternating(_BLOCK_ON_A_GRID)
+    mixture, reach, draws = uniform_mixture(covariance, parts), 1.0 / np.sqrt(size), points
+    paths: list[np.ndarray] = []
+    landed = 0.0
+
+    for round_ in range(_ROUNDS):
+        fitted = round_ >= _WALKING_ROUNDS
+        moves = Moves(mixture, np.asarray(reach), jumping & fitted, np.asarray(_POWER))
+        walks = _walk(target, points, rng, moves, blocks)
+        paths.append(np.asarray(walks.points))
+        points = paths[-1][:, -1]
+        acceptance = walks.accepted[:, ~np.tile(moves.jumping, blocks)].mean()
+        landed = walks.accepted[:, np.tile(jumping, blocks)].mean()
+        reach *= float(np.clip(np.sqrt(acceptance / _WALK_ACCEPTANCE), 0.2, 2.0))
+
+        recent = np.concatenate(paths[len(paths) // 4 :], axis=1)
+        draws = recent.reshape(-1, size)
+        walker = np.repeat(np.arange(len(recent)), recent.shape[1])
+        labels = label_peaks(draws, peaks) if fitted else walker
+        # The old covariance keeps the new one of full rank while few steps are accepted.
+        covariance = 0.98 * within_peaks(draws, labels) + 0.02 * covariance
+        last = round_ + 1 == _ROUNDS or (
+            round_ >= 2 * _WALKING_ROUNDS and has_ess(recent[:, ::10], _AMPLE_ESS)
+        )
+        if round_ + 1 >= _WALKING_ROUNDS:
+            mixture = fit_mixture(draws, covariance, parts, rng, thorough=last)
+        else:
+            mixture = uniform_mixture(covariance, parts)
+        if choose_tolerance and (last or round_ in (0, _WALKING_ROUNDS - 1)):
+            vectors = np.asarray(target.box.inside(paths[-1].reshape(-1, size)))
+            target = target.with_tolerance(loosest_tolerance(target.problem, vectors))
+        progress("Exploring", 1 if last else (round_ + 1) / _ROUNDS, "")
+        if last:
+            break
+    # The posterior is narrower than the walkers saw it, and NUTS does most of what strides do.
+    steps = min(max(_JUMPS_TAKEN / max(landed, 1e-3), _FEWEST_STEPS), len(jumping))
+    mostly = np.arange(int(steps)) % _STEPS_TO_A_STRIDE > 0
+    moves = Moves(mixture.narrowed(_POWER**0.25), np.asarray(reach), mostly, np.asarray(1.0))
+    return Exploration(target, draws, peaks, covariance, moves)
+
+
+def _walk(
+    target: Target, starts: np.ndarray, rng: np.random.Generator, moves: Moves, blocks: int
+) -> Path:
+    """Each walker's path through one round, along a leading axis."""
+    seeds = rng.integers(2**63, size=(blocks, len(starts)))
+
+    def walk(walkers: np.ndarray) -> Path:
+        points, pieces = starts[walkers], []
+        rngs = [[*map(np.random.default_rng, row)] for row in seeds[:, walkers]]
+        for planned in plans_ahead(target, moves, rngs):
+            pieces.append(metropolis(target, points, moves, planned))
+            points = pieces[-1].points[:, -1]
+        return jax.tree.map(lambda *rows: np.concatenate(rows, axis=1), *pieces)
+
+    groups = np.arange(len(starts)).reshape(-1, target.abreast)
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *in_parallel(walk, groups))
+
+
+def _distinct_optima(target: Target, optima: Optima) -> tuple[np.ndarray, Matrix]:
+    """The good optima that lie apart, as free points, and a first covariance at the best."""
+    good = optima.vectors[optima.log_densities > optima.log_densities[0] - _DEEPEST_OPTIMUM]
+    covariance = curvature(target.problem, good[0]).covariance(flat=1.0)
+    precision, kept = np.linalg.inv(covariance), [good[0]]
+    for vector in good[1:]:
+        if all((vector - other) @ precision @ (vector - other) > 1 for other in kept):
+            kept.append(vector)
+    # An optimum on a bound would be infinitely far away: start a little inside.
+    margin = np.minimum(0.3 * np.sqrt(np.diag(covariance)) / target.box.scale, 0.1)
+    points = target.box.free(np.array(kept[:_MOST_WALKERS]), margin)
+    slopes = np.asarray(target.box.jacobian(points[0]))
+    precision = slopes.T @ precision @ slopes + np.eye(len(slopes))
+    return np.asarray(points), np.linalg.inv(precision)

@@ -1,0 +1,124 @@
+"""The Fisher information at a vector, and the normal approximation that it gives."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from debjax.inference.density import Density
+from debjax.inference.parameters.free import Vector
+from debjax.inference.problem import Evaluation, Problem
+from debjax.inference.programs import Vectors
+
+type Matrix = Float[np.ndarray, "unknowns unknowns"]
+
+NORMAL_95 = 1.959964
+"""So many standard deviations either way hold 95% of a normal distribution."""
+# A direction that nothing determines gets this standard deviation, in units of the scales.
+_FLAT = 1e4
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivities:
+    """The model against the data, with its forward derivatives, at each of some vectors.
+
+    Attributes:
+        places: for each series, the unknowns that bear on it.
+        slopes: for each series, the derivatives of its prediction and its `sd` by those.
+        gradient: the slope of the log density.
+        prior: the prior's curvature, for each unknown.
+    """
+
+    problem: Problem
+    evaluation: Evaluation
+    places: list[Int[np.ndarray, " _own"]]
+    slopes: list[Float[np.ndarray, "vectors 2 _points _own"]]
+    gradient: Float[np.ndarray, "vectors unknowns"]
+    prior: Float[np.ndarray, "vectors unknowns"]
+
+    def roots(self) -> Iterator[Float[np.ndarray, "vectors _rows _own"]]:
+        """For each series, matrices `R` whose information on its own unknowns is `R.T @ R`."""
+        problem, found = self.problem, self.evaluation
+        for i, (series, slopes) in enumerate(zip(problem.observations, self.slopes, strict=True)):
+            with np.errstate(all="ignore"):
+                pair = series.root_information(found.predicted[i], found.sd[i])
+                weights = np.stack(np.broadcast_arrays(*pair, found.sd[i])[:2], axis=1)
+                if problem.counted:
+                    weights = weights * series.by_point(problem.counted[i])
+                root = (weights[..., None] * slopes).reshape(len(slopes), -1, slopes.shape[-1])
+            yield np.where(np.isfinite(root), root, 0.0)
+
+    def information(self) -> Float[np.ndarray, "vectors unknowns unknowns"]:
+        """Minus the expected curvature of the log density."""
+        total = self.prior[:, None] * np.eye(self.prior.shape[1])
+        with np.errstate(all="ignore"):
+            for own, root in zip(self.places, self.roots(), strict=True):
+                total[:, own[:, None], own] += root.mT @ root
+        return total
+
+
+def sensitivities(problem: Problem, vectors: Vectors, threads: bool = True) -> Sensitivities:
+    """Differentiate by forward sensitivities, with the one program that every analysis shares."""
+    stacking = problem.stacking
+    outcomes, slopes = problem.program(Density.with_slopes, directions(problem))(vectors, threads)
+    gradient, places, own = slopes.prior[:, 0].copy(), [], []
+    with np.errstate(invalid="ignore"):
+        for stack, totals in zip(stacking.stacks, slopes.totals, strict=True):
+            np.add.at(gradient.T, stack.places, np.moveaxis(totals, 0, -1))
+    for series, place in zip(problem.observations, stacking.series, strict=True):
+        stack, member, _ = stacking.experiments[series.experiment]
+        places.append(stacking.unknowns_of(series.experiment))
+        own.append(slopes.points[stack][:, member, :, place.points])
+    prior = np.maximum(np.nan_to_num(-slopes.prior[:, 1]), 0)
+    return Sensitivities(problem, problem.evaluation(outcomes), places, own, gradient, prior)
+
+
+def directions(problem: Problem) -> int:
+    """The most unknowns that bear on one experiment, each of which costs a forward solve."""
+    return max(1, *(stack.places.shape[1] for stack in problem.stacking.stacks))
+
+
+@dataclasses.dataclass(frozen=True)
+class Curvature:
+    """The local shape of the log density.
+
+    Attributes:
+        roots: for each series, a matrix `R` whose information on the vector is `R.T @ R`.
+        prior: the prior's curvature, for each unknown.
+        gradient: the slope of the log density.
+        scales: the unknowns' scales.
+        moves_prediction: which unknowns move a prediction, and not only a noise scale.
+        scale_estimated: whether any noise scale depends on an unknown.
+    """
+
+    roots: list[Float[np.ndarray, "_rows unknowns"]]
+    prior: Float[np.ndarray, " unknowns"]
+    gradient: Float[np.ndarray, " unknowns"]
+    scales: Float[np.ndarray, " unknowns"]
+    moves_prediction: np.ndarray
+    scale_estimated: bool
+
+    def covariance(self, noise_factors: Sequence[float] = (), flat: float = _FLAT) -> Matrix:
+        """The inverse information, as if each series' `sd` were multiplied by its factor."""
+        factors = noise_factors or [1.0] * len(self.roots)
+        rows = [root / factor for root, factor in zip(self.roots, factors, strict=True)]
+        rows += [np.diag(np.sqrt(self.prior)), np.diag(1 / (flat * self.scales))]
+        # Decomposing the root, and not its square, keeps flat directions apart from round-off.
+        _, sizes, axes = np.linalg.svd(np.concatenate(rows) * self.scales, full_matrices=False)
+        root = axes * self.scales / sizes[:, None]
+        return root.T @ root
+
+
+def curvature(problem: Problem, vector: Vector) -> Curvature:
+    """The shape of the log density at one vector."""
+    found, size = sensitivities(problem, np.asarray(vector)[None]), len(problem.unknowns)
+    roots, moves = [], np.zeros((2, size), bool)
+    for own, root, slopes in zip(found.places, found.roots(), found.slopes, strict=True):
+        # A triangle holds the same information as a row for each measurement.
+        triangle = np.linalg.qr(root[0], mode="r")
+        roots.append(np.zeros((len(triangle), size)))
+        roots[-1][:, own] = triangle
+        moves[:, own] |= slopes[0].any(axis=1)
+    scales = problem.unknowns.scales
+    return Curvature(roots, found.prior[0], found.gradient[0], scales, moves[0], moves[1].any())

@@ -1,0 +1,52 @@
+"""What a division leaves, and which of the daughters are seen."""
+
+import dataclasses
+
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+from debjax.errors import InputError, require_known
+from debjax.numerics.basis import normal_nodes
+
+type Mixture = tuple[Float[np.ndarray, " outcomes"], Float[np.ndarray, " outcomes"]]
+"""Values and their chances."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Heredity:
+    """One daughter takes a fraction of her mother, and her sister the rest.
+
+    Attributes:
+        sampling: a `"population"` keeps both, and a `"lineage"` only the first.
+        fraction: the first one's mean fraction.
+        sd: the spread of that fraction, which has a beta distribution.
+    """
+
+    sampling: str = "population"
+    fraction: float = 0.5
+    sd: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_known(self.sampling, ("population", "lineage"), "kind of sampling")
+        if not 0.05 <= self.fraction <= 0.95:
+            raise InputError(f"daughter_fraction must be 0.05 to 0.95, not {self.fraction:g}.")
+        if not 0 <= self.sd <= (widest := min(self.fraction, 1 - self.fraction) / 3):
+            raise InputError(f"daughter_sd must be 0 to {widest:.2g} here, not {self.sd:g}.")
+
+    @property
+    def followed(self) -> int:
+        """How many daughters of a division are kept."""
+        return 2 if self.sampling == "population" else 1
+
+    def daughters(self) -> Mixture:
+        """The fraction of her mother in a daughter that is kept."""
+        fractions, chances = np.array([self.fraction]), np.ones(1)
+        if self.sd > 1e-6:
+            weight = self.fraction * (1 - self.fraction) / self.sd**2 - 1
+            scores, chances = normal_nodes()
+            shape = weight * self.fraction, weight * (1 - self.fraction)
+            fractions = scipy.special.betaincinv(*shape, scipy.special.ndtr(scores))
+        if self.followed == 1 or self.fraction == 0.5:
+            return fractions, chances
+        return np.append(fractions, 1 - fractions), np.tile(chances, 2) / 2

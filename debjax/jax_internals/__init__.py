@@ -1,0 +1,1 @@
+"""Every use of a part of JAX that has no promise of stability. No other package imports them."""

@@ -1,0 +1,1 @@
+"""Food chains: a vessel, a substrate, and levels that each eat the one below."""

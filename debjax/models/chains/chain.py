@@ -1,0 +1,230 @@
+"""A food chain: a vessel, a substrate, and levels that each eat the one below."""
+
+import dataclasses
+import functools
+import itertools
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from debjax.errors import InputError, require_known
+from debjax.models.chains.diet import Food, food_name
+from debjax.models.chains.level import Level
+from debjax.models.chains.vessels import Chemostat, Vessel
+from debjax.models.parameters import Parameter, Scalar, as_float
+from debjax.models.protocol import Model, Output, Rates, State, Values
+from debjax.models.stoichiometry.synthesis import share
+
+_STARTING_BIOMASS = {1: 10.0, 2: 5.0}
+_FEED = 100.0
+
+
+class Chain(Model):
+    r"""Substrate $x_0$ and any number of levels, each with its own kinetics.
+
+    $$dx_0/dt = D (x_r - x_0) - J_1 x_1, \qquad dx_i/dt = (\mu_i - D) x_i - J_{i+1} x_{i+1}$$
+
+    A level's names take its number, so that `k` of the first level is `k1`. Each eats the level
+    below, unless it has a diet of its own, as with the law `SeveralPrey`.
+
+    Args:
+        levels: from the bottom up. A list in place of a level holds species that compete for the
+            level below, and are eaten alike by the one above. Each takes the next number.
+        vessel: a `Chemostat` by default.
+        feeds: for each further substrate that a diet names, such as "b", how much is in the feed.
+
+    Examples:
+        >>> from debjax import Batch, DEBf, Monod
+        >>> prey = Monod(mu_m=0.5, y_m=0.4, k=8)
+        >>> predator = DEBf(mu_m=0.2, y_m=0.6, k=9, m=0.05, g=1)
+        >>> list(Chain([prey, predator], Batch()).states())
+        ['x0', 'x1', 'x2', 'e2']
+    """
+
+    levels: tuple[Level, ...]
+    vessel: Vessel
+    feeds: dict[str, Scalar]
+    tiers: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        levels: Sequence[Level | Sequence[Level]],
+        vessel: Vessel | None = None,
+        feeds: Mapping[str, ArrayLike] | None = None,
+    ):
+        listed = levels if isinstance(levels, Sequence) else []
+        groups = [one if isinstance(one, list | tuple) else [one] for one in listed]
+        species: list[Any] = [level for group in groups for level in group]
+        if not (groups and all(groups) and all(isinstance(level, Level) for level in species)):
+            raise InputError("A chain needs a list of levels, such as [Monod(mu_m=0.5, ...)].")
+        self.levels, self.tiers = tuple(species), numbered_tiers(groups)
+        self.vessel = Chemostat() if vessel is None else vessel
+        named = set()
+        for i in range(1, len(species) + 1):
+            named |= {food for food in self._diet(i) if isinstance(food, str)}
+            if not all(isinstance(j, str) or 0 <= j <= len(species) for j in self._diet(i)):
+                raise InputError(
+                    f"level {i} cannot eat {list(self._diet(i))}. List levels from 0, the "
+                    f"substrate, to {len(species)}."
+                )
+        for name in feeds or {}:
+            require_known(name, named, "further substrate in any diet named", "feeds")
+        self.feeds = {name: as_float((feeds or {}).get(name, _FEED)) for name in sorted(named)}
+
+    def parameters(self) -> dict[str, Parameter]:
+        found = self.vessel.parameters()
+        for name, feed in self.feeds.items() if "x_r" in found else ():
+            found[f"x_r_{name}"] = dataclasses.replace(
+                found["x_r"], value=feed, unit=f"{{x0_{name}}}", meaning=f"x0_{name} in the feed"
+            )
+        return found | self._gather(lambda i, level: level.parameters())
+
+    def requirements(self) -> dict[str, Any]:
+        return {
+            f"in level {i}, {rule}": holds
+            for i, level in enumerate(self.levels, 1)
+            for rule, holds in level.requirements().items()
+        }
+
+    def states(self) -> dict[str, State]:
+        states = self._gather(_level_states)
+        in_order = sorted(states.items(), key=lambda item: item[1].hidden)
+        further = {food_name(k): State(20.0, "mg/L", f"substrate {k}") for k in self.feeds}
+        return {"x0": State(20.0, "mg/L", "substrate"), **further, **dict(in_order)}
+
+    def rates(self, t: Scalar, y: Values) -> Rates:
+        (own, food), offered = self._split(y), self._offered(y)
+        eaten: dict[Food, Any] = dict.fromkeys(offered, 0.0)
+        for i, level in enumerate(self.levels, 1):
+            taken, diet = level.consumption(food[i], own[i]), self._diet(i)
+            for place, prey in enumerate(diet):
+                if level.prey() is not None:
+                    eaten[prey] += taken[place]
+                else:
+                    eaten[prey] += (
+                        taken if len(diet) == 1 else taken * share(offered[prey], food[i])
+                    )
+        dilution = self.vessel.dilution()
+        rates: dict[str, Any] = {"x0": self.vessel.inflow() - dilution * y["x0"] - eaten[0]}
+        for name, feed in self.feeds.items():
+            rates[food_name(name)] = dilution * (feed - offered[name]) - eaten[name]
+        for i, level in enumerate(self.levels, 1):
+            changes = level.rates(food[i], own[i], dilution, eaten[i])
+            rates |= {f"{name}{i}": change for name, change in changes.items()}
+        return rates
+
+    def individual(self, size: Array, y: Values) -> dict[str, Output]:
+        food = self._split(y)[1]
+        return self._gather(lambda i, level: level.individual(size, food[i]))
+
+    def events(self, y: Values) -> Float[Array, " events"]:
+        own = self._own(y)
+        return jnp.concatenate([level.events(own[i]) for i, level in enumerate(self.levels, 1)])
+
+    def after_event(self, y: Values, which: Bool[Array, " events"]) -> dict[str, Array]:
+        own, changed, first = self._own(y), {}, 0
+        for i, level in enumerate(self.levels, 1):
+            last = first + len(level.events(own[i]))
+            changed |= {
+                f"{k}{i}": v for k, v in level.after_event(own[i], which[first:last]).items()
+            }
+            first = last
+        return changed
+
+    def outputs(self, t: Scalar, y: Values) -> dict[str, Output]:
+        own, food = self._split(y)
+
+        def outputs(i: int, level: Level) -> Mapping[str, Output]:
+            biomass = {} if "x" in own[i] else {"x": Output(level.biomass(own[i]), "", "biomass")}
+            return {**biomass, **level.outputs(food[i], own[i])}
+
+        return self._gather(outputs)
+
+    def derived(self) -> dict[str, Output]:
+        def derived(i: int, level: Level) -> Mapping[str, Output]:
+            competes = any(i in tier and len(tier) > 1 for tier in self.tiers)
+            least = level.break_even(self.vessel.dilution()) if competes else None
+            if least is None:
+                return level.derived()
+            return {**level.derived(), "R_star": Output(least, "{food}", "break-even food")}
+
+        return self._gather(derived)
+
+    def equations(self) -> str:
+        lines = [self.vessel.equations, f"    dx0/dt = D (x_r - x0){self._losses(0)}"]
+        lines += [f"    dx0_{k}/dt = D (x_r_{k} - x0_{k}){self._losses(k)}" for k in self.feeds]
+        for i, level in enumerate(self.levels, 1):
+            lines += ["", f"Level {i}, {type(level).__name__}:"]
+            food = " + ".join(map(food_name, self._diet(i)))
+            for line in level.describe(self._losses(i)):
+                line = line.replace("x@", f"({food})" if "+" in food else food)
+                lines.append("    " + line.replace("#", str(i)).replace("@", str(i - 1)))
+        return "\n".join(lines)
+
+    def _diet(self, i: int) -> tuple[Food, ...]:
+        return self.levels[i - 1].prey() or tier_below(self.tiers, i)
+
+    def _losses(self, prey: Food) -> str:
+        return "".join(
+            f" - {'its share of ' * (len(self._diet(i)) > 1)}J{i} x{i}"
+            for i, level in enumerate(self.levels, 1)
+            if prey in self._diet(i)
+        )
+
+    def _own(self, y: Values) -> dict[int, Values]:
+        """Each level's states under its own names."""
+        return {
+            i: {name: y[f"{name}{i}"] for name in _level_states(i, level)}
+            for i, level in enumerate(self.levels, 1)
+        }
+
+    def _offered(self, y: Values) -> dict[Food, Scalar]:
+        """The substrates, and each level's biomass."""
+        own = self._own(y)
+        biomass = {i: level.biomass(own[i]) for i, level in enumerate(self.levels, 1)}
+        return {food: y[food_name(food)] for food in (0, *self.feeds)} | biomass
+
+    def _split(self, y: Values) -> tuple[dict[int, Values], dict[int, Array]]:
+        """Each level's own states, and its food."""
+        offered, food = self._offered(y), {}
+        for i, level in enumerate(self.levels, 1):
+            each = [offered[prey] for prey in self._diet(i)]
+            food[i] = sum(each[1:], each[0]) if level.prey() is None else jnp.stack(each)
+        return self._own(y), food
+
+    def _gather[T](self, describe: Callable[[int, Level], Mapping[str, T]]) -> dict[str, T]:
+        return {
+            f"{name}{i}": _numbered(described, i, self._diet(i)[0])
+            for i, level in enumerate(self.levels, 1)
+            for name, described in describe(i, level).items()
+        }
+
+
+def numbered_tiers(groups: Sequence[Sequence[Any]]) -> tuple[tuple[int, ...], ...]:
+    """The numbers of the species on each level."""
+    numbers = itertools.count(1)
+    return tuple(tuple(next(numbers) for _ in group) for group in groups)
+
+
+def tier_below(tiers: Sequence[tuple[int, ...]], species: int) -> tuple[int, ...]:
+    """What a species eats unless it has a diet of its own."""
+    return next(below for below, own in zip([(0,), *tiers], tiers, strict=False) if species in own)
+
+
+def _level_states(i: int, level: Level) -> Mapping[str, State]:
+    return level.states(_STARTING_BIOMASS.get(i, 1.0))
+
+
+def _numbered(described: Any, i: int, food: Food) -> Any:
+    unit = _numbered_unit(described.unit, i, food)
+    return dataclasses.replace(described, unit=unit, meaning=f"level {i}: {described.meaning}")
+
+
+@functools.cache
+def _numbered_unit(unit: str, i: int, food: Food) -> str:
+    unit = re.sub(r"\{(?!t\}|size\}|food\})([A-Za-z_]+)\}", rf"{{\g<1>{i}}}", unit)
+    return unit.replace("{food}", f"{{{food_name(food)}}}")

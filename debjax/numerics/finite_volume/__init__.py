@@ -1,0 +1,1 @@
+"""Finite volumes for populations that are distributed along one axis, such as size."""

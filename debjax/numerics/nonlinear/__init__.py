@@ -1,0 +1,1 @@
+"""Roots of equations, and the continuation of their solutions along a parameter."""

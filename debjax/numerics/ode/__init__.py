@@ -1,0 +1,1 @@
+"""Time stepping for systems of ordinary differential equations, and its derivatives."""

@@ -1,0 +1,111 @@
+"""The choice of solver, tolerance and step limit."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import numpy as np
+import optimistix as optx
+
+from debjax.errors import InputError
+from debjax.numerics.llvm import machine_obstacle
+from debjax.numerics.ode.cfl import PacedSolver
+from debjax.numerics.ode.rosenbrock import Rodas4
+
+TIGHTEST_TOLERANCE = 1e-12
+MOST_STEPS = 2**21
+
+
+class Integrator(eqx.Module):
+    """A solver, its relative tolerance, and the steps that it may take beyond one for each stop.
+
+    Attributes:
+        halvings: how many times each cell of the model's grids is cut in two.
+        obstacle: why no loop is to be lowered with LLVM, or `None` if any may be.
+        reversible: whether its solves can be differentiated in reverse mode. Without that, forward
+            derivatives compile sooner and need no memory for a record of the steps.
+    """
+
+    solver: diffrax.AbstractSolver
+    tolerance: Any
+    max_steps: Any
+    halvings: int = eqx.field(static=True)
+    obstacle: str | None = eqx.field(static=True)
+    reversible: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        tolerance: float,
+        solver: diffrax.AbstractSolver | None = None,
+        max_steps: int = 0,
+        halvings: int = 0,
+        reversible: bool = True,
+    ):
+        self.halvings, self.obstacle, self.reversible = halvings, machine_obstacle(), reversible
+        if solver is None:
+            solver = Rodas4()
+        if not isinstance(solver, diffrax.AbstractSolver):
+            raise InputError(
+                f"the solver must be a diffrax solver such as Tsit5(), not {solver!r}."
+            )
+        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            solver = diffrax.HalfSolver(solver)  # estimates the error from two half steps
+        self.tolerance = np.asarray(tolerance, float)
+        self.solver = _prepared(solver, self.tolerance)
+        usual = 2 ** round(14 + math.log2(1e-6 / min(tolerance, 1e-6)) / 4)
+        if not isinstance(self.solver, Rodas4):
+            usual *= 4 if isinstance(self.solver, PacedSolver) else 8
+        limit = min(max(max_steps, usual), MOST_STEPS)
+        # Only a record of the steps has the limit for its shape, and so needs it while compiling.
+        self.max_steps = limit if reversible else np.asarray(limit)
+
+    def at(self, tolerance: float) -> "Integrator":
+        """The same at another tolerance. A looser one needs no new compilation."""
+        tolerance = max(tolerance, TIGHTEST_TOLERANCE)
+        return Integrator(tolerance, self.solver, self.max_steps, self.halvings)
+
+    def forward_only(self) -> "Integrator":
+        """The same for programs that take no derivative in reverse mode."""
+        tolerance = float(self.tolerance)
+        return Integrator(tolerance, self.solver, self.max_steps, self.halvings, reversible=False)
+
+    def finer(self) -> "Integrator":
+        """The same with each cell cut in two, and room for the shorter steps."""
+        return Integrator(float(self.tolerance), self.solver, 2 * self.max_steps, self.halvings + 1)
+
+    def with_room[T](
+        self, attempt: Callable[["Integrator"], T], cramped: Callable[[T, int], bool]
+    ) -> tuple["Integrator", T]:
+        """Raise the step limit until the result of `attempt` is no longer `cramped` by it."""
+        result = attempt(self)
+        if self.max_steps >= MOST_STEPS or not cramped(result, self.max_steps):
+            return self, result
+        larger = Integrator(float(self.tolerance), self.solver, 8 * self.max_steps, self.halvings)
+        return larger.with_room(attempt, cramped)
+
+
+def require_tolerance(tolerance: float) -> float:
+    """The `tolerance`, or an `InputError` if no solve could or should use it."""
+    if not TIGHTEST_TOLERANCE <= tolerance <= 1e-2:
+        raise InputError(
+            f"the tolerance must be from {TIGHTEST_TOLERANCE:g} to 0.01, not {tolerance:g}."
+        )
+    return tolerance
+
+
+def _prepared(solver: Any, tolerance: np.ndarray) -> Any:
+    """The solver with what `diffeqsolve` would have filled in, had it been given it bare."""
+    if isinstance(solver, diffrax.HalfSolver):
+        return diffrax.HalfSolver(_prepared(solver.solver, tolerance))
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        # The only loop over stages that can be differentiated in both modes.
+        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        solver = eqx.tree_at(
+            lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
+            solver,
+            (tolerance, tolerance, optx.max_norm),
+        )
+    return solver

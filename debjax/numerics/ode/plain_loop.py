@@ -1,0 +1,82 @@
+"""The loop of an adaptive solve, in the few operations that LLVM lowers.
+
+It stands in for `diffrax.diffeqsolve`, and takes the same steps with the same solver and the same
+controller. Its tables are only written, never read, so the lowering fills them in place.
+"""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from debjax.numerics.ode.controller import LandingController
+from debjax.numerics.ode.log_states import LogStateSolver
+from debjax.numerics.ode.recorder import Tape, with_row
+from debjax.numerics.ode.system import System
+
+
+class LoopState(NamedTuple):
+    """A solve between two attempts at a step.
+
+    Attributes:
+        t0, t1: the span of the next attempt.
+        y: the stored states at `t0`.
+        plan: the controller's state.
+        attempts, steps: how many steps were tried, and how many of them were accepted.
+        at_stops: the stored states at each stop that has been reached.
+        tape: as a `Recorder` keeps it, but without the starting time.
+    """
+
+    t0: Float[Array, ""]
+    t1: Float[Array, ""]
+    y: Float[Array, " n"]
+    plan: Any
+    result: diffrax.RESULTS
+    attempts: Int[Array, ""]
+    steps: Int[Array, ""]
+    at_stops: Float[Array, "stops n"]
+    tape: Tape | None
+
+
+def plain_solve(
+    solver: LogStateSolver,
+    controller: LandingController,
+    system: System,
+    t0: Float[Array, ""],
+    end: Float[Array, ""],
+    start: Float[Array, " n"],
+    room: Any,
+    taped: bool,
+) -> LoopState:
+    """Step from `t0` to the `end`, in at most `room` attempts, and return the last state."""
+    term = diffrax.ODETerm(lambda t, y, args: y)  # unused: the solver reads the system
+    order, successful = solver.error_order(term), diffrax.RESULTS.successful
+
+    def attempt(now: LoopState) -> LoopState:
+        y1, error = solver.advance(system, now.t0, now.t1, now.y)
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        accepted, t0, t1, _, plan, result = controller.adapt_step_size(
+            now.t0, now.t1, now.y, y1, system, error, order, now.plan
+        )
+        # Each row is written again and again, and last by the step that it is meant for.
+        at_stops, tape = with_row(now.at_stops, now.plan.stop, y1), now.tape
+        if tape is not None:
+            ts = with_row(tape.ts, now.steps + 1, now.t1)
+            tape = Tape(ts, with_row(tape.checkpoints, now.steps, now.y))
+        y, steps = jnp.where(accepted, y1, now.y), now.steps + accepted
+        return LoopState(t0, t1, y, plan, result, now.attempts + 1, steps, at_stops, tape)
+
+    def unfinished(now: LoopState) -> Array:
+        return (now.t0 < end) & (now.result == successful)
+
+    t1, plan = controller.init(term, t0, end, start, None, system, solver.func, order)
+    at_stops, none = jnp.zeros((len(controller.stops), len(start))), jnp.zeros((), int)
+    tape = None
+    if taped:
+        tape = Tape(jax.lax.empty((room + 1,), float), jax.lax.empty((room, len(start)), float))
+    first = LoopState(t0, t1, start, plan, successful, none, none, at_stops, tape)
+    last = jax.lax.while_loop(lambda now: unfinished(now) & (now.attempts < room), attempt, first)
+    ran_out = diffrax.RESULTS.max_steps_reached
+    return last._replace(result=diffrax.RESULTS.where(unfinished(last), ran_out, last.result))

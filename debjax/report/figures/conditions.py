@@ -1,0 +1,101 @@
+"""Series that were measured under conditions, drawn against the first of those."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from debjax.report.figures.drawing import (
+    DATA,
+    MODEL,
+    SERIES,
+    band,
+    frame_values,
+    literal,
+    measured,
+    panels,
+    rows_of,
+    series_title,
+    spans_decades,
+)
+
+
+def data_and_model(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
+    """Each series over the model, in a colour for each combination of the other conditions."""
+    figure, axes = panels(len(series), columns=2, height=2.9)
+    for panel, one in zip(axes, series, strict=True):
+        (points, curve), x = rows_of(one, tables), _columns(one)[0]
+        groups = list(_groups(one, points, curve))
+        for colour, label, own, line in groups:
+            _model(panel, line, x, colour or MODEL, len(groups) == 1, joined=label is not None)
+            measured(panel, own[x], own, colour or DATA, label or "data")
+        logged = one["noise"].startswith("log") and spans_decades(points["observed"])
+        values = np.concatenate([points["observed"], curve["centre"]])
+        frame_values(panel, values, logged, least=points["observed"].min())
+        panel.set_title(series_title(one), loc="left")
+        panel.set_ylabel(literal(one["unit"]))
+        _label_condition(panel, one, points)
+    entries = {}
+    for panel in axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside upper right", ncols=4, frameon=False)
+    return figure
+
+
+def residuals(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
+    """Each series' residuals, in units of its noise scale."""
+    figure, axes = panels(len(series), columns=2, height=1.8)
+    for panel, one in zip(axes, series, strict=True):
+        points, curve = rows_of(one, tables)
+        panel.axhline(0, color=MODEL, lw=1)
+        panel.axhspan(-2, 2, color=MODEL, alpha=0.1, lw=0)
+        for colour, _, own, _ in _groups(one, points, curve):
+            panel.plot(own[_columns(one)[0]], own["standardised"], "o", color=colour or DATA, ms=3)
+        panel.set_title(literal(one["name"]), loc="left")
+        panel.set_ylabel("miss / sd")
+        _label_condition(panel, one, points)
+    return figure
+
+
+def _columns(series: Mapping[str, Any]) -> list[str]:
+    return [f"condition.{name}" for name in series["conditions"]]
+
+
+def _groups(
+    series: Mapping[str, Any], points: pd.DataFrame, curve: pd.DataFrame
+) -> Iterator[tuple[str | None, str | None, pd.DataFrame, pd.DataFrame]]:
+    """Each group's colour, label, points and curve. The label is `None` if the groups are mixed."""
+    others = _columns(series)[1:]
+    combinations = points[others].drop_duplicates().to_numpy() if others else []
+    if not 1 < len(combinations) <= len(SERIES):
+        yield None, None if len(combinations) > 1 else "", points, curve
+        return
+    for colour, values in zip(SERIES, combinations, strict=False):
+        named = zip(list(series["conditions"])[1:], values, strict=True)
+        label = literal(", ".join(f"{name} = {value:g}" for name, value in named))
+        own, line = (table[(table[others] == values).all(axis=1)] for table in (points, curve))
+        yield colour, label, own, line
+
+
+def _model(panel: Axes, line: pd.DataFrame, x: str, colour: str, alone: bool, joined: bool) -> None:
+    line, names = line.sort_values(x), ["95% of new measurements", "95% for the curve", "model"]
+    wide, narrow, model = names if alone else ("", "", "")
+    if "lower" in line and not joined:
+        panel.vlines(line[x], line["lower"], line["upper"], color=colour, alpha=0.5, label=narrow)
+    elif "lower" in line:
+        if alone:
+            band(panel, line[x], line["predictive_lower"], line["predictive_upper"], 0.15, wide)
+        band(panel, line[x], line["lower"], line["upper"], 0.3, narrow, colour)
+    style = "-" if joined and len(line) > 1 else "_"
+    panel.plot(line[x], line["centre"], style, color=colour, label=model)
+
+
+def _label_condition(panel: Axes, series: Mapping[str, Any], points: pd.DataFrame) -> None:
+    values = points[_columns(series)[0]]
+    wide = values.min() > 0 and values.max() > 100 * values.min()
+    label = literal(next(iter(series["conditions"].values())))
+    panel.set(xlabel=label, xscale="log" if wide else "linear")

@@ -1,0 +1,241 @@
+"""Figures of equilibria, cycles, branches and operating diagrams."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path as Outline
+
+from debjax.report.figures.drawing import (
+    ALERT,
+    DATA,
+    MODEL,
+    SERIES,
+    literal,
+    panels,
+    spans_decades,
+    time_label,
+)
+
+type Summary = Mapping[str, Any]
+type Tables = Mapping[str, pd.DataFrame]
+
+# For each kind: its name, its marker, its colour and its dashes.
+_KINDS = {
+    "transcritical": ("transcritical", "s", DATA, "-"),
+    "pitchfork": ("pitchfork", "P", DATA, "-"),
+    "fold": ("fold", "^", "#007a58", "-."),
+    "hopf": ("Hopf", "o", ALERT, "-"),
+    "homoclinic": ("homoclinic", "D", "#7a5195", "--"),
+    "bogdanov-takens": ("Bogdanov-Takens", "*", DATA, "-"),
+}
+_SHADES = ("#cfe3f3", "#fdf0c8", "#d3eddc", "#f9d9c8", "#e6dcf0", "#f7dbe8", "#d7f0ee", "#e9e4cf")
+_CYCLE, _MOST_PANELS = SERIES[1], 8
+_LEGEND: Any = {"loc": "outside lower center", "ncols": 4, "frameon": False}
+
+
+def diagram(summary: Summary, tables: Tables, arrays: Mapping[str, xr.DataTree]) -> Figure:
+    """The branches over one parameter, or the curves and regions over two."""
+    if "regions" in arrays:
+        return _operating(summary, tables, arrays["regions"]["region"])  # pyright: ignore[reportArgumentType]
+    ((name, ends),), cycles = summary["vary"].items(), tables.get("cycle_branches")
+    states = summary["states"][:_MOST_PANELS]
+    count = len(states) + (cycles is not None)
+    figure, axes = panels(count, 3 if count in (3, 5, 6) else 2, 2.9)
+    for state, panel in zip(states, axes, strict=False):
+        _branches(panel, tables.get("branches"), name, state, MODEL)
+        for end in ("min", "max"):
+            _branches(panel, cycles, name, f"{state}.{end}", _CYCLE)
+        for point in summary["points"]:
+            _mark(panel, point["kind"], point["at"][name], point["outputs"][state])
+        panel.set_ylabel(_label(summary, state))
+    if cycles is not None:
+        _branches(axes[-1], cycles, name, "period", _CYCLE)
+        axes[-1].set_ylabel(time_label(summary).replace("time", "period", 1))
+        if cycles["period"].max() > 20 * cycles["period"].min():
+            axes[-1].set_yscale("log")
+    for panel in axes:
+        panel.set(xlim=ends, xlabel=_label(summary, name))
+    handles: list[Any] = [
+        Line2D([], [], color=colour, ls=dashes, lw=width, label=f"{word} {noun}")
+        for noun, colour in [("equilibrium", MODEL), ("cycle", _CYCLE)][: 1 + (cycles is not None)]
+        for word, dashes, width in (("stable", "-", 2), ("unstable", "--", 1))
+    ]
+    figure.legend(handles=handles + _marks(summary, axes), **_LEGEND)
+    return figure
+
+
+def probabilities(summary: Summary, table: pd.DataFrame) -> Figure:
+    """Of each regime, over the range."""
+    varied = list(summary["vary"])
+    names = [name for name in table.columns if name not in varied][:12]
+    if len(varied) == 1:
+        figure, (panel,) = panels(1, 1, 2.8)
+        shades = [_shade(name, i) for i, name in enumerate(names)]
+        panel.stackplot(
+            table[varied[0]], table[names].T, labels=names, colors=shades, ec=DATA, lw=0.4
+        )
+        panel.set(xlabel=_label(summary, varied[0]), ylabel="probability", ylim=(0, 1))
+        panel.set_xlim(summary["vary"][varied[0]])
+        figure.legend(**_LEGEND)
+        return figure
+    figure, axes = panels(len(names), 3 if len(names) > 4 else 2, 3.0)
+    for name, panel in zip(names, axes, strict=True):
+        wide = table.pivot(index=varied[1], columns=varied[0], values=name)
+        mesh = panel.pcolormesh(wide.columns, wide.index, wide, cmap="Blues", vmin=0, vmax=1)
+        _frame(summary, panel)
+        panel.set_title(literal(name))
+    figure.colorbar(mesh, ax=axes, label="probability", shrink=0.6)  # pyright: ignore[reportPossiblyUnboundVariable]
+    return figure
+
+
+def eigenvalues(summary: Summary) -> Figure:
+    """The leading ones of each equilibrium, in the complex plane."""
+    shown = summary["equilibria"][-12:]
+    figure, axes = panels(len(shown), 3, 2.3)
+    first = len(summary["equilibria"]) - len(shown) + 1
+    for number, (one, panel) in enumerate(zip(shown, axes, strict=True), first):
+        real, imaginary = np.array(one["eigenvalues"][:12][::-1], float).reshape(-1, 2).T
+        panel.axvline(0, color="#999999", lw=0.8)
+        panel.scatter(real, imaginary, c=np.where(real < 0, MODEL, ALERT), s=22, zorder=3)
+        sizes = np.abs(real[np.abs(real) > 0])
+        if len(sizes) and spans_decades(sizes):  # or a fast decay would hide the ones that decide
+            least = 10 ** np.ceil(np.log10(max(sizes.min(), 1e-4 * sizes.max())))
+            panel.set_xscale("symlog", linthresh=least)
+            panel.set_xlim(min(2 * real.min(), -least), max(2 * real.max(), least))
+            panel.set_xticks([x for x in panel.get_xticks() if x == 0 or abs(x) > 2 * least])
+            panel.xaxis.set_major_formatter("{x:g}")
+        panel.set(title=f"equilibrium {number}", xlabel="real part", ylabel="imaginary part")
+    return figure
+
+
+def cycles(summary: Summary, table: pd.DataFrame) -> Figure:
+    """Each state over one period."""
+    states = summary["states"][:_MOST_PANELS]
+    figure, axes = panels(len(states), 3, 2.4)
+    for state, panel in zip(states, axes, strict=True):
+        for (_, rows), colour in zip(table.groupby("cycle"), SERIES, strict=False):
+            panel.plot(rows["t"], rows[state], color=colour)
+        panel.set(xlabel=time_label(summary), ylabel=_label(summary, state))
+    return figure
+
+
+def _operating(summary: Summary, tables: Tables, region: xr.DataArray) -> Figure:
+    figure, (panel,) = panels(1, 1, 5.8)
+    (x, y), names = summary["vary"], [one["regime"] for one in summary["regions"]]
+    codes, shades = region.values, [_shade(name, i) for i, name in enumerate(names)]
+    if names:
+        # The pixels under a curve take the nearest region's colour.
+        gaps, nearest = scipy.ndimage.distance_transform_edt(codes < 0, return_indices=True)  # pyright: ignore[reportGeneralTypeIssues, reportOptionalIterable]
+        filled = np.where(gaps < 3, codes[*nearest], np.nan).T
+        style = {"cmap": ListedColormap(shades), "vmin": -0.5, "vmax": len(names) - 0.5}
+        panel.pcolormesh(region[x], region[y], filled, rasterized=True, **style)
+    handles: list[Any] = [
+        Patch(fc=shade, ec="#999999", lw=0.5, label=literal(name))
+        for shade, name in zip(shades, names, strict=True)
+    ]
+    for one in summary["regions"]:
+        if one["share"] > 0.04:
+            across, up = _roomiest(region, names.index(one["regime"]))
+            text = literal(one["regime"].replace(" or ", "\nor "))
+            panel.text(across, up, text, ha="center", va="center")
+    if "boundaries" in tables:
+        _bands(summary, panel, tables["boundaries"])
+        handles.append(Patch(fc=DATA, alpha=0.18, label="95% band of a boundary"))
+    for kind, rows in tables.get("bifurcation_curves", pd.DataFrame({"kind": []})).groupby("kind"):
+        label, _, colour, dashes = _KINDS[str(kind)]
+        for _, one in rows.groupby("curve"):
+            panel.plot(one[x], one[y], color=colour, ls=dashes, lw=1.5)
+        handles.append(Line2D([], [], color=colour, ls=dashes, label=label))
+    for point in summary["points"]:
+        _mark(panel, point["kind"], point["at"][x], point["at"][y])
+    _frame(summary, panel)
+    figure.legend(handles=handles + _marks(summary, [panel]), **_LEGEND | {"ncols": 3})
+    return figure
+
+
+def _roomiest(region: xr.DataArray, code: int) -> list[float]:
+    """The place in a region with most room for a line of text."""
+    even = {k: np.linspace(region[k][0].item(), region[k][-1].item(), 120) for k in region.dims}
+    inside = np.pad(region.sel(even, method="nearest").values == code, 1)
+    room: Any = scipy.ndimage.distance_transform_edt(inside, sampling=(1, 2))
+    best = np.unravel_index(room[1:-1, 1:-1].argmax(), (120, 120))
+    return [values[i] for values, i in zip(even.values(), best, strict=True)]
+
+
+def _bands(summary: Summary, panel: Axes, table: pd.DataFrame) -> None:
+    """Where both ends are closed, along either axis. One path keeps overlaps from darkening."""
+    (x, y), shapes = summary["vary"], []
+    for (along, *_), rows in table.groupby(["name", "regime before", "regime after"]):
+        other = y if along == x else x
+        spacing = min(
+            np.diff(np.unique(table[table["name"] == along][other].to_numpy())), default=0
+        )
+        for _, one in rows.groupby(rows.groupby(other).cumcount()):
+            for first, last in itertools.pairwise(one[[other, "lower", "upper"]].to_numpy()):
+                corners = np.array([first[[0, 1]], last[[0, 1]], last[[0, 2]], first[[0, 2]]])
+                if np.isfinite(corners).all() and last[0] - first[0] < 1.5 * spacing:
+                    corners = corners[::-1, ::-1] if along == x else corners
+                    shapes.append(Outline([*corners, corners[0]], closed=True))
+    if shapes:
+        panel.add_patch(PathPatch(Outline.make_compound_path(*shapes), fc=DATA, alpha=0.18, lw=0))
+
+
+def _branches(panel: Axes, table: pd.DataFrame | None, x: str, y: str, colour: str) -> None:
+    for _, rows in () if table is None else table.groupby("branch"):
+        stable = rows["stable"].to_numpy() > 0
+        solid = stable[:-1] & stable[1:]
+        cuts = [0, *(np.flatnonzero(np.diff(solid)) + 1), len(solid)]
+        for first, last in itertools.pairwise(cuts if len(solid) else []):
+            style = {"lw": 2.0, "zorder": 3} if solid[first] else {"lw": 1.0, "ls": "--"}
+            part = rows.iloc[first : last + 1]
+            panel.plot(part[x], part[y], color=colour, **style)
+
+
+def _mark(panel: Axes, kind: str, x: float, y: float) -> None:
+    _, marker, colour, _ = _KINDS[kind]
+    size = 12 if marker == "*" else 5.5
+    panel.plot(x, y, marker, mfc="white", mec=colour, mew=1.3, ms=size, zorder=5, clip_on=False)
+
+
+def _marks(summary: Summary, axes: list[Axes]) -> list[Line2D]:
+    """The legend's entries for the points. Unfinished ends are marked here too."""
+    kinds = dict.fromkeys(point["kind"] for point in summary["points"])
+    handles = [
+        Line2D([], [], ls="", marker=marker, mfc="white", mec=colour, mew=1.3, label=label)
+        for label, marker, colour, _ in map(_KINDS.__getitem__, kinds)
+    ]
+    for place in (list(one["at"].values()) for one in summary["unfinished"]):
+        for panel in axes:
+            height, frame = (
+                (place[1], panel.transData) if place[1:] else (1, panel.get_xaxis_transform())
+            )
+            panel.plot(
+                place[0], height, "x", color="red", transform=frame, clip_on=False, scaley=False
+            )
+    cross = Line2D([], [], ls="", marker="x", color="red", label="unfinished")
+    return handles + [cross] * bool(summary["unfinished"])
+
+
+def _frame(summary: Summary, panel: Axes) -> None:
+    (x, across), (y, up) = summary["vary"].items()
+    panel.set(xlim=across, ylim=up, xlabel=_label(summary, x), ylabel=_label(summary, y))
+    panel.spines[["top", "right"]].set_visible(True)
+
+
+def _shade(name: str, index: int) -> str:
+    return "#e8e8e8" if name == "washout" else _SHADES[index % len(_SHADES)]
+
+
+def _label(summary: Summary, name: str) -> str:
+    unit = summary["labels"][name]["unit"]
+    return literal(f"{name} ({unit})" if unit else name)

@@ -1,0 +1,192 @@
+"""The report's figures, drawn from a result's tables and arrays alone."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from debjax.report.figures.drawing import (
+    ALERT,
+    DATA,
+    MODEL,
+    PRIOR,
+    SERIES,
+    WIDTH,
+    band,
+    frame_values,
+    literal,
+    measured,
+    panels,
+    rows_of,
+    series_title,
+    spans_decades,
+    time_label,
+)
+
+# More than this would overlap along one side of the correlations.
+_MOST_NAMES = 40
+
+
+def data_and_model(
+    summary: Mapping[str, Any], plain: list[Any], tables: Mapping[str, pd.DataFrame]
+) -> Figure:
+    """Each series over the model's curve, and its bands if there are any."""
+    figure, axes = panels(len(plain), columns=1, height=2.5)
+    for panel, series in zip(axes, plain, strict=True):
+        points, curve = rows_of(series, tables)
+        if "lower" in curve:
+            low, high = curve["predictive_lower"], curve["predictive_upper"]
+            band(panel, curve["time"], low, high, 0.15, "95% of new measurements")
+            band(panel, curve["time"], curve["lower"], curve["upper"], 0.35, "95% for the curve")
+        panel.plot(curve["time"], curve["centre"], color=MODEL, label="model")
+        measured(panel, points["time"], points, DATA, "data")
+        values = np.concatenate([points["observed"], curve["centre"]])
+        logged = series["noise"].startswith("log") and spans_decades(points["observed"])
+        frame_values(panel, values, logged, least=points["observed"].min())
+        panel.set_title(series_title(series), loc="left")
+        panel.set_ylabel(literal(series["unit"]))
+    axes[-1].set_xlabel(time_label(summary))
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False
+    )
+    return figure
+
+
+def residuals(
+    summary: Mapping[str, Any], plain: list[Any], tables: Mapping[str, pd.DataFrame]
+) -> Figure:
+    """Each series' residuals against time, in units of its noise scale."""
+    figure, axes = panels(len(plain), columns=1, height=1.6)
+    for panel, series in zip(axes, plain, strict=True):
+        points, curve = rows_of(series, tables)
+        panel.plot(curve["time"], np.zeros(len(curve)), color=MODEL, lw=1)
+        panel.axhspan(-2, 2, color=MODEL, alpha=0.1, lw=0)
+        panel.plot(points["time"], points["standardised"], "o", color=DATA, ms=3)
+        panel.set_title(literal(series["name"]), loc="left")
+        panel.set_ylabel("miss / sd")
+    axes[-1].set_xlabel(time_label(summary))
+    return figure
+
+
+def plan(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
+    """A designed experiment's schedules, and its samples on the expected courses."""
+    schedules, measures = summary["design"]["schedules"], summary["design"]["measures"]
+    figure, axes = panels(len(schedules) + len(measures), columns=1, height=1.7)
+    for panel, (name, points) in zip(axes, schedules.items(), strict=False):
+        times, levels = zip(*points, strict=True)
+        panel.stairs(levels, [*times, table["t"].max()], baseline=None, color=ALERT, lw=2)
+        panel.set_title(literal(name), loc="left")
+    sampled = table[table["sample"] > 0]
+    for panel, name in zip(axes[len(schedules) :], measures, strict=True):
+        band(panel, table["t"], table[f"{name}.lower"], table[f"{name}.upper"], 0.25, "")
+        panel.plot(table["t"], table[f"{name}.expected"], color=MODEL)
+        panel.plot(sampled["t"], sampled[f"{name}.expected"], "o", color=DATA, ms=4)
+        panel.set_title(literal(name), loc="left")
+        panel.sharex(axes[0])
+    axes[-1].set_xlabel(time_label(summary))
+    return figure
+
+
+def correlations(table: pd.DataFrame) -> Figure:
+    """The correlation of each pair of estimates."""
+    names, matrix = [literal(name) for name in table["name"]], table.iloc[:, 1:].to_numpy(float)
+    side = min(2.2 + 0.42 * len(names), WIDTH)
+    figure = Figure(figsize=(WIDTH, side * 0.85), layout="constrained")
+    panel = figure.subplots()
+    below = np.where(np.tri(len(names), k=-1, dtype=bool), matrix, np.nan)[1:, :-1]
+    panel.imshow(below, cmap="RdBu_r", vmin=-1, vmax=1)
+    named = range(0, len(names) - 1, math.ceil(len(names) / _MOST_NAMES))
+    panel.set_xticks(named, [names[i] for i in named], rotation=45, ha="right")
+    panel.set_yticks(named, [names[i + 1] for i in named])
+    panel.spines[:].set_visible(False)
+    for (row, column), value in np.ndenumerate(below) if len(names) <= 20 else ():
+        if np.isfinite(value):
+            colour = "white" if abs(value) > 0.6 else DATA
+            panel.text(
+                column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=7.5
+            )
+    return figure
+
+
+def starts(table: pd.DataFrame) -> Figure:
+    """How far below the best each start ended."""
+    figure, (panel,) = panels(1, columns=1, height=2.2)
+    gaps = table["log_density"].max() - table["log_density"].to_numpy()
+    panel.plot(np.arange(1, len(gaps) + 1), np.where(np.isfinite(gaps), gaps, np.nan), "o", ms=4)
+    panel.set_yscale("symlog", linthresh=0.1)
+    panel.set(xlabel="start, best first", ylabel="log density below the best")
+    panel.set_ylim(-0.02, max(2 * gaps[np.isfinite(gaps)].max(initial=0), 1))
+    panel.yaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    panel.set_xlim(0.5, len(gaps) + 0.5)
+    return figure
+
+
+def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
+    """Each state against time, with its band if it has one."""
+    figure, axes = panels(len(summary["states"]), columns=2, height=2.3)
+    for panel, name in zip(axes, summary["states"], strict=True):
+        ordered, label = table.sort_values("t"), summary["labels"][name]
+        values = ordered[name].to_numpy()
+        if f"{name}.lower" in ordered:
+            lower, upper = ordered[f"{name}.lower"], ordered[f"{name}.upper"]
+            band(panel, ordered["t"], lower, upper, 0.3, "")
+            values = np.append(values, np.minimum(upper, 3 * np.abs(values).max()))
+        panel.plot(ordered["t"], ordered[name], "-" if len(table) > 20 else "o-", color=MODEL)
+        frame_values(panel, values, logged=False)
+        panel.set_title(_state_title(name, label), loc="left")
+        panel.set(xlabel=time_label(summary), ylabel=literal(label["unit"]))
+    return figure
+
+
+def reduction(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
+    """Each state in the full and in the reduced model, and the two time scales."""
+    figure, axes = panels(len(summary["states"]) + ("fast rate" in table), columns=2, height=2.3)
+    for panel, name in zip(axes, summary["states"], strict=False):
+        panel.plot(table["t"], table[f"{name}.full"], color=DATA, lw=1, label="full model")
+        panel.plot(table["t"], table[name], "--", color=ALERT, label="reduced model")
+        panel.set_title(_state_title(name, summary["labels"][name]), loc="left")
+        panel.set_ylabel(literal(summary["labels"][name]["unit"]))
+    if "fast rate" in table and table["fast rate"].notna().any():
+        for name, colour in zip(("fast rate", "slow rate"), SERIES, strict=False):
+            axes[-1].plot(table["t"], table[name], color=colour, label=name)
+        axes[-1].set_title("time scales", loc="left")
+        axes[-1].set(yscale="log", ylabel="per unit of time", xlim=axes[0].get_xlim())
+        axes[-1].legend(frameon=False)
+    for panel in axes:
+        panel.set_xlabel(time_label(summary))
+        if summary["breakdown"]:
+            panel.axvline(summary["breakdown"]["time"], color=PRIOR, lw=1)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
+    )
+    return figure
+
+
+def _state_title(name: str, label: Mapping[str, str]) -> str:
+    return literal(f"{name} ({label['meaning']})".removesuffix(" ()"))
+
+
+def profiles(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
+    """How far the log likelihood falls away from each estimate."""
+    from debjax.inference.optimise.profiles import (
+        THRESHOLD,  # it imports JAX, which other pages do without
+    )
+
+    figure, axes = panels(len(summary["parameters"]), columns=4, height=1.9)
+    for panel, (name, entry) in zip(axes, summary["parameters"].items(), strict=True):
+        rows = table[table["name"] == name].sort_values("value")
+        panel.axhline(THRESHOLD, color=ALERT, lw=1, ls="--")
+        panel.plot(rows["value"], rows["fall"], "o-", color=MODEL, ms=2.5, lw=1.2)
+        panel.plot(entry["estimate"], 0, "o", color=DATA, ms=4)
+        panel.set(title=literal(name), ylim=(-0.15, 2.4))
+        if entry["logarithmic"] and len(rows) and spans_decades(rows["value"]):
+            panel.set_xscale("log")
+        else:
+            panel.xaxis.set_major_locator(MaxNLocator(3))
+    figure.supylabel("fall in log likelihood", fontsize="medium")
+    return figure

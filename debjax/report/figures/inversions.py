@@ -1,0 +1,172 @@
+"""The figures of inferred rates: from sizes in steady growth, and as functions in a study."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+
+from debjax.report.figures.drawing import ALERT, DATA, MODEL, PRIOR, literal, panels
+
+type Tables = Mapping[str, pd.DataFrame]
+
+_TITLES = {"snapshot": "all cells", "newborn": "newborn cells", "dividing": "dividing cells"}
+
+
+def histograms(summary: Mapping[str, Any], tables: Tables) -> Figure:
+    """A row for each histogram: with its fit, the same on a logarithmic scale, and the misses."""
+    bins = tables["bins"][tables["bins"]["kind"] != "seen"]
+    columns = 3 if "fitted" in bins else 2
+    figure, axes = panels(columns * bins["kind"].nunique(), columns, height=2.5)
+    for i, (kind, own) in enumerate(bins.groupby("kind", sort=False)):
+        row, middle = axes[columns * i :][:columns], (own["lower"] + own["upper"]) / 2
+        scale = 1 / own["count"].sum() / (own["upper"] - own["lower"])
+        heights, filled = own["count"] * scale, middle[own["count"] > 0]
+        for panel in row[:2]:
+            panel.plot(middle, heights.where(heights > 0), "o", color=DATA, ms=2, label="data")
+            if "fitted" in own:
+                _band(
+                    panel, middle, own.filter(like="fitted").mul(scale, axis=0), "fitted", "model"
+                )
+        row[0].set(xlim=_bulk(own["upper"], own["count"]), ylim=(0, None), title=_TITLES[str(kind)])
+        row[0].set_ylabel("share per unit of size")
+        row[0].legend(frameon=False)
+        row[1].set(
+            yscale="log",
+            ylim=(heights[heights > 0].min() / 3, 2 * heights.max()),
+            title="the tails",
+        )
+        if "fitted" in own:
+            row[2].axhspan(-2, 2, color=MODEL, alpha=0.1, lw=0)
+            row[2].plot(middle, own["standardised"], "o", color=DATA, ms=2)
+            row[2].set_title("miss / sd")
+        for panel in row:
+            panel.set_xlabel(_label("size", summary["size_unit"]))
+        for panel in row[1:]:
+            panel.set_xlim(0.85 * filled.min(), 1.08 * filled.max())
+            _logarithmic_if_wide(panel)
+    return figure
+
+
+def rates(summary: Mapping[str, Any], tables: Tables) -> Figure:
+    """The division rate where cells divide and over all sizes, and any inferred growth rate."""
+    per_time = f"1/{summary['time_unit']}" if summary["time_unit"] else ""
+    names = ["division_rate", "division_rate", *["growth_rate"] * summary["growth_inferred"]]
+    figure, axes = panels(len(names), len(names), height=3.0)
+    table, direct = tables.get("rates"), tables.get("direct")
+    for panel, name in zip(axes, names, strict=True):
+        if table is not None:
+            _band(panel, table["size"], table, name, f"median and {summary['level']:.0%} band")
+        if direct is not None:
+            panel.plot(
+                direct["size"],
+                direct[name],
+                "o",
+                color=PRIOR,
+                ms=2.5,
+                zorder=1,
+                label="direct formula",
+            )
+        panel.set_xlabel(_label("size", summary["size_unit"]))
+    axes[0].set(title="division rate", ylabel=_label("b", per_time))
+    axes[1].set(title="the same, on a logarithmic scale", yscale="log")
+    axes[0].legend(frameon=False)
+    for panel in axes[2:]:
+        unit = f"{summary['size_unit']}{per_time[1:]}" if per_time and summary["size_unit"] else ""
+        panel.set(title="growth rate", ylabel=_label("V", unit))
+    if table is not None:
+        low, high = _bulk(
+            table["size"], table["division_density"] * np.gradient(table["size"]), 0.005
+        )
+        near = table[table["size"].between(low, high)]
+        top = min(near["division_rate_upper"].max(), 2 * near["division_rate"].max())
+        axes[0].set(xlim=(low, high), ylim=(-0.08 * top, 1.1 * top))
+        axes[1].set(xlim=table["size"].iloc[[0, -1]], ylim=(1e-4 * top, 30 * top))
+        _logarithmic_if_wide(axes[1])
+        for panel in axes[2:]:
+            tallest = table["growth_rate"][table["size"] <= high].max()
+            panel.set(xlim=(table["size"].min(), high), ylim=(0, 1.6 * tallest))
+    return figure
+
+
+def implied(summary: Mapping[str, Any], tables: Tables) -> Figure:
+    """The distributions of division size, with any that was seen, and of generation time."""
+    figure, (by_size, by_time) = panels(2, 2, height=3.0)
+    table, times = tables["rates"], tables["generation_times"]
+    _band(by_size, table["size"], table, "division_density", "inferred")
+    seen = tables["bins"][tables["bins"]["kind"] == "seen"]
+    if len(seen):
+        heights = seen["count"] / seen["count"].sum() / (seen["upper"] - seen["lower"])
+        middle = (seen["lower"] + seen["upper"]) / 2
+        by_size.plot(middle, heights, "o", color=ALERT, ms=2.5, label="seen, and not fitted")
+        by_size.legend(frameon=False)
+    amounts = table["division_density"] * np.gradient(table["size"])
+    by_size.set(xlim=_bulk(table["size"], amounts, 0.005), ylim=(0, None), title="size at division")
+    by_size.set(xlabel=_label("size", summary["size_unit"]), ylabel="density")
+    _band(by_time, times["time"], times, "density", "inferred")
+    last = _bulk(times["time"], times["density"] * np.gradient(times["time"]))[1]
+    by_time.set(xlim=(0, last), ylim=(0, None), title="generation time")
+    by_time.set_xlabel(_label("time", summary["time_unit"]))
+    return figure
+
+
+def functions(summary: Mapping[str, Any], tables: Tables) -> Figure:
+    """Each unknown smooth function of a study, with its band."""
+    figure, axes = panels(len(summary["functions"]), columns=2, height=2.5)
+    for panel, (name, about) in zip(axes, summary["functions"].items(), strict=True):
+        own = tables["functions"][tables["functions"]["name"] == name]
+        panel.fill_between(own["x"], own["lower"], own["upper"], color=MODEL, alpha=0.25, lw=0)
+        panel.plot(own["x"], own["estimate"], color=MODEL, lw=1.4)
+        panel.set(xlabel=_label(about["of"], about["x_unit"]), ylabel=_label(name, about["unit"]))
+        if own["lower"].min() > 0 and own["upper"].max() > max(
+            30 * own["lower"].min(), 3 * own["estimate"].max()
+        ):
+            panel.set_yscale("log")
+        if about["log"]:
+            _logarithmic_if_wide(panel)
+    return figure
+
+
+def population_rates(summary: Mapping[str, Any], tables: Tables) -> Figure:
+    """The division, growth and loss of the whole population over time."""
+    titles = {
+        "division": "divisions per cell",
+        "growth": "gain per biomass",
+        "loss": "loss per biomass",
+    }
+    figure, axes = panels(len(titles), len(titles), height=2.4)
+    table, unit = tables["population_rates"], summary["time_unit"]
+    for panel, (name, title) in zip(axes, titles.items(), strict=True):
+        _band(panel, table["time"], table, f"{name}_rate", "")
+        panel.set(title=title, xlabel=_label("time", unit), ylim=(0, None))
+    axes[0].set_ylabel(_label("rate", unit and f"1/{unit}"))
+    return figure
+
+
+def _band(panel: Axes, x: Any, table: pd.DataFrame, name: str, label: str) -> None:
+    panel.fill_between(
+        x, table[f"{name}_lower"], table[f"{name}_upper"], color=MODEL, alpha=0.25, lw=0
+    )
+    panel.plot(x, table[name], color=MODEL, lw=1.4, label=label)
+
+
+def _bulk(places: Any, amounts: Any, tail: float = 0.002) -> tuple[float, float]:
+    """The range that holds all but the tails, with a margin."""
+    low, high = np.interp([tail, 1 - tail], np.cumsum(amounts) / np.sum(amounts), places)
+    return max(low - 0.12 * (high - low), 0.0), high + 0.08 * (high - low)
+
+
+def _logarithmic_if_wide(panel: Axes) -> None:
+    low, high = panel.get_xlim()
+    low = max(low, 0.9 * min(np.asarray(line.get_xdata()).min() for line in panel.lines))
+    if high > 8 * low:
+        panel.set(xscale="log", xlim=(low, high))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.4)))
+
+
+def _label(name: str, unit: str) -> str:
+    return literal(f"{name} ({unit})" if unit and "[" not in unit else name)

@@ -1,0 +1,150 @@
+"""From the series that have conditions to the assays that predict them."""
+
+import dataclasses
+from collections import defaultdict
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from debjax.dynamics.autonomous import Flat
+from debjax.dynamics.conservation import conserved, find_balances
+from debjax.errors import InputError, require_known
+from debjax.inference.conditions import Assay
+from debjax.inference.experiment import INITIAL, Experiment
+from debjax.models.parameters import DOMAINS
+from debjax.models.protocol import Model, describe_outputs, has_events, has_grid
+from debjax.simulation.varying import SIZE
+from debjax.study.data.series import Series
+from debjax.study.locations import at
+from debjax.study.spec.parse import Reading
+from debjax.study.spec.resolve import Links
+from debjax.study.spec.values import Estimate, Scheduled, names_read
+
+
+def plan_assays(
+    reading: Reading, links: list[Links], experiments: tuple[Experiment, ...], start: Array
+) -> tuple[tuple[Assay, ...], dict[str, tuple[int, np.ndarray]]]:
+    """The assays; and for each series of conditions, its assay and the case of each value.
+
+    Series that share their conditions' names share an assay, so that no case is solved twice.
+    """
+    alike = defaultdict(list)
+    for number, series in enumerate(reading.series, 1):
+        if series.conditions is not None:
+            index = list(reading.starts).index(reading.experiment_of(series.keys))
+            with at(f"[[series]] {number}"):
+                names = _names(series, reading.model, links[index])
+                held = _held(series, reading.model, experiments[index].model, links[index])
+                _require_constant(names, held, experiments[index], links[index])
+            alike[index, names, held, series.keys.duration].append(series)
+    assays, places = [], {}
+    for (index, names, held, duration), members in alike.items():
+        rows = [series.conditions.values for series in members]
+        cases, which = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
+        ends = np.cumsum([len(own) for own in rows])[:-1]
+        for series, own in zip(members, np.split(which.ravel(), ends), strict=True):
+            places[series.name] = len(assays), own
+        assays.append(
+            _with_balances(
+                Assay(index, names, held, (), cases, duration), experiments[index], start
+            )
+        )
+    return tuple(assays), places
+
+
+def _names(series: Series, model: Model, links: Links) -> tuple[str, ...]:
+    """The experiment's name for each condition, once its values are known to be allowed."""
+    conditions, states, parameters = series.conditions, model.starts(), model.parameters()
+    assert conditions is not None
+    domains = {name: parameter.domain for name, parameter in parameters.items()}
+    for name, state in states.items():
+        domains[name] = domains[INITIAL + name] = DOMAINS[
+            "non-negative" if state.positive else "real"
+        ]
+    known = [*domains, *filter(str.isidentifier, links.settings), *[SIZE] * has_grid(model)]
+    for name, values in zip(conditions.names, conditions.values.T, strict=True):
+        try:
+            require_known(name, known, "parameter or state", "conditions")
+        except InputError as error:
+            raise InputError(
+                f"{error} A name of your own needs a value under [parameters], for simulations, "
+                "and a formula that reads it."
+            ) from None
+        domain, setting = domains.get(name, DOMAINS["real"]), links.settings.get(name)
+        for row in np.flatnonzero(~domain.holds(values)):
+            raise InputError(
+                f"{conditions.places[row]}: {name} must be {domain.words}, not {values[row]:g}."
+            )
+        if name in links.varying:
+            raise InputError(f"conditions: {name} is a function of size or of a state already.")
+        replaced = all(one.conditions and name in one.conditions.names for one in links.series)
+        if setting is not None and isinstance(setting.value, Estimate) and replaced:
+            raise InputError(
+                f"conditions: {name} comes from a column, so it cannot be estimated. Give it a "
+                f"number at {setting.place}."
+            )
+    names = tuple(INITIAL + name if name in states else name for name in conditions.names)
+    if len(set(names)) < len(names):
+        raise InputError("conditions: a state is named twice, with initial. and without.")
+    return names
+
+
+def _held(series: Series, full: Model, model: Model, links: Links) -> tuple[str, ...]:
+    """The states that do not settle."""
+    assert series.conditions is not None
+    states, settle = model.states(), series.keys.settle
+    given = [name for name in series.conditions.names if name in full.starts()]
+    if series.keys.duration is not None:
+        return ()
+    if settle is None:
+        scale = links.settings.get(f"sd.{series.name}")
+        read = series.observes.names | (names_read(scale.value) if scale else frozenset())
+        moving = describe_outputs(full).keys() - full.derived().keys() - links.settings.keys()
+        at_rest = bool(read & (moving | links.varying - links.sized))
+        settle = at_rest and not given and SIZE not in series.conditions.names
+    if isinstance(settle, bool):
+        settle = [name for name in states if settle and name not in given]
+    for name in settle:
+        require_known(name, states, "state", "settle")
+        if name in given:
+            raise InputError(f"settle: {name} is a condition, so it is held. Leave it out.")
+    if settle and (lost := [name for name in given if name not in states]):
+        raise InputError(f"conditions: {lost[0]} is no state of the reduced model, so is not held.")
+    if settle and has_events(model):
+        raise InputError(
+            "this model has events, such as the divisions of cohorts, so it never comes to rest. "
+            "Use its lumped or full form for steady states."
+        )
+    return tuple(name for name in states if name not in settle)
+
+
+def _require_constant(
+    names: tuple[str, ...], held: tuple[str, ...], experiment: Experiment, links: Links
+) -> None:
+    mend = "Give this series an experiment of its own, in which"
+    for name, setting in links.settings.items():
+        timed = isinstance(setting.value, Scheduled) or "t" in names_read(setting.value)
+        if timed and name not in names:
+            raise InputError(
+                f"{name} changes with time, and this series has no times. {mend} {name} is "
+                "constant, or make it one of the conditions."
+            )
+    if experiment.doses and len(held) < len(experiment.model.states()):
+        raise InputError(f"a steady state or a trial takes no doses. {mend} there are none.")
+
+
+def _with_balances(assay: Assay, experiment: Experiment, start: Array) -> Assay:
+    """With the quantities that are conserved in its first and in its last case."""
+    if assay.duration or len(assay.held) == len(experiment.model.states()):
+        return assay
+    first, last = (
+        conserved(find_balances(_flat(assay, experiment, start, case)))
+        for case in assay.cases[[0, -1]]
+    )
+    return dataclasses.replace(assay, conserved=last if len(first) == len(last) else ())
+
+
+@eqx.filter_jit
+def _flat(assay: Assay, experiment: Experiment, start: Array, case: np.ndarray) -> Flat:
+    return assay.flat(experiment, start, case)[0]

@@ -1,0 +1,108 @@
+"""From a series that has been read to the observation that inference compares with a model."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from debjax.errors import InputError
+from debjax.formulas import Formula, parse_formula, reference
+from debjax.inference.experiment import Experiment
+from debjax.inference.likelihood.censored_and_correlated import Censored, Lingering, Weighted
+from debjax.inference.likelihood.counts import TALLIES, Tallied
+from debjax.inference.likelihood.histograms import Counts, Heights, Histograms
+from debjax.inference.likelihood.multinomial import COUNTINGS
+from debjax.inference.likelihood.noise import NOISES
+from debjax.inference.likelihood.observation import Observation
+from debjax.models.protocol import distribution_grids
+from debjax.study.data.series import Series
+from debjax.study.spec.noise_keys import NOISE_SETTINGS
+from debjax.study.spec.resolve import Links
+
+
+def observation(
+    series: Series, experiment: int, links: Links, case: tuple[int, np.ndarray] | None
+) -> Observation:
+    """The series as one of the experiment with this index and these `links`.
+
+    If it has conditions, `case` holds its assay's index, and the case of each value.
+    """
+    keys, bins = series.keys, series.bins
+    sd, share, memory = (_formula(links, f"{key}.{series.name}") for key in NOISE_SETTINGS)
+    scale = sd or parse_formula("1")
+    scale = scale if share is None else _with_relative(scale, share, series.observes)
+    noise = {**NOISES, **TALLIES, **COUNTINGS}[keys.noise]
+    if keys.degrees_of_freedom is not None:
+        noise = dataclasses.replace(noise, freedom=keys.degrees_of_freedom)
+    ones = np.ones(len(series.values))
+    sizes = series.by_row.get("volume", series.by_row.get("trials", ones))
+    shared: Any = (
+        series.name,
+        experiment,
+        series.observes,
+        noise,
+        scale,
+        series.times,
+        series.values / sizes,
+    )
+    placed: dict[str, Any] = {}
+    if case is not None:
+        moments = np.unique(series.times, return_index=True)[1] if bins else slice(None)
+        placed = {"assay": case[0], "cases": case[1][moments]}
+    errors = series.by_row.get("errors", ones)
+    if keys.noise in TALLIES:
+        return Tallied(*shared, sizes, **placed)  # pyright: ignore[reportCallIssue]
+    if series.below.any():
+        return Censored(*shared, errors, series.below, **placed)  # pyright: ignore[reportCallIssue]
+    if memory is not None:
+        return Lingering(*shared, errors, memory, **placed)  # pyright: ignore[reportCallIssue]
+    if keys.errors:
+        return Weighted(*shared, errors, **placed)  # pyright: ignore[reportCallIssue]
+    if bins is None:
+        return Observation(*shared, **placed)
+    shared += (bins.instrument, bins.lower, bins.upper, *Histograms.layout(series.times))
+    if keys.noise in COUNTINGS:
+        return Counts(*shared, **placed)
+    spans = bins.upper - bins.lower if keys.density else ones
+    return Heights(*shared, spans, **placed)  # pyright: ignore[reportCallIssue]
+
+
+def _formula(links: Links, name: str) -> Formula | None:
+    if (setting := links.settings.get(name)) is None:
+        return None
+    return setting.value if isinstance(setting.value, Formula) else reference(setting.local)
+
+
+def _with_relative(sd: Formula, share: Formula, value: Formula) -> Formula:
+    """Two independent errors: one of a fixed size, and one in proportion to the value."""
+    text = f"hypot({sd.text}, ({share.text}) * ({value.text}))"
+    return Formula(text, sd.names | share.names, lambda s: jnp.hypot(sd(s), share(s) * value(s)))
+
+
+def require_on_grid(series: Series, experiment: Experiment, constants: Mapping[str, Any]) -> None:
+    """Raise an `InputError` if, at the starting values, the model can put nobody in a full bin."""
+    if (bins := series.bins) is None:
+        return
+    run = experiment.run(constants)
+    edges = np.asarray(distribution_grids(run.model_at(run.t0, run.t0))[series.observes.text].edges)
+    scope = {**constants, **run.forcing.at(run.t0, run.t0), "t": run.t0}
+    lower, upper = (
+        np.asarray(bins.instrument.sizes(scope, end)) for end in (bins.lower, bins.upper)
+    )
+    for row in np.flatnonzero(~(lower < upper)):
+        raise InputError(
+            f'{bins.places[row]}: size = "{bins.instrument.size.text}" turns this bin into '
+            f"{lower[row]:g} to {upper[row]:g}. It must rise with the edge."
+        )
+    off, full = (upper <= edges[0]) | (lower >= edges[-1]), series.values > 0
+    if series.keys.background is not None and not off[full].all():
+        return
+    for row in np.flatnonzero(off & full):
+        raise InputError(
+            f"{bins.places[row]}: this bin holds {series.values[row]:g} at sizes {lower[row]:g} to "
+            f"{upper[row]:g}, outside the model's grid, {edges[0]:g} to {edges[-1]:g}. Convert the "
+            'unit with size = "FACTOR * edge", widen the grid under [model], or, for debris, give '
+            "a threshold or a background."
+        )

@@ -1,0 +1,200 @@
+"""From a study's linked parts to the problem that inference works on."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import diffrax
+import numpy as np
+from jaxtyping import Array
+
+from debjax.dynamics.reduction.reduced import Reduced
+from debjax.errors import InputError, require_known
+from debjax.formulas import Formula, reference
+from debjax.inference.experiment import INITIAL, Experiment
+from debjax.inference.parameters.free import Unknowns
+from debjax.inference.problem import Problem
+from debjax.models.parameters import DOMAINS, Domain, as_float
+from debjax.models.protocol import Model
+from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.rosenbrock import Rodas4
+from debjax.simulation.schedules import Dose
+from debjax.simulation.solve import integrator_for, require_dosable
+from debjax.simulation.structured_run import OFF_GRID
+from debjax.study.compile.conditions import plan_assays
+from debjax.study.compile.observations import observation, require_on_grid
+from debjax.study.compile.process_noise import timetables
+from debjax.study.compile.varying import varying_model
+from debjax.study.locations import at
+from debjax.study.spec.initial import Spread
+from debjax.study.spec.parse import Reading, Setting
+from debjax.study.spec.resolve import Links
+from debjax.study.spec.schema import SolverKeys
+from debjax.study.spec.values import Estimate, Scheduled
+
+STUDY_TOLERANCE = 1e-6
+
+
+def assemble(reading: Reading, links: list[Links]) -> Problem:
+    """Build the problem, and check that its starting values are allowed."""
+    estimates = [setting for setting in reading.settings if isinstance(setting.value, Estimate)]
+    members = []
+    for setting in estimates:
+        assert isinstance(setting.value, Estimate)
+        with at(setting.place):
+            domain = _domain(setting, links)
+            unknown = setting.value.unknown(setting.name, domain, setting.default)
+            members.append(
+                dataclasses.replace(unknown, hidden=setting.hidden, pool=_pool(reading, setting))
+            )
+    unknowns = Unknowns(tuple(members))
+    places = {setting: place for place, setting in enumerate(estimates)}
+    experiments = tuple(_experiment(reading, one, places) for one in links)
+    start = as_float([unknown.start for unknown in unknowns])
+    constants = [experiment.constants(start) for experiment in experiments]
+    for experiment, one, own in zip(experiments, links, constants, strict=True):
+        _check_start(experiment, one, own)
+    if reading.fast is not None:
+        with at("[model] fast"):
+            experiments = tuple(_reduced(one, reading.fast, start) for one in experiments)
+
+    observations = []
+    assays, cases = plan_assays(reading, links, experiments, start)
+    indices = {name: index for index, name in enumerate(reading.starts)}
+    for number, series in enumerate(reading.series, 1):
+        index = indices[reading.experiment_of(series.keys)]
+        with at(f"[[series]] {number}"):
+            require_on_grid(series, experiments[index], constants[index])
+        observations.append(observation(series, index, links[index], cases.get(series.name)))
+    with at("[solver]"):
+        integrator = _integrator(SolverKeys.read(reading.keys.solver), reading.model)
+    filtered = timetables(reading, observations)
+    return Problem(unknowns, experiments, tuple(observations), integrator, assays, filtered)
+
+
+def alias_of(setting: Setting, links: list[Links]) -> Setting | None:
+    """A setting of the model's that is this one under another name, as with `sd = "sd0"`."""
+    for one in links:
+        if one.settings.get(setting.local) is setting:
+            for other in one.settings.values():
+                if other.domain is not None and other.value == reference(setting.local):
+                    return other
+    return None
+
+
+def solver_named(name: str) -> diffrax.AbstractSolver:
+    """The default solver, or one of diffrax's that solves ODEs, by its name."""
+    solvers: dict[str, Any] = {"Rodas4": Rodas4} | {
+        key: kind
+        for key, kind in vars(diffrax).items()
+        if isinstance(kind, type)
+        and issubclass(kind, diffrax.AbstractERK | diffrax.AbstractDIRK | diffrax.Euler)
+        and not key.startswith(("Abstract", "KenCarp", "Sil"))
+    }
+    require_known(name, solvers, "solver")
+    return solvers[name]()
+
+
+def _integrator(keys: SolverKeys, model: Model) -> Integrator:
+    solver = solver_named(keys.method) if isinstance(keys.method, str) else keys.method
+    return integrator_for(model, keys.tolerance, solver, STUDY_TOLERANCE)
+
+
+def _pool(reading: Reading, setting: Setting) -> tuple[str, str] | None:
+    for _, pool in reading.pools:
+        if setting.local == pool.names[2] and isinstance(pool.spread, Estimate):
+            return pool.names[:2]
+    return None
+
+
+def _domain(setting: Setting, links: list[Links]) -> Domain:
+    alias = None if setting.domain else alias_of(setting, links)
+    return setting.domain or (alias and alias.domain) or DOMAINS["real"]
+
+
+def _experiment(reading: Reading, links: Links, places: Mapping[Setting, int]) -> Experiment:
+    fixed, schedules = {}, {}
+    estimated, formulas, points, scheduled, changing = [], [], [], [], []
+    for name, setting in links.settings.items():
+        match setting.value:
+            case Estimate():
+                estimated.append((name, places[setting]))
+            case Scheduled(schedule, entries):
+                with at(setting.place):
+                    schedule.require_start(reading.starts[links.name])
+                schedules[name] = schedule
+                points += [(f"{name}.{i + 1}", formula) for i, formula in entries.items()]
+                scheduled += [(name, i, f"{name}.{i + 1}") for i in entries]
+            case Formula() as formula:
+                # A noise scale may read outputs, so comes later.
+                if setting.path[0] != "series" and name not in links.varying:
+                    (changing if name in links.changing else formulas).append((name, formula))
+            case Spread() as spread:
+                fixed[name] = spread.start()
+            case number:
+                fixed[name] = as_float(number)
+    doses = [
+        (Dose(time, keys.state, 0.0), amount.local)
+        for keys, amount in reading.doses
+        if keys.experiment in (None, links.name)
+        for time in np.atleast_1d(keys.time)
+    ]
+    return Experiment(
+        varying_model(reading.model, links),
+        as_float(reading.starts[links.name]),
+        fixed,
+        tuple(estimated),
+        (*formulas, *points),
+        schedules,
+        tuple(scheduled),
+        tuple(changing),
+        tuple(doses),
+    )
+
+
+def _reduced(experiment: Experiment, fast: list[str], start: Array) -> Experiment:
+    """Its balances are those that hold at the starting values."""
+    run = experiment.run(experiment.constants(start))
+    model = Reduced(run.model_at(run.t0, run.t0), fast)
+    for dose, _ in experiment.doses:
+        require_dosable(model, dose.state)
+    return dataclasses.replace(experiment, model=model)
+
+
+def _check_start(experiment: Experiment, links: Links, constants: Mapping[str, Any]) -> None:
+    run = experiment.run(constants)
+    forcing = run.forcing
+    values: Mapping[str, Any] = {
+        **constants,
+        **forcing.at(experiment.t0, experiment.t0),
+        **{name: schedule.values for name, schedule in forcing.schedules.items()},
+    }
+    for name, setting in links.settings.items():
+        value = setting.value
+        source = value.text if isinstance(value, Formula) and name not in values else name
+        if setting.domain is None or source not in values or name in links.varying:
+            continue
+        for number in value.values if isinstance(value, Spread) else np.atleast_1d(values[source]):
+            if not setting.domain.holds(number):
+                how = f' ("{value.text}" at the start)' if isinstance(value, Formula) else ""
+                raise InputError(
+                    f"{setting.place}: it must be {setting.domain.words}, not {number:g}{how}."
+                )
+    for name, parameter in experiment.model.parameters().items():
+        if name not in links.settings and not parameter.domain.holds(np.asarray(parameter.value)):
+            raise InputError(
+                f"[model]: {name} must be {parameter.domain.words}, not {parameter.value:g}."
+            )
+    model = run.model_at(run.t0, run.t0)
+    for rule, holds in model.requirements().items():
+        if not holds:
+            raise InputError(f"[parameters]: the model needs {rule}. Change one of those values.")
+    for name, setting in links.settings.items():
+        if isinstance(setting.value, Spread) and setting.value.edges is not None:
+            grid: Any = model.states()[name.removeprefix(INITIAL)].grid
+            first, last, given = grid.edges[0], grid.edges[-1], constants[name]
+            if given.within(first, last) < (1 - OFF_GRID) * given.total:
+                raise InputError(
+                    f"{setting.place}: some sizes are outside the model's grid, {first:g} to "
+                    f"{last:g}. Give them in the model's unit, or widen the grid under [model]."
+                )

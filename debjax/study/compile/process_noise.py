@@ -1,0 +1,38 @@
+"""What a study with `[process_noise]` must be like, and its measurements as the filter's."""
+
+from collections.abc import Sequence
+
+from debjax.errors import InputError
+from debjax.inference.likelihood.kalman import Timetable
+from debjax.inference.likelihood.observation import Observation
+from debjax.models.protocol import is_reduced, is_structured
+from debjax.study.spec.parse import Reading
+
+
+def timetables(reading: Reading, observations: Sequence[Observation]) -> tuple[Timetable, ...]:
+    """One for each experiment that has a series with times; none without process noise."""
+    if not reading.keys.process_noise:
+        return ()
+    model = reading.model
+    if is_structured(model) or reading.fast is not None or is_reduced(model):
+        raise InputError(
+            "[process_noise] is for plain differential equations, and this model has a grid, "
+            "cohorts or events, or is reduced. Remove the table, and give each series a "
+            "correlation_time."
+        )
+    for number, series in enumerate(reading.series, 1):
+        keys = series.keys
+        faults = {
+            f"{keys.noise} noise": keys.noise not in ("normal", "lognormal"),
+            "values below a limit": series.below.any(),
+            "a correlation_time": keys.correlation_time is not None,
+        }
+        for fault in (fault for fault in faults if faults[fault] and not series.conditions):
+            raise InputError(
+                f"[[series]] {number}: with [process_noise], a series cannot have {fault}. Use "
+                "plain normal or lognormal noise, or remove [process_noise]."
+            )
+    timed = sorted({one.experiment for one in observations if one.assay is None})
+    if observations and not timed:
+        raise InputError("[process_noise] needs a series with times. Remove the table.")
+    return tuple(Timetable.of(observations, experiment) for experiment in timed)

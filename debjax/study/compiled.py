@@ -1,0 +1,147 @@
+"""Everything that is known of a study once it has been read."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from debjax.inference.derived import Quantity
+from debjax.inference.experiment import INITIAL
+from debjax.inference.problem import Problem
+from debjax.models.parameters import as_float
+from debjax.models.protocol import Model
+from debjax.study.compile.problem import assemble
+from debjax.study.data.units import check_time_units, check_unconverted, known_units
+from debjax.study.eager import without_compiling
+from debjax.study.labels import Label, model_labels, reported_quantities
+from debjax.study.locations import at
+from debjax.study.spec.groups import ungrouped
+from debjax.study.spec.parse import Reading, read_document
+from debjax.study.spec.resolve import Links, link, require_used, require_values, unused
+from debjax.study.spec.schema import plain
+from debjax.support.findings import listed
+
+
+@dataclasses.dataclass(frozen=True)
+class Draft:
+    """A study as it was given.
+
+    Attributes:
+        document: the keys of a study file.
+        name: a short name, for a title or a result folder.
+        origin: the file's path or the model's name, for messages.
+        folder: where its relative paths start.
+        file: the file's path, if there is one.
+        model: the model itself, if Python gave one in place of a name.
+        changes: the names that have been set since.
+    """
+
+    document: Mapping[str, Any]
+    name: str
+    origin: str
+    folder: Path
+    file: str = ""
+    model: Model | None = None
+    changes: tuple[str, ...] = ()
+
+    @property
+    def source(self) -> str:
+        """How a message names the study."""
+        return f"{self.origin}, with {listed(self.changes)} set" if self.changes else self.origin
+
+    def ungrouped(self) -> "Draft":
+        """The same with an experiment for each group in its tables."""
+        with at(self.source):
+            return dataclasses.replace(self, document=ungrouped(self.document, self.folder))
+
+    def with_solver(self, **keys: Any) -> "Draft":
+        """The same with these keys of `[solver]`, leaving out any that are `None`."""
+        table = self.document.get("solver", {})
+        if not isinstance(table, Mapping):
+            return self  # reading it will say so
+        document = {**self.document, "solver": {**table, **plain(keys)}}
+        return dataclasses.replace(self, document=document)
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """A study that has passed every check."""
+
+    draft: Draft
+    reading: Reading
+    links: list[Links]
+    problem: Problem
+    units: Mapping[str, str]
+
+    @property
+    def title(self) -> str:
+        """What to head a report with."""
+        return self.reading.keys.title or self.draft.name
+
+    @property
+    def model_name(self) -> str:
+        """The model, as the study names it."""
+        if self.draft.model is not None:
+            return type(self.draft.model).__name__
+        return self.reading.keys.model["name"]
+
+    @functools.cached_property
+    @without_compiling()
+    def defaults(self) -> dict[str, float]:
+        """The parameters and starting values that the study leaves to the model."""
+        values = as_float([unknown.start for unknown in self.problem.unknowns])
+        defaults = {}
+        for links, experiment in zip(self.links, self.problem.experiments, strict=True):
+            run = experiment.run(experiment.constants(values))
+            states = run.model_at(run.t0, run.t0).starts()
+            offered = {name: parameter.value for name, parameter in run.model.parameters().items()}
+            offered |= {INITIAL + name: state.initial for name, state in states.items()}
+            left = {k: np.asarray(v) for k, v in offered.items() if k not in {"t", *links.settings}}
+            # Cohorts may differ.
+            defaults |= {k: float(v.max()) for k, v in left.items() if not v.min() < v.max()}
+        return defaults
+
+    @functools.cached_property
+    def warnings(self) -> list[str]:
+        """What looks wrong in the input, but can be used."""
+        units = check_time_units(self.reading, self.units.get("t"), self.defaults)
+        units += check_unconverted(self.reading, self.units)
+        return list(dict.fromkeys(self.reading.sources.warnings + units))
+
+    @functools.cached_property
+    def model_labels(self) -> dict[str, Label]:
+        """Labels of the model's own names."""
+        return model_labels(self.reading, self.units)
+
+    @functools.cached_property
+    def reported(self) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
+        """The quantities to report beside the unknowns, and the labels of both."""
+        return reported_quantities(self.reading, self.links, self.problem, self.units)
+
+
+@without_compiling()
+def build(draft: Draft, droppable: Collection[str] = ()) -> Parts:
+    """Read and check a draft. A setting that nothing uses is an error unless it is `droppable`."""
+    draft = draft.ungrouped()
+    with at(draft.source):
+        reading = read_document(draft.document, draft.folder, draft.model)
+        links = [link(reading, experiment) for experiment in reading.starts]
+        idle = unused(reading, links)
+        require_used(reading, [s for s in idle if s.name not in droppable and not s.hidden])
+        if not idle:
+            for one in links:
+                require_values(reading, one)
+            return Parts(draft, reading, links, assemble(reading, links), known_units(reading))
+    document = plain(draft.document)
+    for setting in (setting for setting in idle if not setting.hidden):
+        table_at(document, setting.path[:-1]).pop(setting.path[-1], None)
+        document.get("units", {}).pop(setting.name, None)
+    return build(dataclasses.replace(draft, document=document))
+
+
+def table_at(document: Any, path: tuple[str | int, ...]) -> Any:
+    """The part of `document` that the keys in `path` lead to."""
+    return functools.reduce(lambda table, key: table[key], path, document)

@@ -1,0 +1,1 @@
+"""The measurements that a study names, read from their tables and checked."""

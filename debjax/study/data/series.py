@@ -1,0 +1,214 @@
+"""One series of measurements, read and checked."""
+
+import dataclasses
+import re
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from debjax.errors import InputError
+from debjax.formulas import Formula, parse_formula
+from debjax.inference.likelihood.counts import TALLIES
+from debjax.inference.likelihood.multinomial import COUNTINGS
+from debjax.inference.likelihood.noise import NOISES
+from debjax.study.data.conditions import Conditions, select_cases
+from debjax.study.data.conversion import factor
+from debjax.study.data.histograms import HISTOGRAM_KEYS, Bins, read_instrument, usable_bins
+from debjax.study.data.sources import Sources
+from debjax.study.locations import at
+from debjax.study.spec.noise_keys import BY_ROW, require_rows, require_suited
+from debjax.study.spec.schema import SeriesKeys
+from debjax.tables.table import Selection
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """The values that are present, in order of time, with what a user should know of them.
+
+    Attributes:
+        keys: as the study gives them.
+        name: unique in the study, and safe in any file.
+        observes: what the values measure.
+        times: increasing, with replicates repeated.
+        values: the measurements.
+        headings: of the time and value columns.
+        source: the file.
+        notes: how it was read.
+        missing: how many rows had no value.
+        bins: of the values, if they are histograms.
+        conditions: of the values, if they have no times. `times` then tell the cases apart.
+        below: which values are only limits.
+        by_row: the numbers that keys such as `volume` give each value.
+    """
+
+    keys: SeriesKeys
+    name: str
+    observes: Formula
+    times: Float[np.ndarray, " points"]
+    values: Float[np.ndarray, " points"]
+    headings: list[str]
+    source: str
+    notes: list[str]
+    missing: int
+    bins: Bins | None
+    conditions: Conditions | None
+    below: Bool[np.ndarray, " points"]
+    by_row: dict[str, Float[np.ndarray, " points"]]
+
+    @property
+    def label(self) -> str:
+        """What to call the values on an axis."""
+        per = "".join(f", over the {key}" for key in ("volume", "trials") if key in self.by_row)
+        return self.keys.label or self.headings[1] + per
+
+    @property
+    def sd_is_pure(self) -> bool:
+        """Whether the noise scale has no unit."""
+        return (
+            any((self.bins, self.keys.errors, self.keys.noise in TALLIES))
+            or NOISES[self.keys.noise].relative
+        )
+
+    def noise_guesses(self) -> dict[str, float]:
+        """Where to start each of the `NOISE_SETTINGS`, if it is estimated with no start given."""
+        size = float(np.std(self.values) or np.abs(self.values).max() or 1.0)
+        pure = 0.05 if self.bins else 1.0 if self.keys.errors else 0.3
+        gap = float(np.ptp(self.times) / len(self.times) or 1.0)
+        sd = pure if self.sd_is_pure else size / 2
+        return {"sd": sd, "relative_sd": 0.1, "correlation_time": gap}
+
+
+def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str]) -> Series:
+    """Read a series of a run that starts at `t0`, and name it apart from those `taken`."""
+    keys = _settled(keys)
+    with at("observes"):
+        observes = parse_formula(keys.observes)
+    given = {key: value for key in BY_ROW if (value := getattr(keys, key)) is not None}
+    named = {key: value for key, value in given.items() if isinstance(value, str)}
+    columns, conditions = (*(keys.bins or ()), *named.values(), keys.value), None
+    if keys.conditions:
+        table, selection, conditions = select_cases(keys, sources, *columns)
+        t0 = -np.inf
+    else:
+        table, selection = sources.timed(keys, *columns)
+    if keys.unit is not None:
+        with at("unit"):
+            selection = _converted(selection, keys, observes, list(named), sources)
+    filled = ~np.isnan(selection.values[:, -1])
+    wanted = _during(keys, selection.values[:, 0], filled, table.source)
+    present, notes, bins = filled & wanted, selection.notes, None
+    if outside := (filled & ~wanted).sum():
+        notes = [*notes, f"{outside} values at other times left out"]
+    rows = selection.values[present]
+    times, *_, values = rows.T
+    places = [f"{table.source}, {place}" for place in np.array(selection.places)[present]]
+    for row in np.flatnonzero(times < t0):
+        raise InputError(
+            f"{places[row]}: the time {times[row]:g} is before the start, at {t0:g}. Remove the "
+            f"row, or start the clock earlier with t = {times.min():g} under [initial]."
+        )
+    by_row = {key: np.full(len(rows), value) for key, value in given.items() if key not in named}
+    by_row |= dict(zip(named, rows[:, 1:].T, strict=False))
+    below = selection.below[present]
+    if "limit" in by_row:
+        values = np.where(values <= by_row["limit"], by_row["limit"], values)
+        below = below | (values == by_row["limit"])
+    order = np.lexsort((values, times))
+    if keys.bins:
+        order, more = usable_bins(keys, rows, places)
+        notes, own = notes + more, [places[row] for row in order]
+        bins = Bins(
+            rows[order, 1], rows[order, 2], own, selection.headings[1], read_instrument(keys)
+        )
+    kept = np.sort(order)
+    checked = {"time": times, "value": values, "below": below, **by_row}
+    require_rows(keys, {k: v[kept] for k, v in checked.items()}, [places[row] for row in kept])
+    if below.any():
+        notes = [*notes, f"{below.sum()} values below a limit"]
+    if conditions is not None:
+        own = {"values": conditions.values[present][order], "places": [places[i] for i in order]}
+        conditions = dataclasses.replace(conditions, **own)
+    return Series(
+        keys,
+        _name(keys, observes, selection.headings[-1], taken),
+        observes,
+        times[order],
+        values[order],
+        [selection.label(0), selection.label(-1)],
+        table.source,
+        notes,
+        int((wanted & ~filled).sum()),
+        bins,
+        conditions,
+        below[order],
+        {key: numbers[order] for key, numbers in by_row.items()},
+    )
+
+
+def _converted(
+    selection: Selection, keys: SeriesKeys, observes: Formula, by_row: list[str], sources: Sources
+) -> Selection:
+    """The values, and any columns of their errors and limits, in the study's unit."""
+    if keys.bins or keys.noise in TALLIES:
+        raise InputError("counts and histograms have no unit to convert. Remove it.")
+    if (wanted := sources.units.get(observes.text)) is None:
+        mend = f'Give it under [units], as in {observes.text} = "{keys.unit}".'
+        raise InputError(
+            f'the unit of "{observes.text}" is not known, so there is none to convert to. '
+            + (mend if observes.is_name else "Put the factor in the formula.")
+        )
+    assert keys.unit is not None
+    scaled = [False, *(key in ("errors", "limit") for key in by_row), True]
+    values = selection.values * np.where(scaled, factor(keys.unit, wanted), 1.0)
+    headings = [*selection.headings[:-1], f"{selection.headings[-1]}, converted ({wanted})"]
+    notes = [*selection.notes, f"values in {wanted}, converted from {keys.unit}"]
+    return dataclasses.replace(selection, values=values, headings=headings, notes=notes)
+
+
+def _during(keys: SeriesKeys, times: np.ndarray, filled: np.ndarray, source: str) -> np.ndarray:
+    """Which rows have a time that the series uses."""
+    first, last = keys.during or (-np.inf, np.inf)
+    wanted = (times >= first) & (times <= last)
+    if not (wanted & filled).any():
+        raise InputError(
+            f"{source} has no value from the time {first:g} to {last:g}. Give during two times "
+            f"between {times[filled].min():g} and {times[filled].max():g}, the earlier first."
+        )
+    return wanted
+
+
+def _settled(keys: SeriesKeys) -> SeriesKeys:
+    """The keys with the default noise of their kind of series, if they suit that kind."""
+    given = keys.model_fields_set
+    if keys.bins and "noise" not in given:
+        keys = keys.model_copy(update={"noise": "multinomial"})
+    require_suited(keys)
+    untimed = [key for key in ("settle", "duration") if getattr(keys, key) is not None]
+    if untimed and not keys.conditions:
+        raise InputError(
+            f"{untimed[0]} is for a series without times. Remove it, or name the columns of the "
+            'conditions, as in conditions = { D = "dilution" }.'
+        )
+    if len(untimed) > 1:
+        raise InputError("a trial with a duration does not settle. Remove one of the two keys.")
+    misplaced = [key for key in HISTOGRAM_KEYS if key in given]
+    misplaced += [f"{keys.noise} noise"] * (keys.noise in COUNTINGS)
+    if misplaced and not keys.bins:
+        raise InputError(
+            f"{misplaced[0]} is for histograms. Remove it, or name the columns of their edges, as "
+            'in bins = ["lower", "upper"].'
+        )
+    return keys
+
+
+def _name(keys: SeriesKeys, observes: Formula, heading: str, taken: list[str]) -> str:
+    if keys.name is not None:
+        if not re.fullmatch(r"\w[\w-]*", keys.name) or keys.name in taken:
+            raise InputError(
+                f'name "{keys.name}" must be unique, and only letters, digits, _ or -.'
+            )
+        return keys.name
+    parts = [keys.experiment or "", observes.text if observes.is_name else heading]
+    stem = re.sub(r"\W+", "_", " ".join(parts)).strip("_") or "series"
+    numbered = (f"{stem}_{n}" for n in range(2, len(taken) + 3))
+    return next(name for name in (stem, *numbered) if name not in taken)

@@ -1,0 +1,156 @@
+"""A study's units: those that it states, or else those that its data seem to be in."""
+
+import re
+from collections.abc import Mapping
+
+from debjax.errors import require_known
+from debjax.inference.likelihood.counts import TALLIES
+from debjax.models.protocol import Model
+from debjax.study.data.conversion import differ, model_units
+from debjax.study.data.series import Series
+from debjax.study.spec.parse import Reading
+from debjax.support.findings import listed
+
+_TIME_UNITS = {
+    spelling: unit
+    for unit, spellings in {
+        "s": "s sec second seconds",
+        "min": "min mins minute minutes",
+        "h": "h hr hrs hour hours",
+        "d": "d day days",
+    }.items()
+    for spelling in spellings.split()
+}
+
+# A rate's heading names a unit only with one of these. A plain "D" is no day.
+_PER = re.compile(r"per[ _]|/|-1|\u207b", re.IGNORECASE)
+
+
+def known_units(reading: Reading) -> dict[str, str]:
+    """Units by name: those that the study states, else those that its headings end in.
+
+    The model's own units apply only while there are no data, which may be in any others.
+    """
+    model, units = reading.model, {}
+    own = [s.name for s in reading.settings] + [*reading.parameters, *reading.outputs]
+    for name in reading.keys.units:
+        require_known(name, ["t", "size", *own], "name", "[units]")
+    if not reading.series:
+        units = model_units(model)
+    for series in reading.series:
+        for unit in filter(None, map(time_unit, _clocks(series, model))):
+            units.setdefault("t", unit)
+        if series.bins:
+            if (unit := value_unit(series.bins.heading)) and series.keys.size is None:
+                units.setdefault("size", unit)
+        elif (unit := value_unit(series.headings[1])) and series.observes.is_name:
+            units.setdefault(series.observes.text, unit)
+    return units | reading.keys.units
+
+
+def _clocks(series: Series, model: Model) -> list[str]:
+    """The headings that may end in a unit of time. A dilution rate's may end in "per_h"."""
+    if not series.conditions:
+        return series.headings[:1]
+    rates = [name for name, p in model.parameters().items() if p.unit == "1/{t}"]
+    named = zip(series.conditions.names, series.conditions.headings, strict=True)
+    return [heading for name, heading in named if name in rates and _PER.search(heading)]
+
+
+def fill(template: str, units: Mapping[str, str]) -> str:
+    """A model's unit in the user's units. One that is not known is shown as `[NAME]`.
+
+    Examples:
+        >>> fill("{x0}/{x1}/{t}", {"x0": "mg/L", "t": "h"})
+        '(mg/L)/[x1]/h'
+        >>> fill("{x0}/{x1}/{t}", {"x0": "mg/L", "x1": "mg/L", "t": "h"})
+        '1/h'
+    """
+    ratio = re.match(r"\{(\w+)\}/\{(\w+)\}", template)
+    if ratio and units.get(ratio[1], 1) == units.get(ratio[2], 2):
+        template = "1" + template[ratio.end() :] if template[ratio.end() :] else ""
+
+    def replace(name: re.Match[str]) -> str:
+        unit = units.get(name[1], f"[{name[1]}]")
+        return f"({unit})" if re.search(r"[/ ]", unit) and name[0] != template else unit
+
+    return re.sub(r"\{(\w+)\}", replace, template)
+
+
+def time_unit(heading: str) -> str | None:
+    """The unit of time that a heading ends in.
+
+    Examples:
+        >>> time_unit("time (days)"), time_unit("time_h"), time_unit("time")
+        ('d', 'h', None)
+    """
+    words = re.findall(r"[a-z]+", heading.lower())
+    return _TIME_UNITS.get(words[-1]) if words else None
+
+
+def check_time_units(
+    reading: Reading, unit: str | None, defaults: Mapping[str, float]
+) -> list[str]:
+    """Warn where the headings show that times, or default rates, are in different units."""
+    warnings = []
+    by_unit = {time_unit(heading): heading for heading in reading.sources.time_headings}
+    if len(headings := [f'"{name}"' for found, name in by_unit.items() if found]) > 1:
+        warnings.append(
+            f"The time columns {listed(headings)} seem to be in different units. Give each "
+            'table its time_unit, such as "d", and they are converted.'
+        )
+    parameters = reading.model.parameters()
+    rates = [
+        k for k, v in defaults.items() if v and k in parameters and "{t}" in parameters[k].unit
+    ]
+    if rates and unit and (time_unit(unit) or unit) != reading.model.time_unit:
+        own = reading.model.time_unit
+        fault = f"are for time in {own}. Give these in the study, or the series a time_unit"
+        warnings.append(
+            f"Time is in {unit}, but the model's defaults for {listed(rates)} "
+            f"{fault if time_unit(own) else 'are in no real unit. Give these in the study'}."
+        )
+    return warnings
+
+
+def check_unconverted(reading: Reading, units: Mapping[str, str]) -> list[str]:
+    """Warn of columns whose headings name another unit than the one that they are taken in."""
+    warnings, stated = [], reading.keys.units
+
+    def warn(heading: str, name: str, mend: str) -> None:
+        warnings.append(
+            f'The column "{heading}" seems not to be in {units[name]}, the study\'s unit of '
+            f"{name}, and was not converted. {mend}, or correct {name} under [units]."
+        )
+
+    if ours := time_unit(stated.get("t", "")):
+        timed = reading.sources.time_headings
+        for heading in (
+            *timed,
+            *(k for one in reading.series for k in _clocks(one, reading.model)),
+        ):
+            if (own := time_unit(heading)) not in (None, ours):
+                mend = f'Give its table time_unit = "{own}"' if heading in timed else "Convert it"
+                warn(heading, "t", mend)
+    for series in (one for one in reading.series if not one.bins):
+        heading, name = series.headings[1], series.observes.text
+        own = value_unit(heading)
+        if own and name in units and series.keys.noise not in TALLIES and differ(own, units[name]):
+            warn(heading, name, f'Give its series unit = "{own}"')
+    return warnings
+
+
+def value_unit(heading: str) -> str | None:
+    """The unit that a heading ends in.
+
+    Examples:
+        >>> value_unit("algae (ug/mL)"), value_unit("glucose_mg_per_ml"), value_unit("eggs_per_ml")
+        ('ug/mL', 'mg/ml', '1/ml')
+    """
+    if bracketed := re.search(r"[(\[]([^()\[\]]+)[)\]]$", heading):
+        return re.sub(r"^per ", "1/", bracketed[1].strip())
+    prefixed = r"(?:1e\d+_)?(?:[munpfk]?(?:g|l|mol|m3)|[munc]m|cells)"
+    if suffix := re.search(rf"(?<!_per)_({prefixed}(?:_per_\w+)?)$", heading, re.IGNORECASE):
+        return suffix[1].replace("_per_", "/").replace("_", " ")
+    volume = re.search(r"_per_([munp]?l)$", heading, re.IGNORECASE)
+    return f"1/{volume[1]}" if volume else None

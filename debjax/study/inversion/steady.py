@@ -1,0 +1,222 @@
+"""The study of an inversion: its keys, read into a question."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from debjax.errors import InputError, require_known, suggest
+from debjax.formulas import parse_formula
+from debjax.inference.parameters.free import Unknown
+from debjax.inference.parameters.priors import Prior
+from debjax.inversion.division_kernel import Heredity
+from debjax.inversion.histogram import Histogram
+from debjax.inversion.observation import KINDS, Kind
+from debjax.inversion.problem import DEBRIS
+from debjax.inversion.rates import SHAPES, SIZE
+from debjax.inversion.setup import Question
+from debjax.models.parameters import DOMAINS
+from debjax.simulation.forcing import Expression
+from debjax.study.compiled import Draft
+from debjax.study.data.size_tables import Sizes, read_size_table
+from debjax.study.data.sources import Sources
+from debjax.study.locations import at
+from debjax.study.snapshot import STUDY_FILE
+from debjax.study.spec.schema import FORMAT, InversionKeys, SizesKeys, require_format
+from debjax.study.spec.values import Estimate, read_value
+from debjax.support.findings import listed
+
+TABLES = (*KINDS, "seen")
+SMOOTH = "smooth"
+_GROWTH = {"exponential": "rate * size", "linear": "rate"}
+_FEWEST_BINS, _FEWEST_CELLS = 5, 30
+# A smaller spread of the daughter fraction is lost in the noise of two histograms.
+_LEAST_SD = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class SizeStudy:
+    """An inversion's document, with its tables read."""
+
+    draft: Draft
+    keys: InversionKeys
+    tables: Mapping[str, tuple[SizesKeys, Sizes]]
+    sources: Sources
+
+    @property
+    def over_time(self) -> bool:
+        """Whether the snapshots are a series."""
+        return "snapshot" in self.tables and len(self.tables["snapshot"][1].histograms) > 1
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of `size` and `t`, where they are known."""
+        told = next((sizes.unit for _, sizes in self.tables.values() if sizes.unit), "")
+        return ({"size": told} if told else {}) | {str(k): v for k, v in self.keys.units.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        """What looks wrong in the input, but can be used."""
+        found = [warning for _, sizes in self.tables.values() for warning in sizes.warnings]
+        if len(units := {sizes.unit for _, sizes in self.tables.values()} - {""}) > 1:
+            found.append(f"The tables are in {listed(sorted(units))}. They were not converted.")
+        return found
+
+    def histogram(self, name: str) -> Histogram:
+        """The one histogram of a table."""
+        return self.tables[name][1].only()
+
+    def files(self) -> dict[str, bytes]:
+        """The study and its histograms, as files that need nothing else."""
+        document = {"format": FORMAT, **self.draft.document, "units": self.units}
+        document["title"], files = self.keys.title or self.draft.name, {}
+        for name, (keys, _) in self.tables.items():
+            file, frame = (
+                f"study-{name}.csv",
+                pd.DataFrame(dataclasses.asdict(self.histogram(name))),
+            )
+            files[file] = frame.to_csv(index=False, lineterminator="\n").encode()
+            document[name] = {"file": file, "edges": ["lower", "upper"], "counts": "counts"}
+            document[name] |= keys.model_dump(include={"independent"}, exclude_none=True)
+        return {STUDY_FILE: tomli_w.dumps(document).encode(), **files}
+
+
+def read_size_study(draft: Draft) -> SizeStudy:
+    """Check the keys, and read the tables."""
+    require_format(draft.document)
+    keys, sources, tables = InversionKeys.read(draft.document), Sources(draft.folder), {}
+    for name in (name for name in TABLES if getattr(keys, name) is not None):
+        with at(f"[{name}]" if draft.file or name != "snapshot" else ""):
+            own = SizesKeys.read(getattr(keys, name))
+            tables[name] = own, read_size_table(own, sources)
+    if not tables.keys() & {*KINDS}:
+        raise InputError(
+            "there are no sizes to fit. Give a [snapshot], [newborn] or [dividing] table."
+        )
+    return SizeStudy(draft, keys, tables, sources)
+
+
+def steady_question(study: SizeStudy) -> Question:
+    """What to ask of cells in steady growth, if their sizes could answer it."""
+    keys = study.keys
+    for name in sorted(keys.model_fields_set & {"driver", "period"}):
+        raise InputError(
+            f"{name} is for histograms over time. Name the column of times, or leave it out."
+        )
+    histograms: dict[Kind, Histogram] = {k: study.histogram(k) for k in KINDS if k in study.tables}
+    for kind, histogram in histograms.items():
+        with at(study.tables[kind][1].source):
+            _require_enough(histogram)
+    if keys.debris and "snapshot" not in histograms:
+        raise InputError("debris is looked for in the snapshot, and there is none.")
+    with at("growth"):
+        growth = _law(_GROWTH.get(keys.growth, keys.growth), [*_GROWTH])
+    with at("division"):
+        division = SHAPES.get(keys.division) or _law(keys.division, [*SHAPES])
+    if growth is None and ("snapshot" not in histograms or len(histograms) < 2):
+        raise InputError(
+            "these sizes cannot separate growth from division: cells gather at a size both if they "
+            "grow slowly there and if they do not divide. Assume a law, as in --growth exponential "
+            "--rate R, or give a snapshot together with newborn or dividing sizes."
+        )
+    independent = {kind: study.tables[kind][0].independent or math.inf for kind in histograms}
+    return Question(
+        histograms,
+        _heredity(keys, histograms),
+        growth,
+        division,
+        keys.growth == "exponential",
+        keys.rate or math.nan,
+        _parameters(study, growth, division),
+        keys.blur,
+        keys.debris,
+        independent,
+    )
+
+
+def _heredity(keys: InversionKeys, histograms: Mapping[Kind, Histogram]) -> Heredity:
+    """As given. Newborn and dividing sizes together show whatever is not."""
+    given = Heredity(keys.sampling, keys.daughter_fraction, keys.daughter_sd)
+    if not {"newborn", "dividing"} <= histograms.keys():
+        return given
+    (born, born_sd), (mother, mother_sd) = (
+        histograms[k].moments() for k in ("newborn", "dividing")
+    )
+    fraction, sd = given.fraction, given.sd
+    if "daughter_fraction" not in keys.model_fields_set and given.followed == 1:
+        fraction = round(min(max(born / mother, 0.2), 0.8), 4)
+    if "daughter_sd" not in keys.model_fields_set:
+        square = (born**2 + born_sd**2) / (mother**2 + mother_sd**2) - (born / mother) ** 2
+        square -= (fraction - 0.5) ** 2 * (given.followed == 2)
+        sd = min(math.sqrt(max(square, 0.0)), 0.3 * min(fraction, 1 - fraction))
+        sd = round(sd, 4) * (sd > _LEAST_SD)
+    return Heredity(keys.sampling, fraction, sd)
+
+
+def _require_enough(histogram: Histogram) -> None:
+    if (filled := int((histogram.counts > 0).sum())) < _FEWEST_BINS:
+        raise InputError(
+            f"only {filled} of the bins hold anything, which shows no shape. It takes "
+            f"{_FEWEST_BINS} or more: use narrower bins."
+        )
+    if histogram.is_counted and histogram.total < _FEWEST_CELLS:
+        raise InputError(f"there are only {histogram.total:g} cells. Count some hundreds or more.")
+
+
+def _law(text: str, named: list[str]) -> Expression | None:
+    if text == SMOOTH:
+        return None
+    formula = parse_formula(text)
+    if formula.is_name and text not in (SIZE, "rate"):
+        hint = suggest(text, [SMOOTH, *named])
+        raise InputError(f'there is no form "{text}". {hint} Or write a formula of the size.')
+    return formula
+
+
+def _parameters(
+    study: SizeStudy, growth: Expression | None, division: Expression | None
+) -> dict[str, float | Unknown]:
+    keys, given = study.keys, dict(study.keys.parameters)
+    needed = {name for law in (growth, division) if law for name in law.names} - {SIZE}
+    own = {
+        *(SHAPES[keys.division].priors if keys.division in SHAPES else ()),
+        *DEBRIS[: 2 * keys.debris],
+    }
+    if keys.rate is None and (growth is None or ("rate" in needed and "rate" not in given)):
+        raise InputError(
+            "the growth rate is missing, and sizes alone cannot tell how fast time runs. Give "
+            "--rate: in a chemostat, exponential growth runs at the dilution rate."
+        )
+    if keys.rate is not None and growth is not None:
+        if "rate" not in needed or "rate" in given:
+            raise InputError("rate is given twice, or no formula reads it. Leave it out.")
+        given["rate"] = keys.rate
+    for name in sorted(needed - own - {*given}):
+        raise InputError(
+            f'a formula reads "{name}", which has no value. Set it to a number, or to a prior '
+            'such as { prior = "lognormal", median = 1, sigma = 1 }. The size is "size".'
+        )
+    values = {}
+    for name, raw in given.items():
+        with at(f"[parameters] {name}"):
+            require_known(name, sorted(needed | own), "parameter")
+            values[name] = _value(name, raw, study.sources, name in own)
+    return values
+
+
+def _value(name: str, raw: Any, sources: Sources, is_own: bool) -> float | Unknown:
+    value = read_value(raw, sources)
+    domain = DOMAINS["fraction" if name == DEBRIS[0] else "positive" if is_own else "real"]
+    if isinstance(value, float):
+        if not domain.holds(value):
+            raise InputError(f"it must be {domain.words}, not {value:g}.")
+        return value
+    if isinstance(value, Estimate):
+        if value.prior is None and math.isfinite(value.upper - value.lower):
+            value = dataclasses.replace(value, prior=Prior("uniform", (value.lower, value.upper)))
+        if value.prior is not None:
+            return value.unknown(name, domain, math.nan)
+    raise InputError("give a number, a prior, or both a lower and an upper bound.")

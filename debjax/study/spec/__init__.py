@@ -1,0 +1,1 @@
+"""A study's document: its keys are checked, its values parsed and its names resolved."""

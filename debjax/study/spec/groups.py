@@ -1,0 +1,96 @@
+"""Tables that hold several vessels, written out as one experiment for each."""
+
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from debjax.errors import InputError
+from debjax.study.data.series import read_series
+from debjax.study.data.sources import Sources
+from debjax.study.locations import at
+from debjax.study.spec.noise_keys import has_sd
+from debjax.study.spec.schema import ScheduleKeys, SeriesKeys, SourceKeys, plain
+
+_MOST_GROUPS = 100
+
+
+def ungrouped(document: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
+    """The same study without the key `group`. The groups of a series share its noise."""
+    series, parameters = document.get("series", []), document.get("parameters", {})
+    experiments = document.get("experiments", {})
+    kinds = zip((series, parameters, experiments), (list, Mapping, Mapping), strict=True)
+    if not all(isinstance(*pair) for pair in kinds):
+        return document  # reading it will say so
+    if not any(map(_is_grouped, [*series, *parameters.values()])):
+        return document
+    return _written_out(plain(document), Sources(folder))
+
+
+def _written_out(document: dict[str, Any], sources: Sources) -> dict[str, Any]:
+    parameters, series = document.setdefault("parameters", {}), []
+    experiments = document.setdefault("experiments", {})
+    for name, table in list(parameters.items()):
+        if _is_grouped(table):
+            with at(f"[parameters] {name}"):
+                keys = ScheduleKeys.read(parameters.pop(name))
+                for group, own in _groups(table, keys, keys.steps or keys.ramps, sources).items():
+                    if isinstance(tables := experiments.setdefault(group, {}), dict):
+                        tables.setdefault("parameters", {}).setdefault(name, own)
+    for number, table in enumerate(document.get("series", []), 1):
+        with at(f"[[series]] {number}"):
+            split = _split(table, parameters, sources) if _is_grouped(table) else []
+        for one in split:
+            experiments.setdefault(one["experiment"], {})
+        series += split or [table]
+    return document | {"series": series}
+
+
+def _is_grouped(table: Any) -> bool:
+    return isinstance(table, Mapping) and "group" in table
+
+
+def _split(table: dict[str, Any], parameters: dict[str, Any], sources: Sources) -> list[dict]:
+    """One series for each group. What they estimate of their noise moves to `parameters`."""
+    keys = SeriesKeys.read(table)
+    if keys.experiment is not None:
+        raise InputError("group names the experiments, so experiment cannot. Remove one of them.")
+    groups, shared = _groups(table, keys, keys.value, sources), {}
+    unconverted = {k: v for k, v in next(iter(groups.values())).items() if k != "unit"}
+    first = read_series(SeriesKeys.read(unconverted), -math.inf, Sources(sources.folder), [])
+    for key, guess in first.noise_guesses().items():
+        unstated = {} if key == "sd" and has_sd(first.keys) and not keys.errors else None
+        if isinstance(estimate := table.get(key, unstated), Mapping):
+            shared[key] = name = f"{key}_{first.name}".replace("-", "_")
+            if name in parameters:
+                raise InputError(f'its noise would be called "{name}", as another is. Give a name.')
+            parameters[name] = ({} if "prior" in estimate else {"start": guess}) | dict(estimate)
+    return [
+        own | shared | {"experiment": group, "name": f"{group}_{first.name}"}
+        for group, own in groups.items()
+    ]
+
+
+def _groups(
+    table: Mapping[str, Any], keys: SourceKeys, values: Any, sources: Sources
+) -> dict[str, dict[str, Any]]:
+    """The table for each group alone, by the name of its experiment."""
+    if not isinstance(values, str | int) or keys.group is None:
+        raise InputError("group is for values that come from a table's column. Remove it.")
+    labels = sources.table(keys).labels(keys.group, values, keys.where, keys.decimal)
+    if len(labels) > _MOST_GROUPS:
+        raise InputError(
+            f'the column "{keys.group}" has {len(labels)} different values, and a study may have '
+            f"{_MOST_GROUPS} groups. Name the column that tells the vessels apart."
+        )
+    groups, rest = {}, {key: value for key, value in table.items() if key != "group"}
+    for label in labels:
+        name = re.sub(r"[^\w-]+", "_", label).strip("_").removeprefix("-")
+        if not name or name in groups:
+            raise InputError(
+                f'"{label}" in the column "{keys.group}" cannot be told from another group by its '
+                "letters and digits. Rename it in the table."
+            )
+        groups[name] = rest | {"where": keys.where | {keys.group: label}}
+    return groups

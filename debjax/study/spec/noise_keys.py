@@ -1,0 +1,94 @@
+"""The keys of a series that shape its noise, and what each row must then hold."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from debjax.errors import InputError, require_known
+from debjax.inference.likelihood.counts import DISPERSED_FORMS, TALLIES
+from debjax.inference.likelihood.multinomial import COUNTINGS
+from debjax.inference.likelihood.noise import NOISES
+from debjax.study.spec.schema import SeriesKeys
+from debjax.support.findings import listed
+
+BY_ROW = ("errors", "limit", "volume", "trials")
+"""The keys that give a number for each row."""
+NOISE_SETTINGS = ("sd", "relative_sd", "correlation_time")
+NOISE_PREFIXES = tuple(f"{key}." for key in (*NOISE_SETTINGS, "process_noise"))
+
+_STUDENT = ("student-t", "log-student-t")
+# The noise models that take each key.
+_TAKEN_BY = {
+    "errors": tuple(NOISES),
+    "limit": tuple(NOISES),
+    "relative_sd": ("normal", "student-t"),
+    "correlation_time": ("normal", "lognormal"),
+    "degrees_of_freedom": _STUDENT,
+    "volume": ("poisson", "negative-binomial"),
+    "trials": ("binomial", "beta-binomial"),
+}
+
+
+def has_sd(keys: SeriesKeys) -> bool:
+    """Whether its noise model has a scale."""
+    return keys.noise not in DISPERSED_FORMS
+
+
+def require_suited(keys: SeriesKeys) -> None:
+    """Raise an `InputError` unless the keys of the noise go together."""
+    require_known(keys.noise, [*NOISES, *TALLIES, *COUNTINGS], "noise model")
+    given = [key for key in _TAKEN_BY if getattr(keys, key) is not None]
+    for what in (*given, *[f"{keys.noise} noise"] * (keys.noise in (*TALLIES, *_STUDENT))):
+        if keys.bins:
+            raise InputError(f"{what} is not for histograms. Remove it.")
+    for key in (key for key in given if keys.noise not in _TAKEN_BY[key]):
+        raise InputError(f"{key} is for {listed(_TAKEN_BY[key])} noise, not {keys.noise}.")
+    if keys.sd is not None and not has_sd(keys):
+        other = DISPERSED_FORMS[keys.noise]
+        raise InputError(f'{keys.noise} counts have no sd. Remove it, or use noise = "{other}".')
+    if keys.noise in _TAKEN_BY["trials"] and keys.trials is None:
+        raise InputError('binomial noise needs the number of trials, as in trials = "offered".')
+    if keys.correlation_time is not None and keys.conditions:
+        raise InputError("correlation_time is for a series with times. Remove it.")
+    if keys.errors is not None and keys.relative_sd is not None:
+        raise InputError("give errors or relative_sd, not both.")
+
+
+def require_rows(keys: SeriesKeys, rows: Mapping[str, np.ndarray], places: Sequence[str]) -> None:
+    """The same for each row's `time`, `value` and `below`, and its numbers `BY_ROW`."""
+    values, below = rows["value"], rows["below"]
+
+    def refuse(wrong: np.ndarray, problem: str, shown: np.ndarray = values) -> None:
+        for row in np.flatnonzero(wrong).tolist():
+            number = "a blank" if np.isnan(shown[row]) else f"{shown[row]:g}"
+            raise InputError(f"{places[row]}: {number} {problem}")
+
+    for key in rows.keys() & {"errors", "volume", "trials"}:
+        refuse(~(rows[key] > 0), f"cannot be the row's {key}. Give a number above 0.", rows[key])
+    if keys.noise in TALLIES:
+        refuse(below, f"is a limit, which {keys.noise} noise cannot take. Give the count itself.")
+        refuse(
+            (values < 0) | (values % 1 != 0),
+            f"is not a whole count, which {keys.noise} noise needs. Give what was counted, with "
+            'the volume or the trials as a key of its own, or use noise = "lognormal".',
+        )
+    if "trials" in rows:
+        refuse(rows["trials"] % 1 != 0, "is not a whole number of trials.", rows["trials"])
+        refuse(values > rows["trials"], "is more than the row's trials. Check both columns.")
+    if keys.noise in NOISES and NOISES[keys.noise].relative:
+        better = (
+            "If it is below a detection limit, write it as <LIMIT or give the series a limit. If "
+            'it is a count, use noise = "poisson" or "negative-binomial". Otherwise use noise = '
+            '"normal", with a relative_sd if the errors grow with the value.'
+        )
+        refuse(
+            values <= 0,
+            f"cannot be measured under {keys.noise} noise, which needs values above 0. "
+            + ('Use noise = "normal".' if keys.bins else better),
+        )
+    if keys.correlation_time is not None:
+        refuse(below, "is a limit, which a series with a correlation_time cannot have.")
+        repeated = np.ones(len(values), bool)
+        repeated[np.unique(rows["time"], return_index=True)[1]] = False
+        mend = "Give each vessel a series of its own, with where, or average the replicates."
+        refuse(repeated, f"is a time that repeats, under a correlation_time. {mend}", rows["time"])

@@ -1,0 +1,318 @@
+"""A study's document, read into checked parts that do not yet know of each other."""
+
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from debjax.dynamics.reduction.reduced import Reduced
+from debjax.errors import InputError, require_known
+from debjax.formulas import is_usable_name
+from debjax.inference.experiment import INITIAL
+from debjax.inference.likelihood.kalman import PROCESS_NOISE
+from debjax.inference.parameters.priors import Prior
+from debjax.models.parameters import DOMAINS, Domain, Parameter
+from debjax.models.protocol import Model, Output, State, describe_outputs, has_grid
+from debjax.simulation.solve import require_dosable
+from debjax.study.data.conversion import model_units
+from debjax.study.data.series import Series, read_series
+from debjax.study.data.sources import Sources
+from debjax.study.locations import at
+from debjax.study.spec.initial import read_spread
+from debjax.study.spec.noise_keys import has_sd
+from debjax.study.spec.pooling import POOLING_KEYS, Pool, read_pool
+from debjax.study.spec.schema import (
+    DoseKeys,
+    ExperimentKeys,
+    SeriesKeys,
+    StudyKeys,
+    number,
+    require_format,
+)
+from debjax.study.spec.smooths import Smooth, read_smooth
+from debjax.study.spec.user_models import ModelSource, check_model, find_model
+from debjax.study.spec.values import Estimate, Scheduled, Value, read_value
+
+MAIN = "main"
+"""The name of the only experiment, in a study that names none."""
+FAST = "fast"
+"""The key of `[model]` that reduces any model."""
+
+_STANDARD = Estimate(0.0, prior=Prior("normal", (0.0, 1.0)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setting:
+    """One name's value, as one place in the study gives it.
+
+    Attributes:
+        local: its name within an experiment.
+        experiment: the one that it belongs to, or `None` for all.
+        value: what it is set to.
+        place: where, for messages.
+        path: where, as keys of the document.
+        domain: what the model allows, if the model has a say.
+        default: the model's value, NaN if it has none.
+        hidden: whether it is a part of the smooth function or the pool at `path`.
+    """
+
+    local: str
+    experiment: str | None
+    value: Value
+    place: str
+    path: tuple[str | int, ...]
+    domain: Domain | None = None
+    default: float = math.nan
+    hidden: bool = False
+
+    @property
+    def name(self) -> str:
+        """Its name in results."""
+        in_table = self.experiment is not None and self.path[0] not in ("series", "doses")
+        return f"{self.experiment}.{self.local}" if in_table else self.local
+
+
+@dataclasses.dataclass
+class Reading:
+    """The parts of a study. `settings` are in the document's order."""
+
+    keys: StudyKeys
+    model: Model
+    model_source: ModelSource | None
+    sources: Sources
+    fast: list[str] | None
+    starts: dict[str, float] = dataclasses.field(default_factory=dict)
+    settings: list[Setting] = dataclasses.field(default_factory=list)
+    series: list[Series] = dataclasses.field(default_factory=list)
+    doses: list[tuple[DoseKeys, Setting]] = dataclasses.field(default_factory=list)
+    smooths: list[tuple[Setting, Smooth]] = dataclasses.field(default_factory=list)
+    pools: list[tuple[Setting, Pool]] = dataclasses.field(default_factory=list)
+
+    # Every experiment asks for these four, and each takes the model a while.
+    @functools.cached_property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """The model's parameters."""
+        return self.model.parameters()
+
+    @functools.cached_property
+    def states(self) -> Mapping[str, State]:
+        """The states that the model takes starting values for."""
+        return self.model.starts()
+
+    @functools.cached_property
+    def has_grid(self) -> bool:
+        """Whether any of the model's states is on a grid."""
+        return has_grid(self.model)
+
+    @functools.cached_property
+    def outputs(self) -> dict[str, Output]:
+        """The model's outputs, for their names, units and meanings."""
+        return describe_outputs(self.model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which cannot all be pickled."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def experiment_of(self, keys: SeriesKeys) -> str:
+        """The experiment that a series belongs to."""
+        if keys.experiment is None and len(self.starts) > 1:
+            raise InputError(f'say which experiment it is of: experiment = "{min(self.starts)}".')
+        name = next(iter(self.starts)) if keys.experiment is None else keys.experiment
+        require_known(name, self.starts, "experiment")
+        return name
+
+
+def read_document(document: Mapping[str, Any], folder: Path, model: Model | None) -> Reading:
+    """Read `document`, with paths relative to `folder`. A `model` stands in for the named one."""
+    require_format(document)
+    if "model" not in document and document.keys() & {"snapshot", "newborn", "dividing"}:
+        raise InputError("this is the study of an inversion, and has no model. Use debjax invert.")
+    keys = StudyKeys.read(document)
+    with at("[model]"):
+        options, source = dict(keys.model), None
+        if model is None:
+            source, model = _read_model(options, folder)
+        fast = options.get(FAST)
+        if isinstance(model, Reduced):
+            model, fast = model.model, [*model.named] if fast is None else fast
+        if not (fast is None or isinstance(fast, list)):
+            raise InputError(f'{FAST} takes a list of states, such as {FAST} = ["e1"].')
+        check_model(model)
+    reading = Reading(keys, model, source, Sources(folder, model_units(model) | keys.units), fast)
+
+    shared = ExperimentKeys(parameters=keys.parameters, initial=keys.initial)
+    t0 = _read_tables(reading, shared, None, 0.0)
+    for name, table in keys.experiments.items():
+        with at(f"[experiments.{name}]"):
+            if not re.fullmatch(r"\w[\w-]*", name) or name in ("initial", "sd", "dose"):
+                raise InputError(
+                    "name it in letters, digits, _ and -, and not initial, sd or dose."
+                )
+            own = ExperimentKeys.read(table)
+        reading.starts[name] = _read_tables(reading, own, name, t0)
+    reading.starts = reading.starts or {MAIN: t0}
+    for i, table in enumerate(keys.series):
+        with at(f"[[series]] {i + 1}"):
+            _read_series(reading, SeriesKeys.read(table), i)
+    for i, table in enumerate(keys.doses):
+        with at(f"[[doses]] {i + 1}"):
+            _read_dose(reading, DoseKeys.read(table), i)
+    for name, raw in keys.process_noise.items():
+        _read_process_noise(reading, name, raw)
+    reading.settings.sort(key=lambda setting: list(document).index(str(setting.path[0])))
+    return reading
+
+
+def _read_model(options: dict[str, Any], folder: Path) -> tuple[ModelSource, Model]:
+    """Take from `options` the model's name, and those that are its own."""
+    name = options.pop("name", None)
+    if not isinstance(name, str):
+        raise InputError('it needs a name in quotes, such as name = "debf".')
+    source = find_model(name, folder)
+    own = [key for key in options if key != FAST or key in source.entry.options]
+    return source, source.entry({key: options.pop(key) for key in own})
+
+
+def _read_tables(
+    reading: Reading, keys: ExperimentKeys, experiment: str | None, t0: float
+) -> float:
+    """Add the settings of one pair of tables, and return the time at which its clock starts."""
+    prefix = ("experiments", experiment) if experiment else ()
+    parameters, states = reading.parameters, reading.states
+    for section, table in (("parameters", keys.parameters), ("initial", keys.initial)):
+        for name, raw in table.items():
+            place = f"[{'.'.join((*prefix, section))}] {name}"
+            with at(place):
+                if section == "initial" and name == "t":
+                    if not math.isfinite(t0 := number(raw, "the starting time")):
+                        raise InputError("the starting time must be finite.")
+                    continue
+                local, domain, default, value = name, None, math.nan, None
+                if section == "initial":
+                    require_known(name, [*states, "t"], "state")
+                    local, default = INITIAL + name, float(np.mean(states[name].initial))
+                    domain = DOMAINS["non-negative" if states[name].positive else "real"]
+                    if not _is_pooled(raw):
+                        value = read_spread(raw, states[name]) or _read_constant(raw, reading)
+                elif name in parameters:
+                    domain, default = parameters[name].domain, float(parameters[name].value)
+                elif name in states:
+                    raise InputError("that is a state. Give its starting value under [initial].")
+                elif not is_usable_name(name):
+                    raise InputError("that name is reserved, or is not letters, digits and _.")
+                smooth = None
+                if value is None and isinstance(raw, Mapping) and "smooth" in raw:
+                    smooth = read_smooth(name, raw, domain, default)
+                    value = smooth.formula()
+                elif _is_pooled(raw):
+                    if experiment is not None or len(reading.keys.experiments) < 2:
+                        raise InputError(
+                            f"pooling is across two or more experiments, under [{section}] "
+                            "itself. Add [experiments.NAME] tables, or give a series a group."
+                        )
+                    value = read_pool(local, raw, domain, default, reading.sources)
+                value = read_value(raw, reading.sources) if value is None else value
+            path = (*prefix, section, name)
+            if isinstance(value, Pool):
+                _add_pool(reading, Setting(local, None, 0.0, place, path, domain, default), value)
+                continue
+            reading.settings.append(Setting(local, experiment, value, place, path, domain, default))
+            if smooth is not None:
+                _add_parts(reading, reading.settings[-1], smooth)
+    return t0
+
+
+def _is_pooled(raw: Any) -> bool:
+    return isinstance(raw, Mapping) and any(key in raw for key in POOLING_KEYS)
+
+
+def _add_pool(reading: Reading, shared: Setting, pool: Pool) -> None:
+    """Give each experiment a setting like `shared`, unless it has one of its own."""
+
+    def add(**changes: Any) -> None:
+        reading.settings.append(dataclasses.replace(shared, **changes))
+
+    typical, spread, offset = pool.names
+    if pool.spread is not None:
+        add(local=typical, value=pool.estimate, domain=shared.domain or DOMAINS["real"])
+        reading.pools.append((reading.settings[-1], pool))
+        add(local=spread, value=pool.spread, domain=DOMAINS["positive"], default=math.nan)
+    section, name = shared.path
+    for experiment, tables in reading.keys.experiments.items():
+        own = tables.get(section) if isinstance(tables, Mapping) else None
+        if isinstance(own, Mapping) and name in own:
+            continue
+        add(experiment=experiment, value=pool.estimate if pool.spread is None else pool.formula())
+        if pool.spread is not None:
+            add(local=offset, experiment=experiment, value=_STANDARD, domain=None, hidden=True)
+
+
+def _add_parts(reading: Reading, setting: Setting, smooth: Smooth) -> None:
+    parts: dict[str, Value] = dict.fromkeys([*smooth.straight, *smooth.bends], _STANDARD)
+    parts[smooth.roughness] = smooth.keys.roughness or smooth.keys.sigma
+    reading.smooths.append((setting, smooth))
+    reading.settings += [
+        Setting(local, setting.experiment, value, setting.place, setting.path, hidden=True)
+        for local, value in parts.items()
+    ]
+
+
+def _read_constant(raw: Any, reading: Reading) -> Value:
+    value = read_value(raw, reading.sources)
+    if isinstance(value, Scheduled):
+        raise InputError(
+            "only a parameter can follow a schedule. To add to a state, use [[doses]]."
+        )
+    return value
+
+
+def _read_series(reading: Reading, keys: SeriesKeys, index: int) -> None:
+    experiment = reading.experiment_of(keys)
+    taken = [series.name for series in reading.series]
+    series = read_series(keys, reading.starts[experiment], reading.sources, taken)
+    reading.series.append(series)
+    for key, guess in series.noise_guesses().items():
+        raw, place = getattr(keys, key), f"[[series]] {index + 1}: {key}"
+        if raw is None and (key != "sd" or not has_sd(series.keys)):
+            continue
+        with at(key):
+            unstated = 1.0 if keys.errors else Estimate()
+            value = unstated if raw is None else _read_constant(raw, reading)
+        name, path = f"{key}.{series.name}", ("series", index, key)
+        reading.settings.append(
+            Setting(name, experiment, value, place, path, DOMAINS["positive"], guess)
+        )
+
+
+def _read_process_noise(reading: Reading, state: str, raw: Any) -> None:
+    states = reading.states
+    with at(place := f"[process_noise] {state}"):
+        require_known(state, states, "state")
+        value = _read_constant(raw, reading)
+    gaps = [one.noise_guesses()["correlation_time"] for one in reading.series] or [1.0]
+    guess = 0.1 * (1.0 if states[state].positive else states[state].scale) / math.sqrt(min(gaps))
+    path, domain = ("process_noise", state), DOMAINS["non-negative"]
+    reading.settings.append(Setting(PROCESS_NOISE + state, None, value, place, path, domain, guess))
+
+
+def _read_dose(reading: Reading, keys: DoseKeys, index: int) -> None:
+    states = reading.model.states()
+    require_dosable(reading.model, keys.state)
+    if keys.experiment is not None:
+        require_known(keys.experiment, reading.starts, "experiment")
+    for name, t0 in reading.starts.items():
+        first = np.min(keys.time, initial=math.inf)
+        if keys.experiment in (None, name) and first < t0:
+            raise InputError(f"the time {first:g} is before the start, at {t0:g}.")
+    with at("amount"):
+        value = _read_constant(keys.amount, reading)
+    domain = DOMAINS["non-negative" if states[keys.state].positive else "real"]
+    place, path = f"[[doses]] {index + 1}: amount", ("doses", index, "amount")
+    amount = Setting(f"dose.{index + 1}", keys.experiment, value, place, path, domain)
+    reading.settings.append(amount)
+    reading.doses.append((keys, amount))

@@ -1,0 +1,199 @@
+"""Which setting each name refers to in each experiment, and in what order they are computed."""
+
+import dataclasses
+import graphlib
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from debjax.errors import InputError, suggest
+from debjax.formulas import Formula
+from debjax.models.protocol import individual_names
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.simulation.varying import SIZE
+from debjax.study.data.series import Series
+from debjax.study.spec.parse import Reading, Setting
+from debjax.study.spec.values import Estimate, Scheduled, names_read
+
+
+@dataclasses.dataclass(frozen=True)
+class Links:
+    """One experiment's names.
+
+    Attributes:
+        name: the experiment's.
+        settings: those that it uses, each after those that it reads.
+        changing: the names that depend on the time.
+        series: its measurements.
+        varying: the names that depend on a state, or on the size of an individual.
+        sized: those of them that depend on the size.
+    """
+
+    name: str
+    settings: Mapping[str, Setting]
+    changing: frozenset[str]
+    series: list[Series]
+    varying: frozenset[str]
+    sized: frozenset[str]
+
+
+def link(reading: Reading, experiment: str) -> Links:
+    """Follow the names that the model, the doses and the series of `experiment` need."""
+    visible = {s.local: s for s in reading.settings if s.experiment is None}
+    visible |= {s.local: s for s in reading.settings if s.experiment == experiment}
+    distributions = [k for k, o in reading.outputs.items() if isinstance(o.value, Distribution)]
+    outputs = [name for name in reading.outputs if name not in distributions]
+    plain = {*filter(str.isidentifier, visible), *reading.parameters, "t"}
+    series = [s for s in reading.series if reading.experiment_of(s.keys) == experiment]
+
+    # A state of many cohorts, without a total, is no one number.
+    states = {k for k, s in reading.states.items() if not np.ndim(s.initial)} - plain
+    individual = {SIZE} - plain if reading.has_grid else set()
+
+    pending = [name for name, setting in visible.items() if setting.domain is not None]
+    for one in series:
+        place = f"[[series]] {[s.name for s in reading.series].index(one.name) + 1}"
+        _require_kind(one, distributions, plain, f"{place}: observes")
+        read = one.bins.names_read() if one.bins else {"observes": one.observes.names}
+        for key, names in read.items():
+            known = plain if one.bins else plain | {*outputs} | _of_individuals(one, reading)
+            _require_names(names, known, outputs, f"{place}: {key}")
+            pending += names
+    needs: dict[str, list[str]] = {}
+    while pending:
+        if (name := pending.pop()) in visible and name not in needs:
+            setting = visible[name]
+            known = plain | {*outputs} if _is_noise_scale(setting) else plain
+            if isinstance(setting.value, Formula) and "parameters" in setting.path[-2:-1]:
+                known = known | individual | states
+            typed = (k for k in names_read(setting.value) if k.isidentifier() or k not in visible)
+            _require_names(typed, known, outputs, setting.place)
+            needs[name] = sorted(names_read(setting.value) & visible.keys())
+            pending += needs[name]
+
+    settings = {name: visible[name] for name in _in_order(needs, visible)}
+    sized, varying = _dependants(settings, individual), _dependants(settings, individual | states)
+    for setting in (s for s in settings.values() if s.local not in varying):
+        barred = sized if _is_noise_scale(setting) else varying
+        _require_constant(names_read(setting.value) & barred, setting.place)
+    for one in series:
+        read = (
+            frozenset().union(*one.bins.names_read().values()) if one.bins else one.observes.names
+        )
+        barred = varying if one.bins else frozenset() if _of_individuals(one, reading) else sized
+        _require_constant(read & barred, f'the series "{one.name}"')
+    return Links(experiment, settings, _changing(settings) - varying, series, varying, sized)
+
+
+def unused(reading: Reading, links: list[Links]) -> list[Setting]:
+    """The settings that nothing reads. An estimate must be read where there are data."""
+
+    def is_used(setting: Setting) -> bool:
+        if isinstance(setting.value, float) and setting.domain is not None:
+            return True  # at worst a default that every experiment overrides
+        needs_data = isinstance(setting.value, Estimate) and bool(reading.series)
+        needs_data &= not setting.hidden
+        users = (one for one in links if one.series or not needs_data)
+        return any(one.settings.get(setting.local) is setting for one in users)
+
+    return [setting for setting in reading.settings if not is_used(setting)]
+
+
+def require_values(reading: Reading, links: Links) -> None:
+    """Raise an `InputError` if a parameter has neither a default nor a setting."""
+    parameters = reading.parameters.items()
+    if lacking := [k for k, p in parameters if k not in links.settings and math.isnan(p.value)]:
+        names = ", ".join(lacking)
+        raise InputError(f"[parameters]: the model has no default for {names}. Set each one.")
+
+
+def require_used(reading: Reading, idle: list[Setting]) -> None:
+    """Raise an `InputError` about the likeliest cause of the `idle` settings, if there are any."""
+    if not idle:
+        return
+    read = {name for setting in idle for name in names_read(setting.value)}
+    setting = next((setting for setting in idle if setting.local not in read), idle[0])
+    if setting.domain is not None:
+        raise InputError(f"{setting.place}: no experiment with data uses it. Remove it.")
+    options = reading.model_source.entry.options if reading.model_source else {}
+    hint = suggest(setting.local, [*reading.parameters, *options])
+    if setting.local in options:
+        hint = "It is an option: move it under [model]."
+    raise InputError(
+        f'{setting.place}: nothing uses "{setting.local}": it is not a parameter of the model, '
+        f"and no formula in use reads it. {hint}"
+    )
+
+
+def _of_individuals(series: Series, reading: Reading) -> set[str]:
+    """What a series can also read if the size is one of its conditions."""
+    by_size = series.conditions and SIZE in series.conditions.names and reading.has_grid
+    return {SIZE, *individual_names(reading.model)} if by_size else set()
+
+
+def _is_noise_scale(setting: Setting) -> bool:
+    return setting.path[0] == "series"
+
+
+def _require_kind(series: Series, distributions: list[str], own: set[str], place: str) -> None:
+    """Histograms observe one distribution, and no other series can read one."""
+    text, visible = series.observes.text, [name for name in distributions if name not in own]
+    if series.bins and text not in visible:
+        hint = suggest(text, visible) if visible else "This model has none."
+        raise InputError(f'{place}: histograms observe a distribution, not "{text}". {hint}')
+    for name in () if series.bins else sorted(series.observes.names & {*visible}):
+        raise InputError(
+            f'{place}: "{name}" is a distribution. Observe it alone, and name the columns of the '
+            'edges, as in bins = ["lower", "upper"]; or observe a total or a mean.'
+        )
+
+
+def _require_names(names: Iterable[str], known: set[str], outputs: list[str], place: str) -> None:
+    for name in sorted(set(names) - known):
+        if name in outputs:
+            raise InputError(
+                f'{place}: "{name}" is an output of the model. Only observes and sd can read '
+                "those; the formula of a parameter can read states."
+            )
+        raise InputError(f'{place}: there is no name "{name}". {suggest(name, sorted(known))}')
+
+
+def _in_order(needs: Mapping[str, list[str]], visible: Mapping[str, Setting]) -> list[str]:
+    try:
+        return list(graphlib.TopologicalSorter(dict(sorted(needs.items()))).static_order())
+    except graphlib.CycleError as error:
+        circle = error.args[1][::-1]
+        raise InputError(
+            f"{visible[circle[0]].place}: the formulas go round in a circle: "
+            f"{' needs '.join(circle)}. Give one of them a number."
+        ) from None
+
+
+def _dependants(settings: Mapping[str, Setting], sources: set[str]) -> frozenset[str]:
+    """The parameters whose formulas read any of `sources`, directly or not."""
+    found = set()
+    for name, setting in settings.items():
+        is_formula = isinstance(setting.value, Formula) and "parameters" in setting.path[-2:-1]
+        if is_formula and names_read(setting.value) & (sources | found):
+            found.add(name)
+    return frozenset(found)
+
+
+def _require_constant(names: Iterable[str], place: str) -> None:
+    for name in sorted(names):
+        raise InputError(
+            f'{place}: "{name}" varies with the size or with a state, so it has no one value here.'
+        )
+
+
+def _changing(settings: Mapping[str, Setting]) -> frozenset[str]:
+    changing = {"t"}
+    for name, setting in settings.items():
+        moving = sorted(names_read(setting.value) & changing)
+        constant = setting.path[0] in ("doses", "process_noise")
+        if moving and (isinstance(setting.value, Scheduled) or constant):
+            raise InputError(f'{setting.place}: "{moving[0]}" changes with time. Use a constant.')
+        if isinstance(setting.value, Scheduled) or (moving and isinstance(setting.value, Formula)):
+            changing.add(name)
+    return frozenset(changing)

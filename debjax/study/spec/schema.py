@@ -1,0 +1,263 @@
+"""The keys of a study, and their types."""
+
+import datetime
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import pydantic
+
+from debjax.errors import InputError, suggest
+from debjax.numerics.finite_volume.distribution import Distribution
+
+FORMAT = 1
+
+type Finite = Annotated[float, pydantic.Field(allow_inf_nan=False)]
+type Positive = Annotated[float, pydantic.Field(allow_inf_nan=False, gt=0)]
+type Ends = Annotated[list[Finite], pydantic.Field(min_length=2, max_length=2)]
+type TwoColumns = Annotated[list[str | int], pydantic.Field(min_length=2, max_length=2)]
+
+
+class Keys(pydantic.BaseModel):
+    """One table of a study."""
+
+    model_config = pydantic.ConfigDict(
+        extra="forbid", strict=True, frozen=True, arbitrary_types_allowed=True
+    )
+
+    @classmethod
+    def read(cls, table: Any) -> Self:
+        """Check `table`, or raise an `InputError` about its first fault."""
+        if not isinstance(table, Mapping):
+            raise InputError(f"expected a table of keys, not {shown(table)}.")
+        for key in table:
+            if key not in cls.model_fields:
+                raise InputError(f'unknown key "{key}". {suggest(str(key), cls.model_fields)}')
+        try:
+            return cls.model_validate(dict(table))
+        except pydantic.ValidationError as error:
+            fault = error.errors()[0]
+        key = str(fault["loc"][0])
+        expected = cls.model_fields[key].description
+        if fault["type"] == "missing":
+            raise InputError(f'the key "{key}" is missing. It takes {expected}.')
+        raise InputError(f"{key} must be {expected}, not {shown(table[key])}.")
+
+
+def _key(expected: str, default: Any = ...) -> Any:
+    return pydantic.Field(default, description=expected)
+
+
+_NUMBER_OR_COLUMN = "a number, or a column's name in quotes"
+_COLUMN = "a column's name in quotes, or its position"
+_TEXT = "text in quotes"
+_POSITIVE = "a number above 0"
+_EDGES = 'the columns of the two edges, such as ["lower", "upper"]'
+
+
+class StudyKeys(Keys):
+    format: int = _key("a whole number", FORMAT)
+    title: str = _key(_TEXT, "")
+    synthetic: bool = _key("true or false", False)
+    model: dict[str, Any] = _key('a [model] table, with a name such as name = "debf"')
+    parameters: dict[str, Any] = _key("a [parameters] table", {})
+    initial: dict[str, Any] = _key("an [initial] table", {})
+    experiments: dict[str, Any] = _key("tables such as [experiments.NAME.parameters]", {})
+    series: list[Any] = _key("a list of [[series]] tables, with double brackets", [])
+    doses: list[Any] = _key("a list of [[doses]] tables, with double brackets", [])
+    process_noise: dict[str, Any] = _key("a [process_noise] table", {})
+    units: dict[str, str] = _key('a [units] table of texts, such as t = "h"', {})
+    solver: dict[str, Any] = _key("a [solver] table", {})
+    starts: Annotated[int, pydantic.Field(ge=1)] = _key("a whole number, 1 or more", 32)
+
+
+class ExperimentKeys(Keys):
+    parameters: dict[str, Any] = _key("a table", {})
+    initial: dict[str, Any] = _key("a table", {})
+
+
+class SolverKeys(Keys):
+    tolerance: float | None = _key("a number such as 1e-6", None)
+    method: Any = _key('the name of a diffrax solver, such as "Tsit5"', None)
+
+
+class TableKeys(Keys):
+    """Where a table is, and how to read it."""
+
+    file: str | None = _key("a file's name in quotes", None)
+    dataset: str | None = _key("a data set's name in quotes", None)
+    data: pd.DataFrame | None = _key("a pandas frame, which only Python can give", None)
+    sheet: str | None = _key("a sheet's name in quotes", None)
+    transposed: bool = _key("true or false", False)
+    missing: list[str | Finite] = _key('a list of marks, such as ["nd", -999]', [])
+    time: str | int | None = _key(_COLUMN, None)
+    decimal: Literal[".", ","] | None = _key('"." or ","', None)
+
+
+class SourceKeys(TableKeys):
+    """A table, and which of its rows count."""
+
+    where: dict[str, str | Finite] = _key('a table such as { vessel = "A" }', {})
+    group: str | None = _key("a column's name in quotes", None)
+    time: str | int | TwoColumns | None = _key(f"{_COLUMN}; or those of a date and a clock", None)  # pyright: ignore[reportIncompatibleVariableOverride]
+    time_unit: str | None = _key('a unit such as "d"', None)
+    since: str | datetime.datetime | datetime.date | datetime.time | None = _key(
+        'when the run starts, such as "2024-03-25 08:00"', None
+    )
+    date_order: Literal["day-first", "month-first"] | None = _key(
+        '"day-first" or "month-first"', None
+    )
+
+
+class SeriesKeys(SourceKeys):
+    value: str | int = _key(_COLUMN)
+    observes: str = _key('an output or a formula in quotes, such as "x1"')
+    unit: str | None = _key('a unit such as "mg/L"', None)
+    noise: str = _key('a name such as "normal"', "normal")
+    sd: Any = _key("a number, a formula or a table", None)
+    relative_sd: Any = _key("a number, a formula or a table", None)
+    correlation_time: Any = _key("a number, a formula or a table", None)
+    degrees_of_freedom: Positive | None = _key(_POSITIVE, None)
+    errors: str | None = _key("a column's name in quotes", None)
+    limit: str | Finite | None = _key(_NUMBER_OR_COLUMN, None)
+    volume: str | Positive | None = _key(_NUMBER_OR_COLUMN, None)
+    trials: str | Positive | None = _key(_NUMBER_OR_COLUMN, None)
+    experiment: str | None = _key("an experiment's name in quotes", None)
+    name: str | None = _key(_TEXT, None)
+    label: str | None = _key(_TEXT, None)
+    during: Ends | None = _key("the first and the last time to use, such as [20, 50]", None)
+    bins: TwoColumns | None = _key(_EDGES, None)
+    size: str | None = _key('a formula of the edge, such as "0.2 * edge"', None)
+    weight: str | None = _key('a formula of the size, such as "size"', None)
+    threshold: Finite | None = _key("a number", None)
+    background: Finite | str | None = _key("a number or a formula", None)
+    blur: Finite | str | None = _key("a number or a formula", None)
+    density: bool | None = _key("true or false", None)
+    conditions: (
+        Annotated[dict[str, str | int | dict[str, str | int]], pydantic.Field(min_length=1)] | None
+    ) = _key('a table of names and their columns, such as { D = "dilution" }', None)
+    duration: Positive | None = _key(_POSITIVE, None)
+    settle: bool | list[str] | None = _key("true, false or a list of states", None)
+
+
+class HistogramKeys(Keys):
+    edges: list[Finite] = _key("a list of numbers")
+    counts: list[Finite] = _key("a list of numbers")
+
+
+class ScheduleKeys(SourceKeys):
+    steps: list[Any] | str | int | None = _key(f"a list of [time, value], or {_COLUMN}", None)
+    ramps: list[Any] | str | int | None = _key(f"a list of [time, value], or {_COLUMN}", None)
+
+
+class SmoothKeys(Keys):
+    smooth: str = _key('what it is a function of, such as "size" or "t"')
+    over: Ends | None = _key("the range in which it is free, such as [0.1, 0.5]", None)
+    period: Positive | None = _key(_POSITIVE, None)
+    median: Finite | None = _key("a number", None)
+    sigma: Positive = _key(_POSITIVE, 1.0)
+    log: bool = _key("true or false", False)
+    level: bool = _key("true or false", True)
+    terms: Annotated[int, pydantic.Field(ge=1, le=60)] = _key("a whole number, 1 to 60", 20)
+    roughness: Positive | None = _key(_POSITIVE, None)
+
+
+class SizesKeys(TableKeys):
+    """A table of sizes, for an inversion."""
+
+    histogram: Any = _key("a Histogram, which only Python can give", None)
+    edges: TwoColumns | None = _key(_EDGES, None)
+    centres: str | int | None = _key(_COLUMN, None)
+    counts: str | int | None = _key(_COLUMN, None)
+    sizes: str | int | None = _key(_COLUMN, None)
+    wide: bool = _key("true or false", False)
+    where: dict[str, str | Finite | Annotated[list[str | Finite], pydantic.Field(min_length=1)]] = (
+        _key('a table such as { vessel = "A", hour = [3, 4] }', {})
+    )
+    at: Finite | None = _key("a number", None)
+    wrap: Positive | None = _key(_POSITIVE, None)
+    density: bool = _key("true or false", False)
+    diameters: bool = _key("true or false", False)
+    threshold: Finite | None = _key("a number", None)
+    ceiling: Positive | None = _key(_POSITIVE, None)
+    independent: Annotated[float, pydantic.Field(ge=10)] | None = _key("a number, 10 or more", None)
+
+
+class DriverKeys(SourceKeys):
+    value: str | int = _key(_COLUMN)
+    from_start: bool = _key("true or false", False)
+
+
+class InversionKeys(Keys):
+    format: int = _key("a whole number", FORMAT)
+    title: str = _key(_TEXT, "")
+    synthetic: bool = _key("true or false", False)
+    snapshot: dict[str, Any] | None = _key("a [snapshot] table", None)
+    newborn: dict[str, Any] | None = _key("a [newborn] table", None)
+    dividing: dict[str, Any] | None = _key("a [dividing] table", None)
+    seen: dict[str, Any] | None = _key("a [seen] table", None)
+    growth: str = _key('"exponential", "linear", "smooth" or a formula of the size', "smooth")
+    division: str = _key('"smooth", a named form or a formula of the size', "smooth")
+    rate: Positive | None = _key(_POSITIVE, None)
+    parameters: dict[str, Any] = _key("a [parameters] table", {})
+    sampling: str = _key('"population" or "lineage"', "population")
+    daughter_fraction: Finite = _key("a number such as 0.46", 0.5)
+    daughter_sd: Finite = _key("a number such as 0.03", 0.0)
+    blur: Annotated[float, pydantic.Field(ge=0, le=0.5)] = _key("a share from 0 to 0.5", 0.0)
+    debris: bool = _key("true or false", False)
+    method: Literal["bayesian", "direct"] = _key('"bayesian" or "direct"', "bayesian")
+    level: Annotated[float, pydantic.Field(ge=0.5, le=0.99)] = _key("0.5 to 0.99", 0.95)
+    driver: dict[str, Any] | None = _key("a [driver] table", None)
+    period: Positive | None = _key(_POSITIVE, None)
+    units: dict[Literal["size", "t"], str] = _key('a table such as { size = "um", t = "h" }', {})
+
+
+class DoseKeys(Keys):
+    time: Finite | list[Finite] = _key("a number or a list of numbers")
+    state: str = _key('a state\'s name in quotes, such as "x1"')
+    amount: Any = _key("a number, a formula or a table")
+    experiment: str | None = _key("an experiment's name in quotes", None)
+
+
+def require_format(document: Mapping[str, Any]) -> None:
+    """Raise an `InputError` if the document is in a format that cannot be read."""
+    version = document.get("format", FORMAT)
+    if type(version) is int and version != FORMAT:
+        mend = "Upgrade debjax." if version > FORMAT else f"Write format = {FORMAT}."
+        raise InputError(f"the study has format {version}, but this debjax reads {FORMAT}. {mend}")
+
+
+def number(value: Any, key: str) -> float:
+    """`value` as a float, or an `InputError` if it is no number."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
+        raise InputError(f"{key} must be a number, not {shown(value)}.")
+    return float(value) if abs(value) < 1e308 else math.inf * (1 if value > 0 else -1)
+
+
+def shown(value: Any) -> str:
+    """A value as a user would have typed it, cut short."""
+    text = f'"{value}"' if isinstance(value, str) else " ".join(str(value).split())
+    return text.lower() if isinstance(value, bool) else text[:60] + "..." * (len(text) > 60)
+
+
+def plain(value: Any) -> Any:
+    """A deep copy in TOML's own types, of what Python gave as tuples, arrays or paths."""
+    return _plain(value, {})
+
+
+def _plain(value: Any, frames: dict[int, pd.DataFrame]) -> Any:
+    if isinstance(value, pd.DataFrame):  # one that many series share stays one, and is read once
+        if id(value) not in frames:
+            frames[id(value)] = value.copy()
+        return frames[id(value)]
+    if isinstance(value, Mapping):
+        return {key: _plain(item, frames) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item, frames) for item in value]
+    if isinstance(value, Distribution):
+        return plain({"edges": value.grid.edges, "counts": value.counts})
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    return str(value) if hasattr(value, "__fspath__") else value

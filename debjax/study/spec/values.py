@@ -1,0 +1,162 @@
+"""The forms that a value takes in a study: a number, a formula, an estimate or a schedule."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from debjax.errors import InputError, require_known, suggest
+from debjax.formulas import Formula, parse_formula
+from debjax.inference.parameters.free import Unknown
+from debjax.inference.parameters.priors import FAMILIES, Prior
+from debjax.models.parameters import Domain
+from debjax.simulation.schedules import Ramps, Schedule, Steps
+from debjax.study.data.sources import Sources
+from debjax.study.spec.initial import Spread
+from debjax.study.spec.schema import ScheduleKeys, number, shown
+
+_BOUNDS = ("start", "lower", "upper")
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """A value to estimate, as the study gives it."""
+
+    start: float | None = None
+    lower: float = -math.inf
+    upper: float = math.inf
+    prior: Prior | None = None
+
+    def unknown(self, name: str, domain: Domain, default: float) -> Unknown:
+        """Cut the bounds to `domain` and settle the start, which may be the model's `default`."""
+        support = self.prior.support if self.prior else (-math.inf, math.inf)
+        lower = float(max(self.lower, domain.lower, support[0]))
+        upper = float(min(self.upper, domain.upper, support[1]))
+        if not lower < upper:
+            raise InputError(f"its bounds or prior leave no value that is {domain.words}.")
+        start = self._default_start(lower, upper, default) if self.start is None else self.start
+        if not (math.isfinite(start) and domain.holds(start)):
+            raise InputError(f"its start must be finite and {domain.words}, not {start:g}.")
+        if not lower <= start <= upper:
+            raise InputError(
+                f"its start, {start:g}, is outside its bounds, {lower:g} to {upper:g}. "
+                "Move the start or widen the bounds."
+            )
+        return Unknown(name, start, lower, upper, self.prior)
+
+    def _default_start(self, lower: float, upper: float, default: float) -> float:
+        if self.prior:
+            median = self.prior.median
+            return (
+                median if lower < median < upper else float(self.prior.quantile(0.5, lower, upper))
+            )
+        if lower < default < upper:
+            return default
+        if math.isfinite(upper - lower):
+            return math.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2
+        raise InputError("it needs a start, as in { start = 0.5 }, or a prior.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Scheduled:
+    """A schedule, in which `formulas` give the values at some indices."""
+
+    schedule: Schedule
+    formulas: Mapping[int, Formula]
+
+    def table(self) -> dict[str, Any]:
+        """The same, as a study writes it without a file."""
+        points = zip(self.schedule.times.tolist(), self.schedule.values.tolist(), strict=True)
+        rows = [
+            [time, self.formulas[i].text if i in self.formulas else value]
+            for i, (time, value) in enumerate(points)
+        ]
+        return {"steps" if isinstance(self.schedule, Steps) else "ramps": rows}
+
+
+type Value = float | Formula | Estimate | Scheduled | Spread
+
+
+def read_value(raw: Any, sources: Sources) -> Value:
+    """Tell the form from the type and the keys."""
+    if isinstance(raw, Schedule):
+        return Scheduled(raw, {})
+    if isinstance(raw, str):
+        return parse_formula(raw)
+    if isinstance(raw, Mapping):
+        if raw.keys() & {"steps", "ramps"}:
+            return _read_schedule(ScheduleKeys.read(raw), sources)
+        if "smooth" in raw:
+            raise InputError("only a name under [parameters] can be a smooth function.")
+        return _read_estimate(raw)
+    if isinstance(raw, list):
+        raise InputError(
+            f"a list is not a value. For a schedule write {{ steps = {shown(raw)} }}; for bounds, "
+            "{ lower = ..., upper = ... }."
+        )
+    return number(raw, "it")
+
+
+def names_read(value: Value) -> frozenset[str]:
+    """The names that `value` depends on directly."""
+    if isinstance(value, Scheduled):
+        return frozenset().union(*(formula.names for formula in value.formulas.values()))
+    return value.names if isinstance(value, Formula) else frozenset()
+
+
+def _read_estimate(raw: Mapping[str, Any]) -> Estimate:
+    settings: tuple[str, ...] = ()
+    if "prior" in raw:
+        require_known(str(raw["prior"]), FAMILIES, "prior")
+        settings = FAMILIES[raw["prior"]].settings
+    takes = f"A {raw.get('prior')} prior takes {' and '.join(settings)}."
+    for key in raw:
+        if key not in ("prior", *settings, *_BOUNDS):
+            if settings:
+                hint = f"{takes} {suggest(str(key), [*settings, *_BOUNDS])}"
+            elif any(key in family.settings for family in FAMILIES.values()):
+                hint = 'It belongs to a prior: add one, such as prior = "lognormal".'
+            else:
+                hint = suggest(str(key), ["prior", *_BOUNDS, "steps", "ramps", "smooth"])
+            raise InputError(f'unknown key "{key}". {hint}')
+    given = {key: number(value, key) for key, value in raw.items() if key != "prior"}
+    lower, upper = given.get("lower", -math.inf), given.get("upper", math.inf)
+    if not lower < upper:
+        raise InputError(f"lower, {lower:g}, must be below upper, {upper:g}.")
+    for key in settings:
+        if key not in given:
+            raise InputError(f'the key "{key}" is missing. {takes}')
+        positive = key in FAMILIES[raw["prior"]].positive
+        if not math.isfinite(given[key]) or (positive and given[key] <= 0):
+            raise InputError(
+                f"{key} must be finite{' and above 0' * positive}, not {given[key]:g}."
+            )
+    prior = Prior(raw["prior"], tuple(given[key] for key in settings)) if settings else None
+    return Estimate(given.get("start"), lower, upper, prior)
+
+
+def _read_schedule(keys: ScheduleKeys, sources: Sources) -> Scheduled:
+    if keys.steps is not None and keys.ramps is not None:
+        raise InputError("a schedule has steps or ramps, not both.")
+    kind, points = (Steps, keys.steps) if keys.ramps is None else (Ramps, keys.ramps)
+    if isinstance(points, str | int):
+        rows = sources.timed(keys, points)[1].values
+        rows = np.unique(rows[~np.isnan(rows[:, 1])], axis=0)
+        # A point that changes nothing would only make the solver stop.
+        changes = np.diff(rows[:, 1]) != 0
+        needed = np.append(True, changes) | (np.append(changes, False) & (kind is Ramps))
+        needed[:-1] |= np.diff(rows[:, 0]) == 0  # two values at one time must be seen and refused
+        return Scheduled(kind(rows[needed].tolist()), {})
+    if extra := keys.model_fields_set - {"steps", "ramps"}:
+        raise InputError(f'"{min(extra)}" is for a schedule whose steps or ramps name a column.')
+    pairs, formulas = [], {}
+    for i, point in enumerate(points or []):
+        if not isinstance(point, list) or len(point) != 2:
+            raise InputError(f"each point of a schedule is [time, value], not {shown(point)}.")
+        if isinstance(point[1], str):
+            formulas[i] = parse_formula(point[1])
+        value = math.nan if i in formulas else number(point[1], "a schedule's value")
+        pairs.append((number(point[0], "a schedule's time"), value))
+    return Scheduled(kind(pairs), formulas)

@@ -1,0 +1,1 @@
+"""What every layer may need: findings, progress, threads and clusters."""

@@ -1,0 +1,1 @@
+"""What all workflows share: opening their target, showing progress, and saving a result."""

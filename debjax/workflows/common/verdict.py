@@ -1,0 +1,86 @@
+"""The first sentences of a result, which say whether to trust it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from debjax.inference.conditions import Assay
+from debjax.inference.diagnostics.grid import DEPENDS_ON_GRID, GridCheck
+from debjax.inference.experiment import INITIAL
+from debjax.inference.problem import Evaluation, Problem
+from debjax.study.compiled import Parts
+from debjax.study.spec.noise_keys import NOISE_PREFIXES
+from debjax.support.findings import Finding, listed
+
+
+def headline(success: str, findings: Sequence[Finding], warnings: Sequence[str]) -> str:
+    """The sentence that says whether to trust a result."""
+    if any(finding.doubt for finding in findings):
+        return "Do not rely on these numbers: the computation is in doubt. See the warnings."
+    return (
+        f"{success} Read the warnings before you quote a number."
+        if findings or warnings
+        else success
+    )
+
+
+def verdict(
+    parts: Parts,
+    success: str,
+    findings: Sequence[Finding],
+    evaluation: Evaluation,
+    estimates: pd.DataFrame,
+    grid: GridCheck | None,
+) -> list[str]:
+    """A fit or a posterior in a few sentences, of which the first says whether to trust it."""
+    sentences = [headline(success, findings, parts.warnings), _how_close(parts.problem, evaluation)]
+
+    scales = {name for o in parts.problem.observations for name in o.sd.names if name != o.name}
+    biological = estimates[~estimates["name"].isin(scales - set(parts.model_labels))]
+    biological = biological[~biological["name"].str.startswith(NOISE_PREFIXES)]
+    half_widths = (biological["upper"] - biological["lower"]) / 2 / biological["estimate"].abs()
+    sound = biological["note"].isin(["", DEPENDS_ON_GRID])  # the grid has a sentence of its own
+    sharp = biological["name"][(half_widths < 0.3) & sound].tolist()
+    if sharp:
+        sentences.append(f"Known to within about 30%: {listed(sharp)}.")
+    if loose := [name for name in biological["name"] if name not in sharp]:
+        sentences.append(f"Less sure than 30%: {listed(loose)}.")
+    for _, pool in parts.reading.pools:
+        if isinstance(pool.spread, float):
+            size = f"{pool.spread:.0%}" if pool.relative else f"{pool.spread:.2g}"
+            sentences.append(
+                f"Between experiments, {pool.local} varies by about {size}. The intervals take "
+                "that as known."
+            )
+    if grid is not None:
+        sentences.append(grid.sentence())
+    if names := [name for name in parts.defaults if _is_read(parts.problem, name)]:
+        names = names if len(names) <= 12 else [*names[:8], f"{len(names) - 8} more"]
+        sentences.append(
+            f"The study does not give {listed(names)}, so the model's defaults were "
+            "used. They are listed at the end."
+        )
+    return sentences
+
+
+def _is_read(problem: Problem, name: str) -> bool:
+    """Whether a default bears on the fit: not if a column replaces it, or its state settles."""
+
+    def reads(assay: Assay) -> bool:
+        forgotten = name.startswith(INITIAL) and name.removeprefix(INITIAL) not in assay.held
+        return name not in assay.names and not (
+            forgotten and not (assay.conserved or assay.duration)
+        )
+
+    return any(o.assay is None or reads(problem.assays[o.assay]) for o in problem.observations)
+
+
+def _how_close(problem: Problem, evaluation: Evaluation) -> str:
+    shares = []
+    for observation, predicted in zip(problem.observations, evaluation.course, strict=True):
+        if np.isfinite(left := observation.unexplained(np.asarray(predicted))):
+            shares.append(f"{max(1 - left, 0):.0%} in {observation.name}")
+    how = "From the earlier ones, it forecasts" if problem.timetables else "It accounts for"
+    explained = f" {how} this much of their variation: {listed(shares)}." if shares else ""
+    return f"The model was fitted to {problem.points} measurements.{explained}"

@@ -1,0 +1,89 @@
+"""Whether a model's grid is fine enough for its equilibria and special points."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from debjax.dynamics.bifurcation.branches import Special
+from debjax.dynamics.equilibria.boundary_faces import Face, Faces
+from debjax.dynamics.equilibria.search import Equilibrium, approached
+from debjax.dynamics.problem import Family
+from debjax.inference.diagnostics.grid import MOST_SPILL
+from debjax.support.findings import Finding
+from debjax.workflows.equilibria.setup import Held
+
+_MOST_CHANGE = 0.02
+_UNCHECKED = "The grid's error is unknown for {}: the search on a finer one did not converge."
+_MEND = "Raise the model's cells."
+
+
+def check_equilibria(held: Held, found: Sequence[Equilibrium]) -> list[Finding]:
+    """Solve again with each cell cut in two, and compare the states and the stability."""
+    findings = []
+    for number, rest in enumerate(found, 1):
+        if not _has_cells(rest.face) or not rest.isolated:
+            continue
+        face, guess = _finer(held.finer_faces, rest.face, rest.point)
+        (point,), (converged,) = approached(face, guess[None])
+        name = f"equilibrium {number}"
+        if not converged:
+            findings.append(Finding(_UNCHECKED.format(name)))
+            continue
+        before, after = rest.face.outputs(rest.point), face.outputs(point)
+        changes = {k: abs(after[k] / before[k] - 1) for k in held.states if before[k]}
+        worst = max(changes, key=changes.__getitem__)
+        if Equilibrium(face, point).spectrum.stable != rest.spectrum.stable:
+            findings.append(Finding(f"A finer grid changes the stability of {name}. {_MEND}", True))
+        elif changes[worst] > _MOST_CHANGE:
+            message = f"A finer grid moves {worst} at {name} by {changes[worst]:.1%}. {_MEND}"
+            findings.append(Finding(message))
+        findings += _spill(rest.face, rest.point, name)
+    return findings
+
+
+def check_points(held: Held, points: Sequence[Special]) -> list[Finding]:
+    """The same for the special points of one parameter."""
+    findings, (axis,) = [], held.axes
+    for one in (one for one in points if one.locus is not None and _has_cells(one.face)):
+        face, guess = _finer(held.finer_faces, one.face, one.point)
+        locus, before = dataclasses.replace(one.locus, face=face), axis.value(one.point[-1])  # pyright: ignore[reportArgumentType]
+        name = f"the {one.kind} point at {axis.name} = {before:.6g}"
+        if (point := locus.located(guess)) is None:
+            findings.append(Finding(_UNCHECKED.format(name)))
+        elif abs((after := axis.value(point[-1])) - before) > _MOST_CHANGE * abs(before):
+            findings.append(Finding(f"A finer grid moves {name} to {after:.6g}. {_MEND}"))
+        findings += _spill(one.face, one.point, name)
+    return findings
+
+
+def _has_cells(face: Face) -> bool:
+    return any(not face.mask[first] for first, _ in face.family.chart.layout.spans)
+
+
+def _finer(faces: Faces, face: Face, point: np.ndarray) -> tuple[Face, np.ndarray]:
+    """The same point on the finer grid."""
+    family, z = face.family, face.place(point)
+    x = np.asarray(family.chart.states(jnp.asarray(z[: family.size]), jnp.asarray(face.mask)))
+    parts = [
+        np.repeat(x[own] / 2, 2) if name in family.flat.system.grids else x[own]
+        for name, own in family.slices.items()
+    ]
+    finer, u = faces.within(face.absent), faces.family.chart.coordinates(np.concatenate(parts))
+    return finer, np.append(u, z[family.size :])[finer.free]
+
+
+def _spill(face: Face, point: np.ndarray, name: str) -> list[Finding]:
+    return [
+        Finding(f"At {name}, {share:.1%} of {state} is held back by an end of its grid.", True)
+        for state, share in face.family.call(_shares, face.place(point), face.mask).items()
+        if share > MOST_SPILL and state not in face.absent
+    ]
+
+
+def _shares(family: Family, z: Array, absent: Array) -> dict[str, Array]:
+    flat = family.model_at(z, jnp.asarray(family.constants))
+    x = family.chart.states(z[: family.size], absent)
+    return flat.system.spill(flat.system.run.t0, flat.unpack(x))

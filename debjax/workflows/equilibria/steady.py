@@ -1,0 +1,167 @@
+"""Every equilibrium of a culture, and the cycles about the unstable ones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from debjax.dynamics.bifurcation.attractors import (
+    SETTLES,
+    UNBOUNDED,
+    Observed,
+    cycle_around,
+    may_oscillate,
+)
+from debjax.dynamics.bifurcation.cycles import Orbit
+from debjax.dynamics.bifurcation.regime_map import Survey
+from debjax.dynamics.bifurcation.regimes import UNDETERMINED, regime_name
+from debjax.dynamics.equilibria.newton import settled
+from debjax.dynamics.equilibria.search import Equilibrium, Finder
+from debjax.dynamics.equilibria.spectrum import spectrum
+from debjax.inference.uncertainty.propagate import INTERVAL
+from debjax.models.protocol import Model
+from debjax.report.result import Result
+from debjax.study.study import Study
+from debjax.support.findings import Finding
+from debjax.workflows.common.arguments import Location, whole_number
+from debjax.workflows.common.job import Job
+from debjax.workflows.common.targets import open_target
+from debjax.workflows.common.verdict import headline
+from debjax.workflows.equilibria.resolution import check_equilibria
+from debjax.workflows.equilibria.setup import Held, complex_pairs, continuum, hold
+
+_MOST_EIGENVALUES = 40
+
+
+def steady(
+    target: Model | Study | Result | Location,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    experiment: str | None = None,
+    draws: int = 500,
+    seed: int = 0,
+    out: Location | None = None,
+) -> Result:
+    """Find every non-negative equilibrium with its stability, and the cycle around an unstable one.
+
+    Args:
+        target: as for `simulate`. A fitted result stands at its central values.
+        parameters: values to use in place of the target's.
+        initial: starting states. They matter only through the totals of a closed system.
+        experiment: which of a study's experiments to take.
+        draws: how many of a posterior's to use for intervals and probabilities.
+        seed: for the search, and for the choice of draws.
+        out: a folder to save the result in.
+
+    Returns:
+        A `Result` whose summary has the `equilibria`, the `cycles` and the `regime`.
+
+    Examples:
+        >>> found = steady("monod", parameters={"x_r": 50})
+        >>> found.summary["regime"], [one["stable"] for one in found.summary["equilibria"]]
+        ('steady: x1, x2', [False, False, True])
+    """
+    held, findings = hold(open_target(target, parameters, initial), experiment, {})
+    job, rng = Job("steady", held.target.parts, seed, out), np.random.default_rng(seed)
+    finder = Finder(held.faces, rng)
+    found = finder(np.zeros(0))
+    rows = held.draws(whole_number(draws, "draws", 0), rng)
+    entries = [_equilibrium(held, one, rows) for one in found]
+    findings += [continuum(one.face) for one in found if not one.isolated]
+    findings += [
+        Finding(
+            f"Equilibrium {number} is neutral: an eigenvalue has no real part, so they do not "
+            "decide its stability. Use simulate."
+        )
+        for number, one in enumerate(found, 1)
+        if one.isolated and one.spectrum.neutral
+    ]
+    findings += check_equilibria(held, found)
+
+    cycles, courses, oscillating = [], [], []
+    for index, rest in ((i, one) for i, one in enumerate(found) if may_oscillate(one)):
+        cycle = cycle_around(rest)
+        if isinstance(cycle, str):
+            message = f"No cycle was found around equilibrium {index + 1}: {cycle}."
+            findings += [Finding(message)] * (cycle != SETTLES)
+            oscillating += [rest.face] * bool(
+                cycle not in (SETTLES, UNBOUNDED) and rest.spectrum.resists
+            )
+            continue
+        entry, course = _cycle(cycle)
+        if not any(np.isclose(entry["period"], old["period"], rtol=1e-7) for old in cycles):
+            cycles.append({**entry, "around": index})
+            courses.append(pd.DataFrame({**course, "cycle": len(cycles)}))
+            oscillating += [rest.face] * (entry["stable"] is not False)
+    stable = [one.face for one in found if one.isolated and one.spectrum.stable]
+    name = regime_name(stable, oscillating)
+    if name == UNDETERMINED:
+        message = "No stable equilibrium or cycle was found. Use simulate to see what happens."
+        findings.append(Finding(message))
+
+    figures = {
+        "equilibria": entries,
+        "cycles": cycles,
+        "regime": name,
+        "conserved": [balance.formula() for balance in held.faces.family.balances],
+        "states": held.states,
+        "labels": held.labels(held.states),
+    }
+    words = [headline(_outcome(figures), findings, job.parts.warnings)]
+    if rows is not None and not held.faces.family.is_large and found:
+        survey = Survey(finder, [])
+        shares = np.bincount(survey.codes(survey.guesses(np.zeros((len(rows), 0))), rows))
+        figures["probabilities"] = dict(zip(survey.names, shares / len(rows), strict=True))
+        chances = "; ".join(f"{k}, {v:.1%}" for k, v in figures["probabilities"].items())
+        words.append(f"Over {len(rows)} draws of the posterior: {chances}.")
+    table = [{**one["outputs"], "stable": int(one["stable"])} for one in entries]
+    tables = {"equilibria": pd.DataFrame(table)} if table else {}
+    tables |= {"cycles": pd.concat(courses, ignore_index=True)} if courses else {}
+    return job.finish(words, findings, figures, tables, {})
+
+
+def _equilibrium(held: Held, rest: Equilibrium, rows: np.ndarray | None) -> dict[str, Any]:
+    face, roots = rest.face, rest.spectrum
+    entry = {
+        "outputs": face.outputs(rest.point),
+        "stable": bool(roots.stable) and rest.isolated,
+        "eigenvalues": complex_pairs(roots.all[:_MOST_EIGENVALUES]),
+        "present": face.living,
+        "invadable": not roots.resists,
+        "isolated": rest.isolated,
+    }
+    if rows is None or not rest.isolated or held.faces.family.is_large:
+        return entry
+    points, exists = settled(face, np.tile(rest.point, (len(rows), 1)), rows)
+    if not exists.any():
+        return entry
+    outputs = face.outputs(points[exists], rows[exists])
+    stable = spectrum(face, points[exists], rows[exists]).stable
+    with np.errstate(invalid="ignore"):
+        bands = {name: np.quantile(values, INTERVAL) for name, values in outputs.items()}
+    shares = {"exists": exists.mean(), "stable": stable.sum() / len(rows)}
+    return entry | {"intervals": bands, "probability": shares}
+
+
+def _cycle(cycle: Orbit | Observed) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if isinstance(cycle, Observed):
+        ranges = {name: (values.min(), values.max()) for name, values in cycle.outputs.items()}
+        entry = {"period": cycle.period, "range": ranges, "multipliers": None, "stable": None}
+        return entry, {**cycle.outputs, "t": cycle.times}
+    times = np.union1d(np.linspace(0, 1, 201), cycle.mesh.edges)
+    entry = {
+        "period": cycle.period,
+        "range": cycle.ranges(),
+        "multipliers": complex_pairs(cycle.multipliers),
+        "stable": cycle.stable,
+    }
+    return entry, {**cycle.outputs(times), "t": times * cycle.period}
+
+
+def _outcome(figures: Mapping[str, Any]) -> str:
+    count, stable = len(figures["equilibria"]), sum(one["stable"] for one in figures["equilibria"])
+    found = f"{count} equilibria, {stable} stable" if count != 1 else "1 equilibrium"
+    periods = [f", and a cycle of period {one['period']:.6g}" for one in figures["cycles"]]
+    return f'The regime is "{figures["regime"]}": {found}{"".join(periods)}.'

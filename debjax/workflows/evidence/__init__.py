@@ -1,0 +1,1 @@
+"""The workflows `profile`, `compare` and `design`."""

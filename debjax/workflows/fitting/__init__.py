@@ -1,0 +1,1 @@
+"""The workflows `check`, `fit` and `sample`, and the tables of their results."""

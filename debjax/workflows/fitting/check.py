@@ -1,0 +1,83 @@
+"""Reading a study and solving it once."""
+
+import numpy as np
+
+from debjax.inference.diagnostics.grid import check_spill
+from debjax.inference.diagnostics.residuals import sum_of_squares
+from debjax.inference.diagnostics.validity import check_breaches
+from debjax.inference.problem import evaluate_one
+from debjax.inference.uncertainty.propagate import Draws
+from debjax.numerics.ode.status import Status
+from debjax.report.result import Result
+from debjax.study.study import Study
+from debjax.support.findings import Finding
+from debjax.workflows.common.arguments import Location
+from debjax.workflows.common.job import Job, open_parts
+from debjax.workflows.fitting.fit_tables import fit_tables
+from debjax.workflows.fitting.prior_checks import (
+    PRIOR_SOLVES,
+    check_prior_predictive,
+    measured_under,
+    prior_predictive,
+)
+from debjax.workflows.fitting.sizes import fitted_sizes
+
+
+def check(study: Study | Location, *, seed: int = 0, out: Location | None = None) -> Result:
+    """Say how each file was read, which defaults are in force, and how the starting values fit.
+
+    Args:
+        study: a study, or the path of a study file.
+        seed: for the draws from the priors.
+        out: a folder to save the result in. Its report shows the starting curves over the data,
+            and what the priors predict.
+    """
+    job = Job("check", open_parts(study), seed, out)
+    start = job.parts.problem.unknowns.start
+    problem = job.parts.problem.with_room(start)
+    evaluation = evaluate_one(problem, start)
+    status, tables, arrays = Status(int(evaluation.status)), {}, {}
+    findings = [
+        Finding(found.message)
+        for found in check_spill(float(evaluation.spill)) + check_breaches(evaluation.breaches)
+    ]
+    if not np.isfinite(evaluation.log_density):
+        reason = problem.fault(evaluation)
+        message = f"The model cannot be compared with the data at the starting values: {reason}."
+        findings.append(Finding(message, doubt=True))
+    elif not problem.observations:
+        findings.append(
+            Finding("The study has no [[series]], so it can be simulated but not fitted.")
+        )
+    elif out is not None:
+        rng = np.random.default_rng(job.seed)
+        tables = fit_tables(problem, evaluation, Draws(start[None]), rng)
+        arrays = fitted_sizes(job.parts, problem, start)
+        if problem.unknowns and all(unknown.prior for unknown in problem.unknowns):
+            drawn = problem.unknowns.draw_prior(rng, PRIOR_SOLVES)
+            tables |= (foreseen := prior_predictive(problem, measured_under(problem, drawn, rng)))
+            findings += [
+                one for table in foreseen.values() for one in check_prior_predictive(table)
+            ]
+    figures = {
+        "points": problem.points,
+        "rss": sum_of_squares(problem, evaluation),
+        "log_likelihood": sum(terms.sum() for terms in evaluation.log_likelihood),
+        "status": status.name.lower(),
+        "steps": evaluation.steps,
+        "solver": type(problem.integrator.solver).__name__,
+        "tolerance": problem.integrator.tolerance,
+        "parameters": {
+            u.name: {
+                "start": u.start,
+                "lower": u.lower,
+                "upper": u.upper,
+                "prior": str(u.prior or ""),
+            }
+            for u in problem.unknowns
+            if not u.hidden
+        },
+    }
+    sound = not any(finding.doubt for finding in findings)
+    words = "The study can be used." if sound else "The study was read, but cannot be solved."
+    return job.finish([words], findings, figures, tables, arrays)

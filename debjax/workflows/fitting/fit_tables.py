@@ -1,0 +1,113 @@
+"""The model beside the data, as tables."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from debjax.inference.diagnostics.residuals import standardised
+from debjax.inference.experiment import INITIAL
+from debjax.inference.likelihood.censored_and_correlated import Censored
+from debjax.inference.likelihood.counts import Tallied
+from debjax.inference.likelihood.histograms import Histograms
+from debjax.inference.likelihood.kalman_smoother import tracked_draws
+from debjax.inference.likelihood.observation import Observation
+from debjax.inference.problem import Evaluation, Problem
+from debjax.inference.uncertainty.propagate import INTERVAL, Uncertainty, quantiles
+from debjax.workflows.fitting.curves import Curves, along_curves, plan_curves
+
+_PREDICTIVE = ("predictive_lower", "predictive_upper")
+# A predictive band is of at least so many simulated measurements at each place.
+_MEASUREMENTS = 4000
+
+
+def fit_tables(
+    problem: Problem, evaluation: Evaluation, uncertainty: Uncertainty, rng: np.random.Generator
+) -> dict[str, pd.DataFrame]:
+    """The tables `residuals` and `curves` of plain series, and `histograms` of the others."""
+    plan = plan_curves(problem)
+    unfiltered = uncertainty.series(along_curves(problem, plan), rng)
+    residuals, tables = standardised(problem, evaluation), defaultdict(list)
+    tracked = {}
+    for table in problem.timetables:
+        scope = tracked_draws(problem, uncertainty, rng, table, plan.places[table.series[0]])
+        tracked |= dict.fromkeys(table.series, scope)
+    for i, observation in enumerate(problem.observations):
+        state = problem.experiments[0].model.starts().get(observation.observes.text)
+        if i in tracked:
+            curves, sds = map(np.asarray, observation.predict(tracked[i]))
+            centre = quantiles(curves, 0.5)
+        else:
+            (centre, sd), (curves, sds) = next(unfiltered)
+            sds = uncertainty.above_zero(sd, sds)
+            if (
+                isinstance(observation, Histograms | Tallied)
+                or observation.noise.relative
+                or (state and state.positive)
+            ):
+                curves = uncertainty.above_zero(centre, curves)
+        points = {
+            "series": observation.name,
+            **_where(problem, observation, plan, None),
+            "observed": observation.values,
+            "predicted": evaluation.course[i],
+            "sd": evaluation.course_sd[i],
+            "standardised": residuals[i],
+        }
+        if isinstance(observation, Histograms):
+            tables["histograms"].append(points | _bins(observation, curves, sds, rng))
+            continue
+        curve = {
+            "series": observation.name,
+            **_where(problem, observation, plan, plan.places[i]),
+            "centre": centre,
+        }
+        if any(isinstance(other, Censored) for other in problem.observations):
+            points["below_limit"] = np.asarray(getattr(observation, "below", 0), int)
+        tables["residuals"].append(points)
+        tables["curves"].append(curve | _bands(observation, curves, sds, rng))
+    return {k: pd.concat(map(pd.DataFrame, v), ignore_index=True) for k, v in tables.items()}
+
+
+def _bands(
+    observation: Observation, curves: np.ndarray, sds: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """95% bands for the curve and for new measurements, if there are draws to make them of."""
+    if len(curves) == 1:
+        return {}
+    repeats = [np.repeat(draws, -(-_MEASUREMENTS // len(draws)), axis=0) for draws in (curves, sds)]
+    # One error for all times of a draw keeps the band's edges smooth.
+    shares = (rng.permutation(len(repeats[0])) + 0.5) / len(repeats[0])
+    measured = observation.quantile(shares[:, None], *repeats)
+    edges = *quantiles(curves, INTERVAL), *quantiles(measured, INTERVAL)
+    return dict(zip(("lower", "upper", *_PREDICTIVE), edges, strict=True))
+
+
+def _bins(
+    histograms: Histograms, predicted: np.ndarray, sds: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Each bin's edges and density, and a 95% band for new measurements if there are draws."""
+    lower, upper = np.maximum(histograms.lower, histograms.instrument.threshold), histograms.upper
+    totals = np.asarray(histograms.sums(histograms.to_amounts(histograms.values)))
+    factor = histograms.to_amounts(1 / totals) / (upper - lower)
+    columns = {"lower": lower, "upper": upper, "density": histograms.values * factor}
+    columns["to_density"] = factor
+    if len(predicted) > 1:
+        edges = quantiles(histograms.draw(rng, predicted, sds), INTERVAL)
+        columns |= dict(zip(_PREDICTIVE, edges, strict=True))
+    return columns
+
+
+def _where(
+    problem: Problem, observation: Observation, plan: Curves, curve: np.ndarray | None
+) -> dict[str, Any]:
+    """The time or the conditions of each measurement, or of each place on the `curve`."""
+    if observation.assay is None:
+        return {"time": observation.times if curve is None else curve}
+    rows, time = observation.places if curve is None else curve, np.nan
+    if isinstance(observation, Histograms):
+        rows, time = rows[observation.which], observation.times
+    names = (name.removeprefix(INITIAL) for name in problem.assays[observation.assay].names)
+    columns = zip(names, plan.cases[observation.assay][rows].T, strict=True)
+    return {"time": time, **{f"condition.{name}": values for name, values in columns}}

@@ -1,0 +1,124 @@
+"""A study's unknown smooth functions: their roughness before a fit, and their curves after it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from debjax.inference.diagnostics.identifiability import PRIOR_SHARE
+from debjax.inference.optimise.empirical_bayes import Roughness, choose_roughness
+from debjax.inference.parameters.free import Vector
+from debjax.inference.problem import Problem
+from debjax.inference.uncertainty.fisher import NORMAL_95
+from debjax.inference.uncertainty.propagate import INTERVAL, Uncertainty, quantiles
+from debjax.study.compiled import Parts, build, table_at
+from debjax.study.spec.parse import Setting
+from debjax.study.spec.schema import plain
+from debjax.support.findings import Finding
+from debjax.support.progress import Progress
+
+_POINTS = 101
+# With enough terms, the data leave the last one with most of its prior's spread.
+_FINEST_SHARE = 0.5
+
+
+def with_roughness(
+    parts: Parts, progress: Progress, pools: bool = True
+) -> tuple[Parts, np.ndarray | None]:
+    """The study with every roughness written in, and its best vector if any had to be chosen.
+
+    With `pools`, so is each spread between experiments, which has no meaningful best fit either.
+    """
+    document, starts = (
+        plain(parts.draft.document),
+        {u.name: u.start for u in parts.problem.unknowns},
+    )
+    spreads = [(s, pool) for s, pool in parts.reading.pools if pools and pool.names[1] in starts]
+    for setting, pool in spreads:
+        table_at(document, setting.path)["between"] = starts[pool.names[1]]
+    if spreads:
+        parts = build(dataclasses.replace(parts.draft, document=document))
+    names, free, keys = parts.problem.unknowns.names, [], []
+    for setting, smooth in parts.reading.smooths:
+        if smooth.keys.roughness is None:
+            prefix = setting.name.removesuffix(setting.local)
+            unknowns = tuple(names.index(prefix + name) for name in smooth.bends)
+            free.append(Roughness(smooth.roughness, _users(parts, setting), unknowns))
+            keys.append((setting.path, "roughness"))
+    for setting, pool in spreads:
+        offsets = tuple(i for i, name in enumerate(names) if name.endswith(f".{pool.names[2]}"))
+        free.append(Roughness(pool.names[1], tuple(range(len(parts.links))), offsets))
+        keys.append((setting.path, "between"))
+    if not free:
+        return parts, None
+    values, vector = choose_roughness(parts.problem, free, progress)
+    document = plain(document)
+    for (path, key), value in zip(keys, values, strict=True):
+        table_at(document, path)[key] = value
+    return build(dataclasses.replace(parts.draft, document=document)), vector
+
+
+def function_results(
+    parts: Parts, problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any], list[Finding]]:
+    """The table `functions`, the same by name for a summary, and warnings; nothing without any."""
+    if not parts.reading.smooths:
+        return {}, {}, []
+    asked = [
+        (
+            _users(parts, setting)[0],
+            smooth,
+            (np.geomspace if smooth.keys.log else np.linspace)(*smooth.ends, _POINTS),
+        )
+        for setting, smooth in parts.reading.smooths
+    ]
+    (centres, _), (draws, finest) = uncertainty.push(_unbounded, problem, rng, asked)
+    tables, described, findings = [], {}, []
+    for i, (setting, smooth) in enumerate(parts.reading.smooths):
+        ends = quantiles(draws[i], INTERVAL)
+        values = [np.asarray(smooth.bounded(row)) for row in (centres[i], *ends)]
+        columns = dict(
+            zip(("x", "estimate", "lower", "upper"), (asked[i][2], *values), strict=True)
+        )
+        tables.append(pd.DataFrame({"name": setting.name, **columns}))
+        labels, argument = parts.model_labels, smooth.keys.smooth
+        described[setting.name] = {
+            "of": argument,
+            "x_unit": parts.units.get(argument, getattr(labels.get(argument), "unit", "")),
+            "unit": parts.units.get(setting.name, getattr(labels.get(setting.local), "unit", "")),
+            "log": smooth.keys.log,
+            "roughness": smooth.keys.roughness,
+            **columns,
+        }
+        if (
+            smooth.keys.level
+            and np.ptp(ends, axis=0).min() > PRIOR_SHARE * 2 * NORMAL_95 * smooth.keys.sigma
+        ):
+            message = (
+                f"The data do not determine the level of {setting.name} anywhere: it rests on its "
+                "prior, though its shape may not. Another rate may trade off against it."
+            )
+            findings.append(Finding(message))
+        if np.nanstd(finest[i]) < _FINEST_SHARE:
+            message = (
+                f"The data bear on the finest bend that {setting.name} may have, so it could be "
+                f"too stiff and its band too narrow. Try terms = {min(2 * smooth.keys.terms, 60)}."
+            )
+            findings.append(Finding(message))
+    return {"functions": pd.concat(tables, ignore_index=True)}, {"functions": described}, findings
+
+
+def _users(parts: Parts, setting: Setting) -> tuple[int, ...]:
+    return tuple(
+        i for i, one in enumerate(parts.links) if one.settings.get(setting.local) is setting
+    )
+
+
+def _unbounded(problem: Problem, vector: Vector, asked: Sequence[Any]) -> tuple[list, list]:
+    """Each function's curve, and the coefficient of its finest bend."""
+    values = problem.unknowns.natural(vector)
+    scopes = [(one, problem.experiments[e].constants(values), x) for e, one, x in asked]
+    curves = [one.unbounded(scope, x) for one, scope, x in scopes]
+    return curves, [scope[one.bends[-1]] for one, scope, _ in scopes]

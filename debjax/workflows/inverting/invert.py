@@ -1,0 +1,127 @@
+"""Rates of growth and division from measured size distributions."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from debjax.errors import InputError
+from debjax.inversion.histogram import Histogram
+from debjax.report.result import Result
+from debjax.study.compiled import Draft
+from debjax.study.data.size_tables import read_size_table
+from debjax.study.data.sources import Sources
+from debjax.study.inversion.steady import TABLES, read_size_study
+from debjax.study.locations import at
+from debjax.study.spec.schema import SizesKeys, plain
+from debjax.study.study import read_draft
+from debjax.workflows.common.arguments import Location, whole_number
+from debjax.workflows.common.display import progress_display
+from debjax.workflows.inverting.series import invert_series
+from debjax.workflows.inverting.steady import invert_steady
+
+type Source = Histogram | pd.DataFrame | Location | Mapping[str, Any]
+
+
+def invert(
+    source: Source | None = None,
+    *,
+    seed: int = 0,
+    out: Location | None = None,
+    progress: bool = True,
+    **keys: Any,
+) -> Result:
+    """Infer how cells grow and divide from their sizes, with credible bands.
+
+    Args:
+        source: a snapshot of sizes: a `Histogram`, a frame or a file. Or a study file, `NAME.toml`.
+        seed: for all random numbers.
+        out: a folder to save the result in.
+        progress: whether to show progress on standard error.
+        keys: those of an inversion's study, such as `growth`, `rate` and `sampling`, and those
+            that say how `source` is read, such as `edges` and `counts`. `newborn`, `dividing` and
+            `seen` each take a `Histogram`, a table of keys, another column of `source`, or a file
+            or frame that is laid out like it.
+    """
+    return invert_draft(inversion_draft(source, keys), seed, out, progress)
+
+
+def read_sizes(source: pd.DataFrame | Location, **keys: Any) -> Histogram:
+    """One histogram from a frame or a file, read with the `keys` of an inversion's `[snapshot]`.
+
+    Examples:
+        >>> frame = pd.DataFrame({"size": [1, 2, 3], "cells": [5, 8, 2]})
+        >>> read_sizes(frame, centres="size", counts="cells").upper.tolist()
+        [1.5, 2.5, 3.5]
+    """
+    own = SizesKeys.read(plain(_located(source) | keys))
+    return read_size_table(own, Sources(Path.cwd())).only()
+
+
+def inversion_draft(source: Source | None, keys: Mapping[str, Any]) -> Draft:
+    """The study that `source` is, or that it makes, with the `keys` that are not `None`."""
+    keys = {key: value for key, value in keys.items() if value is not None}
+    reading = {key: keys.pop(key) for key in [*keys] if key in SizesKeys.model_fields}
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.casefold() == ".toml":
+        draft = read_draft(Path(source))
+        document = dict(draft.document)
+        if "model" in document:
+            raise InputError(f"{source} names a model. Run it with debjax fit or debjax sample.")
+        if reading and isinstance(document.get("snapshot"), Mapping):
+            document["snapshot"] = {**document["snapshot"], **reading}
+    else:
+        name = Path(source).stem if isinstance(source, str | os.PathLike) else "sizes"
+        draft, document = Draft({}, name, "", Path.cwd()), {}
+        if source is not None:
+            document["snapshot"] = _located(source) | reading
+    for key, value in keys.items():
+        if key in TABLES:
+            document[key] = _beside(document.get("snapshot", reading), value)
+        elif key == "driver" and not isinstance(value, Mapping):
+            document[key] = {**_located(value, absolute=True), "time": 1, "value": 2}
+        elif isinstance(value, Mapping) and isinstance(document.get(key), Mapping):
+            document[key] = {**document[key], **value}
+        else:
+            document[key] = value
+    by_column = any(_is_column(keys.get(kind)) for kind in ("newborn", "dividing"))
+    if by_column and not draft.file and not reading.keys() & {"counts", "sizes", "wide"}:
+        document.pop("snapshot", None)  # the table holds those cells alone
+    return Draft(plain(document), draft.name, draft.origin, draft.folder, draft.file)
+
+
+def invert_draft(draft: Draft, seed: int, out: Location | None, progress: bool) -> Result:
+    """Read the study, and run the kind of inversion that its data allow."""
+    seed, folder = whole_number(seed, "seed", 0), None if out is None else Path(out)
+    with at(draft.origin):
+        study = read_size_study(draft)
+    with progress_display(progress) as show:
+        return (invert_series if study.over_time else invert_steady)(study, seed, folder, show)
+
+
+def _located(source: Any, absolute: bool = False) -> dict[str, Any]:
+    if isinstance(source, Mapping):
+        return dict(source)
+    if isinstance(source, str | os.PathLike):
+        return {"file": os.path.abspath(source) if absolute else os.fspath(source)}
+    if isinstance(source, Histogram | pd.DataFrame):
+        return {"histogram" if isinstance(source, Histogram) else "data": source}
+    raise InputError(
+        f"sizes come as a Histogram, a frame or a file, not as {type(source).__name__}."
+    )
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, int) or (isinstance(value, str) and not os.path.isfile(value))
+
+
+def _beside(snapshot: Mapping[str, Any], value: Any) -> dict[str, Any]:
+    """The keys of another table, which is read like the snapshot."""
+    if isinstance(value, Mapping | Histogram):
+        return _located(value)
+    like = {k: v for k, v in snapshot.items() if k not in ("independent", "histogram")}
+    if _is_column(value):
+        return like | {"counts" if like.keys() & {"edges", "centres"} else "sizes": value}
+    elsewhere = {k: v for k, v in like.items() if k not in ("file", "dataset", "data")}
+    return elsewhere | _located(value, absolute=True)

@@ -1,0 +1,166 @@
+"""The inversion of sizes in steady growth, from its study to its result."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from debjax.errors import InputError
+from debjax.inversion.checks import check_chains, check_fit, misfits
+from debjax.inversion.derived import Implied, generation_times, implied
+from debjax.inversion.draws import Chains, draw
+from debjax.inversion.mode import Mode, find_mode, require_possible
+from debjax.inversion.setup import Question, lay_out
+from debjax.report.numbers import estimate_and_interval, short
+from debjax.report.result import Result, no_model
+from debjax.study.inversion.steady import SizeStudy, steady_question
+from debjax.study.locations import at
+from debjax.support.findings import Finding
+from debjax.support.progress import Progress
+from debjax.workflows.common.job import backend, require_free, saved, summarised
+from debjax.workflows.common.verdict import headline
+from debjax.workflows.inverting import tables as inverted
+
+_FILES = ("rates", "bins", "direct", "generation_times", "estimates")
+
+
+def invert_steady(study: SizeStudy, seed: int, out: Path | None, progress: Progress) -> Result:
+    """Fit, refuse what cannot be fitted, and then sample or apply the direct formulas."""
+    started = time.monotonic()
+    with at(study.draft.origin):
+        question, files = steady_question(study), study.files()
+        if out is not None:
+            require_free(out, "invert", [*files, "posterior.nc", *(f"{k}.csv" for k in _FILES)])
+        inversion, start = lay_out(question)
+        require_possible(inversion, start)
+    progress("Fitting", 0, "compiling")
+    mode = find_mode(inversion, start, question.independent)
+    best = implied(mode.inversion, question.rate, mode.scores[None])
+    with at(", ".join(dict.fromkeys(study.tables[kind][1].source for kind in question.histograms))):
+        findings = check_fit(question, mode, best)
+    tables, arrays = inverted.direct_table(question, mode), {}
+    if study.keys.method == "direct":
+        words, figures = _direct(tables, findings)
+        tables["bins"] = inverted.bin_table(study, mode, None)
+    else:
+        chains = draw(mode, lambda rows: _watched(question, mode, best, rows), seed, progress)
+        progress("Reporting", 0, "")
+        words, figures, arrays = _bayesian(study, question, mode, chains, tables, findings)
+    about = {
+        "command": "invert",
+        "title": study.keys.title or study.draft.name,
+        "study": study.draft.file or next(iter(study.tables.values()))[1].source,
+        "synthetic": study.keys.synthetic,
+        "method": study.keys.method,
+        **backend("an inversion of steady sizes solves nothing in time"),
+        "verdict": [headline(words[0], findings, study.warnings), *words[1:]],
+    }
+    figures = {**figures, "misfit": misfits(mode), **inverted.inputs(study, question, mode)}
+    summary = summarised(about, findings, study.warnings, figures, seed, started)
+    return saved(Result(summary, tables, arrays, files, no_model), out)
+
+
+def _watched(question: Question, mode: Mode, best: Implied, rows: np.ndarray) -> np.ndarray:
+    """What must converge: the moments, the rates where cells divide, and the parameters."""
+    found = implied(mode.inversion, question.rate, rows)
+    edges = np.searchsorted(np.cumsum(best.divisions[0]), [0.05, 0.25, 0.5, 0.75, 0.95])
+    rates = [found.division_rate, found.growth_rate][: 1 + (question.growth is None)]
+    moments = found.division_mean, found.division_sd
+    return np.column_stack([*moments, *(rate[:, edges] for rate in rates), found.named])
+
+
+def _direct(
+    tables: dict[str, Any], findings: list[Finding]
+) -> tuple[Sequence[str], dict[str, Any]]:
+    if "direct" not in tables:
+        raise InputError(
+            "the direct formulas need a snapshot, and either a growth law or both newborn and "
+            "dividing sizes."
+        )
+    table = tables["direct"]
+    if negative := int((table["division_rate"] < 0).sum()):
+        message = (
+            f"The division rate is negative in {negative} bins. That is noise, which the direct "
+            "formula magnifies; the default method gives a smooth rate with bands."
+        )
+        findings.append(Finding(message))
+    words = [
+        "The direct formulas were applied.",
+        "They give no error bars, and the tails are masked.",
+    ]
+    return words, {"x": table["size"], **{k: table[k] for k in ("division_rate", "growth_rate")}}
+
+
+def _bayesian(
+    study: SizeStudy,
+    question: Question,
+    mode: Mode,
+    chains: Chains,
+    tables: dict[str, Any],
+    findings: list[Finding],
+) -> tuple[Sequence[str], dict[str, Any], dict[str, xr.DataTree]]:
+    """The verdict, the figures and the arrays. It adds to `tables` and to `findings`."""
+    draws = implied(mode.inversion, question.rate, np.concatenate(chains.scores))
+    findings += check_chains(question, mode, chains, draws)
+    times, level = generation_times(mode.inversion, draws), study.keys.level
+    rates = inverted.rate_table(question, mode, draws, level)
+    estimates, values = inverted.estimates(study, mode, draws, times, findings)
+    tables |= {
+        "estimates": estimates,
+        "rates": rates,
+        "bins": inverted.bin_table(study, mode, draws),
+        "generation_times": inverted.time_table(times, level),
+    }
+    rows: Any = estimates.set_index("name")[["estimate", "lower", "upper"]]
+
+    def moments(name: str) -> dict[str, Any]:
+        found = {k: rows.loc[f"{name}_{k}"].tolist() for k in ("mean", "sd")}
+        return {k: v[0] for k, v in found.items()} | {
+            f"{k}_interval": v[1:] for k, v in found.items()
+        }
+
+    def quoted(name: str) -> str:
+        unit = estimates.set_index("name").loc[name, "unit"]
+        estimate, interval = estimate_and_interval(*rows.loc[name])
+        is_open = rows.loc[name, "lower"] < rows.loc[name, "upper"]
+        return f"{estimate} {unit}".strip() + f" ({interval})" * bool(is_open)
+
+    known = inverted.known_range(rates)
+    figures = {
+        "level": level,
+        "division_size": moments("division"),
+        "generation_time": moments("generation"),
+        "known_between": known,
+        "x": rates["size"],
+        **{name: rates[name] for name in rates.columns if "_rate" in name},
+        "parameters": rows.loc[list(mode.inversion.named.estimated)].to_dict("index"),
+        "roughness": {name: curve.roughness for name, (curve, _) in mode.inversion.curves.items()},
+        "chains": chains.scores.shape[0],
+        "draws": chains.scores.shape[1],
+        "divergences": chains.diverging.sum(),
+        "r_hat": chains.convergence.r_hat.max(),
+        "ess": chains.convergence.least_ess,
+    }
+    words = [
+        "Rates were found for these sizes, and the chains agree.",
+        f"Along a line of descent, cells divide at a mean size of {quoted('division_mean')}, "
+        f"with an sd of {quoted('division_sd')}. Their mean generation time is "
+        f"{quoted('generation_mean')}. The intervals hold {level:.0%}.",
+        f"The division rate is known to within a factor of two from size {short(known[0])} to "
+        f"{short(known[1])}."
+        if known
+        else "The division rate is nowhere known to within a factor of two.",
+        "All this takes division to depend on a cell's present size alone.",
+    ]
+    if "seen" in study.tables:
+        mean, sd = study.histogram("seen").moments()
+        figures["seen_division_size"] = {"mean": mean, "sd": sd}
+        words.insert(
+            2,
+            f"The divisions that were seen, and not fitted, have a mean size of {short(mean)} and "
+            f"an sd of {short(sd)}.",
+        )
+    return words, figures, {"posterior": inverted.posterior_tree(mode, chains, draws, values)}

@@ -1,0 +1,195 @@
+"""The tables of an inversion of sizes in steady growth."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from debjax.inversion.derived import GenerationTimes, Implied
+from debjax.inversion.direct import collins_richmond, direct_division_rate
+from debjax.inversion.draws import Chains
+from debjax.inversion.mode import Mode
+from debjax.inversion.problem import DEBRIS
+from debjax.inversion.rates import SIZE
+from debjax.inversion.setup import Question
+from debjax.study.inversion.steady import SizeStudy
+from debjax.support.findings import Finding
+
+# Draws of a time that agree to this share differ by the grid's error alone.
+_IDENTICAL = 5e-4
+_MEANINGS = {
+    "division_mean": ("size", "mean size at division, along a line of descent"),
+    "division_sd": ("size", "standard deviation of that size"),
+    "generation_mean": ("t", "mean generation time, along a line of descent"),
+    "generation_sd": ("t", "standard deviation of that time"),
+    "doubling_time": ("t", "of the number of cells"),
+    DEBRIS[0]: ("", "share of the snapshot that is debris"),
+    DEBRIS[1]: ("size", "size over which debris falls by a factor of e"),
+}
+
+
+def band(name: str, draws: Any, level: float) -> dict[str, np.ndarray]:
+    """The columns of a median and a central interval."""
+    shares = [0.5, (1 - level) / 2, (1 + level) / 2]
+    names = name, f"{name}_lower", f"{name}_upper"
+    return dict(zip(names, np.quantile(draws, shares, axis=0), strict=True))
+
+
+def rate_table(question: Question, mode: Mode, draws: Implied, level: float) -> pd.DataFrame:
+    """The rates and the density of division sizes, over the sizes that the data reach."""
+    table = pd.DataFrame({"size": np.exp(mode.inversion.balance.logs)})
+    for name in ("division_rate", "growth_rate", "division_density"):
+        table = table.assign(**band(name, getattr(draws, name), level))
+    largest = max(
+        histogram.span[1] / (question.heredity.fraction if kind == "newborn" else 1.0)
+        for kind, histogram in question.histograms.items()
+    )
+    shown = (mode.inversion.can_divide > 0) & (table["size"].shift(1, fill_value=0) < largest)
+    return table[shown].reset_index(drop=True)
+
+
+def known_range(rates: pd.DataFrame) -> list[float]:
+    """The sizes, about the commonest division, over which the band is within a factor of two."""
+    median, low, high = (
+        rates[f"division_rate{end}"].to_numpy() for end in ("", "_lower", "_upper")
+    )
+    known, peak = (2 * low > median) & (high < 2 * median), rates["division_density"].argmax()
+    stretch = np.cumsum(~known)
+    sizes = rates["size"].to_numpy()[known & (stretch == stretch[peak])]
+    return [sizes[0], sizes[-1]] if known[peak] else []
+
+
+def time_table(times: GenerationTimes, level: float) -> pd.DataFrame:
+    """The density of generation times."""
+    return pd.DataFrame({"time": times.times, **band("density", times.density, level)})
+
+
+def bin_table(study: SizeStudy, mode: Mode, draws: Implied | None) -> pd.DataFrame:
+    """Each bin of each histogram, with what the model puts there."""
+    parts, views = [], {view.kind: i for i, view in enumerate(mode.inversion.views)}
+    for kind in study.tables:
+        own = study.histogram(kind)
+        columns = {"kind": kind, "lower": own.lower, "upper": own.upper, "count": own.counts}
+        if kind in views and draws is not None:
+            columns |= band("fitted", own.total * draws.shares[views[kind]], study.keys.level)
+            worth = float(mode.inversion.views[views[kind]].weight)
+            columns["standardised"] = (
+                2 * np.sqrt(worth) * (np.sqrt(own.counts) - np.sqrt(columns["fitted"]))
+            )
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts, ignore_index=True)
+
+
+def direct_table(question: Question, mode: Mode) -> dict[str, pd.DataFrame]:
+    """The direct formulas, if the data and the assumptions allow them."""
+    histograms, heredity = question.histograms, question.heredity
+    if "snapshot" not in histograms or (question.growth is None and len(histograms) < 3):
+        return {}
+    snapshot, law = histograms["snapshot"], question.growth
+    x, sampling = snapshot.centres, heredity.sampling
+    if law is None:
+        others = histograms["newborn"], histograms["dividing"]
+        growth = collins_richmond(snapshot, *others, question.rate, sampling=sampling)
+        # Divisions at a size, over the cells at that size.
+        divided = np.interp(x, others[1].centres, others[1].density, left=0, right=0)
+        rate = question.rate / (1.0 if heredity.followed == 2 else np.log(2))
+        division = rate * divided / np.where(np.isnan(growth), np.nan, snapshot.density)
+    else:
+        named: Any = mode.inversion.cycle(mode.scores).named
+
+        def gain(sizes: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(law(named | {SIZE: sizes}), sizes.shape)
+
+        growth = gain(x)
+        division = direct_division_rate(
+            snapshot, gain, sampling=sampling, daughter_fraction=heredity.fraction
+        )
+    return {"direct": pd.DataFrame({"size": x, "division_rate": division, "growth_rate": growth})}
+
+
+def estimates(
+    study: SizeStudy,
+    mode: Mode,
+    draws: Implied,
+    times: GenerationTimes,
+    findings: Sequence[Finding],
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """The table of single numbers, and their draws by name."""
+    values: dict[str, Any] = dict(zip(mode.inversion.named.estimated, draws.named.T, strict=True))
+    values |= {"division_mean": draws.division_mean, "division_sd": draws.division_sd}
+    values |= {"generation_mean": times.mean, "generation_sd": times.sd}
+    if study.keys.sampling == "population":
+        values["doubling_time"] = np.log(2) / np.asarray(draws.doubling_rate)
+    rows = []
+    for name, own in values.items():
+        unit, meaning = _MEANINGS.get(name, ("", ""))
+        estimate, lower, upper = band("", own, study.keys.level).values()
+        tags = [finding.tag for finding in findings if name in finding.parameters]
+        if unit == "t" and upper - lower < _IDENTICAL * estimate:
+            lower, upper, tags = estimate, estimate, ["follows from the rate that was given"]
+        rows.append(
+            {
+                "name": name,
+                "kind": "estimated" if name in mode.inversion.named.estimated else "derived",
+                "estimate": estimate,
+                "lower": lower,
+                "upper": upper,
+                "unit": study.units.get(unit, ""),
+                "meaning": meaning,
+                "note": "; ".join(tags),
+            }
+        )
+    return pd.DataFrame(rows), values
+
+
+def posterior_tree(
+    mode: Mode, chains: Chains, draws: Implied, values: dict[str, np.ndarray]
+) -> xr.DataTree:
+    """The draws, as ArviZ takes them."""
+    shape, axes = chains.diverging.shape, ("chain", "draw")
+    coords = {axis: np.arange(length) for axis, length in zip(axes, shape, strict=True)}
+    variables: dict[str, Any] = {name: (axes, own.reshape(shape)) for name, own in values.items()}
+    for name in ("division_rate", "growth_rate"):
+        variables[name] = (*axes, "x"), getattr(draws, name).reshape(*shape, -1).astype(np.float32)
+    groups = {
+        "posterior": xr.Dataset(variables, coords | {"x": np.exp(mode.inversion.balance.logs)}),
+        "sample_stats": xr.Dataset({"diverging": (axes, chains.diverging)}, coords),
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+def inputs(study: SizeStudy, question: Question, mode: Mode) -> dict[str, Any]:
+    """What went in, for the record."""
+    worth = {view.kind: view.weight * view.counts.sum() for view in mode.inversion.views}
+    checksums = {table.source: table.checksum for table in study.sources.tables.values()}
+    histograms = [
+        {
+            "kind": kind,
+            "file": "/".join(filter(None, [keys.dataset, keys.file])) or sizes.source,
+            "read": sizes.notes,
+            "sha256": checksums.get(sizes.source),
+            "bins": len(sizes.only().counts),
+            "total": sizes.only().total,
+            "independent": worth.get(kind),
+        }
+        for kind, (keys, sizes) in study.tables.items()
+    ]
+    laws = {"growth": question.growth, "division": question.division}
+    assumed = {
+        name: "a free smooth curve" if law is None else law.text for name, law in laws.items()
+    }
+    assumed |= {k: f"{v:.10g}" for k, v in mode.inversion.named.fixed.items()}
+    assumed |= {"rate": f"{question.rate:.10g}"} if question.growth is None else {}
+    heredity = question.heredity
+    assumed |= {"sampling": heredity.sampling, "daughter_fraction": heredity.fraction}
+    assumed |= {"daughter_sd": heredity.sd, "blur": question.blur}
+    return {
+        "histograms": histograms,
+        "assumed": assumed,
+        "growth_inferred": question.growth is None
+        or bool(question.growth.names & {*mode.inversion.named.estimated}),
+        "size_unit": study.units.get("size", ""),
+        "time_unit": study.units.get("t", ""),
+    }

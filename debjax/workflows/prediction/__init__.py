@@ -1,0 +1,1 @@
+"""The workflows `simulate` and `reduce`."""

@@ -1,0 +1,224 @@
+"""A model's reduction, set beside the model itself."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from debjax.dynamics.reduction.reduced import Reduced
+from debjax.dynamics.reduction.separation import (
+    FAST_RATE,
+    SLOW_RATE,
+    Watched,
+    find_breakdown,
+    find_crossing,
+)
+from debjax.errors import InputError
+from debjax.inference.problem import Problem, map_vectors
+from debjax.models.protocol import Model
+from debjax.numerics.ode.recorder import take
+from debjax.numerics.ode.status import Status
+from debjax.report.result import Result
+from debjax.simulation.solve import Trajectory
+from debjax.study.spec.parse import FAST
+from debjax.study.study import Study
+from debjax.support.findings import Finding, listed
+from debjax.workflows.common.arguments import Location
+from debjax.workflows.common.job import Job
+from debjax.workflows.common.targets import open_target
+from debjax.workflows.common.verdict import headline
+from debjax.workflows.prediction.predict import run_times
+from debjax.workflows.prediction.settling import settle
+
+# The reduction is doubtful if the fast states are not this many times faster than the slow ones.
+_LEAST_GAP = 10.0
+# The full model is given this many of its fast decay times to reach their equilibrium.
+_LAYER = 10.0
+
+
+def reduce(
+    target: Model | Study | Result | Location,
+    fast: Sequence[str] | None = None,
+    times: Any = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    tolerance: float | None = None,
+    experiment: str | None = None,
+    seed: int = 0,
+    out: Location | None = None,
+) -> Result:
+    """Find a model's balances, put its `fast` states at their equilibrium, and measure the error.
+
+    Args:
+        target: as for `simulate`. A fitted result stands at its central values.
+        fast: the names of the fast states; by default the study's own, or none.
+        times: at which the two runs are compared.
+        parameters: values or schedules to use in place of the target's.
+        initial: starting states to use in place of the target's.
+        tolerance: the solver's relative tolerance.
+        experiment: which of a study's experiments to run.
+        seed: only recorded, since nothing here is random.
+        out: a folder to save the result in.
+
+    Returns:
+        A `Result` whose `outputs` are the reduced model's. Its summary has the `balances`, the
+        time-scale `gap`, the `errors` and any `breakdown`.
+    """
+    opened = open_target(target, parameters, initial, tolerance=tolerance)
+    own = opened.parts.reading.fast
+    names = (own or []) if fast is None else fast if isinstance(fast, str) else list(fast)
+    reduced = opened.changed({FAST: names})
+    job, (index, findings) = Job("reduce", reduced.parts, seed, out), opened.experiment(experiment)
+    vector, times = reduced.uncertainty().centre, np.sort(run_times(job.parts, index, times))
+    model: Any = job.parts.problem.experiments[index].model
+    if len(times) < 2:
+        raise InputError("The two runs are compared at two or more times.")
+
+    full = settle(_with_model(job.parts, index, model.model), vector, index, times, False)
+    watched = _with_model(job.parts, index, Watched(model)).problem
+    watched = watched.with_integrator(full.problem.integrator)
+    solve = functools.partial(_run, watched, vector, index)
+    run, t0 = solve(times), float(watched.experiments[index].t0)
+    findings += full.findings
+    breakdown, last = None, len(times)
+    if run.status and not full.run.status:
+        if not model.fast:
+            raise InputError(
+                f"The reduced model cannot be solved: {Status(int(run.status)).reason}."
+            )
+        breakdown = find_breakdown(solve, t0, times[-1], len(times))
+    elif model.fast and not run.status:
+        breakdown = find_crossing(solve, times, np.asarray(run.outputs[FAST_RATE]))
+    if breakdown:
+        last = int(np.searchsorted(times, breakdown.time)) if breakdown.kind != "start" else 0
+        run = solve(np.minimum(times, times[max(last - 1, 0)]))
+        mend = "The reduced model has no values from there on. Call fewer states fast."
+        findings.append(Finding(f"{breakdown.sentence()} {mend}"))
+
+    states = list(model.starts())
+    ours = {
+        name: np.where(np.arange(len(times)) < last, values, np.nan)
+        for name, values in run.outputs.items()
+        if name not in run.distributions
+    }
+    measured = _measure(model, times, ours, full.run.outputs, t0)
+    findings += _check(measured, run)
+    columns = {"t": times} | {
+        column: values
+        for name in states
+        for column, values in ((name, ours[name]), (f"{name}.full", full.run.outputs[name]))
+    }
+    if model.fast:
+        columns |= {"fast rate": ours[FAST_RATE], "slow rate": ours[SLOW_RATE]}
+    labels = job.parts.model_labels
+    figures = {
+        "t": times,
+        "outputs": {name: ours[name] for name in labels if name in ours},
+        "full": {name: full.run.outputs[name] for name in states},
+        "balances": _balances(model),
+        "fast": model.fast,
+        "slow": [name for name in model.states() if name not in model.guides],
+        **measured,
+        "breakdown": breakdown and dataclasses.asdict(breakdown),
+        "states": states,
+        "labels": {name: dataclasses.asdict(labels[name]) for name in states},
+        "tolerance": watched.integrator.tolerance,
+    }
+    words = [headline(_outcome(model, figures), findings, job.parts.warnings), *_details(figures)]
+    return job.finish(words, findings, figures, {"reduction": pd.DataFrame(columns)}, {})
+
+
+def _with_model(parts: Any, index: int, model: Model) -> Any:
+    problem = eqx.tree_at(lambda p: p.experiments[index].model, parts.problem, model)
+    return dataclasses.replace(parts, problem=problem)
+
+
+def _run(problem: Problem, vector: np.ndarray, index: int, times: np.ndarray) -> Trajectory:
+    return take(map_vectors(Problem.trajectory, problem, vector[None], index, times), 0)
+
+
+def _balances(model: Reduced) -> list[dict[str, Any]]:
+    used = {total.balance: total for total in model.totals}
+    return [
+        {
+            "formula": balance.formula(),
+            "terms": dict(zip(map(" ".join, balance.terms), balance.coefficients, strict=True)),
+            "rate": balance.rate,
+            "level": balance.inflow / balance.rate if balance.rate else None,
+            "name": used[balance].name if balance in used else "",
+            "replaces": used[balance].replaces if balance in used else "",
+        }
+        for balance in model.balances
+    ]
+
+
+def _measure(
+    model: Reduced, times: np.ndarray, ours: Mapping[str, Any], full: Mapping[str, Any], t0: float
+) -> dict[str, Any]:
+    """The gap, and each state's error once the full model's first quick move is over."""
+    valid = np.isfinite(ours[next(iter(model.starts()))])
+    gap, layer = None, t0
+    if model.fast and valid.any():
+        with np.errstate(divide="ignore"):
+            gaps = (ours[FAST_RATE] / ours[SLOW_RATE])[valid]
+        gap = {"least": gaps.min(), "time": times[gaps.argmin()], "median": np.median(gaps)}
+        layer = min(t0 + _LAYER / ours[FAST_RATE][0], (t0 + times[valid][-1]) / 2)
+    errors, counted = {}, valid & (times >= layer)
+    for name in model.starts() if counted.any() else ():
+        misses = np.where(counted, np.abs(ours[name] - full[name]), -1.0)
+        peak = np.abs(full[name]).max() or 1.0
+        worst = {"largest": misses.max(), "time": times[misses.argmax()]}
+        errors[name] = worst | {"relative": misses.max() / peak}
+    return {"gap": gap, "errors": errors, "compared_from": layer}
+
+
+def _check(measured: Mapping[str, Any], run: Trajectory) -> list[Finding]:
+    findings, gap = [], measured["gap"]
+    if gap and gap["least"] < _LEAST_GAP:
+        message = (
+            f"The time scales are not well apart: at time {gap['time']:.4g} the fast states relax "
+            f"only {gap['least']:.2g} times as fast as the slow ones move. Judge the reduction by "
+            "its errors, and do not count on it at other parameters."
+        )
+        findings.append(Finding(message))
+    for rule in (rule for rule, broken in run.breaches.items() if broken):
+        findings.append(
+            Finding(f"The reduced run breaks the rule {rule}, so it means nothing there.")
+        )
+    return findings
+
+
+def _outcome(model: Reduced, figures: Mapping[str, Any]) -> str:
+    before, after = len(figures["states"]), len(figures["slow"])
+    if model.fast:
+        slow = listed(figures["slow"])
+        return f"With {listed(model.fast)} at rest, {before} states become {after}: {slow}."
+    found = len(model.balances)
+    return f"The model has {found or 'no'} balance{'s' * (found != 1)}. No state was named as fast."
+
+
+def _details(figures: Mapping[str, Any]) -> list[str]:
+    words = []
+    for one in figures["balances"]:
+        fate = "is conserved"
+        if one["rate"]:
+            fate = f"relaxes to {one['level']:.6g} at the rate {one['rate']:.6g}"
+        role = f" As {one['name']}, it stands for {one['replaces']}." if one["name"] else ""
+        words.append(f"{one['formula']} {fate}.{role}")
+    if gap := figures["gap"]:
+        words.append(
+            f"The fast states relax at least {gap['least']:.3g} times as fast as the slow ones "
+            f"move, and typically {gap['median']:.3g} times."
+        )
+    if figures["errors"]:
+        misses = [f"{one['relative']:.2%} in {name}" for name, one in figures["errors"].items()]
+        words.append(
+            f"From time {figures['compared_from']:.3g} on, the largest errors against the full "
+            f"model are, as shares of each state's peak: {listed(misses)}."
+        )
+    return words

@@ -1,0 +1,148 @@
+"""One run, checked against a tighter tolerance and a finer grid."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from debjax.dynamics.autonomous import Flat
+from debjax.errors import InputError
+from debjax.inference.diagnostics.grid import MORE_CELLS, check_spill
+from debjax.inference.diagnostics.validity import check_breaches
+from debjax.inference.problem import Problem, map_vectors
+from debjax.models.protocol import Model, distribution_names, is_spread, is_structured
+from debjax.numerics.ode.options import TIGHTEST_TOLERANCE, Integrator
+from debjax.numerics.ode.recorder import take
+from debjax.numerics.ode.status import Status
+from debjax.simulation.solve import SIMULATION_TOLERANCE, Trajectory
+from debjax.study.compiled import Parts
+from debjax.support.findings import Finding, listed
+
+# A run is repeated at a tighter tolerance until no state moves by more than the first share.
+_AGREEMENT, _DISAGREEMENT = 1e-3, 1e-2
+# What a finer grid may change a state by at any time, and in its mean or peak over the run.
+GRID_AGREEMENT, _GRID_COURSE = 0.01, 0.25
+# On a grid, values below this share of their peak are judged against that much of it.
+_TROUGH = 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Settled:
+    """A run, and the problem at the tolerance that it needed.
+
+    Attributes:
+        grid_changes: for each output, the most that a grid of twice as many cells changes it.
+    """
+
+    problem: Problem
+    run: Trajectory
+    findings: list[Finding]
+    grid_changes: dict[str, float] = dataclasses.field(default_factory=dict)
+
+
+def settle(
+    parts: Parts, vector: np.ndarray, index: int, times: np.ndarray, fitted: bool
+) -> Settled:
+    """Tighten the tolerance, unless the study sets one, until a tighter one changes nothing."""
+    problem, model = parts.problem, parts.reading.model
+    chosen, structured = "tolerance" in parts.reading.keys.solver, is_structured(model)
+    own = chosen or fitted or is_spread(model)
+    tolerance = float(problem.integrator.tolerance) if own else SIMULATION_TOLERANCE
+
+    def attempt(integrator: Integrator) -> Trajectory:
+        changed = problem.with_integrator(integrator)
+        return take(map_vectors(Problem.trajectory, changed, vector[None], index, times), 0)
+
+    def cramped(result: Trajectory, limit: int) -> bool:
+        return bool(result.status == Status.STEP_LIMIT)
+
+    while True:
+        roomy, exact = problem.integrator.at(tolerance / 30).with_room(attempt, cramped)
+        problem = problem.with_integrator(roomy.at(tolerance))
+        run = attempt(problem.integrator)
+        if run.status == Status.INVALID_INPUT:
+            _require_constraints(parts, vector, index)
+        if run.status:
+            message = f"The run failed, so there are no values: {Status(int(run.status)).reason}."
+            if getattr(problem.experiments[index].model, "fast", ()):
+                message += " The fast equilibrium may have ended: debjax reduce says where."
+            return Settled(problem, run, [Finding(message, doubt=True)])
+        error, trough = 0.0, _TROUGH * structured
+        for name, state in model.starts().items():
+            floor = 1e-300 if state.positive else state.scale
+            error = np.maximum(
+                error, _change(run.outputs[name], exact.outputs[name], floor, trough)
+            )
+        if error <= _AGREEMENT or chosen or exact.status or tolerance <= 1e3 * TIGHTEST_TOLERANCE:
+            break
+        tolerance /= 30
+
+    findings = check_spill(float(max(run.spill.values(), default=0.0))) + check_breaches(
+        run.breaches
+    )
+    if not error <= _DISAGREEMENT:
+        outcome = "could not be finished" if exact.status else f"differs by {error:.0%}"
+        advice = "Leave out the tolerance, or ask" if chosen else "The run may be chaotic. Ask"
+        message = (
+            f"A run at a tighter tolerance than {tolerance:g} {outcome}, so these values may be "
+            f"wrong. {advice} for a shorter time."
+        )
+        findings.append(Finding(message, doubt=True))
+    if not problem.has_grid:
+        return Settled(problem, run, findings)
+    finer = problem.integrator.finer().with_room(attempt, cramped)[1]
+    names = [name for name in parts.model_labels if name in run.outputs.keys() - run.distributions]
+    changes = {name: _change(run.outputs[name], finer.outputs[name]) for name in names}
+    return Settled(problem, run, findings + _check_grid(run, finer, model), changes)
+
+
+def _require_constraints(parts: Parts, vector: np.ndarray, index: int) -> None:
+    """Raise an `InputError` if the start is not one that the model is made for."""
+    experiment = parts.problem.experiments[index]
+    flat = Flat(experiment.run(experiment.constants(parts.problem.unknowns.natural(vector))))
+    for rule, broken in flat.system.breaches(experiment.t0, flat.system.start).items():
+        if broken:
+            raise InputError(
+                f"{parts.draft.source}: at the start the model needs {rule}. Change a parameter, "
+                "or a starting value such as initial." + next(iter(experiment.model.starts())) + "."
+            )
+
+
+def _change(ours: Any, theirs: Any, floor: float = 1e-300, trough: float = _TROUGH) -> float:
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    with np.errstate(invalid="ignore"):
+        size = np.maximum(np.abs(theirs), trough * np.abs(theirs).max()) + floor
+        same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))
+        return float(np.max(np.where(same, 0.0, np.abs(ours - theirs) / size)))
+
+
+def _check_grid(run: Trajectory, finer: Trajectory, model: Model) -> list[Finding]:
+    if finer.status:
+        return [Finding("The grid's error is not known, since a finer grid could not be solved.")]
+    pairs: dict[str, Any] = {
+        name: (run.outputs[name], finer.outputs[name]) for name in model.starts()
+    }
+    for name in distribution_names(model)[:1]:  # its total may be the same on any grid
+        pairs[f"the sum of sizes in {name}"] = _sum_of_sizes(run, name), _sum_of_sizes(finer, name)
+    changes = {name: _change(*pair) for name, pair in pairs.items()}
+    moved = [
+        f"{name} by {change:.1%}" for name, change in changes.items() if change > GRID_AGREEMENT
+    ]
+    if not moved:
+        return []
+    # A cycle that has only slipped in phase keeps its mean and its peak.
+    another_course = any(
+        _change(summary(np.abs(ours)), summary(np.abs(theirs))) > _GRID_COURSE
+        for ours, theirs in pairs.values()
+        for summary in (np.mean, np.max)
+    )
+    message = (
+        f"The grid is too coarse for this run: at some times, twice as many cells change "
+        f"{listed(moved)}. {MORE_CELLS}"
+    )
+    return [Finding(message, doubt=another_course)]
+
+
+def _sum_of_sizes(run: Trajectory, name: str) -> np.ndarray:
+    n = run.distributions[name]
+    return (np.asarray(n.counts) * np.asarray(n.grid.centres)).sum(axis=1)

@@ -1,0 +1,118 @@
+"""What went wrong in a sweep, and whether a few of its runs stand up to a stricter solve."""
+
+import collections
+import dataclasses
+
+import numpy as np
+
+from debjax.inference.diagnostics.grid import MORE_CELLS, check_spill
+from debjax.models.protocol import has_grid
+from debjax.numerics.ode.status import Status
+from debjax.support.findings import Finding, listed
+from debjax.sweeps.cases import Cases
+from debjax.sweeps.runner import BREACHED, GRADIENT, SPILL, STATUS, Batcher, Kept
+from debjax.sweeps.store import Chunks
+from debjax.sweeps.summaries import REGIME
+
+_CHECKED, _CHECKED_ON_A_GRID, _DISAGREEMENT = 32, 4, 0.01
+
+
+@dataclasses.dataclass
+class Tally:
+    """How many runs ended in each way."""
+
+    statuses: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
+    regimes: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
+    breached: int = 0
+    spill: float = 0.0
+
+    @classmethod
+    def of(cls, chunks: Chunks) -> "Tally":
+        """Of all that are saved."""
+        tally = cls()
+        for _, kept in chunks:
+            for counter, name in ((tally.statuses, STATUS), (tally.regimes, REGIME)):
+                codes, counts = np.unique(kept.get(name, []), return_counts=True)
+                counter.update(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
+            solved = kept[STATUS] == Status.OK
+            tally.breached += int(np.sum(kept.get(BREACHED, 0) * solved))
+            tally.spill = max(tally.spill, float(np.where(solved, kept.get(SPILL, 0), 0).max()))
+        return tally
+
+    @property
+    def failed(self) -> int:
+        """How many have no values."""
+        return self.statuses.total() - self.statuses[Status.OK]
+
+    def findings(self) -> list[Finding]:
+        """A failed run is marked as such, so it puts the rest in no doubt."""
+        runs, findings = self.statuses.total(), check_spill(self.spill)
+        for status, count in sorted(self.statuses.items()):
+            if status != Status.OK:
+                message = f"{count:,} of {runs:,} runs have no values: {Status(status).reason}."
+                findings.append(Finding(message, doubt=self.failed == runs))
+        if self.breached:
+            message = (
+                f"{self.breached:,} runs leave the states for which the model is made, and mean "
+                f'nothing from there on. They are marked in "{BREACHED}".'
+            )
+            findings.append(Finding(message))
+        return findings
+
+
+def spot_rows(batcher: Batcher, cases: Cases) -> np.ndarray:
+    """The values of a few runs from all over the sweep."""
+    count = _CHECKED_ON_A_GRID if has_grid(batcher.runner.experiment.model) else _CHECKED
+    shares = np.append([0, 1], np.random.default_rng(0).uniform(size=count - 2))
+    return cases.rows(np.unique(np.round(shares * (cases.runs - 1)).astype(int)))
+
+
+def check_accuracy(
+    batcher: Batcher, rows: np.ndarray, found: Kept, device: object
+) -> list[Finding]:
+    """Run the `rows` again at a tighter tolerance, and on a finer grid if there is one."""
+    runner, findings = batcher.runner, []
+    tolerance = float(runner.integrator.tolerance)
+    stricter = {
+        f"a tighter tolerance than {tolerance:g}": (
+            runner.integrator.at(tolerance / 30),
+            f"Run again with --tolerance {tolerance / 100:g}. If that is no help, it is chaos.",
+        )
+    }
+    if has_grid(runner.experiment.model):
+        stricter["twice as many cells"] = runner.integrator.finer(), MORE_CELLS
+    for what, (integrator, mend) in stricter.items():
+        other = dataclasses.replace(batcher, runner=runner.with_integrator(integrator))(
+            rows, device
+        )
+        changes = {
+            name: _changes(values, other[name])
+            for name, values in found.items()
+            if values.dtype == float and name != SPILL and values.shape == other[name].shape
+        }
+        if moved := [name for name, change in changes.items() if change.max() > _DISAGREEMENT]:
+            worst = np.max([changes[name] for name in moved], axis=0)
+            message = (
+                f"In {np.sum(worst > _DISAGREEMENT)} of {len(rows)} runs that were checked, {what} "
+                f"changed {listed(moved[:4])} by up to {worst.max():.0%}. {mend}"
+            )
+            findings.append(Finding(message))
+    return findings
+
+
+def check_gradients(cases: Cases, by: tuple[str, ...]) -> list[Finding]:
+    """A state that has run out is held in its logarithm, which cannot feel a first drop of feed."""
+    zeros = [name for name in by if name in cases.columns and not cases.columns[name].all()]
+    message = (
+        f"In some runs {listed(zeros)} is exactly 0. If that is a feed or a dilution rate, the "
+        f"{GRADIENT[:-1]} by it is wrong there once the substrate has run out. Use a small value."
+    )
+    return [Finding(message)] * bool(zeros)
+
+
+def _changes(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """For each run, as a share of the value, or of a twentieth of the largest in any run."""
+    sizes = np.nan_to_num(np.abs(theirs), posinf=0)
+    with np.errstate(invalid="ignore"):
+        shares = np.abs(ours - theirs) / np.maximum(sizes, 0.05 * sizes.max() + 1e-12)
+    return np.nan_to_num(shares).reshape(len(ours), -1).max(axis=1)

@@ -1,0 +1,6 @@
+"""Where the repository and its stored results are."""
+
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+STORED = ROOT / "tests" / "stored"
