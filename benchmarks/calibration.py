@@ -18,7 +18,7 @@ from scipy import integrate, stats
 
 import debjax
 from debjax.inference.sampling.driver import Settings, kept_vectors, run_sampler
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from debjax.support.parallel import cores
 from debjax.support.progress import silent
 
@@ -87,7 +87,7 @@ def one_data_set(seed: int) -> tuple[np.ndarray, float]:
     study, censored = study_of(truth, rng)
     assert study.names == list(PRIORS)
     settings = Settings(seed, CHAINS, max_draws=DRAWS)
-    target, state, _ = run_sampler(parts_of(study).problem, (), settings, None, silent)
+    target, state, _ = run_sampler(compiled_of(study).problem, (), settings, None, silent)
     draws = kept_vectors(target, state).reshape(-1, len(truth))[1:]
     print(f"data set {seed + 1}", end="\r", file=sys.stderr)
     return (draws < np.log(truth)).sum(axis=0), censored

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 from debjax.numerics.ode.options import Integrator
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from race.amici_peer import Compiled
 from race.problems import Problem
 
@@ -29,7 +29,7 @@ class Entry(NamedTuple):
 
 def own(problem: Problem, method: str = "") -> Iterator[Entry]:
     """By default, or with a study's `method`."""
-    usual, vector = parts_of(problem.study).problem, problem.study.start
+    usual, vector = compiled_of(problem.study).problem, problem.study.start
     chosen = (
         usual.with_integrator(Integrator(1e-6, getattr(diffrax, method)())) if method else usual
     )

@@ -10,8 +10,8 @@ import numpy as np
 from debjax.inference.diagnostics.residuals import sum_of_squares
 from debjax.inference.optimise import multistart
 from debjax.inference.problem import evaluate_all
-from debjax.numerics.ode.recorder import take
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
+from debjax.support.trees import take
 from race.amici_peer import Compiled
 from race.problems import Problem
 
@@ -20,15 +20,17 @@ STARTS, AT_BEST, PEER_TOLERANCE = 16, 5.71, 1e-5
 
 def time_to_best(problem: Problem, compiled: Compiled | None) -> dict[str, tuple[float, int]]:
     """For each: the seconds of all the starts over the number that reach it, and that number."""
-    own = parts_of(problem.study).problem
-    starts = own.unknowns.start + np.random.default_rng(0).normal(size=(STARTS, len(own.unknowns)))
+    own = compiled_of(problem.study).problem
+    starts = own.free_parameters.start + np.random.default_rng(0).normal(
+        size=(STARTS, len(own.free_parameters))
+    )
     loose = own.with_tolerance(multistart.SEARCH_TOLERANCE)
     shared = loose, [], multistart.rank(loose, starts).unit
     climbers = {
         "debjax": lambda starts: multistart.ascend(shared, (starts, np.zeros(len(starts), bool)))
     }
     climbers["debjax"](starts[:1])
-    climbers |= _pypesto(compiled, own.unknowns.bounds) if compiled else {}
+    climbers |= _pypesto(compiled, own.free_parameters.bounds) if compiled else {}
     results = {}
     for who, climb in climbers.items():
         began, ends = time.perf_counter(), climb(starts)

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.integrate import odeint
 
 import debjax
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 
 DENT = Path(__file__).parents[2] / "fitting" / "dent1976"
 
@@ -113,7 +113,7 @@ def _symbiosis(y: Any, p: Any) -> list[Any]:
 def dent() -> Problem:
     """The real experiment, by least squares at the published values."""
     study = debjax.Study.from_file(DENT / "least-squares.toml")
-    series = parts_of(study).problem.observations
+    series = compiled_of(study).problem.observations
     table = pd.concat([pd.Series(one.values, one.times) for one in series], axis=1).sort_index()
     start, values = np.array([0.58, 0.46, 0.07, 1, 1]), np.exp(np.asarray(study.start))
     times = table.index.to_numpy()

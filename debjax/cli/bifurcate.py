@@ -30,13 +30,13 @@ def bifurcate(
     """
     changes, ranges = options.read_values(values), options.read_ranges(vary)
 
-    from debjax.workflows.common.targets import open_draft
+    from debjax.workflows.common.targets import open_raw_study
     from debjax.workflows.equilibria.bifurcate import bifurcate
 
     with printing.quietly():
         # Scripts rely on this name, which is the file's own even for study.toml.
         name = Path(target.rpartition(".py:")[2]).absolute().stem
-        folder = out or options.free_folder(name, "bifurcate", open_draft(target)[0].file)
+        folder = out or options.free_folder(name, "bifurcate", open_raw_study(target)[0].file)
         result = bifurcate(
             target,
             ranges,

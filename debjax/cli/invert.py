@@ -98,7 +98,7 @@ def invert(
     settings = options.read_values(values)
 
     from debjax.study.spec.schema import InversionKeys
-    from debjax.workflows.inverting.invert import inversion_draft, invert_draft
+    from debjax.workflows.inverting.invert import raw_inversion, run_inversion
 
     keys |= {
         name: settings.pop(name)
@@ -108,11 +108,9 @@ def invert(
     if isinstance(settings.get("rate"), int | float):
         keys["rate"] = settings.pop("rate")
     with printing.quietly():
-        draft = inversion_draft(file, {**keys, "parameters": settings or None})
-        folder = out or options.free_folder(
-            draft.name, "invert", draft.file or os.path.normpath(file)
-        )
-        result = invert_draft(draft, seed, folder, progress=True)
+        raw = raw_inversion(file, {**keys, "parameters": settings or None})
+        folder = out or options.free_folder(raw.name, "invert", raw.file or os.path.normpath(file))
+        result = run_inversion(raw, seed, folder, progress=True)
     printing.finish(result, folder, as_json, _describe)
 
 

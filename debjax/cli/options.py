@@ -114,19 +114,19 @@ def open_study(path: Path, assignments: list[str] | None, tolerance: float | Non
     values = read_values(assignments)
 
     from debjax.study.changes import changed
-    from debjax.study.study import read_draft, study_of
+    from debjax.study.study import read_raw_study, study_of
 
-    return study_of(changed(read_draft(path).with_solver(tolerance=tolerance), values))
+    return study_of(changed(read_raw_study(path).with_solver(tolerance=tolerance), values))
 
 
 def result_folder(out: Path | None, target: "Study | str | Path", command: str) -> Path:
     """`out`, or else a folder under `results` named after the target and the command."""
-    from debjax.workflows.common.targets import open_draft
+    from debjax.workflows.common.targets import open_raw_study
 
     if out is not None:
         return out
-    draft = open_draft(target)[0]
-    return free_folder(draft.name.rpartition(".py:")[2], command, draft.file)
+    raw = open_raw_study(target)[0]
+    return free_folder(raw.name.rpartition(".py:")[2], command, raw.file)
 
 
 def free_folder(name: str, command: str, file: str) -> Path:

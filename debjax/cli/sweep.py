@@ -105,13 +105,13 @@ def _read_varied(assignments: list[str]) -> tuple[dict[str, Any], dict[str, Any]
         name, _, text = (part.strip() for part in assignment.partition("="))
         if name in sides or name in ranges:
             raise InputError(f"--vary names {name} twice. Give it one set of values.")
-        logged, parts = text.endswith(":log"), text.removesuffix(":log").split(":")
+        logged, compiled = text.endswith(":log"), text.removesuffix(":log").split(":")
         try:
-            if len(parts) == 1 and not logged:
+            if len(compiled) == 1 and not logged:
                 sides[name] = [float(value) for value in text.split(",")]
                 continue
-            start, stop = map(float, parts[:2])
-            (count,) = map(int, parts[2:]) if parts[2:] else (None,)
+            start, stop = map(float, compiled[:2])
+            (count,) = map(int, compiled[2:]) if compiled[2:] else (None,)
         except ValueError:
             raise InputError(
                 "--vary takes NAME=START:STOP:COUNT, a list, or a range START:STOP, as in "

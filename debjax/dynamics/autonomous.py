@@ -11,21 +11,21 @@ from jaxtyping import Array
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, Values
 from debjax.numerics.finite_volume.distribution import Distribution
-from debjax.numerics.nonlinear.pseudo_transient import Layout, Vector
+from debjax.numerics.nonlinear.pseudo_transient import StateLayout, Vector
 from debjax.numerics.ode.system import States
 from debjax.simulation.forcing import Forcing
 from debjax.simulation.run import Run
 from debjax.simulation.structured_run import StructuredRun
 
 
-class Flat(eqx.Module):
+class AutonomousSystem(eqx.Module):
     """The vector holds the `free` states, in the model's order. The others keep their start."""
 
     system: StructuredRun
     free: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, run: Run, halvings: int = 0, held: Collection[str] = ()):
-        self.system = StructuredRun(run.prepared(), halvings)
+    def __init__(self, run: Run, refinements: int = 0, held: Collection[str] = ()):
+        self.system = StructuredRun(run.prepared(), refinements)
         self.free = tuple(name for name in run.model.states() if name not in held)
 
     @classmethod
@@ -57,10 +57,10 @@ class Flat(eqx.Module):
         return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.free)}
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> StateLayout:
         """Which entries are positive, and which are cells."""
         slices, system = self.slices.items(), self.system
-        return Layout(
+        return StateLayout(
             tuple(k in system.positive for k, own in slices for _ in range(own.start, own.stop)),
             tuple((own.start, own.stop) for k, own in slices if k in system.grids),
         )

@@ -17,7 +17,7 @@ type Rows = Float[np.ndarray, "*batch width"]
 _MOST_CASES, _MOST_NUMBERS = 128, 2**14
 
 
-class Kernel:
+class CompiledFunction:
     """The vectors travel as one row of floats, since each array adds to the cost of a call.
 
     Args:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from debjax.dynamics.autonomous import Flat
+from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.numerics.linear import pivoted
 from debjax.numerics.nonlinear.pseudo_transient import Field, Vector
 
@@ -29,7 +29,7 @@ _REFINEMENTS = 6
 
 
 @dataclasses.dataclass(frozen=True)
-class Balance:
+class ConservationLaw:
     """A sum `S` of `coefficients` times `terms`, with `dS/dt = inflow - rate S`.
 
     The numbers are those at the parameters for which it was found; `coefficients_in` gives those
@@ -62,7 +62,7 @@ class Balance:
         """`S`."""
         return _terms(self.terms, amounts) @ coefficients
 
-    def coefficients_in(self, flat: Flat) -> Float[Array, " terms"]:
+    def coefficients_in(self, flat: AutonomousSystem) -> Float[Array, " terms"]:
         """Differentiably in the parameters of `flat`; NaN if there is no such balance there."""
         found = jnp.array(self.coefficients)
         count = 2 * len(self.terms) + 6
@@ -86,7 +86,7 @@ class Balance:
         return jnp.append(1.0, unknown[: len(found) - 1]) * jnp.where(holds, 1.0, jnp.nan)
 
 
-def find_balances(flat: Flat) -> tuple[Balance, ...]:
+def find_balances(flat: AutonomousSystem) -> tuple[ConservationLaw, ...]:
     """Independent balances: the conserved ones, which may hold products, then those that relax."""
     names = list(eqx.filter_eval_shape(lambda flat: _Ordered(flat.amounts(flat.start)), flat).names)
     plain = [name for name in names if name.isidentifier() and name not in flat.system.grids]
@@ -99,7 +99,7 @@ def find_balances(flat: Flat) -> tuple[Balance, ...]:
     if len(values) < len(terms) + 10:
         return ()
 
-    def candidates() -> Iterator[Balance]:
+    def candidates() -> Iterator[ConservationLaw]:
         for width in (linear, len(terms)):
             for row in _relations(changes[:, :width]):
                 yield _balance(terms, row, 0.0, 0.0, typical)
@@ -119,12 +119,14 @@ def find_balances(flat: Flat) -> tuple[Balance, ...]:
     return tuple(found)
 
 
-def conserved(balances: Sequence[Balance]) -> tuple[Balance, ...]:
+def conserved(balances: Sequence[ConservationLaw]) -> tuple[ConservationLaw, ...]:
     """Those that never change."""
     return tuple(balance for balance in balances if not balance.rate)
 
 
-def anchored(flat: Flat, balances: Sequence[Balance], pull: Array, holding: bool = False) -> Field:
+def stabilised(
+    flat: AutonomousSystem, balances: Sequence[ConservationLaw], pull: Array, holding: bool = False
+) -> Field:
     """The rates, with each conserved quantity drawn back to its start at the rate `pull`.
 
     The steady states are the model's own for those totals, and are isolated. Each zero eigenvalue
@@ -155,7 +157,7 @@ def anchored(flat: Flat, balances: Sequence[Balance], pull: Array, holding: bool
     return rates
 
 
-def pace(flat: Flat) -> Array:
+def pace(flat: AutonomousSystem) -> Array:
     """A rate that is typical of the states' changes near the start, with no derivative."""
     x = _spread_out(flat, jnp.abs(flat.start)) * jnp.linspace(0.7, 1.4, len(flat.start))
     relative = jnp.abs(flat.layout.totals(flat.rates(x)) / flat.layout.sizes(x, flat.scale))
@@ -167,14 +169,14 @@ class _Ordered(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True, converter=tuple)
 
 
-def _spread_out(flat: Flat, x: Vector) -> Vector:
+def _spread_out(flat: AutonomousSystem, x: Vector) -> Vector:
     """With something in every entry."""
     widths = flat.layout.totals(jnp.ones_like(x))
     return flat.layout.sizes(x, flat.scale) / widths
 
 
 @eqx.filter_jit
-def _typical(flat: Flat) -> Array:
+def _typical(flat: AutonomousSystem) -> Array:
     """Each state's start, or what it soon gains if that is far more."""
     x = _spread_out(flat, jnp.abs(flat.start))
     gain = jnp.nan_to_num(jnp.abs(flat.layout.totals(flat.rates(x))), posinf=0.0)
@@ -185,7 +187,7 @@ def _typical(flat: Flat) -> Array:
 
 
 def _sampled(
-    flat: Flat, terms: Sequence[Term], typical: Sequence[float], count: int
+    flat: AutonomousSystem, terms: Sequence[Term], typical: Sequence[float], count: int
 ) -> tuple[Array, Array]:
     """The terms and their rates of change, at the same random states in every call."""
     rng, columns = np.random.default_rng(0), []
@@ -287,16 +289,16 @@ def _rates(values: np.ndarray, changes: np.ndarray) -> list[float]:
 
 def _balance(
     terms: Sequence[Term], row: np.ndarray, rate: float, inflow: float, typical: tuple[float, ...]
-) -> Balance:
+) -> ConservationLaw:
     used = np.flatnonzero(row).tolist()
     first = row[used[0]]
     coefficients = tuple((row[used] / first).tolist())
-    return Balance(
+    return ConservationLaw(
         tuple(terms[i] for i in used), coefficients, float(rate), float(inflow / first), typical
     )
 
 
-def _gradient(balance: Balance, point: Mapping[str, float]) -> np.ndarray:
+def _gradient(balance: ConservationLaw, point: Mapping[str, float]) -> np.ndarray:
     """The direction in which it rises, by the logarithms of the amounts."""
     slopes = dict.fromkeys(point, 0.0)
     for coefficient, term in zip(balance.coefficients, balance.terms, strict=True):

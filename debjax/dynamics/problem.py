@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from debjax.dynamics.autonomous import Flat
-from debjax.dynamics.compiled import Kernel
-from debjax.dynamics.conservation import anchored, conserved, find_balances, pace
+from debjax.dynamics.autonomous import AutonomousSystem
+from debjax.dynamics.compiled import CompiledFunction
+from debjax.dynamics.conservation import conserved, find_balances, pace, stabilised
 from debjax.models.parameters import as_float
 from debjax.models.protocol import has_characteristic
 from debjax.numerics.finite_volume.distribution import Distribution
-from debjax.numerics.nonlinear.coordinates import UNSEEN, Axis, Chart
+from debjax.numerics.nonlinear.coordinates import UNSEEN, ContinuationParameter, CoordinateTransform
 
 type Mask = Bool[np.ndarray, "*batch n"]
 type Places = Float[np.ndarray, "*batch n_and_axes"]
-"""The states' coordinates in the `Chart`, then those of the axes."""
+"""The states' coordinates in the `CoordinateTransform`, then those of the axes."""
 
 RARE = 1e-60
 """An absent state stands at this, so that a ratio of two of them is still a number."""
@@ -29,7 +29,7 @@ LARGE = 40
 """With more entries than this, a model is too costly for blind searches and for collocation."""
 
 
-class Linear(NamedTuple):
+class Linearisation(NamedTuple):
     """The velocity of the coordinates, and its derivatives by them and by the axes' own.
 
     Attributes:
@@ -41,7 +41,7 @@ class Linear(NamedTuple):
     room: Float[np.ndarray, "*batch"]
 
 
-class Family:
+class ContinuationProblem:
     """Conserved totals are held at those of the start, so that equilibria are isolated.
 
     Args:
@@ -51,14 +51,17 @@ class Family:
     """
 
     def __init__(
-        self, build: Callable[[Array], Flat], constants: Mapping[str, float], axes: Sequence[Axis]
+        self,
+        build: Callable[[Array], AutonomousSystem],
+        constants: Mapping[str, float],
+        axes: Sequence[ContinuationParameter],
     ):
         self.build, self.axes, self.names = build, tuple(axes), list(constants)
         self.constants = np.array(list(constants.values()), float)
         self.flat = eqx.filter_jit(build)(jnp.asarray(self.constants))
         start, scale, pull = jax.device_get(_surveyed(self.flat))
         self.start, self.pull, self.size = start, float(pull), len(start)
-        self.chart = Chart(self.flat.layout, tuple(scale.tolist()))
+        self.chart = CoordinateTransform(self.flat.layout, tuple(scale.tolist()))
         self.slices, self.balances = self.flat.slices, conserved(find_balances(self.flat))
         self.has_characteristic = has_characteristic(self.flat.system.run.model)
         self._compiled: dict[Any, Any] = {}
@@ -77,33 +80,37 @@ class Family:
         pairs = zip(self.axes, z[len(z) - len(self.axes) :], strict=True)
         return {axis.name: float(axis.value(v)) for axis, v in pairs}
 
-    def model_at(self, z: Array, constants: Array) -> Flat:
+    def model_at(self, z: Array, constants: Array) -> AutonomousSystem:
         """The model at a place."""
         for i, axis in enumerate(self.axes):
             value = axis.value(z[self.size + i], jnp)
             constants = constants.at[self.names.index(axis.name)].set(value)
         return self.build(constants)
 
-    def field(self, flat: Flat, holding: bool = False) -> Callable[[Array], Array]:
+    def field(self, flat: AutonomousSystem, holding: bool = False) -> Callable[[Array], Array]:
         """The rates of the states themselves."""
-        return anchored(flat, self.balances, as_float(self.pull), holding)
+        return stabilised(flat, self.balances, as_float(self.pull), holding)
 
     def velocity(self, z: Array, absent: Array, constants: Array, holding: bool = False) -> Array:
-        """The rates of their coordinates. `holding` is as for `anchored`."""
+        """The rates of their coordinates. `holding` is as for `stabilised`."""
         return self._motion(z, absent, constants, holding)[0]
 
     def holds(self, constants: np.ndarray | None = None) -> bool:
         """Whether `holding` may be used with these constants, or with the family's own."""
         return constants is None and self._balances_hold
 
-    def linear(self, z: Places, absent: Mask, constants: np.ndarray | None = None) -> Linear:
+    def linear(self, z: Places, absent: Mask, constants: np.ndarray | None = None) -> Linearisation:
         """At one place or many, with the family's own constants or with others for each."""
         own, n = self.constants if constants is None else constants, self.size
-        rows = self.mapped(Family._linear, z, absent, own, holding=self.holds(constants))
+        rows = self.mapped(
+            ContinuationProblem._linear, z, absent, own, holding=self.holds(constants)
+        )
         jacobian = rows[..., n:-1].reshape(*z.shape[:-1], n, z.shape[-1])
-        return Linear(rows[..., :n], jacobian, rows[..., -1])
+        return Linearisation(rows[..., :n], jacobian, rows[..., -1])
 
-    def traced_linear(self, z: Array, absent: Array, constants: Array, holding: bool) -> Linear:
+    def traced_linear(
+        self, z: Array, absent: Array, constants: Array, holding: bool
+    ) -> Linearisation:
         """The same at one place, inside a compiled function."""
         return self._slopes(z, absent, constants, holding)
 
@@ -112,7 +119,7 @@ class Family:
     ) -> dict[str, np.ndarray]:
         """Those that are single numbers, with absent states at exactly 0."""
         own = self.constants if constants is None else constants
-        rows = self.mapped(Family._outputs, z, absent, own)
+        rows = self.mapped(ContinuationProblem._outputs, z, absent, own)
         return dict(zip(self.output_names, np.moveaxis(rows, -1, 0), strict=True))
 
     @functools.cached_property
@@ -146,7 +153,7 @@ class Family:
             if key not in self._compiled:
                 own = functools.partial(function, self, **options)
                 small = not (self.is_large or self.chart.layout.spans)
-                self._compiled[key] = Kernel(own, arguments, lower and small)
+                self._compiled[key] = CompiledFunction(own, arguments, lower and small)
         return self._compiled[key](*arguments)
 
     @functools.cached_property
@@ -156,7 +163,10 @@ class Family:
             return bool(self.balances)
         found = np.concatenate([balance.coefficients for balance in self.balances])
         places = np.transpose([axis.spread(3) for axis in self.axes])
-        return all(np.allclose(self.call(Family._coefficients, v), found, 1e-9, 0) for v in places)
+        return all(
+            np.allclose(self.call(ContinuationProblem._coefficients, v), found, 1e-9, 0)
+            for v in places
+        )
 
     def _coefficients(self, place: Array) -> Array:
         flat = self.model_at(jnp.append(self.start, place), jnp.asarray(self.constants))
@@ -171,13 +181,15 @@ class Family:
         room = jnp.array([jnp.inf, *(jnp.min(as_float(rule)) for rule in rules.values())]).min()
         return velocity, jax.lax.stop_gradient(room)
 
-    def _with_jacobian(self, z: Array, absent: Array, constants: Array, holding: bool) -> Linear:
+    def _with_jacobian(
+        self, z: Array, absent: Array, constants: Array, holding: bool
+    ) -> Linearisation:
         def twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
             motion = self._motion(z, absent, constants, holding)
             return motion[0], motion
 
         jacobian, (velocity, room) = jax.jacfwd(twice, has_aux=True)(z)
-        return Linear(velocity, jacobian, room)
+        return Linearisation(velocity, jacobian, room)
 
     def _linear(self, z: Array, absent: Array, constants: Array, holding: bool) -> Array:
         velocity, jacobian, room = self.traced_linear(z, absent, constants, holding)
@@ -190,7 +202,7 @@ class Family:
 
 
 @eqx.filter_jit
-def _surveyed(flat: Flat) -> tuple[Array, Array, Array]:
+def _surveyed(flat: AutonomousSystem) -> tuple[Array, Array, Array]:
     return flat.start, flat.scale, pace(flat)
 
 

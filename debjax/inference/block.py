@@ -14,13 +14,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from debjax.inference.conditions import Assay
 from debjax.inference.experiment import Experiment
-from debjax.inference.likelihood.kalman import Filter, Timetable
+from debjax.inference.likelihood.kalman import KalmanFilter, ObservationSchedule
 from debjax.inference.likelihood.observation import Observation
 from debjax.numerics.ode.implicit import lowering_obstacle
 from debjax.numerics.ode.options import Integrator
-from debjax.numerics.ode.recorder import take
 from debjax.numerics.ode.status import Status
 from debjax.simulation.solve import Trajectory, solve, solver_obstacle
+from debjax.support.trees import take
 
 type Values = Float[Array, " own"]
 """A block's own unknowns, on their natural scale."""
@@ -76,7 +76,7 @@ class Block(eqx.Module):
     series: tuple[Joined, ...]
     numbers: Float[np.ndarray, " numbers"]
     assays: tuple[Assay, ...]
-    timetable: Timetable | None
+    timetable: ObservationSchedule | None
 
     def outcome(self, values: Values, integrator: Integrator) -> Outcome:
         """Solve, and compare with the data."""
@@ -132,19 +132,19 @@ class Block(eqx.Module):
         every = jnp.concatenate([values, self.numbers])
         return {name: every[places] for name, places in joined.noise.items()}
 
-    def _filter(self, values: Values, timetable: Timetable) -> Filter:
+    def _filter(self, values: Values, timetable: ObservationSchedule) -> KalmanFilter:
         noise = {k: x[0] for one in self.series for k, x in self._noise(values, one).items()}
         observations = [one.observation for one in self.series]
-        return Filter.of(self.experiment.setting(noise), values, observations, timetable)
+        return KalmanFilter.of(self.experiment.setting(noise), values, observations, timetable)
 
     def _filtered(
-        self, values: Values, timetable: Timetable, integrator: Integrator
+        self, values: Values, timetable: ObservationSchedule, integrator: Integrator
     ) -> tuple[dict[int, tuple[Array, Array]], list[Trajectory]]:
         """The prediction and `sd` of each series under process noise, and how the solve went."""
         filter_, times = self._filter(values, timetable), jnp.asarray(timetable.times)
-        beliefs, surprises, status, steps = filter_.forecasts(integrator)
-        breaches = jax.tree.map(jnp.any, jax.vmap(filter_.run.breaches)(times, beliefs.x))
-        pairs = dict(zip(timetable.series, filter_.by_series(surprises), strict=True))
+        filter_states, innovations, status, steps = filter_.forecasts(integrator)
+        breaches = jax.tree.map(jnp.any, jax.vmap(filter_.run.breaches)(times, filter_states.x))
+        pairs = dict(zip(timetable.series, filter_.by_series(innovations), strict=True))
         return pairs, [Trajectory(times, {}, status, steps, breaches=breaches)]
 
 

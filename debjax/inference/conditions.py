@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from debjax.dynamics.autonomous import Flat
-from debjax.dynamics.conservation import Balance
+from debjax.dynamics.autonomous import AutonomousSystem
+from debjax.dynamics.conservation import ConservationLaw
 from debjax.dynamics.equilibria.steady import steady_obstacle, steady_state
 from debjax.inference.experiment import INITIAL, Experiment, readable
 from debjax.numerics.batching import map_rows
@@ -53,17 +53,17 @@ class Assay(eqx.Module):
     experiment: int = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     held: tuple[str, ...] = eqx.field(static=True)
-    conserved: tuple[Balance, ...] = eqx.field(static=True)
+    conserved: tuple[ConservationLaw, ...] = eqx.field(static=True)
     cases: Cases
     duration: float | None = eqx.field(static=True, default=None)
 
     def flat(
-        self, experiment: Experiment, values: Array, case: Any, halvings: int = 0
-    ) -> tuple[Flat, dict[str, Array]]:
+        self, experiment: Experiment, values: Array, case: Any, refinements: int = 0
+    ) -> tuple[AutonomousSystem, dict[str, Array]]:
         """The model in one case, and the constants there, given the unknowns' `values`."""
         experiment = experiment.holding(dict(zip(self.names, case, strict=True)))
         constants = experiment.constants(values)
-        return Flat(experiment.run(constants), halvings, self.held), constants
+        return AutonomousSystem(experiment.run(constants), refinements, self.held), constants
 
     def read(
         self, experiment: Experiment, values: Array, cases: Any, integrator: Integrator
@@ -71,7 +71,7 @@ class Assay(eqx.Module):
         """The outputs in each of the `cases`."""
 
         def read_one(case: Array) -> Readings:
-            flat, constants = self.flat(experiment, values, case, integrator.halvings)
+            flat, constants = self.flat(experiment, values, case, integrator.refinements)
             system, t0 = flat.system, experiment.t0
             x, status, decay = flat.start, jnp.array(Status.OK, int), jnp.array(jnp.inf)
             if flat.free:
@@ -104,7 +104,7 @@ class Assay(eqx.Module):
 
     def obstacle(self, experiment: Experiment, values: Array, integrator: Integrator) -> str | None:
         """Return why XLA runs its solves, or `None` if LLVM does."""
-        flat = self.flat(experiment, values, jnp.asarray(self.cases)[0], integrator.halvings)[0]
+        flat = self.flat(experiment, values, jnp.asarray(self.cases)[0], integrator.refinements)[0]
         if self.duration:
             return solver_obstacle(flat.system.run, integrator)
         return integrator.obstacle or steady_obstacle(flat)

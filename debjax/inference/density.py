@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from debjax.inference.block import Block, Outcome, Values
-from debjax.inference.parameters.free import LogPrior, Vector, natural
+from debjax.inference.parameters.free import LogPrior, Vector, untransform
 from debjax.inference.stacking import Stack
 from debjax.numerics.ode.options import Integrator
-from debjax.numerics.ode.recorder import take
 from debjax.numerics.ode.status import Status
+from debjax.support.trees import take
 
 
 class Outcomes(NamedTuple):
@@ -82,7 +82,7 @@ class Density(eqx.Module):
 
         def of_block(block: Block, own: Array, logged: Array) -> Any:
             def at(own: Array) -> Any:
-                return function(block, natural(own, logged), self.integrator)
+                return function(block, untransform(own, logged), self.integrator)
 
             return jax.jacfwd(at, has_aux=True)(own) if slopes else at(own)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from debjax.inference.experiment import Experiment
-from debjax.inference.parameters.free import Vector, natural
+from debjax.inference.parameters.free import Vector, untransform
 from debjax.inference.problem import Problem
 from debjax.inference.programs import Program, Vectors
 from debjax.models.parameters import as_float
@@ -32,7 +32,7 @@ def quantity_values(
     problem: Problem, vector: Vector, quantities: tuple[Quantity, ...]
 ) -> Float[Array, " quantities"]:
     """The value of each of the `quantities`, for JAX to transform."""
-    values = problem.unknowns.natural(vector)
+    values = problem.free_parameters.untransform(vector)
     used = {quantity.experiment for quantity in quantities}
     scopes = {index: _scope(problem.experiments[index], values) for index in used}
     return jnp.array([scopes[q.experiment][q.local] for q in quantities], float)
@@ -46,7 +46,9 @@ def natural_draws(
     """The unknowns on their natural scale, and then the `quantities`."""
     flat = vectors.reshape(math.prod(vectors.shape[:-1]), -1)
     columns = [values[:, None] for values, _ in _each(problem, flat, quantities)]
-    return np.hstack([problem.unknowns.natural(flat), *columns]).reshape(*vectors.shape[:-1], -1)
+    return np.hstack([problem.free_parameters.untransform(flat), *columns]).reshape(
+        *vectors.shape[:-1], -1
+    )
 
 
 def quantity_slopes(
@@ -79,7 +81,7 @@ def _each(
 def _scopes_with_slopes(stacks: list[tuple[Experiment, Array, Array]], vector: Array) -> list[Any]:
     def of_one(experiment: Experiment, own: Array, logged: Array) -> Any:
         def at(own: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-            scope = _scope(experiment, natural(own, logged))
+            scope = _scope(experiment, untransform(own, logged))
             numbers = {k: as_float(x) for k, x in scope.items() if _is_one_number(x)}
             return numbers, numbers
 

@@ -33,7 +33,7 @@ class Schedules(NamedTuple):
     levels: dict[str, Float[np.ndarray, " steps"]]
 
 
-class Knowledge(NamedTuple):
+class CurrentCovariance(NamedTuple):
     """At each plausible vector: the covariance, and the slopes of what is to be narrowed."""
 
     covariances: Float[np.ndarray, "draws unknowns unknowns"]
@@ -47,13 +47,13 @@ class Knowledge(NamedTuple):
         """What a design lowers."""
         return float(np.log(self.variances()).mean())
 
-    def after(self, roots: Roots) -> "Knowledge":
+    def after(self, roots: Roots) -> "CurrentCovariance":
         """Once all these samples are in."""
         lower = np.linalg.cholesky(self.covariances)
         rows = roots.reshape(len(roots), -1, roots.shape[-1]) @ lower
         identity = np.broadcast_to(np.eye(rows.shape[-1]), lower.shape)
         half = lower @ np.linalg.inv(np.linalg.qr(np.concatenate([identity, rows], 1), "r"))
-        return Knowledge(half @ half.mT, self.goals)
+        return CurrentCovariance(half @ half.mT, self.goals)
 
     def costs(self, roots: Roots) -> Float[np.ndarray, " times"]:
         """The cost that one more sample would leave, for each time."""
@@ -62,14 +62,16 @@ class Knowledge(NamedTuple):
         left = now - (pull * np.linalg.solve(spread, pull)).sum(axis=2)
         return np.log(np.maximum(left, 1e-12 * now)).mean(axis=(0, 2))
 
-    def with_fresh(self, variances: Sequence[float]) -> "Knowledge":
+    def with_fresh(self, variances: Sequence[float]) -> "CurrentCovariance":
         """With further unknowns, which are independent of the rest and are no goals."""
         wider = [block_diag(one, np.diag(variances)) for one in self.covariances]
-        return Knowledge(np.array(wider), np.pad(self.goals, ((0, 0), (0, 0), (0, len(variances)))))
+        return CurrentCovariance(
+            np.array(wider), np.pad(self.goals, ((0, 0), (0, 0), (0, len(variances))))
+        )
 
 
 @dataclasses.dataclass(frozen=True)
-class Planner:
+class DesignOptimiser:
     """Weighs new runs of one experiment.
 
     Attributes:
@@ -84,7 +86,7 @@ class Planner:
     series: tuple[int, ...]
     vectors: Float[np.ndarray, "draws unknowns"]
     fresh: tuple[int, ...]
-    knowledge: Knowledge
+    knowledge: CurrentCovariance
 
     def measure(self, schedules: Schedules, times: np.ndarray) -> tuple[Roots, list[np.ndarray]]:
         """The information at each time, none if a solve fails; and each series' predictions."""
@@ -157,7 +159,7 @@ def _sensitivities(
     experiment = dataclasses.replace(problem.experiments[index], schedules=own | chosen)
 
     def predictions(vector: Vector) -> Any:
-        constants = experiment.constants(problem.unknowns.natural(vector))
+        constants = experiment.constants(problem.free_parameters.untransform(vector))
         (run,) = solve([experiment.run(constants)], [times], problem.integrator)
         scope = experiment.scope(constants, run)
         return ([problem.observations[i].predict(scope) for i in series],) * 2

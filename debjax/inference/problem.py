@@ -14,17 +14,17 @@ from jaxtyping import Array, Bool, Float, Int
 from debjax.inference.conditions import Assay
 from debjax.inference.density import Density, Outcomes, obstacle_to_lowering
 from debjax.inference.experiment import Experiment
-from debjax.inference.likelihood.kalman import Timetable
+from debjax.inference.likelihood.kalman import ObservationSchedule
 from debjax.inference.likelihood.observation import Observation
-from debjax.inference.parameters.free import Unknowns, Vector
+from debjax.inference.parameters.free import FreeParameters, Vector
 from debjax.inference.programs import Program, Vectors
 from debjax.inference.stacking import Stacking, stack_up
 from debjax.models.protocol import has_grid
 from debjax.numerics.llvm import LANES
 from debjax.numerics.ode.options import Integrator
-from debjax.numerics.ode.recorder import take
 from debjax.numerics.ode.status import Status
 from debjax.simulation.solve import Trajectory, solve
+from debjax.support.trees import take
 
 
 class Evaluation(eqx.Module):
@@ -57,12 +57,12 @@ class Problem(eqx.Module):
         counted: which measurements of each series add to the log density, if not all do.
     """
 
-    unknowns: Unknowns = eqx.field(static=True)
+    free_parameters: FreeParameters = eqx.field(static=True)
     experiments: tuple[Experiment, ...]
     observations: tuple[Observation, ...]
     integrator: Integrator
     assays: tuple[Assay, ...] = ()
-    timetables: tuple[Timetable, ...] = ()
+    timetables: tuple[ObservationSchedule, ...] = ()
     counted: tuple[Bool[np.ndarray, " _moments"], ...] = ()
 
     @property
@@ -79,7 +79,7 @@ class Problem(eqx.Module):
     def stacking(self) -> Stacking:
         """Its experiments and series, arranged for compiled code."""
         parts = self.experiments, self.observations, self.counted, self.assays, self.timetables
-        return _stacking(_Same(self.unknowns, *parts))
+        return _stacking(_Same(self.free_parameters, *parts))
 
     @property
     def obstacle(self) -> str | None:
@@ -89,7 +89,7 @@ class Problem(eqx.Module):
     @property
     def density(self) -> Density:
         """Its log density as a JAX function."""
-        prior = self.unknowns.log_prior
+        prior = self.free_parameters.log_prior
         return Density(self.stacking.stacks, prior, self.integrator, lanes=not self.obstacle)
 
     def program(self, function: Callable[[Density, Vector], Any], cost: int = 1) -> Program:
@@ -117,21 +117,21 @@ class Problem(eqx.Module):
         )
         return dataclasses.replace(self, timetables=tuple(blind))
 
-    def with_room(self, vector: Vector) -> Self:
+    def with_enough_steps(self, vector: Vector) -> Self:
         """The same problem, with a step limit well above what `vector` needs."""
 
         def attempt(integrator: Integrator) -> Evaluation:
             return evaluate_one(self.with_integrator(integrator), vector)
 
-        def cramped(result: Evaluation, limit: int) -> bool:
+        def near_limit(result: Evaluation, limit: int) -> bool:
             return bool(result.steps > limit / 4 or result.status == Status.STEP_LIMIT)
 
-        return self.with_integrator(self.integrator.with_room(attempt, cramped)[0])
+        return self.with_integrator(self.integrator.with_enough_steps(attempt, near_limit)[0])
 
     def trajectory(self, vector: Vector, experiment: int, times: Any) -> Trajectory:
         """One experiment's course."""
         chosen = self.experiments[experiment]
-        run = chosen.run(chosen.constants(self.unknowns.natural(vector)))
+        run = chosen.run(chosen.constants(self.free_parameters.untransform(vector)))
         return solve([run], [times], self.integrator)[0]
 
     def evaluation(self, outcomes: Outcomes) -> Evaluation:
@@ -189,9 +189,9 @@ class _Same:
 # A problem cannot be changed, so what was worked out for the last few is still right.
 @functools.lru_cache(16)
 def _stacking(key: _Same) -> Stacking:
-    unknowns, experiments, observations, counted, assays, timetables = key.parts
+    free_parameters, experiments, observations, counted, assays, timetables = key.parts
     counted = counted or [np.ones(len(one.moments), bool) for one in observations]
-    return stack_up(unknowns.logged, experiments, observations, counted, assays, timetables)
+    return stack_up(free_parameters.logged, experiments, observations, counted, assays, timetables)
 
 
 @functools.lru_cache(16)

@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Int
 from debjax.inference.block import Block, Joined
 from debjax.inference.conditions import Assay
 from debjax.inference.experiment import Experiment
-from debjax.inference.likelihood.kalman import Timetable
+from debjax.inference.likelihood.kalman import ObservationSchedule
 from debjax.inference.likelihood.observation import Observation
 from debjax.numerics.batching import map_rows
-from debjax.numerics.ode.recorder import take
 from debjax.simulation.forcing import Expression
+from debjax.support.trees import take
 
 _SHORTEST_PADDED = 64
 
@@ -107,7 +107,7 @@ def stack_up(
     observations: Sequence[Observation],
     counted: Sequence[Bool[np.ndarray, " _moments"]],
     assays: Sequence[Assay],
-    timetables: Sequence[Timetable],
+    timetables: Sequence[ObservationSchedule],
 ) -> Stacking:
     """Arrange the parts of a problem. `counted` says which measurements of each series count."""
     series, conditions = defaultdict(dict), defaultdict(dict)
@@ -122,13 +122,13 @@ def stack_up(
     ]
     alike = defaultdict(list)
     for e, draft in enumerate(drafts):
-        alike[_kind(draft.block([1] * len(draft.lengths)), len(draft.unknowns))].append(e)
+        alike[_kind(draft.block([1] * len(draft.lengths)), len(draft.free_parameters))].append(e)
 
     stacks, homes, places = [], {}, {}
     for members in alike.values():
         lengths = [_round_length(n) for n in np.max([drafts[e].lengths for e in members], axis=0)]
         blocks = [drafts[e].block(lengths) for e in members]
-        own = np.array([drafts[e].unknowns for e in members], int)
+        own = np.array([drafts[e].free_parameters for e in members], int)
         for member, e in enumerate(members):
             homes[e] = ExperimentPlace(len(stacks), member, drafts[e].renamed)
             places |= drafts[e].places(blocks[member])
@@ -149,7 +149,7 @@ class _Draft:
         experiment: Experiment,
         series: Mapping[int, tuple[Observation, np.ndarray]],
         assays: Mapping[int, Assay],
-        timetable: Timetable | None,
+        timetable: ObservationSchedule | None,
     ):
         self.assays, self.timetable = assays, timetable
         estimated, noise = dict(experiment.estimated), {}
@@ -160,7 +160,7 @@ class _Draft:
         shared = [name for name in estimated if name not in private]
         own = [*shared, *(name for name in private if name in estimated)]
         fixed = [name for name in private if name not in estimated]
-        self.unknowns = [estimated[name] for name in own]
+        self.free_parameters = [estimated[name] for name in own]
         self.numbers = np.array([experiment.fixed[name] for name in fixed], float)
         self.sources = {name: place for place, name in enumerate([*own, *fixed])}
 

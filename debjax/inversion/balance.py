@@ -19,7 +19,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from debjax.inversion.division_kernel import Heredity, Mixture
+from debjax.inversion.division_kernel import DivisionKernel, Mixture
 
 type AtEdges = Float[Array, " edges"]
 type Passing = Float[np.ndarray, "edges edges"]
@@ -31,7 +31,7 @@ _STEEPEST = 4.0
 _NEWTON_STEPS, _SETTLED = 3, 1e-5
 
 
-class Flow(NamedTuple):
+class SteadyFlux(NamedTuple):
     """Steady growth, on an arbitrary scale. Along a line of descent the divisions add up to 1.
 
     Attributes:
@@ -45,7 +45,7 @@ class Flow(NamedTuple):
     divisions: AtEdges
 
 
-class Balance(eqx.Module):
+class SizeBalance(eqx.Module):
     """A grid in the logarithm of size, and where daughters land on it.
 
     Attributes:
@@ -60,9 +60,9 @@ class Balance(eqx.Module):
     passing_mass: Passing
     followed: int = eqx.field(static=True)
 
-    def __init__(self, logs: np.ndarray, heredity: Heredity):
-        fractions, chances = heredity.daughters()
-        self.logs, self.followed = logs, heredity.followed
+    def __init__(self, logs: np.ndarray, kernel: DivisionKernel):
+        fractions, chances = kernel.daughters()
+        self.logs, self.followed = logs, kernel.followed
         self.passing = _passing(logs, (fractions, chances))
         self.passing_mass = _passing(logs, (fractions, fractions * chances / (fractions @ chances)))
 
@@ -80,11 +80,11 @@ class Balance(eqx.Module):
         """The integral over each cell."""
         return (values[1:] + values[:-1]) / 2 * jnp.diff(self.logs)
 
-    def descent(self, hazard: AtEdges) -> Flow:
+    def descent(self, hazard: AtEdges) -> SteadyFlux:
         """Along one line of descent, which growth does not affect."""
         return self._march(self.over_cells(hazard), 0.0, self.passing)
 
-    def sampled(self, hazard: AtEdges, time: AtEdges, exponential: bool) -> Flow:
+    def sampled(self, hazard: AtEdges, time: AtEdges, exponential: bool) -> SteadyFlux:
         """Among the cells that are kept; NaN if no steady growth was found."""
         if self.followed == 1:
             return self.descent(hazard)
@@ -92,16 +92,16 @@ class Balance(eqx.Module):
             mass = self._march(self.over_cells(hazard), 0.0, self.passing_mass)
             small = jnp.exp(self.logs[0] - self.logs)
             within = jnp.append(jnp.sqrt(small[1:] * small[:-1]), small[-1])
-            return Flow(mass.flux * small, mass.inside * within[:-1], mass.divisions * within)
+            return SteadyFlux(mass.flux * small, mass.inside * within[:-1], mass.divisions * within)
         return self._growing(hazard, time)
 
-    def doubling_rate(self, time: AtEdges, flow: Flow) -> Float[Array, ""]:
+    def doubling_rate(self, time: AtEdges, flow: SteadyFlux) -> Float[Array, ""]:
         """A population's growth rate, or ln 2 over a lineage's mean generation time."""
         rate = flow.divisions.sum() / (self.over_cells(time) @ flow.inside)
         return rate * (1 if self.followed == 2 else np.log(2))
 
-    def _growing(self, hazard: AtEdges, time: AtEdges) -> Flow:
-        def flow_at(k: Array, hazard: AtEdges, time: AtEdges) -> Flow:
+    def _growing(self, hazard: AtEdges, time: AtEdges) -> SteadyFlux:
+        def flow_at(k: Array, hazard: AtEdges, time: AtEdges) -> SteadyFlux:
             diluted = k * self.over_cells(time)
             return self._march(self.over_cells(hazard), diluted, 2 * self.passing - 1)
 
@@ -118,7 +118,7 @@ class Balance(eqx.Module):
         found = jnp.abs(flow.flux[0]) < _SETTLED
         return flow._replace(flux=jnp.where(found, jnp.maximum(flow.flux, 0.0), jnp.nan))
 
-    def _march(self, divided: Array, diluted: Array | float, lost: Passing) -> Flow:
+    def _march(self, divided: Array, diluted: Array | float, lost: Passing) -> SteadyFlux:
         """`divided` and `diluted` are hazards per cell; `lost` is the net loss per division."""
         total = divided + diluted
         # The weight of a cell's upper edge in its mean flux, which is exact for a steady decay.
@@ -132,7 +132,7 @@ class Balance(eqx.Module):
         flux = jnp.append(solve_triangular(system, given), top)
         inside = upper * flux[1:] + (1 - upper) * flux[:-1]
         divisions = jnp.append(divided * inside, top)
-        return Flow(*(part / divisions.sum() for part in (flux, inside, divisions)))
+        return SteadyFlux(*(part / divisions.sum() for part in (flux, inside, divisions)))
 
 
 def _passing(logs: np.ndarray, daughters: Mixture) -> Passing:

@@ -4,11 +4,11 @@ import numpy as np
 
 from debjax.errors import InputError
 from debjax.inference.uncertainty.propagate import INTERVAL
-from debjax.inversion.derived import Implied
+from debjax.inversion.derived import DerivedQuantities
 from debjax.inversion.draws import LEAST_ESS, Chains
 from debjax.inversion.mode import Mode
-from debjax.inversion.rates import Curve, Law
-from debjax.inversion.setup import Question
+from debjax.inversion.rates import Law, SmoothRate
+from debjax.inversion.setup import InversionSpec
 from debjax.support.findings import Finding, listed
 
 # The largest gap between the measured and the fitted cumulative distribution, beyond what chance
@@ -25,23 +25,25 @@ _CAUSES = (
 def misfits(mode: Mode) -> dict[str, float]:
     """For each histogram, the largest gap between its cumulative shares and the fit's."""
     return {
-        view.kind: float(np.abs(np.cumsum(view.counts / view.counts.sum() - shares)).max())
-        for view, shares in zip(mode.inversion.views, mode.shares, strict=True)
+        operator.kind: float(
+            np.abs(np.cumsum(operator.counts / operator.counts.sum() - shares)).max()
+        )
+        for operator, shares in zip(mode.inversion.operators, mode.shares, strict=True)
     }
 
 
-def check_fit(question: Question, mode: Mode, best: Implied) -> list[Finding]:
+def check_fit(spec: InversionSpec, mode: Mode, best: DerivedQuantities) -> list[Finding]:
     """Raise an `InputError` if no such model gives these sizes. `best` has one draw, the mode."""
     findings, gaps = [], misfits(mode)
-    form = "no division rate" if question.division is None else "no division rate of this form"
-    for view, unseen in zip(mode.inversion.views, best.unseen[0], strict=True):
-        histogram, gap = question.histograms[view.kind], gaps[view.kind]
+    form = "no division rate" if spec.division is None else "no division rate of this form"
+    for operator, unseen in zip(mode.inversion.operators, best.unseen[0], strict=True):
+        histogram, gap = spec.histograms[operator.kind], gaps[operator.kind]
         cells = min(
-            question.independent[view.kind], histogram.total if histogram.is_counted else np.inf
+            spec.independent[operator.kind], histogram.total if histogram.is_counted else np.inf
         )
         excess = gap - _CHANCE / np.sqrt(cells)
-        missed = f"the best fit misplaces {gap:.1%} of the cells of the {view.kind} histogram"
-        limit = _DOUBTFUL if _narrow(question) else _IMPOSSIBLE
+        missed = f"the best fit misplaces {gap:.1%} of the cells of the {operator.kind} histogram"
+        limit = _DOUBTFUL if _narrow(spec) else _IMPOSSIBLE
         if not excess < limit or not unseen < 0.5:
             reason = (
                 missed
@@ -50,7 +52,7 @@ def check_fit(question: Question, mode: Mode, best: Implied) -> list[Finding]:
             )
             raise InputError(
                 f"{form} can produce these sizes in steady growth: {reason}. "
-                f"{_narrow(question)}{_CAUSES}"
+                f"{_narrow(spec)}{_CAUSES}"
             )
         if excess > _ROUGH:
             message = f"The model does not quite fit: {missed}. The bands leave out that error."
@@ -58,23 +60,23 @@ def check_fit(question: Question, mode: Mode, best: Implied) -> list[Finding]:
         if unseen > 0.05:
             findings.append(
                 Finding(
-                    f"The fit puts {unseen:.0%} of the {view.kind} cells outside the bins, where "
-                    "the rates are a guess. If empty bins were left out, give them as 0."
+                    f"The fit puts {unseen:.0%} of the {operator.kind} cells outside the bins, "
+                    "where the rates are a guess. If empty bins were left out, give them as 0."
                 )
             )
         if (
             histogram.is_counted
-            and view.weight < 0.5
-            and view.weight * histogram.total < 0.99 * min(cells, 1e6)
+            and operator.weight < 0.5
+            and operator.weight * histogram.total < 0.99 * min(cells, 1e6)
         ):
             findings.append(
                 Finding(
-                    f"The {view.kind} counts scatter more than independent ones would. They were "
-                    f"taken to be worth {view.weight * histogram.total:.0f} cells, not "
+                    f"The {operator.kind} counts scatter more than independent ones would. They "
+                    f"were taken to be worth {operator.weight * histogram.total:.0f} cells, not "
                     f"{histogram.total:.0f}."
                 )
             )
-    if question.heredity.followed == 1 and np.isinf(question.independent.get("snapshot", 0)):
+    if spec.kernel.followed == 1 and np.isinf(spec.independent.get("snapshot", 0)):
         findings.append(
             Finding(
                 "Frames of one cell are not independent, and the scatter between bins does not "
@@ -85,7 +87,9 @@ def check_fit(question: Question, mode: Mode, best: Implied) -> list[Finding]:
     return findings + _check_grid(mode, best)
 
 
-def check_chains(question: Question, mode: Mode, chains: Chains, draws: Implied) -> list[Finding]:
+def check_chains(
+    spec: InversionSpec, mode: Mode, chains: Chains, draws: DerivedQuantities
+) -> list[Finding]:
     """Convergence, and what the data left to the priors."""
     findings, found = [], chains.convergence
     if found.lagging(LEAST_ESS).any():
@@ -103,13 +107,13 @@ def check_chains(question: Question, mode: Mode, chains: Chains, draws: Implied)
     if loose := [name for name, spread in zip(names, spreads, strict=True) if spread > 0.7]:
         message = f"The sizes say little of {listed(loose)}: the answer is mostly the prior's."
         findings.append(Finding(message, parameters=tuple(loose), tag="rests on its prior"))
-    return findings + _check_separation(question, mode, draws)
+    return findings + _check_separation(spec, mode, draws)
 
 
-def _check_separation(question: Question, mode: Mode, draws: Implied) -> list[Finding]:
+def _check_separation(spec: InversionSpec, mode: Mode, draws: DerivedQuantities) -> list[Finding]:
     growth, both = (
         mode.inversion.growth,
-        "snapshot" in question.histograms and len(question.histograms) > 1,
+        "snapshot" in spec.histograms and len(spec.histograms) > 1,
     )
     if isinstance(growth, Law) and not both:
         unknown = sorted(growth.formula.names & {*mode.inversion.named.estimated} - {"rate"})
@@ -119,7 +123,7 @@ def _check_separation(question: Question, mode: Mode, draws: Implied) -> list[Fi
             "sizes."
         )
         return [Finding(message, parameters=tuple(unknown), tag="not separated")] * bool(unknown)
-    if isinstance(growth, Curve):
+    if isinstance(growth, SmoothRate):
         reached = np.cumsum(np.mean(draws.divisions, axis=0)) > 0.5
         low, high = np.quantile(draws.growth_rate[:, reached.argmax()], INTERVAL)
         message = (
@@ -130,7 +134,7 @@ def _check_separation(question: Question, mode: Mode, draws: Implied) -> list[Fi
     return []
 
 
-def _check_grid(mode: Mode, best: Implied) -> list[Finding]:
+def _check_grid(mode: Mode, best: DerivedQuantities) -> list[Finding]:
     findings = []
     if (beyond := best.divisions[0, -1]) > 0.1:
         raise InputError(
@@ -152,12 +156,12 @@ def _check_grid(mode: Mode, best: Implied) -> list[Finding]:
     return findings
 
 
-def _narrow(question: Question) -> str:
+def _narrow(spec: InversionSpec) -> str:
     """The commonest cause, if it applies."""
-    if "snapshot" not in question.histograms:
+    if "snapshot" not in spec.histograms:
         return ""
-    fractions, chances = question.heredity.daughters()
+    fractions, chances = spec.kernel.daughters()
     drop = -chances @ np.log(fractions)
-    if question.histograms["snapshot"].moments(np.log)[1] > 0.85 * drop / np.sqrt(12):
+    if spec.histograms["snapshot"].moments(np.log)[1] > 0.85 * drop / np.sqrt(12):
         return ""
     return f"Cells must grow {np.exp(drop):.2g}-fold between divisions, and these sizes span less. "

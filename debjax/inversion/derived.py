@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 
 from debjax.inversion.balance import AtEdges
 from debjax.inversion.problem import Inversion
-from debjax.inversion.rates import Curve
+from debjax.inversion.rates import SmoothRate
 from debjax.support.parallel import in_parallel
 
 _CHUNK = 250
 
 
-class Implied(NamedTuple):
+class DerivedQuantities(NamedTuple):
     """For one vector of unknowns. Sizes at division are those along one line of descent.
 
     Attributes:
@@ -44,13 +44,13 @@ class Implied(NamedTuple):
     shares: list[Float[Array, " _bins"]]
 
 
-def implied(
+def derived_quantities(
     inversion: Inversion, rate: float, scores: Float[np.ndarray, "draws unknowns"]
-) -> Implied:
+) -> DerivedQuantities:
     """For each row of `scores`. `rate` is the doubling rate that scales a free growth curve."""
     padded = np.resize(scores, (-(-len(scores) // _CHUNK), _CHUNK, scores.shape[1]))
 
-    def chunk(rows: np.ndarray) -> Implied:
+    def chunk(rows: np.ndarray) -> DerivedQuantities:
         return jax.device_get(_implied(inversion, np.asarray(rate, float), rows))
 
     chunks = [chunk(padded[0]), *in_parallel(chunk, padded[1:])]
@@ -58,23 +58,23 @@ def implied(
 
 
 @eqx.filter_jit
-def _implied(inversion: Inversion, rate: Any, scores: Any) -> Implied:
+def _implied(inversion: Inversion, rate: Any, scores: Any) -> DerivedQuantities:
     balance, logs = inversion.balance, inversion.balance.logs
     sizes, mothers = jnp.exp(logs), jnp.exp(jnp.append((logs[1:] + logs[:-1]) / 2, logs[-1]))
 
-    def one(scores: Array) -> Implied:
+    def one(scores: Array) -> DerivedQuantities:
         hazard, time, named = cycle = inversion.cycle(scores)
         flow, densities = inversion.densities(cycle)
         doubling = balance.doubling_rate(time, flow)
-        if isinstance(inversion.growth, Curve):
+        if isinstance(inversion.growth, SmoothRate):
             time, doubling = time * doubling / rate, rate
         line = balance.descent(hazard)
         mean = line.divisions @ mothers
         seen = [
-            (view.matrix @ density).sum() / balance.over_cells(density).sum()
-            for view, density in zip(inversion.views, densities, strict=True)
+            (operator.matrix @ density).sum() / balance.over_cells(density).sum()
+            for operator, density in zip(inversion.operators, densities, strict=True)
         ]
-        return Implied(
+        return DerivedQuantities(
             hazard / time,
             sizes / time,
             hazard * line.flux / sizes,
@@ -100,7 +100,7 @@ class GenerationTimes(NamedTuple):
     sd: Float[np.ndarray, " draws"]
 
 
-def generation_times(inversion: Inversion, draws: Implied) -> GenerationTimes:
+def generation_times(inversion: Inversion, draws: DerivedQuantities) -> GenerationTimes:
     """Follow the newborns of each cell of the grid until they have divided."""
     logs, passing = inversion.balance.logs, inversion.balance.passing
     slowness = np.exp(logs) / np.asarray(draws.growth_rate)

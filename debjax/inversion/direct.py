@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.errors import InputError, require_known
-from debjax.inversion.division_kernel import Heredity
+from debjax.inversion.division_kernel import DivisionKernel
 from debjax.inversion.histogram import Histogram, PerBin
 
 # A bin is reliable if it holds this many cells, and this share of the greatest density.
@@ -37,7 +37,7 @@ def collins_richmond(
         degree: of the polynomials that interpolate the cumulative counts. 3 gives central
             differences; 5 or 7 suits data without noise.
     """
-    x, is_population = snapshot.centres, Heredity(sampling).followed == 2
+    x, is_population = snapshot.centres, DivisionKernel(sampling).followed == 2
     below, density, _ = _cumulative(snapshot, x, degree)
     born, divided = (_cumulative(one, x, degree)[0] for one in (newborn, dividing))
     flux = 2 * born - divided - below if is_population else (born - divided) / np.log(2)
@@ -65,13 +65,13 @@ def direct_division_rate(
         degree: as in `collins_richmond`.
     """
     require_known(flank, ("upper", "lower"), "flank")
-    heredity, x = Heredity(sampling, daughter_fraction), snapshot.centres
-    fractions, chances = heredity.daughters()
+    kernel, x = DivisionKernel(sampling, daughter_fraction), snapshot.centres
+    fractions, chances = kernel.daughters()
     if flank == "lower" and len(fractions) > 1:
         raise InputError('daughters of two sizes mix on the lower flank. Use flank="upper".')
     density = _cumulative(snapshot, x, degree)[1]
     amounts = density * (snapshot.upper - snapshot.lower)
-    k = (heredity.followed - 1) * (amounts * growth(x)).sum() / (amounts @ x)
+    k = (kernel.followed - 1) * (amounts * growth(x)).sum() / (amounts @ x)
 
     def surplus(sizes: np.ndarray) -> np.ndarray:
         """Births less divisions."""
@@ -82,7 +82,7 @@ def direct_division_rate(
 
     # Each generation of ancestors, or of descendants, adds a term, until they leave the histogram.
     least, most = snapshot.span
-    gains = heredity.followed * chances / fractions
+    gains = kernel.followed * chances / fractions
     terms, dividing = {1.0: 1.0}, np.zeros(len(x))
     while terms and flank == "upper":
         dividing -= sum(weight * surplus(x * factor) for factor, weight in terms.items())

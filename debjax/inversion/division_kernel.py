@@ -14,7 +14,7 @@ type Mixture = tuple[Float[np.ndarray, " outcomes"], Float[np.ndarray, " outcome
 
 
 @dataclasses.dataclass(frozen=True)
-class Heredity:
+class DivisionKernel:
     """One daughter takes a fraction of her mother, and her sister the rest.
 
     Attributes:

@@ -10,9 +10,9 @@ from jaxtyping import Float
 from scipy.special import xlogy
 
 from debjax.errors import InputError
-from debjax.inference.optimise.levenberg_marquardt import Local, climb
+from debjax.inference.optimise.levenberg_marquardt import QuadraticModel, climb
 from debjax.inference.optimise.marginal_likelihood import roughness_factors
-from debjax.inversion.observation import Kind, View
+from debjax.inversion.observation import Kind, ObservationOperator
 from debjax.inversion.problem import Inversion
 
 _MOST_ROUNDS, _SETTLED = 40, 0.02
@@ -45,12 +45,14 @@ class Mode:
 
 def find_mode(inversion: Inversion, scores: np.ndarray, independent: Mapping[Kind, float]) -> Mode:
     """Climb, then update the roughness and the weights, and repeat until they stand still."""
-    limits = np.array([_most_weight(view, independent) for view in inversion.views])
-    totals = np.array([view.counts.sum() for view in inversion.views])
+    limits = np.array([_most_weight(operator, independent) for operator in inversion.operators])
+    totals = np.array([operator.counts.sum() for operator in inversion.operators])
     weights = np.minimum(limits, _FIRST_GUESS / totals)
     for turn in range(_MOST_ROUNDS + 1):
         inversion = eqx.tree_at(
-            lambda i: [view.weight for view in i.views], inversion, [*map(np.asarray, weights)]
+            lambda i: [operator.weight for operator in i.operators],
+            inversion,
+            [*map(np.asarray, weights)],
         )
         scores, local = climb(
             lambda z, i=inversion: float(log_density(i, z)),
@@ -60,8 +62,8 @@ def find_mode(inversion: Inversion, scores: np.ndarray, independent: Mapping[Kin
         shares, roots = _roots(inversion, scores)
         covariance = np.linalg.inv(local.information)
         worth = [
-            _worth(view, own, float(np.sum((root @ covariance) * root)))
-            for view, own, root in zip(inversion.views, shares, roots, strict=True)
+            _worth(operator, own, float(np.sum((root @ covariance) * root)))
+            for operator, own, root in zip(inversion.operators, shares, roots, strict=True)
         ]
         changes = np.minimum(limits, np.minimum(worth, 10 * weights)) / weights
         curves, factors = inversion.curves, np.ones(0)
@@ -103,38 +105,43 @@ def require_possible(inversion: Inversion, scores: np.ndarray) -> None:
     raise InputError("these rates allow no steady growth. Check the formulas and their units.")
 
 
-def _most_weight(view: View, independent: Mapping[Kind, float]) -> float:
-    total = float(view.counts.sum())
-    counted = (view.counts == np.round(view.counts)).all()
+def _most_weight(operator: ObservationOperator, independent: Mapping[Kind, float]) -> float:
+    total = float(operator.counts.sum())
+    counted = (operator.counts == np.round(operator.counts)).all()
     return (
-        min(_MOST_CELLS, independent.get(view.kind, np.inf), total if counted else np.inf) / total
+        min(_MOST_CELLS, independent.get(operator.kind, np.inf), total if counted else np.inf)
+        / total
     )
 
 
-def _worth(view: View, shares: np.ndarray, freedom_used: float) -> float:
+def _worth(operator: ObservationOperator, shares: np.ndarray, freedom_used: float) -> float:
     """The weight at which the counts would scatter about the fit as a multinomial does."""
-    expected = shares * view.counts.sum()
-    filled = np.maximum(expected, view.counts) * view.weight >= _WELL_FILLED
-    deviances = 2 * (xlogy(view.counts, view.counts / expected) - view.counts + expected)
+    expected = shares * operator.counts.sum()
+    filled = np.maximum(expected, operator.counts) * operator.weight >= _WELL_FILLED
+    deviances = 2 * (
+        xlogy(operator.counts, operator.counts / expected) - operator.counts + expected
+    )
     return max(filled.sum() - 1 - freedom_used, 1.0) / max(deviances[filled].sum(), 1e-300)
 
 
-def _local(inversion: Inversion, scores: np.ndarray) -> Local:
+def _local(inversion: Inversion, scores: np.ndarray) -> QuadraticModel:
     shares, roots = _roots(inversion, scores)
     gradient, information = -scores, np.eye(len(scores))
-    for view, own, root in zip(inversion.views, shares, roots, strict=True):
-        expected = own * view.counts.sum()
-        gradient = gradient + root.T @ ((view.counts - expected) * np.sqrt(view.weight / expected))
+    for operator, own, root in zip(inversion.operators, shares, roots, strict=True):
+        expected = own * operator.counts.sum()
+        gradient = gradient + root.T @ (
+            (operator.counts - expected) * np.sqrt(operator.weight / expected)
+        )
         information = information + root.T @ root
-    return Local(gradient, information)
+    return QuadraticModel(gradient, information)
 
 
 def _roots(inversion: Inversion, scores: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each view's shares, and a matrix `R` whose Fisher information is `R.T @ R`."""
     slopes, shares = jax.device_get(_slopes(inversion, scores))
     return shares, [
-        np.nan_to_num(slope) * np.sqrt(view.weight * view.counts.sum() / own)[:, None]
-        for view, own, slope in zip(inversion.views, shares, slopes, strict=True)
+        np.nan_to_num(slope) * np.sqrt(operator.weight * operator.counts.sum() / own)[:, None]
+        for operator, own, slope in zip(inversion.operators, shares, slopes, strict=True)
     ]
 
 

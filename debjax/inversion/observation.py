@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from debjax.inversion.balance import AtEdges
-from debjax.inversion.division_kernel import Heredity
+from debjax.inversion.division_kernel import DivisionKernel
 from debjax.inversion.histogram import Histogram, PerBin
 from debjax.numerics.basis import normal_nodes
 
@@ -19,7 +19,7 @@ _STRAY = 1e-7
 _MOST_SHIFTS = 64
 
 
-class View(eqx.Module):
+class ObservationOperator(eqx.Module):
     """One histogram.
 
     Attributes:
@@ -51,13 +51,13 @@ class View(eqx.Module):
         return amounts / amounts.sum()
 
 
-def view_of(
-    kind: Kind, histogram: Histogram, logs: np.ndarray, heredity: Heredity, blur: float
-) -> View:
+def operator_for(
+    kind: Kind, histogram: Histogram, logs: np.ndarray, kernel: DivisionKernel, blur: float
+) -> ObservationOperator:
     """`blur` is the sd of the logarithm of a measured size, about the true one."""
     shifts, chances = np.zeros(1), np.ones(1)
     if kind == "newborn":  # its density is that of the mothers
-        fractions, chances = heredity.daughters()
+        fractions, chances = kernel.daughters()
         shifts = np.log(fractions)
     if blur:
         scores, odds = normal_nodes()
@@ -74,7 +74,7 @@ def view_of(
     for shift, chance in zip(shifts.ravel(), chances.ravel(), strict=True):
         matrix += chance * (_below(logs, upper - shift) - _below(logs, lower - shift))
     counted = histogram.lower, histogram.upper, histogram.counts
-    return View(kind, np.maximum(matrix, 0.0), *counted, np.asarray(1.0))
+    return ObservationOperator(kind, np.maximum(matrix, 0.0), *counted, np.asarray(1.0))
 
 
 def _below(logs: np.ndarray, places: np.ndarray) -> Float[np.ndarray, "places edges"]:

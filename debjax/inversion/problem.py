@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from debjax.inversion.balance import AtEdges, Balance, Flow
-from debjax.inversion.observation import View
-from debjax.inversion.rates import SIZE, Curve, Law, Named, Shape
+from debjax.inversion.balance import AtEdges, SizeBalance, SteadyFlux
+from debjax.inversion.observation import ObservationOperator
+from debjax.inversion.rates import SIZE, Law, Named, Shape, SmoothRate
 
 type Scores = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
 """The division rate's unknowns, the growth rate's, and then the named ones."""
@@ -40,26 +40,26 @@ class Inversion(eqx.Module):
         growth: the time per unit of log size, if a curve; otherwise the gain of size in time.
         named: the parameters of the laws, and of the debris.
         can_divide: 0 at the edges below every size that was seen, and 1 elsewhere.
-        views: the histograms.
+        operators: the histograms.
         exponential: whether growth is known to be in proportion to size.
         debris: whether the snapshot holds debris.
     """
 
-    balance: Balance
-    division: Curve | Law
-    growth: Curve | Law
+    balance: SizeBalance
+    division: SmoothRate | Law
+    growth: SmoothRate | Law
     named: Named
     can_divide: Float[np.ndarray, " edges"]
-    views: tuple[View, ...]
+    operators: tuple[ObservationOperator, ...]
     exponential: bool = eqx.field(static=True)
     debris: bool = eqx.field(static=True)
 
     @property
-    def curves(self) -> dict[str, tuple[Curve, np.ndarray]]:
+    def curves(self) -> dict[str, tuple[SmoothRate, np.ndarray]]:
         """Each free curve by its field's name, with the indices of its bends' unknowns."""
         found, first = {}, 0
         for name, rate in (("division", self.division), ("growth", self.growth)):
-            if isinstance(rate, Curve):
+            if isinstance(rate, SmoothRate):
                 found[name] = rate, np.arange(first + 2, first + rate.unknowns)
             first += rate.unknowns
         return found
@@ -69,12 +69,12 @@ class Inversion(eqx.Module):
         ends = np.cumsum([self.division.unknowns, self.growth.unknowns])
         of_division, of_growth, of_named = jnp.split(scores, ends)
         named, sizes = self.named(of_named), jnp.exp(self.balance.logs)
-        if isinstance(self.growth, Curve):
+        if isinstance(self.growth, SmoothRate):
             time = self.growth(of_growth)
         else:
             gain = self.growth.formula(named | {SIZE: sizes})
             time = sizes / jnp.where((gain > 0) & (gain < jnp.inf), gain, jnp.nan)
-        if isinstance(self.division, Curve):
+        if isinstance(self.division, SmoothRate):
             hazard = self.division(of_division)
         else:
             hazard = self.division.formula(named | {SIZE: sizes})
@@ -82,12 +82,14 @@ class Inversion(eqx.Module):
         hazard = self.balance.capped(jnp.where(hazard >= 0, hazard, jnp.nan)) * self.can_divide
         return Cycle(hazard, time, named)
 
-    def densities(self, cycle: Cycle) -> tuple[Flow, list[AtEdges]]:
+    def densities(self, cycle: Cycle) -> tuple[SteadyFlux, list[AtEdges]]:
         """The flow, and for each view the density in log size that its matrix takes."""
         flow = self.balance.sampled(cycle.hazard, cycle.time, self.exponential)
         # Whoever reaches the top divides there.
         hazard = cycle.hazard.at[-1].add(2 / jnp.diff(self.balance.logs)[-1])
-        rates = (cycle.time if view.kind == "snapshot" else hazard for view in self.views)
+        rates = (
+            cycle.time if operator.kind == "snapshot" else hazard for operator in self.operators
+        )
         return flow, [rate * flow.flux for rate in rates]
 
     def shares(self, scores: Scores) -> list[Float[Array, " _bins"]]:
@@ -95,14 +97,14 @@ class Inversion(eqx.Module):
         cycle = self.cycle(scores)
         debris: Any = tuple(cycle.named[name] for name in DEBRIS) if self.debris else None
         return [
-            view.shares(density, debris if view.kind == "snapshot" else None)
-            for view, density in zip(self.views, self.densities(cycle)[1], strict=True)
+            operator.shares(density, debris if operator.kind == "snapshot" else None)
+            for operator, density in zip(self.operators, self.densities(cycle)[1], strict=True)
         ]
 
     def log_density(self, scores: Scores) -> Float[Array, ""]:
         """Multinomial counts at each view's weight, and the priors. 0 would be a perfect fit."""
         total = -jnp.sum(scores**2) / 2
-        for view, shares in zip(self.views, self.shares(scores), strict=True):
-            seen = jnp.where(view.counts > 0, view.counts / view.counts.sum(), 1.0)
-            total += view.weight * view.counts @ jnp.log(shares / seen)
+        for operator, shares in zip(self.operators, self.shares(scores), strict=True):
+            seen = jnp.where(operator.counts > 0, operator.counts / operator.counts.sum(), 1.0)
+            total += operator.weight * operator.counts @ jnp.log(shares / seen)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -15,7 +15,7 @@ import scipy
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from debjax.inference.parameters.free import Unknown
+from debjax.inference.parameters.free import FreeParameter
 from debjax.inversion.balance import AtEdges
 from debjax.numerics.basis import waves
 from debjax.simulation.forcing import Expression
@@ -24,7 +24,7 @@ from debjax.simulation.varying import SIZE
 _SCORES = np.linspace(-7, 7, 1401)
 
 
-class Curve(eqx.Module):
+class SmoothRate(eqx.Module):
     """A positive function whose logarithm is a straight line plus smooth bends.
 
     Attributes:
@@ -44,7 +44,7 @@ class Curve(eqx.Module):
     @classmethod
     def about(
         cls, centre: np.ndarray, places: np.ndarray, sd: float, terms: int, roughness: float
-    ) -> "Curve":
+    ) -> "SmoothRate":
         """At `places` from 0 to 1, and with this `sd` at each end."""
         line, factor = sd * np.stack([1 - places, places], axis=1), np.asarray(roughness)
         return cls(centre, line, np.asarray(waves(places, terms)), factor, factor)
@@ -140,7 +140,7 @@ class Named(eqx.Module):
     estimated: tuple[str, ...] = eqx.field(static=True)
     quantiles: Float[np.ndarray, "estimated scores"]
 
-    def __init__(self, fixed: Mapping[str, float], unknowns: list[Unknown]):
+    def __init__(self, fixed: Mapping[str, float], unknowns: list[FreeParameter]):
         self.fixed = {name: np.asarray(value, float) for name, value in fixed.items()}
         self.estimated = tuple(unknown.name for unknown in unknowns)
         shares = scipy.special.ndtr(_SCORES)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from debjax.numerics.ode.recorder import take
+from debjax.support.trees import take
 
 
 def map_rows(function: Callable[[PyTree], Any], rows: PyTree, lanes: bool) -> Any:

@@ -19,9 +19,9 @@ from debjax.models.protocol import Model
 from debjax.report import formats
 from debjax.report.folder import SUMMARY, finish_move, replace_files
 from debjax.report.renderer import start_page
-from debjax.study.compiled import build
+from debjax.study.compiled import compile_study
 from debjax.study.snapshot import STUDY_FILE
-from debjax.study.study import Study, read_draft, study_of
+from debjax.study.study import Study, read_raw_study, study_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -201,6 +201,10 @@ def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
     study_file = folder.absolute() / STUDY_FILE
 
     def open_study() -> Study:
-        return study_of(build(read_draft(study_file, model))) if "model" in summary else no_model()
+        return (
+            study_of(compile_study(read_raw_study(study_file, model)))
+            if "model" in summary
+            else no_model()
+        )
 
     return Result(summary, tables, arrays, study_files, open_study)

@@ -48,12 +48,14 @@ class Forcing(eqx.Module):
     constants: dict[str, Scalar] = eqx.field(default_factory=dict)
     formulas: Definitions = eqx.field(static=True, default=())
 
-    def at(self, t: Scalar, within: Scalar) -> dict[str, Array]:
-        """The changing values at `t`, on the piece of each schedule that holds `within`."""
-        scheduled = {name: schedule.at(t, within) for name, schedule in self.schedules.items()}
+    def at(self, t: Scalar, segment_time: Scalar) -> dict[str, Array]:
+        """The changing values at `t`, on the piece of each schedule that holds `segment_time`."""
+        scheduled = {
+            name: schedule.at(t, segment_time) for name, schedule in self.schedules.items()
+        }
         values = evaluate(self.formulas, {**self.constants, **scheduled, "t": t})
         return scheduled | {name: values[name] for name, _ in self.formulas}
 
-    def breaks(self) -> Float[Array, " breaks"]:
+    def jump_ts(self) -> Float[Array, " breaks"]:
         """The times of all the schedules' points."""
         return jnp.concatenate([jnp.zeros(0), *(s.times for s in self.schedules.values())])

@@ -29,10 +29,12 @@ class Run(System):
     forcing: Forcing
     doses: tuple[Dose, ...]
 
-    def model_at(self, t: Scalar, within: Scalar) -> Model:
+    def model_at(self, t: Scalar, segment_time: Scalar) -> Model:
         """The model with its changing parameters at their values for `t`."""
         known = self.model.parameters()
-        changing = {k: v for k, v in {**self.forcing.at(t, within), "t": t}.items() if k in known}
+        changing = {
+            k: v for k, v in {**self.forcing.at(t, segment_time), "t": t}.items() if k in known
+        }
         return self.model.with_parameters(changing) if changing else self.model
 
     def start(self) -> Float[Array, " n"]:
@@ -66,7 +68,7 @@ class Run(System):
 
         # A schedule's extremes are at its points; a formula's may be anywhere.
         grid = jnp.linspace(self.t0, end, 257 if self.forcing.formulas else 1)
-        times = jnp.append(jnp.maximum(self.forcing.breaks(), self.t0), grid)
+        times = jnp.append(jnp.maximum(self.forcing.jump_ts(), self.t0), grid)
         states, valid = self.model.states(), jax.vmap(in_domain)(times).all()
         for name, state in self.model.starts().items():
             if state.positive and name in self.initial.keys() - states.keys():
@@ -87,13 +89,13 @@ class Run(System):
     def scale(self) -> Float[Array, " n"]:
         return self.flatten({name: state.scale for name, state in self.model.states().items()})
 
-    def breaks(self) -> Float[Array, " breaks"]:
-        return jnp.append(self.forcing.breaks(), jnp.array([dose.time for dose in self.doses]))
+    def jump_ts(self) -> Float[Array, " breaks"]:
+        return jnp.append(self.forcing.jump_ts(), jnp.array([dose.time for dose in self.doses]))
 
-    def rates(self, t: Scalar, x: Float[Array, " n"], within: Scalar) -> Float[Array, " n"]:
-        return self.flatten(self.model_at(t, within).rates(t, self._unflatten(x)))
+    def rates(self, t: Scalar, x: Float[Array, " n"], segment_time: Scalar) -> Float[Array, " n"]:
+        return self.flatten(self.model_at(t, segment_time).rates(t, self._unflatten(x)))
 
-    def kick(self, t: Scalar) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
+    def bolus(self, t: Scalar) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
         if not self.doses:
             return None
         due = jnp.array([dose.time for dose in self.doses]) == t

@@ -17,8 +17,8 @@ from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, is_reduced, is_spread, is_structured
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.adjoint import Solution, blank_unless_ok
-from debjax.numerics.ode.cfl import PacedSolver
-from debjax.numerics.ode.explicit import march
+from debjax.numerics.ode.cfl import CflSolver
+from debjax.numerics.ode.explicit import explicit_solve
 from debjax.numerics.ode.implicit import integrate, lowering_obstacle
 from debjax.numerics.ode.options import Integrator, require_tolerance
 from debjax.numerics.ode.status import Status
@@ -77,7 +77,7 @@ def integrator_for(
                 "a model with a grid or events has a solver of its own, since others give it false "
                 "gradients. Leave the solver out."
             )
-        solver, usual = PacedSolver(), STRUCTURED_TOLERANCE if is_spread(model) else usual
+        solver, usual = CflSolver(), STRUCTURED_TOLERANCE if is_spread(model) else usual
     return Integrator(require_tolerance(usual if tolerance is None else tolerance), solver)
 
 
@@ -120,7 +120,7 @@ def simulate_model(
         return not traced and bool(trajectory.status == Status.STEP_LIMIT)
 
     integrator = integrator_for(model, tolerance, solver, SIMULATION_TOLERANCE)
-    return integrator.with_room(lambda chosen: solve([run], [times], chosen)[0], ran_out)[1]
+    return integrator.with_enough_steps(lambda chosen: solve([run], [times], chosen)[0], ran_out)[1]
 
 
 def require_dosable(model: Model, state: str) -> None:
@@ -161,24 +161,26 @@ def solve(
 
 def solver_obstacle(run: Run, integrator: Integrator) -> str | None:
     """Return why diffrax's own loop solves this run, or `None` if LLVM lowers the loop."""
-    if isinstance(integrator.solver, PacedSolver):
+    if isinstance(integrator.solver, CflSolver):
         return "the model has a grid or events"
     return lowering_obstacle(run.prepared(), integrator)
 
 
 def _solve_one(run: Run, times: Array, integrator: Integrator) -> Trajectory:
     system: Any = _system(run, integrator)
-    paced = isinstance(system, StructuredRun)
-    start, valid = system.start if paced else run.start(), system.is_valid(times.max())
+    is_explicit = isinstance(system, StructuredRun)
+    start: Any = system.start if is_explicit else run.start()
+    valid = system.is_valid(times.max())
     for breach in system.breaches(run.t0, start).values():
         valid &= ~breach
-    solution = (march if paced else integrate)(system, start, run.t0, times, integrator, valid)  # pyright: ignore[reportArgumentType]
+    solve_system = explicit_solve if is_explicit else integrate
+    solution = solve_system(system, start, run.t0, times, integrator, valid)
     return _trajectory(run, times, solution, integrator)
 
 
 def _system(run: Run, integrator: Integrator) -> Run | StructuredRun:
-    paced = isinstance(integrator.solver, PacedSolver)
-    return StructuredRun(run, integrator.halvings) if paced else run
+    is_explicit = isinstance(integrator.solver, CflSolver)
+    return StructuredRun(run, integrator.refinements) if is_explicit else run
 
 
 def _trajectory(run: Run, times: Array, solution: Solution, integrator: Integrator) -> Trajectory:

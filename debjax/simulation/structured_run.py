@@ -14,14 +14,14 @@ from debjax.models.protocol import Values, all_outputs, values_of
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Grid
 from debjax.numerics.finite_volume.transport import Flow
-from debjax.numerics.ode.system import PacedSystem, States
+from debjax.numerics.ode.system import CflSystem, States
 from debjax.simulation.run import Run, broken
 
 # A given distribution may have this share of its individuals beyond the model's grid.
 OFF_GRID = 1e-6
 
 
-class StructuredRun(PacedSystem):
+class StructuredRun(CflSystem):
     """The grids are laid out once, for the parameters at the start, and then stay where they are.
 
     Attributes:
@@ -40,7 +40,7 @@ class StructuredRun(PacedSystem):
     scales: States
     positive: frozenset[str] = eqx.field(static=True)
 
-    def __init__(self, run: Run, halvings: int):
+    def __init__(self, run: Run, refinements: int):
         self.run, self.grids, self.shapes, self.start = run, {}, {}, {}
         states, starting = run.model_at(run.t0, run.t0).states(), run.starting()
         self.positive = frozenset(name for name, state in states.items() if state.positive)
@@ -48,7 +48,7 @@ class StructuredRun(PacedSystem):
         for name, state in states.items():
             grid, given = state.grid, starting[name]
             if grid is not None:
-                for _ in range(halvings):
+                for _ in range(refinements):
                     grid = grid.halved()
                 self.grids[name] = grid
             self.shapes[name] = state.unit_amount(grid)
@@ -73,11 +73,11 @@ class StructuredRun(PacedSystem):
         """As `Run.breaches`."""
         return broken(self.run.model_at(t, t), self.values(y))
 
-    def breaks(self) -> Float[Array, " breaks"]:
-        return self.run.breaks()
+    def jump_ts(self) -> Float[Array, " breaks"]:
+        return self.run.jump_ts()
 
-    def rates(self, t: Scalar, y: States, within: Scalar) -> States:
-        changes = self._changes(t, y, within)
+    def rates(self, t: Scalar, y: States, segment_time: Scalar) -> States:
+        changes = self._changes(t, y, segment_time)
         return {
             name: changes[name].change
             if name in self.grids
@@ -85,13 +85,13 @@ class StructuredRun(PacedSystem):
             for name in y
         }
 
-    def pace(self, t: Scalar, y: States, within: Scalar) -> Scalar:
-        changes = self._changes(t, y, within)
+    def cfl_rate(self, t: Scalar, y: States, segment_time: Scalar) -> Scalar:
+        changes = self._changes(t, y, segment_time)
         paces = [changes[name].pace for name in self.grids]
         for name in (name for name in y if name not in self.grids):
             # How fast it relaxes, and how fast it would run out.
             rate, slope = jax.jvp(
-                lambda x, name=name: self.rates(t, {**y, name: x}, within)[name],
+                lambda x, name=name: self.rates(t, {**y, name: x}, segment_time)[name],
                 (y[name],),
                 (jnp.ones_like(y[name]),),
             )
@@ -116,26 +116,28 @@ class StructuredRun(PacedSystem):
         lacking = jax.lax.stop_gradient({name: jnp.minimum(y[name], 0.0) for name in self.positive})
         return {name: value - lacking.get(name, 0.0) for name, value in y.items()}
 
-    def kicked(self, t: Scalar, y: States) -> States:
+    def with_bolus(self, t: Scalar, y: States) -> States:
         y = dict(y)
         for dose in self.run.doses:
             y[dose.state] += jnp.where(dose.time == t, dose.amount, 0.0) * self.shapes[dose.state]
         return y
 
-    def levels(self, t: Scalar, y: States, within: Scalar) -> Float[Array, " events"]:
-        return self.run.model_at(t, within).events(self.values(y))
+    def event_functions(
+        self, t: Scalar, y: States, segment_time: Scalar
+    ) -> Float[Array, " events"]:
+        return self.run.model_at(t, segment_time).events(self.values(y))
 
     def after_event(
-        self, t: Scalar, y: States, within: Scalar, which: Bool[Array, " events"]
+        self, t: Scalar, y: States, segment_time: Scalar, which: Bool[Array, " events"]
     ) -> States:
-        return {**y, **self.run.model_at(t, within).after_event(self.values(y), which)}
+        return {**y, **self.run.model_at(t, segment_time).after_event(self.values(y), which)}
 
     def values(self, y: States) -> Values:
         """The states as the model sees them."""
         return {**y, **{name: Distribution(grid, y[name]) for name, grid in self.grids.items()}}
 
-    def _changes(self, t: Scalar, y: States, within: Scalar) -> Mapping[str, Any]:
-        changes = self.run.model_at(t, within).rates(t, self.values(y))
+    def _changes(self, t: Scalar, y: States, segment_time: Scalar) -> Mapping[str, Any]:
+        changes = self.run.model_at(t, segment_time).rates(t, self.values(y))
         for name in self.grids:
             if not isinstance(changes[name], Flow):
                 raise InputError(f'"{name}" has a grid, so its rate must come from transport().')

@@ -6,32 +6,32 @@ from typing import Any
 
 from debjax.errors import InputError
 from debjax.inference.experiment import INITIAL
-from debjax.study.compiled import Draft, Parts, build, table_at
+from debjax.study.compiled import CompiledStudy, RawStudy, compile_study, table_at
 from debjax.study.eager import without_compiling
 from debjax.study.locations import at
-from debjax.study.spec.parse import FAST, read_document
-from debjax.study.spec.resolve import link, unused
+from debjax.study.spec.parse import FAST, parse_document
+from debjax.study.spec.resolve import resolve_names, unused
 from debjax.study.spec.schema import plain
 
 
 @without_compiling()
-def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
+def changed(raw: RawStudy, values: Mapping[str, Any]) -> CompiledStudy:
     """Build the draft with `values`, dropping the names that only the replaced formulas used.
 
     A name without an experiment's name before it is set for all experiments.
     """
     if not values:
-        return build(draft)
-    draft = draft.ungrouped()
-    with at(draft.source):
-        reading = read_document(draft.document, draft.folder, draft.model)
-        idle = unused(reading, [link(reading, experiment) for experiment in reading.starts])
-    paths = {setting.name: setting.path for setting in reading.settings}
-    options = {*(reading.model_source.entry.options if reading.model_source else ())}
-    options |= {FAST} - reading.model.parameters().keys()
-    document = plain(draft.document)
+        return compile_study(raw)
+    raw = raw.ungrouped()
+    with at(raw.source):
+        parsed = parse_document(raw.document, raw.folder, raw.model)
+        idle = unused(parsed, [resolve_names(parsed, experiment) for experiment in parsed.starts])
+    paths = {setting.name: setting.path for setting in parsed.settings}
+    options = {*(parsed.model_source.entry.options if parsed.model_source else ())}
+    options |= {FAST} - parsed.model.parameters().keys()
+    document = plain(raw.document)
     for name, value in plain(values).items():
-        if name in options and name not in {setting.local for setting in reading.settings}:
+        if name in options and name not in {setting.local for setting in parsed.settings}:
             document["model"][name] = value
         elif name in paths and paths[name][0] in ("series", "doses", "process_noise"):
             table_at(document, paths[name][:-1])[paths[name][-1]] = value
@@ -41,8 +41,8 @@ def changed(draft: Draft, values: Mapping[str, Any]) -> Parts:
             _set_in_tables(document, name, value)
     # A name that was idle before the change is a slip, and must still be refused.
     droppable = {*paths} - {setting.name for setting in idle} - {*values}
-    changes = tuple(dict.fromkeys([*draft.changes, *values]))
-    return build(dataclasses.replace(draft, document=document, changes=changes), droppable)
+    changes = tuple(dict.fromkeys([*raw.changes, *values]))
+    return compile_study(dataclasses.replace(raw, document=document, changes=changes), droppable)
 
 
 def _set_in_tables(document: dict[str, Any], name: str, value: Any) -> None:

@@ -19,14 +19,20 @@ from debjax.study.eager import without_compiling
 from debjax.study.labels import Label, model_labels, reported_quantities
 from debjax.study.locations import at
 from debjax.study.spec.groups import ungrouped
-from debjax.study.spec.parse import Reading, read_document
-from debjax.study.spec.resolve import Links, link, require_used, require_values, unused
+from debjax.study.spec.parse import ParsedStudy, parse_document
+from debjax.study.spec.resolve import (
+    ResolvedNames,
+    require_used,
+    require_values,
+    resolve_names,
+    unused,
+)
 from debjax.study.spec.schema import plain
 from debjax.support.findings import listed
 
 
 @dataclasses.dataclass(frozen=True)
-class Draft:
+class RawStudy:
     """A study as it was given.
 
     Attributes:
@@ -52,12 +58,12 @@ class Draft:
         """How a message names the study."""
         return f"{self.origin}, with {listed(self.changes)} set" if self.changes else self.origin
 
-    def ungrouped(self) -> "Draft":
+    def ungrouped(self) -> "RawStudy":
         """The same with an experiment for each group in its tables."""
         with at(self.source):
             return dataclasses.replace(self, document=ungrouped(self.document, self.folder))
 
-    def with_solver(self, **keys: Any) -> "Draft":
+    def with_solver(self, **keys: Any) -> "RawStudy":
         """The same with these keys of `[solver]`, leaving out any that are `None`."""
         table = self.document.get("solver", {})
         if not isinstance(table, Mapping):
@@ -67,39 +73,41 @@ class Draft:
 
 
 @dataclasses.dataclass(frozen=True)
-class Parts:
+class CompiledStudy:
     """A study that has passed every check."""
 
-    draft: Draft
-    reading: Reading
-    links: list[Links]
+    raw: RawStudy
+    parsed: ParsedStudy
+    resolved: list[ResolvedNames]
     problem: Problem
     units: Mapping[str, str]
 
     @property
     def title(self) -> str:
         """What to head a report with."""
-        return self.reading.keys.title or self.draft.name
+        return self.parsed.keys.title or self.raw.name
 
     @property
     def model_name(self) -> str:
         """The model, as the study names it."""
-        if self.draft.model is not None:
-            return type(self.draft.model).__name__
-        return self.reading.keys.model["name"]
+        if self.raw.model is not None:
+            return type(self.raw.model).__name__
+        return self.parsed.keys.model["name"]
 
     @functools.cached_property
     @without_compiling()
     def defaults(self) -> dict[str, float]:
         """The parameters and starting values that the study leaves to the model."""
-        values = as_float([unknown.start for unknown in self.problem.unknowns])
+        values = as_float([unknown.start for unknown in self.problem.free_parameters])
         defaults = {}
-        for links, experiment in zip(self.links, self.problem.experiments, strict=True):
+        for resolved, experiment in zip(self.resolved, self.problem.experiments, strict=True):
             run = experiment.run(experiment.constants(values))
             states = run.model_at(run.t0, run.t0).starts()
             offered = {name: parameter.value for name, parameter in run.model.parameters().items()}
             offered |= {INITIAL + name: state.initial for name, state in states.items()}
-            left = {k: np.asarray(v) for k, v in offered.items() if k not in {"t", *links.settings}}
+            left = {
+                k: np.asarray(v) for k, v in offered.items() if k not in {"t", *resolved.settings}
+            }
             # Cohorts may differ.
             defaults |= {k: float(v.max()) for k, v in left.items() if not v.min() < v.max()}
         return defaults
@@ -107,39 +115,41 @@ class Parts:
     @functools.cached_property
     def warnings(self) -> list[str]:
         """What looks wrong in the input, but can be used."""
-        units = check_time_units(self.reading, self.units.get("t"), self.defaults)
-        units += check_unconverted(self.reading, self.units)
-        return list(dict.fromkeys(self.reading.sources.warnings + units))
+        units = check_time_units(self.parsed, self.units.get("t"), self.defaults)
+        units += check_unconverted(self.parsed, self.units)
+        return list(dict.fromkeys(self.parsed.sources.warnings + units))
 
     @functools.cached_property
     def model_labels(self) -> dict[str, Label]:
         """Labels of the model's own names."""
-        return model_labels(self.reading, self.units)
+        return model_labels(self.parsed, self.units)
 
     @functools.cached_property
     def reported(self) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
         """The quantities to report beside the unknowns, and the labels of both."""
-        return reported_quantities(self.reading, self.links, self.problem, self.units)
+        return reported_quantities(self.parsed, self.resolved, self.problem, self.units)
 
 
 @without_compiling()
-def build(draft: Draft, droppable: Collection[str] = ()) -> Parts:
+def compile_study(raw: RawStudy, droppable: Collection[str] = ()) -> CompiledStudy:
     """Read and check a draft. A setting that nothing uses is an error unless it is `droppable`."""
-    draft = draft.ungrouped()
-    with at(draft.source):
-        reading = read_document(draft.document, draft.folder, draft.model)
-        links = [link(reading, experiment) for experiment in reading.starts]
-        idle = unused(reading, links)
-        require_used(reading, [s for s in idle if s.name not in droppable and not s.hidden])
+    raw = raw.ungrouped()
+    with at(raw.source):
+        parsed = parse_document(raw.document, raw.folder, raw.model)
+        resolved = [resolve_names(parsed, experiment) for experiment in parsed.starts]
+        idle = unused(parsed, resolved)
+        require_used(parsed, [s for s in idle if s.name not in droppable and not s.latent])
         if not idle:
-            for one in links:
-                require_values(reading, one)
-            return Parts(draft, reading, links, assemble(reading, links), known_units(reading))
-    document = plain(draft.document)
-    for setting in (setting for setting in idle if not setting.hidden):
+            for one in resolved:
+                require_values(parsed, one)
+            return CompiledStudy(
+                raw, parsed, resolved, assemble(parsed, resolved), known_units(parsed)
+            )
+    document = plain(raw.document)
+    for setting in (setting for setting in idle if not setting.latent):
         table_at(document, setting.path[:-1]).pop(setting.path[-1], None)
         document.get("units", {}).pop(setting.name, None)
-    return build(dataclasses.replace(draft, document=document))
+    return compile_study(dataclasses.replace(raw, document=document))
 
 
 def table_at(document: Any, path: tuple[str | int, ...]) -> Any:

@@ -13,8 +13,8 @@ from debjax.inference.problem import Problem
 from debjax.study.compile.problem import alias_of
 from debjax.study.data.units import fill
 from debjax.study.eager import without_compiling
-from debjax.study.spec.parse import Reading, Setting
-from debjax.study.spec.resolve import Links
+from debjax.study.spec.parse import ParsedStudy, Setting
+from debjax.study.spec.resolve import ResolvedNames
 from debjax.study.spec.values import Estimate
 
 
@@ -27,16 +27,16 @@ class Label:
 
 
 @without_compiling()
-def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]:
+def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Label]:
     """Labels for the model's parameters, outputs and starting values, and for the noise scales."""
-    states, labels = reading.states, {}
-    for name, item in {**reading.parameters, **reading.outputs}.items():
+    states, labels = parsed.states, {}
+    for name, item in {**parsed.parameters, **parsed.outputs}.items():
         measured = name in states and not states[name].hidden
         template = f"{{{name}}}" if measured else item.unit
         labels[name] = Label(units.get(name, fill(template, units)), item.meaning)
     for name in states:
         labels[INITIAL + name] = Label(labels[name].unit, f"{name} at the start")
-    for series in reading.series:
+    for series in parsed.series:
         observed = labels.get(series.observes.text, Label()).unit
         kind = {
             "lognormal": ", as the sd of its logarithm",
@@ -50,13 +50,13 @@ def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]
         labels[f"relative_sd.{series.name}"] = Label("", f"noise of {series.name}, as a share")
         lasting = f"how long a miss in {series.name} lasts"
         labels[f"correlation_time.{series.name}"] = Label(fill("{t}", units), lasting)
-    for keys, amount in reading.doses:
+    for keys, amount in parsed.doses:
         labels[amount.local] = Label(labels[keys.state].unit, f"dose of {keys.state}")
-    for name in reading.keys.process_noise:
+    for name in parsed.keys.process_noise:
         unit = "1" if states[name].positive else labels[name].unit
         drift = f"how fast chance moves {'the logarithm of ' * states[name].positive}{name}"
         labels[PROCESS_NOISE + name] = Label(f"{unit}/sqrt({fill('{t}', units)})", drift)
-    for _, pool in reading.pools:
+    for _, pool in parsed.pools:
         (typical, spread, _), own = pool.names, labels.get(pool.local, Label())
         labels[typical] = Label(own.unit, f"{pool.local} in a typical experiment")
         varying = f"sd of {'the logarithm of ' * pool.relative}{pool.local} between experiments"
@@ -65,25 +65,25 @@ def model_labels(reading: Reading, units: Mapping[str, str]) -> dict[str, Label]
 
 
 def reported_quantities(
-    reading: Reading, links: list[Links], problem: Problem, units: Mapping[str, str]
+    parsed: ParsedStudy, resolved: list[ResolvedNames], problem: Problem, units: Mapping[str, str]
 ) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
     """The formulas and derived parameters worth reporting, and labels for them and the unknowns.
 
     A quantity is worth reporting if it moves with the unknowns and repeats no other. One that does
     repeat a name of the user's own lends it the model's unit and meaning.
     """
-    known = model_labels(reading, units)
+    known = model_labels(parsed, units)
 
     def label(setting: Setting) -> Label:
-        owner = setting if setting.domain else alias_of(setting, links)
+        owner = setting if setting.domain else alias_of(setting, resolved)
         if owner is not None:
             return known[owner.local]
         typed = isinstance(setting.value, Formula) and "offset." not in setting.value.text
         return Label("", getattr(setting.value, "text", "") if typed else "")
 
-    labels = {s.name: label(s) for s in reading.settings if isinstance(s.value, Estimate)}
-    candidates = _candidates(reading, links)
-    start, scales = problem.unknowns.start, problem.unknowns.scales
+    labels = {s.name: label(s) for s in parsed.settings if isinstance(s.value, Estimate)}
+    candidates = _candidates(parsed, resolved)
+    start, scales = problem.free_parameters.start, problem.free_parameters.scales
     probes = start + 1e-3 * scales * np.random.default_rng(0).standard_normal((3, len(start)))
     rows = natural_draws(problem, probes, candidates).T
     columns = rows[len(start) :]
@@ -92,12 +92,14 @@ def reported_quantities(
     for i, quantity in enumerate(candidates):
         if not np.isfinite(columns[i]).all() or _same(columns[i], columns[i, :1]):
             continue
-        setting = links[quantity.experiment].settings.get(quantity.local)
+        setting = resolved[quantity.experiment].settings.get(quantity.local)
         own = known[quantity.local] if setting is None else label(setting)
         twins = np.flatnonzero(_same(columns[i], rows)).tolist()
         twin = next((seen[row] for row in twins if row in seen), None)
         if twin is None:
-            shared = _same(columns[i], columns[local_names == quantity.local]).sum() == len(links)
+            shared = _same(columns[i], columns[local_names == quantity.local]).sum() == len(
+                resolved
+            )
             quantities.append(
                 dataclasses.replace(quantity, name=quantity.local) if shared else quantity
             )
@@ -114,19 +116,19 @@ def _same(values: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 @without_compiling()
-def _candidates(reading: Reading, links: list[Links]) -> tuple[Quantity, ...]:
+def _candidates(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> tuple[Quantity, ...]:
     candidates, derived = [], None
-    for index, one in enumerate(links):
+    for index, one in enumerate(resolved):
         names = [
             setting.local
-            for setting in reading.settings
+            for setting in parsed.settings
             if one.settings.get(setting.local) is setting
             and isinstance(setting.value, Formula)
             and setting.local not in one.changing | one.varying
             and setting.path[0] != "series"
         ]
         if not one.varying:
-            derived = reading.model.derived() if derived is None else derived
+            derived = parsed.model.derived() if derived is None else derived
             names += [name for name in derived if name not in one.settings]
         candidates += [Quantity(f"{one.name}.{name}", index, name) for name in names]
     return tuple(candidates)

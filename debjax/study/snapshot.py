@@ -9,7 +9,7 @@ import tomli_w
 
 from debjax.inference.experiment import INITIAL
 from debjax.models.catalogue import identify
-from debjax.study.compiled import Parts, table_at
+from debjax.study.compiled import CompiledStudy, table_at
 from debjax.study.data.units import value_unit
 from debjax.study.eager import without_compiling
 from debjax.study.spec.parse import FAST
@@ -25,15 +25,15 @@ _OF_THE_TABLE = {*SourceKeys.model_fields, "unit"}
 
 
 @without_compiling()
-def snapshot(parts: Parts) -> dict[str, bytes]:
+def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
     """The study, the columns that it uses and the user's model file, by file name."""
-    reading, files = parts.reading, {}
-    document = {"format": FORMAT, **plain(parts.draft.document), "title": parts.title}
-    document["units"] = dict(parts.units)
-    for setting in reading.settings:
+    parsed, files = compiled.parsed, {}
+    document = {"format": FORMAT, **plain(compiled.raw.document), "title": compiled.title}
+    document["units"] = dict(compiled.units)
+    for setting in parsed.settings:
         if isinstance(setting.value, Scheduled):
             table_at(document, setting.path[:-1])[setting.path[-1]] = setting.value.table()
-    for i, series in enumerate(reading.series):
+    for i, series in enumerate(parsed.series):
         file = f"study-series-{i + 1}.csv"
         edges = {}
         if series.bins:  # the unit of the edges is read from their heading
@@ -57,16 +57,16 @@ def snapshot(parts: Parts) -> dict[str, bytes]:
         named |= {key: key for key in by_row}
         document["series"][i] = {**kept, **named, **placed, "value": "value"}
 
-    source = reading.model_source
+    source = parsed.model_source
     if source is None:
-        document["model"] = identify(reading.model) or {"name": UNSAVED_MODEL}
-        document["model"] |= {} if reading.fast is None else {FAST: reading.fast}
-        for name, value in parts.defaults.items():
+        document["model"] = identify(parsed.model) or {"name": UNSAVED_MODEL}
+        document["model"] |= {} if parsed.fast is None else {FAST: parsed.fast}
+        for name, value in compiled.defaults.items():
             if not name.startswith(INITIAL):
                 document.setdefault("parameters", {}).setdefault(name, value)
     elif source.code is not None:
         files[_MODEL_FILE] = source.code
-        document["model"]["name"] = f"{_MODEL_FILE}:{parts.model_name.rpartition(':')[2]}"
+        document["model"]["name"] = f"{_MODEL_FILE}:{compiled.model_name.rpartition(':')[2]}"
     if dataclasses.is_dataclass(method := document.get("solver", {}).get("method")):
         document["solver"]["method"] = type(getattr(method, "solver", method)).__name__
     return {STUDY_FILE: tomli_w.dumps(document).encode(), **files}

@@ -15,7 +15,7 @@ from debjax.limits import LARGEST_STUDY
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
 from debjax.study.changes import changed
-from debjax.study.compiled import Draft, Parts, build
+from debjax.study.compiled import CompiledStudy, RawStudy, compile_study
 from debjax.study.snapshot import UNSAVED_MODEL
 from debjax.study.spec.schema import plain
 from debjax.tables.text import decode, read_bytes
@@ -51,7 +51,7 @@ class Study:
         (['y_m1'], -0.693)
     """
 
-    _parts: Parts
+    _compiled: CompiledStudy
 
     def __init__(
         self,
@@ -84,22 +84,24 @@ class Study:
             "units": units,
             "solver": {"method": solver, "tolerance": tolerance},
         }
-        self._parts = build(Draft(plain(document), "study", "study", Path.cwd(), model=built))
+        self._compiled = compile_study(
+            RawStudy(plain(document), "study", "study", Path.cwd(), model=built)
+        )
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
         """Read a study file. If it names a model in a Python file, that file is run."""
-        return study_of(build(read_draft(Path(path))), cls)
+        return study_of(compile_study(read_raw_study(Path(path))), cls)
 
     @property
     def names(self) -> list[str]:
         """The estimated parameters, in the order in which the study gives them."""
-        return self._parts.problem.unknowns.names
+        return self._compiled.problem.free_parameters.names
 
     @property
     def start(self) -> Float[Array, " names"]:
         """The starting values as a vector, with logarithms for those that are positive."""
-        return as_float(self._parts.problem.unknowns.start)
+        return as_float(self._compiled.problem.free_parameters.start)
 
     def log_density(self, vector: Float[Array, " names"]) -> Float[Array, ""]:
         """The log posterior of a vector like `start`, up to a constant.
@@ -110,34 +112,36 @@ class Study:
         vector = as_float(vector)
         if vector.shape != (len(self.names),):
             raise InputError(f"The vector needs one number for each of {self.names}.")
-        return log_density(self._parts.problem.density, vector)
+        return log_density(self._compiled.problem.density, vector)
 
     def with_tolerance(self, tolerance: float) -> Self:
         """The same study at another relative tolerance of the solver."""
-        return study_of(build(self._parts.draft.with_solver(tolerance=tolerance)), type(self))
+        return study_of(
+            compile_study(self._compiled.raw.with_solver(tolerance=tolerance)), type(self)
+        )
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """The same study with other values for parameters, model options or `initial.STATE`."""
-        return study_of(changed(self._parts.draft, values), type(self))
+        return study_of(changed(self._compiled.raw, values), type(self))
 
     def __repr__(self) -> str:
-        parts = self._parts
-        return f"Study({parts.model_name}, {parts.problem.points} points, estimating {self.names})"
+        model, points = self._compiled.model_name, self._compiled.problem.points
+        return f"Study({model}, {points} points, estimating {self.names})"
 
 
-def parts_of(study: Study) -> Parts:
+def compiled_of(study: Study) -> CompiledStudy:
     """What the rest of the package needs of a study, and a user does not."""
-    return study._parts
+    return study._compiled
 
 
-def study_of[S: Study](parts: Parts, kind: type[S] = Study) -> S:
-    """The inverse of `parts_of`."""
+def study_of[S: Study](compiled: CompiledStudy, kind: type[S] = Study) -> S:
+    """The inverse of `compiled_of`."""
     study = object.__new__(kind)
-    study._parts = parts
+    study._compiled = compiled
     return study
 
 
-def read_draft(path: Path, model: Model | None = None) -> Draft:
+def read_raw_study(path: Path, model: Model | None = None) -> RawStudy:
     """The document in a study file. A `model` stands in for the one that it names."""
     text, _ = decode(read_bytes(path, LARGEST_STUDY), path)
     try:
@@ -158,9 +162,9 @@ def read_draft(path: Path, model: Model | None = None) -> Draft:
         )
     folder = path.absolute().parent
     name = folder.name if path.stem == "study" else path.stem
-    return Draft(document, name, str(path), folder, os.path.normpath(path), model)
+    return RawStudy(document, name, str(path), folder, os.path.normpath(path), model)
 
 
-def model_draft(name: str) -> Draft:
+def raw_study_of_model(name: str) -> RawStudy:
     """The study that is only a model's name."""
-    return Draft({"model": {"name": name}}, name, f'model "{name}"', Path.cwd())
+    return RawStudy({"model": {"name": name}}, name, f'model "{name}"', Path.cwd())

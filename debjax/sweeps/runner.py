@@ -16,9 +16,9 @@ from debjax.inference.experiment import Experiment
 from debjax.inference.programs import Program
 from debjax.numerics.llvm import LANES
 from debjax.numerics.ode.options import Integrator
-from debjax.numerics.ode.recorder import with_row
 from debjax.numerics.ode.status import Status
 from debjax.simulation.solve import solve, solver_obstacle
+from debjax.support.trees import with_row
 from debjax.sweeps.summaries import REGIME, SUMMARIES, TRAJECTORY, regime
 
 type Kept = dict[str, Any]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from debjax.support.findings import listed
 
-type Course = Float[Array, " times"]
+type SolvePlan = Float[Array, " times"]
 
 TRAJECTORY, REGIME = "trajectory", "regime"
 _KINDS = ("steady", "cycle", "unsettled")
@@ -19,12 +19,12 @@ _LASTING = 0.1
 _FEWEST_TIMES_IN_A_PERIOD = 5
 
 
-def mean(t: Course, x: Array) -> Array:
+def mean(t: SolvePlan, x: Array) -> Array:
     """Over the time, by the trapezoidal rule."""
     return jnp.trapezoid(x, t, axis=0) / (t[-1] - t[0]) if len(t) > 1 else x[0]
 
 
-def period(t: Course, x: Course) -> Float[Array, ""]:
+def period(t: SolvePlan, x: SolvePlan) -> Float[Array, ""]:
     """The mean time between rises through the middle, in the later half of the times.
 
     It is NaN without three such rises, or if the times are too far apart to follow them.
@@ -40,7 +40,7 @@ def period(t: Course, x: Course) -> Float[Array, ""]:
     return found * jnp.where((rises.sum() >= 3) & resolved & swinging, 1.0, jnp.nan)
 
 
-SUMMARIES: Mapping[str, Callable[[Course, Array], Array]] = {
+SUMMARIES: Mapping[str, Callable[[SolvePlan, Array], Array]] = {
     "final": lambda t, x: x[-1],
     "mean": mean,
     "min": lambda t, x: x.min(axis=0),
@@ -50,7 +50,7 @@ SUMMARIES: Mapping[str, Callable[[Course, Array], Array]] = {
 
 
 def regime(
-    t: Course, courses: Float[Array, "states times"], starts: Array, can_vanish: Sequence[bool]
+    t: SolvePlan, courses: Float[Array, "states times"], starts: Array, can_vanish: Sequence[bool]
 ) -> Int[Array, ""]:
     """A number for how the run ends, which `regime_name` puts in words."""
     courses = jax.lax.stop_gradient(courses)

@@ -21,7 +21,7 @@ from debjax.models.catalogue import CATALOGUE
 from debjax.report.formats import to_netcdf
 from debjax.study.eager import without_compiling
 from debjax.study.snapshot import snapshot
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from debjax.tables.table import Table
 
 
@@ -55,8 +55,8 @@ def wells(count, **parameters):
 def test_reading_a_study_compiles_nothing_whether_it_is_good_or_bad():
     jax.clear_caches()
     with no_compilation():
-        parts = parts_of(wells(3, k1="exp(2 * mu_m1)", D={"ramps": [[0, 0.1], [9, 0.2]]}))
-        assert snapshot(parts) and parts.defaults and parts.model_labels
+        compiled = compiled_of(wells(3, k1="exp(2 * mu_m1)", D={"ramps": [[0, 0.1], [9, 0.2]]}))
+        assert snapshot(compiled) and compiled.defaults and compiled.model_labels
         with pytest.raises(InputError, match=r"k1: it must be .* above 0, not -0\.916"):
             wells(3, k1="log(mu_m1)")
 

@@ -9,7 +9,7 @@ from scipy import integrate, optimize
 
 import debjax
 from debjax import InputError, Reduced, State
-from debjax.dynamics.autonomous import Flat
+from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.conservation import find_balances
 
 TIMES = np.linspace(0, 5000, 50001)
@@ -120,7 +120,7 @@ def test_the_linear_reduction_has_its_closed_form():
 
 @eqx.filter_jit
 def linearised(model, x):
-    flat = Flat.of(model)
+    flat = AutonomousSystem.of(model)
     return flat.rates(x), jax.jacfwd(flat.rates)(x)
 
 
@@ -294,14 +294,14 @@ def test_a_fast_rate_that_dips_but_stays_above_0_is_no_breakdown():
     ],
 )
 def test_balances_are_found(name, options, wanted):
-    found = find_balances(Flat.of(debjax.model(name, **options)))
+    found = find_balances(AutonomousSystem.of(debjax.model(name, **options)))
     assert [(b.formula(), round(b.rate, 9), round(b.inflow, 9)) for b in found] == wanted
 
 
 def test_a_balance_that_no_longer_holds_is_not_used():
     model = debjax.model("marr-pirt", levels=1)
-    (balance,) = find_balances(Flat.of(model))
-    weights = eqx.filter_jit(lambda model: balance.coefficients_in(Flat.of(model)))
+    (balance,) = find_balances(AutonomousSystem.of(model))
+    weights = eqx.filter_jit(lambda model: balance.coefficients_in(AutonomousSystem.of(model)))
     assert weights(model.with_parameters({"y_m1": 0.01, "D": 3.0})) == pytest.approx([1, 100])
     assert jnp.isnan(weights(model.with_parameters({"m1": 0.01}))).all()
 

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import debjax
-from debjax.dynamics.equilibria.newton import settled
+from debjax.dynamics.equilibria.newton import damped_newton
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.equilibria.setup import hold
 from tests.dynamics.test_bifurcations import only, places
@@ -179,7 +179,7 @@ def test_newtons_compiled_loop_agrees_with_its_plain_one(backend, monkeypatch):
     for face in faces.all:
         starts = faces.scattered(np.random.default_rng(0), 3000, 1.0)[:, face.free]
         starts[:, -1] = np.resize(faces.family.axes[0].spread(30), len(starts))
-        many, few = settled(face, starts), settled(face, starts[:100])
+        many, few = damped_newton(face, starts), damped_newton(face, starts[:100])
         assert few[1].any() == (face.living != ("P",))
         np.testing.assert_array_equal(many[1][:100], few[1])
         np.testing.assert_allclose(many[0][:100][few[1]], few[0][few[1]], atol=1e-12)

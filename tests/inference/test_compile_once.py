@@ -12,9 +12,9 @@ import debjax
 from debjax import Study
 from debjax.inference.optimise.multistart import uses_scoring
 from debjax.inference.problem import evaluate_one
-from debjax.inference.uncertainty.fisher import curvature
+from debjax.inference.uncertainty.fisher import fisher_information
 from debjax.numerics.llvm import WholeProgram, engine
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from tests.helpers.simple_models import Decay, Line, lognormal, normal, series
 
 
@@ -120,11 +120,11 @@ def test_separate_groups_get_their_own_regressions():
 
 def test_many_unknowns_of_one_experiment_are_fitted_by_the_adjoint():
     study = replicated(45)
-    problem = parts_of(study).problem
+    problem = compiled_of(study).problem
     assert not uses_scoring(problem)
     best = debjax.fit(study, starts=2, progress=False).estimates["estimate"][study.names]
-    vector = np.where(problem.unknowns.logged, np.log(np.abs(best)), best)
-    shape = curvature(problem, vector)
+    vector = np.where(problem.free_parameters.logged, np.log(np.abs(best)), best)
+    shape = fisher_information(problem, vector)
     assert np.abs(shape.gradient * np.sqrt(np.diag(shape.covariance()))).max() < 0.01
 
 
@@ -152,7 +152,7 @@ def test_unlike_series_doses_and_experiments_keep_their_own_numbers():
     centres = [c(early), a(late), 6 * late, c(late), a(early)]
     sds = [0.5, 0.7, 1.1, np.hypot(1.2, 0.1 * c(late)), 1.3]
     terms = [*map(stats.norm.logpdf, (early, late, late, late, early), centres, sds)]
-    found = evaluate_one(parts_of(study).problem, vector)
+    found = evaluate_one(compiled_of(study).problem, vector)
     np.testing.assert_allclose(np.hstack(found.predicted), np.hstack(centres), rtol=1e-9)
     np.testing.assert_allclose(np.hstack(found.log_likelihood), np.hstack(terms), rtol=1e-9)
     prior = stats.norm.logpdf(vector, [1, *np.log([2, 3, 4])]).sum()

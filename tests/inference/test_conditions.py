@@ -8,10 +8,10 @@ import pytest
 
 import debjax
 from debjax import InputError, Status, Study
-from debjax.dynamics.autonomous import Flat
+from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.equilibria.steady import steady_state
 from debjax.inference.problem import evaluate_one
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from tests.helpers.paths import ROOT
 
 ONE = {"name": "marr-pirt", "levels": 1}
@@ -36,8 +36,8 @@ def series(frame, observes, value="v", **keys):
 
 
 def predicted(study):
-    problem = parts_of(study).problem
-    found = evaluate_one(problem, problem.unknowns.start)
+    problem = compiled_of(study).problem
+    found = evaluate_one(problem, problem.free_parameters.start)
     assert np.isfinite(found.log_density), problem.fault(found)
     return found.predicted
 
@@ -54,7 +54,7 @@ def test_steady_states_and_their_gradient_match_the_closed_form():
         },
         series=[series(frame[::-1], "x0"), series(frame, "x1")],
     )
-    assert len(parts_of(study).problem.assays) == 1
+    assert len(compiled_of(study).problem.assays) == 1
 
     def height(logs):
         return -0.5 * np.sum(np.square(closed_form(D, x_r, *np.exp(logs))))
@@ -68,13 +68,13 @@ def test_steady_states_and_their_gradient_match_the_closed_form():
 
 @eqx.filter_jit
 def rest(model):
-    return steady_state(Flat.of(model), ())
+    return steady_state(AutonomousSystem.of(model), ())
 
 
 def test_steady_states_of_random_chains_are_the_stable_ones():
     """The five-state chain, against the regions and formulas of its operating diagram."""
     rng, model, seen = np.random.default_rng(0), debjax.model("debf"), set()
-    jacobian = eqx.filter_jit(lambda model, x: jax.jacfwd(Flat.of(model).rates)(x))
+    jacobian = eqx.filter_jit(lambda model, x: jax.jacfwd(AutonomousSystem.of(model).rates)(x))
     for _ in range(60):
         p = {k: float(v.value) * np.exp(rng.normal(0, 1)) for k, v in model.parameters().items()}
         D, x_r = p["D"], p["x_r"]

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 import debjax
 from debjax import InputError, Study
 from debjax.inference.problem import evaluate_one
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from tests.helpers.paths import ROOT
 from tests.helpers.simple_models import Spreading, lognormal
 
@@ -85,7 +85,7 @@ def test_each_likelihood_against_scipy():
             + freed(0.3 * COUNTS.mean(axis=1)),
         ),
     ]
-    problem = parts_of(study(*(series for series, _ in cases))).problem
+    problem = compiled_of(study(*(series for series, _ in cases))).problem
     found = evaluate_one(problem, np.log([0.4])).log_likelihood
     np.testing.assert_allclose([x.sum() for x in found], [x for _, x in cases], atol=0.03)
 

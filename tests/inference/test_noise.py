@@ -11,9 +11,9 @@ from debjax.inference.diagnostics.residuals import check_residuals
 from debjax.inference.likelihood.counts import NegativeBinomial
 from debjax.inference.likelihood.noise import StudentT
 from debjax.inference.problem import evaluate_one
-from debjax.study.compiled import build
+from debjax.study.compiled import compile_study
 from debjax.study.snapshot import snapshot
-from debjax.study.study import parts_of, read_draft, study_of
+from debjax.study.study import compiled_of, read_raw_study, study_of
 from tests.helpers.simple_models import Decay, Line, series
 
 TIMES = np.array([0.0, 0.5, 2.0, 2.3, 7.0])
@@ -30,7 +30,7 @@ def decay(values, columns=None, observes="N", **keys):
 
 
 def evaluated(study):
-    problem = parts_of(study).problem
+    problem = compiled_of(study).problem
     return problem, evaluate_one(problem, study.start)
 
 
@@ -89,9 +89,9 @@ def t_logs(values, scale, freedom):
 def test_each_likelihood_far_into_its_tails_and_after_saving(values, keys, wanted, tmp_path):
     study = decay(values, {"n": SIZES}, **keys)
     np.testing.assert_allclose(evaluated(study)[1].log_likelihood[0], wanted, rtol=1e-7, atol=1e-12)
-    for name, content in snapshot(parts_of(study)).items():
+    for name, content in snapshot(compiled_of(study)).items():
         (tmp_path / name).write_bytes(content)
-    again = study_of(build(read_draft(tmp_path / "study.toml", Decay())))
+    again = study_of(compile_study(read_raw_study(tmp_path / "study.toml", Decay())))
     np.testing.assert_allclose(evaluated(again)[1].log_likelihood[0], wanted, rtol=1e-7, atol=1e-12)
 
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import linalg, stats
 
 import debjax
-from debjax.inference.optimise.windows import horizons
-from debjax.study.study import parts_of
+from debjax.inference.optimise.windows import growing_windows
+from debjax.study.study import compiled_of
 from tests.helpers.simple_models import Decay, lognormal, series
 
 DRIFT, NOISE, START = (
@@ -79,12 +79,12 @@ def test_the_likelihood_and_its_gradient_are_those_of_a_linear_model():
 
 
 def test_smoothed_states_and_forecasts_are_the_conditional_normal():
-    from debjax.inference.likelihood.kalman_smoother import tracked_draws
+    from debjax.inference.likelihood.kalman_smoother import smoothed_draws
     from debjax.inference.uncertainty.propagate import Draws
 
-    problem, asked = parts_of(spiral(0.3)).problem, np.array([0.2, 1.5, 3.0, 10.0, 15.0])
+    problem, asked = compiled_of(spiral(0.3)).problem, np.array([0.2, 1.5, 3.0, 10.0, 15.0])
     known, rng = Draws(np.zeros((1, 0))), np.random.default_rng(0)
-    drawn = np.log(tracked_draws(problem, known, rng, problem.timetables[0], asked)["a"])
+    drawn = np.log(smoothed_draws(problem, known, rng, problem.timetables[0], asked)["a"])
     mean, covariance = joint(np.append(TIMES, asked), WHICH + [0] * 5)
     gain = covariance[11:, :11] @ np.linalg.inv(covariance[:11, :11] + ERRORS)
     left = np.diag(covariance[11:, 11:] - gain @ covariance[:11, 11:])
@@ -158,8 +158,10 @@ def wave_study(values):
 
 def test_only_oscillating_data_get_a_growing_horizon():
     noise = np.random.default_rng(0).normal(0, 0.2, 400)
-    assert len(horizons(parts_of(wave_study(noise)).problem)) == 1
-    ladder = horizons(parts_of(wave_study(np.cos(np.linspace(0, 200, 400)) + noise)).problem)
+    assert len(growing_windows(compiled_of(wave_study(noise)).problem)) == 1
+    ladder = growing_windows(
+        compiled_of(wave_study(np.cos(np.linspace(0, 200, 400)) + noise)).problem
+    )
     counts = [int(one[0].sum()) for one in ladder]
     assert counts == sorted(counts) and counts[0] < 25 and counts[-1] == 400
 

@@ -74,14 +74,18 @@ def test_the_posterior_of_the_spread_is_the_exact_one():
 def test_a_pooled_point_and_its_volume_agree_with_the_map():
     import jax
 
-    from debjax.inference.parameters.transforms import CentredBox
-    from debjax.study.study import parts_of
+    from debjax.inference.parameters.transforms import CentredBijector
+    from debjax.study.study import compiled_of
 
-    box = CentredBox.of(parts_of(grouped(normal(1, 2) | {"pooling": "partial"})).problem.unknowns)
+    box = CentredBijector.of(
+        compiled_of(grouped(normal(1, 2) | {"pooling": "partial"})).problem.free_parameters
+    )
     points = np.random.default_rng(0).normal(size=(2, 7))
-    np.testing.assert_allclose(box.free(box.inside(points), 0.0), points, atol=1e-12)
-    exact = [np.linalg.slogdet(jax.jacfwd(box.inside)(point))[1] for point in points]
-    assert np.diff([box.log_volume(point) for point in points]) == pytest.approx(np.diff(exact))
+    np.testing.assert_allclose(box.inverse(box.forward(points), 0.0), points, atol=1e-12)
+    exact = [np.linalg.slogdet(jax.jacfwd(box.forward)(point))[1] for point in points]
+    assert np.diff([box.log_det_jacobian(point) for point in points]) == pytest.approx(
+        np.diff(exact)
+    )
 
 
 @pytest.mark.parametrize(

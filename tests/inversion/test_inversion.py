@@ -9,10 +9,10 @@ import pytest
 
 import debjax
 from debjax import Histogram, InputError
-from debjax.inversion.derived import generation_times, implied
-from debjax.inversion.setup import lay_out
-from debjax.study.inversion.steady import read_size_study, steady_question
-from debjax.workflows.inverting.invert import inversion_draft
+from debjax.inversion.derived import derived_quantities, generation_times
+from debjax.inversion.setup import set_up
+from debjax.study.inversion.steady import read_size_study, steady_spec
+from debjax.workflows.inverting.invert import raw_inversion
 from tests.helpers.dividing_cells import RATES, Cells, binned, sigmoid, tyson_diekmann
 from tests.helpers.grid_checks import order
 from tests.helpers.paths import STORED
@@ -29,7 +29,7 @@ def invert(source, **keys):
 
 
 def laid_out(source, cells=144, **keys):
-    return lay_out(steady_question(read_size_study(inversion_draft(source, keys))), cells)
+    return set_up(steady_spec(read_size_study(raw_inversion(source, keys))), cells)
 
 
 def save(histogram, path):
@@ -68,7 +68,7 @@ def test_the_forward_model_against_closed_forms(law, sampling, k, division, gene
     _, stable, newborn, dividing = exact(law, sampling == "lineage")
     keys = {"growth": law, "rate": 1.0, "division": POLE, "sampling": sampling}
     inversion, start = laid_out(stable, newborn=newborn, dividing=dividing, **keys)
-    found = implied(inversion, 1.0, start[None])
+    found = derived_quantities(inversion, 1.0, start[None])
     assert found.doubling_rate[0] == pytest.approx(k, rel=1e-3)
     assert (found.division_mean[0], found.division_sd[0]) == pytest.approx(division, abs=3e-4)
     for shares, histogram in zip(found.shares, (stable, newborn, dividing), strict=True):
@@ -83,7 +83,7 @@ def test_its_order_and_its_gradient_through_the_growth_rate():
     stable, errors = exact("linear")[1], []
     for cells in (40, 80, 160):
         inversion, start = laid_out(stable, cells, growth="linear", rate=1.0, division=POLE)
-        errors.append(implied(inversion, 1.0, start[None]).division_sd[0] - 0.05421673)
+        errors.append(derived_quantities(inversion, 1.0, start[None]).division_sd[0] - 0.05421673)
     assert order(errors) > 1.8
     inversion, start = laid_out(
         stable, dividing=exact("linear")[3], rate=1.8, daughter_fraction=0.4
@@ -105,7 +105,7 @@ def test_the_forward_model_where_unequal_daughters_overlap_their_mothers(samplin
     keys = {"growth": "0.3 + 0.5 * size", "division": "7 / (1 + (0.75 / size)^18)", "blur": 0.05}
     keys |= {"sampling": sampling, "daughter_fraction": 0.42, "daughter_sd": 0.04}
     inversion, start = laid_out(snapshot, newborn=newborn, dividing=dividing, **keys)
-    found = implied(inversion, 1.0, start[None])
+    found = derived_quantities(inversion, 1.0, start[None])
     for shares, histogram in zip(found.shares, histograms, strict=True):
         assert np.abs(np.cumsum(shares[0] - histogram.counts / histogram.total)).max() < 4e-3
     born, divided, _ = cells.cycles(rng, 400_000, bool(k))
@@ -117,7 +117,7 @@ def test_the_forward_model_where_unequal_daughters_overlap_their_mothers(samplin
 def test_newborn_and_dividing_sizes_show_the_daughter_fraction():
     _, newborn, dividing = map(binned, sample(sigmoid, count=300_000, k=0, fraction=0.44, sd=0.04))
     keys = EXPONENTIAL | {"sampling": "lineage", "newborn": newborn, "dividing": dividing}
-    found = steady_question(read_size_study(inversion_draft(None, keys))).heredity
+    found = steady_spec(read_size_study(raw_inversion(None, keys))).kernel
     assert (found.fraction, found.sd) == pytest.approx((0.44, 0.04), abs=0.002)
 
 
@@ -256,6 +256,6 @@ def test_an_inversion_stored_in_format_1_still_opens_and_reads():
     folder = STORED / "format-1" / "invert"
     result = debjax.load(folder)
     assert "Synthetic data" in result.html()
-    snapshot = read_size_study(inversion_draft(folder / "study.toml", {})).histogram("snapshot")
+    snapshot = read_size_study(raw_inversion(folder / "study.toml", {})).histogram("snapshot")
     expected = debjax.direct_division_rate(snapshot, lambda x: x)
     np.testing.assert_allclose(result.tables["direct"]["division_rate"], expected)

@@ -11,7 +11,7 @@ from scipy import optimize
 
 import debjax
 from debjax import Status
-from debjax.dynamics.autonomous import Flat
+from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.conservation import conserved, find_balances
 from debjax.dynamics.equilibria.steady import steady_state
 from debjax.simulation.forcing import Forcing
@@ -28,7 +28,7 @@ seeds = st.integers(0, 2**31)
 
 @eqx.filter_jit
 def _look(model, x):
-    flat = Flat.of(model)
+    flat = AutonomousSystem.of(model)
     outputs, changes = jax.jvp(flat.outputs, (x,), (flat.rates(x),))
     return flat.rates(x), jax.jacfwd(flat.rates)(x), outputs, changes
 
@@ -40,7 +40,7 @@ def look(model, x, **values):
 
 @eqx.filter_jit
 def _rest(model, initial, balances):
-    flat = Flat(Run(model, jnp.zeros(()), initial, Forcing({}), ()))
+    flat = AutonomousSystem(Run(model, jnp.zeros(()), initial, Forcing({}), ()))
     rest = steady_state(flat, balances)
     return rest, flat.outputs(rest.x)
 
@@ -246,7 +246,7 @@ def closed(model, C_T, N_T, **initial):
     totals = look(model, list(start.values()))[2]
     start["C"], start["N"] = start["C"] + C_T - totals["C_T"], start["N"] + N_T - totals["N_T"]
     if type(model) not in BALANCES:
-        BALANCES[type(model)] = conserved(find_balances(Flat.of(model)))
+        BALANCES[type(model)] = conserved(find_balances(AutonomousSystem.of(model)))
     return rest(model, start, BALANCES[type(model)])
 
 

@@ -18,9 +18,9 @@ from debjax.numerics.llvm import (
     obstacle,
     usually,
 )
-from debjax.numerics.llvm.kernel import Program
+from debjax.numerics.llvm.kernel import ScalarProgram
 from debjax.numerics.nonlinear.roots import root
-from debjax.numerics.ode.recorder import with_row
+from debjax.support.trees import with_row
 
 TABLE = np.linspace(0, 3, 40)
 
@@ -218,7 +218,7 @@ def test_hints_give_a_second_version_unless_there_is_a_loop(looping, versions):
     def outer(x):
         return with_a_usual_case(halvings(x, 0)[0] if looping else x)
 
-    function = Program.traced(outer, np.ones(4))[0].function
+    function = ScalarProgram.traced(outer, np.ones(4))[0].function
     assert len({node.detail for node in function.uses if node.op == "call"}) == versions
 
 

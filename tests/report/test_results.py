@@ -128,7 +128,13 @@ def test_a_kill_at_any_step_of_a_save_leaves_one_whole_result(tmp_path):
 def test_the_report_needs_no_other_file_and_starts_with_the_verdict(saved):
     page = (saved / "report.html").read_text(encoding="utf-8")
     sections = re.findall("<h2>(.*?)</h2>", page)
-    assert sections[:5] == ["Verdict", "Data and model", "Residuals", "Estimates", "Diagnostics"]
+    assert sections[:5] == [
+        "StepDiagnostics",
+        "Data and model",
+        "Residuals",
+        "Estimates",
+        "Diagnostics",
+    ]
     assert {link[:10] for link in re.findall('(?:src|href)="(.*?)"', page)} == {"data:image"}
 
 

@@ -10,12 +10,12 @@ import scipy.linalg
 import debjax
 from debjax import Dose, Ramps, Status, Steps, Study
 from debjax.inference.problem import evaluate_one
-from debjax.inference.uncertainty.fisher import curvature
+from debjax.inference.uncertainty.fisher import fisher_information
 from debjax.models.catalogue import CATALOGUE
 from debjax.models.protocol import is_structured
 from debjax.numerics.linear import growth_estimate, pivoted_unrolled
 from debjax.numerics.llvm import host_function
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from tests.helpers.simple_models import Decay, Explosion, lognormal, series
 
 TIMES = np.array([0.0, 3.0, 12.0, 30.0])
@@ -161,9 +161,9 @@ def test_steady_states_and_the_filter_agree(monkeypatch, make):
     found = []
     for backend in ("llvm", "xla"):
         monkeypatch.setenv("DEBJAX_BACKEND", backend)
-        problem = parts_of(study := make()).problem
+        problem = compiled_of(study := make()).problem
         assert (problem.obstacle is None) == (backend == "llvm")
-        shape = curvature(problem, problem.unknowns.start)
+        shape = fisher_information(problem, problem.free_parameters.start)
         assert_alike(jax.grad(study.log_density)(study.start), shape.gradient)
         found.append(
             (evaluate_one(problem, study.start).predicted, shape.gradient, shape.covariance())

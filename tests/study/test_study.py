@@ -12,7 +12,7 @@ from scipy import integrate, stats
 import debjax
 from debjax import InputError, Study
 from debjax.inference.parameters.priors import FAMILIES
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from tests.helpers.simple_models import TIMES, Decay, Line, line_data, lognormal, normal, series
 
 STUDY = """\
@@ -59,7 +59,7 @@ def test_names_start_and_bounds(tmp_path):
 
 def test_a_series_may_use_a_stretch_of_its_table(tmp_path):
     study = Study.from_file(write(tmp_path, STUDY + "during = [3, 9]", COUNTS + "-4,1\n15,\n"))
-    (found,) = parts_of(study).reading.series
+    (found,) = compiled_of(study).parsed.series
     assert (found.times.tolist(), found.missing) == ([3, 9], 1)
     assert "3 values at other times left out" in found.notes
     with pytest.raises(InputError, match=r"no value from the time 9 to 3.* between 0 and 12"):
@@ -201,7 +201,7 @@ def test_reported_quantities_are_named_by_experiment_and_never_stale():
             "c": {"parameters": {"k": "ratio * t"}},
         },
     )
-    names = [quantity.name for quantity in parts_of(study).reported[0]]
+    names = [quantity.name for quantity in compiled_of(study).reported[0]]
     assert names == ["a.half_life", "b.k", "b.half_life"]
 
 
@@ -213,7 +213,7 @@ def test_a_schedules_table_is_checked_like_a_series():
         parameters={"k": {"data": log, "time": "day", "steps": "k"}},
         series=[{"data": counts, "time": "time_h", "value": "N", "observes": "N", "sd": 1}],
     )
-    back, units = parts_of(study).warnings
+    back, units = compiled_of(study).warnings
     assert "steps back from 20 to 3" in back
     assert "different units" in units
 

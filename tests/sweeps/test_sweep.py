@@ -212,7 +212,7 @@ def test_a_killed_command_carries_on_to_the_same_file(tmp_path):
 def test_starts_chains_and_draws_of_a_scripts_model_on_a_cluster():
     from distributed import Client
 
-    class Local(debjax.Model):  # no worker could import it
+    class QuadraticModel(debjax.Model):  # no worker could import it
         slope: float = debjax.parameter(1.0, domain="real")
 
         def states(self):
@@ -222,7 +222,7 @@ def test_starts_chains_and_draws_of_a_scripts_model_on_a_cluster():
             return {"y": self.slope}
 
     one = series(TIMES, line_data(), "y", sd=0.5)
-    study = debjax.Study(Local(), parameters={"slope": normal(0, 100)}, series=[one])
+    study = debjax.Study(QuadraticModel(), parameters={"slope": normal(0, 100)}, series=[one])
     with Client(
         n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as client:
@@ -283,12 +283,12 @@ def test_a_grid_model_keeps_its_densities(cli):
     ],
 )
 def test_the_sweep_its_gradient_and_the_log_density_export_for_cuda(model, observed):
-    from debjax.study.study import parts_of
+    from debjax.study.study import compiled_of
     from debjax.sweeps.runner import Runner, batch
 
     one = series([1, 2], [3, 4], observed, sd=1)
     study = debjax.Study(model, parameters={"D": {"start": 0.02}}, series=[one])
-    problem = parts_of(study).problem
+    problem = compiled_of(study).problem
     keys = problem.experiments[0], jnp.ones(1), problem.integrator, TS, ("D",), (observed,)
     functions = [(jax.value_and_grad(study.log_density), study.start)] + [
         (

@@ -16,7 +16,7 @@ import debjax
 from debjax.formulas import parse_formula
 from debjax.study.snapshot import snapshot
 from debjax.study.spec.schema import SeriesKeys
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from tests.helpers.simple_models import Decay
 
 HOURS, VALUES = [0, 6.5, 30, 336], [10, 1.234, 1200, 0.5]
@@ -103,14 +103,14 @@ def sheet(times):
     ],
 )
 def test_the_same_series_however_it_was_kept(tmp_path, content, keys):
-    parts = parts_of(study(tmp_path, content, **keys))
-    (series,) = parts.reading.series
+    compiled = compiled_of(study(tmp_path, content, **keys))
+    (series,) = compiled.parsed.series
     np.testing.assert_allclose([series.times, series.values], [HOURS, VALUES], rtol=1e-12)
-    assert not parts.warnings
+    assert not compiled.warnings
 
 
 def test_dates_that_were_saved_as_numbers_get_a_warning(tmp_path):
-    (warning,) = parts_of(study(tmp_path, csv(45352 + np.divide(HOURS, 24)))).warnings
+    (warning,) = compiled_of(study(tmp_path, csv(45352 + np.divide(HOURS, 24)))).warnings
     assert "numbers for dates" in warning
 
 
@@ -128,20 +128,22 @@ def test_dates_that_were_saved_as_numbers_get_a_warning(tmp_path):
 )
 def test_a_column_in_another_unit_than_the_studys_gets_a_warning(tmp_path, head, keys, words):
     built = study(tmp_path, csv(HOURS, head=head), {"t": "h", "N": "mg/L"}, **keys)
-    found = [bool(re.search(words, warning)) for warning in parts_of(built).warnings]
+    found = [bool(re.search(words, warning)) for warning in compiled_of(built).warnings]
     assert found == [True] * bool(words)
 
 
 @pytest.mark.parametrize(("heading", "unit"), [("D", None), ("D (1/d)", "d"), ("rate_per_h", "h")])
 def test_a_rates_heading_names_the_unit_of_time_only_as_a_rate(tmp_path, heading, unit):
     keys = {"time": None, "conditions": {"k": heading}, "duration": 1.0}
-    assert parts_of(study(tmp_path, csv(HOURS, head=f"{heading},N"), **keys)).units.get("t") == unit
+    assert (
+        compiled_of(study(tmp_path, csv(HOURS, head=f"{heading},N"), **keys)).units.get("t") == unit
+    )
 
 
 def test_a_stored_study_holds_what_was_converted(tmp_path):
     content = csv(dated("%d/%m/%Y %H:%M", DATES[:3]), ["<1,0.1", "2,0.2", "3,0.3"], "t,N,se")
     keys = {"date_order": "day-first", "since": "2024-02-29 08:00", "unit": "g/L", "errors": "se"}
-    files = snapshot(parts_of(study(tmp_path, content, {"t": "d"}, **keys)))
+    files = snapshot(compiled_of(study(tmp_path, content, {"t": "d"}, **keys)))
     stored = tomllib.loads(files["study.toml"].decode())
     assert not stored["series"][0].keys() & {"since", "unit", "date_order"}
     assert stored["units"] == {"t": "d", "N": "mg/L"}

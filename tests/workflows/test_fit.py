@@ -7,7 +7,7 @@ from scipy import stats
 import debjax
 from debjax import InputError, Study
 from debjax.inference.diagnostics.identifiability import check_priors
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from debjax.support.parallel import in_parallel
 from tests.helpers.simple_models import (
     TIMES,
@@ -84,8 +84,10 @@ def test_the_band_of_a_signed_output_may_cross_zero():
 
 
 def test_a_vague_prior_does_not_hide_an_open_parameter():
-    unknowns = parts_of(Study(Decay(), parameters={"k": lognormal(1, 3)})).problem.unknowns
-    assert [len(check_priors(unknowns, np.array([sd]))) for sd in (0.5, 1.9)] == [0, 1]
+    free_parameters = compiled_of(
+        Study(Decay(), parameters={"k": lognormal(1, 3)})
+    ).problem.free_parameters
+    assert [len(check_priors(free_parameters, np.array([sd]))) for sd in (0.5, 1.9)] == [0, 1]
 
 
 def test_priors_and_a_known_scale_give_the_conjugate_answer():

@@ -9,11 +9,11 @@ import debjax
 from debjax import InputError, Study
 from debjax.inference.sampling import driver
 from debjax.inference.sampling.convergence import convergence
-from debjax.inference.sampling.metropolis import Moves, metropolis, plan
+from debjax.inference.sampling.metropolis import Proposals, metropolis, plan
 from debjax.inference.sampling.mixture import Mixture
-from debjax.inference.sampling.target import Target
+from debjax.inference.sampling.target import UnconstrainedPosterior
 from debjax.inference.sampling.tolerance import check_tolerance, loosest_tolerance
-from debjax.study.study import parts_of
+from debjax.study.study import compiled_of
 from tests.helpers.simple_models import TIMES, Explosion, Line, line_data, lognormal, normal, series
 
 DESIGN = np.transpose([TIMES, np.ones_like(TIMES)])
@@ -62,14 +62,14 @@ def test_plain_nuts_gives_it_too():
 
 @pytest.mark.parametrize("jumping", [False, True])
 def test_metropolis_steps_are_exact_even_with_a_poor_mixture(jumping):
-    target = Target(parts_of(line_study()).problem)
+    target = UnconstrainedPosterior(compiled_of(line_study()).problem)
     centre, root = MEAN / [1, 3], np.linalg.cholesky(COVARIANCE) / [[1], [3]]
     roots = np.array([0.4 * root, 2 * root])
     mixture = Mixture(np.log([0.5, 0.5]), centre + root.T, roots, np.linalg.inv(roots))
-    moves = Moves(mixture, np.asarray(1.5), np.full(7500, jumping), np.asarray(1.0))
+    moves = Proposals(mixture, np.asarray(1.5), np.full(7500, jumping), np.asarray(1.0))
     planned = plan(target, moves, np.random.default_rng(0).spawn(4))
     path = metropolis(target, np.tile(centre, (4, 1)), moves, planned)
-    assert_conjugate(target.box.inside(path.points).reshape(-1, 2).T)
+    assert_conjugate(target.transform.forward(path.points).reshape(-1, 2).T)
 
 
 def test_the_result_opens_in_arviz_and_agrees_with_it(line):
@@ -197,7 +197,7 @@ def test_precise_data_get_a_tolerance_to_match():
     times = np.linspace(1, 10, 10)
     data = series(times, np.sin(3 * times) / 3 + 1e-6 * np.cos(7 * times), "y", sd=1e-6)
     study = Study(Line(), parameters={"w": normal(3, 1), "slope": "cos(w * t)"}, series=[data])
-    problem, vectors = parts_of(study).problem, 3 + 1e-7 * np.linspace(-2, 2, 20)[:, None]
+    problem, vectors = compiled_of(study).problem, 3 + 1e-7 * np.linspace(-2, 2, 20)[:, None]
     assert not check_tolerance(problem.with_tolerance(1e-3), vectors).passed
     assert check_tolerance(
         problem.with_tolerance(loosest_tolerance(problem, vectors)), vectors

@@ -9,12 +9,12 @@ import scipy.integrate
 from jaxtyping import Array
 
 from debjax.dynamics.bifurcation.cycles import Orbit, ellipse, refined
-from debjax.dynamics.bifurcation.normal_form import swing
+from debjax.dynamics.bifurcation.normal_form import normal_form
 from debjax.dynamics.equilibria.search import Equilibrium
-from debjax.dynamics.problem import Family, Linear, single_numbers
+from debjax.dynamics.problem import ContinuationProblem, Linearisation, single_numbers
 from debjax.numerics.nonlinear.collocation import Mesh
-from debjax.numerics.ode.cfl import PacedSolver
-from debjax.numerics.ode.explicit import march
+from debjax.numerics.ode.cfl import CflSolver
+from debjax.numerics.ode.explicit import explicit_solve
 from debjax.numerics.ode.options import Integrator
 
 SETTLES = "the culture moves on to another equilibrium"
@@ -40,7 +40,7 @@ def cycle_around(rest: Equilibrium) -> Orbit | Observed | str:
     """An attracting cycle among the states that are present, or why none was found."""
     if rest.face.family.chart.layout.spans:
         return _observed(rest)
-    root, shape, cubic, _ = swing(rest.face, rest.point, rest.spectrum.own[0])
+    root, shape, cubic, _ = normal_form(rest.face, rest.point, rest.spectrum.own[0])
     if root.imag and cubic < 0:  # near a Hopf point a run would take too long to settle
         size = 4 * np.sqrt(root.real / -cubic) * np.abs(shape).max()
         orbit = refined(ellipse(rest, root.imag, shape, size)) if size < 0.5 else None
@@ -49,7 +49,7 @@ def cycle_around(rest: Equilibrium) -> Orbit | Observed | str:
     face, n = rest.face, len(shape)
     place, present = face.place(rest.point), face.present
 
-    def linear(u: np.ndarray) -> Linear:
+    def linear(u: np.ndarray) -> Linearisation:
         place[present] = u
         return face.family.linear(place, face.mask)
 
@@ -151,11 +151,11 @@ def _observed(rest: Equilibrium) -> Observed | str:
     return _IRREGULAR
 
 
-def _run(family: Family, z: Array, x: Array, times: Array) -> tuple[Array, Any]:
+def _run(family: ContinuationProblem, z: Array, x: Array, times: Array) -> tuple[Array, Any]:
     flat = family.model_at(z, jnp.asarray(family.constants))
     t0 = flat.system.run.t0
     with jax.ensure_compile_time_eval():
-        integrator = Integrator(1e-6, PacedSolver(), 2**21)
-    states = march(flat.system, flat.unpack(x), t0, t0 + times, integrator, True).states
+        integrator = Integrator(1e-6, CflSolver(), 2**21)
+    states = explicit_solve(flat.system, flat.unpack(x), t0, t0 + times, integrator, True).states
     course = jax.vmap(flat.pack)(states)
     return course[-1], jax.vmap(lambda x: single_numbers(flat.outputs(x)))(course)

@@ -16,17 +16,17 @@ from debjax.dynamics.bifurcation.cycles import (
     refined,
 )
 from debjax.dynamics.bifurcation.equilibrium_curves import VANISHES, Branch, Cut
-from debjax.dynamics.bifurcation.normal_form import swing
-from debjax.dynamics.equilibria.boundary_faces import Face
+from debjax.dynamics.bifurcation.normal_form import normal_form
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 from debjax.dynamics.equilibria.invasion import invasions
-from debjax.dynamics.equilibria.search import Equilibrium, Finder, has_full_rank
-from debjax.numerics.nonlinear.continuation import End, Node, Path, both_ways, follow
+from debjax.dynamics.equilibria.search import Equilibrium, EquilibriumFinder, has_full_rank
+from debjax.numerics.nonlinear.continuation import CurvePoint, End, TracedCurve, both_ways, follow
 
 _MOST_BRANCHES = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Special:
+class SpecialPoint:
     """A bifurcation.
 
     Attributes:
@@ -36,9 +36,9 @@ class Special:
     """
 
     kind: str
-    face: Face
+    face: BoundaryFace
     point: np.ndarray
-    locus: loci.Locus | None = None
+    locus: loci.BifurcationCurve | None = None
     orbit: Orbit | None = None
 
     @property
@@ -64,13 +64,13 @@ class Branches:
         continua: the faces on which equilibria are not isolated.
     """
 
-    finder: Finder
+    finder: EquilibriumFinder
     cut: Cut
-    equilibria: list[Path] = dataclasses.field(default_factory=list)
-    cycles: list[Path] = dataclasses.field(default_factory=list)
-    points: list[Special] = dataclasses.field(default_factory=list)
+    equilibria: list[TracedCurve] = dataclasses.field(default_factory=list)
+    cycles: list[TracedCurve] = dataclasses.field(default_factory=list)
+    points: list[SpecialPoint] = dataclasses.field(default_factory=list)
     gaps: list[Gap] = dataclasses.field(default_factory=list)
-    continua: set[Face] = dataclasses.field(default_factory=set)
+    continua: set[BoundaryFace] = dataclasses.field(default_factory=set)
 
     def add_equilibria(self, coordinates: np.ndarray) -> None:
         """Follow all that are found at these values, and all that they meet."""
@@ -82,7 +82,7 @@ class Branches:
                 self._search(one.place[self.cut.moving] + offset)
         self.points = [self._named(one) for one in self.points if not self._is_apex(one)]
 
-    def add_cycles(self, hopfs: list[Special]) -> None:
+    def add_cycles(self, hopfs: list[SpecialPoint]) -> None:
         """Follow the cycles that are born at these Hopf points."""
         pending = list(hopfs)
         while pending:
@@ -99,7 +99,7 @@ class Branches:
                 end = End("a Hopf point")
             elif end.why == ENDLESS and self._add_homoclinic(last):
                 end = End("a homoclinic orbit")
-            self.cycles.append(Path(nodes, (End("a Hopf point"), end)))
+            self.cycles.append(TracedCurve(nodes, (End("a Hopf point"), end)))
             self.gaps += gaps_of(self.cycles[-1], "branch of cycles")
 
     def _search(self, coordinate: float) -> None:
@@ -111,7 +111,7 @@ class Branches:
             elif not self._trace(rest.face, rest.point, self.cut.row(len(rest.point))):
                 self.gaps.append(Gap("branch of equilibria", place, "its first step fails"))
 
-    def _trace(self, face: Face, guess: np.ndarray, row: np.ndarray) -> bool:
+    def _trace(self, face: BoundaryFace, guess: np.ndarray, row: np.ndarray) -> bool:
         """Follow the branch near `guess` unless it is known. False if there is none."""
         curve = Branch(face, self.cut)
         if (found := curve.solved(guess, row)) is None:
@@ -123,12 +123,12 @@ class Branches:
             return True
         if len(self.equilibria) >= _MOST_BRANCHES:
             return False
-        path = both_ways(Node(curve, *found, curve.look(*found)))
+        path = both_ways(CurvePoint(curve, *found, curve.look(*found)))
         self.equilibria.append(path)
         self.gaps += gaps_of(path, "branch of equilibria")
         for last in (end.limit for end in path.ends if end.why == VANISHES and end.limit):
             locus = loci.Transcritical(face, curve.falling(last)[0])
-            self._add(Special(loci.TRANSCRITICAL, face, last.z, locus))
+            self._add(SpecialPoint(loci.TRANSCRITICAL, face, last.z, locus))
             emptier = locus.emptier(last.z)
             if Equilibrium(emptier, point := face.place(last.z)[emptier.free]).isolated:
                 self._trace(emptier, point, self.cut.row(len(point)))
@@ -136,48 +136,48 @@ class Branches:
             self._read(node)
         return True
 
-    def _read(self, node: Node) -> None:
+    def _read(self, node: CurvePoint) -> None:
         """Add the special point at an event, and follow any branch that leaves it."""
         face, (test, index) = node.curve.face, node.event or ("", 0)
         if test == "fold":
-            self._add(Special(loci.FOLD, face, node.z, loci.Fold.at(node)))
+            self._add(SpecialPoint(loci.FOLD, face, node.z, loci.Fold.at(node)))
         elif test == "own" and (frequency := abs(node.look.seen.own[index].imag)):
             hopf = loci.CharacteristicHopf if node.look.seen.characteristic else loci.Hopf
-            self._add(Special(loci.HOPF, face, node.z, hopf(face, frequency)))
+            self._add(SpecialPoint(loci.HOPF, face, node.z, hopf(face, frequency)))
         elif test == "own" and abs(self.cut.row(len(node.z)) @ node.tangent) > 1e-3:
-            self._add(Special(loci.TRANSCRITICAL, face, node.z))
+            self._add(SpecialPoint(loci.TRANSCRITICAL, face, node.z))
         elif test == "invading" and not node.look.seen.invading[index].imag:
             seeds = list(invasions(face, node.z))
             if seeds and not any(self._trace(*seed) for seed in seeds):
-                self._add(Special(loci.TRANSCRITICAL, face, node.z))
+                self._add(SpecialPoint(loci.TRANSCRITICAL, face, node.z))
                 why = "no branch could be started from the transcritical point"
                 self.gaps.append(Gap("branch of equilibria", node.place, why))
 
-    def _add(self, new: Special) -> None:
-        def is_same(old: Special) -> bool:
+    def _add(self, new: SpecialPoint) -> None:
+        def is_same(old: SpecialPoint) -> bool:
             return (old.kind, old.face) == (new.kind, new.face) and _near(old.point, new.point)
 
         if not any(map(is_same, self.points)):
             self.points.append(new)
 
-    def _at_same_state(self, one: Special, kind: str) -> bool:
+    def _at_same_state(self, one: SpecialPoint, kind: str) -> bool:
         others = (other for other in self.points if other.kind == kind and other.face is one.face)
         return any(np.abs(other.point - one.point).max() < 1e-3 for other in others)
 
-    def _is_apex(self, one: Special) -> bool:
+    def _is_apex(self, one: SpecialPoint) -> bool:
         """A branch that turns just where it crosses another is the prongs of a pitchfork."""
         return one.kind == loci.FOLD and self._at_same_state(one, loci.TRANSCRITICAL)
 
-    def _named(self, one: Special) -> Special:
+    def _named(self, one: SpecialPoint) -> SpecialPoint:
         forks = one.kind == loci.TRANSCRITICAL and self._at_same_state(one, loci.FOLD)
         return dataclasses.replace(one, kind=loci.PITCHFORK) if forks else one
 
-    def _first_cycle(self, hopf: Special) -> Node | None:
+    def _first_cycle(self, hopf: SpecialPoint) -> CurvePoint | None:
         locus: Any = hopf.locus
         why = "cycles are followed only in models with few states; steady simulates one"
         if not (hopf.face.family.is_large or isinstance(locus, loci.CharacteristicHopf)):
             rest, why = Equilibrium(hopf.face, hopf.point), "its first step fails"
-            shape = swing(hopf.face, hopf.point, 1j * locus.frequency).shape
+            shape = normal_form(hopf.face, hopf.point, 1j * locus.frequency).shape
             centre, orbit = (ellipse(rest, locus.frequency, shape, k * SMALLEST) for k in (0, 3))
             if start := Cycles(orbit, self.cut).node(orbit.z, orbit.z - centre.z):
                 return start
@@ -189,23 +189,23 @@ class Branches:
         for fold in self.points:
             on_it = fold.kind == loci.FOLD and fold.face is orbit.face
             if on_it and np.abs(fold.point - orbit.slowest).max() < 1e-3:
-                self._add(Special(loci.HOMOCLINIC, fold.face, fold.point))
+                self._add(SpecialPoint(loci.HOMOCLINIC, fold.face, fold.point))
                 return True
         if saddle := orbit.saddle():
-            self._add(Special(loci.HOMOCLINIC, orbit.face, saddle.point, orbit=orbit))
+            self._add(SpecialPoint(loci.HOMOCLINIC, orbit.face, saddle.point, orbit=orbit))
         return saddle is not None
 
 
-def distinct(points: list[Special]) -> list[Special]:
+def distinct(points: list[SpecialPoint]) -> list[SpecialPoint]:
     """In order along the axes, with one of each kind at any place."""
-    kept: list[Special] = []
+    kept: list[SpecialPoint] = []
     for one in sorted(points, key=lambda one: one.locus is None):
         if not any(old.kind == one.kind and _near(old.place, one.place) for old in kept):
             kept.append(one)
     return sorted(kept, key=lambda one: tuple(one.place))
 
 
-def gaps_of(path: Path, what: str) -> list[Gap]:
+def gaps_of(path: TracedCurve, what: str) -> list[Gap]:
     """Its ends that are not true ends."""
     pairs = zip(path.ends, (path.nodes[0], path.nodes[-1]), strict=True)
     return [Gap(what, node.place, end.why) for end, node in pairs if not end.finished]

@@ -9,13 +9,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from debjax.dynamics.bifurcation.equilibrium_curves import Cut
-from debjax.dynamics.equilibria.boundary_faces import Face
-from debjax.dynamics.equilibria.newton import settled
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
+from debjax.dynamics.equilibria.newton import damped_newton
 from debjax.dynamics.equilibria.search import Equilibrium
-from debjax.dynamics.problem import Linear
+from debjax.dynamics.problem import Linearisation
 from debjax.numerics.nonlinear.collocation import DEGREE, Mesh, Values, multipliers
-from debjax.numerics.nonlinear.continuation import Curve, End, Look, Node, Point
-from debjax.numerics.nonlinear.coordinates import Axis
+from debjax.numerics.nonlinear.continuation import Curve, CurvePoint, End, Inspection, Point
+from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 
 SHRINKS, ENDLESS = "the cycle shrinks to a point", "the period grows without bound"
 FINE, COARSE = 1e-9, 1e-6
@@ -32,12 +32,12 @@ class Orbit:
         z: the values on the mesh, the logarithm of the period, and the coordinates of the axes.
     """
 
-    face: Face
+    face: BoundaryFace
     mesh: Mesh
     z: Point
 
     @classmethod
-    def of(cls, face: Face, mesh: Mesh, values: Values, period: float, place: Any) -> Self:
+    def of(cls, face: BoundaryFace, mesh: Mesh, values: Values, period: float, place: Any) -> Self:
         """From its parts."""
         return cls(face, mesh, np.concatenate([values.ravel(), [math.log(period)], place]))
 
@@ -67,7 +67,7 @@ class Orbit:
         return float(np.ptp(self.values, axis=(0, 1)).max())
 
     @functools.cached_property
-    def linear(self) -> Linear:
+    def linear(self) -> Linearisation:
         """At each of the values."""
         return self.face.linear(self.points(self.values))
 
@@ -137,7 +137,7 @@ class Orbit:
 
     def saddle(self) -> Equilibrium | None:
         """The equilibrium that it all but touches, if there is one."""
-        (point,), (found,) = settled(self.face, self.slowest[None], steps=20)
+        (point,), (found,) = damped_newton(self.face, self.slowest[None], steps=20)
         near = np.abs(point - self.slowest).max() < 1e-2 * min(self.size, 1.0)
         return Equilibrium(self.face, point) if found and near else None
 
@@ -178,12 +178,12 @@ class Cycles(Curve):
     most_steps: ClassVar[int] = 400
 
     @property
-    def face(self) -> Face:
+    def face(self) -> BoundaryFace:
         """The one that they lie on."""
         return self.near.face
 
     @property
-    def axes(self) -> Sequence[Axis]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def axes(self) -> Sequence[ContinuationParameter]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.near.face.family.axes
 
     @functools.cached_property
@@ -206,7 +206,7 @@ class Cycles(Curve):
         step, tangent = condensed.solve(rows, sides)
         return step, tangent
 
-    def look(self, z: Point, tangent: Point) -> Look:
+    def look(self, z: Point, tangent: Point) -> Inspection:
         orbit, near = self.orbit(z), self.near
         ours, theirs = (one.values - one.mean for one in (orbit, near))
         # Negative for a cycle that has passed through a point and turned inside out.
@@ -216,12 +216,12 @@ class Cycles(Curve):
         if self.cut is not None:
             logs = np.log(np.clip(np.abs(orbit.multipliers), 0.1, 10.0))
             tests["multipliers"] = np.where(np.abs(logs) > 1e-6, logs, np.nan)
-        return Look(tests, orbit)
+        return Inspection(tests, orbit)
 
     def ends_at(self, test: str) -> str:
         return {"size": SHRINKS, "room": "the model's equations hold no further"}.get(test, "")
 
-    def ending(self, nodes: Sequence[Node]) -> End | None:
+    def ending(self, nodes: Sequence[CurvePoint]) -> End | None:
         orbit, first = nodes[-1].look.seen, nodes[0].look.seen
         typical = orbit.face.faces.typical[orbit.face.present]
         halts = self.cut is not None and orbit.speeds.min() < 1e-9
@@ -235,7 +235,7 @@ class Cycles(Curve):
             return End(f"the cycle needs over {_MOST_PIECES} pieces to draw", False)
         return None
 
-    def adapted(self, node: Node) -> Node:
+    def adapted(self, node: CurvePoint) -> CurvePoint:
         orbit, tangent = node.look.seen, self.orbit(node.tangent)
         for _ in range(8 if self.cut is None and self.axes else 0):
             if (moved := self._lingering(orbit)) is None:
@@ -247,7 +247,9 @@ class Cycles(Curve):
             node, orbit, tangent = found, found.look.seen, found.curve.orbit(found.tangent)
         return self._through(orbit, tangent, node) or node
 
-    def _through(self, orbit: Orbit, tangent: Orbit, solved: Node | None = None) -> Node | None:
+    def _through(
+        self, orbit: Orbit, tangent: Orbit, solved: CurvePoint | None = None
+    ) -> CurvePoint | None:
         """The node at `orbit`, on a new mesh if its own no longer suits it."""
         needs = orbit.needs(self.tolerance)
         if needs.max() > 1.3 or needs.mean() < 0.5:
@@ -257,7 +259,9 @@ class Cycles(Curve):
         if solved is None:
             return curve.node(orbit.z, tangent.z)
         tests = {**solved.look.tests, "size": np.array([orbit.size - SMALLEST])}
-        return Node(curve, orbit.z, tangent.z / curve.length(tangent.z), Look(tests, orbit))
+        return CurvePoint(
+            curve, orbit.z, tangent.z / curve.length(tangent.z), Inspection(tests, orbit)
+        )
 
     def _lingering(self, orbit: Orbit) -> Orbit | None:
         """With more or less time by the saddle, if it comes too near or not near enough."""

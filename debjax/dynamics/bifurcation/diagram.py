@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from debjax.dynamics.bifurcation import loci
-from debjax.dynamics.bifurcation.branches import Branches, Gap, Special, gaps_of
+from debjax.dynamics.bifurcation.branches import Branches, Gap, SpecialPoint, gaps_of
 from debjax.dynamics.bifurcation.cycles import SHRINKS, Cycles
 from debjax.dynamics.bifurcation.equilibrium_curves import Cut
-from debjax.dynamics.equilibria.search import Finder
-from debjax.numerics.nonlinear.continuation import End, Node, Path, both_ways
+from debjax.dynamics.equilibria.search import EquilibriumFinder
+from debjax.numerics.nonlinear.continuation import CurvePoint, End, TracedCurve, both_ways
 
 # Where the range is cut, as shares of it. A curve that is not a loop crosses the outer cuts.
 _CUTS, _FEW_CUTS = (0.0031, 0.137, 0.419, 0.707, 0.9973), (0.0313, 0.519, 0.9973)
@@ -21,10 +21,10 @@ _CUTS, _FEW_CUTS = (0.0031, 0.137, 0.419, 0.707, 0.9973), (0.0313, 0.519, 0.9973
 class Diagram:
     """Each curve is started from a special point on one of the `cuts`."""
 
-    finder: Finder
+    finder: EquilibriumFinder
     cuts: list[Branches] = dataclasses.field(default_factory=list)
-    curves: list[tuple[str, Path]] = dataclasses.field(default_factory=list)
-    points: list[Special] = dataclasses.field(default_factory=list)
+    curves: list[tuple[str, TracedCurve]] = dataclasses.field(default_factory=list)
+    points: list[SpecialPoint] = dataclasses.field(default_factory=list)
     gaps: list[Gap] = dataclasses.field(default_factory=list)
 
     @functools.cached_property
@@ -70,7 +70,7 @@ class Diagram:
         for one in found.points:
             self._follow(one, cut)
 
-    def _follow(self, seed: Special, cut: Cut) -> None:
+    def _follow(self, seed: SpecialPoint, cut: Cut) -> None:
         what, alike = f"{seed.kind} curve", self._paths(seed.kind, seed)
         across = Cut(1 - cut.moving, cut.place)
         if seed.orbit is not None:
@@ -90,18 +90,18 @@ class Diagram:
             return
         path = both_ways(start)
         ends = (End(loci.AT_TAKENS) if end.why == SHRINKS else end for end in path.ends)
-        path = Path(path.nodes, tuple(ends))  # pyright: ignore[reportArgumentType]
+        path = TracedCurve(path.nodes, tuple(ends))  # pyright: ignore[reportArgumentType]
         self.curves.append((seed.kind, path))
         self.gaps += gaps_of(path, what)
         for node in path.nodes:
             if node.event and node.event[0] == loci.TAKENS:
-                self.points.append(Special(loci.TAKENS, seed.face, node.z))
+                self.points.append(SpecialPoint(loci.TAKENS, seed.face, node.z))
 
-    def _paths(self, kind: str, seed: Special) -> list[Path]:
+    def _paths(self, kind: str, seed: SpecialPoint) -> list[TracedCurve]:
         return [p for k, p in self.curves if k == kind and p.nodes[0].curve.face is seed.face]
 
-    def _lacks_curves(self, takens: Special) -> bool:
-        def reaches(node: Node) -> bool:
+    def _lacks_curves(self, takens: SpecialPoint) -> bool:
+        def reaches(node: CurvePoint) -> bool:
             return bool(np.abs(node.place - takens.place).max() < 0.02)
 
         kinds = (loci.HOPF, *[loci.HOMOCLINIC] * (not takens.face.family.is_large))
@@ -111,7 +111,7 @@ class Diagram:
         )
 
 
-def _crosses(path: Path, place: np.ndarray, cut: Cut) -> bool:
+def _crosses(path: TracedCurve, place: np.ndarray, cut: Cut) -> bool:
     """Whether the path meets the cut at this place, as far as its chords can tell."""
     offsets = np.array([node.place for node in path.nodes]) - place
     along, across = offsets[:, cut.moving], offsets[:, 1 - cut.moving]

@@ -8,10 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from debjax.dynamics.equilibria.boundary_faces import Face
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 from debjax.dynamics.equilibria.spectrum import real_parts, spectrum
-from debjax.numerics.nonlinear.continuation import Curve, End, Look, Node, Point, bordered
-from debjax.numerics.nonlinear.coordinates import Axis
+from debjax.numerics.nonlinear.continuation import (
+    Curve,
+    CurvePoint,
+    End,
+    Inspection,
+    Point,
+    bordered,
+)
+from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 
 VANISHES = "a species dies out"
 # How far a state that is just invading lies below its typical size, in e-folds.
@@ -44,13 +51,13 @@ def _holding(cut: Cut, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Rests(Curve):
+class EquilibriumCurve(Curve):
     """The velocities are 0, and one more condition holds for each axis but one."""
 
-    face: Face
+    face: BoundaryFace
 
     @property
-    def axes(self) -> Sequence[Axis]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def axes(self) -> Sequence[ContinuationParameter]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.face.family.axes
 
     @property
@@ -72,13 +79,13 @@ class Rests(Curve):
     def newton(self, z: Point, row: Point) -> tuple[Point, Point]:
         return bordered(*self.equations(z), row)
 
-    def look(self, z: Point, tangent: Point) -> Look:
-        return Look({"room": self.face.linear(z).room[None]}, spectrum(self.face, z))
+    def look(self, z: Point, tangent: Point) -> Inspection:
+        return Inspection({"room": self.face.linear(z).room[None]}, spectrum(self.face, z))
 
     def ends_at(self, test: str) -> str:
         return "the model's equations hold no further" if test == "room" else ""
 
-    def falling(self, node: Node) -> list[str]:
+    def falling(self, node: CurvePoint) -> list[str]:
         """The states that fall towards 0 at this node, with those of species first."""
         faces, positive = self.face.faces, self.face.family.chart.layout.positive
         names = [
@@ -96,7 +103,7 @@ class Rests(Curve):
         """The coordinate along `direction` at which a state is too rare to affect any other."""
         return float(self.direction(name) @ self.face.faces.typical[self.face.free]) - _INVADING
 
-    def ending(self, nodes: Sequence[Node]) -> End | None:
+    def ending(self, nodes: Sequence[CurvePoint]) -> End | None:
         """Where states fall to 0 their logarithms go on for ever, and all else stands still."""
         last, face = nodes[-1], self.face
         if (last.z - face.faces.typical[face.free])[: len(face.present)].max(initial=0) > 100:
@@ -110,13 +117,13 @@ class Rests(Curve):
         # Shorter leaps are for an end on a continuum, where the equations become singular.
         leaps = (self.solved(last.z + leap * last.tangent, -moves[0]) for leap in (step, 8, 3))
         found = next(filter(None, leaps), None)
-        limit = last if found is None else Node(self, *found, last.look)
+        limit = last if found is None else CurvePoint(self, *found, last.look)
         emptier = face.faces.within(face.absent.union(falling))
         return End(f"{falling[0]} reaches 0" if emptier is face else VANISHES, True, limit)
 
 
 @dataclasses.dataclass(frozen=True)
-class Branch(Rests):
+class Branch(EquilibriumCurve):
     """The equilibria as one parameter moves."""
 
     cut: Cut
@@ -124,7 +131,7 @@ class Branch(Rests):
     def condition(self, z: Point, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.cut.equations(z)
 
-    def look(self, z: Point, tangent: Point) -> Look:
+    def look(self, z: Point, tangent: Point) -> Inspection:
         tests, seen = super().look(z, tangent)
         heading = self.cut.row(len(z)) @ tangent
         further = {
@@ -132,4 +139,4 @@ class Branch(Rests):
             "own": real_parts(seen.own)[:_WATCHED],
             "invading": real_parts(seen.invading)[:_WATCHED],
         }
-        return Look({**tests, **further}, seen)
+        return Inspection({**tests, **further}, seen)

@@ -13,12 +13,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
-from debjax.dynamics.bifurcation.equilibrium_curves import Rests
+from debjax.dynamics.bifurcation.equilibrium_curves import EquilibriumCurve
 from debjax.dynamics.bifurcation.multilinear_forms import forms
-from debjax.dynamics.equilibria.boundary_faces import Face
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 from debjax.dynamics.equilibria.spectrum import characteristic, characteristic_roots
-from debjax.dynamics.problem import Family
-from debjax.numerics.nonlinear.continuation import Look, Node, Point
+from debjax.dynamics.problem import ContinuationProblem
+from debjax.numerics.nonlinear.continuation import CurvePoint, Inspection, Point
 
 TRANSCRITICAL, FOLD, HOPF, HOMOCLINIC = "transcritical", "fold", "hopf", "homoclinic"
 TAKENS, PITCHFORK = "bogdanov-takens", "pitchfork"
@@ -28,7 +28,7 @@ type Pair = tuple[np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
-class Locus(Rests):
+class BifurcationCurve(EquilibriumCurve):
     """Equilibria at which one number, the test, is 0."""
 
     @property
@@ -87,12 +87,12 @@ class Locus(Rests):
 
 
 @dataclasses.dataclass(frozen=True)
-class Transcritical(Locus):
+class Transcritical(BifurcationCurve):
     """The `invader` is at equilibrium while it is too rare to affect any other state."""
 
     invader: str
 
-    def emptier(self, z: Point) -> Face:
+    def emptier(self, z: Point) -> BoundaryFace:
         """The face that is being invaded."""
         rare = (
             name
@@ -114,7 +114,7 @@ class Transcritical(Locus):
 
 
 @dataclasses.dataclass(frozen=True)
-class Fold(Locus):
+class Fold(BifurcationCurve):
     """The Jacobian is singular. Bordered by vectors near its null vectors, it is regular."""
 
     left: np.ndarray
@@ -123,10 +123,10 @@ class Fold(Locus):
     def located(self, z: Point) -> Point | None:
         """The borders are found anew, since the face may be a finer grid's."""
         left, _, right = np.linalg.svd(self.face.own(self.face.linear(z))[1][:, :-1])
-        return Locus.located(Fold(self.face, left[:, -1], right[-1]), z)
+        return BifurcationCurve.located(Fold(self.face, left[:, -1], right[-1]), z)
 
     @classmethod
-    def at(cls, node: Node) -> Self:
+    def at(cls, node: CurvePoint) -> Self:
         """From a fold of a branch, whose tangent is the null vector."""
         face = node.curve.face
         square = face.own(face.linear(node.z))[1][:, : len(face.present)]
@@ -136,11 +136,11 @@ class Fold(Locus):
         inverse = np.linalg.inv(np.block([[square, self.left[:, None]], [self.right, 0.0]]))
         return -inverse[-1, -1], inverse[-1, :-1], inverse[:-1, -1]
 
-    def look(self, z: Point, tangent: Point) -> Look:
+    def look(self, z: Point, tangent: Point) -> Inspection:
         (tests, seen), (left, right) = super().look(z, tangent), self._null_vectors(z)
-        return Look({**tests, TAKENS: np.array([left @ right])}, seen)
+        return Inspection({**tests, TAKENS: np.array([left @ right])}, seen)
 
-    def adapted(self, node: Node) -> Node:
+    def adapted(self, node: CurvePoint) -> CurvePoint:
         return dataclasses.replace(node, curve=Fold(self.face, *self._null_vectors(node.z)))
 
     def _null_vectors(self, z: Point) -> Pair:
@@ -150,7 +150,7 @@ class Fold(Locus):
 
 
 @dataclasses.dataclass(frozen=True)
-class Hopf(Locus):
+class Hopf(BifurcationCurve):
     """The two eigenvalues nearest to plus and minus `i frequency` add up to 0.
 
     Their sum and product stay smooth where they meet, at a Bogdanov-Takens point.
@@ -170,19 +170,19 @@ class Hopf(Locus):
         )
         return np.real(values[chosen].sum()), np.linalg.solve(left @ right.T, left), right
 
-    def look(self, z: Point, tangent: Point) -> Look:
+    def look(self, z: Point, tangent: Point) -> Inspection:
         tests, seen = super().look(z, tangent)
-        return Look({**tests, TAKENS: seen.own[self._pair(seen.own)].prod().real[None]}, seen)
+        return Inspection({**tests, TAKENS: seen.own[self._pair(seen.own)].prod().real[None]}, seen)
 
     def ends_at(self, test: str) -> str:
         return AT_TAKENS if test == TAKENS else super().ends_at(test)
 
-    def adapted(self, node: Node) -> Node:
+    def adapted(self, node: CurvePoint) -> CurvePoint:
         curve = dataclasses.replace(self, frequency=self.frequency_at(node))
         return dataclasses.replace(node, curve=curve)
 
     @staticmethod
-    def frequency_at(node: Node) -> float:
+    def frequency_at(node: CurvePoint) -> float:
         """The angular frequency at a node of the curve."""
         return float(np.sqrt(max(node.look.tests[TAKENS][0], 0.0)))
 
@@ -216,7 +216,7 @@ class CharacteristicHopf(Hopf):
 
 
 def _by_constants(
-    family: Family,
+    family: ContinuationProblem,
     change: Array,
     z: Array,
     absent: Array,
@@ -241,7 +241,9 @@ def _by_constants(
     return jax.jvp(weighted, (constants,), (change,))[1][None]
 
 
-def _root(family: Family, z: Array, absent: Array, constants: Array, near: Array) -> Any:
+def _root(
+    family: ContinuationProblem, z: Array, absent: Array, constants: Array, near: Array
+) -> Any:
     root = characteristic_roots(family, z, absent, constants, near[None])[0][0]
     slope = jax.jacfwd(characteristic, 4, holomorphic=True)(family, z, absent, constants, root)
     changes = jax.jacfwd(characteristic, (1, 3))(family, z, absent, constants, root)

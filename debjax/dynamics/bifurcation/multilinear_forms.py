@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from debjax.dynamics.equilibria.boundary_faces import Face
-from debjax.dynamics.problem import Family
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
+from debjax.dynamics.problem import ContinuationProblem
 
 # The ways to take the real or the imaginary part of each of three directions.
 _PARTS = np.array(list(itertools.product([0, 1], repeat=3)))
 
 
-class Forms(NamedTuple):
+class MultilinearForms(NamedTuple):
     """Derivatives of the present states, along the directions `a`, `b` and `c`.
 
     Attributes:
@@ -29,7 +29,9 @@ class Forms(NamedTuple):
     third: Inexact[np.ndarray, "*batch present"]
 
 
-def forms(face: Face, point: np.ndarray, directions: Float[np.ndarray, "3 *batch free"]) -> Forms:
+def forms(
+    face: BoundaryFace, point: np.ndarray, directions: Float[np.ndarray, "3 *batch free"]
+) -> MultilinearForms:
     """At a point of a face. Only the second direction may move the axes."""
     family, z = face.family, face.place(point)
     whole = np.zeros((*directions.shape[:-1], len(z)))
@@ -37,12 +39,12 @@ def forms(face: Face, point: np.ndarray, directions: Float[np.ndarray, "3 *batch
     states = whole[..., : family.size]
     vectors = (states[0], whole[1], states[2], z, face.mask, family.constants)
     rows = family.mapped(_forms, *vectors, holding=family.holds())
-    return Forms(*(rows[..., order * family.size + face.present] for order in range(3)))
+    return MultilinearForms(*(rows[..., order * family.size + face.present] for order in range(3)))
 
 
 def complex_forms(
-    face: Face, point: np.ndarray, directions: Complex[np.ndarray, "3 present"]
-) -> Forms:
+    face: BoundaryFace, point: np.ndarray, directions: Complex[np.ndarray, "3 present"]
+) -> MultilinearForms:
     """Along complex changes of the present states."""
     parts = np.zeros((3, len(_PARTS), len(face.free)))
     chosen = np.where(_PARTS[..., None], np.imag(directions), np.real(directions))
@@ -51,11 +53,11 @@ def complex_forms(
         1j ** _PARTS[:, :order].sum(axis=1) @ form / 2 ** (3 - order)
         for order, form in enumerate(forms(face, point, parts), 1)
     )
-    return Forms(*sums)
+    return MultilinearForms(*sums)
 
 
 def _forms(
-    family: Family,
+    family: ContinuationProblem,
     a: Array,
     b: Array,
     c: Array,

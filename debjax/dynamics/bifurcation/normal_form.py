@@ -6,11 +6,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex
 
-from debjax.dynamics.bifurcation.multilinear_forms import Forms, complex_forms
-from debjax.dynamics.equilibria.boundary_faces import Face
+from debjax.dynamics.bifurcation.multilinear_forms import MultilinearForms, complex_forms
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 
 
-class Swing(NamedTuple):
+class NormalForm(NamedTuple):
     """The oscillation `u = 2 Re(w shape)`, with `dw/dt = root w + cubic w |w|^2`.
 
     Attributes:
@@ -30,7 +30,7 @@ class Swing(NamedTuple):
         return self.cubic / (self.root.imag * self.stretch**2)
 
 
-def swing(face: Face, point: np.ndarray, near: complex) -> Swing:
+def normal_form(face: BoundaryFace, point: np.ndarray, near: complex) -> NormalForm:
     """For the eigenvalue nearest to `near`. The cubic term is exact at a Hopf point."""
     square = face.own(face.linear(point))[1][:, : len(face.present)]
     values, lefts, rights = scipy.linalg.eig(square, left=True)  # pyright: ignore[reportAssignmentType]
@@ -38,7 +38,7 @@ def swing(face: Face, point: np.ndarray, near: complex) -> Swing:
     root, q = values[best], rights[:, best].astype(complex)
     p = lefts[:, best].conj() / (lefts[:, best].conj() @ q)
 
-    def forms(*vectors: np.ndarray) -> Forms:
+    def forms(*vectors: np.ndarray) -> MultilinearForms:
         return complex_forms(face, point, np.array(vectors))
 
     moved, mixed, cube = forms(q, q.conj(), q)
@@ -46,4 +46,4 @@ def swing(face: Face, point: np.ndarray, near: complex) -> Swing:
     overtone = np.linalg.lstsq(2j * root.imag * np.eye(len(q)) - square, forms(q, q, q)[1])[0]
     terms = np.array([cube, -2 * forms(q, mean, q)[1], forms(q.conj(), overtone, q)[1]]) * p / 2
     cubic = terms.sum().real * (abs(terms.sum().real) > 1e-10 * np.abs(terms).sum())
-    return Swing(root, q, float(cubic), float(np.linalg.norm(moved)))
+    return NormalForm(root, q, float(cubic), float(np.linalg.norm(moved)))

@@ -9,15 +9,15 @@ import numpy as np
 
 from debjax.dynamics.bifurcation.branches import Branches
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED, regime_name
-from debjax.dynamics.equilibria.boundary_faces import Face
-from debjax.dynamics.equilibria.newton import settled
-from debjax.dynamics.equilibria.search import Finder, index_sum
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
+from debjax.dynamics.equilibria.newton import damped_newton
+from debjax.dynamics.equilibria.search import EquilibriumFinder, index_sum
 from debjax.dynamics.equilibria.spectrum import resisting
 
 _RETRIES = 6
 
 
-class Changes(NamedTuple):
+class RegimeChanges(NamedTuple):
     """Places at which the regime changes, as one coordinate rises.
 
     Attributes:
@@ -32,18 +32,18 @@ class Changes(NamedTuple):
     after: np.ndarray
 
 
-class Survey:
+class RegimeMap:
     """Finds each case's equilibria by Newton's method, from those of the central constants.
 
     Attributes:
         names: of the regimes met so far. A code is an index into them.
     """
 
-    def __init__(self, finder: Finder, cuts: Sequence[Branches]):
+    def __init__(self, finder: EquilibriumFinder, cuts: Sequence[Branches]):
         self.faces, self.names, self._lock = finder.faces, [], threading.Lock()
         self._is_bounded = all(index_sum(found) == 1 for found in finder.known.values())
         # For each face, the points of each stretch of a branch between two folds, by cut.
-        self._stretches: dict[Face, dict[int, list[np.ndarray]]] = {}
+        self._stretches: dict[BoundaryFace, dict[int, list[np.ndarray]]] = {}
         for index, cut in enumerate(cuts):
             for path in cut.equilibria:
                 stretches = self._stretches.setdefault(path.nodes[0].curve.face, {})
@@ -55,7 +55,7 @@ class Survey:
             if rest.isolated:
                 self._stretches.setdefault(rest.face, {0: []})[0].append(rest.point[None])
 
-    def guesses(self, places: np.ndarray) -> list[tuple[Face, np.ndarray]]:
+    def guesses(self, places: np.ndarray) -> list[tuple[BoundaryFace, np.ndarray]]:
         """Sheets of guesses, each with a point for every place."""
         sheets = []
         for face in (face for face in self.faces.all if face in self._stretches):
@@ -69,7 +69,9 @@ class Survey:
                     sheets.append((face, np.hstack([points[distances.argmin(axis=1), :n], places])))
         return sheets
 
-    def codes(self, sheets: list[tuple[Face, np.ndarray]], constants: np.ndarray) -> np.ndarray:
+    def codes(
+        self, sheets: list[tuple[BoundaryFace, np.ndarray]], constants: np.ndarray
+    ) -> np.ndarray:
         """The regime of each case, from its `guesses` and its constants."""
         counts, sums = self._counts(sheets, constants)
         if self._is_bounded and len(doubtful := np.flatnonzero(sums != 1)):
@@ -90,12 +92,12 @@ class Survey:
     def changes(
         self,
         places: np.ndarray,
-        guides: list[tuple[Face, np.ndarray]],
+        guides: list[tuple[BoundaryFace, np.ndarray]],
         codes: np.ndarray,
         constants: np.ndarray,
         moving: int,
         precision: float,
-    ) -> Changes:
+    ) -> RegimeChanges:
         """Bisect between neighbours with different codes, along the `moving` axis.
 
         `places` and `guides` are on a lattice, and `codes` has one for each row of `constants`.
@@ -125,17 +127,20 @@ class Survey:
             todo = todo[:, todo[5] != todo[6]]
         rows = np.hstack(found)
         draw, line, before, after = rows[[0, 2, 5, 6]].astype(int)
-        return Changes(draw, line, rows[3:5].mean(axis=0), before, after)
+        return RegimeChanges(draw, line, rows[3:5].mean(axis=0), before, after)
 
     def _counts(
-        self, sheets: list[tuple[Face, np.ndarray]], constants: np.ndarray, patient: bool = False
+        self,
+        sheets: list[tuple[BoundaryFace, np.ndarray]],
+        constants: np.ndarray,
+        patient: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """How many stable equilibria and centres of oscillation each face has; the index sums."""
         counts = np.zeros((len(constants), 2, len(self.faces.all)), int)
         sums, earlier = np.zeros(len(constants), int), []
         for face, guesses in sheets:
             limits = {} if patient else {"steps": 40, "reach": 14.0}
-            points, new = settled(face, guesses, constants, **limits)
+            points, new = damped_newton(face, guesses, constants, **limits)
             for other, others in earlier:
                 if other is face:
                     new &= ~(np.abs(points - others).max(axis=1, initial=0.0) < 1e-6)

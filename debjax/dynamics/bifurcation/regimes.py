@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 from debjax.dynamics.bifurcation.attractors import UNBOUNDED, cycle_around, may_oscillate
 from debjax.dynamics.bifurcation.cycles import Orbit
-from debjax.dynamics.equilibria.boundary_faces import Face
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 from debjax.dynamics.equilibria.search import Equilibrium
 
 WASHOUT, UNDETERMINED = "washout", "undetermined"
 
 
-def regime_name(steady: Sequence[Face], oscillating: Sequence[Face]) -> str:
+def regime_name(steady: Sequence[BoundaryFace], oscillating: Sequence[BoundaryFace]) -> str:
     """From the face of each stable equilibrium, and of each oscillation."""
     names = Counter(_name("steady", face) for face in steady)
     words = [name if count == 1 else f"{name} ({count} states)" for name, count in names.items()]
@@ -34,7 +34,7 @@ def regime(equilibria: Sequence[Equilibrium], simulate: bool = False) -> str:
     return regime_name([], [one.face for one in centres])
 
 
-def _name(kind: str, face: Face) -> str:
+def _name(kind: str, face: BoundaryFace) -> str:
     if face.living:
         return f"{kind}: {', '.join(face.living)}"
     return WASHOUT if face.faces.species and kind == "steady" else kind

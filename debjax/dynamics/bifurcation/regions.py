@@ -7,7 +7,7 @@ import scipy.ndimage
 
 from debjax.dynamics.bifurcation.diagram import Diagram
 from debjax.dynamics.bifurcation.regimes import regime
-from debjax.numerics.nonlinear.coordinates import Axis
+from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 
 _PIXELS, _NEAR_ZERO = 500, 80
 
@@ -67,7 +67,7 @@ def find_regions(diagram: Diagram) -> Regions:
     return Regions(coordinates, codes, list(examples), list(examples.values()), clashes)
 
 
-def _pixels(axis: Axis) -> np.ndarray:
+def _pixels(axis: ContinuationParameter) -> np.ndarray:
     """Even in the parameter, with more where its coordinate is a logarithm."""
     lower, upper = axis.ends
     even = axis.coordinate(np.linspace(axis.value(lower), axis.upper, _PIXELS))

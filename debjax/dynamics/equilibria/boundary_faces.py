@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from debjax.dynamics.problem import RARE, Family, Linear, Mask, Places
+from debjax.dynamics.problem import RARE, ContinuationProblem, Linearisation, Mask, Places
 from debjax.errors import InputError
 
 _MOST_FACES = 512
@@ -15,7 +15,7 @@ FED = RARE**0.4
 """An absent state is being fed if it gains more than this."""
 
 
-class Faces:
+class BoundaryFaces:
     """All the faces of a family, found from its rates at random states.
 
     Attributes:
@@ -25,7 +25,7 @@ class Faces:
         typical: a place with every state present.
     """
 
-    def __init__(self, family: Family):
+    def __init__(self, family: ContinuationProblem):
         self.family, self.members = family, {}
         layout = family.chart.layout
         for name, own in family.slices.items():
@@ -40,7 +40,7 @@ class Faces:
                 x[entries] = x[entries].mean() or 1 / len(entries)
         middle = [axis.spread(1)[0] for axis in family.axes]
         self.typical = np.append(family.chart.coordinates(x), middle)
-        self._known: dict[frozenset[str], Face] = {}
+        self._known: dict[frozenset[str], BoundaryFace] = {}
 
         # A rate that divides by a rare state may hide a face, so they are sought from both ends.
         positive = [k for k, entries in self.members.items() if layout.positive[entries[0]]]
@@ -67,7 +67,7 @@ class Faces:
         def multiplies(name: str) -> bool:
             z, face = (
                 self.scattered(np.random.default_rng(0), 8, 1.0),
-                Face(self, frozenset([name])),
+                BoundaryFace(self, frozenset([name])),
             )
             few = self.family.mapped(_rates, z - 5 * self.direction(name), np.zeros_like(face.mask))
             none = self.family.mapped(_rates, face.place(z[:, face.free]), face.mask)
@@ -78,10 +78,10 @@ class Faces:
             k for k in self.members if k in known or (k in self.all[0].absent and multiplies(k))
         ]
 
-    def within(self, absent: frozenset[str]) -> "Face":
+    def within(self, absent: frozenset[str]) -> "BoundaryFace":
         """The face on which as many of these states as can be are absent, and no others."""
         if absent not in self._known:
-            face = Face(self, absent)
+            face = BoundaryFace(self, absent)
             z = face.place(self.scattered(np.random.default_rng(0), 8, 1.0)[:, face.free])
             fed = (self.family.mapped(_rates, z, face.mask) > FED).any(axis=0)
             kept = frozenset(name for name in absent if not fed[self.members[name]].any())
@@ -101,14 +101,14 @@ class Faces:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Face:
+class BoundaryFace:
     """The states with some `absent`. Its points are the `free` entries of a place."""
 
-    faces: Faces
+    faces: BoundaryFaces
     absent: frozenset[str]
 
     @property
-    def family(self) -> Family:
+    def family(self) -> ContinuationProblem:
         """The one that it belongs to."""
         return self.faces.family
 
@@ -150,11 +150,11 @@ class Face:
         z[..., self.free] = points
         return z
 
-    def linear(self, points: np.ndarray, constants: np.ndarray | None = None) -> Linear:
+    def linear(self, points: np.ndarray, constants: np.ndarray | None = None) -> Linearisation:
         """`Family.linear`, for all the states."""
         return self.family.linear(self.place(points), self.mask, constants)
 
-    def own(self, linear: Linear) -> tuple[np.ndarray, np.ndarray]:
+    def own(self, linear: Linearisation) -> tuple[np.ndarray, np.ndarray]:
         """The velocities of the present states, and their derivatives by the free entries."""
         rows = self.present
         return linear.velocity[..., rows], linear.jacobian[..., rows[:, None], self.free]
@@ -164,6 +164,6 @@ class Face:
         return self.family.outputs(self.place(points), self.mask, constants)
 
 
-def _rates(family: Family, z: Array, absent: Array) -> Array:
+def _rates(family: ContinuationProblem, z: Array, absent: Array) -> Array:
     flat = family.model_at(z, jnp.asarray(family.constants))
     return flat.rates(family.chart.states(z[: family.size], absent))

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from debjax.dynamics.equilibria.boundary_faces import FED, Face
+from debjax.dynamics.equilibria.boundary_faces import FED, BoundaryFace
 from debjax.dynamics.equilibria.spectrum import spectrum, with_invaders
 
 
 def invasions(
-    face: Face, point: np.ndarray, rate: float = 0.0
-) -> Iterator[tuple[Face, np.ndarray, np.ndarray]]:
+    face: BoundaryFace, point: np.ndarray, rate: float = 0.0
+) -> Iterator[tuple[BoundaryFace, np.ndarray, np.ndarray]]:
     """Guesses at points with a few of the absent states that grow at this `rate`.
 
     Each comes with its face, and the direction in which they become more.
@@ -36,7 +36,9 @@ def invasions(
         yield fuller, guess[fuller.free], faces.direction(leader)[fuller.free]
 
 
-def after_invasion(face: Face, point: np.ndarray, rate: float) -> tuple[Face, np.ndarray] | None:
+def after_invasion(
+    face: BoundaryFace, point: np.ndarray, rate: float
+) -> tuple[BoundaryFace, np.ndarray] | None:
     """A guess at the equilibrium with the invader that grows at this `rate`, stable or not.
 
     Invaders are added and held, while the residents settle, until one more would just not grow.

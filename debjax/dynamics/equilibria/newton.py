@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from debjax.dynamics.equilibria.boundary_faces import FED, Face
-from debjax.dynamics.problem import Family, Linear, Mask
+from debjax.dynamics.equilibria.boundary_faces import FED, BoundaryFace
+from debjax.dynamics.problem import ContinuationProblem, Linearisation, Mask
 
 _STEPS, _LONGEST_MOVE, _CONVERGED = 120, 2.0, 1e-10
 # A state that has moved by this many e-folds is heading for 0 or for infinity.
@@ -30,8 +30,8 @@ class _Step(NamedTuple):
     rests: Any
 
 
-def settled(
-    face: Face,
+def damped_newton(
+    face: BoundaryFace,
     points: np.ndarray,
     constants: np.ndarray | None = None,
     durations: np.ndarray | None = None,
@@ -57,7 +57,7 @@ def settled(
     return _numpy_loop(face, points, constants, brakes, steps, reach)
 
 
-def is_allowed(linear: Linear, absent: Mask | Array) -> Any:
+def is_allowed(linear: Linearisation, absent: Mask | Array) -> Any:
     """Whether the constraints hold, and no conserved total needs the absent states."""
     return ((abs(linear.velocity) < FED) | ~absent).all(axis=-1) & (linear.room >= 0)
 
@@ -89,7 +89,7 @@ def _step(xp: Any, velocity: Any, square: Any, brake: Any, single: Any, fed: Any
 
 
 def _numpy_loop(
-    face: Face,
+    face: BoundaryFace,
     starts: np.ndarray,
     constants: np.ndarray | None,
     brakes: np.ndarray,
@@ -112,7 +112,7 @@ def _numpy_loop(
 
 
 def _compiled_loop(
-    family: Family,
+    family: ContinuationProblem,
     z: Array,
     absent: Array,
     constants: Array,

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from debjax.dynamics.equilibria.boundary_faces import FED, Face, Faces
+from debjax.dynamics.equilibria.boundary_faces import FED, BoundaryFace, BoundaryFaces
 from debjax.dynamics.equilibria.invasion import after_invasion
-from debjax.dynamics.equilibria.newton import is_allowed, settled
+from debjax.dynamics.equilibria.newton import damped_newton, is_allowed
 from debjax.dynamics.equilibria.spectrum import Spectrum, real_parts, spectrum
-from debjax.dynamics.problem import Family
-from debjax.numerics.nonlinear.pseudo_transient import approach
+from debjax.dynamics.problem import ContinuationProblem
+from debjax.numerics.nonlinear.pseudo_transient import pseudo_transient
 
 _STARTS, _MORE_STARTS, _SAME = 24, 160, 1e-6
 
@@ -21,7 +21,7 @@ _STARTS, _MORE_STARTS, _SAME = 24, 160, 1e-6
 class Equilibrium:
     """A point of a face at which nothing changes."""
 
-    face: Face
+    face: BoundaryFace
     point: np.ndarray
 
     @functools.cached_property
@@ -46,14 +46,14 @@ def has_full_rank(matrix: np.ndarray) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Finder:
+class EquilibriumFinder:
     """Gives the equilibria at any coordinates of the axes, from the emptiest to the fullest.
 
     In a bounded model the signs of the determinants of those that cannot be invaded add up to 1.
     If they do not, the search is made again with more starts, and each invasion is followed up.
     """
 
-    faces: Faces
+    faces: BoundaryFaces
     rng: np.random.Generator
     known: dict[tuple[float, ...], list[Equilibrium]] = dataclasses.field(default_factory=dict)
 
@@ -72,7 +72,7 @@ class Finder:
                 rate = np.real(one.spectrum.invading).max(initial=0.0)
                 fuller = any(other.face.absent < one.face.absent for other in found)
                 if rate and not fuller and (end := after_invasion(one.face, one.point, rate)):
-                    (point,), (converged,) = settled(end[0], end[1][None], steps=30)
+                    (point,), (converged,) = damped_newton(end[0], end[1][None], steps=30)
                     if converged:
                         _add(found, Equilibrium(end[0], point))
             continua = [one.face.absent for one in found if not one.isolated]
@@ -83,13 +83,13 @@ class Finder:
 
 
 def index_sum(equilibria: list[Equilibrium]) -> int:
-    """See `Finder`."""
+    """See `EquilibriumFinder`."""
     spectra = (one.spectrum for one in equilibria if one.isolated)
     return sum((-1) ** int(one.unstable_directions) for one in spectra if one.resists)
 
 
-def approached(face: Face, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `settled`, but first by steps that keep every cell of a grid positive."""
+def approached(face: BoundaryFace, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `damped_newton`, but first by steps that keep every cell of a grid positive."""
     family, ends, arrived = face.family, face.place(points), np.zeros(len(points), bool)
     for i, z in enumerate(ends):
         x, converged = family.call(_approached, z, face.mask)
@@ -98,7 +98,7 @@ def approached(face: Face, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             x[face.faces.members[name]].sum() > FED for name in face.living
         )
     arrived &= is_allowed(face.linear(ends[:, face.free]), face.mask)
-    polished, found = settled(face, ends[:, face.free], steps=8)
+    polished, found = damped_newton(face, ends[:, face.free], steps=8)
     return np.where(found[:, None], polished, ends[:, face.free]), found | arrived
 
 
@@ -108,7 +108,9 @@ def _is_rim(rest: Equilibrium, continua: list[frozenset[str]]) -> bool:
     return beside and bool(np.isnan(real_parts(rest.spectrum.all)).any() or not rest.isolated)
 
 
-def _search(face: Face, place: np.ndarray, rng: np.random.Generator, starts: int) -> np.ndarray:
+def _search(
+    face: BoundaryFace, place: np.ndarray, rng: np.random.Generator, starts: int
+) -> np.ndarray:
     family, faces = face.family, face.faces
     z = faces.scattered(rng, 4 * starts, np.resize([0.5, 1.0, 2.0, 4.0, 1.5], 4 * starts)[:, None])
     z[0], z[:, family.size :] = faces.typical, place
@@ -120,14 +122,14 @@ def _search(face: Face, place: np.ndarray, rng: np.random.Generator, starts: int
         barred = face.linear(z[:, face.free]).room < 0
         points = z[np.argsort(barred, kind="stable")[:starts]][:, face.free]
         durations = np.resize([0.01 / family.pull, np.inf, np.inf], starts)
-        points, found = settled(face, points, durations=durations)
+        points, found = damped_newton(face, points, durations=durations)
     return points[found]
 
 
-def _approached(family: Family, z: Array, absent: Array) -> tuple[Array, Array]:
+def _approached(family: ContinuationProblem, z: Array, absent: Array) -> tuple[Array, Array]:
     flat = family.model_at(z, jnp.asarray(family.constants))
     start = jnp.where(absent, 0.0, family.chart.states(z[: family.size], absent))
-    end = approach(family.field(flat), start, flat.layout, flat.scale)
+    end = pseudo_transient(family.field(flat), start, flat.layout, flat.scale)
     return end.x, end.converged
 
 

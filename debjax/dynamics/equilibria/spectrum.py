@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from debjax.dynamics.equilibria.boundary_faces import Face
-from debjax.dynamics.problem import RARE, Family, Mask, Places
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
+from debjax.dynamics.problem import RARE, ContinuationProblem, Mask, Places
 
 type Roots = Complex[np.ndarray, "*batch roots"]
 
@@ -70,7 +70,9 @@ def real_parts(roots: Roots) -> np.ndarray:
     return np.where(np.abs(np.real(roots)) > floor, np.real(roots), np.nan)
 
 
-def spectrum(face: Face, points: np.ndarray, constants: np.ndarray | None = None) -> Spectrum:
+def spectrum(
+    face: BoundaryFace, points: np.ndarray, constants: np.ndarray | None = None
+) -> Spectrum:
     """At one equilibrium, or at each of several if the model has no grid."""
     family, z = face.family, face.place(points)
     if family.chart.layout.spans and z.ndim == 1:
@@ -88,7 +90,9 @@ def spectrum(face: Face, points: np.ndarray, constants: np.ndarray | None = None
     return Spectrum(own, invading)
 
 
-def resisting(face: Face, points: np.ndarray, constants: np.ndarray) -> tuple[Mask, Spectrum]:
+def resisting(
+    face: BoundaryFace, points: np.ndarray, constants: np.ndarray
+) -> tuple[Mask, Spectrum]:
     """Which of several equilibria cannot be invaded, and the `spectrum` of those alone."""
     jacobian = face.linear(points, constants).jacobian
     invading = _invading(face, jacobian)
@@ -96,7 +100,7 @@ def resisting(face: Face, points: np.ndarray, constants: np.ndarray) -> tuple[Ma
     return resists, Spectrum(_own(face.family, jacobian[resists], face.present), invading[resists])
 
 
-def with_invaders(face: Face, z: Places, constants: np.ndarray | None = None) -> Places:
+def with_invaders(face: BoundaryFace, z: Places, constants: np.ndarray | None = None) -> Places:
     """The place with each absent population in the shape that it would have while rare.
 
     Limited transport is not linear even then, so its growth rate depends on that shape.
@@ -123,14 +127,16 @@ def with_invaders(face: Face, z: Places, constants: np.ndarray | None = None) ->
     return z
 
 
-def characteristic(family: Family, z: Array, absent: Array, constants: Array, s: Array) -> Array:
+def characteristic(
+    family: ContinuationProblem, z: Array, absent: Array, constants: Array, s: Array
+) -> Array:
     """The model's characteristic function at a place."""
     flat = family.model_at(z, constants)
     x = jnp.where(absent, 0.0, family.chart.states(z[: family.size], absent))
     return jnp.asarray(flat.model.characteristic(s, flat.values(x)), complex)
 
 
-def _own(family: Family, jacobian: np.ndarray, present: np.ndarray) -> Roots:
+def _own(family: ContinuationProblem, jacobian: np.ndarray, present: np.ndarray) -> Roots:
     own = _eigenvalues(jacobian[..., present[:, None], present])
     for _ in family.balances:
         misses = np.abs(own / family.pull + 1)
@@ -140,7 +146,7 @@ def _own(family: Family, jacobian: np.ndarray, present: np.ndarray) -> Roots:
     return own
 
 
-def _invading(face: Face, jacobian: np.ndarray) -> Roots:
+def _invading(face: BoundaryFace, jacobian: np.ndarray) -> Roots:
     absent = np.flatnonzero(face.mask)
     invading = _eigenvalues(jacobian[..., absent[:, None], absent])
     return np.where(np.abs(invading) < _NO_RATE * face.family.pull, 0.0, invading)
@@ -155,7 +161,7 @@ def _eigenvalues(matrices: np.ndarray) -> Roots:
     return in_order(np.where(finite, values, np.nan))
 
 
-def _roots(face: Face, z: Places, constants: np.ndarray) -> Roots:
+def _roots(face: BoundaryFace, z: Places, constants: np.ndarray) -> Roots:
     """Those that Newton's method reaches from along the axes."""
     slow = 2 * np.pi / face.family.flat.model.duration
     heights = np.concatenate([np.linspace(0.1, 50, 200), np.geomspace(1e-2, 1e3, 40)])
@@ -170,7 +176,7 @@ def _roots(face: Face, z: Places, constants: np.ndarray) -> Roots:
 
 
 def characteristic_roots(
-    family: Family, z: Array, absent: Array, constants: Array, starts: Array
+    family: ContinuationProblem, z: Array, absent: Array, constants: Array, starts: Array
 ) -> tuple[Array, Array]:
     """Where Newton's method takes each start, and its last step."""
     function = jax.vmap(lambda s: characteristic(family, z, absent, constants, s))

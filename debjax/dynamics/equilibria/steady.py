@@ -5,21 +5,23 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 
-from debjax.dynamics.autonomous import Flat
-from debjax.dynamics.conservation import Balance, anchored, pace
+from debjax.dynamics.autonomous import AutonomousSystem
+from debjax.dynamics.conservation import ConservationLaw, pace, stabilised
 from debjax.numerics.linear import LARGEST_UNROLLED
 from debjax.numerics.llvm import obstacle
-from debjax.numerics.nonlinear.pseudo_transient import Rest, stable_rest
+from debjax.numerics.nonlinear.pseudo_transient import SteadyState, stable_steady_state
 
 
-def steady_state(flat: Flat, conserved: Sequence[Balance], may_lower: bool = False) -> Rest:
+def steady_state(
+    flat: AutonomousSystem, conserved: Sequence[ConservationLaw], may_lower: bool = False
+) -> SteadyState:
     """From the start of `flat`, which also sets the totals that are `conserved`."""
-    field = anchored(flat, conserved, pace(flat)) if conserved else flat.rates
+    field = stabilised(flat, conserved, pace(flat)) if conserved else flat.rates
     lower = may_lower and not steady_obstacle(flat)
-    return stable_rest(field, flat.start, flat.layout, flat.scale, lower)
+    return stable_steady_state(field, flat.start, flat.layout, flat.scale, lower)
 
 
-def steady_obstacle(flat: Flat) -> str | None:
+def steady_obstacle(flat: AutonomousSystem) -> str | None:
     """Return why XLA searches for this steady state, or `None` if LLVM can lower the search."""
     if flat.layout.spans:
         return "the model has a grid"
@@ -29,5 +31,5 @@ def steady_obstacle(flat: Flat) -> str | None:
 
 
 @eqx.filter_jit  # which remembers the answer for each kind of model
-def _rates_obstacle(flat: Flat) -> str | None:
+def _rates_obstacle(flat: AutonomousSystem) -> str | None:
     return obstacle(lambda flat, x: jax.jacfwd(flat.rates)(x), flat, flat.start)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from debjax.dynamics.autonomous import Flat, amounts
-from debjax.dynamics.conservation import Balance, find_balances, pace
+from debjax.dynamics.autonomous import AutonomousSystem, amounts
+from debjax.dynamics.conservation import ConservationLaw, find_balances, pace
 from debjax.errors import InputError, require_known
 from debjax.models.parameters import Parameter, Scalar, as_float
 from debjax.models.protocol import (
@@ -27,7 +27,12 @@ from debjax.models.protocol import (
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.transport import Flow
 from debjax.numerics.linear import leading_eigenvalue
-from debjax.numerics.nonlinear.pseudo_transient import Layout, Vector, solve_scaled, stable_rest
+from debjax.numerics.nonlinear.pseudo_transient import (
+    StateLayout,
+    Vector,
+    solve_scaled,
+    stable_steady_state,
+)
 
 _MOST_NEWTON_STEPS, _CONVERGED = 40, 1e-11
 
@@ -38,7 +43,7 @@ class Total:
 
     name: str
     replaces: str
-    balance: Balance
+    balance: ConservationLaw
 
 
 class Reduced(Model):
@@ -64,7 +69,7 @@ class Reduced(Model):
     named: tuple[str, ...] = eqx.field(static=True)
     fast: tuple[str, ...] = eqx.field(static=True)
     totals: tuple[Total, ...] = eqx.field(static=True)
-    balances: tuple[Balance, ...] = eqx.field(static=True)
+    balances: tuple[ConservationLaw, ...] = eqx.field(static=True)
     # A guide trails each fast state at this rate. It remembers the branch, and seeds the root.
     trailing: float = eqx.field(static=True)
 
@@ -78,7 +83,7 @@ class Reduced(Model):
             require_known(name, states, "state")
             if not _is_one_number(states[name]):
                 raise InputError(f'"{name}" is not one number, so it cannot be a fast state.')
-        flat = Flat.of(model)
+        flat = AutonomousSystem.of(model)
         self.model, self.coefficients, self.balances = model, None, find_balances(flat)
         self.named, self.totals = tuple(fast), _totals(model, self.balances, fast)
         replaced = [total.replaces for total in self.totals]
@@ -143,10 +148,10 @@ class Reduced(Model):
             y[total.name] = total.balance.total(amounts(laid_out), own)
         if self.fast:
             slow = {**y, **laid_out}
-            found = stable_rest(
+            found = stable_steady_state(
                 self._fast_field(as_float(0.0), slow, coefficients),
                 jnp.stack([as_float(given[name]) for name in self.fast]),
-                Layout(tuple(full[name].positive for name in self.fast)),
+                StateLayout(tuple(full[name].positive for name in self.fast)),
                 as_float([full[name].scale for name in self.fast]),
             )
             y |= dict(zip(self.guides, jax.lax.stop_gradient(found.x), strict=True))
@@ -212,7 +217,7 @@ class Reduced(Model):
     def _coefficients(self) -> tuple[Array, ...]:
         if self.coefficients is not None or not self.totals:
             return self.coefficients or ()
-        flat = Flat.of(self.model)
+        flat = AutonomousSystem.of(self.model)
         return tuple(total.balance.coefficients_in(flat) for total in self.totals)
 
     def _fast_field(
@@ -259,7 +264,9 @@ def _laid_out(state: State, given: Any) -> Any:
     return value if state.grid is None else Distribution(state.grid, value)
 
 
-def _totals(model: Model, balances: Sequence[Balance], fast: Sequence[str]) -> tuple[Total, ...]:
+def _totals(
+    model: Model, balances: Sequence[ConservationLaw], fast: Sequence[str]
+) -> tuple[Total, ...]:
     """Each linear balance of several states replaces a spare fast one, or else a slow one."""
     states = model.states()
     taken = {*states, *model.parameters()}

@@ -40,7 +40,7 @@ _ENDS = {
 }
 
 
-class Watched(Reduced):
+class WithTimeScales(Reduced):
     """A reduced model that also gives its time scales as outputs."""
 
     def __init__(self, reduced: Reduced):
@@ -92,7 +92,8 @@ class Breakdown:
 def find_breakdown(
     run: Callable[[np.ndarray], Any], t0: float, end: float, count: int
 ) -> Breakdown:
-    """Bisect on the length of a run that fails. `run` solves a `Watched` model at `count` times."""
+    """Bisect on the length of a run that fails. `run` solves a `WithTimeScales` model at `count`
+    times."""
     good, bad = t0, end
     for _ in range(_HALVINGS):
         middle = (good + bad) / 2

@@ -71,7 +71,9 @@ def check_grid_at_fit(problem: Problem, vector: np.ndarray, covariance: Matrix) 
     """From points a little way along each axis of the covariance. `None` if there is no grid."""
     sizes, axes = np.linalg.eigh(covariance)
     steps = 0.25 * (axes * np.sqrt(np.maximum(sizes, 0))).T
-    points = np.clip([vector, *(vector + steps), *(vector - steps)], *problem.unknowns.bounds)
+    points = np.clip(
+        [vector, *(vector + steps), *(vector - steps)], *problem.free_parameters.bounds
+    )
     return _check(problem, points, covariance)
 
 
@@ -100,8 +102,8 @@ def _check(problem: Problem, points: np.ndarray, covariance: Matrix) -> GridChec
         shifts = covariance / np.outer(sd, sd) @ slope
     spill = float(np.quantile(np.asarray(own.spill)[usable], 0.9)) if usable.any() else 0.0
     by_name: dict[str, float] = {}
-    for unknown, shift in zip(problem.unknowns, shifts.tolist(), strict=True):
+    for parameter, shift in zip(problem.free_parameters, shifts.tolist(), strict=True):
         # A smooth function moves as far as the coefficient that moves most.
-        name = unknown.name.rpartition(".")[0] if unknown.hidden else unknown.name
+        name = parameter.name.rpartition(".")[0] if parameter.latent else parameter.name
         by_name[name] = max(shift, by_name.get(name, 0.0), key=abs)
     return GridCheck(by_name, spill)

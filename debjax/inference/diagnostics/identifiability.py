@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.parameters.free import Unknown, Unknowns
+from debjax.inference.parameters.free import FreeParameter, FreeParameters
 from debjax.inference.uncertainty.fisher import NORMAL_95, Matrix
 from debjax.support.findings import Finding, listed
 
@@ -17,36 +17,38 @@ _TOO_WIDE = math.log(10)
 PRIOR_SHARE = 2 / 3
 
 
-def on_bound(unknowns: Unknowns, vector: Float[np.ndarray, " unknowns"]) -> np.ndarray:
+def on_bound(free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"]) -> np.ndarray:
     """For each unknown: -1 on its lower bound, 1 on its upper, otherwise 0."""
-    lower, upper = unknowns.bounds
-    near = 1e-3 * np.minimum(unknowns.scales, upper - lower)
+    lower, upper = free_parameters.bounds
+    near = 1e-3 * np.minimum(free_parameters.scales, upper - lower)
     return (upper - vector < near).astype(int) - (vector - lower < near)
 
 
-def check_bounds(unknowns: Unknowns, vector: Float[np.ndarray, " unknowns"]) -> list[Finding]:
+def check_bounds(
+    free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"]
+) -> list[Finding]:
     """Warn of each estimate that is on a bound."""
     findings = []
-    for unknown, side in zip(unknowns, on_bound(unknowns, vector), strict=True):
+    for parameter, side in zip(free_parameters, on_bound(free_parameters, vector), strict=True):
         if side:
-            which, bound = ("lower", unknown.lower) if side < 0 else ("upper", unknown.upper)
+            which, bound = ("lower", parameter.lower) if side < 0 else ("upper", parameter.upper)
             message = (
-                f"{unknown.name} ended on its {which} bound, {bound:g}, so the bound and not the "
+                f"{parameter.name} ended on its {which} bound, {bound:g}, so the bound and not the "
                 "data set its value. Widen the bound, or fix the parameter."
             )
-            findings.append(Finding(message, parameters=(unknown.name,), tag="on its bound"))
+            findings.append(Finding(message, parameters=(parameter.name,), tag="on its bound"))
     return findings
 
 
 def check_determined(
-    unknowns: Unknowns, vector: Float[np.ndarray, " unknowns"], covariance: Matrix
+    free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"], covariance: Matrix
 ) -> list[Finding]:
     """Warn of the unknowns that the data leave open, naming any product or ratio that they fix."""
     sd = np.sqrt(np.diag(covariance))
-    members = unknowns.members
+    members = free_parameters.members
     loose = [i for i, u in enumerate(members) if u.prior is None and _is_open(u, vector[i], sd[i])]
     findings, alone = [], set(loose)
-    for group, combinations in _ridges(unknowns, loose, covariance):
+    for group, combinations in _ridges(free_parameters, loose, covariance):
         names = [members[i].name for i in group]
         alone -= set(group)
         message = (
@@ -61,19 +63,21 @@ def check_determined(
             "well. Fix it, give it a prior, or measure something that it affects."
         )
         findings.append(Finding(message, parameters=(members[i].name,), tag=NOT_DETERMINED))
-    return findings + check_priors(unknowns, sd)
+    return findings + check_priors(free_parameters, sd)
 
 
-def check_priors(unknowns: Unknowns, sd: Float[np.ndarray, " unknowns"]) -> list[Finding]:
+def check_priors(
+    free_parameters: FreeParameters, sd: Float[np.ndarray, " unknowns"]
+) -> list[Finding]:
     """Warn of the unknowns whose spread, on the scale of the vector, is vast or the prior's."""
     names = [
-        unknown.name
-        for unknown, spread in zip(unknowns, sd, strict=True)
-        if unknown.prior is not None
-        and not unknown.hidden
+        parameter.name
+        for parameter, spread in zip(free_parameters, sd, strict=True)
+        if parameter.prior is not None
+        and not parameter.latent
         and (
-            spread > PRIOR_SHARE * unknown.prior_sd
-            or unknown.logged * NORMAL_95 * spread > _TOO_WIDE
+            spread > PRIOR_SHARE * parameter.prior_sd
+            or parameter.logged * NORMAL_95 * spread > _TOO_WIDE
         )
     ]
     if not names:
@@ -85,10 +89,12 @@ def check_priors(unknowns: Unknowns, sd: Float[np.ndarray, " unknowns"]) -> list
     return [Finding(message, parameters=tuple(names), tag="rests on its prior")]
 
 
-def ties(unknowns: Unknowns, loose: list[int], covariance: Matrix) -> list[tuple[int, int, int]]:
+def identifiable_combinations(
+    free_parameters: FreeParameters, loose: list[int], covariance: Matrix
+) -> list[tuple[int, int, int]]:
     """Pairs of loose unknowns whose product (1) or ratio (-1) is sharp, without redundant ones."""
     groups, found = {i: {i} for i in loose}, []
-    pairs = itertools.combinations([i for i in loose if unknowns.members[i].logged], 2)
+    pairs = itertools.combinations([i for i in loose if free_parameters.members[i].logged], 2)
     variances = [
         (covariance[i, i] + covariance[j, j] + 2 * sign * covariance[i, j], i, j, sign)
         for i, j in pairs
@@ -101,25 +107,25 @@ def ties(unknowns: Unknowns, loose: list[int], covariance: Matrix) -> list[tuple
     return found
 
 
-def tie_name(unknowns: Unknowns, i: int, j: int, sign: int) -> str:
+def combination_name(free_parameters: FreeParameters, i: int, j: int, sign: int) -> str:
     """As a formula."""
-    return f"{unknowns.names[i]} {'*' if sign > 0 else '/'} {unknowns.names[j]}"
+    return f"{free_parameters.names[i]} {'*' if sign > 0 else '/'} {free_parameters.names[j]}"
 
 
-def _is_open(unknown: Unknown, estimate: float, sd: float) -> bool:
-    lower, upper = unknown.to_vector(np.array([unknown.lower, unknown.upper]))
-    size = 1.0 if unknown.logged else max(unknown.scale, abs(estimate))
+def _is_open(parameter: FreeParameter, estimate: float, sd: float) -> bool:
+    lower, upper = parameter.to_vector(np.array([parameter.lower, parameter.upper]))
+    size = 1.0 if parameter.logged else max(parameter.scale, abs(estimate))
     reach = NORMAL_95 * sd
     return reach > _TOO_WIDE * size or (estimate - reach < lower and estimate + reach > upper)
 
 
 def _ridges(
-    unknowns: Unknowns, loose: list[int], covariance: Matrix
+    free_parameters: FreeParameters, loose: list[int], covariance: Matrix
 ) -> list[tuple[list[int], list[str]]]:
     """Groups of loose unknowns, each with the products and ratios of pairs that tie it together."""
     groups = {i: ([i], []) for i in loose}
-    for i, j, sign in ties(unknowns, loose, covariance):
-        combinations = [*groups[i][1], *groups[j][1], tie_name(unknowns, i, j, sign)]
+    for i, j, sign in identifiable_combinations(free_parameters, loose, covariance):
+        combinations = [*groups[i][1], *groups[j][1], combination_name(free_parameters, i, j, sign)]
         merged = (sorted(groups[i][0] + groups[j][0]), combinations)
         groups |= dict.fromkeys(merged[0], merged)
     return [group for i, group in groups.items() if group[1] and group[0][0] == i]

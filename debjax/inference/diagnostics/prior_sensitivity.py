@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.inference.derived import Quantity, natural_draws, quantity_slopes
-from debjax.inference.parameters.free import Unknowns
+from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.propagate import Draws, Linearised, Uncertainty
 from debjax.support.findings import Finding
@@ -14,7 +14,7 @@ from debjax.support.findings import Finding
 _FAR_TAIL = 1e-3
 
 
-def prior_reliance(
+def prior_sensitivity(
     problem: Problem, quantities: tuple[Quantity, ...], uncertainty: Uncertainty
 ) -> dict[str, dict[str, Any]]:
     """For each name, the `share` of its certainty that is the priors', and the chief `prior`.
@@ -22,38 +22,40 @@ def prior_reliance(
     Moving a normal prior by one of its standard deviations moves an estimate by their covariance
     over that deviation. In the estimate's own deviations, the squares of these add up to the share.
     """
-    unknowns = problem.unknowns
-    priors = [i for i, u in enumerate(unknowns) if u.prior is not None and not u.hidden]
+    free_parameters = problem.free_parameters
+    priors = [i for i, u in enumerate(free_parameters) if u.prior is not None and not u.latent]
     if not priors:
         return {}
     loadings = _loadings(problem, quantities, uncertainty)
-    widths = np.array([unknowns.members[i].prior_sd for i in priors])
+    widths = np.array([free_parameters.members[i].prior_sd for i in priors])
     with np.errstate(all="ignore"):
         variances = (loadings**2).sum(axis=1, keepdims=True)
         shares = np.nan_to_num((loadings @ loadings[priors].T / widths) ** 2 / variances)
-    names = [None if u.hidden else u.name for u in unknowns] + [q.name for q in quantities]
+    names = [None if u.latent else u.name for u in free_parameters] + [q.name for q in quantities]
     return {
-        name: {"share": min(row.sum(), 1.0), "prior": unknowns.names[priors[row.argmax()]]}
+        name: {"share": min(row.sum(), 1.0), "prior": free_parameters.names[priors[row.argmax()]]}
         for name, row in zip(names, shares, strict=True)
         if name is not None
     }
 
 
-def check_conflicts(unknowns: Unknowns, vector: Float[np.ndarray, " unknowns"]) -> list[Finding]:
+def check_conflicts(
+    free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"]
+) -> list[Finding]:
     """Warn of each estimate that is far out in a tail of its prior."""
     findings = []
-    for unknown, value in zip(unknowns, vector, strict=True):
-        if unknown.prior is None or unknown.hidden or "uniform" in unknown.prior.family:
+    for parameter, value in zip(free_parameters, vector, strict=True):
+        if parameter.prior is None or parameter.latent or "uniform" in parameter.prior.family:
             continue
-        low, high = unknown.prior_quantile(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
-        peaks_at_zero = unknown.prior.family == "halfnormal"
+        low, high = parameter.prior_quantile(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
+        peaks_at_zero = parameter.prior.family == "halfnormal"
         if value > high or (value < low and not peaks_at_zero):
             message = (
-                f"The data pull {unknown.name} far {'above' if value > high else 'below'} what its "
-                "prior expects, so the estimate is a compromise between them. Check the prior's "
-                "unit, or widen it."
+                f"The data pull {parameter.name} far {'above' if value > high else 'below'} what "
+                "its prior expects, so the estimate is a compromise between them. Check the "
+                "prior's unit, or widen it."
             )
-            findings.append(Finding(message, parameters=(unknown.name,), tag="against its prior"))
+            findings.append(Finding(message, parameters=(parameter.name,), tag="against its prior"))
     return findings
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from debjax.inference.likelihood.counts import DISPERSED_FORMS, Tallied
+from debjax.inference.likelihood.counts import DISPERSED_FORMS, CountObservation
 from debjax.inference.likelihood.histograms import Counts, Histograms
 from debjax.inference.likelihood.noise import StudentT
 from debjax.inference.likelihood.observation import Observation
@@ -52,21 +52,23 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
         ratio, stated = scale_error(residuals), float(np.mean(evaluation.sd[i]))
         if isinstance(observation, Counts):
             findings += _check_counts(observation, np.asarray(evaluation.predicted[i]), residuals)
-        elif isinstance(observation, Tallied) and not observation.noise.dispersed:
-            findings += _check_tallies(observation, residuals)
+        elif isinstance(observation, CountObservation) and not observation.noise.dispersed:
+            findings += _check_count_series(observation, residuals)
         elif ratio != 1:
             far_off[ratio < 1].append(
                 f"{observation.name} (sd is {stated:.3g}, residuals are near {ratio * stated:.2g})"
             )
         if np.std(residuals) > 0.01:  # below that, what is left is the solver's error
-            if not isinstance(observation, Histograms | Tallied):
+            if not isinstance(observation, Histograms | CountObservation):
                 centres, plain = np.asarray(evaluation.course[i]), not problem.timetables
                 findings += _check_shape(observation, centres, residuals, plain)
             means = observation.in_sequence(residuals)
             correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
             if correlation > max(0.4, 3.3 / np.sqrt(len(means))):
                 in_runs.append(f"{observation.name} ({correlation:.2f})")
-                if observation.assay is None and not isinstance(observation, Histograms | Tallied):
+                if observation.assay is None and not isinstance(
+                    observation, Histograms | CountObservation
+                ):
                     drift = _DRIFT
     findings += [
         Finding(
@@ -130,7 +132,7 @@ def _ranks(values: np.ndarray) -> np.ndarray:
     return (np.cumsum(counts) - (counts - 1) / 2)[which]
 
 
-def _check_tallies(series: Tallied, residuals: np.ndarray) -> list[Finding]:
+def _check_count_series(series: CountObservation, residuals: np.ndarray) -> list[Finding]:
     if (ratio := _overdispersion(residuals)) == 1:
         return []
     wider = DISPERSED_FORMS[type(series.noise).__name__.lower()]

@@ -57,7 +57,7 @@ class Censored(Weighted):
         )
 
 
-class Lingering(Weighted):
+class Autocorrelated(Weighted):
     """Residuals a time `dt` apart have the correlation `exp(-dt / memory)`."""
 
     memory: Expression = eqx.field(static=True)

@@ -20,7 +20,7 @@ _TINY = 1e-300
 
 
 @dataclasses.dataclass(frozen=True)
-class Tally(abc.ABC):
+class CountDistribution(abc.ABC):
     """The law of a count, whose mean is the prediction times the `size` of the sample."""
 
     relative: ClassVar[bool] = False
@@ -49,7 +49,7 @@ class Tally(abc.ABC):
         return observed - predicted
 
 
-class Poisson(Tally):
+class Poisson(CountDistribution):
     """Individuals that are spread at random."""
 
     def log_mass(self, count: Any, predicted: Array, size: Any, sd: Array) -> Array:
@@ -60,7 +60,7 @@ class Poisson(Tally):
         return scipy.stats.poisson(np.clip(predicted * size, _TINY, 1e15))
 
 
-class NegativeBinomial(Tally):
+class NegativeBinomial(CountDistribution):
     """The same, in samples whose own density varies by the share `sd`."""
 
     dispersed = True
@@ -76,7 +76,7 @@ class NegativeBinomial(Tally):
         return scipy.stats.nbinom(shape, shape / (shape + mean))
 
 
-class Binomial(Tally):
+class Binomial(CountDistribution):
     """Independent trials. The prediction is the chance of each."""
 
     def log_mass(self, count: Any, predicted: Array, size: Any, sd: Array) -> Array:
@@ -88,7 +88,7 @@ class Binomial(Tally):
         return scipy.stats.binom(np.rint(size), np.clip(predicted, 1e-200, 1 - 1e-16))
 
 
-class BetaBinomial(Tally):
+class BetaBinomial(CountDistribution):
     """Sets of trials whose own chance `p` varies by `sd sqrt(p (1 - p) / (1 + sd^2))`."""
 
     dispersed = True
@@ -109,10 +109,10 @@ class BetaBinomial(Tally):
         return np.rint(size * scipy.stats.beta.ppf(share, chance * weight, (1 - chance) * weight))
 
 
-class Tallied(Observation):
+class CountObservation(Observation):
     """The `values` are the counts over the `sizes` of their samples, as the prediction is."""
 
-    noise: Tally = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    noise: CountDistribution = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     sizes: Points
 
     def log_density(self, predicted: Array, sd: Array) -> Float[Array, " moments"]:
@@ -150,7 +150,7 @@ def _above_zero(value: Array) -> Array:
     return jnp.where((value > -1e-12) & (value < _TINY), _TINY, value)
 
 
-TALLIES: Mapping[str, Tally] = {
+COUNT_DISTRIBUTIONS: Mapping[str, CountDistribution] = {
     "poisson": Poisson(),
     "negative-binomial": NegativeBinomial(),
     "binomial": Binomial(),

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from debjax.inference.likelihood.multinomial import Counting
+from debjax.inference.likelihood.multinomial import MultinomialNoise
 from debjax.inference.likelihood.observation import Observation, Points
 from debjax.numerics.basis import normal_nodes
 from debjax.numerics.finite_volume.distribution import Distribution
@@ -152,7 +152,7 @@ class Histograms(Observation):
 class Counts(Histograms):
     """Individuals counted into bins. Each histogram's total is taken as given."""
 
-    noise: Counting = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    noise: MultinomialNoise = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def scaled(self, shares: Array) -> Array:
         return shares * self.sums(self.values)

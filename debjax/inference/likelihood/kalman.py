@@ -33,7 +33,7 @@ _RAREST = 1e-60
 _SMALL_VARIANCE = 1e-2
 
 
-class Timetable(eqx.Module):
+class ObservationSchedule(eqx.Module):
     """One experiment's measurements, with a row for each time and a slot for each replicate.
 
     Attributes:
@@ -76,7 +76,7 @@ class Timetable(eqx.Module):
         return dataclasses.replace(self, times=every, points=points)
 
 
-class Surprise(NamedTuple):
+class Innovation(NamedTuple):
     """One measurement against its forecast, on the scale on which its noise is normal."""
 
     centre: Float[Array, "*slots"]
@@ -87,7 +87,7 @@ class Surprise(NamedTuple):
     heeded: Bool[Array, "*slots"]
 
 
-class Belief(NamedTuple):
+class FilterState(NamedTuple):
     """The states, the covariance of their logarithms, and how a change since the last row grew."""
 
     x: Float[Array, "*rows n"]
@@ -95,7 +95,7 @@ class Belief(NamedTuple):
     transition: Float[Array, "*rows n n"]
 
 
-class Filter(System):
+class KalmanFilter(System):
     """A run's states, then a triangle of their covariance, then if `retraced` their transition.
 
     Attributes:
@@ -106,7 +106,7 @@ class Filter(System):
     run: Run
     constants: dict[str, Array]
     observations: tuple[Observation, ...]
-    timetable: Timetable
+    timetable: ObservationSchedule
     measured: Float[Array, "rows slots"]
     units: Float[Array, "rows slots"]
     retraced: bool = eqx.field(static=True)
@@ -117,7 +117,7 @@ class Filter(System):
         experiment: Experiment,
         values: Float[Array, " unknowns"],
         observations: Sequence[Observation],
-        timetable: Timetable,
+        timetable: ObservationSchedule,
         retraced: bool = False,
     ) -> Self:
         """The filter at these natural `values` of the unknowns."""
@@ -128,23 +128,23 @@ class Filter(System):
         tables = measured[timetable.points], units[timetable.points]
         return cls(run, readable(constants), tuple(own), timetable, *tables, retraced)
 
-    def forecasts(self, integrator: Integrator) -> tuple[Belief, Surprise, Array, Array]:
+    def forecasts(self, integrator: Integrator) -> tuple[FilterState, Innovation, Array, Array]:
         """At each row, what was foreseen and how it turned out; and the status and the steps."""
         run, times, size = self.run, jnp.asarray(self.timetable.times), len(self.run.positive())
-        start = self._packed(Belief(run.start(), jnp.zeros((size, size)), jnp.eye(size)))
+        start = self._packed(FilterState(run.start(), jnp.zeros((size, size)), jnp.eye(size)))
         solved = integrate(self, start, run.t0, times, integrator, run.is_valid(times.max()))
-        beliefs = jax.vmap(self._after_doses)(times, solved.states)
-        surprises = jax.vmap(self._learn)(jnp.arange(len(times)), beliefs)[0]
-        return beliefs, surprises, solved.status, solved.steps
+        filter_states = jax.vmap(self._after_doses)(times, solved.states)
+        innovations = jax.vmap(self._learn)(jnp.arange(len(times)), filter_states)[0]
+        return filter_states, innovations, solved.status, solved.steps
 
-    def by_series(self, surprises: Surprise) -> list[tuple[Array, Array]]:
+    def by_series(self, innovations: Innovation) -> list[tuple[Array, Array]]:
         """Each series' prediction and `sd`, for each measurement given those before it."""
         sizes = [len(one.values) for one in self.observations]
         centres, variances = (
             jnp.split(
                 jnp.ones(sum(sizes) + 1).at[self.timetable.points].set(rows), np.cumsum(sizes)
             )
-            for rows in (surprises.centre, surprises.variance)
+            for rows in (innovations.centre, innovations.variance)
         )
         return [
             (jnp.exp(centre) if one.noise.relative else centre, variance**0.5 / one.unit_of_sd())
@@ -167,50 +167,57 @@ class Filter(System):
         own = self.run.scale()
         sizes = jnp.where(self.run.positive(), 1.0, own)
         spread = _SMALL_VARIANCE * jnp.outer(sizes, sizes)
-        return self._packed(Belief(own, spread, jnp.outer(sizes, 1 / sizes)))
+        return self._packed(FilterState(own, spread, jnp.outer(sizes, 1 / sizes)))
 
-    def breaks(self) -> Float[Array, " breaks"]:
-        return self.run.breaks()
+    def jump_ts(self) -> Float[Array, " breaks"]:
+        return self.run.jump_ts()
 
-    def kick(self, t: Scalar) -> tuple[Float[Array, " packed"], Bool[Array, " packed"]] | None:
-        if (kick := self.run.kick(t)) is None:
+    def bolus(self, t: Scalar) -> tuple[Float[Array, " packed"], Bool[Array, " packed"]] | None:
+        if (bolus := self.run.bolus(t)) is None:
             return None
-        rest = (0, len(self.positive()) - len(kick[0]))
-        return jnp.pad(kick[0], rest), jnp.pad(kick[1], rest)
+        rest = (0, len(self.positive()) - len(bolus[0]))
+        return jnp.pad(bolus[0], rest), jnp.pad(bolus[1], rest)
 
-    def rates(self, t: Scalar, x: Float[Array, " packed"], within: Scalar) -> Array:
+    def rates(self, t: Scalar, x: Float[Array, " packed"], segment_time: Scalar) -> Array:
         (x, covariance, transition), positive = self._unpacked(x), self.run.positive()
         present = ~positive | (x > _RAREST)
         unit = jnp.where(positive & present, x, 1.0)
         slopes, rates = jax.jacfwd(
-            lambda shift: (self.run.rates(t, x + unit * shift, within),) * 2, has_aux=True
+            lambda shift: (self.run.rates(t, x + unit * shift, segment_time),) * 2, has_aux=True
         )(jnp.zeros_like(x))
         slopes = (slopes - jnp.diag(rates * positive)) / unit[:, None]
         slopes = jnp.where(present[:, None] & present, slopes, 0.0)
         noise = {k: self.constants.get(PROCESS_NOISE + k, 0.0) for k in self.run.model.states()}
         carried = product(slopes, covariance)
         widening = carried + carried.T + jnp.diag(self.run.flatten(noise) ** 2)
-        return self._packed(Belief(rates, widening, product(slopes, transition)))
+        return self._packed(FilterState(rates, widening, product(slopes, transition)))
 
     def resumed(self, t: Scalar, stored: Float[Array, " packed"]) -> Float[Array, " packed"]:
-        belief, times = self._after_doses(t, decode(stored, self.positive())), self.timetable.times
+        filter_state, times = (
+            self._after_doses(t, decode(stored, self.positive())),
+            self.timetable.times,
+        )
         row = jnp.minimum(count_below(times, t), len(times) - 1)
-        due, size = jnp.asarray(times)[row] == t, len(belief.x)
-        _, shift, covariance = self._learn(row, belief, due)
+        due, size = jnp.asarray(times)[row] == t, len(filter_state.x)
+        _, shift, covariance = self._learn(row, filter_state, due)
         own = stored[:size] + jnp.where(is_empty(stored[:size], self.run.positive()), 0.0, shift)
         return self._packed(
-            Belief(own, covariance, jnp.where(due, jnp.eye(size), belief.transition))
+            FilterState(own, covariance, jnp.where(due, jnp.eye(size), filter_state.transition))
         )
 
     def _learn(
-        self, row: Array, belief: Belief, due: Array | bool = True
-    ) -> tuple[Surprise, Array, Array]:
+        self, row: Array, filter_state: FilterState, due: Array | bool = True
+    ) -> tuple[Innovation, Array, Array]:
         """The row's measurements in turn; and the shift and the covariance that they leave."""
-        table, shift, covariance = self.timetable, jnp.zeros_like(belief.x), belief.covariance
-        t, points, surprises = jnp.asarray(table.times)[row], jnp.asarray(table.points)[row], []
+        table, shift, covariance = (
+            self.timetable,
+            jnp.zeros_like(filter_state.x),
+            filter_state.covariance,
+        )
+        t, points, innovations = jnp.asarray(table.times)[row], jnp.asarray(table.points)[row], []
 
         def expect(shift: Array) -> tuple[Array, tuple[Array, Array]]:
-            scope = self.scope(t, belief.x, shift)
+            scope = self.scope(t, filter_state.x, shift)
             pairs = [(one, *one.predict(scope)) for one in self.observations]
             centres = jnp.stack([_normalised(one, centre) for one, centre, _ in pairs])
             return centres, (centres, jnp.stack([sd for *_, sd in pairs]))
@@ -223,30 +230,34 @@ class Filter(System):
             variance = (slope * shared).sum() + (sds[series] * unit) ** 2
             centre = centres[series] + (slope * shift).sum()
             gain, miss = jnp.where(heeded, shared / variance, 0.0), value - centre
-            surprises.append(Surprise(centre, variance, slope, gain, miss, heeded))
+            innovations.append(Innovation(centre, variance, slope, gain, miss, heeded))
             shift += gain * jnp.where(heeded, miss, 0.0)
             covariance -= jnp.outer(gain, shared)
-        return jax.tree.map(lambda *slots: jnp.stack(slots), *surprises), shift, covariance
+        return jax.tree.map(lambda *slots: jnp.stack(slots), *innovations), shift, covariance
 
-    def _after_doses(self, t: Scalar, packed: Float[Array, " packed"]) -> Belief:
+    def _after_doses(self, t: Scalar, packed: Float[Array, " packed"]) -> FilterState:
         """A known dose leaves less doubt about the logarithm."""
-        belief = self._unpacked(packed)
-        if (kick := self.run.kick(t)) is None:
-            return belief
-        kept = jnp.where(self.run.positive(), 1 - kick[0] / jnp.maximum(belief.x, _RAREST), 1.0)
-        covariance = belief.covariance * jnp.outer(kept, kept)
-        return Belief(belief.x, covariance, kept[:, None] * belief.transition)
+        filter_state = self._unpacked(packed)
+        if (bolus := self.run.bolus(t)) is None:
+            return filter_state
+        kept = jnp.where(
+            self.run.positive(), 1 - bolus[0] / jnp.maximum(filter_state.x, _RAREST), 1.0
+        )
+        covariance = filter_state.covariance * jnp.outer(kept, kept)
+        return FilterState(filter_state.x, covariance, kept[:, None] * filter_state.transition)
 
-    def _packed(self, belief: Belief) -> Float[Array, " packed"]:
-        triangle = [belief.covariance[i, : i + 1] for i in range(len(belief.x))]
-        return jnp.concatenate([belief.x, *triangle, *[belief.transition.ravel()] * self.retraced])
+    def _packed(self, filter_state: FilterState) -> Float[Array, " packed"]:
+        triangle = [filter_state.covariance[i, : i + 1] for i in range(len(filter_state.x))]
+        return jnp.concatenate(
+            [filter_state.x, *triangle, *[filter_state.transition.ravel()] * self.retraced]
+        )
 
-    def _unpacked(self, packed: Float[Array, " packed"]) -> Belief:
+    def _unpacked(self, packed: Float[Array, " packed"]) -> FilterState:
         size = len(self.run.positive())
         low, high = np.sort(np.indices((size, size)), axis=0)
         covariance = packed[size + high * (high + 1) // 2 + low]
         transition = packed[-(size**2) :].reshape(size, size) if self.retraced else jnp.eye(size)
-        return Belief(packed[:size], covariance, transition)
+        return FilterState(packed[:size], covariance, transition)
 
 
 def _normalised(observation: Observation, values: Array | np.ndarray) -> Array:

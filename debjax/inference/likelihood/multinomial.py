@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Counting:
+class MultinomialNoise:
     """Multinomial counts, or if `dispersed` Dirichlet-multinomial with the concentration 1/sd².
 
     In every method, arrays have an element for each bin, and `total` is that of its histogram.
@@ -78,7 +78,7 @@ class Counting:
         return np.where(np.isnan(predicted), np.nan, counts)
 
 
-COUNTINGS: Mapping[str, Counting] = {
-    "multinomial": Counting(dispersed=False),
-    "dirichlet-multinomial": Counting(dispersed=True),
+COUNTINGS: Mapping[str, MultinomialNoise] = {
+    "multinomial": MultinomialNoise(dispersed=False),
+    "dirichlet-multinomial": MultinomialNoise(dispersed=True),
 }

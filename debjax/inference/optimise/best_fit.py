@@ -13,7 +13,12 @@ from debjax.inference.diagnostics.residuals import check_residuals, scale_error,
 from debjax.inference.diagnostics.validity import check_breaches, check_reached
 from debjax.inference.optimise.multistart import Optima, polish, search
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
-from debjax.inference.uncertainty.fisher import NORMAL_95, Curvature, Matrix, curvature
+from debjax.inference.uncertainty.fisher import (
+    NORMAL_95,
+    FisherInformation,
+    Matrix,
+    fisher_information,
+)
 from debjax.support.findings import Finding
 from debjax.support.progress import Progress
 
@@ -43,7 +48,7 @@ def best_fit(
     optima = polish(problem, optima, progress)
     vector = optima.vectors[0]
     evaluation = evaluate_one(problem, vector)
-    shape = curvature(problem, vector)
+    shape = fisher_information(problem, vector)
 
     # A noise scale fixed far too high would make every parameter look undetermined.
     shown = [max(min(scale_error(z), 1.0), 0.1) for z in standardised(problem, evaluation)]
@@ -55,37 +60,37 @@ def best_fit(
         *(grid.findings() if grid else ()),
         *check_breaches(evaluation.breaches),
         *check_reached(problem, vector),
-        *check_determined(problem.unknowns, vector, widening * shape.covariance(shown)),
-        *check_bounds(problem.unknowns, vector),
-        *check_conflicts(problem.unknowns, vector),
+        *check_determined(problem.free_parameters, vector, widening * shape.covariance(shown)),
+        *check_bounds(problem.free_parameters, vector),
+        *check_conflicts(problem.free_parameters, vector),
         *check_residuals(problem, evaluation),
     ]
     return BestFit(problem, optima, evaluation, widening * shape.covariance(), grid, findings)
 
 
-def _small_sample_factor(problem: Problem, shape: Curvature) -> float:
+def _small_sample_factor(problem: Problem, shape: FisherInformation) -> float:
     """Student's correction, for a noise scale that was estimated from the same few points."""
     if not shape.scale_estimated:
         return 1.0
     # A smooth function's coefficient counts by how far the data have narrowed its prior.
     used = np.where(
-        problem.unknowns.hidden, 1 - np.diag(shape.covariance()), shape.moves_prediction
+        problem.free_parameters.latent, 1 - np.diag(shape.covariance()), shape.moves_prediction
     )
     freedom = max(problem.points - used.sum(), 1)
     return float(np.sqrt(problem.points / freedom) * stdtrit(freedom, 0.975) / NORMAL_95)
 
 
-def _check_search(problem: Problem, optima: Optima, shape: Curvature) -> list[Finding]:
+def _check_search(problem: Problem, optima: Optima, shape: FisherInformation) -> list[Finding]:
     findings, total = [], len(optima.vectors)
-    if problem.points <= (~problem.unknowns.hidden).sum():
+    if problem.points <= (~problem.free_parameters.latent).sum():
         findings.append(
             Finding(
-                f"There are {len(problem.unknowns)} parameters to estimate and only "
+                f"There are {len(problem.free_parameters)} parameters to estimate and only "
                 f"{problem.points} measurements, so the intervals mean little. Fix some parameters."
             )
         )
     # What one more step of at most about a scale could gain, leaving the bounds alone.
-    free = on_bound(problem.unknowns, optima.vectors[0]) == 0
+    free = on_bound(problem.free_parameters, optima.vectors[0]) == 0
     information = np.linalg.inv(shape.covariance(flat=optima.unit**-0.5))[np.ix_(free, free)]
     gain = shape.gradient[free] @ np.linalg.solve(information, shape.gradient[free]) / 2
     if not gain < max(0.5 * optima.unit, 1e-3):

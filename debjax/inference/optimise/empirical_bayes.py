@@ -25,7 +25,7 @@ class Roughness:
 
     name: str
     experiments: tuple[int, ...]
-    unknowns: tuple[int, ...]
+    free_parameters: tuple[int, ...]
 
 
 def choose_roughness(
@@ -33,8 +33,8 @@ def choose_roughness(
 ) -> tuple[list[float], np.ndarray]:
     """Each one's value by the marginal likelihood, and the best vector at those values."""
     progress("Smoothing", 0, "compiling")
-    vector, blocks = problem.unknowns.start, [np.array(one.unknowns) for one in free]
-    problem = problem.with_room(vector)
+    vector, blocks = problem.free_parameters.start, [np.array(one.free_parameters) for one in free]
+    problem = problem.with_enough_steps(vector)
     if not np.isfinite((first := evaluate_one(problem, vector)).log_density):
         raise InputError(
             "The model cannot be compared with the data at the starting values: "
@@ -44,7 +44,7 @@ def choose_roughness(
     usual = np.array([problem.experiments[one.experiments[0]].fixed[one.name] for one in free])
     values = usual.copy()
     for turn in range(_MOST_ROUNDS):
-        problem = _with_roughness(problem, free, values).with_room(vector)
+        problem = _with_roughness(problem, free, values).with_enough_steps(vector)
         (vector,) = maximise(problem, vector[None], unit=1.0, least_gain=0.01)
         factors = roughness_factors(*_quadratic_model(problem, vector), blocks, values / usual)
         values, vector = values * factors, vector.copy()
@@ -68,8 +68,8 @@ def check_roughness(problem: Problem, chosen_at: np.ndarray, best: np.ndarray) -
 
 def _quadratic_model(problem: Problem, vector: np.ndarray) -> tuple[np.ndarray, ...]:
     """The information, the gradient and the vector, in scales. A bound holds what it stops."""
-    local, scales = sensitivities(problem, vector[None]), problem.unknowns.scales
-    free = scales * (on_bound(problem.unknowns, vector) == 0)
+    local, scales = sensitivities(problem, vector[None]), problem.free_parameters.scales
+    free = scales * (on_bound(problem.free_parameters, vector) == 0)
     information = local.information()[0] * np.outer(free, free) + 1e-6 * np.eye(len(vector))
     return information, np.nan_to_num(local.gradient[0]) * free, vector / scales
 

@@ -28,13 +28,13 @@ def maximise(problem: Problem, starts: Vectors, unit: float, least_gain: float) 
         unit: a change of log density that matters.
         least_gain: in that unit, what a step must gain for the climb to go on.
     """
-    unknowns, count = problem.unknowns, len(starts)
-    bounds, scales = unknowns.bounds, unknowns.scales
+    free_parameters, count = problem.free_parameters, len(starts)
+    bounds, scales = free_parameters.bounds, free_parameters.scales
     vectors = np.clip(starts, *bounds)
-    heights = outcomes(problem, vectors, threads=False).log_density / unit
+    log_densities = outcomes(problem, vectors, threads=False).log_density / unit
     gradients, information = np.zeros_like(vectors), np.zeros((*vectors.shape, len(scales)))
-    damping, history = np.ones(count), [heights.copy()]
-    going = np.isfinite(heights)
+    damping, history = np.ones(count), [log_densities.copy()]
+    going = np.isfinite(log_densities)
     moved = going.copy()
 
     for _ in range(_MOST_ITERATIONS):
@@ -48,21 +48,21 @@ def maximise(problem: Problem, starts: Vectors, unit: float, least_gain: float) 
             break
         here, gradient, curvature = vectors[own], gradients[own], information[own]
         pinned = np.where(gradient < 0, here <= bounds[0], here >= bounds[1])
-        longest = np.maximum(np.abs(here / scales) * ~unknowns.logged, _LONGEST_STEP)
+        longest = np.maximum(np.abs(here / scales) * ~free_parameters.logged, _LONGEST_STEP)
         step, damping[own] = _damped_steps(gradient, curvature, pinned, damping[own], longest)
         trial = np.clip(here + step * scales, *bounds)
         step = (trial - here) / scales
         hoped = np.vecdot(step, gradient - np.matvec(curvature, step) / 2)
-        gain = outcomes(problem, trial, threads=False).log_density / unit - heights[own]
+        gain = outcomes(problem, trial, threads=False).log_density / unit - log_densities[own]
 
         moved[own] = taken = gain > 0
         vectors[own[taken]] = trial[taken]
-        heights[own[taken]] += gain[taken]
-        history.append(heights.copy())
+        log_densities[own[taken]] += gain[taken]
+        history.append(log_densities.copy())
         # A small gain under heavy damping may only mean that the step was short.
         at_top = (np.abs(hoped) < least_gain) & ((damping[own] <= _LIGHT_DAMPING) | ~taken)
         if len(history) > _PATIENCE:
-            at_top |= taken & (heights[own] - history[-1 - _PATIENCE][own] < least_gain)
+            at_top |= taken & (log_densities[own] - history[-1 - _PATIENCE][own] < least_gain)
         damping[own] *= np.select([~taken, gain < 0.25 * hoped, gain < 0.6 * hoped], [6, 2, 1], 0.2)
         damping = np.maximum(damping, _LEAST_DAMPING)
         going[own] = ~at_top

@@ -11,7 +11,7 @@ type Point = Float[np.ndarray, " unknowns"]
 _MOST_STEPS, _MOST_TRIES = 100, 14
 
 
-class Local(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The slope of a log density, and minus its expected curvature."""
 
     gradient: Point
@@ -19,22 +19,22 @@ class Local(NamedTuple):
 
 
 def climb(
-    height: Callable[[Point], float],
-    local: Callable[[Point], Local],
+    log_density: Callable[[Point], float],
+    local: Callable[[Point], QuadraticModel],
     point: Point,
     least_gain: float = 1e-3,
-) -> tuple[Point, Local]:
+) -> tuple[Point, QuadraticModel]:
     """Levenberg and Marquardt's damped steps, for unknowns whose scales are about 1.
 
     Returns the top, and its shape.
     """
-    best, shape, damping = height(point), local(point), 1.0
+    best, shape, damping = log_density(point), local(point), 1.0
     for _ in range(_MOST_STEPS):
         for _ in range(_MOST_TRIES):
             damped = shape.information + damping * np.eye(len(point))
             step = np.linalg.solve(damped, shape.gradient)
             hoped = step @ shape.gradient - step @ shape.information @ step / 2
-            if (gain := height(point + step) - best) > 0:
+            if (gain := log_density(point + step) - best) > 0:
                 break
             damping = 5 * max(damping, 0.1)
         else:

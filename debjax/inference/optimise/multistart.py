@@ -8,15 +8,15 @@ from jaxtyping import Float
 from debjax.errors import InputError
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.optimise.fisher_scoring import maximise
-from debjax.inference.optimise.windows import horizons
-from debjax.inference.parameters.free import Unknowns
-from debjax.inference.parameters.transforms import FoldedBox
+from debjax.inference.optimise.windows import growing_windows
+from debjax.inference.parameters.free import FreeParameters
+from debjax.inference.parameters.transforms import ReflectingTransform
 from debjax.inference.problem import Problem, evaluate_all, evaluate_one, outcomes
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import directions
-from debjax.numerics.ode.recorder import take
 from debjax.support.parallel import in_parallel, spread
 from debjax.support.progress import Progress
+from debjax.support.trees import take
 
 SEARCH_TOLERANCE = 1e-4
 _CANDIDATES_PER_START = 8
@@ -65,12 +65,14 @@ def search(
     Also returns the problem with a step limit that suits the start and the best end.
     """
     progress("Searching", 0, "compiling")
-    problem = problem.with_room(problem.unknowns.start)
+    problem = problem.with_enough_steps(problem.free_parameters.start)
     loose = problem.with_tolerance(max(SEARCH_TOLERANCE, float(problem.integrator.tolerance)))
     vectors = _choose_starts(loose, starts, rng)
     vectors[0] = vectors[0] if first is None else first
     unit = rank(loose, vectors).unit
-    windows = [dataclasses.replace(loose, counted=tuple(one)) for one in horizons(problem)[:-1]]
+    windows = [
+        dataclasses.replace(loose, counted=tuple(one)) for one in growing_windows(problem)[:-1]
+    ]
     # Every third start sees all the data at once, in case their beginning misleads.
     windowed = np.arange(starts) % 3 > 0
     batches = np.array_split(np.arange(starts), -(-starts // _batch_size(problem)))
@@ -81,7 +83,7 @@ def search(
 
     tasks = [(vectors[batch], windowed[batch]) for batch in batches]
     optima = rank(problem, np.vstack(spread(ascend, (loose, windows, unit), tasks, count)))
-    return problem.with_room(optima.vectors[0]), optima
+    return problem.with_enough_steps(optima.vectors[0]), optima
 
 
 def ascend(
@@ -126,7 +128,7 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
 
 def uses_scoring(problem: Problem) -> bool:
     """Whether it climbs by Fisher scoring. Hidden unknowns differ too much for any other way."""
-    return directions(problem) <= _MOST_DIRECTIONS or bool(problem.unknowns.hidden.any())
+    return directions(problem) <= _MOST_DIRECTIONS or bool(problem.free_parameters.latent.any())
 
 
 def _batch_size(problem: Problem) -> int:
@@ -136,35 +138,41 @@ def _batch_size(problem: Problem) -> int:
 
 def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> np.ndarray:
     """The user's start, then the best of a few candidates for each of the others."""
-    unknowns = problem.unknowns
+    free_parameters = problem.free_parameters
     spreads = np.repeat(np.resize([0.5, 1.0, 1.0, 2.0], starts), _CANDIDATES_PER_START)
-    candidates = _scatter(unknowns, spreads, rng)
-    candidates[0] = unknowns.start
-    heights = outcomes(problem, candidates).log_density.reshape(starts, -1)
-    if not np.isfinite(heights).any():
-        reason = problem.fault(evaluate_one(problem, unknowns.start))
+    candidates = _scatter(free_parameters, spreads, rng)
+    candidates[0] = free_parameters.start
+    log_densities = outcomes(problem, candidates).log_density.reshape(starts, -1)
+    if not np.isfinite(log_densities).any():
+        reason = problem.fault(evaluate_one(problem, free_parameters.start))
         raise InputError(
             f"The model cannot be compared with the data at the starting values, nor at "
             f"{len(candidates) - 1} points near them: {reason}. Check the starting values and the "
             "formulas; `debjax check` shows them."
         )
-    if np.isfinite(heights[0, 0]):
-        heights[0, 0] = np.inf
-    return candidates.reshape(starts, -1, len(unknowns))[np.arange(starts), heights.argmax(axis=1)]
+    if np.isfinite(log_densities[0, 0]):
+        log_densities[0, 0] = np.inf
+    return candidates.reshape(starts, -1, len(free_parameters))[
+        np.arange(starts), log_densities.argmax(axis=1)
+    ]
 
 
-def _scatter(unknowns: Unknowns, spreads: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    widths = [u.scale if u.prior is None else min(u.prior_sd, 2 * u.scale) for u in unknowns]
-    jumps = rng.standard_normal((len(spreads), len(unknowns))) * spreads[:, None] * widths
-    box = FoldedBox.of(unknowns)
-    return box.inside(box.free(unknowns.start, 0.01) + jumps / unknowns.scales)
+def _scatter(
+    free_parameters: FreeParameters, spreads: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    widths = [u.scale if u.prior is None else min(u.prior_sd, 2 * u.scale) for u in free_parameters]
+    jumps = rng.standard_normal((len(spreads), len(free_parameters))) * spreads[:, None] * widths
+    transform = ReflectingTransform.of(free_parameters)
+    return transform.forward(
+        transform.inverse(free_parameters.start, 0.01) + jumps / free_parameters.scales
+    )
 
 
 def rank(problem: Problem, vectors: np.ndarray) -> Optima:
     """The vectors with their heights."""
     evaluated = evaluate_all(problem, vectors)
-    heights = np.asarray(evaluated.log_density)
-    best = take(evaluated, heights.argmax())
+    log_densities = np.asarray(evaluated.log_density)
+    best = take(evaluated, log_densities.argmax())
     scatter = np.mean(np.concatenate(standardised(problem, best)) ** 2)
     # Residuals below the solver's own error, as with noise-free data, are not worth chasing.
     blurred = dataclasses.replace(
@@ -172,5 +180,5 @@ def rank(problem: Problem, vectors: np.ndarray) -> Optima:
     )
     floor = np.mean(np.concatenate(standardised(problem, blurred)) ** 2)
     unit = float(np.clip(np.nan_to_num(max(scatter, floor), nan=1.0), 1e-30, 1.0))
-    order = np.argsort(-heights, kind="stable")
-    return Optima(vectors[order], heights[order], unit)
+    order = np.argsort(-log_densities, kind="stable")
+    return Optima(vectors[order], log_densities[order], unit)

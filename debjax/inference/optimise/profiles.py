@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.inference.diagnostics.identifiability import on_bound
-from debjax.inference.parameters.free import Unknown, Unknowns
+from debjax.inference.parameters.free import FreeParameter, FreeParameters
 from debjax.inference.problem import Problem, evaluate_one
-from debjax.inference.uncertainty.fisher import NORMAL_95, curvature
+from debjax.inference.uncertainty.fisher import NORMAL_95, fisher_information
 
 type Point = Float[np.ndarray, " unknowns"]
 type Measure = Callable[[Point], tuple[float, Point]]
@@ -31,7 +31,7 @@ class Stop(NamedTuple):
     """A point of a profile: the best `vector` among those whose measure has this `value`."""
 
     value: float
-    height: float
+    log_density: float
     vector: Point
 
 
@@ -53,14 +53,16 @@ class Side(NamedTuple):
 def without_priors(problem: Problem) -> Problem:
     """The likelihood alone. A prior on a logarithm leaves bounds at `REACH` from its middle."""
 
-    def bare(unknown: Unknown) -> Unknown:
-        if unknown.prior is None or unknown.hidden:
-            return unknown
-        ends = unknown.start * np.exp([-REACH, REACH]) if unknown.logged else (-np.inf, np.inf)
-        lower, upper = max(unknown.lower, ends[0]), min(unknown.upper, ends[1])
-        return dataclasses.replace(unknown, prior=None, lower=lower, upper=upper)
+    def bare(parameter: FreeParameter) -> FreeParameter:
+        if parameter.prior is None or parameter.latent:
+            return parameter
+        ends = parameter.start * np.exp([-REACH, REACH]) if parameter.logged else (-np.inf, np.inf)
+        lower, upper = max(parameter.lower, ends[0]), min(parameter.upper, ends[1])
+        return dataclasses.replace(parameter, prior=None, lower=lower, upper=upper)
 
-    return dataclasses.replace(problem, unknowns=Unknowns(tuple(map(bare, problem.unknowns))))
+    return dataclasses.replace(
+        problem, free_parameters=FreeParameters(tuple(map(bare, problem.free_parameters)))
+    )
 
 
 def linear_measure(weights: Point) -> Measure:
@@ -98,7 +100,7 @@ class Profiler:
     def _walk(self, measure: Measure, sign: int, best: Stop, start: Stop) -> Side:
         def depth(stop: Stop) -> float:
             """In standard deviations, in which a profile is nearly straight."""
-            return math.sqrt(2 * max(best.height - stop.height, 0.0))
+            return math.sqrt(2 * max(best.log_density - stop.log_density, 0.0))
 
         slope, goal = measure(start.vector)[1], math.sqrt(2 * THRESHOLD)
         variance = float(slope @ self.covariance @ slope)
@@ -111,7 +113,7 @@ class Profiler:
                 step = abs(outside.value - last.value) * float(np.clip(share, 0.05, 0.95))
             found = self._pulled(measure, last, sign * step, heading)
             moved = sign * (found.value - last.value)
-            if found.height > best.height + self.better:
+            if found.log_density > best.log_density + self.better:
                 return Side([*stops, found], None, BETTER)
             if not moved > 0.01 * step:
                 if self._is_blocked(measure, sign, last.vector):
@@ -147,7 +149,9 @@ class Profiler:
     def _closed(self, measure: Measure, stops: list[Stop], depth: Callable[[Stop], float]) -> Side:
         """The last two stops are beside the threshold, unless another's bound made the fall."""
         inside, outside = stops[-2:]
-        first, last = (on_bound(self.problem.unknowns, s.vector) for s in (stops[0], outside))
+        first, last = (
+            on_bound(self.problem.free_parameters, s.vector) for s in (stops[0], outside)
+        )
         limited = [
             i
             for i in np.flatnonzero(last).tolist()
@@ -167,36 +171,42 @@ class Profiler:
 
     def _cost_of_bound(self, measure: Measure, stop: Stop, index: int, side: int) -> float:
         """What the profile would lose here for each scale by which this bound were tighter."""
-        bounds, unknowns = self.problem.unknowns.bounds, self.problem.unknowns
-        shift = -side * _NUDGE * min(unknowns.scales[index], np.ptp(bounds[:, index]))
+        bounds, free_parameters = self.problem.free_parameters.bounds, self.problem.free_parameters
+        shift = -side * _NUDGE * min(free_parameters.scales[index], np.ptp(bounds[:, index]))
         bounds[int(side > 0), index] += shift
         # The others start where they would follow to, or the climb might find another valley.
-        shape, slope = curvature(self.problem, stop.vector), measure(stop.vector)[1]
+        shape, slope = fisher_information(self.problem, stop.vector), measure(stop.vector)[1]
         following = dataclasses.replace(shape, roots=[*shape.roots, 1e6 * slope[None]]).covariance(
             flat=10
         )
         starts = [stop.vector, stop.vector + shift * following[index] / following[index, index]]
         found = self._climbed(measure, stop.value, 1e6, starts, bounds)
         return (
-            (stop.height - found.height) / _NUDGE if abs(found.value - stop.value) < 1e-3 else 0.0
+            (stop.log_density - found.log_density) / _NUDGE
+            if abs(found.value - stop.value) < 1e-3
+            else 0.0
         )
 
     def _is_blocked(self, measure: Measure, sign: int, vector: Point) -> bool:
         """Whether the bounds leave no way to move the measure."""
-        slope, sides = sign * measure(vector)[1], on_bound(self.problem.unknowns, vector)
+        slope, sides = sign * measure(vector)[1], on_bound(self.problem.free_parameters, vector)
         return bool(np.abs(np.where(sides * slope > 0, 0.0, slope)).max() < 1e-9)
 
     def _pulled(self, measure: Measure, last: Stop, change: float, heading: Point) -> Stop:
-        unknowns = self.problem.unknowns
-        ahead = change * heading / max(np.abs(change * heading / unknowns.scales).max() / 2, 1.0)
+        free_parameters = self.problem.free_parameters
+        ahead = (
+            change * heading / max(np.abs(change * heading / free_parameters.scales).max() / 2, 1.0)
+        )
         starts = [last.vector + ahead, last.vector]
-        return self._climbed(measure, last.value + change, 400 / change**2, starts, unknowns.bounds)
+        return self._climbed(
+            measure, last.value + change, 400 / change**2, starts, free_parameters.bounds
+        )
 
     def _climbed(
         self, measure: Measure, wanted: float, stiffness: float, starts: list[Point], bounds: Point
     ) -> Stop:
         """Climb with the measure on a stiff spring. Wherever it settles is on the profile."""
-        problem, (lower, upper), scales = self.problem, bounds, self.problem.unknowns.scales
+        problem, (lower, upper), scales = self.problem, bounds, self.problem.free_parameters.scales
 
         def at(vector: Point) -> tuple[float, Stop]:
             vector = np.clip(vector, lower, upper)
@@ -204,13 +214,13 @@ class Profiler:
                 measure(vector)[0], float(evaluate_one(problem, vector).log_density), vector
             )
             return np.nan_to_num(
-                stop.height - stiffness * (stop.value - wanted) ** 2 / 2, nan=-np.inf
+                stop.log_density - stiffness * (stop.value - wanted) ** 2 / 2, nan=-np.inf
             ), stop
 
         score, here = max(map(at, starts), key=lambda pair: pair[0])
         damping = 0.01
         for _ in range(_MOST_ITERATIONS):
-            shape, slope = curvature(problem, here.vector), measure(here.vector)[1]
+            shape, slope = fisher_information(problem, here.vector), measure(here.vector)[1]
             gradient = np.nan_to_num(shape.gradient - stiffness * (here.value - wanted) * slope)
             root = np.vstack(
                 [*shape.roots, np.diag(np.sqrt(shape.prior)), math.sqrt(stiffness) * slope]

@@ -11,7 +11,7 @@ import optimistix as optx
 from jaxtyping import Array, Float
 
 from debjax.inference.density import Density
-from debjax.inference.parameters.transforms import FoldedBox
+from debjax.inference.parameters.transforms import ReflectingTransform
 from debjax.inference.problem import Problem
 
 _MOST_ITERATIONS, _MOST_FINAL_ITERATIONS = 600, 400
@@ -23,22 +23,30 @@ type Start = Float[np.ndarray, " unknowns"]
 
 def climb(problem: Problem, start: Start, unit: float) -> Start:
     """Return where optax's L-BFGS ends. The `unit` is a change of log density that matters."""
-    box = FoldedBox.of(problem.unknowns)
-    end = _climb(problem.density, box, box.free(start, 0.01), np.asarray(unit))
-    return box.inside(np.asarray(end))
+    transform = ReflectingTransform.of(problem.free_parameters)
+    end = _climb(problem.density, transform, transform.inverse(start, 0.01), np.asarray(unit))
+    return transform.forward(np.asarray(end))
 
 
-def finish(problem: Problem, start: Start, height: float, unit: float) -> Start:
-    """Return where optimistix's BFGS ends, from a `start` of this `height` that is near a top."""
-    box = FoldedBox.of(problem.unknowns)
-    end = _finish(problem.density, box, box.free(start, 1e-9), np.asarray(height), np.asarray(unit))
-    return box.inside(np.asarray(end))
+def finish(problem: Problem, start: Start, log_density: float, unit: float) -> Start:
+    """Return where optimistix's BFGS ends, from a `start` of this `log_density` that is near a
+    top.
+    """
+    transform = ReflectingTransform.of(problem.free_parameters)
+    end = _finish(
+        problem.density,
+        transform,
+        transform.inverse(start, 1e-9),
+        np.asarray(log_density),
+        np.asarray(unit),
+    )
+    return transform.forward(np.asarray(end))
 
 
 @eqx.filter_jit
-def _climb(density: Density, box: FoldedBox, start: Any, unit: Any) -> Array:
+def _climb(density: Density, transform: ReflectingTransform, start: Any, unit: Any) -> Array:
     def loss(point: Array) -> Array:
-        return -density(box.inside(point)).log_density / unit
+        return -density(transform.forward(point)).log_density / unit
 
     linesearch = optax.scale_by_zoom_linesearch(12, initial_guess_strategy="one")
     optimiser = optax.lbfgs(memory_size=30, linesearch=linesearch)
@@ -62,9 +70,11 @@ def _climb(density: Density, box: FoldedBox, start: Any, unit: Any) -> Array:
 
 
 @eqx.filter_jit
-def _finish(density: Density, box: FoldedBox, start: Any, height: Any, unit: Any) -> Array:
+def _finish(
+    density: Density, transform: ReflectingTransform, start: Any, log_density: Any, unit: Any
+) -> Array:
     def loss(point: Array, _: None) -> Array:
-        return (height - density(box.inside(point)).log_density) / unit
+        return (log_density - density(transform.forward(point)).log_density) / unit
 
     solver: Any = optx.BFGS(rtol=1e-7, atol=1e-7)
     return optx.minimise(loss, solver, start, max_steps=_MOST_FINAL_ITERATIONS, throw=False).value

@@ -11,13 +11,13 @@ from debjax.inference.likelihood.histograms import Histograms
 from debjax.inference.likelihood.observation import Observation
 from debjax.inference.problem import Problem
 
-type Horizon = list[Bool[np.ndarray, " _moments"]]
+type Window = list[Bool[np.ndarray, " _moments"]]
 """Which measurements of each series count."""
 
 _FEWEST_CYCLES, _FIRST_CYCLES, _GROWTH = 4, 1.5, 1.7
 
 
-def horizons(problem: Problem) -> list[Horizon]:
+def growing_windows(problem: Problem) -> list[Window]:
     """The horizons to climb through, of which the last is everything."""
     timed = [o for o in problem.observations if o.assay is None]
     cycles = max((_cycles(o) for o in timed if not isinstance(o, Histograms)), default=0)
@@ -32,7 +32,10 @@ def horizons(problem: Problem) -> list[Horizon]:
     while shares[-1] < 1:
         shares.append(shares[-1] * _GROWTH)
     *early, whole = ([within(one, share) for one in problem.observations] for share in shares)
-    return [*(one for one in early if sum(map(np.sum, one)) > 2 * len(problem.unknowns)), whole]
+    return [
+        *(one for one in early if sum(map(np.sum, one)) > 2 * len(problem.free_parameters)),
+        whole,
+    ]
 
 
 def _cycles(series: Observation) -> float:

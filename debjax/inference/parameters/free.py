@@ -19,10 +19,10 @@ type Vector = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Unknown:
+class FreeParameter:
     """An estimated parameter. `start` and the bounds are on its natural scale.
 
-    A `hidden` one is a coefficient of a smooth function or an experiment's offset, and means
+    A `latent` one is a coefficient of a smooth function or an experiment's offset, and means
     nothing by itself. An offset's `pool` names its typical value and spread, if both are unknown.
     """
 
@@ -31,7 +31,7 @@ class Unknown:
     lower: float = -math.inf
     upper: float = math.inf
     prior: Prior | None = None
-    hidden: bool = False
+    latent: bool = False
     pool: tuple[str, str] | None = None
 
     @property
@@ -65,7 +65,7 @@ class Unknown:
         return abs(self.start) or (width / 4 if math.isfinite(width) else 1.0)
 
 
-def natural(vectors: Any, logged: Any) -> Any:
+def untransform(vectors: Any, logged: Any) -> Any:
     """Undo the logarithm of the elements that are `logged`. NumPy arrays stay in NumPy."""
     xp = np if isinstance(vectors, np.ndarray) and isinstance(logged, np.ndarray) else jnp
     with np.errstate(over="ignore"):
@@ -90,7 +90,7 @@ class LogPrior(eqx.Module):
     def __call__(self, vector: Vector) -> Float[Array, " unknowns"]:
         """Each unknown's log density on the scale of the vector: 0 within bounds alone."""
         vector = jnp.asarray(vector)
-        values, jacobians = natural(vector, self.logged), jnp.where(self.logged, vector, 0.0)
+        values, jacobians = untransform(vector, self.logged), jnp.where(self.logged, vector, 0.0)
         densities = jnp.zeros_like(vector)
         for one in self.terms:
             own = FAMILIES[one.family].log_density(values[one.places], *one.settings)
@@ -102,12 +102,12 @@ class LogPrior(eqx.Module):
 
 
 @dataclasses.dataclass(frozen=True)
-class Unknowns:
+class FreeParameters:
     """All the estimated parameters of a problem, in order."""
 
-    members: tuple[Unknown, ...]
+    members: tuple[FreeParameter, ...]
 
-    def __iter__(self) -> Iterator[Unknown]:
+    def __iter__(self) -> Iterator[FreeParameter]:
         return iter(self.members)
 
     def __len__(self) -> int:
@@ -116,45 +116,47 @@ class Unknowns:
     @property
     def names(self) -> list[str]:
         """Their names."""
-        return [unknown.name for unknown in self]
+        return [parameter.name for parameter in self]
 
     @property
     def start(self) -> Float[np.ndarray, " unknowns"]:
         """The starting vector."""
-        return np.array([unknown.to_vector(unknown.start) for unknown in self], float)
+        return np.array([parameter.to_vector(parameter.start) for parameter in self], float)
 
     @property
     def bounds(self) -> Float[np.ndarray, "2 unknowns"]:
         """The lowest and highest vectors."""
-        pairs = [unknown.to_vector(np.array([unknown.lower, unknown.upper])) for unknown in self]
+        pairs = [
+            parameter.to_vector(np.array([parameter.lower, parameter.upper])) for parameter in self
+        ]
         return np.array(pairs, float).reshape(-1, 2).T
 
     @property
     def scales(self) -> Float[np.ndarray, " unknowns"]:
         """Each one's `scale`."""
-        return np.array([unknown.scale for unknown in self])
+        return np.array([parameter.scale for parameter in self])
 
     @property
     def logged(self) -> np.ndarray:
         """Which are estimated as logarithms."""
-        return np.array([unknown.logged for unknown in self], bool)
+        return np.array([parameter.logged for parameter in self], bool)
 
     @property
-    def hidden(self) -> np.ndarray:
+    def latent(self) -> np.ndarray:
         """Which mean nothing by themselves."""
-        return np.array([unknown.hidden for unknown in self], bool)
+        return np.array([parameter.latent for parameter in self], bool)
 
-    def natural(self, vectors: Any) -> Any:
+    def untransform(self, vectors: Any) -> Any:
         """Vectors on the natural scale, as NumPy arrays if they were."""
-        return natural(vectors, self.logged)
+        return untransform(vectors, self.logged)
 
     @functools.cached_property
     def log_prior(self) -> LogPrior:
         """The function that gives each one's log prior density, on the scale of the vector."""
         by_family, terms = defaultdict(dict), []
-        for place, unknown in enumerate(self):
-            if unknown.prior is not None:
-                by_family[unknown.prior.family][place] = unknown.prior.settings
+        for place, parameter in enumerate(self):
+            if parameter.prior is not None:
+                by_family[parameter.prior.family][place] = parameter.prior.settings
         for family, own in sorted(by_family.items()):
             terms.append(_PriorTerms(family, np.array([*own]), np.array([*own.values()], float).T))
         slack = 1e-13 * self.scales  # a bound stays inside after a round trip through exp and log

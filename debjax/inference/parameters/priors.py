@@ -16,7 +16,7 @@ from scipy import special
 
 
 @dataclasses.dataclass(frozen=True)
-class Family:
+class PriorFamily:
     """A kind of prior. Each function takes the `settings` in order, after any other argument.
 
     Attributes:
@@ -40,8 +40,8 @@ class Family:
     inverse_survival: Callable[..., Any]
 
 
-FAMILIES: Mapping[str, Family] = {
-    "lognormal": Family(
+FAMILIES: Mapping[str, PriorFamily] = {
+    "lognormal": PriorFamily(
         settings=("median", "sigma"),
         positive=("median", "sigma"),
         support=lambda median, sigma: (0.0, math.inf),
@@ -53,7 +53,7 @@ FAMILIES: Mapping[str, Family] = {
         survival=lambda x, median, sigma: special.ndtr(-np.log(x / median) / sigma),
         inverse_survival=lambda p, median, sigma: median * np.exp(-sigma * special.ndtri(p)),
     ),
-    "normal": Family(
+    "normal": PriorFamily(
         settings=("mean", "sd"),
         positive=("sd",),
         support=lambda mean, sd: (-math.inf, math.inf),
@@ -63,7 +63,7 @@ FAMILIES: Mapping[str, Family] = {
         survival=lambda x, mean, sd: special.ndtr((mean - x) / sd),
         inverse_survival=lambda p, mean, sd: mean - sd * special.ndtri(p),
     ),
-    "halfnormal": Family(
+    "halfnormal": PriorFamily(
         settings=("sd",),
         positive=("sd",),
         support=lambda sd: (0.0, math.inf),
@@ -73,7 +73,7 @@ FAMILIES: Mapping[str, Family] = {
         survival=lambda x, sd: special.erfc(x / sd / math.sqrt(2)),
         inverse_survival=lambda p, sd: sd * math.sqrt(2) * special.erfcinv(p),
     ),
-    "uniform": Family(
+    "uniform": PriorFamily(
         settings=("lower", "upper"),
         positive=(),
         support=lambda lower, upper: (lower, upper),
@@ -83,7 +83,7 @@ FAMILIES: Mapping[str, Family] = {
         survival=lambda x, lower, upper: (upper - x) / (upper - lower),
         inverse_survival=lambda p, lower, upper: upper - p * (upper - lower),
     ),
-    "loguniform": Family(
+    "loguniform": PriorFamily(
         settings=("lower", "upper"),
         positive=("lower", "upper"),
         support=lambda lower, upper: (lower, upper),
@@ -95,7 +95,7 @@ FAMILIES: Mapping[str, Family] = {
             np.log(upper) - p * _log_ratio(upper, lower)
         ),
     ),
-    "gamma": Family(
+    "gamma": PriorFamily(
         settings=("shape", "rate"),
         positive=("shape", "rate"),
         support=lambda shape, rate: (0.0, math.inf),
@@ -105,7 +105,7 @@ FAMILIES: Mapping[str, Family] = {
         survival=lambda x, shape, rate: special.gammaincc(shape, rate * x),
         inverse_survival=lambda p, shape, rate: special.gammainccinv(shape, p) / rate,
     ),
-    "beta": Family(
+    "beta": PriorFamily(
         settings=("alpha", "beta"),
         positive=("alpha", "beta"),
         support=lambda a, b: (0.0, 1.0),

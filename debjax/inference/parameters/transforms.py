@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from debjax.inference.parameters.free import Unknowns
+from debjax.inference.parameters.free import FreeParameters
 
 
 def _library_of(array: Any) -> Any:
@@ -21,7 +21,7 @@ def _library_of(array: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Box(abc.ABC):
+class BoundsTransform(abc.ABC):
     """Takes a free point to a vector within bounds. A unit of the point is about one `scale`.
 
     Attributes:
@@ -44,9 +44,9 @@ class Box(abc.ABC):
     bounded: bool
 
     @classmethod
-    def of(cls, unknowns: Unknowns) -> Self:
+    def of(cls, free_parameters: FreeParameters) -> Self:
         """The box of these unknowns' bounds."""
-        (lower, upper), scale = unknowns.bounds, unknowns.scales
+        (lower, upper), scale = free_parameters.bounds, free_parameters.scales
         below, above = np.isfinite(lower), np.isfinite(upper)
         width = np.where(below & above, upper - lower, 1.0)
         return cls(
@@ -76,7 +76,7 @@ class Box(abc.ABC):
     @abc.abstractmethod
     def _from_ray(self, distance: np.ndarray) -> np.ndarray: ...
 
-    def inside(self, point: Any) -> Any:
+    def forward(self, point: Any) -> Any:
         """The vector of a free point."""
         if not self.bounded:
             return point * self.scale
@@ -86,7 +86,7 @@ class Box(abc.ABC):
         vector = xp.where(self.both, between, xp.where(self.one, beside, point * self.scale))
         return xp.minimum(xp.maximum(vector, self.lower), self.upper)
 
-    def free(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
+    def inverse(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
         """The free point of a vector, first moved at least `margin` scales off any bound."""
         least = margin * self.slope
         share = np.clip((vector - self.edge) / self.width, least, 1 - least)
@@ -98,7 +98,7 @@ class Box(abc.ABC):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class FoldedBox(Box):
+class ReflectingTransform(BoundsTransform):
     """Space folds back at a bound, so an optimum on it is an ordinary minimum to an optimiser."""
 
     def _to_interval(self, x: Any) -> Any:
@@ -116,7 +116,7 @@ class FoldedBox(Box):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class OpenBox(Box):
+class Bijector(BoundsTransform):
     """One to one, with the bounds infinitely far away, as a sampler needs."""
 
     def log_slopes(self, point: Any) -> Any:
@@ -146,8 +146,8 @@ def _softplus(x: Any) -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class CentredBox:
-    """An `OpenBox` whose points hold each pooled experiment's own value, and not its offset.
+class CentredBijector:
+    """An `Bijector` whose points hold each pooled experiment's own value, and not its offset.
 
     Data fix those values, which would pin the offsets to a thin curve as the spread changes.
 
@@ -155,23 +155,27 @@ class CentredBox:
         pools: the places of each offset, of its typical value and of its spread.
     """
 
-    box: OpenBox
+    transform: Bijector
     pools: Int[np.ndarray, "3 offsets"]
 
     @classmethod
-    def of(cls, unknowns: Unknowns) -> Self:
+    def of(cls, free_parameters: FreeParameters) -> Self:
         """The box of these unknowns."""
-        rows = [[*map(unknowns.names.index, (u.name, *u.pool))] for u in unknowns if u.pool]
-        return cls(OpenBox.of(unknowns), np.array(rows, int).reshape(-1, 3).T)
+        rows = [
+            [*map(free_parameters.names.index, (u.name, *u.pool))]
+            for u in free_parameters
+            if u.pool
+        ]
+        return cls(Bijector.of(free_parameters), np.array(rows, int).reshape(-1, 3).T)
 
     @property
     def scale(self) -> Float[np.ndarray, " unknowns"]:
         """Of each unknown."""
-        return self.box.scale
+        return self.transform.scale
 
-    def inside(self, point: Any) -> Any:
+    def forward(self, point: Any) -> Any:
         """The vector of a free point."""
-        vector, (offset, typical, spread) = self.box.inside(point), self.pools
+        vector, (offset, typical, spread) = self.transform.forward(point), self.pools
         if not len(offset):
             return vector
         away = vector[..., offset] * self.scale[typical] - vector[..., typical]
@@ -181,21 +185,23 @@ class CentredBox:
         vector[..., offset] = offsets
         return vector
 
-    def free(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
-        """As `Box.free`."""
+    def inverse(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
+        """As `Box.inverse`."""
         (offset, typical, spread), centred = self.pools, np.array(vector)
         own = vector[..., typical] + vector[..., offset] * np.exp(vector[..., spread])
         centred[..., offset] = own / self.scale[typical]
-        return self.box.free(centred, margin)
+        return self.transform.inverse(centred, margin)
 
     def jacobian(self, point: np.ndarray) -> Float[np.ndarray, "unknowns unknowns"]:
-        """The derivatives of `inside`, by central differences."""
+        """The derivatives of `forward`, by central differences."""
         steps = 1e-6 * np.eye(len(point))
-        return (self.inside(point + steps) - self.inside(point - steps)).T / 2e-6
+        return (self.forward(point + steps) - self.forward(point - steps)).T / 2e-6
 
-    def log_volume(self, point: Any) -> Any:
-        """The log determinant of `inside`, up to a constant."""
-        volume, spreads = self.box.log_slopes(point).sum(axis=-1), self.pools[2]
+    def log_det_jacobian(self, point: Any) -> Any:
+        """The log determinant of `forward`, up to a constant."""
+        volume, spreads = self.transform.log_slopes(point).sum(axis=-1), self.pools[2]
         return (
-            volume - self.box.inside(point)[..., spreads].sum(axis=-1) if len(spreads) else volume
+            volume - self.transform.forward(point)[..., spreads].sum(axis=-1)
+            if len(spreads)
+            else volume
         )

@@ -8,12 +8,18 @@ from jaxtyping import Float
 
 from debjax.inference.optimise.multistart import Optima
 from debjax.inference.sampling.convergence import has_ess
-from debjax.inference.sampling.metropolis import Moves, Path, alternating, metropolis, plans_ahead
+from debjax.inference.sampling.metropolis import (
+    MetropolisPath,
+    Proposals,
+    alternating,
+    metropolis,
+    plans_ahead,
+)
 from debjax.inference.sampling.mixture import fit_mixture, uniform_mixture
-from debjax.inference.sampling.modes import label_peaks, within_peaks
-from debjax.inference.sampling.target import Target
+from debjax.inference.sampling.modes import covariance_within_modes, label_modes
+from debjax.inference.sampling.target import UnconstrainedPosterior
 from debjax.inference.sampling.tolerance import loosest_tolerance
-from debjax.inference.uncertainty.fisher import Matrix, curvature
+from debjax.inference.uncertainty.fisher import Matrix, fisher_information
 from debjax.support.parallel import in_parallel
 from debjax.support.progress import Progress
 
@@ -30,14 +36,14 @@ _DEEPEST_OPTIMUM = 15.0
 _WALK_ACCEPTANCE = 0.33
 # The walkers see the posterior flattened by this power. They then cross necks more easily, and the
 # mixture covers the thin ends of ridges, where a chain would otherwise stick.
-_POWER = 0.65
+_INVERSE_TEMPERATURE = 0.65
 _STEPS_TO_A_STRIDE = 5
 # Between two draws come steps enough for about so many jumps to be taken, but no fewer than these.
 _JUMPS_TAKEN, _FEWEST_STEPS = 8, 30
 
 
 @dataclasses.dataclass(frozen=True)
-class Exploration:
+class Adaptation:
     """What the walkers found, all as free points.
 
     Attributes:
@@ -45,105 +51,113 @@ class Exploration:
         draws: the later part of their paths.
         optima: the distinct optima at which they started.
         covariance: within one peak.
-        moves: fitted to the draws, for use on the posterior itself.
+        proposals: fitted to the draws, for use on the posterior itself.
     """
 
-    target: Target
+    target: UnconstrainedPosterior
     draws: Float[np.ndarray, "draws unknowns"]
     optima: Float[np.ndarray, "optima unknowns"]
     covariance: Matrix
-    moves: Moves
+    proposals: Proposals
 
 
-def explore(
-    target: Target,
+def adapt_proposals(
+    target: UnconstrainedPosterior,
     optima: Optima,
     choose_tolerance: bool,
     rng: np.random.Generator,
     progress: Progress,
-) -> Exploration:
+) -> Adaptation:
     """Walk from each good optimum, in rounds that each refit the stride and the mixture."""
     progress("Exploring", 0, "compiling")
-    size = len(target.problem.unknowns)
-    peaks, covariance = _distinct_optima(target, optima)
+    size = len(target.problem.free_parameters)
+    modes, covariance = _distinct_optima(target, optima)
     # Two groups of walkers keep two cores busy, and those in a group share SIMD lanes.
-    groups = max(-(-max(len(peaks), _FEWEST_WALKERS) // target.abreast), 2)
-    points = np.resize(peaks, (groups * target.abreast, size))
-    parts = min(2 + size, 16) + len(peaks) - 1
-    blocks, jumping = int(np.clip(size**2 // 10, 2, 30)), alternating(_BLOCK)
-    if target.abreast > 1:
+    groups = max(-(-max(len(modes), _FEWEST_WALKERS) // target.batch_size), 2)
+    points = np.resize(modes, (groups * target.batch_size, size))
+    components = min(2 + size, 16) + len(modes) - 1
+    blocks, independent = int(np.clip(size**2 // 10, 2, 30)), alternating(_BLOCK)
+    if target.batch_size > 1:
         blocks = max(round(blocks * _SHARE_IN_LANES), 1)
     if target.problem.has_grid:
-        blocks, jumping = max(2 * blocks, 10), alternating(_BLOCK_ON_A_GRID)
-    mixture, reach, draws = uniform_mixture(covariance, parts), 1.0 / np.sqrt(size), points
+        blocks, independent = max(2 * blocks, 10), alternating(_BLOCK_ON_A_GRID)
+    mixture, scale, draws = uniform_mixture(covariance, components), 1.0 / np.sqrt(size), points
     paths: list[np.ndarray] = []
     landed = 0.0
 
     for round_ in range(_ROUNDS):
         fitted = round_ >= _WALKING_ROUNDS
-        moves = Moves(mixture, np.asarray(reach), jumping & fitted, np.asarray(_POWER))
-        walks = _walk(target, points, rng, moves, blocks)
+        proposals = Proposals(
+            mixture, np.asarray(scale), independent & fitted, np.asarray(_INVERSE_TEMPERATURE)
+        )
+        walks = _walk(target, points, rng, proposals, blocks)
         paths.append(np.asarray(walks.points))
         points = paths[-1][:, -1]
-        acceptance = walks.accepted[:, ~np.tile(moves.jumping, blocks)].mean()
-        landed = walks.accepted[:, np.tile(jumping, blocks)].mean()
-        reach *= float(np.clip(np.sqrt(acceptance / _WALK_ACCEPTANCE), 0.2, 2.0))
+        acceptance = walks.accepted[:, ~np.tile(proposals.independent, blocks)].mean()
+        landed = walks.accepted[:, np.tile(independent, blocks)].mean()
+        scale *= float(np.clip(np.sqrt(acceptance / _WALK_ACCEPTANCE), 0.2, 2.0))
 
         recent = np.concatenate(paths[len(paths) // 4 :], axis=1)
         draws = recent.reshape(-1, size)
         walker = np.repeat(np.arange(len(recent)), recent.shape[1])
-        labels = label_peaks(draws, peaks) if fitted else walker
+        labels = label_modes(draws, modes) if fitted else walker
         # The old covariance keeps the new one of full rank while few steps are accepted.
-        covariance = 0.98 * within_peaks(draws, labels) + 0.02 * covariance
+        covariance = 0.98 * covariance_within_modes(draws, labels) + 0.02 * covariance
         last = round_ + 1 == _ROUNDS or (
             round_ >= 2 * _WALKING_ROUNDS and has_ess(recent[:, ::10], _AMPLE_ESS)
         )
         if round_ + 1 >= _WALKING_ROUNDS:
-            mixture = fit_mixture(draws, covariance, parts, rng, thorough=last)
+            mixture = fit_mixture(draws, covariance, components, rng, thorough=last)
         else:
-            mixture = uniform_mixture(covariance, parts)
+            mixture = uniform_mixture(covariance, components)
         if choose_tolerance and (last or round_ in (0, _WALKING_ROUNDS - 1)):
-            vectors = np.asarray(target.box.inside(paths[-1].reshape(-1, size)))
+            vectors = np.asarray(target.transform.forward(paths[-1].reshape(-1, size)))
             target = target.with_tolerance(loosest_tolerance(target.problem, vectors))
         progress("Exploring", 1 if last else (round_ + 1) / _ROUNDS, "")
         if last:
             break
     # The posterior is narrower than the walkers saw it, and NUTS does most of what strides do.
-    steps = min(max(_JUMPS_TAKEN / max(landed, 1e-3), _FEWEST_STEPS), len(jumping))
+    steps = min(max(_JUMPS_TAKEN / max(landed, 1e-3), _FEWEST_STEPS), len(independent))
     mostly = np.arange(int(steps)) % _STEPS_TO_A_STRIDE > 0
-    moves = Moves(mixture.narrowed(_POWER**0.25), np.asarray(reach), mostly, np.asarray(1.0))
-    return Exploration(target, draws, peaks, covariance, moves)
+    proposals = Proposals(
+        mixture.narrowed(_INVERSE_TEMPERATURE**0.25), np.asarray(scale), mostly, np.asarray(1.0)
+    )
+    return Adaptation(target, draws, modes, covariance, proposals)
 
 
 def _walk(
-    target: Target, starts: np.ndarray, rng: np.random.Generator, moves: Moves, blocks: int
-) -> Path:
+    target: UnconstrainedPosterior,
+    starts: np.ndarray,
+    rng: np.random.Generator,
+    proposals: Proposals,
+    blocks: int,
+) -> MetropolisPath:
     """Each walker's path through one round, along a leading axis."""
     seeds = rng.integers(2**63, size=(blocks, len(starts)))
 
-    def walk(walkers: np.ndarray) -> Path:
+    def walk(walkers: np.ndarray) -> MetropolisPath:
         points, pieces = starts[walkers], []
         rngs = [[*map(np.random.default_rng, row)] for row in seeds[:, walkers]]
-        for planned in plans_ahead(target, moves, rngs):
-            pieces.append(metropolis(target, points, moves, planned))
+        for planned in plans_ahead(target, proposals, rngs):
+            pieces.append(metropolis(target, points, proposals, planned))
             points = pieces[-1].points[:, -1]
         return jax.tree.map(lambda *rows: np.concatenate(rows, axis=1), *pieces)
 
-    groups = np.arange(len(starts)).reshape(-1, target.abreast)
+    groups = np.arange(len(starts)).reshape(-1, target.batch_size)
     return jax.tree.map(lambda *rows: np.concatenate(rows), *in_parallel(walk, groups))
 
 
-def _distinct_optima(target: Target, optima: Optima) -> tuple[np.ndarray, Matrix]:
+def _distinct_optima(target: UnconstrainedPosterior, optima: Optima) -> tuple[np.ndarray, Matrix]:
     """The good optima that lie apart, as free points, and a first covariance at the best."""
     good = optima.vectors[optima.log_densities > optima.log_densities[0] - _DEEPEST_OPTIMUM]
-    covariance = curvature(target.problem, good[0]).covariance(flat=1.0)
+    covariance = fisher_information(target.problem, good[0]).covariance(flat=1.0)
     precision, kept = np.linalg.inv(covariance), [good[0]]
     for vector in good[1:]:
         if all((vector - other) @ precision @ (vector - other) > 1 for other in kept):
             kept.append(vector)
     # An optimum on a bound would be infinitely far away: start a little inside.
-    margin = np.minimum(0.3 * np.sqrt(np.diag(covariance)) / target.box.scale, 0.1)
-    points = target.box.free(np.array(kept[:_MOST_WALKERS]), margin)
-    slopes = np.asarray(target.box.jacobian(points[0]))
+    margin = np.minimum(0.3 * np.sqrt(np.diag(covariance)) / target.transform.scale, 0.1)
+    points = target.transform.inverse(np.array(kept[:_MOST_WALKERS]), margin)
+    slopes = np.asarray(target.transform.jacobian(points[0]))
     precision = slopes.T @ precision @ slopes + np.eye(len(slopes))
     return np.asarray(points), np.linalg.inv(precision)

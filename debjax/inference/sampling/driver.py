@@ -10,26 +10,26 @@ import numpy as np
 from debjax.inference.derived import Quantity, natural_draws
 from debjax.inference.optimise.multistart import search
 from debjax.inference.problem import Problem
-from debjax.inference.sampling.adaptation import explore
+from debjax.inference.sampling.adaptation import adapt_proposals
 from debjax.inference.sampling.convergence import convergence, diagnostics
-from debjax.inference.sampling.metropolis import Moves, metropolis, plans_ahead
-from debjax.inference.sampling.modes import label_peaks
+from debjax.inference.sampling.metropolis import Proposals, metropolis, plans_ahead
+from debjax.inference.sampling.modes import label_modes
 from debjax.inference.sampling.nuts import (
     WARM_UP,
-    Chain,
+    ChainState,
     Nuts,
     Transition,
     draw_noise,
     start_chains,
 )
 from debjax.inference.sampling.state import Checkpoint, SamplerState
-from debjax.inference.sampling.target import Target
+from debjax.inference.sampling.target import UnconstrainedPosterior
 from debjax.inference.sampling.tolerance import LOOSEST_TOLERANCE
 from debjax.inference.uncertainty.fisher import Matrix
 from debjax.numerics.ode.options import Integrator
-from debjax.numerics.ode.recorder import take
 from debjax.support.parallel import compile_meanwhile, spread
 from debjax.support.progress import Progress
+from debjax.support.trees import take
 
 _STARTS = 24
 _DRAWS_PER_BLOCK = 25
@@ -57,7 +57,7 @@ def run_sampler(
     settings: Settings,
     checkpoint: Checkpoint | None,
     progress: Progress,
-) -> tuple[Target, SamplerState, bool]:
+) -> tuple[UnconstrainedPosterior, SamplerState, bool]:
     """Sample until the diagnostics pass or a limit is reached. Also says whether it resumed."""
     deadline = time.monotonic() + 60 * settings.max_minutes
     state = checkpoint.load() if checkpoint else None
@@ -68,7 +68,7 @@ def run_sampler(
         progress("Resuming", 1, f"from {state.points.shape[1]} saved steps of each chain")
     solver = problem.integrator.solver
     integrator = Integrator(float(state.tolerance), solver, int(state.max_steps))
-    target = Target(problem.with_integrator(integrator))
+    target = UnconstrainedPosterior(problem.with_integrator(integrator))
 
     while True:
         if checkpoint:
@@ -87,23 +87,23 @@ def run_sampler(
 def _prepare(problem: Problem, settings: Settings, progress: Progress) -> SamplerState:
     """Find the peaks, explore them, and start the chains far apart."""
     rng = np.random.default_rng(settings.seed)
-    size = len(problem.unknowns)
+    size = len(problem.free_parameters)
     problem, optima = search(problem, _STARTS, rng, progress)
-    target = Target(problem)
+    target = UnconstrainedPosterior(problem)
     if settings.choose_tolerance:
         target = target.with_tolerance(LOOSEST_TOLERANCE)
     # From nowhere every solve is refused at once, so the trial costs only its compilation.
     trial = start_chains(np.full((1, size), np.nan)), np.zeros((1, size + 2))
     with compile_meanwhile(lambda: Nuts(target, np.eye(size), settings.jumps)(*trial), diagnostics):
-        found = explore(target, optima, settings.choose_tolerance, rng, progress)
+        found = adapt_proposals(target, optima, settings.choose_tolerance, rng, progress)
     integrator = found.target.problem.integrator
 
-    starts = _dispersed(found.draws, label_peaks(found.draws, found.optima), settings.chains, rng)
+    starts = _dispersed(found.draws, label_modes(found.draws, found.optima), settings.chains, rng)
     return SamplerState(
         float(integrator.tolerance),
         integrator.max_steps,
         found.optima,
-        found.moves,
+        found.proposals,
         found.covariance,
         start_chains(np.array(starts)),
         np.zeros((settings.chains, 0, size)),
@@ -116,22 +116,24 @@ def _dispersed(
     draws: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """A draw from each peak in turn, each the farthest of a few from those already chosen."""
-    peaks = [peak for peak in np.unique(labels) if np.mean(labels == peak) > 0.01]
+    modes = [peak for peak in np.unique(labels) if np.mean(labels == peak) > 0.01]
     chosen = [draws.mean(axis=0)]
-    for peak in np.resize(peaks, count):
+    for peak in np.resize(modes, count):
         candidates = rng.choice(draws[labels == peak], 10)
         gaps = (((candidates[:, None] - np.array(chosen)) / (draws.std(0) + 1e-300)) ** 2).sum(2)
         chosen.append(candidates[gaps.min(axis=1).argmax()])
     return chosen[1:]
 
 
-def _extend(target: Target, state: SamplerState, settings: Settings, count: int) -> SamplerState:
+def _extend(
+    target: UnconstrainedPosterior, state: SamplerState, settings: Settings, count: int
+) -> SamplerState:
     """Add `count` draws to each chain. A draw's random numbers depend only on its place."""
     draws = range(state.points.shape[1], state.points.shape[1] + count)
     indices = np.arange(settings.chains)
-    groups = np.split(indices, indices[target.abreast :: target.abreast])
+    groups = np.split(indices, indices[target.batch_size :: target.batch_size])
     tasks = [(own, take(state.chains, own), draws) for own in groups]
-    results = spread(_advance, (target, state.moves, state.covariance, settings), tasks)
+    results = spread(_advance, (target, state.proposals, state.covariance, settings), tasks)
     chains, records = jax.tree.map(lambda *rows: np.concatenate(rows), *results)
     points, transitions, accepted = jax.tree.map(
         lambda old, new: np.concatenate([old, new], axis=1),
@@ -144,38 +146,42 @@ def _extend(target: Target, state: SamplerState, settings: Settings, count: int)
 
 
 def _advance(
-    shared: tuple[Target, Moves, Matrix, Settings], task: tuple[np.ndarray, Chain, range]
+    shared: tuple[UnconstrainedPosterior, Proposals, Matrix, Settings],
+    task: tuple[np.ndarray, ChainState, range],
 ) -> tuple:
     """Take a group of chains, which have these indices, through the draws."""
-    (target, moves, covariance, settings), (indices, chains, draws), records = shared, task, []
+    (target, proposals, covariance, settings), (indices, chains, draws), records = shared, task, []
     rngs = [[np.random.default_rng([settings.seed, i, draw]) for i in indices] for draw in draws]
     noises = np.array([[draw_noise(rng, len(covariance)) for rng in row] for row in rngs])
     # The warm-up is for NUTS's step size, and needs only enough jumps to get about the posterior.
-    jumping = [
+    independent = [
         settings.jumps and (draw >= WARM_UP or draw % _WARM_UP_DRAWS_TO_A_JUMP == 0)
         for draw in draws
     ]
-    plans = plans_ahead(target, moves, list(itertools.compress(rngs, jumping)))
+    plans = plans_ahead(target, proposals, list(itertools.compress(rngs, independent)))
     nuts = Nuts(target, covariance, settings.jumps)
-    for jumps, noise in zip(jumping, noises, strict=True):
+    for jumps, noise in zip(independent, noises, strict=True):
         accepted, failed = np.zeros(len(indices)), 0
         if jumps:
-            path = metropolis(target, chains.point, moves, next(plans))
+            path = metropolis(target, chains.point, proposals, next(plans))
             chains = chains._replace(point=path.points[:, -1])
-            accepted, failed = path.accepted[:, moves.jumping].mean(axis=1), path.failed.sum(axis=1)
+            accepted, failed = (
+                path.accepted[:, proposals.independent].mean(axis=1),
+                path.failed.sum(axis=1),
+            )
         chains, transition = nuts(chains, noise)
         transition = transition._replace(failed_solves=transition.failed_solves + failed)
         records.append((chains.point, transition, accepted))
     return chains, jax.tree.map(lambda *rows: np.stack(rows, axis=1), *records)
 
 
-def kept_vectors(target: Target, state: SamplerState) -> np.ndarray:
+def kept_vectors(target: UnconstrainedPosterior, state: SamplerState) -> np.ndarray:
     """The draws after the warm-up, with the axes (chain, draw, unknown)."""
-    return target.box.inside(state.points[:, WARM_UP:])
+    return target.transform.forward(state.points[:, WARM_UP:])
 
 
 def _report(
-    target: Target,
+    target: UnconstrainedPosterior,
     state: SamplerState,
     quantities: tuple[Quantity, ...],
     settings: Settings,

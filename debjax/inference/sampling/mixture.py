@@ -29,10 +29,14 @@ class Mixture:
 
     def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
         """Independent draws."""
-        parts = np.argmax(self.log_weights + rng.gumbel(size=(count, len(self.centres))), axis=1)
-        offsets = np.matvec(self.roots[parts], rng.standard_normal((count, self.centres.shape[1])))
+        components = np.argmax(
+            self.log_weights + rng.gumbel(size=(count, len(self.centres))), axis=1
+        )
+        offsets = np.matvec(
+            self.roots[components], rng.standard_normal((count, self.centres.shape[1]))
+        )
         tails = rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM
-        return self.centres[parts] + offsets / np.sqrt(tails)
+        return self.centres[components] + offsets / np.sqrt(tails)
 
     def narrowed(self, share: float) -> "Mixture":
         """The same with each part this share as wide."""
@@ -40,12 +44,14 @@ class Mixture:
             self.log_weights, self.centres, self.roots * share, self.inverse_roots / share
         )
 
-    def log_parts(self, points: Points) -> Float[np.ndarray, "*batch parts"]:
+    def log_components(self, points: Points) -> Float[np.ndarray, "*batch parts"]:
         """The log of each part's weight times its density, up to one constant."""
-        matrix, origins, peaks = self._whitening
+        matrix, origins, modes = self._whitening
         whitened = (points @ matrix).reshape(*points.shape[:-1], *origins.shape) - origins
-        power = (_FREEDOM + points.shape[-1]) / 2
-        return peaks - power * np.log1p(np.einsum("...i,...i", whitened, whitened) / _FREEDOM)
+        inverse_temperature = (_FREEDOM + points.shape[-1]) / 2
+        return modes - inverse_temperature * np.log1p(
+            np.einsum("...i,...i", whitened, whitened) / _FREEDOM
+        )
 
     @functools.cached_property
     def _whitening(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -55,16 +61,16 @@ class Mixture:
         return matrix, np.matvec(self.inverse_roots, self.centres), self.log_weights - log_volumes
 
 
-def uniform_mixture(covariance: Float[np.ndarray, "n n"], parts: int) -> Mixture:
+def uniform_mixture(covariance: Float[np.ndarray, "n n"], components: int) -> Mixture:
     """A mixture as large as `fit_mixture` makes, which gives every stride the same shape."""
-    roots = np.tile(np.linalg.cholesky(covariance), (parts + 1, 1, 1))
-    return Mixture(np.zeros(parts + 1), np.zeros(roots.shape[:2]), roots, np.linalg.inv(roots))
+    roots = np.tile(np.linalg.cholesky(covariance), (components + 1, 1, 1))
+    return Mixture(np.zeros(components + 1), np.zeros(roots.shape[:2]), roots, np.linalg.inv(roots))
 
 
 def fit_mixture(
     draws: Float[np.ndarray, "draws n"],
     local: Float[np.ndarray, "n n"],
-    parts: int,
+    components: int,
     rng: np.random.Generator,
     thorough: bool = True,
 ) -> Mixture:
@@ -73,7 +79,7 @@ def fit_mixture(
     Args:
         draws: from anywhere in the posterior.
         local: the covariance within one peak, which sets the metric and steadies small parts.
-        parts: how many parts, besides the wide one.
+        components: how many parts, besides the wide one.
         rng: picks the parts' first centres.
         thorough: whether to take ten times as long over it.
     """
@@ -81,13 +87,15 @@ def fit_mixture(
     root, middle = np.linalg.cholesky(local), draws.mean(axis=0)
     x = np.linalg.solve(root, (draws[:: 1 + len(draws) // most] - middle).T).T
     count, size = x.shape
-    seeds = x[rng.choice(count, parts)]
-    shares = np.eye(parts)[((x[None] - seeds[:, None]) ** 2).sum(axis=2).argmin(axis=0)].T
+    seeds = x[rng.choice(count, components)]
+    shares = np.eye(components)[((x[None] - seeds[:, None]) ** 2).sum(axis=2).argmin(axis=0)].T
     weights, centres, roots = _maximise(x, shares)
     for _ in range(iterations):
         whitened = (x[None] - centres[:, None]) @ np.linalg.inv(roots).transpose(0, 2, 1)
-        heights = np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-        shares = softmax(heights[:, None] - np.einsum("...i,...i", whitened, whitened) / 2, axis=0)
+        log_densities = np.log(weights) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        shares = softmax(
+            log_densities[:, None] - np.einsum("...i,...i", whitened, whitened) / 2, axis=0
+        )
         weights, centres, roots = _maximise(x, shares)
 
     wide = np.linalg.cholesky(2 * x.T @ x / count + np.eye(size) / 10)

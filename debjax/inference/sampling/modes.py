@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 
-def label_peaks(
+def label_modes(
     draws: Float[np.ndarray, "draws n"], optima: Float[np.ndarray, "optima n"]
 ) -> Int[np.ndarray, " draws"]:
     """Give each draw the index of its peak, numbering from the fullest.
@@ -28,7 +28,7 @@ def label_peaks(
     return np.argsort(np.argsort(-sizes, kind="stable"))[labels]
 
 
-def within_peaks(
+def covariance_within_modes(
     draws: Float[np.ndarray, "draws n"], labels: Int[np.ndarray, " draws"]
 ) -> Float[np.ndarray, "n n"]:
     """The covariance of draws about the mean of their own group."""

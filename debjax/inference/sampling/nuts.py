@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from debjax.inference.density import Density
-from debjax.inference.parameters.transforms import CentredBox
+from debjax.inference.parameters.transforms import CentredBijector
 from debjax.inference.programs import Program
-from debjax.inference.sampling.target import Target
+from debjax.inference.sampling.target import UnconstrainedPosterior
 from debjax.inference.uncertainty.fisher import Matrix
 
 WARM_UP = 75
@@ -21,10 +21,10 @@ _FIRST_STEP = 0.1
 # On a grid each gradient is costly, so the steps are longer.
 _ACCEPTANCE, _ACCEPTANCE_ON_A_GRID = 0.9, 0.8
 # Jumps cross a posterior of few unknowns more cheaply than long trajectories do.
-_MOST_DOUBLINGS, _DOUBLINGS_BESIDE_JUMPS, _FEW_UNKNOWNS = 8, 4, 16
+_MAX_TREE_DEPTH, _TREE_DEPTH_WITH_JUMPS, _FEW_UNKNOWNS = 8, 4, 16
 
 
-class Chain(NamedTuple):
+class ChainState(NamedTuple):
     """Some chains between transitions, along a leading axis.
 
     Attributes:
@@ -54,27 +54,33 @@ class Transition(NamedTuple):
         return cls(*columns)
 
 
-def start_chains(points: Float[np.ndarray, "chains unknowns"]) -> Chain:
+def start_chains(points: Float[np.ndarray, "chains unknowns"]) -> ChainState:
     """A chain at each of the `points`."""
     # As in Stan, the averaging is drawn towards a step ten times the first.
     averaging = np.tile([0, 0, 0, 0, math.log(10 * _FIRST_STEP)], (len(points), 1))
-    return Chain(points, np.full(len(points), _FIRST_STEP), averaging)
+    return ChainState(points, np.full(len(points), _FIRST_STEP), averaging)
 
 
 class Nuts:
     """Moves chains, whose inverse mass matrix is the `covariance`. They share SIMD lanes."""
 
-    def __init__(self, target: Target, covariance: Matrix, jumps: bool):
+    def __init__(self, target: UnconstrainedPosterior, covariance: Matrix, jumps: bool):
         problem, self.target = target.problem, target
-        short = jumps and len(problem.unknowns) <= _FEW_UNKNOWNS
+        short = jumps and len(problem.free_parameters) <= _FEW_UNKNOWNS
         acceptance = _ACCEPTANCE_ON_A_GRID if problem.has_grid else _ACCEPTANCE
-        depth = _DOUBLINGS_BESIDE_JUMPS if short else _MOST_DOUBLINGS
-        shared = problem.density, target.box, np.linalg.cholesky(covariance), acceptance, depth
-        self._program = Program(_transition, shared, target.abreast)
+        depth = _TREE_DEPTH_WITH_JUMPS if short else _MAX_TREE_DEPTH
+        shared = (
+            problem.density,
+            target.transform,
+            np.linalg.cholesky(covariance),
+            acceptance,
+            depth,
+        )
+        self._program = Program(_transition, shared, target.batch_size)
 
     def __call__(
-        self, chains: Chain, noise: Float[np.ndarray, "chains _"]
-    ) -> tuple[Chain, Transition]:
+        self, chains: ChainState, noise: Float[np.ndarray, "chains _"]
+    ) -> tuple[ChainState, Transition]:
         """Move each chain once. A failed solve ends a trajectory, as a divergence does."""
         chains, transition, ends = self._program(np.column_stack([*chains, noise]), threads=False)
         failed = np.zeros(len(noise), int)
@@ -89,12 +95,12 @@ def draw_noise(rng: np.random.Generator, size: int) -> Float[np.ndarray, " _"]:
 
 
 def _transition(
-    shared: tuple[Density, CentredBox, Array, float, int], row: Float[Array, " _"]
+    shared: tuple[Density, CentredBijector, Array, float, int], row: Float[Array, " _"]
 ) -> tuple[Any, Transition, Float[Array, "2 unknowns"]]:
     """The `row` is a chain and then its noise. Any failure is at one of the two ends returned."""
     from numpyro.infer import hmc_util  # slow to import, and only sampling needs it
 
-    density, box, root, acceptance, depth = shared
+    density, transform, root, acceptance, depth = shared
     point, (step,), averaging, momentum, key = jnp.split(
         row, np.cumsum([len(root), 1, 5, len(root)])
     )
@@ -104,7 +110,7 @@ def _transition(
         return point + root @ z
 
     def energy(point: Array) -> Array:
-        return -density(box.inside(point)).log_density - box.log_volume(point)
+        return -density(transform.forward(point)).log_density - transform.log_det_jacobian(point)
 
     # The gradient is traced once, for the start and for the steps.
     with_slope = jax.jit(jax.value_and_grad(energy))
@@ -132,4 +138,4 @@ def _transition(
         failed_solves=jnp.zeros((), int),
     )
     ends = jnp.stack([point_at(tree.z_left), point_at(tree.z_right)])
-    return Chain(*moved), transition, ends
+    return ChainState(*moved), transition, ends

@@ -15,13 +15,13 @@ from debjax.inference.diagnostics.validity import check_breaches, check_reached
 from debjax.inference.problem import Evaluation, Problem, evaluate_all
 from debjax.inference.sampling.convergence import LARGEST_R_HAT, convergence
 from debjax.inference.sampling.driver import FEWEST_DRAWS, Settings, kept_vectors, run_sampler
-from debjax.inference.sampling.modes import label_peaks
+from debjax.inference.sampling.modes import label_modes
 from debjax.inference.sampling.nuts import WARM_UP, Transition
 from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.sampling.tolerance import ToleranceCheck, check_tolerance
-from debjax.numerics.ode.recorder import take
 from debjax.support.findings import Finding, listed
 from debjax.support.progress import Progress
+from debjax.support.trees import take
 
 # More divergent draws, or failed solves, than this share put the answer in doubt.
 _MOST_DIVERGENT, _MOST_FAILED = 0.02, 0.1
@@ -72,24 +72,28 @@ def posterior(
     progress("Checking", 0, "")
     problem, vectors = target.problem, kept_vectors(target, state)
     flat = vectors.reshape(-1, vectors.shape[-1])
-    names = [*problem.unknowns.names, *(quantity.name for quantity in quantities)]
+    names = [*problem.free_parameters.names, *(quantity.name for quantity in quantities)]
     values = natural_draws(problem, vectors, quantities)
     transitions = jax.tree.map(lambda column: column[:, WARM_UP:], state.transitions)
     evaluations = evaluate_all(problem, flat)
     best = take(evaluations, np.argmax(evaluations.log_density))
     tolerance = check_tolerance(problem, flat)
     grid = check_grid_over_draws(problem, flat)
-    solves = transitions.n_steps.sum() + len(flat) * len(state.moves.jumping) * settings.jumps
+    solves = (
+        transitions.n_steps.sum() + len(flat) * len(state.proposals.independent) * settings.jumps
+    )
     findings = [
         *_check_convergence(names, values, settings),
-        *_check_peaks(problem, vectors, np.asarray(target.box.inside(state.optima))),
+        *_check_modes(problem, vectors, np.asarray(target.transform.forward(state.optima))),
         *_check_transitions(transitions, int(solves)),
         *_check_solver(tolerance),
         *(grid.findings() if grid else ()),
         *check_breaches(best.breaches),
         *check_reached(problem, flat[np.argmax(evaluations.log_density)]),
-        *check_priors(problem.unknowns, np.ptp(np.quantile(flat, [0.1587, 0.8413], 0), axis=0) / 2),
-        *check_conflicts(problem.unknowns, np.median(flat, axis=0)),
+        *check_priors(
+            problem.free_parameters, np.ptp(np.quantile(flat, [0.1587, 0.8413], 0), axis=0) / 2
+        ),
+        *check_conflicts(problem.free_parameters, np.median(flat, axis=0)),
         *check_residuals(problem, best),
     ]
     progress("Checking", 1, "")
@@ -125,15 +129,15 @@ def _check_convergence(names: list[str], values: np.ndarray, settings: Settings)
     return [Finding(message, doubt=True, parameters=tuple(names), tag="not converged")]
 
 
-def _check_peaks(problem: Problem, vectors: np.ndarray, optima: np.ndarray) -> list[Finding]:
+def _check_modes(problem: Problem, vectors: np.ndarray, optima: np.ndarray) -> list[Finding]:
     flat = vectors.reshape(-1, vectors.shape[-1])
-    labels = label_peaks(flat, optima)
+    labels = label_modes(flat, optima)
     shares = [share for share in np.bincount(labels) / len(labels) if share >= 0.01]
     if len(shares) < 2:
         return []
     first, second = flat[labels == 0], flat[labels == 1]
     gaps = np.abs(first.mean(0) - second.mean(0)) / (first.std(0) + second.std(0) + 1e-300)
-    name = problem.unknowns.names[gaps.argmax()]
+    name = problem.free_parameters.names[gaps.argmax()]
     crossed = all(len(set(chain)) > 1 for chain in labels.reshape(vectors.shape[:2]))
     weights = (
         f"They hold {listed([f'{share:.0%}' for share in shares])} of the draws."

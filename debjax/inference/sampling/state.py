@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.files import write_atomically
-from debjax.inference.sampling.metropolis import Moves
+from debjax.inference.sampling.metropolis import Proposals
 from debjax.inference.sampling.mixture import Mixture
-from debjax.inference.sampling.nuts import Chain, Transition, start_chains
+from debjax.inference.sampling.nuts import ChainState, Transition, start_chains
 from debjax.inference.uncertainty.fisher import Matrix
 
 
@@ -25,7 +25,7 @@ class SamplerState:
         tolerance: the solver's, for every draw.
         max_steps: the solver's step limit.
         optima: the distinct optima, as free points.
-        moves: the Metropolis steps between draws.
+        proposals: the Metropolis steps between draws.
         covariance: NUTS's inverse mass matrix.
         chains: where each chain is.
         points: each chain's draws so far, as free points.
@@ -36,9 +36,9 @@ class SamplerState:
     tolerance: float
     max_steps: int
     optima: Float[np.ndarray, "optima unknowns"]
-    moves: Moves
+    proposals: Proposals
     covariance: Matrix
-    chains: Chain
+    chains: ChainState
     points: Float[np.ndarray, "chains draws unknowns"]
     transitions: Transition
     jumps_accepted: Float[np.ndarray, "chains draws"]
@@ -66,7 +66,7 @@ class Checkpoint:
                 0.0,
                 0,
                 blank,
-                Moves(Mixture(blank, blank, blank, blank), blank, blank, blank),
+                Proposals(Mixture(blank, blank, blank, blank), blank, blank, blank),
                 blank,
                 start_chains(blank[None]),
                 blank,

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from debjax.inference.density import Density
-from debjax.inference.parameters.transforms import CentredBox
+from debjax.inference.parameters.transforms import CentredBijector
 from debjax.inference.problem import Problem
 from debjax.inference.programs import Program
 from debjax.numerics.llvm import LANES
@@ -22,22 +22,22 @@ _LEAST_LOG_PRIOR = -1e3
 
 
 @dataclasses.dataclass(frozen=True)
-class Target:
+class UnconstrainedPosterior:
     """A problem whose bounds have been sent to infinity."""
 
     problem: Problem
 
     @functools.cached_property
-    def box(self) -> CentredBox:
+    def transform(self) -> CentredBijector:
         """The map from a free point to a vector."""
-        return CentredBox.of(self.problem.unknowns)
+        return CentredBijector.of(self.problem.free_parameters)
 
     @functools.cached_property
     def _program(self) -> Program:
         return self.problem.program(Density.__call__)
 
     @property
-    def abreast(self) -> int:
+    def batch_size(self) -> int:
         """How many chains advance together, so that their solves share SIMD lanes."""
         return 1 if self.problem.obstacle else LANES
 
@@ -53,8 +53,8 @@ class Target:
         """The log density at each of the `points`, and whether a solve failed there."""
         flat = points.reshape(-1, points.shape[-1])
         with np.errstate(all="ignore"):
-            found = self._program(self.box.inside(flat), threads=False)
-            heights = found.log_density + self.box.log_volume(flat)
+            found = self._program(self.transform.forward(flat), threads=False)
+            log_densities = found.log_density + self.transform.log_det_jacobian(flat)
             plausible = found.log_prior.sum(axis=1) > _LEAST_LOG_PRIOR
         failed = (found.status != Status.OK) & plausible
-        return heights.reshape(points.shape[:-1]), failed.reshape(points.shape[:-1])
+        return log_densities.reshape(points.shape[:-1]), failed.reshape(points.shape[:-1])

@@ -80,7 +80,7 @@ def directions(problem: Problem) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Curvature:
+class FisherInformation:
     """The local shape of the log density.
 
     Attributes:
@@ -110,9 +110,9 @@ class Curvature:
         return root.T @ root
 
 
-def curvature(problem: Problem, vector: Vector) -> Curvature:
+def fisher_information(problem: Problem, vector: Vector) -> FisherInformation:
     """The shape of the log density at one vector."""
-    found, size = sensitivities(problem, np.asarray(vector)[None]), len(problem.unknowns)
+    found, size = sensitivities(problem, np.asarray(vector)[None]), len(problem.free_parameters)
     roots, moves = [], np.zeros((2, size), bool)
     for own, root, slopes in zip(found.places, found.roots(), found.slopes, strict=True):
         # A triangle holds the same information as a row for each measurement.
@@ -120,5 +120,7 @@ def curvature(problem: Problem, vector: Vector) -> Curvature:
         roots.append(np.zeros((len(triangle), size)))
         roots[-1][:, own] = triangle
         moves[:, own] |= slopes[0].any(axis=1)
-    scales = problem.unknowns.scales
-    return Curvature(roots, found.prior[0], found.gradient[0], scales, moves[0], moves[1].any())
+    scales = problem.free_parameters.scales
+    return FisherInformation(
+        roots, found.prior[0], found.gradient[0], scales, moves[0], moves[1].any()
+    )

@@ -10,7 +10,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from debjax.numerics.llvm.graph import Block, Graph, Kind, Node, Number, UnsupportedError, kind_of
+from debjax.numerics.llvm.graph import (
+    CodeBlock,
+    Graph,
+    Kind,
+    Node,
+    Number,
+    UnsupportedError,
+    kind_of,
+)
 
 # Beyond this many operations in one function, XLA compiles sooner.
 _LARGEST_FUNCTION = 150_000
@@ -44,7 +52,7 @@ class Function:
         self.symbols: dict[int, str] = {}
         self._drop_unused(self.body)
 
-    def _drop_unused(self, block: Block) -> None:
+    def _drop_unused(self, block: CodeBlock) -> None:
         block.nodes = [node for node in block.nodes if node in self.uses]
         for node in block.nodes:
             if node.op == "loop":
@@ -115,7 +123,7 @@ class _Printer:
         self.lines += [f"br label %{label}", f"{label}:"]
         self.block_start = len(self.lines)
 
-    def block(self, block: Block, exit_label: str = "") -> None:
+    def block(self, block: CodeBlock, exit_label: str = "") -> None:
         for node in block.nodes:
             if node.op == "test":
                 going, body = self.any_lane(node.args[0]), self.fresh("b")
@@ -137,7 +145,7 @@ class _Printer:
         self.lines += ["ret void", f"{after}:"]
         self.block_start = len(self.lines)
 
-    def loop(self, block: Block) -> None:
+    def loop(self, block: CodeBlock) -> None:
         before, head, latch, after = (self.fresh("b") for _ in range(4))
         self.jump(before)
         self.jump(head)

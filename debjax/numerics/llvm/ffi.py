@@ -19,7 +19,7 @@ import numpy as np
 
 from debjax.numerics.llvm import engine
 from debjax.numerics.llvm.assembly import NAME
-from debjax.numerics.llvm.kernel import Batching, Program
+from debjax.numerics.llvm.kernel import Batching, ScalarProgram
 
 _MAJOR, _MINOR = 0, 5
 # In bytes: within XLA_FFI_CallFrame, then its metadata extension, the metadata, and a buffer.
@@ -31,7 +31,7 @@ _lock = threading.Lock()
 _registered: set[str] = set()
 
 
-def call(program: Program, batching: Batching, shape: Sequence[int], *args: Any) -> list[Any]:
+def call(program: ScalarProgram, batching: Batching, shape: Sequence[int], *args: Any) -> list[Any]:
     """Run a program over a batch of this `shape`, as one operation of XLA's."""
     results = [jax.ShapeDtypeStruct((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
     kernel = program.kernel(batching, math.prod(shape))
@@ -113,7 +113,7 @@ def passes_self_test() -> bool:
     x = np.array([0.5, 3.0, 7.0])
     try:
         with jax.core.eval_context():  # this may be asked in the middle of a trace
-            program = Program.traced(lambda x: jax.lax.tanh(x) * 2, x[0])[0]
+            program = ScalarProgram.traced(lambda x: jax.lax.tanh(x) * 2, x[0])[0]
             found = jax.jit(functools.partial(call, program, ((True,),), x.shape))(x)[0]
             return bool(np.allclose(found, 2 * np.tanh(x)))
     except Exception:  # whatever went wrong, XLA's own code still works

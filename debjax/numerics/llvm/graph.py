@@ -25,12 +25,12 @@ class UnsupportedError(Exception):
 
 
 @dataclasses.dataclass(eq=False, slots=True)
-class Block:
+class CodeBlock:
     """The body of a function or of one of its loops, with its nodes in the order they run."""
 
     depth: int = 0
     loop: "Node | None" = None
-    parent: "Block | None" = None
+    parent: "CodeBlock | None" = None
     nodes: list["Node"] = dataclasses.field(default_factory=list)
 
 
@@ -41,7 +41,7 @@ class Node:
     op: str
     kind: Kind
     args: tuple[Number, ...]
-    block: Block
+    block: CodeBlock
     detail: Any = None
 
 
@@ -75,7 +75,7 @@ class Graph:
         self.as_assumed: Number = True
         self.reciprocals: dict[Number, Number] = {}
         self._assumed: set[Node] = set()
-        self.body = self._block = Block()
+        self.body = self._block = CodeBlock()
         self.stores: list[Node] = []
         self._active: Number = True  # the lanes for which the present block really runs
         self._known: dict[tuple, Node] = {}
@@ -239,7 +239,7 @@ class Graph:
         """
         outer = self._block
         loop = Node("loop", "bool", (), outer)
-        self._block = loop.detail = Block(outer.depth + 1, loop, outer)
+        self._block = loop.detail = CodeBlock(outer.depth + 1, loop, outer)
         carried: Any = [self._ordered("phi", kind_of(value)) for value in initial]
         with self.only_where(going(carried)):
             loop.args = (self._ordered("test", "bool", self._active),)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from debjax.numerics.llvm import engine
-from debjax.numerics.llvm.kernel import Program
+from debjax.numerics.llvm.kernel import ScalarProgram
 from debjax.numerics.llvm.primitive import machine_obstacle
 
 
@@ -26,7 +26,7 @@ def host_function(function: Callable[..., Any], *examples: Any) -> Callable[...,
     """
     if machine_obstacle() or engine.obstacle():
         return None
-    program, closure, layout = Program.traced(function, *examples)
+    program, closure, layout = ScalarProgram.traced(function, *examples)
     if isinstance(program.function, str):
         return None
     inputs, outputs = program.jaxpr.in_avals, program.jaxpr.out_avals

@@ -37,7 +37,7 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = shapes.RULES | sparse.RULES
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class OutputTable:
     """An array that a loop only writes. It is `stored` in a result, or else nobody reads it."""
 
     stored: Stored | None
@@ -100,7 +100,7 @@ class Interpreter:
         result = equation.outvars[0].aval
         if name == "empty" and result.dtype == np.float64:
             return [np.broadcast_to(single(UNSET), result.shape)]
-        if name == "dynamic_update_slice" and isinstance(table := operands[0], Table):
+        if name == "dynamic_update_slice" and isinstance(table := operands[0], OutputTable):
             if table.stored is not None:
                 indexing.write_in_place(g, table.stored, *operands[1:])
             return [table]
@@ -126,15 +126,15 @@ class Interpreter:
         going: Callable[[list[Any]], Number],
         step: Callable[[list[Any]], list[Any]],
     ) -> list[Any]:
-        """As `Graph.loop`, for whole arrays. A `Table` stays where it is."""
+        """As `Graph.loop`, for whole arrays. A `OutputTable` stays where it is."""
 
         def flat(values: list[Any]) -> list[Number]:
-            arrays = (unrolled(self.graph, x) for x in values if not isinstance(x, Table))
+            arrays = (unrolled(self.graph, x) for x in values if not isinstance(x, OutputTable))
             return [number for array in arrays for number in array.flat]
 
         def shaped(numbers: list[Number]) -> list[Any]:
             rest = iter(numbers)
-            return [x if isinstance(x, Table) else gathered(rest, x.shape) for x in initial]
+            return [x if isinstance(x, OutputTable) else gathered(rest, x.shape) for x in initial]
 
         return shaped(
             self.graph.loop(
@@ -142,7 +142,9 @@ class Interpreter:
             )
         )
 
-    def _while(self, equation: Any, operands: list[Any], tables: dict[int, Table]) -> list[Any]:
+    def _while(
+        self, equation: Any, operands: list[Any], tables: dict[int, OutputTable]
+    ) -> list[Any]:
         params = equation.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         initial = operands[second:]
@@ -161,7 +163,7 @@ class Interpreter:
             return self.run(params["body_jaxpr"], [*operands[first:second], *now])
 
         ends = self._loop(initial, going, step)
-        return [end.stored if isinstance(end, Table) else end for end in ends]
+        return [end.stored if isinstance(end, OutputTable) else end for end in ends]
 
     def _scan(
         self, operands: list[Any], jaxpr: Any, ft_in: Any, length: int, reverse: bool, **_: Any
@@ -228,7 +230,7 @@ def _keeps_layout(equation: Any) -> bool:
     return same and name in ("squeeze", "broadcast_in_dim", "convert_element_type")
 
 
-def _tables(jaxpr: Any, loop: Any, results: Mapping[Any, Stored]) -> dict[int, Table]:
+def _tables(jaxpr: Any, loop: Any, results: Mapping[Any, Stored]) -> dict[int, OutputTable]:
     """The arrays in a loop's carry that it only writes, and that nothing after it reads."""
     body, test = loop.params["body_jaxpr"], loop.params["cond_jaxpr"]
     count, tables = len(loop.outvars), {}
@@ -251,5 +253,5 @@ def _tables(jaxpr: Any, loop: Any, results: Mapping[Any, Stored]) -> dict[int, T
             and not readers(jaxpr, after)
             and (after in results or not returns(jaxpr, after))
         ):
-            tables[place] = Table(results.get(after))
+            tables[place] = OutputTable(results.get(after))
     return tables

@@ -84,15 +84,15 @@ class Traced(abc.ABC):
     def _built(self) -> Function: ...
 
 
-class Program(Traced):
+class ScalarProgram(Traced):
     """A function of small arrays, unrolled to single numbers for one member of a batch."""
 
     def __init__(self, jaxpr: Any):
         super().__init__(jaxpr)
-        self._tangents: dict[tuple[bool, ...], Program] = {}
+        self._tangents: dict[tuple[bool, ...], ScalarProgram] = {}
         self._drivers: dict[Batching, Function] = {}
 
-    def tangents(self, moving: tuple[bool, ...]) -> "Program":
+    def tangents(self, moving: tuple[bool, ...]) -> "ScalarProgram":
         """Return the program of the derivatives of its float results.
 
         It takes the same arguments, and then a tangent for each that is `moving`.
@@ -112,7 +112,7 @@ class Program(Traced):
         if moving not in self._tangents:
             avals = self.jaxpr.in_avals
             directions = [aval for aval, moves in zip(avals, moving, strict=True) if moves]
-            self._tangents[moving] = Program(jax.make_jaxpr(push)(avals, directions))
+            self._tangents[moving] = ScalarProgram(jax.make_jaxpr(push)(avals, directions))
         return self._tangents[moving]
 
     def _built(self) -> Function:

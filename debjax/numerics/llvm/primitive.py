@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from debjax.errors import InputError
 from debjax.numerics.llvm import engine, ffi
-from debjax.numerics.llvm.kernel import Batching, Program
+from debjax.numerics.llvm.kernel import Batching, ScalarProgram
 
 
 def machine_obstacle() -> str | None:
@@ -57,31 +57,33 @@ def lowered[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     return call  # pyright: ignore[reportReturnType]
 
 
-def _traced(function: Callable[..., Any], args: tuple) -> tuple[Program, list[Any], Any]:
+def _traced(function: Callable[..., Any], args: tuple) -> tuple[ScalarProgram, list[Any], Any]:
     arrays, static = eqx.partition(args, eqx.is_array)
-    program, closure, layout = Program.traced(
+    program, closure, layout = ScalarProgram.traced(
         lambda arrays: function(*eqx.combine(arrays, static)), arrays
     )
     return program, [*closure, *jax.tree.leaves(arrays)], layout
 
 
-def _obstacle(program: Program) -> str | None:
+def _obstacle(program: ScalarProgram) -> str | None:
     reason = engine.obstacle() or ffi.version_obstacle() or program.function
     return reason if isinstance(reason, str) else None
 
 
-def _shapes(*_: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> list[Any]:
+def _shapes(
+    *_: Any, program: ScalarProgram, batched: Batching, shape: tuple[int, ...]
+) -> list[Any]:
     return [jax.core.ShapedArray((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
 
 
-def _by_xla(*args: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> Any:
+def _by_xla(*args: Any, program: ScalarProgram, batched: Batching, shape: tuple[int, ...]) -> Any:
     function: Any = program
     for has_axis in reversed(batched):
         function = jax.vmap(function, in_axes=tuple(0 if has else None for has in has_axis))
     return function(*args)
 
 
-def _on_cpu(*args: Any, program: Program, batched: Batching, shape: tuple[int, ...]) -> Any:
+def _on_cpu(*args: Any, program: ScalarProgram, batched: Batching, shape: tuple[int, ...]) -> Any:
     if _obstacle(program) or 0 in shape or not ffi.passes_self_test():
         return _by_xla(*args, program=program, batched=batched, shape=shape)
     return ffi.call(program, batched, shape, *args)
@@ -93,7 +95,11 @@ def _eagerly(*args: Any, **params: Any) -> Any:
 
 
 def _jvp(
-    primals: Sequence[Any], tangents: Sequence[Any], program: Program, batched: Batching, shape: Any
+    primals: Sequence[Any],
+    tangents: Sequence[Any],
+    program: ScalarProgram,
+    batched: Batching,
+    shape: Any,
 ) -> tuple[list[Any], list[Any]]:
     """The values come from a call of their own, so that `vmap` can batch the tangents alone."""
     moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
@@ -117,7 +123,7 @@ def _jvp(
 
 
 def _batch(
-    axis: Any, args: Sequence[Any], axes: Any, program: Program, batched: Batching, shape: Any
+    axis: Any, args: Sequence[Any], axes: Any, program: ScalarProgram, batched: Batching, shape: Any
 ) -> tuple[list[Any], list[int | None]]:
     has_axis = tuple(own is not None for own in axes)
     if any(has_axis):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from debjax.numerics.nonlinear.coordinates import Axis
+from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 
 type Point = Float[np.ndarray, " unknowns"]
 
@@ -18,7 +18,7 @@ _FIRST_STEP, _SHORTEST, _CORNER, _NEAR_EVENT = 0.02, 1e-7, 1e-4, 0.01
 _ITERATIONS, _LOCATED, _MOST_EVENTS = 12, 1e-7, 100
 
 
-class Look(NamedTuple):
+class Inspection(NamedTuple):
     """What is seen at a point of a curve.
 
     Attributes:
@@ -33,7 +33,7 @@ class Look(NamedTuple):
 class Curve(abc.ABC):
     """One equation fewer than unknowns, of which the last are the coordinates of the `axes`."""
 
-    axes: Sequence[Axis]
+    axes: Sequence[ContinuationParameter]
     weights: Any = 1.0
     """The square of a length is the sum of these times the squares of its entries."""
     precision: float = 1e-10
@@ -49,18 +49,18 @@ class Curve(abc.ABC):
         """Newton's step at right angles to `row`, and the tangent `t` with `row @ t = 1`."""
 
     @abc.abstractmethod
-    def look(self, z: Point, tangent: Point) -> Look:
+    def look(self, z: Point, tangent: Point) -> Inspection:
         """The tests at a solution."""
 
     def ends_at(self, test: str) -> str:
         """In words, what lies at this event if the curve ends there."""
         return ""
 
-    def ending(self, nodes: Sequence["Node"]) -> "End | None":
+    def ending(self, nodes: Sequence["CurvePoint"]) -> "End | None":
         """Whether the curve ends after these nodes for a reason of its own."""
         return None
 
-    def adapted(self, node: "Node") -> "Node":
+    def adapted(self, node: "CurvePoint") -> "CurvePoint":
         """The same point, ready for the next step."""
         return node
 
@@ -88,20 +88,20 @@ class Curve(abc.ABC):
             z, before = z + step, size
         return None
 
-    def node(self, guess: Point, direction: Point) -> "Node | None":
+    def node(self, guess: Point, direction: Point) -> "CurvePoint | None":
         """The point of the curve that is level with `guess` in this direction."""
         found = self.solved(guess, self.weights * direction)
-        return None if found is None else Node(self, *found, self.look(*found))
+        return None if found is None else CurvePoint(self, *found, self.look(*found))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Node:
+class CurvePoint:
     """A point of a curve, with the test and its index if it is an event."""
 
     curve: Any
     z: Point
     tangent: Point
-    look: Look
+    look: Inspection
     event: tuple[str, int] | None = None
 
     @property
@@ -124,14 +124,14 @@ class End(NamedTuple):
 
     why: str
     finished: bool = True
-    limit: Node | None = None
+    limit: CurvePoint | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Path:
+class TracedCurve:
     """The nodes of a curve in order, with its events among them."""
 
-    nodes: list[Node]
+    nodes: list[CurvePoint]
     ends: tuple[End, End]
 
     def holds(self, z: Point, within: float = 1e-6) -> bool:
@@ -163,16 +163,16 @@ def bordered(residual: np.ndarray, matrix: np.ndarray, row: Point) -> tuple[Poin
     return step, tangent
 
 
-def both_ways(start: Node) -> Path:
+def both_ways(start: CurvePoint) -> TracedCurve:
     """The whole curve through `start`."""
     ahead, last = follow(start)
     if last.why == CLOSED:
-        return Path(ahead, (last, last))
+        return TracedCurve(ahead, (last, last))
     behind, first = follow(start.reversed())
-    return Path(behind[:0:-1] + ahead, (first, last))
+    return TracedCurve(behind[:0:-1] + ahead, (first, last))
 
 
-def follow(start: Node) -> tuple[list[Node], End]:
+def follow(start: CurvePoint) -> tuple[list[CurvePoint], End]:
     """The curve from `start` on, in the direction of its tangent."""
     nodes, here, step = [start], start, _FIRST_STEP
     for _ in range(start.curve.most_steps):
@@ -202,7 +202,7 @@ def follow(start: Node) -> tuple[list[Node], End]:
     return nodes, End(f"it goes on after {start.curve.most_steps} steps", False)
 
 
-def _advance(here: Node, step: float) -> tuple[Node, float, bool] | None:
+def _advance(here: CurvePoint, step: float) -> tuple[CurvePoint, float, bool] | None:
     """The next node, the step that reached it, and whether it is on the edge of the range."""
     curve, count = here.curve, len(here.curve.axes)
     lower, upper = np.array([axis.ends for axis in curve.axes]).T
@@ -228,12 +228,12 @@ def _advance(here: Node, step: float) -> tuple[Node, float, bool] | None:
             angle = curve.length(found[1] - here.tangent)
             smooth = angle < curve.turn and curve.length(found[0] - guess) < curve.turn * step
             if smooth or (step < _CORNER and angle < 1.4):
-                return Node(curve, found[0], found[1], curve.look(*found)), step, at_edge
+                return CurvePoint(curve, found[0], found[1], curve.look(*found)), step, at_edge
         step /= 2
     return None
 
 
-def _next_step(here: Node, there: Node, step: float) -> float:
+def _next_step(here: CurvePoint, there: CurvePoint, step: float) -> float:
     """Longer where the curve is straight, but not far past where a test is heading for 0."""
     angle = here.curve.length(there.tangent - here.tangent)
     longer = step * min(2.0, 0.7 * here.curve.turn / (angle + 1e-300))
@@ -244,7 +244,7 @@ def _next_step(here: Node, there: Node, step: float) -> float:
     return max(longer, step / 4, _CORNER / 2)
 
 
-def _passes(here: Node, there: Node, start: Node) -> bool:
+def _passes(here: CurvePoint, there: CurvePoint, start: CurvePoint) -> bool:
     """Whether the step goes through `start`, the same way as before."""
     if len(start.z) != len(here.z):
         return False
@@ -254,7 +254,7 @@ def _passes(here: Node, there: Node, start: Node) -> bool:
     return bool(0 < share <= 1 and near and curve.length(start.tangent - here.tangent) < 1)
 
 
-def _events(here: Node, there: Node) -> list[Node] | None:
+def _events(here: CurvePoint, there: CurvePoint) -> list[CurvePoint] | None:
     """The zeros of the tests between two nodes, in order; `None` if one cannot be located."""
     found = []
     for name, after in there.look.tests.items():
@@ -268,7 +268,7 @@ def _events(here: Node, there: Node) -> list[Node] | None:
     return sorted(found, key=lambda node: here.curve.length(node.z - here.z))
 
 
-def _zero(here: Node, there: Node, name: str, index: int) -> Node | None:
+def _zero(here: CurvePoint, there: CurvePoint, name: str, index: int) -> CurvePoint | None:
     """By false position, halving the weight of an end that stays."""
     curve, ends, moved = here.curve, [here, there], None
     values = [end.look.tests[name][index] for end in ends]
@@ -276,7 +276,7 @@ def _zero(here: Node, there: Node, name: str, index: int) -> Node | None:
         width, share = curve.length(ends[1].z - ends[0].z), values[0] / (values[0] - values[1])
         guess = _between(ends, share)
         if width < _LOCATED:
-            return Node(curve, guess, ends[0].tangent, curve.look(guess, ends[0].tangent))
+            return CurvePoint(curve, guess, ends[0].tangent, curve.look(guess, ends[0].tangent))
         # Newton's method fails, or changes curve, just where two curves cross.
         for nearby in (share, 0.98 * share + 0.01, 0.5, 0.3, 0.7):
             node = curve.node(_between(ends, nearby), here.tangent)
@@ -294,7 +294,7 @@ def _zero(here: Node, there: Node, name: str, index: int) -> Node | None:
     return None
 
 
-def _between(ends: Sequence[Node], share: float) -> Point:
+def _between(ends: Sequence[CurvePoint], share: float) -> Point:
     """On the cubic that has their tangents."""
     first, chord = ends[0], ends[1].z - ends[0].z
     bends = [first.curve.length(chord) * end.tangent - chord for end in ends]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float
 
-from debjax.numerics.nonlinear.pseudo_transient import Layout, Vector
+from debjax.numerics.nonlinear.pseudo_transient import StateLayout, Vector
 
 # Rates per unit of a rarer state are evaluated here, where products of two states do not underflow.
 _LOG_FLOOR = -300.0
@@ -21,7 +21,7 @@ NEAREST_ZERO = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
-class Axis:
+class ContinuationParameter:
     """A parameter's range. Near 0 the coordinate of a range without negatives is a logarithm."""
 
     name: str
@@ -59,7 +59,7 @@ class Axis:
 
 
 @dataclasses.dataclass(frozen=True)
-class Chart:
+class CoordinateTransform:
     """States as coordinates `u`.
 
     A positive state has its logarithm, and a signed one its inverse hyperbolic sine. The cells of
@@ -67,7 +67,7 @@ class Chart:
     state that is `absent` is its own coordinate.
     """
 
-    layout: Layout
+    layout: StateLayout
     scale: tuple[float, ...]
 
     def states(self, u: Vector, absent: Bool[Array, " n"]) -> Vector:

@@ -28,7 +28,7 @@ _LONGEST, _SLOWEST = 1e12, 1e-11
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class StateLayout:
     """What each entry of a vector of states is.
 
     Attributes:
@@ -58,7 +58,7 @@ class Layout:
         return jnp.where(np.array(self.positive) & (totals > 0), totals, jnp.abs(x) + scale)
 
 
-class Rest(NamedTuple):
+class SteadyState(NamedTuple):
     """A steady state, which is NaN unless `status` is `Status.OK`.
 
     Attributes:
@@ -71,9 +71,9 @@ class Rest(NamedTuple):
     steps: Int[Array, ""]
 
 
-def stable_rest(
-    field: Field, start: Vector, layout: Layout, scale: Vector, lower: bool = False
-) -> Rest:
+def stable_steady_state(
+    field: Field, start: Vector, layout: StateLayout, scale: Vector, lower: bool = False
+) -> SteadyState:
     """The stable steady state that `start` leads to, differentiated implicitly.
 
     A state that starts at 0 and is never fed stays there, whether or not it could invade. If
@@ -90,14 +90,14 @@ def stable_rest(
     x, notes = jax.lax.custom_root(lambda x: field(x), start, solve, solve_linear, has_aux=True)
     (status, steps), matrix = jax.lax.stop_gradient(notes)
     x *= jnp.where(status == Status.OK, 1.0, jnp.nan)
-    return Rest(x, status.astype(int), -leading_eigenvalue(matrix)[0], steps.astype(int))
+    return SteadyState(x, status.astype(int), -leading_eigenvalue(matrix)[0], steps.astype(int))
 
 
 def _settle(
-    field: Field, start: Vector, layout: Layout, scale: Vector, lowering: bool
+    field: Field, start: Vector, layout: StateLayout, scale: Vector, lowering: bool
 ) -> tuple[Vector, tuple[Array, Array]]:
     """The end of the approach; its status and steps; and the matrix that decides its stability."""
-    end = approach(field, start, layout, scale, lowering)
+    end = pseudo_transient(field, start, layout, scale, lowering)
     sizes = layout.sizes(end.x, scale)
     matrix = jax.jacfwd(field)(end.x) * sizes / sizes[:, None]
     gone = np.array(layout.positive) & (layout.totals(end.x) < _GONE)
@@ -135,7 +135,7 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return inverted, -inverted @ tangents[0] @ inverted
 
 
-class Approach(NamedTuple):
+class PseudoTransientState(NamedTuple):
     """How far the steps have come, and the length of the next."""
 
     x: Vector
@@ -145,13 +145,13 @@ class Approach(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def approach(
-    field: Field, start: Vector, layout: Layout, scale: Vector, lowering: bool = False
-) -> Approach:
+def pseudo_transient(
+    field: Field, start: Vector, layout: StateLayout, scale: Vector, lowering: bool = False
+) -> PseudoTransientState:
     """Step from `start` to a steady state. It may be unstable, if it is the centre of a cycle."""
     positive, factorise = np.array(layout.positive), pivoted_unrolled if lowering else pivoted
 
-    def step(now: Approach) -> Approach:
+    def step(now: PseudoTransientState) -> PseudoTransientState:
         x, length, jacobian = now.x, now.length, jax.jacfwd(field)(now.x)
         total, gain = layout.totals(x), layout.totals(now.rates)
         empty = positive & (total <= 0)
@@ -184,7 +184,7 @@ def approach(
         error = jnp.where(jnp.isfinite(error) & (sign > 0), error / _TOLERANCE, jnp.inf)
         taken, longest = error <= 1, _LONGEST / (jnp.abs(linear).max() + 1e-290)
         factor = jnp.clip(0.8 / jnp.sqrt(error), 0.2, jnp.where(error < 1e-3, 1e3, 6.0))
-        return Approach(
+        return PseudoTransientState(
             jnp.where(taken, after, x),
             jnp.where(taken, rates, now.rates),
             jnp.minimum(length * factor, longest),
@@ -192,18 +192,18 @@ def approach(
             taken & (length > longest / 4) & (jnp.abs(change).max() < _CONVERGED),
         )
 
-    def going(now: Approach) -> Array:
+    def going(now: PseudoTransientState) -> Array:
         return ~now.converged & (now.steps < _MOST_STEPS) & jnp.isfinite(now.rates).all()
 
     rates = field(start)
     pace = jnp.abs(layout.totals(rates) / layout.sizes(start, scale)).max()
     first = jnp.clip(jnp.nan_to_num(0.5 / pace), 1e-9, 1e3)
     return jax.lax.while_loop(
-        going, step, Approach(start, rates, first, jnp.array(0), jnp.array(False))
+        going, step, PseudoTransientState(start, rates, first, jnp.array(0), jnp.array(False))
     )
 
 
-def _in_spans(layout: Layout) -> Bool[np.ndarray, " n"]:
+def _in_spans(layout: StateLayout) -> Bool[np.ndarray, " n"]:
     cells = np.zeros(len(layout.positive), bool)
     for first, last in layout.spans:
         cells[first:last] = True

@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from debjax.jax_internals.linear_map import linear_map
 from debjax.numerics.ode.options import Integrator
-from debjax.numerics.ode.recorder import Recorder, take
+from debjax.numerics.ode.recorder import Recorder
 from debjax.numerics.ode.status import Status
 from debjax.numerics.searching import count_below
+from debjax.support.trees import take
 
 # Derivatives ride on the steps that the values need, which at an equilibrium would be too few.
 _FEWEST_STEPS = 32
@@ -43,38 +44,38 @@ def blank_unless_ok(values: PyTree, status: Array) -> PyTree:
     return jax.tree.map(lambda x: x * jnp.where(status == Status.OK, 1.0, jnp.nan), values)
 
 
-class Course(eqx.Module):
+class SolvePlan(eqx.Module):
     """The part of a solve that is not differentiated. A problem is a system and its start."""
 
     integrator: Integrator
     t0: Float[Array, ""]
     times: Float[Array, " times"]
-    stops: Float[Array, " stops"]
+    tstops: Float[Array, " stops"]
     valid: Bool[Array, ""]
 
     @classmethod
     def plan(
-        cls, integrator: Integrator, t0: Array, times: Array, breaks: Array, valid: Any
+        cls, integrator: Integrator, t0: Array, times: Array, jump_ts: Array, valid: Any
     ) -> Self:
-        """Stop at each of the `times` and `breaks`; or, unless all is `valid`, go nowhere."""
+        """Stop at each of the `times` and `jump_ts`; or, unless all is `valid`, go nowhere."""
         if not jax.config.read("jax_enable_x64"):
             raise RuntimeError("debjax needs double precision: do not turn jax_enable_x64 off.")
         valid = valid & jnp.all(jnp.isfinite(times) & (times >= t0))
         # The stops do not depend on what is valid, so a batch of runs sorts them only once.
-        end, marks = jnp.max(times), jax.lax.stop_gradient(jnp.concatenate([times, breaks]))
+        end, marks = jnp.max(times), jax.lax.stop_gradient(jnp.concatenate([times, jump_ts]))
         marks = jnp.sort(jnp.where((marks > t0) & (marks < end), marks, end))
-        stops = jnp.sort(jnp.where(marks > jnp.append(-jnp.inf, marks[:-1]), marks, end))
-        return cls(integrator, *jax.lax.stop_gradient((t0, times, stops, valid)))
+        tstops = jnp.sort(jnp.where(marks > jnp.append(-jnp.inf, marks[:-1]), marks, end))
+        return cls(integrator, *jax.lax.stop_gradient((t0, times, tstops, valid)))
 
     @property
     def end(self) -> Float[Array, ""]:
         """The time at which it stops, which is the start unless all is valid."""
-        return jnp.where(self.valid, self.stops[-1], self.t0)
+        return jnp.where(self.valid, self.tstops[-1], self.t0)
 
     @property
-    def room(self) -> Any:
+    def max_attempts(self) -> Any:
         """The most steps that it may try."""
-        return self.integrator.max_steps + len(self.stops)
+        return self.integrator.max_steps + len(self.tstops)
 
     @property
     def longest_step(self) -> Float[Array, ""]:
@@ -84,7 +85,7 @@ class Course(eqx.Module):
     @property
     def rows(self) -> Int[Array, " times"]:
         """Where each output time is among the start and the stops."""
-        found = jnp.minimum(count_below(self.stops, self.times) + 1, len(self.stops))
+        found = jnp.minimum(count_below(self.tstops, self.times) + 1, len(self.tstops))
         return jnp.where(self.times > self.t0, found, 0)
 
     def run(
@@ -118,21 +119,21 @@ class Course(eqx.Module):
 
     @abc.abstractmethod
     def record(self, problem: tuple[Any, Any], taped: bool) -> tuple[Solution, Any]:
-        """Solve. If `taped`, also keep what `walk_back` needs."""
+        """Solve. If `taped`, also keep what `backward_pass` needs."""
 
     @abc.abstractmethod
-    def walk_back(
+    def backward_pass(
         self, moving: Any, still: Any, solved: Solution, tape: Any, cotangents: Any
     ) -> tuple[Any, Any]:
         """The discrete adjoint: the cotangents of the system's `moving` part and of the start."""
 
 
-def follow(problem: tuple[Any, Any], course: Course) -> tuple[PyTree, Array, Array]:
+def solve_with_adjoint(problem: tuple[Any, Any], course: SolvePlan) -> tuple[PyTree, Array, Array]:
     """The states, the status and the number of steps."""
     return (_reversibly if course.integrator.reversible else _forwards)(problem, course)
 
 
-def _forwards(problem: tuple[Any, Any], course: Course) -> tuple[PyTree, Array, Array]:
+def _forwards(problem: tuple[Any, Any], course: SolvePlan) -> tuple[PyTree, Array, Array]:
     solved, _ = course.record(problem, taped=False)
     return solved.states, solved.status, solved.steps
 
@@ -141,7 +142,7 @@ _reversibly = eqx.filter_custom_jvp(_forwards)
 
 
 @_reversibly.def_jvp
-def _follow_jvp(primals: tuple[Any, Course], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+def _follow_jvp(primals: tuple[Any, SolvePlan], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     problem, course = primals
     solved, tape = course.record(problem, taped=True)
     states, shape = jax.tree.flatten(solved.states)
@@ -166,7 +167,9 @@ def _follow_jvp(primals: tuple[Any, Course], tangents: tuple[Any, Any]) -> tuple
 
     def pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
         (moving, still), course, solved, tape = unpack(fixed)
-        pulled = course.walk_back(moving[0], still[0], solved, tape, shape.unflatten(cotangents))
+        pulled = course.backward_pass(
+            moving[0], still[0], solved, tape, shape.unflatten(cotangents)
+        )
         return jax.tree.leaves((pulled[0], eqx.filter(pulled[1], moves[1])))
 
     changes = linear_map(push, pull, fixed, jax.tree.leaves(tangents[0]), states)

@@ -26,11 +26,11 @@ class LandingController(diffrax.AbstractStepSizeController):
     and check their times with a host callback, which keeps a solve out of the compilation cache.
 
     Attributes:
-        stops: increasing times after the start. The last is the end, which may be repeated.
+        tstops: increasing times after the start. The last is the end, which may be repeated.
         longest: the longest step allowed.
     """
 
-    stops: Float[Array, " stops"]
+    tstops: Float[Array, " stops"]
     longest: Float[Array, ""]
 
     def wrap(self, direction: Any) -> "LandingController":
@@ -67,21 +67,21 @@ class LandingController(diffrax.AbstractStepSizeController):
         error = jnp.maximum(jnp.max(jax.lax.stop_gradient(y_error)), 1e-10)
         accepted = error <= 1
 
-        room = 1 / _root(error, error_order)
-        trend = step / plan.last_step * room / plan.last_room
-        factor = _SAFETY * room * jnp.where(accepted, jnp.minimum(trend, 1.0), 1.0)
+        max_attempts = 1 / _root(error, error_order)
+        trend = step / plan.last_step * max_attempts / plan.last_room
+        factor = _SAFETY * max_attempts * jnp.where(accepted, jnp.minimum(trend, 1.0), 1.0)
         wanted = step * jnp.clip(factor, _LEAST_FACTOR, _GREATEST_FACTOR)
         cut_short = accepted & (step < plan.wanted / _GREATEST_FACTOR)
         wanted = jnp.where(cut_short, plan.wanted, wanted)
 
         learnt = accepted & ~cut_short
-        landed = accepted & (t1 >= self.stops[plan.stop])
+        landed = accepted & (t1 >= self.tstops[plan.stop])
         plan = _Plan(
-            stop=jnp.minimum(plan.stop + landed, len(self.stops) - 1),
+            stop=jnp.minimum(plan.stop + landed, len(self.tstops) - 1),
             wanted=jnp.minimum(wanted, self.longest),
             last_step=jnp.where(learnt, step, plan.last_step),
             last_room=jnp.where(
-                learnt, jnp.minimum(room, 100 ** (1 / error_order)), plan.last_room
+                learnt, jnp.minimum(max_attempts, 100 ** (1 / error_order)), plan.last_room
             ),
         )
         now = jnp.where(accepted, t1, t0)
@@ -92,7 +92,7 @@ class LandingController(diffrax.AbstractStepSizeController):
         return accepted, now, self._next_time(now, plan), False, plan, result
 
     def _next_time(self, now: Array, plan: _Plan) -> Array:
-        stop = self.stops[plan.stop]
+        stop = self.tstops[plan.stop]
         pieces = jnp.ceil((stop - now) / plan.wanted - 0.05)
         return jnp.where(pieces <= 1, stop, now + (stop - now) / pieces)
 

@@ -1,4 +1,4 @@
-"""Solves a `PacedSystem`, keeping little enough that long runs on fine grids can be reversed."""
+"""Solves a `CflSystem`, keeping little enough that long runs on fine grids can be reversed."""
 
 from typing import Any
 
@@ -10,23 +10,24 @@ from jaxtyping import Array, Bool, Float
 from debjax.numerics.ode import ssp
 from debjax.numerics.ode.adjoint import (
     LARGEST_COTANGENT,
-    Course,
     Solution,
+    SolvePlan,
     blank_unless_ok,
-    follow,
+    solve_with_adjoint,
 )
-from debjax.numerics.ode.cfl import PaceController, PacedSolver, Stepper
+from debjax.numerics.ode.cfl import CflController, CflSolver, Stepper
 from debjax.numerics.ode.options import Integrator
-from debjax.numerics.ode.recorder import Recorder, Tape, repeated, take, with_row
+from debjax.numerics.ode.recorder import Recorder, Tape
 from debjax.numerics.ode.status import Status
-from debjax.numerics.ode.system import PacedSystem, States
+from debjax.numerics.ode.system import CflSystem, States
+from debjax.support.trees import repeated, take, with_row
 
 # The states are kept once in this many steps. The adjoint repeats one such stretch at a time.
 _STRETCH = 64
 
 
-def march(
-    system: PacedSystem,
+def explicit_solve(
+    system: CflSystem,
     y0: States,
     t0: Float[Array, ""],
     times: Float[Array, " times"],
@@ -34,20 +35,22 @@ def march(
     valid: Bool[Array, ""] | bool = True,
 ) -> Solution:
     """Solve from `y0` at `t0`, as `integrate` does, but by explicit steps that stay positive."""
-    start = system.kicked(t0, y0)
+    start = system.with_bolus(t0, y0)
     valid = valid & jnp.isfinite(system.relative_error(start, start, start))
-    valid &= jnp.all(system.levels(t0, start, t0) <= 0)  # no event is overdue
-    course = _PacedCourse.plan(integrator, t0, times, system.breaks(), valid)
+    valid &= jnp.all(system.event_functions(t0, start, t0) <= 0)  # no event is overdue
+    course = _PacedCourse.plan(integrator, t0, times, system.jump_ts(), valid)
     stepper = Stepper.of(system, start, integrator.tolerance)
-    return Solution.checked(*follow((stepper, start), course))
+    return Solution.checked(*solve_with_adjoint((stepper, start), course))
 
 
-class _PacedCourse(Course):
+class _PacedCourse(SolvePlan):
     def record(self, problem: tuple[Stepper, States], taped: bool) -> tuple[Solution, Any]:
-        controller = PaceController(self.stops, self.longest_step)
-        return self.run(PacedSolver(), Recorder(controller, self.room, taped, _STRETCH), *problem)
+        controller = CflController(self.tstops, self.longest_step)
+        return self.run(
+            CflSolver(), Recorder(controller, self.max_attempts, taped, _STRETCH), *problem
+        )
 
-    def walk_back(
+    def backward_pass(
         self, moving: Stepper, still: Stepper, solved: Solution, tape: Tape, cotangents: States
     ) -> tuple[Stepper, States]:
         stepper, ts = eqx.combine(moving, still), jax.lax.stop_gradient(tape.ts)
@@ -55,7 +58,7 @@ class _PacedCourse(Course):
         nothing = jax.tree.map(jnp.zeros_like, take(cotangents, 0))
         arrivals = jax.tree.map(
             lambda rows, added: rows.at[self.rows].add(added),
-            repeated(nothing, len(self.stops) + 1),
+            repeated(nothing, len(self.tstops) + 1),
             cotangents,
         )
 
@@ -67,7 +70,7 @@ class _PacedCourse(Course):
 
         def step_back(i: Array, stages: States, ends: States, carry: tuple[Any, ...]) -> Any:
             (to_rates, to_settle, to_state, stop), t0, t1 = carry, ts[i], ts[i + 1]
-            landed = (stop > 0) & (t1 <= self.stops[stop - 1])
+            landed = (stop > 0) & (t1 <= self.tstops[stop - 1])
             to_state = jax.tree.map(
                 lambda x, arrived: jnp.clip(
                     x + landed * arrived, -LARGEST_COTANGENT, LARGEST_COTANGENT
@@ -102,8 +105,11 @@ class _PacedCourse(Course):
             return pulled, tuple(kept)
 
         zeros = jax.tree.map(jnp.zeros_like, moving)
-        room = repeated(repeated(nothing, ssp.STAGES), _STRETCH), repeated(nothing, _STRETCH)
-        carry = (zeros.rates, zeros.settle, nothing, self.rows.max()), room
+        max_attempts = (
+            repeated(repeated(nothing, ssp.STAGES), _STRETCH),
+            repeated(nothing, _STRETCH),
+        )
+        carry = (zeros.rates, zeros.settle, nothing, self.rows.max()), max_attempts
         (to_rates, to_settle, to_state, _), _ = jax.lax.fori_loop(
             0, -(-steps // _STRETCH), stretch_back, carry
         )

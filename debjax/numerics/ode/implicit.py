@@ -11,18 +11,19 @@ from jaxtyping import Array, Bool, Float
 from debjax.numerics.llvm import lowered, obstacle
 from debjax.numerics.ode.adjoint import (
     LARGEST_COTANGENT,
-    Course,
     Solution,
+    SolvePlan,
     blank_unless_ok,
-    follow,
+    solve_with_adjoint,
 )
 from debjax.numerics.ode.controller import LandingController
-from debjax.numerics.ode.log_states import LogStateSolver, apply_kick, decode, encode
+from debjax.numerics.ode.log_states import LogStateSolver, apply_bolus, decode, encode
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.plain_loop import plain_solve
-from debjax.numerics.ode.recorder import Recorder, Tape, repeated, take
+from debjax.numerics.ode.recorder import Recorder, Tape
 from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.system import System
+from debjax.support.trees import repeated, take
 
 
 def integrate(
@@ -39,11 +40,11 @@ def integrate(
     If `valid` is false no step is taken, and the status says that the input was invalid.
     """
     positive = system.positive()
-    start = apply_kick(system, t0, encode(x0, positive))
+    start = apply_bolus(system, t0, encode(x0, positive))
     valid = valid & jnp.all(jnp.isfinite(start))
-    course = _LogCourse.plan(integrator, t0, times, system.breaks(), valid)
+    course = _LogCourse.plan(integrator, t0, times, system.jump_ts(), valid)
     course = dataclasses.replace(course, lowered=not lowering_obstacle(system, integrator))
-    stored, status, steps = follow((system, start), course)
+    stored, status, steps = solve_with_adjoint((system, start), course)
     return Solution.checked(decode(stored, positive), status, steps)
 
 
@@ -62,7 +63,7 @@ def _step_obstacle(system: System, integrator: Integrator) -> str | None:
     return obstacle(LogStateSolver.advance, stepper, system, time, time, stored)
 
 
-class _LogCourse(Course):
+class _LogCourse(SolvePlan):
     lowered: bool = eqx.field(static=True, default=False)
 
     @property
@@ -72,23 +73,25 @@ class _LogCourse(Course):
 
     def record(self, problem: tuple[System, Array], taped: bool) -> tuple[Solution, Any]:
         if not self.lowered:
-            controller = LandingController(self.stops, self.longest_step)
-            return self.run(self.stepper, Recorder(controller, self.room, taped, 1), *problem)
+            controller = LandingController(self.tstops, self.longest_step)
+            return self.run(
+                self.stepper, Recorder(controller, self.max_attempts, taped, 1), *problem
+            )
         at_stops, status, steps, tape = lowered(_LogCourse._loop)(self, *problem, taped)
         states = take(jnp.concatenate([problem[1][None], at_stops]), self.rows)
         return Solution(states, status, steps), tape
 
     def _loop(self, system: System, start: Array, taped: bool) -> tuple[Array, Array, Array, Any]:
-        controller = LandingController(self.stops, self.longest_step)
+        controller = LandingController(self.tstops, self.longest_step)
         ended = plain_solve(
-            self.stepper, controller, system, self.t0, self.end, start, self.room, taped
+            self.stepper, controller, system, self.t0, self.end, start, self.max_attempts, taped
         )
         return ended.at_stops, self.status(ended.result), ended.steps, ended.tape
 
-    def walk_back(
+    def backward_pass(
         self, moving: System, still: System, solved: Solution, tape: Tape, cotangents: Array
     ) -> tuple[System, Float[Array, " n"]]:
-        arrivals = repeated(jnp.zeros_like(cotangents[0]), len(self.stops) + 1)
+        arrivals = repeated(jnp.zeros_like(cotangents[0]), len(self.tstops) + 1)
         arrivals = arrivals.at[self.rows].add(cotangents)
         last = jnp.where(solved.status == Status.OK, solved.steps, 0), self.rows.max()
         walk = lowered(_LogCourse._walk) if self.lowered else _LogCourse._walk
@@ -104,7 +107,7 @@ class _LogCourse(Course):
         def step_back(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             row, stop, to_system, to_state = carry
             t0, t1 = jnp.where(row > 1, ts[row - 1], self.t0), ts[row]
-            landed = (stop > 0) & (t1 <= self.stops[stop - 1])
+            landed = (stop > 0) & (t1 <= self.tstops[stop - 1])
             to_state += jnp.where(landed, arrivals[stop], 0.0)
             stored = tape.checkpoints[row - 1]
             gained, to_state = _pull_back(stepper, moving, still, t0, t1, stored, to_state)

@@ -50,16 +50,16 @@ def is_empty(stored: Float[Array, "*batch n"], positive: Any) -> Bool[Array, "*b
     return positive & (stored <= _EMPTY)
 
 
-def apply_kick(system: System, t: Array, stored: Float[Array, " n"]) -> Float[Array, " n"]:
+def apply_bolus(system: System, t: Array, stored: Float[Array, " n"]) -> Float[Array, " n"]:
     """The stored states just after whatever `system` adds at the time `t`."""
-    kick = system.kick(t)
-    if kick is None:
+    bolus = system.bolus(t)
+    if bolus is None:
         return stored
-    amount, kicked = kick
+    amount, with_bolus = bolus
     positive = system.positive()
-    kicked = kicked & ((amount != 0) | (stored > _LOG_FLOOR) | is_empty(stored, positive))
-    after = jnp.where(kicked, decode(stored, positive) + amount, 1.0)
-    return jnp.where(kicked, encode(after, positive), stored)
+    with_bolus = with_bolus & ((amount != 0) | (stored > _LOG_FLOOR) | is_empty(stored, positive))
+    after = jnp.where(with_bolus, decode(stored, positive) + amount, 1.0)
+    return jnp.where(with_bolus, encode(after, positive), stored)
 
 
 class LogStateSolver(diffrax.AbstractAdaptiveSolver):
@@ -105,10 +105,10 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The stored states at `t1`, and their errors in units of the tolerance."""
         positive, duration, stored = system.positive(), t1 - t0, system.resumed(t0, stored)
-        within = t0 + duration / 2
+        segment_time = t0 + duration / 2
         # Looking near the end of the step sees a feed that ramps up from, or down to, nothing.
         growth = jax.lax.stop_gradient(
-            _relative_rates(system, t1 - 1e-6 * duration, stored, within)
+            _relative_rates(system, t1 - 1e-6 * duration, stored, segment_time)
         )
         empty = is_empty(stored, positive)
         leaving = positive & (jnp.where(empty, jnp.abs(growth), growth) * self.instant > 0.01)
@@ -123,7 +123,7 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
             unlogged = _floored_exp(y, logged)
             # The barrier stops XLA from computing x again inside each rate.
             x = jax.lax.optimization_barrier(jnp.where(logged, unlogged, y * unit))
-            rates = system.rates(t, x, within)
+            rates = system.rates(t, x, segment_time)
             return _divide(rates, jnp.where(logged, unlogged, unit))
 
         term = diffrax.ODETerm(field)
@@ -146,14 +146,14 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
 
         after = jnp.where(logged, end, encode(plain, positive))
         sound = jnp.isfinite(after) & (result == diffrax.RESULTS.successful)
-        return apply_kick(system, t1, after), jnp.where(sound, error, jnp.inf)
+        return apply_bolus(system, t1, after), jnp.where(sound, error, jnp.inf)
 
 
-def _relative_rates(system: System, t: Array, stored: Array, within: Array) -> Array:
+def _relative_rates(system: System, t: Array, stored: Array, segment_time: Array) -> Array:
     """Rates per unit of each positive state, and per unit of scale for the rest."""
     positive = system.positive()
     x = jnp.where(positive, _floored_exp(stored, positive), stored)
-    return system.rates(t, x, within) / jnp.where(positive, x, jnp.abs(x) + system.scale())
+    return system.rates(t, x, segment_time) / jnp.where(positive, x, jnp.abs(x) + system.scale())
 
 
 def _floored_exp(y: Float[Array, " n"], logged: Any) -> Float[Array, " n"]:

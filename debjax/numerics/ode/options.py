@@ -11,7 +11,7 @@ import optimistix as optx
 
 from debjax.errors import InputError
 from debjax.numerics.llvm import machine_obstacle
-from debjax.numerics.ode.cfl import PacedSolver
+from debjax.numerics.ode.cfl import CflSolver
 from debjax.numerics.ode.rosenbrock import Rodas4
 
 TIGHTEST_TOLERANCE = 1e-12
@@ -22,7 +22,7 @@ class Integrator(eqx.Module):
     """A solver, its relative tolerance, and the steps that it may take beyond one for each stop.
 
     Attributes:
-        halvings: how many times each cell of the model's grids is cut in two.
+        refinements: how many times each cell of the model's grids is cut in two.
         obstacle: why no loop is to be lowered with LLVM, or `None` if any may be.
         reversible: whether its solves can be differentiated in reverse mode. Without that, forward
             derivatives compile sooner and need no memory for a record of the steps.
@@ -31,7 +31,7 @@ class Integrator(eqx.Module):
     solver: diffrax.AbstractSolver
     tolerance: Any
     max_steps: Any
-    halvings: int = eqx.field(static=True)
+    refinements: int = eqx.field(static=True)
     obstacle: str | None = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)
 
@@ -40,10 +40,14 @@ class Integrator(eqx.Module):
         tolerance: float,
         solver: diffrax.AbstractSolver | None = None,
         max_steps: int = 0,
-        halvings: int = 0,
+        refinements: int = 0,
         reversible: bool = True,
     ):
-        self.halvings, self.obstacle, self.reversible = halvings, machine_obstacle(), reversible
+        self.refinements, self.obstacle, self.reversible = (
+            refinements,
+            machine_obstacle(),
+            reversible,
+        )
         if solver is None:
             solver = Rodas4()
         if not isinstance(solver, diffrax.AbstractSolver):
@@ -56,7 +60,7 @@ class Integrator(eqx.Module):
         self.solver = _prepared(solver, self.tolerance)
         usual = 2 ** round(14 + math.log2(1e-6 / min(tolerance, 1e-6)) / 4)
         if not isinstance(self.solver, Rodas4):
-            usual *= 4 if isinstance(self.solver, PacedSolver) else 8
+            usual *= 4 if isinstance(self.solver, CflSolver) else 8
         limit = min(max(max_steps, usual), MOST_STEPS)
         # Only a record of the steps has the limit for its shape, and so needs it while compiling.
         self.max_steps = limit if reversible else np.asarray(limit)
@@ -64,26 +68,32 @@ class Integrator(eqx.Module):
     def at(self, tolerance: float) -> "Integrator":
         """The same at another tolerance. A looser one needs no new compilation."""
         tolerance = max(tolerance, TIGHTEST_TOLERANCE)
-        return Integrator(tolerance, self.solver, self.max_steps, self.halvings)
+        return Integrator(tolerance, self.solver, self.max_steps, self.refinements)
 
     def forward_only(self) -> "Integrator":
         """The same for programs that take no derivative in reverse mode."""
         tolerance = float(self.tolerance)
-        return Integrator(tolerance, self.solver, self.max_steps, self.halvings, reversible=False)
+        return Integrator(
+            tolerance, self.solver, self.max_steps, self.refinements, reversible=False
+        )
 
     def finer(self) -> "Integrator":
         """The same with each cell cut in two, and room for the shorter steps."""
-        return Integrator(float(self.tolerance), self.solver, 2 * self.max_steps, self.halvings + 1)
+        return Integrator(
+            float(self.tolerance), self.solver, 2 * self.max_steps, self.refinements + 1
+        )
 
-    def with_room[T](
-        self, attempt: Callable[["Integrator"], T], cramped: Callable[[T, int], bool]
+    def with_enough_steps[T](
+        self, attempt: Callable[["Integrator"], T], near_limit: Callable[[T, int], bool]
     ) -> tuple["Integrator", T]:
-        """Raise the step limit until the result of `attempt` is no longer `cramped` by it."""
+        """Raise the step limit until the result of `attempt` is no longer `near_limit` by it."""
         result = attempt(self)
-        if self.max_steps >= MOST_STEPS or not cramped(result, self.max_steps):
+        if self.max_steps >= MOST_STEPS or not near_limit(result, self.max_steps):
             return self, result
-        larger = Integrator(float(self.tolerance), self.solver, 8 * self.max_steps, self.halvings)
-        return larger.with_room(attempt, cramped)
+        larger = Integrator(
+            float(self.tolerance), self.solver, 8 * self.max_steps, self.refinements
+        )
+        return larger.with_enough_steps(attempt, near_limit)
 
 
 def require_tolerance(tolerance: float) -> float:

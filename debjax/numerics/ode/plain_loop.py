@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, Int
 
 from debjax.numerics.ode.controller import LandingController
 from debjax.numerics.ode.log_states import LogStateSolver
-from debjax.numerics.ode.recorder import Tape, with_row
+from debjax.numerics.ode.recorder import Tape
 from debjax.numerics.ode.system import System
+from debjax.support.trees import with_row
 
 
 class LoopState(NamedTuple):
@@ -47,10 +48,12 @@ def plain_solve(
     t0: Float[Array, ""],
     end: Float[Array, ""],
     start: Float[Array, " n"],
-    room: Any,
+    max_attempts: Any,
     taped: bool,
 ) -> LoopState:
-    """Step from `t0` to the `end`, in at most `room` attempts, and return the last state."""
+    """Step from `t0` to the `end`, in at most `max_attempts` attempts, and return the last
+    state.
+    """
     term = diffrax.ODETerm(lambda t, y, args: y)  # unused: the solver reads the system
     order, successful = solver.error_order(term), diffrax.RESULTS.successful
 
@@ -72,11 +75,16 @@ def plain_solve(
         return (now.t0 < end) & (now.result == successful)
 
     t1, plan = controller.init(term, t0, end, start, None, system, solver.func, order)
-    at_stops, none = jnp.zeros((len(controller.stops), len(start))), jnp.zeros((), int)
+    at_stops, none = jnp.zeros((len(controller.tstops), len(start))), jnp.zeros((), int)
     tape = None
     if taped:
-        tape = Tape(jax.lax.empty((room + 1,), float), jax.lax.empty((room, len(start)), float))
+        tape = Tape(
+            jax.lax.empty((max_attempts + 1,), float),
+            jax.lax.empty((max_attempts, len(start)), float),
+        )
     first = LoopState(t0, t1, start, plan, successful, none, none, at_stops, tape)
-    last = jax.lax.while_loop(lambda now: unfinished(now) & (now.attempts < room), attempt, first)
+    last = jax.lax.while_loop(
+        lambda now: unfinished(now) & (now.attempts < max_attempts), attempt, first
+    )
     ran_out = diffrax.RESULTS.max_steps_reached
     return last._replace(result=diffrax.RESULTS.where(unfinished(last), ran_out, last.result))

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
+
+from debjax.support.trees import repeated, with_row
 
 
 class Tape(NamedTuple):
@@ -19,7 +20,7 @@ class Tape(NamedTuple):
     checkpoints: PyTree
 
 
-class Log(NamedTuple):
+class SolveRecord(NamedTuple):
     """A solve so far. Row 0 of `at_stops` is the start."""
 
     plan: Any
@@ -30,22 +31,29 @@ class Log(NamedTuple):
 
 
 class Recorder(diffrax.AbstractStepSizeController):
-    """Wraps a controller that lands on its `stops`. It ends a solve after `room` attempts."""
+    """Wraps a controller that lands on its `tstops`. It ends a solve after `max_attempts`
+    attempts.
+    """
 
     controller: Any
-    room: Any
+    max_attempts: Any
     taped: bool = eqx.field(static=True)
     stretch: int = eqx.field(static=True)
 
     def wrap(self, direction: Any) -> "Recorder":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, *others: Any) -> tuple[Array, Log]:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def init(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, terms: Any, t0: Any, t1: Any, y0: Any, *others: Any
+    ) -> tuple[Array, SolveRecord]:
         first, plan = self.controller.init(terms, t0, t1, y0, *others)
-        at_stops, tape = repeated(y0, len(self.controller.stops) + 1), None
+        at_stops, tape = repeated(y0, len(self.controller.tstops) + 1), None
         if self.taped:
-            tape = Tape(jnp.full(self.room + 2, t0), repeated(y0, self.room // self.stretch + 2))
-        return first, Log(plan, jnp.asarray(0), jnp.asarray(0), at_stops, tape)
+            tape = Tape(
+                jnp.full(self.max_attempts + 2, t0),
+                repeated(y0, self.max_attempts // self.stretch + 2),
+            )
+        return first, SolveRecord(plan, jnp.asarray(0), jnp.asarray(0), at_stops, tape)
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         args, verdict, order, log = others
@@ -57,28 +65,7 @@ class Recorder(diffrax.AbstractStepSizeController):
         if tape is not None:
             checkpoints = with_row(tape.checkpoints, log.steps // self.stretch + 1, y1)
             tape = Tape(with_row(tape.ts, log.steps + 1, t1), checkpoints)
-        log = Log(plan, log.attempts + 1, log.steps + accepted, at_stops, tape)
-        ran_out = (log.attempts >= self.room) & (now < self.controller.stops[-1])
+        log = SolveRecord(plan, log.attempts + 1, log.steps + accepted, at_stops, tape)
+        ran_out = (log.attempts >= self.max_attempts) & (now < self.controller.tstops[-1])
         result = diffrax.RESULTS.where(ran_out, diffrax.RESULTS.max_steps_reached, result)
         return accepted, now, following, jumped, log, result
-
-
-def repeated(tree: PyTree, count: int) -> PyTree:
-    """So many rows of each array."""
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
-
-
-def take[T](tree: T, index: Any) -> T:
-    """The same row, or rows, of each array."""
-    return jax.tree.map(lambda rows: rows[index], tree)
-
-
-def with_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:
-    """Each array with one row replaced."""
-
-    def replace(rows: Array, x: Array) -> Array:
-        # The bare primitive, by which the lowering knows a table that it can write in place.
-        starts = index, *[jnp.zeros_like(index)] * x.ndim
-        return jax.lax.dynamic_update_slice_p.bind(rows, x[None], *starts)
-
-    return jax.tree.map(replace, tree, row)

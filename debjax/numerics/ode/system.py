@@ -19,17 +19,19 @@ class System(eqx.Module):
         """For a signed state, the size below which its error is judged in absolute terms."""
 
     @abc.abstractmethod
-    def breaks(self) -> Float[Array, " breaks"]:
+    def jump_ts(self) -> Float[Array, " breaks"]:
         """The times at which $f$ has a jump or a corner, or $x$ is kicked, in any order."""
 
     @abc.abstractmethod
     def rates(
-        self, t: Float[Array, ""], x: Float[Array, " n"], within: Float[Array, ""]
+        self, t: Float[Array, ""], x: Float[Array, " n"], segment_time: Float[Array, ""]
     ) -> Float[Array, " n"]:
-        """$f(t, x)$ on the smooth piece that holds the time `within`, up to and at its ends."""
+        """$f(t, x)$ on the smooth piece that holds the time `segment_time`, up to and at its
+        ends.
+        """
 
     @abc.abstractmethod
-    def kick(self, t: Float[Array, ""]) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
+    def bolus(self, t: Float[Array, ""]) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
         """What is added to $x$ at exactly `t`, and to which states; `None` if nothing ever is."""
 
     def resumed(self, t: Float[Array, ""], stored: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -40,22 +42,24 @@ class System(eqx.Module):
 type States = dict[str, Array]
 
 
-class PacedSystem(eqx.Module):
+class CflSystem(eqx.Module):
     """$dy/dt = f(t, y)$ for named arrays, which says how short an explicit step must be.
 
-    As in `System`, `within` picks the smooth piece between two breaks.
+    As in `System`, `segment_time` picks the smooth piece between two breaks.
     """
 
     @abc.abstractmethod
-    def breaks(self) -> Float[Array, " breaks"]:
+    def jump_ts(self) -> Float[Array, " breaks"]:
         """The times at which $f$ has a jump or a corner, or $y$ is kicked, in any order."""
 
     @abc.abstractmethod
-    def rates(self, t: Float[Array, ""], y: States, within: Float[Array, ""]) -> States:
+    def rates(self, t: Float[Array, ""], y: States, segment_time: Float[Array, ""]) -> States:
         """$f(t, y)$."""
 
     @abc.abstractmethod
-    def pace(self, t: Float[Array, ""], y: States, within: Float[Array, ""]) -> Float[Array, ""]:
+    def cfl_rate(
+        self, t: Float[Array, ""], y: States, segment_time: Float[Array, ""]
+    ) -> Float[Array, ""]:
         """One over the longest Euler step that is stable and keeps positive states so."""
 
     @abc.abstractmethod
@@ -67,12 +71,12 @@ class PacedSystem(eqx.Module):
         """The states, with 0 for a positive one that is below it, and their derivatives kept."""
 
     @abc.abstractmethod
-    def kicked(self, t: Float[Array, ""], y: States) -> States:
+    def with_bolus(self, t: Float[Array, ""], y: States) -> States:
         """The states after whatever is added at exactly `t`."""
 
     @abc.abstractmethod
-    def levels(
-        self, t: Float[Array, ""], y: States, within: Float[Array, ""]
+    def event_functions(
+        self, t: Float[Array, ""], y: States, segment_time: Float[Array, ""]
     ) -> Float[Array, " events"]:
         """A number for each event, which happens when that number rises through 0."""
 
@@ -81,7 +85,7 @@ class PacedSystem(eqx.Module):
         self,
         t: Float[Array, ""],
         y: States,
-        within: Float[Array, ""],
+        segment_time: Float[Array, ""],
         which: Bool[Array, " events"],
     ) -> States:
         """The states just after the one event in `which`; the same states if there is none."""

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from debjax.dynamics.autonomous import Flat
+from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.conservation import conserved, find_balances
 from debjax.errors import InputError, require_known
 from debjax.inference.conditions import Assay
@@ -17,26 +17,29 @@ from debjax.models.protocol import Model, describe_outputs, has_events, has_grid
 from debjax.simulation.varying import SIZE
 from debjax.study.data.series import Series
 from debjax.study.locations import at
-from debjax.study.spec.parse import Reading
-from debjax.study.spec.resolve import Links
+from debjax.study.spec.parse import ParsedStudy
+from debjax.study.spec.resolve import ResolvedNames
 from debjax.study.spec.values import Estimate, Scheduled, names_read
 
 
 def plan_assays(
-    reading: Reading, links: list[Links], experiments: tuple[Experiment, ...], start: Array
+    parsed: ParsedStudy,
+    resolved: list[ResolvedNames],
+    experiments: tuple[Experiment, ...],
+    start: Array,
 ) -> tuple[tuple[Assay, ...], dict[str, tuple[int, np.ndarray]]]:
     """The assays; and for each series of conditions, its assay and the case of each value.
 
     Series that share their conditions' names share an assay, so that no case is solved twice.
     """
     alike = defaultdict(list)
-    for number, series in enumerate(reading.series, 1):
+    for number, series in enumerate(parsed.series, 1):
         if series.conditions is not None:
-            index = list(reading.starts).index(reading.experiment_of(series.keys))
+            index = list(parsed.starts).index(parsed.experiment_of(series.keys))
             with at(f"[[series]] {number}"):
-                names = _names(series, reading.model, links[index])
-                held = _held(series, reading.model, experiments[index].model, links[index])
-                _require_constant(names, held, experiments[index], links[index])
+                names = _names(series, parsed.model, resolved[index])
+                held = _held(series, parsed.model, experiments[index].model, resolved[index])
+                _require_constant(names, held, experiments[index], resolved[index])
             alike[index, names, held, series.keys.duration].append(series)
     assays, places = [], {}
     for (index, names, held, duration), members in alike.items():
@@ -53,7 +56,7 @@ def plan_assays(
     return tuple(assays), places
 
 
-def _names(series: Series, model: Model, links: Links) -> tuple[str, ...]:
+def _names(series: Series, model: Model, resolved: ResolvedNames) -> tuple[str, ...]:
     """The experiment's name for each condition, once its values are known to be allowed."""
     conditions, states, parameters = series.conditions, model.starts(), model.parameters()
     assert conditions is not None
@@ -62,7 +65,7 @@ def _names(series: Series, model: Model, links: Links) -> tuple[str, ...]:
         domains[name] = domains[INITIAL + name] = DOMAINS[
             "non-negative" if state.positive else "real"
         ]
-    known = [*domains, *filter(str.isidentifier, links.settings), *[SIZE] * has_grid(model)]
+    known = [*domains, *filter(str.isidentifier, resolved.settings), *[SIZE] * has_grid(model)]
     for name, values in zip(conditions.names, conditions.values.T, strict=True):
         try:
             require_known(name, known, "parameter or state", "conditions")
@@ -71,14 +74,14 @@ def _names(series: Series, model: Model, links: Links) -> tuple[str, ...]:
                 f"{error} A name of your own needs a value under [parameters], for simulations, "
                 "and a formula that reads it."
             ) from None
-        domain, setting = domains.get(name, DOMAINS["real"]), links.settings.get(name)
+        domain, setting = domains.get(name, DOMAINS["real"]), resolved.settings.get(name)
         for row in np.flatnonzero(~domain.holds(values)):
             raise InputError(
                 f"{conditions.places[row]}: {name} must be {domain.words}, not {values[row]:g}."
             )
-        if name in links.varying:
+        if name in resolved.varying:
             raise InputError(f"conditions: {name} is a function of size or of a state already.")
-        replaced = all(one.conditions and name in one.conditions.names for one in links.series)
+        replaced = all(one.conditions and name in one.conditions.names for one in resolved.series)
         if setting is not None and isinstance(setting.value, Estimate) and replaced:
             raise InputError(
                 f"conditions: {name} comes from a column, so it cannot be estimated. Give it a "
@@ -90,7 +93,7 @@ def _names(series: Series, model: Model, links: Links) -> tuple[str, ...]:
     return names
 
 
-def _held(series: Series, full: Model, model: Model, links: Links) -> tuple[str, ...]:
+def _held(series: Series, full: Model, model: Model, resolved: ResolvedNames) -> tuple[str, ...]:
     """The states that do not settle."""
     assert series.conditions is not None
     states, settle = model.states(), series.keys.settle
@@ -98,10 +101,10 @@ def _held(series: Series, full: Model, model: Model, links: Links) -> tuple[str,
     if series.keys.duration is not None:
         return ()
     if settle is None:
-        scale = links.settings.get(f"sd.{series.name}")
+        scale = resolved.settings.get(f"sd.{series.name}")
         read = series.observes.names | (names_read(scale.value) if scale else frozenset())
-        moving = describe_outputs(full).keys() - full.derived().keys() - links.settings.keys()
-        at_rest = bool(read & (moving | links.varying - links.sized))
+        moving = describe_outputs(full).keys() - full.derived().keys() - resolved.settings.keys()
+        at_rest = bool(read & (moving | resolved.varying - resolved.sized))
         settle = at_rest and not given and SIZE not in series.conditions.names
     if isinstance(settle, bool):
         settle = [name for name in states if settle and name not in given]
@@ -120,10 +123,10 @@ def _held(series: Series, full: Model, model: Model, links: Links) -> tuple[str,
 
 
 def _require_constant(
-    names: tuple[str, ...], held: tuple[str, ...], experiment: Experiment, links: Links
+    names: tuple[str, ...], held: tuple[str, ...], experiment: Experiment, resolved: ResolvedNames
 ) -> None:
     mend = "Give this series an experiment of its own, in which"
-    for name, setting in links.settings.items():
+    for name, setting in resolved.settings.items():
         timed = isinstance(setting.value, Scheduled) or "t" in names_read(setting.value)
         if timed and name not in names:
             raise InputError(
@@ -146,5 +149,5 @@ def _with_balances(assay: Assay, experiment: Experiment, start: Array) -> Assay:
 
 
 @eqx.filter_jit
-def _flat(assay: Assay, experiment: Experiment, start: Array, case: np.ndarray) -> Flat:
+def _flat(assay: Assay, experiment: Experiment, start: Array, case: np.ndarray) -> AutonomousSystem:
     return assay.flat(experiment, start, case)[0]

@@ -10,8 +10,8 @@ import numpy as np
 from debjax.errors import InputError
 from debjax.formulas import Formula, parse_formula, reference
 from debjax.inference.experiment import Experiment
-from debjax.inference.likelihood.censored_and_correlated import Censored, Lingering, Weighted
-from debjax.inference.likelihood.counts import TALLIES, Tallied
+from debjax.inference.likelihood.censored_and_correlated import Autocorrelated, Censored, Weighted
+from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS, CountObservation
 from debjax.inference.likelihood.histograms import Counts, Heights, Histograms
 from debjax.inference.likelihood.multinomial import COUNTINGS
 from debjax.inference.likelihood.noise import NOISES
@@ -19,21 +19,21 @@ from debjax.inference.likelihood.observation import Observation
 from debjax.models.protocol import distribution_grids
 from debjax.study.data.series import Series
 from debjax.study.spec.noise_keys import NOISE_SETTINGS
-from debjax.study.spec.resolve import Links
+from debjax.study.spec.resolve import ResolvedNames
 
 
 def observation(
-    series: Series, experiment: int, links: Links, case: tuple[int, np.ndarray] | None
+    series: Series, experiment: int, resolved: ResolvedNames, case: tuple[int, np.ndarray] | None
 ) -> Observation:
-    """The series as one of the experiment with this index and these `links`.
+    """The series as one of the experiment with this index and these `resolved`.
 
     If it has conditions, `case` holds its assay's index, and the case of each value.
     """
     keys, bins = series.keys, series.bins
-    sd, share, memory = (_formula(links, f"{key}.{series.name}") for key in NOISE_SETTINGS)
+    sd, share, memory = (_formula(resolved, f"{key}.{series.name}") for key in NOISE_SETTINGS)
     scale = sd or parse_formula("1")
     scale = scale if share is None else _with_relative(scale, share, series.observes)
-    noise = {**NOISES, **TALLIES, **COUNTINGS}[keys.noise]
+    noise = {**NOISES, **COUNT_DISTRIBUTIONS, **COUNTINGS}[keys.noise]
     if keys.degrees_of_freedom is not None:
         noise = dataclasses.replace(noise, freedom=keys.degrees_of_freedom)
     ones = np.ones(len(series.values))
@@ -52,12 +52,12 @@ def observation(
         moments = np.unique(series.times, return_index=True)[1] if bins else slice(None)
         placed = {"assay": case[0], "cases": case[1][moments]}
     errors = series.by_row.get("errors", ones)
-    if keys.noise in TALLIES:
-        return Tallied(*shared, sizes, **placed)  # pyright: ignore[reportCallIssue]
+    if keys.noise in COUNT_DISTRIBUTIONS:
+        return CountObservation(*shared, sizes, **placed)  # pyright: ignore[reportCallIssue]
     if series.below.any():
         return Censored(*shared, errors, series.below, **placed)  # pyright: ignore[reportCallIssue]
     if memory is not None:
-        return Lingering(*shared, errors, memory, **placed)  # pyright: ignore[reportCallIssue]
+        return Autocorrelated(*shared, errors, memory, **placed)  # pyright: ignore[reportCallIssue]
     if keys.errors:
         return Weighted(*shared, errors, **placed)  # pyright: ignore[reportCallIssue]
     if bins is None:
@@ -69,8 +69,8 @@ def observation(
     return Heights(*shared, spans, **placed)  # pyright: ignore[reportCallIssue]
 
 
-def _formula(links: Links, name: str) -> Formula | None:
-    if (setting := links.settings.get(name)) is None:
+def _formula(resolved: ResolvedNames, name: str) -> Formula | None:
+    if (setting := resolved.settings.get(name)) is None:
         return None
     return setting.value if isinstance(setting.value, Formula) else reference(setting.local)
 

@@ -12,7 +12,7 @@ from debjax.dynamics.reduction.reduced import Reduced
 from debjax.errors import InputError, require_known
 from debjax.formulas import Formula, reference
 from debjax.inference.experiment import INITIAL, Experiment
-from debjax.inference.parameters.free import Unknowns
+from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import Problem
 from debjax.models.parameters import DOMAINS, Domain, as_float
 from debjax.models.protocol import Model
@@ -27,54 +27,54 @@ from debjax.study.compile.process_noise import timetables
 from debjax.study.compile.varying import varying_model
 from debjax.study.locations import at
 from debjax.study.spec.initial import Spread
-from debjax.study.spec.parse import Reading, Setting
-from debjax.study.spec.resolve import Links
+from debjax.study.spec.parse import ParsedStudy, Setting
+from debjax.study.spec.resolve import ResolvedNames
 from debjax.study.spec.schema import SolverKeys
 from debjax.study.spec.values import Estimate, Scheduled
 
 STUDY_TOLERANCE = 1e-6
 
 
-def assemble(reading: Reading, links: list[Links]) -> Problem:
+def assemble(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> Problem:
     """Build the problem, and check that its starting values are allowed."""
-    estimates = [setting for setting in reading.settings if isinstance(setting.value, Estimate)]
+    estimates = [setting for setting in parsed.settings if isinstance(setting.value, Estimate)]
     members = []
     for setting in estimates:
         assert isinstance(setting.value, Estimate)
         with at(setting.place):
-            domain = _domain(setting, links)
+            domain = _domain(setting, resolved)
             unknown = setting.value.unknown(setting.name, domain, setting.default)
             members.append(
-                dataclasses.replace(unknown, hidden=setting.hidden, pool=_pool(reading, setting))
+                dataclasses.replace(unknown, latent=setting.latent, pool=_pool(parsed, setting))
             )
-    unknowns = Unknowns(tuple(members))
+    free_parameters = FreeParameters(tuple(members))
     places = {setting: place for place, setting in enumerate(estimates)}
-    experiments = tuple(_experiment(reading, one, places) for one in links)
-    start = as_float([unknown.start for unknown in unknowns])
+    experiments = tuple(_experiment(parsed, one, places) for one in resolved)
+    start = as_float([unknown.start for unknown in free_parameters])
     constants = [experiment.constants(start) for experiment in experiments]
-    for experiment, one, own in zip(experiments, links, constants, strict=True):
+    for experiment, one, own in zip(experiments, resolved, constants, strict=True):
         _check_start(experiment, one, own)
-    if reading.fast is not None:
+    if parsed.fast is not None:
         with at("[model] fast"):
-            experiments = tuple(_reduced(one, reading.fast, start) for one in experiments)
+            experiments = tuple(_reduced(one, parsed.fast, start) for one in experiments)
 
     observations = []
-    assays, cases = plan_assays(reading, links, experiments, start)
-    indices = {name: index for index, name in enumerate(reading.starts)}
-    for number, series in enumerate(reading.series, 1):
-        index = indices[reading.experiment_of(series.keys)]
+    assays, cases = plan_assays(parsed, resolved, experiments, start)
+    indices = {name: index for index, name in enumerate(parsed.starts)}
+    for number, series in enumerate(parsed.series, 1):
+        index = indices[parsed.experiment_of(series.keys)]
         with at(f"[[series]] {number}"):
             require_on_grid(series, experiments[index], constants[index])
-        observations.append(observation(series, index, links[index], cases.get(series.name)))
+        observations.append(observation(series, index, resolved[index], cases.get(series.name)))
     with at("[solver]"):
-        integrator = _integrator(SolverKeys.read(reading.keys.solver), reading.model)
-    filtered = timetables(reading, observations)
-    return Problem(unknowns, experiments, tuple(observations), integrator, assays, filtered)
+        integrator = _integrator(SolverKeys.read(parsed.keys.solver), parsed.model)
+    filtered = timetables(parsed, observations)
+    return Problem(free_parameters, experiments, tuple(observations), integrator, assays, filtered)
 
 
-def alias_of(setting: Setting, links: list[Links]) -> Setting | None:
+def alias_of(setting: Setting, resolved: list[ResolvedNames]) -> Setting | None:
     """A setting of the model's that is this one under another name, as with `sd = "sd0"`."""
-    for one in links:
+    for one in resolved:
         if one.settings.get(setting.local) is setting:
             for other in one.settings.values():
                 if other.domain is not None and other.value == reference(setting.local):
@@ -100,48 +100,50 @@ def _integrator(keys: SolverKeys, model: Model) -> Integrator:
     return integrator_for(model, keys.tolerance, solver, STUDY_TOLERANCE)
 
 
-def _pool(reading: Reading, setting: Setting) -> tuple[str, str] | None:
-    for _, pool in reading.pools:
+def _pool(parsed: ParsedStudy, setting: Setting) -> tuple[str, str] | None:
+    for _, pool in parsed.pools:
         if setting.local == pool.names[2] and isinstance(pool.spread, Estimate):
             return pool.names[:2]
     return None
 
 
-def _domain(setting: Setting, links: list[Links]) -> Domain:
-    alias = None if setting.domain else alias_of(setting, links)
+def _domain(setting: Setting, resolved: list[ResolvedNames]) -> Domain:
+    alias = None if setting.domain else alias_of(setting, resolved)
     return setting.domain or (alias and alias.domain) or DOMAINS["real"]
 
 
-def _experiment(reading: Reading, links: Links, places: Mapping[Setting, int]) -> Experiment:
+def _experiment(
+    parsed: ParsedStudy, resolved: ResolvedNames, places: Mapping[Setting, int]
+) -> Experiment:
     fixed, schedules = {}, {}
     estimated, formulas, points, scheduled, changing = [], [], [], [], []
-    for name, setting in links.settings.items():
+    for name, setting in resolved.settings.items():
         match setting.value:
             case Estimate():
                 estimated.append((name, places[setting]))
             case Scheduled(schedule, entries):
                 with at(setting.place):
-                    schedule.require_start(reading.starts[links.name])
+                    schedule.require_start(parsed.starts[resolved.name])
                 schedules[name] = schedule
                 points += [(f"{name}.{i + 1}", formula) for i, formula in entries.items()]
                 scheduled += [(name, i, f"{name}.{i + 1}") for i in entries]
             case Formula() as formula:
                 # A noise scale may read outputs, so comes later.
-                if setting.path[0] != "series" and name not in links.varying:
-                    (changing if name in links.changing else formulas).append((name, formula))
+                if setting.path[0] != "series" and name not in resolved.varying:
+                    (changing if name in resolved.changing else formulas).append((name, formula))
             case Spread() as spread:
                 fixed[name] = spread.start()
             case number:
                 fixed[name] = as_float(number)
     doses = [
         (Dose(time, keys.state, 0.0), amount.local)
-        for keys, amount in reading.doses
-        if keys.experiment in (None, links.name)
+        for keys, amount in parsed.doses
+        if keys.experiment in (None, resolved.name)
         for time in np.atleast_1d(keys.time)
     ]
     return Experiment(
-        varying_model(reading.model, links),
-        as_float(reading.starts[links.name]),
+        varying_model(parsed.model, resolved),
+        as_float(parsed.starts[resolved.name]),
         fixed,
         tuple(estimated),
         (*formulas, *points),
@@ -161,7 +163,9 @@ def _reduced(experiment: Experiment, fast: list[str], start: Array) -> Experimen
     return dataclasses.replace(experiment, model=model)
 
 
-def _check_start(experiment: Experiment, links: Links, constants: Mapping[str, Any]) -> None:
+def _check_start(
+    experiment: Experiment, resolved: ResolvedNames, constants: Mapping[str, Any]
+) -> None:
     run = experiment.run(constants)
     forcing = run.forcing
     values: Mapping[str, Any] = {
@@ -169,10 +173,10 @@ def _check_start(experiment: Experiment, links: Links, constants: Mapping[str, A
         **forcing.at(experiment.t0, experiment.t0),
         **{name: schedule.values for name, schedule in forcing.schedules.items()},
     }
-    for name, setting in links.settings.items():
+    for name, setting in resolved.settings.items():
         value = setting.value
         source = value.text if isinstance(value, Formula) and name not in values else name
-        if setting.domain is None or source not in values or name in links.varying:
+        if setting.domain is None or source not in values or name in resolved.varying:
             continue
         for number in value.values if isinstance(value, Spread) else np.atleast_1d(values[source]):
             if not setting.domain.holds(number):
@@ -181,7 +185,9 @@ def _check_start(experiment: Experiment, links: Links, constants: Mapping[str, A
                     f"{setting.place}: it must be {setting.domain.words}, not {number:g}{how}."
                 )
     for name, parameter in experiment.model.parameters().items():
-        if name not in links.settings and not parameter.domain.holds(np.asarray(parameter.value)):
+        if name not in resolved.settings and not parameter.domain.holds(
+            np.asarray(parameter.value)
+        ):
             raise InputError(
                 f"[model]: {name} must be {parameter.domain.words}, not {parameter.value:g}."
             )
@@ -189,7 +195,7 @@ def _check_start(experiment: Experiment, links: Links, constants: Mapping[str, A
     for rule, holds in model.requirements().items():
         if not holds:
             raise InputError(f"[parameters]: the model needs {rule}. Change one of those values.")
-    for name, setting in links.settings.items():
+    for name, setting in resolved.settings.items():
         if isinstance(setting.value, Spread) and setting.value.edges is not None:
             grid: Any = model.states()[name.removeprefix(INITIAL)].grid
             first, last, given = grid.edges[0], grid.edges[-1], constants[name]

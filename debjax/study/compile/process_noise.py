@@ -3,24 +3,26 @@
 from collections.abc import Sequence
 
 from debjax.errors import InputError
-from debjax.inference.likelihood.kalman import Timetable
+from debjax.inference.likelihood.kalman import ObservationSchedule
 from debjax.inference.likelihood.observation import Observation
 from debjax.models.protocol import is_reduced, is_structured
-from debjax.study.spec.parse import Reading
+from debjax.study.spec.parse import ParsedStudy
 
 
-def timetables(reading: Reading, observations: Sequence[Observation]) -> tuple[Timetable, ...]:
+def timetables(
+    parsed: ParsedStudy, observations: Sequence[Observation]
+) -> tuple[ObservationSchedule, ...]:
     """One for each experiment that has a series with times; none without process noise."""
-    if not reading.keys.process_noise:
+    if not parsed.keys.process_noise:
         return ()
-    model = reading.model
-    if is_structured(model) or reading.fast is not None or is_reduced(model):
+    model = parsed.model
+    if is_structured(model) or parsed.fast is not None or is_reduced(model):
         raise InputError(
             "[process_noise] is for plain differential equations, and this model has a grid, "
             "cohorts or events, or is reduced. Remove the table, and give each series a "
             "correlation_time."
         )
-    for number, series in enumerate(reading.series, 1):
+    for number, series in enumerate(parsed.series, 1):
         keys = series.keys
         faults = {
             f"{keys.noise} noise": keys.noise not in ("normal", "lognormal"),
@@ -35,4 +37,4 @@ def timetables(reading: Reading, observations: Sequence[Observation]) -> tuple[T
     timed = sorted({one.experiment for one in observations if one.assay is None})
     if observations and not timed:
         raise InputError("[process_noise] needs a series with times. Remove the table.")
-    return tuple(Timetable.of(observations, experiment) for experiment in timed)
+    return tuple(ObservationSchedule.of(observations, experiment) for experiment in timed)

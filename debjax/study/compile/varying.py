@@ -8,13 +8,13 @@ from debjax.errors import InputError
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, default_start, describe_outputs, is_reduced
 from debjax.simulation.varying import Varying
-from debjax.study.spec.resolve import Links
+from debjax.study.spec.resolve import ResolvedNames
 from debjax.study.spec.values import names_read
 
 
-def varying_model(model: Model, links: Links) -> Model:
+def varying_model(model: Model, resolved: ResolvedNames) -> Model:
     """`model` itself if no formula does."""
-    if not links.varying:
+    if not resolved.varying:
         return model
 
     if is_reduced(model):
@@ -22,24 +22,28 @@ def varying_model(model: Model, links: Links) -> Model:
 
     def wrapped(sized: set[str]) -> Model:
         formulas: list[Any] = [
-            (k, s.value) for k, s in links.settings.items() if k in links.varying
+            (k, s.value) for k, s in resolved.settings.items() if k in resolved.varying
         ]
-        by_state = tuple(pair for pair in formulas if pair[0] not in links.sized)
-        own = links.sized - model.parameters().keys()
+        by_state = tuple(pair for pair in formulas if pair[0] not in resolved.sized)
+        own = resolved.sized - model.parameters().keys()
         return Varying(model, by_state, tuple(pair for pair in formulas if pair[0] in sized | own))
 
-    sized = [name for name in links.settings if name in links.sized and name in model.parameters()]
+    sized = [
+        name for name in resolved.settings if name in resolved.sized and name in model.parameters()
+    ]
     for count, name in enumerate(sized, 1):
         if not _takes_functions(wrapped({*sized[:count]})):
             raise InputError(
-                f"{links.settings[name].place}: the model needs one value of {name} for all sizes. "
-                "Only what enters the rates of one individual can be a function of size."
+                f"{resolved.settings[name].place}: the model needs one value of {name} for all "
+                "sizes. Only what enters the rates of one individual can be a function of size."
             )
     varying = wrapped({*sized})
-    lost = describe_outputs(model).keys() - describe_outputs(varying).keys() - links.settings.keys()
-    scales = [names_read(s.value) for s in links.settings.values() if s.path[0] == "series"]
+    lost = (
+        describe_outputs(model).keys() - describe_outputs(varying).keys() - resolved.settings.keys()
+    )
+    scales = [names_read(s.value) for s in resolved.settings.values() if s.path[0] == "series"]
     for name in sorted(
-        lost & frozenset().union(*scales, *(s.observes.names for s in links.series))
+        lost & frozenset().union(*scales, *(s.observes.names for s in resolved.series))
     ):
         raise InputError(f'the model has no "{name}" once {sized[0]} is a function of size.')
     return varying

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from debjax.errors import InputError
 from debjax.formulas import Formula, parse_formula
-from debjax.inference.likelihood.counts import TALLIES
+from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
 from debjax.inference.likelihood.multinomial import COUNTINGS
 from debjax.inference.likelihood.noise import NOISES
 from debjax.study.data.conditions import Conditions, select_cases
@@ -65,7 +65,7 @@ class Series:
     def sd_is_pure(self) -> bool:
         """Whether the noise scale has no unit."""
         return (
-            any((self.bins, self.keys.errors, self.keys.noise in TALLIES))
+            any((self.bins, self.keys.errors, self.keys.noise in COUNT_DISTRIBUTIONS))
             or NOISES[self.keys.noise].relative
         )
 
@@ -149,7 +149,7 @@ def _converted(
     selection: Selection, keys: SeriesKeys, observes: Formula, by_row: list[str], sources: Sources
 ) -> Selection:
     """The values, and any columns of their errors and limits, in the study's unit."""
-    if keys.bins or keys.noise in TALLIES:
+    if keys.bins or keys.noise in COUNT_DISTRIBUTIONS:
         raise InputError("counts and histograms have no unit to convert. Remove it.")
     if (wanted := sources.units.get(observes.text)) is None:
         mend = f'Give it under [units], as in {observes.text} = "{keys.unit}".'

@@ -4,11 +4,11 @@ import re
 from collections.abc import Mapping
 
 from debjax.errors import require_known
-from debjax.inference.likelihood.counts import TALLIES
+from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
 from debjax.models.protocol import Model
 from debjax.study.data.conversion import differ, model_units
 from debjax.study.data.series import Series
-from debjax.study.spec.parse import Reading
+from debjax.study.spec.parse import ParsedStudy
 from debjax.support.findings import listed
 
 _TIME_UNITS = {
@@ -26,18 +26,18 @@ _TIME_UNITS = {
 _PER = re.compile(r"per[ _]|/|-1|\u207b", re.IGNORECASE)
 
 
-def known_units(reading: Reading) -> dict[str, str]:
+def known_units(parsed: ParsedStudy) -> dict[str, str]:
     """Units by name: those that the study states, else those that its headings end in.
 
     The model's own units apply only while there are no data, which may be in any others.
     """
-    model, units = reading.model, {}
-    own = [s.name for s in reading.settings] + [*reading.parameters, *reading.outputs]
-    for name in reading.keys.units:
+    model, units = parsed.model, {}
+    own = [s.name for s in parsed.settings] + [*parsed.parameters, *parsed.outputs]
+    for name in parsed.keys.units:
         require_known(name, ["t", "size", *own], "name", "[units]")
-    if not reading.series:
+    if not parsed.series:
         units = model_units(model)
-    for series in reading.series:
+    for series in parsed.series:
         for unit in filter(None, map(time_unit, _clocks(series, model))):
             units.setdefault("t", unit)
         if series.bins:
@@ -45,7 +45,7 @@ def known_units(reading: Reading) -> dict[str, str]:
                 units.setdefault("size", unit)
         elif (unit := value_unit(series.headings[1])) and series.observes.is_name:
             units.setdefault(series.observes.text, unit)
-    return units | reading.keys.units
+    return units | parsed.keys.units
 
 
 def _clocks(series: Series, model: Model) -> list[str]:
@@ -89,22 +89,22 @@ def time_unit(heading: str) -> str | None:
 
 
 def check_time_units(
-    reading: Reading, unit: str | None, defaults: Mapping[str, float]
+    parsed: ParsedStudy, unit: str | None, defaults: Mapping[str, float]
 ) -> list[str]:
     """Warn where the headings show that times, or default rates, are in different units."""
     warnings = []
-    by_unit = {time_unit(heading): heading for heading in reading.sources.time_headings}
+    by_unit = {time_unit(heading): heading for heading in parsed.sources.time_headings}
     if len(headings := [f'"{name}"' for found, name in by_unit.items() if found]) > 1:
         warnings.append(
             f"The time columns {listed(headings)} seem to be in different units. Give each "
             'table its time_unit, such as "d", and they are converted.'
         )
-    parameters = reading.model.parameters()
+    parameters = parsed.model.parameters()
     rates = [
         k for k, v in defaults.items() if v and k in parameters and "{t}" in parameters[k].unit
     ]
-    if rates and unit and (time_unit(unit) or unit) != reading.model.time_unit:
-        own = reading.model.time_unit
+    if rates and unit and (time_unit(unit) or unit) != parsed.model.time_unit:
+        own = parsed.model.time_unit
         fault = f"are for time in {own}. Give these in the study, or the series a time_unit"
         warnings.append(
             f"Time is in {unit}, but the model's defaults for {listed(rates)} "
@@ -113,9 +113,9 @@ def check_time_units(
     return warnings
 
 
-def check_unconverted(reading: Reading, units: Mapping[str, str]) -> list[str]:
+def check_unconverted(parsed: ParsedStudy, units: Mapping[str, str]) -> list[str]:
     """Warn of columns whose headings name another unit than the one that they are taken in."""
-    warnings, stated = [], reading.keys.units
+    warnings, stated = [], parsed.keys.units
 
     def warn(heading: str, name: str, mend: str) -> None:
         warnings.append(
@@ -124,18 +124,23 @@ def check_unconverted(reading: Reading, units: Mapping[str, str]) -> list[str]:
         )
 
     if ours := time_unit(stated.get("t", "")):
-        timed = reading.sources.time_headings
+        timed = parsed.sources.time_headings
         for heading in (
             *timed,
-            *(k for one in reading.series for k in _clocks(one, reading.model)),
+            *(k for one in parsed.series for k in _clocks(one, parsed.model)),
         ):
             if (own := time_unit(heading)) not in (None, ours):
                 mend = f'Give its table time_unit = "{own}"' if heading in timed else "Convert it"
                 warn(heading, "t", mend)
-    for series in (one for one in reading.series if not one.bins):
+    for series in (one for one in parsed.series if not one.bins):
         heading, name = series.headings[1], series.observes.text
         own = value_unit(heading)
-        if own and name in units and series.keys.noise not in TALLIES and differ(own, units[name]):
+        if (
+            own
+            and name in units
+            and series.keys.noise not in COUNT_DISTRIBUTIONS
+            and differ(own, units[name])
+        ):
             warn(heading, name, f'Give its series unit = "{own}"')
     return warnings
 

@@ -10,17 +10,17 @@ import tomli_w
 
 from debjax.errors import InputError, require_known, suggest
 from debjax.formulas import parse_formula
-from debjax.inference.parameters.free import Unknown
+from debjax.inference.parameters.free import FreeParameter
 from debjax.inference.parameters.priors import Prior
-from debjax.inversion.division_kernel import Heredity
+from debjax.inversion.division_kernel import DivisionKernel
 from debjax.inversion.histogram import Histogram
 from debjax.inversion.observation import KINDS, Kind
 from debjax.inversion.problem import DEBRIS
 from debjax.inversion.rates import SHAPES, SIZE
-from debjax.inversion.setup import Question
+from debjax.inversion.setup import InversionSpec
 from debjax.models.parameters import DOMAINS
 from debjax.simulation.forcing import Expression
-from debjax.study.compiled import Draft
+from debjax.study.compiled import RawStudy
 from debjax.study.data.size_tables import Sizes, read_size_table
 from debjax.study.data.sources import Sources
 from debjax.study.locations import at
@@ -41,7 +41,7 @@ _LEAST_SD = 0.01
 class SizeStudy:
     """An inversion's document, with its tables read."""
 
-    draft: Draft
+    raw: RawStudy
     keys: InversionKeys
     tables: Mapping[str, tuple[SizesKeys, Sizes]]
     sources: Sources
@@ -71,8 +71,8 @@ class SizeStudy:
 
     def files(self) -> dict[str, bytes]:
         """The study and its histograms, as files that need nothing else."""
-        document = {"format": FORMAT, **self.draft.document, "units": self.units}
-        document["title"], files = self.keys.title or self.draft.name, {}
+        document = {"format": FORMAT, **self.raw.document, "units": self.units}
+        document["title"], files = self.keys.title or self.raw.name, {}
         for name, (keys, _) in self.tables.items():
             file, frame = (
                 f"study-{name}.csv",
@@ -84,22 +84,22 @@ class SizeStudy:
         return {STUDY_FILE: tomli_w.dumps(document).encode(), **files}
 
 
-def read_size_study(draft: Draft) -> SizeStudy:
+def read_size_study(raw: RawStudy) -> SizeStudy:
     """Check the keys, and read the tables."""
-    require_format(draft.document)
-    keys, sources, tables = InversionKeys.read(draft.document), Sources(draft.folder), {}
+    require_format(raw.document)
+    keys, sources, tables = InversionKeys.read(raw.document), Sources(raw.folder), {}
     for name in (name for name in TABLES if getattr(keys, name) is not None):
-        with at(f"[{name}]" if draft.file or name != "snapshot" else ""):
+        with at(f"[{name}]" if raw.file or name != "snapshot" else ""):
             own = SizesKeys.read(getattr(keys, name))
             tables[name] = own, read_size_table(own, sources)
     if not tables.keys() & {*KINDS}:
         raise InputError(
             "there are no sizes to fit. Give a [snapshot], [newborn] or [dividing] table."
         )
-    return SizeStudy(draft, keys, tables, sources)
+    return SizeStudy(raw, keys, tables, sources)
 
 
-def steady_question(study: SizeStudy) -> Question:
+def steady_spec(study: SizeStudy) -> InversionSpec:
     """What to ask of cells in steady growth, if their sizes could answer it."""
     keys = study.keys
     for name in sorted(keys.model_fields_set & {"driver", "period"}):
@@ -123,7 +123,7 @@ def steady_question(study: SizeStudy) -> Question:
             "--rate R, or give a snapshot together with newborn or dividing sizes."
         )
     independent = {kind: study.tables[kind][0].independent or math.inf for kind in histograms}
-    return Question(
+    return InversionSpec(
         histograms,
         _heredity(keys, histograms),
         growth,
@@ -137,9 +137,9 @@ def steady_question(study: SizeStudy) -> Question:
     )
 
 
-def _heredity(keys: InversionKeys, histograms: Mapping[Kind, Histogram]) -> Heredity:
+def _heredity(keys: InversionKeys, histograms: Mapping[Kind, Histogram]) -> DivisionKernel:
     """As given. Newborn and dividing sizes together show whatever is not."""
-    given = Heredity(keys.sampling, keys.daughter_fraction, keys.daughter_sd)
+    given = DivisionKernel(keys.sampling, keys.daughter_fraction, keys.daughter_sd)
     if not {"newborn", "dividing"} <= histograms.keys():
         return given
     (born, born_sd), (mother, mother_sd) = (
@@ -153,7 +153,7 @@ def _heredity(keys: InversionKeys, histograms: Mapping[Kind, Histogram]) -> Here
         square -= (fraction - 0.5) ** 2 * (given.followed == 2)
         sd = min(math.sqrt(max(square, 0.0)), 0.3 * min(fraction, 1 - fraction))
         sd = round(sd, 4) * (sd > _LEAST_SD)
-    return Heredity(keys.sampling, fraction, sd)
+    return DivisionKernel(keys.sampling, fraction, sd)
 
 
 def _require_enough(histogram: Histogram) -> None:
@@ -178,7 +178,7 @@ def _law(text: str, named: list[str]) -> Expression | None:
 
 def _parameters(
     study: SizeStudy, growth: Expression | None, division: Expression | None
-) -> dict[str, float | Unknown]:
+) -> dict[str, float | FreeParameter]:
     keys, given = study.keys, dict(study.keys.parameters)
     needed = {name for law in (growth, division) if law for name in law.names} - {SIZE}
     own = {
@@ -207,7 +207,7 @@ def _parameters(
     return values
 
 
-def _value(name: str, raw: Any, sources: Sources, is_own: bool) -> float | Unknown:
+def _value(name: str, raw: Any, sources: Sources, is_own: bool) -> float | FreeParameter:
     value = read_value(raw, sources)
     domain = DOMAINS["fraction" if name == DEBRIS[0] else "positive" if is_own else "real"]
     if isinstance(value, float):

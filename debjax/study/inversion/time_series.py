@@ -73,7 +73,7 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
     ]
     return {
         "format": FORMAT,
-        "title": keys.title or study.draft.name,
+        "title": keys.title or study.raw.name,
         "synthetic": keys.synthetic,
         "model": {
             "name": "cell-rates",

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from debjax.errors import InputError, require_known
-from debjax.inference.likelihood.counts import DISPERSED_FORMS, TALLIES
+from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS, DISPERSED_FORMS
 from debjax.inference.likelihood.multinomial import COUNTINGS
 from debjax.inference.likelihood.noise import NOISES
 from debjax.study.spec.schema import SeriesKeys
@@ -36,9 +36,12 @@ def has_sd(keys: SeriesKeys) -> bool:
 
 def require_suited(keys: SeriesKeys) -> None:
     """Raise an `InputError` unless the keys of the noise go together."""
-    require_known(keys.noise, [*NOISES, *TALLIES, *COUNTINGS], "noise model")
+    require_known(keys.noise, [*NOISES, *COUNT_DISTRIBUTIONS, *COUNTINGS], "noise model")
     given = [key for key in _TAKEN_BY if getattr(keys, key) is not None]
-    for what in (*given, *[f"{keys.noise} noise"] * (keys.noise in (*TALLIES, *_STUDENT))):
+    for what in (
+        *given,
+        *[f"{keys.noise} noise"] * (keys.noise in (*COUNT_DISTRIBUTIONS, *_STUDENT)),
+    ):
         if keys.bins:
             raise InputError(f"{what} is not for histograms. Remove it.")
     for key in (key for key in given if keys.noise not in _TAKEN_BY[key]):
@@ -65,7 +68,7 @@ def require_rows(keys: SeriesKeys, rows: Mapping[str, np.ndarray], places: Seque
 
     for key in rows.keys() & {"errors", "volume", "trials"}:
         refuse(~(rows[key] > 0), f"cannot be the row's {key}. Give a number above 0.", rows[key])
-    if keys.noise in TALLIES:
+    if keys.noise in COUNT_DISTRIBUTIONS:
         refuse(below, f"is a limit, which {keys.noise} noise cannot take. Give the count itself.")
         refuse(
             (values < 0) | (values % 1 != 0),

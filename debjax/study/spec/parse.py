@@ -58,7 +58,7 @@ class Setting:
         path: where, as keys of the document.
         domain: what the model allows, if the model has a say.
         default: the model's value, NaN if it has none.
-        hidden: whether it is a part of the smooth function or the pool at `path`.
+        latent: whether it is a part of the smooth function or the pool at `path`.
     """
 
     local: str
@@ -68,7 +68,7 @@ class Setting:
     path: tuple[str | int, ...]
     domain: Domain | None = None
     default: float = math.nan
-    hidden: bool = False
+    latent: bool = False
 
     @property
     def name(self) -> str:
@@ -78,7 +78,7 @@ class Setting:
 
 
 @dataclasses.dataclass
-class Reading:
+class ParsedStudy:
     """The parts of a study. `settings` are in the document's order."""
 
     keys: StudyKeys
@@ -127,7 +127,7 @@ class Reading:
         return name
 
 
-def read_document(document: Mapping[str, Any], folder: Path, model: Model | None) -> Reading:
+def parse_document(document: Mapping[str, Any], folder: Path, model: Model | None) -> ParsedStudy:
     """Read `document`, with paths relative to `folder`. A `model` stands in for the named one."""
     require_format(document)
     if "model" not in document and document.keys() & {"snapshot", "newborn", "dividing"}:
@@ -143,10 +143,12 @@ def read_document(document: Mapping[str, Any], folder: Path, model: Model | None
         if not (fast is None or isinstance(fast, list)):
             raise InputError(f'{FAST} takes a list of states, such as {FAST} = ["e1"].')
         check_model(model)
-    reading = Reading(keys, model, source, Sources(folder, model_units(model) | keys.units), fast)
+    parsed = ParsedStudy(
+        keys, model, source, Sources(folder, model_units(model) | keys.units), fast
+    )
 
     shared = ExperimentKeys(parameters=keys.parameters, initial=keys.initial)
-    t0 = _read_tables(reading, shared, None, 0.0)
+    t0 = _read_tables(parsed, shared, None, 0.0)
     for name, table in keys.experiments.items():
         with at(f"[experiments.{name}]"):
             if not re.fullmatch(r"\w[\w-]*", name) or name in ("initial", "sd", "dose"):
@@ -154,18 +156,18 @@ def read_document(document: Mapping[str, Any], folder: Path, model: Model | None
                     "name it in letters, digits, _ and -, and not initial, sd or dose."
                 )
             own = ExperimentKeys.read(table)
-        reading.starts[name] = _read_tables(reading, own, name, t0)
-    reading.starts = reading.starts or {MAIN: t0}
+        parsed.starts[name] = _read_tables(parsed, own, name, t0)
+    parsed.starts = parsed.starts or {MAIN: t0}
     for i, table in enumerate(keys.series):
         with at(f"[[series]] {i + 1}"):
-            _read_series(reading, SeriesKeys.read(table), i)
+            _read_series(parsed, SeriesKeys.read(table), i)
     for i, table in enumerate(keys.doses):
         with at(f"[[doses]] {i + 1}"):
-            _read_dose(reading, DoseKeys.read(table), i)
+            _read_dose(parsed, DoseKeys.read(table), i)
     for name, raw in keys.process_noise.items():
-        _read_process_noise(reading, name, raw)
-    reading.settings.sort(key=lambda setting: list(document).index(str(setting.path[0])))
-    return reading
+        _read_process_noise(parsed, name, raw)
+    parsed.settings.sort(key=lambda setting: list(document).index(str(setting.path[0])))
+    return parsed
 
 
 def _read_model(options: dict[str, Any], folder: Path) -> tuple[ModelSource, Model]:
@@ -179,11 +181,11 @@ def _read_model(options: dict[str, Any], folder: Path) -> tuple[ModelSource, Mod
 
 
 def _read_tables(
-    reading: Reading, keys: ExperimentKeys, experiment: str | None, t0: float
+    parsed: ParsedStudy, keys: ExperimentKeys, experiment: str | None, t0: float
 ) -> float:
     """Add the settings of one pair of tables, and return the time at which its clock starts."""
     prefix = ("experiments", experiment) if experiment else ()
-    parameters, states = reading.parameters, reading.states
+    parameters, states = parsed.parameters, parsed.states
     for section, table in (("parameters", keys.parameters), ("initial", keys.initial)):
         for name, raw in table.items():
             place = f"[{'.'.join((*prefix, section))}] {name}"
@@ -198,7 +200,7 @@ def _read_tables(
                     local, default = INITIAL + name, float(np.mean(states[name].initial))
                     domain = DOMAINS["non-negative" if states[name].positive else "real"]
                     if not _is_pooled(raw):
-                        value = read_spread(raw, states[name]) or _read_constant(raw, reading)
+                        value = read_spread(raw, states[name]) or _read_constant(raw, parsed)
                 elif name in parameters:
                     domain, default = parameters[name].domain, float(parameters[name].value)
                 elif name in states:
@@ -210,20 +212,20 @@ def _read_tables(
                     smooth = read_smooth(name, raw, domain, default)
                     value = smooth.formula()
                 elif _is_pooled(raw):
-                    if experiment is not None or len(reading.keys.experiments) < 2:
+                    if experiment is not None or len(parsed.keys.experiments) < 2:
                         raise InputError(
                             f"pooling is across two or more experiments, under [{section}] "
                             "itself. Add [experiments.NAME] tables, or give a series a group."
                         )
-                    value = read_pool(local, raw, domain, default, reading.sources)
-                value = read_value(raw, reading.sources) if value is None else value
+                    value = read_pool(local, raw, domain, default, parsed.sources)
+                value = read_value(raw, parsed.sources) if value is None else value
             path = (*prefix, section, name)
             if isinstance(value, Pool):
-                _add_pool(reading, Setting(local, None, 0.0, place, path, domain, default), value)
+                _add_pool(parsed, Setting(local, None, 0.0, place, path, domain, default), value)
                 continue
-            reading.settings.append(Setting(local, experiment, value, place, path, domain, default))
+            parsed.settings.append(Setting(local, experiment, value, place, path, domain, default))
             if smooth is not None:
-                _add_parts(reading, reading.settings[-1], smooth)
+                _add_parts(parsed, parsed.settings[-1], smooth)
     return t0
 
 
@@ -231,39 +233,39 @@ def _is_pooled(raw: Any) -> bool:
     return isinstance(raw, Mapping) and any(key in raw for key in POOLING_KEYS)
 
 
-def _add_pool(reading: Reading, shared: Setting, pool: Pool) -> None:
+def _add_pool(parsed: ParsedStudy, shared: Setting, pool: Pool) -> None:
     """Give each experiment a setting like `shared`, unless it has one of its own."""
 
     def add(**changes: Any) -> None:
-        reading.settings.append(dataclasses.replace(shared, **changes))
+        parsed.settings.append(dataclasses.replace(shared, **changes))
 
     typical, spread, offset = pool.names
     if pool.spread is not None:
         add(local=typical, value=pool.estimate, domain=shared.domain or DOMAINS["real"])
-        reading.pools.append((reading.settings[-1], pool))
+        parsed.pools.append((parsed.settings[-1], pool))
         add(local=spread, value=pool.spread, domain=DOMAINS["positive"], default=math.nan)
     section, name = shared.path
-    for experiment, tables in reading.keys.experiments.items():
+    for experiment, tables in parsed.keys.experiments.items():
         own = tables.get(section) if isinstance(tables, Mapping) else None
         if isinstance(own, Mapping) and name in own:
             continue
         add(experiment=experiment, value=pool.estimate if pool.spread is None else pool.formula())
         if pool.spread is not None:
-            add(local=offset, experiment=experiment, value=_STANDARD, domain=None, hidden=True)
+            add(local=offset, experiment=experiment, value=_STANDARD, domain=None, latent=True)
 
 
-def _add_parts(reading: Reading, setting: Setting, smooth: Smooth) -> None:
+def _add_parts(parsed: ParsedStudy, setting: Setting, smooth: Smooth) -> None:
     parts: dict[str, Value] = dict.fromkeys([*smooth.straight, *smooth.bends], _STANDARD)
     parts[smooth.roughness] = smooth.keys.roughness or smooth.keys.sigma
-    reading.smooths.append((setting, smooth))
-    reading.settings += [
-        Setting(local, setting.experiment, value, setting.place, setting.path, hidden=True)
+    parsed.smooths.append((setting, smooth))
+    parsed.settings += [
+        Setting(local, setting.experiment, value, setting.place, setting.path, latent=True)
         for local, value in parts.items()
     ]
 
 
-def _read_constant(raw: Any, reading: Reading) -> Value:
-    value = read_value(raw, reading.sources)
+def _read_constant(raw: Any, parsed: ParsedStudy) -> Value:
+    value = read_value(raw, parsed.sources)
     if isinstance(value, Scheduled):
         raise InputError(
             "only a parameter can follow a schedule. To add to a state, use [[doses]]."
@@ -271,48 +273,48 @@ def _read_constant(raw: Any, reading: Reading) -> Value:
     return value
 
 
-def _read_series(reading: Reading, keys: SeriesKeys, index: int) -> None:
-    experiment = reading.experiment_of(keys)
-    taken = [series.name for series in reading.series]
-    series = read_series(keys, reading.starts[experiment], reading.sources, taken)
-    reading.series.append(series)
+def _read_series(parsed: ParsedStudy, keys: SeriesKeys, index: int) -> None:
+    experiment = parsed.experiment_of(keys)
+    taken = [series.name for series in parsed.series]
+    series = read_series(keys, parsed.starts[experiment], parsed.sources, taken)
+    parsed.series.append(series)
     for key, guess in series.noise_guesses().items():
         raw, place = getattr(keys, key), f"[[series]] {index + 1}: {key}"
         if raw is None and (key != "sd" or not has_sd(series.keys)):
             continue
         with at(key):
             unstated = 1.0 if keys.errors else Estimate()
-            value = unstated if raw is None else _read_constant(raw, reading)
+            value = unstated if raw is None else _read_constant(raw, parsed)
         name, path = f"{key}.{series.name}", ("series", index, key)
-        reading.settings.append(
+        parsed.settings.append(
             Setting(name, experiment, value, place, path, DOMAINS["positive"], guess)
         )
 
 
-def _read_process_noise(reading: Reading, state: str, raw: Any) -> None:
-    states = reading.states
+def _read_process_noise(parsed: ParsedStudy, state: str, raw: Any) -> None:
+    states = parsed.states
     with at(place := f"[process_noise] {state}"):
         require_known(state, states, "state")
-        value = _read_constant(raw, reading)
-    gaps = [one.noise_guesses()["correlation_time"] for one in reading.series] or [1.0]
+        value = _read_constant(raw, parsed)
+    gaps = [one.noise_guesses()["correlation_time"] for one in parsed.series] or [1.0]
     guess = 0.1 * (1.0 if states[state].positive else states[state].scale) / math.sqrt(min(gaps))
     path, domain = ("process_noise", state), DOMAINS["non-negative"]
-    reading.settings.append(Setting(PROCESS_NOISE + state, None, value, place, path, domain, guess))
+    parsed.settings.append(Setting(PROCESS_NOISE + state, None, value, place, path, domain, guess))
 
 
-def _read_dose(reading: Reading, keys: DoseKeys, index: int) -> None:
-    states = reading.model.states()
-    require_dosable(reading.model, keys.state)
+def _read_dose(parsed: ParsedStudy, keys: DoseKeys, index: int) -> None:
+    states = parsed.model.states()
+    require_dosable(parsed.model, keys.state)
     if keys.experiment is not None:
-        require_known(keys.experiment, reading.starts, "experiment")
-    for name, t0 in reading.starts.items():
+        require_known(keys.experiment, parsed.starts, "experiment")
+    for name, t0 in parsed.starts.items():
         first = np.min(keys.time, initial=math.inf)
         if keys.experiment in (None, name) and first < t0:
             raise InputError(f"the time {first:g} is before the start, at {t0:g}.")
     with at("amount"):
-        value = _read_constant(keys.amount, reading)
+        value = _read_constant(keys.amount, parsed)
     domain = DOMAINS["non-negative" if states[keys.state].positive else "real"]
     place, path = f"[[doses]] {index + 1}: amount", ("doses", index, "amount")
     amount = Setting(f"dose.{index + 1}", keys.experiment, value, place, path, domain)
-    reading.settings.append(amount)
-    reading.doses.append((keys, amount))
+    parsed.settings.append(amount)
+    parsed.doses.append((keys, amount))

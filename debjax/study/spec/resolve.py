@@ -13,12 +13,12 @@ from debjax.models.protocol import individual_names
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.simulation.varying import SIZE
 from debjax.study.data.series import Series
-from debjax.study.spec.parse import Reading, Setting
+from debjax.study.spec.parse import ParsedStudy, Setting
 from debjax.study.spec.values import Estimate, Scheduled, names_read
 
 
 @dataclasses.dataclass(frozen=True)
-class Links:
+class ResolvedNames:
     """One experiment's names.
 
     Attributes:
@@ -38,26 +38,26 @@ class Links:
     sized: frozenset[str]
 
 
-def link(reading: Reading, experiment: str) -> Links:
+def resolve_names(parsed: ParsedStudy, experiment: str) -> ResolvedNames:
     """Follow the names that the model, the doses and the series of `experiment` need."""
-    visible = {s.local: s for s in reading.settings if s.experiment is None}
-    visible |= {s.local: s for s in reading.settings if s.experiment == experiment}
-    distributions = [k for k, o in reading.outputs.items() if isinstance(o.value, Distribution)]
-    outputs = [name for name in reading.outputs if name not in distributions]
-    plain = {*filter(str.isidentifier, visible), *reading.parameters, "t"}
-    series = [s for s in reading.series if reading.experiment_of(s.keys) == experiment]
+    visible = {s.local: s for s in parsed.settings if s.experiment is None}
+    visible |= {s.local: s for s in parsed.settings if s.experiment == experiment}
+    distributions = [k for k, o in parsed.outputs.items() if isinstance(o.value, Distribution)]
+    outputs = [name for name in parsed.outputs if name not in distributions]
+    plain = {*filter(str.isidentifier, visible), *parsed.parameters, "t"}
+    series = [s for s in parsed.series if parsed.experiment_of(s.keys) == experiment]
 
     # A state of many cohorts, without a total, is no one number.
-    states = {k for k, s in reading.states.items() if not np.ndim(s.initial)} - plain
-    individual = {SIZE} - plain if reading.has_grid else set()
+    states = {k for k, s in parsed.states.items() if not np.ndim(s.initial)} - plain
+    individual = {SIZE} - plain if parsed.has_grid else set()
 
     pending = [name for name, setting in visible.items() if setting.domain is not None]
     for one in series:
-        place = f"[[series]] {[s.name for s in reading.series].index(one.name) + 1}"
+        place = f"[[series]] {[s.name for s in parsed.series].index(one.name) + 1}"
         _require_kind(one, distributions, plain, f"{place}: observes")
         read = one.bins.names_read() if one.bins else {"observes": one.observes.names}
         for key, names in read.items():
-            known = plain if one.bins else plain | {*outputs} | _of_individuals(one, reading)
+            known = plain if one.bins else plain | {*outputs} | _of_individuals(one, parsed)
             _require_names(names, known, outputs, f"{place}: {key}")
             pending += names
     needs: dict[str, list[str]] = {}
@@ -81,34 +81,36 @@ def link(reading: Reading, experiment: str) -> Links:
         read = (
             frozenset().union(*one.bins.names_read().values()) if one.bins else one.observes.names
         )
-        barred = varying if one.bins else frozenset() if _of_individuals(one, reading) else sized
+        barred = varying if one.bins else frozenset() if _of_individuals(one, parsed) else sized
         _require_constant(read & barred, f'the series "{one.name}"')
-    return Links(experiment, settings, _changing(settings) - varying, series, varying, sized)
+    return ResolvedNames(
+        experiment, settings, _changing(settings) - varying, series, varying, sized
+    )
 
 
-def unused(reading: Reading, links: list[Links]) -> list[Setting]:
+def unused(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> list[Setting]:
     """The settings that nothing reads. An estimate must be read where there are data."""
 
     def is_used(setting: Setting) -> bool:
         if isinstance(setting.value, float) and setting.domain is not None:
             return True  # at worst a default that every experiment overrides
-        needs_data = isinstance(setting.value, Estimate) and bool(reading.series)
-        needs_data &= not setting.hidden
-        users = (one for one in links if one.series or not needs_data)
+        needs_data = isinstance(setting.value, Estimate) and bool(parsed.series)
+        needs_data &= not setting.latent
+        users = (one for one in resolved if one.series or not needs_data)
         return any(one.settings.get(setting.local) is setting for one in users)
 
-    return [setting for setting in reading.settings if not is_used(setting)]
+    return [setting for setting in parsed.settings if not is_used(setting)]
 
 
-def require_values(reading: Reading, links: Links) -> None:
+def require_values(parsed: ParsedStudy, resolved: ResolvedNames) -> None:
     """Raise an `InputError` if a parameter has neither a default nor a setting."""
-    parameters = reading.parameters.items()
-    if lacking := [k for k, p in parameters if k not in links.settings and math.isnan(p.value)]:
+    parameters = parsed.parameters.items()
+    if lacking := [k for k, p in parameters if k not in resolved.settings and math.isnan(p.value)]:
         names = ", ".join(lacking)
         raise InputError(f"[parameters]: the model has no default for {names}. Set each one.")
 
 
-def require_used(reading: Reading, idle: list[Setting]) -> None:
+def require_used(parsed: ParsedStudy, idle: list[Setting]) -> None:
     """Raise an `InputError` about the likeliest cause of the `idle` settings, if there are any."""
     if not idle:
         return
@@ -116,8 +118,8 @@ def require_used(reading: Reading, idle: list[Setting]) -> None:
     setting = next((setting for setting in idle if setting.local not in read), idle[0])
     if setting.domain is not None:
         raise InputError(f"{setting.place}: no experiment with data uses it. Remove it.")
-    options = reading.model_source.entry.options if reading.model_source else {}
-    hint = suggest(setting.local, [*reading.parameters, *options])
+    options = parsed.model_source.entry.options if parsed.model_source else {}
+    hint = suggest(setting.local, [*parsed.parameters, *options])
     if setting.local in options:
         hint = "It is an option: move it under [model]."
     raise InputError(
@@ -126,10 +128,10 @@ def require_used(reading: Reading, idle: list[Setting]) -> None:
     )
 
 
-def _of_individuals(series: Series, reading: Reading) -> set[str]:
+def _of_individuals(series: Series, parsed: ParsedStudy) -> set[str]:
     """What a series can also read if the size is one of its conditions."""
-    by_size = series.conditions and SIZE in series.conditions.names and reading.has_grid
-    return {SIZE, *individual_names(reading.model)} if by_size else set()
+    by_size = series.conditions and SIZE in series.conditions.names and parsed.has_grid
+    return {SIZE, *individual_names(parsed.model)} if by_size else set()
 
 
 def _is_noise_scale(setting: Setting) -> bool:

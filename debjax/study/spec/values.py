@@ -9,7 +9,7 @@ import numpy as np
 
 from debjax.errors import InputError, require_known, suggest
 from debjax.formulas import Formula, parse_formula
-from debjax.inference.parameters.free import Unknown
+from debjax.inference.parameters.free import FreeParameter
 from debjax.inference.parameters.priors import FAMILIES, Prior
 from debjax.models.parameters import Domain
 from debjax.simulation.schedules import Ramps, Schedule, Steps
@@ -29,7 +29,7 @@ class Estimate:
     upper: float = math.inf
     prior: Prior | None = None
 
-    def unknown(self, name: str, domain: Domain, default: float) -> Unknown:
+    def unknown(self, name: str, domain: Domain, default: float) -> FreeParameter:
         """Cut the bounds to `domain` and settle the start, which may be the model's `default`."""
         support = self.prior.support if self.prior else (-math.inf, math.inf)
         lower = float(max(self.lower, domain.lower, support[0]))
@@ -44,7 +44,7 @@ class Estimate:
                 f"its start, {start:g}, is outside its bounds, {lower:g} to {upper:g}. "
                 "Move the start or widen the bounds."
             )
-        return Unknown(name, start, lower, upper, self.prior)
+        return FreeParameter(name, start, lower, upper, self.prior)
 
     def _default_start(self, lower: float, upper: float, default: float) -> float:
         if self.prior:

@@ -7,20 +7,20 @@ from typing import Any
 from debjax.formulas import Formula
 from debjax.inference.experiment import INITIAL
 from debjax.inference.likelihood.observation import Observation
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.study.data.series import Series
 from debjax.study.spec.initial import Spread
 from debjax.study.spec.values import Scheduled
 
 
-def recorded_inputs(parts: Parts, varied: Sequence[str]) -> dict[str, Any]:
+def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str, Any]:
     """The series, settings and checksums. A `varied` name has no one value."""
-    reading, fixed = parts.reading, {}
-    for setting in reading.settings:
+    parsed, fixed = compiled.parsed, {}
+    for setting in parsed.settings:
         match setting.value:
             case float(number):
                 fixed[setting.name] = f"{number:.10g}"
-            case Formula(text) if any(setting is own for own, _ in reading.smooths):
+            case Formula(text) if any(setting is own for own, _ in parsed.smooths):
                 fixed[setting.name] = re.sub(r"\d+\.\d{7,}", lambda x: f"{float(x[0]):.6g}", text)
             case Formula(text):
                 fixed[setting.name] = text
@@ -31,41 +31,43 @@ def recorded_inputs(parts: Parts, varied: Sequence[str]) -> dict[str, Any]:
                 ((kind, points),) = scheduled.table().items()
                 shown = str(points) if len(points) <= 8 else f"at {len(points)} times"
                 fixed[setting.name] = f"{kind} {shown}"
-    checksums = {table.source: table.checksum for table in reading.sources.tables.values()}
+    checksums = {table.source: table.checksum for table in parsed.sources.tables.values()}
     series = [
         {
             "name": one.name,
             "label": one.label,
             "observes": one.observes.text,
-            "unit": getattr(parts.model_labels.get(one.observes.text), "unit", ""),
+            "unit": getattr(compiled.model_labels.get(one.observes.text), "unit", ""),
             "noise": one.keys.noise,
-            "experiment": reading.experiment_of(one.keys),
+            "experiment": parsed.experiment_of(one.keys),
             "points": len(one.values),
             "missing": one.missing,
             "file": "/".join(filter(None, [one.keys.dataset, one.keys.file])) or one.source,
             "read": one.notes,
             "sha256": checksums[one.source],
-            **_conditions(parts, one, observation),
+            **_conditions(compiled, one, observation),
         }
-        for one, observation in zip(reading.series, parts.problem.observations, strict=True)
+        for one, observation in zip(parsed.series, compiled.problem.observations, strict=True)
     ]
     return {
         "series": series,
         "fixed": {name: text for name, text in fixed.items() if name not in varied},
-        "defaults": {name: f"{value:.10g}" for name, value in parts.defaults.items()},
+        "defaults": {name: f"{value:.10g}" for name, value in compiled.defaults.items()},
         "checksums": checksums,
-        "time_unit": parts.units.get("t", ""),
-        "equations": parts.problem.experiments[0].model.equations(),
+        "time_unit": compiled.units.get("t", ""),
+        "equations": compiled.problem.experiments[0].model.equations(),
     }
 
 
-def _conditions(parts: Parts, series: Series, observation: Observation) -> dict[str, Any]:
+def _conditions(
+    compiled: CompiledStudy, series: Series, observation: Observation
+) -> dict[str, Any]:
     """Each condition's heading, and the states that settle, if the series has conditions."""
     if series.conditions is None or observation.assay is None:
         return {}
     names = (name.removeprefix(INITIAL) for name in series.conditions.names)
-    held = parts.problem.assays[observation.assay].held
-    states = parts.problem.experiments[observation.experiment].model.states()
+    held = compiled.problem.assays[observation.assay].held
+    states = compiled.problem.experiments[observation.experiment].model.states()
     return {
         "conditions": dict(zip(names, series.conditions.headings, strict=True)),
         "settle": [name for name in states if name not in held and not series.keys.duration],

@@ -16,9 +16,9 @@ from debjax.errors import InputError
 from debjax.report.folder import SUMMARY, require_writable, stored_summary
 from debjax.report.formats import strict
 from debjax.report.result import DIAGRAM, FORMAT, REPORT, Result
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.study.snapshot import snapshot
-from debjax.study.study import Study, parts_of, study_of
+from debjax.study.study import Study, compiled_of, study_of
 from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.inputs import recorded_inputs
@@ -55,9 +55,9 @@ _RESULT_FILES = (*(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES), 
 _COSTLY = ("fit", "sample", "demo", "invert")
 
 
-def open_parts(study: Study | Location) -> Parts:
+def open_compiled(study: Study | Location) -> CompiledStudy:
     """The parts of a study, or of the study in a file."""
-    return parts_of(study if isinstance(study, Study) else Study.from_file(study))
+    return compiled_of(study if isinstance(study, Study) else Study.from_file(study))
 
 
 def require_free(out: Path, command: str, files: Sequence[str]) -> None:
@@ -73,27 +73,27 @@ def require_free(out: Path, command: str, files: Sequence[str]) -> None:
 class Job:
     """One command on one study. It refuses an unusable `out` before any work is done."""
 
-    def __init__(self, command: str, parts: Parts, seed: int, out: Location | None):
+    def __init__(self, command: str, compiled: CompiledStudy, seed: int, out: Location | None):
         self.started = time.monotonic()
-        self.command, self.parts = command, parts
+        self.command, self.compiled = command, compiled
         self.seed = whole_number(seed, "seed", 0)
         self.out = None if out is None else Path(out)
-        self.study_files = snapshot(parts)
+        self.study_files = snapshot(compiled)
         if self.out is not None:
             require_free(self.out, command, [*self.study_files, *_RESULT_FILES])
 
-    def adopt(self, parts: Parts) -> None:
+    def adopt(self, compiled: CompiledStudy) -> None:
         """Go on with the same study, in which more has been settled."""
-        parts.reading.sources.warnings = self.parts.reading.sources.warnings
-        self.parts, self.study_files = parts, snapshot(parts)
+        compiled.parsed.sources.warnings = self.compiled.parsed.sources.warnings
+        self.compiled, self.study_files = compiled, snapshot(compiled)
 
     def require_data(self) -> None:
         """Raise an `InputError` unless there is something to estimate, and data for it."""
-        if not self.parts.problem.observations:
-            raise InputError(f"{self.parts.draft.source}: there are no data. Add a [[series]].")
-        if not self.parts.problem.unknowns:
+        if not self.compiled.problem.observations:
+            raise InputError(f"{self.compiled.raw.source}: there are no data. Add a [[series]].")
+        if not self.compiled.problem.free_parameters:
             raise InputError(
-                f"{self.parts.draft.source}: nothing is estimated. Give a parameter a table, such "
+                f"{self.compiled.raw.source}: nothing is estimated. Give a parameter a table, such "
                 'as { prior = "lognormal", median = 0.5, sigma = 1 }.'
             )
 
@@ -101,24 +101,24 @@ class Job:
         self,
         verdict: Sequence[str],
         findings: Sequence[Finding],
-        figures: Mapping[str, Any],
+        fields: Mapping[str, Any],
         tables: Mapping[str, pd.DataFrame],
         arrays: Mapping[str, xr.DataTree],
     ) -> Result:
-        """The result, saved if there is a folder for it. `figures` go into its summary."""
-        parts = self.parts
+        """The result, saved if there is a folder for it. `fields` go into its summary."""
+        compiled = self.compiled
         about = {
             "command": self.command,
-            "title": parts.title,
-            "study": parts.draft.file,
-            "model": parts.model_name,
-            "synthetic": parts.reading.keys.synthetic,
+            "title": compiled.title,
+            "study": compiled.raw.file,
+            "model": compiled.model_name,
+            "synthetic": compiled.parsed.keys.synthetic,
             "verdict": verdict,
-            **backend(parts.problem.obstacle),
+            **backend(compiled.problem.obstacle),
         }
-        figures = {**figures, **recorded_inputs(parts, figures.get("varied", ()))}
-        summary = summarised(about, findings, parts.warnings, figures, self.seed, self.started)
-        result = Result(summary, tables, arrays, self.study_files, lambda: study_of(parts))
+        fields = {**fields, **recorded_inputs(compiled, fields.get("varied", ()))}
+        summary = summarised(about, findings, compiled.warnings, fields, self.seed, self.started)
+        result = Result(summary, tables, arrays, self.study_files, lambda: study_of(compiled))
         return saved(result, self.out)
 
 
@@ -133,7 +133,7 @@ def summarised(
     about: Mapping[str, Any],
     findings: Sequence[Finding],
     warnings: Sequence[str],
-    figures: Mapping[str, Any],
+    fields: Mapping[str, Any],
     seed: int,
     started: float,
 ) -> dict[str, Any]:
@@ -142,7 +142,7 @@ def summarised(
     others = [finding.message for finding in findings if not finding.doubt]
     told = {"warnings": [*doubts, *warnings, *others], "doubts": doubts}
     record = {"seed": seed, "versions": _versions(), "seconds": time.monotonic() - started}
-    return strict({"format": FORMAT, **about, **told, **figures, **record})
+    return strict({"format": FORMAT, **about, **told, **fields, **record})
 
 
 def saved(result: Result, out: Location | None) -> Result:

@@ -16,9 +16,9 @@ from debjax.models.protocol import Model
 from debjax.report.result import Result, load
 from debjax.simulation.schedules import Dose
 from debjax.study.changes import changed
-from debjax.study.compiled import Draft, Parts
+from debjax.study.compiled import CompiledStudy, RawStudy
 from debjax.study.spec.schema import plain
-from debjax.study.study import Study, model_draft, parts_of, read_draft
+from debjax.study.study import Study, compiled_of, raw_study_of_model, read_raw_study
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.arguments import Location
 
@@ -27,17 +27,17 @@ from debjax.workflows.common.arguments import Location
 class Target:
     """A study with the user's changes, and the fit or posterior that it came from, if any."""
 
-    parts: Parts
+    compiled: CompiledStudy
     fitted: Result | None
     altered: bool = False
 
     def changed(self, values: Mapping[str, Any]) -> "Target":
         """The same with more values set."""
-        return Target(changed(self.parts.draft, values), self.fitted, True)
+        return Target(changed(self.compiled.raw, values), self.fitted, True)
 
     def experiment(self, name: str | None) -> tuple[int, list[Finding]]:
         """The index of the experiment, and a warning if the user has not chosen among several."""
-        names, findings = list(self.parts.reading.starts), []
+        names, findings = list(self.compiled.parsed.starts), []
         if name is None and len(names) > 1:
             findings.append(Finding(f'This is "{names[0]}", of {listed(names)}. See --experiment.'))
         require_known(name or names[0], names, "experiment")
@@ -45,24 +45,28 @@ class Target:
 
     def uncertainty(self) -> Uncertainty:
         """What is known of the unknowns that the changed study still has."""
-        unknowns, fitted = self.parts.problem.unknowns, self.fitted
-        if fitted is None or not unknowns:
-            return Draws(unknowns.start[None])
-        before = parts_of(fitted.study).problem.unknowns.members
-        for unknown in unknowns:
+        free_parameters, fitted = self.compiled.problem.free_parameters, self.fitted
+        if fitted is None or not free_parameters:
+            return Draws(free_parameters.start[None])
+        before = compiled_of(fitted.study).problem.free_parameters.members
+        for parameter in free_parameters:
             if not any(
-                (u.name, u.prior, u.logged) == (unknown.name, unknown.prior, unknown.logged)
+                (u.name, u.prior, u.logged) == (parameter.name, parameter.prior, parameter.logged)
                 for u in before
             ):
                 raise InputError(
-                    f"{unknown.name} cannot be estimated in a prediction. Give it a number, a "
+                    f"{parameter.name} cannot be estimated in a prediction. Give it a number, a "
                     "formula or a schedule."
                 )
         if "posterior" in fitted.arrays:
             draws = fitted.posterior["posterior"]
-            return Draws(np.stack([u.to_vector(np.ravel(draws[u.name])) for u in unknowns], axis=1))
-        stored = fitted.arrays["fit"].dataset.sel(parameter=unknowns.names, other=unknowns.names)
-        estimates = zip(unknowns, stored["estimate"].values, strict=True)
+            return Draws(
+                np.stack([u.to_vector(np.ravel(draws[u.name])) for u in free_parameters], axis=1)
+            )
+        stored = fitted.arrays["fit"].dataset.sel(
+            parameter=free_parameters.names, other=free_parameters.names
+        )
+        estimates = zip(free_parameters, stored["estimate"].values, strict=True)
         vector = np.array([u.to_vector(x) for u, x in estimates])
         return Linearised(vector, stored["covariance"].values)
 
@@ -86,35 +90,35 @@ def open_target(
     tolerance: float | None = None,
 ) -> Target:
     """Read the target, with these in place of its own."""
-    draft, fitted = open_draft(target)
-    draft = draft.with_solver(method=solver, tolerance=tolerance)
+    raw, fitted = open_raw_study(target)
+    raw = raw.with_solver(method=solver, tolerance=tolerance)
     if added := [{"time": d.time, "state": d.state, "amount": d.amount} for d in doses]:
-        document = {**draft.document, "doses": [*draft.document.get("doses", []), *plain(added)]}
-        draft = dataclasses.replace(draft, document=document)
+        document = {**raw.document, "doses": [*raw.document.get("doses", []), *plain(added)]}
+        raw = dataclasses.replace(raw, document=document)
     starts = {INITIAL + name: value for name, value in (initial or {}).items()}
     return Target(
-        changed(draft, {**(parameters or {}), **starts}),
+        changed(raw, {**(parameters or {}), **starts}),
         fitted,
         bool(parameters or starts or added),
     )
 
 
-def open_draft(target: Model | Study | Result | Location) -> tuple[Draft, Result | None]:
+def open_raw_study(target: Model | Study | Result | Location) -> tuple[RawStudy, Result | None]:
     """The target's study as it was given, and its result if it has been fitted."""
     if isinstance(target, Model):
         name = type(target).__name__
-        return Draft({"model": {}}, name, f"the model {name}", Path.cwd(), model=target), None
+        return RawStudy({"model": {}}, name, f"the model {name}", Path.cwd(), model=target), None
     if isinstance(target, Study):
-        return parts_of(target).draft, None
+        return compiled_of(target).raw, None
     if not isinstance(target, Result):
         path = Path(target)
         named = isinstance(target, str) and (target in CATALOGUE or ".py:" in target)
         if named or not (path.suffix or path.exists() or len(path.parts) > 1):
-            return model_draft(str(target)), None
+            return raw_study_of_model(str(target)), None
         if path.suffix == ".toml" or path.is_file():
-            return read_draft(path), None
+            return read_raw_study(path), None
         target = load(path)
     if not target.arrays.keys() & {"fit", "posterior"}:
         command = target.summary["command"]
         raise InputError(f"This is a result of {command}. To predict, give one of fit or sample.")
-    return parts_of(target.study).draft, target
+    return compiled_of(target.study).raw, target

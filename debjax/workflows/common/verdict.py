@@ -9,7 +9,7 @@ from debjax.inference.conditions import Assay
 from debjax.inference.diagnostics.grid import DEPENDS_ON_GRID, GridCheck
 from debjax.inference.experiment import INITIAL
 from debjax.inference.problem import Evaluation, Problem
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.study.spec.noise_keys import NOISE_PREFIXES
 from debjax.support.findings import Finding, listed
 
@@ -26,7 +26,7 @@ def headline(success: str, findings: Sequence[Finding], warnings: Sequence[str])
 
 
 def verdict(
-    parts: Parts,
+    compiled: CompiledStudy,
     success: str,
     findings: Sequence[Finding],
     evaluation: Evaluation,
@@ -34,10 +34,13 @@ def verdict(
     grid: GridCheck | None,
 ) -> list[str]:
     """A fit or a posterior in a few sentences, of which the first says whether to trust it."""
-    sentences = [headline(success, findings, parts.warnings), _how_close(parts.problem, evaluation)]
+    sentences = [
+        headline(success, findings, compiled.warnings),
+        _how_close(compiled.problem, evaluation),
+    ]
 
-    scales = {name for o in parts.problem.observations for name in o.sd.names if name != o.name}
-    biological = estimates[~estimates["name"].isin(scales - set(parts.model_labels))]
+    scales = {name for o in compiled.problem.observations for name in o.sd.names if name != o.name}
+    biological = estimates[~estimates["name"].isin(scales - set(compiled.model_labels))]
     biological = biological[~biological["name"].str.startswith(NOISE_PREFIXES)]
     half_widths = (biological["upper"] - biological["lower"]) / 2 / biological["estimate"].abs()
     sound = biological["note"].isin(["", DEPENDS_ON_GRID])  # the grid has a sentence of its own
@@ -46,7 +49,7 @@ def verdict(
         sentences.append(f"Known to within about 30%: {listed(sharp)}.")
     if loose := [name for name in biological["name"] if name not in sharp]:
         sentences.append(f"Less sure than 30%: {listed(loose)}.")
-    for _, pool in parts.reading.pools:
+    for _, pool in compiled.parsed.pools:
         if isinstance(pool.spread, float):
             size = f"{pool.spread:.0%}" if pool.relative else f"{pool.spread:.2g}"
             sentences.append(
@@ -55,7 +58,7 @@ def verdict(
             )
     if grid is not None:
         sentences.append(grid.sentence())
-    if names := [name for name in parts.defaults if _is_read(parts.problem, name)]:
+    if names := [name for name in compiled.defaults if _is_read(compiled.problem, name)]:
         names = names if len(names) <= 12 else [*names[:8], f"{len(names) - 8} more"]
         sentences.append(
             f"The study does not give {listed(names)}, so the model's defaults were "

@@ -11,9 +11,9 @@ from debjax.dynamics.bifurcation import loci
 from debjax.dynamics.bifurcation.branches import Branches, Gap, distinct
 from debjax.dynamics.bifurcation.diagram import Diagram
 from debjax.dynamics.bifurcation.equilibrium_curves import Cut
-from debjax.dynamics.bifurcation.regime_map import Survey
+from debjax.dynamics.bifurcation.regime_map import RegimeMap
 from debjax.dynamics.bifurcation.regions import find_regions
-from debjax.dynamics.equilibria.search import Finder
+from debjax.dynamics.equilibria.search import EquilibriumFinder
 from debjax.errors import InputError
 from debjax.models.protocol import Model
 from debjax.report.result import Result
@@ -68,7 +68,7 @@ def bifurcate(
         raise InputError("Vary one parameter or two, each over a range, as in --vary x_r=0:600.")
     opened = open_target(target, parameters, initial)
     held, findings = hold(opened, experiment, vary)
-    job, draws = Job("bifurcate", opened.parts, seed, out), whole_number(draws, "draws", 0)
+    job, draws = Job("bifurcate", opened.compiled, seed, out), whole_number(draws, "draws", 0)
     with progress_display(progress) as shown:
         return _analysed(job, held, findings, draws, shown)
 
@@ -77,22 +77,22 @@ def _analysed(
     job: Job, held: Held, findings: list[Finding], draws: int, progress: Progress
 ) -> Result:
     rng, vary = np.random.default_rng(job.seed), [axis.name for axis in held.axes]
-    finder = Finder(held.faces, rng)
-    figures = {
+    finder = EquilibriumFinder(held.faces, rng)
+    fields = {
         "vary": {axis.name: [axis.lower, axis.upper] for axis in held.axes},
         "states": held.states,
         "labels": held.labels([*vary, *held.states]),
     }
     tables, arrays = {}, {}
     if len(vary) == 1:
-        cuts = [_in_one(held, finder, figures, tables, findings, progress)]
+        cuts = [_in_one(held, finder, fields, tables, findings, progress)]
         gaps = cuts[0].gaps
     else:
-        diagram = _in_two(finder, figures, tables, arrays, findings, progress)
+        diagram = _in_two(finder, fields, tables, arrays, findings, progress)
         cuts, gaps = diagram.cuts, diagram.gaps
     faces = {face for cut in cuts for face in cut.continua}
     findings += [continuum(face) for face in held.faces.all if face in faces]
-    findings += _unfinished(held, gaps, figures)
+    findings += _unfinished(held, gaps, fields)
     if not any(cut.equilibria for cut in cuts):
         findings.append(Finding("No equilibrium was found in the range. Use simulate.", True))
 
@@ -104,22 +104,22 @@ def _analysed(
         )
         findings.append(Finding(message))
     elif rows is not None and any(cut.equilibria for cut in cuts):
-        found = chances(Survey(finder, cuts), rows, progress)
+        found = chances(RegimeMap(finder, cuts), rows, progress)
         tables |= {"regimes": found.regimes, "boundaries": found.boundaries}
-        figures["draws"], findings = len(rows), findings + found.findings
+        fields["draws"], findings = len(rows), findings + found.findings
         if len(vary) == 1:
-            figures["boundaries"] = found.boundaries.to_dict("records")
-            branch_tables.add_bands(finder, figures["points"], figures["boundaries"])
-    if figures["points"]:
-        tables["points"] = branch_tables.of_points(figures["points"])
-    words = [headline(_outcome(figures), findings, job.parts.warnings)]
-    return job.finish(words, findings, figures, tables, arrays)
+            fields["boundaries"] = found.boundaries.to_dict("records")
+            branch_tables.add_bands(finder, fields["points"], fields["boundaries"])
+    if fields["points"]:
+        tables["points"] = branch_tables.of_points(fields["points"])
+    words = [headline(_outcome(fields), findings, job.compiled.warnings)]
+    return job.finish(words, findings, fields, tables, arrays)
 
 
 def _in_one(
     held: Held,
-    finder: Finder,
-    figures: dict[str, Any],
+    finder: EquilibriumFinder,
+    fields: dict[str, Any],
     tables: dict[str, pd.DataFrame],
     findings: list[Finding],
     progress: Progress,
@@ -133,7 +133,7 @@ def _in_one(
     progress("Following branches", 0.8, "special points")
     points = distinct(found.points)
     findings += check_points(held, points)
-    figures |= {
+    fields |= {
         "points": [branch_tables.point(one, held.covariance()) for one in points],
         "branches": [branch_tables.course(path) for path in found.equilibria],
         "cycle_branches": [branch_tables.course(path) for path in found.cycles],
@@ -148,8 +148,8 @@ def _in_one(
 
 
 def _in_two(
-    finder: Finder,
-    figures: dict[str, Any],
+    finder: EquilibriumFinder,
+    fields: dict[str, Any],
     tables: dict[str, pd.DataFrame],
     arrays: dict[str, xr.DataTree],
     findings: list[Finding],
@@ -161,7 +161,7 @@ def _in_two(
     regions = find_regions(diagram)
     values = {a.name: a.value(v) for a, v in zip(family.axes, regions.coordinates, strict=True)}
     areas = np.outer(*(np.gradient(v) / np.gradient(v).sum() for v in values.values()))
-    figures |= {
+    fields |= {
         "points": [branch_tables.point(one, None) for one in distinct(diagram.points)],
         "curves": [{"kind": kind, **branch_tables.course(path)} for kind, path in diagram.curves],
         "regions": [
@@ -196,12 +196,12 @@ def _in_two(
     return diagram
 
 
-def _unfinished(held: Held, gaps: Sequence[Gap], figures: dict[str, Any]) -> list[Finding]:
+def _unfinished(held: Held, gaps: Sequence[Gap], fields: dict[str, Any]) -> list[Finding]:
     family = held.faces.family
-    figures["unfinished"] = [{"what": g.what, "at": family.at(g.place), "why": g.why} for g in gaps]
+    fields["unfinished"] = [{"what": g.what, "at": family.at(g.place), "why": g.why} for g in gaps]
     findings = [
         Finding(f"A {one['what']} is unfinished at {_where(one['at'])}: {one['why']}.")
-        for one in figures["unfinished"][:_NAMED_GAPS]
+        for one in fields["unfinished"][:_NAMED_GAPS]
     ]
     if len(gaps) > _NAMED_GAPS:
         findings.append(Finding(f"So are {len(gaps) - _NAMED_GAPS} more. The summary lists them."))
@@ -212,14 +212,14 @@ def _where(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
 
 
-def _outcome(figures: Mapping[str, Any]) -> str:
+def _outcome(fields: Mapping[str, Any]) -> str:
     def counted(items: Sequence[Mapping[str, Any]], noun: str) -> str:
         kinds = pd.Series([one["kind"] for one in items], dtype=str).value_counts(sort=False)
         kinds = kinds.rename({loci.HOPF: "Hopf"})
         return listed([f"{n} {kind} {noun}{'s' * (n > 1)}" for kind, n in kinds.items()])
 
-    ranges = listed([f"{k} from {a:g} to {b:g}" for k, (a, b) in figures["vary"].items()])
-    if "curves" not in figures:
-        return f"With {ranges}: {counted(figures['points'], 'point') or 'no special point'}."
-    curves, count = counted(figures["curves"], "curve") or "no curve", len(figures["regions"])
+    ranges = listed([f"{k} from {a:g} to {b:g}" for k, (a, b) in fields["vary"].items()])
+    if "curves" not in fields:
+        return f"With {ranges}: {counted(fields['points'], 'point') or 'no special point'}."
+    curves, count = counted(fields["curves"], "curve") or "no curve", len(fields["regions"])
     return f"With {ranges}: {curves}, and {count} regime{'s' * (count != 1)}."

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from debjax.dynamics.bifurcation.regime_map import Changes, Survey
+from debjax.dynamics.bifurcation.regime_map import RegimeChanges, RegimeMap
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED
 from debjax.inference.uncertainty.propagate import INTERVAL
-from debjax.numerics.nonlinear.coordinates import Axis
+from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 from debjax.support.findings import Finding
 from debjax.support.parallel import in_parallel
 from debjax.support.progress import Progress
@@ -22,7 +22,7 @@ _TOGETHER = 32
 _RAREST = 0.025
 
 
-class Chances(NamedTuple):
+class RegimeProbabilities(NamedTuple):
     """The tables of probabilities and of boundaries."""
 
     regimes: pd.DataFrame
@@ -30,7 +30,7 @@ class Chances(NamedTuple):
     findings: list[Finding]
 
 
-def chances(survey: Survey, draws: np.ndarray, progress: Progress) -> Chances:
+def chances(survey: RegimeMap, draws: np.ndarray, progress: Progress) -> RegimeProbabilities:
     """For each draw, find the regime on a lattice, and bisect where neighbours differ."""
     axes = survey.faces.family.axes
     ends = [(axis.value(axis.ends[0]), axis.upper) for axis in axes]
@@ -41,7 +41,7 @@ def chances(survey: Survey, draws: np.ndarray, progress: Progress) -> Chances:
     places = np.stack([axis.coordinate(lattice[..., i]) for i, axis in enumerate(axes)], -1)
     sheets, done = survey.guesses(places.reshape(-1, len(axes))), []
 
-    def some(rows: np.ndarray) -> tuple[np.ndarray, list[Changes]]:
+    def some(rows: np.ndarray) -> tuple[np.ndarray, list[RegimeChanges]]:
         repeated = [(face, np.tile(points, (len(rows), 1))) for face, points in sheets]
         codes = survey.codes(repeated, np.repeat(rows, len(sheets[0][1]), axis=0))
         codes = codes.reshape(len(rows), *places.shape[:2])
@@ -55,8 +55,8 @@ def chances(survey: Survey, draws: np.ndarray, progress: Progress) -> Chances:
         return codes, changes
 
     firsts = range(0, len(draws), _TOGETHER)
-    parts = in_parallel(some, [draws[first : first + _TOGETHER] for first in firsts])
-    codes = np.concatenate([part[0] for part in parts])
+    batches = in_parallel(some, [draws[first : first + _TOGETHER] for first in firsts])
+    codes = np.concatenate([part[0] for part in batches])
     shares = {name: (codes == code).mean(axis=0).ravel() for code, name in enumerate(survey.names)}
     shares = {name: shares[name] for name in sorted(shares) if shares[name].any()}
     regimes = {axis.name: lattice[..., i].ravel() for i, axis in enumerate(axes)} | shares
@@ -65,9 +65,9 @@ def chances(survey: Survey, draws: np.ndarray, progress: Progress) -> Chances:
     for moving in range(len(axes)):
         pieces = (
             p[1][moving]._replace(draw=p[1][moving].draw + k)
-            for p, k in zip(parts, firsts, strict=True)
+            for p, k in zip(batches, firsts, strict=True)
         )
-        changes = Changes(*map(np.concatenate, zip(*pieces, strict=True)))
+        changes = RegimeChanges(*map(np.concatenate, zip(*pieces, strict=True)))
         along = codes.swapaxes(1, 2) if moving else codes
         rows += _bands(axes, moving, values, changes, along, survey.names)
     columns = ["name", *(axis.name for axis in axes), "lower", "upper", "probability", *SIDES]
@@ -79,14 +79,14 @@ def chances(survey: Survey, draws: np.ndarray, progress: Progress) -> Chances:
                 f'equilibria. They are counted as "{UNDETERMINED}".'
             )
         )
-    return Chances(pd.DataFrame(regimes), pd.DataFrame(rows, columns=columns), findings)
+    return RegimeProbabilities(pd.DataFrame(regimes), pd.DataFrame(rows, columns=columns), findings)
 
 
 def _bands(
-    axes: Sequence[Axis],
+    axes: Sequence[ContinuationParameter],
     moving: int,
     values: list[np.ndarray],
-    changes: Changes,
+    changes: RegimeChanges,
     codes: np.ndarray,
     names: list[str],
 ) -> list[dict[str, Any]]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from debjax.dynamics.bifurcation.branches import Special
-from debjax.dynamics.equilibria.boundary_faces import Face, Faces
+from debjax.dynamics.bifurcation.branches import SpecialPoint
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace, BoundaryFaces
 from debjax.dynamics.equilibria.search import Equilibrium, approached
-from debjax.dynamics.problem import Family
+from debjax.dynamics.problem import ContinuationProblem
 from debjax.inference.diagnostics.grid import MOST_SPILL
 from debjax.support.findings import Finding
 from debjax.workflows.equilibria.setup import Held
@@ -44,7 +44,7 @@ def check_equilibria(held: Held, found: Sequence[Equilibrium]) -> list[Finding]:
     return findings
 
 
-def check_points(held: Held, points: Sequence[Special]) -> list[Finding]:
+def check_points(held: Held, points: Sequence[SpecialPoint]) -> list[Finding]:
     """The same for the special points of one parameter."""
     findings, (axis,) = [], held.axes
     for one in (one for one in points if one.locus is not None and _has_cells(one.face)):
@@ -59,23 +59,25 @@ def check_points(held: Held, points: Sequence[Special]) -> list[Finding]:
     return findings
 
 
-def _has_cells(face: Face) -> bool:
+def _has_cells(face: BoundaryFace) -> bool:
     return any(not face.mask[first] for first, _ in face.family.chart.layout.spans)
 
 
-def _finer(faces: Faces, face: Face, point: np.ndarray) -> tuple[Face, np.ndarray]:
+def _finer(
+    faces: BoundaryFaces, face: BoundaryFace, point: np.ndarray
+) -> tuple[BoundaryFace, np.ndarray]:
     """The same point on the finer grid."""
     family, z = face.family, face.place(point)
     x = np.asarray(family.chart.states(jnp.asarray(z[: family.size]), jnp.asarray(face.mask)))
-    parts = [
+    pieces = [
         np.repeat(x[own] / 2, 2) if name in family.flat.system.grids else x[own]
         for name, own in family.slices.items()
     ]
-    finer, u = faces.within(face.absent), faces.family.chart.coordinates(np.concatenate(parts))
+    finer, u = faces.within(face.absent), faces.family.chart.coordinates(np.concatenate(pieces))
     return finer, np.append(u, z[family.size :])[finer.free]
 
 
-def _spill(face: Face, point: np.ndarray, name: str) -> list[Finding]:
+def _spill(face: BoundaryFace, point: np.ndarray, name: str) -> list[Finding]:
     return [
         Finding(f"At {name}, {share:.1%} of {state} is held back by an end of its grid.", True)
         for state, share in face.family.call(_shares, face.place(point), face.mask).items()
@@ -83,7 +85,7 @@ def _spill(face: Face, point: np.ndarray, name: str) -> list[Finding]:
     ]
 
 
-def _shares(family: Family, z: Array, absent: Array) -> dict[str, Array]:
+def _shares(family: ContinuationProblem, z: Array, absent: Array) -> dict[str, Array]:
     flat = family.model_at(z, jnp.asarray(family.constants))
     x = family.chart.states(z[: family.size], absent)
     return flat.system.spill(flat.system.run.t0, flat.unpack(x))

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from debjax.dynamics.autonomous import Flat
-from debjax.dynamics.equilibria.boundary_faces import Face, Faces
-from debjax.dynamics.problem import Family
+from debjax.dynamics.autonomous import AutonomousSystem
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace, BoundaryFaces
+from debjax.dynamics.problem import ContinuationProblem
 from debjax.errors import InputError
 from debjax.inference.experiment import INITIAL, Experiment
 from debjax.inference.uncertainty.propagate import Draws, Linearised
 from debjax.models.protocol import has_events
-from debjax.numerics.nonlinear.coordinates import Axis
+from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.arguments import rising_range
 from debjax.workflows.common.targets import Target
@@ -31,27 +31,29 @@ class Held:
 
     target: Target
     index: int
-    axes: tuple[Axis, ...]
+    axes: tuple[ContinuationParameter, ...]
 
     @property
     def experiment(self) -> Experiment:
         """As the study gives it."""
-        return self.target.parts.problem.experiments[self.index]
+        return self.target.compiled.problem.experiments[self.index]
 
     @functools.cached_property
-    def faces(self) -> Faces:
+    def faces(self) -> BoundaryFaces:
         """Those of the family at the target's central values."""
-        return Faces(self.family())
+        return BoundaryFaces(self.family())
 
     @functools.cached_property
-    def finer_faces(self) -> Faces:
+    def finer_faces(self) -> BoundaryFaces:
         """The same with each cell cut in two."""
-        return Faces(self.family(1))
+        return BoundaryFaces(self.family(1))
 
-    def family(self, halvings: int = 0) -> Family:
+    def family(self, refinements: int = 0) -> ContinuationProblem:
         """Its constants are all the numbers that the rates could depend on."""
         experiment, uncertainty = self.experiment, self.target.uncertainty()
-        values = np.asarray(self.target.parts.problem.unknowns.natural(uncertainty.centre))
+        values = np.asarray(
+            self.target.compiled.problem.free_parameters.untransform(uncertainty.centre)
+        )
         model, computed = experiment.model, dict(experiment.formulas)
         given = {name: parameter.value for name, parameter in model.parameters().items()}
         given |= experiment.fixed | {name: values[i] for name, i in experiment.estimated}
@@ -62,14 +64,14 @@ class Held:
             if math.isfinite(value)
         }
 
-        def build(numbers: Array) -> Flat:
+        def build(numbers: Array) -> AutonomousSystem:
             held = experiment.holding(dict(zip(constants, numbers, strict=True)))
-            return Flat(held.run(held.constants(jnp.asarray(values))), halvings)
+            return AutonomousSystem(held.run(held.constants(jnp.asarray(values))), refinements)
 
-        family = Family(build, constants, self.axes)
-        if not halvings and not family.call(_is_autonomous):
+        family = ContinuationProblem(build, constants, self.axes)
+        if not refinements and not family.call(_is_autonomous):
             raise InputError(
-                f"{self.target.parts.draft.source}: the model's rates depend on the time, so it "
+                f"{self.target.compiled.raw.source}: the model's rates depend on the time, so it "
                 "has no equilibria. Use simulate."
             )
         return family
@@ -80,7 +82,7 @@ class Held:
         if not isinstance(uncertainty, Draws) or len(uncertainty.vectors) < 2 or not count:
             return None
         vectors = rng.permutation(uncertainty.vectors)[:count]
-        values = np.asarray(self.target.parts.problem.unknowns.natural(vectors))
+        values = np.asarray(self.target.compiled.problem.free_parameters.untransform(vectors))
         rows = np.tile(family.constants, (len(values), 1))
         for name, i in self.experiment.estimated:
             rows[:, family.names.index(name)] = values[:, i]
@@ -93,7 +95,7 @@ class Held:
             return np.cov((rows - rows[0]).T)
         if not isinstance(uncertainty, Linearised):
             return None
-        logged = self.target.parts.problem.unknowns.logged
+        logged = self.target.compiled.problem.free_parameters.logged
         slopes = np.zeros((len(family.names), len(logged)))
         for name, i in self.experiment.estimated:
             row = family.names.index(name)
@@ -102,7 +104,7 @@ class Held:
 
     def labels(self, names: Sequence[str]) -> dict[str, dict[str, str]]:
         """The unit and meaning of each of these names."""
-        known, units = self.target.parts.model_labels, self.target.parts.units
+        known, units = self.target.compiled.model_labels, self.target.compiled.units
         return {
             k: dataclasses.asdict(known[k])
             if k in known
@@ -122,13 +124,15 @@ def hold(
     target: Target, experiment: str | None, ranges: Mapping[str, Any]
 ) -> tuple[Held, list[Finding]]:
     """Check that the target can have equilibria, and that it can take these ranges."""
-    axes = tuple(Axis(name, *rising_range(ends, name)) for name, ends in ranges.items())
+    axes = tuple(
+        ContinuationParameter(name, *rising_range(ends, name)) for name, ends in ranges.items()
+    )
     if axes:
         for end in (0, 1):
             target.changed({axis.name: float(axis.value(axis.ends[end])) for axis in axes})
         target = target.changed({axis.name: float(axis.value(axis.spread(1)[0])) for axis in axes})
     index, findings = target.experiment(experiment)
-    held, source = Held(target, index, axes), target.parts.draft.source
+    held, source = Held(target, index, axes), target.compiled.raw.source
     chosen = held.experiment
     for name in (axis.name for axis in axes if axis.name not in chosen.fixed):
         raise InputError(f"{source}: {name} cannot be varied. Name a parameter or initial.STATE.")
@@ -148,7 +152,7 @@ def hold(
     return held, findings + target.inherited()
 
 
-def continuum(face: Face) -> Finding:
+def continuum(face: BoundaryFace) -> Finding:
     """The warning for equilibria that are not isolated."""
     which = f"without {listed(sorted(face.absent))}" if face.absent else "with every state present"
     return Finding(
@@ -162,7 +166,7 @@ def complex_pairs(numbers: np.ndarray) -> list[list[float]]:
     return [[number.real, number.imag] for number in numbers.tolist()]
 
 
-def _is_autonomous(family: Family) -> Array:
+def _is_autonomous(family: ContinuationProblem) -> Array:
     flat = family.build(jnp.asarray(family.constants))
     system, y = flat.system, flat.unpack(1.1 * flat.start + 0.1 * flat.scale)
     times = system.run.t0 + flat.model.duration * jnp.linspace(0, 1, 30) ** 3 * math.e

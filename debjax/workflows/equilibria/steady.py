@@ -14,10 +14,10 @@ from debjax.dynamics.bifurcation.attractors import (
     may_oscillate,
 )
 from debjax.dynamics.bifurcation.cycles import Orbit
-from debjax.dynamics.bifurcation.regime_map import Survey
+from debjax.dynamics.bifurcation.regime_map import RegimeMap
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED, regime_name
-from debjax.dynamics.equilibria.newton import settled
-from debjax.dynamics.equilibria.search import Equilibrium, Finder
+from debjax.dynamics.equilibria.newton import damped_newton
+from debjax.dynamics.equilibria.search import Equilibrium, EquilibriumFinder
 from debjax.dynamics.equilibria.spectrum import spectrum
 from debjax.inference.uncertainty.propagate import INTERVAL
 from debjax.models.protocol import Model
@@ -64,8 +64,8 @@ def steady(
         ('steady: x1, x2', [False, False, True])
     """
     held, findings = hold(open_target(target, parameters, initial), experiment, {})
-    job, rng = Job("steady", held.target.parts, seed, out), np.random.default_rng(seed)
-    finder = Finder(held.faces, rng)
+    job, rng = Job("steady", held.target.compiled, seed, out), np.random.default_rng(seed)
+    finder = EquilibriumFinder(held.faces, rng)
     found = finder(np.zeros(0))
     rows = held.draws(whole_number(draws, "draws", 0), rng)
     entries = [_equilibrium(held, one, rows) for one in found]
@@ -101,7 +101,7 @@ def steady(
         message = "No stable equilibrium or cycle was found. Use simulate to see what happens."
         findings.append(Finding(message))
 
-    figures = {
+    fields = {
         "equilibria": entries,
         "cycles": cycles,
         "regime": name,
@@ -109,17 +109,17 @@ def steady(
         "states": held.states,
         "labels": held.labels(held.states),
     }
-    words = [headline(_outcome(figures), findings, job.parts.warnings)]
+    words = [headline(_outcome(fields), findings, job.compiled.warnings)]
     if rows is not None and not held.faces.family.is_large and found:
-        survey = Survey(finder, [])
+        survey = RegimeMap(finder, [])
         shares = np.bincount(survey.codes(survey.guesses(np.zeros((len(rows), 0))), rows))
-        figures["probabilities"] = dict(zip(survey.names, shares / len(rows), strict=True))
-        chances = "; ".join(f"{k}, {v:.1%}" for k, v in figures["probabilities"].items())
+        fields["probabilities"] = dict(zip(survey.names, shares / len(rows), strict=True))
+        chances = "; ".join(f"{k}, {v:.1%}" for k, v in fields["probabilities"].items())
         words.append(f"Over {len(rows)} draws of the posterior: {chances}.")
     table = [{**one["outputs"], "stable": int(one["stable"])} for one in entries]
     tables = {"equilibria": pd.DataFrame(table)} if table else {}
     tables |= {"cycles": pd.concat(courses, ignore_index=True)} if courses else {}
-    return job.finish(words, findings, figures, tables, {})
+    return job.finish(words, findings, fields, tables, {})
 
 
 def _equilibrium(held: Held, rest: Equilibrium, rows: np.ndarray | None) -> dict[str, Any]:
@@ -134,7 +134,7 @@ def _equilibrium(held: Held, rest: Equilibrium, rows: np.ndarray | None) -> dict
     }
     if rows is None or not rest.isolated or held.faces.family.is_large:
         return entry
-    points, exists = settled(face, np.tile(rest.point, (len(rows), 1)), rows)
+    points, exists = damped_newton(face, np.tile(rest.point, (len(rows), 1)), rows)
     if not exists.any():
         return entry
     outputs = face.outputs(points[exists], rows[exists])
@@ -160,8 +160,8 @@ def _cycle(cycle: Orbit | Observed) -> tuple[dict[str, Any], dict[str, np.ndarra
     return entry, {**cycle.outputs(times), "t": times * cycle.period}
 
 
-def _outcome(figures: Mapping[str, Any]) -> str:
-    count, stable = len(figures["equilibria"]), sum(one["stable"] for one in figures["equilibria"])
+def _outcome(fields: Mapping[str, Any]) -> str:
+    count, stable = len(fields["equilibria"]), sum(one["stable"] for one in fields["equilibria"])
     found = f"{count} equilibria, {stable} stable" if count != 1 else "1 equilibrium"
-    periods = [f", and a cycle of period {one['period']:.6g}" for one in figures["cycles"]]
-    return f'The regime is "{figures["regime"]}": {found}{"".join(periods)}.'
+    periods = [f", and a cycle of period {one['period']:.6g}" for one in fields["cycles"]]
+    return f'The regime is "{fields["regime"]}": {found}{"".join(periods)}.'

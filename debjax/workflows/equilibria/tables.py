@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from debjax.dynamics.bifurcation import loci
-from debjax.dynamics.bifurcation.branches import Special
-from debjax.dynamics.bifurcation.normal_form import swing
+from debjax.dynamics.bifurcation.branches import SpecialPoint
+from debjax.dynamics.bifurcation.normal_form import normal_form
 from debjax.dynamics.bifurcation.regimes import regime
-from debjax.dynamics.equilibria.search import Equilibrium, Finder
+from debjax.dynamics.equilibria.search import Equilibrium, EquilibriumFinder
 from debjax.dynamics.equilibria.spectrum import real_parts
 from debjax.inference.uncertainty.fisher import NORMAL_95
-from debjax.numerics.nonlinear.continuation import Node, Path
+from debjax.numerics.nonlinear.continuation import CurvePoint, TracedCurve
 from debjax.workflows.equilibria.regime_probabilities import SIDES
 from debjax.workflows.equilibria.setup import complex_pairs
 
 
-def point(special: Special, covariance: np.ndarray | None) -> dict[str, Any]:
+def point(special: SpecialPoint, covariance: np.ndarray | None) -> dict[str, Any]:
     """With one axis it has derivatives, and an interval if the constants have a `covariance`."""
     face, family, locus = special.face, special.face.family, special.locus
     outputs = face.outputs(special.point)
@@ -51,7 +51,7 @@ def point(special: Special, covariance: np.ndarray | None) -> dict[str, Any]:
     return entry
 
 
-def add_bands(finder: Finder, points: list[dict], boundaries: list[dict]) -> None:
+def add_bands(finder: EquilibriumFinder, points: list[dict], boundaries: list[dict]) -> None:
     """Give each point at which the regime changes the posterior's interval for that change."""
     (axis,) = finder.faces.family.axes
     for entry in points:
@@ -75,7 +75,7 @@ def of_points(points: Sequence[dict[str, Any]]) -> pd.DataFrame:
     )
 
 
-def course(path: Path) -> dict[str, Any]:
+def course(path: TracedCurve) -> dict[str, Any]:
     """What is present along it, and its ends."""
     face = path.nodes[0].curve.face
     ends = [
@@ -85,7 +85,7 @@ def course(path: Path) -> dict[str, Any]:
     return {"present": face.living, "ends": ends}
 
 
-def of_equilibria(paths: Sequence[Path]) -> pd.DataFrame:
+def of_equilibria(paths: Sequence[TracedCurve]) -> pd.DataFrame:
     """At a special point, `stable` is 1 if it is so on either side."""
     tables = []
     for number, path in enumerate(paths, 1):
@@ -97,7 +97,7 @@ def of_equilibria(paths: Sequence[Path]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def of_cycles(paths: Sequence[Path]) -> pd.DataFrame:
+def of_cycles(paths: Sequence[TracedCurve]) -> pd.DataFrame:
     """With the least and the greatest of each output, and the multipliers."""
     tables = []
     for number, path in enumerate(paths, 1):
@@ -114,7 +114,7 @@ def of_cycles(paths: Sequence[Path]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def cycle_points(paths: Sequence[Path]) -> list[dict[str, Any]]:
+def cycle_points(paths: Sequence[TracedCurve]) -> list[dict[str, Any]]:
     """Where a multiplier crosses the unit circle."""
     found = []
     for node in (node for path in paths for node in path.nodes):
@@ -130,7 +130,7 @@ def cycle_points(paths: Sequence[Path]) -> list[dict[str, Any]]:
     return found
 
 
-def of_curves(curves: Sequence[tuple[str, Path]]) -> pd.DataFrame:
+def of_curves(curves: Sequence[tuple[str, TracedCurve]]) -> pd.DataFrame:
     """A Hopf curve has its frequency and first Lyapunov coefficient too."""
     tables = []
     for number, (kind, path) in enumerate(curves, 1):
@@ -145,12 +145,12 @@ def of_curves(curves: Sequence[tuple[str, Path]]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _columns(number: int, noun: str, path: Path) -> dict[str, Any]:
+def _columns(number: int, noun: str, path: TracedCurve) -> dict[str, Any]:
     axes, places = path.nodes[0].curve.axes, np.array([node.place for node in path.nodes]).T
     return {noun: number} | {a.name: a.value(v) for a, v in zip(axes, places, strict=True)}
 
 
-def _stable(nodes: Sequence[Node], leading: Sequence[float]) -> np.ndarray:
+def _stable(nodes: Sequence[CurvePoint], leading: Sequence[float]) -> np.ndarray:
     """Where the leading number is an event's, or cannot be told from 0, the neighbours decide."""
     known = pd.Series(leading).mask(np.array([node.event is not None for node in nodes]))
     return ((known.ffill() < 0) | (known.bfill() < 0)).to_numpy(int)
@@ -160,4 +160,4 @@ def _lyapunov(locus: loci.Hopf, z: np.ndarray, frequency: float) -> float:
     """NaN where the Jacobian is not what decides."""
     if isinstance(locus, loci.CharacteristicHopf) or not frequency:
         return np.nan
-    return swing(locus.face, z, 1j * frequency).lyapunov
+    return normal_form(locus.face, z, 1j * frequency).lyapunov

@@ -12,7 +12,7 @@ import xarray as xr
 
 from debjax.errors import InputError
 from debjax.inference.diagnostics.residuals import FAR_OFF, IN_RUNS
-from debjax.inference.likelihood.counts import TALLIES
+from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
 from debjax.report.result import Result, load, no_model
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.arguments import Location, whole_number
@@ -21,7 +21,7 @@ from debjax.workflows.common.job import backend, require_free, saved, summarised
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.evidence.holdout import forecast_scores
 
-_COUNTED = (*TALLIES, "multinomial", "dirichlet-multinomial")
+_COUNTED = (*COUNT_DISTRIBUTIONS, "multinomial", "dirichlet-multinomial")
 # Below this difference in BIC, or so many standard errors in LOO, there is little to choose.
 _CLEAR_BIC, _CLEAR_LOO = 6.0, 2.0
 
@@ -144,8 +144,8 @@ def _by_information(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], 
     for name, result in named.items():
         summary, fit = result.summary, result.arrays["fit"].dataset
         # A smooth function's coefficient counts by how far the data have narrowed its prior.
-        hidden = ~np.isin(fit["parameter"], list(summary["parameters"]))
-        count = float(np.where(hidden, 1 - np.diag(fit["covariance"]), 1.0).sum())
+        latent = ~np.isin(fit["parameter"], list(summary["parameters"]))
+        count = float(np.where(latent, 1 - np.diag(fit["covariance"]), 1.0).sum())
         deviance = -2 * summary["log_likelihood"]
         scores = {"aic": deviance + 2 * count, "bic": deviance + count * np.log(summary["points"])}
         rows.append(

@@ -12,15 +12,15 @@ from scipy import stats
 from debjax.errors import InputError, require_known
 from debjax.formulas import Formula
 from debjax.inference.derived import Quantity, quantity_values
-from debjax.inference.design import Knowledge, Planner, Schedules
+from debjax.inference.design import CurrentCovariance, DesignOptimiser, Schedules
 from debjax.inference.experiment import INITIAL
 from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Problem, evaluate_one, map_vectors
-from debjax.inference.uncertainty.fisher import curvature
+from debjax.inference.uncertainty.fisher import fisher_information
 from debjax.inference.uncertainty.propagate import Draws, Uncertainty
 from debjax.models.parameters import as_float
 from debjax.report.result import Result
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.study.spec.schema import number
 from debjax.study.study import Study
 from debjax.support.findings import Finding, listed
@@ -73,14 +73,14 @@ def design(
     """
     ranges = {name: rising_range(ends, name) for name, ends in (vary or {}).items()}
     opened = open_target(target)
-    job = Job("design", opened.parts, seed, out)
+    job = Job("design", opened.compiled, seed, out)
     job.require_data()
     steps = whole_number(steps, "steps", 1) if ranges else 1
     samples, draws = whole_number(samples, "samples", 1), whole_number(draws, "draws", 1)
     index, findings = opened.experiment(experiment)
-    series = _measured(opened.parts, index, one_or_more(measure))
-    goals = _goals(opened.parts, one_or_more(of))
-    times = np.unique(run_times(opened.parts, index, times)[:: 1 if times is not None else 2])
+    series = _measured(opened.compiled, index, one_or_more(measure))
+    goals = _goals(opened.compiled, one_or_more(of))
+    times = np.unique(run_times(opened.compiled, index, times)[:: 1 if times is not None else 2])
     if not samples <= len(times) <= _MOST_TIMES or steps > min(_MOST_STEPS, len(times) - 1 or 1):
         raise InputError(
             f"{len(times)} times cannot take {samples} samples and {steps} steps. Give more times "
@@ -90,13 +90,13 @@ def design(
     rng = np.random.default_rng(job.seed)
     with progress_display(progress) as show:
         if opened.fitted is None:
-            opened = open_target(run_fit(Job("fit", opened.parts, seed, None), _STARTS, show))
+            opened = open_target(run_fit(Job("fit", opened.compiled, seed, None), _STARTS, show))
         known = opened.uncertainty()
-        problem = opened.parts.problem.with_room(known.centre)
+        problem = opened.compiled.problem.with_enough_steps(known.centre)
         vectors = _plausible(problem, known, draws, rng)
-        knowledge, fresh = _knowledge(opened.parts, problem, vectors, goals, index)
+        knowledge, fresh = _knowledge(opened.compiled, problem, vectors, goals, index)
         new = _stepped(opened, index, parameters or {}, ranges, steps)
-        planner = Planner(
+        planner = DesignOptimiser(
             new.with_integrator(problem.integrator), series, vectors, fresh, knowledge
         )
         t0 = float(new.experiments[index].t0)
@@ -109,56 +109,58 @@ def design(
             rng,
             show,
         )
-    held = _held(opened.parts, known.centre, index, ranges)
+    held = _held(opened.compiled, known.centre, index, ranges)
     plain = Schedules(schedules.times, {k: np.full(steps, level) for k, level in held.items()})
     findings += opened.inherited() + _limits(opened, series)
     return finish_design(job, planner, goals, schedules, plain, times, chosen, findings)
 
 
-def _measured(parts: Parts, index: int, names: Sequence[str]) -> tuple[int, ...]:
-    if parts.problem.timetables:
-        raise InputError(f"{parts.draft.source}: design cannot weigh [process_noise]. Remove it.")
+def _measured(compiled: CompiledStudy, index: int, names: Sequence[str]) -> tuple[int, ...]:
+    if compiled.problem.timetables:
+        raise InputError(f"{compiled.raw.source}: design cannot weigh [process_noise]. Remove it.")
     usable = {
         one.name: i
         for i, (one, series) in enumerate(
-            zip(parts.problem.observations, parts.reading.series, strict=True)
+            zip(compiled.problem.observations, compiled.parsed.series, strict=True)
         )
         if one.experiment == index and not (series.conditions or series.bins)
     }
     if not usable:
-        raise InputError(f"{parts.draft.source}: design needs a series of single values in time.")
+        raise InputError(f"{compiled.raw.source}: design needs a series of single values in time.")
     for name in names:
         require_known(name, usable, "series of single values in time", "measure")
     return tuple(usable[name] for name in dict.fromkeys(names or usable))
 
 
-def _goals(parts: Parts, texts: Sequence[str]) -> tuple[Formula, ...]:
-    noise = {name for one in parts.problem.observations for name in one.sd.names}
+def _goals(compiled: CompiledStudy, texts: Sequence[str]) -> tuple[Formula, ...]:
+    noise = {name for one in compiled.problem.observations for name in one.sd.names}
     usual = [
         u.name
-        for u in parts.problem.unknowns
-        if not (u.hidden or u.name in noise or INITIAL in u.name or "correlation_time." in u.name)
+        for u in compiled.problem.free_parameters
+        if not (u.latent or u.name in noise or INITIAL in u.name or "correlation_time." in u.name)
     ]
     if not (texts or usual):
-        raise InputError(f"{parts.draft.source}: no parameter of the model is estimated. See --of.")
-    return tuple(estimated_formula(parts, text) for text in dict.fromkeys(texts or usual))
+        raise InputError(
+            f"{compiled.raw.source}: no parameter of the model is estimated. See --of."
+        )
+    return tuple(estimated_formula(compiled, text) for text in dict.fromkeys(texts or usual))
 
 
 def _stepped(
     target: Target, index: int, values: Mapping[str, Any], ranges: Mapping[str, Any], steps: int
 ) -> Problem:
     """The problem of the new experiment, with schedules that reach both ends of each range."""
-    parts, t0 = target.parts, float(target.parts.problem.experiments[index].t0)
-    own = f"{parts.links[index].name}." * bool(parts.reading.keys.experiments)
-    problem, estimated = parts.problem, dict(parts.problem.experiments[index].estimated)
+    compiled, t0 = target.compiled, float(target.compiled.problem.experiments[index].t0)
+    own = f"{compiled.resolved[index].name}." * bool(compiled.parsed.keys.experiments)
+    problem, estimated = compiled.problem, dict(compiled.problem.experiments[index].estimated)
     # A start that was estimated for the old culture stays so, and is only replaced in the new one.
     starts = {k: v for k, v in values.items() if k.startswith(INITIAL) and k in estimated}
     values = {name: value for name, value in values.items() if name not in starts}
     for end in (0, 1):
         points = {k: [[t0 + i, ends[end]] for i in range(steps)] for k, ends in ranges.items()}
         changes = {**values, **{name: {"steps": rows} for name, rows in points.items()}}
-        problem = target.changed({own + name: x for name, x in changes.items()}).parts.problem
-    if lost := sorted({*parts.problem.unknowns.names} ^ {*problem.unknowns.names}):
+        problem = target.changed({own + name: x for name, x in changes.items()}).compiled.problem
+    if lost := sorted({*compiled.problem.free_parameters.names} ^ {*problem.free_parameters.names}):
         raise InputError(f"{listed(lost)} cannot be both estimated and set. Choose other names.")
     experiments = list(problem.experiments)
     known = {name: as_float(number(value, name)) for name, value in starts.items()}
@@ -172,22 +174,29 @@ def _plausible(
     """Draws of a posterior; or of a fit's normal approximation, drawn in until they do fit."""
     if isinstance(known, Draws):
         return rng.permutation(known.vectors)[:count]
-    covariance, vectors = curvature(problem, known.centre).covariance(flat=1.0), []
+    covariance, vectors = fisher_information(problem, known.centre).covariance(flat=1.0), []
     least = (
         evaluate_one(problem, known.centre).log_density - stats.chi2.isf(0.01, len(covariance)) / 2
     )
     for away in rng.multivariate_normal(
         np.zeros(len(covariance)), covariance, count, method="eigh"
     ):
-        tries = (np.clip(known.centre + away * 0.7**i, *problem.unknowns.bounds) for i in range(30))
+        tries = (
+            np.clip(known.centre + away * 0.7**i, *problem.free_parameters.bounds)
+            for i in range(30)
+        )
         good = (one for one in tries if evaluate_one(problem, one).log_density > least)
         vectors.append(next(good, known.centre))
     return np.array(vectors)
 
 
 def _knowledge(
-    parts: Parts, problem: Problem, vectors: np.ndarray, goals: tuple[Formula, ...], index: int
-) -> tuple[Knowledge, tuple[int, ...]]:
+    compiled: CompiledStudy,
+    problem: Problem,
+    vectors: np.ndarray,
+    goals: tuple[Formula, ...],
+    index: int,
+) -> tuple[CurrentCovariance, tuple[int, ...]]:
     """Also the unknowns that a new culture has anew: its start, and what no other shares."""
     own = [{i: name for name, i in one.estimated} for one in problem.experiments]
     others = {i for e, names in enumerate(own) if e != index for i in names}
@@ -197,11 +206,11 @@ def _knowledge(
         for i, name in own[index].items()
         if name.startswith(INITIAL) or (len(own) > 1 and i not in others and name not in noise)
     )
-    members = [problem.unknowns.members[i] for i in fresh]
-    covariances = np.array([curvature(problem, v).covariance(flat=_OPEN) for v in vectors])
-    slopes = map_vectors(_goal_slopes, problem, vectors, parts.reported[0], goals, index)
+    members = [problem.free_parameters.members[i] for i in fresh]
+    covariances = np.array([fisher_information(problem, v).covariance(flat=_OPEN) for v in vectors])
+    slopes = map_vectors(_goal_slopes, problem, vectors, compiled.reported[0], goals, index)
     widths = [u.scale if u.prior is None else u.prior_sd for u in members]
-    return Knowledge(covariances, slopes).with_fresh([width**2 for width in widths]), fresh
+    return CurrentCovariance(covariances, slopes).with_fresh([width**2 for width in widths]), fresh
 
 
 def _goal_slopes(
@@ -209,10 +218,10 @@ def _goal_slopes(
 ) -> Any:
     def values(vector: Vector) -> Any:
         natural, derived = (
-            problem.unknowns.natural(vector),
+            problem.free_parameters.untransform(vector),
             quantity_values(problem, vector, quantities),
         )
-        names = [*problem.unknowns.names, *(quantity.name for quantity in quantities)]
+        names = [*problem.free_parameters.names, *(quantity.name for quantity in quantities)]
         scope = dict(zip(names, jnp.append(natural, derived), strict=True))
         return jnp.array(
             [goal(problem.experiments[index].constants(natural) | scope) for goal in goals]
@@ -241,10 +250,10 @@ def _schedules(
     return Schedules(np.append(t0, later[(shares * len(later)).astype(int)]), levels)
 
 
-def _held(parts: Parts, vector: np.ndarray, index: int, names: Any) -> dict[str, float]:
+def _held(compiled: CompiledStudy, vector: np.ndarray, index: int, names: Any) -> dict[str, float]:
     """The values with which the study's experiment starts."""
-    experiment = parts.problem.experiments[index]
-    constants = experiment.constants(parts.problem.unknowns.natural(vector))
+    experiment = compiled.problem.experiments[index]
+    constants = experiment.constants(compiled.problem.free_parameters.untransform(vector))
     values = constants | experiment.run(constants).forcing.at(experiment.t0, experiment.t0)
     return {name: float(values[name]) for name in names}
 
@@ -257,7 +266,7 @@ def _limits(target: Target, series: tuple[int, ...]) -> list[Finding]:
             "average over the posterior itself, give the result of debjax sample."
         )
         findings.append(Finding(message))
-    if any(target.parts.reading.series[i].keys.correlation_time is not None for i in series):
+    if any(target.compiled.parsed.series[i].keys.correlation_time is not None for i in series):
         message = (
             "New samples are taken to be independent, which they are not within a "
             "correlation_time. Offer times that are further apart than that."

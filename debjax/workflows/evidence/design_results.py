@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from debjax.formulas import Formula
-from debjax.inference.design import Planner, Schedules
+from debjax.inference.design import DesignOptimiser, Schedules
 from debjax.inference.uncertainty.propagate import INTERVAL, quantiles
 from debjax.report.result import Result
 from debjax.support.findings import Finding, listed
@@ -17,7 +17,7 @@ from debjax.workflows.common.verdict import headline
 
 def finish_design(
     job: Job,
-    planner: Planner,
+    planner: DesignOptimiser,
     goals: tuple[Formula, ...],
     schedules: Schedules,
     plain: Schedules,
@@ -74,5 +74,5 @@ def finish_design(
         "plan": pd.DataFrame(columns),
         "gains": pd.DataFrame([{"name": name, **one} for name, one in gains.items()]),
     }
-    words = [headline(success, findings, job.parts.warnings)]
+    words = [headline(success, findings, job.compiled.warnings)]
     return job.finish(words, findings, {"design": plan, "gains": gains}, tables, {})

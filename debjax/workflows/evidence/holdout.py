@@ -11,9 +11,9 @@ from debjax.inference.likelihood.histograms import Histograms
 from debjax.inference.problem import Problem, evaluate_all
 from debjax.inference.uncertainty.propagate import Draws
 from debjax.report.result import Result
-from debjax.study.compiled import Parts, build
+from debjax.study.compiled import CompiledStudy, compile_study
 from debjax.study.spec.schema import plain
-from debjax.study.study import parts_of, study_of
+from debjax.study.study import compiled_of, study_of
 from debjax.support.progress import Progress
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import open_target
@@ -32,12 +32,12 @@ def forecast_scores(
     value, as a geometric mean over the series. Below 1, the forecast is the better. The `forecast`
     is from the end of what was fitted; the `next` is of each value from all those before it.
     """
-    whole = parts_of(result.study)
+    whole = compiled_of(result.study)
     cuts = _cuts(whole, share)
-    document = plain(whole.draft.document)
-    for keys, series, cut in zip(document["series"], whole.reading.series, cuts, strict=True):
+    document = plain(whole.raw.document)
+    for keys, series, cut in zip(document["series"], whole.parsed.series, cuts, strict=True):
         keys |= {"during": [float(series.times[0]), cut]} if np.isfinite(cut) else {}
-    early = build(dataclasses.replace(whole.draft, document=document))
+    early = compile_study(dataclasses.replace(whole.raw, document=document))
     if "posterior" in result.arrays:
         refit = sample(study_of(early), seed=seed, progress=False)
     else:
@@ -48,7 +48,7 @@ def forecast_scores(
         if isinstance(known, Draws)
         else known.centre[None]
     )
-    problem = whole.problem.with_room(known.centre)
+    problem = whole.problem.with_enough_steps(known.centre)
     ends = {
         o.experiment: cut
         for o, cut in zip(problem.observations, cuts, strict=True)
@@ -83,13 +83,13 @@ def _scores(
     return {"score": score, "error": float(np.exp(np.mean(np.log(ratios)))) if ratios else np.nan}
 
 
-def _cuts(parts: Parts, share: float) -> list[float]:
+def _cuts(compiled: CompiledStudy, share: float) -> list[float]:
     """For each series, the last time that is fitted: the same throughout an experiment."""
-    timed = [one for one in parts.problem.observations if one.assay is None]
+    timed = [one for one in compiled.problem.observations if one.assay is None]
     if not timed:
         raise InputError("holdout needs a series with times, and these have conditions alone.")
     cuts = []
-    for series in parts.problem.observations:
+    for series in compiled.problem.observations:
         times = np.concatenate([[], *(o.times for o in timed if o.experiment == series.experiment)])
         cuts.append(float(times.max() - share * np.ptp(times)) if series.assay is None else np.inf)
         if series.times[0] > cuts[-1]:

@@ -12,21 +12,21 @@ import pandas as pd
 from debjax.errors import InputError
 from debjax.formulas import Formula
 from debjax.inference.derived import Quantity, quantity_values
-from debjax.inference.diagnostics.identifiability import tie_name, ties
+from debjax.inference.diagnostics.identifiability import combination_name, identifiable_combinations
 from debjax.inference.optimise import profiles
 from debjax.inference.optimise.best_fit import BestFit, best_fit
 from debjax.inference.optimise.profiles import Measure, Profiler, Side, linear_measure
 from debjax.inference.problem import Problem, map_vectors
-from debjax.numerics.ode.recorder import take
 from debjax.report.result import Result
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.study.study import Study
 from debjax.support.findings import Finding, listed
 from debjax.support.parallel import in_parallel
 from debjax.support.progress import Progress
+from debjax.support.trees import take
 from debjax.workflows.common.arguments import Location, one_or_more, whole_number
 from debjax.workflows.common.display import progress_display
-from debjax.workflows.common.job import Job, open_parts
+from debjax.workflows.common.job import Job, open_compiled
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.fitting.estimates import estimated_formula
 from debjax.workflows.fitting.smooth_functions import with_roughness
@@ -42,7 +42,7 @@ class _Subject(NamedTuple):
     measure: Measure
     unit: float | None
 
-    def natural(self, value: Any) -> Any:
+    def untransform(self, value: Any) -> Any:
         return np.exp(value) if self.unit is None else self.unit * value
 
 
@@ -68,18 +68,18 @@ def profile(
         out: a folder to save the result in.
         progress: whether to show progress on standard error.
     """
-    job = Job("profile", open_parts(study), seed, out)
+    job = Job("profile", open_compiled(study), seed, out)
     job.require_data()
     starts, of = whole_number(starts, "starts", 1), one_or_more(of)
-    formulas = [estimated_formula(job.parts, text) for text in of]
+    formulas = [estimated_formula(job.compiled, text) for text in of]
     with progress_display(progress) as show:
-        parts, first = with_roughness(job.parts, show)
-        job.adopt(parts)
-        problem = parts.problem if priors else profiles.without_priors(parts.problem)
+        compiled, first = with_roughness(job.compiled, show)
+        job.adopt(compiled)
+        problem = compiled.problem if priors else profiles.without_priors(compiled.problem)
         best, findings = best_fit(problem, starts, job.seed, show, first), []
         found = []
         for refits in range(_MOST_REFITS + 1):
-            found = _profile_all(parts, best, formulas, show)
+            found = _profile_all(compiled, best, formulas, show)
             stops = [
                 side.stops[-1]
                 for _, sides in found
@@ -88,8 +88,8 @@ def profile(
             ]
             if not stops:
                 break
-            higher = max(stops, key=lambda stop: stop.height)
-            gain = higher.height - best.optima.log_densities[0]
+            higher = max(stops, key=lambda stop: stop.log_density)
+            gain = higher.log_density - best.optima.log_densities[0]
             message = f"A profile found a better fit than the search, by {gain:.2g} in log density."
             if refits == _MOST_REFITS:
                 findings.append(Finding(f"{message} Use more --starts.", doubt=True))
@@ -100,9 +100,9 @@ def profile(
 
 
 def _profile_all(
-    parts: Parts, best: BestFit, formulas: list[Formula], progress: Progress
+    compiled: CompiledStudy, best: BestFit, formulas: list[Formula], progress: Progress
 ) -> list[tuple[_Subject, list[Side]]]:
-    unknowns, optima = best.problem.unknowns, best.optima
+    free_parameters, optima = best.problem.free_parameters, best.optima
     ends = list(zip(optima.log_densities, optima.vectors, strict=True))
     profiler, done = Profiler(best.problem, ends, best.covariance, profiles.FLAT), []
 
@@ -118,37 +118,41 @@ def _profile_all(
         return [(subject, sides[2 * i : 2 * i + 2]) for i, subject in enumerate(subjects)]
 
     def own(i: int) -> _Subject:
-        unknown = unknowns.members[i]
-        measure = linear_measure(np.eye(len(unknowns))[i] / unknown.scale)
-        return _Subject(unknown.name, measure, None if unknown.logged else unknown.scale)
+        parameter = free_parameters.members[i]
+        measure = linear_measure(np.eye(len(free_parameters))[i] / parameter.scale)
+        return _Subject(parameter.name, measure, None if parameter.logged else parameter.scale)
 
     if formulas:
         return both_sides(
             [
-                own(unknowns.names.index(f.text))
-                if f.text in unknowns.names
-                else _computed(parts, best, f)
+                own(free_parameters.names.index(f.text))
+                if f.text in free_parameters.names
+                else _computed(compiled, best, f)
                 for f in formulas
             ]
         )
-    shown = np.flatnonzero(~unknowns.hidden).tolist()
+    shown = np.flatnonzero(~free_parameters.latent).tolist()
     found = both_sides([own(i) for i in shown])
     loose = [
         i for i, (_, sides) in zip(shown, found, strict=True) if any(s.end is None for s in sides)
     ]
-    rows = np.eye(len(unknowns))
+    rows = np.eye(len(free_parameters))
     return found + both_sides(
         [
-            _Subject(tie_name(unknowns, i, j, sign), linear_measure(rows[i] + sign * rows[j]), None)
-            for i, j, sign in ties(unknowns, loose, best.covariance)
+            _Subject(
+                combination_name(free_parameters, i, j, sign),
+                linear_measure(rows[i] + sign * rows[j]),
+                None,
+            )
+            for i, j, sign in identifiable_combinations(free_parameters, loose, best.covariance)
         ]
     )
 
 
-def _computed(parts: Parts, best: BestFit, formula: Formula) -> _Subject:
+def _computed(compiled: CompiledStudy, best: BestFit, formula: Formula) -> _Subject:
     """As a logarithm, if it is well above 0."""
-    reported = {quantity.name: quantity for quantity in parts.reported[0]}
-    others = sorted(formula.names - {*best.problem.unknowns.names})
+    reported = {quantity.name: quantity for quantity in compiled.reported[0]}
+    others = sorted(formula.names - {*best.problem.free_parameters.names})
     quantities = tuple(reported.get(name, Quantity(name, 0, name)) for name in others)
 
     def plain(vector: np.ndarray) -> tuple[float, np.ndarray]:
@@ -167,7 +171,7 @@ def _computed(parts: Parts, best: BestFit, formula: Formula) -> _Subject:
             return (math.log(value), slope / value) if value > 0 else (math.nan, slope)
 
         return _Subject(formula.text, logarithm, None)
-    unit = float(np.abs(slope) @ best.problem.unknowns.scales)
+    unit = float(np.abs(slope) @ best.problem.free_parameters.scales)
     return _Subject(formula.text, lambda v: (plain(v)[0] / unit, plain(v)[1] / unit), unit)
 
 
@@ -175,7 +179,13 @@ def _value(
     problem: Problem, vector: Any, formula: Formula, quantities: tuple[Quantity, ...]
 ) -> Any:
     def value(vector: Any) -> Any:
-        scope = dict(zip(problem.unknowns.names, problem.unknowns.natural(vector), strict=True))
+        scope = dict(
+            zip(
+                problem.free_parameters.names,
+                problem.free_parameters.untransform(vector),
+                strict=True,
+            )
+        )
         others = zip(quantities, quantity_values(problem, vector, quantities), strict=True)
         return (formula(scope | {quantity.name: x for quantity, x in others}),) * 2
 
@@ -191,7 +201,10 @@ def _verdict(sides: list[Side], top: float) -> str:
     if lower or upper:
         return f"not determined: the data give only {'a lower' if lower else 'an upper'} limit"
     stops = [stop for side in sides for stop in side.stops]
-    if max(top - s.height for s in stops) < profiles.FLAT and np.ptp([s.value for s in stops]) > 1:
+    if (
+        max(top - s.log_density for s in stops) < profiles.FLAT
+        and np.ptp([s.value for s in stops]) > 1
+    ):
         return "structurally unidentifiable: the profile is flat, so more such data would not help"
     return "not determined: every value that was tried fits well enough"
 
@@ -203,11 +216,18 @@ def _finish(
     findings: list[Finding],
     priors: bool,
 ) -> Result:
-    top, names, entries, tables = best.optima.log_densities[0], best.problem.unknowns.names, {}, []
+    top, names, entries, tables = (
+        best.optima.log_densities[0],
+        best.problem.free_parameters.names,
+        {},
+        [],
+    )
     for subject, sides in found:
-        ends = [None if side.end is None else float(subject.natural(side.end)) for side in sides]
+        ends = [
+            None if side.end is None else float(subject.untransform(side.end)) for side in sides
+        ]
         entries[subject.name] = {
-            "estimate": subject.natural(subject.measure(best.vector)[0]),
+            "estimate": subject.untransform(subject.measure(best.vector)[0]),
             **dict(zip(("lower", "upper"), ends, strict=True)),
             "verdict": _verdict(sides, top),
             "limited_by": sorted({names[i] for side in sides for i in side.limited_by}),
@@ -217,10 +237,10 @@ def _finish(
         vectors = np.reshape([stop.vector for stop in stops], (-1, len(names)))
         columns = {
             "name": subject.name,
-            "value": subject.natural(np.array([stop.value for stop in stops])),
-            "fall": [top - stop.height for stop in stops],
+            "value": subject.untransform(np.array([stop.value for stop in stops])),
+            "fall": [top - stop.log_density for stop in stops],
         }
-        natural = np.asarray(best.problem.unknowns.natural(vectors)).T
+        natural = np.asarray(best.problem.free_parameters.untransform(vectors)).T
         tables.append(
             pd.DataFrame(columns | dict(zip((f"at.{k}" for k in names), natural, strict=True)))
         )
@@ -235,15 +255,15 @@ def _finish(
     sharp = [name for name, one in entries.items() if one["verdict"] == DETERMINED]
     loose = [name for name in entries if name not in (*sharp, *unfinished)]
     source = "The data and the priors" if priors else "The data"
-    words = [headline("The profiles were followed.", findings, job.parts.warnings)]
+    words = [headline("The profiles were followed.", findings, job.compiled.warnings)]
     words += [f"{source} bound {listed(sharp)} on both sides."] * bool(sharp)
     words += [f"They leave {listed(loose)} open on one side or both."] * bool(loose)
-    figures = {
+    fields = {
         "parameters": entries,
         "priors": priors,
         "points": best.problem.points,
         "log_likelihood": sum(terms.sum() for terms in best.evaluation.log_likelihood),
     }
     return job.finish(
-        words, findings, figures, {"profiles": pd.concat(tables, ignore_index=True)}, {}
+        words, findings, fields, {"profiles": pd.concat(tables, ignore_index=True)}, {}
     )

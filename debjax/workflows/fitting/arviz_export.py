@@ -18,10 +18,10 @@ _DRAW = ("chain", "draw")
 
 def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
     """Draws on the natural scale, with the prior, predictive draws and pointwise likelihoods."""
-    problem, unknowns = sampled.problem, sampled.problem.unknowns
+    problem, free_parameters = sampled.problem, sampled.problem.free_parameters
     # The density on the natural scale, to go with the draws.
-    log_prior = sampled.evaluations.log_prior - sampled.vectors * unknowns.logged
-    prior = unknowns.draw_prior(rng, _PRIOR_DRAWS)
+    log_prior = sampled.evaluations.log_prior - sampled.vectors * free_parameters.logged
+    prior = free_parameters.draw_prior(rng, _PRIOR_DRAWS)
     from_prior = [rows[None] for rows in measured_under(problem, prior[:PRIOR_SOLVES], rng)]
 
     def by_name(names: list[str], rows: np.ndarray) -> xr.Dataset:
@@ -47,9 +47,11 @@ def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
         "posterior": by_name(sampled.names, sampled.values),
         "sample_stats": _group({k: (_DRAW, v) for k, v in sampled.transitions._asdict().items()}),
         "log_likelihood": by_series(sampled.evaluations.log_likelihood, whole=True),
-        "log_prior": by_name(unknowns.names, log_prior),
+        "log_prior": by_name(free_parameters.names, log_prior),
         "posterior_predictive": by_series(_measured(problem, sampled.evaluations, rng)),
-        "prior": by_name(unknowns.names, np.asarray(unknowns.natural(prior))[None]),
+        "prior": by_name(
+            free_parameters.names, np.asarray(free_parameters.untransform(prior))[None]
+        ),
         "prior_predictive": by_series(from_prior),
         "observed_data": by_series([o.values for o in problem.observations], ()),
     }

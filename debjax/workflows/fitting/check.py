@@ -12,7 +12,7 @@ from debjax.report.result import Result
 from debjax.study.study import Study
 from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location
-from debjax.workflows.common.job import Job, open_parts
+from debjax.workflows.common.job import Job, open_compiled
 from debjax.workflows.fitting.fit_tables import fit_tables
 from debjax.workflows.fitting.prior_checks import (
     PRIOR_SOLVES,
@@ -32,9 +32,9 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
         out: a folder to save the result in. Its report shows the starting curves over the data,
             and what the priors predict.
     """
-    job = Job("check", open_parts(study), seed, out)
-    start = job.parts.problem.unknowns.start
-    problem = job.parts.problem.with_room(start)
+    job = Job("check", open_compiled(study), seed, out)
+    start = job.compiled.problem.free_parameters.start
+    problem = job.compiled.problem.with_enough_steps(start)
     evaluation = evaluate_one(problem, start)
     status, tables, arrays = Status(int(evaluation.status)), {}, {}
     findings = [
@@ -52,14 +52,16 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     elif out is not None:
         rng = np.random.default_rng(job.seed)
         tables = fit_tables(problem, evaluation, Draws(start[None]), rng)
-        arrays = fitted_sizes(job.parts, problem, start)
-        if problem.unknowns and all(unknown.prior for unknown in problem.unknowns):
-            drawn = problem.unknowns.draw_prior(rng, PRIOR_SOLVES)
+        arrays = fitted_sizes(job.compiled, problem, start)
+        if problem.free_parameters and all(
+            parameter.prior for parameter in problem.free_parameters
+        ):
+            drawn = problem.free_parameters.draw_prior(rng, PRIOR_SOLVES)
             tables |= (foreseen := prior_predictive(problem, measured_under(problem, drawn, rng)))
             findings += [
                 one for table in foreseen.values() for one in check_prior_predictive(table)
             ]
-    figures = {
+    fields = {
         "points": problem.points,
         "rss": sum_of_squares(problem, evaluation),
         "log_likelihood": sum(terms.sum() for terms in evaluation.log_likelihood),
@@ -74,10 +76,10 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
                 "upper": u.upper,
                 "prior": str(u.prior or ""),
             }
-            for u in problem.unknowns
-            if not u.hidden
+            for u in problem.free_parameters
+            if not u.latent
         },
     }
     sound = not any(finding.doubt for finding in findings)
     words = "The study can be used." if sound else "The study was read, but cannot be solved."
-    return job.finish([words], findings, figures, tables, arrays)
+    return job.finish([words], findings, fields, tables, arrays)

@@ -8,42 +8,46 @@ import pandas as pd
 
 from debjax.errors import InputError, require_known
 from debjax.formulas import Formula, parse_formula, reference
-from debjax.inference.parameters.free import Unknowns
-from debjax.study.compiled import Parts
+from debjax.inference.parameters.free import FreeParameters
+from debjax.study.compiled import CompiledStudy
 from debjax.study.locations import at
 from debjax.support.findings import Finding
 
 
-def estimated_formula(parts: Parts, text: str) -> Formula:
+def estimated_formula(compiled: CompiledStudy, text: str) -> Formula:
     """The name of an estimate, or a formula that reads at least one."""
-    known = [*parts.problem.unknowns.names, *(quantity.name for quantity in parts.reported[0])]
+    known = [
+        *compiled.problem.free_parameters.names,
+        *(quantity.name for quantity in compiled.reported[0]),
+    ]
     with at(f'--of "{text}"'):
         formula = reference(text) if text in known else parse_formula(text)
         for name in formula.names:
-            require_known(name, [*known, *parts.reading.model.parameters()], "parameter")
+            require_known(name, [*known, *compiled.parsed.model.parameters()], "parameter")
         if not formula.names & {*known}:
             raise InputError("it reads nothing that is estimated.")
     return formula
 
 
 def estimate_table(
-    parts: Parts, findings: Sequence[Finding], columns: Mapping[str, Any]
+    compiled: CompiledStudy, findings: Sequence[Finding], columns: Mapping[str, Any]
 ) -> pd.DataFrame:
     """`columns` hold each unknown and then each derived quantity. Hidden ones get no row."""
-    unknowns, (quantities, labels) = parts.problem.unknowns, parts.reported
-    names = [*unknowns.names, *(quantity.name for quantity in quantities)]
+    free_parameters, (quantities, labels) = compiled.problem.free_parameters, compiled.reported
+    names = [*free_parameters.names, *(quantity.name for quantity in quantities)]
     table = pd.DataFrame(
         {
             "name": names,
-            "kind": ["estimated"] * len(unknowns) + ["derived"] * len(quantities),
+            "kind": ["estimated"] * len(free_parameters) + ["derived"] * len(quantities),
             **columns,
             "unit": [labels[name].unit for name in names],
             "meaning": [labels[name].meaning for name in names],
-            "prior": [str(unknown.prior or "") for unknown in unknowns] + [""] * len(quantities),
+            "prior": [str(parameter.prior or "") for parameter in free_parameters]
+            + [""] * len(quantities),
             "note": ["; ".join(f.tag for f in findings if name in f.parameters) for name in names],
         }
     )
-    return table.drop(index=np.flatnonzero(unknowns.hidden).tolist()).reset_index(drop=True)
+    return table.drop(index=np.flatnonzero(free_parameters.latent).tolist()).reset_index(drop=True)
 
 
 def estimate_summary(table: pd.DataFrame) -> dict[str, Any]:
@@ -54,9 +58,9 @@ def estimate_summary(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def correlation_table(unknowns: Unknowns, covariance: np.ndarray) -> pd.DataFrame:
+def correlation_table(free_parameters: FreeParameters, covariance: np.ndarray) -> pd.DataFrame:
     """The correlations between the unknowns that are not hidden."""
-    names, shown = [u.name for u in unknowns if not u.hidden], ~unknowns.hidden
+    names, shown = [u.name for u in free_parameters if not u.latent], ~free_parameters.latent
     covariance = covariance[np.ix_(shown, shown)]
     sd = np.sqrt(np.diag(covariance))
     with np.errstate(invalid="ignore"):

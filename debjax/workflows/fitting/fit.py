@@ -17,18 +17,18 @@ from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.fisher import NORMAL_95
 from debjax.inference.uncertainty.propagate import Linearised
 from debjax.report.result import Result
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.study.study import Study
 from debjax.support.cluster import on_cluster
 from debjax.support.progress import Progress
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.display import progress_display
-from debjax.workflows.common.job import Job, open_parts
+from debjax.workflows.common.job import Job, open_compiled
 from debjax.workflows.common.verdict import verdict
 from debjax.workflows.fitting.estimates import correlation_table, estimate_summary, estimate_table
 from debjax.workflows.fitting.filtered_states import state_results
 from debjax.workflows.fitting.fit_tables import fit_tables
-from debjax.workflows.fitting.prior_checks import reliance_results
+from debjax.workflows.fitting.prior_checks import sensitivity_results
 from debjax.workflows.fitting.sizes import fitted_sizes
 from debjax.workflows.fitting.smooth_functions import function_results, with_roughness
 
@@ -60,8 +60,10 @@ def fit(
         out: a folder to save the result in.
         progress: whether to show progress on standard error.
     """
-    job = Job("fit", open_parts(study), seed, out)
-    starts = whole_number(job.parts.reading.keys.starts if starts is None else starts, "starts", 1)
+    job = Job("fit", open_compiled(study), seed, out)
+    starts = whole_number(
+        job.compiled.parsed.keys.starts if starts is None else starts, "starts", 1
+    )
     with on_cluster(dask), progress_display(progress) as show:
         return run_fit(job, starts, show)
 
@@ -69,9 +71,9 @@ def fit(
 def run_fit(job: Job, starts: int, progress: Progress, extend: Extension | None = None) -> Result:
     """Fit. `extend` adds sentences, figures and tables of its own."""
     job.require_data()
-    parts, first = with_roughness(job.parts, progress)
-    job.adopt(parts)
-    best = best_fit(parts.problem, starts, job.seed, progress, first)
+    compiled, first = with_roughness(job.compiled, progress)
+    job.adopt(compiled)
+    best = best_fit(compiled.problem, starts, job.seed, progress, first)
     if first is not None:
         best.findings.extend(check_roughness(best.problem, first, best.vector))
     progress("Reporting", 0, "")
@@ -81,20 +83,22 @@ def run_fit(job: Job, starts: int, progress: Progress, extend: Extension | None 
 
 
 def _finish(job: Job, best: BestFit, extend: Extension | None) -> Result:
-    problem, optima, names = best.problem, best.optima, best.problem.unknowns.names
+    problem, optima, names = best.problem, best.optima, best.problem.free_parameters.names
     uncertainty, rng = Linearised(best.vector, best.covariance), np.random.default_rng(job.seed)
-    estimates = estimate_table(job.parts, best.findings, _intervals(job.parts, uncertainty))
+    estimates = estimate_table(job.compiled, best.findings, _intervals(job.compiled, uncertainty))
     is_open = (estimates["kind"] == "derived") & np.isinf(estimates["upper"])
     estimates.loc[is_open, "note"] = NOT_DETERMINED
-    correlations = correlation_table(problem.unknowns, best.covariance)
-    ends = pd.DataFrame(np.asarray(problem.unknowns.natural(optima.vectors)), columns=names)
+    correlations = correlation_table(problem.free_parameters, best.covariance)
+    ends = pd.DataFrame(
+        np.asarray(problem.free_parameters.untransform(optima.vectors)), columns=names
+    )
     tables = {
         "estimates": estimates,
         "correlations": correlations,
         **fit_tables(problem, best.evaluation, uncertainty, rng),
         "starts": ends.assign(log_density=optima.log_densities),
     }
-    figures = {
+    fields = {
         **estimate_summary(estimates),
         "correlations": correlations.iloc[:, 1:].set_axis(list(correlations["name"])).to_dict(),
         "points": problem.points,
@@ -107,37 +111,43 @@ def _finish(job: Job, best: BestFit, extend: Extension | None) -> Result:
     stored = xr.Dataset(
         {
             "estimate": ("parameter", ends.iloc[0].to_numpy()),
-            "is_logarithm": ("parameter", problem.unknowns.logged),
+            "is_logarithm": ("parameter", problem.free_parameters.logged),
             "covariance": (("parameter", "other"), best.covariance),
         },
         coords={"parameter": names, "other": names},
     )
     success = f"A best fit was found, by {optima.at_best} of {len(ends)} starts."
-    curves, functions, open_ = function_results(job.parts, problem, uncertainty, rng)
-    findings, tables, figures = [*best.findings, *open_], tables | curves, figures | functions
-    words = verdict(job.parts, success, findings, best.evaluation, estimates, best.grid)
-    states, labels = state_results(job.parts, problem, uncertainty, rng)
-    resting, reliance = reliance_results(job.parts, problem, uncertainty)
-    words, tables, figures = words + resting, tables | states, figures | labels | reliance
+    curves, functions, open_ = function_results(job.compiled, problem, uncertainty, rng)
+    findings, tables, fields = [*best.findings, *open_], tables | curves, fields | functions
+    words = verdict(job.compiled, success, findings, best.evaluation, estimates, best.grid)
+    states, labels = state_results(job.compiled, problem, uncertainty, rng)
+    resting, reliance = sensitivity_results(job.compiled, problem, uncertainty)
+    words, tables, fields = words + resting, tables | states, fields | labels | reliance
     if extend is not None:
         sentences, more_figures, more_tables = extend(problem, uncertainty)
-        words[1:1], figures, tables = sentences, figures | more_figures, tables | more_tables
-    arrays = {"fit": xr.DataTree(stored), **fitted_sizes(job.parts, problem, best.vector)}
-    return job.finish(words, findings, figures, tables, arrays)
+        words[1:1], fields, tables = sentences, fields | more_figures, tables | more_tables
+    arrays = {"fit": xr.DataTree(stored), **fitted_sizes(job.compiled, problem, best.vector)}
+    return job.finish(words, findings, fields, tables, arrays)
 
 
-def _intervals(parts: Parts, uncertainty: Linearised) -> dict[str, np.ndarray]:
+def _intervals(compiled: CompiledStudy, uncertainty: Linearised) -> dict[str, np.ndarray]:
     """Estimates with normal intervals, taken on the logarithm of what is positive."""
-    problem, quantities = parts.problem, parts.reported[0]
+    problem, quantities = compiled.problem, compiled.reported[0]
     reach = NORMAL_95 * np.sqrt(np.diag(uncertainty.covariance))
-    vectors = np.clip(uncertainty.vector + np.outer([0, -1, 1], reach), *problem.unknowns.bounds)
-    limits = np.array([(unknown.lower, unknown.upper) for unknown in problem.unknowns]).T
-    own = np.clip(np.asarray(problem.unknowns.natural(vectors)), *limits)
+    vectors = np.clip(
+        uncertainty.vector + np.outer([0, -1, 1], reach), *problem.free_parameters.bounds
+    )
+    limits = np.array(
+        [(parameter.lower, parameter.upper) for parameter in problem.free_parameters]
+    ).T
+    own = np.clip(np.asarray(problem.free_parameters.untransform(vectors)), *limits)
 
     values, slopes = quantity_slopes(problem, uncertainty.vector, quantities)
     shifts = np.outer([0, -1, 1], NORMAL_95 * np.linalg.norm(slopes @ uncertainty.root, axis=1))
-    signed = {k for k, p in parts.reading.model.parameters().items() if p.domain.lower < 0}
-    positive = np.array([q.local in parts.model_labels.keys() - signed for q in quantities], bool)
+    signed = {k for k, p in compiled.parsed.model.parameters().items() if p.domain.lower < 0}
+    positive = np.array(
+        [q.local in compiled.model_labels.keys() - signed for q in quantities], bool
+    )
     with np.errstate(all="ignore"):
         derived = np.where(
             positive & (values > 0), values * np.exp(shifts / values), values + shifts

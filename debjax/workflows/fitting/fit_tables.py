@@ -9,9 +9,9 @@ import pandas as pd
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.experiment import INITIAL
 from debjax.inference.likelihood.censored_and_correlated import Censored
-from debjax.inference.likelihood.counts import Tallied
+from debjax.inference.likelihood.counts import CountObservation
 from debjax.inference.likelihood.histograms import Histograms
-from debjax.inference.likelihood.kalman_smoother import tracked_draws
+from debjax.inference.likelihood.kalman_smoother import smoothed_draws
 from debjax.inference.likelihood.observation import Observation
 from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.uncertainty.propagate import INTERVAL, Uncertainty, quantiles
@@ -31,7 +31,7 @@ def fit_tables(
     residuals, tables = standardised(problem, evaluation), defaultdict(list)
     tracked = {}
     for table in problem.timetables:
-        scope = tracked_draws(problem, uncertainty, rng, table, plan.places[table.series[0]])
+        scope = smoothed_draws(problem, uncertainty, rng, table, plan.places[table.series[0]])
         tracked |= dict.fromkeys(table.series, scope)
     for i, observation in enumerate(problem.observations):
         state = problem.experiments[0].model.starts().get(observation.observes.text)
@@ -42,7 +42,7 @@ def fit_tables(
             (centre, sd), (curves, sds) = next(unfiltered)
             sds = uncertainty.above_zero(sd, sds)
             if (
-                isinstance(observation, Histograms | Tallied)
+                isinstance(observation, Histograms | CountObservation)
                 or observation.noise.relative
                 or (state and state.positive)
             ):

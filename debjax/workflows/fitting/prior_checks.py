@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from debjax.inference.diagnostics.prior_sensitivity import prior_reliance
+from debjax.inference.diagnostics.prior_sensitivity import prior_sensitivity
 from debjax.inference.likelihood.histograms import Histograms
 from debjax.inference.problem import Problem, evaluate_all
 from debjax.inference.uncertainty.propagate import Uncertainty, quantiles
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.support.findings import Finding, listed
 
 PRIOR_SOLVES = 400
@@ -52,11 +52,11 @@ def check_prior_predictive(table: pd.DataFrame) -> list[Finding]:
     return [Finding(message)] * bool(names)
 
 
-def reliance_results(
-    parts: Parts, problem: Problem, uncertainty: Uncertainty
+def sensitivity_results(
+    compiled: CompiledStudy, problem: Problem, uncertainty: Uncertainty
 ) -> tuple[list[str], dict[str, Any]]:
     """A sentence on the estimates that are mostly the priors', and the figures for a summary."""
-    reliance = prior_reliance(problem, parts.reported[0], uncertainty)
+    reliance = prior_sensitivity(problem, compiled.reported[0], uncertainty)
     names = [
         name if one["prior"] == name else f"{name} (that of {one['prior']})"
         for name, one in reliance.items()

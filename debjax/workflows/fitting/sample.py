@@ -22,13 +22,13 @@ from debjax.support.cluster import on_cluster
 from debjax.support.findings import listed
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.display import progress_display
-from debjax.workflows.common.job import Job, open_parts
+from debjax.workflows.common.job import Job, open_compiled
 from debjax.workflows.common.verdict import verdict
 from debjax.workflows.fitting.arviz_export import posterior_tree
 from debjax.workflows.fitting.estimates import correlation_table, estimate_summary, estimate_table
 from debjax.workflows.fitting.filtered_states import state_results
 from debjax.workflows.fitting.fit_tables import fit_tables
-from debjax.workflows.fitting.prior_checks import prior_predictive, reliance_results
+from debjax.workflows.fitting.prior_checks import prior_predictive, sensitivity_results
 from debjax.workflows.fitting.sizes import fitted_sizes
 from debjax.workflows.fitting.smooth_functions import function_results, with_roughness
 
@@ -66,7 +66,7 @@ def sample(
             on from it.
         progress: whether to show progress on standard error.
     """
-    job = Job("sample", open_parts(study), seed, out)
+    job = Job("sample", open_compiled(study), seed, out)
     if not max_minutes > 0:
         raise InputError(f"max_minutes must be above 0, not {max_minutes}.")
     settings = Settings(
@@ -89,18 +89,22 @@ def run_sample(
 ) -> Result:
     """Sample. `appraise` adds a sentence and figures of its own, given the table of estimates."""
     job.require_data()
-    problem = job.parts.problem
-    if lacking := [unknown.name for unknown in problem.unknowns if unknown.prior is None]:
+    problem = job.compiled.problem
+    if lacking := [
+        parameter.name for parameter in problem.free_parameters if parameter.prior is None
+    ]:
         raise InputError(
-            f"{job.parts.draft.source}: sampling needs a prior for {listed(lacking)}. Write "
+            f"{job.compiled.raw.source}: sampling needs a prior for {listed(lacking)}. Write "
             'each as { prior = "lognormal", median = ..., sigma = 1 }, or use fit.'
         )
-    chosen = "tolerance" in job.parts.reading.keys.solver
+    chosen = "tolerance" in job.compiled.parsed.keys.solver
     settings = dataclasses.replace(settings, choose_tolerance=not chosen)
     with progress_display(progress) as show:
-        job.adopt(with_roughness(job.parts, show, pools=False)[0])
+        job.adopt(with_roughness(job.compiled, show, pools=False)[0])
         checkpoint = job.out and Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
-        sampled = posterior(job.parts.problem, job.parts.reported[0], settings, checkpoint, show)
+        sampled = posterior(
+            job.compiled.problem, job.compiled.reported[0], settings, checkpoint, show
+        )
         show("Reporting", 0, "")
         result = _finish(job, sampled, settings, appraise)
         show("Reporting", 1, "")
@@ -109,9 +113,9 @@ def run_sample(
 
 def _fingerprint(job: Job, settings: Settings) -> str:
     """Names the computation. The limits are left out, so that a run can be taken further."""
-    problem = job.parts.problem
+    problem = job.compiled.problem
     # Some densities as well, since a model's code can change while its study does not.
-    probes = problem.unknowns.draw_prior(np.random.default_rng(0), 4)
+    probes = problem.free_parameters.draw_prior(np.random.default_rng(0), 4)
     heights = [f"{height:.8g}" for height in evaluate_all(problem, probes).log_density]
     versions = [importlib.metadata.version(name) for name in ("debjax", "numpyro")]
     choices = settings.seed, settings.chains, settings.jumps
@@ -132,17 +136,19 @@ def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisa
         "sd": draws.std(axis=(0, 1), ddof=1),
         **dataclasses.asdict(convergence(draws)),
     }
-    estimates = estimate_table(job.parts, sampled.findings, columns)
-    vectors = sampled.vectors.reshape(-1, len(problem.unknowns))
-    curves, functions, open_ = function_results(job.parts, problem, Draws(vectors), rng)
+    estimates = estimate_table(job.compiled, sampled.findings, columns)
+    vectors = sampled.vectors.reshape(-1, len(problem.free_parameters))
+    curves, functions, open_ = function_results(job.compiled, problem, Draws(vectors), rng)
     findings = [*sampled.findings, *open_]
     tables = {
         **curves,
         "estimates": estimates,
-        "correlations": correlation_table(problem.unknowns, np.atleast_2d(np.cov(vectors.T))),
+        "correlations": correlation_table(
+            problem.free_parameters, np.atleast_2d(np.cov(vectors.T))
+        ),
         **fit_tables(problem, sampled.best, Draws(vectors), rng),
     }
-    figures = {
+    fields = {
         **estimate_summary(estimates),
         **functions,
         "points": problem.points,
@@ -157,15 +163,15 @@ def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisa
         "settings": dataclasses.asdict(settings),
     }
     success = "The chains agree, and the posterior passes its checks."
-    words = verdict(job.parts, success, findings, sampled.best, estimates, sampled.grid)
-    states, labels = state_results(job.parts, problem, Draws(vectors), rng)
-    resting, reliance = reliance_results(job.parts, problem, Draws(vectors))
+    words = verdict(job.compiled, success, findings, sampled.best, estimates, sampled.grid)
+    states, labels = state_results(job.compiled, problem, Draws(vectors), rng)
+    resting, reliance = sensitivity_results(job.compiled, problem, Draws(vectors))
     foreseen = [np.asarray(tree["prior_predictive"][one.name])[0] for one in problem.observations]
     tables |= states | prior_predictive(problem, foreseen)
-    words, figures = words + resting, figures | labels | reliance
+    words, fields = words + resting, fields | labels | reliance
     if appraise is not None:
         sentence, more = appraise(estimates)
         words.insert(1, sentence)
-        figures |= more
-    arrays = {"posterior": tree, **fitted_sizes(job.parts, problem, Draws(vectors).centre)}
-    return job.finish(words, findings, figures, tables, arrays)
+        fields |= more
+    arrays = {"posterior": tree, **fitted_sizes(job.compiled, problem, Draws(vectors).centre)}
+    return job.finish(words, findings, fields, tables, arrays)

@@ -12,21 +12,21 @@ from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Problem, map_vectors
 from debjax.models.protocol import distribution_names
 from debjax.numerics.finite_volume.distribution import Distribution
-from debjax.numerics.ode.recorder import take
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.study.data.units import value_unit
+from debjax.support.trees import take
 from debjax.workflows.fitting.curves import span
 
 _TIMES, _BINS = 240, 160
 
 
 def model_sizes(
-    parts: Parts, times: np.ndarray, distributions: Mapping[str, Distribution]
+    compiled: CompiledStudy, times: np.ndarray, distributions: Mapping[str, Distribution]
 ) -> dict[str, xr.DataTree]:
     """The model's own distributions, on its own grids; nothing if it has none."""
     groups = {}
-    for name in filter(distributions.__contains__, distribution_names(parts.reading.model)):
-        n, label = distributions[name], parts.model_labels[name]
+    for name in filter(distributions.__contains__, distribution_names(compiled.parsed.model)):
+        n, label = distributions[name], compiled.model_labels[name]
         density = np.asarray(n.counts) / np.diff(n.grid.edges)
         groups[name] = _group(
             times, np.asarray(n.grid.edges[0]), density, label.meaning, label.unit
@@ -34,17 +34,19 @@ def model_sizes(
     return {"distributions": xr.DataTree.from_dict(groups)} if groups else {}
 
 
-def fitted_sizes(parts: Parts, problem: Problem, vector: np.ndarray) -> dict[str, xr.DataTree]:
+def fitted_sizes(
+    compiled: CompiledStudy, problem: Problem, vector: np.ndarray
+) -> dict[str, xr.DataTree]:
     """What each instrument would see between its samples, or else the first distribution."""
     series = {i: o for i, o in enumerate(problem.observations) if isinstance(o, Histograms)}
     if not series:
         timed = [o.experiment for o in problem.observations if o.assay is None]
-        if not (timed and (names := distribution_names(parts.reading.model))):
+        if not (timed and (names := distribution_names(compiled.parsed.model))):
             return {}
         index = timed[0]
         times = span(problem, index, _TIMES)
         run = take(map_vectors(Problem.trajectory, problem, vector[None], index, times), 0)
-        return model_sizes(parts, times, {names[0]: run.distributions[names[0]]})
+        return model_sizes(compiled, times, {names[0]: run.distributions[names[0]]})
 
     axes = {
         i: (span(problem, o.experiment, _TIMES) if o.assay is None else o.places, _fine_edges(o))
@@ -52,10 +54,10 @@ def fitted_sizes(parts: Parts, problem: Problem, vector: np.ndarray) -> dict[str
     }
     groups = {}
     for i, seen in take(map_vectors(_seen, problem, vector[None], axes), 0).items():
-        (times, edges), own = axes[i], parts.reading.series[i]
+        (times, edges), own = axes[i], compiled.parsed.series[i]
         assert own.bins is not None
         density = seen / np.maximum(seen.sum(axis=1, keepdims=True), 1e-300) / np.diff(edges)
-        label = parts.model_labels[own.observes.text]
+        label = compiled.model_labels[own.observes.text]
         unit = value_unit(own.bins.heading) or ("" if own.keys.size else label.unit)
         times = series[i].moments if own.conditions else times
         groups[own.name] = _group(times, edges, density, own.keys.label or label.meaning, unit)
@@ -72,7 +74,7 @@ def _fine_edges(histograms: Histograms) -> np.ndarray:
 
 
 def _seen(problem: Problem, vector: Vector, axes: Mapping[int, Any]) -> dict[int, Any]:
-    values, seen = problem.unknowns.natural(vector), {}
+    values, seen = problem.free_parameters.untransform(vector), {}
     for i, (times, edges) in axes.items():
         histograms: Any = problem.observations[i]
         experiment = problem.experiments[histograms.experiment]

@@ -13,7 +13,7 @@ from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.fisher import NORMAL_95
 from debjax.inference.uncertainty.propagate import INTERVAL, Uncertainty, quantiles
-from debjax.study.compiled import Parts, build, table_at
+from debjax.study.compiled import CompiledStudy, compile_study, table_at
 from debjax.study.spec.parse import Setting
 from debjax.study.spec.schema import plain
 from debjax.support.findings import Finding
@@ -25,69 +25,71 @@ _FINEST_SHARE = 0.5
 
 
 def with_roughness(
-    parts: Parts, progress: Progress, pools: bool = True
-) -> tuple[Parts, np.ndarray | None]:
+    compiled: CompiledStudy, progress: Progress, pools: bool = True
+) -> tuple[CompiledStudy, np.ndarray | None]:
     """The study with every roughness written in, and its best vector if any had to be chosen.
 
     With `pools`, so is each spread between experiments, which has no meaningful best fit either.
     """
     document, starts = (
-        plain(parts.draft.document),
-        {u.name: u.start for u in parts.problem.unknowns},
+        plain(compiled.raw.document),
+        {u.name: u.start for u in compiled.problem.free_parameters},
     )
-    spreads = [(s, pool) for s, pool in parts.reading.pools if pools and pool.names[1] in starts]
+    spreads = [(s, pool) for s, pool in compiled.parsed.pools if pools and pool.names[1] in starts]
     for setting, pool in spreads:
         table_at(document, setting.path)["between"] = starts[pool.names[1]]
     if spreads:
-        parts = build(dataclasses.replace(parts.draft, document=document))
-    names, free, keys = parts.problem.unknowns.names, [], []
-    for setting, smooth in parts.reading.smooths:
+        compiled = compile_study(dataclasses.replace(compiled.raw, document=document))
+    names, free, keys = compiled.problem.free_parameters.names, [], []
+    for setting, smooth in compiled.parsed.smooths:
         if smooth.keys.roughness is None:
             prefix = setting.name.removesuffix(setting.local)
-            unknowns = tuple(names.index(prefix + name) for name in smooth.bends)
-            free.append(Roughness(smooth.roughness, _users(parts, setting), unknowns))
+            free_parameters = tuple(names.index(prefix + name) for name in smooth.bends)
+            free.append(Roughness(smooth.roughness, _users(compiled, setting), free_parameters))
             keys.append((setting.path, "roughness"))
     for setting, pool in spreads:
         offsets = tuple(i for i, name in enumerate(names) if name.endswith(f".{pool.names[2]}"))
-        free.append(Roughness(pool.names[1], tuple(range(len(parts.links))), offsets))
+        free.append(Roughness(pool.names[1], tuple(range(len(compiled.resolved))), offsets))
         keys.append((setting.path, "between"))
     if not free:
-        return parts, None
-    values, vector = choose_roughness(parts.problem, free, progress)
+        return compiled, None
+    values, vector = choose_roughness(compiled.problem, free, progress)
     document = plain(document)
     for (path, key), value in zip(keys, values, strict=True):
         table_at(document, path)[key] = value
-    return build(dataclasses.replace(parts.draft, document=document)), vector
+    return compile_study(dataclasses.replace(compiled.raw, document=document)), vector
 
 
 def function_results(
-    parts: Parts, problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator
+    compiled: CompiledStudy, problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Any], list[Finding]]:
     """The table `functions`, the same by name for a summary, and warnings; nothing without any."""
-    if not parts.reading.smooths:
+    if not compiled.parsed.smooths:
         return {}, {}, []
     asked = [
         (
-            _users(parts, setting)[0],
+            _users(compiled, setting)[0],
             smooth,
             (np.geomspace if smooth.keys.log else np.linspace)(*smooth.ends, _POINTS),
         )
-        for setting, smooth in parts.reading.smooths
+        for setting, smooth in compiled.parsed.smooths
     ]
     (centres, _), (draws, finest) = uncertainty.push(_unbounded, problem, rng, asked)
     tables, described, findings = [], {}, []
-    for i, (setting, smooth) in enumerate(parts.reading.smooths):
+    for i, (setting, smooth) in enumerate(compiled.parsed.smooths):
         ends = quantiles(draws[i], INTERVAL)
         values = [np.asarray(smooth.bounded(row)) for row in (centres[i], *ends)]
         columns = dict(
             zip(("x", "estimate", "lower", "upper"), (asked[i][2], *values), strict=True)
         )
         tables.append(pd.DataFrame({"name": setting.name, **columns}))
-        labels, argument = parts.model_labels, smooth.keys.smooth
+        labels, argument = compiled.model_labels, smooth.keys.smooth
         described[setting.name] = {
             "of": argument,
-            "x_unit": parts.units.get(argument, getattr(labels.get(argument), "unit", "")),
-            "unit": parts.units.get(setting.name, getattr(labels.get(setting.local), "unit", "")),
+            "x_unit": compiled.units.get(argument, getattr(labels.get(argument), "unit", "")),
+            "unit": compiled.units.get(
+                setting.name, getattr(labels.get(setting.local), "unit", "")
+            ),
             "log": smooth.keys.log,
             "roughness": smooth.keys.roughness,
             **columns,
@@ -110,15 +112,15 @@ def function_results(
     return {"functions": pd.concat(tables, ignore_index=True)}, {"functions": described}, findings
 
 
-def _users(parts: Parts, setting: Setting) -> tuple[int, ...]:
+def _users(compiled: CompiledStudy, setting: Setting) -> tuple[int, ...]:
     return tuple(
-        i for i, one in enumerate(parts.links) if one.settings.get(setting.local) is setting
+        i for i, one in enumerate(compiled.resolved) if one.settings.get(setting.local) is setting
     )
 
 
 def _unbounded(problem: Problem, vector: Vector, asked: Sequence[Any]) -> tuple[list, list]:
     """Each function's curve, and the coefficient of its finest bend."""
-    values = problem.unknowns.natural(vector)
+    values = problem.free_parameters.untransform(vector)
     scopes = [(one, problem.experiments[e].constants(values), x) for e, one, x in asked]
     curves = [one.unbounded(scope, x) for one, scope, x in scopes]
     return curves, [scope[one.bends[-1]] for one, scope, _ in scopes]

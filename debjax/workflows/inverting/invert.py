@@ -10,13 +10,13 @@ import pandas as pd
 from debjax.errors import InputError
 from debjax.inversion.histogram import Histogram
 from debjax.report.result import Result
-from debjax.study.compiled import Draft
+from debjax.study.compiled import RawStudy
 from debjax.study.data.size_tables import read_size_table
 from debjax.study.data.sources import Sources
 from debjax.study.inversion.steady import TABLES, read_size_study
 from debjax.study.locations import at
 from debjax.study.spec.schema import SizesKeys, plain
-from debjax.study.study import read_draft
+from debjax.study.study import read_raw_study
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.display import progress_display
 from debjax.workflows.inverting.series import invert_series
@@ -45,7 +45,7 @@ def invert(
             `seen` each take a `Histogram`, a table of keys, another column of `source`, or a file
             or frame that is laid out like it.
     """
-    return invert_draft(inversion_draft(source, keys), seed, out, progress)
+    return run_inversion(raw_inversion(source, keys), seed, out, progress)
 
 
 def read_sizes(source: pd.DataFrame | Location, **keys: Any) -> Histogram:
@@ -60,20 +60,20 @@ def read_sizes(source: pd.DataFrame | Location, **keys: Any) -> Histogram:
     return read_size_table(own, Sources(Path.cwd())).only()
 
 
-def inversion_draft(source: Source | None, keys: Mapping[str, Any]) -> Draft:
+def raw_inversion(source: Source | None, keys: Mapping[str, Any]) -> RawStudy:
     """The study that `source` is, or that it makes, with the `keys` that are not `None`."""
     keys = {key: value for key, value in keys.items() if value is not None}
     reading = {key: keys.pop(key) for key in [*keys] if key in SizesKeys.model_fields}
     if isinstance(source, str | os.PathLike) and Path(source).suffix.casefold() == ".toml":
-        draft = read_draft(Path(source))
-        document = dict(draft.document)
+        raw = read_raw_study(Path(source))
+        document = dict(raw.document)
         if "model" in document:
             raise InputError(f"{source} names a model. Run it with debjax fit or debjax sample.")
         if reading and isinstance(document.get("snapshot"), Mapping):
             document["snapshot"] = {**document["snapshot"], **reading}
     else:
         name = Path(source).stem if isinstance(source, str | os.PathLike) else "sizes"
-        draft, document = Draft({}, name, "", Path.cwd()), {}
+        raw, document = RawStudy({}, name, "", Path.cwd()), {}
         if source is not None:
             document["snapshot"] = _located(source) | reading
     for key, value in keys.items():
@@ -86,16 +86,16 @@ def inversion_draft(source: Source | None, keys: Mapping[str, Any]) -> Draft:
         else:
             document[key] = value
     by_column = any(_is_column(keys.get(kind)) for kind in ("newborn", "dividing"))
-    if by_column and not draft.file and not reading.keys() & {"counts", "sizes", "wide"}:
+    if by_column and not raw.file and not reading.keys() & {"counts", "sizes", "wide"}:
         document.pop("snapshot", None)  # the table holds those cells alone
-    return Draft(plain(document), draft.name, draft.origin, draft.folder, draft.file)
+    return RawStudy(plain(document), raw.name, raw.origin, raw.folder, raw.file)
 
 
-def invert_draft(draft: Draft, seed: int, out: Location | None, progress: bool) -> Result:
+def run_inversion(raw: RawStudy, seed: int, out: Location | None, progress: bool) -> Result:
     """Read the study, and run the kind of inversion that its data allow."""
     seed, folder = whole_number(seed, "seed", 0), None if out is None else Path(out)
-    with at(draft.origin):
-        study = read_size_study(draft)
+    with at(raw.origin):
+        study = read_size_study(raw)
     with progress_display(progress) as show:
         return (invert_series if study.over_time else invert_steady)(study, seed, folder, show)
 

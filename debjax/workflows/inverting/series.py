@@ -28,17 +28,17 @@ _RATES = ("division_rate", "growth_rate", "loss_rate")
 
 def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progress) -> Result:
     """Fit the study that the histograms suggest, and add the rates of the whole population."""
-    with at(study.draft.origin):
+    with at(study.raw.origin):
         document = series_document(study)
     source = study.tables["snapshot"][1].source
-    draft = dataclasses.replace(
-        study.draft,
+    raw = dataclasses.replace(
+        study.raw,
         document=document,
-        origin=study.draft.origin or source,
-        file=study.draft.file or source,
+        origin=study.raw.origin or source,
+        file=study.raw.file or source,
     )
-    parts = changed(draft, study.keys.parameters)
-    parts.reading.sources.warnings += study.warnings
+    compiled = changed(raw, study.keys.parameters)
+    compiled.parsed.sources.warnings += study.warnings
     unit = document["units"].get("t", "")
 
     def extend(problem: Problem, uncertainty: Linearised) -> Any:
@@ -47,10 +47,10 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
         relative = np.linalg.norm(slopes, axis=-1) / (rates + _NEGLIGIBLE * rates.max())
         shifts = np.array([0, -NORMAL_95, NORMAL_95])[:, None, None]
         estimates = rates * np.exp(np.minimum(shifts * relative, 100))
-        table, figures = pd.DataFrame({"time": times}), {}
+        table, fields = pd.DataFrame({"time": times}), {}
         for name, rows in zip(_RATES, estimates.swapaxes(0, 1), strict=True):
             table[[name, f"{name}_lower", f"{name}_upper"]] = rows[:, :-1].T
-            figures[f"mean_{name}"] = dict(
+            fields[f"mean_{name}"] = dict(
                 zip(("estimate", "lower", "upper"), rows[:, -1], strict=True)
             )
         mean, interval = estimate_and_interval(*estimates[:, 0, -1])
@@ -62,9 +62,9 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
             "other, so the rate may depend on the model by far more than its interval: check it "
             "against counts of cells."
         )
-        return [sentence], figures, {"population_rates": table}
+        return [sentence], fields, {"population_rates": table}
 
-    return run_fit(Job("invert", parts, seed, out), _STARTS, progress, extend)
+    return run_fit(Job("invert", compiled, seed, out), _STARTS, progress, extend)
 
 
 def _rates(problem: Problem, vector: Vector, times: np.ndarray) -> Any:

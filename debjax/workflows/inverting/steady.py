@@ -10,13 +10,13 @@ import xarray as xr
 
 from debjax.errors import InputError
 from debjax.inversion.checks import check_chains, check_fit, misfits
-from debjax.inversion.derived import Implied, generation_times, implied
+from debjax.inversion.derived import DerivedQuantities, derived_quantities, generation_times
 from debjax.inversion.draws import Chains, draw
 from debjax.inversion.mode import Mode, find_mode, require_possible
-from debjax.inversion.setup import Question, lay_out
+from debjax.inversion.setup import InversionSpec, set_up
 from debjax.report.numbers import estimate_and_interval, short
 from debjax.report.result import Result, no_model
-from debjax.study.inversion.steady import SizeStudy, steady_question
+from debjax.study.inversion.steady import SizeStudy, steady_spec
 from debjax.study.locations import at
 from debjax.support.findings import Finding
 from debjax.support.progress import Progress
@@ -30,44 +30,46 @@ _FILES = ("rates", "bins", "direct", "generation_times", "estimates")
 def invert_steady(study: SizeStudy, seed: int, out: Path | None, progress: Progress) -> Result:
     """Fit, refuse what cannot be fitted, and then sample or apply the direct formulas."""
     started = time.monotonic()
-    with at(study.draft.origin):
-        question, files = steady_question(study), study.files()
+    with at(study.raw.origin):
+        spec, files = steady_spec(study), study.files()
         if out is not None:
             require_free(out, "invert", [*files, "posterior.nc", *(f"{k}.csv" for k in _FILES)])
-        inversion, start = lay_out(question)
+        inversion, start = set_up(spec)
         require_possible(inversion, start)
     progress("Fitting", 0, "compiling")
-    mode = find_mode(inversion, start, question.independent)
-    best = implied(mode.inversion, question.rate, mode.scores[None])
-    with at(", ".join(dict.fromkeys(study.tables[kind][1].source for kind in question.histograms))):
-        findings = check_fit(question, mode, best)
-    tables, arrays = inverted.direct_table(question, mode), {}
+    mode = find_mode(inversion, start, spec.independent)
+    best = derived_quantities(mode.inversion, spec.rate, mode.scores[None])
+    with at(", ".join(dict.fromkeys(study.tables[kind][1].source for kind in spec.histograms))):
+        findings = check_fit(spec, mode, best)
+    tables, arrays = inverted.direct_table(spec, mode), {}
     if study.keys.method == "direct":
-        words, figures = _direct(tables, findings)
+        words, fields = _direct(tables, findings)
         tables["bins"] = inverted.bin_table(study, mode, None)
     else:
-        chains = draw(mode, lambda rows: _watched(question, mode, best, rows), seed, progress)
+        chains = draw(mode, lambda rows: _watched(spec, mode, best, rows), seed, progress)
         progress("Reporting", 0, "")
-        words, figures, arrays = _bayesian(study, question, mode, chains, tables, findings)
+        words, fields, arrays = _bayesian(study, spec, mode, chains, tables, findings)
     about = {
         "command": "invert",
-        "title": study.keys.title or study.draft.name,
-        "study": study.draft.file or next(iter(study.tables.values()))[1].source,
+        "title": study.keys.title or study.raw.name,
+        "study": study.raw.file or next(iter(study.tables.values()))[1].source,
         "synthetic": study.keys.synthetic,
         "method": study.keys.method,
         **backend("an inversion of steady sizes solves nothing in time"),
         "verdict": [headline(words[0], findings, study.warnings), *words[1:]],
     }
-    figures = {**figures, "misfit": misfits(mode), **inverted.inputs(study, question, mode)}
-    summary = summarised(about, findings, study.warnings, figures, seed, started)
+    fields = {**fields, "misfit": misfits(mode), **inverted.inputs(study, spec, mode)}
+    summary = summarised(about, findings, study.warnings, fields, seed, started)
     return saved(Result(summary, tables, arrays, files, no_model), out)
 
 
-def _watched(question: Question, mode: Mode, best: Implied, rows: np.ndarray) -> np.ndarray:
+def _watched(
+    spec: InversionSpec, mode: Mode, best: DerivedQuantities, rows: np.ndarray
+) -> np.ndarray:
     """What must converge: the moments, the rates where cells divide, and the parameters."""
-    found = implied(mode.inversion, question.rate, rows)
+    found = derived_quantities(mode.inversion, spec.rate, rows)
     edges = np.searchsorted(np.cumsum(best.divisions[0]), [0.05, 0.25, 0.5, 0.75, 0.95])
-    rates = [found.division_rate, found.growth_rate][: 1 + (question.growth is None)]
+    rates = [found.division_rate, found.growth_rate][: 1 + (spec.growth is None)]
     moments = found.division_mean, found.division_sd
     return np.column_stack([*moments, *(rate[:, edges] for rate in rates), found.named])
 
@@ -96,17 +98,17 @@ def _direct(
 
 def _bayesian(
     study: SizeStudy,
-    question: Question,
+    spec: InversionSpec,
     mode: Mode,
     chains: Chains,
     tables: dict[str, Any],
     findings: list[Finding],
 ) -> tuple[Sequence[str], dict[str, Any], dict[str, xr.DataTree]]:
     """The verdict, the figures and the arrays. It adds to `tables` and to `findings`."""
-    draws = implied(mode.inversion, question.rate, np.concatenate(chains.scores))
-    findings += check_chains(question, mode, chains, draws)
+    draws = derived_quantities(mode.inversion, spec.rate, np.concatenate(chains.scores))
+    findings += check_chains(spec, mode, chains, draws)
     times, level = generation_times(mode.inversion, draws), study.keys.level
-    rates = inverted.rate_table(question, mode, draws, level)
+    rates = inverted.rate_table(spec, mode, draws, level)
     estimates, values = inverted.estimates(study, mode, draws, times, findings)
     tables |= {
         "estimates": estimates,
@@ -129,7 +131,7 @@ def _bayesian(
         return f"{estimate} {unit}".strip() + f" ({interval})" * bool(is_open)
 
     known = inverted.known_range(rates)
-    figures = {
+    fields = {
         "level": level,
         "division_size": moments("division"),
         "generation_time": moments("generation"),
@@ -157,10 +159,10 @@ def _bayesian(
     ]
     if "seen" in study.tables:
         mean, sd = study.histogram("seen").moments()
-        figures["seen_division_size"] = {"mean": mean, "sd": sd}
+        fields["seen_division_size"] = {"mean": mean, "sd": sd}
         words.insert(
             2,
             f"The divisions that were seen, and not fitted, have a mean size of {short(mean)} and "
             f"an sd of {short(sd)}.",
         )
-    return words, figures, {"posterior": inverted.posterior_tree(mode, chains, draws, values)}
+    return words, fields, {"posterior": inverted.posterior_tree(mode, chains, draws, values)}

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from debjax.inversion.derived import GenerationTimes, Implied
+from debjax.inversion.derived import DerivedQuantities, GenerationTimes
 from debjax.inversion.direct import collins_richmond, direct_division_rate
 from debjax.inversion.draws import Chains
 from debjax.inversion.mode import Mode
 from debjax.inversion.problem import DEBRIS
 from debjax.inversion.rates import SIZE
-from debjax.inversion.setup import Question
+from debjax.inversion.setup import InversionSpec
 from debjax.study.inversion.steady import SizeStudy
 from debjax.support.findings import Finding
 
@@ -37,14 +37,16 @@ def band(name: str, draws: Any, level: float) -> dict[str, np.ndarray]:
     return dict(zip(names, np.quantile(draws, shares, axis=0), strict=True))
 
 
-def rate_table(question: Question, mode: Mode, draws: Implied, level: float) -> pd.DataFrame:
+def rate_table(
+    spec: InversionSpec, mode: Mode, draws: DerivedQuantities, level: float
+) -> pd.DataFrame:
     """The rates and the density of division sizes, over the sizes that the data reach."""
     table = pd.DataFrame({"size": np.exp(mode.inversion.balance.logs)})
     for name in ("division_rate", "growth_rate", "division_density"):
         table = table.assign(**band(name, getattr(draws, name), level))
     largest = max(
-        histogram.span[1] / (question.heredity.fraction if kind == "newborn" else 1.0)
-        for kind, histogram in question.histograms.items()
+        histogram.span[1] / (spec.kernel.fraction if kind == "newborn" else 1.0)
+        for kind, histogram in spec.histograms.items()
     )
     shown = (mode.inversion.can_divide > 0) & (table["size"].shift(1, fill_value=0) < largest)
     return table[shown].reset_index(drop=True)
@@ -66,15 +68,15 @@ def time_table(times: GenerationTimes, level: float) -> pd.DataFrame:
     return pd.DataFrame({"time": times.times, **band("density", times.density, level)})
 
 
-def bin_table(study: SizeStudy, mode: Mode, draws: Implied | None) -> pd.DataFrame:
+def bin_table(study: SizeStudy, mode: Mode, draws: DerivedQuantities | None) -> pd.DataFrame:
     """Each bin of each histogram, with what the model puts there."""
-    parts, views = [], {view.kind: i for i, view in enumerate(mode.inversion.views)}
+    parts, operators = [], {operator.kind: i for i, operator in enumerate(mode.inversion.operators)}
     for kind in study.tables:
         own = study.histogram(kind)
         columns = {"kind": kind, "lower": own.lower, "upper": own.upper, "count": own.counts}
-        if kind in views and draws is not None:
-            columns |= band("fitted", own.total * draws.shares[views[kind]], study.keys.level)
-            worth = float(mode.inversion.views[views[kind]].weight)
+        if kind in operators and draws is not None:
+            columns |= band("fitted", own.total * draws.shares[operators[kind]], study.keys.level)
+            worth = float(mode.inversion.operators[operators[kind]].weight)
             columns["standardised"] = (
                 2 * np.sqrt(worth) * (np.sqrt(own.counts) - np.sqrt(columns["fitted"]))
             )
@@ -82,19 +84,19 @@ def bin_table(study: SizeStudy, mode: Mode, draws: Implied | None) -> pd.DataFra
     return pd.concat(parts, ignore_index=True)
 
 
-def direct_table(question: Question, mode: Mode) -> dict[str, pd.DataFrame]:
+def direct_table(spec: InversionSpec, mode: Mode) -> dict[str, pd.DataFrame]:
     """The direct formulas, if the data and the assumptions allow them."""
-    histograms, heredity = question.histograms, question.heredity
-    if "snapshot" not in histograms or (question.growth is None and len(histograms) < 3):
+    histograms, kernel = spec.histograms, spec.kernel
+    if "snapshot" not in histograms or (spec.growth is None and len(histograms) < 3):
         return {}
-    snapshot, law = histograms["snapshot"], question.growth
-    x, sampling = snapshot.centres, heredity.sampling
+    snapshot, law = histograms["snapshot"], spec.growth
+    x, sampling = snapshot.centres, kernel.sampling
     if law is None:
         others = histograms["newborn"], histograms["dividing"]
-        growth = collins_richmond(snapshot, *others, question.rate, sampling=sampling)
+        growth = collins_richmond(snapshot, *others, spec.rate, sampling=sampling)
         # Divisions at a size, over the cells at that size.
         divided = np.interp(x, others[1].centres, others[1].density, left=0, right=0)
-        rate = question.rate / (1.0 if heredity.followed == 2 else np.log(2))
+        rate = spec.rate / (1.0 if kernel.followed == 2 else np.log(2))
         division = rate * divided / np.where(np.isnan(growth), np.nan, snapshot.density)
     else:
         named: Any = mode.inversion.cycle(mode.scores).named
@@ -104,7 +106,7 @@ def direct_table(question: Question, mode: Mode) -> dict[str, pd.DataFrame]:
 
         growth = gain(x)
         division = direct_division_rate(
-            snapshot, gain, sampling=sampling, daughter_fraction=heredity.fraction
+            snapshot, gain, sampling=sampling, daughter_fraction=kernel.fraction
         )
     return {"direct": pd.DataFrame({"size": x, "division_rate": division, "growth_rate": growth})}
 
@@ -112,7 +114,7 @@ def direct_table(question: Question, mode: Mode) -> dict[str, pd.DataFrame]:
 def estimates(
     study: SizeStudy,
     mode: Mode,
-    draws: Implied,
+    draws: DerivedQuantities,
     times: GenerationTimes,
     findings: Sequence[Finding],
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
@@ -145,7 +147,7 @@ def estimates(
 
 
 def posterior_tree(
-    mode: Mode, chains: Chains, draws: Implied, values: dict[str, np.ndarray]
+    mode: Mode, chains: Chains, draws: DerivedQuantities, values: dict[str, np.ndarray]
 ) -> xr.DataTree:
     """The draws, as ArviZ takes them."""
     shape, axes = chains.diverging.shape, ("chain", "draw")
@@ -160,9 +162,12 @@ def posterior_tree(
     return xr.DataTree.from_dict(groups)
 
 
-def inputs(study: SizeStudy, question: Question, mode: Mode) -> dict[str, Any]:
+def inputs(study: SizeStudy, spec: InversionSpec, mode: Mode) -> dict[str, Any]:
     """What went in, for the record."""
-    worth = {view.kind: view.weight * view.counts.sum() for view in mode.inversion.views}
+    worth = {
+        operator.kind: operator.weight * operator.counts.sum()
+        for operator in mode.inversion.operators
+    }
     checksums = {table.source: table.checksum for table in study.sources.tables.values()}
     histograms = [
         {
@@ -176,20 +181,20 @@ def inputs(study: SizeStudy, question: Question, mode: Mode) -> dict[str, Any]:
         }
         for kind, (keys, sizes) in study.tables.items()
     ]
-    laws = {"growth": question.growth, "division": question.division}
+    laws = {"growth": spec.growth, "division": spec.division}
     assumed = {
         name: "a free smooth curve" if law is None else law.text for name, law in laws.items()
     }
     assumed |= {k: f"{v:.10g}" for k, v in mode.inversion.named.fixed.items()}
-    assumed |= {"rate": f"{question.rate:.10g}"} if question.growth is None else {}
-    heredity = question.heredity
-    assumed |= {"sampling": heredity.sampling, "daughter_fraction": heredity.fraction}
-    assumed |= {"daughter_sd": heredity.sd, "blur": question.blur}
+    assumed |= {"rate": f"{spec.rate:.10g}"} if spec.growth is None else {}
+    kernel = spec.kernel
+    assumed |= {"sampling": kernel.sampling, "daughter_fraction": kernel.fraction}
+    assumed |= {"daughter_sd": kernel.sd, "blur": spec.blur}
     return {
         "histograms": histograms,
         "assumed": assumed,
-        "growth_inferred": question.growth is None
-        or bool(question.growth.names & {*mode.inversion.named.estimated}),
+        "growth_inferred": spec.growth is None
+        or bool(spec.growth.names & {*mode.inversion.named.estimated}),
         "size_unit": study.units.get("size", ""),
         "time_unit": study.units.get("t", ""),
     }

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from debjax.errors import InputError
-from debjax.inference.likelihood.kalman_smoother import tracked_draws
+from debjax.inference.likelihood.kalman_smoother import smoothed_draws
 from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.propagate import INTERVAL, quantiles
@@ -17,12 +17,12 @@ from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.status import Status
 from debjax.report.result import Result
 from debjax.simulation.solve import checked_times
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import Target
 from debjax.workflows.fitting.sizes import model_sizes
-from debjax.workflows.prediction.settling import GRID_AGREEMENT, settle
+from debjax.workflows.prediction.settling import GRID_AGREEMENT, converged_run
 
 _DEFAULT_POINTS = 201
 _NO_PROCESS_NOISE = (
@@ -37,29 +37,29 @@ _TRACKED = (
 
 def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Result:
     """Simulate the target, at its starting values or else over what was fitted."""
-    parts, fitted, (index, findings) = job.parts, target.fitted, target.experiment(experiment)
-    times, uncertainty = run_times(parts, index, times), target.uncertainty()
+    compiled, fitted, (index, findings) = job.compiled, target.fitted, target.experiment(experiment)
+    times, uncertainty = run_times(compiled, index, times), target.uncertainty()
 
-    settled = settle(parts, uncertainty.centre, index, times, fitted is not None)
+    settled = converged_run(compiled, uncertainty.centre, index, times, fitted is not None)
     problem, central = settled.problem, settled.run
     findings += settled.findings
     status, outputs, bands = Status(int(central.status)), central.outputs, {}
     plain = central.outputs.keys() - central.distributions.keys()
-    named = {**parts.reading.model.starts(), **describe_outputs(parts.reading.model)}
+    named = {**compiled.parsed.model.starts(), **describe_outputs(compiled.parsed.model)}
     order = [name for name in named if name in plain]
-    arrays = {} if status else model_sizes(parts, times, central.distributions)
+    arrays = {} if status else model_sizes(compiled, times, central.distributions)
     tracked = [
         t for t in problem.timetables if t.experiment == index and fitted and not target.altered
     ]
-    findings += [] if tracked else check_left_out(parts)
-    if fitted is not None and not status and len(problem.unknowns):
+    findings += [] if tracked else check_left_out(compiled)
+    if fitted is not None and not status and len(problem.free_parameters):
         rng = np.random.default_rng(job.seed)
         if tracked:
-            draws = tracked_draws(problem, uncertainty, rng, tracked[0], times)
+            draws = smoothed_draws(problem, uncertainty, rng, tracked[0], times)
             outputs = {name: quantiles(draws[name], 0.5) for name in order}
         else:
             outputs, draws = uncertainty.push(_outputs, problem, rng, index, times)
-            for name in (name for name, s in parts.reading.model.starts().items() if s.positive):
+            for name in (name for name, s in compiled.parsed.model.starts().items() if s.positive):
                 draws[name] = uncertainty.above_zero(outputs[name], draws[name])
         ends = {name: quantiles(draws[name], INTERVAL) for name in order}
         bands = {name: {"lower": lower, "upper": upper} for name, (lower, upper) in ends.items()}
@@ -71,41 +71,43 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Res
         columns |= {f"{name}.{end}": edge for end, edge in bands.get(name, {}).items()}
     densities = {name: central.outputs[name] for name in central.distributions}
     edges = {name: n.grid.edges[0] for name, n in central.distributions.items()}
-    figures = {
+    fields = {
         "t": times,
         "outputs": {name: outputs[name] for name in order} | densities,
         **({"edges": edges} if edges else {}),
         **({"grid_check": {"changes": settled.grid_changes}} if settled.grid_changes else {}),
         **({"bands": bands} if bands else {}),
         "status": status.name.lower(),
-        "experiment": list(parts.reading.starts)[index],
-        "states": list(parts.reading.model.starts()),
-        "labels": {name: dataclasses.asdict(parts.model_labels[name]) for name in (*order, *edges)},
+        "experiment": list(compiled.parsed.starts)[index],
+        "states": list(compiled.parsed.model.starts()),
+        "labels": {
+            name: dataclasses.asdict(compiled.model_labels[name]) for name in (*order, *edges)
+        },
         "tolerance": problem.integrator.tolerance,
     }
     words = _verdict(fitted, bool(bands), any(finding.doubt for finding in findings))
     words[1:] = [_TRACKED] if tracked and bands else words[1:]
-    words += _grid_verdict(settled.grid_changes, list(parts.reading.model.starts()))
-    if parts.draft.changes:
-        words.append(f"This run sets {listed(parts.draft.changes)}, as listed at the end.")
-    return job.finish(words, findings, figures, {"trajectory": pd.DataFrame(columns)}, arrays)
+    words += _grid_verdict(settled.grid_changes, list(compiled.parsed.model.starts()))
+    if compiled.raw.changes:
+        words.append(f"This run sets {listed(compiled.raw.changes)}, as listed at the end.")
+    return job.finish(words, findings, fields, {"trajectory": pd.DataFrame(columns)}, arrays)
 
 
-def check_left_out(parts: Parts) -> list[Finding]:
+def check_left_out(compiled: CompiledStudy) -> list[Finding]:
     """Warn that a plain run has none of the study's process noise."""
-    return [Finding(_NO_PROCESS_NOISE)] * bool(parts.reading.keys.process_noise)
+    return [Finding(_NO_PROCESS_NOISE)] * bool(compiled.parsed.keys.process_noise)
 
 
-def run_times(parts: Parts, index: int, times: Any) -> np.ndarray:
+def run_times(compiled: CompiledStudy, index: int, times: Any) -> np.ndarray:
     """The `times`, checked; by default those that span the data, or the usual duration."""
-    t0 = float(parts.problem.experiments[index].t0)
+    t0 = float(compiled.problem.experiments[index].t0)
     if times is None:
-        ends = [one.times[-1] for one in parts.links[index].series if not one.conditions]
+        ends = [one.times[-1] for one in compiled.resolved[index].series if not one.conditions]
         end = max(ends, default=t0)
         times = np.linspace(
-            t0, end if end > t0 else t0 + parts.reading.model.duration, _DEFAULT_POINTS
+            t0, end if end > t0 else t0 + compiled.parsed.model.duration, _DEFAULT_POINTS
         )
-    times, outputs = checked_times(times, t0), describe_outputs(parts.reading.model).values()
+    times, outputs = checked_times(times, t0), describe_outputs(compiled.parsed.model).values()
     cells = sum(o.value.counts.size for o in outputs if isinstance(o.value, Distribution))
     if len(times) * cells > MOST_DENSITIES:
         raise InputError(

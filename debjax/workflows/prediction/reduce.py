@@ -13,26 +13,26 @@ from debjax.dynamics.reduction.reduced import Reduced
 from debjax.dynamics.reduction.separation import (
     FAST_RATE,
     SLOW_RATE,
-    Watched,
+    WithTimeScales,
     find_breakdown,
     find_crossing,
 )
 from debjax.errors import InputError
 from debjax.inference.problem import Problem, map_vectors
 from debjax.models.protocol import Model
-from debjax.numerics.ode.recorder import take
 from debjax.numerics.ode.status import Status
 from debjax.report.result import Result
 from debjax.simulation.solve import Trajectory
 from debjax.study.spec.parse import FAST
 from debjax.study.study import Study
 from debjax.support.findings import Finding, listed
+from debjax.support.trees import take
 from debjax.workflows.common.arguments import Location
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.prediction.predict import run_times
-from debjax.workflows.prediction.settling import settle
+from debjax.workflows.prediction.settling import converged_run
 
 # The reduction is doubtful if the fast states are not this many times faster than the slow ones.
 _LEAST_GAP = 10.0
@@ -70,17 +70,20 @@ def reduce(
         time-scale `gap`, the `errors` and any `breakdown`.
     """
     opened = open_target(target, parameters, initial, tolerance=tolerance)
-    own = opened.parts.reading.fast
+    own = opened.compiled.parsed.fast
     names = (own or []) if fast is None else fast if isinstance(fast, str) else list(fast)
     reduced = opened.changed({FAST: names})
-    job, (index, findings) = Job("reduce", reduced.parts, seed, out), opened.experiment(experiment)
-    vector, times = reduced.uncertainty().centre, np.sort(run_times(job.parts, index, times))
-    model: Any = job.parts.problem.experiments[index].model
+    job, (index, findings) = (
+        Job("reduce", reduced.compiled, seed, out),
+        opened.experiment(experiment),
+    )
+    vector, times = reduced.uncertainty().centre, np.sort(run_times(job.compiled, index, times))
+    model: Any = job.compiled.problem.experiments[index].model
     if len(times) < 2:
         raise InputError("The two runs are compared at two or more times.")
 
-    full = settle(_with_model(job.parts, index, model.model), vector, index, times, False)
-    watched = _with_model(job.parts, index, Watched(model)).problem
+    full = converged_run(_with_model(job.compiled, index, model.model), vector, index, times, False)
+    watched = _with_model(job.compiled, index, WithTimeScales(model)).problem
     watched = watched.with_integrator(full.problem.integrator)
     solve = functools.partial(_run, watched, vector, index)
     run, t0 = solve(times), float(watched.experiments[index].t0)
@@ -115,8 +118,8 @@ def reduce(
     }
     if model.fast:
         columns |= {"fast rate": ours[FAST_RATE], "slow rate": ours[SLOW_RATE]}
-    labels = job.parts.model_labels
-    figures = {
+    labels = job.compiled.model_labels
+    fields = {
         "t": times,
         "outputs": {name: ours[name] for name in labels if name in ours},
         "full": {name: full.run.outputs[name] for name in states},
@@ -129,13 +132,13 @@ def reduce(
         "labels": {name: dataclasses.asdict(labels[name]) for name in states},
         "tolerance": watched.integrator.tolerance,
     }
-    words = [headline(_outcome(model, figures), findings, job.parts.warnings), *_details(figures)]
-    return job.finish(words, findings, figures, {"reduction": pd.DataFrame(columns)}, {})
+    words = [headline(_outcome(model, fields), findings, job.compiled.warnings), *_details(fields)]
+    return job.finish(words, findings, fields, {"reduction": pd.DataFrame(columns)}, {})
 
 
-def _with_model(parts: Any, index: int, model: Model) -> Any:
-    problem = eqx.tree_at(lambda p: p.experiments[index].model, parts.problem, model)
-    return dataclasses.replace(parts, problem=problem)
+def _with_model(compiled: Any, index: int, model: Model) -> Any:
+    problem = eqx.tree_at(lambda p: p.experiments[index].model, compiled.problem, model)
+    return dataclasses.replace(compiled, problem=problem)
 
 
 def _run(problem: Problem, vector: np.ndarray, index: int, times: np.ndarray) -> Trajectory:
@@ -193,32 +196,32 @@ def _check(measured: Mapping[str, Any], run: Trajectory) -> list[Finding]:
     return findings
 
 
-def _outcome(model: Reduced, figures: Mapping[str, Any]) -> str:
-    before, after = len(figures["states"]), len(figures["slow"])
+def _outcome(model: Reduced, fields: Mapping[str, Any]) -> str:
+    before, after = len(fields["states"]), len(fields["slow"])
     if model.fast:
-        slow = listed(figures["slow"])
+        slow = listed(fields["slow"])
         return f"With {listed(model.fast)} at rest, {before} states become {after}: {slow}."
     found = len(model.balances)
     return f"The model has {found or 'no'} balance{'s' * (found != 1)}. No state was named as fast."
 
 
-def _details(figures: Mapping[str, Any]) -> list[str]:
+def _details(fields: Mapping[str, Any]) -> list[str]:
     words = []
-    for one in figures["balances"]:
+    for one in fields["balances"]:
         fate = "is conserved"
         if one["rate"]:
             fate = f"relaxes to {one['level']:.6g} at the rate {one['rate']:.6g}"
         role = f" As {one['name']}, it stands for {one['replaces']}." if one["name"] else ""
         words.append(f"{one['formula']} {fate}.{role}")
-    if gap := figures["gap"]:
+    if gap := fields["gap"]:
         words.append(
             f"The fast states relax at least {gap['least']:.3g} times as fast as the slow ones "
             f"move, and typically {gap['median']:.3g} times."
         )
-    if figures["errors"]:
-        misses = [f"{one['relative']:.2%} in {name}" for name, one in figures["errors"].items()]
+    if fields["errors"]:
+        misses = [f"{one['relative']:.2%} in {name}" for name, one in fields["errors"].items()]
         words.append(
-            f"From time {figures['compared_from']:.3g} on, the largest errors against the full "
+            f"From time {fields['compared_from']:.3g} on, the largest errors against the full "
             f"model are, as shares of each state's peak: {listed(misses)}."
         )
     return words

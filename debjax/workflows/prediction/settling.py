@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from debjax.dynamics.autonomous import Flat
+from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.errors import InputError
 from debjax.inference.diagnostics.grid import MORE_CELLS, check_spill
 from debjax.inference.diagnostics.validity import check_breaches
 from debjax.inference.problem import Problem, map_vectors
 from debjax.models.protocol import Model, distribution_names, is_spread, is_structured
 from debjax.numerics.ode.options import TIGHTEST_TOLERANCE, Integrator
-from debjax.numerics.ode.recorder import take
 from debjax.numerics.ode.status import Status
 from debjax.simulation.solve import SIMULATION_TOLERANCE, Trajectory
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.support.findings import Finding, listed
+from debjax.support.trees import take
 
 # A run is repeated at a tighter tolerance until no state moves by more than the first share.
 _AGREEMENT, _DISAGREEMENT = 1e-3, 1e-2
@@ -27,7 +27,7 @@ _TROUGH = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
-class Settled:
+class CheckedRun:
     """A run, and the problem at the tolerance that it needed.
 
     Attributes:
@@ -40,12 +40,12 @@ class Settled:
     grid_changes: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
-def settle(
-    parts: Parts, vector: np.ndarray, index: int, times: np.ndarray, fitted: bool
-) -> Settled:
+def converged_run(
+    compiled: CompiledStudy, vector: np.ndarray, index: int, times: np.ndarray, fitted: bool
+) -> CheckedRun:
     """Tighten the tolerance, unless the study sets one, until a tighter one changes nothing."""
-    problem, model = parts.problem, parts.reading.model
-    chosen, structured = "tolerance" in parts.reading.keys.solver, is_structured(model)
+    problem, model = compiled.problem, compiled.parsed.model
+    chosen, structured = "tolerance" in compiled.parsed.keys.solver, is_structured(model)
     own = chosen or fitted or is_spread(model)
     tolerance = float(problem.integrator.tolerance) if own else SIMULATION_TOLERANCE
 
@@ -53,20 +53,20 @@ def settle(
         changed = problem.with_integrator(integrator)
         return take(map_vectors(Problem.trajectory, changed, vector[None], index, times), 0)
 
-    def cramped(result: Trajectory, limit: int) -> bool:
+    def near_limit(result: Trajectory, limit: int) -> bool:
         return bool(result.status == Status.STEP_LIMIT)
 
     while True:
-        roomy, exact = problem.integrator.at(tolerance / 30).with_room(attempt, cramped)
+        roomy, exact = problem.integrator.at(tolerance / 30).with_enough_steps(attempt, near_limit)
         problem = problem.with_integrator(roomy.at(tolerance))
         run = attempt(problem.integrator)
         if run.status == Status.INVALID_INPUT:
-            _require_constraints(parts, vector, index)
+            _require_constraints(compiled, vector, index)
         if run.status:
             message = f"The run failed, so there are no values: {Status(int(run.status)).reason}."
             if getattr(problem.experiments[index].model, "fast", ()):
                 message += " The fast equilibrium may have ended: debjax reduce says where."
-            return Settled(problem, run, [Finding(message, doubt=True)])
+            return CheckedRun(problem, run, [Finding(message, doubt=True)])
         error, trough = 0.0, _TROUGH * structured
         for name, state in model.starts().items():
             floor = 1e-300 if state.positive else state.scale
@@ -89,21 +89,25 @@ def settle(
         )
         findings.append(Finding(message, doubt=True))
     if not problem.has_grid:
-        return Settled(problem, run, findings)
-    finer = problem.integrator.finer().with_room(attempt, cramped)[1]
-    names = [name for name in parts.model_labels if name in run.outputs.keys() - run.distributions]
+        return CheckedRun(problem, run, findings)
+    finer = problem.integrator.finer().with_enough_steps(attempt, near_limit)[1]
+    names = [
+        name for name in compiled.model_labels if name in run.outputs.keys() - run.distributions
+    ]
     changes = {name: _change(run.outputs[name], finer.outputs[name]) for name in names}
-    return Settled(problem, run, findings + _check_grid(run, finer, model), changes)
+    return CheckedRun(problem, run, findings + _check_grid(run, finer, model), changes)
 
 
-def _require_constraints(parts: Parts, vector: np.ndarray, index: int) -> None:
+def _require_constraints(compiled: CompiledStudy, vector: np.ndarray, index: int) -> None:
     """Raise an `InputError` if the start is not one that the model is made for."""
-    experiment = parts.problem.experiments[index]
-    flat = Flat(experiment.run(experiment.constants(parts.problem.unknowns.natural(vector))))
+    experiment = compiled.problem.experiments[index]
+    flat = AutonomousSystem(
+        experiment.run(experiment.constants(compiled.problem.free_parameters.untransform(vector)))
+    )
     for rule, broken in flat.system.breaches(experiment.t0, flat.system.start).items():
         if broken:
             raise InputError(
-                f"{parts.draft.source}: at the start the model needs {rule}. Change a parameter, "
+                f"{compiled.raw.source}: at the start the model needs {rule}. Change a parameter, "
                 "or a starting value such as initial." + next(iter(experiment.model.starts())) + "."
             )
 

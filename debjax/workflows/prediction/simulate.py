@@ -77,4 +77,4 @@ def simulate(
     opened = open_target(
         target, parameters, initial, doses=doses, solver=solver, tolerance=tolerance
     )
-    return predict(Job("simulate", opened.parts, seed, out), opened, times, experiment)
+    return predict(Job("simulate", opened.compiled, seed, out), opened, times, experiment)

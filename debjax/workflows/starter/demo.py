@@ -8,7 +8,7 @@ import pandas as pd
 
 from debjax.inference.sampling.driver import Settings
 from debjax.report.result import Result
-from debjax.study.study import Study, parts_of
+from debjax.study.study import Study, compiled_of
 from debjax.support.findings import listed
 from debjax.workflows.common.arguments import Location
 from debjax.workflows.common.job import Job
@@ -51,7 +51,7 @@ def demo_study(seed: int, values: Mapping[str, Any]) -> Study:
     """A study of new synthetic data, with `values` set both in making them and in fitting them."""
     blank = pd.DataFrame({"time": _TIMES, **dict.fromkeys(_SERIES, 1.0)})
     true = _study(blank, TRUTH).with_values(values)
-    measured = measure(parts_of(true).problem, np.random.default_rng(seed))
+    measured = measure(compiled_of(true).problem, np.random.default_rng(seed))
     # The priors are centred away from the truth, so that the data must find it.
     priors = {
         name: {"prior": "lognormal", "median": value * (1.4 if i % 2 else 1 / 1.4), "sigma": 0.7}
@@ -63,7 +63,7 @@ def demo_study(seed: int, values: Mapping[str, Any]) -> Study:
 
 def demo(seed: int, values: Mapping[str, Any], out: Location | None) -> Result:
     """Make the data, find the best fit, sample about it, and compare with the truth."""
-    job = Job("demo", parts_of(demo_study(seed, values)), seed, out)
+    job = Job("demo", compiled_of(demo_study(seed, values)), seed, out)
     return run_sample(job, Settings(job.seed), progress=True, appraise=_appraise)
 
 

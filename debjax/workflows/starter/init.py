@@ -19,10 +19,10 @@ from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Grid
 from debjax.report.result import Result
 from debjax.study.changes import changed
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.study.data.histograms import read_instrument
 from debjax.study.spec.schema import FORMAT, SeriesKeys
-from debjax.study.study import model_draft
+from debjax.study.study import raw_study_of_model
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import Target
 from debjax.workflows.prediction.predict import predict
@@ -38,34 +38,36 @@ def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int
 
     Nothing is overwritten.
     """
-    parts = changed(model_draft(model), values)
-    sizes = distribution_names(parts.reading.model)[:1] if parts.problem.has_grid else []
+    compiled = changed(raw_study_of_model(model), values)
+    sizes = distribution_names(compiled.parsed.model)[:1] if compiled.problem.has_grid else []
     paths = [folder / name for name in (DATA, *[SIZES] * len(sizes), STUDY)]
     for path in paths:
         if path.exists():
             raise InputError(f"{path} exists already. Choose another folder.")
-    truth = {name: float(value) for name, value in parts.defaults.items()}
-    for setting in parts.reading.settings:
+    truth = {name: float(value) for name, value in compiled.defaults.items()}
+    for setting in compiled.parsed.settings:
         if not isinstance(setting.value, float):
             raise InputError(f"init takes a number for {setting.name}. Edit the study for more.")
         truth[setting.name] = setting.value
-    job, t0 = Job("init", parts, seed, None), float(parts.problem.experiments[0].t0)
+    job, t0 = Job("init", compiled, seed, None), float(compiled.problem.experiments[0].t0)
     run = predict(
         job,
-        Target(parts, None),
-        t0 + np.linspace(0, parts.reading.model.duration / 2, _POINTS),
+        Target(compiled, None),
+        t0 + np.linspace(0, compiled.parsed.model.duration / 2, _POINTS),
         None,
     )
     if run.in_doubt:
         raise InputError(f"No data can be made at these values. {run.warnings[0]}")
     rng = np.random.default_rng(job.seed)
-    data, noises = _synthetic_data(parts, run, rng)
+    data, noises = _synthetic_data(compiled, run, rng)
     heading = f"# Synthetic data, made by debjax init with the seed {seed}.\n"
     texts = [
         heading + table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
         for table in (data, *(_synthetic_histograms(run, name, rng) for name in sizes))
     ]
-    texts.append(_study_text(parts, folder, truth, noises) + "".join(map(_histogram_text, sizes)))
+    texts.append(
+        _study_text(compiled, folder, truth, noises) + "".join(map(_histogram_text, sizes))
+    )
     folder.mkdir(parents=True, exist_ok=True)
     for path, text in zip(paths, texts, strict=True):
         write_atomically(path, text.encode())
@@ -113,11 +115,13 @@ blur = {_RELATIVE_NOISE}  # the relative error of a measured size
 
 
 def _synthetic_data(
-    parts: Parts, run: Result, rng: np.random.Generator
+    compiled: CompiledStudy, run: Result, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, dict[str, tuple[str, float]]]:
     """Measurements of each state that is not hidden, and each one's noise model and scale."""
     data, noises = {"time": run.t}, {}
-    for name in (name for name, state in parts.reading.model.starts().items() if not state.hidden):
+    for name in (
+        name for name, state in compiled.parsed.model.starts().items() if not state.hidden
+    ):
         values = run.outputs[name]
         largest = float(np.abs(values).max()) or 1.0
         relative = values.min() > 1e-4 * largest
@@ -128,19 +132,22 @@ def _synthetic_data(
 
 
 def _study_text(
-    parts: Parts, folder: Path, truth: Mapping[str, float], noises: Mapping[str, tuple[str, float]]
+    compiled: CompiledStudy,
+    folder: Path,
+    truth: Mapping[str, float],
+    noises: Mapping[str, tuple[str, float]],
 ) -> str:
-    model, source = parts.reading.model, parts.reading.model_source
+    model, source = compiled.parsed.model, compiled.parsed.model_source
     assert source is not None
     table = {
         k: v for k, v in source.entry.options.items() if isinstance(v, int | float | str | list)
     }
-    table = {"name": "", **table, **parts.reading.keys.model}
+    table = {"name": "", **table, **compiled.parsed.keys.model}
     if source.code is not None:
         table["name"] = Path(os.path.relpath(table["name"], folder)).as_posix()
 
     def described(name: str) -> str:
-        label = parts.model_labels[name]
+        label = compiled.model_labels[name]
         return f"{label.meaning}{f', {label.unit}' if label.unit else ''}"
 
     lines = [
@@ -174,7 +181,7 @@ def _study_text(
         "\n[initial]",
         "# The same forms as parameters. The clock starts at 0 unless t is given.",
     ]
-    lines += [f"t = {t0:.10g}" for t0 in parts.reading.starts.values() if t0]
+    lines += [f"t = {t0:.10g}" for t0 in compiled.parsed.starts.values() if t0]
     lines += [
         f"{k} = {truth[INITIAL + k]:.10g}  # {described(k)}".rstrip("# ")
         for k in model.starts()
@@ -184,7 +191,7 @@ def _study_text(
         "\n[units]",
         "# Those of the numbers above. A series in others states its time_unit and unit.",
     ]
-    lines += [f"{name} = {json.dumps(unit)}" for name, unit in parts.units.items()]
+    lines += [f"{name} = {json.dumps(unit)}" for name, unit in compiled.units.items()]
     for name, (noise, sd) in noises.items():
         lines += [
             "\n[[series]]",

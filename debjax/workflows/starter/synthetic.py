@@ -9,8 +9,8 @@ from debjax.numerics.ode.status import Status
 
 def measure(problem: Problem, rng: np.random.Generator) -> list[np.ndarray]:
     """New values for each series, from its own noise model, at the problem's starting values."""
-    start = problem.unknowns.start
-    evaluated = evaluate_one(problem.with_room(start), start)
+    start = problem.free_parameters.start
+    evaluated = evaluate_one(problem.with_enough_steps(start), start)
     if status := Status(int(evaluated.status)):
         raise InputError(f"No data can be made at these values: {status.reason}.")
     series = zip(problem.observations, evaluated.predicted, evaluated.sd, strict=True)

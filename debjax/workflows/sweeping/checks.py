@@ -18,7 +18,7 @@ _CHECKED, _CHECKED_ON_A_GRID, _DISAGREEMENT = 32, 4, 0.01
 
 
 @dataclasses.dataclass
-class Tally:
+class StatusCounts:
     """How many runs ended in each way."""
 
     statuses: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
@@ -27,7 +27,7 @@ class Tally:
     spill: float = 0.0
 
     @classmethod
-    def of(cls, chunks: Chunks) -> "Tally":
+    def of(cls, chunks: Chunks) -> "StatusCounts":
         """Of all that are saved."""
         tally = cls()
         for _, kept in chunks:

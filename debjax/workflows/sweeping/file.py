@@ -8,7 +8,7 @@ import numpy as np
 
 from debjax.models.protocol import distribution_grids
 from debjax.numerics.ode.status import Status
-from debjax.study.compiled import Parts
+from debjax.study.compiled import CompiledStudy
 from debjax.sweeps.cases import Cases
 from debjax.sweeps.runner import BREACHED, GRADIENT, SPILL, STATUS, Runner
 from debjax.sweeps.store import Variable
@@ -23,17 +23,19 @@ _MEANINGS = {
 
 
 def describe_file(
-    parts: Parts, cases: Cases, runner: Runner, regimes: Collection[int]
+    compiled: CompiledStudy, cases: Cases, runner: Runner, regimes: Collection[int]
 ) -> tuple[dict[str, int], dict[str, Variable]]:
     """The length of each dimension, and each variable. `regimes` are those that occurred."""
     sizes, time_unit = (
         dict(zip(cases.dimensions, cases.shape, strict=True)),
-        parts.units.get("t", ""),
+        compiled.units.get("t", ""),
     )
 
     def label(name: str) -> dict[str, Any]:
-        known = parts.model_labels.get(name) or parts.model_labels.get(name.rpartition(".")[0])
-        unit = parts.units.get(name, known.unit if known else "")
+        known = compiled.model_labels.get(name) or compiled.model_labels.get(
+            name.rpartition(".")[0]
+        )
+        unit = compiled.units.get(name, known.unit if known else "")
         return _present(units=unit, description=known and known.meaning)
 
     coordinates = {
@@ -52,7 +54,7 @@ def describe_file(
         output = output if summary in SUMMARIES and output else plain
         own = ["t"] * (plain in runner.outputs and output == plain and kept.ndim > (plain != name))
         if kept.ndim > len(own) + (plain != name):
-            grids = grids or distribution_grids(parts.reading.model)
+            grids = grids or distribution_grids(compiled.parsed.model)
             own.append(size := f"{output}.size")
             coordinates[size] = Variable((size,), float, {}, np.asarray(grids[output].centres))
         attributes = label(output) if output in runner.outputs and plain == name else {}

@@ -17,7 +17,7 @@ from debjax.sweeps.summaries import regime_name
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import Target
 from debjax.workflows.common.verdict import headline
-from debjax.workflows.sweeping.checks import Tally
+from debjax.workflows.sweeping.checks import StatusCounts
 from debjax.workflows.sweeping.file import describe_file
 
 
@@ -29,16 +29,16 @@ def finish_sweep(
     chunks: Chunks,
     sensitivity: bool,
     findings: list[Finding],
-    figures: dict[str, Any],
+    fields: dict[str, Any],
     rng: np.random.Generator,
 ) -> Result:
     """Join the chunks into one file, and say what they hold."""
-    tally, states = Tally.of(chunks), list(runner.experiment.model.states())
-    path = chunks.join(plan.shape, *describe_file(job.parts, plan, runner, tally.regimes))
+    tally, states = StatusCounts.of(chunks), list(runner.experiment.model.states())
+    path = chunks.join(plan.shape, *describe_file(job.compiled, plan, runner, tally.regimes))
     tree, tables, findings = open_arrays(path), {}, tally.findings() + findings
     if DRAW in plan.dimensions and target.fitted and "posterior" not in target.fitted.arrays:
         findings.append(Finding("The draws are from a fit's normal approximation, which is rough."))
-    figures |= {
+    fields |= {
         "runs": plan.runs,
         "failed": tally.failed,
         "dimensions": dict(zip(plan.dimensions, plan.shape, strict=True)),
@@ -48,15 +48,15 @@ def finish_sweep(
         "tolerance": runner.integrator.tolerance,
         "regimes": {regime_name(code, states): n for code, n in tally.regimes.most_common()},
     }
-    along = listed([f"{name} ({length:,})" for name, length in figures["dimensions"].items()])
+    along = listed([f"{name} ({length:,})" for name, length in fields["dimensions"].items()])
     success = f"{plan.runs - tally.failed:,} of {plan.runs:,} runs succeeded, over {along}."
-    shares = [f"{name} ({count / plan.runs:.0%})" for name, count in figures["regimes"].items()]
+    shares = [f"{name} ({count / plan.runs:.0%})" for name, count in fields["regimes"].items()]
     words = [f"How they end: {'; '.join(shares)}."] * bool(shares)
     if sensitivity:
-        figures["sensitivity"], left_out = _indices(tree.dataset, [*plan.columns], rng)
+        fields["sensitivity"], left_out = _indices(tree.dataset, [*plan.columns], rng)
         rows = [
             {"series": k, "name": name, **one}
-            for k, own in figures["sensitivity"].items()
+            for k, own in fields["sensitivity"].items()
             for name, one in own.items()
         ]
         tables |= {"sensitivity": pd.DataFrame(rows)} if rows else {}
@@ -65,11 +65,11 @@ def finish_sweep(
             "Narrow the ranges."
         )
         findings += [Finding(message, doubt=not rows)] * bool(left_out)
-    verdict = [headline(success, findings, job.parts.warnings), *words]
+    verdict = [headline(success, findings, job.compiled.warnings), *words]
     if job.out is None:
         tree.load().close()
-        return job.finish(verdict, findings, figures, tables, {"sweep": tree})
-    result = job.finish(verdict, findings, figures, tables, {"sweep": tree})
+        return job.finish(verdict, findings, fields, tables, {"sweep": tree})
+    result = job.finish(verdict, findings, fields, tables, {"sweep": tree})
     tree.close()
     return dataclasses.replace(result, arrays={"sweep": open_arrays(job.out / FILE)})
 

@@ -114,7 +114,7 @@ def with_names_set(target: Target, cases: Cases, index: int) -> Target:
         except InputError as error:
             errors.append(error)
             continue
-        for name in named.keys() - changed.parts.problem.experiments[index].fixed.keys():
+        for name in named.keys() - changed.compiled.problem.experiments[index].fixed.keys():
             raise InputError(
                 f"{name} cannot be varied. Name a parameter, initial.STATE, a dose such as dose.1, "
                 "or a schedule's value such as D.2."
@@ -126,14 +126,14 @@ def with_names_set(target: Target, cases: Cases, index: int) -> Target:
 
 
 def _schedule_points(target: Target, index: int) -> dict[str, Any]:
-    return target.parts.problem.experiments[index].schedule_points()
+    return target.compiled.problem.experiments[index].schedule_points()
 
 
 def with_draws(
     cases: Cases, target: Target, index: int, count: int | None, rng: np.random.Generator
 ) -> Cases:
     """With a dimension for draws of what was estimated. By default only a posterior gets one."""
-    known, problem = target.uncertainty(), target.parts.problem
+    known, problem = target.uncertainty(), target.compiled.problem
     estimated = problem.experiments[index].estimated
     if count is None:
         count = _USUAL_DRAWS * (
@@ -145,13 +145,13 @@ def with_draws(
         raise InputError("Draws come from the estimates of a result of sample or fit. Give one.")
     if isinstance(known, Linearised):
         vectors = rng.multivariate_normal(known.vector, known.covariance, count, method="eigh")
-        vectors = np.clip(vectors, *problem.unknowns.bounds)
+        vectors = np.clip(vectors, *problem.free_parameters.bounds)
     else:
         assert isinstance(known, Draws)
         if count > len(known.vectors):
             raise InputError(f"The posterior has {len(known.vectors)} draws, and not {count}.")
         vectors = rng.permutation(known.vectors)[:count]
-    values = np.asarray(problem.unknowns.natural(vectors))
+    values = np.asarray(problem.free_parameters.untransform(vectors))
     return Cases({**cases.dimensions, DRAW: {name: values[:, i] for name, i in estimated}})
 
 
@@ -165,7 +165,7 @@ def plan_runner(
     gradients: bool | Sequence[str],
 ) -> Runner:
     """Check what is to be kept, and trace a run once."""
-    problem, model = target.parts.problem, target.parts.reading.model
+    problem, model = target.compiled.problem, target.compiled.parsed.model
     experiment, every = problem.experiments[index], describe_outputs(model)
     for name in outputs:
         require_known(name, every, "output")
@@ -174,7 +174,7 @@ def plan_runner(
     kinds = tuple(dict.fromkeys(map(_summary, keep)))
     if {"period", REGIME} & {*kinds} and len(times) < _FEWEST_TIMES_OF_A_CYCLE:
         raise InputError("A period or a regime needs many times, such as --times 0:2000:1001.")
-    values = problem.unknowns.natural(target.uncertainty().centre)
+    values = problem.free_parameters.untransform(target.uncertainty().centre)
     varied = [k for dimension, own in cases.dimensions.items() if dimension != DRAW for k in own]
     by = (varied or [*cases.columns]) if gradients is True else [*dict.fromkeys(gradients or ())]
     moving = {*experiment.schedules, *dict(experiment.formulas), *dict(experiment.changing)}

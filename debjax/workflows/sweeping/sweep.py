@@ -110,8 +110,8 @@ def sweep(
     plan = sweep_plan.with_draws(plan, opened, index, 0 if sensitivity else draws, rng)
     if not plan.dimensions:
         raise InputError("Nothing is varied. Give values, as with --vary D=0.01:0.1:100.")
-    job = Job("sweep", opened.parts, seed, out)
-    job.started, times = started, np.unique(run_times(opened.parts, index, times))
+    job = Job("sweep", opened.compiled, seed, out)
+    job.started, times = started, np.unique(run_times(opened.compiled, index, times))
     keep = one_or_more(keep) or ["final" if sensitivity else TRAJECTORY]
     by = gradients if isinstance(gradients, bool) else one_or_more(gradients)
     runner = sweep_plan.plan_runner(opened, index, plan, times, keep, one_or_more(outputs), by)
@@ -132,18 +132,16 @@ def sweep(
         findings += check_accuracy(batcher, spot, probed, here)
         with on_cluster(dask, workers):
             length = _chunk_length(chunk, plan, batcher, each, workers)
-            figures = _run(chunks, plan, batcher, length, device, workers, show)
+            fields = _run(chunks, plan, batcher, length, device, workers, show)
         show("Reporting", 0, "")
         findings += (
-            check_gradients(plan, runner.by) + check_left_out(opened.parts) + opened.inherited()
+            check_gradients(plan, runner.by) + check_left_out(opened.compiled) + opened.inherited()
         )
-        figures |= {
+        fields |= {
             "device": device or here.platform,
             "batching": "vector" if lanes else "loop",
         }
-        result = finish_sweep(
-            job, opened, plan, runner, chunks, sensitivity, findings, figures, rng
-        )
+        result = finish_sweep(job, opened, plan, runner, chunks, sensitivity, findings, fields, rng)
         chunks.discard()
         show("Reporting", 1, "")
     return result

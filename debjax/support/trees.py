@@ -1,0 +1,28 @@
+"""Pytrees whose arrays share a leading axis of rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+
+def repeated(tree: PyTree, count: int) -> PyTree:
+    """So many rows of each array."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
+
+
+def take[T](tree: T, index: Any) -> T:
+    """The same row, or rows, of each array."""
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def with_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:
+    """Each array with one row replaced."""
+
+    def replace(rows: Array, x: Array) -> Array:
+        # The bare primitive, by which the lowering knows a table that it can write in place.
+        starts = index, *[jnp.zeros_like(index)] * x.ndim
+        return jax.lax.dynamic_update_slice_p.bind(rows, x[None], *starts)
+
+    return jax.tree.map(replace, tree, row)
