@@ -53,6 +53,7 @@ from .simulation.schedules import Ramps as Ramps
 from .simulation.schedules import Steps as Steps
 from .simulation.solve import Trajectory as Trajectory
 from .study.study import Study as Study
+from .support.findings import Finding as Finding
 from .workflows.equilibria.bifurcate import bifurcate as bifurcate
 from .workflows.equilibria.steady import steady as steady
 from .workflows.evidence.compare import compare as compare

@@ -36,6 +36,7 @@ from debjax.cli import (
     sweep,
 )
 from debjax.errors import InputError
+from debjax.support.advice import on_command_line
 
 BAD_INPUT = 2
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -126,7 +127,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a user's text, on an ASCII terminal
     try:
-        app(args=arguments, prog_name="debjax")
+        with on_command_line():
+            app(args=arguments, prog_name="debjax")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -3,23 +3,21 @@
 import numpy as np
 
 from debjax.errors import InputError
+from debjax.inference.sampling.convergence import LARGEST_R_HAT
 from debjax.inference.uncertainty.propagate import INTERVAL
+from debjax.inversion.causes import CAUSES_OF_MISFIT
 from debjax.inversion.derived import DerivedQuantities
 from debjax.inversion.draws import LEAST_ESS, Chains
 from debjax.inversion.mode import Mode
 from debjax.inversion.rates import Law, SmoothRate
 from debjax.inversion.setup import InversionSpec
-from debjax.support.findings import Finding, listed
+from debjax.support.findings import Finding
 
 # The largest gap between the measured and the fitted cumulative distribution, beyond what chance
 # allows, that gets a warning, that is a doubt, and that no curve is given for. Real E. coli in
 # steady growth leave about 0.03.
 _ROUGH, _DOUBTFUL, _IMPOSSIBLE = 0.005, 0.04, 0.07
 _CHANCE = 1.0  # over the root of the cells; rarely reached once the rates are fitted
-_CAUSES = (
-    "The culture may be out of steady growth, synchronised or mixed. Or check the sampling, the "
-    "daughter fraction, the growth law, debris, and whether the sizes are diameters."
-)
 
 
 def misfits(mode: Mode) -> dict[str, float]:
@@ -52,18 +50,15 @@ def check_fit(spec: InversionSpec, mode: Mode, best: DerivedQuantities) -> list[
             )
             raise InputError(
                 f"{form} can produce these sizes in steady growth: {reason}. "
-                f"{_narrow(spec)}{_CAUSES}"
+                f"{_narrow(spec)}{CAUSES_OF_MISFIT}"
             )
         if excess > _ROUGH:
-            message = f"The model does not quite fit: {missed}. The bands leave out that error."
-            findings.append(Finding(f"{message} {_CAUSES}", doubt=excess > _DOUBTFUL))
-        if unseen > 0.05:
+            doubt = excess > _DOUBTFUL
             findings.append(
-                Finding(
-                    f"The fit puts {unseen:.0%} of the {operator.kind} cells outside the bins, "
-                    "where the rates are a guess. If empty bins were left out, give them as 0."
-                )
+                Finding("histogram-misfit", doubt=doubt, histogram=operator.kind, share=gap)
             )
+        if unseen > 0.05:
+            findings.append(Finding("cells-outside-bins", histogram=operator.kind, share=unseen))
         if (
             histogram.is_counted
             and operator.weight < 0.5
@@ -71,19 +66,14 @@ def check_fit(spec: InversionSpec, mode: Mode, best: DerivedQuantities) -> list[
         ):
             findings.append(
                 Finding(
-                    f"The {operator.kind} counts scatter more than independent ones would. They "
-                    f"were taken to be worth {operator.weight * histogram.total:.0f} cells, not "
-                    f"{histogram.total:.0f}."
+                    "histogram-overdispersed",
+                    histogram=operator.kind,
+                    effective=operator.weight * histogram.total,
+                    total=histogram.total,
                 )
             )
     if spec.kernel.followed == 1 and np.isinf(spec.independent.get("snapshot", 0)):
-        findings.append(
-            Finding(
-                "Frames of one cell are not independent, and the scatter between bins does not "
-                "show all of that. If each cell was measured many times, give the number of cell "
-                "cycles as --independent; otherwise the bands may be too narrow."
-            )
-        )
+        findings.append(Finding("frames-not-independent"))
     return findings + _check_grid(mode, best)
 
 
@@ -94,19 +84,33 @@ def check_chains(
     findings, found = [], chains.convergence
     if found.lagging(LEAST_ESS).any():
         worst = np.nan_to_num(found.r_hat, nan=np.inf).max()
-        message = (
-            f"The chains have not converged: R-hat is up to {worst:.3f}, and the effective sample "
-            f"size down to {found.least_ess:.0f}. Try another seed, or a form with fewer unknowns."
+        findings.append(
+            Finding(
+                "not-converged",
+                doubt=worst > 1.05 or found.least_ess < 100,
+                parameters=["the rates"],
+                r_hat=worst,
+                ess=found.least_ess,
+                draws=chains.diverging.shape[1],
+                needed={"r_hat": LARGEST_R_HAT, "ess": LEAST_ESS, "draws": 1},
+                resumable=False,
+            )
         )
-        findings.append(Finding(message, doubt=bool(worst > 1.05 or found.least_ess < 100)))
-    if (share := chains.diverging.mean()) > 0.01:
-        message = f"{share:.1%} of the sampler's moves diverged, so the bands may be too narrow."
-        findings.append(Finding(message, doubt=bool(share > 0.1)))
+    if chains.diverging.mean() > 0.01:
+        count, total = chains.diverging.sum(), chains.diverging.size
+        findings.append(
+            Finding(
+                "divergences",
+                doubt=count > 0.1 * total,
+                count=count,
+                draws=total,
+                most_allowed=0.1 * total,
+            )
+        )
     names = mode.inversion.named.estimated
     spreads = chains.scores.std(axis=(0, 1))[chains.scores.shape[-1] - len(names) :]
     if loose := [name for name, spread in zip(names, spreads, strict=True) if spread > 0.7]:
-        message = f"The sizes say little of {listed(loose)}: the answer is mostly the prior's."
-        findings.append(Finding(message, parameters=tuple(loose), tag="rests on its prior"))
+        findings.append(Finding("rests-on-prior", parameters=loose))
     return findings + _check_separation(spec, mode, draws)
 
 
@@ -117,20 +121,12 @@ def _check_separation(spec: InversionSpec, mode: Mode, draws: DerivedQuantities)
     )
     if isinstance(growth, Law) and not both:
         unknown = sorted(growth.formula.names & {*mode.inversion.named.estimated} - {"rate"})
-        message = (
-            f"These sizes can hardly separate growth from division, so {listed(unknown)} and the "
-            "division rate rest on the assumed forms. Give a snapshot with newborn or dividing "
-            "sizes."
-        )
-        return [Finding(message, parameters=tuple(unknown), tag="not separated")] * bool(unknown)
+        return [Finding("growth-not-separated", parameters=unknown)] if unknown else []
     if isinstance(growth, SmoothRate):
         reached = np.cumsum(np.mean(draws.divisions, axis=0)) > 0.5
         low, high = np.quantile(draws.growth_rate[:, reached.argmax()], INTERVAL)
-        message = (
-            f"The data separate growth from division poorly: at the usual size of division, the "
-            f"growth rate is open by a factor of {high / low:.1f}. Count more, or assume a law."
-        )
-        return [Finding(message)] * bool(high > 2 * low)
+        if high > 2 * low:
+            return [Finding("growth-rate-open", factor=high / low)]
     return []
 
 
@@ -143,16 +139,11 @@ def _check_grid(mode: Mode, best: DerivedQuantities) -> list[Finding]:
             "If the histogram is cut off there, give one that reaches further."
         )
     if beyond > 0.002:
-        message = (
-            f"{beyond:.1%} of the cells grow far beyond every size seen without dividing, so the "
-            "mean and the sd of the division size are too low. Give bins that reach further."
-        )
-        findings.append(Finding(message, doubt=bool(beyond > 0.02)))
+        findings.append(Finding("cells-never-divide", doubt=beyond > 0.02, share=beyond))
     if best.capped[0] > 0.1:
-        message = "Division is too sharp to resolve, so its sd is only an upper limit."
-        findings.append(Finding(message))
+        findings.append(Finding("division-too-sharp"))
     if not mode.settled:
-        findings.append(Finding("The smoothness did not settle, so the bands are approximate."))
+        findings.append(Finding("roughness-unsettled"))
     return findings
 
 

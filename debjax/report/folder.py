@@ -14,6 +14,7 @@ from typing import Any
 
 from debjax.errors import InputError
 from debjax.files import flush_to_disk, nearest_existing
+from debjax.support.advice import option
 
 SUMMARY = "summary.json"
 _PARTIAL, _WHOLE = ".debjax-partial-", ".debjax-whole"
@@ -24,14 +25,14 @@ def require_writable(folder: Path, names: Iterable[str]) -> None:
     existing = nearest_existing(folder)
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(
-            f"{existing} is not a folder that can be written to. Choose another --out."
+            f"{existing} is not a folder that can be written to. Choose another {option('out')}."
         )
     finish_move(folder)
     for name in sorted(set(names) - set(_owned(folder))):
         if (folder / name).exists():
             raise InputError(
                 f"{folder / name} is not part of a debjax result, and would be overwritten. "
-                "Choose another --out."
+                f"Choose another {option('out')}."
             )
 
 

@@ -19,9 +19,11 @@ from debjax.models.protocol import Model
 from debjax.report import formats
 from debjax.report.folder import SUMMARY, finish_move, replace_files
 from debjax.report.renderer import start_page
+from debjax.report.stored_findings import findings_of
 from debjax.study.compiled import compile_study
 from debjax.study.snapshot import STUDY_FILE
 from debjax.study.study import Study, read_raw_study, study_of
+from debjax.support.findings import Finding
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,6 +53,11 @@ class Result:
     def warnings(self) -> list[str]:
         """Everything that the user should know, gravest first."""
         return self.summary["warnings"]
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The same warnings, each with a code and its numbers."""
+        return findings_of(self.summary)
 
     @property
     def in_doubt(self) -> bool:

@@ -28,7 +28,7 @@ from debjax.study.spec.resolve import (
     unused,
 )
 from debjax.study.spec.schema import plain
-from debjax.support.findings import listed
+from debjax.support.findings import Finding, listed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,11 +113,15 @@ class CompiledStudy:
         return defaults
 
     @functools.cached_property
-    def warnings(self) -> list[str]:
-        """What looks wrong in the input, but can be used."""
-        units = check_time_units(self.parsed, self.units.get("t"), self.defaults)
-        units += check_unconverted(self.parsed, self.units)
-        return list(dict.fromkeys(self.parsed.sources.warnings + units))
+    def findings(self) -> list[Finding]:
+        """Warnings of what looks wrong in the input, but can be used."""
+        findings = [
+            *self.parsed.sources.findings,
+            *check_time_units(self.parsed, self.units.get("t"), self.defaults),
+            *check_unconverted(self.parsed, self.units),
+        ]
+        # A table that several series read gives its warnings for each of them.
+        return list({repr(finding): finding for finding in findings}.values())
 
     @functools.cached_property
     def model_labels(self) -> dict[str, Label]:

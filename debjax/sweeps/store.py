@@ -15,6 +15,7 @@ import numpy as np
 
 from debjax.errors import InputError
 from debjax.files import nearest_existing, write_atomically
+from debjax.support.advice import option
 from debjax.sweeps.runner import Kept
 
 CHUNKS, FILE = ".debjax-chunks", "sweep.nc"
@@ -42,8 +43,8 @@ class Chunks:
         if self._saved() and not (mark.exists() and mark.read_text() == self.fingerprint):
             raise InputError(
                 f"{self.folder.parent} holds an unfinished sweep of another study, model or set of "
-                "runs. Finish it with its own command, choose another --out, or delete "
-                f"{self.folder}."
+                f"runs. Finish it with its own command, choose another {option('out')}, or "
+                f"delete {self.folder}."
             )
         self.folder.mkdir(parents=True, exist_ok=True)
         for abandoned in self.folder.glob(".*.partial"):

@@ -11,6 +11,7 @@ from debjax.inference.diagnostics.residuals import check_residuals
 from debjax.inference.likelihood.counts import NegativeBinomial
 from debjax.inference.likelihood.noise import StudentT
 from debjax.inference.problem import evaluate_one
+from debjax.report.messages import message_of
 from debjax.study.compiled import compile_study
 from debjax.study.snapshot import snapshot
 from debjax.study.study import compiled_of, read_raw_study, study_of
@@ -197,7 +198,7 @@ def test_the_residuals_name_the_noise_to_try(made, keys, advice):
     times = np.linspace(0, 30, 200)
     values = made(np.random.default_rng(1), 10 * np.exp(-0.1 * times))
     study = debjax.Study(Decay(), series=[series(times, values, "N", **keys)])
-    messages = [finding.message for finding in check_residuals(*evaluated(study))]
+    messages = [message_of(finding) for finding in check_residuals(*evaluated(study))]
     assert [advice in message for message in messages] == [True] if advice else not messages
 
 

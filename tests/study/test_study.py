@@ -12,6 +12,7 @@ from scipy import integrate, stats
 import debjax
 from debjax import InputError, Study
 from debjax.inference.parameters.priors import FAMILIES
+from debjax.report.messages import message_of
 from debjax.study.study import compiled_of
 from tests.helpers.simple_models import TIMES, Decay, Line, line_data, lognormal, normal, series
 
@@ -213,7 +214,7 @@ def test_a_schedules_table_is_checked_like_a_series():
         parameters={"k": {"data": log, "time": "day", "steps": "k"}},
         series=[{"data": counts, "time": "time_h", "value": "N", "observes": "N", "sd": 1}],
     )
-    back, units = compiled_of(study).warnings
+    back, units = map(message_of, compiled_of(study).findings)
     assert "steps back from 20 to 3" in back
     assert "different units" in units
 

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import debjax
 from debjax.formulas import parse_formula
+from debjax.report.messages import message_of
 from debjax.study.snapshot import snapshot
 from debjax.study.spec.schema import SeriesKeys
 from debjax.study.study import compiled_of
@@ -106,11 +107,13 @@ def test_the_same_series_however_it_was_kept(tmp_path, content, keys):
     compiled = compiled_of(study(tmp_path, content, **keys))
     (series,) = compiled.parsed.series
     np.testing.assert_allclose([series.times, series.values], [HOURS, VALUES], rtol=1e-12)
-    assert not compiled.warnings
+    assert not compiled.findings
 
 
 def test_dates_that_were_saved_as_numbers_get_a_warning(tmp_path):
-    (warning,) = compiled_of(study(tmp_path, csv(45352 + np.divide(HOURS, 24)))).warnings
+    (warning,) = map(
+        message_of, compiled_of(study(tmp_path, csv(45352 + np.divide(HOURS, 24)))).findings
+    )
     assert "numbers for dates" in warning
 
 
@@ -128,7 +131,7 @@ def test_dates_that_were_saved_as_numbers_get_a_warning(tmp_path):
 )
 def test_a_column_in_another_unit_than_the_studys_gets_a_warning(tmp_path, head, keys, words):
     built = study(tmp_path, csv(HOURS, head=head), {"t": "h", "N": "mg/L"}, **keys)
-    found = [bool(re.search(words, warning)) for warning in compiled_of(built).warnings]
+    found = [bool(re.search(words, message_of(one))) for one in compiled_of(built).findings]
     assert found == [True] * bool(words)
 
 

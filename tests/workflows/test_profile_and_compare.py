@@ -82,7 +82,7 @@ def test_a_better_optimum_is_announced_and_refitted():
 
 
 def test_profile_refuses_a_formula_of_unknown_names():
-    with pytest.raises(debjax.InputError, match=r'--of "slop \* 2".*"slope"'):
+    with pytest.raises(debjax.InputError, match=r'of="slop \* 2".*"slope"'):
         debjax.profile(line({"slope": {"start": 1}}), ["slop * 2"])
 
 

@@ -22,22 +22,6 @@ _HALVINGS = 34
 _FEWEST_PROBES, _NARROWEST = 9, 1e-6
 # At the bottom of a sharp dip, the rate is under this share of that beside it.
 _SHARP = 0.6
-_ENDS = {
-    "start": "The fast states have no stable equilibrium at the start.",
-    "fold": "The fast equilibrium folds at time {}: it ceases to exist, and the full model jumps.",
-    "crossing": (
-        "The fast equilibrium loses its stability at time {}, where it crosses another, as when a "
-        "species dies out or invades."
-    ),
-    "oscillation": (
-        "The fast equilibrium loses its stability at time {}, where the fast states begin to "
-        "oscillate."
-    ),
-    "lost": (
-        "The fast equilibrium cannot be followed beyond time {}, though it is stable up to there. "
-        "It may have jumped with a schedule."
-    ),
-}
 
 
 class WithTimeScales(Reduced):
@@ -79,14 +63,13 @@ class WithTimeScales(Reduced):
 
 @dataclasses.dataclass(frozen=True)
 class Breakdown:
-    """The last `time` at which the reduction holds, and the `kind` of its end."""
+    """The last `time` at which the reduction holds, and how it ends.
+
+    The `kind` is `start`, `fold`, `crossing`, `oscillation` or `lost`.
+    """
 
     time: float
     kind: str
-
-    def sentence(self) -> str:
-        """For a user."""
-        return _ENDS[self.kind].format(f"{self.time:.6g}")
 
 
 def find_breakdown(

@@ -7,12 +7,11 @@ from jaxtyping import Float
 
 from debjax.inference.problem import Problem, evaluate_all
 from debjax.inference.uncertainty.fisher import Matrix
-from debjax.support.findings import Finding, listed
+from debjax.support.findings import Finding
 
-MORE_CELLS = "Double the model's option cells, with --set or under [model], and run again."
-DEPENDS_ON_GRID = "depends on the grid"
 # In standard deviations of an estimate.
-_NOTICEABLE, _SERIOUS = 0.3, 1.0
+NOTICEABLE_SHIFT = 0.3
+_SERIOUS_SHIFT = 1.0
 MOST_SPILL = 1e-3
 _CHECKED_DRAWS = 120
 
@@ -30,41 +29,28 @@ class GridCheck:
     shifts: dict[str, float]
     spill: float
 
-    def sentence(self) -> str:
-        """The outcome, for a verdict."""
-        name = max(self.shifts, key=lambda name: abs(self.shifts[name]))
-        if np.isnan(shift := abs(self.shifts[name])):
-            return "The grid's error is not known, since a finer grid could not be solved."
-        outcome = "fine enough" if shift <= _NOTICEABLE else "too coarse"
-        return (
-            f"The grid is {outcome}: with twice as many cells, the largest move of an estimate "
-            f"would be {shift:.2f} of its standard deviation, for {name}."
-        )
-
     def findings(self) -> list[Finding]:
-        """The warnings."""
-        findings, sizes = check_spill(self.spill), np.abs(list(self.shifts.values()))
-        if np.isnan(sizes).any():
-            return [*findings, Finding(self.sentence(), doubt=True)]
-        if moved := [name for name, shift in self.shifts.items() if abs(shift) > _NOTICEABLE]:
-            message = (
-                f"The grid is too coarse for these data: a finer one would move {listed(moved)} by "
-                f"up to {sizes.max():.2g} standard deviations. {MORE_CELLS}"
+        """Warn of a grid that is too short or too coarse."""
+        findings = check_spill(self.spill)
+        largest = np.abs(list(self.shifts.values())).max()
+        if np.isnan(largest):
+            findings.append(Finding("grid-unchecked", doubt=True))
+        elif largest > NOTICEABLE_SHIFT:
+            moved = [name for name, shift in self.shifts.items() if abs(shift) > NOTICEABLE_SHIFT]
+            findings.append(
+                Finding(
+                    "estimates-depend-on-grid",
+                    doubt=largest > _SERIOUS_SHIFT,
+                    parameters=moved,
+                    shift=largest,
+                )
             )
-            serious = bool(sizes.max() > _SERIOUS)
-            findings.append(Finding(message, serious, tuple(moved), DEPENDS_ON_GRID))
         return findings
 
 
 def check_spill(spill: float) -> list[Finding]:
     """Doubt a run in which individuals pile up at an end of the grid."""
-    if not spill > MOST_SPILL:
-        return []
-    message = (
-        f"The grid is too short: up to {spill:.1%} of a population is held back at one of its "
-        "ends. Widen the range of sizes that it covers; `debjax models` lists the model's options."
-    )
-    return [Finding(message, doubt=True)]
+    return [Finding("grid-too-short", doubt=True, share=spill)] if spill > MOST_SPILL else []
 
 
 def check_grid_at_fit(problem: Problem, vector: np.ndarray, covariance: Matrix) -> GridCheck | None:

@@ -1,4 +1,4 @@
-"""Which parameters the data determine, in words."""
+"""Which parameters the data determine."""
 
 import itertools
 import math
@@ -8,9 +8,8 @@ from jaxtyping import Float
 
 from debjax.inference.parameters.free import FreeParameter, FreeParameters
 from debjax.inference.uncertainty.fisher import NORMAL_95, Matrix
-from debjax.support.findings import Finding, listed
+from debjax.support.findings import Finding
 
-NOT_DETERMINED = "not determined"
 # A 95% interval this wide on each side, a factor of ten for a logarithm, determines nothing.
 _TOO_WIDE = math.log(10)
 # The data must narrow a prior to less than this share of its width.
@@ -32,11 +31,9 @@ def check_bounds(
     for parameter, side in zip(free_parameters, on_bound(free_parameters, vector), strict=True):
         if side:
             which, bound = ("lower", parameter.lower) if side < 0 else ("upper", parameter.upper)
-            message = (
-                f"{parameter.name} ended on its {which} bound, {bound:g}, so the bound and not the "
-                "data set its value. Widen the bound, or fix the parameter."
+            findings.append(
+                Finding("on-bound", parameters=[parameter.name], side=which, bound=bound)
             )
-            findings.append(Finding(message, parameters=(parameter.name,), tag="on its bound"))
     return findings
 
 
@@ -51,18 +48,9 @@ def check_determined(
     for group, combinations in _ridges(free_parameters, loose, covariance):
         names = [members[i].name for i in group]
         alone -= set(group)
-        message = (
-            f"{listed(names)} are not determined by the data: they trade off along a ridge on "
-            f"which only {listed(combinations)} {'matter' if combinations[1:] else 'matters'}. "
-            "Fix one of them, or give it a prior."
-        )
-        findings.append(Finding(message, parameters=tuple(names), tag=NOT_DETERMINED))
+        findings.append(Finding("not-determined", parameters=names, combinations=combinations))
     for i in sorted(alone):
-        message = (
-            f"{members[i].name} is not determined by the data: very different values fit about as "
-            "well. Fix it, give it a prior, or measure something that it affects."
-        )
-        findings.append(Finding(message, parameters=(members[i].name,), tag=NOT_DETERMINED))
+        findings.append(Finding("not-determined", parameters=[members[i].name], combinations=[]))
     return findings + check_priors(free_parameters, sd)
 
 
@@ -80,13 +68,7 @@ def check_priors(
             or parameter.logged * NORMAL_95 * spread > _TOO_WIDE
         )
     ]
-    if not names:
-        return []
-    message = (
-        f"{listed(names)} {'are' if names[1:] else 'is'} not determined by the data alone: the "
-        "data leave the prior wide, so the estimate rests on the prior."
-    )
-    return [Finding(message, parameters=tuple(names), tag="rests on its prior")]
+    return [Finding("rests-on-prior", parameters=names)] if names else []
 
 
 def identifiable_combinations(

@@ -50,12 +50,8 @@ def check_conflicts(
         low, high = parameter.prior_quantile(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
         peaks_at_zero = parameter.prior.family == "halfnormal"
         if value > high or (value < low and not peaks_at_zero):
-            message = (
-                f"The data pull {parameter.name} far {'above' if value > high else 'below'} what "
-                "its prior expects, so the estimate is a compromise between them. Check the "
-                "prior's unit, or widen it."
-            )
-            findings.append(Finding(message, parameters=(parameter.name,), tag="against its prior"))
+            side = "above" if value > high else "below"
+            findings.append(Finding("against-prior", parameters=[parameter.name], side=side))
     return findings
 
 

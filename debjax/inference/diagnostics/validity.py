@@ -25,10 +25,8 @@ _DECAY_TIMES, _NEAR = 40.0, 0.05
 
 def check_breaches(breaches: Mapping[str, Any]) -> list[Finding]:
     """Doubt a run that leaves the states for which its model is made."""
-    message = (
-        "The model needs {}, and does not have that throughout. From there on it means nothing."
-    )
-    return [Finding(message.format(rule), doubt=True) for rule in breaches if breaches[rule]]
+    broken = [constraint for constraint, is_broken in breaches.items() if is_broken]
+    return [Finding("constraint-violated", doubt=True, constraint=one) for one in broken]
 
 
 def check_reached(problem: Problem, vector: np.ndarray) -> list[Finding]:
@@ -43,13 +41,15 @@ def check_reached(problem: Problem, vector: np.ndarray) -> list[Finding]:
         stack, member, _ = stacking.experiments[assay.experiment]
         distances = stacks[stack][stacking.assays[index]][0, member]
         if len(missed := np.flatnonzero(distances > _NEAR)):
-            message = (
-                f"In {len(missed)} of {len(distances)} cases, first at "
-                f"{assay.describe(missed[0])}, a run from the study's start does not end at the "
-                "steady state that was compared with the data. The model has more than one fate "
-                "there. Give [initial] values near the state that was measured."
+            findings.append(
+                Finding(
+                    "steady-state-not-reached",
+                    doubt=True,
+                    count=len(missed),
+                    cases=len(distances),
+                    first=assay.describe(missed[0]),
+                )
             )
-            findings.append(Finding(message, doubt=True))
     return findings
 
 

@@ -83,31 +83,16 @@ def _small_sample_factor(problem: Problem, shape: FisherInformation) -> float:
 def _check_search(problem: Problem, optima: Optima, shape: FisherInformation) -> list[Finding]:
     findings, total = [], len(optima.vectors)
     if problem.points <= (~problem.free_parameters.latent).sum():
-        findings.append(
-            Finding(
-                f"There are {len(problem.free_parameters)} parameters to estimate and only "
-                f"{problem.points} measurements, so the intervals mean little. Fix some parameters."
-            )
-        )
+        estimated = len(problem.free_parameters)
+        findings.append(Finding("too-few-points", estimated=estimated, points=problem.points))
     # What one more step of at most about a scale could gain, leaving the bounds alone.
     free = on_bound(problem.free_parameters, optima.vectors[0]) == 0
     information = np.linalg.inv(shape.covariance(flat=optima.unit**-0.5))[np.ix_(free, free)]
     gain = shape.gradient[free] @ np.linalg.solve(information, shape.gradient[free]) / 2
     if not gain < max(0.5 * optima.unit, 1e-3):
-        findings.append(
-            Finding(
-                "The search stopped before it reached a peak, so these are not the best values. "
-                "Try more starts, better starting values, or bounds that keep the model solvable.",
-                doubt=True,
-            )
-        )
+        findings.append(Finding("search-unfinished", doubt=True, gain=gain))
     if optima.at_best == 1 < total:
-        findings.append(
-            Finding(
-                f"Only one of {total} starts reached the best fit, so a better one may have been "
-                f"missed. Try --starts {4 * total}."
-            )
-        )
+        findings.append(Finding("one-start-at-best", starts=total))
     return findings
 
 
@@ -117,8 +102,4 @@ def _check_tolerance(problem: Problem, optima: Optima) -> list[Finding]:
     change = abs(evaluate_one(tight, optima.vectors[0]).log_density - optima.log_densities[0])
     if change < 0.1:
         return []
-    message = (
-        f"A tighter solver tolerance changes the log likelihood by {change:.2g}, so the solver's "
-        f"error matters here. Run again with --tolerance {tolerance / 100:g}."
-    )
-    return [Finding(message, doubt=True)]
+    return [Finding("fit-depends-on-tolerance", doubt=True, tolerance=tolerance, change=change)]

@@ -13,6 +13,7 @@ from debjax.inference.optimise.marginal_likelihood import roughness_factors
 from debjax.inference.problem import Problem, evaluate_one
 from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.models.parameters import as_float
+from debjax.support.advice import command
 from debjax.support.findings import Finding
 from debjax.support.progress import Progress
 
@@ -38,8 +39,8 @@ def choose_roughness(
     if not np.isfinite((first := evaluate_one(problem, vector)).log_density):
         raise InputError(
             "The model cannot be compared with the data at the starting values: "
-            f"{problem.fault(first)}. Check the medians and the formulas; `debjax check` shows "
-            "them."
+            f"{problem.fault(first)}. Check the medians and the formulas; {command('check')} "
+            "shows them."
         )
     usual = np.array([problem.experiments[one.experiments[0]].fixed[one.name] for one in free])
     values = usual.copy()
@@ -59,11 +60,9 @@ def choose_roughness(
 def check_roughness(problem: Problem, chosen_at: np.ndarray, best: np.ndarray) -> list[Finding]:
     """Warn if a later start found a far higher peak than the one that set the roughness."""
     before, after = (evaluate_one(problem, vector).log_density for vector in (chosen_at, best))
-    message = (
-        "The roughness of the unknown functions was chosen at a poorer fit than the best, so they "
-        "may be too stiff or too wavy. Move the study's starting values nearer to these estimates."
-    )
-    return [Finding(message)] * bool(after > before + _OTHER_PEAK)
+    if after > before + _OTHER_PEAK:
+        return [Finding("roughness-from-poorer-fit", gain=after - before)]
+    return []
 
 
 def _quadratic_model(problem: Problem, vector: np.ndarray) -> tuple[np.ndarray, ...]:

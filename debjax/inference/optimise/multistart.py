@@ -14,6 +14,7 @@ from debjax.inference.parameters.transforms import ReflectingTransform
 from debjax.inference.problem import Problem, evaluate_all, evaluate_one, outcomes
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import directions
+from debjax.support.advice import command
 from debjax.support.parallel import in_parallel, spread
 from debjax.support.progress import Progress
 from debjax.support.trees import take
@@ -148,7 +149,7 @@ def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> n
         raise InputError(
             f"The model cannot be compared with the data at the starting values, nor at "
             f"{len(candidates) - 1} points near them: {reason}. Check the starting values and the "
-            "formulas; `debjax check` shows them."
+            f"formulas; {command('check')} shows them."
         )
     if np.isfinite(log_densities[0, 0]):
         log_densities[0, 0] = np.inf

@@ -19,7 +19,7 @@ from debjax.inference.sampling.modes import label_modes
 from debjax.inference.sampling.nuts import WARM_UP, Transition
 from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.sampling.tolerance import ToleranceCheck, check_tolerance
-from debjax.support.findings import Finding, listed
+from debjax.support.findings import Finding
 from debjax.support.progress import Progress
 from debjax.support.trees import take
 
@@ -118,15 +118,18 @@ def _check_convergence(names: list[str], values: np.ndarray, settings: Settings)
     names = np.array(names)[measured.lagging(settings.ess) | (draws < FEWEST_DRAWS)].tolist()
     if not names:
         return []
-    message = (
-        f"Sampling reached its limit before the chains converged for {listed(names)}: the largest "
-        f"R-hat is {measured.r_hat.max():.3f} (at most {LARGEST_R_HAT} is needed) and the smallest "
-        f"effective sample size {measured.least_ess:.0f} (at least {settings.ess}), after "
-        f"{draws} draws a chain (at least {FEWEST_DRAWS}). Do not rely on "
-        "these numbers. Run the command again, with a larger --max-draws or --max-minutes, and it "
-        "carries on."
-    )
-    return [Finding(message, doubt=True, parameters=tuple(names), tag="not converged")]
+    return [
+        Finding(
+            "not-converged",
+            doubt=True,
+            parameters=names,
+            r_hat=measured.r_hat.max(),
+            ess=measured.least_ess,
+            draws=draws,
+            needed={"r_hat": LARGEST_R_HAT, "ess": settings.ess, "draws": FEWEST_DRAWS},
+            resumable=True,
+        )
+    ]
 
 
 def _check_modes(problem: Problem, vectors: np.ndarray, optima: np.ndarray) -> list[Finding]:
@@ -139,45 +142,42 @@ def _check_modes(problem: Problem, vectors: np.ndarray, optima: np.ndarray) -> l
     gaps = np.abs(first.mean(0) - second.mean(0)) / (first.std(0) + second.std(0) + 1e-300)
     name = problem.free_parameters.names[gaps.argmax()]
     crossed = all(len(set(chain)) > 1 for chain in labels.reshape(vectors.shape[:2]))
-    weights = (
-        f"They hold {listed([f'{share:.0%}' for share in shares])} of the draws."
-        if crossed
-        else "Some chains stayed in one mode, so the modes' weights are not known."
-    )
-    message = (
-        f"The posterior has {len(shares)} separate modes, which differ most in {name}. {weights} "
-        "A mean or an interval hides this: look at the distributions."
-    )
-    return [Finding(message, doubt=not crossed, parameters=(name,), tag="separate modes")]
+    return [
+        Finding(
+            "separate-modes", doubt=not crossed, parameters=[name], shares=shares, crossed=crossed
+        )
+    ]
 
 
 def _check_transitions(transitions: Transition, solves: int) -> list[Finding]:
     findings = []
     diverging, failed = np.asarray(transitions.diverging), int(transitions.failed_solves.sum())
     if diverging.any():
-        serious = bool(diverging.mean() > _MOST_DIVERGENT)
-        advice = (
-            "The sampler may have missed part of the posterior. Narrower priors usually help."
-            if serious
-            else "So few seldom move an estimate, but the far tails are less sure."
+        count, most = diverging.sum(), _MOST_DIVERGENT * diverging.size
+        findings.append(
+            Finding(
+                "divergences",
+                doubt=count > most,
+                count=count,
+                draws=diverging.size,
+                most_allowed=most,
+            )
         )
-        message = f"{diverging.sum()} of {diverging.size} draws ended in a divergence. {advice}"
-        findings.append(Finding(message, doubt=serious))
     if failed:
-        message = (
-            f"The solver failed at {failed} of {solves} proposed points. They were rejected, so "
-            "the posterior leaves out the values at which the model cannot be solved."
-        )
-        findings.append(Finding(message, doubt=failed > _MOST_FAILED * solves))
+        doubt = failed > _MOST_FAILED * solves
+        findings.append(Finding("proposals-failed", doubt=doubt, count=failed, solves=solves))
     return findings
 
 
 def _check_solver(check: ToleranceCheck) -> list[Finding]:
     if check.passed:
         return []
-    message = (
-        f"A tighter solver tolerance would change the posterior: from {check.tolerance:g} to "
-        f"{check.tighter:g} the log density of the draws changes with a spread of "
-        f"{check.spread:.2g}. Run again with --tolerance {check.tighter:g}."
-    )
-    return [Finding(message, doubt=True)]
+    return [
+        Finding(
+            "posterior-depends-on-tolerance",
+            doubt=True,
+            tolerance=check.tolerance,
+            tighter=check.tighter,
+            spread=check.spread,
+        )
+    ]

@@ -12,7 +12,7 @@ from debjax.study.data.sources import Sources
 from debjax.study.data.units import value_unit
 from debjax.study.locations import at
 from debjax.study.spec.schema import SizesKeys
-from debjax.support.findings import listed
+from debjax.support.findings import Finding, listed
 from debjax.tables.coulter import is_coulter, read_coulter
 from debjax.tables.numbers import is_number
 from debjax.tables.table import Selection
@@ -34,7 +34,7 @@ class Sizes:
         unit: of the sizes, if the table tells.
         time_heading: of the column of times.
         notes: how it was read.
-        warnings: what was left out, and looks wrong.
+        findings: what was left out, and looks wrong.
     """
 
     source: str
@@ -42,7 +42,7 @@ class Sizes:
     unit: str = ""
     time_heading: str = ""
     notes: list[str] = dataclasses.field(default_factory=list)
-    warnings: list[str] = dataclasses.field(default_factory=list)
+    findings: list[Finding] = dataclasses.field(default_factory=list)
 
     def only(self) -> Histogram:
         """The histogram, or an `InputError` if there are several."""
@@ -120,10 +120,8 @@ def _from_table(keys: SizesKeys, sources: Sources) -> Sizes:
     if not filled.all():
         found.notes.append(f"{(~filled).sum()} blank values left out")
         if keys.sizes is None and not np.isnan(rows[~filled, 1]).all():
-            found.warnings.append(
-                f"{table.source}, {places[~filled][0]}: a blank count is taken as not measured. "
-                "If the bin was empty, write 0."
-            )
+            place = f"{table.source}, {places[~filled][0]}"
+            found.findings.append(Finding("blank-count", place=place))
     times = np.unique(rows[filled, 0])
     if keys.at is not None and keys.at not in times:
         shown = ", ".join(f"{time:g}" for time in times[:30])
@@ -203,10 +201,8 @@ def _single(keys: SizesKeys, sizes: np.ndarray, places: np.ndarray, found: Sizes
             "Check the column. Sizes must not be logarithms."
         )
     if wrong.any():
-        found.warnings.append(
-            f"{found.source}, {places[wrong][0]}: a size must be above 0. Such rows, "
-            f"{wrong.sum()} in all, were left out."
-        )
+        place = f"{found.source}, {places[wrong][0]}"
+        found.findings.append(Finding("sizes-not-positive", place=place, count=wrong.sum()))
     kept = sizes[~wrong & (sizes >= (keys.threshold or 0)) & (sizes <= (keys.ceiling or np.inf))]
     return Histogram.of_sizes(kept if len(kept) else sizes[~wrong])
 

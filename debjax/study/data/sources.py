@@ -12,6 +12,7 @@ from debjax.errors import InputError
 from debjax.study.data.conversion import factor
 from debjax.study.locations import at
 from debjax.study.spec.schema import SeriesKeys, SourceKeys, TableKeys
+from debjax.support.findings import Finding
 from debjax.tables.clocks import elapsed
 from debjax.tables.read import frame_table, read_table, transposed
 from debjax.tables.table import Clock, Column, Selection, Table
@@ -33,7 +34,7 @@ class Sources:
         self.tables: dict[object, Table] = {}
         self._views: dict[object, Table] = {}
         self.time_headings: list[str] = []
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
 
     def timed(self, keys: SourceKeys, *columns: Column) -> tuple[Table, Selection]:
         """The time column and others, of which the last holds the values, from one table."""
@@ -58,13 +59,10 @@ class Sources:
         rows = np.flatnonzero(~np.isnan(values))
         places = [f"{table.source}, {selection.places[row]}" for row in rows]
         if plain or len(columns) == 1:  # a table of bins may well be in order of size
-            self.warnings += _steps_back(times[rows], places)
+            self.findings += _steps_back(times[rows], places)
         if _DAY_NUMBERS[0] < times[rows].min() <= times[rows].max() < _DAY_NUMBERS[1]:
-            self.warnings.append(
-                f"{table.source}: the times, from {times[rows].min():g}, may be a spreadsheet's "
-                "numbers for dates, and are read as plain times. If they are dates, format the "
-                "column as dates and save it again."
-            )
+            first = times[rows].min()
+            self.findings.append(Finding("times-like-dates", source=table.source, first=first))
         self.time_headings.append(selection.label(0))
         return table, selection
 
@@ -139,13 +137,12 @@ class Sources:
         return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 
-def _steps_back(times: np.ndarray, places: list[str]) -> list[str]:
+def _steps_back(times: np.ndarray, places: list[str]) -> list[Finding]:
     """A rare step back in an ordered column is likelier a slip than a choice."""
     rows = np.flatnonzero(np.diff(times) < 0) + 1
     if len(rows) > max(1, len(times) // 10):
         return []
     return [
-        f"{places[row]}: the time steps back from {times[row - 1]:g} to {times[row]:g}. The rows "
-        "were sorted; check that this is not a slip."
+        Finding("time-steps-back", place=places[row], before=times[row - 1], after=times[row])
         for row in rows[:3]
     ]

@@ -9,7 +9,7 @@ from debjax.models.protocol import Model
 from debjax.study.data.conversion import differ, model_units
 from debjax.study.data.series import Series
 from debjax.study.spec.parse import ParsedStudy
-from debjax.support.findings import listed
+from debjax.support.findings import Finding
 
 _TIME_UNITS = {
     spelling: unit
@@ -90,59 +90,58 @@ def time_unit(heading: str) -> str | None:
 
 def check_time_units(
     parsed: ParsedStudy, unit: str | None, defaults: Mapping[str, float]
-) -> list[str]:
+) -> list[Finding]:
     """Warn where the headings show that times, or default rates, are in different units."""
-    warnings = []
+    findings = []
     by_unit = {time_unit(heading): heading for heading in parsed.sources.time_headings}
-    if len(headings := [f'"{name}"' for found, name in by_unit.items() if found]) > 1:
-        warnings.append(
-            f"The time columns {listed(headings)} seem to be in different units. Give each "
-            'table its time_unit, such as "d", and they are converted.'
-        )
+    headings = [heading for found, heading in by_unit.items() if found]
+    if len(headings) > 1:
+        findings.append(Finding("time-units-differ", headings=headings))
     parameters = parsed.model.parameters()
     rates = [
         k for k, v in defaults.items() if v and k in parameters and "{t}" in parameters[k].unit
     ]
-    if rates and unit and (time_unit(unit) or unit) != parsed.model.time_unit:
-        own = parsed.model.time_unit
-        fault = f"are for time in {own}. Give these in the study, or the series a time_unit"
-        warnings.append(
-            f"Time is in {unit}, but the model's defaults for {listed(rates)} "
-            f"{fault if time_unit(own) else 'are in no real unit. Give these in the study'}."
+    own = parsed.model.time_unit
+    if rates and unit and (time_unit(unit) or unit) != own:
+        model_unit = own if time_unit(own) else None
+        findings.append(
+            Finding("defaults-in-other-unit", unit=unit, model_unit=model_unit, rates=rates)
         )
-    return warnings
+    return findings
 
 
-def check_unconverted(parsed: ParsedStudy, units: Mapping[str, str]) -> list[str]:
+def check_unconverted(parsed: ParsedStudy, units: Mapping[str, str]) -> list[Finding]:
     """Warn of columns whose headings name another unit than the one that they are taken in."""
-    warnings, stated = [], parsed.keys.units
+    findings = []
 
-    def warn(heading: str, name: str, mend: str) -> None:
-        warnings.append(
-            f'The column "{heading}" seems not to be in {units[name]}, the study\'s unit of '
-            f"{name}, and was not converted. {mend}, or correct {name} under [units]."
+    def warn(heading: str, name: str, column_unit: str, key: str | None) -> None:
+        """`key` is the one that would have the column converted, if there is any."""
+        findings.append(
+            Finding(
+                "column-not-converted",
+                heading=heading,
+                name=name,
+                unit=units[name],
+                column_unit=column_unit,
+                key=key,
+            )
         )
 
-    if ours := time_unit(stated.get("t", "")):
+    if ours := time_unit(parsed.keys.units.get("t", "")):
         timed = parsed.sources.time_headings
-        for heading in (
-            *timed,
-            *(k for one in parsed.series for k in _clocks(one, parsed.model)),
-        ):
-            if (own := time_unit(heading)) not in (None, ours):
-                mend = f'Give its table time_unit = "{own}"' if heading in timed else "Convert it"
-                warn(heading, "t", mend)
-    for series in (one for one in parsed.series if not one.bins):
+        clocks = [heading for one in parsed.series for heading in _clocks(one, parsed.model)]
+        for heading in (*timed, *clocks):
+            own = time_unit(heading)
+            if own is not None and own != ours:
+                warn(heading, "t", own, "time_unit" if heading in timed else None)
+    for series in parsed.series:
+        if series.bins or series.keys.noise in COUNT_DISTRIBUTIONS:
+            continue
         heading, name = series.headings[1], series.observes.text
         own = value_unit(heading)
-        if (
-            own
-            and name in units
-            and series.keys.noise not in COUNT_DISTRIBUTIONS
-            and differ(own, units[name])
-        ):
-            warn(heading, name, f'Give its series unit = "{own}"')
-    return warnings
+        if own and name in units and differ(own, units[name]):
+            warn(heading, name, own, "unit")
+    return findings
 
 
 def value_unit(heading: str) -> str | None:

@@ -27,7 +27,8 @@ from debjax.study.locations import at
 from debjax.study.snapshot import STUDY_FILE
 from debjax.study.spec.schema import FORMAT, InversionKeys, SizesKeys, require_format
 from debjax.study.spec.values import Estimate, read_value
-from debjax.support.findings import listed
+from debjax.support.advice import option
+from debjax.support.findings import Finding
 
 TABLES = (*KINDS, "seen")
 SMOOTH = "smooth"
@@ -58,12 +59,13 @@ class SizeStudy:
         return ({"size": told} if told else {}) | {str(k): v for k, v in self.keys.units.items()}
 
     @property
-    def warnings(self) -> list[str]:
-        """What looks wrong in the input, but can be used."""
-        found = [warning for _, sizes in self.tables.values() for warning in sizes.warnings]
-        if len(units := {sizes.unit for _, sizes in self.tables.values()} - {""}) > 1:
-            found.append(f"The tables are in {listed(sorted(units))}. They were not converted.")
-        return found
+    def findings(self) -> list[Finding]:
+        """Warnings of what looks wrong in the input, but can be used."""
+        findings = [one for _, sizes in self.tables.values() for one in sizes.findings]
+        units = {sizes.unit for _, sizes in self.tables.values()} - {""}
+        if len(units) > 1:
+            findings.append(Finding("size-units-differ", units=sorted(units)))
+        return findings
 
     def histogram(self, name: str) -> Histogram:
         """The one histogram of a table."""
@@ -119,8 +121,9 @@ def steady_spec(study: SizeStudy) -> InversionSpec:
     if growth is None and ("snapshot" not in histograms or len(histograms) < 2):
         raise InputError(
             "these sizes cannot separate growth from division: cells gather at a size both if they "
-            "grow slowly there and if they do not divide. Assume a law, as in --growth exponential "
-            "--rate R, or give a snapshot together with newborn or dividing sizes."
+            "grow slowly there and if they do not divide. Assume a law, as in "
+            f"{option('growth', 'exponential')} with {option('rate')}, or give a snapshot together "
+            "with newborn or dividing sizes."
         )
     independent = {kind: study.tables[kind][0].independent or math.inf for kind in histograms}
     return InversionSpec(
@@ -188,7 +191,7 @@ def _parameters(
     if keys.rate is None and (growth is None or ("rate" in needed and "rate" not in given)):
         raise InputError(
             "the growth rate is missing, and sizes alone cannot tell how fast time runs. Give "
-            "--rate: in a chemostat, exponential growth runs at the dilution rate."
+            f"{option('rate')}: in a chemostat, exponential growth runs at the dilution rate."
         )
     if keys.rate is not None and growth is not None:
         if "rate" not in needed or "rate" in given:

@@ -37,6 +37,7 @@ from debjax.study.spec.schema import (
 from debjax.study.spec.smooths import Smooth, read_smooth
 from debjax.study.spec.user_models import ModelSource, check_model, find_model
 from debjax.study.spec.values import Estimate, Scheduled, Value, read_value
+from debjax.support.advice import command
 
 MAIN = "main"
 """The name of the only experiment, in a study that names none."""
@@ -131,7 +132,9 @@ def parse_document(document: Mapping[str, Any], folder: Path, model: Model | Non
     """Read `document`, with paths relative to `folder`. A `model` stands in for the named one."""
     require_format(document)
     if "model" not in document and document.keys() & {"snapshot", "newborn", "dividing"}:
-        raise InputError("this is the study of an inversion, and has no model. Use debjax invert.")
+        raise InputError(
+            f"this is the study of an inversion, and has no model. Use {command('invert')}."
+        )
     keys = StudyKeys.read(document)
     with at("[model]"):
         options, source = dict(keys.model), None

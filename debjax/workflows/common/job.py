@@ -15,10 +15,12 @@ import xarray as xr
 from debjax.errors import InputError
 from debjax.report.folder import SUMMARY, require_writable, stored_summary
 from debjax.report.formats import strict
+from debjax.report.messages import summary_entry
 from debjax.report.result import DIAGRAM, FORMAT, REPORT, Result
 from debjax.study.compiled import CompiledStudy
 from debjax.study.snapshot import snapshot
 from debjax.study.study import Study, compiled_of, study_of
+from debjax.support.advice import option
 from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.inputs import recorded_inputs
@@ -66,7 +68,8 @@ def require_free(out: Path, command: str, files: Sequence[str]) -> None:
     earlier = stored_summary(out).get("command")
     if earlier in (*_COSTLY, "sweep") and command not in (*_COSTLY, earlier):
         raise InputError(
-            f"{command} would overwrite the result of {earlier} in {out}. Choose another --out."
+            f"{command} would overwrite the result of {earlier} in {out}. "
+            f"Choose another {option('out')}."
         )
 
 
@@ -84,7 +87,7 @@ class Job:
 
     def adopt(self, compiled: CompiledStudy) -> None:
         """Go on with the same study, in which more has been settled."""
-        compiled.parsed.sources.warnings = self.compiled.parsed.sources.warnings
+        compiled.parsed.sources.findings = self.compiled.parsed.sources.findings
         self.compiled, self.study_files = compiled, snapshot(compiled)
 
     def require_data(self) -> None:
@@ -117,7 +120,7 @@ class Job:
             **backend(compiled.problem.obstacle),
         }
         fields = {**fields, **recorded_inputs(compiled, fields.get("varied", ()))}
-        summary = summarised(about, findings, compiled.warnings, fields, self.seed, self.started)
+        summary = summarised(about, findings, compiled.findings, fields, self.seed, self.started)
         result = Result(summary, tables, arrays, self.study_files, lambda: study_of(compiled))
         return saved(result, self.out)
 
@@ -132,15 +135,20 @@ def backend(obstacle: str | None) -> dict[str, str]:
 def summarised(
     about: Mapping[str, Any],
     findings: Sequence[Finding],
-    warnings: Sequence[str],
+    input_findings: Sequence[Finding],
     fields: Mapping[str, Any],
     seed: int,
     started: float,
 ) -> dict[str, Any]:
-    """Any command's summary. The doubts come first, and then the `warnings` about its input."""
-    doubts = [finding.message for finding in findings if finding.doubt]
-    others = [finding.message for finding in findings if not finding.doubt]
-    told = {"warnings": [*doubts, *warnings, *others], "doubts": doubts}
+    """Make any command's summary. Doubts come first, and then the warnings about its input."""
+    doubts = [finding for finding in findings if finding.doubt]
+    others = [finding for finding in findings if not finding.doubt]
+    entries = [summary_entry(finding) for finding in (*doubts, *input_findings, *others)]
+    told = {
+        "warnings": [entry["message"] for entry in entries],
+        "doubts": [entry["message"] for entry in entries if entry["doubt"]],
+        "findings": entries,
+    }
     record = {"seed": seed, "versions": _versions(), "seconds": time.monotonic() - started}
     return strict({"format": FORMAT, **about, **told, **fields, **record})
 

@@ -19,7 +19,7 @@ from debjax.study.changes import changed
 from debjax.study.compiled import CompiledStudy, RawStudy
 from debjax.study.spec.schema import plain
 from debjax.study.study import Study, compiled_of, raw_study_of_model, read_raw_study
-from debjax.support.findings import Finding, listed
+from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location
 
 
@@ -39,7 +39,7 @@ class Target:
         """The index of the experiment, and a warning if the user has not chosen among several."""
         names, findings = list(self.compiled.parsed.starts), []
         if name is None and len(names) > 1:
-            findings.append(Finding(f'This is "{names[0]}", of {listed(names)}. See --experiment.'))
+            findings.append(Finding("first-experiment", experiments=names))
         require_known(name or names[0], names, "experiment")
         return names.index(name or names[0]), findings
 
@@ -75,9 +75,8 @@ class Target:
         if self.fitted is None or not self.fitted.warnings:
             return []
         if self.fitted.in_doubt:
-            message = f"This rests on a result that is in doubt. {self.fitted.summary['doubts'][0]}"
-            return [Finding(message, doubt=True)]
-        return [Finding("This rests on a result that has warnings of its own. See its report.")]
+            return [Finding("rests-on-doubt", doubt=True, cause=self.fitted.summary["doubts"][0])]
+        return [Finding("rests-on-warnings")]
 
 
 def open_target(

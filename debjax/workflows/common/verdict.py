@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 
 from debjax.inference.conditions import Assay
-from debjax.inference.diagnostics.grid import DEPENDS_ON_GRID, GridCheck
+from debjax.inference.diagnostics.grid import NOTICEABLE_SHIFT, GridCheck
 from debjax.inference.experiment import INITIAL
 from debjax.inference.problem import Evaluation, Problem
+from debjax.report.messages.solver import GRID_UNCHECKED
 from debjax.study.compiled import CompiledStudy
 from debjax.study.spec.noise_keys import NOISE_PREFIXES
 from debjax.support.findings import Finding, listed
 
 
-def headline(success: str, findings: Sequence[Finding], warnings: Sequence[str]) -> str:
+def headline(success: str, findings: Sequence[Finding], input_findings: Sequence[Finding]) -> str:
     """The sentence that says whether to trust a result."""
     if any(finding.doubt for finding in findings):
         return "Do not rely on these numbers: the computation is in doubt. See the warnings."
     return (
         f"{success} Read the warnings before you quote a number."
-        if findings or warnings
+        if findings or input_findings
         else success
     )
 
@@ -35,7 +36,7 @@ def verdict(
 ) -> list[str]:
     """A fit or a posterior in a few sentences, of which the first says whether to trust it."""
     sentences = [
-        headline(success, findings, compiled.warnings),
+        headline(success, findings, compiled.findings),
         _how_close(compiled.problem, evaluation),
     ]
 
@@ -43,7 +44,9 @@ def verdict(
     biological = estimates[~estimates["name"].isin(scales - set(compiled.model_labels))]
     biological = biological[~biological["name"].str.startswith(NOISE_PREFIXES)]
     half_widths = (biological["upper"] - biological["lower"]) / 2 / biological["estimate"].abs()
-    sound = biological["note"].isin(["", DEPENDS_ON_GRID])  # the grid has a sentence of its own
+    # The grid has a sentence of its own.
+    others = [one for one in findings if one.code != "estimates-depend-on-grid"]
+    sound = ~biological["name"].isin([name for one in others for name in one.parameters])
     sharp = biological["name"][(half_widths < 0.3) & sound].tolist()
     if sharp:
         sentences.append(f"Known to within about 30%: {listed(sharp)}.")
@@ -57,7 +60,7 @@ def verdict(
                 "that as known."
             )
     if grid is not None:
-        sentences.append(grid.sentence())
+        sentences.append(_grid_sentence(grid))
     if names := [name for name in compiled.defaults if _is_read(compiled.problem, name)]:
         names = names if len(names) <= 12 else [*names[:8], f"{len(names) - 8} more"]
         sentences.append(
@@ -65,6 +68,18 @@ def verdict(
             "used. They are listed at the end."
         )
     return sentences
+
+
+def _grid_sentence(grid: GridCheck) -> str:
+    name = max(grid.shifts, key=lambda name: abs(grid.shifts[name]))
+    shift = abs(grid.shifts[name])
+    if np.isnan(shift):
+        return GRID_UNCHECKED
+    outcome = "fine enough" if shift <= NOTICEABLE_SHIFT else "too coarse"
+    return (
+        f"The grid is {outcome}: with twice as many cells, the largest move of an estimate would "
+        f"be {shift:.2f} of its standard deviation, for {name}."
+    )
 
 
 def _is_read(problem: Problem, name: str) -> bool:

@@ -18,6 +18,7 @@ from debjax.errors import InputError
 from debjax.models.protocol import Model
 from debjax.report.result import Result
 from debjax.study.study import Study
+from debjax.support.advice import for_caller
 from debjax.support.findings import Finding, listed
 from debjax.support.progress import Progress
 from debjax.workflows.common.arguments import Location, whole_number
@@ -65,7 +66,8 @@ def bifurcate(
         have the branches or the curves.
     """
     if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
-        raise InputError("Vary one parameter or two, each over a range, as in --vary x_r=0:600.")
+        example = for_caller(shell="--vary x_r=0:600", python='vary={"x_r": (0, 600)}')
+        raise InputError(f"Vary one parameter or two, each over a range, as in {example}.")
     opened = open_target(target, parameters, initial)
     held, findings = hold(opened, experiment, vary)
     job, draws = Job("bifurcate", opened.compiled, seed, out), whole_number(draws, "draws", 0)
@@ -94,15 +96,11 @@ def _analysed(
     findings += [continuum(face) for face in held.faces.all if face in faces]
     findings += _unfinished(held, gaps, fields)
     if not any(cut.equilibria for cut in cuts):
-        findings.append(Finding("No equilibrium was found in the range. Use simulate.", True))
+        findings.append(Finding("no-equilibrium", doubt=True))
 
     rows, family = held.draws(draws, rng), held.faces.family
     if rows is not None and family.is_large:
-        message = (
-            "A model with so many states is too slow to survey for each draw, so there is no map "
-            "of probabilities. Any intervals come from the points' derivatives."
-        )
-        findings.append(Finding(message))
+        findings.append(Finding("no-regime-map"))
     elif rows is not None and any(cut.equilibria for cut in cuts):
         found = chances(RegimeMap(finder, cuts), rows, progress)
         tables |= {"regimes": found.regimes, "boundaries": found.boundaries}
@@ -112,7 +110,7 @@ def _analysed(
             branch_tables.add_bands(finder, fields["points"], fields["boundaries"])
     if fields["points"]:
         tables["points"] = branch_tables.of_points(fields["points"])
-    words = [headline(_outcome(fields), findings, job.compiled.warnings)]
+    words = [headline(_outcome(fields), findings, job.compiled.findings)]
     return job.finish(words, findings, fields, tables, arrays)
 
 
@@ -174,24 +172,11 @@ def _in_two(
     if diagram.curves:
         tables["bifurcation_curves"] = table = branch_tables.of_curves(diagram.curves)
         if "lyapunov" in table and (table["lyapunov"] > 0).any():
-            message = (
-                "Part of a Hopf curve is subcritical. On its stable side a large disturbance may "
-                "set off an oscillation, which the regions do not show. Vary one parameter there."
-            )
-            findings.append(Finding(message))
+            findings.append(Finding("subcritical-hopf"))
     if regions.clashes:
-        message = (
-            f"The regime at {_where(family.at(regions.clashes[0]))} is not that of the region "
-            "around it, so a curve is missing. That region is left blank. Try a smaller range."
-        )
-        findings.append(Finding(message, doubt=True))
+        findings.append(Finding("curve-missing", doubt=True, at=family.at(regions.clashes[0])))
     if changes := branch_tables.cycle_points([path for cut in diagram.cuts for path in cut.cycles]):
-        message = (
-            f"The cycles have a {changes[0]['kind']} at {_where(changes[0]['at'])}. The curves of "
-            "such points are not drawn, so near there the culture may also do what its region does "
-            "not say. Vary one parameter to see."
-        )
-        findings.append(Finding(message))
+        findings.append(Finding("cycle-bifurcates", kind=changes[0]["kind"], at=changes[0]["at"]))
     progress("Following curves", 1.0, "")
     return diagram
 
@@ -200,16 +185,12 @@ def _unfinished(held: Held, gaps: Sequence[Gap], fields: dict[str, Any]) -> list
     family = held.faces.family
     fields["unfinished"] = [{"what": g.what, "at": family.at(g.place), "why": g.why} for g in gaps]
     findings = [
-        Finding(f"A {one['what']} is unfinished at {_where(one['at'])}: {one['why']}.")
+        Finding("branch-unfinished", what=one["what"], at=one["at"], why=one["why"])
         for one in fields["unfinished"][:_NAMED_GAPS]
     ]
     if len(gaps) > _NAMED_GAPS:
-        findings.append(Finding(f"So are {len(gaps) - _NAMED_GAPS} more. The summary lists them."))
+        findings.append(Finding("more-unfinished", count=len(gaps) - _NAMED_GAPS))
     return findings
-
-
-def _where(values: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
 
 
 def _outcome(fields: Mapping[str, Any]) -> str:

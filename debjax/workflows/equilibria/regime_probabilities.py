@@ -73,12 +73,7 @@ def chances(survey: RegimeMap, draws: np.ndarray, progress: Progress) -> RegimeP
     columns = ["name", *(axis.name for axis in axes), "lower", "upper", "probability", *SIDES]
     findings = []
     if (unknown := shares.get(UNDETERMINED, np.zeros(1)).max()) > _RAREST:
-        findings.append(
-            Finding(
-                f"In places, the regime of {unknown:.0%} of the draws could not be told from their "
-                f'equilibria. They are counted as "{UNDETERMINED}".'
-            )
-        )
+        findings.append(Finding("regime-undetermined", share=unknown, counted_as=UNDETERMINED))
     return RegimeProbabilities(pd.DataFrame(regimes), pd.DataFrame(rows, columns=columns), findings)
 
 

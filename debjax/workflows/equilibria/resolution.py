@@ -16,8 +16,6 @@ from debjax.support.findings import Finding
 from debjax.workflows.equilibria.setup import Held
 
 _MOST_CHANGE = 0.02
-_UNCHECKED = "The grid's error is unknown for {}: the search on a finer one did not converge."
-_MEND = "Raise the model's cells."
 
 
 def check_equilibria(held: Held, found: Sequence[Equilibrium]) -> list[Finding]:
@@ -30,16 +28,22 @@ def check_equilibria(held: Held, found: Sequence[Equilibrium]) -> list[Finding]:
         (point,), (converged,) = approached(face, guess[None])
         name = f"equilibrium {number}"
         if not converged:
-            findings.append(Finding(_UNCHECKED.format(name)))
+            findings.append(Finding("grid-unchecked", subject=name))
             continue
         before, after = rest.face.outputs(rest.point), face.outputs(point)
         changes = {k: abs(after[k] / before[k] - 1) for k in held.states if before[k]}
         worst = max(changes, key=changes.__getitem__)
         if Equilibrium(face, point).spectrum.stable != rest.spectrum.stable:
-            findings.append(Finding(f"A finer grid changes the stability of {name}. {_MEND}", True))
+            findings.append(Finding("stability-depends-on-grid", doubt=True, equilibrium=number))
         elif changes[worst] > _MOST_CHANGE:
-            message = f"A finer grid moves {worst} at {name} by {changes[worst]:.1%}. {_MEND}"
-            findings.append(Finding(message))
+            findings.append(
+                Finding(
+                    "equilibrium-depends-on-grid",
+                    equilibrium=number,
+                    state=worst,
+                    change=changes[worst],
+                )
+            )
         findings += _spill(rest.face, rest.point, name)
     return findings
 
@@ -52,9 +56,11 @@ def check_points(held: Held, points: Sequence[SpecialPoint]) -> list[Finding]:
         locus, before = dataclasses.replace(one.locus, face=face), axis.value(one.point[-1])  # pyright: ignore[reportArgumentType]
         name = f"the {one.kind} point at {axis.name} = {before:.6g}"
         if (point := locus.located(guess)) is None:
-            findings.append(Finding(_UNCHECKED.format(name)))
+            findings.append(Finding("grid-unchecked", subject=name))
         elif abs((after := axis.value(point[-1])) - before) > _MOST_CHANGE * abs(before):
-            findings.append(Finding(f"A finer grid moves {name} to {after:.6g}. {_MEND}"))
+            findings.append(
+                Finding("point-depends-on-grid", kind=one.kind, at={axis.name: before}, finer=after)
+            )
         findings += _spill(one.face, one.point, name)
     return findings
 
@@ -79,7 +85,7 @@ def _finer(
 
 def _spill(face: BoundaryFace, point: np.ndarray, name: str) -> list[Finding]:
     return [
-        Finding(f"At {name}, {share:.1%} of {state} is held back by an end of its grid.", True)
+        Finding("grid-too-short", doubt=True, share=share, state=state, subject=name)
         for state, share in face.family.call(_shares, face.place(point), face.mask).items()
         if share > MOST_SPILL and state not in face.absent
     ]

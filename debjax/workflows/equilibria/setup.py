@@ -20,7 +20,8 @@ from debjax.inference.experiment import INITIAL, Experiment
 from debjax.inference.uncertainty.propagate import Draws, Linearised
 from debjax.models.protocol import has_events
 from debjax.numerics.nonlinear.coordinates import ContinuationParameter
-from debjax.support.findings import Finding, listed
+from debjax.support.advice import for_caller
+from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import rising_range
 from debjax.workflows.common.targets import Target
 
@@ -143,22 +144,19 @@ def hold(
         )
     moving = [*chosen.schedules, *(name for name, _ in chosen.changing)]
     for name in (name for name in moving if not name.startswith(INITIAL)):
+        example = for_caller(shell=f"--set {name}=VALUE", python=f'parameters={{"{name}": VALUE}}')
         raise InputError(
             f"{source}: {name} changes with time, and equilibria need constant conditions. Give "
-            f"it one value, as with --set {name}=VALUE."
+            f"it one value, as with {example}."
         )
     if chosen.doses:
-        findings.append(Finding("The study's doses are left out: conditions are constant here."))
+        findings.append(Finding("doses-left-out"))
     return held, findings + target.inherited()
 
 
 def continuum(face: BoundaryFace) -> Finding:
     """The warning for equilibria that are not isolated."""
-    which = f"without {listed(sorted(face.absent))}" if face.absent else "with every state present"
-    return Finding(
-        f"The equilibria {which} are not isolated: they form a continuum, on which the culture "
-        "stays wherever it arrives. They are not followed, and any that is shown is an example."
-    )
+    return Finding("equilibria-not-isolated", absent=sorted(face.absent))
 
 
 def complex_pairs(numbers: np.ndarray) -> list[list[float]]:

@@ -71,10 +71,7 @@ def steady(
     entries = [_equilibrium(held, one, rows) for one in found]
     findings += [continuum(one.face) for one in found if not one.isolated]
     findings += [
-        Finding(
-            f"Equilibrium {number} is neutral: an eigenvalue has no real part, so they do not "
-            "decide its stability. Use simulate."
-        )
+        Finding("equilibrium-neutral", equilibrium=number)
         for number, one in enumerate(found, 1)
         if one.isolated and one.spectrum.neutral
     ]
@@ -84,11 +81,10 @@ def steady(
     for index, rest in ((i, one) for i, one in enumerate(found) if may_oscillate(one)):
         cycle = cycle_around(rest)
         if isinstance(cycle, str):
-            message = f"No cycle was found around equilibrium {index + 1}: {cycle}."
-            findings += [Finding(message)] * (cycle != SETTLES)
-            oscillating += [rest.face] * bool(
-                cycle not in (SETTLES, UNBOUNDED) and rest.spectrum.resists
-            )
+            if cycle != SETTLES:
+                findings.append(Finding("no-cycle", equilibrium=index + 1, reason=cycle))
+            if cycle not in (SETTLES, UNBOUNDED) and rest.spectrum.resists:
+                oscillating.append(rest.face)
             continue
         entry, course = _cycle(cycle)
         if not any(np.isclose(entry["period"], old["period"], rtol=1e-7) for old in cycles):
@@ -98,8 +94,7 @@ def steady(
     stable = [one.face for one in found if one.isolated and one.spectrum.stable]
     name = regime_name(stable, oscillating)
     if name == UNDETERMINED:
-        message = "No stable equilibrium or cycle was found. Use simulate to see what happens."
-        findings.append(Finding(message))
+        findings.append(Finding("no-attractor"))
 
     fields = {
         "equilibria": entries,
@@ -109,7 +104,7 @@ def steady(
         "states": held.states,
         "labels": held.labels(held.states),
     }
-    words = [headline(_outcome(fields), findings, job.compiled.warnings)]
+    words = [headline(_outcome(fields), findings, job.compiled.findings)]
     if rows is not None and not held.faces.family.is_large and found:
         survey = RegimeMap(finder, [])
         shares = np.bincount(survey.codes(survey.guesses(np.zeros((len(rows), 0))), rows))

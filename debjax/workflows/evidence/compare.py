@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from debjax.errors import InputError
-from debjax.inference.diagnostics.residuals import FAR_OFF, IN_RUNS
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
 from debjax.report.result import Result, load, no_model
 from debjax.support.findings import Finding, listed
@@ -57,20 +56,20 @@ def compare(
     rows, findings = _by_loo(named) if sampled else _by_information(named)
     for name, result in named.items():
         if result.in_doubt:
-            findings.append(Finding(f"{name} is in doubt. {result.summary['doubts'][0]}", True))
-    if runs := [k for k, r in named.items() if any(IN_RUNS in w for w in r.warnings)]:
-        message = (
-            f"The residuals of {listed(runs)} are correlated, so the data hold less information "
-            "than these scores assume, and the differences are overstated."
-        )
-        findings.append(Finding(message))
+            cause = result.summary["doubts"][0]
+            findings.append(Finding("compared-in-doubt", doubt=True, result=name, cause=cause))
+    if correlated := _with_finding(named, "residuals-correlated"):
+        findings.append(Finding("compared-with-correlated-residuals", results=correlated))
     words = [_choice(rows)]
     if holdout is not None:
         with progress_display(progress) as show:
             for row in rows:
                 scores, doubts = forecast_scores(named[row["name"]], holdout, seed, show)
                 row |= scores
-                findings += [Finding(f"Refitting {row['name']}: {d}", True) for d in doubts[:1]]
+                if doubts:
+                    findings.append(
+                        Finding("refit-in-doubt", doubt=True, result=row["name"], cause=doubts[0])
+                    )
         best = max(rows, key=lambda row: np.nan_to_num(row["forecast_score"], nan=-np.inf))
         words.append(f"{best['name']} best forecasts the last {holdout:.0%} of the time.")
     words[0] = headline(words[0], findings, [])
@@ -83,6 +82,11 @@ def compare(
     }
     summary = summarised(about, findings, [], {"ranking": rows, "holdout": holdout}, seed, started)
     return saved(Result(summary, {"ranking": pd.DataFrame(rows)}, {}, {}, no_model), out)
+
+
+def _with_finding(named: Mapping[str, Result], code: str) -> list[str]:
+    """List the names of the results that have a finding with this code."""
+    return [name for name, result in named.items() if code in (f.code for f in result.findings)]
 
 
 def _obstacle(named: Mapping[str, Result]) -> str | None:
@@ -140,7 +144,7 @@ def _data(result: Result) -> np.ndarray:
 
 
 def _by_information(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], list[Finding]]:
-    rows, findings, with_priors, mis_scaled = [], [], [], []
+    rows, findings, with_priors = [], [], []
     for name, result in named.items():
         summary, fit = result.summary, result.arrays["fit"].dataset
         # A smooth function's coefficient counts by how far the data have narrowed its prior.
@@ -158,7 +162,6 @@ def _by_information(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], 
             | scores
         )
         with_priors += [name] * any(one["prior"] for one in summary["parameters"].values())
-        mis_scaled += [name] * any(FAR_OFF in one for one in result.warnings)
     rows.sort(key=lambda row: row["bic"])
     for key in ("aic", "bic"):
         gaps = np.array([row[key] for row in rows]) - min(row[key] for row in rows)
@@ -168,17 +171,9 @@ def _by_information(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], 
                 f"{key}_weight": np.exp(-gap / 2) / np.exp(-gaps / 2).sum(),
             }
     if with_priors:
-        message = (
-            f"{listed(with_priors)} had priors, which keep a fit below the greatest likelihood "
-            "that AIC and BIC assume. Fit within bounds alone, or compare posteriors."
-        )
-        findings.append(Finding(message))
-    if mis_scaled:
-        message = (
-            f"The noise scale is far off in {listed(mis_scaled)}, so the ranking means nothing. "
-            "Let sd be estimated, and fit again."
-        )
-        findings.append(Finding(message))
+        findings.append(Finding("compared-with-priors", results=with_priors))
+    if mis_scaled := _with_finding(named, "noise-scale-off"):
+        findings.append(Finding("compared-with-noise-scale-off", results=mis_scaled))
     return rows, findings
 
 
@@ -210,12 +205,15 @@ def _by_loo(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], list[Fin
             }
         )
         if poor:
-            message = (
-                f"For {name}, {poor} of {terms.shape[-1]} points pull so hard on the posterior "
-                f"(Pareto k above {loo.good_k:.2f}) that its score is unreliable, and probably too "
-                "good. Look for outliers, or use --holdout."
+            findings.append(
+                Finding(
+                    "high-pareto-k",
+                    result=name,
+                    count=poor,
+                    points=terms.shape[-1],
+                    limit=loo.good_k,
+                )
             )
-            findings.append(Finding(message))
     rows.sort(key=lambda row: -row["elpd_loo"])
     for row in rows:
         gaps = pointwise[rows[0]["name"]] - pointwise[row["name"]]

@@ -23,6 +23,7 @@ from debjax.report.result import Result
 from debjax.study.compiled import CompiledStudy
 from debjax.study.spec.schema import number
 from debjax.study.study import Study
+from debjax.support.advice import option
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.arguments import Location, one_or_more, rising_range, whole_number
 from debjax.workflows.common.display import progress_display
@@ -141,7 +142,7 @@ def _goals(compiled: CompiledStudy, texts: Sequence[str]) -> tuple[Formula, ...]
     ]
     if not (texts or usual):
         raise InputError(
-            f"{compiled.raw.source}: no parameter of the model is estimated. See --of."
+            f"{compiled.raw.source}: no parameter of the model is estimated. See {option('of')}."
         )
     return tuple(estimated_formula(compiled, text) for text in dict.fromkeys(texts or usual))
 
@@ -261,15 +262,7 @@ def _held(compiled: CompiledStudy, vector: np.ndarray, index: int, names: Any) -
 def _limits(target: Target, series: tuple[int, ...]) -> list[Finding]:
     findings = []
     if target.fitted is not None and "posterior" not in target.fitted.arrays:
-        message = (
-            "The plausible parameters are those of a normal approximation about the best fit. To "
-            "average over the posterior itself, give the result of debjax sample."
-        )
-        findings.append(Finding(message))
+        findings.append(Finding("design-from-fit"))
     if any(target.compiled.parsed.series[i].keys.correlation_time is not None for i in series):
-        message = (
-            "New samples are taken to be independent, which they are not within a "
-            "correlation_time. Offer times that are further apart than that."
-        )
-        findings.append(Finding(message))
+        findings.append(Finding("design-ignores-correlation"))
     return findings

@@ -49,8 +49,10 @@ def finish_design(
         keys = (f"{name}.{key}" for key in ("expected", "lower", "upper"))
         columns |= dict(zip(keys, quantiles(course, (0.5, *INTERVAL)), strict=True))
     if failed := int(np.isnan(courses[0]).any(axis=1).sum()):
-        message = f"The experiment could not be solved for {failed} of {len(designed)} draws."
-        findings.append(Finding(message, doubt=failed > len(designed) / 4))
+        doubt = failed > len(designed) / 4
+        findings.append(
+            Finding("design-draws-failed", doubt=doubt, count=failed, draws=len(designed))
+        )
     steps = {
         name: [
             [t, x]
@@ -74,5 +76,5 @@ def finish_design(
         "plan": pd.DataFrame(columns),
         "gains": pd.DataFrame([{"name": name, **one} for name, one in gains.items()]),
     }
-    words = [headline(success, findings, job.compiled.warnings)]
+    words = [headline(success, findings, job.compiled.findings)]
     return job.finish(words, findings, {"design": plan, "gains": gains}, tables, {})

@@ -20,6 +20,7 @@ from debjax.inference.problem import Problem, map_vectors
 from debjax.report.result import Result
 from debjax.study.compiled import CompiledStudy
 from debjax.study.study import Study
+from debjax.support.advice import option
 from debjax.support.findings import Finding, listed
 from debjax.support.parallel import in_parallel
 from debjax.support.progress import Progress
@@ -90,11 +91,14 @@ def profile(
                 break
             higher = max(stops, key=lambda stop: stop.log_density)
             gain = higher.log_density - best.optima.log_densities[0]
-            message = f"A profile found a better fit than the search, by {gain:.2g} in log density."
-            if refits == _MOST_REFITS:
-                findings.append(Finding(f"{message} Use more --starts.", doubt=True))
+            refitted = refits < _MOST_REFITS
+            findings.append(
+                Finding(
+                    "profile-found-better-fit", doubt=not refitted, gain=gain, refitted=refitted
+                )
+            )
+            if not refitted:
                 break
-            findings.append(Finding(f"{message} The fit and the profiles were redone from there."))
             best = best_fit(problem, 1, job.seed, show, higher.vector)
     return _finish(job, best, found, findings, priors)
 
@@ -162,7 +166,7 @@ def _computed(compiled: CompiledStudy, best: BestFit, formula: Formula) -> _Subj
     value, slope = plain(best.vector)
     if not (math.isfinite(value) and np.isfinite(slope).all() and slope.any()):
         raise InputError(
-            f'--of "{formula.text}": at the best fit it is {value:g}, and cannot move.'
+            f"{option('of', formula.text)}: at the best fit it is {value:g}, and cannot move."
         )
     if value > 0 and "-" not in formula.text and "log" not in formula.text:
 
@@ -247,15 +251,11 @@ def _finish(
     # The profiles replace what the curvature says of each parameter.
     findings = [*(finding for finding in best.findings if not finding.parameters), *findings]
     if unfinished := [k for k, one in entries.items() if one["verdict"].startswith("unfinished")]:
-        message = (
-            f"The profile of {listed(unfinished)} could not be followed to its end, so a missing "
-            "end is unknown, and not open. Bounds that keep the model solvable may help."
-        )
-        findings.append(Finding(message, doubt=True))
+        findings.append(Finding("profile-unfinished", doubt=True, names=unfinished))
     sharp = [name for name, one in entries.items() if one["verdict"] == DETERMINED]
     loose = [name for name in entries if name not in (*sharp, *unfinished)]
     source = "The data and the priors" if priors else "The data"
-    words = [headline("The profiles were followed.", findings, job.compiled.warnings)]
+    words = [headline("The profiles were followed.", findings, job.compiled.findings)]
     words += [f"{source} bound {listed(sharp)} on both sides."] * bool(sharp)
     words += [f"They leave {listed(loose)} open on one side or both."] * bool(loose)
     fields = {

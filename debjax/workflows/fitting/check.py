@@ -37,18 +37,15 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     problem = job.compiled.problem.with_enough_steps(start)
     evaluation = evaluate_one(problem, start)
     status, tables, arrays = Status(int(evaluation.status)), {}, {}
+    # The starting values are not an answer, so what would put a fit in doubt is only a warning.
     findings = [
-        Finding(found.message)
+        Finding(found.code, **found.data)
         for found in check_spill(float(evaluation.spill)) + check_breaches(evaluation.breaches)
     ]
     if not np.isfinite(evaluation.log_density):
-        reason = problem.fault(evaluation)
-        message = f"The model cannot be compared with the data at the starting values: {reason}."
-        findings.append(Finding(message, doubt=True))
+        findings.append(Finding("start-fails", doubt=True, reason=problem.fault(evaluation)))
     elif not problem.observations:
-        findings.append(
-            Finding("The study has no [[series]], so it can be simulated but not fitted.")
-        )
+        findings.append(Finding("no-series"))
     elif out is not None:
         rng = np.random.default_rng(job.seed)
         tables = fit_tables(problem, evaluation, Draws(start[None]), rng)

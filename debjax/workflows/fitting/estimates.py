@@ -9,8 +9,10 @@ import pandas as pd
 from debjax.errors import InputError, require_known
 from debjax.formulas import Formula, parse_formula, reference
 from debjax.inference.parameters.free import FreeParameters
+from debjax.report.messages import note_on
 from debjax.study.compiled import CompiledStudy
 from debjax.study.locations import at
+from debjax.support.advice import option
 from debjax.support.findings import Finding
 
 
@@ -20,7 +22,7 @@ def estimated_formula(compiled: CompiledStudy, text: str) -> Formula:
         *compiled.problem.free_parameters.names,
         *(quantity.name for quantity in compiled.reported[0]),
     ]
-    with at(f'--of "{text}"'):
+    with at(option("of", text)):
         formula = reference(text) if text in known else parse_formula(text)
         for name in formula.names:
             require_known(name, [*known, *compiled.parsed.model.parameters()], "parameter")
@@ -44,7 +46,7 @@ def estimate_table(
             "meaning": [labels[name].meaning for name in names],
             "prior": [str(parameter.prior or "") for parameter in free_parameters]
             + [""] * len(quantities),
-            "note": ["; ".join(f.tag for f in findings if name in f.parameters) for name in names],
+            "note": [note_on(name, findings) for name in names],
         }
     )
     return table.drop(index=np.flatnonzero(free_parameters.latent).tolist()).reset_index(drop=True)

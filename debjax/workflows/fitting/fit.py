@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from debjax.inference.derived import quantity_slopes
-from debjax.inference.diagnostics.identifiability import NOT_DETERMINED
 from debjax.inference.diagnostics.residuals import sum_of_squares
 from debjax.inference.optimise.best_fit import BestFit, best_fit
 from debjax.inference.optimise.empirical_bayes import check_roughness
 from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.fisher import NORMAL_95
 from debjax.inference.uncertainty.propagate import Linearised
+from debjax.report.messages.estimates import NOT_DETERMINED
 from debjax.report.result import Result
 from debjax.study.compiled import CompiledStudy
 from debjax.study.study import Study

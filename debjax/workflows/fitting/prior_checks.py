@@ -44,12 +44,8 @@ def check_prior_predictive(table: pd.DataFrame) -> list[Finding]:
     """Warn of series that the priors do not expect."""
     outside = (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
     shares = outside.groupby(table["series"], sort=False).mean()
-    names = [f"{name} ({share:.0%})" for name, share in shares.items() if share > _MOST_OUTSIDE]
-    message = (
-        f"Many values of {listed(names)} lie outside the 95% band that the priors predict. Check "
-        "the priors' units, or widen them."
-    )
-    return [Finding(message)] * bool(names)
+    many = shares[shares > _MOST_OUTSIDE].to_dict()
+    return [Finding("outside-prior-band", shares=many)] if many else []
 
 
 def sensitivity_results(

@@ -98,17 +98,12 @@ def function_results(
             smooth.keys.level
             and np.ptp(ends, axis=0).min() > PRIOR_SHARE * 2 * NORMAL_95 * smooth.keys.sigma
         ):
-            message = (
-                f"The data do not determine the level of {setting.name} anywhere: it rests on its "
-                "prior, though its shape may not. Another rate may trade off against it."
-            )
-            findings.append(Finding(message))
+            findings.append(Finding("function-level-open", function=setting.name))
         if np.nanstd(finest[i]) < _FINEST_SHARE:
-            message = (
-                f"The data bear on the finest bend that {setting.name} may have, so it could be "
-                f"too stiff and its band too narrow. Try terms = {min(2 * smooth.keys.terms, 60)}."
+            terms = min(2 * smooth.keys.terms, 60)
+            findings.append(
+                Finding("function-too-stiff", function=setting.name, advised_terms=terms)
             )
-            findings.append(Finding(message))
     return {"functions": pd.concat(tables, ignore_index=True)}, {"functions": described}, findings
 
 

@@ -17,6 +17,7 @@ from debjax.study.inversion.steady import TABLES, read_size_study
 from debjax.study.locations import at
 from debjax.study.spec.schema import SizesKeys, plain
 from debjax.study.study import read_raw_study
+from debjax.support.advice import command
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.display import progress_display
 from debjax.workflows.inverting.series import invert_series
@@ -68,7 +69,9 @@ def raw_inversion(source: Source | None, keys: Mapping[str, Any]) -> RawStudy:
         raw = read_raw_study(Path(source))
         document = dict(raw.document)
         if "model" in document:
-            raise InputError(f"{source} names a model. Run it with debjax fit or debjax sample.")
+            raise InputError(
+                f"{source} names a model. Run it with {command('fit')} or {command('sample')}."
+            )
         if reading and isinstance(document.get("snapshot"), Mapping):
             document["snapshot"] = {**document["snapshot"], **reading}
     else:

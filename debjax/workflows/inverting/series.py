@@ -38,7 +38,7 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
         file=study.raw.file or source,
     )
     compiled = changed(raw, study.keys.parameters)
-    compiled.parsed.sources.warnings += study.warnings
+    compiled.parsed.sources.findings += study.findings
     unit = document["units"].get("t", "")
 
     def extend(problem: Problem, uncertainty: Linearised) -> Any:

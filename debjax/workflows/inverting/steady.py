@@ -56,10 +56,10 @@ def invert_steady(study: SizeStudy, seed: int, out: Path | None, progress: Progr
         "synthetic": study.keys.synthetic,
         "method": study.keys.method,
         **backend("an inversion of steady sizes solves nothing in time"),
-        "verdict": [headline(words[0], findings, study.warnings), *words[1:]],
+        "verdict": [headline(words[0], findings, study.findings), *words[1:]],
     }
     fields = {**fields, "misfit": misfits(mode), **inverted.inputs(study, spec, mode)}
-    summary = summarised(about, findings, study.warnings, fields, seed, started)
+    summary = summarised(about, findings, study.findings, fields, seed, started)
     return saved(Result(summary, tables, arrays, files, no_model), out)
 
 
@@ -84,11 +84,7 @@ def _direct(
         )
     table = tables["direct"]
     if negative := int((table["division_rate"] < 0).sum()):
-        message = (
-            f"The division rate is negative in {negative} bins. That is noise, which the direct "
-            "formula magnifies; the default method gives a smooth rate with bands."
-        )
-        findings.append(Finding(message))
+        findings.append(Finding("negative-division-rate", bins=negative))
     words = [
         "The direct formulas were applied.",
         "They give no error bars, and the tails are masked.",

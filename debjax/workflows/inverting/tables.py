@@ -14,6 +14,7 @@ from debjax.inversion.mode import Mode
 from debjax.inversion.problem import DEBRIS
 from debjax.inversion.rates import SIZE
 from debjax.inversion.setup import InversionSpec
+from debjax.report.messages import note_on
 from debjax.study.inversion.steady import SizeStudy
 from debjax.support.findings import Finding
 
@@ -128,9 +129,9 @@ def estimates(
     for name, own in values.items():
         unit, meaning = _MEANINGS.get(name, ("", ""))
         estimate, lower, upper = band("", own, study.keys.level).values()
-        tags = [finding.tag for finding in findings if name in finding.parameters]
+        note = note_on(name, findings)
         if unit == "t" and upper - lower < _IDENTICAL * estimate:
-            lower, upper, tags = estimate, estimate, ["follows from the rate that was given"]
+            lower, upper, note = estimate, estimate, "follows from the rate that was given"
         rows.append(
             {
                 "name": name,
@@ -140,7 +141,7 @@ def estimates(
                 "upper": upper,
                 "unit": study.units.get(unit, ""),
                 "meaning": meaning,
-                "note": "; ".join(tags),
+                "note": note,
             }
         )
     return pd.DataFrame(rows), values

@@ -18,6 +18,7 @@ from debjax.numerics.ode.status import Status
 from debjax.report.result import Result
 from debjax.simulation.solve import checked_times
 from debjax.study.compiled import CompiledStudy
+from debjax.support.advice import command
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import Target
@@ -25,10 +26,6 @@ from debjax.workflows.fitting.sizes import model_sizes
 from debjax.workflows.prediction.settling import GRID_AGREEMENT, converged_run
 
 _DEFAULT_POINTS = 201
-_NO_PROCESS_NOISE = (
-    "A run leaves out the study's process noise, so a real culture would stray further from "
-    "it than any band shows."
-)
 _TRACKED = (
     "The curves follow the measured culture through its process noise, and forecast it after the "
     "last measurement. The 95% bands are a linear approximation, which is rough where it is wide."
@@ -95,7 +92,7 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Res
 
 def check_left_out(compiled: CompiledStudy) -> list[Finding]:
     """Warn that a plain run has none of the study's process noise."""
-    return [Finding(_NO_PROCESS_NOISE)] * bool(compiled.parsed.keys.process_noise)
+    return [Finding("process-noise-left-out")] if compiled.parsed.keys.process_noise else []
 
 
 def run_times(compiled: CompiledStudy, index: int, times: Any) -> np.ndarray:
@@ -123,8 +120,10 @@ def _outputs(problem: Problem, vector: Vector, index: int, times: Any) -> Any:
 
 
 def _check_draws(failed: np.ndarray) -> list[Finding]:
-    message = f"{failed.sum()} of {len(failed)} draws could not be solved, and are left out."
-    return [Finding(message, doubt=bool(failed.mean() > 0.02))] if failed.any() else []
+    if not failed.any():
+        return []
+    doubt = failed.mean() > 0.02
+    return [Finding("draws-failed", doubt=doubt, count=failed.sum(), draws=len(failed))]
 
 
 def _grid_verdict(changes: dict[str, float], states: list[str]) -> list[str]:
@@ -146,6 +145,7 @@ def _verdict(fitted: Result | None, banded: bool, doubt: bool) -> list[str]:
     elif banded:
         words.append(
             "The curves are those of the best fit. Their 95% bands are a linear approximation, "
-            "which is rough where it is wide; a posterior from debjax sample gives exact ones."
+            f"which is rough where it is wide; a posterior from {command('sample')} gives exact "
+            "ones."
         )
     return words

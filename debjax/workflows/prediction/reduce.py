@@ -100,8 +100,7 @@ def reduce(
     if breakdown:
         last = int(np.searchsorted(times, breakdown.time)) if breakdown.kind != "start" else 0
         run = solve(np.minimum(times, times[max(last - 1, 0)]))
-        mend = "The reduced model has no values from there on. Call fewer states fast."
-        findings.append(Finding(f"{breakdown.sentence()} {mend}"))
+        findings.append(Finding("reduction-breaks-down", kind=breakdown.kind, time=breakdown.time))
 
     states = list(model.starts())
     ours = {
@@ -132,7 +131,7 @@ def reduce(
         "labels": {name: dataclasses.asdict(labels[name]) for name in states},
         "tolerance": watched.integrator.tolerance,
     }
-    words = [headline(_outcome(model, fields), findings, job.compiled.warnings), *_details(fields)]
+    words = [headline(_outcome(model, fields), findings, job.compiled.findings), *_details(fields)]
     return job.finish(words, findings, fields, {"reduction": pd.DataFrame(columns)}, {})
 
 
@@ -183,16 +182,10 @@ def _measure(
 def _check(measured: Mapping[str, Any], run: Trajectory) -> list[Finding]:
     findings, gap = [], measured["gap"]
     if gap and gap["least"] < _LEAST_GAP:
-        message = (
-            f"The time scales are not well apart: at time {gap['time']:.4g} the fast states relax "
-            f"only {gap['least']:.2g} times as fast as the slow ones move. Judge the reduction by "
-            "its errors, and do not count on it at other parameters."
-        )
-        findings.append(Finding(message))
-    for rule in (rule for rule, broken in run.breaches.items() if broken):
-        findings.append(
-            Finding(f"The reduced run breaks the rule {rule}, so it means nothing there.")
-        )
+        findings.append(Finding("time-scales-close", time=gap["time"], gap=gap["least"]))
+    for constraint, is_broken in run.breaches.items():
+        if is_broken:
+            findings.append(Finding("reduction-violates-constraint", constraint=constraint))
     return findings
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.errors import InputError
-from debjax.inference.diagnostics.grid import MORE_CELLS, check_spill
+from debjax.inference.diagnostics.grid import check_spill
 from debjax.inference.diagnostics.validity import check_breaches
 from debjax.inference.problem import Problem, map_vectors
 from debjax.models.protocol import Model, distribution_names, is_spread, is_structured
@@ -15,7 +15,7 @@ from debjax.numerics.ode.options import TIGHTEST_TOLERANCE, Integrator
 from debjax.numerics.ode.status import Status
 from debjax.simulation.solve import SIMULATION_TOLERANCE, Trajectory
 from debjax.study.compiled import CompiledStudy
-from debjax.support.findings import Finding, listed
+from debjax.support.findings import Finding
 from debjax.support.trees import take
 
 # A run is repeated at a tighter tolerance until no state moves by more than the first share.
@@ -63,10 +63,10 @@ def converged_run(
         if run.status == Status.INVALID_INPUT:
             _require_constraints(compiled, vector, index)
         if run.status:
-            message = f"The run failed, so there are no values: {Status(int(run.status)).reason}."
-            if getattr(problem.experiments[index].model, "fast", ()):
-                message += " The fast equilibrium may have ended: debjax reduce says where."
-            return CheckedRun(problem, run, [Finding(message, doubt=True)])
+            status = Status(int(run.status)).name.lower()
+            reduced = bool(getattr(problem.experiments[index].model, "fast", ()))
+            failure = Finding("run-failed", doubt=True, status=status, reduced=reduced)
+            return CheckedRun(problem, run, [failure])
         error, trough = 0.0, _TROUGH * structured
         for name, state in model.starts().items():
             floor = 1e-300 if state.positive else state.scale
@@ -81,13 +81,15 @@ def converged_run(
         run.breaches
     )
     if not error <= _DISAGREEMENT:
-        outcome = "could not be finished" if exact.status else f"differs by {error:.0%}"
-        advice = "Leave out the tolerance, or ask" if chosen else "The run may be chaotic. Ask"
-        message = (
-            f"A run at a tighter tolerance than {tolerance:g} {outcome}, so these values may be "
-            f"wrong. {advice} for a shorter time."
+        findings.append(
+            Finding(
+                "run-depends-on-tolerance",
+                doubt=True,
+                tolerance=tolerance,
+                change=None if exact.status else error,
+                chosen=chosen,
+            )
         )
-        findings.append(Finding(message, doubt=True))
     if not problem.has_grid:
         return CheckedRun(problem, run, findings)
     finer = problem.integrator.finer().with_enough_steps(attempt, near_limit)[1]
@@ -122,16 +124,14 @@ def _change(ours: Any, theirs: Any, floor: float = 1e-300, trough: float = _TROU
 
 def _check_grid(run: Trajectory, finer: Trajectory, model: Model) -> list[Finding]:
     if finer.status:
-        return [Finding("The grid's error is not known, since a finer grid could not be solved.")]
+        return [Finding("grid-unchecked")]
     pairs: dict[str, Any] = {
         name: (run.outputs[name], finer.outputs[name]) for name in model.starts()
     }
     for name in distribution_names(model)[:1]:  # its total may be the same on any grid
         pairs[f"the sum of sizes in {name}"] = _sum_of_sizes(run, name), _sum_of_sizes(finer, name)
     changes = {name: _change(*pair) for name, pair in pairs.items()}
-    moved = [
-        f"{name} by {change:.1%}" for name, change in changes.items() if change > GRID_AGREEMENT
-    ]
+    moved = {name: change for name, change in changes.items() if change > GRID_AGREEMENT}
     if not moved:
         return []
     # A cycle that has only slipped in phase keeps its mean and its peak.
@@ -140,11 +140,7 @@ def _check_grid(run: Trajectory, finer: Trajectory, model: Model) -> list[Findin
         for ours, theirs in pairs.values()
         for summary in (np.mean, np.max)
     )
-    message = (
-        f"The grid is too coarse for this run: at some times, twice as many cells change "
-        f"{listed(moved)}. {MORE_CELLS}"
-    )
-    return [Finding(message, doubt=another_course)]
+    return [Finding("run-depends-on-grid", doubt=another_course, changes=moved)]
 
 
 def _sum_of_sizes(run: Trajectory, name: str) -> np.ndarray:

@@ -2,15 +2,17 @@
 
 import collections
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from debjax.inference.diagnostics.grid import MORE_CELLS, check_spill
+from debjax.inference.diagnostics.grid import check_spill
 from debjax.models.protocol import has_grid
+from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
-from debjax.support.findings import Finding, listed
+from debjax.support.findings import Finding
 from debjax.sweeps.cases import Cases
-from debjax.sweeps.runner import BREACHED, GRADIENT, SPILL, STATUS, Batcher, Kept
+from debjax.sweeps.runner import BREACHED, SPILL, STATUS, Batcher, Kept
 from debjax.sweeps.store import Chunks
 from debjax.sweeps.summaries import REGIME
 
@@ -49,14 +51,14 @@ class StatusCounts:
         runs, findings = self.statuses.total(), check_spill(self.spill)
         for status, count in sorted(self.statuses.items()):
             if status != Status.OK:
-                message = f"{count:,} of {runs:,} runs have no values: {Status(status).reason}."
-                findings.append(Finding(message, doubt=self.failed == runs))
+                name, doubt = Status(status).name.lower(), self.failed == runs
+                findings.append(
+                    Finding("runs-failed", doubt=doubt, count=count, runs=runs, status=name)
+                )
         if self.breached:
-            message = (
-                f"{self.breached:,} runs leave the states for which the model is made, and mean "
-                f'nothing from there on. They are marked in "{BREACHED}".'
+            findings.append(
+                Finding("runs-violate-constraints", count=self.breached, variable=BREACHED)
             )
-            findings.append(Finding(message))
         return findings
 
 
@@ -71,43 +73,39 @@ def check_accuracy(
     batcher: Batcher, rows: np.ndarray, found: Kept, device: object
 ) -> list[Finding]:
     """Run the `rows` again at a tighter tolerance, and on a finer grid if there is one."""
-    runner, findings = batcher.runner, []
-    tolerance = float(runner.integrator.tolerance)
-    stricter = {
-        f"a tighter tolerance than {tolerance:g}": (
-            runner.integrator.at(tolerance / 30),
-            f"Run again with --tolerance {tolerance / 100:g}. If that is no help, it is chaos.",
-        )
-    }
-    if has_grid(runner.experiment.model):
-        stricter["twice as many cells"] = runner.integrator.finer(), MORE_CELLS
-    for what, (integrator, mend) in stricter.items():
-        other = dataclasses.replace(batcher, runner=runner.with_integrator(integrator))(
-            rows, device
-        )
+    integrator, findings = batcher.runner.integrator, []
+    tolerance = float(integrator.tolerance)
+
+    def disagreement(stricter: Integrator) -> dict[str, Any]:
+        """Say how the runs differ when they are solved so. It is empty if they agree."""
+        runner = batcher.runner.with_integrator(stricter)
+        other = dataclasses.replace(batcher, runner=runner)(rows, device)
         changes = {
             name: _changes(values, other[name])
             for name, values in found.items()
             if values.dtype == float and name != SPILL and values.shape == other[name].shape
         }
-        if moved := [name for name, change in changes.items() if change.max() > _DISAGREEMENT]:
-            worst = np.max([changes[name] for name in moved], axis=0)
-            message = (
-                f"In {np.sum(worst > _DISAGREEMENT)} of {len(rows)} runs that were checked, {what} "
-                f"changed {listed(moved[:4])} by up to {worst.max():.0%}. {mend}"
-            )
-            findings.append(Finding(message))
+        moved = [name for name, change in changes.items() if change.max() > _DISAGREEMENT]
+        if not moved:
+            return {}
+        worst = np.max([changes[name] for name in moved], axis=0)
+        count = np.sum(worst > _DISAGREEMENT)
+        return {"count": count, "checked": len(rows), "variables": moved, "change": worst.max()}
+
+    if numbers := disagreement(integrator.at(tolerance / 30)):
+        findings.append(Finding("runs-depend-on-tolerance", tolerance=tolerance, **numbers))
+    if has_grid(batcher.runner.experiment.model) and (numbers := disagreement(integrator.finer())):
+        findings.append(Finding("runs-depend-on-grid", **numbers))
     return findings
 
 
 def check_gradients(cases: Cases, by: tuple[str, ...]) -> list[Finding]:
-    """A state that has run out is held in its logarithm, which cannot feel a first drop of feed."""
+    """Warn of a derivative by a name that is exactly 0.
+
+    A state that has run out is held as its logarithm, which cannot feel a first drop of feed.
+    """
     zeros = [name for name in by if name in cases.columns and not cases.columns[name].all()]
-    message = (
-        f"In some runs {listed(zeros)} is exactly 0. If that is a feed or a dilution rate, the "
-        f"{GRADIENT[:-1]} by it is wrong there once the substrate has run out. Use a small value."
-    )
-    return [Finding(message)] * bool(zeros)
+    return [Finding("gradient-at-zero", names=zeros)] if zeros else []
 
 
 def _changes(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def finish_sweep(
     path = chunks.join(plan.shape, *describe_file(job.compiled, plan, runner, tally.regimes))
     tree, tables, findings = open_arrays(path), {}, tally.findings() + findings
     if DRAW in plan.dimensions and target.fitted and "posterior" not in target.fitted.arrays:
-        findings.append(Finding("The draws are from a fit's normal approximation, which is rough."))
+        findings.append(Finding("draws-from-fit"))
     fields |= {
         "runs": plan.runs,
         "failed": tally.failed,
@@ -60,12 +60,9 @@ def finish_sweep(
             for name, one in own.items()
         ]
         tables |= {"sensitivity": pd.DataFrame(rows)} if rows else {}
-        message = (
-            f"There are no Sobol indices of {listed(left_out)}, which some runs have no value of. "
-            "Narrow the ranges."
-        )
-        findings += [Finding(message, doubt=not rows)] * bool(left_out)
-    verdict = [headline(success, findings, job.compiled.warnings), *words]
+        if left_out:
+            findings.append(Finding("no-sobol-indices", doubt=not rows, variables=left_out))
+    verdict = [headline(success, findings, job.compiled.findings), *words]
     if job.out is None:
         tree.load().close()
         return job.finish(verdict, findings, fields, tables, {"sweep": tree})

@@ -14,6 +14,7 @@ from debjax.models.protocol import describe_outputs, distribution_names
 from debjax.numerics.ode.options import Integrator
 from debjax.study.locations import at
 from debjax.study.spec.user_models import find_function, users_code
+from debjax.support.advice import for_caller
 from debjax.support.findings import listed
 from debjax.sweeps.cases import CASE, DRAW, Cases, Range, saltelli_sample, sobol_sample
 from debjax.sweeps.runner import BREACHED, SPILL, STATUS, Runner
@@ -39,8 +40,9 @@ def plan_cases(
     if ranges and table is not None:
         raise InputError("Give ranges to sample, or a table of cases, but not both.")
     if sensitivity and (vary or len(ranges) < 2):
+        example = for_caller(shell="--vary k1=1:20", python='ranges={"k1": (1, 20)}')
         raise InputError(
-            "Sensitivity needs two or more ranges, such as --vary k1=1:20, and no grid or list."
+            f"Sensitivity needs two or more ranges, such as {example}, and no grid or list."
         )
     if ranges:
         checked, samples = (
@@ -173,7 +175,8 @@ def plan_runner(
     usual = [name for name in every if name not in on_request]
     kinds = tuple(dict.fromkeys(map(_summary, keep)))
     if {"period", REGIME} & {*kinds} and len(times) < _FEWEST_TIMES_OF_A_CYCLE:
-        raise InputError("A period or a regime needs many times, such as --times 0:2000:1001.")
+        example = for_caller(shell="--times 0:2000:1001", python="np.linspace(0, 2000, 1001)")
+        raise InputError(f"A period or a regime needs many times, such as {example}.")
     values = problem.free_parameters.untransform(target.uncertainty().centre)
     varied = [k for dimension, own in cases.dimensions.items() if dimension != DRAW for k in own]
     by = (varied or [*cases.columns]) if gradients is True else [*dict.fromkeys(gradients or ())]
@@ -199,8 +202,9 @@ def plan_runner(
         SPILL,
         "by",
     }:
+        argument = for_caller(shell="--output", python="`outputs`")
         raise InputError(
-            f'"{name}" would name two things in the result. Rename one, or see --output.'
+            f'"{name}" would name two things in the result. Rename one, or see {argument}.'
         )
     return runner
 

@@ -17,6 +17,7 @@ from debjax.errors import InputError, require_known
 from debjax.models.protocol import Model, is_structured
 from debjax.report.result import Result
 from debjax.study.study import Study
+from debjax.support.advice import for_caller, option
 from debjax.support.cluster import on_cluster
 from debjax.support.parallel import executor
 from debjax.support.progress import Progress
@@ -109,7 +110,8 @@ def sweep(
     opened = sweep_plan.with_names_set(given, plan, index)
     plan = sweep_plan.with_draws(plan, opened, index, 0 if sensitivity else draws, rng)
     if not plan.dimensions:
-        raise InputError("Nothing is varied. Give values, as with --vary D=0.01:0.1:100.")
+        example = for_caller(shell="--vary D=0.01:0.1:100", python='vary={"D": [0.05, 0.1]}')
+        raise InputError(f"Nothing is varied. Give values, as with {example}.")
     job = Job("sweep", opened.compiled, seed, out)
     job.started, times = started, np.unique(run_times(opened.compiled, index, times))
     keep = one_or_more(keep) or ["final" if sensitivity else TRAJECTORY]
@@ -122,7 +124,9 @@ def sweep(
         folder = job.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         require_room(folder, each * plan.runs)
         if job.out is None and each * plan.runs > _MOST_IN_MEMORY:
-            raise InputError(f"This sweep would take {in_units(each * plan.runs)}. Give it an out.")
+            raise InputError(
+                f"This sweep would take {in_units(each * plan.runs)}. Give it {option('out')}."
+            )
         show = stack.enter_context(progress_display(progress))
         show("Running", 0, "compiling")
         spot = spot_rows(batcher, plan)

@@ -1,0 +1,151 @@
+"""Warnings about equilibria, bifurcations and reductions."""
+
+from collections.abc import Mapping, Sequence
+
+from debjax.report.messages.registry import words
+from debjax.support.findings import listed
+
+_MORE_CELLS = "Raise the model's cells."
+_BREAKDOWNS = {
+    "start": "The fast states have no stable equilibrium at the start.",
+    "fold": "The fast equilibrium folds at time {}: it ceases to exist, and the full model jumps.",
+    "crossing": (
+        "The fast equilibrium loses its stability at time {}, where it crosses another, as when a "
+        "species dies out or invades."
+    ),
+    "oscillation": (
+        "The fast equilibrium loses its stability at time {}, where the fast states begin to "
+        "oscillate."
+    ),
+    "lost": (
+        "The fast equilibrium cannot be followed beyond time {}, though it is stable up to there. "
+        "It may have jumped with a schedule."
+    ),
+}
+
+
+def _where(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+
+
+@words("doses-left-out")
+def _doses_left_out() -> str:
+    return "The study's doses are left out: conditions are constant here."
+
+
+@words("equilibria-not-isolated")
+def _equilibria_not_isolated(absent: Sequence[str]) -> str:
+    which = f"without {listed(absent)}" if absent else "with every state present"
+    return (
+        f"The equilibria {which} are not isolated: they form a continuum, on which the culture "
+        "stays wherever it arrives. They are not followed, and any that is shown is an example."
+    )
+
+
+@words("equilibrium-neutral")
+def _equilibrium_neutral(equilibrium: int) -> str:
+    return (
+        f"Equilibrium {equilibrium} is neutral: an eigenvalue has no real part, so they do not "
+        "decide its stability. Use simulate."
+    )
+
+
+@words("no-cycle")
+def _no_cycle(equilibrium: int, reason: str) -> str:
+    return f"No cycle was found around equilibrium {equilibrium}: {reason}."
+
+
+@words("no-attractor")
+def _no_attractor() -> str:
+    return "No stable equilibrium or cycle was found. Use simulate to see what happens."
+
+
+@words("no-equilibrium")
+def _no_equilibrium() -> str:
+    return "No equilibrium was found in the range. Use simulate."
+
+
+@words("stability-depends-on-grid")
+def _stability_depends_on_grid(equilibrium: int) -> str:
+    return f"A finer grid changes the stability of equilibrium {equilibrium}. {_MORE_CELLS}"
+
+
+@words("equilibrium-depends-on-grid")
+def _equilibrium_depends_on_grid(equilibrium: int, state: str, change: float) -> str:
+    return f"A finer grid moves {state} at equilibrium {equilibrium} by {change:.1%}. {_MORE_CELLS}"
+
+
+@words("point-depends-on-grid")
+def _point_depends_on_grid(kind: str, at: Mapping[str, float], finer: float) -> str:
+    return f"A finer grid moves the {kind} point at {_where(at)} to {finer:.6g}. {_MORE_CELLS}"
+
+
+@words("branch-unfinished")
+def _branch_unfinished(what: str, at: Mapping[str, float], why: str) -> str:
+    return f"A {what} is unfinished at {_where(at)}: {why}."
+
+
+@words("more-unfinished")
+def _more_unfinished(count: int) -> str:
+    return f"So are {count} more. The summary lists them."
+
+
+@words("subcritical-hopf")
+def _subcritical_hopf() -> str:
+    return (
+        "Part of a Hopf curve is subcritical. On its stable side a large disturbance may set off "
+        "an oscillation, which the regions do not show. Vary one parameter there."
+    )
+
+
+@words("curve-missing")
+def _curve_missing(at: Mapping[str, float]) -> str:
+    return (
+        f"The regime at {_where(at)} is not that of the region around it, so a curve is missing. "
+        "That region is left blank. Try a smaller range."
+    )
+
+
+@words("cycle-bifurcates")
+def _cycle_bifurcates(kind: str, at: Mapping[str, float]) -> str:
+    return (
+        f"The cycles have a {kind} at {_where(at)}. The curves of such points are not drawn, so "
+        "near there the culture may also do what its region does not say. Vary one parameter to "
+        "see."
+    )
+
+
+@words("no-regime-map")
+def _no_regime_map() -> str:
+    return (
+        "A model with so many states is too slow to survey for each draw, so there is no map of "
+        "probabilities. Any intervals come from the points' derivatives."
+    )
+
+
+@words("regime-undetermined")
+def _regime_undetermined(share: float, counted_as: str) -> str:
+    return (
+        f"In places, the regime of {share:.0%} of the draws could not be told from their "
+        f'equilibria. They are counted as "{counted_as}".'
+    )
+
+
+@words("reduction-breaks-down")
+def _reduction_breaks_down(kind: str, time: float) -> str:
+    what = _BREAKDOWNS[kind].format(f"{time:.6g}")
+    return f"{what} The reduced model has no values from there on. Call fewer states fast."
+
+
+@words("time-scales-close")
+def _time_scales_close(time: float, gap: float) -> str:
+    return (
+        f"The time scales are not well apart: at time {time:.4g} the fast states relax only "
+        f"{gap:.2g} times as fast as the slow ones move. Judge the reduction by its errors, and do "
+        "not count on it at other parameters."
+    )
+
+
+@words("reduction-violates-constraint")
+def _reduction_violates_constraint(constraint: str) -> str:
+    return f"The reduced run breaks the rule {constraint}, so it means nothing there."

@@ -1,0 +1,110 @@
+"""Warnings about the search for a best fit, and about what the data and the priors determine."""
+
+from collections.abc import Mapping, Sequence
+
+from debjax.report.messages.registry import words
+from debjax.support.advice import option
+from debjax.support.findings import listed
+
+NOT_DETERMINED = "not determined"
+
+
+@words("start-fails")
+def _start_fails(reason: str) -> str:
+    return f"The model cannot be compared with the data at the starting values: {reason}."
+
+
+@words("too-few-points")
+def _too_few_points(estimated: int, points: int) -> str:
+    return (
+        f"There are {estimated} parameters to estimate and only {points} measurements, so the "
+        "intervals mean little. Fix some parameters."
+    )
+
+
+@words("search-unfinished")
+def _search_unfinished(gain: float) -> str:
+    return (
+        "The search stopped before it reached a peak, so these are not the best values. Try more "
+        "starts, better starting values, or bounds that keep the model solvable."
+    )
+
+
+@words("one-start-at-best")
+def _one_start_at_best(starts: int) -> str:
+    return (
+        f"Only one of {starts} starts reached the best fit, so a better one may have been missed. "
+        f"Try {option('starts', 4 * starts)}."
+    )
+
+
+@words("not-determined", note=NOT_DETERMINED)
+def _not_determined(parameters: Sequence[str], combinations: Sequence[str]) -> str:
+    if not combinations:
+        return (
+            f"{listed(parameters)} is not determined by the data: very different values fit about "
+            "as well. Fix it, give it a prior, or measure something that it affects."
+        )
+    verb = "matter" if len(combinations) > 1 else "matters"
+    return (
+        f"{listed(parameters)} are not determined by the data: they trade off along a ridge on "
+        f"which only {listed(combinations)} {verb}. Fix one of them, or give it a prior."
+    )
+
+
+@words("on-bound", note="on its bound")
+def _on_bound(parameters: Sequence[str], side: str, bound: float) -> str:
+    return (
+        f"{listed(parameters)} ended on its {side} bound, {bound:g}, so the bound and not the data "
+        "set its value. Widen the bound, or fix the parameter."
+    )
+
+
+@words("rests-on-prior", note="rests on its prior")
+def _rests_on_prior(parameters: Sequence[str]) -> str:
+    verb = "are" if len(parameters) > 1 else "is"
+    return (
+        f"{listed(parameters)} {verb} not determined by the data alone: the data leave the prior "
+        "wide, so the estimate rests on the prior."
+    )
+
+
+@words("against-prior", note="against its prior")
+def _against_prior(parameters: Sequence[str], side: str) -> str:
+    return (
+        f"The data pull {listed(parameters)} far {side} what its prior expects, so the estimate is "
+        "a compromise between them. Check the prior's unit, or widen it."
+    )
+
+
+@words("outside-prior-band")
+def _outside_prior_band(shares: Mapping[str, float]) -> str:
+    series = [f"{name} ({share:.0%})" for name, share in shares.items()]
+    return (
+        f"Many values of {listed(series)} lie outside the 95% band that the priors predict. Check "
+        "the priors' units, or widen them."
+    )
+
+
+@words("roughness-from-poorer-fit")
+def _roughness_from_poorer_fit(gain: float) -> str:
+    return (
+        "The roughness of the unknown functions was chosen at a poorer fit than the best, so they "
+        "may be too stiff or too wavy. Move the study's starting values nearer to these estimates."
+    )
+
+
+@words("function-level-open")
+def _function_level_open(function: str) -> str:
+    return (
+        f"The data do not determine the level of {function} anywhere: it rests on its prior, "
+        "though its shape may not. Another rate may trade off against it."
+    )
+
+
+@words("function-too-stiff")
+def _function_too_stiff(function: str, advised_terms: int) -> str:
+    return (
+        f"The data bear on the finest bend that {function} may have, so it could be too stiff and "
+        f"its band too narrow. Try terms = {advised_terms}."
+    )
