@@ -22,74 +22,81 @@ class Outcomes(NamedTuple):
 
     log_density: Float[Array, ""]
     status: Int[Array, ""]
-    log_prior: Float[Array, " unknowns"]
+    log_prior: Float[Array, " parameters"]
     stacks: list[Outcome]
 
 
-class Slopes(NamedTuple):
-    """Forward derivatives of `Outcomes`. A stack's are by each block's own unknowns.
+class Derivatives(NamedTuple):
+    """Forward derivatives of `Outcomes`. A stack's are by each block's own parameters.
 
     Attributes:
         points: of each stack's predictions and `sd`.
         totals: of each stack's log likelihoods.
-        prior: the first and the second derivative of each unknown's log prior.
+        prior: the first and the second derivative of each parameter's log prior.
     """
 
     points: list[Float[Array, "blocks 2 points own"]]
     totals: list[Float[Array, "blocks own"]]
-    prior: Float[Array, "2 unknowns"]
+    prior: Float[Array, "2 parameters"]
 
 
 class Density(eqx.Module):
-    """Stacks of experiments, and priors. The solves run in SIMD `lanes` if LLVM lowers them."""
+    """The log density of a problem's vector.
+
+    Attributes:
+        stacks: the experiments and their data.
+        prior: the priors and bounds.
+        integrator: the solver and its tolerance.
+        vectorised: whether a stack's solves run under `vmap`, which pays if LLVM lowers them.
+    """
 
     stacks: tuple[Stack, ...]
     prior: LogPrior
     integrator: Integrator
-    lanes: bool = eqx.field(static=True)
+    vectorised: bool = eqx.field(static=True)
 
     def __call__(self, vector: Vector) -> Outcomes:
-        """Solve, and compare with the data."""
+        """Solve every experiment, and compare it with the data."""
         return self._summed(vector, self.over_blocks(Block.outcome, vector))
 
-    def with_slopes(self, vector: Vector) -> tuple[Outcomes, Slopes]:
-        """The same with derivatives, whose cost grows with the unknowns of one experiment."""
+    def with_slopes(self, vector: Vector) -> tuple[Outcomes, Derivatives]:
+        """Evaluate with forward derivatives, which cost a solve for each parameter of a block."""
 
         def differentiated(block: Block, values: Values, integrator: Integrator) -> Any:
             outcome = block.outcome(values, integrator)
             return (outcome.points[:2], outcome.total), outcome
 
         def first(vector: Array) -> Array:
-            # Each term of the prior depends on its own unknown alone.
+            # Each term of the prior depends on its own parameter alone.
             return jax.jvp(self.prior, (vector,), (jnp.ones_like(vector),))[1]
 
-        pairs = self.over_blocks(differentiated, vector, slopes=True)
+        pairs = self.over_blocks(differentiated, vector, differentiate=True)
         prior = jnp.stack(jax.jvp(first, (vector,), (jnp.ones_like(vector),)))
-        slopes = Slopes([one[0][0] for one in pairs], [one[0][1] for one in pairs], prior)
+        slopes = Derivatives([one[0][0] for one in pairs], [one[0][1] for one in pairs], prior)
         return self._summed(vector, [one[1] for one in pairs]), slopes
 
     def over_blocks(
         self,
         function: Callable[[Block, Values, Integrator], Any],
         vector: Vector,
-        slopes: bool = False,
+        differentiate: bool = False,
     ) -> list[Any]:
-        """For each stack, a function of each of its blocks.
+        """Apply a function to each block. The results are stacked, in a list of the stacks.
 
-        With `slopes`, the function returns a pair, whose first part is replaced by its derivatives
-        by the block's own part of the vector.
+        With `differentiate`, the function returns a pair, whose first part is replaced by its
+        derivatives by the block's own part of the vector.
         """
 
         def of_block(block: Block, own: Array, logged: Array) -> Any:
             def at(own: Array) -> Any:
                 return function(block, untransform(own, logged), self.integrator)
 
-            return jax.jacfwd(at, has_aux=True)(own) if slopes else at(own)
+            return jax.jacfwd(at, has_aux=True)(own) if differentiate else at(own)
 
-        return [stack.map(of_block, jnp.asarray(vector), self.lanes) for stack in self.stacks]
+        return [stack.map(of_block, jnp.asarray(vector), self.vectorised) for stack in self.stacks]
 
     def forward_only(self) -> Self:
-        """The same for programs that take no derivative in reverse mode."""
+        """Copy the density for programs that take no derivative in reverse mode."""
         return dataclasses.replace(self, integrator=self.integrator.forward_only())
 
     def _summed(self, vector: Vector, outcomes: list[Outcome]) -> Outcomes:

@@ -1,4 +1,4 @@
-"""Unknowns, experiments and observations together: from a vector to a log density."""
+"""Free parameters, experiments and observations together: from a vector to a log density."""
 
 import dataclasses
 import functools
@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from debjax.inference.conditions import Assay
 from debjax.inference.density import Density, Outcomes, obstacle_to_lowering
 from debjax.inference.experiment import Experiment
-from debjax.inference.likelihood.kalman import ObservationSchedule
 from debjax.inference.likelihood.observation import Observation
 from debjax.inference.parameters.free import FreeParameters, Vector
+from debjax.inference.predictors.interface import Predictor
 from debjax.inference.programs import Program, Vectors
 from debjax.inference.stacking import Stacking, stack_up
 from debjax.models.protocol import has_grid
@@ -28,32 +27,47 @@ from debjax.support.trees import take
 
 
 class Evaluation(eqx.Module):
-    """The model against the data. `log_density` is minus infinity where a solve failed.
+    """The model against the data, at one vector or with a leading axis of vectors.
 
-    `predicted` and `sd` are for each measurement once the earlier ones are known. `course` and
-    `course_sd` are the model's alone, and differ from those only where residuals are correlated.
-    Under process noise a model has no course of its own, and they are the same.
+    Attributes:
+        predicted: for each series, each measurement's expected value given the earlier ones.
+        sd: the scale of the noise about those values.
+        log_likelihood: for each series, that of each independent measurement.
+        log_prior: of each free parameter, on the scale of the vector.
+        log_density: the sum of the last two. It is minus infinity where a solve failed.
+        status: the worst `Status` of the solves.
+        steps: the most steps that one of them took.
+        spill: the largest share of a population that the end of a grid held back.
+        breaches: for each of the model's constraints, whether it is violated.
+        cases: for each predictor that has cases, by its index, the `Status` of each.
+        course: for each series, the model's own values. They differ from `predicted` only where
+            residuals are correlated.
+        course_sd: the scale of the noise about those values.
     """
 
     predicted: list[Float[np.ndarray, " _points"]]
     sd: list[Float[np.ndarray, " _points"]]
     log_likelihood: list[Float[np.ndarray, " _points"]]
-    log_prior: Float[np.ndarray, " unknowns"]
+    log_prior: Float[np.ndarray, " parameters"]
     log_density: Float[np.ndarray, ""]
     status: Int[np.ndarray, ""]
     steps: Int[np.ndarray, ""]
     spill: Float[np.ndarray, ""]
     breaches: dict[str, Bool[np.ndarray, ""]]
-    cases: list[Int[np.ndarray, " _cases"]]  # the status of each, for each assay
+    cases: dict[int, Int[np.ndarray, " _cases"]]
     course: list[Float[np.ndarray, " _points"]]
     course_sd: list[Float[np.ndarray, " _points"]]
 
 
 class Problem(eqx.Module):
-    """Everything that inference needs.
+    """A study as inference sees it: arrays and functions, with no files, units or labels.
 
     Attributes:
-        timetables: if there is process noise. Their series then go through a filter.
+        free_parameters: what is estimated, with priors and bounds.
+        experiments: the cultures, each as a function of the free parameters.
+        observations: the series. Each names its experiment and its predictor by their indices.
+        integrator: the solver and its tolerance.
+        predictors: the ways in which the experiments are solved for those series.
         counted: which measurements of each series add to the log density, if not all do.
     """
 
@@ -61,8 +75,7 @@ class Problem(eqx.Module):
     experiments: tuple[Experiment, ...]
     observations: tuple[Observation, ...]
     integrator: Integrator
-    assays: tuple[Assay, ...] = ()
-    timetables: tuple[ObservationSchedule, ...] = ()
+    predictors: tuple[Predictor, ...]
     counted: tuple[Bool[np.ndarray, " _moments"], ...] = ()
 
     @property
@@ -77,48 +90,53 @@ class Problem(eqx.Module):
 
     @property
     def stacking(self) -> Stacking:
-        """Its experiments and series, arranged for compiled code."""
-        parts = self.experiments, self.observations, self.counted, self.assays, self.timetables
-        return _stacking(_Same(self.free_parameters, *parts))
+        """The experiments and series, arranged for compiled code."""
+        parts = self.experiments, self.observations, self.counted, self.predictors
+        return _stacking(_IdentityKey(self.free_parameters, *parts))
 
     @property
     def obstacle(self) -> str | None:
         """Why XLA runs its solves, as in "because ...", or `None` if LLVM lowers them."""
-        return _obstacle(_Same(self.stacking, self.integrator))
+        return _obstacle(_IdentityKey(self.stacking, self.integrator))
 
     @property
     def density(self) -> Density:
-        """Its log density as a JAX function."""
+        """The log density as a pytree that JAX can call."""
         prior = self.free_parameters.log_prior
-        return Density(self.stacking.stacks, prior, self.integrator, lanes=not self.obstacle)
+        return Density(self.stacking.stacks, prior, self.integrator, vectorised=not self.obstacle)
+
+    def predictors_of_kind[P: Predictor](self, kind: type[P]) -> dict[int, P]:
+        """Pick out the predictors of one class, by their indices."""
+        return {i: one for i, one in enumerate(self.predictors) if isinstance(one, kind)}
+
+    def series_of(self, predictor: int) -> list[int]:
+        """List the indices of the series that one of the predictors predicts."""
+        return [i for i, one in enumerate(self.observations) if one.predictor == predictor]
 
     def program(self, function: Callable[[Density, Vector], Any], cost: int = 1) -> Program:
         """Compile a function of the density, which takes `cost` runs of each experiment."""
-        return _program(_Same(self, function), cost)
+        return _program(_IdentityKey(self, function), cost)
 
     def width(self, cost: int = 1) -> int:
-        """How many vectors fill the SIMD lanes, if each takes `cost` runs of each experiment."""
+        """Count the vectors that fill the SIMD lanes, at `cost` runs of each experiment."""
         runs = cost * len(self.experiments)
         return 1 if self.obstacle or runs >= LANES**2 else LANES // math.gcd(LANES, runs)
 
     def with_integrator(self, integrator: Integrator) -> Self:
-        """The same problem, solved differently."""
+        """Copy the problem with another solver or other settings of it."""
         return dataclasses.replace(self, integrator=integrator)
 
     def with_tolerance(self, tolerance: float) -> Self:
-        """The same problem at another tolerance."""
+        """Copy the problem with another relative tolerance."""
         return self.with_integrator(self.integrator.at(tolerance))
 
     def blind_after(self, ends: Sequence[float]) -> Self:
-        """The same, with filters that learn nothing after the end given for their experiment."""
-        blind = (
-            dataclasses.replace(one, until=np.asarray(ends[one.experiment], float))
-            for one in self.timetables
-        )
-        return dataclasses.replace(self, timetables=tuple(blind))
+        """Make every filter learn nothing after the time that `ends` gives for its experiment."""
+        blind = tuple(one.blind_after(ends[one.experiment]) for one in self.predictors)
+        return dataclasses.replace(self, predictors=blind)
 
     def with_enough_steps(self, vector: Vector) -> Self:
-        """The same problem, with a step limit well above what `vector` needs."""
+        """Copy the problem with a step limit well above what `vector` needs."""
 
         def attempt(integrator: Integrator) -> Evaluation:
             return evaluate_one(self.with_integrator(integrator), vector)
@@ -129,7 +147,7 @@ class Problem(eqx.Module):
         return self.with_integrator(self.integrator.with_enough_steps(attempt, near_limit)[0])
 
     def trajectory(self, vector: Vector, experiment: int, times: Any) -> Trajectory:
-        """One experiment's course."""
+        """Solve the experiment that has this index, and read it at the `times`."""
         chosen = self.experiments[experiment]
         run = chosen.run(chosen.constants(self.free_parameters.untransform(vector)))
         return solve([run], [times], self.integrator)[0]
@@ -142,12 +160,14 @@ class Problem(eqx.Module):
             stack, member, _ = stacking.experiments[observation.experiment]
             points.append(stacks[stack].points[:, member, :, place.points])
             terms.append(stacks[stack].log_likelihood[:, member, place.moments])
-        cases, breaches = [], {}
-        for assay, place in zip(self.assays, stacking.assays, strict=True):
-            stack, member, _ = stacking.experiments[assay.experiment]
-            cases.append(stacks[stack].cases[place][:, member])
-        for rule, broken in (pair for one in stacks for pair in one.breaches.items()):
-            breaches[rule] = broken.any(axis=1) | breaches.get(rule, False)
+        cases, breaches = {}, {}
+        for index, place in stacking.predictors.items():
+            stack, member, _ = stacking.experiments[self.predictors[index].experiment]
+            if (statuses := stacks[stack].cases[place]) is not None:
+                cases[index] = statuses[:, member]
+        for outcome in stacks:
+            for constraint, violated in outcome.breaches.items():
+                breaches[constraint] = violated.any(axis=1) | breaches.get(constraint, False)
         predicted, sd, course, course_sd = ([one[:, row] for one in points] for row in range(4))
         return Evaluation(
             predicted=predicted,
@@ -165,15 +185,17 @@ class Problem(eqx.Module):
         )
 
     def fault(self, evaluation: Evaluation) -> str:
-        """Why the log density is not finite."""
-        for assay, statuses in zip(self.assays, evaluation.cases, strict=True):
-            for case in np.flatnonzero(statuses):
-                return f"at {assay.describe(int(case))}, {Status(int(statuses[case])).reason}"
+        """Say why the log density of an `evaluation` is not finite."""
+        for index, statuses in evaluation.cases.items():
+            if statuses.any():
+                case = int(np.flatnonzero(statuses)[0])
+                where = self.predictors[index].describe(case)
+                return f"at {where}, {Status(int(statuses[case])).reason}"
         status = Status(int(evaluation.status))
         return status.reason if status else "a prediction or a noise scale is out of range"
 
 
-class _Same:
+class _IdentityKey:
     """A key for a cache, which is equal to another that holds the very same objects."""
 
     def __init__(self, *parts: Any):
@@ -183,47 +205,47 @@ class _Same:
         return hash(self._identities)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self._identities == other._identities
+        return isinstance(other, _IdentityKey) and self._identities == other._identities
 
 
 # A problem cannot be changed, so what was worked out for the last few is still right.
 @functools.lru_cache(16)
-def _stacking(key: _Same) -> Stacking:
-    free_parameters, experiments, observations, counted, assays, timetables = key.parts
+def _stacking(key: _IdentityKey) -> Stacking:
+    free_parameters, experiments, observations, counted, predictors = key.parts
     counted = counted or [np.ones(len(one.moments), bool) for one in observations]
-    return stack_up(free_parameters.logged, experiments, observations, counted, assays, timetables)
+    return stack_up(free_parameters.logged, experiments, observations, counted, predictors)
 
 
 @functools.lru_cache(16)
-def _obstacle(key: _Same) -> str | None:
+def _obstacle(key: _IdentityKey) -> str | None:
     stacking, integrator = key.parts
     return obstacle_to_lowering(stacking.stacks, integrator.forward_only())
 
 
 @functools.lru_cache(16)
-def _program(key: _Same, cost: int) -> Program:
+def _program(key: _IdentityKey, cost: int) -> Program:
     problem, function = key.parts
     return Program(function, problem.density.forward_only(), problem.width(cost))
 
 
 @eqx.filter_jit
 def log_density(density: Density, vector: Vector) -> Float[Array, ""]:
-    """The log density alone, for JAX to transform."""
+    """Compute the log density alone, for JAX to transform."""
     return density(jnp.asarray(vector)).log_density
 
 
 def outcomes(problem: Problem, vectors: Vectors, threads: bool = True) -> Outcomes:
-    """The density at each vector, by the one program that every analysis shares."""
+    """Evaluate the density at each vector, by the one program that every analysis shares."""
     return problem.program(Density.__call__)(vectors, threads)
 
 
 def evaluate_all(problem: Problem, vectors: Vectors) -> Evaluation:
-    """The model against the data for each vector, as NumPy arrays with a leading axis."""
+    """Compare the model with the data at each vector. The arrays have a leading axis."""
     return problem.evaluation(outcomes(problem, vectors))
 
 
 def evaluate_one(problem: Problem, vector: Vector) -> Evaluation:
-    """The same for one vector."""
+    """Compare the model with the data at one vector."""
     return take(evaluate_all(problem, np.asarray(vector)[None]), 0)
 
 

@@ -17,13 +17,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from debjax.report.figures import conditions as condition_figures
-from debjax.report.figures import diagrams as diagram_figures
-from debjax.report.figures import fits as figures
-from debjax.report.figures import inversions as inversion_figures
-from debjax.report.figures import many_series
-from debjax.report.figures import posteriors as posterior_figures
-from debjax.report.figures import sizes as size_figures
+from debjax.report.figure_list import Contents, FigureMaker, distribution_figures, figure_makers
+from debjax.report.figures import diagrams
 from debjax.report.figures.drawing import panels
 from debjax.report.numbers import (
     complex_number,
@@ -43,14 +38,14 @@ def render(
     tables: Mapping[str, pd.DataFrame],
     arrays: Mapping[str, xr.DataTree],
 ) -> str:
-    """The page for a result. It has a section for each table and array that the result has."""
+    """Write the page of a result. It has a section for each table and array that is there."""
+    contents = Contents(summary, tables, arrays)
     with _styled():
-        images = {
-            name: _embedded(figure) for name, figure in _draw(summary, tables, arrays).items()
-        }
-        sizes = _draw_sizes(summary, tables, arrays)
-        for one in sizes:
-            one["images"] = {kind: _embedded(figure) for kind, figure in one["figures"].items()}
+        images = _images(figure_makers(contents))
+        sizes = [
+            {"name": name, "meaning": meaning, "images": _images(makers)}
+            for name, meaning, makers in distribution_figures(contents)
+        ]
     page = "report" if "model" in summary else "ranking" if "ranking" in summary else "inversion"
     return (
         _templates()
@@ -69,30 +64,20 @@ def render(
     )
 
 
-def all_figures(
-    summary: Mapping[str, Any],
-    tables: Mapping[str, pd.DataFrame],
-    arrays: Mapping[str, xr.DataTree],
-) -> dict[str, Figure]:
-    """Those of the page. A distribution's are named as in `n.heat`."""
+def draw(make: FigureMaker) -> Figure | None:
+    """Draw one figure in the report's style, so that a notebook shows it even without pyplot."""
     with _styled():
-        drawn = _draw(summary, tables, arrays)
-        for one in _draw_sizes(summary, tables, arrays):
-            drawn |= {f"{one['name']}.{kind}": figure for kind, figure in one["figures"].items()}
-    for figure in drawn.values():  # so that a notebook shows it, with or without pyplot
+        figure = make()
+    if figure is not None:
         vars(figure)["_repr_png_"] = functools.partial(_png, figure, 90)
-    return drawn
+    return figure
 
 
-def printable_diagram(
-    summary: Mapping[str, Any],
-    tables: Mapping[str, pd.DataFrame],
-    arrays: Mapping[str, xr.DataTree],
-) -> bytes:
-    """A bifurcation diagram as a PDF file."""
+def printable_diagram(contents: Contents) -> bytes:
+    """Draw a bifurcation diagram as a PDF file."""
     file = io.BytesIO()
     with _styled():
-        figure = diagram_figures.diagram(summary, tables, arrays)
+        figure = diagrams.diagram(*contents)
         figure.savefig(file, format="pdf", dpi=400, metadata={"CreationDate": None})
     return file.getvalue()
 
@@ -125,104 +110,13 @@ def _styled() -> Iterator[None]:
         yield
 
 
-def _draw(
-    summary: Mapping[str, Any],
-    tables: Mapping[str, pd.DataFrame],
-    arrays: Mapping[str, xr.DataTree],
-) -> dict[str, Figure]:
-    drawn = {}
-    if "ranking" in summary:
-        return drawn
-    if "model" not in summary:
-        kinds = ("histograms", "rates", "implied")[: 2 + ("rates" in tables)]
-        return {kind: getattr(inversion_figures, kind)(summary, tables) for kind in kinds}
-    curves = set(tables["curves"]["series"]) if "curves" in tables else set()
-    plain = [one for one in summary["series"] if one["name"] in curves]
-    if timed := [one for one in plain if "conditions" not in one]:
-        style = many_series if len(timed) > many_series.MOST_PANELS else figures
-        drawn["data"] = style.data_and_model(summary, timed, tables)
-        drawn["residuals"] = style.residuals(summary, timed, tables)
-    if untimed := [one for one in plain if "conditions" in one]:
-        drawn["conditions"] = condition_figures.data_and_model(untimed, tables)
-        drawn["condition_residuals"] = condition_figures.residuals(untimed, tables)
-    if "profiles" in tables:
-        drawn["profiles"] = figures.profiles(summary, tables["profiles"])
-    if "vary" in summary:
-        drawn["diagram"] = diagram_figures.diagram(summary, tables, arrays)
-    if "regimes" in tables:
-        drawn["regimes"] = diagram_figures.probabilities(summary, tables["regimes"])
-    if "equilibria" in tables:
-        drawn["eigenvalues"] = diagram_figures.eigenvalues(summary)
-    if "cycles" in tables:
-        drawn["cycles"] = diagram_figures.cycles(summary, tables["cycles"])
-    if "reduction" in tables:
-        drawn["reduction"] = figures.reduction(summary, tables["reduction"])
-    for name in tables.keys() & {"functions", "population_rates"}:
-        drawn[name] = getattr(inversion_figures, name)(summary, tables)
-    if "trajectory" in tables and summary["status"] == "ok":
-        drawn["course"] = figures.course(summary, tables["trajectory"])
-    if "states" in tables:
-        first = tables["states"]["name"] == tables["states"]["name"][0]
-        drawn["states"] = figures.course(summary, tables["states"].loc[first])
-    if "prior_predictive" in tables:
-        foreseen = tables["prior_predictive"]
-        many = foreseen["series"].nunique() > 2 * many_series.MOST_PANELS
-        drawn["foreseen"] = (many_series if many else posterior_figures).prior_predictive(
-            summary, foreseen
-        )
-    if "sweep" in arrays or "sensitivity" in tables:
-        drawn |= _draw_sweep(summary, tables, arrays)
-    if "plan" in tables:
-        drawn["plan"] = figures.plan(summary, tables["plan"])
-    if len(tables.get("correlations", ())) > 1:
-        drawn["correlations"] = figures.correlations(tables["correlations"])
-    if "starts" in tables:
-        drawn["starts"] = figures.starts(tables["starts"])
-    if "posterior" in arrays and (names := list(summary["parameters"])):
-        drawn["priors"] = posterior_figures.prior_and_posterior(names, arrays["posterior"])
-        drawn["traces"] = posterior_figures.traces(names, arrays["posterior"])
-    return drawn
-
-
-def _draw_sweep(
-    summary: Mapping[str, Any],
-    tables: Mapping[str, pd.DataFrame],
-    arrays: Mapping[str, xr.DataTree],
-) -> dict[str, Figure]:
-    from debjax.report.figures import sweeps as sweep_figures
-
-    drawn = {}
-    if "sweep" in arrays:
-        runs = arrays["sweep"].to_dataset()
-        drawn["maps"] = sweep_figures.maps(summary, runs)
-        if (courses := sweep_figures.courses(summary, runs)) is not None:
-            drawn["courses"] = courses
-    if "sensitivity" in tables:
-        drawn["indices"] = sweep_figures.indices(summary, tables["sensitivity"])
-    return drawn
-
-
-def _draw_sizes(
-    summary: Mapping[str, Any],
-    tables: Mapping[str, pd.DataFrame],
-    arrays: Mapping[str, xr.DataTree],
-) -> list[dict[str, Any]]:
-    """For each distribution: its name, its meaning and its figures."""
-    sections, histograms = [], tables.get("histograms")
-    for name, node in arrays.get("distributions", xr.DataTree()).children.items():
-        sizes = node.to_dataset()
-        data = None if histograms is None else histograms[histograms["series"] == name]
-        drawn = {"stacked": size_figures.stacked(summary, sizes, data)}
-        if len(set(sizes["time"].values)) > 1 and "along" not in sizes.attrs:
-            drawn["heat"] = size_figures.heat_map(summary, sizes, data)
-        if data is not None:
-            drawn["misses"] = size_figures.misses(summary, sizes, data)
-        sections.append({"name": name, "meaning": sizes.attrs["meaning"], "figures": drawn})
-    return sections
+def _images(makers: Mapping[str, FigureMaker]) -> dict[str, str]:
+    figures = ((name, make()) for name, make in makers.items())
+    return {name: _embedded(figure) for name, figure in figures if figure is not None}
 
 
 def _embedded(figure: Figure) -> str:
-    """`savefig` would draw the figure twice, and spend as long again on compressing it."""
+    """Encode a figure for the page. `savefig` would draw it twice, and compress it slowly."""
     figure.set_dpi(160)
     canvas, file = FigureCanvasAgg(figure), io.BytesIO()
     canvas.draw()

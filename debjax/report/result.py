@@ -1,46 +1,48 @@
-"""What every command returns, and how it is saved and opened."""
+"""What all results share: a summary, tables and arrays, their report, and saving them."""
 
 import dataclasses
 import functools
 import html
-import json
 import os
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
-from debjax.errors import InputError
-from debjax.models.protocol import Model
+from debjax.errors import InputError, require_known
 from debjax.report import formats
-from debjax.report.folder import SUMMARY, finish_move, replace_files
+from debjax.report.folder import SUMMARY, replace_files
 from debjax.report.renderer import start_page
 from debjax.report.stored_findings import findings_of
-from debjax.study.compiled import compile_study
-from debjax.study.snapshot import STUDY_FILE
-from debjax.study.study import Study, read_raw_study, study_of
+from debjax.study.study import Study
 from debjax.support.findings import Finding
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
-REPORT, DIAGRAM = "report.html", "diagram.pdf"
+REPORT = "report.html"
+DIAGRAM = "diagram.pdf"
+# A netCDF file of more bytes than this is read from the disk only as its values are needed.
 _MOST_LOADED = 2**25
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A fit, a posterior, an inversion, a prediction or a check.
+    """What every command returns, and `load` opens.
+
+    Each command gives a subclass, such as `FitResult`, whose properties name what it found. In a
+    notebook, a result shows its report.
 
     Attributes:
         summary: what `--json` prints and `summary.json` holds.
-        tables: each saved as `NAME.csv`.
-        arrays: each saved as `NAME.nc`.
+        tables: pandas tables by name. Each is saved as `NAME.csv`.
+        arrays: labelled arrays by name. Each is saved as `NAME.nc`.
     """
 
     summary: dict[str, Any]
@@ -49,9 +51,17 @@ class Result:
     _study_files: Mapping[str, bytes]
     _open_study: Callable[[], Study]
 
+    # `plot` draws the first of these that the result has.
+    _MAIN_FIGURES: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def verdict(self) -> list[str]:
+        """The result in a few sentences, of which the first says whether to trust it."""
+        return self.summary["verdict"]
+
     @property
     def warnings(self) -> list[str]:
-        """Everything that the user should know, gravest first."""
+        """The message of everything that the user should know, with the doubts first."""
         return self.summary["warnings"]
 
     @property
@@ -66,46 +76,82 @@ class Result:
 
     @functools.cached_property
     def study(self) -> Study:
-        """The study that gave this result."""
+        """The study that gave this result. A comparison and a steady inversion have none."""
         return self._open_study()
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """Of a fit or a posterior: the estimated and derived parameters, with 95% intervals."""
+        """The estimated and derived parameters of a fit, a posterior or an inversion.
+
+        There is a row for each name. The columns include the `estimate`, the `lower` and `upper`
+        ends of its interval, its `unit`, and a `note` if a warning is about it.
+        """
         return self._part(self.tables, "estimates").set_index("name")
 
     @property
     def posterior(self) -> xr.DataTree:
-        """Of a posterior: the draws, as ArviZ takes them."""
+        """The draws of a posterior or an inversion, in the groups that ArviZ reads."""
         return self._part(self.arrays, "posterior")
 
     @property
     def runs(self) -> xr.Dataset:
-        """Of a sweep: what was kept of each run, and its `status`."""
+        """What a sweep kept of each run, and its `status`, over the dimensions that were varied."""
         return self._part(self.arrays, "sweep").to_dataset()
 
     @property
-    def t(self) -> np.ndarray:
-        """Of a prediction: the times."""
+    def t(self) -> Float[np.ndarray, " times"]:
+        """The times of a simulation or a reduction, in the study's unit."""
         return np.array(self._part(self.summary, "t"), float)
 
     @property
-    def outputs(self) -> dict[str, np.ndarray]:
-        """Of a prediction: each output at those times."""
-        return {k: np.array(v, float) for k, v in self._part(self.summary, "outputs").items()}
+    def outputs(self) -> dict[str, Float[np.ndarray, "times ..."]]:
+        """Each output of a simulation or a reduction at the times `t`.
+
+        A distribution is given as its density, with a column for each cell.
+        """
+        outputs = self._part(self.summary, "outputs")
+        return {name: np.array(values, float) for name, values in outputs.items()}
 
     def html(self) -> str:
-        """The report, as one page that needs no other file."""
+        """Write the report, as one page that needs no other file."""
         return start_page(self.summary, self.tables, self.arrays)()
 
-    def figures(self) -> dict[str, "Figure"]:
-        """The report's figures by name, to show, change or save with matplotlib."""
-        from debjax.report.page import all_figures
+    def plot(self, name: str | None = None) -> "Figure":
+        """Draw one of the report's figures.
 
-        return all_figures(self.summary, self.tables, self.arrays)
+        Args:
+            name: which one, such as `"residuals"`. Each kind of result lists its own. By default
+                it is the main figure.
+
+        Returns:
+            A matplotlib figure, to show, change or save.
+        """
+        from debjax.report.page import draw  # matplotlib is slow to import
+
+        makers = self._figure_makers()
+        if name is None:
+            name = next((one for one in (*self._MAIN_FIGURES, *makers) if one in makers), None)
+            if name is None:
+                raise InputError(f"This result of {self.summary['command']} has no figure.")
+        require_known(name, makers, "figure")
+        figure = draw(makers[name])
+        if figure is None:
+            raise InputError(f'This result has nothing to show in the figure "{name}".')
+        return figure
+
+    def figures(self) -> dict[str, "Figure"]:
+        """Draw all of the report's figures, and return them by name."""
+        from debjax.report.page import draw  # matplotlib is slow to import
+
+        drawn = {name: draw(make) for name, make in self._figure_makers().items()}
+        return {name: figure for name, figure in drawn.items() if figure is not None}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the result folder. An earlier result there stays whole until this one is."""
+        """Write the result to a folder, which `load` opens again.
+
+        Args:
+            folder: made if need be. An earlier result there stays whole until this one is.
+        """
 
         def write(partial: Path) -> None:
             page = start_page(self.summary, self.tables, self.arrays)
@@ -116,11 +162,10 @@ class Result:
                 _write_arrays(tree, partial / f"{name}.nc")
             (partial / REPORT).write_bytes(page().encode())
             if "vary" in self.summary:
-                from debjax.report.page import printable_diagram
+                from debjax.report.page import Contents, printable_diagram
 
-                (partial / DIAGRAM).write_bytes(
-                    printable_diagram(self.summary, self.tables, self.arrays)
-                )
+                contents = Contents(self.summary, self.tables, self.arrays)
+                (partial / DIAGRAM).write_bytes(printable_diagram(contents))
             self.summary["files"] = sorted([SUMMARY, *(path.name for path in partial.iterdir())])
             (partial / SUMMARY).write_bytes(formats.to_json(self.summary).encode())
 
@@ -138,6 +183,16 @@ class Result:
         lines = [*self.summary["verdict"], shown, *(f"Warning: {w}" for w in self.warnings)]
         return "\n".join(filter(None, lines))
 
+    def _figure_makers(self) -> dict[str, Callable[[], "Figure | None"]]:
+        from debjax.report.figure_list import Contents, all_figure_makers
+
+        return all_figure_makers(Contents(self.summary, self.tables, self.arrays))
+
+    def _number(self, key: str) -> float:
+        """Read a number of the summary, which stores one that is not finite as `None`."""
+        value = self._part(self.summary, key)
+        return np.nan if value is None else value
+
     def _part(self, holder: Mapping[str, Any], name: str) -> Any:
         if name not in holder:
             raise AttributeError(f"A result of {self.summary['command']} has no {name}.")
@@ -145,7 +200,7 @@ class Result:
 
 
 def open_arrays(path: Path) -> xr.DataTree:
-    """A netCDF file's arrays. Those of a large one stay on disk until they are read."""
+    """Open a netCDF file's arrays. Those of a large one stay on disk until they are read."""
     tree = xr.open_datatree(path.absolute(), engine="h5netcdf", decode_timedelta=False)
     if path.stat().st_size < _MOST_LOADED:
         tree.load().close()
@@ -154,7 +209,7 @@ def open_arrays(path: Path) -> xr.DataTree:
 
 
 def _write_arrays(tree: xr.DataTree, path: Path) -> None:
-    """Arrays that are in a file already need not pass through memory."""
+    """Save arrays. Those of a sweep are in a file already, and need not pass through memory."""
     source, modified = tree.encoding.get("stored", (path, None))
     if source.exists() and source.stat().st_mtime_ns == modified and source.name == "sweep.nc":
         try:
@@ -163,55 +218,3 @@ def _write_arrays(tree: xr.DataTree, path: Path) -> None:
             shutil.copyfile(source, path)
     else:
         path.write_bytes(formats.to_netcdf(tree))
-
-
-def no_model() -> Study:
-    """Stands for the study of a result that has no model to run."""
-    raise InputError("a comparison, or an inversion of steady sizes, has no model to predict with.")
-
-
-def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
-    """Open a result folder.
-
-    Args:
-        folder: as written by a command or by `Result.save`.
-        model: needed only to predict from a result whose model was a class in a Python session.
-    """
-    folder = Path(folder)
-    finish_move(folder)
-    if not (folder / SUMMARY).exists():
-        raise InputError(f"{folder} is not a result folder: it has no {SUMMARY}.")
-    name = SUMMARY
-    tables, arrays, study_files = {}, {}, {}
-    try:
-        summary = json.loads((folder / name).read_bytes())
-        if summary["format"] != FORMAT:
-            raise InputError(
-                f"{folder} has format {summary['format']}, but this debjax reads {FORMAT}. "
-                "Upgrade debjax."
-            )
-        for name in summary["files"]:
-            path = folder / name
-            if name.startswith("study"):
-                study_files[name] = path.read_bytes()
-            elif path.suffix == ".csv":
-                tables[path.stem] = formats.read_csv(path)
-            elif path.suffix == ".nc":
-                arrays[path.stem] = open_arrays(path)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{folder / name} is missing or damaged ({type(error).__name__}). Make the result "
-            f"again from {folder / STUDY_FILE}."
-        ) from None
-    study_file = folder.absolute() / STUDY_FILE
-
-    def open_study() -> Study:
-        return (
-            study_of(compile_study(read_raw_study(study_file, model)))
-            if "model" in summary
-            else no_model()
-        )
-
-    return Result(summary, tables, arrays, study_files, open_study)

@@ -54,7 +54,7 @@ def test_steady_states_and_their_gradient_match_the_closed_form():
         },
         series=[series(frame[::-1], "x0"), series(frame, "x1")],
     )
-    assert len(compiled_of(study).problem.assays) == 1
+    assert len(compiled_of(study).problem.predictors) == 1
 
     def height(logs):
         return -0.5 * np.sum(np.square(closed_form(D, x_r, *np.exp(logs))))

@@ -84,7 +84,7 @@ def test_smoothed_states_and_forecasts_are_the_conditional_normal():
 
     problem, asked = compiled_of(spiral(0.3)).problem, np.array([0.2, 1.5, 3.0, 10.0, 15.0])
     known, rng = Draws(np.zeros((1, 0))), np.random.default_rng(0)
-    drawn = np.log(smoothed_draws(problem, known, rng, problem.timetables[0], asked)["a"])
+    drawn = np.log(smoothed_draws(problem, known, rng, 0, asked)["a"])
     mean, covariance = joint(np.append(TIMES, asked), WHICH + [0] * 5)
     gain = covariance[11:, :11] @ np.linalg.inv(covariance[:11, :11] + ERRORS)
     left = np.diag(covariance[11:, 11:] - gain @ covariance[:11, 11:])

@@ -8,6 +8,7 @@ from debjax.inference.likelihood.counts import DISPERSED_FORMS, CountObservation
 from debjax.inference.likelihood.histograms import Counts, Histograms
 from debjax.inference.likelihood.noise import StudentT
 from debjax.inference.likelihood.observation import Observation
+from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Evaluation, Problem
 from debjax.support.findings import Finding
 
@@ -42,6 +43,7 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
     findings = []
     too_low, too_high, correlations = {}, {}, {}
     may_drift = False
+    filtered = bool(problem.predictors_of_kind(KalmanPredictor))
     series = zip(problem.observations, standardised(problem, evaluation), strict=True)
     for i, (observation, residuals) in enumerate(series):
         if isinstance(observation, Counts):
@@ -57,12 +59,12 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
         continuous = not isinstance(observation, Histograms | CountObservation)
         if continuous:
             course = np.asarray(evaluation.course[i])
-            findings += _check_shape(observation, course, residuals, bool(problem.timetables))
+            findings += _check_shape(observation, course, residuals, filtered)
         means = observation.in_sequence(residuals)
         correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
         if correlation > max(0.4, 3.3 / np.sqrt(len(means))):
             correlations[observation.name] = correlation
-            may_drift |= continuous and observation.assay is None
+            may_drift |= continuous and observation.timed
     if too_low:
         findings.append(Finding("noise-scale-off", series=too_low, too_high=False))
     if too_high:
@@ -94,7 +96,7 @@ def _check_shape(
         Finding(
             "outlier",
             series=series.name,
-            time=series.times[sizes.argmax()] if series.assay is None else None,
+            time=series.times[sizes.argmax()] if series.timed else None,
             ratio=worst,
             robust_noise=None if filtered else robust_noise,  # a Kalman filter takes no such noise
         )

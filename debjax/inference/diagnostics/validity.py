@@ -1,7 +1,7 @@
 """Whether the model's equations hold along its runs, and its steady states are reached."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,21 @@ import numpy as np
 from jaxtyping import Array
 
 from debjax.inference.block import Block
-from debjax.inference.conditions import Assay
 from debjax.inference.density import Density
 from debjax.inference.experiment import Experiment
 from debjax.inference.parameters.free import Vector
+from debjax.inference.predictors.conditions import ConditionsPredictor
+from debjax.inference.predictors.interface import Predictor
 from debjax.inference.problem import Problem
 from debjax.inference.programs import Program
 from debjax.numerics.ode.options import Integrator
 from debjax.simulation.solve import solve
 from debjax.support.findings import Finding
 
-# A run lasts this many times the slowest decay time, and must then be this near.
-_DECAY_TIMES, _NEAR = 40.0, 0.05
+# A run lasts this many times the slowest decay time.
+_DECAY_TIMES = 40.0
+# It must then be within this share of the steady state.
+_NEAR = 0.05
 
 
 def check_breaches(breaches: Mapping[str, Any]) -> list[Finding]:
@@ -30,16 +33,18 @@ def check_breaches(breaches: Mapping[str, Any]) -> list[Finding]:
 
 
 def check_reached(problem: Problem, vector: np.ndarray) -> list[Finding]:
-    """Run the culture from its start in each case. Where it has two fates, the steps may err."""
-    settling = [i for i, assay in enumerate(problem.assays) if _settles(assay)]
-    if not settling:
+    """Doubt a steady state that a run from the study's start does not reach.
+
+    Where a model has two stable states, the search for a steady state may find the wrong one.
+    """
+    steady = {i: one for i, one in enumerate(problem.predictors) if _is_steady(one)}
+    if not steady:
         return []
     findings, stacking = [], problem.stacking
     stacks = Program(_all_distances, problem.density.forward_only(), 1)(vector[None])
-    for index in settling:
-        assay = problem.assays[index]
-        stack, member, _ = stacking.experiments[assay.experiment]
-        distances = stacks[stack][stacking.assays[index]][0, member]
+    for index, conditions in steady.items():
+        stack, member, _ = stacking.experiments[conditions.experiment]
+        distances = stacks[stack][stacking.predictors[index]][0, member]
         if len(missed := np.flatnonzero(distances > _NEAR)):
             findings.append(
                 Finding(
@@ -47,40 +52,42 @@ def check_reached(problem: Problem, vector: np.ndarray) -> list[Finding]:
                     doubt=True,
                     count=len(missed),
                     cases=len(distances),
-                    first=assay.describe(missed[0]),
+                    first=conditions.describe(missed[0]),
                 )
             )
     return findings
 
 
-def _settles(assay: Assay) -> bool:
-    return not (assay.held or assay.duration)
+def _is_steady(predictor: Predictor) -> TypeGuard[ConditionsPredictor]:
+    """Say whether a predictor takes every state to its steady state."""
+    return isinstance(predictor, ConditionsPredictor) and not (predictor.held or predictor.duration)
 
 
 def _all_distances(density: Density, vector: Vector) -> list[dict[int, Array]]:
     def of_block(block: Block, values: Array, integrator: Integrator) -> dict[int, Array]:
-        assays = {i: assay for i, assay in enumerate(block.assays) if _settles(assay)}
         return {
-            i: _distances(one, block.experiment, values, integrator) for i, one in assays.items()
+            place: _distances(predictor, block.experiment, values, integrator)
+            for place, predictor in enumerate(block.predictors)
+            if _is_steady(predictor)
         }
 
     return density.over_blocks(of_block, vector)
 
 
 def _distances(
-    assay: Assay, experiment: Experiment, values: Array, integrator: Integrator
+    conditions: ConditionsPredictor, experiment: Experiment, values: Array, integrator: Integrator
 ) -> Array:
-    """For each case, how far the run ends from the steady state; NaN if it cannot be finished."""
-    readings = assay.read(experiment, values, assay.cases, integrator)
+    """Measure how far each case's run ends from its steady state. A failed run gives NaN."""
+    readings = conditions.read(experiment, values, integrator)
     names = list(experiment.model.starts())
 
     def distance(row: tuple[Array, Array, dict[str, Array]]) -> Array:
         case, decay, steady = row
-        run = assay.flat(experiment, values, case)[0].system.run
+        run = conditions.system_in(experiment, values, case)[0].system.run
         times = run.t0 + jnp.array([0.0, _DECAY_TIMES / decay])
         outputs = solve([run], [times], integrator)[0].outputs
         sizes = {k: jnp.abs(steady[k]) + 1e-3 * jnp.abs(outputs[k][0]) + 1e-12 for k in names}
         return jnp.max(jnp.array([jnp.abs(outputs[k][1] - steady[k]) / sizes[k] for k in names]))
 
     steady = {name: readings.scope[name] for name in names}
-    return jax.lax.map(distance, (jnp.asarray(assay.cases), readings.decay, steady))
+    return jax.lax.map(distance, (jnp.asarray(conditions.cases), readings.decay, steady))

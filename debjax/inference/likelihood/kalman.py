@@ -37,39 +37,33 @@ class ObservationSchedule(eqx.Module):
     """One experiment's measurements, with a row for each time and a slot for each replicate.
 
     Attributes:
-        series: the index of each of its observations.
-        slots: for each slot, its place among the `series`.
-        points: each measurement's place among the values of the `series`, end to end, or -1.
+        slots: for each slot, which of the series it belongs to.
+        times: of the rows.
+        points: each measurement's place among the values of the series, end to end, or -1.
         until: later measurements are forecast, but the filter does not learn from them.
     """
 
-    experiment: int = eqx.field(static=True)
-    series: tuple[int, ...] = eqx.field(static=True)
     slots: tuple[int, ...] = eqx.field(static=True)
     times: Float[np.ndarray, " rows"]
     points: Int[np.ndarray, "rows slots"]
     until: Float[np.ndarray, ""]
 
     @classmethod
-    def of(cls, observations: Sequence[Observation], experiment: int) -> Self:
-        """Of the experiment's series that have times."""
-        own = {
-            i: o.times
-            for i, o in enumerate(observations)
-            if o.experiment == experiment and o.assay is None
-        }
-        times, slots, columns, offset = np.unique(np.concatenate([*own.values()])), [], [], 0
-        for place, measured in enumerate(own.values()):
+    def of(cls, observations: Sequence[Observation]) -> Self:
+        """Lay out the measurements of these series, which must be of one experiment."""
+        times = np.unique(np.concatenate([one.times for one in observations]))
+        slots, columns, offset = [], [], 0
+        for place, measured in enumerate(one.times for one in observations):
             first, last = (np.searchsorted(measured, times, side) for side in ("left", "right"))
             for replicate in range((last - first).max()):
                 slots.append(place)
                 columns.append(np.where(first + replicate < last, offset + first + replicate, -1))
             offset += len(measured)
         points = np.column_stack(columns)
-        return cls(experiment, tuple(own), tuple(slots), times, points, np.asarray(np.inf))
+        return cls(tuple(slots), times, points, np.asarray(np.inf))
 
     def including(self, times: np.ndarray) -> Self:
-        """The same with a row for each of these `times` too."""
+        """Copy the schedule with a row for each of these `times` too."""
         every = np.union1d(self.times, times)
         points = np.full((len(every), len(self.slots)), -1)
         points[np.searchsorted(every, self.times)] = self.points
@@ -84,7 +78,7 @@ class Innovation(NamedTuple):
     slope: Float[Array, "*slots n"]
     gain: Float[Array, "*slots n"]
     miss: Float[Array, "*slots"]
-    heeded: Bool[Array, "*slots"]
+    used: Bool[Array, "*slots"]
 
 
 class FilterState(NamedTuple):
@@ -96,7 +90,10 @@ class FilterState(NamedTuple):
 
 
 class KalmanFilter(System):
-    """A run's states, then a triangle of their covariance, then if `retraced` their transition.
+    """The mean and the covariance of a run's states, as one system of differential equations.
+
+    Its vector holds the states, a triangle of their covariance, and, if it is to be `retraced` by
+    the smoother, their transition matrix.
 
     Attributes:
         measured: each measurement in its row and slot, on the scale on which its noise is normal.
@@ -106,7 +103,7 @@ class KalmanFilter(System):
     run: Run
     constants: dict[str, Array]
     observations: tuple[Observation, ...]
-    timetable: ObservationSchedule
+    schedule: ObservationSchedule
     measured: Float[Array, "rows slots"]
     units: Float[Array, "rows slots"]
     retraced: bool = eqx.field(static=True)
@@ -115,35 +112,33 @@ class KalmanFilter(System):
     def of(
         cls,
         experiment: Experiment,
-        values: Float[Array, " unknowns"],
+        values: Float[Array, " parameters"],
         observations: Sequence[Observation],
-        timetable: ObservationSchedule,
+        schedule: ObservationSchedule,
         retraced: bool = False,
     ) -> Self:
-        """The filter at these natural `values` of the unknowns."""
-        constants, own = experiment.constants(values), [observations[i] for i in timetable.series]
+        """Set up the filter of these series, at these natural `values` of the free parameters."""
+        constants, own = experiment.constants(values), observations
         run = experiment.run(constants).prepared()
         measured = jnp.concatenate([_normalised(one, one.values) for one in own])
         units = jnp.concatenate([jnp.ones(len(one.values)) * one.unit_of_sd() for one in own])
-        tables = measured[timetable.points], units[timetable.points]
-        return cls(run, readable(constants), tuple(own), timetable, *tables, retraced)
+        tables = measured[schedule.points], units[schedule.points]
+        return cls(run, readable(constants), tuple(own), schedule, *tables, retraced)
 
     def forecasts(self, integrator: Integrator) -> tuple[FilterState, Innovation, Array, Array]:
-        """At each row, what was foreseen and how it turned out; and the status and the steps."""
-        run, times, size = self.run, jnp.asarray(self.timetable.times), len(self.run.positive())
+        """Run the filter. Returns each row's forecast and innovations, the status and the steps."""
+        run, times, size = self.run, jnp.asarray(self.schedule.times), len(self.run.positive())
         start = self._packed(FilterState(run.start(), jnp.zeros((size, size)), jnp.eye(size)))
         solved = integrate(self, start, run.t0, times, integrator, run.is_valid(times.max()))
         filter_states = jax.vmap(self._after_doses)(times, solved.states)
-        innovations = jax.vmap(self._learn)(jnp.arange(len(times)), filter_states)[0]
+        innovations = jax.vmap(self._update)(jnp.arange(len(times)), filter_states)[0]
         return filter_states, innovations, solved.status, solved.steps
 
     def by_series(self, innovations: Innovation) -> list[tuple[Array, Array]]:
-        """Each series' prediction and `sd`, for each measurement given those before it."""
+        """Give each series' prediction and `sd`, for each measurement given those before it."""
         sizes = [len(one.values) for one in self.observations]
         centres, variances = (
-            jnp.split(
-                jnp.ones(sum(sizes) + 1).at[self.timetable.points].set(rows), np.cumsum(sizes)
-            )
+            jnp.split(jnp.ones(sum(sizes) + 1).at[self.schedule.points].set(rows), np.cumsum(sizes))
             for rows in (innovations.centre, innovations.variance)
         )
         return [
@@ -154,7 +149,7 @@ class KalmanFilter(System):
     def scope(
         self, t: Scalar, x: Float[Array, " n"], shift: Float[Array, " n"]
     ) -> dict[str, Array]:
-        """Every name at `t`, once the states, or their logarithms, have been shifted."""
+        """Give every name at `t`, once the states, or their logarithms, have been shifted."""
         positive = self.run.positive()
         x = jnp.where(positive, x * jnp.exp(jnp.where(positive, shift, 0.0)), x + shift)
         return {**self.run.outputs(t, x), **self.constants, **self.run.forcing.at(t, t), "t": t}
@@ -195,22 +190,22 @@ class KalmanFilter(System):
     def resumed(self, t: Scalar, stored: Float[Array, " packed"]) -> Float[Array, " packed"]:
         filter_state, times = (
             self._after_doses(t, decode(stored, self.positive())),
-            self.timetable.times,
+            self.schedule.times,
         )
         row = jnp.minimum(count_below(times, t), len(times) - 1)
         due, size = jnp.asarray(times)[row] == t, len(filter_state.x)
-        _, shift, covariance = self._learn(row, filter_state, due)
+        _, shift, covariance = self._update(row, filter_state, due)
         own = stored[:size] + jnp.where(is_empty(stored[:size], self.run.positive()), 0.0, shift)
         return self._packed(
             FilterState(own, covariance, jnp.where(due, jnp.eye(size), filter_state.transition))
         )
 
-    def _learn(
+    def _update(
         self, row: Array, filter_state: FilterState, due: Array | bool = True
     ) -> tuple[Innovation, Array, Array]:
-        """The row's measurements in turn; and the shift and the covariance that they leave."""
+        """Update on a row's measurements. Returns their innovations, the shift and covariance."""
         table, shift, covariance = (
-            self.timetable,
+            self.schedule,
             jnp.zeros_like(filter_state.x),
             filter_state.covariance,
         )
@@ -225,18 +220,18 @@ class KalmanFilter(System):
         slopes, (centres, sds) = jax.jacfwd(expect, has_aux=True)(shift)
         slots = zip(points, self.measured[row], self.units[row], table.slots, strict=True)
         for point, value, unit, series in slots:
-            heeded, slope = due & (point >= 0) & (t <= table.until), slopes[series]
+            used, slope = due & (point >= 0) & (t <= table.until), slopes[series]
             shared = (covariance * slope).sum(axis=1)
             variance = (slope * shared).sum() + (sds[series] * unit) ** 2
             centre = centres[series] + (slope * shift).sum()
-            gain, miss = jnp.where(heeded, shared / variance, 0.0), value - centre
-            innovations.append(Innovation(centre, variance, slope, gain, miss, heeded))
-            shift += gain * jnp.where(heeded, miss, 0.0)
+            gain, miss = jnp.where(used, shared / variance, 0.0), value - centre
+            innovations.append(Innovation(centre, variance, slope, gain, miss, used))
+            shift += gain * jnp.where(used, miss, 0.0)
             covariance -= jnp.outer(gain, shared)
         return jax.tree.map(lambda *slots: jnp.stack(slots), *innovations), shift, covariance
 
     def _after_doses(self, t: Scalar, packed: Float[Array, " packed"]) -> FilterState:
-        """A known dose leaves less doubt about the logarithm."""
+        """Unpack the state. A known dose at `t` leaves less doubt about its logarithm."""
         filter_state = self._unpacked(packed)
         if (bolus := self.run.bolus(t)) is None:
             return filter_state
@@ -248,9 +243,8 @@ class KalmanFilter(System):
 
     def _packed(self, filter_state: FilterState) -> Float[Array, " packed"]:
         triangle = [filter_state.covariance[i, : i + 1] for i in range(len(filter_state.x))]
-        return jnp.concatenate(
-            [filter_state.x, *triangle, *[filter_state.transition.ravel()] * self.retraced]
-        )
+        transition = [filter_state.transition.ravel()] if self.retraced else []
+        return jnp.concatenate([filter_state.x, *triangle, *transition])
 
     def _unpacked(self, packed: Float[Array, " packed"]) -> FilterState:
         size = len(self.run.positive())

@@ -16,12 +16,21 @@ type Points = Float[np.ndarray, " points"]
 
 
 class Observation(eqx.Module):
-    """One number at each time, in order of time. `predicted` and `sd` have one for each.
+    """A series with one number at each time, in order of time.
+
+    In its methods, `predicted` and `sd` have a value for each measurement.
 
     Attributes:
-        assay: if it was measured under conditions, the index of their assay. Its `times` then
-            only order the values, and tell one case from another.
-        cases: the assay's case for each of the `moments`.
+        name: of the series.
+        experiment: the index of its experiment in the problem.
+        observes: the formula of the model's outputs that was measured.
+        noise: how a measurement scatters about that.
+        sd: the formula of the noise's scale.
+        times: when each was measured. Under conditions they only order the values, and tell one
+            case from another.
+        values: the measurements.
+        predictor: the index of its predictor in the problem.
+        cases: if it was measured under conditions, its predictor's case for each of the `moments`.
     """
 
     name: str = eqx.field(static=True)
@@ -31,11 +40,16 @@ class Observation(eqx.Module):
     sd: Expression = eqx.field(static=True)
     times: Points
     values: Points
-    assay: int | None = eqx.field(static=True, default=None, kw_only=True)
+    predictor: int = eqx.field(static=True, default=0, kw_only=True)
     cases: Int[np.ndarray, " moments"] | None = eqx.field(default=None, kw_only=True)
 
     pointwise: ClassVar[bool] = True
     """Whether each value stands alone, so that alike series can be joined end to end."""
+
+    @property
+    def timed(self) -> bool:
+        """Whether it was measured along a run, and not under a table of conditions."""
+        return self.cases is None
 
     @property
     def names(self) -> frozenset[str]:
@@ -43,11 +57,11 @@ class Observation(eqx.Module):
         return self.observes.names | self.sd.names | {"t"}
 
     def with_noise(self, change: Callable[[Expression], Expression]) -> Self:
-        """The same with each formula of its noise changed."""
+        """Copy the series with each formula of its noise changed."""
         return dataclasses.replace(self, sd=change(self.sd))
 
     def by_point(self, values: np.ndarray) -> np.ndarray:
-        """For each value, the entry of its moment."""
+        """Spread an array that has an entry for each moment over the values of that moment."""
         return values
 
     @property
@@ -57,65 +71,65 @@ class Observation(eqx.Module):
 
     @property
     def places(self) -> Any:
-        """Where the model is read for those: at these times, or in these cases of its assay."""
-        return self.moments if self.assay is None else self.cases
+        """Where the model is read for each of the `moments`: at a time, or in a case."""
+        return self.moments if self.timed else self.cases
 
     def predict(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
-        """The prediction and `sd`, given every name at some times."""
+        """Compute the prediction and `sd`, given every name at some times."""
         shape = scope["t"].shape
         return jnp.broadcast_to(self.observes(scope), shape), jnp.broadcast_to(
             self.sd(scope), shape
         )
 
     def given_earlier(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
-        """The same at its own moments, for each measurement once those before it are known."""
+        """Compute the prediction and `sd` of each measurement once those before it are known."""
         return self.predict(scope)
 
     def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """Of a typical new measurement, at any places."""
+        """Give the quantiles of a typical new measurement, for any predictions."""
         return self.noise.quantile(share, predicted, sd * np.median(self.unit_of_sd()))
 
     def unit_of_sd(self) -> Any:
-        """What `sd` is a multiple of."""
+        """Give the factor on `sd` for each measurement, such as its stated error."""
         return 1.0
 
     def log_density(self, predicted: Array, sd: Array) -> Float[Array, " moments"]:
-        """The log density of each independent measurement."""
+        """Compute the log density of each independent measurement."""
         return self.noise.log_density(self.values, predicted, sd * self.unit_of_sd())
 
     def standardised(self, predicted: Points, sd: Points) -> Points:
-        """The misses, on a scale on which they should be standard normal."""
+        """Put the residuals on a scale on which they should be standard normal."""
         misses = self.noise.residual(self.values, predicted) / (sd * self.unit_of_sd())
         return self.noise.normal_scores(misses)
 
     def in_sequence(self, residuals: Points) -> Float[np.ndarray, " _"]:
-        """Residuals in an order in which neighbours should be independent."""
+        """Average the residuals of replicates, in an order with independent neighbours."""
         _, moment, replicates = np.unique(self.times, return_inverse=True, return_counts=True)
         return np.bincount(moment, residuals) / replicates
 
     def unexplained(self, predicted: Points) -> float:
-        """The share of the values' variation that the prediction misses; NaN if there is none."""
+        """Find the share of the values' variance that is not predicted, or NaN if they have none."""
         whole = np.var(self.noise.residual(self.values, self.values.mean()))
         left = np.mean(self.noise.residual(self.values, predicted) ** 2)
         return float(left / whole) if whole > 0 else np.nan
 
     def root_information(self, predicted: Points, sd: Points) -> tuple[Points, Points]:
-        """Square roots of each value's Fisher information on its prediction and on `sd`."""
+        """Give square roots of each value's Fisher information on its prediction and on `sd`."""
         unit = np.asarray(self.unit_of_sd())
         on_prediction, on_sd = self.noise.root_information(predicted, sd * unit)
         return on_prediction, on_sd * unit
 
     def new_root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
-        """The same for typical new measurements, at any places."""
+        """Give `root_information` for typical new measurements, for any predictions."""
         unit = np.median(self.unit_of_sd())
         on_prediction, on_sd = self.noise.root_information(predicted, sd * unit)
         seen = predicted > self.least_seen()
         return on_prediction * seen, on_sd * unit * seen
 
     def least_seen(self) -> float:
-        """What a new measurement needs to tell anything. No relative error holds down to 0."""
+        """Give the least value that a new measurement can detect. No relative error holds to 0."""
         return self.values.min() / 10 if self.noise.relative else -np.inf
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """Measurements that could have been made, for predictions with any leading axes."""
+        """Simulate measurements, for predictions with any leading axes."""
         return self.noise.draw(rng, predicted, sd * np.asarray(self.unit_of_sd()))

@@ -9,6 +9,7 @@ from jaxtyping import Bool
 
 from debjax.inference.likelihood.histograms import Histograms
 from debjax.inference.likelihood.observation import Observation
+from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Problem
 
 type Window = list[Bool[np.ndarray, " _moments"]]
@@ -19,16 +20,20 @@ _FEWEST_CYCLES, _FIRST_CYCLES, _GROWTH = 4, 1.5, 1.7
 
 def growing_windows(problem: Problem) -> list[Window]:
     """The horizons to climb through, of which the last is everything."""
-    timed = [o for o in problem.observations if o.assay is None]
+    timed = [o for o in problem.observations if o.timed]
     cycles = max((_cycles(o) for o in timed if not isinstance(o, Histograms)), default=0)
 
     def within(series: Observation, share: float) -> np.ndarray:
-        if series.assay is not None or share >= 1:
+        if not series.timed or share >= 1:
             return np.ones(len(series.moments), bool)
         times = np.concatenate([o.times for o in timed if o.experiment == series.experiment])
         return series.moments <= times.min() + share * np.ptp(times)
 
-    shares = [_FIRST_CYCLES / cycles if cycles >= _FEWEST_CYCLES and not problem.timetables else 1]
+    shares = [
+        _FIRST_CYCLES / cycles
+        if cycles >= _FEWEST_CYCLES and not problem.predictors_of_kind(KalmanPredictor)
+        else 1
+    ]
     while shares[-1] < 1:
         shares.append(shares[-1] * _GROWTH)
     *early, whole = ([within(one, share) for one in problem.observations] for share in shares)

@@ -1,4 +1,4 @@
-"""From the series that have conditions to the assays that predict them."""
+"""From the series that have conditions to the predictors that predict them."""
 
 import dataclasses
 from collections import defaultdict
@@ -10,8 +10,8 @@ from jaxtyping import Array
 from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.conservation import conserved, find_balances
 from debjax.errors import InputError, require_known
-from debjax.inference.conditions import Assay
 from debjax.inference.experiment import INITIAL, Experiment
+from debjax.inference.predictors.conditions import ConditionsPredictor
 from debjax.models.parameters import DOMAINS
 from debjax.models.protocol import Model, describe_outputs, has_events, has_grid
 from debjax.simulation.varying import SIZE
@@ -22,15 +22,15 @@ from debjax.study.spec.resolve import ResolvedNames
 from debjax.study.spec.values import Estimate, Scheduled, names_read
 
 
-def plan_assays(
+def plan_conditions(
     parsed: ParsedStudy,
     resolved: list[ResolvedNames],
     experiments: tuple[Experiment, ...],
     start: Array,
-) -> tuple[tuple[Assay, ...], dict[str, tuple[int, np.ndarray]]]:
-    """The assays; and for each series of conditions, its assay and the case of each value.
+) -> tuple[tuple[ConditionsPredictor, ...], dict[str, tuple[int, np.ndarray]]]:
+    """The predictors; and for each series of conditions, its predictor and the case of each value.
 
-    Series that share their conditions' names share an assay, so that no case is solved twice.
+    Series that share their conditions' names share a predictor, so that no case is solved twice.
     """
     alike = defaultdict(list)
     for number, series in enumerate(parsed.series, 1):
@@ -41,19 +41,21 @@ def plan_assays(
                 held = _held(series, parsed.model, experiments[index].model, resolved[index])
                 _require_constant(names, held, experiments[index], resolved[index])
             alike[index, names, held, series.keys.duration].append(series)
-    assays, places = [], {}
+    predictors, places = [], {}
     for (index, names, held, duration), members in alike.items():
         rows = [series.conditions.values for series in members]
         cases, which = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
         ends = np.cumsum([len(own) for own in rows])[:-1]
         for series, own in zip(members, np.split(which.ravel(), ends), strict=True):
-            places[series.name] = len(assays), own
-        assays.append(
+            places[series.name] = len(predictors), own
+        predictors.append(
             _with_balances(
-                Assay(index, names, held, (), cases, duration), experiments[index], start
+                ConditionsPredictor(index, names, held, (), cases, duration),
+                experiments[index],
+                start,
             )
         )
-    return tuple(assays), places
+    return tuple(predictors), places
 
 
 def _names(series: Series, model: Model, resolved: ResolvedNames) -> tuple[str, ...]:
@@ -137,17 +139,21 @@ def _require_constant(
         raise InputError(f"a steady state or a trial takes no doses. {mend} there are none.")
 
 
-def _with_balances(assay: Assay, experiment: Experiment, start: Array) -> Assay:
+def _with_balances(
+    predictor: ConditionsPredictor, experiment: Experiment, start: Array
+) -> ConditionsPredictor:
     """With the quantities that are conserved in its first and in its last case."""
-    if assay.duration or len(assay.held) == len(experiment.model.states()):
-        return assay
+    if predictor.duration or len(predictor.held) == len(experiment.model.states()):
+        return predictor
     first, last = (
-        conserved(find_balances(_flat(assay, experiment, start, case)))
-        for case in assay.cases[[0, -1]]
+        conserved(find_balances(_flat(predictor, experiment, start, case)))
+        for case in predictor.cases[[0, -1]]
     )
-    return dataclasses.replace(assay, conserved=last if len(first) == len(last) else ())
+    return dataclasses.replace(predictor, conserved=last if len(first) == len(last) else ())
 
 
 @eqx.filter_jit
-def _flat(assay: Assay, experiment: Experiment, start: Array, case: np.ndarray) -> AutonomousSystem:
-    return assay.flat(experiment, start, case)[0]
+def _flat(
+    predictor: ConditionsPredictor, experiment: Experiment, start: Array, case: np.ndarray
+) -> AutonomousSystem:
+    return predictor.system_in(experiment, start, case)[0]

@@ -27,7 +27,7 @@ def observation(
 ) -> Observation:
     """The series as one of the experiment with this index and these `resolved`.
 
-    If it has conditions, `case` holds its assay's index, and the case of each value.
+    If it has conditions, `case` holds its predictor's index, and the case of each value.
     """
     keys, bins = series.keys, series.bins
     sd, share, memory = (_formula(resolved, f"{key}.{series.name}") for key in NOISE_SETTINGS)
@@ -50,7 +50,7 @@ def observation(
     placed: dict[str, Any] = {}
     if case is not None:
         moments = np.unique(series.times, return_index=True)[1] if bins else slice(None)
-        placed = {"assay": case[0], "cases": case[1][moments]}
+        placed = {"predictor": case[0], "cases": case[1][moments]}
     errors = series.by_row.get("errors", ones)
     if keys.noise in COUNT_DISTRIBUTIONS:
         return CountObservation(*shared, sizes, **placed)  # pyright: ignore[reportCallIssue]

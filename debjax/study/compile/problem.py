@@ -21,9 +21,9 @@ from debjax.numerics.ode.rosenbrock import Rodas4
 from debjax.simulation.schedules import Dose
 from debjax.simulation.solve import integrator_for, require_dosable
 from debjax.simulation.structured_run import OFF_GRID
-from debjax.study.compile.conditions import plan_assays
+from debjax.study.compile.conditions import plan_conditions
 from debjax.study.compile.observations import observation, require_on_grid
-from debjax.study.compile.process_noise import timetables
+from debjax.study.compile.predictors import with_timed_predictors
 from debjax.study.compile.varying import varying_model
 from debjax.study.locations import at
 from debjax.study.spec.initial import Spread
@@ -59,7 +59,7 @@ def assemble(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> Problem:
             experiments = tuple(_reduced(one, parsed.fast, start) for one in experiments)
 
     observations = []
-    assays, cases = plan_assays(parsed, resolved, experiments, start)
+    conditions, cases = plan_conditions(parsed, resolved, experiments, start)
     indices = {name: index for index, name in enumerate(parsed.starts)}
     for number, series in enumerate(parsed.series, 1):
         index = indices[parsed.experiment_of(series.keys)]
@@ -68,8 +68,8 @@ def assemble(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> Problem:
         observations.append(observation(series, index, resolved[index], cases.get(series.name)))
     with at("[solver]"):
         integrator = _integrator(SolverKeys.read(parsed.keys.solver), parsed.model)
-    filtered = timetables(parsed, observations)
-    return Problem(free_parameters, experiments, tuple(observations), integrator, assays, filtered)
+    observations, predictors = with_timed_predictors(parsed, observations, conditions)
+    return Problem(free_parameters, experiments, observations, integrator, predictors)
 
 
 def alias_of(setting: Setting, resolved: list[ResolvedNames]) -> Setting | None:

@@ -1,20 +1,12 @@
-"""What a study with `[process_noise]` must be like, and its measurements as the filter's."""
-
-from collections.abc import Sequence
+"""What a study with `[process_noise]` must be like."""
 
 from debjax.errors import InputError
-from debjax.inference.likelihood.kalman import ObservationSchedule
-from debjax.inference.likelihood.observation import Observation
 from debjax.models.protocol import is_reduced, is_structured
 from debjax.study.spec.parse import ParsedStudy
 
 
-def timetables(
-    parsed: ParsedStudy, observations: Sequence[Observation]
-) -> tuple[ObservationSchedule, ...]:
-    """One for each experiment that has a series with times; none without process noise."""
-    if not parsed.keys.process_noise:
-        return ()
+def require_filterable(parsed: ParsedStudy) -> None:
+    """Raise an `InputError` unless the Kalman filter can take the study's model and series."""
     model = parsed.model
     if is_structured(model) or parsed.fast is not None or is_reduced(model):
         raise InputError(
@@ -34,7 +26,5 @@ def timetables(
                 f"[[series]] {number}: with [process_noise], a series cannot have {fault}. Use "
                 "plain normal or lognormal noise, or remove [process_noise]."
             )
-    timed = sorted({one.experiment for one in observations if one.assay is None})
-    if observations and not timed:
+    if parsed.series and all(series.conditions for series in parsed.series):
         raise InputError("[process_noise] needs a series with times. Remove the table.")
-    return tuple(ObservationSchedule.of(observations, experiment) for experiment in timed)

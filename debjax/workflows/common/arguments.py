@@ -10,14 +10,14 @@ type Location = str | os.PathLike[str]
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
-    """`value`, or an `InputError` if it is not a whole number of at least `least`."""
+    """Return `value`, or raise an `InputError` unless it is a whole number of `least` or more."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
 
 
 def rising_range(ends: Any, name: str) -> tuple[float, float]:
-    """The two `ends`, or an `InputError` unless they are finite and the lower comes first."""
+    """Return the two `ends`, or raise an `InputError` unless they are finite and rise."""
     try:
         lower, upper = map(float, () if isinstance(ends, str) else ends)
     except (TypeError, ValueError):
@@ -28,5 +28,5 @@ def rising_range(ends: Any, name: str) -> tuple[float, float]:
 
 
 def one_or_more(given: Any) -> list[Any]:
-    """A list, where one name or one function may stand for a list of it alone."""
+    """Make a list, where one name or one function may stand for a list of it alone."""
     return [given] if isinstance(given, str) or callable(given) else list(given)

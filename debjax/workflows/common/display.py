@@ -14,7 +14,7 @@ _SECONDS_BETWEEN_LINES = 15
 
 @contextlib.contextmanager
 def progress_display(shown: bool) -> Iterator[Progress]:
-    """A `Progress` that shows itself until the block ends."""
+    """Give a `Progress` that shows itself until the block ends."""
     console = rich.console.Console(stderr=True, markup=False, highlight=False)
     if not shown:
         yield silent

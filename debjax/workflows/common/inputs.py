@@ -11,6 +11,7 @@ from debjax.study.compiled import CompiledStudy
 from debjax.study.data.series import Series
 from debjax.study.spec.initial import Spread
 from debjax.study.spec.values import Scheduled
+from debjax.workflows.common.conditions import conditions_of
 
 
 def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str, Any]:
@@ -63,10 +64,10 @@ def _conditions(
     compiled: CompiledStudy, series: Series, observation: Observation
 ) -> dict[str, Any]:
     """Each condition's heading, and the states that settle, if the series has conditions."""
-    if series.conditions is None or observation.assay is None:
+    if series.conditions is None or observation.timed:
         return {}
     names = (name.removeprefix(INITIAL) for name in series.conditions.names)
-    held = compiled.problem.assays[observation.assay].held
+    held = conditions_of(compiled.problem, observation).held
     states = compiled.problem.experiments[observation.experiment].model.states()
     return {
         "conditions": dict(zip(names, series.conditions.headings, strict=True)),

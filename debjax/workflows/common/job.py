@@ -1,20 +1,20 @@
-"""What every job does at its start and its end."""
+"""What every workflow does at its start and its end: claim a folder, and make and save a result."""
 
 import contextlib
+import dataclasses
 import functools
 import importlib.metadata
 import platform
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
-import xarray as xr
 
 from debjax.errors import InputError
 from debjax.report.folder import SUMMARY, require_writable, stored_summary
 from debjax.report.formats import strict
+from debjax.report.kinds import result_class
+from debjax.report.loading import no_model
 from debjax.report.messages import summary_entry
 from debjax.report.result import DIAGRAM, FORMAT, REPORT, Result
 from debjax.study.compiled import CompiledStudy
@@ -24,8 +24,10 @@ from debjax.support.advice import option
 from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.inputs import recorded_inputs
+from debjax.workflows.common.parts import ResultParts
 
 _PACKAGES = ("debjax", "jax", "diffrax", "equinox", "optax", "optimistix", "numpyro", "arviz")
+# Every table and array that a result may save. A user's own file of such a name is never replaced.
 _TABLES = (
     "estimates",
     "correlations",
@@ -54,11 +56,12 @@ _TABLES = (
 )
 _ARRAYS = ("fit", "posterior", "distributions", "regions", "sweep")
 _RESULT_FILES = (*(f"{k}.nc" for k in _ARRAYS), *(f"{k}.csv" for k in _TABLES), DIAGRAM)
+# A result of one of these commands is not replaced by that of a cheaper one.
 _COSTLY = ("fit", "sample", "demo", "invert")
 
 
 def open_compiled(study: Study | Location) -> CompiledStudy:
-    """The parts of a study, or of the study in a file."""
+    """Give the compiled form of a study, or of the study in a file."""
     return compiled_of(study if isinstance(study, Study) else Study.from_file(study))
 
 
@@ -86,7 +89,7 @@ class Job:
             require_free(self.out, command, [*self.study_files, *_RESULT_FILES])
 
     def adopt(self, compiled: CompiledStudy) -> None:
-        """Go on with the same study, in which more has been settled."""
+        """Go on with a copy of the study in which the roughness has been written in."""
         compiled.parsed.sources.findings = self.compiled.parsed.sources.findings
         self.compiled, self.study_files = compiled, snapshot(compiled)
 
@@ -100,15 +103,8 @@ class Job:
                 'as { prior = "lognormal", median = 0.5, sigma = 1 }.'
             )
 
-    def finish(
-        self,
-        verdict: Sequence[str],
-        findings: Sequence[Finding],
-        fields: Mapping[str, Any],
-        tables: Mapping[str, pd.DataFrame],
-        arrays: Mapping[str, xr.DataTree],
-    ) -> Result:
-        """The result, saved if there is a folder for it. `fields` go into its summary."""
+    def finish[R: Result](self, kind: type[R], parts: ResultParts) -> R:
+        """Make the result, which is of this `kind`, and save it if there is a folder for it."""
         compiled = self.compiled
         about = {
             "command": self.command,
@@ -116,53 +112,81 @@ class Job:
             "study": compiled.raw.file,
             "model": compiled.model_name,
             "synthetic": compiled.parsed.keys.synthetic,
-            "verdict": verdict,
             **backend(compiled.problem.obstacle),
         }
-        fields = {**fields, **recorded_inputs(compiled, fields.get("varied", ()))}
-        summary = summarised(about, findings, compiled.findings, fields, self.seed, self.started)
-        result = Result(summary, tables, arrays, self.study_files, lambda: study_of(compiled))
-        return saved(result, self.out)
+        inputs = recorded_inputs(compiled, parts.fields.get("varied", ()))
+        return make_result(
+            kind,
+            about,
+            dataclasses.replace(parts, fields=parts.fields | inputs),
+            seed=self.seed,
+            started=self.started,
+            out=self.out,
+            input_findings=compiled.findings,
+            study_files=self.study_files,
+            open_study=lambda: study_of(compiled),
+        )
 
 
-def backend(obstacle: str | None) -> dict[str, str]:
-    """Which compiler ran the solves and why, for a summary, given any `obstacle` to LLVM."""
-    if obstacle:
-        return {"backend": "xla", "backend_reason": obstacle}
-    return {"backend": "llvm", "backend_reason": "JAX runs on a CPU, and the model can be lowered"}
-
-
-def summarised(
+def make_result[R: Result](
+    kind: type[R],
     about: Mapping[str, Any],
-    findings: Sequence[Finding],
-    input_findings: Sequence[Finding],
-    fields: Mapping[str, Any],
+    parts: ResultParts,
+    *,
     seed: int,
     started: float,
-) -> dict[str, Any]:
-    """Make any command's summary. Doubts come first, and then the warnings about its input."""
-    doubts = [finding for finding in findings if finding.doubt]
-    others = [finding for finding in findings if not finding.doubt]
-    entries = [summary_entry(finding) for finding in (*doubts, *input_findings, *others)]
-    told = {
-        "warnings": [entry["message"] for entry in entries],
-        "doubts": [entry["message"] for entry in entries if entry["doubt"]],
-        "findings": entries,
+    out: Location | None,
+    input_findings: Sequence[Finding] = (),
+    study_files: Mapping[str, bytes] | None = None,
+    open_study: Callable[[], Study] = no_model,
+) -> R:
+    """Make the result of any command, and save it if there is a folder for it.
+
+    Args:
+        kind: its class, or one that this derives from.
+        about: the first keys of its summary, with its `command`, `title` and backend.
+        parts: what was found.
+        seed: of its random numbers.
+        started: when the work began, by `time.monotonic`.
+        out: the folder to save it in.
+        input_findings: the warnings about its input. They follow the doubts.
+        study_files: its study and tables, by the names under which they are saved.
+        open_study: gives that study, if it has a model.
+    """
+    doubts = [finding for finding in parts.findings if finding.doubt]
+    others = [finding for finding in parts.findings if not finding.doubt]
+    findings = [summary_entry(finding) for finding in (*doubts, *input_findings, *others)]
+    summary = {
+        "format": FORMAT,
+        **about,
+        "verdict": parts.verdict,
+        "warnings": [finding["message"] for finding in findings],
+        "doubts": [finding["message"] for finding in findings if finding["doubt"]],
+        "findings": findings,
+        **parts.fields,
+        "seed": seed,
+        "versions": _versions(),
+        "seconds": time.monotonic() - started,
     }
-    record = {"seed": seed, "versions": _versions(), "seconds": time.monotonic() - started}
-    return strict({"format": FORMAT, **about, **told, **fields, **record})
-
-
-def saved(result: Result, out: Location | None) -> Result:
-    """The result, saved if there is a folder for it."""
+    result = result_class(summary)(
+        strict(summary), parts.tables, parts.arrays, study_files or {}, open_study
+    )
+    assert isinstance(result, kind), f"{summary['command']} does not give a {kind.__name__}"
     if out is not None:
         result.save(out)
     return result
 
 
+def backend(obstacle: str | None) -> dict[str, str]:
+    """Say which compiler ran the solves and why, for a summary, given any `obstacle` to LLVM."""
+    if obstacle:
+        return {"backend": "xla", "backend_reason": obstacle}
+    return {"backend": "llvm", "backend_reason": "JAX runs on a CPU, and the model can be lowered"}
+
+
 @functools.cache
 def _versions() -> dict[str, str]:
-    """Of the packages that a result depends on."""
+    """Find the versions of the packages that a result depends on."""
     found = dict.fromkeys(_PACKAGES, "unknown")
     for name in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):

@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import diffrax
-import numpy as np
 
 from debjax.errors import InputError, require_known
 from debjax.inference.experiment import INITIAL
-from debjax.inference.uncertainty.propagate import Draws, Linearised, Uncertainty
+from debjax.inference.uncertainty.propagate import Draws, Uncertainty
 from debjax.models.catalogue import CATALOGUE
 from debjax.models.protocol import Model
-from debjax.report.result import Result, load
+from debjax.report.kinds.estimation import uncertainty_of
+from debjax.report.loading import load
+from debjax.report.result import Result
 from debjax.simulation.schedules import Dose
 from debjax.study.changes import changed
 from debjax.study.compiled import CompiledStudy, RawStudy
@@ -25,18 +26,24 @@ from debjax.workflows.common.arguments import Location
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """A study with the user's changes, and the fit or posterior that it came from, if any."""
+    """What a command works on.
+
+    Attributes:
+        compiled: the study, with the user's changes.
+        fitted: the fit or the posterior that it came from, if any.
+        altered: whether the user has changed any value of it.
+    """
 
     compiled: CompiledStudy
     fitted: Result | None
     altered: bool = False
 
     def changed(self, values: Mapping[str, Any]) -> "Target":
-        """The same with more values set."""
-        return Target(changed(self.compiled.raw, values), self.fitted, True)
+        """Copy the target with more values set."""
+        return Target(changed(self.compiled.raw, values), self.fitted, altered=True)
 
     def experiment(self, name: str | None) -> tuple[int, list[Finding]]:
-        """The index of the experiment, and a warning if the user has not chosen among several."""
+        """Find an experiment's index, with a warning if the user has not chosen among several."""
         names, findings = list(self.compiled.parsed.starts), []
         if name is None and len(names) > 1:
             findings.append(Finding("first-experiment", experiments=names))
@@ -44,34 +51,22 @@ class Target:
         return names.index(name or names[0]), findings
 
     def uncertainty(self) -> Uncertainty:
-        """What is known of the unknowns that the changed study still has."""
-        free_parameters, fitted = self.compiled.problem.free_parameters, self.fitted
-        if fitted is None or not free_parameters:
+        """Give what is known of the free parameters that the changed study still has."""
+        free_parameters = self.compiled.problem.free_parameters
+        if self.fitted is None or not free_parameters:
             return Draws(free_parameters.start[None])
-        before = compiled_of(fitted.study).problem.free_parameters.members
+        before = compiled_of(self.fitted.study).problem.free_parameters
+        fitted = [(one.name, one.prior, one.logged) for one in before]
         for parameter in free_parameters:
-            if not any(
-                (u.name, u.prior, u.logged) == (parameter.name, parameter.prior, parameter.logged)
-                for u in before
-            ):
+            if (parameter.name, parameter.prior, parameter.logged) not in fitted:
                 raise InputError(
                     f"{parameter.name} cannot be estimated in a prediction. Give it a number, a "
                     "formula or a schedule."
                 )
-        if "posterior" in fitted.arrays:
-            draws = fitted.posterior["posterior"]
-            return Draws(
-                np.stack([u.to_vector(np.ravel(draws[u.name])) for u in free_parameters], axis=1)
-            )
-        stored = fitted.arrays["fit"].dataset.sel(
-            parameter=free_parameters.names, other=free_parameters.names
-        )
-        estimates = zip(free_parameters, stored["estimate"].values, strict=True)
-        vector = np.array([u.to_vector(x) for u, x in estimates])
-        return Linearised(vector, stored["covariance"].values)
+        return uncertainty_of(self.fitted, free_parameters)
 
     def inherited(self) -> list[Finding]:
-        """What the user should recall of the fit."""
+        """Remind the user of the warnings of the result that this rests on."""
         if self.fitted is None or not self.fitted.warnings:
             return []
         if self.fitted.in_doubt:
@@ -88,7 +83,7 @@ def open_target(
     solver: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
 ) -> Target:
-    """Read the target, with these in place of its own."""
+    """Read a target, with these values, doses and solver settings in place of its own."""
     raw, fitted = open_raw_study(target)
     raw = raw.with_solver(method=solver, tolerance=tolerance)
     if added := [{"time": d.time, "state": d.state, "amount": d.amount} for d in doses]:
@@ -103,7 +98,7 @@ def open_target(
 
 
 def open_raw_study(target: Model | Study | Result | Location) -> tuple[RawStudy, Result | None]:
-    """The target's study as it was given, and its result if it has been fitted."""
+    """Give the target's study as it was written, and its result if it has been fitted."""
     if isinstance(target, Model):
         name = type(target).__name__
         return RawStudy({"model": {}}, name, f"the model {name}", Path.cwd(), model=target), None

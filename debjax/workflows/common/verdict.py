@@ -5,25 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from debjax.inference.conditions import Assay
 from debjax.inference.diagnostics.grid import NOTICEABLE_SHIFT, GridCheck
 from debjax.inference.experiment import INITIAL
+from debjax.inference.likelihood.observation import Observation
+from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Evaluation, Problem
 from debjax.report.messages.solver import GRID_UNCHECKED
 from debjax.study.compiled import CompiledStudy
 from debjax.study.spec.noise_keys import NOISE_PREFIXES
-from debjax.support.findings import Finding, listed
+from debjax.support.findings import Finding, any_doubt, listed
+from debjax.workflows.common.conditions import conditions_of
 
 
 def headline(success: str, findings: Sequence[Finding], input_findings: Sequence[Finding]) -> str:
-    """The sentence that says whether to trust a result."""
-    if any(finding.doubt for finding in findings):
+    """Write the sentence that says whether to trust a result."""
+    if any_doubt(findings):
         return "Do not rely on these numbers: the computation is in doubt. See the warnings."
-    return (
-        f"{success} Read the warnings before you quote a number."
-        if findings or input_findings
-        else success
-    )
+    if findings or input_findings:
+        return f"{success} Read the warnings before you quote a number."
+    return success
 
 
 def verdict(
@@ -34,7 +34,7 @@ def verdict(
     estimates: pd.DataFrame,
     grid: GridCheck | None,
 ) -> list[str]:
-    """A fit or a posterior in a few sentences, of which the first says whether to trust it."""
+    """Sum up a fit or a posterior. The first sentence says whether to trust it."""
     sentences = [
         headline(success, findings, compiled.findings),
         _how_close(compiled.problem, evaluation),
@@ -83,15 +83,19 @@ def _grid_sentence(grid: GridCheck) -> str:
 
 
 def _is_read(problem: Problem, name: str) -> bool:
-    """Whether a default bears on the fit: not if a column replaces it, or its state settles."""
+    """Say whether a default bears on the fit. A series may replace it, or forget it."""
 
-    def reads(assay: Assay) -> bool:
-        forgotten = name.startswith(INITIAL) and name.removeprefix(INITIAL) not in assay.held
-        return name not in assay.names and not (
-            forgotten and not (assay.conserved or assay.duration)
-        )
+    def reads(observation: Observation) -> bool:
+        if observation.timed:
+            return True
+        conditions = conditions_of(problem, observation)
+        if name in conditions.names:
+            return False
+        settles = name.startswith(INITIAL) and name.removeprefix(INITIAL) not in conditions.held
+        # A steady state forgets its start, except through a quantity that is conserved.
+        return not settles or bool(conditions.conserved or conditions.duration)
 
-    return any(o.assay is None or reads(problem.assays[o.assay]) for o in problem.observations)
+    return any(reads(observation) for observation in problem.observations)
 
 
 def _how_close(problem: Problem, evaluation: Evaluation) -> str:
@@ -99,6 +103,7 @@ def _how_close(problem: Problem, evaluation: Evaluation) -> str:
     for observation, predicted in zip(problem.observations, evaluation.course, strict=True):
         if np.isfinite(left := observation.unexplained(np.asarray(predicted))):
             shares.append(f"{max(1 - left, 0):.0%} in {observation.name}")
-    how = "From the earlier ones, it forecasts" if problem.timetables else "It accounts for"
+    filtered = problem.predictors_of_kind(KalmanPredictor)
+    how = "From the earlier ones, it forecasts" if filtered else "It accounts for"
     explained = f" {how} this much of their variation: {listed(shares)}." if shares else ""
     return f"The model was fitted to {problem.points} measurements.{explained}"

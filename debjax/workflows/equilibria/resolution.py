@@ -21,19 +21,19 @@ _MOST_CHANGE = 0.02
 def check_equilibria(held: Held, found: Sequence[Equilibrium]) -> list[Finding]:
     """Solve again with each cell cut in two, and compare the states and the stability."""
     findings = []
-    for number, rest in enumerate(found, 1):
-        if not _has_cells(rest.face) or not rest.isolated:
+    for number, equilibrium in enumerate(found, 1):
+        if not _has_cells(equilibrium.face) or not equilibrium.isolated:
             continue
-        face, guess = _finer(held.finer_faces, rest.face, rest.point)
+        face, guess = _finer(held.finer_faces, equilibrium.face, equilibrium.point)
         (point,), (converged,) = approached(face, guess[None])
         name = f"equilibrium {number}"
         if not converged:
             findings.append(Finding("grid-unchecked", subject=name))
             continue
-        before, after = rest.face.outputs(rest.point), face.outputs(point)
+        before, after = equilibrium.face.outputs(equilibrium.point), face.outputs(point)
         changes = {k: abs(after[k] / before[k] - 1) for k in held.states if before[k]}
         worst = max(changes, key=changes.__getitem__)
-        if Equilibrium(face, point).spectrum.stable != rest.spectrum.stable:
+        if Equilibrium(face, point).spectrum.stable != equilibrium.spectrum.stable:
             findings.append(Finding("stability-depends-on-grid", doubt=True, equilibrium=number))
         elif changes[worst] > _MOST_CHANGE:
             findings.append(
@@ -44,12 +44,12 @@ def check_equilibria(held: Held, found: Sequence[Equilibrium]) -> list[Finding]:
                     change=changes[worst],
                 )
             )
-        findings += _spill(rest.face, rest.point, name)
+        findings += _spill(equilibrium.face, equilibrium.point, name)
     return findings
 
 
 def check_points(held: Held, points: Sequence[SpecialPoint]) -> list[Finding]:
-    """The same for the special points of one parameter."""
+    """Locate each bifurcation point of one parameter again, with each cell cut in two."""
     findings, (axis,) = [], held.axes
     for one in (one for one in points if one.locus is not None and _has_cells(one.face)):
         face, guess = _finer(held.finer_faces, one.face, one.point)
@@ -72,15 +72,15 @@ def _has_cells(face: BoundaryFace) -> bool:
 def _finer(
     faces: BoundaryFaces, face: BoundaryFace, point: np.ndarray
 ) -> tuple[BoundaryFace, np.ndarray]:
-    """The same point on the finer grid."""
-    family, z = face.family, face.place(point)
-    x = np.asarray(family.chart.states(jnp.asarray(z[: family.size]), jnp.asarray(face.mask)))
+    """Carry a point over to the finer grid, as a first guess there."""
+    problem, z = face.family, face.place(point)
+    x = np.asarray(problem.chart.states(jnp.asarray(z[: problem.size]), jnp.asarray(face.mask)))
     pieces = [
-        np.repeat(x[own] / 2, 2) if name in family.flat.system.grids else x[own]
-        for name, own in family.slices.items()
+        np.repeat(x[own] / 2, 2) if name in problem.flat.system.grids else x[own]
+        for name, own in problem.slices.items()
     ]
     finer, u = faces.within(face.absent), faces.family.chart.coordinates(np.concatenate(pieces))
-    return finer, np.append(u, z[family.size :])[finer.free]
+    return finer, np.append(u, z[problem.size :])[finer.free]
 
 
 def _spill(face: BoundaryFace, point: np.ndarray, name: str) -> list[Finding]:
@@ -91,7 +91,7 @@ def _spill(face: BoundaryFace, point: np.ndarray, name: str) -> list[Finding]:
     ]
 
 
-def _shares(family: ContinuationProblem, z: Array, absent: Array) -> dict[str, Array]:
-    flat = family.model_at(z, jnp.asarray(family.constants))
-    x = family.chart.states(z[: family.size], absent)
-    return flat.system.spill(flat.system.run.t0, flat.unpack(x))
+def _shares(problem: ContinuationProblem, z: Array, absent: Array) -> dict[str, Array]:
+    autonomous = problem.model_at(z, jnp.asarray(problem.constants))
+    x = problem.chart.states(z[: problem.size], absent)
+    return autonomous.system.spill(autonomous.system.run.t0, autonomous.unpack(x))

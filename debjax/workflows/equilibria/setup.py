@@ -36,21 +36,21 @@ class Held:
 
     @property
     def experiment(self) -> Experiment:
-        """As the study gives it."""
+        """The experiment as the study gives it."""
         return self.target.compiled.problem.experiments[self.index]
 
     @functools.cached_property
     def faces(self) -> BoundaryFaces:
-        """Those of the family at the target's central values."""
-        return BoundaryFaces(self.family())
+        """The invariant boundary faces of the model, at the target's central values."""
+        return BoundaryFaces(self.continuation_problem())
 
     @functools.cached_property
     def finer_faces(self) -> BoundaryFaces:
-        """The same with each cell cut in two."""
-        return BoundaryFaces(self.family(1))
+        """The boundary faces with each cell of the model's grids cut in two."""
+        return BoundaryFaces(self.continuation_problem(1))
 
-    def family(self, refinements: int = 0) -> ContinuationProblem:
-        """Its constants are all the numbers that the rates could depend on."""
+    def continuation_problem(self, refinements: int = 0) -> ContinuationProblem:
+        """Write the model as a function of all the numbers that its rates could depend on."""
         experiment, uncertainty = self.experiment, self.target.uncertainty()
         values = np.asarray(
             self.target.compiled.problem.free_parameters.untransform(uncertainty.centre)
@@ -69,42 +69,42 @@ class Held:
             held = experiment.holding(dict(zip(constants, numbers, strict=True)))
             return AutonomousSystem(held.run(held.constants(jnp.asarray(values))), refinements)
 
-        family = ContinuationProblem(build, constants, self.axes)
-        if not refinements and not family.call(_is_autonomous):
+        problem = ContinuationProblem(build, constants, self.axes)
+        if not refinements and not problem.call(_is_autonomous):
             raise InputError(
                 f"{self.target.compiled.raw.source}: the model's rates depend on the time, so it "
                 "has no equilibria. Use simulate."
             )
-        return family
+        return problem
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
-        """The family's constants for draws of a posterior, if the target is one."""
-        uncertainty, family = self.target.uncertainty(), self.faces.family
+        """Give those numbers for each of some draws, if the target is a posterior."""
+        uncertainty, problem = self.target.uncertainty(), self.faces.family
         if not isinstance(uncertainty, Draws) or len(uncertainty.vectors) < 2 or not count:
             return None
         vectors = rng.permutation(uncertainty.vectors)[:count]
         values = np.asarray(self.target.compiled.problem.free_parameters.untransform(vectors))
-        rows = np.tile(family.constants, (len(values), 1))
+        rows = np.tile(problem.constants, (len(values), 1))
         for name, i in self.experiment.estimated:
-            rows[:, family.names.index(name)] = values[:, i]
+            rows[:, problem.names.index(name)] = values[:, i]
         return rows
 
     def covariance(self) -> np.ndarray | None:
-        """Of the family's constants, if the target is a fit, or a posterior too slow to survey."""
-        uncertainty, family = self.target.uncertainty(), self.faces.family
-        if family.is_large and (rows := self.draws(4000, np.random.default_rng(0))) is not None:
+        """Give their covariance, if the target is a fit, or a posterior too slow to survey."""
+        uncertainty, problem = self.target.uncertainty(), self.faces.family
+        if problem.is_large and (rows := self.draws(4000, np.random.default_rng(0))) is not None:
             return np.cov((rows - rows[0]).T)
         if not isinstance(uncertainty, Linearised):
             return None
         logged = self.target.compiled.problem.free_parameters.logged
-        slopes = np.zeros((len(family.names), len(logged)))
+        jacobian = np.zeros((len(problem.names), len(logged)))
         for name, i in self.experiment.estimated:
-            row = family.names.index(name)
-            slopes[row, i] = family.constants[row] if logged[i] else 1.0
-        return slopes @ uncertainty.covariance @ slopes.T
+            row = problem.names.index(name)
+            jacobian[row, i] = problem.constants[row] if logged[i] else 1.0
+        return jacobian @ uncertainty.covariance @ jacobian.T
 
     def labels(self, names: Sequence[str]) -> dict[str, dict[str, str]]:
-        """The unit and meaning of each of these names."""
+        """Give the unit and meaning of each of these names."""
         known, units = self.target.compiled.model_labels, self.target.compiled.units
         return {
             k: dataclasses.asdict(known[k])
@@ -135,15 +135,19 @@ def hold(
     index, findings = target.experiment(experiment)
     held, source = Held(target, index, axes), target.compiled.raw.source
     chosen = held.experiment
-    for name in (axis.name for axis in axes if axis.name not in chosen.fixed):
-        raise InputError(f"{source}: {name} cannot be varied. Name a parameter or initial.STATE.")
+    for axis in axes:
+        if axis.name not in chosen.fixed:
+            raise InputError(
+                f"{source}: {axis.name} cannot be varied. Name a parameter or initial.STATE."
+            )
     if has_events(chosen.model):
         raise InputError(
             f"{source}: the model's states jump at events, so it has no equilibria. Use simulate, "
             "or the smooth model that it refines."
         )
-    moving = [*chosen.schedules, *(name for name, _ in chosen.changing)]
-    for name in (name for name in moving if not name.startswith(INITIAL)):
+    moving = [k for k in (*chosen.schedules, *dict(chosen.changing)) if not k.startswith(INITIAL)]
+    if moving:
+        name = moving[0]
         example = for_caller(shell=f"--set {name}=VALUE", python=f'parameters={{"{name}": VALUE}}')
         raise InputError(
             f"{source}: {name} changes with time, and equilibria need constant conditions. Give "
@@ -155,18 +159,21 @@ def hold(
 
 
 def continuum(face: BoundaryFace) -> Finding:
-    """The warning for equilibria that are not isolated."""
+    """Warn of equilibria that are not isolated."""
     return Finding("equilibria-not-isolated", absent=sorted(face.absent))
 
 
 def complex_pairs(numbers: np.ndarray) -> list[list[float]]:
-    """For JSON."""
+    """Write each complex number as its real and imaginary parts, for JSON."""
     return [[number.real, number.imag] for number in numbers.tolist()]
 
 
-def _is_autonomous(family: ContinuationProblem) -> Array:
-    flat = family.build(jnp.asarray(family.constants))
-    system, y = flat.system, flat.unpack(1.1 * flat.start + 0.1 * flat.scale)
-    times = system.run.t0 + flat.model.duration * jnp.linspace(0, 1, 30) ** 3 * math.e
-    rates = jax.lax.map(lambda t: flat.pack(system.rates(t, y, t)), times)
+def _is_autonomous(problem: ContinuationProblem) -> Array:
+    autonomous = problem.build(jnp.asarray(problem.constants))
+    system, y = (
+        autonomous.system,
+        autonomous.unpack(1.1 * autonomous.start + 0.1 * autonomous.scale),
+    )
+    times = system.run.t0 + autonomous.model.duration * jnp.linspace(0, 1, 30) ** 3 * math.e
+    rates = jax.lax.map(lambda t: autonomous.pack(system.rates(t, y, t)), times)
     return ((rates == rates[0]) | jnp.isnan(rates)).all()

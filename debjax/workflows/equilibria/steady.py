@@ -21,11 +21,13 @@ from debjax.dynamics.equilibria.search import Equilibrium, EquilibriumFinder
 from debjax.dynamics.equilibria.spectrum import spectrum
 from debjax.inference.uncertainty.propagate import INTERVAL
 from debjax.models.protocol import Model
+from debjax.report.kinds import SteadyResult
 from debjax.report.result import Result
 from debjax.study.study import Study
 from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.job import Job
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.equilibria.resolution import check_equilibria
@@ -43,7 +45,7 @@ def steady(
     draws: int = 500,
     seed: int = 0,
     out: Location | None = None,
-) -> Result:
+) -> SteadyResult:
     """Find every non-negative equilibrium with its stability, and the cycle around an unstable one.
 
     Args:
@@ -56,11 +58,11 @@ def steady(
         out: a folder to save the result in.
 
     Returns:
-        A `Result` whose summary has the `equilibria`, the `cycles` and the `regime`.
+        The `equilibria` with their `eigenvalues`, the `cycles`, and the `regime` that they make.
 
     Examples:
         >>> found = steady("monod", parameters={"x_r": 50})
-        >>> found.summary["regime"], [one["stable"] for one in found.summary["equilibria"]]
+        >>> found.regime, found.equilibria["stable"].tolist()
         ('steady: x1, x2', [False, False, True])
     """
     held, findings = hold(open_target(target, parameters, initial), experiment, {})
@@ -78,19 +80,20 @@ def steady(
     findings += check_equilibria(held, found)
 
     cycles, courses, oscillating = [], [], []
-    for index, rest in ((i, one) for i, one in enumerate(found) if may_oscillate(one)):
-        cycle = cycle_around(rest)
+    for index, equilibrium in ((i, one) for i, one in enumerate(found) if may_oscillate(one)):
+        cycle = cycle_around(equilibrium)
         if isinstance(cycle, str):
             if cycle != SETTLES:
                 findings.append(Finding("no-cycle", equilibrium=index + 1, reason=cycle))
-            if cycle not in (SETTLES, UNBOUNDED) and rest.spectrum.resists:
-                oscillating.append(rest.face)
+            if cycle not in (SETTLES, UNBOUNDED) and equilibrium.spectrum.resists:
+                oscillating.append(equilibrium.face)
             continue
         entry, course = _cycle(cycle)
         if not any(np.isclose(entry["period"], old["period"], rtol=1e-7) for old in cycles):
             cycles.append({**entry, "around": index})
             courses.append(pd.DataFrame({**course, "cycle": len(cycles)}))
-            oscillating += [rest.face] * (entry["stable"] is not False)
+            if entry["stable"] is not False:  # it is None for a cycle that a long run found
+                oscillating.append(equilibrium.face)
     stable = [one.face for one in found if one.isolated and one.spectrum.stable]
     name = regime_name(stable, oscillating)
     if name == UNDETERMINED:
@@ -106,30 +109,31 @@ def steady(
     }
     words = [headline(_outcome(fields), findings, job.compiled.findings)]
     if rows is not None and not held.faces.family.is_large and found:
-        survey = RegimeMap(finder, [])
-        shares = np.bincount(survey.codes(survey.guesses(np.zeros((len(rows), 0))), rows))
-        fields["probabilities"] = dict(zip(survey.names, shares / len(rows), strict=True))
-        chances = "; ".join(f"{k}, {v:.1%}" for k, v in fields["probabilities"].items())
-        words.append(f"Over {len(rows)} draws of the posterior: {chances}.")
+        regime_map = RegimeMap(finder, [])
+        shares = np.bincount(regime_map.codes(regime_map.guesses(np.zeros((len(rows), 0))), rows))
+        fields["probabilities"] = dict(zip(regime_map.names, shares / len(rows), strict=True))
+        listing = "; ".join(f"{k}, {v:.1%}" for k, v in fields["probabilities"].items())
+        words.append(f"Over {len(rows)} draws of the posterior: {listing}.")
     table = [{**one["outputs"], "stable": int(one["stable"])} for one in entries]
     tables = {"equilibria": pd.DataFrame(table)} if table else {}
     tables |= {"cycles": pd.concat(courses, ignore_index=True)} if courses else {}
-    return job.finish(words, findings, fields, tables, {})
+    return job.finish(SteadyResult, ResultParts(words, findings, fields, tables))
 
 
-def _equilibrium(held: Held, rest: Equilibrium, rows: np.ndarray | None) -> dict[str, Any]:
-    face, roots = rest.face, rest.spectrum
+def _equilibrium(held: Held, equilibrium: Equilibrium, rows: np.ndarray | None) -> dict[str, Any]:
+    """Describe an equilibrium, with intervals if there are `rows` of a posterior's constants."""
+    face, roots = equilibrium.face, equilibrium.spectrum
     entry = {
-        "outputs": face.outputs(rest.point),
-        "stable": bool(roots.stable) and rest.isolated,
+        "outputs": face.outputs(equilibrium.point),
+        "stable": bool(roots.stable) and equilibrium.isolated,
         "eigenvalues": complex_pairs(roots.all[:_MOST_EIGENVALUES]),
         "present": face.living,
         "invadable": not roots.resists,
-        "isolated": rest.isolated,
+        "isolated": equilibrium.isolated,
     }
-    if rows is None or not rest.isolated or held.faces.family.is_large:
+    if rows is None or not equilibrium.isolated or held.faces.family.is_large:
         return entry
-    points, exists = damped_newton(face, np.tile(rest.point, (len(rows), 1)), rows)
+    points, exists = damped_newton(face, np.tile(equilibrium.point, (len(rows), 1)), rows)
     if not exists.any():
         return entry
     outputs = face.outputs(points[exists], rows[exists])
@@ -141,6 +145,7 @@ def _equilibrium(held: Held, rest: Equilibrium, rows: np.ndarray | None) -> dict
 
 
 def _cycle(cycle: Orbit | Observed) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Describe a cycle for the summary, and give its outputs over one period."""
     if isinstance(cycle, Observed):
         ranges = {name: (values.min(), values.max()) for name, values in cycle.outputs.items()}
         entry = {"period": cycle.period, "range": ranges, "multipliers": None, "stable": None}

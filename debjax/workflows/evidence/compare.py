@@ -1,28 +1,33 @@
 """Which of several models fitted to the same data is the best."""
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from debjax.errors import InputError
+from debjax.inference import selection
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
-from debjax.report.result import Result, load, no_model
+from debjax.report.kinds import ComparisonResult
+from debjax.report.loading import load
+from debjax.report.result import Result
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.display import progress_display
-from debjax.workflows.common.job import backend, require_free, saved, summarised
+from debjax.workflows.common.job import backend, make_result, require_free
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.verdict import headline
-from debjax.workflows.evidence.holdout import forecast_scores
+from debjax.workflows.evidence.holdout import refit_and_forecast
 
 _COUNTED = (*COUNT_DISTRIBUTIONS, "multinomial", "dirichlet-multinomial")
-# Below this difference in BIC, or so many standard errors in LOO, there is little to choose.
-_CLEAR_BIC, _CLEAR_LOO = 6.0, 2.0
+# One fit is clearly better than another if its BIC is lower by this much.
+_CLEAR_BIC = 6.0
+# A posterior is, if its leave-one-out score is higher by this much, and by so many standard errors.
+_CLEAR_LOO = 4.0
+_CLEAR_LOO_ERRORS = 2.0
 
 
 def compare(
@@ -32,7 +37,7 @@ def compare(
     seed: int = 0,
     out: Location | None = None,
     progress: bool = True,
-) -> Result:
+) -> ComparisonResult:
     """Rank fits by BIC, or posteriors by leave-one-out cross-validation.
 
     Args:
@@ -44,9 +49,25 @@ def compare(
         progress: whether to show progress on standard error.
 
     Returns:
-        A `Result` whose summary has the `ranking`, best first.
+        The `ranking`, with the best first.
+
+    Examples:
+        >>> import debjax, pandas as pd
+        >>> jar = pd.DataFrame({"h": [1, 2, 3, 4, 6], "mg": [14.2, 19.3, 24.1, 27.2, 30.8]})
+        >>> series = {"data": jar, "time": "h", "value": "mg", "observes": "x1", "sd": 1}
+        >>> study = debjax.Study(
+        ...     {"name": "monod", "levels": 1},
+        ...     parameters={"y_m1": {"prior": "lognormal", "median": 0.5, "sigma": 1}},
+        ...     series=[series],
+        ...     synthetic=True,
+        ... )
+        >>> studies = {"usual": study, "slow": study.with_values({"mu_m1": 0.1})}
+        >>> fits = {k: debjax.fit(one, starts=4, progress=False) for k, one in studies.items()}
+        >>> debjax.compare(fits).best
+        'usual'
     """
-    started, named, seed = time.monotonic(), _opened(results), whole_number(seed, "seed", 0)
+    started = time.monotonic()
+    named, seed = _opened(results), whole_number(seed, "seed", 0)
     if holdout is not None and not 0 < holdout < 1:
         raise InputError(f"holdout must be a share between 0 and 1, such as 0.2, not {holdout}.")
     if out is not None:
@@ -64,7 +85,7 @@ def compare(
     if holdout is not None:
         with progress_display(progress) as show:
             for row in rows:
-                scores, doubts = forecast_scores(named[row["name"]], holdout, seed, show)
+                scores, doubts = refit_and_forecast(named[row["name"]], holdout, seed, show)
                 row |= scores
                 if doubts:
                     findings.append(
@@ -77,11 +98,15 @@ def compare(
         "command": "compare",
         "title": "Comparison of models",
         "synthetic": any(result.summary["synthetic"] for result in named.values()),
-        "verdict": words,
         **backend(_obstacle(named)),
     }
-    summary = summarised(about, findings, [], {"ranking": rows, "holdout": holdout}, seed, started)
-    return saved(Result(summary, {"ranking": pd.DataFrame(rows)}, {}, {}, no_model), out)
+    parts = ResultParts(
+        verdict=words,
+        findings=findings,
+        fields={"ranking": rows, "holdout": holdout},
+        tables={"ranking": pd.DataFrame(rows)},
+    )
+    return make_result(ComparisonResult, about, parts, seed=seed, started=started, out=out)
 
 
 def _with_finding(named: Mapping[str, Result], code: str) -> list[str]:
@@ -96,6 +121,7 @@ def _obstacle(named: Mapping[str, Result]) -> str | None:
 
 
 def _opened(results: Any) -> dict[str, Result]:
+    """Open the results, and name each after its key, its folder or its model."""
     given = list(results.values() if isinstance(results, Mapping) else results)
     if isinstance(results, str | Result) or len(given) < 2:
         raise InputError("Give two or more results to compare.")
@@ -134,7 +160,7 @@ def _require_comparable(named: Mapping[str, Result]) -> None:
 
 
 def _data(result: Result) -> np.ndarray:
-    """Each measurement, in an order that does not depend on the study's."""
+    """List each measurement, in an order that does not depend on the study's."""
     rows = pd.concat([result.tables[k] for k in ("residuals", "histograms") if k in result.tables])
     counted = {one["name"]: one["noise"] in _COUNTED for one in result.summary["series"]}
     conditions = rows.filter(like="condition.").sum(axis=1)
@@ -144,32 +170,31 @@ def _data(result: Result) -> np.ndarray:
 
 
 def _by_information(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], list[Finding]]:
-    rows, findings, with_priors = [], [], []
+    """Rank fits by BIC."""
+    rows, with_priors = [], []
     for name, result in named.items():
         summary, fit = result.summary, result.arrays["fit"].dataset
-        # A smooth function's coefficient counts by how far the data have narrowed its prior.
         latent = ~np.isin(fit["parameter"], list(summary["parameters"]))
-        count = float(np.where(latent, 1 - np.diag(fit["covariance"]), 1.0).sum())
-        deviance = -2 * summary["log_likelihood"]
-        scores = {"aic": deviance + 2 * count, "bic": deviance + count * np.log(summary["points"])}
+        count = selection.effective_parameters(np.diag(fit["covariance"]), latent)
         rows.append(
             {
                 "name": name,
                 "parameters": count,
-                "log_likelihood": -deviance / 2,
+                "log_likelihood": summary["log_likelihood"],
                 "rss": summary["rss"],
+                **selection.information_criteria(
+                    summary["log_likelihood"], count, summary["points"]
+                ),
             }
-            | scores
         )
-        with_priors += [name] * any(one["prior"] for one in summary["parameters"].values())
+        if any(parameter["prior"] for parameter in summary["parameters"].values()):
+            with_priors.append(name)
     rows.sort(key=lambda row: row["bic"])
-    for key in ("aic", "bic"):
-        gaps = np.array([row[key] for row in rows]) - min(row[key] for row in rows)
-        for row, gap in zip(rows, gaps, strict=True):
-            row |= {
-                f"delta_{key}": gap,
-                f"{key}_weight": np.exp(-gap / 2) / np.exp(-gaps / 2).sum(),
-            }
+    for criterion in ("aic", "bic"):
+        gaps, weights = selection.gaps_and_weights([row[criterion] for row in rows])
+        for row, gap, weight in zip(rows, gaps, weights, strict=True):
+            row |= {f"delta_{criterion}": gap, f"{criterion}_weight": weight}
+    findings = []
     if with_priors:
         findings.append(Finding("compared-with-priors", results=with_priors))
     if mis_scaled := _with_finding(named, "noise-scale-off"):
@@ -178,55 +203,57 @@ def _by_information(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], 
 
 
 def _by_loo(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], list[Finding]]:
-    import arviz  # slow to import
-
-    rows, findings, pointwise = [], [], {}
-    for name, result in named.items():
-        tree: Any = result.posterior
-        # Series are matched between results by their data, and not by their names.
-        order = sorted(
-            map(str, tree["observed_data"].dataset),
-            key=lambda k: tuple(tree["observed_data"][k].values),
-        )
-        terms = np.concatenate([tree["log_likelihood"][k].values for k in order], axis=-1)
-        joined = xr.Dataset({"all": (("chain", "draw", "point"), terms)})
-        groups = {"posterior": tree["posterior"].to_dataset(), "log_likelihood": joined}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # its one warning is given below, in plain words
-            loo: Any = arviz.loo(xr.DataTree.from_dict(groups), pointwise=True)
-        pointwise[name], poor = loo.elpd_i.values, int((loo.pareto_k.values > loo.good_k).sum())
+    """Rank posteriors by leave-one-out cross-validation."""
+    scores = {name: _leave_one_out(result) for name, result in named.items()}
+    best = max(scores.values(), key=lambda score: score.elpd)
+    rows, findings = [], []
+    for name, score in scores.items():
+        gap, gap_se = score.gap_to(best)
         rows.append(
             {
                 "name": name,
-                "elpd_loo": loo.elpd,
-                "se": loo.se,
-                "p_loo": loo.p,
-                "high_pareto_k": poor,
+                "elpd_loo": score.elpd,
+                "se": score.se,
+                "p_loo": score.parameters,
+                "high_pareto_k": score.unreliable,
+                "delta_elpd": gap,
+                "delta_se": gap_se,
             }
         )
-        if poor:
+        if score.unreliable:
             findings.append(
                 Finding(
                     "high-pareto-k",
                     result=name,
-                    count=poor,
-                    points=terms.shape[-1],
-                    limit=loo.good_k,
+                    count=score.unreliable,
+                    points=len(score.pointwise),
+                    limit=score.largest_k,
                 )
             )
-    rows.sort(key=lambda row: -row["elpd_loo"])
-    for row in rows:
-        gaps = pointwise[rows[0]["name"]] - pointwise[row["name"]]
-        row |= {"delta_elpd": gaps.sum(), "delta_se": np.sqrt(len(gaps) * gaps.var())}
-    return rows, findings
+    return sorted(rows, key=lambda row: -row["elpd_loo"]), findings
+
+
+def _leave_one_out(result: Result) -> selection.LeaveOneOut:
+    tree: Any = result.posterior
+    observed = tree["observed_data"].dataset
+    # Series are matched between results by their data, and not by their names.
+    order = sorted(map(str, observed), key=lambda name: tuple(observed[name].values))
+    terms = np.concatenate([tree["log_likelihood"][name].values for name in order], axis=-1)
+    return selection.leave_one_out(tree["posterior"].to_dataset(), terms)
 
 
 def _choice(rows: list[dict[str, Any]]) -> str:
+    """Say which is the best, and which others the data cannot tell from it."""
     best, *others = rows
     if "bic" in best:
-        score, close = "BIC", [row["name"] for row in others if row["delta_bic"] < _CLEAR_BIC]
+        score = "BIC"
+        close = [row["name"] for row in others if row["delta_bic"] < _CLEAR_BIC]
     else:
         score = "leave-one-out cross-validation"
-        close = [r["name"] for r in others if r["delta_elpd"] < max(_CLEAR_LOO * r["delta_se"], 4)]
+        close = [
+            row["name"]
+            for row in others
+            if row["delta_elpd"] < max(_CLEAR_LOO_ERRORS * row["delta_se"], _CLEAR_LOO)
+        ]
     ending = f", but the data do not tell it clearly from {listed(close)}" if close else ", clearly"
     return f"By {score}, {best['name']} is the best{ending}."

@@ -5,25 +5,25 @@ import numpy as np
 from debjax.inference.diagnostics.grid import check_spill
 from debjax.inference.diagnostics.residuals import sum_of_squares
 from debjax.inference.diagnostics.validity import check_breaches
-from debjax.inference.problem import evaluate_one
+from debjax.inference.problem import Evaluation, Problem, evaluate_one
+from debjax.inference.uncertainty.predictive import PRIOR_SOLVES, simulate_unseen
 from debjax.inference.uncertainty.propagate import Draws
 from debjax.numerics.ode.status import Status
-from debjax.report.result import Result
+from debjax.report.kinds import CheckResult
 from debjax.study.study import Study
-from debjax.support.findings import Finding
+from debjax.support.findings import Finding, any_doubt
 from debjax.workflows.common.arguments import Location
 from debjax.workflows.common.job import Job, open_compiled
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.fitting.fit_tables import fit_tables
 from debjax.workflows.fitting.prior_checks import (
-    PRIOR_SOLVES,
     check_prior_predictive,
-    measured_under,
     prior_predictive,
 )
 from debjax.workflows.fitting.sizes import fitted_sizes
 
 
-def check(study: Study | Location, *, seed: int = 0, out: Location | None = None) -> Result:
+def check(study: Study | Location, *, seed: int = 0, out: Location | None = None) -> CheckResult:
     """Say how each file was read, which defaults are in force, and how the starting values fit.
 
     Args:
@@ -31,52 +31,74 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
         seed: for the draws from the priors.
         out: a folder to save the result in. Its report shows the starting curves over the data,
             and what the priors predict.
+
+    Returns:
+        The log likelihood and the sum of squares at the starting values. Its summary says how each
+        series was read.
+
+    Examples:
+        >>> import debjax, pandas as pd
+        >>> jar = pd.DataFrame({"h": [1, 2, 3, 4, 6], "mg": [14.2, 19.3, 24.1, 27.2, 30.8]})
+        >>> series = {"data": jar, "time": "h", "value": "mg", "observes": "x1", "sd": 1}
+        >>> study = debjax.Study(
+        ...     {"name": "monod", "levels": 1},
+        ...     parameters={"y_m1": {"prior": "lognormal", "median": 0.5, "sigma": 1}},
+        ...     series=[series],
+        ...     synthetic=True,
+        ... )
+        >>> result = debjax.check(study)
+        >>> result.verdict, result.points
+        (['The study can be used.'], 5)
     """
     job = Job("check", open_compiled(study), seed, out)
     start = job.compiled.problem.free_parameters.start
     problem = job.compiled.problem.with_enough_steps(start)
     evaluation = evaluate_one(problem, start)
-    status, tables, arrays = Status(int(evaluation.status)), {}, {}
     # The starting values are not an answer, so what would put a fit in doubt is only a warning.
-    findings = [
-        Finding(found.code, **found.data)
-        for found in check_spill(float(evaluation.spill)) + check_breaches(evaluation.breaches)
-    ]
+    faults = check_spill(float(evaluation.spill)) + check_breaches(evaluation.breaches)
+    parts = ResultParts(findings=[Finding(fault.code, **fault.data) for fault in faults])
     if not np.isfinite(evaluation.log_density):
-        findings.append(Finding("start-fails", doubt=True, reason=problem.fault(evaluation)))
+        parts.findings.append(Finding("start-fails", doubt=True, reason=problem.fault(evaluation)))
     elif not problem.observations:
-        findings.append(Finding("no-series"))
+        parts.findings.append(Finding("no-series"))
     elif out is not None:
-        rng = np.random.default_rng(job.seed)
-        tables = fit_tables(problem, evaluation, Draws(start[None]), rng)
-        arrays = fitted_sizes(job.compiled, problem, start)
-        if problem.free_parameters and all(
-            parameter.prior for parameter in problem.free_parameters
-        ):
-            drawn = problem.free_parameters.draw_prior(rng, PRIOR_SOLVES)
-            tables |= (foreseen := prior_predictive(problem, measured_under(problem, drawn, rng)))
-            findings += [
-                one for table in foreseen.values() for one in check_prior_predictive(table)
-            ]
-    fields = {
+        parts.add(_for_report(job, problem, evaluation))
+    parts.fields |= {
         "points": problem.points,
         "rss": sum_of_squares(problem, evaluation),
         "log_likelihood": sum(terms.sum() for terms in evaluation.log_likelihood),
-        "status": status.name.lower(),
+        "status": Status(int(evaluation.status)).name.lower(),
         "steps": evaluation.steps,
         "solver": type(problem.integrator.solver).__name__,
         "tolerance": problem.integrator.tolerance,
         "parameters": {
-            u.name: {
-                "start": u.start,
-                "lower": u.lower,
-                "upper": u.upper,
-                "prior": str(u.prior or ""),
+            one.name: {
+                "start": one.start,
+                "lower": one.lower,
+                "upper": one.upper,
+                "prior": str(one.prior or ""),
             }
-            for u in problem.free_parameters
-            if not u.latent
+            for one in problem.free_parameters
+            if not one.latent
         },
     }
-    sound = not any(finding.doubt for finding in findings)
-    words = "The study can be used." if sound else "The study was read, but cannot be solved."
-    return job.finish([words], findings, fields, tables, arrays)
+    if any_doubt(parts.findings):
+        parts.verdict.append("The study was read, but cannot be solved.")
+    else:
+        parts.verdict.append("The study can be used.")
+    return job.finish(CheckResult, parts)
+
+
+def _for_report(job: Job, problem: Problem, evaluation: Evaluation) -> ResultParts:
+    """Make the starting curves, and, if every parameter has a prior, what the priors predict."""
+    rng, free_parameters = np.random.default_rng(job.seed), problem.free_parameters
+    parts = ResultParts(
+        tables=fit_tables(problem, evaluation, Draws(free_parameters.start[None]), rng),
+        arrays=fitted_sizes(job.compiled, problem, free_parameters.start),
+    )
+    if free_parameters and all(parameter.prior for parameter in free_parameters):
+        vectors = free_parameters.draw_prior(rng, PRIOR_SOLVES)
+        parts.tables |= prior_predictive(problem, simulate_unseen(problem, vectors, rng))
+    if "prior_predictive" in parts.tables:
+        parts.findings += check_prior_predictive(parts.tables["prior_predictive"])
+    return parts

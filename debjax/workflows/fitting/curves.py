@@ -5,90 +5,108 @@ from typing import NamedTuple
 
 import numpy as np
 
-from debjax.inference.conditions import Cases
 from debjax.inference.likelihood.histograms import Histograms
 from debjax.inference.likelihood.noise import Normal
 from debjax.inference.likelihood.observation import Observation
+from debjax.inference.predictors.conditions import Cases, ConditionsPredictor
+from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Problem
 
-_TIMES, _ALONG_A_CONDITION = 300, 31
+# How many points a curve has along the time, and along a condition.
+_TIMES = 300
+_ALONG_A_CONDITION = 31
 # With more combinations of the other conditions, the model is drawn at the measured cases alone.
 _MOST_CURVES = 8
 # Under process noise, a curve goes on past the data for this share of their time.
 _FORECAST = 0.1
 
 
-class Curves(NamedTuple):
-    """For each series its times, or its places among the `cases` of its assay."""
+class CurvePlan(NamedTuple):
+    """Where each curve is evaluated.
+
+    Attributes:
+        places: for each series, its times, or its rows among the `cases` of its predictor.
+        cases: for each predictor of conditions, by its index, its own cases and then those of its
+            curves.
+    """
 
     places: list[np.ndarray]
-    cases: list[Cases]
+    cases: dict[int, Cases]
 
 
-def plan_curves(problem: Problem) -> Curves:
-    """Each assay's cases are its own, and then those of its curves."""
-    extra = [_between(np.asarray(assay.cases), problem.has_grid) for assay in problem.assays]
-    cases = [np.vstack([a.cases, more]) for a, more in zip(problem.assays, extra, strict=True)]
+def plan_curves(problem: Problem) -> CurvePlan:
+    """Choose the times or the conditions at which to draw each series' curve."""
+    conditions = problem.predictors_of_kind(ConditionsPredictor)
+    filters = problem.predictors_of_kind(KalmanPredictor)
+    added = {i: _between(np.asarray(one.cases), problem.has_grid) for i, one in conditions.items()}
+    cases = {i: np.vstack([one.cases, added[i]]) for i, one in conditions.items()}
 
-    def places(observation: Observation) -> np.ndarray:
-        if isinstance(observation, Histograms):
-            return observation.places
-        if observation.assay is None and problem.timetables:
-            first, last = span(problem, observation.experiment, 2)
+    def places(series: Observation) -> np.ndarray:
+        if isinstance(series, Histograms):
+            return series.places
+        if series.predictor in filters:
+            first, last = span(problem, series.experiment, 2)
             return np.linspace(first, last + _FORECAST * (last - first), 2 * _TIMES)
-        if observation.assay is None:
-            return span(problem, observation.experiment, _TIMES)
-        every, more = cases[observation.assay], extra[observation.assay]
+        if series.timed:
+            return span(problem, series.experiment, _TIMES)
+        every, more = cases[series.predictor], added[series.predictor]
         if not len(more):
-            return np.unique(observation.places)
-        measured = every[observation.places]
-        drawn = (more[:, None, 1:] == measured[:, 1:]).all(axis=2).any(axis=1)
-        return len(every) - len(more) + np.flatnonzero(drawn)
+            return np.unique(series.places)
+        measured = every[series.places]
+        on_its_curves = (more[:, None, 1:] == measured[:, 1:]).all(axis=2).any(axis=1)
+        return len(every) - len(more) + np.flatnonzero(on_its_curves)
 
-    return Curves([places(observation) for observation in problem.observations], cases)
+    return CurvePlan([places(series) for series in problem.observations], cases)
 
 
-def along_curves(problem: Problem, plan: Curves) -> Problem:
-    """The problem that predicts, along their curves, the series that go through no filter."""
-    filtered = {i for table in problem.timetables for i in table.series}
-    drawn = [i for i in range(len(problem.observations)) if i not in filtered]
+def along_curves(problem: Problem, plan: CurvePlan) -> Problem:
+    """Make the problem that predicts, along their curves, the series that go through no filter."""
 
-    def curve(one: Observation, places: np.ndarray) -> Observation:
-        if isinstance(one, Histograms):
-            return one
+    def curve(series: Observation, places: np.ndarray) -> Observation:
+        if isinstance(series, Histograms):
+            return series
         return Observation(
-            *(one.name, one.experiment, one.observes, Normal(), one.sd),
+            name=series.name,
+            experiment=series.experiment,
+            observes=series.observes,
+            noise=Normal(),
+            sd=series.sd,
             times=places.astype(float),
             values=np.zeros(len(places)),
-            assay=one.assay,
-            cases=None if one.assay is None else places,
+            predictor=series.predictor,
+            cases=None if series.timed else places,
         )
 
-    assays = zip(problem.assays, plan.cases, strict=True)
-    return dataclasses.replace(
-        problem,
-        observations=tuple(curve(problem.observations[i], plan.places[i]) for i in drawn),
-        assays=tuple(dataclasses.replace(assay, cases=cases) for assay, cases in assays),
-        timetables=(),
+    filters = problem.predictors_of_kind(KalmanPredictor)
+    curves = tuple(
+        curve(series, places)
+        for series, places in zip(problem.observations, plan.places, strict=True)
+        if series.predictor not in filters
     )
+    predictors = tuple(
+        dataclasses.replace(one, cases=plan.cases[i]) if i in plan.cases else one
+        for i, one in enumerate(problem.predictors)
+    )
+    return dataclasses.replace(problem, observations=curves, predictors=predictors)
 
 
 def span(problem: Problem, experiment: int, count: int) -> np.ndarray:
-    """Even times from an experiment's start to its last measurement."""
-    timed = (o for o in problem.observations if o.experiment == experiment and o.assay is None)
-    last = max(observation.times[-1] for observation in timed)
+    """Space times evenly from an experiment's start to its last measurement."""
+    timed = [one for one in problem.observations if one.experiment == experiment and one.timed]
+    last = max(series.times[-1] for series in timed)
     return np.linspace(float(problem.experiments[experiment].t0), last, count)
 
 
 def _between(cases: Cases, costly: bool) -> Cases:
+    """Make further cases along the first condition, for each combination of the others."""
     others, which = np.unique(cases[:, 1:], axis=0, return_inverse=True)
     if costly or len(others) > _MOST_CURVES:
         return cases[:0]
     rows = []
-    for group, rest in enumerate(others):
+    for group, held in enumerate(others):
         own = cases[which.ravel() == group, 0]
         # As close together as the measurements are, since those crowd where the curve bends.
         spread = np.quantile(own, np.linspace(0, 1, _ALONG_A_CONDITION))
         along = np.unique((spread + np.linspace(own.min(), own.max(), len(spread))) / 2)
-        rows.append(np.column_stack([along, np.tile(rest, (len(along), 1))]))
+        rows.append(np.column_stack([along, np.tile(held, (len(along), 1))]))
     return np.vstack(rows)

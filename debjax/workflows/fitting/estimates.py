@@ -17,7 +17,7 @@ from debjax.support.findings import Finding
 
 
 def estimated_formula(compiled: CompiledStudy, text: str) -> Formula:
-    """The name of an estimate, or a formula that reads at least one."""
+    """Read `text` as the name of an estimate, or as a formula that reads at least one."""
     known = [
         *compiled.problem.free_parameters.names,
         *(quantity.name for quantity in compiled.reported[0]),
@@ -34,7 +34,10 @@ def estimated_formula(compiled: CompiledStudy, text: str) -> Formula:
 def estimate_table(
     compiled: CompiledStudy, findings: Sequence[Finding], columns: Mapping[str, Any]
 ) -> pd.DataFrame:
-    """`columns` hold each unknown and then each derived quantity. Hidden ones get no row."""
+    """Make the table `estimates`, in which a latent parameter has no row.
+
+    Each of the `columns` has a value for each free parameter and then for each derived quantity.
+    """
     free_parameters, (quantities, labels) = compiled.problem.free_parameters, compiled.reported
     names = [*free_parameters.names, *(quantity.name for quantity in quantities)]
     table = pd.DataFrame(
@@ -53,7 +56,7 @@ def estimate_table(
 
 
 def estimate_summary(table: pd.DataFrame) -> dict[str, Any]:
-    """The table by name, under `parameters` and `derived`."""
+    """Give the rows of the table by name, under `parameters` and `derived`, for a summary."""
     return {
         key: table[table["kind"] == kind].set_index("name").drop(columns="kind").to_dict("index")
         for key, kind in (("parameters", "estimated"), ("derived", "derived"))
@@ -61,8 +64,9 @@ def estimate_summary(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def correlation_table(free_parameters: FreeParameters, covariance: np.ndarray) -> pd.DataFrame:
-    """The correlations between the unknowns that are not hidden."""
-    names, shown = [u.name for u in free_parameters if not u.latent], ~free_parameters.latent
+    """Make the table of correlations between the free parameters that are not latent."""
+    names = [parameter.name for parameter in free_parameters if not parameter.latent]
+    shown = ~free_parameters.latent
     covariance = covariance[np.ix_(shown, shown)]
     sd = np.sqrt(np.diag(covariance))
     with np.errstate(invalid="ignore"):

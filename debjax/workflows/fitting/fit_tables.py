@@ -13,9 +13,11 @@ from debjax.inference.likelihood.counts import CountObservation
 from debjax.inference.likelihood.histograms import Histograms
 from debjax.inference.likelihood.kalman_smoother import smoothed_draws
 from debjax.inference.likelihood.observation import Observation
+from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.uncertainty.propagate import INTERVAL, Uncertainty, quantiles
-from debjax.workflows.fitting.curves import Curves, along_curves, plan_curves
+from debjax.workflows.common.conditions import conditions_of
+from debjax.workflows.fitting.curves import CurvePlan, along_curves, plan_curves
 
 _PREDICTIVE = ("predictive_lower", "predictive_upper")
 # A predictive band is of at least so many simulated measurements at each place.
@@ -25,18 +27,20 @@ _MEASUREMENTS = 4000
 def fit_tables(
     problem: Problem, evaluation: Evaluation, uncertainty: Uncertainty, rng: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
-    """The tables `residuals` and `curves` of plain series, and `histograms` of the others."""
+    """Make the tables `residuals` and `curves` of plain series, and `histograms` of the others."""
     plan = plan_curves(problem)
     unfiltered = uncertainty.series(along_curves(problem, plan), rng)
     residuals, tables = standardised(problem, evaluation), defaultdict(list)
-    tracked = {}
-    for table in problem.timetables:
-        scope = smoothed_draws(problem, uncertainty, rng, table, plan.places[table.series[0]])
-        tracked |= dict.fromkeys(table.series, scope)
+    smoothed = {
+        index: smoothed_draws(
+            problem, uncertainty, rng, index, plan.places[problem.series_of(index)[0]]
+        )
+        for index in problem.predictors_of_kind(KalmanPredictor)
+    }
     for i, observation in enumerate(problem.observations):
         state = problem.experiments[0].model.starts().get(observation.observes.text)
-        if i in tracked:
-            curves, sds = map(np.asarray, observation.predict(tracked[i]))
+        if observation.predictor in smoothed:
+            curves, sds = map(np.asarray, observation.predict(smoothed[observation.predictor]))
             centre = quantiles(curves, 0.5)
         else:
             (centre, sd), (curves, sds) = next(unfiltered)
@@ -73,7 +77,7 @@ def fit_tables(
 def _bands(
     observation: Observation, curves: np.ndarray, sds: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """95% bands for the curve and for new measurements, if there are draws to make them of."""
+    """Give 95% bands for the curve and for new measurements, unless there is only one draw."""
     if len(curves) == 1:
         return {}
     repeats = [np.repeat(draws, -(-_MEASUREMENTS // len(draws)), axis=0) for draws in (curves, sds)]
@@ -87,7 +91,7 @@ def _bands(
 def _bins(
     histograms: Histograms, predicted: np.ndarray, sds: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """Each bin's edges and density, and a 95% band for new measurements if there are draws."""
+    """Give each bin's edges and density, and any 95% band for new measurements."""
     lower, upper = np.maximum(histograms.lower, histograms.instrument.threshold), histograms.upper
     totals = np.asarray(histograms.sums(histograms.to_amounts(histograms.values)))
     factor = histograms.to_amounts(1 / totals) / (upper - lower)
@@ -100,14 +104,14 @@ def _bins(
 
 
 def _where(
-    problem: Problem, observation: Observation, plan: Curves, curve: np.ndarray | None
+    problem: Problem, observation: Observation, plan: CurvePlan, curve: np.ndarray | None
 ) -> dict[str, Any]:
-    """The time or the conditions of each measurement, or of each place on the `curve`."""
-    if observation.assay is None:
+    """Give the time or the conditions of each measurement, or of each place on the `curve`."""
+    if observation.timed:
         return {"time": observation.times if curve is None else curve}
     rows, time = observation.places if curve is None else curve, np.nan
     if isinstance(observation, Histograms):
         rows, time = rows[observation.which], observation.times
-    names = (name.removeprefix(INITIAL) for name in problem.assays[observation.assay].names)
-    columns = zip(names, plan.cases[observation.assay][rows].T, strict=True)
+    names = (name.removeprefix(INITIAL) for name in conditions_of(problem, observation).names)
+    columns = zip(names, plan.cases[observation.predictor][rows].T, strict=True)
     return {"time": time, **{f"condition.{name}": values for name, values in columns}}

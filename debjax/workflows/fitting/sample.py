@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import importlib.metadata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,31 +11,31 @@ import pandas as pd
 
 from debjax.errors import InputError
 from debjax.inference.problem import evaluate_all
-from debjax.inference.sampling.convergence import convergence
 from debjax.inference.sampling.driver import Settings
 from debjax.inference.sampling.posterior import Posterior, posterior
 from debjax.inference.sampling.state import Checkpoint
-from debjax.inference.uncertainty.propagate import INTERVAL, Draws
-from debjax.report.result import Result
+from debjax.inference.uncertainty.intervals import posterior_intervals
+from debjax.inference.uncertainty.propagate import Draws
+from debjax.report.kinds import PosteriorResult
+from debjax.report.variable_names import variable_name
 from debjax.study.study import Study
 from debjax.support.cluster import on_cluster
 from debjax.support.findings import listed
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.display import progress_display
 from debjax.workflows.common.job import Job, open_compiled
-from debjax.workflows.common.verdict import verdict
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.fitting.arviz_export import posterior_tree
-from debjax.workflows.fitting.estimates import correlation_table, estimate_summary, estimate_table
-from debjax.workflows.fitting.filtered_states import state_results
-from debjax.workflows.fitting.fit_tables import fit_tables
-from debjax.workflows.fitting.prior_checks import prior_predictive, sensitivity_results
-from debjax.workflows.fitting.sizes import fitted_sizes
-from debjax.workflows.fitting.smooth_functions import function_results, with_roughness
+from debjax.workflows.fitting.estimates import correlation_table, estimate_table
+from debjax.workflows.fitting.prior_checks import prior_predictive
+from debjax.workflows.fitting.shared import estimation_parts
+from debjax.workflows.fitting.smooth_functions import with_roughness
 
 CHECKPOINT = "checkpoint.npz"
 _CHECKPOINT_FORMAT = 2
 
-type Appraisal = Callable[[pd.DataFrame], tuple[str, Mapping[str, Any]]]
+type Appraisal = Callable[[pd.DataFrame], ResultParts]
+"""Works out more from the table of estimates. Its sentences follow the first of the verdict."""
 
 
 def sample(
@@ -50,7 +50,7 @@ def sample(
     seed: int = 0,
     out: Location | None = None,
     progress: bool = True,
-) -> Result:
+) -> PosteriorResult:
     """Draw from the posterior until the chains agree.
 
     Args:
@@ -65,17 +65,34 @@ def sample(
         out: a folder to save the result in. Progress is saved there too, and the same call carries
             on from it.
         progress: whether to show progress on standard error.
+
+    Returns:
+        The medians with their intervals and diagnostics, the draws for ArviZ, and any warnings.
+
+    Examples:
+        >>> import debjax, pandas as pd
+        >>> jar = pd.DataFrame({"h": [1, 2, 3, 4, 6], "mg": [14.2, 19.3, 24.1, 27.2, 30.8]})
+        >>> series = {"data": jar, "time": "h", "value": "mg", "observes": "x1", "sd": 1}
+        >>> study = debjax.Study(
+        ...     {"name": "monod", "levels": 1},
+        ...     parameters={"y_m1": {"prior": "lognormal", "median": 0.5, "sigma": 1}},
+        ...     series=[series],
+        ...     synthetic=True,
+        ... )
+        >>> result = debjax.sample(study, ess=100, progress=False)
+        >>> round(float(result.estimates.loc["y_m1", "estimate"]), 1), len(result.models(10))
+        (0.4, 10)
     """
     job = Job("sample", open_compiled(study), seed, out)
     if not max_minutes > 0:
         raise InputError(f"max_minutes must be above 0, not {max_minutes}.")
     settings = Settings(
-        job.seed,
-        whole_number(chains, "chains", 2),
-        whole_number(ess, "ess", 1),
-        whole_number(max_draws, "max_draws", 10),
-        max_minutes,
-        jumps,
+        seed=job.seed,
+        chains=whole_number(chains, "chains", 2),
+        ess=whole_number(ess, "ess", 1),
+        max_draws=whole_number(max_draws, "max_draws", 10),
+        max_minutes=max_minutes,
+        jumps=jumps,
     )
     with on_cluster(dask):
         return run_sample(job, settings, progress)
@@ -86,13 +103,12 @@ def run_sample(
     settings: Settings,
     progress: bool,
     appraise: Appraisal | None = None,
-) -> Result:
-    """Sample. `appraise` adds a sentence and figures of its own, given the table of estimates."""
+) -> PosteriorResult:
+    """Sample the job's study, for `sample` or for another workflow that may `appraise` it."""
     job.require_data()
     problem = job.compiled.problem
-    if lacking := [
-        parameter.name for parameter in problem.free_parameters if parameter.prior is None
-    ]:
+    lacking = [parameter.name for parameter in problem.free_parameters if parameter.prior is None]
+    if lacking:
         raise InputError(
             f"{job.compiled.raw.source}: sampling needs a prior for {listed(lacking)}. Write "
             'each as { prior = "lognormal", median = ..., sigma = 1 }, or use fit.'
@@ -112,66 +128,50 @@ def run_sample(
 
 
 def _fingerprint(job: Job, settings: Settings) -> str:
-    """Names the computation. The limits are left out, so that a run can be taken further."""
+    """Identify the computation. The limits are left out, so that a run can be taken further."""
     problem = job.compiled.problem
     # Some densities as well, since a model's code can change while its study does not.
     probes = problem.free_parameters.draw_prior(np.random.default_rng(0), 4)
-    heights = [f"{height:.8g}" for height in evaluate_all(problem, probes).log_density]
+    densities = [f"{density:.8g}" for density in evaluate_all(problem, probes).log_density]
     versions = [importlib.metadata.version(name) for name in ("debjax", "numpyro")]
     choices = settings.seed, settings.chains, settings.jumps
-    facts = _CHECKPOINT_FORMAT, job.study_files, heights, versions, choices
+    facts = _CHECKPOINT_FORMAT, job.study_files, densities, versions, choices
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
-def _finish(job: Job, sampled: Posterior, settings: Settings, appraise: Appraisal | None) -> Result:
+def _finish(
+    job: Job, sampled: Posterior, settings: Settings, appraise: Appraisal | None
+) -> PosteriorResult:
     problem, rng = sampled.problem, np.random.default_rng(job.seed)
     tree = posterior_tree(sampled, rng)
-    draws = sampled.values
-    lower, median, upper = np.quantile(draws, [INTERVAL[0], 0.5, INTERVAL[1]], axis=(0, 1))
-    columns = {
-        "estimate": median,
-        "lower": lower,
-        "upper": upper,
-        "mean": draws.mean(axis=(0, 1)),
-        "sd": draws.std(axis=(0, 1), ddof=1),
-        **dataclasses.asdict(convergence(draws)),
-    }
-    estimates = estimate_table(job.compiled, sampled.findings, columns)
+    estimates = estimate_table(job.compiled, sampled.findings, posterior_intervals(sampled.values))
     vectors = sampled.vectors.reshape(-1, len(problem.free_parameters))
-    curves, functions, open_ = function_results(job.compiled, problem, Draws(vectors), rng)
-    findings = [*sampled.findings, *open_]
-    tables = {
-        **curves,
-        "estimates": estimates,
-        "correlations": correlation_table(
-            problem.free_parameters, np.atleast_2d(np.cov(vectors.T))
-        ),
-        **fit_tables(problem, sampled.best, Draws(vectors), rng),
-    }
-    fields = {
-        **estimate_summary(estimates),
-        **functions,
-        "points": problem.points,
-        "chains": draws.shape[0],
-        "draws": draws.shape[1],
+    parts = estimation_parts(
+        job.compiled,
+        problem,
+        Draws(vectors),
+        rng,
+        estimates=estimates,
+        evaluation=sampled.best,
+        grid=sampled.grid,
+        findings=sampled.findings,
+        success="The chains agree, and the posterior passes its checks.",
+    )
+    covariance = np.atleast_2d(np.cov(vectors.T))
+    parts.tables["correlations"] = correlation_table(problem.free_parameters, covariance)
+    simulated = [tree["prior_predictive"][variable_name(o.name)] for o in problem.observations]
+    parts.tables |= prior_predictive(problem, [np.asarray(one)[0] for one in simulated])
+    parts.fields |= {
+        "chains": sampled.values.shape[0],
+        "draws": sampled.values.shape[1],
         "divergences": sampled.transitions.diverging.sum(),
         "failed_solves": sampled.transitions.failed_solves.sum(),
         "jump_acceptance": sampled.jump_acceptance if settings.jumps else None,
         "tolerance_check": dataclasses.asdict(sampled.tolerance),
-        **({"grid_check": dataclasses.asdict(sampled.grid)} if sampled.grid else {}),
         "resumed": sampled.resumed,
         "settings": dataclasses.asdict(settings),
     }
-    success = "The chains agree, and the posterior passes its checks."
-    words = verdict(job.compiled, success, findings, sampled.best, estimates, sampled.grid)
-    states, labels = state_results(job.compiled, problem, Draws(vectors), rng)
-    resting, reliance = sensitivity_results(job.compiled, problem, Draws(vectors))
-    foreseen = [np.asarray(tree["prior_predictive"][one.name])[0] for one in problem.observations]
-    tables |= states | prior_predictive(problem, foreseen)
-    words, fields = words + resting, fields | labels | reliance
+    parts.arrays["posterior"] = tree
     if appraise is not None:
-        sentence, more = appraise(estimates)
-        words.insert(1, sentence)
-        fields |= more
-    arrays = {"posterior": tree, **fitted_sizes(job.compiled, problem, Draws(vectors).centre)}
-    return job.finish(words, findings, fields, tables, arrays)
+        parts.add_after_headline(appraise(estimates))
+    return job.finish(PosteriorResult, parts)

@@ -15,15 +15,18 @@ from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.study.compiled import CompiledStudy
 from debjax.study.data.units import value_unit
 from debjax.support.trees import take
+from debjax.workflows.common.conditions import conditions_of
 from debjax.workflows.fitting.curves import span
 
-_TIMES, _BINS = 240, 160
+# How finely a fitted distribution is drawn, over time and over size.
+_TIMES = 240
+_BINS = 160
 
 
 def model_sizes(
     compiled: CompiledStudy, times: np.ndarray, distributions: Mapping[str, Distribution]
 ) -> dict[str, xr.DataTree]:
-    """The model's own distributions, on its own grids; nothing if it has none."""
+    """Gather the model's distributions, on its own grids. There is nothing if it has none."""
     groups = {}
     for name in filter(distributions.__contains__, distribution_names(compiled.parsed.model)):
         n, label = distributions[name], compiled.model_labels[name]
@@ -37,10 +40,10 @@ def model_sizes(
 def fitted_sizes(
     compiled: CompiledStudy, problem: Problem, vector: np.ndarray
 ) -> dict[str, xr.DataTree]:
-    """What each instrument would see between its samples, or else the first distribution."""
+    """Give what each instrument would see between its samples, or else the first distribution."""
     series = {i: o for i, o in enumerate(problem.observations) if isinstance(o, Histograms)}
     if not series:
-        timed = [o.experiment for o in problem.observations if o.assay is None]
+        timed = [o.experiment for o in problem.observations if o.timed]
         if not (timed and (names := distribution_names(compiled.parsed.model))):
             return {}
         index = timed[0]
@@ -49,7 +52,7 @@ def fitted_sizes(
         return model_sizes(compiled, times, {names[0]: run.distributions[names[0]]})
 
     axes = {
-        i: (span(problem, o.experiment, _TIMES) if o.assay is None else o.places, _fine_edges(o))
+        i: (span(problem, o.experiment, _TIMES) if o.timed else o.places, _fine_edges(o))
         for i, o in series.items()
     }
     groups = {}
@@ -67,7 +70,7 @@ def fitted_sizes(
 
 
 def _fine_edges(histograms: Histograms) -> np.ndarray:
-    """Edges that divide the instrument's range as its own do, but more finely."""
+    """Make edges that divide the instrument's range as its own do, but more finely."""
     own = np.unique([histograms.lower, histograms.upper])
     own = np.unique(np.maximum(own, histograms.instrument.threshold))
     return np.interp(np.linspace(0, len(own) - 1, _BINS + 1), np.arange(len(own)), own)
@@ -78,14 +81,14 @@ def _seen(problem: Problem, vector: Vector, axes: Mapping[int, Any]) -> dict[int
     for i, (times, edges) in axes.items():
         histograms: Any = problem.observations[i]
         experiment = problem.experiments[histograms.experiment]
-        if histograms.assay is None:
+        if histograms.timed:
             run = problem.trajectory(vector, histograms.experiment, times)
             scope = experiment.scope(experiment.constants(values), run)
         else:
-            assay = problem.assays[histograms.assay]
-            scope = take(
-                assay.read(experiment, values, assay.cases, problem.integrator).scope, times
+            readings = conditions_of(problem, histograms).read(
+                experiment, values, problem.integrator
             )
+            scope = take(readings.scope, times)
         rows = jnp.broadcast_to(edges, (len(times), len(edges)))
         seen[i] = histograms.seen(scope, rows[:, :-1], rows[:, 1:])
     return seen

@@ -18,6 +18,7 @@ from debjax.study.spec.parse import Setting
 from debjax.study.spec.schema import plain
 from debjax.support.findings import Finding
 from debjax.support.progress import Progress
+from debjax.workflows.common.parts import ResultParts
 
 _POINTS = 101
 # With enough terms, the data leave the last one with most of its prior's spread.
@@ -27,14 +28,15 @@ _FINEST_SHARE = 0.5
 def with_roughness(
     compiled: CompiledStudy, progress: Progress, pools: bool = True
 ) -> tuple[CompiledStudy, np.ndarray | None]:
-    """The study with every roughness written in, and its best vector if any had to be chosen.
+    """Choose each roughness that the study leaves open, by empirical Bayes, and write it in.
 
     With `pools`, so is each spread between experiments, which has no meaningful best fit either.
+
+    Returns:
+        The study, and its best vector if anything had to be chosen.
     """
-    document, starts = (
-        plain(compiled.raw.document),
-        {u.name: u.start for u in compiled.problem.free_parameters},
-    )
+    document = plain(compiled.raw.document)
+    starts = {parameter.name: parameter.start for parameter in compiled.problem.free_parameters}
     spreads = [(s, pool) for s, pool in compiled.parsed.pools if pools and pool.names[1] in starts]
     for setting, pool in spreads:
         table_at(document, setting.path)["between"] = starts[pool.names[1]]
@@ -62,10 +64,10 @@ def with_roughness(
 
 def function_results(
     compiled: CompiledStudy, problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator
-) -> tuple[dict[str, pd.DataFrame], dict[str, Any], list[Finding]]:
-    """The table `functions`, the same by name for a summary, and warnings; nothing without any."""
+) -> ResultParts:
+    """Give the curve and the band of each unknown function, as a table and in the summary."""
     if not compiled.parsed.smooths:
-        return {}, {}, []
+        return ResultParts()
     asked = [
         (
             _users(compiled, setting)[0],
@@ -104,17 +106,22 @@ def function_results(
             findings.append(
                 Finding("function-too-stiff", function=setting.name, advised_terms=terms)
             )
-    return {"functions": pd.concat(tables, ignore_index=True)}, {"functions": described}, findings
+    return ResultParts(
+        findings=findings,
+        fields={"functions": described},
+        tables={"functions": pd.concat(tables, ignore_index=True)},
+    )
 
 
 def _users(compiled: CompiledStudy, setting: Setting) -> tuple[int, ...]:
+    """Find the indices of the experiments that use this setting."""
     return tuple(
         i for i, one in enumerate(compiled.resolved) if one.settings.get(setting.local) is setting
     )
 
 
 def _unbounded(problem: Problem, vector: Vector, asked: Sequence[Any]) -> tuple[list, list]:
-    """Each function's curve, and the coefficient of its finest bend."""
+    """Give each function's curve before its link, and the coefficient of its finest bend."""
     values = problem.free_parameters.untransform(vector)
     scopes = [(one, problem.experiments[e].constants(values), x) for e, one, x in asked]
     curves = [one.unbounded(scope, x) for one, scope, x in scopes]

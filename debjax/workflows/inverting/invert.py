@@ -9,7 +9,7 @@ import pandas as pd
 
 from debjax.errors import InputError
 from debjax.inversion.histogram import Histogram
-from debjax.report.result import Result
+from debjax.report.kinds import InversionResult
 from debjax.study.compiled import RawStudy
 from debjax.study.data.size_tables import read_size_table
 from debjax.study.data.sources import Sources
@@ -33,7 +33,7 @@ def invert(
     out: Location | None = None,
     progress: bool = True,
     **keys: Any,
-) -> Result:
+) -> InversionResult:
     """Infer how cells grow and divide from their sizes, with credible bands.
 
     Args:
@@ -45,12 +45,38 @@ def invert(
             that say how `source` is read, such as `edges` and `counts`. `newborn`, `dividing` and
             `seen` each take a `Histogram`, a table of keys, another column of `source`, or a file
             or frame that is laid out like it.
+
+    Returns:
+        The `rates` with their bands. The default method also gives the `estimates` of the size at
+        division and of the generation time, and their `posterior`.
+
+    Examples:
+        Synthetic counts of cells that are born at size 1, and start to divide near size 2:
+
+        >>> import debjax, numpy as np
+        >>> edges = np.linspace(0.7, 2.8, 22)
+        >>> x = (edges[1:] + edges[:-1]) / 2
+        >>> born, divided = (1 / (1 + np.exp(-20 * (y - 1))) for y in (x, x / 2))
+        >>> table = pd.DataFrame({"size": x, "cells": np.round(500 * (born - divided) / x**2)})
+        >>> result = debjax.invert(
+        ...     table, centres="size", counts="cells", growth="exponential", rate=0.5,
+        ...     method="direct", progress=False,
+        ... )
+        >>> list(result.rates.columns)
+        ['size', 'division_rate', 'growth_rate']
     """
     return run_inversion(raw_inversion(source, keys), seed, out, progress)
 
 
 def read_sizes(source: pd.DataFrame | Location, **keys: Any) -> Histogram:
-    """One histogram from a frame or a file, read with the `keys` of an inversion's `[snapshot]`.
+    """Read one histogram of sizes.
+
+    Args:
+        source: a pandas frame, or the path of a table or a Coulter counter's file.
+        keys: those of an inversion's `[snapshot]`, such as `edges`, `centres`, `counts` or `sizes`.
+
+    Returns:
+        The bins and their counts, in the table's own unit of size.
 
     Examples:
         >>> frame = pd.DataFrame({"size": [1, 2, 3], "cells": [5, 8, 2]})
@@ -62,7 +88,7 @@ def read_sizes(source: pd.DataFrame | Location, **keys: Any) -> Histogram:
 
 
 def raw_inversion(source: Source | None, keys: Mapping[str, Any]) -> RawStudy:
-    """The study that `source` is, or that it makes, with the `keys` that are not `None`."""
+    """Read the study that `source` is, or make one of it, with the `keys` that are not `None`."""
     keys = {key: value for key, value in keys.items() if value is not None}
     reading = {key: keys.pop(key) for key in [*keys] if key in SizesKeys.model_fields}
     if isinstance(source, str | os.PathLike) and Path(source).suffix.casefold() == ".toml":
@@ -94,7 +120,9 @@ def raw_inversion(source: Source | None, keys: Mapping[str, Any]) -> RawStudy:
     return RawStudy(plain(document), raw.name, raw.origin, raw.folder, raw.file)
 
 
-def run_inversion(raw: RawStudy, seed: int, out: Location | None, progress: bool) -> Result:
+def run_inversion(
+    raw: RawStudy, seed: int, out: Location | None, progress: bool
+) -> InversionResult:
     """Read the study, and run the kind of inversion that its data allow."""
     seed, folder = whole_number(seed, "seed", 0), None if out is None else Path(out)
     with at(raw.origin):
@@ -104,6 +132,7 @@ def run_inversion(raw: RawStudy, seed: int, out: Location | None, progress: bool
 
 
 def _located(source: Any, absolute: bool = False) -> dict[str, Any]:
+    """Make the keys that say where a table is."""
     if isinstance(source, Mapping):
         return dict(source)
     if isinstance(source, str | os.PathLike):
@@ -120,7 +149,7 @@ def _is_column(value: Any) -> bool:
 
 
 def _beside(snapshot: Mapping[str, Any], value: Any) -> dict[str, Any]:
-    """The keys of another table, which is read like the snapshot."""
+    """Make the keys of another table, which is read like the snapshot."""
     if isinstance(value, Mapping | Histogram):
         return _located(value)
     like = {k: v for k, v in snapshot.items() if k not in ("independent", "histogram")}

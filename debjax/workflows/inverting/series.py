@@ -10,23 +10,30 @@ import pandas as pd
 
 from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Problem
+from debjax.inference.uncertainty.fisher import NORMAL_95
 from debjax.inference.uncertainty.propagate import Linearised
+from debjax.report.kinds import InversionResult
 from debjax.report.numbers import estimate_and_interval
-from debjax.report.result import Result
 from debjax.study.changes import changed
 from debjax.study.inversion.steady import SizeStudy
 from debjax.study.inversion.time_series import series_document
 from debjax.study.locations import at
 from debjax.support.progress import Progress
 from debjax.workflows.common.job import Job
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.fitting.curves import span
-from debjax.workflows.fitting.fit import NORMAL_95, run_fit
+from debjax.workflows.fitting.fit import run_fit
 
-_STARTS, _TIMES, _NEGLIGIBLE = 4, 241, 1e-12
+_STARTS = 4
+_TIMES = 241
+# A rate below this share of the largest has no relative error of its own.
+_NEGLIGIBLE = 1e-12
 _RATES = ("division_rate", "growth_rate", "loss_rate")
 
 
-def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progress) -> Result:
+def invert_series(
+    study: SizeStudy, seed: int, out: Path | None, progress: Progress
+) -> InversionResult:
     """Fit the study that the histograms suggest, and add the rates of the whole population."""
     with at(study.raw.origin):
         document = series_document(study)
@@ -41,7 +48,7 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
     compiled.parsed.sources.findings += study.findings
     unit = document["units"].get("t", "")
 
-    def extend(problem: Problem, uncertainty: Linearised) -> Any:
+    def extend(problem: Problem, uncertainty: Linearised) -> ResultParts:
         times = span(problem, 0, _TIMES)
         rates, slopes = uncertainty.slopes(_rates, problem, times)
         relative = np.linalg.norm(slopes, axis=-1) / (rates + _NEGLIGIBLE * rates.max())
@@ -54,7 +61,7 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
                 zip(("estimate", "lower", "upper"), rows[:, -1], strict=True)
             )
         mean, interval = estimate_and_interval(*estimates[:, 0, -1])
-        daily = f", or {24 * estimates[0, 0, -1]:.3g} a day" * (unit == "h")
+        daily = f", or {24 * estimates[0, 0, -1]:.3g} a day" if unit == "h" else ""
         sentence = (
             f"On average a cell divides at the rate {mean} ({interval}) per "
             f"{unit or 'unit of time'}{daily}. This comes from the shapes of the histograms alone, "
@@ -62,13 +69,15 @@ def invert_series(study: SizeStudy, seed: int, out: Path | None, progress: Progr
             "other, so the rate may depend on the model by far more than its interval: check it "
             "against counts of cells."
         )
-        return [sentence], fields, {"population_rates": table}
+        return ResultParts(verdict=[sentence], fields=fields, tables={"population_rates": table})
 
-    return run_fit(Job("invert", compiled, seed, out), _STARTS, progress, extend)
+    result = run_fit(Job("invert", compiled, seed, out), _STARTS, progress, extend)
+    assert isinstance(result, InversionResult)
+    return result
 
 
 def _rates(problem: Problem, vector: Vector, times: np.ndarray) -> Any:
-    """A row for each rate: its value at each time, and last its mean."""
+    """Give a row for each rate, with its value at each time and last its mean over time."""
     outputs = problem.trajectory(vector, 0, times).outputs
     rates = jnp.stack([outputs[name] for name in _RATES])
     means = jnp.trapezoid(rates, times) / (times[-1] - times[0])

@@ -14,20 +14,23 @@ from debjax.inversion.derived import DerivedQuantities, derived_quantities, gene
 from debjax.inversion.draws import Chains, draw
 from debjax.inversion.mode import Mode, find_mode, require_possible
 from debjax.inversion.setup import InversionSpec, set_up
+from debjax.report.kinds import InversionResult
 from debjax.report.numbers import estimate_and_interval, short
-from debjax.report.result import Result, no_model
 from debjax.study.inversion.steady import SizeStudy, steady_spec
 from debjax.study.locations import at
 from debjax.support.findings import Finding
 from debjax.support.progress import Progress
-from debjax.workflows.common.job import backend, require_free, saved, summarised
+from debjax.workflows.common.job import backend, make_result, require_free
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.inverting import tables as inverted
 
 _FILES = ("rates", "bins", "direct", "generation_times", "estimates")
 
 
-def invert_steady(study: SizeStudy, seed: int, out: Path | None, progress: Progress) -> Result:
+def invert_steady(
+    study: SizeStudy, seed: int, out: Path | None, progress: Progress
+) -> InversionResult:
     """Fit, refuse what cannot be fitted, and then sample or apply the direct formulas."""
     started = time.monotonic()
     with at(study.raw.origin):
@@ -56,11 +59,19 @@ def invert_steady(study: SizeStudy, seed: int, out: Path | None, progress: Progr
         "synthetic": study.keys.synthetic,
         "method": study.keys.method,
         **backend("an inversion of steady sizes solves nothing in time"),
-        "verdict": [headline(words[0], findings, study.findings), *words[1:]],
     }
     fields = {**fields, "misfit": misfits(mode), **inverted.inputs(study, spec, mode)}
-    summary = summarised(about, findings, study.findings, fields, seed, started)
-    return saved(Result(summary, tables, arrays, files, no_model), out)
+    verdict = [headline(words[0], findings, study.findings), *words[1:]]
+    return make_result(
+        InversionResult,
+        about,
+        ResultParts(verdict, findings, fields, tables, arrays),
+        seed=seed,
+        started=started,
+        out=out,
+        input_findings=study.findings,
+        study_files=files,
+    )
 
 
 def _watched(

@@ -7,87 +7,86 @@ import numpy as np
 import pandas as pd
 
 from debjax.errors import InputError
+from debjax.inference.diagnostics.solver_error import GRID_AGREEMENT
 from debjax.inference.likelihood.kalman_smoother import smoothed_draws
 from debjax.inference.parameters.free import Vector
+from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Problem
-from debjax.inference.uncertainty.propagate import INTERVAL, quantiles
+from debjax.inference.uncertainty.propagate import INTERVAL, Uncertainty, quantiles
 from debjax.limits import MOST_DENSITIES
 from debjax.models.protocol import describe_outputs
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.status import Status
+from debjax.report.kinds import SimulationResult
 from debjax.report.result import Result
 from debjax.simulation.solve import checked_times
 from debjax.study.compiled import CompiledStudy
 from debjax.support.advice import command
-from debjax.support.findings import Finding, listed
+from debjax.support.findings import Finding, any_doubt, listed
 from debjax.workflows.common.job import Job
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import Target
 from debjax.workflows.fitting.sizes import model_sizes
-from debjax.workflows.prediction.settling import GRID_AGREEMENT, converged_run
+from debjax.workflows.prediction.checked_run import checked_run
 
 _DEFAULT_POINTS = 201
-_TRACKED = (
+_FILTERED = (
     "The curves follow the measured culture through its process noise, and forecast it after the "
     "last measurement. The 95% bands are a linear approximation, which is rough where it is wide."
 )
 
 
-def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Result:
+def predict(job: Job, target: Target, times: Any, experiment: str | None) -> SimulationResult:
     """Simulate the target, at its starting values or else over what was fitted."""
-    compiled, fitted, (index, findings) = job.compiled, target.fitted, target.experiment(experiment)
+    compiled, fitted, model = job.compiled, target.fitted, job.compiled.parsed.model
+    index, findings = target.experiment(experiment)
     times, uncertainty = run_times(compiled, index, times), target.uncertainty()
-
-    settled = converged_run(compiled, uncertainty.centre, index, times, fitted is not None)
-    problem, central = settled.problem, settled.run
-    findings += settled.findings
-    status, outputs, bands = Status(int(central.status)), central.outputs, {}
-    plain = central.outputs.keys() - central.distributions.keys()
-    named = {**compiled.parsed.model.starts(), **describe_outputs(compiled.parsed.model)}
-    order = [name for name in named if name in plain]
-    arrays = {} if status else model_sizes(compiled, times, central.distributions)
-    tracked = [
-        t for t in problem.timetables if t.experiment == index and fitted and not target.altered
-    ]
-    findings += [] if tracked else check_left_out(compiled)
+    checked = checked_run(compiled, uncertainty.centre, index, times, fitted=fitted is not None)
+    problem, run, status = checked.problem, checked.run, Status(int(checked.run.status))
+    findings += checked.findings
+    named = {**model.starts(), **describe_outputs(model)}
+    names = [name for name in named if name in run.outputs and name not in run.distributions]
+    outputs, bands = {name: run.outputs[name] for name in names}, {}
+    kalman = _filter_to_follow(target, index)
+    if kalman is None:
+        findings += check_left_out(compiled)
     if fitted is not None and not status and len(problem.free_parameters):
         rng = np.random.default_rng(job.seed)
-        if tracked:
-            draws = smoothed_draws(problem, uncertainty, rng, tracked[0], times)
-            outputs = {name: quantiles(draws[name], 0.5) for name in order}
+        if kalman is None:
+            centres, draws = _centres_and_draws(problem, uncertainty, rng, index, times)
         else:
-            outputs, draws = uncertainty.push(_outputs, problem, rng, index, times)
-            for name in (name for name, s in compiled.parsed.model.starts().items() if s.positive):
-                draws[name] = uncertainty.above_zero(outputs[name], draws[name])
-        ends = {name: quantiles(draws[name], INTERVAL) for name in order}
-        bands = {name: {"lower": lower, "upper": upper} for name, (lower, upper) in ends.items()}
-        findings += target.inherited() + _check_draws(np.isnan(draws[order[0]][:, 0]))
+            draws = smoothed_draws(problem, uncertainty, rng, kalman, times)
+            centres = {name: quantiles(draws[name], 0.5) for name in names}
+        for name in names:
+            outputs[name] = centres[name]
+            bands[name] = dict(
+                zip(("lower", "upper"), quantiles(draws[name], INTERVAL), strict=True)
+            )
+        findings += target.inherited() + _check_draws(np.isnan(draws[names[0]][:, 0]))
 
-    columns: dict[str, Any] = {"t": times}
-    for name in order:
-        columns[name] = outputs[name]
-        columns |= {f"{name}.{end}": edge for end, edge in bands.get(name, {}).items()}
-    densities = {name: central.outputs[name] for name in central.distributions}
-    edges = {name: n.grid.edges[0] for name, n in central.distributions.items()}
+    edges = {name: n.grid.edges[0] for name, n in run.distributions.items()}
+    changes = {name: checked.grid_changes[name] for name in names if name in checked.grid_changes}
     fields = {
         "t": times,
-        "outputs": {name: outputs[name] for name in order} | densities,
+        "outputs": outputs | {name: run.outputs[name] for name in run.distributions},
         **({"edges": edges} if edges else {}),
-        **({"grid_check": {"changes": settled.grid_changes}} if settled.grid_changes else {}),
+        **({"grid_check": {"changes": changes}} if changes else {}),
         **({"bands": bands} if bands else {}),
         "status": status.name.lower(),
         "experiment": list(compiled.parsed.starts)[index],
-        "states": list(compiled.parsed.model.starts()),
-        "labels": {
-            name: dataclasses.asdict(compiled.model_labels[name]) for name in (*order, *edges)
-        },
+        "states": list(model.starts()),
+        "labels": {k: dataclasses.asdict(compiled.model_labels[k]) for k in (*names, *edges)},
         "tolerance": problem.integrator.tolerance,
     }
-    words = _verdict(fitted, bool(bands), any(finding.doubt for finding in findings))
-    words[1:] = [_TRACKED] if tracked and bands else words[1:]
-    words += _grid_verdict(settled.grid_changes, list(compiled.parsed.model.starts()))
+    verdict = _verdict(fitted, bool(bands), any_doubt(findings))
+    if bands and kalman is not None:
+        verdict[1:] = [_FILTERED]
+    verdict += _grid_verdict(changes, list(model.starts()))
     if compiled.raw.changes:
-        words.append(f"This run sets {listed(compiled.raw.changes)}, as listed at the end.")
-    return job.finish(words, findings, fields, {"trajectory": pd.DataFrame(columns)}, arrays)
+        verdict.append(f"This run sets {listed(compiled.raw.changes)}, as listed at the end.")
+    tables = {"trajectory": _trajectory(times, outputs, bands)}
+    arrays = {} if status else model_sizes(compiled, times, run.distributions)
+    return job.finish(SimulationResult, ResultParts(verdict, findings, fields, tables, arrays))
 
 
 def check_left_out(compiled: CompiledStudy) -> list[Finding]:
@@ -96,7 +95,7 @@ def check_left_out(compiled: CompiledStudy) -> list[Finding]:
 
 
 def run_times(compiled: CompiledStudy, index: int, times: Any) -> np.ndarray:
-    """The `times`, checked; by default those that span the data, or the usual duration."""
+    """Check the `times`. By default they span the data, or else the model's usual duration."""
     t0 = float(compiled.problem.experiments[index].t0)
     if times is None:
         ends = [one.times[-1] for one in compiled.resolved[index].series if not one.conditions]
@@ -112,6 +111,35 @@ def run_times(compiled: CompiledStudy, index: int, times: Any) -> np.ndarray:
             f"{MOST_DENSITIES // cells} times."
         )
     return times
+
+
+def _filter_to_follow(target: Target, experiment: int) -> int | None:
+    """Find the index of the experiment's Kalman filter, if this is the culture that it measured."""
+    if target.fitted is None or target.altered:
+        return None
+    filters = target.compiled.problem.predictors_of_kind(KalmanPredictor)
+    return next((i for i, one in filters.items() if one.experiment == experiment), None)
+
+
+def _centres_and_draws(
+    problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator, index: int, times: Any
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Carry the uncertainty of the parameters to each output of one experiment."""
+    centres, draws = uncertainty.push(_outputs, problem, rng, index, times)
+    for name, state in problem.experiments[index].model.starts().items():
+        if state.positive:
+            draws[name] = uncertainty.above_zero(centres[name], draws[name])
+    return centres, draws
+
+
+def _trajectory(
+    times: np.ndarray, outputs: dict[str, Any], bands: dict[str, dict[str, Any]]
+) -> pd.DataFrame:
+    columns: dict[str, Any] = {"t": times}
+    for name, values in outputs.items():
+        columns[name] = values
+        columns |= {f"{name}.{end}": edge for end, edge in bands.get(name, {}).items()}
+    return pd.DataFrame(columns)
 
 
 def _outputs(problem: Problem, vector: Vector, index: int, times: Any) -> Any:

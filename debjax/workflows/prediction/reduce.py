@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
+from debjax.dynamics.reduction.comparison import compare_runs
 from debjax.dynamics.reduction.reduced import Reduced
 from debjax.dynamics.reduction.separation import (
     FAST_RATE,
@@ -18,26 +19,25 @@ from debjax.dynamics.reduction.separation import (
     find_crossing,
 )
 from debjax.errors import InputError
-from debjax.inference.problem import Problem, map_vectors
+from debjax.inference.diagnostics.solver_error import solve_one
 from debjax.models.protocol import Model
 from debjax.numerics.ode.status import Status
+from debjax.report.kinds import ReductionResult
 from debjax.report.result import Result
 from debjax.simulation.solve import Trajectory
 from debjax.study.spec.parse import FAST
 from debjax.study.study import Study
 from debjax.support.findings import Finding, listed
-from debjax.support.trees import take
 from debjax.workflows.common.arguments import Location
 from debjax.workflows.common.job import Job
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.common.verdict import headline
+from debjax.workflows.prediction.checked_run import checked_run
 from debjax.workflows.prediction.predict import run_times
-from debjax.workflows.prediction.settling import converged_run
 
 # The reduction is doubtful if the fast states are not this many times faster than the slow ones.
 _LEAST_GAP = 10.0
-# The full model is given this many of its fast decay times to reach their equilibrium.
-_LAYER = 10.0
 
 
 def reduce(
@@ -51,7 +51,7 @@ def reduce(
     experiment: str | None = None,
     seed: int = 0,
     out: Location | None = None,
-) -> Result:
+) -> ReductionResult:
     """Find a model's balances, put its `fast` states at their equilibrium, and measure the error.
 
     Args:
@@ -66,26 +66,31 @@ def reduce(
         out: a folder to save the result in.
 
     Returns:
-        A `Result` whose `outputs` are the reduced model's. Its summary has the `balances`, the
-        time-scale `gap`, the `errors` and any `breakdown`.
+        The reduced model's `outputs`, the `full` model's states, the `errors` between them and
+        the `balances`. Its summary also has the time-scale `gap` and any `breakdown`.
+
+    Examples:
+        >>> import debjax
+        >>> one_level = debjax.model("monod", levels=1)
+        >>> debjax.reduce(one_level, times=[0, 10]).balances["rate"].tolist()
+        [0.06]
     """
     opened = open_target(target, parameters, initial, tolerance=tolerance)
-    own = opened.compiled.parsed.fast
-    names = (own or []) if fast is None else fast if isinstance(fast, str) else list(fast)
-    reduced = opened.changed({FAST: names})
-    job, (index, findings) = (
-        Job("reduce", reduced.compiled, seed, out),
-        opened.experiment(experiment),
-    )
+    if fast is None:
+        fast = opened.compiled.parsed.fast or []
+    reduced = opened.changed({FAST: fast if isinstance(fast, str) else list(fast)})
+    job = Job("reduce", reduced.compiled, seed, out)
+    index, findings = opened.experiment(experiment)
     vector, times = reduced.uncertainty().centre, np.sort(run_times(job.compiled, index, times))
     model: Any = job.compiled.problem.experiments[index].model
     if len(times) < 2:
         raise InputError("The two runs are compared at two or more times.")
 
-    full = converged_run(_with_model(job.compiled, index, model.model), vector, index, times, False)
+    unreduced = _with_model(job.compiled, index, model.model)
+    full = checked_run(unreduced, vector, index, times, fitted=False)
     watched = _with_model(job.compiled, index, WithTimeScales(model)).problem
     watched = watched.with_integrator(full.problem.integrator)
-    solve = functools.partial(_run, watched, vector, index)
+    solve = functools.partial(solve_one, watched, vector, index)
     run, t0 = solve(times), float(watched.experiments[index].t0)
     findings += full.findings
     breakdown, last = None, len(times)
@@ -108,13 +113,11 @@ def reduce(
         for name, values in run.outputs.items()
         if name not in run.distributions
     }
-    measured = _measure(model, times, ours, full.run.outputs, t0)
+    measured = compare_runs(model, times, t0, ours, full.run.outputs)._asdict()
     findings += _check(measured, run)
-    columns = {"t": times} | {
-        column: values
-        for name in states
-        for column, values in ((name, ours[name]), (f"{name}.full", full.run.outputs[name]))
-    }
+    columns: dict[str, Any] = {"t": times}
+    for name in states:
+        columns |= {name: ours[name], f"{name}.full": full.run.outputs[name]}
     if model.fast:
         columns |= {"fast rate": ours[FAST_RATE], "slow rate": ours[SLOW_RATE]}
     labels = job.compiled.model_labels
@@ -132,16 +135,14 @@ def reduce(
         "tolerance": watched.integrator.tolerance,
     }
     words = [headline(_outcome(model, fields), findings, job.compiled.findings), *_details(fields)]
-    return job.finish(words, findings, fields, {"reduction": pd.DataFrame(columns)}, {})
+    tables = {"reduction": pd.DataFrame(columns)}
+    return job.finish(ReductionResult, ResultParts(words, findings, fields, tables))
 
 
 def _with_model(compiled: Any, index: int, model: Model) -> Any:
+    """Copy the study with another model in one experiment."""
     problem = eqx.tree_at(lambda p: p.experiments[index].model, compiled.problem, model)
     return dataclasses.replace(compiled, problem=problem)
-
-
-def _run(problem: Problem, vector: np.ndarray, index: int, times: np.ndarray) -> Trajectory:
-    return take(map_vectors(Problem.trajectory, problem, vector[None], index, times), 0)
 
 
 def _balances(model: Reduced) -> list[dict[str, Any]]:
@@ -157,26 +158,6 @@ def _balances(model: Reduced) -> list[dict[str, Any]]:
         }
         for balance in model.balances
     ]
-
-
-def _measure(
-    model: Reduced, times: np.ndarray, ours: Mapping[str, Any], full: Mapping[str, Any], t0: float
-) -> dict[str, Any]:
-    """The gap, and each state's error once the full model's first quick move is over."""
-    valid = np.isfinite(ours[next(iter(model.starts()))])
-    gap, layer = None, t0
-    if model.fast and valid.any():
-        with np.errstate(divide="ignore"):
-            gaps = (ours[FAST_RATE] / ours[SLOW_RATE])[valid]
-        gap = {"least": gaps.min(), "time": times[gaps.argmin()], "median": np.median(gaps)}
-        layer = min(t0 + _LAYER / ours[FAST_RATE][0], (t0 + times[valid][-1]) / 2)
-    errors, counted = {}, valid & (times >= layer)
-    for name in model.starts() if counted.any() else ():
-        misses = np.where(counted, np.abs(ours[name] - full[name]), -1.0)
-        peak = np.abs(full[name]).max() or 1.0
-        worst = {"largest": misses.max(), "time": times[misses.argmax()]}
-        errors[name] = worst | {"relative": misses.max() / peak}
-    return {"gap": gap, "errors": errors, "compared_from": layer}
 
 
 def _check(measured: Mapping[str, Any], run: Trajectory) -> list[Finding]:
@@ -195,7 +176,8 @@ def _outcome(model: Reduced, fields: Mapping[str, Any]) -> str:
         slow = listed(fields["slow"])
         return f"With {listed(model.fast)} at rest, {before} states become {after}: {slow}."
     found = len(model.balances)
-    return f"The model has {found or 'no'} balance{'s' * (found != 1)}. No state was named as fast."
+    balances = "1 balance" if found == 1 else f"{found or 'no'} balances"
+    return f"The model has {balances}. No state was named as fast."
 
 
 def _details(fields: Mapping[str, Any]) -> list[str]:

@@ -1,36 +1,75 @@
 """One function that runs a model, a study or a fitted result."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast, overload
 
 import diffrax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from debjax.errors import InputError
 from debjax.models.protocol import Model
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.report.kinds import SimulationResult
 from debjax.report.result import Result
-from debjax.simulation.schedules import Dose
-from debjax.simulation.solve import simulate_model
+from debjax.simulation.schedules import Dose, Schedule
+from debjax.simulation.solve import Trajectory, simulate_model
 from debjax.study.study import Study
 from debjax.workflows.common.arguments import Location
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.prediction.predict import predict
 
+type Numbers = ArrayLike | Sequence[float]
+type StudyValue = Numbers | Schedule | Distribution | str | Mapping[str, object]
+"""What a study takes for a name: a number, a schedule, a distribution, a formula or a table."""
 
+
+@overload
 def simulate(
-    target: Model | Study | Result | Location,
-    times: Any = None,
+    target: Model,
+    times: Numbers | None = None,
     *,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Numbers | Schedule] | None = None,
+    initial: Mapping[str, Numbers | Distribution] | None = None,
+    doses: Sequence[Dose] = (),
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: float | None = None,
+    experiment: None = None,
+    seed: int = 0,
+    out: None = None,
+) -> Trajectory: ...
+
+
+@overload
+def simulate(
+    target: Study | Result | Location,
+    times: Numbers | None = None,
+    *,
+    parameters: Mapping[str, StudyValue] | None = None,
+    initial: Mapping[str, StudyValue] | None = None,
     doses: Sequence[Dose] = (),
     solver: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
     experiment: str | None = None,
     seed: int = 0,
     out: Location | None = None,
-) -> Any:
+) -> SimulationResult: ...
+
+
+def simulate(
+    target: Model | Study | Result | Location,
+    times: Numbers | None = None,
+    *,
+    parameters: Mapping[str, StudyValue] | None = None,
+    initial: Mapping[str, StudyValue] | None = None,
+    doses: Sequence[Dose] = (),
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: float | None = None,
+    experiment: str | None = None,
+    seed: int = 0,
+    out: Location | None = None,
+) -> Trajectory | SimulationResult:
     """Run a model, a study at its starting values, or a fitted culture with 95% bands.
 
     Args:
@@ -49,8 +88,8 @@ def simulate(
 
     Returns:
         For a `Model`, a `Trajectory`; the call is then pure JAX, for `jit`, `vmap` and derivatives
-        by anything but a time. Otherwise a `Result`, which has been checked against a tighter
-        tolerance. Both have `t` and `outputs`.
+        by anything but a time. Otherwise a `SimulationResult`, which has been checked against a
+        tighter tolerance. Both have `t` and `outputs`.
 
     Examples:
         >>> import debjax
@@ -58,17 +97,18 @@ def simulate(
         >>> bool(run.ok), round(float(run.outputs["x1"][-1]), 5)
         (True, 13.51741)
     """
-    parameters, initial = dict(parameters or {}), dict(initial or {})
     if isinstance(target, Model):
         if out is not None or experiment is not None:
             raise InputError("out and experiment are for a study. Pass debjax.Study(model).")
+        # The overload above narrows these for a model.
+        values, starts = (cast(dict, dict(given or {})) for given in (parameters, initial))
         if times is None:
-            times = initial.get("t", 0.0) + np.linspace(0, target.duration, 201)
+            times = starts.get("t", 0.0) + np.linspace(0, target.duration, 201)
         return simulate_model(
             target,
             times,
-            parameters=parameters,
-            initial=initial,
+            parameters=values,
+            initial=starts,
             doses=doses,
             solver=solver,
             tolerance=tolerance,

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from debjax.inference.sampling.driver import Settings
-from debjax.report.result import Result
+from debjax.report.kinds import PosteriorResult
 from debjax.study.study import Study, compiled_of
 from debjax.support.findings import listed
 from debjax.workflows.common.arguments import Location
 from debjax.workflows.common.job import Job
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.fitting.sample import run_sample
 from debjax.workflows.starter.synthetic import measure
 
@@ -48,7 +49,7 @@ _TIMES = np.arange(2.0, 146.0, 3.0)
 
 
 def demo_study(seed: int, values: Mapping[str, Any]) -> Study:
-    """A study of new synthetic data, with `values` set both in making them and in fitting them."""
+    """Make a study of new synthetic data. The `values` hold both in making and in fitting them."""
     blank = pd.DataFrame({"time": _TIMES, **dict.fromkeys(_SERIES, 1.0)})
     true = _study(blank, TRUTH).with_values(values)
     measured = measure(compiled_of(true).problem, np.random.default_rng(seed))
@@ -61,7 +62,7 @@ def demo_study(seed: int, values: Mapping[str, Any]) -> Study:
     return _study(data, priors).with_values(values)
 
 
-def demo(seed: int, values: Mapping[str, Any], out: Location | None) -> Result:
+def demo(seed: int, values: Mapping[str, Any], out: Location | None) -> PosteriorResult:
     """Make the data, find the best fit, sample about it, and compare with the truth."""
     job = Job("demo", compiled_of(demo_study(seed, values)), seed, out)
     return run_sample(job, Settings(job.seed), progress=True, appraise=_appraise)
@@ -83,7 +84,8 @@ def _study(data: pd.DataFrame, values: Mapping[str, Any]) -> Study:
     )
 
 
-def _appraise(estimates: pd.DataFrame) -> tuple[str, dict[str, Any]]:
+def _appraise(estimates: pd.DataFrame) -> ResultParts:
+    """Say how far each estimate is from the value that the data were made with."""
     truth = {
         row["name"]: {"value": value, "sds_away": abs(row["mean"] - value) / row["sd"]}
         for row in estimates.to_dict("records")
@@ -96,4 +98,4 @@ def _appraise(estimates: pd.DataFrame) -> tuple[str, dict[str, Any]]:
         f"{outcome} of the true values are within 3 posterior standard deviations of their means. "
         f"The farthest is {farthest}, at {truth[farthest]['sds_away']:.1f}."
     )
-    return sentence, {"truth": truth}
+    return ResultParts(verdict=[sentence], fields={"truth": truth})

@@ -1,4 +1,4 @@
-"""Made-up measurements."""
+"""Synthetic measurements."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from debjax.numerics.ode.status import Status
 
 
 def measure(problem: Problem, rng: np.random.Generator) -> list[np.ndarray]:
-    """New values for each series, from its own noise model, at the problem's starting values."""
+    """Simulate each series, with its own noise model, at the problem's starting values."""
     start = problem.free_parameters.start
     evaluated = evaluate_one(problem.with_enough_steps(start), start)
     if status := Status(int(evaluated.status)):

@@ -16,7 +16,10 @@ from debjax.sweeps.runner import BREACHED, SPILL, STATUS, Batcher, Kept
 from debjax.sweeps.store import Chunks
 from debjax.sweeps.summaries import REGIME
 
-_CHECKED, _CHECKED_ON_A_GRID, _DISAGREEMENT = 32, 4, 0.01
+# How many runs are solved again more strictly, and the share by which they may then change.
+_CHECKED = 32
+_CHECKED_ON_A_GRID = 4
+_DISAGREEMENT = 0.01
 
 
 @dataclasses.dataclass
@@ -30,24 +33,24 @@ class StatusCounts:
 
     @classmethod
     def of(cls, chunks: Chunks) -> "StatusCounts":
-        """Of all that are saved."""
-        tally = cls()
+        """Count over all the runs that are saved."""
+        total = cls()
         for _, kept in chunks:
-            for counter, name in ((tally.statuses, STATUS), (tally.regimes, REGIME)):
+            for counter, name in ((total.statuses, STATUS), (total.regimes, REGIME)):
                 codes, counts = np.unique(kept.get(name, []), return_counts=True)
                 counter.update(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
             solved = kept[STATUS] == Status.OK
-            tally.breached += int(np.sum(kept.get(BREACHED, 0) * solved))
-            tally.spill = max(tally.spill, float(np.where(solved, kept.get(SPILL, 0), 0).max()))
-        return tally
+            total.breached += int(np.sum(kept.get(BREACHED, 0) * solved))
+            total.spill = max(total.spill, float(np.where(solved, kept.get(SPILL, 0), 0).max()))
+        return total
 
     @property
     def failed(self) -> int:
-        """How many have no values."""
+        """How many runs have no values."""
         return self.statuses.total() - self.statuses[Status.OK]
 
     def findings(self) -> list[Finding]:
-        """A failed run is marked as such, so it puts the rest in no doubt."""
+        """Warn of failed runs. Each is marked as such, so it puts the rest in no doubt."""
         runs, findings = self.statuses.total(), check_spill(self.spill)
         for status, count in sorted(self.statuses.items()):
             if status != Status.OK:
@@ -63,7 +66,7 @@ class StatusCounts:
 
 
 def spot_rows(batcher: Batcher, cases: Cases) -> np.ndarray:
-    """The values of a few runs from all over the sweep."""
+    """Pick the values of a few runs from all over the sweep."""
     count = _CHECKED_ON_A_GRID if has_grid(batcher.runner.experiment.model) else _CHECKED
     shares = np.append([0, 1], np.random.default_rng(0).uniform(size=count - 2))
     return cases.rows(np.unique(np.round(shares * (cases.runs - 1)).astype(int)))
@@ -109,7 +112,7 @@ def check_gradients(cases: Cases, by: tuple[str, ...]) -> list[Finding]:
 
 
 def _changes(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """For each run, as a share of the value, or of a twentieth of the largest in any run."""
+    """Give each run's largest change, as a share of its value or of 5% of the largest of all."""
     sizes = np.nan_to_num(np.abs(theirs), posinf=0)
     with np.errstate(invalid="ignore"):
         shares = np.abs(ours - theirs) / np.maximum(sizes, 0.05 * sizes.max() + 1e-12)

@@ -25,11 +25,9 @@ _MEANINGS = {
 def describe_file(
     compiled: CompiledStudy, cases: Cases, runner: Runner, regimes: Collection[int]
 ) -> tuple[dict[str, int], dict[str, Variable]]:
-    """The length of each dimension, and each variable. `regimes` are those that occurred."""
-    sizes, time_unit = (
-        dict(zip(cases.dimensions, cases.shape, strict=True)),
-        compiled.units.get("t", ""),
-    )
+    """Give the length of each dimension, and each variable. `regimes` are those that occurred."""
+    sizes = dict(zip(cases.dimensions, cases.shape, strict=True))
+    time_unit = compiled.units.get("t", "")
 
     def label(name: str) -> dict[str, Any]:
         known = compiled.model_labels.get(name) or compiled.model_labels.get(
@@ -50,19 +48,22 @@ def describe_file(
     grids, variables = {}, {}
     for name, kept in runner.layout().items():
         plain = name.removeprefix(GRADIENT)
+        by = [] if plain == name else ["by"]  # a gradient has this last dimension
         output, _, summary = plain.rpartition(".")
-        output = output if summary in SUMMARIES and output else plain
-        own = ["t"] * (plain in runner.outputs and output == plain and kept.ndim > (plain != name))
-        if kept.ndim > len(own) + (plain != name):
+        if not (summary in SUMMARIES and output):
+            output = plain
+        is_trajectory = plain in runner.outputs and output == plain and kept.ndim > len(by)
+        own = ["t"] if is_trajectory else []
+        if kept.ndim > len(own) + len(by):
             grids = grids or distribution_grids(compiled.parsed.model)
-            own.append(size := f"{output}.size")
+            size = f"{output}.size"
+            own.append(size)
             coordinates[size] = Variable((size,), float, {}, np.asarray(grids[output].centres))
-        attributes = label(output) if output in runner.outputs and plain == name else {}
-        attributes |= _present(units=time_unit) if summary == "period" and plain == name else {}
+        attributes = label(output) if output in runner.outputs and not by else {}
+        if summary == "period" and not by:
+            attributes |= _present(units=time_unit)
         attributes |= _present(description=_MEANINGS.get(name), coordinates=beside)
-        variables[name] = Variable(
-            (*sizes, *own, *["by"] * (plain != name)), kept.dtype, attributes
-        )
+        variables[name] = Variable((*sizes, *own, *by), kept.dtype, attributes)
     flags = {STATUS: {int(one): one.name.lower() for one in Status}}
     states = list(runner.experiment.model.states())
     flags |= {REGIME: {k: regime_name(k, states) for k in sorted(regimes)}} if regimes else {}

@@ -23,8 +23,11 @@ from debjax.tables.read import frame_table, read_table
 from debjax.workflows.common.arguments import rising_range, whole_number
 from debjax.workflows.common.targets import Target
 
-MOST_RUNS, MOST_SAMPLES = 10**10, 2 * 10**7
-_USUAL_DRAWS, _FEWEST_TIMES_OF_A_CYCLE = 100, 24
+MOST_RUNS = 10**10
+# The values of a sample are all held in memory, while those of a grid are worked out as needed.
+MOST_SAMPLES = 2 * 10**7
+_USUAL_DRAWS = 100
+_FEWEST_TIMES_OF_A_CYCLE = 24
 
 
 def plan_cases(
@@ -35,7 +38,7 @@ def plan_cases(
     table: Any,
     rng: np.random.Generator,
 ) -> Cases:
-    """A dimension for each name in `vary`, and one for a sample of `ranges` or for a `table`."""
+    """Make a dimension of each name in `vary`, and one of a sample of `ranges` or of a `table`."""
     dimensions = {name: {name: _values(name, values)} for name, values in vary.items()}
     if ranges and table is not None:
         raise InputError("Give ranges to sample, or a table of cases, but not both.")
@@ -45,10 +48,8 @@ def plan_cases(
             f"Sensitivity needs two or more ranges, such as {example}, and no grid or list."
         )
     if ranges:
-        checked, samples = (
-            {k: _range(k, v) for k, v in ranges.items()},
-            whole_number(samples, "samples", 1),
-        )
+        checked = {name: _range(name, given) for name, given in ranges.items()}
+        samples = whole_number(samples, "samples", 1)
         if samples * (len(ranges) + 2 if sensitivity else 1) > MOST_SAMPLES:
             raise InputError(f"A sample may have {MOST_SAMPLES:,} runs. Ask for fewer samples.")
         if sensitivity and (samples < 16 or samples & (samples - 1)):
@@ -58,8 +59,8 @@ def plan_cases(
         dimensions[CASE] = (saltelli_sample if sensitivity else sobol_sample)(checked, samples, rng)
     elif table is not None:
         dimensions[CASE] = _read_cases(table)
-    for name in vary.keys() & dimensions.get(CASE, {}).keys():
-        raise InputError(f"{name} is varied twice. Give it one set of values.")
+    if twice := vary.keys() & dimensions.get(CASE, {}).keys():
+        raise InputError(f"{min(twice)} is varied twice. Give it one set of values.")
     cases = Cases(dimensions)
     if cases.runs > MOST_RUNS:
         raise InputError(f"That is {cases.runs:,} runs, and a sweep may have {MOST_RUNS:,}.")
@@ -85,11 +86,12 @@ def _range(name: str, given: Any) -> Range:
 
 
 def _read_cases(given: Any) -> dict[str, np.ndarray]:
-    """A table in which each heading is a name to set."""
+    """Read a table in which each heading is a name to set."""
     is_file = isinstance(given, str | os.PathLike)
     table = read_table(Path(given)) if is_file else frame_table(pd.DataFrame(given), "the cases")
     found = table.select(table.headings())
-    for row, column in zip(*np.nonzero(np.isnan(found.values)), strict=True):
+    if np.isnan(found.values).any():
+        row, column = np.argwhere(np.isnan(found.values))[0]
         raise InputError(
             f'{table.source}, {found.places[row]}: "{found.headings[column]}" has no value. '
             "Fill it in, or remove the row."
@@ -100,7 +102,7 @@ def _read_cases(given: Any) -> dict[str, np.ndarray]:
 
 
 def with_names_set(target: Target, cases: Cases, index: int) -> Target:
-    """The target in which each varied name is a plain number, so that a run can replace it."""
+    """Make each varied name of the target a plain number, so that a run can replace it."""
     steps = _schedule_points(target, index)
     named = {name: values for name, values in cases.columns.items() if name not in steps}
     for name in named:
@@ -116,13 +118,13 @@ def with_names_set(target: Target, cases: Cases, index: int) -> Target:
         except InputError as error:
             errors.append(error)
             continue
-        for name in named.keys() - changed.compiled.problem.experiments[index].fixed.keys():
+        if unset := named.keys() - changed.compiled.problem.experiments[index].fixed.keys():
             raise InputError(
-                f"{name} cannot be varied. Name a parameter, initial.STATE, a dose such as dose.1, "
-                "or a schedule's value such as D.2."
+                f"{min(unset)} cannot be varied. Name a parameter, initial.STATE, a dose such as "
+                "dose.1, or a schedule's value such as D.2."
             )
-        for name in (cases.columns.keys() & steps) - _schedule_points(changed, index).keys():
-            raise InputError(f"{name} is of a schedule that is varied as a whole. Choose one.")
+        if lost := (cases.columns.keys() & steps) - _schedule_points(changed, index).keys():
+            raise InputError(f"{min(lost)} is of a schedule that is varied as a whole. Choose one.")
         return changed
     raise errors[0]
 
@@ -134,13 +136,12 @@ def _schedule_points(target: Target, index: int) -> dict[str, Any]:
 def with_draws(
     cases: Cases, target: Target, index: int, count: int | None, rng: np.random.Generator
 ) -> Cases:
-    """With a dimension for draws of what was estimated. By default only a posterior gets one."""
+    """Add a dimension for draws of what was estimated. By default only a posterior gets one."""
     known, problem = target.uncertainty(), target.compiled.problem
     estimated = problem.experiments[index].estimated
     if count is None:
-        count = _USUAL_DRAWS * (
-            isinstance(known, Draws) and target.fitted is not None and bool(estimated)
-        )
+        is_posterior = isinstance(known, Draws) and target.fitted is not None
+        count = _USUAL_DRAWS if is_posterior and estimated else 0
     if not whole_number(count, "draws", 0):
         return cases
     if target.fitted is None or not estimated:
@@ -186,22 +187,21 @@ def plan_runner(
     ]
     for name in by:
         require_known(name, [*cases.columns, *plain], "varied or constant name", "gradient")
-    old = problem.integrator
-    roomy = Integrator(float(old.tolerance), old.solver, 8 * old.max_steps)
+    # No run is tried again with more steps, so each gets ample.
+    usual_solver = problem.integrator
+    integrator = Integrator(
+        float(usual_solver.tolerance), usual_solver.solver, 8 * usual_solver.max_steps
+    )
     chosen = tuple(dict.fromkeys(outputs or usual))
     runner = Runner(
-        experiment, values, roomy, times, tuple(cases.columns), chosen, kinds, tuple(by)
+        experiment, values, integrator, times, tuple(cases.columns), chosen, kinds, tuple(by)
     )
     with users_code("a summary cannot be computed"):
         kept = runner.layout()
     reserved = {*cases.columns, *cases.dimensions, "t", "by"}
-    for name in kept.keys() & reserved | cases.columns.keys() & {
-        STATUS,
-        REGIME,
-        BREACHED,
-        SPILL,
-        "by",
-    }:
+    flags = {STATUS, REGIME, BREACHED, SPILL, "by"}
+    if clashes := (kept.keys() & reserved) | (cases.columns.keys() & flags):
+        name = min(clashes)
         argument = for_caller(shell="--output", python="`outputs`")
         raise InputError(
             f'"{name}" would name two things in the result. Rename one, or see {argument}.'

@@ -15,6 +15,7 @@ import pandas as pd
 
 from debjax.errors import InputError, require_known
 from debjax.models.protocol import Model, is_structured
+from debjax.report.kinds import SweepResult
 from debjax.report.result import Result
 from debjax.study.study import Study
 from debjax.support.advice import for_caller, option
@@ -29,14 +30,21 @@ from debjax.sweeps.summaries import TRAJECTORY
 from debjax.workflows.common.arguments import Location, one_or_more, whole_number
 from debjax.workflows.common.display import progress_display
 from debjax.workflows.common.job import Job
+from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.prediction.predict import check_left_out, run_times
-from debjax.workflows.sweeping import plan as sweep_plan
 from debjax.workflows.sweeping.checks import check_accuracy, check_gradients, spot_rows
 from debjax.workflows.sweeping.output import finish_sweep
+from debjax.workflows.sweeping.plan import plan_cases, plan_runner, with_draws, with_names_set
 
-_MOST_IN_MEMORY, _BYTES_IN_A_CHUNK = 2 * 10**9, 2**25
-_MOST_IN_A_CHUNK, _MOST_IN_A_CHUNK_ON_A_GRID, _CHUNKS_A_WORKER = 4096, 64, 32
+# A sweep of more bytes than this needs a folder.
+_MOST_IN_MEMORY = 2 * 10**9
+# A chunk is the runs that are saved at one time. It is small enough that little is lost when a
+# sweep is interrupted, and that each worker gets several.
+_BYTES_IN_A_CHUNK = 2**25
+_MOST_IN_A_CHUNK = 4096
+_MOST_IN_A_CHUNK_ON_A_GRID = 64
+_CHUNKS_A_WORKER = 32
 
 
 def sweep(
@@ -63,8 +71,8 @@ def sweep(
     seed: int = 0,
     out: Location | None = None,
     progress: bool = True,
-) -> Result:
-    """Run a target for every combination of some values. `Result.runs` has the labelled arrays.
+) -> SweepResult:
+    """Run a target for every combination of some values.
 
     Args:
         target: a `Model`, a `Study`, a `Result`, a model's name, a study file or a result folder.
@@ -93,6 +101,9 @@ def sweep(
             on from it.
         progress: whether to show progress on standard error.
 
+    Returns:
+        The `runs`, as labelled arrays with a dimension for each thing that was varied.
+
     Examples:
         >>> runs = sweep("monod", [12], vary={"D": [0.06, 0.1]}, progress=False).runs
         >>> round(runs["x1"].sel(D=0.06, t=12).item(), 3)
@@ -103,12 +114,12 @@ def sweep(
     # On a cluster, the device is each worker's affair.
     here = find_devices(device if dask is None else None)[0]
     require_known(batching or "loop", ("loop", "vector"), "batching")
-    lanes = batching == "vector" if batching else (device or here.platform) != "cpu"
-    plan = sweep_plan.plan_cases(vary or {}, ranges or {}, samples, sensitivity, cases, rng)
+    vectorised = batching == "vector" if batching else (device or here.platform) != "cpu"
+    plan = plan_cases(vary or {}, ranges or {}, samples, sensitivity, cases, rng)
     given = open_target(target, parameters, tolerance=tolerance)
     index, findings = given.experiment(experiment)
-    opened = sweep_plan.with_names_set(given, plan, index)
-    plan = sweep_plan.with_draws(plan, opened, index, 0 if sensitivity else draws, rng)
+    opened = with_names_set(given, plan, index)
+    plan = with_draws(plan, opened, index, 0 if sensitivity else draws, rng)
     if not plan.dimensions:
         example = for_caller(shell="--vary D=0.01:0.1:100", python='vary={"D": [0.05, 0.1]}')
         raise InputError(f"Nothing is varied. Give values, as with {example}.")
@@ -116,9 +127,9 @@ def sweep(
     job.started, times = started, np.unique(run_times(opened.compiled, index, times))
     keep = one_or_more(keep) or ["final" if sensitivity else TRAJECTORY]
     by = gradients if isinstance(gradients, bool) else one_or_more(gradients)
-    runner = sweep_plan.plan_runner(opened, index, plan, times, keep, one_or_more(outputs), by)
+    runner = plan_runner(opened, index, plan, times, keep, one_or_more(outputs), by)
     each = sum(math.prod(x.shape) * x.dtype.itemsize for x in runner.layout().values())
-    batcher = Batcher.of(runner, lanes, plan.runs, each + _working_bytes(runner))
+    batcher = Batcher.of(runner, vectorised, plan.runs, each + _working_bytes(runner))
 
     with contextlib.ExitStack() as stack:
         folder = job.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -138,28 +149,30 @@ def sweep(
             length = _chunk_length(chunk, plan, batcher, each, workers)
             fields = _run(chunks, plan, batcher, length, device, workers, show)
         show("Reporting", 0, "")
-        findings += (
-            check_gradients(plan, runner.by) + check_left_out(opened.compiled) + opened.inherited()
-        )
+        findings += check_gradients(plan, runner.by)
+        findings += check_left_out(opened.compiled) + opened.inherited()
         fields |= {
             "device": device or here.platform,
-            "batching": "vector" if lanes else "loop",
+            "batching": "vector" if vectorised else "loop",
         }
-        result = finish_sweep(job, opened, plan, runner, chunks, sensitivity, findings, fields, rng)
+        parts = ResultParts(findings=findings, fields=fields)
+        result = finish_sweep(
+            job, opened, plan, runner, chunks, parts, sensitivity=sensitivity, rng=rng
+        )
         chunks.discard()
         show("Reporting", 1, "")
     return result
 
 
 def _working_bytes(runner: Runner) -> int:
-    """About what one run needs while it is solved."""
+    """Estimate the memory that one run needs while it is solved."""
     states = runner.experiment.model.states().values()
     size = sum(np.size(s.initial) if s.grid is None else len(s.grid.widths) for s in states)
     return 8 * size * (len(runner.times) + 50) * (1 + len(runner.by))
 
 
 def _fingerprint(job: Job, plan: Cases, batcher: Batcher, probed: Kept) -> str:
-    """Some results count too, since a model's code can change while its study does not."""
+    """Identify the sweep. Some runs count too, since a model's code can change under its study."""
     runner, version = batcher.runner, importlib.metadata.version("debjax")
     facts = job.study_files, [*plan.dimensions], runner.names, runner.by, batcher.lanes, version
     digest = hashlib.sha256(repr((facts, sorted(probed))).encode())
@@ -180,11 +193,9 @@ def _chunk_length(
     slow = is_structured(batcher.runner.experiment.model)
     most = min(_MOST_IN_A_CHUNK_ON_A_GRID if slow else _MOST_IN_A_CHUNK, _BYTES_IN_A_CHUNK // each)
     length = min(plan.runs // (_CHUNKS_A_WORKER * (workers or executor().workers)), most)
-    return (
-        max(length // batcher.width, 1) * batcher.width
-        if batcher.lanes or not slow
-        else max(length, 1)
-    )
+    if slow and not batcher.lanes:
+        return max(length, 1)
+    return max(length // batcher.width, 1) * batcher.width  # so that no batch is part empty
 
 
 def _run(
@@ -196,7 +207,7 @@ def _run(
     workers: int | None,
     show: Progress,
 ) -> dict[str, Any]:
-    """Run and save whatever is missing. Says how many runs had been saved before."""
+    """Run and save whatever is missing. Returns the summary's keys on how that went."""
     stretches, began = chunks.missing(plan.runs, length), time.monotonic()
     done = before = plan.runs - sum(map(len, stretches))
     rows = (plan.rows(np.arange(one.start, one.stop)) for one in stretches)

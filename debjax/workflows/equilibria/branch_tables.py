@@ -14,18 +14,23 @@ from debjax.dynamics.equilibria.search import Equilibrium, EquilibriumFinder
 from debjax.dynamics.equilibria.spectrum import real_parts
 from debjax.inference.uncertainty.fisher import NORMAL_95
 from debjax.numerics.nonlinear.continuation import CurvePoint, TracedCurve
-from debjax.workflows.equilibria.regime_probabilities import SIDES
+from debjax.workflows.equilibria.regime_tables import SIDES
 from debjax.workflows.equilibria.setup import complex_pairs
 
 
 def point(special: SpecialPoint, covariance: np.ndarray | None) -> dict[str, Any]:
-    """With one axis it has derivatives, and an interval if the constants have a `covariance`."""
-    face, family, locus = special.face, special.face.family, special.locus
+    """Describe a bifurcation point for the summary.
+
+    In one parameter it has its derivatives by the constants, and an interval if those have a
+    `covariance`.
+    """
+    face, locus = special.face, special.locus
+    problem = face.family
     outputs = face.outputs(special.point)
     if isinstance(locus, loci.Transcritical):
         emptier = locus.emptier(special.point)
         outputs = emptier.outputs(face.place(special.point)[emptier.free])
-    entry = {"kind": special.kind, "at": family.at(special.point), "outputs": outputs}
+    entry = {"kind": special.kind, "at": problem.at(special.point), "outputs": outputs}
     if isinstance(locus, loci.Transcritical):
         entry["invader"] = locus.invader
     if isinstance(locus, loci.Hopf):
@@ -38,14 +43,16 @@ def point(special: SpecialPoint, covariance: np.ndarray | None) -> dict[str, Any
     if special.kind == loci.HOMOCLINIC:
         entry["eigenvalues"] = complex_pairs(Equilibrium(face, special.point).spectrum.all)
     if locus is not None:
-        slopes, ((name, value),) = locus.derivatives(special.point), entry["at"].items()
+        gradient, ((name, value),) = locus.derivatives(special.point), entry["at"].items()
         entry["derivatives"] = {
-            k: v for k, v in zip(family.names, slopes, strict=True) if k != name
+            k: v for k, v in zip(problem.names, gradient, strict=True) if k != name
         }
         if covariance is not None:
             used = covariance.any(axis=0)
-            spread = NORMAL_95 * np.sqrt(slopes[used] @ covariance[used][:, used] @ slopes[used])
-            positive = family.axes[0].lower >= 0  # a fall is then taken in proportion
+            spread = NORMAL_95 * np.sqrt(
+                gradient[used] @ covariance[used][:, used] @ gradient[used]
+            )
+            positive = problem.axes[0].lower >= 0  # a fall is then taken in proportion
             lower = value * np.exp(-spread / value) if positive else value - spread
             entry |= {"lower": lower, "upper": value + spread}
     return entry
@@ -64,7 +71,7 @@ def add_bands(finder: EquilibriumFinder, points: list[dict], boundaries: list[di
 
 
 def of_points(points: Sequence[dict[str, Any]]) -> pd.DataFrame:
-    """One row each."""
+    """Make the table `points` from the entries of the summary."""
     extras = ("lower", "upper", "frequency", "lyapunov")
     return pd.DataFrame(
         [
@@ -76,7 +83,7 @@ def of_points(points: Sequence[dict[str, Any]]) -> pd.DataFrame:
 
 
 def course(path: TracedCurve) -> dict[str, Any]:
-    """What is present along it, and its ends."""
+    """Say which populations are present along a branch or a curve, and how it ends."""
     face = path.nodes[0].curve.face
     ends = [
         {"at": face.family.at(node.z), "why": end.why, "finished": end.finished}
@@ -86,7 +93,7 @@ def course(path: TracedCurve) -> dict[str, Any]:
 
 
 def of_equilibria(paths: Sequence[TracedCurve]) -> pd.DataFrame:
-    """At a special point, `stable` is 1 if it is so on either side."""
+    """Make the table `branches`. At a bifurcation, `stable` is 1 if it is so on either side."""
     tables = []
     for number, path in enumerate(paths, 1):
         face, nodes = path.nodes[0].curve.face, path.nodes
@@ -98,7 +105,7 @@ def of_equilibria(paths: Sequence[TracedCurve]) -> pd.DataFrame:
 
 
 def of_cycles(paths: Sequence[TracedCurve]) -> pd.DataFrame:
-    """With the least and the greatest of each output, and the multipliers."""
+    """Make the table `cycle_branches`, with each output's range and the Floquet multipliers."""
     tables = []
     for number, path in enumerate(paths, 1):
         rows, orbits = [], [node.look.seen for node in path.nodes]
@@ -115,7 +122,7 @@ def of_cycles(paths: Sequence[TracedCurve]) -> pd.DataFrame:
 
 
 def cycle_points(paths: Sequence[TracedCurve]) -> list[dict[str, Any]]:
-    """Where a multiplier crosses the unit circle."""
+    """List the points at which a cycle's multiplier crosses the unit circle."""
     found = []
     for node in (node for path in paths for node in path.nodes):
         if node.event and node.event[0] == "multipliers":
@@ -123,15 +130,18 @@ def cycle_points(paths: Sequence[TracedCurve]) -> list[dict[str, Any]]:
             multiplier = orbit.multipliers[node.event[1]]
             if multiplier.imag < 0:
                 continue
-            own = multiplier in orbit.own_multipliers
-            kind = "period doubling" if multiplier.real < 0 else "fold" if own else "invasion"
-            kind = "torus bifurcation" if multiplier.imag else kind
+            if multiplier.imag:
+                kind = "torus bifurcation"
+            elif multiplier.real < 0:
+                kind = "period doubling"
+            else:
+                kind = "fold" if multiplier in orbit.own_multipliers else "invasion"
             found.append({"kind": kind, "at": orbit.face.family.at(node.z), "period": orbit.period})
     return found
 
 
 def of_curves(curves: Sequence[tuple[str, TracedCurve]]) -> pd.DataFrame:
-    """A Hopf curve has its frequency and first Lyapunov coefficient too."""
+    """Make the table of curves. A Hopf curve has its frequency and Lyapunov coefficient too."""
     tables = []
     for number, (kind, path) in enumerate(curves, 1):
         table = pd.DataFrame({"kind": kind, **_columns(number, "curve", path)})
@@ -151,13 +161,13 @@ def _columns(number: int, noun: str, path: TracedCurve) -> dict[str, Any]:
 
 
 def _stable(nodes: Sequence[CurvePoint], leading: Sequence[float]) -> np.ndarray:
-    """Where the leading number is an event's, or cannot be told from 0, the neighbours decide."""
+    """Mark the stable points. At a bifurcation the `leading` rate is 0, so neighbours decide."""
     known = pd.Series(leading).mask(np.array([node.event is not None for node in nodes]))
     return ((known.ffill() < 0) | (known.bfill() < 0)).to_numpy(int)
 
 
 def _lyapunov(locus: loci.Hopf, z: np.ndarray, frequency: float) -> float:
-    """NaN where the Jacobian is not what decides."""
+    """Give the first Lyapunov coefficient, or NaN if the Jacobian did not locate the point."""
     if isinstance(locus, loci.CharacteristicHopf) or not frequency:
         return np.nan
     return normal_form(locus.face, z, 1j * frequency).lyapunov

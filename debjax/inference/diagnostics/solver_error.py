@@ -5,32 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from debjax.dynamics.autonomous import AutonomousSystem
-from debjax.errors import InputError
 from debjax.inference.diagnostics.grid import check_spill
 from debjax.inference.diagnostics.validity import check_breaches
 from debjax.inference.problem import Problem, map_vectors
-from debjax.models.protocol import Model, distribution_names, is_spread, is_structured
+from debjax.models.protocol import Model, distribution_names, is_structured
 from debjax.numerics.ode.options import TIGHTEST_TOLERANCE, Integrator
 from debjax.numerics.ode.status import Status
-from debjax.simulation.solve import SIMULATION_TOLERANCE, Trajectory
-from debjax.study.compiled import CompiledStudy
+from debjax.simulation.solve import Trajectory
 from debjax.support.findings import Finding
 from debjax.support.trees import take
 
-# A run is repeated at a tighter tolerance until no state moves by more than the first share.
-_AGREEMENT, _DISAGREEMENT = 1e-3, 1e-2
-# What a finer grid may change a state by at any time, and in its mean or peak over the run.
-GRID_AGREEMENT, _GRID_COURSE = 0.01, 0.25
+# A run is repeated at a tighter tolerance until no state moves by more than this share.
+_AGREEMENT = 1e-3
+# If one still moves by more than this share, the run is in doubt.
+_DISAGREEMENT = 1e-2
+_TIGHTER = 30
+GRID_AGREEMENT = 0.01
+"""The share by which a finer grid may change a state at any time."""
+# If it changes a state's mean or peak over the run by this share, the run is in doubt.
+_ANOTHER_COURSE = 0.25
 # On a grid, values below this share of their peak are judged against that much of it.
 _TROUGH = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
 class CheckedRun:
-    """A run, and the problem at the tolerance that it needed.
+    """A run, with what is known of its numerical error.
 
     Attributes:
+        problem: at the tolerance that the run needed.
+        run: the outputs.
+        findings: the warnings about it.
         grid_changes: for each output, the most that a grid of twice as many cells changes it.
     """
 
@@ -40,46 +45,56 @@ class CheckedRun:
     grid_changes: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
+def solve_one(problem: Problem, vector: np.ndarray, experiment: int, times: Any) -> Trajectory:
+    """Solve one experiment at one vector, and return NumPy arrays."""
+    return take(map_vectors(Problem.trajectory, problem, vector[None], experiment, times), 0)
+
+
 def converged_run(
-    compiled: CompiledStudy, vector: np.ndarray, index: int, times: np.ndarray, fitted: bool
+    problem: Problem,
+    model: Model,
+    vector: np.ndarray,
+    experiment: int,
+    times: np.ndarray,
+    *,
+    tolerance: float,
+    chosen: bool,
 ) -> CheckedRun:
-    """Tighten the tolerance, unless the study sets one, until a tighter one changes nothing."""
-    problem, model = compiled.problem, compiled.parsed.model
-    chosen, structured = "tolerance" in compiled.parsed.keys.solver, is_structured(model)
-    own = chosen or fitted or is_spread(model)
-    tolerance = float(problem.integrator.tolerance) if own else SIMULATION_TOLERANCE
+    """Tighten the tolerance until a tighter one changes nothing, and then try a finer grid.
+
+    Args:
+        problem: what to solve.
+        model: whose states are compared.
+        vector: the values of the free parameters.
+        experiment: the index of the one to run.
+        times: at which the run is read.
+        tolerance: the one to begin with.
+        chosen: whether the user set that tolerance, so that it is only checked.
+    """
 
     def attempt(integrator: Integrator) -> Trajectory:
-        changed = problem.with_integrator(integrator)
-        return take(map_vectors(Problem.trajectory, changed, vector[None], index, times), 0)
+        return solve_one(problem.with_integrator(integrator), vector, experiment, times)
 
-    def near_limit(result: Trajectory, limit: int) -> bool:
+    def ran_out(result: Trajectory, limit: int) -> bool:
         return bool(result.status == Status.STEP_LIMIT)
 
     while True:
-        roomy, exact = problem.integrator.at(tolerance / 30).with_enough_steps(attempt, near_limit)
-        problem = problem.with_integrator(roomy.at(tolerance))
+        tighter = problem.integrator.at(tolerance / _TIGHTER)
+        tighter, exact = tighter.with_enough_steps(attempt, ran_out)
+        problem = problem.with_integrator(tighter.at(tolerance))
         run = attempt(problem.integrator)
-        if run.status == Status.INVALID_INPUT:
-            _require_constraints(compiled, vector, index)
         if run.status:
             status = Status(int(run.status)).name.lower()
-            reduced = bool(getattr(problem.experiments[index].model, "fast", ()))
+            reduced = bool(getattr(problem.experiments[experiment].model, "fast", ()))
             failure = Finding("run-failed", doubt=True, status=status, reduced=reduced)
             return CheckedRun(problem, run, [failure])
-        error, trough = 0.0, _TROUGH * structured
-        for name, state in model.starts().items():
-            floor = 1e-300 if state.positive else state.scale
-            error = np.maximum(
-                error, _change(run.outputs[name], exact.outputs[name], floor, trough)
-            )
+        error = _largest_change(run, exact, model)
         if error <= _AGREEMENT or chosen or exact.status or tolerance <= 1e3 * TIGHTEST_TOLERANCE:
             break
-        tolerance /= 30
+        tolerance /= _TIGHTER
 
-    findings = check_spill(float(max(run.spill.values(), default=0.0))) + check_breaches(
-        run.breaches
-    )
+    findings = check_spill(float(max(run.spill.values(), default=0.0)))
+    findings += check_breaches(run.breaches)
     if not error <= _DISAGREEMENT:
         findings.append(
             Finding(
@@ -92,29 +107,23 @@ def converged_run(
         )
     if not problem.has_grid:
         return CheckedRun(problem, run, findings)
-    finer = problem.integrator.finer().with_enough_steps(attempt, near_limit)[1]
-    names = [
-        name for name in compiled.model_labels if name in run.outputs.keys() - run.distributions
-    ]
+    _, finer = problem.integrator.finer().with_enough_steps(attempt, ran_out)
+    names = [name for name in run.outputs if name not in run.distributions]
     changes = {name: _change(run.outputs[name], finer.outputs[name]) for name in names}
     return CheckedRun(problem, run, findings + _check_grid(run, finer, model), changes)
 
 
-def _require_constraints(compiled: CompiledStudy, vector: np.ndarray, index: int) -> None:
-    """Raise an `InputError` if the start is not one that the model is made for."""
-    experiment = compiled.problem.experiments[index]
-    flat = AutonomousSystem(
-        experiment.run(experiment.constants(compiled.problem.free_parameters.untransform(vector)))
-    )
-    for rule, broken in flat.system.breaches(experiment.t0, flat.system.start).items():
-        if broken:
-            raise InputError(
-                f"{compiled.raw.source}: at the start the model needs {rule}. Change a parameter, "
-                "or a starting value such as initial." + next(iter(experiment.model.starts())) + "."
-            )
+def _largest_change(run: Trajectory, exact: Trajectory, model: Model) -> float:
+    trough = _TROUGH if is_structured(model) else 0.0
+    changes = [
+        _change(run.outputs[name], exact.outputs[name], 1e-300 if s.positive else s.scale, trough)
+        for name, s in model.starts().items()
+    ]
+    return float(np.max([0.0, *changes]))
 
 
 def _change(ours: Any, theirs: Any, floor: float = 1e-300, trough: float = _TROUGH) -> float:
+    """Give the largest relative difference, where no size counts as less than the `trough`."""
     ours, theirs = np.asarray(ours), np.asarray(theirs)
     with np.errstate(invalid="ignore"):
         size = np.maximum(np.abs(theirs), trough * np.abs(theirs).max()) + floor
@@ -136,7 +145,7 @@ def _check_grid(run: Trajectory, finer: Trajectory, model: Model) -> list[Findin
         return []
     # A cycle that has only slipped in phase keeps its mean and its peak.
     another_course = any(
-        _change(summary(np.abs(ours)), summary(np.abs(theirs))) > _GRID_COURSE
+        _change(summary(np.abs(ours)), summary(np.abs(theirs))) > _ANOTHER_COURSE
         for ours, theirs in pairs.values()
         for summary in (np.mean, np.max)
     )

@@ -1,100 +1,58 @@
-"""Which schedules and sampling times would narrow some estimates the most.
-
-For each of some plausible vectors, the Fisher information of the new measurements is added to that
-of the data and the priors there. A design's cost is the mean log variance that is left.
-"""
+"""The search for the best schedules and sampling times."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.linalg import block_diag
 from scipy.stats import qmc
 
+from debjax.inference.design.covariance import CurrentCovariance, Roots
+from debjax.inference.design.schedules import Schedules
 from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Problem, map_vectors
 from debjax.simulation.solve import solve
 from debjax.support.progress import Progress
 
-type Roots = Float[np.ndarray, "draws times rows unknowns"]
-"""For the samples of each time, a matrix `R` whose information is `R.T @ R`."""
-
-_FIRST_TRIES, _SWEEPS, _CHOICES = 32, 2, np.linspace(0, 1, 5)
-
-
-class Schedules(NamedTuple):
-    """When each step begins, and each name's level in it."""
-
-    times: Float[np.ndarray, " steps"]
-    levels: dict[str, Float[np.ndarray, " steps"]]
-
-
-class CurrentCovariance(NamedTuple):
-    """At each plausible vector: the covariance, and the slopes of what is to be narrowed."""
-
-    covariances: Float[np.ndarray, "draws unknowns unknowns"]
-    goals: Float[np.ndarray, "draws goals unknowns"]
-
-    def variances(self) -> Float[np.ndarray, "draws goals"]:
-        """Of the goals."""
-        return np.maximum(((self.goals @ self.covariances) * self.goals).sum(axis=-1), 1e-300)
-
-    def cost(self) -> float:
-        """What a design lowers."""
-        return float(np.log(self.variances()).mean())
-
-    def after(self, roots: Roots) -> "CurrentCovariance":
-        """Once all these samples are in."""
-        lower = np.linalg.cholesky(self.covariances)
-        rows = roots.reshape(len(roots), -1, roots.shape[-1]) @ lower
-        identity = np.broadcast_to(np.eye(rows.shape[-1]), lower.shape)
-        half = lower @ np.linalg.inv(np.linalg.qr(np.concatenate([identity, rows], 1), "r"))
-        return CurrentCovariance(half @ half.mT, self.goals)
-
-    def costs(self, roots: Roots) -> Float[np.ndarray, " times"]:
-        """The cost that one more sample would leave, for each time."""
-        shared, now = roots @ self.covariances[:, None], self.variances()[:, None]
-        spread, pull = np.eye(roots.shape[2]) + shared @ roots.mT, shared @ self.goals[:, None].mT
-        left = now - (pull * np.linalg.solve(spread, pull)).sum(axis=2)
-        return np.log(np.maximum(left, 1e-12 * now)).mean(axis=(0, 2))
-
-    def with_fresh(self, variances: Sequence[float]) -> "CurrentCovariance":
-        """With further unknowns, which are independent of the rest and are no goals."""
-        wider = [block_diag(one, np.diag(variances)) for one in self.covariances]
-        return CurrentCovariance(
-            np.array(wider), np.pad(self.goals, ((0, 0), (0, 0), (0, len(variances))))
-        )
+# The search first tries this many designs, and then goes this many times through the choices.
+_FIRST_TRIES = 32
+_SWEEPS = 2
+# The values that one choice is tried at, while the others are held.
+_CHOICES = np.linspace(0, 1, 5)
 
 
 @dataclasses.dataclass(frozen=True)
 class DesignOptimiser:
-    """Weighs new runs of one experiment.
+    """Scores new runs of one experiment, and searches for the best.
 
     Attributes:
         problem: in which each name that is to be chosen already follows as many steps.
         series: the indices of those that each sample measures.
-        vectors: plausible values of the unknowns.
-        fresh: the unknowns that a new culture would have anew, such as its starting states.
-        knowledge: at each vector, with the `fresh` unknowns once more at the end.
+        vectors: plausible values of the free parameters.
+        fresh: the free parameters that a new culture would have anew, such as its starting states.
+        current: at each vector, with the `fresh` ones once more at the end.
     """
 
     problem: Problem
     series: tuple[int, ...]
-    vectors: Float[np.ndarray, "draws unknowns"]
+    vectors: Float[np.ndarray, "draws parameters"]
     fresh: tuple[int, ...]
-    knowledge: CurrentCovariance
+    current: CurrentCovariance
 
     def measure(self, schedules: Schedules, times: np.ndarray) -> tuple[Roots, list[np.ndarray]]:
-        """The information at each time, none if a solve fails; and each series' predictions."""
-        slopes, values = map_vectors(
+        """Find the information that a sample at each time would give, and what it would measure.
+
+        Returns:
+            The roots of the information, which is 0 if a solve fails, and each series' predictions.
+        """
+        jacobians, values = map_vectors(
             _sensitivities, self.problem, self.vectors, self.series, schedules, times
         )
         rows = []
-        for i, pair, derivatives in zip(self.series, values, slopes, strict=True):
+        for i, pair, derivatives in zip(self.series, values, jacobians, strict=True):
             with np.errstate(all="ignore"):
                 weights = self.problem.observations[i].new_root_information(*pair)
                 rows += [w[..., None] * d for w, d in zip(weights, derivatives, strict=True)]
@@ -119,7 +77,7 @@ class DesignOptimiser:
         def lowest(points: Any) -> np.ndarray:
             for point in (tuple(point) for point in points if tuple(point) not in tried):
                 roots = self.measure(schedules_at(np.array(point)), times)[0]
-                tried[point] = self.knowledge.after(roots[:, self._pick(roots, samples)]).cost()
+                tried[point] = self.current.after(roots[:, self._pick(roots, samples)]).cost()
                 progress("Designing", len(tried) / most, f"design {len(tried)}")
             return np.array(min(tried, key=tried.__getitem__))
 
@@ -135,10 +93,17 @@ class DesignOptimiser:
         progress("Designing", 1, "")
         return schedules_at(point), np.sort(chosen)
 
+    def relative_widths(
+        self, schedules: Schedules, times: np.ndarray, chosen: np.ndarray
+    ) -> Float[np.ndarray, "draws goals"]:
+        """Give each goal's width after samples at the `chosen` times, over its present width."""
+        roots, _ = self.measure(schedules, times)
+        return np.sqrt(self.current.after(roots[:, chosen]).variances() / self.current.variances())
+
     def _pick(self, roots: Roots, samples: int, kept: Sequence[int] = ()) -> list[int]:
-        """Add the most telling time, until there are enough."""
+        """Greedily add the most informative time to those `kept`, until there are enough."""
         chosen = list(kept)
-        known = self.knowledge.after(roots[:, chosen]) if chosen else self.knowledge
+        known = self.current.after(roots[:, chosen]) if chosen else self.current
         while len(chosen) < samples:
             costs = known.costs(roots)
             costs[chosen] = np.inf

@@ -1,0 +1,133 @@
+"""What a problem asks of anything that predicts some of its series."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from debjax.inference.experiment import Experiment
+from debjax.inference.likelihood.observation import Observation
+from debjax.numerics.ode.options import Integrator
+from debjax.support.trees import take
+
+type MeanAndSd = tuple[Float[Array, " points"], Float[Array, " points"]]
+"""The predicted value of each measurement of a series, and the scale of its noise."""
+
+
+class SeriesPrediction(NamedTuple):
+    """What is expected of one series.
+
+    Attributes:
+        given_earlier: for each measurement once the earlier ones are known. The likelihood is
+            of this.
+        course: by the model alone. It differs only where residuals are correlated.
+    """
+
+    given_earlier: MeanAndSd
+    course: MeanAndSd
+
+
+class SeriesToPredict(NamedTuple):
+    """A series as a predictor gets it.
+
+    Attributes:
+        observation: the measurements and their noise model.
+        rows: what the predictor's `rows` gave for it.
+        noise: each setting of its noise, with a value for each measurement.
+    """
+
+    observation: Observation
+    rows: Int[np.ndarray, " moments"]
+    noise: dict[str, Float[Array, " moments"]]
+
+    def read_from(self, scope: dict[str, Any]) -> SeriesPrediction:
+        """Predict the series from a table of every name, in which `rows` are its own."""
+        observation = self.observation
+        used = {name: scope[name] for name in observation.names & scope.keys()}
+        own = take(used, self.rows) | self.noise
+        return SeriesPrediction(observation.given_earlier(own), observation.predict(own))
+
+
+class Predictions(NamedTuple):
+    """What a predictor expects of its series, and how its solves went.
+
+    Attributes:
+        series: one for each series that it was given.
+        status: the `Status` of its solve, or of each of its solves.
+        steps: how many steps in time each took. It is empty if they are not counted.
+        spill: the shares of a population that the end of a grid held back.
+        breaches: for each of the model's constraints, whether it is violated.
+        cases: the `Status` of each case that `describe` can name, if there are any.
+    """
+
+    series: list[SeriesPrediction]
+    status: Int[Array, "*solves"]
+    steps: list[Int[Array, ""]]
+    spill: list[Float[Array, "*solves"]]
+    breaches: dict[str, Bool[Array, "*solves"]]
+    cases: Int[Array, " cases"] | None = None
+
+
+class Predictor(eqx.Module):
+    """Solves one experiment in the way that some of its series need.
+
+    Attributes:
+        experiment: the index of that experiment in the problem.
+    """
+
+    experiment: int = eqx.field(static=True)
+
+    pointwise: ClassVar[bool] = True
+    """Whether it predicts each measurement alone, so that alike series can be joined."""
+
+    @abc.abstractmethod
+    def rows(self, observation: Observation) -> Int[np.ndarray, " moments"]:
+        """Find where each measurement of a series is among the results of the solve."""
+
+    @abc.abstractmethod
+    def predict(
+        self,
+        experiment: Experiment,
+        values: Float[Array, " parameters"],
+        series: Sequence[SeriesToPredict],
+        integrator: Integrator,
+    ) -> Predictions:
+        """Predict the `series`, given the natural `values` of the experiment's free parameters."""
+
+    @abc.abstractmethod
+    def obstacle(
+        self,
+        experiment: Experiment,
+        values: Float[Array, " parameters"],
+        series: Sequence[SeriesToPredict],
+        integrator: Integrator,
+    ) -> str | None:
+        """Return why XLA runs the solves of `predict`, or `None` if LLVM does."""
+
+    def prepared_for(self, observations: Sequence[Observation]) -> Self:
+        """Make the predictor that compiled code runs for these series.
+
+        It forgets which experiment it is of, so that alike experiments are one program.
+        """
+        return dataclasses.replace(self, experiment=0)
+
+    @property
+    def length(self) -> int:
+        """The length of the arrays that `padded` extends, or 0 if there are none."""
+        return 0
+
+    def padded(self, length: int) -> Self:
+        """Extend its arrays to a `length` that other data are likely to share."""
+        return self
+
+    def blind_after(self, end: float) -> Self:
+        """Make it learn nothing from measurements after the time `end`, if it learns from any."""
+        return self
+
+    def describe(self, case: int) -> str:
+        """Name one of the `cases` of its predictions, for a message."""
+        return f"case {case + 1}"

@@ -1,0 +1,56 @@
+"""95% intervals of the free parameters and of the quantities that are derived from them."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from debjax.inference.derived import Quantity, quantity_slopes
+from debjax.inference.problem import Problem
+from debjax.inference.sampling.convergence import convergence
+from debjax.inference.uncertainty.fisher import NORMAL_95
+from debjax.inference.uncertainty.propagate import INTERVAL, Linearised
+
+# An interval that reaches this many factors of e says only that the quantity is open.
+_WIDEST = 15
+
+
+def normal_intervals(
+    problem: Problem,
+    fit: Linearised,
+    quantities: tuple[Quantity, ...],
+    positive: Bool[np.ndarray, " quantities"],
+) -> dict[str, Float[np.ndarray, " names"]]:
+    """Give the `estimate`, `lower` and `upper` of each free parameter and then each quantity.
+
+    The intervals are those of a normal approximation, carried to the quantities by the delta
+    method. They are taken on the logarithm of whatever is `positive`.
+    """
+    free_parameters, signs = problem.free_parameters, [0, -1, 1]
+    half_widths = NORMAL_95 * np.sqrt(np.diag(fit.covariance))
+    vectors = np.clip(fit.vector + np.outer(signs, half_widths), *free_parameters.bounds)
+    limits = np.array([(one.lower, one.upper) for one in free_parameters]).T
+    estimated = np.clip(np.asarray(free_parameters.untransform(vectors)), *limits)
+
+    values, jacobian = quantity_slopes(problem, fit.vector, quantities)
+    shifts = np.outer(signs, NORMAL_95 * np.linalg.norm(jacobian @ fit.root, axis=1))
+    with np.errstate(all="ignore"):
+        proportional = values * np.exp(shifts / values)
+    derived = np.where(positive & (values > 0), proportional, values + shifts)
+    derived[1:, positive & (shifts[2] > _WIDEST * values)] = [[0], [np.inf]]
+    return dict(zip(("estimate", "lower", "upper"), np.hstack([estimated, derived]), strict=True))
+
+
+def posterior_intervals(
+    draws: Float[np.ndarray, "chains draws names"],
+) -> dict[str, Float[np.ndarray, " names"]]:
+    """Give each name's median, central interval, mean, sd and convergence diagnostics."""
+    lower, median, upper = np.quantile(draws, [INTERVAL[0], 0.5, INTERVAL[1]], axis=(0, 1))
+    return {
+        "estimate": median,
+        "lower": lower,
+        "upper": upper,
+        "mean": draws.mean(axis=(0, 1)),
+        "sd": draws.std(axis=(0, 1), ddof=1),
+        **dataclasses.asdict(convergence(draws)),
+    }

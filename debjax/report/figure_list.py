@@ -1,0 +1,160 @@
+"""Which figures a result has. Each is listed as a function, so that one can be drawn alone."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from debjax.report.figures import (
+    conditions,
+    diagrams,
+    fits,
+    inversions,
+    many_series,
+    posteriors,
+    rankings,
+    sizes,
+)
+from debjax.report.variable_names import variable_name
+
+type FigureMaker = Callable[[], Figure | None]
+"""Draws a figure, or returns `None` if it turns out that there is nothing to show."""
+
+
+class Contents(NamedTuple):
+    """All that a figure may be drawn from, which is what a result folder stores."""
+
+    summary: Mapping[str, Any]
+    tables: Mapping[str, pd.DataFrame]
+    arrays: Mapping[str, xr.DataTree]
+
+
+def all_figure_makers(contents: Contents) -> dict[str, FigureMaker]:
+    """List every figure by name. Those of a distribution `n` have names such as `n.heat`."""
+    makers = figure_makers(contents)
+    for name, _, own in distribution_figures(contents):
+        makers |= {f"{name}.{kind}": make for kind, make in own.items()}
+    return makers
+
+
+def figure_makers(contents: Contents) -> dict[str, FigureMaker]:
+    """List the figures that are not of one distribution."""
+    summary, tables, _ = contents
+    if "ranking" in summary:
+        return {"ranking": partial(rankings.gaps, summary)}
+    if "model" not in summary:
+        return _of_steady_inversion(contents)
+    makers = _of_data(contents) | _of_dynamics(contents) | _of_estimates(contents)
+    if "profiles" in tables:
+        makers["profiles"] = partial(fits.profiles, summary, tables["profiles"])
+    if "plan" in tables:
+        makers["plan"] = partial(fits.plan, summary, tables["plan"])
+    return makers | _of_sweep(contents)
+
+
+def distribution_figures(contents: Contents) -> Iterator[tuple[str, str, dict[str, FigureMaker]]]:
+    """Give the name, the meaning and the figures of each distribution."""
+    summary, tables, arrays = contents
+    histograms = tables.get("histograms")
+    for name, node in arrays.get("distributions", xr.DataTree()).children.items():
+        model = node.to_dataset()
+        data = None if histograms is None else histograms[histograms["series"] == name]
+        makers: dict[str, FigureMaker] = {"stacked": partial(sizes.stacked, summary, model, data)}
+        if len(set(model["time"].values)) > 1 and "along" not in model.attrs:
+            makers["heat"] = partial(sizes.heat_map, summary, model, data)
+        if data is not None:
+            makers["misses"] = partial(sizes.misses, summary, model, data)
+        yield name, model.attrs["meaning"], makers
+
+
+def _of_steady_inversion(contents: Contents) -> dict[str, FigureMaker]:
+    summary, tables, _ = contents
+    makers: dict[str, FigureMaker] = {
+        "histograms": partial(inversions.histograms, summary, tables),
+        "rates": partial(inversions.rates, summary, tables),
+    }
+    if "rates" in tables:  # the direct formulas imply nothing further
+        makers["implied"] = partial(inversions.implied, summary, tables)
+    return makers
+
+
+def _of_data(contents: Contents) -> dict[str, FigureMaker]:
+    summary, tables, _ = contents
+    makers: dict[str, FigureMaker] = {}
+    with_curves = set(tables["curves"]["series"]) if "curves" in tables else set()
+    series = [one for one in summary["series"] if one["name"] in with_curves]
+    if timed := [one for one in series if "conditions" not in one]:
+        style = many_series if len(timed) > many_series.MOST_PANELS else fits
+        makers["data"] = partial(style.data_and_model, summary, timed, tables)
+        makers["residuals"] = partial(style.residuals, summary, timed, tables)
+    if untimed := [one for one in series if "conditions" in one]:
+        makers["conditions"] = partial(conditions.data_and_model, untimed, tables)
+        makers["condition_residuals"] = partial(conditions.residuals, untimed, tables)
+    if "prior_predictive" in tables:
+        table = tables["prior_predictive"]
+        style = (
+            many_series if table["series"].nunique() > 2 * many_series.MOST_PANELS else posteriors
+        )
+        makers["foreseen"] = partial(style.prior_predictive, summary, table)
+    return makers
+
+
+def _of_dynamics(contents: Contents) -> dict[str, FigureMaker]:
+    summary, tables, arrays = contents
+    makers: dict[str, FigureMaker] = {}
+    if "vary" in summary:
+        makers["diagram"] = partial(diagrams.diagram, summary, tables, arrays)
+    if "regimes" in tables:
+        makers["regimes"] = partial(diagrams.probabilities, summary, tables["regimes"])
+    if "equilibria" in tables:
+        makers["eigenvalues"] = partial(diagrams.eigenvalues, summary)
+    if "cycles" in tables:
+        makers["cycles"] = partial(diagrams.cycles, summary, tables["cycles"])
+    if "reduction" in tables:
+        makers["reduction"] = partial(fits.reduction, summary, tables["reduction"])
+    if "trajectory" in tables and summary["status"] == "ok":
+        makers["course"] = partial(fits.course, summary, tables["trajectory"])
+    if "states" in tables:
+        states = tables["states"]
+        first_experiment = states.loc[states["name"] == states["name"][0]]
+        makers["states"] = partial(fits.course, summary, first_experiment)
+    return makers
+
+
+def _of_estimates(contents: Contents) -> dict[str, FigureMaker]:
+    summary, tables, arrays = contents
+    makers: dict[str, FigureMaker] = {}
+    if "functions" in tables:
+        makers["functions"] = partial(inversions.functions, summary, tables)
+    if "population_rates" in tables:
+        makers["population_rates"] = partial(inversions.population_rates, summary, tables)
+    if len(tables.get("correlations", ())) > 1:
+        makers["correlations"] = partial(fits.correlations, tables["correlations"])
+    if "starts" in tables:
+        makers["starts"] = partial(fits.starts, tables["starts"])
+    if "posterior" in arrays:
+        tree = arrays["posterior"]
+        names = [variable_name(name) for name in summary["parameters"]]
+        if names := [name for name in names if name in tree["posterior"]]:
+            makers["priors"] = partial(posteriors.prior_and_posterior, names, tree)
+            makers["traces"] = partial(posteriors.traces, names, tree)
+    return makers
+
+
+def _of_sweep(contents: Contents) -> dict[str, FigureMaker]:
+    summary, tables, arrays = contents
+    makers: dict[str, FigureMaker] = {}
+    if "sweep" not in arrays and "sensitivity" not in tables:
+        return makers
+    from debjax.report.figures import sweeps  # it imports JAX, which no other figure needs
+
+    if "sweep" in arrays:
+        runs = arrays["sweep"].to_dataset()
+        makers["maps"] = partial(sweeps.maps, summary, runs)
+        makers["courses"] = partial(sweeps.courses, summary, runs)
+    if "sensitivity" in tables:
+        makers["indices"] = partial(sweeps.indices, summary, tables["sensitivity"])
+    return makers

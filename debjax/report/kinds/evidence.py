@@ -1,0 +1,88 @@
+"""The results of `profile`, `compare` and `design`."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from debjax.report.result import Result
+from debjax.simulation.schedules import Steps
+
+
+class ProfileResult(Result):
+    """Profile likelihoods and the intervals that they give. It is what `profile` returns.
+
+    Its figure is `profiles`.
+    """
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """A row for each name or formula that was profiled.
+
+        The columns include the `estimate`, the `lower` and `upper` ends of its 95% interval, and
+        the `verdict` in words. An end that was not found is NaN.
+        """
+        table = pd.DataFrame.from_dict(self.summary["parameters"], orient="index")
+        return table.astype({"estimate": float, "lower": float, "upper": float})
+
+    @property
+    def profiles(self) -> pd.DataFrame:
+        """A row for each point of each profile.
+
+        The columns are its `name`, its `value`, the `fall` of the log density from the best fit,
+        and each refitted parameter as `at.NAME`.
+        """
+        return self.tables["profiles"]
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log likelihood at the best fit."""
+        return self._number("log_likelihood")
+
+
+class ComparisonResult(Result):
+    """Models ranked on the same data. It is what `compare` returns.
+
+    Its figure is `ranking`.
+    """
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """A row for each result, by name, with the best first.
+
+        Fits have `aic` and `bic`, with their gaps and weights. Posteriors have `elpd_loo`, and its
+        gap `delta_elpd` with the standard error `delta_se`. A holdout adds the scores and errors
+        of the forecasts.
+        """
+        return self.tables["ranking"].set_index("name")
+
+    @property
+    def best(self) -> str:
+        """The name of the result that ranks first."""
+        return self.summary["ranking"][0]["name"]
+
+
+class DesignResult(Result):
+    """The next experiment, and what it would gain. It is what `design` returns.
+
+    Its figure is `plan`.
+    """
+
+    @property
+    def times(self) -> Float[np.ndarray, " samples"]:
+        """When to take the samples, in the study's unit."""
+        return np.array(self.summary["design"]["times"], float)
+
+    @property
+    def schedules(self) -> dict[str, Steps]:
+        """The schedule of each parameter that was varied, as `simulate` takes it."""
+        chosen = self.summary["design"]["schedules"]
+        return {name: Steps(points) for name, points in chosen.items()}
+
+    @property
+    def gains(self) -> pd.DataFrame:
+        """For each name, the expected width of its interval as a share of the present width.
+
+        `designed` is for this experiment, and lies between `least` and `most` over the plausible
+        parameters. `plain` is for evenly spaced samples with nothing varied.
+        """
+        return self.tables["gains"].set_index("name")

@@ -1,0 +1,19 @@
+"""The conditions under which a series was measured, for tables and summaries."""
+
+import numpy as np
+
+from debjax.inference.likelihood.observation import Observation
+from debjax.inference.predictors.conditions import ConditionsPredictor
+from debjax.inference.problem import Problem
+
+
+def conditions_of(problem: Problem, observation: Observation) -> ConditionsPredictor:
+    """Give the predictor of a series that has no times."""
+    return problem.predictors_of_kind(ConditionsPredictor)[observation.predictor]
+
+
+def condition_values(problem: Problem, observation: Observation) -> dict[str, np.ndarray]:
+    """Give each condition's value for each independent measurement of a series without times."""
+    conditions = conditions_of(problem, observation)
+    columns = np.asarray(conditions.cases)[observation.places].T
+    return dict(zip(conditions.names, columns, strict=True))

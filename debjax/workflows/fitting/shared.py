@@ -1,0 +1,60 @@
+"""The parts of a result that a best fit and a posterior have in common."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from debjax.inference.diagnostics.grid import GridCheck
+from debjax.inference.problem import Evaluation, Problem
+from debjax.inference.uncertainty.propagate import Uncertainty
+from debjax.study.compiled import CompiledStudy
+from debjax.support.findings import Finding
+from debjax.workflows.common.parts import ResultParts
+from debjax.workflows.common.verdict import verdict
+from debjax.workflows.fitting.estimates import estimate_summary
+from debjax.workflows.fitting.filtered_states import state_results
+from debjax.workflows.fitting.fit_tables import fit_tables
+from debjax.workflows.fitting.prior_checks import sensitivity_results
+from debjax.workflows.fitting.sizes import fitted_sizes
+from debjax.workflows.fitting.smooth_functions import function_results
+
+
+def estimation_parts(
+    compiled: CompiledStudy,
+    problem: Problem,
+    uncertainty: Uncertainty,
+    rng: np.random.Generator,
+    *,
+    estimates: pd.DataFrame,
+    evaluation: Evaluation,
+    grid: GridCheck | None,
+    findings: Sequence[Finding],
+    success: str,
+) -> ResultParts:
+    """Make the verdict, the curves and bands, and the checks of the priors.
+
+    Args:
+        compiled: the study.
+        problem: its problem, at the tolerance that was used.
+        uncertainty: the best fit with its covariance, or the draws.
+        rng: for the bands.
+        estimates: the table of that name.
+        evaluation: the model against the data, at the best vector.
+        grid: the check of the grid's error, if there is a grid.
+        findings: the warnings of the search or the sampler.
+        success: the first sentence of the verdict, unless there is a doubt.
+    """
+    parts = ResultParts(
+        findings=list(findings),
+        fields={**estimate_summary(estimates), "points": problem.points},
+        tables={"estimates": estimates, **fit_tables(problem, evaluation, uncertainty, rng)},
+        arrays=fitted_sizes(compiled, problem, uncertainty.centre),
+    )
+    if grid is not None:
+        parts.fields["grid_check"] = {"shifts": grid.shifts, "spill": grid.spill}
+    parts.add(function_results(compiled, problem, uncertainty, rng))
+    parts.add(state_results(compiled, problem, uncertainty, rng))
+    parts.verdict += verdict(compiled, success, parts.findings, evaluation, estimates, grid)
+    parts.add(sensitivity_results(compiled, problem, uncertainty))
+    return parts
