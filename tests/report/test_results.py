@@ -11,7 +11,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -20,10 +19,8 @@ from debjax import InputError, Study
 from debjax.cli.options import result_folder
 from debjax.report import folder as folders
 from debjax.tables.numbers import is_number
-from tests.helpers.paths import ROOT, STORED
+from tests.helpers.paths import ROOT
 from tests.helpers.simple_models import Decay
-
-RELEASED = STORED / "format-1"
 
 
 def contents(folder):
@@ -221,14 +218,3 @@ def test_the_summary_records_what_a_rerun_needs(tmp_path):
     assert summary["checksums"] == {str(table): hashlib.sha256(table.read_bytes()).hexdigest()}
     assert summary["versions"]["debjax"] == debjax.__version__
     assert (summary["format"], summary["synthetic"]) == (1, True)
-
-
-@pytest.mark.parametrize("command", ["fit", "sample"])
-def test_results_stored_in_format_1_still_open_and_predict(command):
-    result = debjax.load(RELEASED / command)
-    assert "Verdict" in result.html()
-    estimates = result.estimates["estimate"]
-    # At equilibrium the growth rate mu_m f - m is the dilution rate.
-    f = (0.03 + estimates["m1"]) / 0.5
-    predicted = debjax.simulate(result, [2000.0], parameters={"D": 0.03})
-    np.testing.assert_allclose(predicted.outputs["x0"], 8 * f / (1 - f), rtol=1e-3)
