@@ -1,1 +1,4 @@
-"""The command line: one small file for each command. Heavy imports wait until a command runs."""
+"""The command line, with one small file for each command.
+
+Each command imports what is slow to import only when it runs, so that `--help` is quick.
+"""

@@ -1,4 +1,4 @@
-"""`debjax bifurcate`."""
+"""The command `debjax bifurcate`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -28,7 +28,8 @@ def bifurcate(
 
     Saves to results/TARGET-bifurcate by default.
     """
-    changes, ranges = options.read_values(values), options.read_ranges(vary)
+    changes = options.read_values(values)
+    ranges = options.read_ranges(vary)
 
     from debjax.workflows.common.targets import open_raw_study
     from debjax.workflows.equilibria.bifurcate import bifurcate
@@ -50,10 +51,12 @@ def bifurcate(
 
 
 def _describe(result: "Result") -> None:
+    """Print the verdict, the bifurcation points and, over two parameters, the regions."""
     from debjax.report.numbers import point_details, short
 
     printing.print_verdict(result)
-    summary, names = result.summary, list(result.summary["vary"])
+    summary = result.summary
+    names = list(summary["vary"])
     points = summary["points"] + [
         {**one, "kind": f"{one['kind']} of cycles"} for one in summary.get("cycle_points", ())
     ]

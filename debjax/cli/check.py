@@ -1,4 +1,4 @@
-"""`debjax check`."""
+"""The command `debjax check`."""
 
 from typing import TYPE_CHECKING
 
@@ -25,6 +25,7 @@ def check(
 
 
 def _describe(result: "Result") -> None:
+    """Print how each series and parameter was read, and the fit at the starting values."""
     from debjax.report.numbers import short
 
     summary = result.summary

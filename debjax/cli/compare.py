@@ -1,4 +1,4 @@
-"""`debjax compare`."""
+"""The command `debjax compare`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,10 +12,15 @@ if TYPE_CHECKING:
 
 
 def compare(
-    results: Annotated[list[Path], typer.Argument(help="Result folders of fit, or of sample.")],
+    results: Annotated[
+        list[Path], typer.Argument(help="Result folders: all from fit, or all from sample.")
+    ],
     holdout: Annotated[
         float | None,
-        typer.Option(metavar="SHARE", help="Also refit without this end, and forecast it."),
+        typer.Option(
+            metavar="SHARE",
+            help="Also refit without this last share of the time, and score the forecast of it.",
+        ),
     ] = None,
     seed: options.Seed = 0,
     out: options.Out = None,
@@ -30,6 +35,7 @@ def compare(
 
 
 def _describe(result: "Result") -> None:
+    """Print the verdict and the ranking."""
     from debjax.report.numbers import ranking_cells
 
     printing.print_verdict(result)

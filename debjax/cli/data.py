@@ -1,4 +1,4 @@
-"""`debjax data`."""
+"""The command `debjax data`."""
 
 from typing import Annotated
 
@@ -39,7 +39,7 @@ def list_(as_json: options.Json = False) -> None:
 
 @data.command()
 def get(
-    name: Annotated[str, typer.Argument(help="One of those that data list names.")],
+    name: Annotated[str, typer.Argument(help="A data set's name, as debjax data list shows it.")],
     as_json: options.Json = False,
 ) -> None:
     """Download a data set into your cache, unless it is here, and give its credit and licence."""

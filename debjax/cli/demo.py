@@ -1,4 +1,4 @@
-"""`debjax demo`."""
+"""The command `debjax demo`."""
 
 from pathlib import Path
 

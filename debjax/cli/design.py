@@ -1,4 +1,4 @@
-"""`debjax design`."""
+"""The command `debjax design`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,31 +15,45 @@ def design(
     target: Annotated[Path, typer.Argument(help="A result of sample or fit, or a study file.")],
     of: Annotated[
         list[str] | None,
-        typer.Option(metavar="FORMULA", help="What to narrow; by default all. May be repeated."),
+        typer.Option(
+            metavar="FORMULA",
+            help="A quantity to estimate better; by default every parameter. May be repeated.",
+        ),
     ] = None,
     vary: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=LOW:HIGH", help="What can be stepped. May be repeated."),
+        typer.Option(
+            metavar="NAME=LOW:HIGH",
+            help="A parameter that the experiment can change in steps. May be repeated.",
+        ),
     ] = None,
-    steps: Annotated[int, typer.Option(min=1, help="How many levels, one after another.")] = 3,
+    steps: Annotated[
+        int, typer.Option(min=1, help="How many successive levels each varied parameter takes.")
+    ] = 3,
     times: options.Times = None,
-    samples: Annotated[int, typer.Option(min=1, help="How many of the times to use.")] = 20,
+    samples: Annotated[
+        int, typer.Option(min=1, help="At how many of the times to take a sample.")
+    ] = 20,
     measure: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="SERIES", help="What a sample gives; by default all. May be repeated."
+            metavar="SERIES",
+            help="A series measured in each sample; by default all. May be repeated.",
         ),
     ] = None,
-    draws: Annotated[int, typer.Option(min=1, help="How many draws to average over.")] = 16,
+    draws: Annotated[
+        int, typer.Option(min=1, help="How many parameter draws to average over.")
+    ] = 16,
     experiment: options.Experiment = None,
     values: options.Set = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Plan the most telling next experiment. Saves to results/NAME-design by default."""
-    ranges, changes = options.read_ranges(vary), options.read_values(values)
-    moments = None if times is None else options.read_times(times)
+    """Plan the most informative next experiment. Saves to results/NAME-design by default."""
+    ranges = options.read_ranges(vary)
+    changes = options.read_values(values)
+    time_points = None if times is None else options.read_times(times)
 
     from debjax.workflows.evidence.design import design
 
@@ -50,7 +64,7 @@ def design(
             of or (),
             vary=ranges,
             steps=steps,
-            times=moments,
+            times=time_points,
             samples=samples,
             measure=measure or (),
             parameters=changes,
@@ -63,6 +77,7 @@ def design(
 
 
 def _describe(result: "Result") -> None:
+    """Print the verdict, the planned experiment, and how much it would narrow each estimate."""
     from debjax.report.numbers import gain_cells
 
     printing.print_verdict(result)

@@ -1,4 +1,4 @@
-"""`debjax fit`."""
+"""The command `debjax fit`."""
 
 from typing import Annotated
 
@@ -10,7 +10,11 @@ from debjax.cli import options, printing
 def fit(
     study: options.StudyFile,
     starts: Annotated[
-        int | None, typer.Option(min=1, help="How many searches; by default the study's, or 32.")
+        int | None,
+        typer.Option(
+            min=1,
+            help="How many starting points to optimise from; by default the study's number, or 32.",
+        ),
     ] = None,
     dask: options.Dask = None,
     values: options.Set = None,

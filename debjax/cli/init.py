@@ -1,4 +1,4 @@
-"""`debjax init`."""
+"""The command `debjax init`."""
 
 import shlex
 from pathlib import Path

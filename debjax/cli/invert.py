@@ -1,4 +1,4 @@
-"""`debjax invert`."""
+"""The command `debjax invert`."""
 
 import os
 from pathlib import Path
@@ -14,64 +14,102 @@ if TYPE_CHECKING:
 
 
 def _option(metavar: str, text: str) -> Any:
+    """Declare an option that takes a value. Its help states the default, which the study sets."""
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
 def _flag(name: str, text: str) -> Any:
+    """Declare a flag that is off by default, and has no `--no-` form."""
     return typer.Option(f"--{name}", help=text)
 
 
 def invert(
     file: Annotated[Path, typer.Argument(help="A table of sizes, a Coulter Z2 file, or a study.")],
     edges: Annotated[str | None, _option("LOWER,UPPER", "The columns of the bins' edges.")] = None,
-    centres: Annotated[str | None, _option("COLUMN", "Or the column of their centres.")] = None,
-    counts: Annotated[str | None, _option("COLUMN", "What each bin holds.")] = None,
-    sizes: Annotated[str | None, _option("COLUMN", "In place of bins, one size a row.")] = None,
-    wide: Annotated[bool, _flag("wide", "The headings are sizes, or times beside bins.")] = False,
-    where: Annotated[
-        list[str] | None, _option("COLUMN=VALUE", "Use these rows. May be repeated.")
+    centres: Annotated[
+        str | None, _option("COLUMN", "The column of the bins' centres, in place of --edges.")
     ] = None,
-    sheet: Annotated[str | None, _option("NAME", "Which of a workbook's to read.")] = None,
+    counts: Annotated[str | None, _option("COLUMN", "The column of what each bin holds.")] = None,
+    sizes: Annotated[
+        str | None, _option("COLUMN", "The column of sizes, if each row is one cell.")
+    ] = None,
+    wide: Annotated[
+        bool, _flag("wide", "The column headings are sizes, or are times if each row is a bin.")
+    ] = False,
+    where: Annotated[
+        list[str] | None,
+        _option("COLUMN=VALUE", "Use only the rows with this value. May be repeated."),
+    ] = None,
+    sheet: Annotated[str | None, _option("NAME", "Which sheet of a workbook to read.")] = None,
     decimal: Annotated[str | None, _option("MARK", "The decimal mark, if it is ambiguous.")] = None,
-    density: Annotated[bool, _flag("density", "The values are per unit of size.")] = False,
-    diameters: Annotated[bool, _flag("diameters", "Turn the sizes into volumes.")] = False,
-    threshold: Annotated[float | None, _option("SIZE", "Leave out what is smaller.")] = None,
-    ceiling: Annotated[float | None, _option("SIZE", "Leave out what is larger.")] = None,
+    density: Annotated[
+        bool, _flag("density", "The values are densities per unit of size.")
+    ] = False,
+    diameters: Annotated[
+        bool, _flag("diameters", "The sizes are diameters: turn them into volumes.")
+    ] = False,
+    threshold: Annotated[float | None, _option("SIZE", "Leave out sizes below this.")] = None,
+    ceiling: Annotated[float | None, _option("SIZE", "Leave out sizes above this.")] = None,
     independent: Annotated[
-        float | None, _option("N", "The most cells that the counts are worth.")
+        float | None, _option("N", "Treat the counts as at most this many independent cells.")
     ] = None,
     newborn: Annotated[
-        str | None, _option("COLUMN", "Sizes at birth: a column, or a like file.")
+        str | None, _option("COLUMN", "Sizes at birth: a column, or a file with the same layout.")
     ] = None,
-    dividing: Annotated[str | None, _option("COLUMN", "Sizes at division, likewise.")] = None,
+    dividing: Annotated[
+        str | None,
+        _option("COLUMN", "Sizes at division: a column, or a file with the same layout."),
+    ] = None,
     seen: Annotated[
-        str | None, _option("COLUMN", "Sizes at division to show, and not fit.")
+        str | None, _option("COLUMN", "Sizes at division that are plotted but not fitted.")
     ] = None,
     growth: Annotated[
-        str | None, _option("LAW", "exponential, linear, a formula, or smooth (default).")
+        str | None,
+        _option("LAW", "The growth law: exponential, linear, a formula, or smooth (default)."),
     ] = None,
     rate: Annotated[
         float | None, _option("R", "The growth law's rate; for smooth, ln 2 / doubling time.")
     ] = None,
     division: Annotated[
-        str | None, _option("FORM", "smooth (default), lognormal, power, sigmoid or a formula.")
+        str | None,
+        _option(
+            "FORM", "The division rate: smooth (default), lognormal, power, sigmoid or a formula."
+        ),
     ] = None,
-    sampling: Annotated[str | None, _option("KIND", "population (default) or lineage.")] = None,
-    daughter_fraction: Annotated[float | None, _option("Q", "What a daughter takes (0.5).")] = None,
-    daughter_sd: Annotated[float | None, _option("SD", "The spread of that fraction (0).")] = None,
-    blur: Annotated[float | None, _option("SHARE", "The relative error of a size (0).")] = None,
+    sampling: Annotated[
+        str | None, _option("KIND", "How the cells were sampled: population (default) or lineage.")
+    ] = None,
+    daughter_fraction: Annotated[
+        float | None, _option("Q", "A daughter's share of her mother's size (default 0.5).")
+    ] = None,
+    daughter_sd: Annotated[
+        float | None, _option("SD", "The standard deviation of a daughter's share (default 0).")
+    ] = None,
+    blur: Annotated[
+        float | None, _option("SHARE", "The relative error of a measured size (default 0).")
+    ] = None,
     debris: Annotated[
         bool, _flag("debris", "Allow for small particles that are not cells.")
     ] = False,
-    method: Annotated[str | None, _option("NAME", "bayesian (default) or direct.")] = None,
-    level: Annotated[float | None, _option("SHARE", "What the bands hold (0.95).")] = None,
-    time: Annotated[str | None, _option("COLUMN", "The times of a series of histograms.")] = None,
-    at: Annotated[float | None, _option("TIME", "Use this one of them alone.")] = None,
-    wrap: Annotated[float | None, _option("TIME", "The times return to 0 here, as at 24.")] = None,
-    driver: Annotated[
-        Path | None, _option("FILE", "Times and values of what drives growth.")
+    method: Annotated[
+        str | None, _option("NAME", "The method: bayesian (default) or direct.")
     ] = None,
-    from_start: Annotated[bool, _flag("from-start", "It begins at the first histogram.")] = False,
+    level: Annotated[
+        float | None, _option("SHARE", "The probability that the bands cover (default 0.95).")
+    ] = None,
+    time: Annotated[
+        str | None, _option("COLUMN", "The column of times, for a series of histograms.")
+    ] = None,
+    at: Annotated[float | None, _option("TIME", "Use only the histogram at this time.")] = None,
+    wrap: Annotated[
+        float | None, _option("TIME", "The time at which the clock returns to 0, such as 24.")
+    ] = None,
+    driver: Annotated[
+        Path | None, _option("FILE", "A table of times and of what drives growth, such as light.")
+    ] = None,
+    from_start: Annotated[
+        bool, _flag("from-start", "The driver's first row is at the first histogram's time.")
+    ] = False,
     period: Annotated[float | None, _option("TIME", "The rates repeat after this long.")] = None,
     values: options.Set = None,
     seed: options.Seed = 0,
@@ -82,6 +120,7 @@ def invert(
 
     A column is given by its name, or by its position if it is a number.
     """
+    # Most options are keys of an inversion's study. This must run before any other local is set.
     keys = {name: value for name, value in locals().items() if value is not False}
     for name in ("file", "values", "seed", "out", "as_json", "from_start"):
         keys.pop(name, None)
@@ -100,11 +139,10 @@ def invert(
     from debjax.study.spec.schema import InversionKeys
     from debjax.workflows.inverting.invert import raw_inversion, run_inversion
 
-    keys |= {
-        name: settings.pop(name)
-        for name in [*settings]
-        if name in InversionKeys.model_fields and name != "rate"
-    }
+    # --set can give a study's key as well as a parameter. `rate` is the key only if it is a number.
+    for name in list(settings):
+        if name in InversionKeys.model_fields and name != "rate":
+            keys[name] = settings.pop(name)
     if isinstance(settings.get("rate"), int | float):
         keys["rate"] = settings.pop("rate")
     with printing.quietly():
@@ -115,6 +153,7 @@ def invert(
 
 
 def _describe(result: "Result") -> None:
+    """Print the estimates, or the table of the direct formula if nothing was estimated."""
     if "estimates" in result.tables:
         printing.print_estimates(result)
         return
@@ -128,17 +167,19 @@ def _describe(result: "Result") -> None:
 
 
 def _column(text: str) -> str | int:
+    """Read a column's name, or its position if the text is a whole number."""
     return int(text) if text.isascii() and text.isdigit() else text
 
 
 def _edges(text: str) -> list[str | int]:
+    """Read `--edges LOWER,UPPER` into its two columns."""
     if len(columns := text.split(",")) != 2:
         raise InputError(f'--edges takes two columns, as in --edges lower,upper, not "{text}".')
     return [_column(column.strip()) for column in columns]
 
 
 def _where(conditions: list[str]) -> dict[str, list[str | float]]:
-    """Several values for one column are pooled."""
+    """Read each `COLUMN=VALUE` of `--where`. Several values for one column are pooled."""
     wanted: dict[str, list[str | float]] = {}
     for condition in conditions:
         name, _, value = (part.strip() for part in condition.partition("="))

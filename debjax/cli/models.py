@@ -1,4 +1,4 @@
-"""`debjax models`."""
+"""The command `debjax models`."""
 
 from typing import Annotated, Any
 
@@ -26,6 +26,7 @@ def models(
 
 
 def _describe(found: dict[str, Any]) -> None:
+    """Print a model's equations, and tables of its options, parameters, states and outputs."""
     print(f"{found['name']}: {found['summary']}\n\n{found['equations']}\n")
     for section in ("options", "parameters", "states", "outputs"):
         if entries := found[section]:
@@ -35,4 +36,7 @@ def _describe(found: dict[str, Any]) -> None:
 
 
 def _cell(value: Any) -> str:
-    return f"{value:.7g}" if isinstance(value, float) else "none" if value is None else str(value)
+    """Format one value for a table."""
+    if value is None:
+        return "none"
+    return f"{value:.7g}" if isinstance(value, float) else str(value)

@@ -1,6 +1,5 @@
 """The options that commands share, and how their text is read."""
 
-import itertools
 import math
 import tomllib
 from pathlib import Path
@@ -18,9 +17,13 @@ if TYPE_CHECKING:
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")]
 Target = Annotated[str, typer.Argument(help="A model's name, a study file or a result folder.")]
 Times = Annotated[
-    str | None, typer.Option(metavar="START:STOP:COUNT", help="Or a list, such as 6,12,24.")
+    str | None,
+    typer.Option(
+        metavar="START:STOP:COUNT",
+        help="The times: COUNT of them from START to STOP, or a list such as 6,12,24.",
+    ),
 ]
-Experiment = Annotated[str | None, typer.Option(help="Which of a study's to run.")]
+Experiment = Annotated[str | None, typer.Option(help="Which of the study's experiments to run.")]
 Set = Annotated[
     list[str] | None,
     typer.Option(
@@ -29,18 +32,23 @@ Set = Annotated[
         help="Set a parameter, a model option or initial.STATE. May be repeated.",
     ),
 ]
-Seed = Annotated[int, typer.Option(min=0, help="For all random numbers.")]
+Seed = Annotated[int, typer.Option(min=0, help="The seed of all random numbers.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for the result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Draws = Annotated[int, typer.Option(min=0, help="How many of a posterior's draws to use.")]
 Dask = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to work on, or local.")
+    str | None,
+    typer.Option(
+        metavar="ADDRESS", help="The address of a Dask scheduler to run on, or the word local."
+    ),
 ]
 Tolerance = Annotated[float | None, typer.Option(help="The solver's relative tolerance.")]
 
 
 def read_values(assignments: list[str] | None) -> dict[str, Any]:
-    """Each `NAME=VALUE`, with the value read as in a study file, or else taken as text.
+    """Read each `NAME=VALUE` of `--set` into a dictionary.
+
+    A value is read as in a study file. One that cannot be read so, such as a formula, stays text.
 
     Examples:
         >>> read_values(["D=.03", "levels=3", "m2=0.25 * mu_m2", "x_r={steps=[[0,1]]}"])
@@ -67,7 +75,7 @@ def read_values(assignments: list[str] | None) -> dict[str, Any]:
 
 
 def read_times(text: str) -> list[float]:
-    """`START:STOP:COUNT` with both ends, or a list.
+    """Read `--times`: either `START:STOP:COUNT`, which includes both ends, or a list.
 
     Examples:
         >>> read_times("0:10:3"), read_times("6,12")
@@ -77,7 +85,8 @@ def read_times(text: str) -> list[float]:
         if ":" not in text:
             return [float(time) for time in text.split(",")]
         first, last, points = text.split(":")
-        start, stop, count = float(first), float(last), int(points)
+        start, stop = float(first), float(last)
+        count = int(points)
     except ValueError:
         raise InputError(
             f'--times takes START:STOP:COUNT (0:500:101) or a list (6,12,24), not "{text}".'
@@ -88,7 +97,7 @@ def read_times(text: str) -> list[float]:
 
 
 def read_ranges(assignments: list[str] | None) -> dict[str, tuple[float, float]]:
-    """Each `NAME=START:STOP`.
+    """Read each `NAME=START:STOP` of `--vary` into a name and the two ends of its range.
 
     Examples:
         >>> read_ranges(["x_r=0:600"])
@@ -110,7 +119,7 @@ def read_ranges(assignments: list[str] | None) -> dict[str, tuple[float, float]]
 
 
 def open_study(path: Path, assignments: list[str] | None, tolerance: float | None) -> "Study":
-    """The study in `path`, with the options applied."""
+    """Open the study file at `path`, with `--set` and `--tolerance` applied."""
     values = read_values(assignments)
 
     from debjax.study.changes import changed
@@ -120,7 +129,7 @@ def open_study(path: Path, assignments: list[str] | None, tolerance: float | Non
 
 
 def result_folder(out: Path | None, target: "Study | str | Path", command: str) -> Path:
-    """`out`, or else a folder under `results` named after the target and the command."""
+    """Return `out`, or else a folder under `results` named after the target and the command."""
     from debjax.workflows.common.targets import open_raw_study
 
     if out is not None:
@@ -130,9 +139,15 @@ def result_folder(out: Path | None, target: "Study | str | Path", command: str) 
 
 
 def free_folder(name: str, command: str, file: str) -> Path:
-    """A folder under `results`. Another `file` of the same name keeps its own result."""
+    """Return `results/NAME-COMMAND`, or a numbered folder if that holds another file's result.
+
+    Two study files with the same name thus never overwrite each other's results.
+    """
     from debjax.report.folder import stored_summary
 
-    suffixes = itertools.chain([""], (f"-{n}" for n in itertools.count(2)))
-    folders = (Path("results", f"{name}-{command}{suffix}") for suffix in suffixes)
-    return next(f for f in folders if stored_summary(f).get("study") in (None, file))
+    folder = Path("results", f"{name}-{command}")
+    number = 1
+    while stored_summary(folder).get("study") not in (None, file):
+        number += 1
+        folder = Path("results", f"{name}-{command}-{number}")
+    return folder

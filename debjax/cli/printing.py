@@ -1,4 +1,4 @@
-"""What commands print."""
+"""How commands print their results: as text, as tables or as JSON."""
 
 import contextlib
 import json
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from debjax.report.result import Result
 
 _STARTED = time.monotonic()
+# The exit status of a command whose result is in doubt.
 IN_DOUBT = 3
 
 
@@ -50,16 +51,17 @@ def finish(
 
 
 def print_verdict(result: "Result") -> None:
-    """The result in words."""
+    """Print the sentences that sum up a result."""
     print("\n".join(map(wrapped, result.summary["verdict"])), end="\n\n")
 
 
 def print_estimates(result: "Result") -> None:
-    """The verdict and the table of a fit or a posterior."""
+    """Print the verdict of a fit or a posterior, and then its table of estimates."""
     from debjax.report.numbers import estimate_and_interval, short
 
     print_verdict(result)
-    truth, rows = result.summary.get("truth"), []
+    truth = result.summary.get("truth")
+    rows = []
     for row in result.tables["estimates"].to_dict("records"):
         numbers = [*estimate_and_interval(row["estimate"], row["lower"], row["upper"])]
         if truth:
@@ -67,16 +69,19 @@ def print_estimates(result: "Result") -> None:
         note = row["note"] or ("derived" if row["kind"] == "derived" else "")
         rows.append([row["name"], *numbers, row["unit"], note])
     interval = f"{result.summary.get('level', 0.95):.0%} interval"
-    print_table(["name", "estimate", interval, *["truth"] * bool(truth), "unit", ""], rows)
+    headings = ["name", "estimate", interval]
+    if truth:
+        headings.append("truth")
+    print_table([*headings, "unit", ""], rows)
 
 
 def print_json(value: Any) -> None:
-    """One strict JSON object."""
+    """Print a value as strict JSON, which has no NaN and no infinity."""
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Aligned columns, which stay whole however narrow the terminal is."""
+    """Print rows in aligned columns. No cell is cut, however narrow the terminal is."""
     lines = [[str(cell) for cell in row] for row in (headings, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
@@ -85,7 +90,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def wrapped(text: str) -> str:
-    """A paragraph, folded for a terminal and left as one line for a program."""
+    """Wrap a paragraph for a terminal, or leave it as one line if the output is redirected."""
     if not sys.stdout.isatty():
         return text
     return textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False)

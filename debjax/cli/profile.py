@@ -1,4 +1,4 @@
-"""`debjax profile`."""
+"""The command `debjax profile`."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,17 +14,27 @@ def profile(
     study: options.StudyFile,
     of: Annotated[
         list[str] | None,
-        typer.Option(metavar="FORMULA", help="What to profile; by default all. May be repeated."),
+        typer.Option(
+            metavar="FORMULA",
+            help="A quantity to profile; by default every parameter. May be repeated.",
+        ),
     ] = None,
-    priors: Annotated[bool, typer.Option(help="Count the priors as well as the data.")] = False,
-    starts: Annotated[int, typer.Option(min=1, help="How many searches to run.")] = 16,
+    priors: Annotated[
+        bool, typer.Option(help="Include the priors as well as the likelihood.")
+    ] = False,
+    starts: Annotated[
+        int, typer.Option(min=1, help="How many starting points to optimise from.")
+    ] = 16,
     values: options.Set = None,
     tolerance: options.Tolerance = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Say what the data determine, by profiles. Saves to results/STUDY-profile by default."""
+    """Profile the likelihood, to show which parameters the data determine.
+
+    Saves to results/STUDY-profile by default.
+    """
     from debjax.workflows.evidence.profile import profile
 
     with printing.quietly():
@@ -35,6 +45,7 @@ def profile(
 
 
 def _describe(result: "Result") -> None:
+    """Print the verdict, and each quantity's estimate and profile interval."""
     from debjax.report.numbers import profile_interval
 
     printing.print_verdict(result)

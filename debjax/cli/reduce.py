@@ -1,4 +1,4 @@
-"""`debjax reduce`."""
+"""The command `debjax reduce`."""
 
 from typing import Annotated
 
@@ -20,9 +20,9 @@ def reduce(
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Find a model's balances, put its fast states at rest, and measure the error."""
+    """Find conservation laws, put fast states at quasi-steady state, and measure the error."""
     changes = options.read_values(values)
-    moments = None if times is None else options.read_times(times)
+    time_points = None if times is None else options.read_times(times)
     names = None if fast is None else fast.replace(",", " ").split()
 
     from debjax.workflows.prediction.reduce import reduce
@@ -30,8 +30,8 @@ def reduce(
     with printing.quietly():
         result = reduce(
             target,
-            names,
-            moments,
+            fast=names,
+            times=time_points,
             parameters=changes,
             tolerance=tolerance,
             experiment=experiment,

@@ -1,4 +1,4 @@
-"""`debjax sample`."""
+"""The command `debjax sample`."""
 
 from typing import Annotated
 
@@ -10,10 +10,14 @@ from debjax.cli import options, printing
 def sample(
     study: options.StudyFile,
     chains: Annotated[int, typer.Option(min=2, help="How many chains to run.")] = 4,
-    ess: Annotated[int, typer.Option(min=1, help="The least effective sample size.")] = 400,
-    max_draws: Annotated[int, typer.Option(min=10, help="The limit for each chain.")] = 5000,
-    max_minutes: Annotated[float, typer.Option(help="The limit in time.")] = 60.0,
-    jumps: Annotated[bool, typer.Option(help="Take cheap steps between NUTS draws.")] = True,
+    ess: Annotated[int, typer.Option(min=1, help="The effective sample size to reach.")] = 400,
+    max_draws: Annotated[
+        int, typer.Option(min=10, help="The most draws that each chain may take.")
+    ] = 5000,
+    max_minutes: Annotated[float, typer.Option(help="The most minutes to sample for.")] = 60.0,
+    jumps: Annotated[
+        bool, typer.Option(help="Take cheap Metropolis steps between NUTS draws.")
+    ] = True,
     dask: options.Dask = None,
     values: options.Set = None,
     tolerance: options.Tolerance = None,

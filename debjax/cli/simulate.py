@@ -1,4 +1,4 @@
-"""`debjax simulate`."""
+"""The command `debjax simulate`."""
 
 from typing import TYPE_CHECKING
 
@@ -20,14 +20,14 @@ def simulate(
 ) -> None:
     """Run a model or a study, or predict from a result with 95% bands. Saves only with --out."""
     changes = options.read_values(values)
-    moments = None if times is None else options.read_times(times)
+    time_points = None if times is None else options.read_times(times)
 
     from debjax.workflows.prediction.simulate import simulate
 
     with printing.quietly():
         result = simulate(
             target,
-            moments,
+            time_points,
             parameters=changes,
             tolerance=tolerance,
             experiment=experiment,
@@ -38,6 +38,7 @@ def simulate(
 
 
 def _describe(result: "Result") -> None:
+    """Print the states at each time, with their bands if they have any."""
     if result.summary["status"] != "ok":
         return
     table = result.tables["trajectory"]

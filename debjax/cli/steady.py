@@ -1,6 +1,6 @@
-"""`debjax steady`."""
+"""The command `debjax steady`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from debjax.cli import options, printing
 
@@ -30,6 +30,7 @@ def steady(
 
 
 def _describe(result: "Result") -> None:
+    """Print the verdict, a row for each equilibrium, and the range of each cycle."""
     from debjax.report.numbers import complex_number, short
 
     printing.print_verdict(result)
@@ -38,7 +39,7 @@ def _describe(result: "Result") -> None:
         [
             number,
             *(short(one["outputs"][name], 6) for name in states),
-            "stable" if one["stable"] else "unstable" if one["isolated"] else "not isolated",
+            _stability(one),
             "".join(map(complex_number, one["eigenvalues"][:1])),
         ]
         for number, one in enumerate(result.summary["equilibria"], 1)
@@ -47,3 +48,10 @@ def _describe(result: "Result") -> None:
     for one in result.summary["cycles"]:
         ranges = [[name, *(short(end, 6) for end in one["range"][name])] for name in states]
         printing.print_table([f"cycle around {one['around'] + 1}", "least", "greatest"], ranges)
+
+
+def _stability(equilibrium: dict[str, Any]) -> str:
+    """Name an equilibrium's stability."""
+    if equilibrium["stable"]:
+        return "stable"
+    return "unstable" if equilibrium["isolated"] else "not isolated"

@@ -1,4 +1,4 @@
-"""Replacing the files of a result folder all together, and no file that is not the result's.
+"""Atomic replacement of the result in a folder, which leaves the user's other files alone.
 
 New files are written to a hidden folder, which is renamed once it is whole. Its files are then
 moved into place. Whoever next opens the result finishes a move that was cut short.
@@ -17,7 +17,10 @@ from debjax.files import flush_to_disk, nearest_existing
 from debjax.support.advice import option
 
 SUMMARY = "summary.json"
-_PARTIAL, _WHOLE = ".debjax-partial-", ".debjax-whole"
+# The prefix of the hidden folder that a new result is being written to.
+_PARTIAL = ".debjax-partial-"
+# The name that this folder takes once every file is in it.
+_WHOLE = ".debjax-whole"
 
 
 def require_writable(folder: Path, names: Iterable[str]) -> None:
@@ -37,7 +40,10 @@ def require_writable(folder: Path, names: Iterable[str]) -> None:
 
 
 def replace_files(folder: Path, write: Callable[[Path], None]) -> None:
-    """Put what `write` makes in an empty folder, a summary among it, in place of the old result."""
+    """Replace the result in `folder` with the files that `write` makes.
+
+    `write` is given an empty folder. One of its files must be the summary.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     for abandoned in folder.glob(f"{_PARTIAL}*"):
         shutil.rmtree(abandoned, ignore_errors=True)
@@ -69,7 +75,7 @@ def finish_move(folder: Path) -> None:
 
 
 def stored_summary(folder: Path) -> dict[str, Any]:
-    """The summary in `folder`, or nothing if there is none that can be read."""
+    """Read the summary in `folder`. The dictionary is empty if none can be read."""
     try:
         return dict(json.loads((folder / SUMMARY).read_bytes()))
     except (OSError, ValueError, TypeError):
@@ -77,6 +83,6 @@ def stored_summary(folder: Path) -> dict[str, Any]:
 
 
 def _owned(folder: Path) -> list[str]:
-    """The files that the summary in `folder` lists as its result's."""
+    """List the files that the summary in `folder` names as belonging to its result."""
     names = map(str, stored_summary(folder).get("files") or [])
     return [name for name in names if Path(name).name == name and name != ".."]

@@ -1,4 +1,4 @@
-"""JSON, CSV and netCDF as a result stores them."""
+"""Conversion of a result's parts to and from the JSON, CSV and netCDF that store them."""
 
 import io
 import json
@@ -15,12 +15,22 @@ from xarray.backends import H5NetCDFStore
 
 # A spreadsheet would run a cell that starts with one of these, so such text gets a leading '.
 _RISKY_START = r"^(?=[=+\-@\t\r'])"
-_TEXT_COLUMNS = ("name", "series", "kind", "unit", "meaning", "note", "prior")
-_TEXT_COLUMNS += ("regime before", "regime after")
+# The columns that hold text. Every other column of a result's table holds numbers.
+_TEXT_COLUMNS = (
+    "name",
+    "series",
+    "kind",
+    "unit",
+    "meaning",
+    "note",
+    "prior",
+    "regime before",
+    "regime after",
+)
 
 
 def strict(value: Any) -> Any:
-    """`value` in JSON's own types, with `None` for any number that is not finite."""
+    """Convert a value to JSON's own types, with `None` for any number that is not finite."""
     if type(value) is float:  # nearly all of a large summary
         return value if math.isfinite(value) else None
     if isinstance(value, Mapping):
@@ -33,12 +43,12 @@ def strict(value: Any) -> Any:
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON."""
+    """Write a value as strict JSON, in which NaN and infinity become null."""
     return json.dumps(strict(value), indent=2, allow_nan=False) + "\n"
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    """CSV in which text stays text."""
+    """Write a table as CSV, with any text escaped that a spreadsheet would run as a formula."""
     safe = table.copy()
     for column in set(_TEXT_COLUMNS) & set(safe):
         safe[column] = safe[column].astype(object).replace(_RISKY_START, "'", regex=True)
@@ -47,7 +57,10 @@ def to_csv(table: pd.DataFrame) -> bytes:
 
 
 def to_netcdf(tree: xr.DataTree) -> bytes:
-    """What `tree.to_netcdf` gives, without the second that it takes to import Dask if it can."""
+    """Write a tree of arrays as the bytes of a netCDF file.
+
+    `tree.to_netcdf` gives the same, but it imports Dask if that is installed, which takes a second.
+    """
     file = io.BytesIO()
     with H5NetCDFStore.open(file, mode="w", lock=False) as root:
         for node in tree.subtree:
@@ -58,7 +71,7 @@ def to_netcdf(tree: xr.DataTree) -> bytes:
 
 
 def read_csv(path: Path) -> pd.DataFrame:
-    """The inverse of `to_csv`."""
+    """Read a table that `to_csv` wrote. An empty cell in a column of numbers becomes NaN."""
     table = pd.read_csv(path, dtype=str, keep_default_na=False)
     for name, cells in table.items():
         is_text = name in _TEXT_COLUMNS

@@ -1,4 +1,4 @@
-"""Numbers as people read them."""
+"""Formatting of numbers, for the terminal and for the report alike."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ _SCORES = {
 
 
 def short(value: float | None, digits: int = 3) -> str:
-    """A few significant digits, in plain notation where that is short.
+    """Format a number to a few significant digits, with an exponent only if it is extreme.
 
     Examples:
         >>> short(0.000123456), short(123456.0), short(0.5), short(float("inf"))
@@ -40,13 +40,16 @@ def short(value: float | None, digits: int = 3) -> str:
 
 
 def estimate_and_interval(estimate: float, lower: float, upper: float) -> tuple[str, str]:
-    """The estimate and its interval, with enough digits to tell their ends apart.
+    """Format an estimate and its interval, with enough digits to tell the two ends apart.
+
+    An end that is not finite is written as "open".
 
     Examples:
         >>> estimate_and_interval(10.012, 10.001, 10.023)
         ('10.012', '10.001 to 10.023')
     """
-    width, digits = upper - lower, 3
+    width = upper - lower
+    digits = 3
     if math.isfinite(width) and width > 0 and estimate:
         digits = min(max(3, 2 + math.floor(math.log10(abs(estimate) / width) + 0.5)), 8)
     ends = [short(end, digits) if math.isfinite(end) else "open" for end in (lower, upper)]
@@ -54,7 +57,9 @@ def estimate_and_interval(estimate: float, lower: float, upper: float) -> tuple[
 
 
 def complex_number(parts: Sequence[float | None]) -> str:
-    """An eigenvalue or a multiplier, standing for both of a pair.
+    """Format an eigenvalue or a Floquet multiplier from its real and imaginary parts.
+
+    A complex one is written with +/-, to stand for its conjugate too.
 
     Examples:
         >>> complex_number([-0.5, 0.0]), complex_number([0.04137, -0.134])
@@ -65,7 +70,7 @@ def complex_number(parts: Sequence[float | None]) -> str:
 
 
 def point_details(point: Mapping[str, Any]) -> str:
-    """What there is to say of a special point, beside its kind and its place."""
+    """Describe a bifurcation point: its invader, period, criticality and interval, if any."""
     words = []
     if "invader" in point:
         words.append(f"{point['invader']} just holds its own")
@@ -81,23 +86,28 @@ def point_details(point: Mapping[str, Any]) -> str:
 
 
 def profile_interval(entry: Mapping[str, Any]) -> tuple[str, str]:
-    """As `estimate_and_interval`, for ends that may be `None`."""
+    """Format a profiled quantity's estimate and interval. An end that is `None` is open."""
     lower, upper = (math.inf if entry[end] is None else entry[end] for end in ("lower", "upper"))
     return estimate_and_interval(entry["estimate"], lower, upper)
 
 
 def ranking_cells(ranking: Sequence[Mapping[str, Any]]) -> list[list[str]]:
-    """A comparison's headings, and then its rows."""
+    """Format a comparison of models as rows of text, of which the first is the headings."""
     keys = [key for key in _SCORES if key in ranking[0]]
-    rows = [
-        [row["name"], *("none" if row[k] is None else f"{row[k]:.{_SCORES[k][1]}f}" for k in keys)]
-        for row in ranking
-    ]
-    return [["name", *(_SCORES[key][0] for key in keys)], *rows]
+    cells = [["name", *(_SCORES[key][0] for key in keys)]]
+    for row in ranking:
+        scores = [_fixed_point(row[key], decimals=_SCORES[key][1]) for key in keys]
+        cells.append([row["name"], *scores])
+    return cells
+
+
+def _fixed_point(value: float | None, decimals: int) -> str:
+    """Format a number with this many decimals, or give "none" if it is missing."""
+    return "none" if value is None else f"{value:.{decimals}f}"
 
 
 def gain_cells(gains: Mapping[str, Mapping[str, Any]]) -> list[list[str]]:
-    """A design's headings, and then its rows."""
+    """Format a design's expected gains as rows of text, of which the first is the headings."""
     keys = {"designed": "designed", "least": "at best", "most": "at worst", "plain": "plain"}
     rows = [[name, *(short(one[key], 2) for key in keys)] for name, one in gains.items()]
     return [["name", *keys.values()], *rows]

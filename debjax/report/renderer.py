@@ -19,6 +19,7 @@ import xarray as xr
 
 from debjax.support.parallel import cores
 
+# The connection to the second process, for as long as it waits for a page to draw.
 _idle: list[Connection] = []
 
 
@@ -27,7 +28,7 @@ def start_page(
     tables: Mapping[str, pd.DataFrame],
     arrays: Mapping[str, xr.DataTree],
 ) -> Callable[[], str]:
-    """Begin a result's page. The function returned waits for it."""
+    """Start drawing a result's page, and return a function that waits for its HTML."""
     connection = _idle.pop() if _idle else None
     if connection is not None:
         try:
@@ -48,7 +49,7 @@ def start_page(
 
 @contextlib.contextmanager
 def second_process() -> Iterator[None]:
-    """Have another process draw the first page of this block, where that is safe and pays."""
+    """Have another process draw the first page of this block, where that is safe and faster."""
     # A fork is safe only on Linux, and only before any thread has started.
     if (
         sys.platform != "linux"
@@ -61,7 +62,7 @@ def second_process() -> Iterator[None]:
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe()
     process = context.Process(target=_serve, args=(theirs, ours), daemon=True)
-    with theirs, contextlib.suppress(OSError):  # the machine may have no room for a process
+    with theirs, contextlib.suppress(OSError):  # the machine may refuse another process
         process.start()
         _idle.append(ours)
     try:
@@ -74,6 +75,7 @@ def second_process() -> Iterator[None]:
 
 
 def _serve(connection: Connection, other_end: Connection) -> None:
+    """Run the second process: prepare, draw one page, and send it back."""
     other_end.close()  # so that this process ends if the command is killed
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # An orderly exit, since matplotlib may be holding the lock on its list of fonts.

@@ -1,4 +1,4 @@
-"""Series that were measured under conditions, drawn against the first of those."""
+"""Figures of series that were measured under several conditions, against the first condition."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -24,13 +24,16 @@ from debjax.report.figures.drawing import (
 
 
 def data_and_model(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
-    """Each series over the model, in a colour for each combination of the other conditions."""
+    """Plot each series over the model, in a colour for each combination of other conditions."""
     figure, axes = panels(len(series), columns=2, height=2.9)
     for panel, one in zip(axes, series, strict=True):
-        (points, curve), x = rows_of(one, tables), _columns(one)[0]
+        points, curve = rows_of(one, tables)
+        x = _columns(one)[0]
         groups = list(_groups(one, points, curve))
         for colour, label, own, line in groups:
-            _model(panel, line, x, colour or MODEL, len(groups) == 1, joined=label is not None)
+            _model(
+                panel, line, x, colour or MODEL, alone=len(groups) == 1, joined=label is not None
+            )
             measured(panel, own[x], own, colour or DATA, label or "data")
         logged = one["noise"].startswith("log") and spans_decades(points["observed"])
         values = np.concatenate([points["observed"], curve["centre"]])
@@ -47,7 +50,7 @@ def data_and_model(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Fig
 
 
 def residuals(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
-    """Each series' residuals, in units of its noise scale."""
+    """Plot each series' residuals, in units of its noise scale."""
     figure, axes = panels(len(series), columns=2, height=1.8)
     for panel, one in zip(axes, series, strict=True):
         points, curve = rows_of(one, tables)
@@ -62,17 +65,23 @@ def residuals(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
 
 
 def _columns(series: Mapping[str, Any]) -> list[str]:
+    """Name the columns that hold a series' conditions."""
     return [f"condition.{name}" for name in series["conditions"]]
 
 
 def _groups(
     series: Mapping[str, Any], points: pd.DataFrame, curve: pd.DataFrame
 ) -> Iterator[tuple[str | None, str | None, pd.DataFrame, pd.DataFrame]]:
-    """Each group's colour, label, points and curve. The label is `None` if the groups are mixed."""
+    """Yield a colour, a label, the points and the curve for each combination of other conditions.
+
+    With one combination, or more than there are colours, all rows make one group whose colour is
+    `None`. In the second case its label is `None` too, since no line should join its points.
+    """
     others = _columns(series)[1:]
     combinations = points[others].drop_duplicates().to_numpy() if others else []
     if not 1 < len(combinations) <= len(SERIES):
-        yield None, None if len(combinations) > 1 else "", points, curve
+        label = None if len(combinations) > 1 else ""
+        yield None, label, points, curve
         return
     for colour, values in zip(SERIES, combinations, strict=False):
         named = zip(list(series["conditions"])[1:], values, strict=True)
@@ -82,7 +91,12 @@ def _groups(
 
 
 def _model(panel: Axes, line: pd.DataFrame, x: str, colour: str, alone: bool, joined: bool) -> None:
-    line, names = line.sort_values(x), ["95% of new measurements", "95% for the curve", "model"]
+    """Plot the model for one group: as a curve if `joined`, and otherwise as separate marks.
+
+    Only a group that is `alone` in its panel gets legend entries and a predictive band.
+    """
+    line = line.sort_values(x)
+    names = ["95% of new measurements", "95% for the curve", "model"]
     wide, narrow, model = names if alone else ("", "", "")
     if "lower" in line and not joined:
         panel.vlines(line[x], line["lower"], line["upper"], color=colour, alpha=0.5, label=narrow)
@@ -95,6 +109,7 @@ def _model(panel: Axes, line: pd.DataFrame, x: str, colour: str, alone: bool, jo
 
 
 def _label_condition(panel: Axes, series: Mapping[str, Any], points: pd.DataFrame) -> None:
+    """Label the x axis with the first condition, and make it logarithmic if that varies widely."""
     values = points[_columns(series)[0]]
     wide = values.min() > 0 and values.max() > 100 * values.min()
     label = literal(next(iter(series["conditions"].values())))

@@ -29,7 +29,7 @@ from debjax.report.figures.drawing import (
 type Summary = Mapping[str, Any]
 type Tables = Mapping[str, pd.DataFrame]
 
-# For each kind: its name, its marker, its colour and its dashes.
+# For each kind of bifurcation: its name, its marker, its colour and its dashes.
 _KINDS = {
     "transcritical": ("transcritical", "s", DATA, "-"),
     "pitchfork": ("pitchfork", "P", DATA, "-"),
@@ -38,19 +38,24 @@ _KINDS = {
     "homoclinic": ("homoclinic", "D", "#7a5195", "--"),
     "bogdanov-takens": ("Bogdanov-Takens", "*", DATA, "-"),
 }
+# The fill colours of regimes.
 _SHADES = ("#cfe3f3", "#fdf0c8", "#d3eddc", "#f9d9c8", "#e6dcf0", "#f7dbe8", "#d7f0ee", "#e9e4cf")
-_CYCLE, _MOST_PANELS = SERIES[1], 8
+# The colour of limit cycles.
+_CYCLE = SERIES[1]
+# The most states that get a panel.
+_MOST_PANELS = 8
 _LEGEND: Any = {"loc": "outside lower center", "ncols": 4, "frameon": False}
 
 
 def diagram(summary: Summary, tables: Tables, arrays: Mapping[str, xr.DataTree]) -> Figure:
-    """The branches over one parameter, or the curves and regions over two."""
+    """Draw the bifurcation diagram over one parameter, or the operating diagram over two."""
     if "regions" in arrays:
-        return _operating(summary, tables, arrays["regions"]["region"])  # pyright: ignore[reportArgumentType]
-    ((name, ends),), cycles = summary["vary"].items(), tables.get("cycle_branches")
+        return _operating_diagram(summary, tables, arrays["regions"]["region"])  # pyright: ignore[reportArgumentType]
+    ((name, ends),) = summary["vary"].items()
+    cycles = tables.get("cycle_branches")
     states = summary["states"][:_MOST_PANELS]
-    count = len(states) + (cycles is not None)
-    figure, axes = panels(count, 3 if count in (3, 5, 6) else 2, 2.9)
+    count = len(states) if cycles is None else len(states) + 1  # the last shows the period
+    figure, axes = panels(count, columns=3 if count in (3, 5, 6) else 2, height=2.9)
     for state, panel in zip(states, axes, strict=False):
         _branches(panel, tables.get("branches"), name, state, MODEL)
         for end in ("min", "max"):
@@ -65,21 +70,23 @@ def diagram(summary: Summary, tables: Tables, arrays: Mapping[str, xr.DataTree])
             axes[-1].set_yscale("log")
     for panel in axes:
         panel.set(xlim=ends, xlabel=_label(summary, name))
-    handles: list[Any] = [
-        Line2D([], [], color=colour, ls=dashes, lw=width, label=f"{word} {noun}")
-        for noun, colour in [("equilibrium", MODEL), ("cycle", _CYCLE)][: 1 + (cycles is not None)]
-        for word, dashes, width in (("stable", "-", 2), ("unstable", "--", 1))
-    ]
+    colours = {"equilibrium": MODEL}
+    if cycles is not None:
+        colours["cycle"] = _CYCLE
+    handles: list[Any] = []
+    for noun, colour in colours.items():
+        handles.append(Line2D([], [], color=colour, ls="-", lw=2, label=f"stable {noun}"))
+        handles.append(Line2D([], [], color=colour, ls="--", lw=1, label=f"unstable {noun}"))
     figure.legend(handles=handles + _marks(summary, axes), **_LEGEND)
     return figure
 
 
 def probabilities(summary: Summary, table: pd.DataFrame) -> Figure:
-    """Of each regime, over the range."""
+    """Plot the posterior probability of each regime over the varied parameters."""
     varied = list(summary["vary"])
     names = [name for name in table.columns if name not in varied][:12]
     if len(varied) == 1:
-        figure, (panel,) = panels(1, 1, 2.8)
+        figure, (panel,) = panels(1, columns=1, height=2.8)
         shades = [_shade(name, i) for i, name in enumerate(names)]
         panel.stackplot(
             table[varied[0]], table[names].T, labels=names, colors=shades, ec=DATA, lw=0.4
@@ -88,7 +95,7 @@ def probabilities(summary: Summary, table: pd.DataFrame) -> Figure:
         panel.set_xlim(summary["vary"][varied[0]])
         figure.legend(**_LEGEND)
         return figure
-    figure, axes = panels(len(names), 3 if len(names) > 4 else 2, 3.0)
+    figure, axes = panels(len(names), columns=3 if len(names) > 4 else 2, height=3.0)
     for name, panel in zip(names, axes, strict=True):
         wide = table.pivot(index=varied[1], columns=varied[0], values=name)
         mesh = panel.pcolormesh(wide.columns, wide.index, wide, cmap="Blues", vmin=0, vmax=1)
@@ -99,9 +106,9 @@ def probabilities(summary: Summary, table: pd.DataFrame) -> Figure:
 
 
 def eigenvalues(summary: Summary) -> Figure:
-    """The leading ones of each equilibrium, in the complex plane."""
+    """Plot the leading eigenvalues of each equilibrium in the complex plane."""
     shown = summary["equilibria"][-12:]
-    figure, axes = panels(len(shown), 3, 2.3)
+    figure, axes = panels(len(shown), columns=3, height=2.3)
     first = len(summary["equilibria"]) - len(shown) + 1
     for number, (one, panel) in enumerate(zip(shown, axes, strict=True), first):
         real, imaginary = np.array(one["eigenvalues"][:12][::-1], float).reshape(-1, 2).T
@@ -119,9 +126,9 @@ def eigenvalues(summary: Summary) -> Figure:
 
 
 def cycles(summary: Summary, table: pd.DataFrame) -> Figure:
-    """Each state over one period."""
+    """Plot each state over one period of each limit cycle."""
     states = summary["states"][:_MOST_PANELS]
-    figure, axes = panels(len(states), 3, 2.4)
+    figure, axes = panels(len(states), columns=3, height=2.4)
     for state, panel in zip(states, axes, strict=True):
         for (_, rows), colour in zip(table.groupby("cycle"), SERIES, strict=False):
             panel.plot(rows["t"], rows[state], color=colour)
@@ -129,10 +136,13 @@ def cycles(summary: Summary, table: pd.DataFrame) -> Figure:
     return figure
 
 
-def _operating(summary: Summary, tables: Tables, region: xr.DataArray) -> Figure:
-    figure, (panel,) = panels(1, 1, 5.8)
-    (x, y), names = summary["vary"], [one["regime"] for one in summary["regions"]]
-    codes, shades = region.values, [_shade(name, i) for i, name in enumerate(names)]
+def _operating_diagram(summary: Summary, tables: Tables, region: xr.DataArray) -> Figure:
+    """Draw the regimes and the bifurcation curves over two parameters."""
+    figure, (panel,) = panels(1, columns=1, height=5.8)
+    x, y = summary["vary"]
+    names = [one["regime"] for one in summary["regions"]]
+    codes = region.values
+    shades = [_shade(name, i) for i, name in enumerate(names)]
     if names:
         # The pixels under a curve take the nearest region's colour.
         gaps, nearest = scipy.ndimage.distance_transform_edt(codes < 0, return_indices=True)  # pyright: ignore[reportGeneralTypeIssues, reportOptionalIterable]
@@ -145,7 +155,7 @@ def _operating(summary: Summary, tables: Tables, region: xr.DataArray) -> Figure
     ]
     for one in summary["regions"]:
         if one["share"] > 0.04:
-            across, up = _roomiest(region, names.index(one["regime"]))
+            across, up = _label_position(region, names.index(one["regime"]))
             text = literal(one["regime"].replace(" or ", "\nor "))
             panel.text(across, up, text, ha="center", va="center")
     if "boundaries" in tables:
@@ -163,18 +173,22 @@ def _operating(summary: Summary, tables: Tables, region: xr.DataArray) -> Figure
     return figure
 
 
-def _roomiest(region: xr.DataArray, code: int) -> list[float]:
-    """The place in a region with most room for a line of text."""
+def _label_position(region: xr.DataArray, code: int) -> list[float]:
+    """Find the point of a region that has the most space around it for a line of text."""
     even = {k: np.linspace(region[k][0].item(), region[k][-1].item(), 120) for k in region.dims}
     inside = np.pad(region.sel(even, method="nearest").values == code, 1)
-    room: Any = scipy.ndimage.distance_transform_edt(inside, sampling=(1, 2))
-    best = np.unravel_index(room[1:-1, 1:-1].argmax(), (120, 120))
+    distances: Any = scipy.ndimage.distance_transform_edt(inside, sampling=(1, 2))
+    best = np.unravel_index(distances[1:-1, 1:-1].argmax(), (120, 120))
     return [values[i] for values, i in zip(even.values(), best, strict=True)]
 
 
 def _bands(summary: Summary, panel: Axes, table: pd.DataFrame) -> None:
-    """Where both ends are closed, along either axis. One path keeps overlaps from darkening."""
-    (x, y), shapes = summary["vary"], []
+    """Shade the 95% band of each boundary between regimes, wherever both its ends are finite.
+
+    Bands along both axes are drawn as one path, so that they do not darken where they overlap.
+    """
+    x, y = summary["vary"]
+    shapes = []
     for (along, *_), rows in table.groupby(["name", "regime before", "regime after"]):
         other = y if along == x else x
         spacing = min(
@@ -191,7 +205,10 @@ def _bands(summary: Summary, panel: Axes, table: pd.DataFrame) -> None:
 
 
 def _branches(panel: Axes, table: pd.DataFrame | None, x: str, y: str, colour: str) -> None:
-    for _, rows in () if table is None else table.groupby("branch"):
+    """Plot column `y` against column `x` for each branch: solid where stable, else dashed."""
+    if table is None:
+        return
+    for _, rows in table.groupby("branch"):
         stable = rows["stable"].to_numpy() > 0
         solid = stable[:-1] & stable[1:]
         cuts = [0, *(np.flatnonzero(np.diff(solid)) + 1), len(solid)]
@@ -202,40 +219,44 @@ def _branches(panel: Axes, table: pd.DataFrame | None, x: str, y: str, colour: s
 
 
 def _mark(panel: Axes, kind: str, x: float, y: float) -> None:
+    """Mark one bifurcation point."""
     _, marker, colour, _ = _KINDS[kind]
     size = 12 if marker == "*" else 5.5
     panel.plot(x, y, marker, mfc="white", mec=colour, mew=1.3, ms=size, zorder=5, clip_on=False)
 
 
 def _marks(summary: Summary, axes: list[Axes]) -> list[Line2D]:
-    """The legend's entries for the points. Unfinished ends are marked here too."""
+    """Mark where a continuation stopped unfinished, and return legend entries for all marks."""
     kinds = dict.fromkeys(point["kind"] for point in summary["points"])
     handles = [
         Line2D([], [], ls="", marker=marker, mfc="white", mec=colour, mew=1.3, label=label)
         for label, marker, colour, _ in map(_KINDS.__getitem__, kinds)
     ]
-    for place in (list(one["at"].values()) for one in summary["unfinished"]):
+    for end in summary["unfinished"]:
+        x, *second = end["at"].values()
         for panel in axes:
-            height, frame = (
-                (place[1], panel.transData) if place[1:] else (1, panel.get_xaxis_transform())
-            )
-            panel.plot(
-                place[0], height, "x", color="red", transform=frame, clip_on=False, scaley=False
-            )
-    cross = Line2D([], [], ls="", marker="x", color="red", label="unfinished")
-    return handles + [cross] * bool(summary["unfinished"])
+            # Over one parameter the cross goes on the top edge of the panel.
+            y = second[0] if second else 1
+            transform = panel.transData if second else panel.get_xaxis_transform()
+            panel.plot(x, y, "x", color="red", transform=transform, clip_on=False, scaley=False)
+    if summary["unfinished"]:
+        handles.append(Line2D([], [], ls="", marker="x", color="red", label="unfinished"))
+    return handles
 
 
 def _frame(summary: Summary, panel: Axes) -> None:
+    """Set a panel's limits and labels to those of the two varied parameters."""
     (x, across), (y, up) = summary["vary"].items()
     panel.set(xlim=across, ylim=up, xlabel=_label(summary, x), ylabel=_label(summary, y))
     panel.spines[["top", "right"]].set_visible(True)
 
 
 def _shade(name: str, index: int) -> str:
+    """Choose a regime's fill colour. Washout is always grey."""
     return "#e8e8e8" if name == "washout" else _SHADES[index % len(_SHADES)]
 
 
 def _label(summary: Summary, name: str) -> str:
+    """Return the axis label of a state or a parameter, with its unit."""
     unit = summary["labels"][name]["unit"]
     return literal(f"{name} ({unit})" if unit else name)

@@ -1,4 +1,4 @@
-"""What the report's figures share."""
+"""The colours, layout and drawing functions that the report's figures share."""
 
 import math
 from collections.abc import Mapping
@@ -9,13 +9,22 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+# The width of the page, in inches.
 WIDTH = 9.0
-MODEL, DATA, PRIOR, ALERT = "#1f6fb2", "#1b1b1b", "#b9b9b9", "#c2410c"
+# The colour of the model's curves and bands.
+MODEL = "#1f6fb2"
+# The colour of measurements.
+DATA = "#1b1b1b"
+# The colour of priors, and of other marks in the background.
+PRIOR = "#b9b9b9"
+# The colour of what should catch the eye, such as a divergence or a threshold.
+ALERT = "#c2410c"
+# The colours that tell several lines in one panel apart.
 SERIES = (MODEL, "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#7a5195", "#666666")
 
 
 def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
-    """A figure of the page's width, with `count` panels."""
+    """Make a figure of the page's width with `count` panels, each `height` inches tall."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(WIDTH, 0.4 + rows * height), layout="constrained")
@@ -26,31 +35,32 @@ def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]
 
 
 def time_label(summary: Mapping[str, Any]) -> str:
-    """For an axis."""
+    """Return the label of a time axis, with the result's unit of time if it has one."""
     return literal(f"time ({summary['time_unit']})" if summary["time_unit"] else "time")
 
 
 def literal(text: str) -> str:
-    """A user's text, which matplotlib must not read as mathematics."""
+    """Escape a user's text, so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
 def series_title(series: Mapping[str, Any]) -> str:
-    """Its name, and its label if that differs."""
+    """Return a series' name, followed by its label if that differs."""
     return literal(": ".join(dict.fromkeys([series["name"], series["label"]])))
 
 
 def rows_of(series: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> list[Any]:
-    """The series' measurements, and its curve."""
+    """Return one series' rows of two tables: its measurements, and the model's curve."""
     return [t[t["series"] == series["name"]] for t in (tables["residuals"], tables["curves"])]
 
 
-def measured(panel: Axes, places: Any, points: pd.DataFrame, colour: str, label: str = "") -> None:
-    """The measurements as dots, and those below a limit as triangles at that limit."""
+def measured(panel: Axes, x: Any, points: pd.DataFrame, colour: str, label: str = "") -> None:
+    """Plot measurements as dots, and those below a detection limit as triangles at that limit."""
     below = np.asarray(points.get("below_limit", np.zeros(len(points)))) > 0
-    places, values = np.asarray(places), points["observed"].to_numpy()
-    panel.plot(places[~below], values[~below], "o", color=colour, ms=3, label=label)
-    panel.plot(places[below], values[below], "v", color=colour, mfc="none", ms=5)
+    x = np.asarray(x)
+    values = points["observed"].to_numpy()
+    panel.plot(x[~below], values[~below], "o", color=colour, ms=3, label=label)
+    panel.plot(x[below], values[below], "v", color=colour, mfc="none", ms=5)
 
 
 def band(
@@ -62,7 +72,10 @@ def band(
 
 
 def frame_values(panel: Axes, values: np.ndarray, logged: bool, least: float = 0.0) -> None:
-    """Frame the values, so that a very wide band cannot flatten them."""
+    """Limit the y axis to about the range of `values`, so that a wide band cannot flatten them.
+
+    If `logged`, the axis is logarithmic and starts at a third of `least`.
+    """
     values = values[np.isfinite(values)]
     if logged:
         panel.set(yscale="log", ylim=(least / 3, values.max() * 3))
@@ -73,5 +86,5 @@ def frame_values(panel: Axes, values: np.ndarray, logged: bool, least: float = 0
 
 
 def spans_decades(values: Any) -> bool:
-    """Whether they are better drawn as logarithms."""
+    """Say whether the values are positive and spread widely enough for a logarithmic axis."""
     return bool(np.min(values) > 0 and np.max(values) > 20 * np.min(values))

@@ -1,4 +1,4 @@
-"""The report's figures, drawn from a result's tables and arrays alone."""
+"""Figures of fits, predictions, profiles, designs and reductions."""
 
 import math
 from collections.abc import Mapping
@@ -27,16 +27,18 @@ from debjax.report.figures.drawing import (
     time_label,
 )
 
-# More than this would overlap along one side of the correlations.
+# The most names along one side of the correlation matrix. More would overlap.
 _MOST_NAMES = 40
+# The most parameters for which each cell of that matrix shows its number.
+_MOST_WITH_NUMBERS = 20
 
 
 def data_and_model(
-    summary: Mapping[str, Any], plain: list[Any], tables: Mapping[str, pd.DataFrame]
+    summary: Mapping[str, Any], shown: list[Any], tables: Mapping[str, pd.DataFrame]
 ) -> Figure:
-    """Each series over the model's curve, and its bands if there are any."""
-    figure, axes = panels(len(plain), columns=1, height=2.5)
-    for panel, series in zip(axes, plain, strict=True):
+    """Plot each series over the model's curve, with the curve's bands if it has any."""
+    figure, axes = panels(len(shown), columns=1, height=2.5)
+    for panel, series in zip(axes, shown, strict=True):
         points, curve = rows_of(series, tables)
         if "lower" in curve:
             low, high = curve["predictive_lower"], curve["predictive_upper"]
@@ -57,11 +59,11 @@ def data_and_model(
 
 
 def residuals(
-    summary: Mapping[str, Any], plain: list[Any], tables: Mapping[str, pd.DataFrame]
+    summary: Mapping[str, Any], shown: list[Any], tables: Mapping[str, pd.DataFrame]
 ) -> Figure:
-    """Each series' residuals against time, in units of its noise scale."""
-    figure, axes = panels(len(plain), columns=1, height=1.6)
-    for panel, series in zip(axes, plain, strict=True):
+    """Plot each series' residuals against time, in units of its noise scale."""
+    figure, axes = panels(len(shown), columns=1, height=1.6)
+    for panel, series in zip(axes, shown, strict=True):
         points, curve = rows_of(series, tables)
         panel.plot(curve["time"], np.zeros(len(curve)), color=MODEL, lw=1)
         panel.axhspan(-2, 2, color=MODEL, alpha=0.1, lw=0)
@@ -73,8 +75,9 @@ def residuals(
 
 
 def plan(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    """A designed experiment's schedules, and its samples on the expected courses."""
-    schedules, measures = summary["design"]["schedules"], summary["design"]["measures"]
+    """Plot a designed experiment's schedules, and its samples on the expected trajectories."""
+    schedules = summary["design"]["schedules"]
+    measures = summary["design"]["measures"]
     figure, axes = panels(len(schedules) + len(measures), columns=1, height=1.7)
     for panel, (name, points) in zip(axes, schedules.items(), strict=False):
         times, levels = zip(*points, strict=True)
@@ -92,8 +95,9 @@ def plan(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
 
 
 def correlations(table: pd.DataFrame) -> Figure:
-    """The correlation of each pair of estimates."""
-    names, matrix = [literal(name) for name in table["name"]], table.iloc[:, 1:].to_numpy(float)
+    """Draw the correlation of each pair of estimates, as the lower triangle of a matrix."""
+    names = [literal(name) for name in table["name"]]
+    matrix = table.iloc[:, 1:].to_numpy(float)
     side = min(2.2 + 0.42 * len(names), WIDTH)
     figure = Figure(figsize=(WIDTH, side * 0.85), layout="constrained")
     panel = figure.subplots()
@@ -103,7 +107,9 @@ def correlations(table: pd.DataFrame) -> Figure:
     panel.set_xticks(named, [names[i] for i in named], rotation=45, ha="right")
     panel.set_yticks(named, [names[i + 1] for i in named])
     panel.spines[:].set_visible(False)
-    for (row, column), value in np.ndenumerate(below) if len(names) <= 20 else ():
+    if len(names) > _MOST_WITH_NUMBERS:
+        return figure
+    for (row, column), value in np.ndenumerate(below):
         if np.isfinite(value):
             colour = "white" if abs(value) > 0.6 else DATA
             panel.text(
@@ -113,7 +119,7 @@ def correlations(table: pd.DataFrame) -> Figure:
 
 
 def starts(table: pd.DataFrame) -> Figure:
-    """How far below the best each start ended."""
+    """Plot how far below the best log density the optimisation from each start ended."""
     figure, (panel,) = panels(1, columns=1, height=2.2)
     gaps = table["log_density"].max() - table["log_density"].to_numpy()
     panel.plot(np.arange(1, len(gaps) + 1), np.where(np.isfinite(gaps), gaps, np.nan), "o", ms=4)
@@ -127,10 +133,11 @@ def starts(table: pd.DataFrame) -> Figure:
 
 
 def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    """Each state against time, with its band if it has one."""
+    """Plot each state against time, with its band if it has one."""
     figure, axes = panels(len(summary["states"]), columns=2, height=2.3)
     for panel, name in zip(axes, summary["states"], strict=True):
-        ordered, label = table.sort_values("t"), summary["labels"][name]
+        ordered = table.sort_values("t")
+        label = summary["labels"][name]
         values = ordered[name].to_numpy()
         if f"{name}.lower" in ordered:
             lower, upper = ordered[f"{name}.lower"], ordered[f"{name}.upper"]
@@ -144,8 +151,11 @@ def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
 
 
 def reduction(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    """Each state in the full and in the reduced model, and the two time scales."""
-    figure, axes = panels(len(summary["states"]) + ("fast rate" in table), columns=2, height=2.3)
+    """Plot each state in the full and the reduced model, and the fast and the slow rate."""
+    count = len(summary["states"])
+    if "fast rate" in table:
+        count += 1
+    figure, axes = panels(count, columns=2, height=2.3)
     for panel, name in zip(axes, summary["states"], strict=False):
         panel.plot(table["t"], table[f"{name}.full"], color=DATA, lw=1, label="full model")
         panel.plot(table["t"], table[name], "--", color=ALERT, label="reduced model")
@@ -168,14 +178,14 @@ def reduction(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
 
 
 def _state_title(name: str, label: Mapping[str, str]) -> str:
+    """Return a state's name, followed by its meaning if it has one."""
     return literal(f"{name} ({label['meaning']})".removesuffix(" ()"))
 
 
 def profiles(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    """How far the log likelihood falls away from each estimate."""
-    from debjax.inference.optimise.profiles import (
-        THRESHOLD,  # it imports JAX, which other pages do without
-    )
+    """Plot each profile likelihood, as the fall in log likelihood from its maximum."""
+    # This module imports JAX, which the other pages do without.
+    from debjax.inference.optimise.profiles import THRESHOLD
 
     figure, axes = panels(len(summary["parameters"]), columns=4, height=1.9)
     for panel, (name, entry) in zip(axes, summary["parameters"].items(), strict=True):

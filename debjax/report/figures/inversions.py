@@ -17,16 +17,18 @@ _TITLES = {"snapshot": "all cells", "newborn": "newborn cells", "dividing": "div
 
 
 def histograms(summary: Mapping[str, Any], tables: Tables) -> Figure:
-    """A row for each histogram: with its fit, the same on a logarithmic scale, and the misses."""
+    """Plot each histogram with its fit, again on a logarithmic scale, and then its residuals."""
     bins = tables["bins"][tables["bins"]["kind"] != "seen"]
     columns = 3 if "fitted" in bins else 2
     figure, axes = panels(columns * bins["kind"].nunique(), columns, height=2.5)
     for i, (kind, own) in enumerate(bins.groupby("kind", sort=False)):
-        row, middle = axes[columns * i :][:columns], (own["lower"] + own["upper"]) / 2
+        row = axes[columns * i :][:columns]
+        middle = (own["lower"] + own["upper"]) / 2
         scale = 1 / own["count"].sum() / (own["upper"] - own["lower"])
-        heights, filled = own["count"] * scale, middle[own["count"] > 0]
+        densities = own["count"] * scale
+        filled = middle[own["count"] > 0]
         for panel in row[:2]:
-            panel.plot(middle, heights.where(heights > 0), "o", color=DATA, ms=2, label="data")
+            panel.plot(middle, densities.where(densities > 0), "o", color=DATA, ms=2, label="data")
             if "fitted" in own:
                 _band(
                     panel, middle, own.filter(like="fitted").mul(scale, axis=0), "fitted", "model"
@@ -36,7 +38,7 @@ def histograms(summary: Mapping[str, Any], tables: Tables) -> Figure:
         row[0].legend(frameon=False)
         row[1].set(
             yscale="log",
-            ylim=(heights[heights > 0].min() / 3, 2 * heights.max()),
+            ylim=(densities[densities > 0].min() / 3, 2 * densities.max()),
             title="the tails",
         )
         if "fitted" in own:
@@ -52,10 +54,12 @@ def histograms(summary: Mapping[str, Any], tables: Tables) -> Figure:
 
 
 def rates(summary: Mapping[str, Any], tables: Tables) -> Figure:
-    """The division rate where cells divide and over all sizes, and any inferred growth rate."""
+    """Plot the division rate where cells divide and over all sizes, and any inferred growth."""
     per_time = f"1/{summary['time_unit']}" if summary["time_unit"] else ""
-    names = ["division_rate", "division_rate", *["growth_rate"] * summary["growth_inferred"]]
-    figure, axes = panels(len(names), len(names), height=3.0)
+    names = ["division_rate", "division_rate"]  # on a linear and on a logarithmic scale
+    if summary["growth_inferred"]:
+        names.append("growth_rate")
+    figure, axes = panels(len(names), columns=len(names), height=3.0)
     table, direct = tables.get("rates"), tables.get("direct")
     for panel, name in zip(axes, names, strict=True):
         if table is not None:
@@ -79,7 +83,7 @@ def rates(summary: Mapping[str, Any], tables: Tables) -> Figure:
         panel.set(title="growth rate", ylabel=_label("V", unit))
     if table is not None:
         low, high = _bulk(
-            table["size"], table["division_density"] * np.gradient(table["size"]), 0.005
+            table["size"], table["division_density"] * np.gradient(table["size"]), tail=0.005
         )
         near = table[table["size"].between(low, high)]
         top = min(near["division_rate_upper"].max(), 2 * near["division_rate"].max())
@@ -93,18 +97,23 @@ def rates(summary: Mapping[str, Any], tables: Tables) -> Figure:
 
 
 def implied(summary: Mapping[str, Any], tables: Tables) -> Figure:
-    """The distributions of division size, with any that was seen, and of generation time."""
-    figure, (by_size, by_time) = panels(2, 2, height=3.0)
+    """Plot the distributions of size at division and of generation time that the rates imply.
+
+    Sizes at division that were measured but not fitted are drawn on top.
+    """
+    figure, (by_size, by_time) = panels(2, columns=2, height=3.0)
     table, times = tables["rates"], tables["generation_times"]
     _band(by_size, table["size"], table, "division_density", "inferred")
     seen = tables["bins"][tables["bins"]["kind"] == "seen"]
     if len(seen):
-        heights = seen["count"] / seen["count"].sum() / (seen["upper"] - seen["lower"])
+        densities = seen["count"] / seen["count"].sum() / (seen["upper"] - seen["lower"])
         middle = (seen["lower"] + seen["upper"]) / 2
-        by_size.plot(middle, heights, "o", color=ALERT, ms=2.5, label="seen, and not fitted")
+        by_size.plot(middle, densities, "o", color=ALERT, ms=2.5, label="seen, and not fitted")
         by_size.legend(frameon=False)
     amounts = table["division_density"] * np.gradient(table["size"])
-    by_size.set(xlim=_bulk(table["size"], amounts, 0.005), ylim=(0, None), title="size at division")
+    by_size.set(
+        xlim=_bulk(table["size"], amounts, tail=0.005), ylim=(0, None), title="size at division"
+    )
     by_size.set(xlabel=_label("size", summary["size_unit"]), ylabel="density")
     _band(by_time, times["time"], times, "density", "inferred")
     last = _bulk(times["time"], times["density"] * np.gradient(times["time"]))[1]
@@ -114,7 +123,7 @@ def implied(summary: Mapping[str, Any], tables: Tables) -> Figure:
 
 
 def functions(summary: Mapping[str, Any], tables: Tables) -> Figure:
-    """Each unknown smooth function of a study, with its band."""
+    """Plot each smooth function that a study estimates, with its band."""
     figure, axes = panels(len(summary["functions"]), columns=2, height=2.5)
     for panel, (name, about) in zip(axes, summary["functions"].items(), strict=True):
         own = tables["functions"][tables["functions"]["name"] == name]
@@ -131,14 +140,15 @@ def functions(summary: Mapping[str, Any], tables: Tables) -> Figure:
 
 
 def population_rates(summary: Mapping[str, Any], tables: Tables) -> Figure:
-    """The division, growth and loss of the whole population over time."""
+    """Plot the whole population's rates of division, growth and loss over time."""
     titles = {
         "division": "divisions per cell",
         "growth": "gain per biomass",
         "loss": "loss per biomass",
     }
-    figure, axes = panels(len(titles), len(titles), height=2.4)
-    table, unit = tables["population_rates"], summary["time_unit"]
+    figure, axes = panels(len(titles), columns=len(titles), height=2.4)
+    table = tables["population_rates"]
+    unit = summary["time_unit"]
     for panel, (name, title) in zip(axes, titles.items(), strict=True):
         _band(panel, table["time"], table, f"{name}_rate", "")
         panel.set(title=title, xlabel=_label("time", unit), ylim=(0, None))
@@ -147,19 +157,21 @@ def population_rates(summary: Mapping[str, Any], tables: Tables) -> Figure:
 
 
 def _band(panel: Axes, x: Any, table: pd.DataFrame, name: str, label: str) -> None:
+    """Plot the column `name`, and shade between the columns `NAME_lower` and `NAME_upper`."""
     panel.fill_between(
         x, table[f"{name}_lower"], table[f"{name}_upper"], color=MODEL, alpha=0.25, lw=0
     )
     panel.plot(x, table[name], color=MODEL, lw=1.4, label=label)
 
 
-def _bulk(places: Any, amounts: Any, tail: float = 0.002) -> tuple[float, float]:
-    """The range that holds all but the tails, with a margin."""
-    low, high = np.interp([tail, 1 - tail], np.cumsum(amounts) / np.sum(amounts), places)
+def _bulk(positions: Any, amounts: Any, tail: float = 0.002) -> tuple[float, float]:
+    """Return the range that holds all of a distribution but its two tails, with a margin."""
+    low, high = np.interp([tail, 1 - tail], np.cumsum(amounts) / np.sum(amounts), positions)
     return max(low - 0.12 * (high - low), 0.0), high + 0.08 * (high - low)
 
 
 def _logarithmic_if_wide(panel: Axes) -> None:
+    """Make a panel's x axis logarithmic if it spans more than a factor of 8."""
     low, high = panel.get_xlim()
     low = max(low, 0.9 * min(np.asarray(line.get_xdata()).min() for line in panel.lines))
     if high > 8 * low:
@@ -169,4 +181,5 @@ def _logarithmic_if_wide(panel: Axes) -> None:
 
 
 def _label(name: str, unit: str) -> str:
+    """Return an axis label, with the unit unless that is unknown."""
     return literal(f"{name} ({unit})" if unit and "[" not in unit else name)

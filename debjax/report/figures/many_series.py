@@ -18,64 +18,72 @@ _DOTS: Any = {"ls": "", "marker": "o", "color": DATA, "ms": 1.8}
 
 
 def data_and_model(
-    summary: Mapping[str, Any], plain: list[Any], tables: Mapping[str, pd.DataFrame]
+    summary: Mapping[str, Any], shown: list[Any], tables: Mapping[str, pd.DataFrame]
 ) -> Figure:
-    """Each series over the model's curve, and its bands if there are any."""
-    figure, places = sheet(len(plain), 1.25, time_label(summary))
-    measurements, curves, key = _by_series(tables["residuals"]), _by_series(tables["curves"]), {}
-    for place, series in zip(places, plain, strict=True):
+    """Plot each series over the model's curve, with the curve's bands if it has any."""
+    figure, places = sheet(len(shown), height=1.25, x_label=time_label(summary))
+    measurements, curves = _by_series(tables["residuals"]), _by_series(tables["curves"])
+    legend = {}
+    for place, series in zip(places, shown, strict=True):
         points, curve = measurements[series["name"]], curves[series["name"]]
-        times, values = curve["time"], np.append(points["observed"], curve["centre"])
+        times = curve["time"]
+        values = np.append(points["observed"], curve["centre"])
         logged = series["noise"].startswith("log") and spans_decades(points["observed"])
         values = np.maximum(values, points["observed"].min() / 3) if logged else values
-        plot = Plot(figure, place, _title(series, plain), times, values, logged)
+        plot = Plot(figure, place, _title(series, shown), x=times, y=values, logged=logged)
         if "lower" in curve:
             wide = curve["predictive_lower"], curve["predictive_upper"]
             narrow = curve["lower"], curve["upper"]
-            key["95% of new measurements"] = plot.band(times, *wide, color=MODEL, alpha=0.15)
-            key["95% for the curve"] = plot.band(times, *narrow, color=MODEL, alpha=0.35)
-        key["model"] = plot.line(times, curve["centre"], color=MODEL, lw=1)
-        key["data"] = _measured(plot, points["time"], points)
-    return _with_key(figure, key, _shared_unit(plain))
+            legend["95% of new measurements"] = plot.band(times, *wide, color=MODEL, alpha=0.15)
+            legend["95% for the curve"] = plot.band(times, *narrow, color=MODEL, alpha=0.35)
+        legend["model"] = plot.line(times, curve["centre"], color=MODEL, lw=1)
+        legend["data"] = _measured(plot, points["time"], points)
+    return _with_legend(figure, legend, _shared_unit(shown))
 
 
 def residuals(
-    summary: Mapping[str, Any], plain: list[Any], tables: Mapping[str, pd.DataFrame]
+    summary: Mapping[str, Any], shown: list[Any], tables: Mapping[str, pd.DataFrame]
 ) -> Figure:
-    """Each series' residuals against time, in units of its noise scale."""
-    figure, places = sheet(len(plain), 0.95, time_label(summary))
+    """Plot each series' residuals against time, in units of its noise scale."""
+    figure, places = sheet(len(shown), height=0.95, x_label=time_label(summary))
     measurements, curves = _by_series(tables["residuals"]), _by_series(tables["curves"])
-    for place, series in zip(places, plain, strict=True):
-        points, times = measurements[series["name"]], curves[series["name"]]["time"]
-        ends, misses = [times.min(), times.max()], points["standardised"]
-        plot = Plot(figure, place, series["name"], ends, np.append(misses, [-2, 2]))
+    for place, series in zip(places, shown, strict=True):
+        points = measurements[series["name"]]
+        times = curves[series["name"]]["time"]
+        ends = [times.min(), times.max()]
+        standardised = points["standardised"]
+        plot = Plot(figure, place, series["name"], ends, np.append(standardised, [-2, 2]))
         plot.band(ends, [-2, -2], [2, 2], color=MODEL, alpha=0.1)
         plot.line(ends, [0, 0], color=MODEL, lw=0.8)
-        plot.line(points["time"], misses, **_DOTS)
-    return _with_key(figure, {}, "miss / sd")
+        plot.line(points["time"], standardised, **_DOTS)
+    return _with_legend(figure, {}, "miss / sd")
 
 
 def prior_predictive(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    """Each series over the measurements that the priors alone would expect."""
-    bands, key = _by_series(table.sort_values("at")), {}
+    """Plot each series over its prior predictive bands: what the priors alone would expect."""
+    bands = _by_series(table.sort_values("at"))
+    legend = {}
     shown = [one for one in summary["series"] if one["name"] in bands]
     along = (
         literal(next(iter(one.get("conditions", [""])))) or time_label(summary) for one in shown
     )
-    figure, places = sheet(len(shown), 1.25, ", or ".join(dict.fromkeys(along)))
+    figure, places = sheet(len(shown), height=1.25, x_label=", or ".join(dict.fromkeys(along)))
     for place, series in zip(places, shown, strict=True):
-        rows, logged = bands[series["name"]], series["noise"].startswith("log")
-        at, quartiles = rows["at"], (rows["lower_quartile"], rows["upper_quartile"])
+        rows = bands[series["name"]]
+        logged = series["noise"].startswith("log")
+        at = rows["at"]
+        quartiles = rows["lower_quartile"], rows["upper_quartile"]
         values = np.concatenate([rows["observed"], *quartiles])
         values = np.maximum(values, rows["observed"].min() / 30) if logged else values
-        plot = Plot(figure, place, _title(series, shown), at, values, logged)
-        key["95%"] = plot.band(at, rows["lower"], rows["upper"], color=PRIOR, alpha=0.4)
-        key["50%"] = plot.band(at, *quartiles, color=PRIOR, alpha=0.9)
-        key["data"] = _measured(plot, at, rows)
-    return _with_key(figure, key, _shared_unit(shown))
+        plot = Plot(figure, place, _title(series, shown), x=at, y=values, logged=logged)
+        legend["95%"] = plot.band(at, rows["lower"], rows["upper"], color=PRIOR, alpha=0.4)
+        legend["50%"] = plot.band(at, *quartiles, color=PRIOR, alpha=0.9)
+        legend["data"] = _measured(plot, at, rows)
+    return _with_legend(figure, legend, _shared_unit(shown))
 
 
 def _by_series(table: pd.DataFrame) -> dict[Any, dict[Any, np.ndarray]]:
+    """Split a table by series, into a dictionary of columns for each."""
     columns = {name: column.to_numpy() for name, column in table.items()}
     return {
         series: {name: column[rows] for name, column in columns.items()}
@@ -83,28 +91,33 @@ def _by_series(table: pd.DataFrame) -> dict[Any, dict[Any, np.ndarray]]:
     }
 
 
-def _measured(plot: Plot, places: np.ndarray, points: Mapping[str, np.ndarray]) -> Artist:
-    """The measurements as dots, and those below a limit as triangles at that limit."""
-    values, below = points["observed"], points.get("below_limit", np.zeros(len(places))) > 0
+def _measured(plot: Plot, x: np.ndarray, points: Mapping[str, np.ndarray]) -> Artist:
+    """Plot measurements as dots, and those below a detection limit as triangles at that limit."""
+    values = points["observed"]
+    below = points.get("below_limit", np.zeros(len(x))) > 0
     if below.any():
-        plot.line(places[below], values[below], **_DOTS | {"marker": "v", "mfc": "none", "ms": 3.5})
-    return plot.line(places[~below], values[~below], **_DOTS)
+        plot.line(x[below], values[below], **_DOTS | {"marker": "v", "mfc": "none", "ms": 3.5})
+    return plot.line(x[~below], values[~below], **_DOTS)
 
 
-def _shared_unit(everyone: list[Any]) -> str:
-    first, *others = {series["unit"] for series in everyone}
+def _shared_unit(shown: list[Any]) -> str:
+    """Return the unit that all the series have, or an empty text if they differ."""
+    first, *others = {series["unit"] for series in shown}
     return "" if others else first
 
 
-def _title(series: Mapping[str, Any], everyone: list[Any]) -> str:
-    own_unit = series["unit"] and not _shared_unit(everyone)
+def _title(series: Mapping[str, Any], shown: list[Any]) -> str:
+    """Return a series' name, with its unit unless all the series share that."""
+    own_unit = series["unit"] and not _shared_unit(shown)
     return f"{series['name']} ({series['unit']})" if own_unit else series["name"]
 
 
-def _with_key(figure: Figure, key: Mapping[str, Artist], y_label: str) -> Figure:
-    """Along the top: what the y axes show, and what each mark means."""
+def _with_legend(figure: Figure, legend: Mapping[str, Artist], y_label: str) -> Figure:
+    """Write the y label and the legend along the top of the figure, and return the figure."""
     top = figure.get_figheight()
     figure.text(0.01, 1 - 0.2 / top, literal(y_label))
-    if key:
-        figure.legend(key.values(), key, loc="upper right", ncols=4, frameon=False, borderaxespad=0)
+    if legend:
+        figure.legend(
+            legend.values(), legend, loc="upper right", ncols=4, frameon=False, borderaxespad=0
+        )
     return figure

@@ -26,7 +26,7 @@ from debjax.report.figures.drawing import (
 
 
 def prior_and_posterior(names: Sequence[str], tree: xr.DataTree) -> Figure:
-    """Each parameter's prior and posterior, each scaled to the same height."""
+    """Plot histograms of each parameter's prior and posterior, scaled to the same height."""
     figure, axes = panels(len(names), columns=4, height=1.7)
     for panel, name in zip(axes, names, strict=True):
         prior, posterior = (np.ravel(tree[group][name]) for group in ("prior", "posterior"))
@@ -51,13 +51,21 @@ def prior_and_posterior(names: Sequence[str], tree: xr.DataTree) -> Figure:
 
 
 def prior_predictive(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    """Each series over the measurements that the priors alone would expect."""
+    """Plot each series over its prior predictive bands: what the priors alone would expect."""
     shown = [one for one in summary["series"] if one["name"] in set(table["series"])]
     figure, axes = panels(len(shown), columns=2, height=2.3)
     for panel, series in zip(axes, shown, strict=True):
         rows = table[table["series"] == series["name"]].sort_values("at")
-        band(panel, rows["at"], rows["lower"], rows["upper"], 0.4, "95%", PRIOR)
-        band(panel, rows["at"], rows["lower_quartile"], rows["upper_quartile"], 0.9, "50%", PRIOR)
+        band(panel, rows["at"], rows["lower"], rows["upper"], alpha=0.4, label="95%", colour=PRIOR)
+        band(
+            panel,
+            rows["at"],
+            rows["lower_quartile"],
+            rows["upper_quartile"],
+            alpha=0.9,
+            label="50%",
+            colour=PRIOR,
+        )
         measured(panel, rows["at"], rows, DATA, "data")
         values = np.ravel(rows[["observed", "lower_quartile", "upper_quartile"]])
         logged = series["noise"].startswith("log")
@@ -72,7 +80,7 @@ def prior_predictive(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
 
 
 def traces(names: Sequence[str], tree: xr.DataTree) -> Figure:
-    """Each chain's draws in order, with divergences marked below."""
+    """Plot each chain's draws in order, with divergences marked below."""
     figure, axes = panels(len(names), columns=3, height=1.5)
     divergent = np.nonzero(np.asarray(tree["sample_stats"]["diverging"]))[1]
     for panel, name in zip(axes, names, strict=True):
@@ -88,6 +96,7 @@ def traces(names: Sequence[str], tree: xr.DataTree) -> Figure:
 
 
 def _few_ticks(axis: Any, logged: bool) -> None:
+    """Give a small panel's axis only a few ticks, labelled as plain numbers."""
     if logged:
         low, high = axis.get_view_interval()
         axis.set_major_locator(LogLocator(subs=(1, 3) if high < 40 * low else (1,), numticks=5))

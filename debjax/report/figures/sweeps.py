@@ -1,5 +1,6 @@
-"""A sweep's figures. Each reads only a few thousand of its runs."""
+"""The figures of a sweep. Each reads only a few thousand of its runs."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,21 +25,29 @@ from debjax.report.figures.drawing import (
     time_label,
 )
 
-_MOST_PANELS, _MOST_ALONG_A_SIDE, _MOST_POINTS, _MOST_DRAWS, _MOST_LINES = 8, 200, 3000, 200, 40
+_MOST_PANELS = 8  # in one figure
+_MOST_ALONG_A_SIDE = 200  # values shown along one axis of a grid
+_MOST_POINTS = 3000  # cases or draws in a scatter plot
+_MOST_DRAWS = 200  # cases or draws from which a median and its band are taken
+_MOST_LINES = 40  # trajectories in one panel
 
 
 def maps(summary: Mapping[str, Any], runs: xr.Dataset) -> Figure:
-    """Each summary, or each state at the last time, over the first two things that are varied."""
-    names = [k for k in ("regime",) if k in runs] + ["status"] * bool(summary["failed"])
+    """Plot each summary, or each state at the last time, over the first two varied parameters."""
+    names = ["regime"] if "regime" in runs else []
+    if summary["failed"]:
+        names.append("status")
     numbers = [str(k) for k, a in runs.data_vars.items() if a.dtype == float and k != "spill"]
     numbers = [k for k in numbers if set(runs[k].dims) <= {*summary["dimensions"], "t"}]
     numbers = _states_first(summary, [k for k in numbers if f"{k}.final" not in numbers])
     names = (names + numbers or ["status"])[:_MOST_PANELS]
     figure, axes = panels(len(names), columns=2, height=2.8)
     for panel, name in zip(axes, names, strict=True):
-        array, title = _thinned(runs[name], list(summary["dimensions"])), name
+        array = _thinned(runs[name], list(summary["dimensions"]))
+        title = name
         if "t" in array.dims:
-            array, title = array.isel(t=-1), f"{name} at time {array['t'].values[-1]:g}"
+            title = f"{name} at time {array['t'].values[-1]:g}"
+            array = array.isel(t=-1)
         _draw(panel, array.load(), summary["varied"])
         unit = array.attrs.get("units")
         panel.set_title(literal(f"{title} ({unit})" if unit else title), loc="left")
@@ -46,9 +55,11 @@ def maps(summary: Mapping[str, Any], runs: xr.Dataset) -> Figure:
 
 
 def courses(summary: Mapping[str, Any], runs: xr.Dataset) -> Figure | None:
-    """Some of the trajectories, coloured by the first name that is varied."""
+    """Plot some trajectories, coloured by the first varied parameter, if any were kept."""
     names = [str(k) for k, a in runs.data_vars.items() if a.dims[-1] == "t" and a.shape[-1] > 1]
-    if not (names := ([k for k in names if k in summary["states"]] or names)[:6]):
+    states = [name for name in names if name in summary["states"]]
+    names = (states or names)[:6]
+    if not names:
         return None
     chosen = np.unique(np.linspace(0, summary["runs"] - 1, _MOST_LINES).round().astype(int))
     places = np.transpose(np.unravel_index(chosen, list(summary["dimensions"].values())))
@@ -67,7 +78,7 @@ def courses(summary: Mapping[str, Any], runs: xr.Dataset) -> Figure | None:
 
 
 def indices(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    """Each name's first-order and total Sobol index, with their intervals."""
+    """Plot each parameter's first-order and total Sobol index, with their intervals."""
     names = _states_first(summary, list(dict.fromkeys(table["series"])))[:_MOST_PANELS]
     groups = [(name, table[table["series"] == name]) for name in names]
     figure, axes = panels(len(groups), columns=2, height=0.9 + 0.3 * len(groups[0][1]))
@@ -87,47 +98,60 @@ def indices(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
 
 
 def _states_first(summary: Mapping[str, Any], names: list[str]) -> list[str]:
+    """Order variables so that the model's states, and summaries of them, come first."""
     return sorted(names, key=lambda name: name.partition(".")[0] not in summary["states"])
 
 
 def _thinned(array: xr.DataArray, dimensions: list[str]) -> xr.DataArray:
-    """Two sides of a grid through the middle of the rest; or else some cases, or some draws."""
+    """Select the few runs that one panel shows.
+
+    Of a grid, these are the first two axes, with every other axis at its middle value. Of cases or
+    draws, they are the first ones.
+    """
     sides = [name for name in dimensions if name not in ("case", "draw")][:2]
     shown = sides or dimensions[:1]
     picks: dict[str, Any] = {}
     for name in dimensions:
         length = array.sizes[name]
         if name in sides:
-            picks[name] = slice(None, None, -(-length // _MOST_ALONG_A_SIDE))
+            picks[name] = slice(None, None, math.ceil(length / _MOST_ALONG_A_SIDE))
         elif name in shown:
             picks[name] = slice(_MOST_POINTS)
+        elif name in ("case", "draw") and array.dtype == float:
+            picks[name] = slice(_MOST_DRAWS // 5 if len(sides) > 1 else _MOST_DRAWS)
         else:
-            spread = name in ("case", "draw") and array.dtype == float
-            picks[name] = (
-                slice(_MOST_DRAWS // (1 + 4 * (len(sides) > 1))) if spread else length // 2
-            )
+            picks[name] = length // 2
     return array.isel(picks)
 
 
 def _draw(panel: Axes, array: xr.DataArray, varied: list[str]) -> None:
+    """Plot one variable over one or two varied parameters, as the median over any draws.
+
+    A variable of codes, such as a regime, is drawn by category, with the names of its codes.
+    """
     sides = [str(name) for name in array.dims if name in varied]
     along = sides or [k for k in varied if array[k].dims == array.dims[:1]][:2]
     array = array.sortby(sides) if sides else array
     kept = max(len(sides), 1)
     rows = array.to_numpy().reshape(*array.shape[:kept], -1).astype(float)
     rows = np.where(np.isfinite(rows), rows, np.nan)
-    some = ~np.isnan(rows).all(axis=-1)
-    ends = (
-        np.nanquantile(np.where(some[..., None], rows, 0), (0.5, *INTERVAL), axis=-1)
-        if rows.shape[-1] > 1
-        else [rows[..., 0]] * 3
-    )
-    values, lower, upper = np.where(some, ends, np.nan)
+    has_value = ~np.isnan(rows).all(axis=-1)
+    if rows.shape[-1] > 1:
+        filled = np.where(has_value[..., None], rows, 0)  # a row of NaN alone would warn
+        quantiles = np.nanquantile(filled, (0.5, *INTERVAL), axis=-1)
+    else:
+        quantiles = [rows[..., 0]] * 3
+    values, lower, upper = np.where(has_value, quantiles, np.nan)
     style: dict[str, Any] = {"cmap": "viridis", "norm": _norm(values)}
-    if words := [word.replace("_", " ") for word in array.attrs.get("flag_meanings", "").split()]:
-        named = dict(zip(np.atleast_1d(array.attrs["flag_values"]).tolist(), words, strict=True))
+    if categories := [
+        word.replace("_", " ") for word in array.attrs.get("flag_meanings", "").split()
+    ]:
+        named = dict(
+            zip(np.atleast_1d(array.attrs["flag_values"]).tolist(), categories, strict=True)
+        )
         codes, values = np.unique(values, return_inverse=True)
-        words, colours = [named[code] for code in codes], np.resize(SERIES, len(codes)).tolist()
+        categories = [named[code] for code in codes]
+        colours = np.resize(SERIES, len(codes)).tolist()
         style = {
             "cmap": ListedColormap(colours),
             "norm": BoundaryNorm(np.arange(len(codes) + 1) - 0.5, len(codes)),
@@ -135,24 +159,23 @@ def _draw(panel: Axes, array: xr.DataArray, varied: list[str]) -> None:
     x = array[along[0]]
     if len(along) == 1:
         panel.plot(
-            x, values, "-" if sides and len(x) > 15 and not words else "o", color=MODEL, ms=3
+            x, values, "-" if sides and len(x) > 15 and not categories else "o", color=MODEL, ms=3
         )
         if sides and rows.shape[-1] > 1:
             band(panel, x, lower, upper, 0.25, "")
-        if words:
-            panel.set_yticks(range(len(words)), map(literal, words))
+        if categories:
+            panel.set_yticks(range(len(categories)), map(literal, categories))
     else:
         y = array[along[1]]
-        drawn = (
-            panel.pcolormesh(x, y, values.T, shading="nearest", **style)
-            if sides
-            else panel.scatter(x, y, 6, values, lw=0, **style)
-        )
+        if sides:
+            drawn = panel.pcolormesh(x, y, values.T, shading="nearest", **style)
+        else:
+            drawn = panel.scatter(x, y, s=6, c=values, lw=0, **style)
         panel.set(ylabel=_label(y), yscale="log" if _is_geometric(y) else "linear")
-        if words:
+        if categories:
             patches = [
                 Patch(color=c, label=literal(w))
-                for c, w in zip(style["cmap"].colors, words, strict=True)
+                for c, w in zip(style["cmap"].colors, categories, strict=True)
             ]
             panel.legend(handles=patches, fontsize="small", framealpha=0.85)
         else:
@@ -161,6 +184,7 @@ def _draw(panel: Axes, array: xr.DataArray, varied: list[str]) -> None:
 
 
 def _norm(values: np.ndarray) -> Normalize:
+    """Choose a linear or a logarithmic scale of colours that spans the finite values."""
     finite = values[np.isfinite(values)]
     if not len(finite):
         return Normalize(0, 1)
@@ -169,10 +193,12 @@ def _norm(values: np.ndarray) -> Normalize:
 
 
 def _is_geometric(values: Any) -> bool:
+    """Say whether the values seem to be spaced by a constant factor rather than a constant step."""
     values = np.asarray(values)
     return spans_decades(values) and bool(np.median(values) < 0.25 * values.max())
 
 
 def _label(coordinate: xr.DataArray) -> str:
+    """Return a coordinate's axis label, with its unit."""
     unit = coordinate.attrs.get("units")
     return literal(f"{coordinate.name} ({unit})" if unit else str(coordinate.name))
