@@ -1,4 +1,4 @@
-"""Time stepping and its derivatives. Nothing here knows any biology."""
+"""Numerical methods and their derivatives. Nothing in this package knows any biology."""
 
 import jax
 

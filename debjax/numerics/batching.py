@@ -10,10 +10,11 @@ from debjax.support.trees import take
 
 
 def map_rows(function: Callable[[PyTree], Any], rows: PyTree, lanes: bool) -> Any:
-    """Stack the function's results over the leading axis of the `rows`.
+    """Apply the function to each row along the leading axis of `rows`, and stack the results.
 
-    Solves that LLVM lowers run side by side in `lanes`. XLA's own are faster one after another,
-    since under `vmap` each step would copy every table of every run.
+    If `lanes` is true the rows are vectorised with `vmap`, which suits solves that LLVM lowers.
+    Otherwise they run one after another. That is faster for XLA's own solves, since under `vmap`
+    each step would copy every table of every run.
     """
     if len(jax.tree.leaves(rows)[0]) == 1:
         return jax.tree.map(lambda x: x[None], function(take(rows, 0)))

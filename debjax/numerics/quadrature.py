@@ -1,4 +1,4 @@
-"""Gauss quadrature on panels, which also gives the integral up to any point."""
+"""Composite Gauss-Legendre quadrature, which also gives the integral up to any point."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 _ORDER = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
-# From values at the nodes to the powers of z in their polynomial's integral from -1 to z.
+# Maps values at the nodes to the coefficients of their interpolant's integral from -1 to z.
 _TO_POWERS = np.polynomial.polynomial.polyint(
     np.linalg.inv(np.vander(_NODES, increasing=True)), lbnd=-1
 )
@@ -16,17 +16,25 @@ type AtNodes = Float[Array, " nodes"]
 
 
 class Panels:
-    """Eight nodes between each pair of `edges`, which are fixed numbers, times a `scale`."""
+    """An eight-point Gauss-Legendre rule on each panel between two consecutive edges.
+
+    Args:
+        edges: The ends of the panels, as fixed numbers.
+        scale: A factor on all the edges, which may be traced.
+    """
 
     def __init__(self, edges: np.ndarray, scale: ArrayLike = 1.0):
-        self._edges, self._scale, halves = edges, scale, np.diff(edges)[:, None] / 2
+        self._edges = edges
+        self._scale = scale
+        halves = np.diff(edges)[:, None] / 2
         self.nodes = jnp.asarray(scale) * (edges[:-1, None] + halves * (_NODES + 1)).ravel()
         self.weights = jnp.asarray(scale) * (halves * _WEIGHTS).ravel()
 
     def running(self, values: Float[Array, "*each nodes"], down: bool = False) -> "RunningIntegral":
-        """The integral of the functions with these values at the nodes, from the first edge.
+        """Return the integral from the first edge of functions with these values at the nodes.
 
-        With `down` it is from each point to the last edge, which keeps the digits of a small tail.
+        With `down`, the integral runs from each point to the last edge instead, which keeps the
+        digits of a small tail.
         """
         count = len(self._edges) - 1
         scaled = values.reshape(*values.shape[:-1], count, _ORDER) * self._scale
@@ -38,7 +46,7 @@ class Panels:
 
 
 class RunningIntegral(eqx.Module):
-    """A polynomial for each panel. The integrand is taken as 0 beyond the edges."""
+    """An antiderivative, as one polynomial for each panel. The integrand is 0 beyond the edges."""
 
     edges: Float[Array, " edges"]
     scale: ArrayLike
@@ -49,8 +57,8 @@ class RunningIntegral(eqx.Module):
         x = jnp.clip(x / self.scale, self.edges[0], self.edges[-1])
         panel = (x[..., None] > self.edges[1:-1]).sum(axis=-1)
         z = 2 * (x - self.edges[panel]) / jnp.diff(self.edges)[panel] - 1
-        own = self.powers[..., panel, :]
-        value = own[..., _ORDER]
+        coefficients = self.powers[..., panel, :]
+        value = coefficients[..., _ORDER]
         for power in reversed(range(_ORDER)):
-            value = value * z + own[..., power]
+            value = value * z + coefficients[..., power]
         return value

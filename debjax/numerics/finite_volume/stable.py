@@ -1,4 +1,4 @@
-"""The shape that a population settles to while its individuals' rates stay the same."""
+"""The stable size distribution, which a population approaches while its rates stay constant."""
 
 from collections.abc import Callable
 
@@ -17,24 +17,32 @@ _ITERATIONS = 40
 def stable_shape(
     flow: Callable[[Distribution], Flow], grid: Grid, above: ArrayLike
 ) -> tuple[Float[Array, ""], Cells]:
-    """The population's growth rate, and the share of each cell.
+    """Find the population's growth rate and stable distribution by shifted inverse iteration.
 
-    They are the leading eigenvalue and eigenvector of the scheme where its limiter is idle, as it
-    is for an even density. `above` should exceed the growth rate, by no more than the distance
-    from that to the next eigenvalue.
+    They are the leading eigenvalue and eigenvector of the scheme, linearised at a uniform density,
+    where its limiter is inactive.
+
+    Args:
+        flow: The function that gives a distribution's rate of change.
+        grid: The cells.
+        above: The shift. It should exceed the growth rate, by no more than the distance from that
+            to the next eigenvalue.
+
+    Returns:
+        The growth rate, and the fraction of the population in each cell.
     """
-    _, change = jax.linearize(lambda counts: flow(Distribution(grid, counts)).change, grid.widths)
+    _, operator = jax.linearize(lambda counts: flow(Distribution(grid, counts)).change, grid.widths)
     identity = jnp.eye(len(grid.widths))
-    shifted = jax.lax.stop_gradient(above * identity - jax.vmap(change, out_axes=1)(identity))
+    shifted = jax.lax.stop_gradient(above * identity - jax.vmap(operator, out_axes=1)(identity))
     factors = lu_factor(shifted)
 
-    def improved(shape: Cells, _: None) -> tuple[Cells, Array]:
+    def iterate(shape: Cells, _: None) -> tuple[Cells, Array]:
         # Inverse iteration, as a correction: the factors then need no derivative.
-        slope = change(shape)
-        shape += lu_solve(factors, slope - slope.sum() * shape)
-        return shape / shape.sum(), slope.sum()
+        derivative = operator(shape)
+        shape += lu_solve(factors, derivative - derivative.sum() * shape)
+        return shape / shape.sum(), derivative.sum()
 
     first = lu_solve(factors, jax.lax.stop_gradient(grid.widths))
-    shape, rates = jax.lax.scan(improved, first / first.sum(), length=_ITERATIONS)
+    shape, rates = jax.lax.scan(iterate, first / first.sum(), length=_ITERATIONS)
     positive = jnp.maximum(shape, 0.0)
     return rates[-1], positive / positive.sum()

@@ -1,4 +1,4 @@
-"""Finite volumes for individuals that grow, die, are born and jump along one axis."""
+"""The finite-volume form of a population balance equation: growth, death, birth and jumps."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -17,13 +17,23 @@ type Boundary = Literal["closed", "open", "gather"]
 
 @dataclasses.dataclass(frozen=True)
 class Jump:
-    """Individuals that leave their size at once, as at a meal or a division.
+    """A process that changes an individual's size at once, such as a meal or a division.
+
+    Pass it to `transport`. An individual that jumps leaves its cell, and its copies arrive at their
+    new sizes, where `Grid.at` shares them between cells.
 
     Attributes:
-        rate: how often one individual jumps.
-        to: the size that it lands at, given its size as a column. A row of sizes for each stands
-            for several outcomes.
-        copies: how many individuals each outcome gives on average.
+        rate: The number of jumps per individual per unit of time: a function of size, one number,
+            or an array with shape `(cells,)`.
+        to: A function from the sizes before the jump, with shape `(cells, 1)`, to the sizes after
+            it, with shape `(cells, outcomes)`.
+        copies: The mean number of individuals that one jump gives at each outcome. It is broadcast
+            to shape `(cells, outcomes)`.
+
+    Examples:
+        >>> meal = Jump(rate=0.2, to=lambda size: size + 1)
+        >>> meal.to(jnp.array([[1.0], [2.0]])).tolist()
+        [[2.0], [3.0]]
     """
 
     rate: Profile
@@ -32,7 +42,22 @@ class Jump:
 
     @classmethod
     def division(cls, rate: Profile, fractions: ArrayLike = 0.5, chances: ArrayLike = 1.0) -> Self:
-        """Two daughters, one of which takes each of `fractions` of the mother with its chance."""
+        """Return the jump by which a mother divides into two daughters that share her size.
+
+        Args:
+            rate: The number of divisions per individual per unit of time, as for `Jump`.
+            fractions: The fraction of the mother's size that one daughter takes; the other takes
+                the rest. It is one number, or an array with one for each way of dividing.
+            chances: The probability of each of the `fractions`. They should sum to 1, and are not
+                normalised.
+
+        Returns:
+            A jump with two outcomes for each fraction.
+
+        Examples:
+            >>> Jump.division(0.1, fractions=0.25).to(jnp.array([[4.0]])).tolist()
+            [[1.0, 3.0]]
+        """
         fractions, chances = jnp.broadcast_arrays(jnp.atleast_1d(fractions), chances)
         both = jnp.append(fractions, 1 - fractions)
         return cls(rate, lambda size: size * both, jnp.tile(chances, 2))
@@ -40,14 +65,21 @@ class Jump:
 
 @dataclasses.dataclass(frozen=True)
 class Flow:
-    """How a distribution changes. A model's `rates` give one for each state that has a grid.
+    """The rate of change of a distribution, as `transport` returns it.
+
+    A model's `rates` give one for each state that has a grid. All fields but `change` are scalars.
 
     Attributes:
-        change: the time derivative of the count in each cell.
-        out_below, out_above: the individuals that leave through each open end in a unit of time.
-        size_gain: what growth within the grid adds to the sum of all sizes in a unit of time.
-        pace: the most times that a cell can be emptied in a unit of time. It sets the step.
-        spill: the share of the population that a closed end is holding back.
+        change: The time derivative of the count in each cell, with shape `(cells,)`.
+        out_below: The number that leave through an open lower end per unit of time.
+        out_above: The number that leave through an open upper end per unit of time.
+        size_gain: What growth within the grid adds to the sum of all sizes per unit of time.
+        pace: A bound on the rate at which any cell empties, per unit of time. Its inverse is the
+            longest Euler step that keeps the counts positive (the CFL limit).
+        spill: A measure of how much the grid's ends truncate the population. It adds the fraction
+            of the number held at a closed lower end, that of the summed size held at a closed upper
+            end, and that of each jump's arrivals which land off the grid. An end that gathers adds
+            nothing.
     """
 
     change: Cells
@@ -68,20 +100,37 @@ def transport(
     lower: Boundary = "closed",
     upper: Boundary = "closed",
 ) -> Flow:
-    r"""The right-hand side of $\partial_t n + \partial_x (g n) = -\mu n + B$, with jumps.
+    r"""Return the rate of change of a population whose individuals grow, die, are born and jump.
 
-    Fluxes are upwind and of third order, limited only where they could empty a cell. Rates are
-    taken at the centres, which makes the whole of second order. Numbers are conserved exactly.
+    It is the finite-volume form of the population balance (McKendrick-von Foerster) equation for
+    the density :math:`n(x, t)` at size :math:`x`, with the gains and losses of the jumps added:
+
+    .. math::
+
+        \partial_t n + \partial_x (g n) = -\mu n + B
+
+    Fluxes are upwind and of third order, and are limited only where they could empty a cell. Rates
+    are taken at the centres, which makes the whole scheme of second order. Numbers are conserved
+    exactly.
 
     Args:
-        n: the individuals.
-        growth: $g$, of either sign: a function of size, one number, or a value for each edge.
-        death: $\mu$: a function of size, one number, or a value for each cell.
-        births: the number that enter each cell in a unit of time. For a total `B` at one size it
-            is `B * n.grid.at(size)`; at an end of the grid, that is an inflow.
-        jumps: see `Jump`.
-        lower, upper: at an `"open"` end individuals leave. At a `"closed"` one they are held back,
-            and the run is in doubt if many are. `"gather"` holds them and means to.
+        n: The population.
+        growth: The growth rate :math:`g`, in size per unit of time and of either sign: a function
+            of size, one number, or a value for each edge, with shape `(cells + 1,)`.
+        death: The death rate :math:`\mu`, per unit of time: a function of size, one number, or an
+            array with shape `(cells,)`.
+        births: The number that enter each cell per unit of time, with shape `(cells,)`. For a total
+            `B` at one size it is `B * n.grid.at(size)`; at an end of the grid, that is an inflow.
+        jumps: The processes that change sizes at once, each a `Jump`.
+        lower: The boundary condition at the first edge. At an `"open"` end individuals leave. At a
+            `"closed"` end they are held back, and the run is in doubt if many are. `"gather"` holds
+            them back on purpose, and raises no doubt.
+        upper: The boundary condition at the last edge, with the same choices.
+
+    Returns:
+        A `Flow`, which a model's `rates` return for this state. Its `change` is the time derivative
+        of the counts, with shape `(cells,)`. Its `out_below` and `out_above` are the numbers that
+        leave through each end per unit of time.
 
     Examples:
         >>> from debjax import Grid
@@ -93,23 +142,25 @@ def transport(
     for end in (lower, upper):
         require_known(end, ("closed", "open", "gather"), "kind of boundary")
     grid, counts, centres = n.grid, n.counts, n.grid.centres
-    wanted = jnp.broadcast_to(evaluate_profile(growth, grid.edges), grid.edges.shape)
+    edge_growth = jnp.broadcast_to(evaluate_profile(growth, grid.edges), grid.edges.shape)
     passable = jnp.ones(len(grid.edges)).at[0].set(lower == "open").at[-1].set(upper == "open")
-    speed = wanted * passable
+    speed = edge_growth * passable
     flux = fluxes(grid, counts, speed)
 
     loss, gain = evaluate_profile(death, centres), births
     weight = counts * jnp.abs(centres)
-    spill = (lower == "closed") * (wanted[0] < 0) * _share(counts[0], counts.sum())
-    spill += (upper == "closed") * (wanted[-1] > 0) * _share(weight[-1], weight.sum())
+    spill = (lower == "closed") * (edge_growth[0] < 0) * _fraction(counts[0], counts.sum())
+    spill += (upper == "closed") * (edge_growth[-1] > 0) * _fraction(weight[-1], weight.sum())
     for jump in jumps:
         rate, landings = evaluate_profile(jump.rate, centres), jump.to(centres[:, None])
         copies = jnp.broadcast_to(jump.copies, landings.shape)
         arrivals = (grid.at(landings) * copies[..., None]).sum(axis=1)
         loss, gain = loss + rate, gain + (rate * counts) @ arrivals
-        off = (lower != "gather") & (landings < grid.edges[0])
-        off |= (upper != "gather") & (landings > grid.edges[-1])
-        spill += _share((rate * counts) @ (copies * off).sum(1), (rate * counts) @ copies.sum(1))
+        off_grid = (lower != "gather") & (landings < grid.edges[0])
+        off_grid |= (upper != "gather") & (landings > grid.edges[-1])
+        spill += _fraction(
+            (rate * counts) @ (copies * off_grid).sum(1), (rate * counts) @ copies.sum(1)
+        )
 
     draining = jnp.maximum(speed[1:], 0.0) - jnp.minimum(speed[:-1], 0.0)
     return Flow(
@@ -122,5 +173,5 @@ def transport(
     )
 
 
-def _share(part: Array, whole: Array) -> Array:
+def _fraction(part: Array, whole: Array) -> Array:
     return part / jnp.where(whole > 0, whole, 1.0)

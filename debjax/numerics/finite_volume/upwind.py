@@ -1,4 +1,4 @@
-"""Fluxes between cells: upwind, of third order, and unable to make a count negative."""
+"""Third-order upwind fluxes between cells, with a smooth positivity-preserving limiter."""
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,12 @@ type Edges = Float[Array, " edges"]
 
 
 def fluxes(grid: Grid, counts: Cells, speed: Edges) -> Edges:
-    """The number that cross each edge upwards in a unit of time. Nothing enters from outside.
+    """Return the number that cross each edge upwards per unit of time. None enter from outside.
 
-    The density at an edge is that of the parabola through the cell that it drains and that cell's
-    neighbours. Where this is more than half as much again as the cell's own, or less than half,
-    it is bent to stay between 0 and `STEEPEST` times. The bend has no corner, as the usual
-    limiters do, so a run stays smooth in its parameters; and it leaves smooth peaks alone.
+    The density at an edge is reconstructed from the parabola through the upwind cell and its two
+    neighbours. Where this differs from the upwind cell's own density by more than half, it is
+    limited to between 0 and `STEEPEST` times that density. Unlike the usual limiters, this one is
+    differentiable, so a run stays smooth in its parameters, and it does not clip smooth peaks.
     """
     # Beyond each end lie empty cells so wide that the parabola next to them is a straight line.
     widths = jnp.pad(grid.widths, 2, constant_values=1e14 * (grid.edges[-1] - grid.edges[0]))
@@ -58,14 +58,14 @@ def _flux_jvp(primals: tuple, tangents: tuple) -> tuple[Edges, Edges]:
 
 
 def _windows(density: Array) -> list[Edges]:
-    """For each edge, the two cells below it and the two above."""
+    """Return, for each edge, the densities of the two cells below it and the two above."""
     return [density[i : len(density) - 3 + i] for i in range(4)]
 
 
 def _upwind(
     cells: list[Edges], speed: Edges, up: tuple[Edges, Edges], down: tuple[Edges, Edges]
 ) -> tuple[Edges, Edges]:
-    """The density of the cell that each edge drains, and the parabola's rise from it."""
+    """Return each edge's upwind density, and the parabola's rise from that to the edge."""
     middle = cells[2] - cells[1]
     rise_up = up[0] * middle + up[1] * (cells[1] - cells[0])
     rise_down = down[1] * (cells[2] - cells[3]) - down[0] * middle
@@ -73,7 +73,12 @@ def _upwind(
 
 
 def limited(own: Edges, rise: Edges) -> tuple[Edges, Edges, Edges]:
-    """The rise as a share of `own`; that share bent to stay within 1 either way; and its slope."""
+    """Limit the rise from a cell's density `own` to the density at its edge.
+
+    Returns:
+        The ratio `rise / own`, clipped to 1.5 either way; the limited ratio, which lies between -1
+        and 1; and the derivative of the second with respect to the first.
+    """
     ratio = jnp.clip(rise / (jnp.abs(own) + 1e-140), -1.5, 1.5)
     excess = ratio - jnp.clip(ratio, -0.5, 0.5)
     return ratio, ratio - excess * jnp.abs(excess) / 2, 1 - jnp.abs(excess)

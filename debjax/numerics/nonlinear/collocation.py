@@ -1,6 +1,7 @@
-"""Periodic solutions as piecewise polynomials, collocated at the Radau points.
+"""Periodic orbits by orthogonal collocation at the Radau points, on an adaptive mesh.
 
-Radau's points damp stiff modes as the equations do, so their multipliers come out near 0.
+An orbit is a polynomial on each piece of the mesh. Radau collocation damps stiff modes as the
+equations do, so their Floquet multipliers come out near 0.
 """
 
 import dataclasses
@@ -17,20 +18,20 @@ from numpy.polynomial import legendre, polynomial
 DEGREE = 5
 _POINTS = (1 + np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)) / 2
 _POINTS[-1] = 1.0
-# From the values at a piece's start and its points, to its coefficients and to its slopes there.
+# These map the values at a piece's start and points to its coefficients, and to its derivatives.
 _COEFFICIENTS = np.linalg.inv(polynomial.polyvander(np.append(0.0, _POINTS), DEGREE))
-_SLOPES = polynomial.polyval(_POINTS, polynomial.polyder(_COEFFICIENTS)).T
-_QUADRATURE = np.linalg.inv(_SLOPES[:, 1:])[-1]
+_DIFFERENTIATION = polynomial.polyval(_POINTS, polynomial.polyder(_COEFFICIENTS)).T
+_QUADRATURE = np.linalg.inv(_DIFFERENTIATION[:, 1:])[-1]
 # A piece's error has the shape of this polynomial. Its size shows in the corner at the start.
-_MISS = polynomial.Polynomial.fromroots(_POINTS).integ()
-_ERROR_BY_CORNER = np.abs(_MISS(_POINTS)).max() / abs(_MISS.deriv()(0.0))
-_FEWEST = 12
+_ERROR_SHAPE = polynomial.Polynomial.fromroots(_POINTS).integ()
+_ERROR_BY_CORNER = np.abs(_ERROR_SHAPE(_POINTS)).max() / abs(_ERROR_SHAPE.deriv()(0.0))
+_FEWEST = 12  # pieces in a mesh
 
 type Values = Float[np.ndarray, "pieces DEGREE n"]
 
 
 class Condensed(NamedTuple):
-    """Newton's equations, solved within each piece.
+    """The Newton equations after condensation, which eliminates the interior of each piece.
 
     The change of a piece's values is `free`, plus `by_start` times the change at its start, plus
     `by_extras` times the changes of the logarithm of the period and of the parameters.
@@ -41,9 +42,10 @@ class Condensed(NamedTuple):
     by_extras: Float[np.ndarray, "pieces DEGREE n extras"]
 
     def solve(self, rows: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """With the further equations `rows @ change = sides`, for two sides.
+        """Solve by sparse LU, with the further equations `rows @ change = sides`.
 
-        The first is for Newton's step, and the second for a change that keeps the residuals.
+        `sides` has two columns, and the result a row for each. The first gives the Newton step. The
+        second gives a change that leaves the collocation residuals alone, such as a tangent.
         """
         pieces, _, n, extras = self.by_extras.shape
         size, on_values = pieces * n, rows[:, :-extras].reshape(extras, pieces, DEGREE, n)
@@ -71,36 +73,36 @@ class Condensed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mesh:
-    """The pieces of one period, whose `edges` run from 0 to 1."""
+    """A division of one period into pieces, whose `edges` run from 0 to 1."""
 
     edges: Float[np.ndarray, " pieces_and_1"]
 
     @classmethod
     def even(cls, pieces: int = _FEWEST) -> Self:
-        """With pieces of one width."""
+        """Return a mesh whose pieces all have the same width."""
         return cls(np.linspace(0, 1, pieces + 1))
 
     @functools.cached_property
     def widths(self) -> Float[np.ndarray, " pieces"]:
-        """Of the pieces."""
+        """The width of each piece, as a fraction of the period."""
         return np.diff(self.edges)
 
     @property
     def times(self) -> Float[np.ndarray, "pieces DEGREE"]:
-        """Of the values."""
+        """The collocation points of each piece, as fractions of the period."""
         return self.edges[:-1, None] + self.widths[:, None] * _POINTS
 
     @property
     def weights(self) -> Float[np.ndarray, "pieces DEGREE 1"]:
-        """Of the values, in a mean over the period."""
+        """The quadrature weight of each collocation point in a mean over the period."""
         return (self.widths[:, None] * _QUADRATURE)[..., None]
 
     def slopes(self, values: Values) -> Values:
-        """By the time as a share of the period."""
-        return _SLOPES @ _with_starts(values) / self.widths[:, None, None]
+        """Return the derivatives at the collocation points, with time in units of the period."""
+        return _DIFFERENTIATION @ _with_starts(values) / self.widths[:, None, None]
 
     def at(self, values: Values, times: np.ndarray) -> np.ndarray:
-        """The curve at any times."""
+        """Interpolate the periodic curve at any times, given as fractions of the period."""
         times = times % 1.0
         piece = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self.widths) - 1)
         powers = polynomial.polyvander((times - self.edges[piece]) / self.widths[piece], DEGREE)
@@ -109,16 +111,20 @@ class Mesh:
     def condensed(
         self, values: Values, period: float, velocity: Values, jacobian: np.ndarray
     ) -> Condensed:
-        """`jacobian` has a column for each state, and then one for each parameter."""
+        """Linearise the collocation equations, and solve them within each piece.
+
+        `velocity` and `jacobian` are the vector field and its Jacobian at the `values`. The
+        Jacobian has a column for each state, and then one for each parameter.
+        """
         pieces, _, n = values.shape
         steps = (period * self.widths)[:, None, None]
-        matrix = np.tile(np.kron(_SLOPES[:, 1:], np.eye(n)), (pieces, 1, 1))
+        matrix = np.tile(np.kron(_DIFFERENTIATION[:, 1:], np.eye(n)), (pieces, 1, 1))
         for i in range(DEGREE):
-            own = slice(i * n, (i + 1) * n)
-            matrix[:, own, own] -= steps * jacobian[:, i, :, :n]
+            block = slice(i * n, (i + 1) * n)
+            matrix[:, block, block] -= steps * jacobian[:, i, :, :n]
         sides = [
-            (steps * velocity - _SLOPES @ _with_starts(values))[..., None],
-            np.broadcast_to(-_SLOPES[:, :1, None] * np.eye(n), (pieces, DEGREE, n, n)),
+            (steps * velocity - _DIFFERENTIATION @ _with_starts(values))[..., None],
+            np.broadcast_to(-_DIFFERENTIATION[:, :1, None] * np.eye(n), (pieces, DEGREE, n, n)),
             (steps * velocity)[..., None],
             steps[..., None] * jacobian[..., n:],
         ]
@@ -127,7 +133,11 @@ class Mesh:
         return Condensed(solved[..., 0], solved[..., 1 : n + 1], solved[..., n + 1 :])
 
     def needs(self, values: Values, tolerance: float, least: np.ndarray) -> np.ndarray:
-        """Into how many each piece should be cut for this error, and no fewer than `least`."""
+        """Return into how many parts each piece should be cut to meet the `tolerance`.
+
+        The error is estimated from the jump in the derivative at the start of each piece. The
+        numbers need not be whole, and are no less than `least`.
+        """
         leaving = _COEFFICIENTS[1] @ _with_starts(values)
         arriving = self.widths[:, None] * np.roll(self.slopes(values)[:, -1], 1, axis=0)
         errors = _ERROR_BY_CORNER * np.abs(leaving - arriving).max(axis=1)
@@ -137,16 +147,21 @@ class Mesh:
         return np.max([roots, around, self.widths * _FEWEST, least], axis=0)
 
     def recut(self, needs: np.ndarray) -> "Mesh":
-        """With a little to spare, so that it serves for some way along a branch."""
+        """Return a mesh that equidistributes the `needs`, with a quarter more pieces to spare.
+
+        The spare pieces let it serve for some way along a branch.
+        """
         counts = np.append(0.0, np.cumsum(needs))
         wanted = np.linspace(0, counts[-1], math.ceil(1.25 * counts[-1]) + 1)
         return Mesh(np.interp(wanted, counts, self.edges))
 
 
 def multipliers(transfers: np.ndarray, flows: np.ndarray | None = None) -> np.ndarray:
-    """The eigenvalues of the pieces' product, largest first, without the one of the `flows`.
+    """Return the Floquet multipliers: the eigenvalues of the product of the pieces' `transfers`.
 
-    Leaving out the direction of the flow piece by piece keeps the rest accurate on a long cycle.
+    They are in no particular order. If the vector field at the end of each piece is given as
+    `flows`, the trivial multiplier is left out. Projecting out the direction of the flow piece by
+    piece keeps the others accurate on a long cycle.
     """
     if flows is not None:
         across = np.linalg.qr(flows[..., None], mode="complete")[0][..., 1:]
@@ -161,7 +176,7 @@ def multipliers(transfers: np.ndarray, flows: np.ndarray | None = None) -> np.nd
 
 @functools.lru_cache(maxsize=8)
 def _pattern(pieces: int, n: int, extras: int) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the column of each entry of the blocks in `Condensed.solve`."""
+    """Return the row and the column of each entry of the blocks in `Condensed.solve`."""
     ends = np.arange(pieces * n).reshape(pieces, n)
     starts, last = np.roll(ends, 1, axis=0), pieces * n + np.arange(extras)
     blocks = [
@@ -171,9 +186,10 @@ def _pattern(pieces: int, n: int, extras: int) -> tuple[np.ndarray, np.ndarray]:
         np.broadcast_arrays(last[:, None, None], starts),
         np.broadcast_arrays(last[:, None], last),
     ]
-    down, across = (np.concatenate([block[i].ravel() for block in blocks]) for i in (0, 1))
-    return down, across
+    rows, columns = (np.concatenate([block[i].ravel() for block in blocks]) for i in (0, 1))
+    return rows, columns
 
 
 def _with_starts(values: Values) -> np.ndarray:
+    """Prepend to each piece its starting value, which is the last value of the piece before."""
     return np.concatenate([values[np.arange(-1, len(values) - 1), -1:], values], axis=1)

@@ -1,4 +1,8 @@
-"""Following a curve of solutions by pseudo-arclength steps, and finding the events on it."""
+"""Pseudo-arclength continuation of a curve of solutions, with the location of events on it.
+
+Each step is a tangent predictor and a Newton corrector. An event is a zero of a test function, and
+is located by the Illinois variant of regula falsi.
+"""
 
 import abc
 import dataclasses
@@ -13,17 +17,24 @@ from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 
 type Point = Float[np.ndarray, " unknowns"]
 
-EDGE, CLOSED = "the edge of the range", "a closed loop"
-_FIRST_STEP, _SHORTEST, _CORNER, _NEAR_EVENT = 0.02, 1e-7, 1e-4, 0.01
-_ITERATIONS, _LOCATED, _MOST_EVENTS = 12, 1e-7, 100
+EDGE = "the edge of the range"
+CLOSED = "a closed loop"
+
+_FIRST_STEP = 0.02  # in arclength, as are the next four
+_SHORTEST = 1e-7  # continuation fails if no longer step converges
+_CORNER = 1e-4  # a step shorter than this may turn sharply, to pass a corner
+_NEAR_EVENT = 0.01  # an approaching event does not shorten a step below this
+_LOCATED = 1e-7  # the width of bracket at which an event counts as located
+_ITERATIONS = 12  # the most Newton iterations in one correction
+_MOST_EVENTS = 100  # a curve with more events is abandoned
 
 
 class Inspection(NamedTuple):
-    """What is seen at a point of a curve.
+    """The test functions at a point of a curve.
 
     Attributes:
-        tests: arrays of numbers. An event is where one of them passes through 0.
-        seen: anything else worth keeping.
+        tests: Named arrays of test functions. An event is where an entry passes through 0.
+        seen: Whatever else was computed there and is worth keeping, such as a spectrum.
     """
 
     tests: Mapping[str, np.ndarray]
@@ -31,45 +42,52 @@ class Inspection(NamedTuple):
 
 
 class Curve(abc.ABC):
-    """One equation fewer than unknowns, of which the last are the coordinates of the `axes`."""
+    """A curve that is defined by one equation fewer than it has variables.
+
+    The last variables are the coordinates of the continuation parameters, `axes`.
+    """
 
     axes: Sequence[ContinuationParameter]
     weights: Any = 1.0
-    """The square of a length is the sum of these times the squares of its entries."""
+    """The weights of the squared entries in the norm that measures arclength."""
     precision: float = 1e-10
     stride: float = 0.15
-    """The longest step along an axis."""
+    """The longest step along a continuation parameter."""
     turn: float = 0.15
-    """The largest angle between two steps."""
+    """The largest angle between two consecutive tangents, in radians."""
     longest: ClassVar[float] = 2.0
     most_steps: ClassVar[int] = 3000
 
     @abc.abstractmethod
     def newton(self, z: Point, row: Point) -> tuple[Point, Point]:
-        """Newton's step at right angles to `row`, and the tangent `t` with `row @ t = 1`."""
+        """Return the Newton step orthogonal to `row`, and the tangent `t` with `row @ t = 1`."""
 
     @abc.abstractmethod
     def look(self, z: Point, tangent: Point) -> Inspection:
-        """The tests at a solution."""
+        """Evaluate the test functions at the solution `z`."""
 
     def ends_at(self, test: str) -> str:
-        """In words, what lies at this event if the curve ends there."""
+        """Return why the curve ends at a zero of this test function, or "" if it goes on."""
         return ""
 
     def ending(self, nodes: Sequence["CurvePoint"]) -> "End | None":
-        """Whether the curve ends after these nodes for a reason of its own."""
+        """Return the curve's end if it should stop after these points, and otherwise `None`."""
         return None
 
     def adapted(self, node: "CurvePoint") -> "CurvePoint":
-        """The same point, ready for the next step."""
+        """Return the point with its defining system updated for the next step."""
         return node
 
     def length(self, change: Point) -> float:
-        """Of a step."""
+        """Return the weighted Euclidean norm of a step."""
         return math.sqrt((self.weights * change) @ change)
 
     def solved(self, guess: Point, row: Point) -> tuple[Point, Point] | None:
-        """The solution in the plane through `guess` at right angles to `row`, and its tangent."""
+        """Correct `guess` by Newton's method, in the hyperplane orthogonal to `row`.
+
+        Returns:
+            The solution and its unit tangent, or `None` if the iteration fails.
+        """
         z, before = guess, np.inf
         for iteration in range(_ITERATIONS):
             try:
@@ -89,14 +107,17 @@ class Curve(abc.ABC):
         return None
 
     def node(self, guess: Point, direction: Point) -> "CurvePoint | None":
-        """The point of the curve that is level with `guess` in this direction."""
+        """Correct `guess` orthogonally to `direction`, and evaluate the test functions there."""
         found = self.solved(guess, self.weights * direction)
         return None if found is None else CurvePoint(self, *found, self.look(*found))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CurvePoint:
-    """A point of a curve, with the test and its index if it is an event."""
+    """A point `z` of a curve, with its unit tangent and its test functions, `look`.
+
+    At an event, `event` holds the name of the test function and the index of the entry that is 0.
+    """
 
     curve: Any
     z: Point
@@ -106,20 +127,22 @@ class CurvePoint:
 
     @property
     def place(self) -> Float[np.ndarray, " axes"]:
-        """Its coordinates on the axes."""
+        """The coordinates of the continuation parameters at this point."""
         return self.z[len(self.z) - len(self.curve.axes) :]
 
     def reversed(self) -> Self:
-        """The same, facing the other way."""
+        """Return this point with its tangent reversed."""
         look = self.curve.look(self.z, -self.tangent)
         return dataclasses.replace(self, tangent=-self.tangent, look=look)
 
 
 class End(NamedTuple):
-    """Where a curve stops, and whether it truly ends there.
+    """The end of a traced curve.
 
     Attributes:
-        limit: a last node, if the curve only approaches its end.
+        why: The reason for stopping, in words.
+        finished: Whether the curve truly ends there, as opposed to the continuation failing.
+        limit: A last point, if the curve only approaches its end.
     """
 
     why: str
@@ -129,14 +152,14 @@ class End(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TracedCurve:
-    """The nodes of a curve in order, with its events among them."""
+    """The computed points of a curve in order, events included, and its two ends."""
 
     nodes: list[CurvePoint]
     ends: tuple[End, End]
 
     def holds(self, z: Point, within: float = 1e-6) -> bool:
-        """Whether the solution `z` lies on it."""
-        points, curve = np.array([node.z for node in self.nodes]), self.nodes[0].curve
+        """Return whether the solution `z` lies on this curve, to the distance `within`."""
+        points = np.array([node.z for node in self.nodes])
         chords = np.diff(points, axis=0, append=points[-1:])
         lengths = np.linalg.norm(chords, axis=1)
         shares = np.clip(((z - points) * chords).sum(axis=1) / (lengths**2 + 1e-300), 0, 1)
@@ -154,7 +177,7 @@ class TracedCurve:
 
 
 def bordered(residual: np.ndarray, matrix: np.ndarray, row: Point) -> tuple[Point, Point]:
-    """`Curve.newton`, for equations with this value and this derivative."""
+    """Return `Curve.newton`'s step and tangent, from the Jacobian `matrix` bordered by `row`."""
     sides = np.zeros((len(row), 2))
     sides[:-1, 0], sides[-1, 1] = -residual, 1.0
     square = np.concatenate([matrix, row[None]])
@@ -164,7 +187,7 @@ def bordered(residual: np.ndarray, matrix: np.ndarray, row: Point) -> tuple[Poin
 
 
 def both_ways(start: CurvePoint) -> TracedCurve:
-    """The whole curve through `start`."""
+    """Continue in both directions from `start`, and return the whole curve."""
     ahead, last = follow(start)
     if last.why == CLOSED:
         return TracedCurve(ahead, (last, last))
@@ -173,8 +196,10 @@ def both_ways(start: CurvePoint) -> TracedCurve:
 
 
 def follow(start: CurvePoint) -> tuple[list[CurvePoint], End]:
-    """The curve from `start` on, in the direction of its tangent."""
-    nodes, here, step = [start], start, _FIRST_STEP
+    """Continue from `start` in the direction of its tangent, and return the points and the end."""
+    nodes = [start]
+    here = start
+    step = _FIRST_STEP
     for _ in range(start.curve.most_steps):
         taken = _advance(here, step)
         if taken is None:
@@ -203,12 +228,17 @@ def follow(start: CurvePoint) -> tuple[list[CurvePoint], End]:
 
 
 def _advance(here: CurvePoint, step: float) -> tuple[CurvePoint, float, bool] | None:
-    """The next node, the step that reached it, and whether it is on the edge of the range."""
+    """Take one predictor-corrector step, halving it until it succeeds.
+
+    Returns:
+        The next point, the step that reached it, and whether it is on the edge of the range; or
+        `None` if no step succeeds.
+    """
     curve, count = here.curve, len(here.curve.axes)
     lower, upper = np.array([axis.ends for axis in curve.axes]).T
-    slopes = [max(axis.slope(v), 0.2) for axis, v in zip(curve.axes, here.place, strict=True)]
-    pace = np.abs(here.tangent[-count:] * slopes).max()
-    step = min(step, curve.longest, curve.stride / (pace + 1e-300))
+    scales = [max(axis.slope(v), 0.2) for axis, v in zip(curve.axes, here.place, strict=True)]
+    speed = np.abs(here.tangent[-count:] * scales).max()
+    step = min(step, curve.longest, curve.stride / (speed + 1e-300))
 
     def beyond(z: Point) -> np.ndarray:
         return z[-count:] - np.minimum(np.maximum(z[-count:], lower), upper)
@@ -234,7 +264,7 @@ def _advance(here: CurvePoint, step: float) -> tuple[CurvePoint, float, bool] | 
 
 
 def _next_step(here: CurvePoint, there: CurvePoint, step: float) -> float:
-    """Longer where the curve is straight, but not far past where a test is heading for 0."""
+    """Choose a step: longer where the curve is straight, but not far past an expected event."""
     angle = here.curve.length(there.tangent - here.tangent)
     longer = step * min(2.0, 0.7 * here.curve.turn / (angle + 1e-300))
     for name, after in there.look.tests.items():
@@ -245,7 +275,7 @@ def _next_step(here: CurvePoint, there: CurvePoint, step: float) -> float:
 
 
 def _passes(here: CurvePoint, there: CurvePoint, start: CurvePoint) -> bool:
-    """Whether the step goes through `start`, the same way as before."""
+    """Return whether the step passes through `start` in its direction, which closes a loop."""
     if len(start.z) != len(here.z):
         return False
     curve, chord, offset = here.curve, there.z - here.z, start.z - here.z
@@ -255,7 +285,7 @@ def _passes(here: CurvePoint, there: CurvePoint, start: CurvePoint) -> bool:
 
 
 def _events(here: CurvePoint, there: CurvePoint) -> list[CurvePoint] | None:
-    """The zeros of the tests between two nodes, in order; `None` if one cannot be located."""
+    """Return the events between two points in order, or `None` if one cannot be located."""
     found = []
     for name, after in there.look.tests.items():
         for index, (old, new) in enumerate(zip(here.look.tests[name], after, strict=False)):
@@ -269,11 +299,14 @@ def _events(here: CurvePoint, there: CurvePoint) -> list[CurvePoint] | None:
 
 
 def _zero(here: CurvePoint, there: CurvePoint, name: str, index: int) -> CurvePoint | None:
-    """By false position, halving the weight of an end that stays."""
-    curve, ends, moved = here.curve, [here, there], None
+    """Locate a zero of one test function by regula falsi, with the Illinois modification."""
+    curve = here.curve
+    ends = [here, there]
+    moved = None
     values = [end.look.tests[name][index] for end in ends]
     for _ in range(100):
-        width, share = curve.length(ends[1].z - ends[0].z), values[0] / (values[0] - values[1])
+        width = curve.length(ends[1].z - ends[0].z)
+        share = values[0] / (values[0] - values[1])
         guess = _between(ends, share)
         if width < _LOCATED:
             return CurvePoint(curve, guess, ends[0].tangent, curve.look(guess, ends[0].tangent))
@@ -295,7 +328,9 @@ def _zero(here: CurvePoint, there: CurvePoint, name: str, index: int) -> CurvePo
 
 
 def _between(ends: Sequence[CurvePoint], share: float) -> Point:
-    """On the cubic that has their tangents."""
+    """Interpolate between two points on the cubic Hermite curve that has their tangents."""
     first, chord = ends[0], ends[1].z - ends[0].z
-    bends = [first.curve.length(chord) * end.tangent - chord for end in ends]
-    return first.z + share * (chord + (1 - share) * ((1 - share) * bends[0] - share * bends[1]))
+    deviations = [first.curve.length(chord) * end.tangent - chord for end in ends]
+    return first.z + share * (
+        chord + (1 - share) * ((1 - share) * deviations[0] - share * deviations[1])
+    )

@@ -1,4 +1,4 @@
-"""Coordinates in which a step of 1 is a large change, whatever the units."""
+"""Coordinate transforms for continuation, in which a step of 1 is large whatever the units."""
 
 import dataclasses
 import functools
@@ -15,6 +15,7 @@ from debjax.numerics.nonlinear.pseudo_transient import StateLayout, Vector
 # Rates per unit of a rarer state are evaluated here, where products of two states do not underflow.
 _LOG_FLOOR = -300.0
 UNSEEN = 2 * math.exp(_LOG_FLOOR)
+"""A state smaller than this is at the floor, and is reported as 0."""
 _AXIS_LENGTH = 8.0
 NEAREST_ZERO = 1e-6
 """A range that starts at 0 starts at this share of its end."""
@@ -22,7 +23,11 @@ NEAREST_ZERO = 1e-6
 
 @dataclasses.dataclass(frozen=True)
 class ContinuationParameter:
-    """A parameter's range. Near 0 the coordinate of a range without negatives is a logarithm."""
+    """A parameter to vary, with its range and its coordinate.
+
+    If the range has negative values, the parameter is proportional to its coordinate. Otherwise it
+    is proportional to the softplus of it, so the coordinate is logarithmic near 0.
+    """
 
     name: str
     lower: float
@@ -30,53 +35,53 @@ class ContinuationParameter:
 
     @property
     def unit(self) -> float:
-        """What a step of 1 amounts to, away from 0."""
+        """The change in the parameter for a step of 1 in its coordinate, away from 0."""
         return (self.upper - self.lower) / _AXIS_LENGTH
 
     @functools.cached_property
     def ends(self) -> tuple[float, float]:
-        """The coordinates of the range."""
+        """The coordinates of the lower and upper ends of the range."""
         lower = self.lower or NEAREST_ZERO * self.upper
         return float(self.coordinate(lower)), float(self.coordinate(self.upper))
 
     def value(self, v: Any, xp: Any = np) -> Any:
-        """The parameter at the coordinate `v`, by the array module `xp`."""
+        """Return the parameter at the coordinate `v`, computed with the array module `xp`."""
         return self.unit * (v if self.lower < 0 else xp.logaddexp(v, 0.0))
 
     def slope(self, v: Any) -> Any:
-        """The derivative of `value`, in `unit`s."""
+        """Return the derivative of `value` at the coordinate `v`, divided by `unit`."""
         return np.ones_like(v) if self.lower < 0 else scipy.special.expit(v)
 
     def coordinate(self, value: Any) -> Any:
-        """The inverse of `value`."""
+        """Return the coordinate at which the parameter has this value."""
         scaled = np.asarray(value) / self.unit
         return scaled if self.lower < 0 else scaled + np.log(-np.expm1(-scaled))
 
     def spread(self, count: int) -> Float[np.ndarray, " count"]:
-        """Coordinates across the range, off the round numbers at which points tend to lie."""
+        """Return coordinates across the range, off round values where bifurcations often lie."""
         shares = (np.arange(count) + 1 / math.e) / (count - 1 / math.pi)
         return self.coordinate(self.lower + shares * (self.upper - self.lower))
 
 
 @dataclasses.dataclass(frozen=True)
 class CoordinateTransform:
-    """States as coordinates `u`.
+    """The transform between the states `x` and their coordinates `u`.
 
-    A positive state has its logarithm, and a signed one its inverse hyperbolic sine. The cells of
-    a population have their shares, each raised by a multiple of the logarithm of the total. A
-    state that is `absent` is its own coordinate.
+    The coordinate of a positive state is its logarithm, and that of a signed state is `asinh(x /
+    scale)`. The cells of a population have their fractions of the total, each plus `log(total) /
+    sqrt(cells)`. A state that is `absent` is its own coordinate.
     """
 
     layout: StateLayout
     scale: tuple[float, ...]
 
     def states(self, u: Vector, absent: Bool[Array, " n"]) -> Vector:
-        """The states at `u`."""
-        return self._unfolded(u, absent)[0]
+        """Return the states at the coordinates `u`."""
+        return self._decoded(u, absent)[0]
 
     def velocity(self, u: Vector, absent: Bool[Array, " n"], rates: Any) -> Vector:
-        """`du/dt`, where the function `rates` gives `dx/dt`."""
-        x, inverse_size, shares = self._unfolded(u, absent)
+        """Return `du/dt`, given the function `rates` that maps `x` to `dx/dt`."""
+        x, inverse_size, shares = self._decoded(u, absent)
         relative = rates(x) * inverse_size
         for first, last in self.layout.spans:
             growth = relative[first:last].sum() * ~absent[first]
@@ -85,7 +90,7 @@ class CoordinateTransform:
         return relative
 
     def coordinates(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """The inverse of `states`, for states that are present."""
+        """Return the coordinates of the states `x`, with all of them taken as present."""
         logs = np.log(np.maximum(x, 1e-300))
         u = np.where(self.layout.positive, logs, np.arcsinh(x / self.scale))
         for first, last in self.layout.spans:
@@ -96,18 +101,19 @@ class CoordinateTransform:
     def by_cells(
         self, u: np.ndarray, absent: np.ndarray, jacobian: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The Jacobian at an equilibrium by the cells' own counts, and which entries hold any.
+        """Transform an equilibrium's Jacobian to the cells' counts, and mask the filled entries.
 
-        In a cell whose share is round-off, a limiter's derivatives mean nothing.
+        In a cell whose fraction is round-off, a limiter's derivatives mean nothing.
         """
         change, filled = np.eye(len(absent)), np.ones(len(absent), bool)
-        for own in (slice(*span) for span in self.layout.spans if not absent[span[0]]):
-            shares, lift = u[own] - u[own].mean() + 1 / len(u[own]), len(u[own]) ** -0.5
-            change[own, own] += (shares[:, None] - lift) * lift
-            filled[own] = shares > 1e-12
+        for cells in (slice(*span) for span in self.layout.spans if not absent[span[0]]):
+            shares, lift = u[cells] - u[cells].mean() + 1 / len(u[cells]), len(u[cells]) ** -0.5
+            change[cells, cells] += (shares[:, None] - lift) * lift
+            filled[cells] = shares > 1e-12
         return np.linalg.solve(change.T, (change @ jacobian).T).T, filled
 
-    def _unfolded(self, u: Vector, absent: Array) -> tuple[Vector, Vector, Vector]:
+    def _decoded(self, u: Vector, absent: Array) -> tuple[Vector, Vector, Vector]:
+        """Return the states, the factors that make their rates relative, and cells' fractions."""
         positive, scale = np.array(self.layout.positive), np.array(self.scale)
         logs, shares = u, jnp.ones_like(u)
         for first, last in self.layout.spans:

@@ -1,7 +1,8 @@
-"""Where a system comes to rest, by implicit steps that lengthen until they are Newton's.
+"""Steady states by pseudo-transient continuation, in JAX.
 
-A population is stepped in its logarithm, so the steps follow an invasion or a washout and do not
-fall onto the empty state. They are only just accurate enough to keep to the course.
+Linearly implicit Euler steps lengthen until they become Newton steps. A population is stepped in
+its logarithm, so the steps follow an invasion or a washout and do not jump to the empty state. They
+are only just accurate enough to follow the trajectory.
 """
 
 import dataclasses
@@ -20,49 +21,57 @@ from debjax.numerics.ode.status import Status
 type Vector = Float[Array, " n"]
 type Field = Callable[[Vector], Vector]
 
-_TOLERANCE, _CONVERGED, _MOST_STEPS = 0.25, 1e-8, 500
-# A dwindling state is held at the floor, from where it can recover. At the end it counts as gone.
-_FLOOR, _GONE = 1e-100, 1e-60
-# The longest step and the slowest decay that can be told from round-off, by the fastest rate.
-_LONGEST, _SLOWEST = 1e12, 1e-11
+_TOLERANCE = 0.25  # the relative error allowed in one step
+_CONVERGED = 1e-8  # the relative change in a long step below which the search has converged
+_MOST_STEPS = 500
+_FLOOR = 1e-100  # a dwindling state is held here, from where it can recover
+_GONE = 1e-60  # a state that ends below this counts as extinct
+_LONGEST = 1e12  # the longest step, times the fastest rate
+_SLOWEST = 1e-11  # the slowest decay that can be told from round-off, over the fastest rate
 
 
 @dataclasses.dataclass(frozen=True)
 class StateLayout:
-    """What each entry of a vector of states is.
+    """The kind of each entry in a raveled vector of states.
 
     Attributes:
-        positive: which never fall below 0.
-        spans: the ranges of entries that are the cells of one population.
+        positive: Whether each entry never falls below 0.
+        spans: The start and stop of each range of entries that holds one population's grid cells.
     """
 
     positive: tuple[bool, ...]
     spans: tuple[tuple[int, int], ...] = ()
 
     def totals(self, values: Vector) -> Vector:
-        """Each entry, or for a cell the sum over its population."""
+        """Replace each grid cell's entry by the sum over its population, and keep the others."""
         for first, last in self.spans:
             values = values.at[first:last].set(values[first:last].sum())
         return values
 
     def own(self, matrix: Float[Array, "n n"], x: Vector) -> Vector:
-        """`matrix @ x`, within each population alone."""
+        """Return `matrix @ x` with only the diagonal block of each population or single state."""
         product = jnp.diag(matrix) * x
         for first, last in self.spans:
             product = product.at[first:last].set(matrix[first:last, first:last] @ x[first:last])
         return product
 
     def sizes(self, x: Vector, scale: Vector) -> Vector:
-        """What each entry's change is measured against."""
+        """Return the size against which each entry's change is measured.
+
+        It is the total for a positive state that is present, and otherwise `abs(x) + scale`.
+        """
         totals = self.totals(x)
         return jnp.where(np.array(self.positive) & (totals > 0), totals, jnp.abs(x) + scale)
 
 
 class SteadyState(NamedTuple):
-    """A steady state, which is NaN unless `status` is `Status.OK`.
+    """The result of a search for a stable steady state.
 
     Attributes:
-        decay: the rate at which the slowest disturbance dies out.
+        x: The states, which are NaN unless `status` is `Status.OK`.
+        status: The `Status` with which the search ended.
+        decay: The rate at which the slowest disturbance dies out.
+        steps: The number of steps tried.
     """
 
     x: Vector
@@ -74,10 +83,10 @@ class SteadyState(NamedTuple):
 def stable_steady_state(
     field: Field, start: Vector, layout: StateLayout, scale: Vector, lower: bool = False
 ) -> SteadyState:
-    """The stable steady state that `start` leads to, differentiated implicitly.
+    """Find the stable steady state that `start` leads to, with implicit derivatives.
 
     A state that starts at 0 and is never fed stays there, whether or not it could invade. If
-    asked to `lower` them, the loops are compiled by LLVM.
+    `lower` is true, LLVM compiles the loops.
     """
 
     def solve(field: Field, start: Vector) -> tuple[Vector, tuple[Array, Array]]:
@@ -87,8 +96,8 @@ def stable_steady_state(
         return solve_scaled(jax.jacfwd(linear)(jnp.zeros_like(value)), value, lower)
 
     scale = jax.lax.stop_gradient(scale)
-    x, notes = jax.lax.custom_root(lambda x: field(x), start, solve, solve_linear, has_aux=True)
-    (status, steps), matrix = jax.lax.stop_gradient(notes)
+    x, auxiliary = jax.lax.custom_root(lambda x: field(x), start, solve, solve_linear, has_aux=True)
+    (status, steps), matrix = jax.lax.stop_gradient(auxiliary)
     x *= jnp.where(status == Status.OK, 1.0, jnp.nan)
     return SteadyState(x, status.astype(int), -leading_eigenvalue(matrix)[0], steps.astype(int))
 
@@ -96,7 +105,7 @@ def stable_steady_state(
 def _settle(
     field: Field, start: Vector, layout: StateLayout, scale: Vector, lowering: bool
 ) -> tuple[Vector, tuple[Array, Array]]:
-    """The end of the approach; its status and steps; and the matrix that decides its stability."""
+    """Return the search's end, its status and step count, and the matrix that decides stability."""
     end = pseudo_transient(field, start, layout, scale, lowering)
     sizes = layout.sizes(end.x, scale)
     matrix = jax.jacfwd(field)(end.x) * sizes / sizes[:, None]
@@ -114,10 +123,10 @@ def _settle(
 
 
 def solve_scaled(matrix: Float[Array, "n n"], value: Vector, lower: bool = False) -> Vector:
-    """A linear solve whose rows and columns may be in very different units."""
-    plain = jax.lax.stop_gradient(jnp.abs(matrix)) + 1e-300
-    columns = 1 / plain.max(axis=0)
-    rows = 1 / (plain * columns).max(axis=1)
+    """Solve a linear system after equilibrating its rows and columns, whose units may differ."""
+    magnitudes = jax.lax.stop_gradient(jnp.abs(matrix)) + 1e-300
+    columns = 1 / magnitudes.max(axis=0)
+    rows = 1 / (magnitudes * columns).max(axis=1)
     scaled = rows[:, None] * matrix * columns
     solved = _inverse(scaled) @ (rows * value) if lower else pivoted(scaled)[0](rows * value)
     return columns * solved
@@ -125,7 +134,7 @@ def solve_scaled(matrix: Float[Array, "n n"], value: Vector, lower: bool = False
 
 @jax.custom_jvp
 def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Lowered code has no reverse mode of its own, which this rule gives it."""
+    """Invert a matrix in lowered code, which has a reverse mode only through this custom rule."""
     return lowered(lambda matrix: pivoted(matrix)[0](jnp.eye(len(matrix))))(matrix)
 
 
@@ -136,7 +145,7 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 class PseudoTransientState(NamedTuple):
-    """How far the steps have come, and the length of the next."""
+    """The iterate `x` and its rates, the `length` of the next step, and the progress so far."""
 
     x: Vector
     rates: Vector
@@ -148,58 +157,67 @@ class PseudoTransientState(NamedTuple):
 def pseudo_transient(
     field: Field, start: Vector, layout: StateLayout, scale: Vector, lowering: bool = False
 ) -> PseudoTransientState:
-    """Step from `start` to a steady state. It may be unstable, if it is the centre of a cycle."""
-    positive, factorise = np.array(layout.positive), pivoted_unrolled if lowering else pivoted
+    """Step from `start` to a steady state, which may be the unstable one inside a cycle."""
+    positive = np.array(layout.positive)
+    factorise = pivoted_unrolled if lowering else pivoted
 
     def step(now: PseudoTransientState) -> PseudoTransientState:
-        x, length, jacobian = now.x, now.length, jax.jacfwd(field)(now.x)
+        x, length = now.x, now.length
+        jacobian = jax.jacfwd(field)(now.x)
         total, gain = layout.totals(x), layout.totals(now.rates)
         empty = positive & (total <= 0)
         size = jnp.where(empty & (gain > 0), gain * length, layout.sizes(x, scale))
         growth = jnp.where(positive & ~empty, gain / size, 0.0)
         idle = (empty & (gain <= 0)) | (positive & (total <= 2 * _FLOOR) & (growth < 0))
         # Only the part of a gain that is in proportion to the state is taken as exponential.
-        own = layout.totals(layout.own(jacobian, x)) / size
-        exponent = jnp.where(growth > 0, jnp.clip(own, 0.0, growth), growth)
+        self_growth = layout.totals(layout.own(jacobian, x)) / size
+        exponent = jnp.where(growth > 0, jnp.clip(self_growth, 0.0, growth), growth)
         geometric = jnp.where(growth > 0, exponent / jnp.where(growth > 0, growth, 1.0), 1.0)
 
         linear = jacobian * size / size[:, None] - jnp.diag(exponent)
         linear = jnp.where(idle | idle[:, None], 0.0, linear)
         solve, sign = factorise(jnp.diag(jnp.where(idle, 1.0, 1 / length)) - linear)
-        slope = jnp.where(idle, 0.0, now.rates / size)
-        change = solve(slope)
+        relative_rates = jnp.where(idle, 0.0, now.rates / size)
+        change = solve(relative_rates)
 
-        whole = layout.totals(change)
-        in_logs = jnp.where(positive & ~empty, jnp.where(whole < 0, 1.0, geometric) * whole, 0.0)
+        total_change = layout.totals(change)
+        in_logs = jnp.where(
+            positive & ~empty, jnp.where(total_change < 0, 1.0, geometric) * total_change, 0.0
+        )
         unit = jnp.where(positive, jnp.maximum(size * jnp.exp(in_logs), _FLOOR), size)
-        reached = jnp.where(empty, jnp.maximum(whole, 0.0), 1 + (whole - in_logs)) * unit
-        shape = jnp.maximum(x / size + (change - whole * (x / size)), 0.0)
+        reached = (
+            jnp.where(empty, jnp.maximum(total_change, 0.0), 1 + (total_change - in_logs)) * unit
+        )
+        shape = jnp.maximum(x / size + (change - total_change * (x / size)), 0.0)
         shape = jnp.where(_in_spans(layout), shape / (layout.totals(shape) + 1e-300), 1.0)
         after = jnp.where(idle, x, jnp.where(positive, reached * shape, x + change * size))
         rates = field(after)
 
-        misses = solve(jnp.where(idle, 0.0, rates / unit - slope)) / 2
-        error = jnp.max(layout.totals(jnp.abs(misses)) / (1 + jnp.abs(whole - in_logs)))
+        local_errors = solve(jnp.where(idle, 0.0, rates / unit - relative_rates)) / 2
+        error = jnp.max(
+            layout.totals(jnp.abs(local_errors)) / (1 + jnp.abs(total_change - in_logs))
+        )
         # A negative determinant means a step too long to follow a growing disturbance.
         error = jnp.where(jnp.isfinite(error) & (sign > 0), error / _TOLERANCE, jnp.inf)
-        taken, longest = error <= 1, _LONGEST / (jnp.abs(linear).max() + 1e-290)
+        accepted = error <= 1
+        longest = _LONGEST / (jnp.abs(linear).max() + 1e-290)
         factor = jnp.clip(0.8 / jnp.sqrt(error), 0.2, jnp.where(error < 1e-3, 1e3, 6.0))
         return PseudoTransientState(
-            jnp.where(taken, after, x),
-            jnp.where(taken, rates, now.rates),
-            jnp.minimum(length * factor, longest),
-            now.steps + 1,
-            taken & (length > longest / 4) & (jnp.abs(change).max() < _CONVERGED),
+            x=jnp.where(accepted, after, x),
+            rates=jnp.where(accepted, rates, now.rates),
+            length=jnp.minimum(length * factor, longest),
+            steps=now.steps + 1,
+            converged=accepted & (length > longest / 4) & (jnp.abs(change).max() < _CONVERGED),
         )
 
-    def going(now: PseudoTransientState) -> Array:
+    def unfinished(now: PseudoTransientState) -> Array:
         return ~now.converged & (now.steps < _MOST_STEPS) & jnp.isfinite(now.rates).all()
 
     rates = field(start)
-    pace = jnp.abs(layout.totals(rates) / layout.sizes(start, scale)).max()
-    first = jnp.clip(jnp.nan_to_num(0.5 / pace), 1e-9, 1e3)
+    fastest = jnp.abs(layout.totals(rates) / layout.sizes(start, scale)).max()
+    first = jnp.clip(jnp.nan_to_num(0.5 / fastest), 1e-9, 1e3)
     return jax.lax.while_loop(
-        going, step, PseudoTransientState(start, rates, first, jnp.array(0), jnp.array(False))
+        unfinished, step, PseudoTransientState(start, rates, first, jnp.array(0), jnp.array(False))
     )
 
 

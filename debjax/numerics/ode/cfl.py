@@ -1,8 +1,8 @@
-"""Explicit steps that follow a system's pace, as a diffrax solver and its controller.
+"""Explicit steps under a CFL limit, with event location, as a diffrax solver and its controller.
 
 An explicit solver that is left to find its own limit of stability gets right values and false
-gradients. Here the system says how fast it is, and no step comes near that limit. The steps are
-also continuous in the parameters, save at a rare rejection, so that a run is a smooth function.
+gradients. Here the system states its CFL limit, and the steps keep to it. The step sizes are also
+continuous in the parameters, except at a rare rejection, so a run is a smooth function of them.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -19,21 +19,23 @@ from debjax.numerics.ode.system import CflSystem, States
 
 # A step aims at this share of the longest that keeps counts positive, and at the tolerance.
 _SAFETY = 0.9
-# It is rejected only if it ends this far beyond either.
-_MOST_HASTE, _MOST_ERROR = 1.4, 8.0
-_LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 3.0
+_MOST_CFL_RATIO = 1.4  # a step is rejected if it is over this multiple of the CFL limit at its end
+_MOST_ERROR = 8.0  # or if its error is over this multiple of the tolerance
+_LEAST_FACTOR = 0.2  # the lower bound on the factor by which the error scales a step
+_GREATEST_FACTOR = 3.0  # the upper bound on that factor
 # A step towards an event that is still far off stops this much short of where it seems to be.
 _SHORT_OF_EVENT = 0.97
 
 
 class StepDiagnostics(NamedTuple):
-    """What the end of a step says about it, and about the next.
+    """What the controller needs to know at the end of a step.
 
     Attributes:
-        error: in units of the tolerance; infinite if a state is not a number or is below zero.
-        cfl_rate: the system's, there.
-        overrun: the time since an event that the step should have ended at; otherwise 0.
-        clear: how far the next step may go before an event.
+        error: The local error in units of the tolerance. It is infinite if a state is not a number
+            or is below zero.
+        cfl_rate: The system's inverse CFL step at the end of the step.
+        overrun: The time since an event at which the step should have ended, or else 0.
+        clear: The longest next step that is not expected to pass an event.
     """
 
     error: Float[Array, ""]
@@ -43,7 +45,13 @@ class StepDiagnostics(NamedTuple):
 
 
 class Stepper(eqx.Module):
-    """A paced system's functions, with all that is the same at each step worked out once."""
+    """The functions of a `CflSystem`, with what is the same at every step computed once.
+
+    Attributes:
+        rates: The vector field.
+        settle: The function that applies any event and bolus at the end of a step.
+        judge: The function that gives a step's `StepDiagnostics`. It is not differentiated.
+    """
 
     rates: Hoisted
     settle: Hoisted
@@ -51,7 +59,7 @@ class Stepper(eqx.Module):
 
     @classmethod
     def of(cls, system: CflSystem, start: States, tolerance: Array) -> "Stepper":
-        """The stepper for states like `start`."""
+        """Build the stepper of a system, for states with the shapes of `start`."""
         t = jnp.zeros(())
 
         def settle(t0: Array, t1: Array, y: States) -> tuple[States, Array]:
@@ -65,7 +73,10 @@ class Stepper(eqx.Module):
             wait = -_overdue(system, t1, y1, segment_time).max()
             clear = wait * jnp.where(wait * cfl_rate > 0.01, _SHORT_OF_EVENT, 1.0)
             return StepDiagnostics(
-                error, cfl_rate, t, jnp.maximum(clear, 1e-3 * _window(cfl_rate, tolerance))
+                error=error,
+                cfl_rate=cfl_rate,
+                overrun=t,
+                clear=jnp.maximum(clear, 1e-3 * _window(cfl_rate, tolerance)),
             )
 
         return cls(
@@ -75,7 +86,7 @@ class Stepper(eqx.Module):
         )
 
     def advance(self, t0: Array, t1: Array, y0: States) -> tuple[States, States, States]:
-        """As `ssp.step`: before any event or kick at `t1`."""
+        """Return the result of `ssp.step` from `t0` to `t1`, before any event or bolus at `t1`."""
         return ssp.step(lambda t, y: self.rates(t, y, (t0 + t1) / 2), t0, t1, y0)
 
 
@@ -100,31 +111,31 @@ class CflSolver(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[States, Any, dict[str, States], None, diffrax.RESULTS]:
-        y1, verdict = _step(args, t0, t1, y0)
-        return y1, verdict, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+        y1, diagnostics = _step(args, t0, t1, y0)
+        return y1, diagnostics, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
 @eqx.filter_jit  # diffrax traces a step several times
 def _step(stepper: Stepper, t0: Array, t1: Array, y0: States) -> tuple[States, StepDiagnostics]:
     y1, errors, _ = stepper.advance(t0, t1, y0)
     y1, overrun = stepper.settle(t0, t1, y1)
-    verdict = stepper.judge(t0, t1, *jax.lax.stop_gradient((y0, y1, errors)))
-    return y1, verdict._replace(overrun=jax.lax.stop_gradient(overrun))
+    diagnostics = stepper.judge(t0, t1, *jax.lax.stop_gradient((y0, y1, errors)))
+    return y1, diagnostics._replace(overrun=jax.lax.stop_gradient(overrun))
 
 
 class NextStep(NamedTuple):
-    """The index of the next stop, and the step that would be taken if nothing were near."""
+    """The index of the next stop, and the step to take if no stop or event is near."""
 
     stop: Int[Array, ""]
     wanted: Float[Array, ""]
 
 
 class CflController(diffrax.AbstractStepSizeController):
-    """Steps as long as the pace and the tolerance allow, cut short at each stop and event.
+    """A controller that keeps to the CFL limit and the tolerance, and to each stop and event.
 
     Attributes:
-        tstops: increasing times after the start. The last is the end, which may be repeated.
-        longest: the longest step allowed.
+        tstops: The increasing stop times after the start. The last is the end, and may be repeated.
+        longest: The longest step allowed.
     """
 
     tstops: Float[Array, " stops"]
@@ -144,9 +155,9 @@ class CflController(diffrax.AbstractStepSizeController):
         func: Any,
         error_order: Any,
     ) -> tuple[Array, NextStep]:
-        verdict = args.judge(t0, t0, *jax.lax.stop_gradient((y0, y0, y0)))
-        plan = NextStep(jnp.asarray(0), jnp.fmin(0.05 / verdict.cfl_rate, 0.01 * self.longest))
-        return self._next_time(t0, plan, verdict.clear), plan
+        diagnostics = args.judge(t0, t0, *jax.lax.stop_gradient((y0, y0, y0)))
+        state = NextStep(jnp.asarray(0), jnp.fmin(0.05 / diagnostics.cfl_rate, 0.01 * self.longest))
+        return self._next_time(t0, state, diagnostics.clear), state
 
     def adapt_step_size(
         self,
@@ -159,60 +170,70 @@ class CflController(diffrax.AbstractStepSizeController):
         error_order: Any,
         controller_state: NextStep,
     ) -> tuple[Array, Array, Array, bool, NextStep, diffrax.RESULTS]:
-        plan, verdict, step = controller_state, y_error, t1 - t0
-        sound = (verdict.error <= _MOST_ERROR) & (
-            step * verdict.cfl_rate <= _MOST_HASTE * ssp.REACH
-        )
-        accepted = sound & (verdict.overrun == 0)
+        state = controller_state
+        diagnostics = y_error
+        step = t1 - t0
+        within_tolerance = diagnostics.error <= _MOST_ERROR
+        accurate = within_tolerance & (step * diagnostics.cfl_rate <= _MOST_CFL_RATIO * ssp.REACH)
+        accepted = accurate & (diagnostics.overrun == 0)
 
         # A step that was cut short says little, so it counts by its share of a whole one.
-        share = step / plan.wanted
-        factor = share * (verdict.error + 1e-8) ** (-1 / error_order)
+        share = step / state.wanted
+        factor = share * (diagnostics.error + 1e-8) ** (-1 / error_order)
         factor = jnp.clip(factor, _LEAST_FACTOR, _GREATEST_FACTOR) ** (0.7 * share)
-        wanted = jnp.minimum(plan.wanted * factor, _SAFETY * ssp.REACH / verdict.cfl_rate)
-        wanted = jnp.where(sound, jnp.minimum(wanted, self.longest), step / 3)
-        clear = jnp.where(accepted, verdict.clear, jnp.maximum(step - verdict.overrun, step / 10))
+        wanted = jnp.minimum(state.wanted * factor, _SAFETY * ssp.REACH / diagnostics.cfl_rate)
+        wanted = jnp.where(accurate, jnp.minimum(wanted, self.longest), step / 3)
+        clear = jnp.where(
+            accepted, diagnostics.clear, jnp.maximum(step - diagnostics.overrun, step / 10)
+        )
 
-        landed = accepted & (t1 >= self.tstops[plan.stop])
-        plan = NextStep(jnp.minimum(plan.stop + landed, len(self.tstops) - 1), wanted)
+        landed = accepted & (t1 >= self.tstops[state.stop])
+        state = NextStep(jnp.minimum(state.stop + landed, len(self.tstops) - 1), wanted)
         now = jnp.where(accepted, t1, t0)
         stalled = ~(wanted > 1e-15 * jnp.abs(now) + 1e-30 * self.longest)
         result = diffrax.RESULTS.where(
             stalled, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful
         )
-        return accepted, now, self._next_time(now, plan, clear), False, plan, result
+        return accepted, now, self._next_time(now, state, clear), False, state, result
 
-    def _next_time(self, now: Array, plan: NextStep, clear: Array) -> Array:
-        return jnp.minimum(now + jnp.fmin(plan.wanted, clear), self.tstops[plan.stop])
+    def _next_time(self, now: Array, state: NextStep, clear: Array) -> Array:
+        return jnp.minimum(now + jnp.fmin(state.wanted, clear), self.tstops[state.stop])
 
 
 def _window(cfl_rate: Array, tolerance: Array) -> Array:
-    """A step may end this near an event. The square of it, in units of the pace, is harmless."""
+    """Return how near to an event a step must end for the event to be applied there.
+
+    The error that this makes is of order `(window * cfl_rate)**2`, a hundredth of the tolerance.
+    """
     return 0.1 * jnp.sqrt(tolerance) / cfl_rate
 
 
 def _overdue(
     system: CflSystem, t: Array, y: States, segment_time: Array
 ) -> Float[Array, " events"]:
-    """The time since each event's level rose through 0, by its slope; negative if it is to come."""
+    """Estimate, by linear extrapolation, the time since each event function rose through 0.
+
+    It is negative for an event that is still to come, and `-inf` for a function that is not rising.
+    """
     if not jax.eval_shape(system.event_functions, t, y, segment_time).size:
         return jnp.full(1, -jnp.inf)
-    slopes = jnp.ones(()), system.rates(t, y, segment_time)
-    event_functions, rises = jax.jvp(
-        lambda t, y: system.event_functions(t, y, segment_time), (t, y), slopes
+    tangents = jnp.ones(()), system.rates(t, y, segment_time)
+    event_functions, derivatives = jax.jvp(
+        lambda t, y: system.event_functions(t, y, segment_time), (t, y), tangents
     )
-    rises = jax.lax.stop_gradient(rises)
-    rising = rises > 1e-200
-    return jnp.where(rising, event_functions / jnp.where(rising, rises, 1.0), -jnp.inf)
+    derivatives = jax.lax.stop_gradient(derivatives)
+    rising = derivatives > 1e-200
+    return jnp.where(rising, event_functions / jnp.where(rising, derivatives, 1.0), -jnp.inf)
 
 
 def _pass_event(
     system: CflSystem, t: Array, y: States, segment_time: Array, tolerance: Array
 ) -> tuple[States, Array]:
-    """Make the event that is due, if one is, and say by how long the step has missed it.
+    """Apply the event that is due, if any. Return the states, and the time by which it was missed.
 
     The states go back to the moment of the event, and forward again at their new rates. That delay
-    is tiny, but its derivative is what carries a gradient through the event's time.
+    is tiny, but its derivative is what carries a gradient through the event's time. A delay within
+    the `_window` is returned as 0.
     """
     if not jax.eval_shape(system.event_functions, t, y, segment_time).size:
         return y, jnp.zeros(())
@@ -223,9 +244,9 @@ def _pass_event(
     delay = jnp.where(which, overdue, 0.0).sum()
 
     def moved(y: States, by: Array) -> States:
-        return jax.tree.map(lambda x, slope: x + by * slope, y, system.rates(t, y, segment_time))
+        return jax.tree.map(lambda x, rate: x + by * rate, y, system.rates(t, y, segment_time))
 
     after = moved(system.after_event(t, moved(y, -delay), segment_time, which), delay)
     # A state that the event starts from 0 is just below it if the step ended a little early.
-    after = jax.tree.map(lambda x, own: jnp.where(due, x, own), system.floored(after), y)
+    after = jax.tree.map(lambda x, before: jnp.where(due, x, before), system.floored(after), y)
     return after, jnp.where(delay > window, delay, 0.0)

@@ -1,4 +1,4 @@
-"""Step sizes that land exactly on given times."""
+"""A step size controller whose steps end exactly on given stop times."""
 
 from typing import Any, NamedTuple
 
@@ -8,26 +8,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 _SAFETY = 0.9
-_LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 6.0
+_LEAST_FACTOR = 0.2  # the smallest ratio of a step to the one before
+_GREATEST_FACTOR = 6.0  # the largest such ratio
 
 
-class _Plan(NamedTuple):
+class _LandingState(NamedTuple):
     stop: Int[Array, ""]  # the index of the next stop
     wanted: Float[Array, ""]  # the step that would be taken if no stop were near
     last_step: Float[Array, ""]
-    last_room: Float[Array, ""]  # how much longer its error would have let it be
+    last_growth: Float[Array, ""]  # the factor by which its error would have let it grow
 
 
 class LandingController(diffrax.AbstractStepSizeController):
-    """Gustafsson's predictive control of errors that are given in units of the tolerance.
+    """Gustafsson's predictive step size controller, for errors in units of the tolerance.
 
-    The distance to the next stop is split into equal steps, and a step that was cut short does
-    not shorten the ones after it. diffrax's own controllers lose the step size at every stop,
-    and check their times with a host callback, which keeps a solve out of the compilation cache.
+    The distance to the next stop is split into equal steps, and a step that was cut short does not
+    shorten the ones after it. diffrax's own controllers lose the step size at every stop, and check
+    their times with a host callback, which keeps a solve out of the compilation cache.
 
     Attributes:
-        tstops: increasing times after the start. The last is the end, which may be repeated.
-        longest: the longest step allowed.
+        tstops: The increasing stop times after the start. The last is the end, and may be repeated.
+        longest: The longest step allowed.
     """
 
     tstops: Float[Array, " stops"]
@@ -46,11 +47,13 @@ class LandingController(diffrax.AbstractStepSizeController):
         args: Any,
         func: Any,
         error_order: Any,
-    ) -> tuple[Array, _Plan]:
+    ) -> tuple[Array, _LandingState]:
         fastest = jax.lax.stop_gradient(jnp.max(jnp.abs(func(terms, t0, y0, args))))
         wanted = jnp.clip(jnp.nan_to_num(0.05 / fastest), 1e-9 * self.longest, self.longest)
-        plan = _Plan(jnp.asarray(0), wanted, jnp.zeros(()), jnp.ones(()))
-        return self._next_time(t0, plan), plan
+        state = _LandingState(
+            stop=jnp.asarray(0), wanted=wanted, last_step=jnp.zeros(()), last_growth=jnp.ones(())
+        )
+        return self._next_time(t0, state), state
 
     def adapt_step_size(
         self,
@@ -61,27 +64,28 @@ class LandingController(diffrax.AbstractStepSizeController):
         args: Any,
         y_error: Any,
         error_order: Any,
-        controller_state: _Plan,
-    ) -> tuple[Array, Array, Array, bool, _Plan, diffrax.RESULTS]:
-        plan, step = controller_state, t1 - t0
+        controller_state: _LandingState,
+    ) -> tuple[Array, Array, Array, bool, _LandingState, diffrax.RESULTS]:
+        state = controller_state
+        step = t1 - t0
         error = jnp.maximum(jnp.max(jax.lax.stop_gradient(y_error)), 1e-10)
         accepted = error <= 1
 
-        max_attempts = 1 / _root(error, error_order)
-        trend = step / plan.last_step * max_attempts / plan.last_room
-        factor = _SAFETY * max_attempts * jnp.where(accepted, jnp.minimum(trend, 1.0), 1.0)
+        growth = 1 / _root(error, error_order)
+        trend = step / state.last_step * growth / state.last_growth
+        factor = _SAFETY * growth * jnp.where(accepted, jnp.minimum(trend, 1.0), 1.0)
         wanted = step * jnp.clip(factor, _LEAST_FACTOR, _GREATEST_FACTOR)
-        cut_short = accepted & (step < plan.wanted / _GREATEST_FACTOR)
-        wanted = jnp.where(cut_short, plan.wanted, wanted)
+        cut_short = accepted & (step < state.wanted / _GREATEST_FACTOR)
+        wanted = jnp.where(cut_short, state.wanted, wanted)
 
-        learnt = accepted & ~cut_short
-        landed = accepted & (t1 >= self.tstops[plan.stop])
-        plan = _Plan(
-            stop=jnp.minimum(plan.stop + landed, len(self.tstops) - 1),
+        informative = accepted & ~cut_short
+        landed = accepted & (t1 >= self.tstops[state.stop])
+        state = _LandingState(
+            stop=jnp.minimum(state.stop + landed, len(self.tstops) - 1),
             wanted=jnp.minimum(wanted, self.longest),
-            last_step=jnp.where(learnt, step, plan.last_step),
-            last_room=jnp.where(
-                learnt, jnp.minimum(max_attempts, 100 ** (1 / error_order)), plan.last_room
+            last_step=jnp.where(informative, step, state.last_step),
+            last_growth=jnp.where(
+                informative, jnp.minimum(growth, 100 ** (1 / error_order)), state.last_growth
             ),
         )
         now = jnp.where(accepted, t1, t0)
@@ -89,16 +93,19 @@ class LandingController(diffrax.AbstractStepSizeController):
         result = diffrax.RESULTS.where(
             stalled, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful
         )
-        return accepted, now, self._next_time(now, plan), False, plan, result
+        return accepted, now, self._next_time(now, state), False, state, result
 
-    def _next_time(self, now: Array, plan: _Plan) -> Array:
-        stop = self.tstops[plan.stop]
-        pieces = jnp.ceil((stop - now) / plan.wanted - 0.05)
+    def _next_time(self, now: Array, state: _LandingState) -> Array:
+        stop = self.tstops[state.stop]
+        pieces = jnp.ceil((stop - now) / state.wanted - 0.05)
         return jnp.where(pieces <= 1, stop, now + (stop - now) / pieces)
 
 
 def _root(x: Array, order: float) -> Array:
-    """A power would not run in SIMD lanes, and square roots are quicker than a logarithm."""
+    """Return the `order`-th root of `x`.
+
+    A power would not be vectorised with SIMD, and square roots are quicker than a logarithm.
+    """
     if order == 1:
         return x
     return _root(jnp.sqrt(x), order // 2) if order % 2 == 0 else jnp.exp(jnp.log(x) / order)

@@ -1,4 +1,7 @@
-"""Solves a `CflSystem`, keeping little enough that long runs on fine grids can be reversed."""
+"""Solving a `CflSystem` explicitly, with a checkpointed discrete adjoint.
+
+Checkpointing keeps the memory small enough to differentiate long runs on fine grids in reverse.
+"""
 
 from typing import Any
 
@@ -22,8 +25,8 @@ from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.system import CflSystem, States
 from debjax.support.trees import repeated, take, with_row
 
-# The states are kept once in this many steps. The adjoint repeats one such stretch at a time.
-_STRETCH = 64
+# The number of steps between checkpoints. The adjoint recomputes one such block at a time.
+_BLOCK = 64
 
 
 def explicit_solve(
@@ -34,84 +37,96 @@ def explicit_solve(
     integrator: Integrator,
     valid: Bool[Array, ""] | bool = True,
 ) -> Solution:
-    """Solve from `y0` at `t0`, as `integrate` does, but by explicit steps that stay positive."""
+    """Solve from `y0` at `t0` as `integrate` does, by explicit positivity-preserving steps."""
     start = system.with_bolus(t0, y0)
     valid = valid & jnp.isfinite(system.relative_error(start, start, start))
     valid &= jnp.all(system.event_functions(t0, start, t0) <= 0)  # no event is overdue
-    course = _PacedCourse.plan(integrator, t0, times, system.jump_ts(), valid)
+    plan = _CflPlan.plan(integrator, t0, times, system.jump_ts(), valid)
     stepper = Stepper.of(system, start, integrator.tolerance)
-    return Solution.checked(*solve_with_adjoint((stepper, start), course))
+    return Solution.checked(*solve_with_adjoint((stepper, start), plan))
 
 
-class _PacedCourse(SolvePlan):
+class _CflPlan(SolvePlan):
+    """The plan of a solve by CFL-limited explicit steps."""
+
     def record(self, problem: tuple[Stepper, States], taped: bool) -> tuple[Solution, Any]:
         controller = CflController(self.tstops, self.longest_step)
         return self.run(
-            CflSolver(), Recorder(controller, self.max_attempts, taped, _STRETCH), *problem
+            CflSolver(), Recorder(controller, self.max_attempts, taped, _BLOCK), *problem
         )
 
     def backward_pass(
-        self, moving: Stepper, still: Stepper, solved: Solution, tape: Tape, cotangents: States
+        self, varied: Stepper, fixed: Stepper, solved: Solution, tape: Tape, cotangents: States
     ) -> tuple[Stepper, States]:
-        stepper, ts = eqx.combine(moving, still), jax.lax.stop_gradient(tape.ts)
+        stepper = eqx.combine(varied, fixed)
+        ts = jax.lax.stop_gradient(tape.ts)
         steps = jnp.where(solved.status == Status.OK, solved.steps, 0)
-        nothing = jax.tree.map(jnp.zeros_like, take(cotangents, 0))
-        arrivals = jax.tree.map(
+        zero_states = jax.tree.map(jnp.zeros_like, take(cotangents, 0))
+        stop_cotangents = jax.tree.map(
             lambda rows, added: rows.at[self.rows].add(added),
-            repeated(nothing, len(self.tstops) + 1),
+            repeated(zero_states, len(self.tstops) + 1),
             cotangents,
         )
 
-        def repeat(i: Array, carry: tuple[States, States, States]) -> tuple[States, ...]:
+        def recompute(i: Array, carry: tuple[States, States, States]) -> tuple[States, ...]:
             y, stages, ends = carry
             end, _, taken = stepper.advance(ts[i], ts[i + 1], y)
-            stages, ends = with_row((stages, ends), i % _STRETCH, (taken, end))
+            stages, ends = with_row((stages, ends), i % _BLOCK, (taken, end))
             return stepper.settle(ts[i], ts[i + 1], end)[0], stages, ends
 
         def step_back(i: Array, stages: States, ends: States, carry: tuple[Any, ...]) -> Any:
-            (to_rates, to_settle, to_state, stop), t0, t1 = carry, ts[i], ts[i + 1]
+            rates_cotangent, settle_cotangent, state_cotangent, stop = carry
+            t0, t1 = ts[i], ts[i + 1]
             landed = (stop > 0) & (t1 <= self.tstops[stop - 1])
-            to_state = jax.tree.map(
+            state_cotangent = jax.tree.map(
                 lambda x, arrived: jnp.clip(
                     x + landed * arrived, -LARGEST_COTANGENT, LARGEST_COTANGENT
                 ),
-                to_state,
-                take(arrivals, stop),
+                state_cotangent,
+                take(stop_cotangents, stop),
             )
-            gained, to_state = jax.vjp(
-                lambda settle, y: eqx.combine(settle, still.settle)(t0, t1, y)[0],
-                moving.settle,
-                take(ends, i % _STRETCH),
-            )[1](to_state)
-            to_rates, to_state = ssp.step_back(
-                lambda rates, t, y: eqx.combine(rates, still.rates)(t, y, (t0 + t1) / 2),
-                moving.rates,
+            increment, state_cotangent = jax.vjp(
+                lambda settle, y: eqx.combine(settle, fixed.settle)(t0, t1, y)[0],
+                varied.settle,
+                take(ends, i % _BLOCK),
+            )[1](state_cotangent)
+            rates_cotangent, state_cotangent = ssp.step_back(
+                lambda rates, t, y: eqx.combine(rates, fixed.rates)(t, y, (t0 + t1) / 2),
+                varied.rates,
                 t0,
                 t1,
-                lambda stage: take(stages, (i % _STRETCH, stage)),
-                to_rates,
-                to_state,
+                lambda stage: take(stages, (i % _BLOCK, stage)),
+                rates_cotangent,
+                state_cotangent,
             )
-            return to_rates, jax.tree.map(jnp.add, to_settle, gained), to_state, stop - landed
+            return (
+                rates_cotangent,
+                jax.tree.map(jnp.add, settle_cotangent, increment),
+                state_cotangent,
+                stop - landed,
+            )
 
-        def stretch_back(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            stretch = (steps - 1) // _STRETCH - done
-            first, last = stretch * _STRETCH, jnp.minimum((stretch + 1) * _STRETCH, steps)
-            start = take(tape.checkpoints, stretch)
-            _, *kept = jax.lax.fori_loop(first, last, repeat, (start, *carry[1]))
-            pulled = jax.lax.fori_loop(
+        def block_back(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            block = (steps - 1) // _BLOCK - done
+            first, last = block * _BLOCK, jnp.minimum((block + 1) * _BLOCK, steps)
+            start = take(tape.checkpoints, block)
+            _, *kept = jax.lax.fori_loop(first, last, recompute, (start, *carry[1]))
+            propagated = jax.lax.fori_loop(
                 0, last - first, lambda j, x: step_back(last - 1 - j, kept[0], kept[1], x), carry[0]
             )
-            return pulled, tuple(kept)
+            return propagated, tuple(kept)
 
-        zeros = jax.tree.map(jnp.zeros_like, moving)
-        max_attempts = (
-            repeated(repeated(nothing, ssp.STAGES), _STRETCH),
-            repeated(nothing, _STRETCH),
+        zeros = jax.tree.map(jnp.zeros_like, varied)
+        buffers = (
+            repeated(repeated(zero_states, ssp.STAGES), _BLOCK),
+            repeated(zero_states, _BLOCK),
         )
-        carry = (zeros.rates, zeros.settle, nothing, self.rows.max()), max_attempts
-        (to_rates, to_settle, to_state, _), _ = jax.lax.fori_loop(
-            0, -(-steps // _STRETCH), stretch_back, carry
+        carry = (zeros.rates, zeros.settle, zero_states, self.rows.max()), buffers
+        (rates_cotangent, settle_cotangent, state_cotangent, _), _ = jax.lax.fori_loop(
+            0, -(-steps // _BLOCK), block_back, carry
         )
-        to_start = jax.tree.map(jnp.add, to_state, take(arrivals, 0))
-        return blank_unless_ok((Stepper(to_rates, to_settle, zeros.judge), to_start), solved.status)
+        start_cotangent = jax.tree.map(jnp.add, state_cotangent, take(stop_cotangents, 0))
+        return blank_unless_ok(
+            (Stepper(rates_cotangent, settle_cotangent, zeros.judge), start_cotangent),
+            solved.status,
+        )

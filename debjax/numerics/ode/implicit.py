@@ -1,4 +1,4 @@
-"""Solves a `System` in log states, with derivatives that follow the accepted steps."""
+"""Solving a `System` in log states, with a discrete adjoint over the accepted steps."""
 
 import dataclasses
 from typing import Any
@@ -34,17 +34,17 @@ def integrate(
     integrator: Integrator,
     valid: Bool[Array, ""] | bool = True,
 ) -> Solution:
-    """Solve from `x0` at `t0`, stepping onto each of `times` and each of the system's breaks.
+    """Solve from `x0` at `t0`, with a step ending on each of `times` and the system's `jump_ts`.
 
-    The result can be differentiated with respect to `system` and `x0`, but not any time.
-    If `valid` is false no step is taken, and the status says that the input was invalid.
+    The result can be differentiated with respect to `system` and `x0`, but not any time. If `valid`
+    is false no step is taken, and the status says that the input was invalid.
     """
     positive = system.positive()
     start = apply_bolus(system, t0, encode(x0, positive))
     valid = valid & jnp.all(jnp.isfinite(start))
-    course = _LogCourse.plan(integrator, t0, times, system.jump_ts(), valid)
-    course = dataclasses.replace(course, lowered=not lowering_obstacle(system, integrator))
-    stored, status, steps = solve_with_adjoint((system, start), course)
+    plan = _LogStatePlan.plan(integrator, t0, times, system.jump_ts(), valid)
+    plan = dataclasses.replace(plan, lowered=not lowering_obstacle(system, integrator))
+    stored, status, steps = solve_with_adjoint((system, start), plan)
     return Solution.checked(decode(stored, positive), status, steps)
 
 
@@ -63,7 +63,9 @@ def _step_obstacle(system: System, integrator: Integrator) -> str | None:
     return obstacle(LogStateSolver.advance, stepper, system, time, time, stored)
 
 
-class _LogCourse(SolvePlan):
+class _LogStatePlan(SolvePlan):
+    """The plan of a solve in log states. If it is `lowered`, LLVM compiles its loops."""
+
     lowered: bool = eqx.field(static=True, default=False)
 
     @property
@@ -75,62 +77,90 @@ class _LogCourse(SolvePlan):
         if not self.lowered:
             controller = LandingController(self.tstops, self.longest_step)
             return self.run(
-                self.stepper, Recorder(controller, self.max_attempts, taped, 1), *problem
+                self.stepper,
+                Recorder(controller, self.max_attempts, taped=taped, stretch=1),
+                *problem,
             )
-        at_stops, status, steps, tape = lowered(_LogCourse._loop)(self, *problem, taped)
+        at_stops, status, steps, tape = lowered(_LogStatePlan._loop)(self, *problem, taped)
         states = take(jnp.concatenate([problem[1][None], at_stops]), self.rows)
         return Solution(states, status, steps), tape
 
     def _loop(self, system: System, start: Array, taped: bool) -> tuple[Array, Array, Array, Any]:
         controller = LandingController(self.tstops, self.longest_step)
         ended = plain_solve(
-            self.stepper, controller, system, self.t0, self.end, start, self.max_attempts, taped
+            self.stepper,
+            controller,
+            system,
+            t0=self.t0,
+            end=self.end,
+            start=start,
+            max_attempts=self.max_attempts,
+            taped=taped,
         )
         return ended.at_stops, self.status(ended.result), ended.steps, ended.tape
 
     def backward_pass(
-        self, moving: System, still: System, solved: Solution, tape: Tape, cotangents: Array
+        self, varied: System, fixed: System, solved: Solution, tape: Tape, cotangents: Array
     ) -> tuple[System, Float[Array, " n"]]:
-        arrivals = repeated(jnp.zeros_like(cotangents[0]), len(self.tstops) + 1)
-        arrivals = arrivals.at[self.rows].add(cotangents)
+        stop_cotangents = repeated(jnp.zeros_like(cotangents[0]), len(self.tstops) + 1)
+        stop_cotangents = stop_cotangents.at[self.rows].add(cotangents)
         last = jnp.where(solved.status == Status.OK, solved.steps, 0), self.rows.max()
-        walk = lowered(_LogCourse._walk) if self.lowered else _LogCourse._walk
-        to_system, to_state = walk(self, moving, still, tape, arrivals, last)
-        return blank_unless_ok((to_system, to_state + arrivals[0]), solved.status)
+        sweep = (
+            lowered(_LogStatePlan._reverse_sweep) if self.lowered else _LogStatePlan._reverse_sweep
+        )
+        system_cotangent, state_cotangent = sweep(self, varied, fixed, tape, stop_cotangents, last)
+        return blank_unless_ok(
+            (system_cotangent, state_cotangent + stop_cotangents[0]), solved.status
+        )
 
-    def _walk(
-        self, moving: System, still: System, tape: Tape, arrivals: Array, last: tuple[Array, Array]
+    def _reverse_sweep(
+        self,
+        varied: System,
+        fixed: System,
+        tape: Tape,
+        stop_cotangents: Array,
+        last: tuple[Array, Array],
     ) -> tuple[System, Float[Array, " n"]]:
-        """From the `last` step and stop back to the start. `arrivals` are the stops' cotangents."""
+        """Propagate the cotangents from the `last` step and stop back to the start.
+
+        `stop_cotangents` has a row for the start and for each stop.
+        """
         ts, stepper = jax.lax.stop_gradient(tape.ts), self.stepper
 
         def step_back(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            row, stop, to_system, to_state = carry
+            row, stop, system_cotangent, state_cotangent = carry
             t0, t1 = jnp.where(row > 1, ts[row - 1], self.t0), ts[row]
             landed = (stop > 0) & (t1 <= self.tstops[stop - 1])
-            to_state += jnp.where(landed, arrivals[stop], 0.0)
+            state_cotangent += jnp.where(landed, stop_cotangents[stop], 0.0)
             stored = tape.checkpoints[row - 1]
-            gained, to_state = _pull_back(stepper, moving, still, t0, t1, stored, to_state)
-            to_state = jnp.clip(to_state, -LARGEST_COTANGENT, LARGEST_COTANGENT)
-            return row - 1, stop - landed, jax.tree.map(jnp.add, to_system, gained), to_state
+            increment, state_cotangent = _step_vjp(
+                stepper, varied, fixed, t0, t1, stored, state_cotangent
+            )
+            state_cotangent = jnp.clip(state_cotangent, -LARGEST_COTANGENT, LARGEST_COTANGENT)
+            return (
+                row - 1,
+                stop - landed,
+                jax.tree.map(jnp.add, system_cotangent, increment),
+                state_cotangent,
+            )
 
-        carry = *last, jax.tree.map(jnp.zeros_like, moving), jnp.zeros(arrivals.shape[1])
+        carry = *last, jax.tree.map(jnp.zeros_like, varied), jnp.zeros(stop_cotangents.shape[1])
         return jax.lax.while_loop(lambda carry: carry[0] > 0, step_back, carry)[2:]
 
 
 @eqx.filter_jit  # traced and lowered once for all the adjoints of a model
-def _pull_back(
+def _step_vjp(
     stepper: LogStateSolver,
-    moving: System,
-    still: System,
+    varied: System,
+    fixed: System,
     t0: Array,
     t1: Array,
     stored: Float[Array, " n"],
     cotangent: Float[Array, " n"],
 ) -> tuple[System, Float[Array, " n"]]:
-    """The cotangents of one step's system and start, from that of its end."""
+    """Return one step's VJP: the cotangents of its system and start, from that of its end."""
 
-    def step(moving: System, stored: Array) -> Array:
-        return stepper.advance(eqx.combine(moving, still), t0, t1, stored)[0]
+    def step(varied: System, stored: Array) -> Array:
+        return stepper.advance(eqx.combine(varied, fixed), t0, t1, stored)[0]
 
-    return jax.vjp(step, moving, stored)[1](cotangent)
+    return jax.vjp(step, varied, stored)[1](cotangent)

@@ -32,46 +32,46 @@ _ABSENT_GROWTH = 0.5
 
 
 def encode(x: Float[Array, "*batch n"], positive: Any) -> Float[Array, "*batch n"]:
-    """The stored form of the states `x`; NaN for a positive state that is negative."""
+    """Return the stored form of the states `x`. It is NaN for a positive state that is negative."""
     empty = x == 0
     logged = jnp.log(jnp.where(positive & ~empty, x, 1.0))
     return jnp.where(positive, jnp.where(empty, _EMPTY + x, logged), x)
 
 
 def decode(stored: Float[Array, "*batch n"], positive: Any) -> Float[Array, "*batch n"]:
-    """The inverse of `encode`."""
+    """Return the states from their stored form, which inverts `encode`."""
     empty = is_empty(stored, positive)
     unlogged = jnp.exp(jnp.where(positive, stored, 0.0))
     return jnp.where(positive, jnp.where(empty, stored - _EMPTY, unlogged), stored)
 
 
 def is_empty(stored: Float[Array, "*batch n"], positive: Any) -> Bool[Array, "*batch n"]:
-    """Which positive states are exactly 0, and not merely too small to show."""
+    """Return a mask of the positive states that are exactly 0, and not merely tiny."""
     return positive & (stored <= _EMPTY)
 
 
 def apply_bolus(system: System, t: Array, stored: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The stored states just after whatever `system` adds at the time `t`."""
+    """Return the stored states just after any bolus that `system` adds at the time `t`."""
     bolus = system.bolus(t)
     if bolus is None:
         return stored
-    amount, with_bolus = bolus
+    amount, receives = bolus
     positive = system.positive()
-    with_bolus = with_bolus & ((amount != 0) | (stored > _LOG_FLOOR) | is_empty(stored, positive))
-    after = jnp.where(with_bolus, decode(stored, positive) + amount, 1.0)
-    return jnp.where(with_bolus, encode(after, positive), stored)
+    receives = receives & ((amount != 0) | (stored > _LOG_FLOOR) | is_empty(stored, positive))
+    after = jnp.where(receives, decode(stored, positive) + amount, 1.0)
+    return jnp.where(receives, encode(after, positive), stored)
 
 
 class LogStateSolver(diffrax.AbstractAdaptiveSolver):
-    """Steps a `System`, given as `args`, between stored states.
+    """A diffrax solver that steps a `System`, given as `args`, between stored states.
 
     It keeps nothing from one step to the next, so any step can be repeated alone for its
     derivative. The error that it returns is in units of the tolerance.
 
     Attributes:
-        solver: takes the step.
-        tolerance: the relative error allowed in a step.
-        instant: a duration too short to matter, in which a state may leave zero.
+        solver: The method that takes each step.
+        tolerance: The relative error allowed in a step.
+        instant: A duration too short to matter, in which a state may leave zero.
     """
 
     solver: diffrax.AbstractSolver
@@ -103,8 +103,10 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
     def advance(
         self, system: System, t0: Array, t1: Array, stored: Float[Array, " n"]
     ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """The stored states at `t1`, and their errors in units of the tolerance."""
-        positive, duration, stored = system.positive(), t1 - t0, system.resumed(t0, stored)
+        """Return the stored states at `t1`, and their errors in units of the tolerance."""
+        positive = system.positive()
+        duration = t1 - t0
+        stored = system.resumed(t0, stored)
         segment_time = t0 + duration / 2
         # Looking near the end of the step sees a feed that ramps up from, or down to, nothing.
         growth = jax.lax.stop_gradient(
@@ -115,7 +117,9 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         flooded = positive & (growth * duration > _FLOODED)
         ordinary = usually(~(empty | leaving | flooded), decisive=True)
         # Where `ordinary` is assumed, these three become constants, and the other cases drop out.
-        logged, empty, leaving = positive & ordinary, empty & ~ordinary, leaving & ~ordinary
+        logged = positive & ordinary
+        empty = empty & ~ordinary
+        leaving = leaving & ~ordinary
         absent = empty & ~leaving
         unit = jnp.where(absent, _ABSENT_UNIT, 1.0)
 
@@ -128,43 +132,45 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
 
         term = diffrax.ODETerm(field)
         start = jnp.where(logged, stored, decode(stored, positive) / unit)
-        memory = self.solver.init(term, t0, t1, start, None)
-        taken: Any = self.solver.step(term, t0, t1, start, None, memory, False)
+        solver_state = self.solver.init(term, t0, t1, start, None)
+        taken: Any = self.solver.step(term, t0, t1, start, None, solver_state, False)
         end, error, _, _, result = taken
 
-        plain = jnp.where(logged, 1.0, end * unit)
-        size = jnp.abs(plain) + jnp.where(positive, 0.0, system.scale())
+        unlogged_end = jnp.where(logged, 1.0, end * unit)
+        size = jnp.abs(unlogged_end) + jnp.where(positive, 0.0, system.scale())
         error = jnp.abs(error) / (self.tolerance * jnp.where(logged, 1.0, size))
         error = jnp.where(absent, (jnp.maximum(growth, 0) * duration / _ABSENT_GROWTH) ** 5, error)
         # No relative error can be met on leaving zero, so it is done in a few instants.
         error = jnp.where(leaving & empty, jnp.inf, error)
         error = jnp.where(leaving & (duration <= self.instant), 0.0, error)
         first_gain = duration * growth * jnp.exp(_LOG_FLOOR)
-        plain = jnp.where(leaving & empty & (plain <= 0), first_gain, plain)
+        unlogged_end = jnp.where(leaving & empty & (unlogged_end <= 0), first_gain, unlogged_end)
         # A state fed by one that is only now leaving zero waits for the next instant.
-        plain = jnp.where(absent, plain - jax.lax.stop_gradient(plain), plain)
+        unlogged_end = jnp.where(
+            absent, unlogged_end - jax.lax.stop_gradient(unlogged_end), unlogged_end
+        )
 
-        after = jnp.where(logged, end, encode(plain, positive))
-        sound = jnp.isfinite(after) & (result == diffrax.RESULTS.successful)
-        return apply_bolus(system, t1, after), jnp.where(sound, error, jnp.inf)
+        after = jnp.where(logged, end, encode(unlogged_end, positive))
+        valid = jnp.isfinite(after) & (result == diffrax.RESULTS.successful)
+        return apply_bolus(system, t1, after), jnp.where(valid, error, jnp.inf)
 
 
 def _relative_rates(system: System, t: Array, stored: Array, segment_time: Array) -> Array:
-    """Rates per unit of each positive state, and per unit of scale for the rest."""
+    """Return each rate divided by its state, or by `abs(x) + scale` for a signed state."""
     positive = system.positive()
     x = jnp.where(positive, _floored_exp(stored, positive), stored)
     return system.rates(t, x, segment_time) / jnp.where(positive, x, jnp.abs(x) + system.scale())
 
 
 def _floored_exp(y: Float[Array, " n"], logged: Any) -> Float[Array, " n"]:
-    """The exponentials of the `logged` states, and no less than the floor's."""
+    """Return the exponentials of the `logged` states, and no less than `exp(_LOG_FLOOR)`."""
     above_floor = usually(~(logged & (y <= _LOG_FLOOR)))
     return jnp.exp(jnp.where(logged & above_floor, y, _LOG_FLOOR))
 
 
 @jax.custom_jvp
 def _divide(numerator: Array, denominator: Array) -> Array:
-    """A quotient whose derivatives never form powers of a denominator that may be 1e-150."""
+    """Divide, with derivatives that never form powers of a denominator that may be 1e-150."""
     return numerator / denominator
 
 

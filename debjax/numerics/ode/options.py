@@ -19,12 +19,16 @@ MOST_STEPS = 2**21
 
 
 class Integrator(eqx.Module):
-    """A solver, its relative tolerance, and the steps that it may take beyond one for each stop.
+    """The settings of a solve: the method, its tolerance and its step limit.
 
     Attributes:
-        refinements: how many times each cell of the model's grids is cut in two.
-        obstacle: why no loop is to be lowered with LLVM, or `None` if any may be.
-        reversible: whether its solves can be differentiated in reverse mode. Without that, forward
+        solver: An adaptive diffrax solver. One without an error estimate gets it by step doubling.
+        tolerance: The relative error allowed in one step.
+        max_steps: The number of steps that may be attempted, beyond one for each stop time. It is
+            at least a default that grows as the tolerance tightens, and at most `MOST_STEPS`.
+        refinements: The number of times that each cell of the model's grids is cut in two.
+        obstacle: The reason why no loop may be lowered with LLVM, or `None` if any may be.
+        reversible: Whether solves can be differentiated in reverse mode. Without that, forward
             derivatives compile sooner and need no memory for a record of the steps.
     """
 
@@ -43,11 +47,9 @@ class Integrator(eqx.Module):
         refinements: int = 0,
         reversible: bool = True,
     ):
-        self.refinements, self.obstacle, self.reversible = (
-            refinements,
-            machine_obstacle(),
-            reversible,
-        )
+        self.refinements = refinements
+        self.obstacle = machine_obstacle()
+        self.reversible = reversible
         if solver is None:
             solver = Rodas4()
         if not isinstance(solver, diffrax.AbstractSolver):
@@ -58,46 +60,56 @@ class Integrator(eqx.Module):
             solver = diffrax.HalfSolver(solver)  # estimates the error from two half steps
         self.tolerance = np.asarray(tolerance, float)
         self.solver = _prepared(solver, self.tolerance)
-        usual = 2 ** round(14 + math.log2(1e-6 / min(tolerance, 1e-6)) / 4)
+        default_limit = 2 ** round(14 + math.log2(1e-6 / min(tolerance, 1e-6)) / 4)
         if not isinstance(self.solver, Rodas4):
-            usual *= 4 if isinstance(self.solver, CflSolver) else 8
-        limit = min(max(max_steps, usual), MOST_STEPS)
+            default_limit *= 4 if isinstance(self.solver, CflSolver) else 8
+        limit = min(max(max_steps, default_limit), MOST_STEPS)
         # Only a record of the steps has the limit for its shape, and so needs it while compiling.
         self.max_steps = limit if reversible else np.asarray(limit)
 
     def at(self, tolerance: float) -> "Integrator":
-        """The same at another tolerance. A looser one needs no new compilation."""
+        """Return a reversible copy at another tolerance. A looser one needs no new compilation."""
         tolerance = max(tolerance, TIGHTEST_TOLERANCE)
         return Integrator(tolerance, self.solver, self.max_steps, self.refinements)
 
     def forward_only(self) -> "Integrator":
-        """The same for programs that take no derivative in reverse mode."""
+        """Return a copy for programs that take no derivative in reverse mode."""
         tolerance = float(self.tolerance)
         return Integrator(
             tolerance, self.solver, self.max_steps, self.refinements, reversible=False
         )
 
     def finer(self) -> "Integrator":
-        """The same with each cell cut in two, and room for the shorter steps."""
+        """Return a reversible copy with each grid cell cut in two, and twice the step limit."""
         return Integrator(
-            float(self.tolerance), self.solver, 2 * self.max_steps, self.refinements + 1
+            float(self.tolerance),
+            self.solver,
+            max_steps=2 * self.max_steps,
+            refinements=self.refinements + 1,
         )
 
     def with_enough_steps[T](
         self, attempt: Callable[["Integrator"], T], near_limit: Callable[[T, int], bool]
     ) -> tuple["Integrator", T]:
-        """Raise the step limit until the result of `attempt` is no longer `near_limit` by it."""
+        """Repeat `attempt` with eight times the step limit for as long as it is `near_limit`.
+
+        Returns:
+            The last integrator and its result. The limit is never raised above `MOST_STEPS`.
+        """
         result = attempt(self)
         if self.max_steps >= MOST_STEPS or not near_limit(result, self.max_steps):
             return self, result
         larger = Integrator(
-            float(self.tolerance), self.solver, 8 * self.max_steps, self.refinements
+            float(self.tolerance),
+            self.solver,
+            max_steps=8 * self.max_steps,
+            refinements=self.refinements,
         )
         return larger.with_enough_steps(attempt, near_limit)
 
 
 def require_tolerance(tolerance: float) -> float:
-    """The `tolerance`, or an `InputError` if no solve could or should use it."""
+    """Return the `tolerance`, or raise an `InputError` if it is outside the supported range."""
     if not TIGHTEST_TOLERANCE <= tolerance <= 1e-2:
         raise InputError(
             f"the tolerance must be from {TIGHTEST_TOLERANCE:g} to 0.01, not {tolerance:g}."
@@ -106,7 +118,7 @@ def require_tolerance(tolerance: float) -> float:
 
 
 def _prepared(solver: Any, tolerance: np.ndarray) -> Any:
-    """The solver with what `diffeqsolve` would have filled in, had it been given it bare."""
+    """Fill in the settings that `diffeqsolve` fills in only for a solver that is not wrapped."""
     if isinstance(solver, diffrax.HalfSolver):
         return diffrax.HalfSolver(_prepared(solver.solver, tolerance))
     if isinstance(solver, diffrax.AbstractRungeKutta):

@@ -19,15 +19,18 @@ from debjax.support.trees import with_row
 
 
 class LoopState(NamedTuple):
-    """A solve between two attempts at a step.
+    """The state of a solve between two attempts at a step.
 
     Attributes:
-        t0, t1: the span of the next attempt.
-        y: the stored states at `t0`.
-        plan: the controller's state.
-        attempts, steps: how many steps were tried, and how many of them were accepted.
-        at_stops: the stored states at each stop that has been reached.
-        tape: as a `Recorder` keeps it, but without the starting time.
+        t0: The start of the next attempt.
+        t1: The end of the next attempt.
+        y: The stored states at `t0`.
+        plan: The controller's state.
+        result: The controller's report of success or failure.
+        attempts: The number of steps tried.
+        steps: The number of steps accepted.
+        at_stops: The stored states at each stop that has been reached.
+        tape: The tape that a `Recorder` would keep, but without the starting time.
     """
 
     t0: Float[Array, ""]
@@ -51,11 +54,10 @@ def plain_solve(
     max_attempts: Any,
     taped: bool,
 ) -> LoopState:
-    """Step from `t0` to the `end`, in at most `max_attempts` attempts, and return the last
-    state.
-    """
+    """Step from `t0` to `end` in at most `max_attempts` attempts, and return the last state."""
     term = diffrax.ODETerm(lambda t, y, args: y)  # unused: the solver reads the system
-    order, successful = solver.error_order(term), diffrax.RESULTS.successful
+    order = solver.error_order(term)
+    successful = diffrax.RESULTS.successful
 
     def attempt(now: LoopState) -> LoopState:
         y1, error = solver.advance(system, now.t0, now.t1, now.y)
@@ -64,25 +66,48 @@ def plain_solve(
             now.t0, now.t1, now.y, y1, system, error, order, now.plan
         )
         # Each row is written again and again, and last by the step that it is meant for.
-        at_stops, tape = with_row(now.at_stops, now.plan.stop, y1), now.tape
+        at_stops = with_row(now.at_stops, now.plan.stop, y1)
+        tape = now.tape
         if tape is not None:
             ts = with_row(tape.ts, now.steps + 1, now.t1)
             tape = Tape(ts, with_row(tape.checkpoints, now.steps, now.y))
-        y, steps = jnp.where(accepted, y1, now.y), now.steps + accepted
-        return LoopState(t0, t1, y, plan, result, now.attempts + 1, steps, at_stops, tape)
+        y = jnp.where(accepted, y1, now.y)
+        steps = now.steps + accepted
+        return LoopState(
+            t0=t0,
+            t1=t1,
+            y=y,
+            plan=plan,
+            result=result,
+            attempts=now.attempts + 1,
+            steps=steps,
+            at_stops=at_stops,
+            tape=tape,
+        )
 
     def unfinished(now: LoopState) -> Array:
         return (now.t0 < end) & (now.result == successful)
 
     t1, plan = controller.init(term, t0, end, start, None, system, solver.func, order)
-    at_stops, none = jnp.zeros((len(controller.tstops), len(start))), jnp.zeros((), int)
+    at_stops = jnp.zeros((len(controller.tstops), len(start)))
+    zero = jnp.zeros((), int)
     tape = None
     if taped:
         tape = Tape(
             jax.lax.empty((max_attempts + 1,), float),
             jax.lax.empty((max_attempts, len(start)), float),
         )
-    first = LoopState(t0, t1, start, plan, successful, none, none, at_stops, tape)
+    first = LoopState(
+        t0=t0,
+        t1=t1,
+        y=start,
+        plan=plan,
+        result=successful,
+        attempts=zero,
+        steps=zero,
+        at_stops=at_stops,
+        tape=tape,
+    )
     last = jax.lax.while_loop(
         lambda now: unfinished(now) & (now.attempts < max_attempts), attempt, first
     )

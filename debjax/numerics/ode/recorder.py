@@ -1,4 +1,4 @@
-"""Keeping the states at a solve's stops, and a tape of its steps for the adjoint.
+"""Saving the states at a solve's stop times, and a tape of its steps for the adjoint.
 
 diffrax's own way to save at given times checks them with a host callback.
 """
@@ -14,14 +14,22 @@ from debjax.support.trees import repeated, with_row
 
 
 class Tape(NamedTuple):
-    """The time of every accepted step, and the states at the start of each stretch of them."""
+    """The end time of every accepted step, and checkpoints of the states at regular steps."""
 
-    ts: Float[Array, " room"]
+    ts: Float[Array, " capacity"]
     checkpoints: PyTree
 
 
 class SolveRecord(NamedTuple):
-    """A solve so far. Row 0 of `at_stops` is the start."""
+    """What has been recorded of a solve so far.
+
+    Attributes:
+        plan: The state of the wrapped controller.
+        attempts: The number of steps tried.
+        steps: The number of steps accepted.
+        at_stops: The states at the start, in row 0, and then at each stop time.
+        tape: The record for the adjoint, if one is kept.
+    """
 
     plan: Any
     attempts: Int[Array, ""]
@@ -31,8 +39,13 @@ class SolveRecord(NamedTuple):
 
 
 class Recorder(diffrax.AbstractStepSizeController):
-    """Wraps a controller that lands on its `tstops`. It ends a solve after `max_attempts`
-    attempts.
+    """A wrapper that records a solve from inside its step size controller.
+
+    Attributes:
+        controller: A controller whose steps end on its `tstops`.
+        max_attempts: The number of attempted steps after which the solve fails.
+        taped: Whether to keep a `Tape`.
+        stretch: The number of steps from one checkpoint to the next.
     """
 
     controller: Any
@@ -46,26 +59,30 @@ class Recorder(diffrax.AbstractStepSizeController):
     def init(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, terms: Any, t0: Any, t1: Any, y0: Any, *others: Any
     ) -> tuple[Array, SolveRecord]:
-        first, plan = self.controller.init(terms, t0, t1, y0, *others)
-        at_stops, tape = repeated(y0, len(self.controller.tstops) + 1), None
+        first, inner_state = self.controller.init(terms, t0, t1, y0, *others)
+        at_stops = repeated(y0, len(self.controller.tstops) + 1)
+        tape = None
         if self.taped:
             tape = Tape(
                 jnp.full(self.max_attempts + 2, t0),
                 repeated(y0, self.max_attempts // self.stretch + 2),
             )
-        return first, SolveRecord(plan, jnp.asarray(0), jnp.asarray(0), at_stops, tape)
+        return first, SolveRecord(inner_state, jnp.asarray(0), jnp.asarray(0), at_stops, tape)
 
     def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        args, verdict, order, log = others
-        accepted, now, following, jumped, plan, result = self.controller.adapt_step_size(
-            t0, t1, y0, y1, args, verdict, order, log.plan
+        args, error, order, record = others
+        accepted, now, next_time, jumped, inner_state, result = self.controller.adapt_step_size(
+            t0, t1, y0, y1, args, error, order, record.plan
         )
         # Each row is written again and again, and last by the step that it is meant for.
-        at_stops, tape = with_row(log.at_stops, log.plan.stop + 1, y1), log.tape
+        at_stops = with_row(record.at_stops, record.plan.stop + 1, y1)
+        tape = record.tape
         if tape is not None:
-            checkpoints = with_row(tape.checkpoints, log.steps // self.stretch + 1, y1)
-            tape = Tape(with_row(tape.ts, log.steps + 1, t1), checkpoints)
-        log = SolveRecord(plan, log.attempts + 1, log.steps + accepted, at_stops, tape)
-        ran_out = (log.attempts >= self.max_attempts) & (now < self.controller.tstops[-1])
+            checkpoints = with_row(tape.checkpoints, record.steps // self.stretch + 1, y1)
+            tape = Tape(with_row(tape.ts, record.steps + 1, t1), checkpoints)
+        record = SolveRecord(
+            inner_state, record.attempts + 1, record.steps + accepted, at_stops, tape
+        )
+        ran_out = (record.attempts >= self.max_attempts) & (now < self.controller.tstops[-1])
         result = diffrax.RESULTS.where(ran_out, diffrax.RESULTS.max_steps_reached, result)
-        return accepted, now, following, jumped, log, result
+        return accepted, now, next_time, jumped, record, result

@@ -14,7 +14,7 @@ from debjax.numerics.linear import factorise
 # The method RODAS of Hairer and Wanner, Solving Ordinary Differential Equations II.
 _GAMMA = 0.25
 _NODES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
-_DRIFT_WEIGHTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
+_TIME_WEIGHTS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 _FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
 # fmt: off
 _STATE_WEIGHTS = (
@@ -44,6 +44,8 @@ _DENSE_WEIGHTS = (
 
 
 class _CubicInterpolation(diffrax.AbstractLocalInterpolation):
+    """The dense output of one step: the chord between its ends, plus a cubic correction."""
+
     t0: Any
     t1: Any
     y0: PyTree
@@ -64,10 +66,14 @@ class _CubicInterpolation(diffrax.AbstractLocalInterpolation):
 class Rodas4(diffrax.AbstractAdaptiveSolver):
     r"""A stiffly accurate Rosenbrock method of order 4, with dense output of order 3.
 
-    With $J = \partial f / \partial y$ at the start of a step $h$, each of six stages solves
+    It is the method RODAS of Hairer and Wanner, *Solving Ordinary Differential Equations II*, as a
+    diffrax solver for an `ODETerm`. It takes no arguments. With the Jacobian :math:`J = \partial f
+    / \partial y` at the start of a step :math:`h`, each of six stages solves
 
-    $$(I / (\gamma h) - J)\,k_i = f(t + c_i h,\ y + \sum_j a_{ij} k_j)
-      + \sum_j C_{ij} k_j / h + d_i h\,\partial f / \partial t$$
+    .. math::
+
+        (I / (\gamma h) - J)\,k_i = f(t + c_i h,\ y + \sum_j a_{ij} k_j)
+        + \sum_j C_{ij} k_j / h + d_i h\,\partial f / \partial t
 
     There is no Newton iteration, so neither a step nor its derivative can raise. Use it with an
     adaptive step size controller: its error estimate also guards the linear solves.
@@ -86,19 +92,36 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
     interpolation_cls: ClassVar[Callable[..., _CubicInterpolation]] = _CubicInterpolation
 
     def order(self, terms: Any) -> int:
+        """Return the order of convergence, which is 4 for any `terms`."""
         return 4
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
-        return None
+        """Return `None` for the solver's state, since nothing is carried between steps."""
 
     def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+        """Return the vector field of `terms` at the time `t0` and state `y0`, shaped as `y0`."""
         return terms.vf(t0, y0, args)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
+        """Take one step. diffrax calls this method.
+
+        Args:
+            terms: The `diffrax.ODETerm` that holds the vector field.
+            t0: The time at the start of the step.
+            t1: The time at its end.
+            y0: The state at `t0`, as any pytree of arrays.
+            args: The last argument of the vector field.
+            solver_state: Not used.
+            made_jump: Not used.
+
+        Returns:
+            The state at `t1` and an estimate of its absolute error, both shaped as `y0`; the data
+            for dense output; `None` for the solver's state; and `diffrax.RESULTS.successful`.
+        """
         start, unravel = ravel_pytree(y0)
-        pace = 1 / terms.contr(t0, t1)  # signed, for solves that run backwards in time
+        inverse_step = 1 / terms.contr(t0, t1)  # signed, for solves that run backwards in time
 
         @jax.jit  # traced once for all stages
         def field(t: Array, y: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -106,24 +129,26 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
 
         t0, duration = jnp.asarray(t0, float), t1 - t0
         jacobian = jax.jacfwd(field, argnums=1)(t0, start)
-        drift = duration * jax.jacfwd(field, argnums=0)(t0, start)
-        matrix = jnp.eye(len(start)) * (pace / _GAMMA) - jacobian
+        time_term = duration * jax.jacfwd(field, argnums=0)(t0, start)
+        matrix = jnp.eye(len(start)) * (inverse_step / _GAMMA) - jacobian
         solve = factorise(matrix)
 
         stages: list[Array] = []
-        slopes: list[Array] = []
+        right_sides: list[Array] = []
         point = start
-        for node, to_state, coupling, to_drift in zip(
-            _NODES, _STATE_WEIGHTS, _COUPLING_WEIGHTS, _DRIFT_WEIGHTS, strict=True
+        for node, state_weights, coupling, time_weight in zip(
+            _NODES, _STATE_WEIGHTS, _COUPLING_WEIGHTS, _TIME_WEIGHTS, strict=True
         ):
-            point = start + _combine(to_state, stages)
-            slope = field(t0 + node * duration, point) + _combine(coupling, stages) * pace
-            slopes.append(slope + to_drift * drift if to_drift else slope)
-            stages.append(solve(slopes[-1]))
+            point = start + _combine(state_weights, stages)
+            right_side = (
+                field(t0 + node * duration, point) + _combine(coupling, stages) * inverse_step
+            )
+            right_sides.append(right_side + time_weight * time_term if time_weight else right_side)
+            stages.append(solve(right_sides[-1]))
 
         # In place of pivoting, the linear solve's own error counts as the step's. A small pivot
         # then rejects the step, and a shorter one has a heavier diagonal.
-        error = jnp.abs(stages[-1]) + jnp.abs(solve(slopes[0] - matrix @ stages[0]))
+        error = jnp.abs(stages[-1]) + jnp.abs(solve(right_sides[0] - matrix @ stages[0]))
 
         y1 = unravel(point + stages[-1])
         bends = tuple(unravel(_combine(weights, stages[:-1])) for weights in _DENSE_WEIGHTS)

@@ -1,7 +1,8 @@
-"""A Runge-Kutta method that keeps whatever a short Euler step keeps, such as positive counts.
+"""A strong-stability-preserving (SSP) Runge-Kutta method, and its discrete adjoint.
 
-It is Ketcheson's SSPRK(10,4): ten Euler steps of a sixth of the step each, mixed with positive
-weights. It is of order 4, and goes nearly twice as far for its work as the usual one of order 3.
+An SSP method keeps whatever a short Euler step keeps, such as positive counts. This is Ketcheson's
+SSPRK(10,4): ten Euler steps of a sixth of the step each, mixed with positive weights. It is of
+order 4, and goes nearly twice as far for its work as the usual SSP method of order 3.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 REACH = 6.0
-"""A step may be this many times the longest safe Euler step."""
+"""The SSP coefficient: a step may be this many times the longest safe Euler step."""
 
 STAGES = 10
 
@@ -22,23 +23,28 @@ _NODES = np.array([0, 1, 2, 3, 4, 2, 3, 4, 5, 6]) / 6
 _KEPT = np.array([0, 0, 0, 0, 9 / 25, 0, 0, 0, 0, 3 / 5])
 _RESTART = np.array([0, 0, 0, 0, 3 / 5, 0, 0, 0, 0, 0])
 _START_KEPT = 1 / 25
-# The method's weights are all 1/10. These others are of order 3.
+# The method's weights are all 1/10. Those of the embedded method, subtracted here, are of order 3.
 _ERROR = 1 / 10 - np.array([0, 2 / 9, 0, 0, 5 / 18, 1 / 3, 0, 0, 0, 1 / 6])
 
 type Field = Callable[[Array, PyTree], PyTree]
 
 
 def step(field: Field, t0: Array, t1: Array, start: PyTree) -> tuple[PyTree, PyTree, PyTree]:
-    """The state at `t1`, an estimate of its error, and the stages along a leading axis."""
+    """Return the state at `t1`, an estimate of its error, and the stages along a leading axis."""
     duration = t1 - t0
 
     def stage(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
-        (point, result, error), (node, kept, restart, miss) = carry, weights
+        point, result, error = carry
+        node, kept, restart, error_weight = weights
         # The barrier stops XLA from computing the slope again for each sum that it enters.
         slope = jax.lax.optimization_barrier(field(t0 + node * duration, point))
         euler = _mix(1.0, point, duration / REACH, slope)
         following = _mix(restart, start, 1 - restart, euler)
-        return (following, _mix(1.0, result, kept, euler), _mix(1.0, error, miss, slope)), point
+        return (
+            following,
+            _mix(1.0, result, kept, euler),
+            _mix(1.0, error, error_weight, slope),
+        ), point
 
     carry = start, _scaled(_START_KEPT, start), _scaled(0.0, start)
     (_, result, error), stages = jax.lax.scan(stage, carry, (_NODES, _KEPT, _RESTART, _ERROR))
@@ -54,15 +60,31 @@ def step_back(
     to_inputs: Any,
     to_result: PyTree,
 ) -> tuple[Any, PyTree]:
-    """The transpose of a step whose stages are known: `to_inputs` added to, and the start's."""
+    """Return the vector-Jacobian product of a step whose stages are known.
+
+    Here `to_x` names the cotangent of `x`.
+
+    Args:
+        field: The vector field, as a function of `inputs`, time and state.
+        inputs: What the vector field is differentiated with respect to.
+        t0: The start of the step.
+        t1: The end of the step.
+        stage_at: A function from a stage's index to its state.
+        to_inputs: The cotangent of `inputs` so far.
+        to_result: The cotangent of the state at `t1`.
+
+    Returns:
+        `to_inputs` with this step's part added, and the cotangent of the state at `t0`.
+    """
     duration = t1 - t0
 
     def stage(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], None]:
-        (to_inputs, to_following, to_start), (index, node, kept, restart) = carry, weights
+        to_inputs, to_following, to_start = carry
+        index, node, kept, restart = weights
         to_euler = _mix(kept, to_result, 1 - restart, to_following)
-        pull = jax.vjp(lambda i, y: field(i, t0 + node * duration, y), inputs, stage_at(index))[1]
-        gained, to_point = pull(_scaled(duration / REACH, to_euler))
-        to_inputs = _mix(1.0, to_inputs, 1.0, gained)
+        vjp = jax.vjp(lambda i, y: field(i, t0 + node * duration, y), inputs, stage_at(index))[1]
+        increment, to_point = vjp(_scaled(duration / REACH, to_euler))
+        to_inputs = _mix(1.0, to_inputs, 1.0, increment)
         to_start = _mix(1.0, to_start, restart, to_following)
         return (to_inputs, _mix(1.0, to_euler, 1.0, to_point), to_start), None
 

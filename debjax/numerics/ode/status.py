@@ -1,10 +1,27 @@
-"""How a solve ended."""
+"""The status codes with which a solve can end."""
 
 import enum
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. Unless it is `OK`, every value of the solve is NaN."""
+    """How a solve ended. Unless it is `OK`, every value of the solve is NaN.
+
+    A solve returns its status as an integer array, so that it works under `jit` and `vmap`. Compare
+    that array with a member, or convert one entry with `Status(int(status))`.
+
+    Attributes:
+        OK: The solve succeeded.
+        INVALID_INPUT: A parameter, starting value, dose or time is outside its allowed range.
+        STEP_LIMIT: The solver reached its limit on the number of steps.
+        STALLED: The step size shrank to nothing, because a state blew up, a positive state was
+            driven below zero, or a rate was not a number.
+        NO_STEADY_STATE: A steady state was asked for, but the model does not settle at one.
+        UNSTABLE: A steady state was asked for, and the one that was found is unstable.
+
+    Examples:
+        >>> Status(2).name, Status(2).reason
+        ('STEP_LIMIT', 'the solver ran out of steps')
+    """
 
     OK = 0
     INVALID_INPUT = 1
@@ -15,7 +32,7 @@ class Status(enum.IntEnum):
 
     @property
     def reason(self) -> str:
-        """The status in words."""
+        """A clause that explains the status, for use in a message."""
         return _REASONS[self]
 
 

@@ -1,4 +1,4 @@
-"""What the integrator needs to know of a system of equations."""
+"""The interfaces through which the solvers see a system of differential equations."""
 
 import abc
 
@@ -8,34 +8,35 @@ from jaxtyping import Array, Bool, Float
 
 
 class System(eqx.Module):
-    """$dx/dt = f(t, x)$, smooth between known times at which $f$ or $x$ may jump."""
+    """A system `dx/dt = f(t, x)` that is smooth between known times, when `f` or `x` may jump."""
 
     @abc.abstractmethod
     def positive(self) -> Bool[np.ndarray, " n"]:
-        """Which states never fall below zero."""
+        """Return a mask of the states that never fall below zero."""
 
     @abc.abstractmethod
     def scale(self) -> Float[Array, " n"]:
-        """For a signed state, the size below which its error is judged in absolute terms."""
+        """Return, for each signed state, the size below which its error is taken as absolute."""
 
     @abc.abstractmethod
     def jump_ts(self) -> Float[Array, " breaks"]:
-        """The times at which $f$ has a jump or a corner, or $x$ is kicked, in any order."""
+        """Return the times, in any order, at which `f` is not smooth or a bolus is added."""
 
     @abc.abstractmethod
     def rates(
         self, t: Float[Array, ""], x: Float[Array, " n"], segment_time: Float[Array, ""]
     ) -> Float[Array, " n"]:
-        """$f(t, x)$ on the smooth piece that holds the time `segment_time`, up to and at its
-        ends.
-        """
+        """Return `f(t, x)` on the smooth segment that contains `segment_time`, ends included."""
 
     @abc.abstractmethod
     def bolus(self, t: Float[Array, ""]) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
-        """What is added to $x$ at exactly `t`, and to which states; `None` if nothing ever is."""
+        """Return the amounts added to `x` at exactly `t`, and a mask of the states that get them.
+
+        A system that never has a bolus returns `None`.
+        """
 
     def resumed(self, t: Float[Array, ""], stored: Float[Array, " n"]) -> Float[Array, " n"]:
-        """What a step from `t` starts with, given the stored states that are the output there."""
+        """Return the stored states that a step from `t` starts with, given those output there."""
         return stored
 
 
@@ -43,42 +44,42 @@ type States = dict[str, Array]
 
 
 class CflSystem(eqx.Module):
-    """$dy/dt = f(t, y)$ for named arrays, which says how short an explicit step must be.
+    """A system `dy/dt = f(t, y)` of named arrays, with a CFL limit on its explicit steps.
 
-    As in `System`, `segment_time` picks the smooth piece between two breaks.
+    As in `System`, `segment_time` selects the smooth segment between two of the `jump_ts`.
     """
 
     @abc.abstractmethod
     def jump_ts(self) -> Float[Array, " breaks"]:
-        """The times at which $f$ has a jump or a corner, or $y$ is kicked, in any order."""
+        """Return the times, in any order, at which `f` is not smooth or a bolus is added."""
 
     @abc.abstractmethod
     def rates(self, t: Float[Array, ""], y: States, segment_time: Float[Array, ""]) -> States:
-        """$f(t, y)$."""
+        """Return the time derivative `f(t, y)` of each state."""
 
     @abc.abstractmethod
     def cfl_rate(
         self, t: Float[Array, ""], y: States, segment_time: Float[Array, ""]
     ) -> Float[Array, ""]:
-        """One over the longest Euler step that is stable and keeps positive states so."""
+        """Return the inverse of the longest Euler step that is stable and preserves positivity."""
 
     @abc.abstractmethod
     def relative_error(self, before: States, after: States, errors: States) -> Float[Array, ""]:
-        """The size of a step's `errors`; not finite if the states `after` it are not allowed."""
+        """Return the norm of a step's `errors`, not finite if the states `after` are invalid."""
 
     @abc.abstractmethod
     def floored(self, y: States) -> States:
-        """The states, with 0 for a positive one that is below it, and their derivatives kept."""
+        """Raise any positive state that is below 0 to 0, and keep its derivative."""
 
     @abc.abstractmethod
     def with_bolus(self, t: Float[Array, ""], y: States) -> States:
-        """The states after whatever is added at exactly `t`."""
+        """Return the states after any bolus that is added at exactly `t`."""
 
     @abc.abstractmethod
     def event_functions(
         self, t: Float[Array, ""], y: States, segment_time: Float[Array, ""]
     ) -> Float[Array, " events"]:
-        """A number for each event, which happens when that number rises through 0."""
+        """Return one number for each event, which happens when that number rises through 0."""
 
     @abc.abstractmethod
     def after_event(
@@ -88,4 +89,4 @@ class CflSystem(eqx.Module):
         segment_time: Float[Array, ""],
         which: Bool[Array, " events"],
     ) -> States:
-        """The states just after the one event in `which`; the same states if there is none."""
+        """Return the states just after the event that `which` marks, unchanged if it marks none."""
