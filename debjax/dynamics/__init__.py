@@ -1,1 +1,1 @@
-"""What a model does in the long run, and on its slow time scale."""
+"""The long-run behaviour of a model: its equilibria, bifurcations and slow dynamics."""

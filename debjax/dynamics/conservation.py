@@ -1,7 +1,7 @@
-"""Combinations of states that are conserved, or that relax on their own.
+"""Conservation laws: combinations of states that are constant, or that relax on their own.
 
-They are found from the model's rates at random states: a combination whose rate of change is the
-same affine function of itself at all of them is taken to be so everywhere.
+They are found from the null space of the model's rates at random states: a combination whose rate
+of change is the same affine function of itself at all of them is taken to be so everywhere.
 """
 
 import dataclasses
@@ -22,21 +22,26 @@ from debjax.numerics.nonlinear.pseudo_transient import Field, Vector
 type Term = tuple[str, ...]
 """The name of an amount, or the two names of a product such as structure times reserve density."""
 
-_NULL, _NEGLIGIBLE = 1e-10, 1e-8
-_SPREAD = 1.5
-_MOST_PAIRED = 24
-_REFINEMENTS = 6
+_NULL = 1e-10  # a scaled singular value below this, times the root of the sample count, is 0
+_NEGLIGIBLE = 1e-8  # a coefficient or a rate below this relative size is 0
+_SPREAD = 1.5  # the standard deviation of the logarithm of each sampled state's size
+_MOST_PAIRED = 24  # with more scalar states than this, products of two are not tried
+_REFINEMENTS = 6  # Gauss-Newton steps for the coefficients of a law that relaxes
 
 
 @dataclasses.dataclass(frozen=True)
 class ConservationLaw:
-    """A sum `S` of `coefficients` times `terms`, with `dS/dt = inflow - rate S`.
+    """A weighted sum `S` of terms that obeys `dS/dt = inflow - rate S`.
 
-    The numbers are those at the parameters for which it was found; `coefficients_in` gives those
-    at others. The first coefficient is 1.
+    The numbers are those at the parameters for which the law was found; `coefficients_in` gives the
+    coefficients at others.
 
     Attributes:
-        typical: for each free state, a size near which it was sampled.
+        terms: The amounts, or products of two amounts, that are summed.
+        coefficients: The weight of each term. The first is 1.
+        rate: The rate at which `S` relaxes, which is 0 if it is conserved.
+        inflow: The constant gain of `S` per unit of time.
+        typical: For each free state, a size near which it was sampled.
     """
 
     terms: tuple[Term, ...]
@@ -47,120 +52,155 @@ class ConservationLaw:
 
     @property
     def is_linear(self) -> bool:
-        """Whether it has no products."""
+        """Whether the law has no products of amounts."""
         return all(len(term) == 1 for term in self.terms)
 
     def formula(self) -> str:
-        """The sum, as text."""
-        parts = [
-            f"{'+' if value > 0 else '-'} {f'{abs(value):.6g} '.removeprefix('1 ')}{' '.join(term)}"
-            for value, term in zip(self.coefficients, self.terms, strict=True)
-        ]
+        """Return the sum as text, for display."""
+        parts = []
+        for value, term in zip(self.coefficients, self.terms, strict=True):
+            sign = "+" if value > 0 else "-"
+            factor = f"{abs(value):.6g} ".removeprefix("1 ")
+            parts.append(f"{sign} {factor}{' '.join(term)}")
         return " ".join(parts).removeprefix("+ ")
 
     def total(self, amounts: Mapping[str, Array], coefficients: Array) -> Array:
-        """`S`."""
+        """Return the sum `S` of these amounts with these coefficients."""
         return _terms(self.terms, amounts) @ coefficients
 
-    def coefficients_in(self, flat: AutonomousSystem) -> Float[Array, " terms"]:
-        """Differentiably in the parameters of `flat`; NaN if there is no such balance there."""
+    def coefficients_in(self, autonomous: AutonomousSystem) -> Float[Array, " terms"]:
+        """Refit the coefficients to another system, by Gauss-Newton steps on sampled states.
+
+        They can be differentiated with respect to that system's parameters, and are NaN if the law
+        does not hold there.
+        """
         found = jnp.array(self.coefficients)
         count = 2 * len(self.terms) + 6
-        values, changes = _sampled(flat, self.terms, self.typical, count)
-        sound = jnp.isfinite(changes).all(axis=1, keepdims=True)
-        values, changes = (jnp.where(sound, part, 0.0) for part in (values, changes))
+        values, changes = _sampled(autonomous, self.terms, self.typical, count)
+        finite = jnp.isfinite(changes).all(axis=1, keepdims=True)
+        values, changes = (jnp.where(finite, part, 0.0) for part in (values, changes))
         weights = jax.lax.stop_gradient(1 / (jnp.abs(changes) @ jnp.abs(found) + 1e-300))
 
-        def misses(unknown: Array) -> Array:
-            rate, inflow = unknown[-2:] if self.rate else (0.0, 0.0)
-            every = jnp.append(1.0, unknown[: len(found) - 1])
-            return jnp.where(sound[:, 0], weights * ((changes + rate * values) @ every - inflow), 0)
+        def residuals(estimate: Array) -> Array:
+            rate, inflow = estimate[-2:] if self.rate else (0.0, 0.0)
+            coefficients = jnp.append(1.0, estimate[: len(found) - 1])
+            return jnp.where(
+                finite[:, 0], weights * ((changes + rate * values) @ coefficients - inflow), 0
+            )
 
-        def refine(unknown: Array, _: None) -> tuple[Array, None]:
-            return unknown - _least_squares(jax.jacfwd(misses)(unknown), misses(unknown)), None
+        def refine(estimate: Array, _: None) -> tuple[Array, None]:
+            return estimate - _least_squares(
+                jax.jacfwd(residuals)(estimate), residuals(estimate)
+            ), None
 
-        unknown = jnp.append(found[1:], jnp.array([self.rate, self.inflow] if self.rate else []))
-        if len(unknown):
-            unknown = jax.lax.scan(refine, unknown, length=_REFINEMENTS if self.rate else 1)[0]
-        holds = jnp.abs(misses(unknown)).max() < 1e-6
-        return jnp.append(1.0, unknown[: len(found) - 1]) * jnp.where(holds, 1.0, jnp.nan)
+        estimate = jnp.append(found[1:], jnp.array([self.rate, self.inflow] if self.rate else []))
+        if len(estimate):
+            estimate = jax.lax.scan(refine, estimate, length=_REFINEMENTS if self.rate else 1)[0]
+        holds = jnp.abs(residuals(estimate)).max() < 1e-6
+        return jnp.append(1.0, estimate[: len(found) - 1]) * jnp.where(holds, 1.0, jnp.nan)
 
 
-def find_balances(flat: AutonomousSystem) -> tuple[ConservationLaw, ...]:
-    """Independent balances: the conserved ones, which may hold products, then those that relax."""
-    names = list(eqx.filter_eval_shape(lambda flat: _Ordered(flat.amounts(flat.start)), flat).names)
-    plain = [name for name in names if name.isidentifier() and name not in flat.system.grids]
+def find_balances(autonomous: AutonomousSystem) -> tuple[ConservationLaw, ...]:
+    """Find independent conservation laws: first the conserved sums, then those that relax.
+
+    Only the conserved sums may contain products of two states.
+    """
+    names = list(
+        eqx.filter_eval_shape(
+            lambda autonomous: _Ordered(autonomous.amounts(autonomous.start)), autonomous
+        ).names
+    )
+    scalars = [
+        name for name in names if name.isidentifier() and name not in autonomous.system.grids
+    ]
     terms: list[Term] = [(name,) for name in names]
-    terms += itertools.combinations(plain, 2) if len(plain) <= _MOST_PAIRED else []
-    typical = tuple(np.asarray(_typical(flat)).tolist())
-    values, changes = map(np.asarray, _compiled(flat, tuple(terms), typical, 4 * len(terms) + 60))
-    sound = np.isfinite(changes).all(axis=1)
-    values, changes, linear = values[sound], changes[sound], len(names)
+    if len(scalars) <= _MOST_PAIRED:
+        terms += itertools.combinations(scalars, 2)
+    typical = tuple(np.asarray(_typical(autonomous)).tolist())
+    values, changes = map(
+        np.asarray, _jitted_sampled(autonomous, tuple(terms), typical, 4 * len(terms) + 60)
+    )
+    finite = np.isfinite(changes).all(axis=1)
+    values, changes = values[finite], changes[finite]
+    linear_terms = len(names)
     if len(values) < len(terms) + 10:
         return ()
 
     def candidates() -> Iterator[ConservationLaw]:
-        for width in (linear, len(terms)):
+        for width in (linear_terms, len(terms)):
             for row in _relations(changes[:, :width]):
-                yield _balance(terms, row, 0.0, 0.0, typical)
-        for rate in _rates(values[:, :linear], changes[:, :linear]):
-            drift = changes[:, :linear] + rate * values[:, :linear]
-            size = np.abs(changes[:, :linear]) + rate * np.abs(values[:, :linear])
+                yield _law(terms, row, rate=0.0, inflow=0.0, typical=typical)
+        for rate in _decay_rates(values[:, :linear_terms], changes[:, :linear_terms]):
+            drift = changes[:, :linear_terms] + rate * values[:, :linear_terms]
+            size = np.abs(changes[:, :linear_terms]) + rate * np.abs(values[:, :linear_terms])
             ones = np.ones((len(values), 1))
             for row in _relations(np.hstack([drift, -ones]), np.hstack([size, ones])):
-                yield _balance(terms, row[:-1], rate, row[-1], typical)
+                yield _law(terms, row[:-1], rate=rate, inflow=row[-1], typical=typical)
 
-    found, gradients, point = [], [], dict(zip(names, values[0], strict=False))
-    for balance in candidates():
-        gradient = _gradient(balance, point)
+    found, gradients = [], []
+    point = dict(zip(names, values[0], strict=False))
+    for law in candidates():
+        gradient = _gradient(law, point)
         if np.linalg.matrix_rank(np.array([*gradients, gradient]), _NEGLIGIBLE) > len(found):
-            found.append(balance)
+            found.append(law)
             gradients.append(gradient)
     return tuple(found)
 
 
-def conserved(balances: Sequence[ConservationLaw]) -> tuple[ConservationLaw, ...]:
-    """Those that never change."""
-    return tuple(balance for balance in balances if not balance.rate)
+def conserved(laws: Sequence[ConservationLaw]) -> tuple[ConservationLaw, ...]:
+    """Return the laws whose totals never change."""
+    return tuple(law for law in laws if not law.rate)
 
 
 def stabilised(
-    flat: AutonomousSystem, balances: Sequence[ConservationLaw], pull: Array, holding: bool = False
+    autonomous: AutonomousSystem,
+    laws: Sequence[ConservationLaw],
+    relaxation_rate: Array,
+    holding: bool = False,
 ) -> Field:
-    """The rates, with each conserved quantity drawn back to its start at the rate `pull`.
+    """Return the vector field with Baumgarte stabilisation of the conserved totals.
 
-    The steady states are the model's own for those totals, and are isolated. Each zero eigenvalue
-    becomes `-pull`, and the others stay as they are. `holding` says that the coefficients are
-    known to be those that were found, which saves most of the work.
+    Each total is drawn back to its starting value at the `relaxation_rate`. The steady states are
+    the model's own for those totals, and are isolated. Each zero eigenvalue of a law becomes minus
+    that rate, and the others stay as they are. `holding` says that the laws' stored coefficients
+    are known to apply, which saves most of the work.
     """
-    if not balances:
-        return flat.rates
+    if not laws:
+        return autonomous.rates
     coefficients = [
-        jnp.array(b.coefficients) if holding else b.coefficients_in(flat) for b in balances
+        jnp.array(law.coefficients) if holding else law.coefficients_in(autonomous) for law in laws
     ]
-    positive, scale = np.array(flat.layout.positive), flat.scale
+    positive = np.array(autonomous.layout.positive)
+    scale = autonomous.scale
 
     def totals(x: Vector) -> Array:
-        amounts = flat.amounts(x)
-        return jnp.stack([b.total(amounts, c) for b, c in zip(balances, coefficients, strict=True)])
+        amounts = autonomous.amounts(x)
+        return jnp.stack([law.total(amounts, c) for law, c in zip(laws, coefficients, strict=True)])
 
-    wanted = totals(flat.start)
+    targets = totals(autonomous.start)
 
     def rates(x: Vector) -> Vector:
         # Each state is moved in proportion to itself, so that an absent one stays absent.
         gradients = jax.jacrev(totals)(x)
         moves = gradients * jnp.where(positive, x, scale)
-        system = moves @ gradients.T
-        system += np.eye(len(system)) * (system == 0)
-        return flat.rates(x) - pull * pivoted(system)[0](totals(x) - wanted) @ moves
+        gram = moves @ gradients.T
+        gram += np.eye(len(gram)) * (gram == 0)
+        return autonomous.rates(x) - relaxation_rate * pivoted(gram)[0](totals(x) - targets) @ moves
 
     return rates
 
 
-def pace(flat: AutonomousSystem) -> Array:
-    """A rate that is typical of the states' changes near the start, with no derivative."""
-    x = _spread_out(flat, jnp.abs(flat.start)) * jnp.linspace(0.7, 1.4, len(flat.start))
-    relative = jnp.abs(flat.layout.totals(flat.rates(x)) / flat.layout.sizes(x, flat.scale))
+def pace(autonomous: AutonomousSystem) -> Array:
+    """Return a typical relative rate of change near the start, with no derivative.
+
+    It is the geometric mean of those that are not 0.
+    """
+    x = _spread_out(autonomous, jnp.abs(autonomous.start)) * jnp.linspace(
+        0.7, 1.4, len(autonomous.start)
+    )
+    relative = jnp.abs(
+        autonomous.layout.totals(autonomous.rates(x)) / autonomous.layout.sizes(x, autonomous.scale)
+    )
     logs = jnp.where(relative > 0, jnp.log(relative), jnp.nan)
     return jax.lax.stop_gradient(jnp.nan_to_num(jnp.exp(jnp.nanmean(logs)), nan=1.0))
 
@@ -169,45 +209,46 @@ class _Ordered(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True, converter=tuple)
 
 
-def _spread_out(flat: AutonomousSystem, x: Vector) -> Vector:
-    """With something in every entry."""
-    widths = flat.layout.totals(jnp.ones_like(x))
-    return flat.layout.sizes(x, flat.scale) / widths
+def _spread_out(autonomous: AutonomousSystem, x: Vector) -> Vector:
+    """Spread each population evenly over its cells, and give each empty state its scale."""
+    widths = autonomous.layout.totals(jnp.ones_like(x))
+    return autonomous.layout.sizes(x, autonomous.scale) / widths
 
 
 @eqx.filter_jit
-def _typical(flat: AutonomousSystem) -> Array:
-    """Each state's start, or what it soon gains if that is far more."""
-    x = _spread_out(flat, jnp.abs(flat.start))
-    gain = jnp.nan_to_num(jnp.abs(flat.layout.totals(flat.rates(x))), posinf=0.0)
-    sizes = flat.layout.totals(x)
+def _typical(autonomous: AutonomousSystem) -> Array:
+    """Return each state's typical size: its start, or what it soon gains if that is far more."""
+    x = _spread_out(autonomous, jnp.abs(autonomous.start))
+    gain = jnp.nan_to_num(jnp.abs(autonomous.layout.totals(autonomous.rates(x))), posinf=0.0)
+    sizes = autonomous.layout.totals(x)
     slowest = jnp.nanquantile(jnp.where(gain > 0, gain / sizes, jnp.nan), 0.4, method="lower")
     sizes = jnp.fmax(sizes, 0.01 * gain / slowest)
-    return jnp.stack([sizes[own.start] for own in flat.slices.values()])
+    return jnp.stack([sizes[span.start] for span in autonomous.slices.values()])
 
 
 def _sampled(
-    flat: AutonomousSystem, terms: Sequence[Term], typical: Sequence[float], count: int
+    autonomous: AutonomousSystem, terms: Sequence[Term], typical: Sequence[float], count: int
 ) -> tuple[Array, Array]:
-    """The terms and their rates of change, at the same random states in every call."""
-    rng, columns = np.random.default_rng(0), []
-    for size, own in zip(typical, flat.slices.values(), strict=True):
-        cells = own.stop - own.start
-        spread = _SPREAD * rng.standard_normal((count, 1)) + 0.5 * rng.standard_normal(
-            (count, cells)
-        )
+    """Return the terms and their rates of change, at the same random states in every call."""
+    rng = np.random.default_rng(0)
+    columns = []
+    for size, span in zip(typical, autonomous.slices.values(), strict=True):
+        cells = span.stop - span.start
+        spread = _SPREAD * rng.standard_normal((count, 1))
+        spread = spread + 0.5 * rng.standard_normal((count, cells))
         columns.append(size / cells * np.exp(spread))
 
     def at(x: Vector) -> tuple[Array, Array]:
-        values, change = jax.linearize(lambda x: _terms(terms, flat.amounts(x)), x)
-        net, gross = change(rates := flat.rates(x)), change(jnp.abs(rates))
+        values, change = jax.linearize(lambda x: _terms(terms, autonomous.amounts(x)), x)
+        rates = autonomous.rates(x)
+        net, gross = change(rates), change(jnp.abs(rates))
         # What is left of the flows between a population's cells is round-off.
         return values, jnp.where(jnp.abs(net) < 1e-13 * jnp.abs(gross), 0.0, net)
 
     return jax.lax.map(at, jnp.asarray(np.hstack(columns)))
 
 
-_compiled = eqx.filter_jit(_sampled)
+_jitted_sampled = eqx.filter_jit(_sampled)
 
 
 def _terms(terms: Sequence[Term], amounts: Mapping[str, Array]) -> Array:
@@ -220,16 +261,17 @@ def _terms(terms: Sequence[Term], amounts: Mapping[str, Array]) -> Array:
 
 
 def _least_squares(matrix: Array, side: Array) -> Array:
-    """By the modified Gram-Schmidt process, since a call of LAPACK could not be lowered.
+    """Solve a linear least-squares problem by the modified Gram-Schmidt process.
 
-    The side is swept as one more column, which makes this as accurate as Householder's QR.
+    A call of LAPACK could not be lowered. The right-hand side is swept as one more column, which
+    makes this as accurate as Householder's QR.
     """
     later = jnp.asarray(np.triu(np.ones((matrix.shape[1], matrix.shape[1] + 1)), 1))
 
     def sweep(columns: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = columns[step[0]]
-        shares = step[1] * (columns @ own) / (own @ own)
-        return columns - shares[:, None] * own, shares
+        column = columns[step[0]]
+        projections = step[1] * (columns @ column) / (column @ column)
+        return columns - projections[:, None] * column, projections
 
     def substitute(solution: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         return solution.at[step[0]].set(step[1][-1] - step[1][:-1] @ solution), None
@@ -240,17 +282,22 @@ def _least_squares(matrix: Array, side: Array) -> Array:
 
 
 def _null_space(matrix: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that `matrix` takes to 0 beside terms of these `sizes`, in the columns' own units."""
+    """Find the null space by SVD, after scaling by the `sizes` of the terms in each entry.
+
+    Returns:
+        A basis as rows, and the columns' scales. A row divided by those is a null vector of
+        `matrix`.
+    """
     columns = np.median(sizes, axis=0)
     columns = np.where(columns > 0, columns, sizes.max(axis=0))
     columns[columns == 0] = 1.0
     rows = (sizes / columns).max(axis=1, keepdims=True) + 1e-300
-    _, strengths, axes = np.linalg.svd(matrix / columns / rows, full_matrices=False)
-    return axes[strengths < _NULL * math.sqrt(len(matrix))], columns
+    _, singular_values, right_vectors = np.linalg.svd(matrix / columns / rows, full_matrices=False)
+    return right_vectors[singular_values < _NULL * math.sqrt(len(matrix))], columns
 
 
 def _relations(matrix: np.ndarray, sizes: np.ndarray | None = None) -> list[np.ndarray]:
-    """The null space in echelon form, which makes each relation as short as it can be."""
+    """Return the null space in reduced echelon form, which keeps each relation short."""
     rows, units = _null_space(matrix, np.abs(matrix) if sizes is None else sizes)
     done = 0
     for column in range(rows.shape[1]):
@@ -261,13 +308,17 @@ def _relations(matrix: np.ndarray, sizes: np.ndarray | None = None) -> list[np.n
             pivot = rows[best] / rows[best, column]
             rows[best] = rows[done]
             rows -= np.outer(rows[:, column], pivot)
-            rows[done], done = pivot, done + 1
+            rows[done] = pivot
+            done += 1
     largest = np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
     return list(np.where(np.abs(rows) > _NEGLIGIBLE * largest, rows, 0.0) / units)
 
 
-def _rates(values: np.ndarray, changes: np.ndarray) -> list[float]:
-    """The decay rates within the largest set of combinations whose changes stay in that set."""
+def _decay_rates(values: np.ndarray, changes: np.ndarray) -> list[float]:
+    """Return the real decay rates of the largest subspace of sums whose dynamics is closed.
+
+    The subspace is closed if the rates of change of its sums are affine functions of those sums.
+    """
     units = np.abs(values).mean(axis=0)
     weights = 1 / np.maximum(np.abs(values / units).max(axis=1, keepdims=True), 1.0)
     values, changes = values / units * weights, changes / units * weights
@@ -287,7 +338,7 @@ def _rates(values: np.ndarray, changes: np.ndarray) -> list[float]:
     return []
 
 
-def _balance(
+def _law(
     terms: Sequence[Term], row: np.ndarray, rate: float, inflow: float, typical: tuple[float, ...]
 ) -> ConservationLaw:
     used = np.flatnonzero(row).tolist()
@@ -298,11 +349,11 @@ def _balance(
     )
 
 
-def _gradient(balance: ConservationLaw, point: Mapping[str, float]) -> np.ndarray:
-    """The direction in which it rises, by the logarithms of the amounts."""
-    slopes = dict.fromkeys(point, 0.0)
-    for coefficient, term in zip(balance.coefficients, balance.terms, strict=True):
+def _gradient(law: ConservationLaw, point: Mapping[str, float]) -> np.ndarray:
+    """Return the unit gradient of a law's sum with respect to the logarithms of the amounts."""
+    derivatives = dict.fromkeys(point, 0.0)
+    for coefficient, term in zip(law.coefficients, law.terms, strict=True):
         for name in term:
-            slopes[name] += coefficient * math.prod(point[k] for k in term)
-    gradient = np.array(list(slopes.values()))
+            derivatives[name] += coefficient * math.prod(point[k] for k in term)
+    gradient = np.array(list(derivatives.values()))
     return gradient / np.linalg.norm(gradient)

@@ -1,4 +1,8 @@
-"""A model under constant conditions as a function of its constants, compiled for NumPy callers."""
+"""A model as a parametrised vector field, compiled for the NumPy code that continues it.
+
+A place `z` is a vector of the states' coordinates, followed by those of the continuation
+parameters, which are called axes. The velocity is the time derivative of the states' coordinates.
+"""
 
 import functools
 import threading
@@ -24,16 +28,18 @@ type Places = Float[np.ndarray, "*batch n_and_axes"]
 """The states' coordinates in the `CoordinateTransform`, then those of the axes."""
 
 RARE = 1e-60
-"""An absent state stands at this, so that a ratio of two of them is still a number."""
+"""The value that stands for an absent state, so that a ratio of two of them is still a number."""
 LARGE = 40
 """With more entries than this, a model is too costly for blind searches and for collocation."""
 
 
 class Linearisation(NamedTuple):
-    """The velocity of the coordinates, and its derivatives by them and by the axes' own.
+    """The vector field and its Jacobian at one place or at many.
 
     Attributes:
-        room: the least of the model's constraints.
+        velocity: The time derivative of the states' coordinates.
+        jacobian: Its derivatives with respect to those coordinates and then those of the axes.
+        room: The smallest of the model's constraint functions, which is negative if one is broken.
     """
 
     velocity: Float[np.ndarray, "*batch n"]
@@ -42,12 +48,22 @@ class Linearisation(NamedTuple):
 
 
 class ContinuationProblem:
-    """Conserved totals are held at those of the start, so that equilibria are isolated.
+    """A model's vector field as a function of its states and its constants.
+
+    Conserved totals are held at their starting values by Baumgarte stabilisation, so that
+    equilibria are isolated.
 
     Args:
-        build: gives the model for a vector of constants.
-        constants: their names and values. Those of the `axes` should be typical of their ranges.
-        axes: the constants that are varied.
+        build: A function from a vector of constants to the model.
+        constants: Their names and values. Those of the `axes` should be typical of their ranges.
+        axes: The constants that are varied.
+
+    Attributes:
+        flat: The `AutonomousSystem` at the given constants.
+        chart: The transform between the states and their coordinates.
+        size: The number of entries in the vector of states.
+        balances: The conservation laws whose totals are held.
+        pull: The rate of their stabilisation, which is a typical rate of the model.
     """
 
     def __init__(
@@ -56,54 +72,66 @@ class ContinuationProblem:
         constants: Mapping[str, float],
         axes: Sequence[ContinuationParameter],
     ):
-        self.build, self.axes, self.names = build, tuple(axes), list(constants)
+        self.build = build
+        self.axes = tuple(axes)
+        self.names = list(constants)
         self.constants = np.array(list(constants.values()), float)
         self.flat = eqx.filter_jit(build)(jnp.asarray(self.constants))
-        start, scale, pull = jax.device_get(_surveyed(self.flat))
-        self.start, self.pull, self.size = start, float(pull), len(start)
+        start, scale, typical_rate = jax.device_get(_start_scale_and_rate(self.flat))
+        self.start = start
+        self.pull = float(typical_rate)
+        self.size = len(start)
         self.chart = CoordinateTransform(self.flat.layout, tuple(scale.tolist()))
-        self.slices, self.balances = self.flat.slices, conserved(find_balances(self.flat))
+        self.slices = self.flat.slices
+        self.balances = conserved(find_balances(self.flat))
         self.has_characteristic = has_characteristic(self.flat.system.run.model)
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
         # Tracing a model is slow, so all the derivatives are taken of one trace.
-        self._motion = jax.jit(self._velocity_and_room, static_argnums=3)
-        self._slopes = jax.jit(self._with_jacobian, static_argnums=3)
+        self._jitted_velocity = jax.jit(self._velocity_and_margin, static_argnums=3)
+        self._jitted_jacobian = jax.jit(self._with_jacobian, static_argnums=3)
 
     @property
     def is_large(self) -> bool:
-        """See `LARGE`."""
+        """Whether the model has too many entries for blind searches and for collocation."""
         return self.size > LARGE
 
     def at(self, z: Places) -> dict[str, float]:
-        """The varied parameters at a place."""
+        """Return the values of the varied parameters at the place `z`, by name."""
         pairs = zip(self.axes, z[len(z) - len(self.axes) :], strict=True)
         return {axis.name: float(axis.value(v)) for axis, v in pairs}
 
     def model_at(self, z: Array, constants: Array) -> AutonomousSystem:
-        """The model at a place."""
+        """Return the model with these constants, and with the varied ones as they are at `z`."""
         for i, axis in enumerate(self.axes):
             value = axis.value(z[self.size + i], jnp)
             constants = constants.at[self.names.index(axis.name)].set(value)
         return self.build(constants)
 
-    def field(self, flat: AutonomousSystem, holding: bool = False) -> Callable[[Array], Array]:
-        """The rates of the states themselves."""
-        return stabilised(flat, self.balances, as_float(self.pull), holding)
+    def field(
+        self, autonomous: AutonomousSystem, holding: bool = False
+    ) -> Callable[[Array], Array]:
+        """Return the stabilised vector field of the states themselves, not their coordinates."""
+        return stabilised(autonomous, self.balances, as_float(self.pull), holding)
 
     def velocity(self, z: Array, absent: Array, constants: Array, holding: bool = False) -> Array:
-        """The rates of their coordinates. `holding` is as for `stabilised`."""
-        return self._motion(z, absent, constants, holding)[0]
+        """Return the velocity at one place, in JAX. `holding` is passed to `stabilised`."""
+        return self._jitted_velocity(z, absent, constants, holding)[0]
 
     def holds(self, constants: np.ndarray | None = None) -> bool:
-        """Whether `holding` may be used with these constants, or with the family's own."""
+        """Return whether the conservation laws' stored coefficients may be used (`holding`).
+
+        That needs the problem's own constants, given as `None`, and laws that do not depend on the
+        axes.
+        """
         return constants is None and self._balances_hold
 
     def linear(self, z: Places, absent: Mask, constants: np.ndarray | None = None) -> Linearisation:
-        """At one place or many, with the family's own constants or with others for each."""
-        own, n = self.constants if constants is None else constants, self.size
+        """Linearise at one place or many, with the problem's constants or others for each."""
+        chosen = self.constants if constants is None else constants
+        n = self.size
         rows = self.mapped(
-            ContinuationProblem._linear, z, absent, own, holding=self.holds(constants)
+            ContinuationProblem._linear, z, absent, chosen, holding=self.holds(constants)
         )
         jacobian = rows[..., n:-1].reshape(*z.shape[:-1], n, z.shape[-1])
         return Linearisation(rows[..., :n], jacobian, rows[..., -1])
@@ -111,20 +139,20 @@ class ContinuationProblem:
     def traced_linear(
         self, z: Array, absent: Array, constants: Array, holding: bool
     ) -> Linearisation:
-        """The same at one place, inside a compiled function."""
-        return self._slopes(z, absent, constants, holding)
+        """Linearise at one place, from inside a function that JAX is tracing."""
+        return self._jitted_jacobian(z, absent, constants, holding)
 
     def outputs(
         self, z: Places, absent: Mask, constants: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
-        """Those that are single numbers, with absent states at exactly 0."""
-        own = self.constants if constants is None else constants
-        rows = self.mapped(ContinuationProblem._outputs, z, absent, own)
+        """Return the scalar outputs at one place or many, with absent states at exactly 0."""
+        chosen = self.constants if constants is None else constants
+        rows = self.mapped(ContinuationProblem._outputs, z, absent, chosen)
         return dict(zip(self.output_names, np.moveaxis(rows, -1, 0), strict=True))
 
     @functools.cached_property
     def output_names(self) -> list[str]:
-        """The states first."""
+        """The names of the scalar outputs, with the states first."""
         names = []
         jax.eval_shape(
             lambda: names.extend(single_numbers(self.flat.outputs(jnp.asarray(self.start))))
@@ -132,7 +160,7 @@ class ContinuationProblem:
         return names
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(self, *arguments)`, compiled once."""
+        """Return `function(self, *arguments)` as NumPy arrays, compiling the function once."""
         if function not in self._compiled:
             self._compiled[function] = jax.jit(functools.partial(function, self))
         return jax.tree.map(np.asarray, self._compiled[function](*arguments))
@@ -144,16 +172,16 @@ class ContinuationProblem:
         lower: bool = True,
         **options: bool,
     ) -> np.ndarray:
-        """`function(self, *vectors, **options)` for each case along the arguments' leading axes.
+        """Return `function(self, *vectors, **options)` for each case along the leading axes.
 
         It is compiled once for each choice of options, and by XLA if `lower` is false.
         """
         key = (function, *options.items())
         with self._lock:
             if key not in self._compiled:
-                own = functools.partial(function, self, **options)
+                bound = functools.partial(function, self, **options)
                 small = not (self.is_large or self.chart.layout.spans)
-                self._compiled[key] = CompiledFunction(own, arguments, lower and small)
+                self._compiled[key] = CompiledFunction(bound, arguments, lower and small)
         return self._compiled[key](*arguments)
 
     @functools.cached_property
@@ -161,7 +189,7 @@ class ContinuationProblem:
         """Whether there are conserved totals, whose coefficients do not depend on the axes."""
         if not (self.balances and self.axes):
             return bool(self.balances)
-        found = np.concatenate([balance.coefficients for balance in self.balances])
+        found = np.concatenate([law.coefficients for law in self.balances])
         places = np.transpose([axis.spread(3) for axis in self.axes])
         return all(
             np.allclose(self.call(ContinuationProblem._coefficients, v), found, 1e-9, 0)
@@ -169,31 +197,34 @@ class ContinuationProblem:
         )
 
     def _coefficients(self, place: Array) -> Array:
-        flat = self.model_at(jnp.append(self.start, place), jnp.asarray(self.constants))
-        return jnp.concatenate([balance.coefficients_in(flat) for balance in self.balances])
+        autonomous = self.model_at(jnp.append(self.start, place), jnp.asarray(self.constants))
+        return jnp.concatenate([law.coefficients_in(autonomous) for law in self.balances])
 
-    def _velocity_and_room(
+    def _velocity_and_margin(
         self, z: Array, absent: Array, constants: Array, holding: bool
     ) -> tuple[Array, Array]:
-        flat, u = self.model_at(z, constants), z[: self.size]
-        velocity = self.chart.velocity(u, absent, self.field(flat, holding))
-        rules = flat.model.constraints(flat.values(self.chart.states(u, absent)))
-        room = jnp.array([jnp.inf, *(jnp.min(as_float(rule)) for rule in rules.values())]).min()
-        return velocity, jax.lax.stop_gradient(room)
+        autonomous = self.model_at(z, constants)
+        u = z[: self.size]
+        velocity = self.chart.velocity(u, absent, self.field(autonomous, holding))
+        constraints = autonomous.model.constraints(autonomous.values(self.chart.states(u, absent)))
+        margin = jnp.array(
+            [jnp.inf, *(jnp.min(as_float(constraint)) for constraint in constraints.values())]
+        ).min()
+        return velocity, jax.lax.stop_gradient(margin)
 
     def _with_jacobian(
         self, z: Array, absent: Array, constants: Array, holding: bool
     ) -> Linearisation:
-        def twice(z: Array) -> tuple[Array, tuple[Array, Array]]:
-            motion = self._motion(z, absent, constants, holding)
-            return motion[0], motion
+        def velocity_and_aux(z: Array) -> tuple[Array, tuple[Array, Array]]:
+            evaluated = self._jitted_velocity(z, absent, constants, holding)
+            return evaluated[0], evaluated
 
-        jacobian, (velocity, room) = jax.jacfwd(twice, has_aux=True)(z)
-        return Linearisation(velocity, jacobian, room)
+        jacobian, (velocity, margin) = jax.jacfwd(velocity_and_aux, has_aux=True)(z)
+        return Linearisation(velocity, jacobian, margin)
 
     def _linear(self, z: Array, absent: Array, constants: Array, holding: bool) -> Array:
-        velocity, jacobian, room = self.traced_linear(z, absent, constants, holding)
-        return jnp.concatenate([velocity, jacobian.ravel(), room[None]])
+        velocity, jacobian, margin = self.traced_linear(z, absent, constants, holding)
+        return jnp.concatenate([velocity, jacobian.ravel(), margin[None]])
 
     def _outputs(self, z: Array, absent: Array, constants: Array) -> Array:
         x = self.chart.states(z[: self.size], absent)
@@ -202,11 +233,11 @@ class ContinuationProblem:
 
 
 @eqx.filter_jit
-def _surveyed(flat: AutonomousSystem) -> tuple[Array, Array, Array]:
-    return flat.start, flat.scale, pace(flat)
+def _start_scale_and_rate(autonomous: AutonomousSystem) -> tuple[Array, Array, Array]:
+    return autonomous.start, autonomous.scale, pace(autonomous)
 
 
 def single_numbers(outputs: Mapping[str, Any]) -> dict[str, Array]:
-    """The outputs that are not arrays or distributions."""
+    """Return the outputs that are scalars, leaving out arrays and distributions."""
     single = (k for k, v in outputs.items() if not isinstance(v, Distribution) and not jnp.ndim(v))
     return {name: as_float(outputs[name]) for name in single}

@@ -1,4 +1,4 @@
-"""Which values each run of a sweep gets."""
+"""The design of a sweep: which values each of its runs gets."""
 
 import dataclasses
 import math
@@ -10,18 +10,19 @@ import numpy as np
 from jaxtyping import Float
 from scipy.stats import qmc
 
-CASE, DRAW = "case", "draw"
+CASE = "case"
+DRAW = "draw"
 
 
 class Range(NamedTuple):
-    """Values from which to sample: evenly, or evenly in their logarithms."""
+    """An interval to sample uniformly, or uniformly in the logarithm if it is `logged`."""
 
     lower: float
     upper: float
     logged: bool
 
     def at(self, shares: np.ndarray) -> np.ndarray:
-        """The values that these shares of the range lie below."""
+        """Return the quantiles at these probabilities."""
         if self.logged:
             return self.lower * (self.upper / self.lower) ** shares
         return self.lower + (self.upper - self.lower) * shares
@@ -29,10 +30,10 @@ class Range(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Cases:
-    """Every combination of one place along each dimension. The last changes fastest.
+    """The Cartesian product of several dimensions, of which the last changes fastest.
 
     Attributes:
-        dimensions: for each, the names that it sets, and their values along it.
+        dimensions: For each dimension, the names that it sets and their values along it.
     """
 
     dimensions: Mapping[str, Mapping[str, Float[np.ndarray, " _length"]]]
@@ -44,31 +45,39 @@ class Cases:
 
     @property
     def runs(self) -> int:
-        """How many combinations there are."""
+        """The number of runs, which is one for each combination."""
         return math.prod(self.shape)
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """Each name's values along its own dimension."""
-        return {k: values for own in self.dimensions.values() for k, values in own.items()}
+        """The values of each name along its own dimension."""
+        return {
+            k: values for dimension in self.dimensions.values() for k, values in dimension.items()
+        }
 
     def rows(self, runs: np.ndarray) -> Float[np.ndarray, "runs names"]:
-        """The values of these runs, in the order of `columns`."""
-        places = zip(self.dimensions.values(), np.unravel_index(runs, self.shape), strict=True)
-        return np.column_stack([values[at] for own, at in places for values in own.values()])
+        """Return the values of the runs with these indices, in the order of `columns`."""
+        indexed = zip(self.dimensions.values(), np.unravel_index(runs, self.shape), strict=True)
+        return np.column_stack(
+            [values[at] for dimension, at in indexed for values in dimension.values()]
+        )
 
 
 def sobol_sample(
     ranges: Mapping[str, Range], count: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """Points that fill the ranges more evenly than random ones."""
+    """Draw a scrambled Sobol sequence, which fills the ranges more evenly than random points."""
     return _scaled(ranges, _sobol(len(ranges), count, rng))
 
 
 def saltelli_sample(
     ranges: Mapping[str, Range], count: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """Two samples A and B of `count` points; and then, for each name, A with its values from B."""
+    """Draw Saltelli's design for Sobol indices, with `count * (len(ranges) + 2)` points.
+
+    It has two samples A and B of `count` points, and then for each name a copy of A in which that
+    name has its values from B.
+    """
     first, second = np.hsplit(_sobol(2 * len(ranges), count, rng), 2)
     mixed = [np.where(swapped, second, first) for swapped in np.eye(len(ranges), dtype=bool)]
     return _scaled(ranges, np.vstack([first, second, *mixed]))

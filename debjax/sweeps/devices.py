@@ -15,7 +15,7 @@ _KINDS = ("cpu", "gpu", "cuda", "tpu")
 
 
 def find_devices(kind: str | None) -> list[Any]:
-    """All those of this kind; by default, of the kind that JAX prefers."""
+    """Return all the devices of this kind or, by default, of the kind that JAX prefers."""
     if kind is not None:
         require_known(kind, _KINDS, "kind of device")
     try:
@@ -31,12 +31,14 @@ def find_devices(kind: str | None) -> list[Any]:
 def run_chunks(
     batcher: Batcher, kind: str | None, chunks: Iterable[np.ndarray], workers: int | None
 ) -> Iterator[tuple[int, Kept]]:
-    """Each chunk's place and what is kept of its rows, as each is finished."""
+    """Run the chunks in parallel, and yield each one's index and results as it finishes."""
     if not isinstance(chosen := executor(), Threads):
         return chosen.completed(_on_a_worker, (batcher, kind), chunks)
-    devices, idle = find_devices(kind), queue.SimpleQueue()
+    devices = find_devices(kind)
+    idle = queue.SimpleQueue()
     # One CPU device stands for all the cores.
-    count = workers or max(len(devices), cores() * (devices[0].platform == "cpu"))
+    available = max(len(devices), cores()) if devices[0].platform == "cpu" else len(devices)
+    count = workers or available
     for i in range(count):
         idle.put(devices[i % len(devices)])
 

@@ -24,19 +24,29 @@ from debjax.sweeps.summaries import REGIME, SUMMARIES, TRAJECTORY, regime
 type Kept = dict[str, Any]
 type OwnSummary = Callable[[Array, Mapping[str, Array]], Any]
 
-STATUS, BREACHED, SPILL, GRADIENT = "status", "breached", "spill", "gradient."
-_BYTES_IN_A_BATCH, _MOST_IN_A_LOOP, _MOST_LANES = 2**25, 64, 4096
+# The keys of a run's results, besides those of its outputs.
+STATUS = "status"
+BREACHED = "breached"  # whether a constraint of the model was violated
+SPILL = "spill"  # the greatest truncation of a population by the ends of its grid
+GRADIENT = "gradient."  # the prefix for the derivatives of a result
+
+_BYTES_IN_A_BATCH = 2**25  # a vectorised batch may take eight times this
+_MOST_IN_A_LOOP = 64  # runs in a batch that takes them one after another
+_MOST_LANES = 4096  # runs in a vectorised batch
 
 
 class Runner(eqx.Module):
-    """All that a run needs besides its own values.
+    """One run of a sweep, as a function of the values that the sweep sets.
 
     Attributes:
-        values: of the experiment's unknowns, on their natural scale.
-        names: of what each run sets.
-        outputs: those of which to keep something.
-        keep: what to keep of each: the trajectory, or summaries by name or as functions.
-        by: the names by which to differentiate.
+        experiment: The experiment to run.
+        values: The values of its free parameters, on their natural scale.
+        integrator: The solver's settings.
+        times: The output times.
+        names: The names that each run sets.
+        outputs: The outputs of which something is kept.
+        keep: What to keep: the trajectory, the regime, or summaries by name or as functions.
+        by: The names with respect to which the results are differentiated, in forward mode.
     """
 
     experiment: Experiment
@@ -49,70 +59,73 @@ class Runner(eqx.Module):
     by: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __call__(self, row: Float[Array, " names"]) -> Kept:
-        """What is kept of the run with these values, and its status."""
-        own = dict(zip(self.names, row, strict=True))
+        """Solve with this value for each of `names`, and return the results and the status."""
+        settings = dict(zip(self.names, row, strict=True))
         if not self.by:
-            kept, marks = self._run(own)
-            return kept | marks
-        usual = self.experiment.constants(self.values)
+            kept, diagnostics = self._run(settings)
+            return kept | diagnostics
+        defaults = self.experiment.constants(self.values)
 
         def shifted(point: Array) -> tuple[Kept, tuple[Kept, Kept]]:
-            kept, marks = self._run(own | dict(zip(self.by, point, strict=True)))
-            return kept, (kept, marks)
+            kept, diagnostics = self._run(settings | dict(zip(self.by, point, strict=True)))
+            return kept, (kept, diagnostics)
 
-        point = jnp.array([own[name] if name in own else usual[name] for name in self.by])
-        slopes, (kept, marks) = jax.jacfwd(shifted, has_aux=True)(point)
-        slopes = {
-            k: jnp.where(jnp.isnan(kept[k])[..., None], jnp.nan, x) for k, x in slopes.items()
+        point = jnp.array(
+            [settings[name] if name in settings else defaults[name] for name in self.by]
+        )
+        jacobians, (kept, diagnostics) = jax.jacfwd(shifted, has_aux=True)(point)
+        jacobians = {
+            k: jnp.where(jnp.isnan(kept[k])[..., None], jnp.nan, x) for k, x in jacobians.items()
         }
-        return kept | {GRADIENT + name: slope for name, slope in slopes.items()} | marks
+        return (
+            kept | {GRADIENT + name: jacobian for name, jacobian in jacobians.items()} | diagnostics
+        )
 
     def layout(self) -> dict[str, jax.ShapeDtypeStruct]:
-        """The shape of each thing that is kept of one run."""
+        """Return the shape and type of each result of one run."""
         return eqx.filter_eval_shape(Runner.__call__, self, jnp.zeros(len(self.names)))
 
     def obstacle(self) -> str | None:
-        """Why XLA solves the runs, or `None` if LLVM does, a few at a time in SIMD lanes."""
+        """Return why XLA solves the runs, or `None` if LLVM does, a few at a time with SIMD."""
         return self.integrator.obstacle or eqx.filter_eval_shape(_obstacle, self)
 
     def with_integrator(self, integrator: Integrator) -> "Runner":
-        """The same, solved differently."""
+        """Return a copy of this runner with other solver settings."""
         return dataclasses.replace(self, integrator=integrator)
 
-    def _run(self, own: Mapping[str, Array]) -> tuple[Kept, Kept]:
-        experiment, t = self.experiment.setting(own), jnp.asarray(self.times)
+    def _run(self, settings: Mapping[str, Array]) -> tuple[Kept, Kept]:
+        """Return the results that can be differentiated, and the diagnostics that cannot."""
+        experiment = self.experiment.setting(settings)
+        t = jnp.asarray(self.times)
         constants = experiment.constants(self.values)
         run = experiment.run(constants)
         (solved,) = solve([run], [t], self.integrator)
-        courses, kept = solved.outputs, {}
-        marks: Kept = {STATUS: solved.status.astype(jnp.int8)}
+        outputs = solved.outputs
+        kept = {}
+        diagnostics: Kept = {STATUS: solved.status.astype(jnp.int8)}
         for what in self.keep:
             if what == TRAJECTORY:
-                kept |= {name: courses[name] for name in self.outputs}
+                kept |= {name: outputs[name] for name in self.outputs}
             elif what == REGIME:
                 states, start = run.model.states(), run.starting()
-                found = regime(
-                    t,
-                    jnp.stack([courses[name] for name in states]),
-                    jnp.array(
-                        [
-                            jnp.sum(jnp.asarray(start[name])) if states[name].grid is None else 0.0
-                            for name in states
-                        ]
-                    ),
-                    [state.positive and not state.hidden for state in states.values()],
-                )
-                marks[REGIME] = jnp.where(solved.ok, found, -1)
+                trajectories = jnp.stack([outputs[name] for name in states])
+                starts = [
+                    jnp.sum(jnp.asarray(start[name])) if states[name].grid is None else 0.0
+                    for name in states
+                ]
+                can_vanish = [state.positive and not state.hidden for state in states.values()]
+                found = regime(t, trajectories, jnp.array(starts), can_vanish)
+                diagnostics[REGIME] = jnp.where(solved.ok, found, -1)
             elif isinstance(what, str):
-                names = (k for k in self.outputs if what != "period" or courses[k].ndim == 1)
-                kept |= {f"{name}.{what}": SUMMARIES[what](t, courses[name]) for name in names}
+                names = (k for k in self.outputs if what != "period" or outputs[k].ndim == 1)
+                kept |= {f"{name}.{what}": SUMMARIES[what](t, outputs[name]) for name in names}
             else:
-                kept |= _own_summary(what, t, experiment.scope(constants, solved), solved.status)
+                kept |= _user_summary(what, t, experiment.scope(constants, solved), solved.status)
         if solved.breaches:
-            marks[BREACHED] = jnp.array([*solved.breaches.values()]).any().astype(jnp.int8)
+            diagnostics[BREACHED] = jnp.array([*solved.breaches.values()]).any().astype(jnp.int8)
         if solved.spill:
-            marks[SPILL] = jnp.array([*solved.spill.values()]).max()
-        return kept, marks
+            diagnostics[SPILL] = jnp.array([*solved.spill.values()]).max()
+        return kept, diagnostics
 
 
 @eqx.filter_jit  # which remembers the answer for each kind of sweep
@@ -121,11 +134,14 @@ def _obstacle(runner: Runner) -> str | None:
     return solver_obstacle(experiment.run(experiment.constants(runner.values)), runner.integrator)
 
 
-def _own_summary(function: OwnSummary, t: Array, scope: Mapping[str, Any], status: Array) -> Kept:
-    found, name = function(t, scope), getattr(function, "__name__", "summary")
-    named = (
-        found if isinstance(found, Mapping) else {name if name.isidentifier() else "summary": found}
-    )
+def _user_summary(function: OwnSummary, t: Array, scope: Mapping[str, Any], status: Array) -> Kept:
+    """Evaluate a summary that the user wrote, with NaN for its values if the solve failed."""
+    found = function(t, scope)
+    name = getattr(function, "__name__", "summary")
+    if isinstance(found, Mapping):
+        named = found
+    else:
+        named = {name if name.isidentifier() else "summary": found}
     for key, value in named.items():
         if not (isinstance(key, str) and key.isidentifier()) or jnp.ndim(value):
             raise InputError("it must return one number, or a dict of numbers with plain names.")
@@ -133,7 +149,7 @@ def _own_summary(function: OwnSummary, t: Array, scope: Mapping[str, Any], statu
 
 
 def batch(runner: Runner, rows: Float[Array, "width names"], count: Any, lanes: bool) -> Kept:
-    """The first `count` of the `rows`: side by side in `lanes`, or else one after another.
+    """Run all the `rows` under `vmap` if `lanes` is true, or else the first `count` in a loop.
 
     On a CPU, XLA is fastest with the loop, in which each run takes only the steps that it needs.
     """
@@ -148,7 +164,15 @@ _batch = eqx.filter_jit(batch)
 
 @dataclasses.dataclass(frozen=True)
 class Batcher:
-    """Runs any number of rows through one compiled function, so that no result depends on it."""
+    """A runner for any number of rows, in batches of one fixed size.
+
+    Every batch goes through one compiled function, so no result depends on the number of rows.
+
+    Attributes:
+        runner: The function for one run.
+        lanes: Whether a batch is vectorised with `vmap`.
+        width: The number of runs in a batch that XLA solves.
+    """
 
     runner: Runner
     lanes: bool
@@ -156,25 +180,33 @@ class Batcher:
 
     @classmethod
     def of(cls, runner: Runner, lanes: bool, runs: int, bytes_a_run: int) -> "Batcher":
-        """With batches of a size that suits the device's memory."""
-        most = (
-            min(_MOST_LANES, 2 ** math.ceil(math.log2(max(runs, 8)))) if lanes else _MOST_IN_A_LOOP
-        )
-        return cls(runner, lanes, max(min(_BYTES_IN_A_BATCH * 8**lanes // bytes_a_run, most), 1))
+        """Return a batcher whose batches fit a fixed budget of memory."""
+        if lanes:
+            most = min(_MOST_LANES, 2 ** math.ceil(math.log2(max(runs, 8))))
+            memory = 8 * _BYTES_IN_A_BATCH
+        else:
+            most = _MOST_IN_A_LOOP
+            memory = _BYTES_IN_A_BATCH
+        return cls(runner, lanes, width=max(min(memory // bytes_a_run, most), 1))
 
     def __call__(self, rows: Float[np.ndarray, "runs names"], device: Any = None) -> Kept:
-        """What is kept of each row."""
+        """Return the results of all the rows, stacked along a leading axis."""
         runner = self.runner.with_integrator(self.runner.integrator.forward_only())
         if not (self.lanes or runner.obstacle()):
             return Program(Runner.__call__, runner, LANES)(rows, threads=False)
         arrays, static = eqx.partition(runner, eqx.is_array)
-        runner, pieces = eqx.combine(jax.device_put(arrays, device), static), []
+        runner = eqx.combine(jax.device_put(arrays, device), static)
+        pieces = []
         for first in range(0, len(rows), self.width):
-            own = rows[first : first + self.width]
+            batch_rows = rows[first : first + self.width]
             # A run of NaN is refused before its first step.
-            padded = np.pad(own, ((0, self.width - len(own)), (0, 0)), constant_values=np.nan)
-            found = _batch(runner, jax.device_put(padded, device), np.asarray(len(own)), self.lanes)
-            pieces.append((found, len(own)))
+            padded = np.pad(
+                batch_rows, ((0, self.width - len(batch_rows)), (0, 0)), constant_values=np.nan
+            )
+            found = _batch(
+                runner, jax.device_put(padded, device), np.asarray(len(batch_rows)), self.lanes
+            )
+            pieces.append((found, len(batch_rows)))
         return {
             name: np.concatenate([np.asarray(found[name])[:count] for found, count in pieces])
             for name in pieces[0][0]

@@ -14,9 +14,10 @@ _RESAMPLES = 200
 def sobol_indices(
     values: Float[np.ndarray, " runs"], names: list[str], rng: np.random.Generator
 ) -> dict[str, dict[str, float]]:
-    """For each name its `first` and `total` index, with 95% intervals from a bootstrap.
+    """Return each name's `first` and `total` Sobol index, with 95% percentile bootstrap intervals.
 
-    The `values` are those of a `saltelli_sample`, and must be finite and not all the same.
+    The `values` are the results at the points of a `saltelli_sample`, and must be finite and not
+    all the same. The ends of each interval are under keys such as `first_lower` and `first_upper`.
     """
     blocks = values.reshape(len(names) + 2, 1, -1)
 
@@ -26,11 +27,9 @@ def sobol_indices(
         return np.reshape([found.first_order, found.total_order], (2, -1))
 
     count = blocks.shape[-1]
-    again = [estimate(blocks[..., rng.integers(count, size=count)]) for _ in range(_RESAMPLES)]
-    rows = {
-        "": estimate(blocks.copy()),
-        **dict(zip(("_lower", "_upper"), np.quantile(again, INTERVAL, axis=0), strict=True)),
-    }
+    resampled = [estimate(blocks[..., rng.integers(count, size=count)]) for _ in range(_RESAMPLES)]
+    lower, upper = np.quantile(resampled, INTERVAL, axis=0)
+    rows = {"": estimate(blocks.copy()), "_lower": lower, "_upper": upper}
     return {
         name: {
             kind + end: float(row[k, i])

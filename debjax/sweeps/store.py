@@ -18,7 +18,8 @@ from debjax.files import nearest_existing, write_atomically
 from debjax.support.advice import option
 from debjax.sweeps.runner import Kept
 
-CHUNKS, FILE = ".debjax-chunks", "sweep.nc"
+CHUNKS = ".debjax-chunks"  # the folder of finished chunks
+FILE = "sweep.nc"  # the file into which they are joined
 
 
 class Variable(NamedTuple):
@@ -32,13 +33,22 @@ class Variable(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Chunks:
-    """A folder with a file for each stretch of runs, all of the sweep that `fingerprint` names."""
+    """The checkpoints of a sweep, from which an interrupted one can be resumed.
+
+    Attributes:
+        folder: The folder, which has a file for each chunk of consecutive runs.
+        fingerprint: The text that identifies the sweep, so that two are never mixed.
+    """
 
     folder: Path
     fingerprint: str
 
     def claim(self) -> None:
-        """Raise an `InputError` if it holds another sweep. Drop whatever is not whole."""
+        """Prepare the folder for this sweep, and delete any partial or corrupt chunk.
+
+        Raises:
+            InputError: If the folder holds chunks of another sweep.
+        """
         mark = self.folder / "fingerprint"
         if self._saved() and not (mark.exists() and mark.read_text() == self.fingerprint):
             raise InputError(
@@ -49,59 +59,64 @@ class Chunks:
         self.folder.mkdir(parents=True, exist_ok=True)
         for abandoned in self.folder.glob(".*.partial"):
             abandoned.unlink()
-        for stretch in self._saved():
-            if not _is_whole(self._path(stretch)):
-                self._path(stretch).unlink()
+        for chunk in self._saved():
+            if not _is_whole(self._path(chunk)):
+                self._path(chunk).unlink()
         write_atomically(mark, self.fingerprint.encode())
 
     def missing(self, runs: int, length: int) -> list[range]:
-        """The runs that are not yet saved, in stretches of at most this `length`."""
-        found, done = [], 0
-        for stretch in [*self._saved(), range(runs, runs)]:
-            firsts = range(done, stretch.start, length)
-            found += [range(first, min(first + length, stretch.start)) for first in firsts]
-            done = max(done, stretch.stop)
+        """Return the runs that are not yet saved, as ranges of at most this `length`."""
+        found = []
+        done = 0
+        for chunk in [*self._saved(), range(runs, runs)]:
+            firsts = range(done, chunk.start, length)
+            found += [range(first, min(first + length, chunk.start)) for first in firsts]
+            done = max(done, chunk.stop)
         return found
 
-    def save(self, stretch: range, kept: Kept) -> None:
-        """Whole, or not at all."""
+    def save(self, chunk: range, kept: Kept) -> None:
+        """Write the results of a range of runs atomically, so that no file is left half written."""
         buffer = io.BytesIO()
         np.savez(buffer, **{f"kept.{name}": values for name, values in kept.items()})
-        write_atomically(self._path(stretch), buffer.getvalue())
+        write_atomically(self._path(chunk), buffer.getvalue())
 
     def __iter__(self) -> Iterator[tuple[range, Kept]]:
-        for stretch in self._saved():
-            with np.load(self._path(stretch)) as saved:
-                yield stretch, {name.removeprefix("kept."): saved[name] for name in saved}
+        for chunk in self._saved():
+            with np.load(self._path(chunk)) as saved:
+                yield chunk, {name.removeprefix("kept."): saved[name] for name in saved}
 
     def join(
         self, shape: tuple[int, ...], sizes: Mapping[str, int], variables: Mapping[str, Variable]
     ) -> Path:
-        """Write the file a chunk at a time. `shape` is that of the runs."""
+        """Write the netCDF file a chunk at a time, and return its path.
+
+        `shape` is that of the array of runs, and `sizes` gives the length of every dimension.
+        """
         with h5netcdf.File(self.folder / FILE, "w") as file:
-            file.dimensions, made = dict(sizes), {}
+            file.dimensions = dict(sizes)
+            made = {}
             for name, one in variables.items():
                 made[name] = file.create_variable(name, one.dimensions, one.dtype, data=one.values)
                 made[name].attrs.update(one.attributes)
-            for stretch, kept in self:
-                for box, rows in _boxes(stretch.start, stretch.stop, shape):
-                    within = slice(rows.start - stretch.start, rows.stop - stretch.start)
+            for chunk, kept in self:
+                for box, rows in _boxes(chunk.start, chunk.stop, shape):
+                    within = slice(rows.start - chunk.start, rows.stop - chunk.start)
                     lengths = [side.stop - side.start for side in box]
                     for name, values in sorted(kept.items()):
                         made[name][box] = values[within].reshape(*lengths, *values.shape[1:])
         return self.folder / FILE
 
     def discard(self) -> None:
-        """Once the result is saved."""
+        """Delete the folder of chunks. Call this only after the result is saved."""
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _path(self, stretch: range) -> Path:
-        return self.folder / f"{stretch.start}-{stretch.stop}.npz"
+    def _path(self, chunk: range) -> Path:
+        return self.folder / f"{chunk.start}-{chunk.stop}.npz"
 
     def _saved(self) -> list[range]:
         named = (re.fullmatch(r"(\d+)-(\d+)\.npz", path.name) for path in self.folder.glob("*.npz"))
-        stretches = (range(*map(int, match.groups())) for match in named if match)
-        return sorted(stretches, key=lambda stretch: stretch.start)
+        chunks = (range(*map(int, match.groups())) for match in named if match)
+        return sorted(chunks, key=lambda chunk: chunk.start)
 
 
 def require_room(folder: Path, size: int) -> None:
@@ -117,7 +132,7 @@ def require_room(folder: Path, size: int) -> None:
 
 
 def in_units(size: float) -> str:
-    """A number of bytes.
+    """Format a number of bytes with a decimal unit.
 
     Examples:
         >>> in_units(3.21e10)
@@ -138,16 +153,16 @@ def _is_whole(path: Path) -> bool:
 def _boxes(
     first: int, stop: int, shape: tuple[int, ...]
 ) -> Iterator[tuple[tuple[slice, ...], range]]:
-    """A stretch of runs as a few boxes of the array, each with the runs that it holds."""
+    """Split a range of runs into rectangular blocks of the array, and yield each with its runs."""
     while first < stop:
-        place = [int(i) for i in np.unravel_index(first, shape)]
+        index = [int(i) for i in np.unravel_index(first, shape)]
         axis, inner = next(
             (axis, inner)
             for axis in range(len(shape))
             if first % (inner := math.prod(shape[axis + 1 :])) == 0 and first + inner <= stop
         )
-        count = min((stop - first) // inner, shape[axis] - place[axis])
+        count = min((stop - first) // inner, shape[axis] - index[axis])
         lengths = [*[1] * axis, count, *shape[axis + 1 :]]
-        box = tuple(slice(i, i + length) for i, length in zip(place, lengths, strict=True))
+        box = tuple(slice(i, i + length) for i, length in zip(index, lengths, strict=True))
         yield box, range(first, first + count * inner)
         first += count * inner

@@ -1,4 +1,4 @@
-"""All the branches of equilibria and of cycles as one parameter moves, and their special points."""
+"""One-parameter bifurcation analysis: branches of equilibria and cycles, and their bifurcations."""
 
 import dataclasses
 from typing import Any
@@ -27,12 +27,14 @@ _MOST_BRANCHES = 200
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SpecialPoint:
-    """A bifurcation.
+    """A bifurcation point.
 
     Attributes:
-        point: on the `face`; for a homoclinic orbit, its saddle.
-        locus: the equations that hold there, if it can be followed in a second parameter.
-        orbit: the long cycle that stands for a homoclinic orbit.
+        kind: The type of bifurcation, as one of the names in `loci`.
+        face: The boundary face that the point lies on.
+        point: The point of that face; for a homoclinic orbit, its saddle.
+        locus: The defining equations, if they can be continued in a second parameter.
+        orbit: The cycle of long period that approximates a homoclinic orbit.
     """
 
     kind: str
@@ -43,7 +45,7 @@ class SpecialPoint:
 
     @property
     def place(self) -> np.ndarray:
-        """Its coordinates on the axes."""
+        """The coordinates of the continuation parameters at the bifurcation."""
         return self.point[len(self.face.present) :]
 
 
@@ -58,10 +60,16 @@ class Gap:
 
 @dataclasses.dataclass
 class Branches:
-    """What has been found along a cut.
+    """The branches and bifurcations that have been found along one cut.
 
     Attributes:
-        continua: the faces on which equilibria are not isolated.
+        finder: The search for equilibria.
+        cut: The line in parameter space.
+        equilibria: The branches of equilibria.
+        cycles: The branches of limit cycles.
+        points: The bifurcations.
+        gaps: The branches that could not be begun or finished.
+        continua: The faces on which equilibria are not isolated.
     """
 
     finder: EquilibriumFinder
@@ -73,14 +81,16 @@ class Branches:
     continua: set[BoundaryFace] = dataclasses.field(default_factory=set)
 
     def add_equilibria(self, coordinates: np.ndarray) -> None:
-        """Follow all that are found at these values, and all that they meet."""
+        """Continue every equilibrium found at these coordinates, and each branch that they meet."""
         for coordinate in coordinates:
             self._search(coordinate)
         crossings = [one for one in self.points if one.kind == loci.TRANSCRITICAL and not one.locus]
         for one in crossings:
             for offset in (-1e-2, 1e-2):
                 self._search(one.place[self.cut.moving] + offset)
-        self.points = [self._named(one) for one in self.points if not self._is_apex(one)]
+        self.points = [
+            self._with_pitchfork_named(one) for one in self.points if not self._is_apex(one)
+        ]
 
     def add_cycles(self, hopfs: list[SpecialPoint]) -> None:
         """Follow the cycles that are born at these Hopf points."""
@@ -92,10 +102,13 @@ class Branches:
             nodes, end = follow(start)
             last = nodes[-1].look.seen
             if end.why == SHRINKS:
-                misses = {one: np.abs(one.point - last.points(last.mean)).max()
-                          for one in pending if one.face is last.face}  # fmt: skip
-                if misses and min(misses.values()) < 0.05:
-                    pending.remove(min(misses, key=misses.__getitem__))
+                distances = {
+                    one: np.abs(one.point - last.points(last.mean)).max()
+                    for one in pending
+                    if one.face is last.face
+                }
+                if distances and min(distances.values()) < 0.05:
+                    pending.remove(min(distances, key=distances.__getitem__))
                 end = End("a Hopf point")
             elif end.why == ENDLESS and self._add_homoclinic(last):
                 end = End("a homoclinic orbit")
@@ -105,14 +118,16 @@ class Branches:
     def _search(self, coordinate: float) -> None:
         place = np.array(self.cut.place)
         place[self.cut.moving] = coordinate
-        for rest in self.finder(place):
-            if not rest.isolated:
-                self.continua.add(rest.face)
-            elif not self._trace(rest.face, rest.point, self.cut.row(len(rest.point))):
+        for equilibrium in self.finder(place):
+            if not equilibrium.isolated:
+                self.continua.add(equilibrium.face)
+            elif not self._trace(
+                equilibrium.face, equilibrium.point, self.cut.row(len(equilibrium.point))
+            ):
                 self.gaps.append(Gap("branch of equilibria", place, "its first step fails"))
 
     def _trace(self, face: BoundaryFace, guess: np.ndarray, row: np.ndarray) -> bool:
-        """Follow the branch near `guess` unless it is known. False if there is none."""
+        """Continue the branch near `guess` unless it is known. Return false if that fails."""
         curve = Branch(face, self.cut)
         if (found := curve.solved(guess, row)) is None:
             return False
@@ -133,12 +148,13 @@ class Branches:
             if Equilibrium(emptier, point := face.place(last.z)[emptier.free]).isolated:
                 self._trace(emptier, point, self.cut.row(len(point)))
         for node in path.nodes:
-            self._read(node)
+            self._classify_event(node)
         return True
 
-    def _read(self, node: CurvePoint) -> None:
+    def _classify_event(self, node: CurvePoint) -> None:
         """Add the special point at an event, and follow any branch that leaves it."""
-        face, (test, index) = node.curve.face, node.event or ("", 0)
+        face = node.curve.face
+        test, index = node.event or ("", 0)
         if test == "fold":
             self._add(SpecialPoint(loci.FOLD, face, node.z, loci.Fold.at(node)))
         elif test == "own" and (frequency := abs(node.look.seen.own[index].imag)):
@@ -165,26 +181,35 @@ class Branches:
         return any(np.abs(other.point - one.point).max() < 1e-3 for other in others)
 
     def _is_apex(self, one: SpecialPoint) -> bool:
-        """A branch that turns just where it crosses another is the prongs of a pitchfork."""
+        """Return whether this fold lies on a branch point, and so is the tip of a pitchfork."""
         return one.kind == loci.FOLD and self._at_same_state(one, loci.TRANSCRITICAL)
 
-    def _named(self, one: SpecialPoint) -> SpecialPoint:
+    def _with_pitchfork_named(self, one: SpecialPoint) -> SpecialPoint:
         forks = one.kind == loci.TRANSCRITICAL and self._at_same_state(one, loci.FOLD)
         return dataclasses.replace(one, kind=loci.PITCHFORK) if forks else one
 
     def _first_cycle(self, hopf: SpecialPoint) -> CurvePoint | None:
+        """Return a small cycle beside a Hopf point, or record a gap and return `None`."""
         locus: Any = hopf.locus
         why = "cycles are followed only in models with few states; steady simulates one"
         if not (hopf.face.family.is_large or isinstance(locus, loci.CharacteristicHopf)):
-            rest, why = Equilibrium(hopf.face, hopf.point), "its first step fails"
+            equilibrium = Equilibrium(hopf.face, hopf.point)
+            why = "its first step fails"
             shape = normal_form(hopf.face, hopf.point, 1j * locus.frequency).shape
-            centre, orbit = (ellipse(rest, locus.frequency, shape, k * SMALLEST) for k in (0, 3))
+            centre, orbit = (
+                ellipse(equilibrium, locus.frequency, shape, k * SMALLEST) for k in (0, 3)
+            )
             if start := Cycles(orbit, self.cut).node(orbit.z, orbit.z - centre.z):
                 return start
         self.gaps.append(Gap("branch of cycles", hopf.place, why))
         return None
 
     def _add_homoclinic(self, orbit: Orbit) -> bool:
+        """Add the homoclinic orbit that a long cycle approaches, and return whether there is one.
+
+        It is homoclinic to a known fold (a saddle-node on an invariant circle), or else to a
+        saddle.
+        """
         orbit = refined(orbit, hold_period=True, cut=self.cut) or orbit
         for fold in self.points:
             on_it = fold.kind == loci.FOLD and fold.face is orbit.face
@@ -197,7 +222,7 @@ class Branches:
 
 
 def distinct(points: list[SpecialPoint]) -> list[SpecialPoint]:
-    """In order along the axes, with one of each kind at any place."""
+    """Sort the points along the axes, and keep only one of each kind at any place."""
     kept: list[SpecialPoint] = []
     for one in sorted(points, key=lambda one: one.locus is None):
         if not any(old.kind == one.kind and _near(old.place, one.place) for old in kept):
@@ -206,7 +231,7 @@ def distinct(points: list[SpecialPoint]) -> list[SpecialPoint]:
 
 
 def gaps_of(path: TracedCurve, what: str) -> list[Gap]:
-    """Its ends that are not true ends."""
+    """Return a gap for each end of the path at which the continuation gave up."""
     pairs = zip(path.ends, (path.nodes[0], path.nodes[-1]), strict=True)
     return [Gap(what, node.place, end.why) for end, node in pairs if not end.finished]
 

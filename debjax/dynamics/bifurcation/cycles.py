@@ -1,4 +1,4 @@
-"""Limit cycles: their equations, what is measured on them, and their curves."""
+"""Limit cycles: their collocation equations, Floquet multipliers and continuation."""
 
 import dataclasses
 import functools
@@ -17,19 +17,24 @@ from debjax.numerics.nonlinear.collocation import DEGREE, Mesh, Values, multipli
 from debjax.numerics.nonlinear.continuation import Curve, CurvePoint, End, Inspection, Point
 from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 
-SHRINKS, ENDLESS = "the cycle shrinks to a point", "the period grows without bound"
-FINE, COARSE = 1e-9, 1e-6
+SHRINKS = "the cycle shrinks to a point"
+ENDLESS = "the period grows without bound"
+FINE = 1e-9  # the mesh's tolerance for a refined cycle
+COARSE = 1e-6  # the mesh's tolerance during continuation
 SMALLEST = 1e-3
-"""The size of a cycle, in the chart's coordinates, below which it counts as a point."""
-_MOST_PIECES, _DEEPEST = 1000, 2000.0
+"""The size of a cycle, in the transformed coordinates, below which it counts as a point."""
+_MOST_PIECES = 1000  # continuation gives up on a mesh with more pieces
+_DEEPEST = 2000.0  # or if a state falls this many e-folds below its typical size
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Orbit:
-    """A closed curve on a face.
+    """A periodic orbit on a boundary face, or a guess at one, as a piecewise polynomial.
 
     Attributes:
-        z: the values on the mesh, the logarithm of the period, and the coordinates of the axes.
+        face: The face that the orbit lies on.
+        mesh: The collocation mesh.
+        z: The values on the mesh, the logarithm of the period, and the coordinates of the axes.
     """
 
     face: BoundaryFace
@@ -38,122 +43,131 @@ class Orbit:
 
     @classmethod
     def of(cls, face: BoundaryFace, mesh: Mesh, values: Values, period: float, place: Any) -> Self:
-        """From its parts."""
+        """Assemble an orbit from its values, its period and the coordinates of the axes."""
         return cls(face, mesh, np.concatenate([values.ravel(), [math.log(period)], place]))
 
     @property
     def values(self) -> Values:
-        """The coordinates of the present states."""
+        """The coordinates of the present states at each collocation point."""
         return self.z[: -1 - len(self.place)].reshape(len(self.mesh.widths), DEGREE, -1)
 
     @property
     def place(self) -> np.ndarray:
-        """The coordinates of the axes."""
+        """The coordinates of the continuation parameters."""
         return self.z[len(self.z) - len(self.face.family.axes) :]
 
     @property
     def period(self) -> float:
-        """In the model's unit of time."""
+        """The period, in the model's unit of time."""
         return float(np.exp(self.z[-1 - len(self.place)]))
 
     @property
     def mean(self) -> np.ndarray:
-        """Of the values."""
+        """The mean of each coordinate over one period."""
         return (self.mesh.weights * self.values).sum(axis=(0, 1))
 
     @property
     def size(self) -> float:
-        """Their widest range."""
+        """The widest range that any coordinate spans."""
         return float(np.ptp(self.values, axis=(0, 1)).max())
 
     @functools.cached_property
     def linear(self) -> Linearisation:
-        """At each of the values."""
+        """The vector field and its Jacobian at each collocation point."""
         return self.face.linear(self.points(self.values))
 
     @property
     def speeds(self) -> np.ndarray:
-        """At each of the values, as shares of the greatest."""
+        """The speed at each collocation point, as a fraction of the greatest."""
         speeds = np.abs(self.face.own(self.linear)[0]).max(axis=-1)
         return speeds / speeds.max()
 
     @property
     def slowest(self) -> np.ndarray:
-        """The point at which it moves least."""
+        """The point of the face at which the orbit moves most slowly."""
         return self.points(self.values.reshape(-1, self.values.shape[-1])[self.speeds.argmin()])
 
     @functools.cached_property
     def own_multipliers(self) -> np.ndarray:
-        """Among the present states, without the 1 along the cycle and those of conserved totals."""
+        """The Floquet multipliers of the present states.
+
+        The trivial multiplier and those of conserved totals are left out.
+        """
         face = self.face
         found = multipliers(self._transfers(face.present), face.own(self.linear)[0][:, -1])
         for _ in face.family.balances if len(found) else ():
-            misses = np.abs(found - np.exp(-face.family.pull * self.period))
-            found = np.delete(found, misses.argmin())
+            distances = np.abs(found - np.exp(-face.family.pull * self.period))
+            found = np.delete(found, distances.argmin())
         return found
 
     @functools.cached_property
     def multipliers(self) -> np.ndarray:
-        """Those and the absent states', largest first."""
-        found, absent = self.own_multipliers, np.flatnonzero(self.face.mask)
+        """The nontrivial Floquet multipliers of all states, absent ones too, largest first."""
+        found = self.own_multipliers
+        absent = np.flatnonzero(self.face.mask)
         if len(absent):
             found = np.append(found, multipliers(self._transfers(absent)))
         return found[np.lexsort((-np.imag(found), -np.abs(found)))]
 
     @property
     def attracts(self) -> bool:
-        """Whether it is stable as long as no absent species is added."""
+        """Whether the orbit is stable as long as no absent species is added."""
         return bool((np.abs(self.own_multipliers) < 1).all())
 
     @property
     def stable(self) -> bool:
-        """Whether every disturbance dies out."""
+        """Whether the orbit is stable, also against invasion by absent species."""
         return bool((np.abs(self.multipliers) < 1).all())
 
     def points(self, values: np.ndarray) -> np.ndarray:
-        """Values with the axes' coordinates."""
+        """Append the coordinates of the axes to each row of values, to give points of the face."""
         place = np.broadcast_to(self.place, (*values.shape[:-1], len(self.place)))
         return np.concatenate([values, place], axis=-1)
 
     def outputs(self, times: np.ndarray) -> dict[str, np.ndarray]:
-        """At times that are shares of the period."""
+        """Return the model's scalar outputs at times that are fractions of the period."""
         return self.face.outputs(self.points(self.mesh.at(self.values, times)))
 
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The least and the greatest of each output."""
+        """Return the minimum and maximum of each output, by zooming in on a grid of times."""
         times = self.mesh.times.ravel()
         around = np.concatenate([times[-1:] - 1, times, times[:1] + 1])
         table = np.array(list(self.outputs(times).values()))
         best = np.array([table.argmin(axis=1), table.argmax(axis=1)])
-        lower, upper, own = around[best], around[best + 2], np.arange(len(table))
+        lower, upper = around[best], around[best + 2]
+        each = np.arange(len(table))
         for _ in range(4):
             times = np.linspace(lower, upper, 11)
-            table = np.array(list(self.outputs(times).values()))[own, :, :, own].transpose(1, 2, 0)
+            table = np.array(list(self.outputs(times).values()))[each, :, :, each].transpose(
+                1, 2, 0
+            )
             best = np.array([table[:, 0].argmin(axis=0), table[:, 1].argmax(axis=0)])
-            middle, step = np.take_along_axis(times, best[None], 0)[0], (upper - lower) / 10
+            middle = np.take_along_axis(times, best[None], 0)[0]
+            step = (upper - lower) / 10
             lower, upper = middle - step, middle + step
         extremes = zip(table[:, 0].min(axis=0), table[:, 1].max(axis=0), strict=True)
         return dict(zip(self.face.family.output_names, extremes, strict=True))
 
     def saddle(self) -> Equilibrium | None:
-        """The equilibrium that it all but touches, if there is one."""
+        """Return the equilibrium that the orbit almost touches, or `None` if there is none."""
         (point,), (found,) = damped_newton(self.face, self.slowest[None], steps=20)
         near = np.abs(point - self.slowest).max() < 1e-2 * min(self.size, 1.0)
         return Equilibrium(self.face, point) if found and near else None
 
     def on(self, mesh: Mesh) -> "Orbit":
-        """The same curve on another mesh."""
+        """Return this orbit interpolated onto another mesh."""
         values = self.mesh.at(self.values, mesh.times)
         return Orbit(self.face, mesh, np.append(values, self.z[self.values.size :]))
 
     def needs(self, tolerance: float) -> np.ndarray:
-        """`Mesh.needs`, with pieces short enough to follow any growing disturbance."""
+        """Return `Mesh.needs` for this orbit, with pieces short enough for any growing mode."""
         square = self.linear.jacobian[:, DEGREE // 2, :, : self.face.family.size]
         growth = np.real(np.linalg.eigvals(np.nan_to_num(square))).max(axis=1)
         least = self.period * self.mesh.widths * growth / 1.5
         return self.mesh.needs(self.values, tolerance * min(self.size, 1.0), least)
 
     def _transfers(self, entries: np.ndarray) -> np.ndarray:
+        """Return each piece's state transition matrix, for these entries of the state."""
         velocity = self.linear.velocity[..., entries]
         jacobian = self.linear.jacobian[..., entries[:, None], entries]
         return self.mesh.condensed(velocity, self.period, velocity, jacobian).by_start[:, -1]
@@ -161,10 +175,16 @@ class Orbit:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cycles(Curve):
-    """Cycles on the mesh of `near`, and in phase with it.
+    """A curve of periodic orbits, on the mesh of `near` and with an integral phase condition.
 
-    With a `cut`, as one parameter moves. Without, the period is held instead: with no axis that is
-    one cycle, and with two and a long period it is a curve of homoclinic orbits.
+    With a `cut`, the orbits are continued as one parameter varies. With two axes and no cut, the
+    period is held instead, and a long period approximates a curve of homoclinic orbits. With no
+    axis, the equations define a single cycle.
+
+    Attributes:
+        near: The reference orbit, which gives the mesh and the phase.
+        cut: The line in parameter space to follow, if any.
+        tolerance: The error for which the mesh is adapted.
     """
 
     near: Orbit
@@ -179,7 +199,7 @@ class Cycles(Curve):
 
     @property
     def face(self) -> BoundaryFace:
-        """The one that they lie on."""
+        """The boundary face that the orbits lie on."""
         return self.near.face
 
     @property
@@ -192,11 +212,12 @@ class Cycles(Curve):
         return np.append(self.near.mesh.weights / spans**2, np.ones(1 + len(self.axes)))
 
     def orbit(self, z: Point) -> Orbit:
-        """The cycle at a point of this curve."""
+        """Return the orbit at the point `z` of this curve."""
         return Orbit(self.near.face, self.near.mesh, z)
 
     def newton(self, z: Point, row: Point) -> tuple[Point, Point]:
-        orbit, near, extras = self.orbit(z), self.near, 1 + len(self.axes)
+        orbit, near = self.orbit(z), self.near
+        extras = 1 + len(self.axes)
         phase = np.append(near.mesh.slopes(near.values), np.zeros(extras)) * self.weights
         rows = np.eye(1, len(z), len(z) - extras) if self.cut is None else self.cut.equations(z)[1]
         rows = np.vstack([phase / np.linalg.norm(phase), rows, row])[:extras]
@@ -208,10 +229,10 @@ class Cycles(Curve):
 
     def look(self, z: Point, tangent: Point) -> Inspection:
         orbit, near = self.orbit(z), self.near
-        ours, theirs = (one.values - one.mean for one in (orbit, near))
+        deviation, reference = (one.values - one.mean for one in (orbit, near))
         # Negative for a cycle that has passed through a point and turned inside out.
-        size = near.size * np.sum(near.mesh.weights * ours * theirs)
-        size /= np.sum(near.mesh.weights * theirs**2)
+        size = near.size * np.sum(near.mesh.weights * deviation * reference)
+        size /= np.sum(near.mesh.weights * reference**2)
         tests = {"size": np.array([size - SMALLEST]), "room": orbit.linear.room.min()[None]}
         if self.cut is not None:
             logs = np.log(np.clip(np.abs(orbit.multipliers), 0.1, 10.0))
@@ -238,7 +259,7 @@ class Cycles(Curve):
     def adapted(self, node: CurvePoint) -> CurvePoint:
         orbit, tangent = node.look.seen, self.orbit(node.tangent)
         for _ in range(8 if self.cut is None and self.axes else 0):
-            if (moved := self._lingering(orbit)) is None:
+            if (moved := self._with_adjusted_period(orbit)) is None:
                 break
             tangent = Orbit(orbit.face, moved.mesh, tangent.z)
             found = self._through(moved, tangent)
@@ -250,7 +271,7 @@ class Cycles(Curve):
     def _through(
         self, orbit: Orbit, tangent: Orbit, solved: CurvePoint | None = None
     ) -> CurvePoint | None:
-        """The node at `orbit`, on a new mesh if its own no longer suits it."""
+        """Return the curve's point at `orbit`, on a new mesh if its own no longer suits it."""
         needs = orbit.needs(self.tolerance)
         if needs.max() > 1.3 or needs.mean() < 0.5:
             mesh = orbit.mesh.recut(needs)
@@ -263,19 +284,28 @@ class Cycles(Curve):
             curve, orbit.z, tangent.z / curve.length(tangent.z), Inspection(tests, orbit)
         )
 
-    def _lingering(self, orbit: Orbit) -> Orbit | None:
-        """With more or less time by the saddle, if it comes too near or not near enough."""
+    def _with_adjusted_period(self, orbit: Orbit) -> Orbit | None:
+        """Lengthen or shorten a near-homoclinic orbit's time by its saddle.
+
+        The aim is a least speed between 1e-10 and 1e-7 of the greatest. If it is there already, the
+        result is `None`.
+        """
         speeds = orbit.speeds
         if 1e-10 < speeds.min() < 1e-7:
             return None
         factor = np.where(speeds.max(axis=1) < 1e-2, 1.2 if speeds.min() > 1e-9 else 0.9, 1.0)
         edges = np.append(0.0, np.cumsum(orbit.mesh.widths * factor))
-        mesh, period = Mesh(edges / edges[-1]), orbit.period * edges[-1]
+        mesh = Mesh(edges / edges[-1])
+        period = orbit.period * edges[-1]
         return Orbit.of(orbit.face, mesh, orbit.values, period, orbit.place)
 
 
 def refined(orbit: Orbit, hold_period: bool = False, cut: Cut | None = None) -> Orbit | None:
-    """The cycle near `orbit`, to full accuracy: at its parameters, or at its period along `cut`."""
+    """Solve for the cycle near `orbit`, adapting the mesh to the tolerance `FINE`.
+
+    The parameters are held, or with `hold_period` the period is held and the parameter of `cut`
+    varies. The result is `None` if the solve fails or the cycle shrinks to a point.
+    """
     count = len(orbit.place)
     cut = cut or (Cut(0, tuple(orbit.place)) if count else None)
     for attempt in range(8):
@@ -294,9 +324,15 @@ def refined(orbit: Orbit, hold_period: bool = False, cut: Cut | None = None) -> 
     return None
 
 
-def ellipse(rest: Equilibrium, frequency: float, shape: np.ndarray, size: float) -> Orbit:
-    """The linear oscillation about an equilibrium."""
-    mesh, n = Mesh.even(), len(shape)
+def ellipse(equilibrium: Equilibrium, frequency: float, shape: np.ndarray, size: float) -> Orbit:
+    """Return the linear oscillation about an equilibrium, along the eigenvector `shape`.
+
+    `frequency` is angular, and `size` is the widest range of any coordinate.
+    """
+    mesh = Mesh.even()
+    n = len(shape)
     wave = np.real(np.exp(2j * np.pi * mesh.times)[..., None] * shape) / np.abs(shape).max() / 2
     period = 2 * np.pi / frequency
-    return Orbit.of(rest.face, mesh, rest.point[:n] + size * wave, period, rest.point[n:])
+    return Orbit.of(
+        equilibrium.face, mesh, equilibrium.point[:n] + size * wave, period, equilibrium.point[n:]
+    )

@@ -1,4 +1,4 @@
-"""The curves of special points as two parameters move."""
+"""Two-parameter bifurcation diagrams, by continuation of codimension-1 points."""
 
 import dataclasses
 import functools
@@ -13,13 +13,25 @@ from debjax.dynamics.bifurcation.equilibrium_curves import Cut
 from debjax.dynamics.equilibria.search import EquilibriumFinder
 from debjax.numerics.nonlinear.continuation import CurvePoint, End, TracedCurve, both_ways
 
-# Where the range is cut, as shares of it. A curve that is not a loop crosses the outer cuts.
-_CUTS, _FEW_CUTS = (0.0031, 0.137, 0.419, 0.707, 0.9973), (0.0313, 0.519, 0.9973)
+# Where the range is cut, as fractions of it. A curve that is not a loop crosses the outer cuts.
+_CUTS = (0.0031, 0.137, 0.419, 0.707, 0.9973)
+_FEW_CUTS = (0.0313, 0.519, 0.9973)  # for a large model
 
 
 @dataclasses.dataclass
 class Diagram:
-    """Each curve is started from a special point on one of the `cuts`."""
+    """The bifurcation curves in the plane of two parameters.
+
+    Each curve is started from a bifurcation on a one-parameter cut across the plane, so a closed
+    curve that meets no cut is missed.
+
+    Attributes:
+        finder: The search for equilibria.
+        cuts: The branches along each cut.
+        curves: The kind of each bifurcation curve, and its points.
+        points: The Bogdanov-Takens points.
+        gaps: The curves that could not be begun or finished.
+    """
 
     finder: EquilibriumFinder
     cuts: list[Branches] = dataclasses.field(default_factory=list)
@@ -30,25 +42,30 @@ class Diagram:
     @functools.cached_property
     def lattice(self) -> list[np.ndarray]:
         """For each axis, the coordinates of the cuts across it."""
-        family = self.finder.faces.family
-        shares = np.array(_FEW_CUTS if family.is_large else _CUTS)
-        return [a.coordinate(a.lower + shares * (a.upper - a.lower)) for a in family.axes]
+        problem = self.finder.faces.family
+        shares = np.array(_FEW_CUTS if problem.is_large else _CUTS)
+        return [a.coordinate(a.lower + shares * (a.upper - a.lower)) for a in problem.axes]
 
     def complete(self, done: Callable[[float], None]) -> None:
-        """Make all the cuts, and follow all that they meet."""
+        """Make all the cuts, and continue the bifurcations on them.
+
+        `done` is called after each cut of the lattice, with the fraction of them before it.
+        """
         cuts = [Cut(1 - i, (v, v)) for i in (0, 1) for v in self.lattice[i]]
         for count, cut in enumerate(cuts):
             self._add_cut(cut)
             done(count / len(cuts))
         # The curves that leave a Bogdanov-Takens point may be too short to meet any of those.
         for takens in list(self.points):
-            for offset in (-0.05, 0.05) if self._lacks_curves(takens) else ():
+            if not self._lacks_curves(takens):
+                continue
+            for offset in (-0.05, 0.05):
                 for moving in (0, 1):
                     self._add_cut(Cut(moving, tuple(takens.place + offset)))
 
     def _add_cut(self, cut: Cut) -> None:
-        family = self.finder.faces.family
-        lower, upper = family.axes[1 - cut.moving].ends
+        problem = self.finder.faces.family
+        lower, upper = problem.axes[1 - cut.moving].ends
         if not lower < cut.place[1 - cut.moving] < upper:
             return
         found = Branches(self.finder, cut)
@@ -63,7 +80,7 @@ class Diagram:
         }
         tried = any(one.cycles for one in self.cuts if one.cut.moving == cut.moving)
         inner = cut.place[1 - cut.moving] > self.lattice[1 - cut.moving][0]
-        hopfs = [one for one in found.points if one.kind == loci.HOPF and not family.is_large]
+        hopfs = [one for one in found.points if one.kind == loci.HOPF and not problem.is_large]
         self.cuts.append(found)
         self.gaps += found.gaps
         found.add_cycles([one for one in hopfs if one.face in saddles or (inner and not tried)])
@@ -71,12 +88,15 @@ class Diagram:
             self._follow(one, cut)
 
     def _follow(self, seed: SpecialPoint, cut: Cut) -> None:
-        what, alike = f"{seed.kind} curve", self._paths(seed.kind, seed)
+        """Continue a bifurcation in both parameters, unless it lies on a known curve."""
+        what = f"{seed.kind} curve"
+        alike = self._paths(seed.kind, seed)
         across = Cut(1 - cut.moving, cut.place)
         if seed.orbit is not None:
             if any(_crosses(path, seed.place, cut) for path in alike):
                 return
-            start = Cycles(seed.orbit, None, 1e-7).node(seed.orbit.z, across.row(len(seed.orbit.z)))
+            homoclinics = Cycles(seed.orbit, cut=None, tolerance=1e-7)
+            start = homoclinics.node(seed.orbit.z, across.row(len(seed.orbit.z)))
         elif seed.locus is not None:
             start = seed.locus.node(seed.point, across.row(len(seed.point)))
             if start is not None and any(path.holds(start.z) for path in alike):
@@ -101,10 +121,14 @@ class Diagram:
         return [p for k, p in self.curves if k == kind and p.nodes[0].curve.face is seed.face]
 
     def _lacks_curves(self, takens: SpecialPoint) -> bool:
+        """Return whether a Hopf or homoclinic curve is missing at this Bogdanov-Takens point."""
+
         def reaches(node: CurvePoint) -> bool:
             return bool(np.abs(node.place - takens.place).max() < 0.02)
 
-        kinds = (loci.HOPF, *[loci.HOMOCLINIC] * (not takens.face.family.is_large))
+        kinds = [loci.HOPF]
+        if not takens.face.family.is_large:
+            kinds.append(loci.HOMOCLINIC)
         return not all(
             any(reaches(path.nodes[end]) for path in self._paths(kind, takens) for end in (0, -1))
             for kind in kinds
@@ -112,7 +136,7 @@ class Diagram:
 
 
 def _crosses(path: TracedCurve, place: np.ndarray, cut: Cut) -> bool:
-    """Whether the path meets the cut at this place, as far as its chords can tell."""
+    """Return whether the path meets the cut at this place, as far as its chords can tell."""
     offsets = np.array([node.place for node in path.nodes]) - place
     along, across = offsets[:, cut.moving], offsets[:, 1 - cut.moving]
     for i in np.flatnonzero(across[:-1] * across[1:] <= 0):

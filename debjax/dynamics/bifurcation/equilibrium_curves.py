@@ -1,4 +1,4 @@
-"""Curves of equilibria on one face."""
+"""The defining equations and test functions of curves of equilibria on one boundary face."""
 
 import abc
 import dataclasses
@@ -23,28 +23,33 @@ from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 VANISHES = "a species dies out"
 # How far a state that is just invading lies below its typical size, in e-folds.
 _INVADING = 45.0
-_WATCHED = 12
+_WATCHED = 12  # the number of leading eigenvalues whose real parts are test functions
 
 
 class Cut(NamedTuple):
-    """The axis that moves, while any other stays at its coordinate in `place`."""
+    """A line through parameter space, parallel to one axis.
+
+    Attributes:
+        moving: The index of the axis that varies.
+        place: A coordinate for each axis. The other axes are held at theirs.
+    """
 
     moving: int
     place: tuple[float, ...]
 
     def equations(self, z: Point) -> tuple[np.ndarray, np.ndarray]:
-        """Those that hold the others, and their derivatives."""
+        """Return the residuals and Jacobian of the equations that hold the other axes fixed."""
         rows, held = _holding(self, len(z))
         return rows @ z - held, rows
 
     def row(self, size: int) -> Point:
-        """The direction of the moving axis."""
+        """Return the unit vector of this `size` along the moving axis."""
         return np.eye(1, size, size - len(self.place) + self.moving)[0]
 
 
 @functools.lru_cache(maxsize=32)
 def _holding(cut: Cut, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that pick the axes which the cut holds, and their coordinates."""
+    """Return the rows that select the axes which the cut holds, and those axes' coordinates."""
     count = len(cut.place)
     held = [i for i in range(count) if i != cut.moving]
     return np.eye(count, size, size - count)[held], np.array(cut.place)[held]
@@ -52,7 +57,7 @@ def _holding(cut: Cut, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True)
 class EquilibriumCurve(Curve):
-    """The velocities are 0, and one more condition holds for each axis but one."""
+    """A curve of equilibria, defined by zero velocity and one condition for each axis but one."""
 
     face: BoundaryFace
 
@@ -65,11 +70,11 @@ class EquilibriumCurve(Curve):
         return 0.4 if self.face.family.is_large else 0.15
 
     @abc.abstractmethod
-    def condition(self, z: Point, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The further equations and their derivatives, given the Jacobian."""
+    def condition(self, z: Point, state_jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the residuals and the Jacobian of the conditions that are added to equilibrium."""
 
     def equations(self, z: Point) -> tuple[np.ndarray, np.ndarray]:
-        """All of them, and their derivatives."""
+        """Return the residuals and the Jacobian of the whole defining system."""
         velocity, jacobian = self.face.own(self.face.linear(z))
         if not np.isfinite(jacobian).all():
             raise np.linalg.LinAlgError
@@ -86,7 +91,7 @@ class EquilibriumCurve(Curve):
         return "the model's equations hold no further" if test == "room" else ""
 
     def falling(self, node: CurvePoint) -> list[str]:
-        """The states that fall towards 0 at this node, with those of species first."""
+        """Return the states that fall towards 0 at this point, with those of species first."""
         faces, positive = self.face.faces, self.face.family.chart.layout.positive
         names = [
             name
@@ -96,15 +101,19 @@ class EquilibriumCurve(Curve):
         return sorted(names, key=lambda name: not any(name in group for group in faces.species))
 
     def direction(self, name: str) -> Point:
-        """`Faces.direction`, on this face."""
+        """Return the move on this face that raises the logarithm of a state's total by 1."""
         return self.face.faces.direction(name)[self.face.free]
 
     def invading_level(self, name: str) -> float:
-        """The coordinate along `direction` at which a state is too rare to affect any other."""
+        """Return the coordinate along `direction` at which a state is too rare to affect others."""
         return float(self.direction(name) @ self.face.faces.typical[self.face.free]) - _INVADING
 
     def ending(self, nodes: Sequence[CurvePoint]) -> End | None:
-        """Where states fall to 0 their logarithms go on for ever, and all else stands still."""
+        """End the curve where a state grows without bound, or where states fall to 0.
+
+        In the second case their logarithms go on for ever while all else stands still, so the limit
+        is found by one long step.
+        """
         last, face = nodes[-1], self.face
         if (last.z - face.faces.typical[face.free])[: len(face.present)].max(initial=0) > 100:
             return End("a state grows without bound")
@@ -124,11 +133,15 @@ class EquilibriumCurve(Curve):
 
 @dataclasses.dataclass(frozen=True)
 class Branch(EquilibriumCurve):
-    """The equilibria as one parameter moves."""
+    """A branch of equilibria as one parameter varies along a `cut`.
+
+    Its test functions are the parameter's component of the tangent, for folds, and the real parts
+    of the leading eigenvalues of the present and the absent states.
+    """
 
     cut: Cut
 
-    def condition(self, z: Point, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def condition(self, z: Point, state_jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.cut.equations(z)
 
     def look(self, z: Point, tangent: Point) -> Inspection:

@@ -1,6 +1,7 @@
-"""The equations of transcritical, fold and Hopf points.
+"""Minimally augmented defining systems for transcritical, fold and Hopf bifurcations.
 
-With one axis they give a point, and its derivatives. With two they give a curve.
+Each adds one scalar test function to the equations of an equilibrium. With one continuation
+parameter they define a point, which can be differentiated implicitly. With two they define a curve.
 """
 
 import abc
@@ -20,8 +21,12 @@ from debjax.dynamics.equilibria.spectrum import characteristic, characteristic_r
 from debjax.dynamics.problem import ContinuationProblem
 from debjax.numerics.nonlinear.continuation import CurvePoint, Inspection, Point
 
-TRANSCRITICAL, FOLD, HOPF, HOMOCLINIC = "transcritical", "fold", "hopf", "homoclinic"
-TAKENS, PITCHFORK = "bogdanov-takens", "pitchfork"
+TRANSCRITICAL = "transcritical"
+FOLD = "fold"
+HOPF = "hopf"
+HOMOCLINIC = "homoclinic"
+TAKENS = "bogdanov-takens"
+PITCHFORK = "pitchfork"
 AT_TAKENS = "a Bogdanov-Takens point"
 
 type Pair = tuple[np.ndarray, np.ndarray]
@@ -29,32 +34,36 @@ type Pair = tuple[np.ndarray, np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class BifurcationCurve(EquilibriumCurve):
-    """Equilibria at which one number, the test, is 0."""
+    """The equilibria at which one scalar test function is 0."""
 
     @property
     def stride(self) -> float:
         return 0.4 if self.face.family.is_large else 0.08
 
     @abc.abstractmethod
-    def test(self, z: Point, square: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Its value; and rows `W` and `V` such that it changes as the sum of `W dJ V`."""
+    def test(self, z: Point, state_jacobian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the test function's value, and the rows `W` and `V` that give its derivative.
 
-    def condition(self, z: Point, square: np.ndarray) -> Pair:
-        value, left, right = self.test(z, square)
+        If the states' Jacobian changes by `dJ`, the value changes by the trace of `W dJ V^T`.
+        """
+
+    def condition(self, z: Point, state_jacobian: np.ndarray) -> Pair:
+        value, left, right = self.test(z, state_jacobian)
         left, right = np.atleast_2d(left, right)
         directions = np.zeros((3, len(z), len(right), len(z)))
-        directions[0, ..., : len(square)], directions[1] = right, np.eye(len(z))[:, None]
-        slopes = (forms(self.face, z, directions).second * left).sum(axis=(1, 2))
-        return np.array([value]), slopes[None]
+        directions[0, ..., : len(state_jacobian)] = right
+        directions[1] = np.eye(len(z))[:, None]
+        gradient = (forms(self.face, z, directions).second * left).sum(axis=(1, 2))
+        return np.array([value]), gradient[None]
 
     def by_constants(self, z: Point, weights: np.ndarray) -> np.ndarray:
-        """The derivatives of this weighted sum of the equations."""
+        """Differentiate a weighted sum of the defining equations with respect to each constant."""
         jacobian = self.face.own(self.face.linear(z))[1]
         _, left, right = self.test(z, jacobian[:, : len(jacobian)])
-        return self._slopes(z, weights[:-1], weights[-1] * left, right)
+        return self._constant_derivatives(z, weights[:-1], weights[-1] * left, right)
 
     def located(self, z: Point) -> Point | None:
-        """With one axis, the point that Newton's method reaches from `z`."""
+        """Locate the bifurcation in one parameter by Newton's method from `z`, or return `None`."""
         for _ in range(20):
             try:
                 residual, matrix = self.equations(z)
@@ -67,14 +76,20 @@ class BifurcationCurve(EquilibriumCurve):
         return None
 
     def derivatives(self, z: Point) -> np.ndarray:
-        """Of the one varied parameter by each of the family's constants, at the point `z`."""
-        (axis,), matrix = self.axes, self.equations(z)[1]
+        """Return the sensitivity of the bifurcation's parameter value to each constant.
+
+        `z` is the bifurcation, in a problem with one continuation parameter. The derivatives come
+        from the implicit function theorem.
+        """
+        (axis,) = self.axes
+        matrix = self.equations(z)[1]
         weights = np.linalg.solve(matrix.T, np.eye(len(z))[-1])
         return -axis.unit * axis.slope(z[-1]) * self.by_constants(z, weights)
 
-    def _slopes(self, z: Point, *rows: np.ndarray) -> np.ndarray:
-        """By the constants, given the velocities' weights and the rows `W` and `V` of `test`."""
-        face, whole = self.face, np.zeros((5, self.face.family.size))
+    def _constant_derivatives(self, z: Point, *rows: np.ndarray) -> np.ndarray:
+        """Compute `by_constants` from the velocities' weights and the `W` and `V` of `test`."""
+        face = self.face
+        whole = np.zeros((5, self.face.family.size))
         for first, part in zip((0, 1, 3), map(np.atleast_2d, rows), strict=True):
             whole[first : first + len(part), face.present] = part
         constants = face.family.constants
@@ -88,12 +103,15 @@ class BifurcationCurve(EquilibriumCurve):
 
 @dataclasses.dataclass(frozen=True)
 class Transcritical(BifurcationCurve):
-    """The `invader` is at equilibrium while it is too rare to affect any other state."""
+    """A transcritical bifurcation at which the `invader` has zero growth rate when rare.
+
+    The invader is held at equilibrium at a level too low to affect any other state.
+    """
 
     invader: str
 
     def emptier(self, z: Point) -> BoundaryFace:
-        """The face that is being invaded."""
+        """Return the face that is being invaded, on which the invader is absent."""
         rare = (
             name
             for name in self.face.faces.members.keys() - self.face.absent
@@ -101,43 +119,47 @@ class Transcritical(BifurcationCurve):
         )
         return self.face.faces.within(self.face.absent.union(rare, [self.invader]))
 
-    def test(self, z: Point, square: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        nothing = np.zeros(len(square))
-        return (
-            float(self.direction(self.invader) @ z) - self.invading_level(self.invader),
-            nothing,
-            nothing,
-        )
+    def test(self, z: Point, state_jacobian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        zeros = np.zeros(len(state_jacobian))
+        excess = float(self.direction(self.invader) @ z) - self.invading_level(self.invader)
+        return excess, zeros, zeros
 
-    def condition(self, z: Point, square: np.ndarray) -> Pair:
-        return np.array([self.test(z, square)[0]]), self.direction(self.invader)[None]
+    def condition(self, z: Point, state_jacobian: np.ndarray) -> Pair:
+        return np.array([self.test(z, state_jacobian)[0]]), self.direction(self.invader)[None]
 
 
 @dataclasses.dataclass(frozen=True)
 class Fold(BifurcationCurve):
-    """The Jacobian is singular. Bordered by vectors near its null vectors, it is regular."""
+    """A fold (saddle-node) bifurcation, at which the Jacobian is singular.
+
+    The test function comes from the Jacobian bordered by `left` and `right`. Those are near its
+    null vectors, so the bordered matrix is regular.
+    """
 
     left: np.ndarray
     right: np.ndarray
 
     def located(self, z: Point) -> Point | None:
-        """The borders are found anew, since the face may be a finer grid's."""
+        """Locate the fold with new borders, since the face may be that of a finer grid."""
         left, _, right = np.linalg.svd(self.face.own(self.face.linear(z))[1][:, :-1])
         return BifurcationCurve.located(Fold(self.face, left[:, -1], right[-1]), z)
 
     @classmethod
     def at(cls, node: CurvePoint) -> Self:
-        """From a fold of a branch, whose tangent is the null vector."""
+        """Build the defining system at a fold of a branch, whose tangent is the null vector."""
         face = node.curve.face
-        square = face.own(face.linear(node.z))[1][:, : len(face.present)]
-        return cls(face, np.linalg.svd(square)[0][:, -1], node.tangent[: len(square)])
+        state_jacobian = face.own(face.linear(node.z))[1][:, : len(face.present)]
+        return cls(
+            face, np.linalg.svd(state_jacobian)[0][:, -1], node.tangent[: len(state_jacobian)]
+        )
 
-    def test(self, z: Point, square: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        inverse = np.linalg.inv(np.block([[square, self.left[:, None]], [self.right, 0.0]]))
+    def test(self, z: Point, state_jacobian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        inverse = np.linalg.inv(np.block([[state_jacobian, self.left[:, None]], [self.right, 0.0]]))
         return -inverse[-1, -1], inverse[-1, :-1], inverse[:-1, -1]
 
     def look(self, z: Point, tangent: Point) -> Inspection:
-        (tests, seen), (left, right) = super().look(z, tangent), self._null_vectors(z)
+        tests, seen = super().look(z, tangent)
+        left, right = self._null_vectors(z)
         return Inspection({**tests, TAKENS: np.array([left @ right])}, seen)
 
     def adapted(self, node: CurvePoint) -> CurvePoint:
@@ -151,22 +173,24 @@ class Fold(BifurcationCurve):
 
 @dataclasses.dataclass(frozen=True)
 class Hopf(BifurcationCurve):
-    """The two eigenvalues nearest to plus and minus `i frequency` add up to 0.
+    """A Hopf bifurcation, at which the two eigenvalues nearest to `+-i frequency` add up to 0.
 
-    Their sum and product stay smooth where they meet, at a Bogdanov-Takens point.
+    Their sum and product stay smooth where they meet, at a Bogdanov-Takens point. The sum is
+    differentiated through their invariant subspace, which comes from an ordered Schur form.
     """
 
     frequency: float
 
-    def test(self, z: Point, square: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        values = np.linalg.eigvals(square)
+    def test(self, z: Point, state_jacobian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        values = np.linalg.eigvals(state_jacobian)
         chosen = self._pair(values)
 
         def is_chosen(real: float, imaginary: float) -> bool:
             return np.abs(values - complex(real, imaginary)).argmin() in chosen
 
         right, left = (
-            scipy.linalg.schur(m, sort=is_chosen)[1][:, :2].T for m in (square, square.T)
+            scipy.linalg.schur(m, sort=is_chosen)[1][:, :2].T
+            for m in (state_jacobian, state_jacobian.T)
         )
         return np.real(values[chosen].sum()), np.linalg.solve(left @ right.T, left), right
 
@@ -183,40 +207,43 @@ class Hopf(BifurcationCurve):
 
     @staticmethod
     def frequency_at(node: CurvePoint) -> float:
-        """The angular frequency at a node of the curve."""
+        """Return the angular frequency at a point of the curve."""
         return float(np.sqrt(max(node.look.tests[TAKENS][0], 0.0)))
 
     def _pair(self, values: np.ndarray) -> list[int]:
-        """A conjugate pair or two real ones, with about the right sum and product."""
+        """Return the indices of the conjugate or real pair whose sum and product fit best."""
         near = np.argsort(np.abs(values**2 + self.frequency**2))[:8]
         first, second = (near[i] for i in np.triu_indices(len(near), 1))
         sums, products = values[first] + values[second], values[first] * values[second]
-        misses = np.abs(sums) ** 2 + np.abs(products - self.frequency**2)
+        mismatch = np.abs(sums) ** 2 + np.abs(products - self.frequency**2)
         alike = np.isreal(values[first]) | (values[first] == values[second].conj())
-        best = np.where(alike & np.isreal(sums), misses, np.inf).argmin()
+        best = np.where(alike & np.isreal(sums), mismatch, np.inf).argmin()
         return [first[best], second[best]]
 
 
 @dataclasses.dataclass(frozen=True)
 class CharacteristicHopf(Hopf):
-    """The root of the model's characteristic function near `i frequency` has no real part."""
+    """A Hopf bifurcation of a model that supplies its own characteristic function.
 
-    def condition(self, z: Point, square: np.ndarray) -> Pair:
+    The test function is the real part of that function's root near `i frequency`.
+    """
+
+    def condition(self, z: Point, state_jacobian: np.ndarray) -> Pair:
         root, by_place, _ = self._root(z)
         return np.array([root.real]), by_place[self.face.free][None]
 
     def by_constants(self, z: Point, weights: np.ndarray) -> np.ndarray:
-        nothing = np.zeros(len(weights) - 1)
-        own = self._slopes(z, weights[:-1], nothing, nothing)
-        return own + weights[-1] * self._root(z)[2]
+        zeros = np.zeros(len(weights) - 1)
+        of_velocity = self._constant_derivatives(z, weights[:-1], zeros, zeros)
+        return of_velocity + weights[-1] * self._root(z)[2]
 
     def _root(self, z: Point) -> tuple[complex, np.ndarray, np.ndarray]:
-        face, family = self.face, self.face.family
-        return family.call(_root, face.place(z), face.mask, family.constants, 1j * self.frequency)
+        face, problem = self.face, self.face.family
+        return problem.call(_root, face.place(z), face.mask, problem.constants, 1j * self.frequency)
 
 
 def _by_constants(
-    family: ContinuationProblem,
+    problem: ContinuationProblem,
     change: Array,
     z: Array,
     absent: Array,
@@ -224,12 +251,13 @@ def _by_constants(
     rows: Array,
     second: bool,
 ) -> Array:
-    """One entry of `Locus._slopes`: the derivative along this change of the constants."""
-    u, rows = z[: family.size], rows.reshape(5, -1)
+    """Return one entry of `BifurcationCurve.by_constants`, along this `change` of constants."""
+    u = z[: problem.size]
+    rows = rows.reshape(5, -1)
 
     def weighted(constants: Array) -> Array:
         def velocity(u: Array) -> Array:
-            return family.velocity(z.at[: family.size].set(u), absent, constants)
+            return problem.velocity(z.at[: problem.size].set(u), absent, constants)
 
         if second:
             value, changes = jax.vmap(lambda v: jax.jvp(velocity, (u,), (v,)))(rows[3:])
@@ -242,9 +270,10 @@ def _by_constants(
 
 
 def _root(
-    family: ContinuationProblem, z: Array, absent: Array, constants: Array, near: Array
+    problem: ContinuationProblem, z: Array, absent: Array, constants: Array, near: Array
 ) -> Any:
-    root = characteristic_roots(family, z, absent, constants, near[None])[0][0]
-    slope = jax.jacfwd(characteristic, 4, holomorphic=True)(family, z, absent, constants, root)
-    changes = jax.jacfwd(characteristic, (1, 3))(family, z, absent, constants, root)
+    """Return the root near `near`, and its real part's gradients in `z` and in the constants."""
+    root = characteristic_roots(problem, z, absent, constants, near[None])[0][0]
+    slope = jax.jacfwd(characteristic, 4, holomorphic=True)(problem, z, absent, constants, root)
+    changes = jax.jacfwd(characteristic, (1, 3))(problem, z, absent, constants, root)
     return root, *(-(change / slope).real for change in changes)

@@ -1,4 +1,4 @@
-"""The second and third derivatives of the velocity, along given directions."""
+"""The multilinear forms of the vector field: its second and third directional derivatives."""
 
 import itertools
 from typing import NamedTuple
@@ -16,12 +16,12 @@ _PARTS = np.array(list(itertools.product([0, 1], repeat=3)))
 
 
 class MultilinearForms(NamedTuple):
-    """Derivatives of the present states, along the directions `a`, `b` and `c`.
+    """Directional derivatives along `a`, `b` and `c`, with an entry for each present state.
 
     Attributes:
-        first: of the states themselves, along `a`.
-        second: of the velocity, along `a` and `b`.
-        third: of the velocity, along all three.
+        first: The derivative of the states themselves along `a`.
+        second: The bilinear form `B(a, b)`, the second derivative of the velocity.
+        third: The trilinear form `C(a, b, c)`, the third derivative of the velocity.
     """
 
     first: Inexact[np.ndarray, "*batch present"]
@@ -32,20 +32,21 @@ class MultilinearForms(NamedTuple):
 def forms(
     face: BoundaryFace, point: np.ndarray, directions: Float[np.ndarray, "3 *batch free"]
 ) -> MultilinearForms:
-    """At a point of a face. Only the second direction may move the axes."""
-    family, z = face.family, face.place(point)
+    """Evaluate the forms at a point of a face. Only the second direction may move the axes."""
+    problem = face.family
+    z = face.place(point)
     whole = np.zeros((*directions.shape[:-1], len(z)))
     whole[..., face.free] = directions
-    states = whole[..., : family.size]
-    vectors = (states[0], whole[1], states[2], z, face.mask, family.constants)
-    rows = family.mapped(_forms, *vectors, holding=family.holds())
-    return MultilinearForms(*(rows[..., order * family.size + face.present] for order in range(3)))
+    states = whole[..., : problem.size]
+    vectors = (states[0], whole[1], states[2], z, face.mask, problem.constants)
+    rows = problem.mapped(_forms, *vectors, holding=problem.holds())
+    return MultilinearForms(*(rows[..., order * problem.size + face.present] for order in range(3)))
 
 
 def complex_forms(
     face: BoundaryFace, point: np.ndarray, directions: Complex[np.ndarray, "3 present"]
 ) -> MultilinearForms:
-    """Along complex changes of the present states."""
+    """Evaluate the forms along complex directions, from their real and imaginary parts."""
     parts = np.zeros((3, len(_PARTS), len(face.free)))
     chosen = np.where(_PARTS[..., None], np.imag(directions), np.real(directions))
     parts[..., : len(face.present)] = chosen.swapaxes(0, 1)
@@ -57,7 +58,7 @@ def complex_forms(
 
 
 def _forms(
-    family: ContinuationProblem,
+    problem: ContinuationProblem,
     a: Array,
     b: Array,
     c: Array,
@@ -68,13 +69,13 @@ def _forms(
 ) -> Array:
     def along_a(u: Array, place: Array) -> Array:
         def velocity(u: Array) -> Array:
-            return family.velocity(jnp.append(u, place), absent, constants, holding)
+            return problem.velocity(jnp.append(u, place), absent, constants, holding)
 
         return jax.jvp(velocity, (u,), (a,))[1]
 
     def along_b(u: Array) -> Array:
         return jax.jvp(along_a, (u, z[n:]), (b[:n], b[n:]))[1]
 
-    n = family.size
-    first = jax.jvp(lambda u: family.chart.states(u, absent), (z[:n],), (a,))[1]
+    n = problem.size
+    first = jax.jvp(lambda u: problem.chart.states(u, absent), (z[:n],), (a,))[1]
     return jnp.concatenate([first, *jax.jvp(along_b, (z[:n],), (c,))])

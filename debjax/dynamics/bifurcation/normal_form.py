@@ -1,4 +1,8 @@
-"""How small oscillations about an equilibrium grow or shrink."""
+"""The normal form of a Hopf bifurcation, and its first Lyapunov coefficient.
+
+The cubic term comes from the projection method for the centre manifold, in Kuznetsov's notation:
+`q` and `p` are the right and left eigenvectors.
+"""
 
 from typing import NamedTuple
 
@@ -11,12 +15,15 @@ from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 
 
 class NormalForm(NamedTuple):
-    """The oscillation `u = 2 Re(w shape)`, with `dw/dt = root w + cubic w |w|^2`.
+    """A small oscillation `u = 2 Re(w shape)`, whose amplitude obeys the Hopf normal form.
+
+    That form is `dw/dt = root w + cubic w |w|^2`.
 
     Attributes:
-        shape: of length 1, in the chart's coordinates.
-        cubic: its real part alone; 0 if round-off hides it.
-        stretch: the length of `shape` in the states' own units.
+        root: The eigenvalue.
+        shape: Its eigenvector, of length 1 in the transformed coordinates.
+        cubic: The real part of the cubic coefficient, or 0 if round-off hides it.
+        stretch: The length of `shape` in the states' own units.
     """
 
     root: complex
@@ -31,19 +38,30 @@ class NormalForm(NamedTuple):
 
 
 def normal_form(face: BoundaryFace, point: np.ndarray, near: complex) -> NormalForm:
-    """For the eigenvalue nearest to `near`. The cubic term is exact at a Hopf point."""
-    square = face.own(face.linear(point))[1][:, : len(face.present)]
-    values, lefts, rights = scipy.linalg.eig(square, left=True)  # pyright: ignore[reportAssignmentType]
+    """Return the normal form for the eigenvalue nearest to `near`.
+
+    The cubic term is exact at a Hopf point, and an approximation near one.
+    """
+    jacobian = face.own(face.linear(point))[1][:, : len(face.present)]
+    values, lefts, rights = scipy.linalg.eig(jacobian, left=True)  # pyright: ignore[reportAssignmentType]
     best = np.abs(values - near).argmin()
-    root, q = values[best], rights[:, best].astype(complex)
+    root = values[best]
+    q = rights[:, best].astype(complex)
     p = lefts[:, best].conj() / (lefts[:, best].conj() @ q)
 
     def forms(*vectors: np.ndarray) -> MultilinearForms:
         return complex_forms(face, point, np.array(vectors))
 
-    moved, mixed, cube = forms(q, q.conj(), q)
-    mean = np.linalg.lstsq(square, mixed)[0]
-    overtone = np.linalg.lstsq(2j * root.imag * np.eye(len(q)) - square, forms(q, q, q)[1])[0]
-    terms = np.array([cube, -2 * forms(q, mean, q)[1], forms(q.conj(), overtone, q)[1]]) * p / 2
-    cubic = terms.sum().real * (abs(terms.sum().real) > 1e-10 * np.abs(terms).sum())
-    return NormalForm(root, q, float(cubic), float(np.linalg.norm(moved)))
+    in_states, mixed, cube = forms(q, q.conj(), q)
+    mean_shift = np.linalg.lstsq(jacobian, mixed)[0]
+    second_harmonic = np.linalg.lstsq(
+        2j * root.imag * np.eye(len(q)) - jacobian, forms(q, q, q)[1]
+    )[0]
+    terms = (
+        np.array([cube, -2 * forms(q, mean_shift, q)[1], forms(q.conj(), second_harmonic, q)[1]])
+        * p
+        / 2
+    )
+    above_round_off = abs(terms.sum().real) > 1e-10 * np.abs(terms).sum()
+    cubic = terms.sum().real * above_round_off
+    return NormalForm(root, q, float(cubic), float(np.linalg.norm(in_states)))

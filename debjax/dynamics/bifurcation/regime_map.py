@@ -1,4 +1,4 @@
-"""The regime at many places for many sets of constants, and where it changes."""
+"""The regime at many parameter values for many draws of the constants, and where it changes."""
 
 import itertools
 import threading
@@ -14,15 +14,18 @@ from debjax.dynamics.equilibria.newton import damped_newton
 from debjax.dynamics.equilibria.search import EquilibriumFinder, index_sum
 from debjax.dynamics.equilibria.spectrum import resisting
 
-_RETRIES = 6
+_RETRIES = 6  # random starts on each face, for a case that fails the index check
 
 
 class RegimeChanges(NamedTuple):
-    """Places at which the regime changes, as one coordinate rises.
+    """The points at which the regime changes as one coordinate rises, with an entry for each.
 
     Attributes:
-        draw: the index of the constants.
-        line: the index of the line of places.
+        draw: The index of the row of constants.
+        line: The index along the other axis of the lattice.
+        coordinate: The coordinate of the change on the moving axis.
+        before: The code of the regime below that coordinate.
+        after: The code of the regime above it.
     """
 
     draw: np.ndarray
@@ -33,33 +36,44 @@ class RegimeChanges(NamedTuple):
 
 
 class RegimeMap:
-    """Finds each case's equilibria by Newton's method, from those of the central constants.
+    """A classifier of regimes for many cases, each of which is a place and a row of constants.
+
+    It finds a case's equilibria by Newton's method, starting from those at the central constants.
 
     Attributes:
-        names: of the regimes met so far. A code is an index into them.
+        names: The names of the regimes met so far. A regime's code is an index into them.
     """
 
     def __init__(self, finder: EquilibriumFinder, cuts: Sequence[Branches]):
-        self.faces, self.names, self._lock = finder.faces, [], threading.Lock()
+        self.faces = finder.faces
+        self.names = []
+        self._lock = threading.Lock()
         self._is_bounded = all(index_sum(found) == 1 for found in finder.known.values())
         # For each face, the points of each stretch of a branch between two folds, by cut.
-        self._stretches: dict[BoundaryFace, dict[int, list[np.ndarray]]] = {}
+        self._segments: dict[BoundaryFace, dict[int, list[np.ndarray]]] = {}
         for index, cut in enumerate(cuts):
             for path in cut.equilibria:
-                stretches = self._stretches.setdefault(path.nodes[0].curve.face, {})
+                segments = self._segments.setdefault(path.nodes[0].curve.face, {})
                 for _, run in itertools.groupby(path.nodes, lambda n: n.look.tests["fold"][0] > 0):
                     points = [n.z for n in run if abs(n.look.tests["fold"][0]) > 0.05]
                     if points:
-                        stretches.setdefault(index, []).append(np.array(points))
-        for rest in (one for found in finder.known.values() for one in found if not cuts):
-            if rest.isolated:
-                self._stretches.setdefault(rest.face, {0: []})[0].append(rest.point[None])
+                        segments.setdefault(index, []).append(np.array(points))
+        if not cuts:
+            for equilibrium in itertools.chain.from_iterable(finder.known.values()):
+                if equilibrium.isolated:
+                    self._segments.setdefault(equilibrium.face, {0: []})[0].append(
+                        equilibrium.point[None]
+                    )
 
     def guesses(self, places: np.ndarray) -> list[tuple[BoundaryFace, np.ndarray]]:
-        """Sheets of guesses, each with a point for every place."""
+        """Return starting guesses from the nearest points of the known branches.
+
+        Each item, called a sheet, is a face and one point on it for each of the `places`.
+        """
         sheets = []
-        for face in (face for face in self.faces.all if face in self._stretches):
-            n, cuts = len(face.present), list(self._stretches[face].values())
+        for face in (face for face in self.faces.all if face in self._segments):
+            n = len(face.present)
+            cuts = list(self._segments[face].values())
             most = max(map(len, cuts), default=0)
             # Where a face has several equilibria, the cuts that show them all are the best guide.
             for count in {most, min(map(len, cuts), default=0)}:
@@ -72,15 +86,20 @@ class RegimeMap:
     def codes(
         self, sheets: list[tuple[BoundaryFace, np.ndarray]], constants: np.ndarray
     ) -> np.ndarray:
-        """The regime of each case, from its `guesses` and its constants."""
+        """Return the code of each case's regime, from its `guesses` and its constants.
+
+        In a bounded model, a case that fails the index check is tried again from random starts, and
+        is undetermined if it still fails.
+        """
         counts, sums = self._counts(sheets, constants)
         if self._is_bounded and len(doubtful := np.flatnonzero(sums != 1)):
-            rng, more = np.random.default_rng(0), [(face, z[doubtful]) for face, z in sheets]
+            rng = np.random.default_rng(0)
+            more = [(face, z[doubtful]) for face, z in sheets]
             places = more[0][1][:, len(more[0][0].present) :]
-            for face, _ in itertools.product(list(self._stretches), range(_RETRIES)):
+            for face, _ in itertools.product(list(self._segments), range(_RETRIES)):
                 z = self.faces.scattered(rng, len(doubtful), 1.5)[:, face.present]
                 more.append((face, np.hstack([z, places])))
-            counts[doubtful], sums[doubtful] = self._counts(more, constants[doubtful], True)
+            counts[doubtful], sums[doubtful] = self._counts(more, constants[doubtful], patient=True)
             counts[sums != 1] = 0
         # Neighbours are mostly alike, so only the first of each run is looked at.
         firsts = np.append(True, (counts[1:] != counts[:-1]).any(axis=(1, 2)))
@@ -98,9 +117,11 @@ class RegimeMap:
         moving: int,
         precision: float,
     ) -> RegimeChanges:
-        """Bisect between neighbours with different codes, along the `moving` axis.
+        """Locate changes of regime by bisection between neighbours along the `moving` axis.
 
-        `places` and `guides` are on a lattice, and `codes` has one for each row of `constants`.
+        `places` and `guides` are on a lattice, and `codes` has a lattice for each row of
+        `constants`. The `precision` is relative to the parameter's value, or to its `unit` if it
+        may be negative.
         """
         axis = self.faces.family.axes[moving]
         if moving:
@@ -109,22 +130,25 @@ class RegimeMap:
         draw, step, line = np.nonzero(codes[:, :-1] != codes[:, 1:])
         ends = places[[step, step + 1], line, moving]
         sides = codes[draw, [step, step + 1], line]
-        todo: np.ndarray = np.vstack([draw, step, line, ends, sides])
-        found = [todo[:, :0]]
-        while todo.size:
-            lower, upper = axis.value(todo[3:5])
+        # Each column is a bracket. Its rows are the draw, the step and the line on the lattice,
+        # the coordinates of its two ends, and the codes at those ends.
+        brackets: np.ndarray = np.vstack([draw, step, line, ends, sides])
+        found = [brackets[:, :0]]
+        while brackets.size:
+            lower, upper = axis.value(brackets[3:5])
             done = upper - lower < precision * (upper if axis.lower >= 0 else axis.unit)
-            found.append(todo[:, done])
-            if not (todo := todo[:, ~done]).size:
+            found.append(brackets[:, done])
+            if not (brackets := brackets[:, ~done]).size:
                 break
-            (draw, step, line), middle = todo[:3].astype(int), todo[3:5].mean(axis=0)
+            draw, step, line = brackets[:3].astype(int)
+            middle = brackets[3:5].mean(axis=0)
             sheets = [(face, points[step, line]) for face, points in guides]
             for face, points in sheets:
                 points[:, len(face.present) + moving] = middle
-            below, above = todo.copy(), todo.copy()
+            below, above = brackets.copy(), brackets.copy()
             below[[4, 6]] = above[[3, 5]] = middle, self.codes(sheets, constants[draw])
-            todo = np.hstack([below, above])
-            todo = todo[:, todo[5] != todo[6]]
+            brackets = np.hstack([below, above])
+            brackets = brackets[:, brackets[5] != brackets[6]]
         rows = np.hstack(found)
         draw, line, before, after = rows[[0, 2, 5, 6]].astype(int)
         return RegimeChanges(draw, line, rows[3:5].mean(axis=0), before, after)
@@ -135,9 +159,14 @@ class RegimeMap:
         constants: np.ndarray,
         patient: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """How many stable equilibria and centres of oscillation each face has; the index sums."""
+        """Count each case's uninvadable equilibria on each face, and sum their indices.
+
+        The counts have shape `(cases, 2, faces)`. The first row counts stable equilibria. The
+        second counts those with two or more unstable directions, and is 0 if any is stable.
+        """
         counts = np.zeros((len(constants), 2, len(self.faces.all)), int)
-        sums, earlier = np.zeros(len(constants), int), []
+        sums = np.zeros(len(constants), int)
+        earlier = []
         for face, guesses in sheets:
             limits = {} if patient else {"steps": 40, "reach": 14.0}
             points, new = damped_newton(face, guesses, constants, **limits)
@@ -149,7 +178,8 @@ class RegimeMap:
             earlier.append((face, np.where(new[:, None], points, np.nan)))
             # Only an equilibrium that cannot be invaded says what the culture does.
             resists, roots = resisting(face, points[new], constants[new])
-            cases, column = np.flatnonzero(new)[resists], self.faces.all.index(face)
+            cases = np.flatnonzero(new)[resists]
+            column = self.faces.all.index(face)
             growing = roots.unstable_directions
             counts[cases, 0, column] += roots.stable
             counts[cases, 1, column] += growing >= 2

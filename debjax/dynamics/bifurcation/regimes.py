@@ -1,4 +1,4 @@
-"""What a culture can end up doing, in words."""
+"""The names of regimes: what a culture can do in the long run at given parameters."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,11 +8,12 @@ from debjax.dynamics.bifurcation.cycles import Orbit
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 from debjax.dynamics.equilibria.search import Equilibrium
 
-WASHOUT, UNDETERMINED = "washout", "undetermined"
+WASHOUT = "washout"
+UNDETERMINED = "undetermined"
 
 
 def regime_name(steady: Sequence[BoundaryFace], oscillating: Sequence[BoundaryFace]) -> str:
-    """From the face of each stable equilibrium, and of each oscillation."""
+    """Name a regime from the face of each stable equilibrium and of each oscillation."""
     names = Counter(_name("steady", face) for face in steady)
     words = [name if count == 1 else f"{name} ({count} states)" for name, count in names.items()]
     words += dict.fromkeys(_name("oscillating", face) for face in oscillating)
@@ -20,9 +21,11 @@ def regime_name(steady: Sequence[BoundaryFace], oscillating: Sequence[BoundaryFa
 
 
 def regime(equilibria: Sequence[Equilibrium], simulate: bool = False) -> str:
-    """Without a stable equilibrium, it oscillates about one that cannot be invaded.
+    """Name the regime that these equilibria imply.
 
-    Only if those are `simulate`d is a cycle seen beside a stable one, or an endless growth.
+    If none is stable, the culture is taken to oscillate about each uninvadable one that has two or
+    more unstable directions. Only with `simulate`, which searches for a cycle around each of those,
+    is a cycle seen beside a stable equilibrium, or unbounded growth told from a cycle.
     """
     steady = [one.face for one in equilibria if one.isolated and one.spectrum.stable]
     centres = [one for one in equilibria if may_oscillate(one) and one.spectrum.resists]

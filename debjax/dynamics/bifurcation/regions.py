@@ -1,4 +1,4 @@
-"""The regions between a diagram's curves, each named by what the culture does inside it."""
+"""The regions between the curves of a two-parameter diagram, each named by its regime."""
 
 import dataclasses
 
@@ -9,18 +9,21 @@ from debjax.dynamics.bifurcation.diagram import Diagram
 from debjax.dynamics.bifurcation.regimes import regime
 from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 
-_PIXELS, _NEAR_ZERO = 500, 80
+_PIXELS = 500  # along each axis, evenly spaced in the parameter
+_NEAR_ZERO = 80  # the pixels that replace the first nine where the coordinate is logarithmic
 
 
 @dataclasses.dataclass(frozen=True)
 class Regions:
-    """A map of the range.
+    """A raster map of the regimes over the ranges of two parameters.
 
     Attributes:
-        coordinates: of the pixels, for each axis.
-        codes: for each pixel, an index into `names`; -1 on a curve, or in a sliver between two.
-        examples: for each name, the coordinates of a place well inside.
-        clashes: places whose regime is not that of the rest of their region.
+        coordinates: The coordinates of the pixels, for each axis.
+        codes: For each pixel, an index into `names`. It is -1 on a curve, in a sliver between two
+            curves, and in a region with clashes.
+        names: The names of the regimes.
+        examples: For each name, the coordinates of a place well inside one of its regions.
+        clashes: The places whose regime differs from that at the middle of their region.
     """
 
     coordinates: list[np.ndarray]
@@ -31,36 +34,46 @@ class Regions:
 
 
 def find_regions(diagram: Diagram) -> Regions:
-    """A region is tried at its middle, and at each place within it that has been searched."""
-    finder, family = diagram.finder, diagram.finder.faces.family
-    coordinates = [_pixels(axis) for axis in family.axes]
+    """Rasterise the diagram's curves, and name each connected component between them.
+
+    The regime is found at the pixel farthest from a component's boundary, and checked at each place
+    well inside it that has already been searched.
+    """
+    finder = diagram.finder
+    problem = finder.faces.family
+    coordinates = [_pixels(axis) for axis in problem.axes]
     shape = tuple(map(len, coordinates))
 
     def pixel(places: np.ndarray) -> np.ndarray:
         pairs = zip(np.transpose(places), coordinates, strict=True)
-        return np.array([np.interp(v, own, np.arange(len(own))) for v, own in pairs])
+        return np.array(
+            [np.interp(v, along_axis, np.arange(len(along_axis))) for v, along_axis in pairs]
+        )
 
-    walls = np.zeros(shape, bool)
+    on_curve = np.zeros(shape, bool)
     for _, path in diagram.curves:
         places = np.array([node.place for node in path.nodes])
         counts = np.append(0, np.cumsum(4 * np.abs(np.diff(pixel(places))).max(axis=0) + 2))
         dense = [np.interp(np.arange(counts[-1] + 1), counts, v) for v in places.T]
-        walls[*np.rint(pixel(np.transpose(dense))).astype(int)] = True
-    labels, count = scipy.ndimage.label(~walls)  # pyright: ignore[reportGeneralTypeIssues]
-    depth: np.ndarray = scipy.ndimage.distance_transform_edt(np.pad(~walls, 1))[1:-1, 1:-1]  # pyright: ignore[reportAssignmentType, reportOptionalSubscript, reportCallIssue, reportArgumentType]
+        on_curve[*np.rint(pixel(np.transpose(dense))).astype(int)] = True
+    labels, count = scipy.ndimage.label(~on_curve)  # pyright: ignore[reportGeneralTypeIssues]
+    distance: np.ndarray = scipy.ndimage.distance_transform_edt(np.pad(~on_curve, 1))[1:-1, 1:-1]  # pyright: ignore[reportAssignmentType, reportOptionalSubscript, reportCallIssue, reportArgumentType]
     searched = [(np.array(p), tuple(np.rint(pixel(np.array(p))).astype(int))) for p in finder.known]
 
-    codes, examples, clashes = np.full(shape, -1), {}, []
+    codes = np.full(shape, -1)
+    examples = {}
+    clashes = []
     for label in sorted(range(1, count + 1), key=lambda k: -np.count_nonzero(labels == k)):
         inside = labels == label
-        middle = np.unravel_index((depth * inside).argmax(), shape)
-        if depth[middle] < 1.4:
+        middle = np.unravel_index((distance * inside).argmax(), shape)
+        if distance[middle] < 1.4:
             continue
-        place = np.array([own[i] for own, i in zip(coordinates, middle, strict=True)])
-        name, plain = regime(finder(place), not family.is_large), regime(finder(place))
-        others = [p for p, at in searched if inside[at] and depth[at] > 3]
-        if odd := [other for other in others if regime(finder(other)) != plain]:
-            clashes += odd
+        place = np.array([along_axis[i] for along_axis, i in zip(coordinates, middle, strict=True)])
+        name = regime(finder(place), simulate=not problem.is_large)
+        unsimulated = regime(finder(place))
+        others = [p for p, at in searched if inside[at] and distance[at] > 3]
+        if differing := [other for other in others if regime(finder(other)) != unsimulated]:
+            clashes += differing
             continue
         examples.setdefault(name, place)
         codes[inside] = list(examples).index(name)
@@ -68,7 +81,7 @@ def find_regions(diagram: Diagram) -> Regions:
 
 
 def _pixels(axis: ContinuationParameter) -> np.ndarray:
-    """Even in the parameter, with more where its coordinate is a logarithm."""
+    """Return pixel coordinates that are even in the parameter, with more on a logarithmic end."""
     lower, upper = axis.ends
     even = axis.coordinate(np.linspace(axis.value(lower), axis.upper, _PIXELS))
     even[[0, -1]] = lower, upper

@@ -1,4 +1,4 @@
-"""Which sets of states stay absent once they are absent."""
+"""The invariant boundary faces of a model: sets of states that stay 0 once they are 0."""
 
 import dataclasses
 import functools
@@ -16,36 +16,39 @@ FED = RARE**0.4
 
 
 class BoundaryFaces:
-    """All the faces of a family, found from its rates at random states.
+    """All the invariant faces of a problem, found from its rates at random states.
 
     Attributes:
-        members: each state's entries. Those of an array count apart, unless it is a grid.
-        all: from the emptiest to the fullest.
-        species: the smallest sets of states that can be absent.
-        typical: a place with every state present.
+        family: The `ContinuationProblem`.
+        members: The entries of each state. Those of an array count apart, unless it is a grid.
+        all: The faces, from the one with most states absent to the one with fewest.
+        species: The smallest sets of states that can be absent.
+        typical: A place with every state present, near the model's start.
     """
 
-    def __init__(self, family: ContinuationProblem):
-        self.family, self.members = family, {}
-        layout = family.chart.layout
-        for name, own in family.slices.items():
-            entries = np.arange(own.start, own.stop)
-            if len(entries) == 1 or (own.start, own.stop) in layout.spans:
+    def __init__(self, problem: ContinuationProblem):
+        self.family = problem
+        self.members = {}
+        layout = problem.chart.layout
+        for name, span in problem.slices.items():
+            entries = np.arange(span.start, span.stop)
+            if len(entries) == 1 or (span.start, span.stop) in layout.spans:
                 self.members[name] = entries
             else:
                 self.members |= {f"{name}[{i}]": entries[i : i + 1] for i in range(len(entries))}
-        x = np.array(family.start)
+        x = np.array(problem.start)
         for entries in self.members.values():
             if layout.positive[entries[0]]:
                 x[entries] = x[entries].mean() or 1 / len(entries)
-        middle = [axis.spread(1)[0] for axis in family.axes]
-        self.typical = np.append(family.chart.coordinates(x), middle)
+        middle = [axis.spread(1)[0] for axis in problem.axes]
+        self.typical = np.append(problem.chart.coordinates(x), middle)
         self._known: dict[frozenset[str], BoundaryFace] = {}
 
         # A rate that divides by a rare state may hide a face, so they are sought from both ends.
         positive = [k for k, entries in self.members.items() if layout.positive[entries[0]]]
         starts = [positive, *([name] for name in positive)]
-        found, pending = set(), [self.within(frozenset(names)).absent for names in starts]
+        found = set()
+        pending = [self.within(frozenset(names)).absent for names in starts]
         while pending:
             if (absent := pending.pop()) not in found:
                 found.add(absent)
@@ -65,10 +68,8 @@ class BoundaryFaces:
         """The states of the `species`, and any others that can be absent and can multiply."""
 
         def multiplies(name: str) -> bool:
-            z, face = (
-                self.scattered(np.random.default_rng(0), 8, 1.0),
-                BoundaryFace(self, frozenset([name])),
-            )
+            z = self.scattered(np.random.default_rng(0), count=8, spread=1.0)
+            face = BoundaryFace(self, frozenset([name]))
             few = self.family.mapped(_rates, z - 5 * self.direction(name), np.zeros_like(face.mask))
             none = self.family.mapped(_rates, face.place(z[:, face.free]), face.mask)
             return bool(((few - none)[:, face.mask].sum(axis=1) > 1e-9 * np.abs(few).max(1)).any())
@@ -79,42 +80,50 @@ class BoundaryFaces:
         ]
 
     def within(self, absent: frozenset[str]) -> "BoundaryFace":
-        """The face on which as many of these states as can be are absent, and no others."""
+        """Return the invariant face on which as many of these states as can be are absent.
+
+        No other state is absent on it.
+        """
         if absent not in self._known:
             face = BoundaryFace(self, absent)
-            z = face.place(self.scattered(np.random.default_rng(0), 8, 1.0)[:, face.free])
+            z = face.place(
+                self.scattered(np.random.default_rng(0), count=8, spread=1.0)[:, face.free]
+            )
             fed = (self.family.mapped(_rates, z, face.mask) > FED).any(axis=0)
             kept = frozenset(name for name in absent if not fed[self.members[name]].any())
             self._known[absent] = face if kept == absent else self.within(kept)
         return self._known[absent]
 
     def direction(self, name: str) -> Places:
-        """The move that raises the logarithm of a state's total by 1."""
+        """Return the change of coordinates that raises the logarithm of a state's total by 1."""
         move = np.zeros_like(self.typical)
         move[self.members[name]] = len(self.members[name]) ** -0.5
         return move
 
     def scattered(self, rng: np.random.Generator, count: int, spread: float | np.ndarray) -> Places:
-        """Places whose states are about the typical ones."""
+        """Draw places whose states' coordinates are normal about the `typical` ones."""
         moves = np.array([self.direction(name) for name in self.members])
         return self.typical + (spread * rng.standard_normal((count, len(moves)))) @ moves
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BoundaryFace:
-    """The states with some `absent`. Its points are the `free` entries of a place."""
+    """The part of the state space on which the states named in `absent` are 0.
+
+    A point of the face is the `free` entries of a place.
+    """
 
     faces: BoundaryFaces
     absent: frozenset[str]
 
     @property
     def family(self) -> ContinuationProblem:
-        """The one that it belongs to."""
+        """The `ContinuationProblem` that this face belongs to."""
         return self.faces.family
 
     @functools.cached_property
     def mask(self) -> Mask:
-        """Which entries are absent."""
+        """A mask of the entries that are absent."""
         mask = np.zeros(self.family.size, bool)
         for name in self.absent:
             mask[self.faces.members[name]] = True
@@ -122,22 +131,26 @@ class BoundaryFace:
 
     @functools.cached_property
     def present(self) -> np.ndarray:
-        """The entries of the other states."""
+        """The indices of the entries that are present."""
         return np.flatnonzero(~self.mask)
 
     @functools.cached_property
     def free(self) -> np.ndarray:
-        """Those, and the entries of the axes."""
+        """The indices in a place of the present entries and of the continuation parameters."""
         return np.append(self.present, np.arange(self.family.size, len(self.faces.typical)))
 
     @property
     def living(self) -> tuple[str, ...]:
-        """The organisms that are present."""
+        """The names of the organisms that are present."""
         return tuple(name for name in self.faces.organisms if name not in self.absent)
 
     @functools.cached_property
     def singles(self) -> tuple[Mask, Mask]:
-        """Which present entries are positive states without a grid; and which of those are fed."""
+        """Two masks of the present entries.
+
+        The first marks the positive states without a grid. The second marks those of them that are
+        not organisms, and so are fed, as a substrate is.
+        """
         single, fed = np.zeros((2, self.family.size), bool)
         for name, entries in self.faces.members.items():
             single[entries] = len(entries) == 1 and self.family.chart.layout.positive[entries[0]]
@@ -145,25 +158,25 @@ class BoundaryFace:
         return single[self.present], fed[self.present]
 
     def place(self, points: np.ndarray) -> Places:
-        """The whole place of each point."""
+        """Return the whole place of each point, with `RARE` for the absent entries."""
         z = np.full((*points.shape[:-1], len(self.faces.typical)), RARE)
         z[..., self.free] = points
         return z
 
     def linear(self, points: np.ndarray, constants: np.ndarray | None = None) -> Linearisation:
-        """`Family.linear`, for all the states."""
+        """Linearise the vector field of all the states, absent ones too, at points of this face."""
         return self.family.linear(self.place(points), self.mask, constants)
 
     def own(self, linear: Linearisation) -> tuple[np.ndarray, np.ndarray]:
-        """The velocities of the present states, and their derivatives by the free entries."""
+        """Restrict a linearisation to this face: present rows, and `free` columns."""
         rows = self.present
         return linear.velocity[..., rows], linear.jacobian[..., rows[:, None], self.free]
 
     def outputs(self, points: np.ndarray, constants: np.ndarray | None = None) -> dict:
-        """`Family.outputs`."""
+        """Return the model's scalar outputs at points of this face."""
         return self.family.outputs(self.place(points), self.mask, constants)
 
 
-def _rates(family: ContinuationProblem, z: Array, absent: Array) -> Array:
-    flat = family.model_at(z, jnp.asarray(family.constants))
-    return flat.rates(family.chart.states(z[: family.size], absent))
+def _rates(problem: ContinuationProblem, z: Array, absent: Array) -> Array:
+    autonomous = problem.model_at(z, jnp.asarray(problem.constants))
+    return autonomous.rates(problem.chart.states(z[: problem.size], absent))

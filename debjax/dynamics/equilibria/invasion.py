@@ -1,4 +1,4 @@
-"""From an equilibrium to the one that an invader leads to."""
+"""Branch switching by invasion: from an equilibrium to one with more species present."""
 
 from collections.abc import Iterator
 from typing import cast
@@ -14,15 +14,18 @@ from debjax.dynamics.equilibria.spectrum import spectrum, with_invaders
 def invasions(
     face: BoundaryFace, point: np.ndarray, rate: float = 0.0
 ) -> Iterator[tuple[BoundaryFace, np.ndarray, np.ndarray]]:
-    """Guesses at points with a few of the absent states that grow at this `rate`.
+    """Yield guesses in which the absent states with the eigenvalue nearest `rate` are just present.
 
-    Each comes with its face, and the direction in which they become more.
+    The invaders are added along their eigenvector, in ever smaller amounts. Each item is the face
+    with the invaders, a guess on it, and the direction in which the chief invader increases.
     """
-    faces, family, absent = face.faces, face.family, np.flatnonzero(face.mask)
+    faces, problem = face.faces, face.family
+    absent = np.flatnonzero(face.mask)
     z = with_invaders(face, face.place(point))
-    block = family.linear(z, face.mask).jacobian[absent[:, None], absent]
+    block = problem.linear(z, face.mask).jacobian[absent[:, None], absent]
     values, vectors = np.linalg.eig(block * (np.abs(block) > FED))
-    x, vector = np.zeros(family.size), np.real(vectors[:, np.abs(values - rate).argmin()])
+    x = np.zeros(problem.size)
+    vector = np.real(vectors[:, np.abs(values - rate).argmin()])
     x[absent] = vector / vector[np.abs(vector).argmax()]
     totals = {name: x[faces.members[name]].sum() for name in faces.members if name in face.absent}
     if min(totals.values()) < -1e-8:
@@ -31,27 +34,34 @@ def invasions(
     leader = max(totals, key=totals.__getitem__)
     typical = np.exp(faces.direction(leader) @ faces.typical)
     for share in (1e-4, 1e-9, 1e-14):
-        coordinates = family.chart.coordinates(share * typical * np.maximum(x, 1e-20))
-        guess = np.append(np.where(face.mask, coordinates, z[: family.size]), z[family.size :])
+        coordinates = problem.chart.coordinates(share * typical * np.maximum(x, 1e-20))
+        guess = np.append(np.where(face.mask, coordinates, z[: problem.size]), z[problem.size :])
         yield fuller, guess[fuller.free], faces.direction(leader)[fuller.free]
 
 
 def after_invasion(
     face: BoundaryFace, point: np.ndarray, rate: float
 ) -> tuple[BoundaryFace, np.ndarray] | None:
-    """A guess at the equilibrium with the invader that grows at this `rate`, stable or not.
+    """Guess the equilibrium, stable or not, that includes the invader which grows at this `rate`.
 
-    Invaders are added and held, while the residents settle, until one more would just not grow.
+    The invaders are held at a level while Newton's method brings the residents to equilibrium.
+    Brent's method finds the level at which the invaders' growth rate is 0.
+
+    Returns:
+        The face with the invaders and a guess on it, or `None` if no such level is found.
     """
     if (first := next(invasions(face, point, rate), None)) is None:
         return None
-    fuller, n = first[0], len(face.present)
-    z, gained = fuller.place(first[1]), face.absent - fuller.absent
-    start, more = z.copy(), sum(face.faces.direction(name) for name in gained)
+    fuller, guess, _ = first
+    n = len(face.present)
+    z = fuller.place(guess)
+    invaders = face.absent - fuller.absent
+    start = z.copy()
+    increase = sum(face.faces.direction(name) for name in invaders)
     entries = np.flatnonzero(face.mask & ~fuller.mask)
 
     def growth(level: float) -> float:
-        z[entries] = (start + level * more)[entries]
+        z[entries] = (start + level * increase)[entries]
         for _ in range(60):
             velocity, jacobian = face.own(face.family.linear(z, fuller.mask))
             step = np.linalg.solve(jacobian[:, :n] + np.diag(face.singles[1] * velocity), velocity)
@@ -66,9 +76,10 @@ def after_invasion(
         growth(cast(float, level))
     except (StopIteration, ValueError, RuntimeError):
         return None
-    chart, absent = face.family.chart, jnp.asarray(fuller.mask)
-    x = np.array(chart.states(jnp.asarray(z[: face.family.size]), absent))
+    transform = face.family.chart
+    absent = jnp.asarray(fuller.mask)
+    x = np.array(transform.states(jnp.asarray(z[: face.family.size]), absent))
     shape = with_invaders(face, face.place(z[face.free]))[entries]
     x[entries] = shape * x[entries].sum() / shape.sum()
-    z[entries] = chart.coordinates(x)[entries]
+    z[entries] = transform.coordinates(x)[entries]
     return fuller, z[fuller.free]

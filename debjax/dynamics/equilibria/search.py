@@ -1,4 +1,4 @@
-"""Finding all the equilibria, with no guess."""
+"""Finding the equilibria with no guess, by damped Newton from many starts on each face."""
 
 import dataclasses
 import functools
@@ -14,24 +14,26 @@ from debjax.dynamics.equilibria.spectrum import Spectrum, real_parts, spectrum
 from debjax.dynamics.problem import ContinuationProblem
 from debjax.numerics.nonlinear.pseudo_transient import pseudo_transient
 
-_STARTS, _MORE_STARTS, _SAME = 24, 160, 1e-6
+_STARTS = 24  # on each face, in the first search
+_MORE_STARTS = 160  # on each face, if the first search fails the index check
+_SAME = 1e-6  # equilibria whose coordinates differ by less than this are one
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """A point of a face at which nothing changes."""
+    """A point of a boundary face at which the vector field is 0."""
 
     face: BoundaryFace
     point: np.ndarray
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:
-        """Its eigenvalues."""
+        """The eigenvalues that decide the stability of this equilibrium."""
         return spectrum(self.face, self.point)
 
     @functools.cached_property
     def isolated(self) -> bool:
-        """Whether it is not one of a continuum."""
+        """Whether the Jacobian is regular, so that this is not one of a continuum."""
         if self.face.family.is_large:  # empty cells spoil the test of rank
             sizes = np.abs(self.spectrum.own)
             return bool((sizes > 1e-11 * sizes.max(initial=0.0)).all())
@@ -40,17 +42,25 @@ class Equilibrium:
 
 
 def has_full_rank(matrix: np.ndarray) -> bool:
-    """Whether its rows are independent, whatever their units."""
+    """Return whether the rows of the matrix are independent, whatever their units."""
     rows = matrix / (np.abs(matrix).max(axis=1, keepdims=True, initial=0.0) + 1e-300)
     return not len(rows) or bool(np.linalg.matrix_rank(rows, 1e-11) == len(rows))
 
 
 @dataclasses.dataclass(frozen=True)
 class EquilibriumFinder:
-    """Gives the equilibria at any coordinates of the axes, from the emptiest to the fullest.
+    """A cached search for the equilibria at any coordinates of the continuation parameters.
 
-    In a bounded model the signs of the determinants of those that cannot be invaded add up to 1.
-    If they do not, the search is made again with more starts, and each invasion is followed up.
+    A call returns them in the order of their faces, the emptiest first. It checks them by the index
+    theorem for saturated equilibria: in a bounded model, the indices of those that cannot be
+    invaded add up to 1. If they do not, the search is repeated with more starts (unless the model
+    is large or has a continuum), and invasions are followed up. Passing the check does not prove
+    that none was missed.
+
+    Attributes:
+        faces: The faces to search.
+        rng: The source of the random starts.
+        known: The equilibria at each set of coordinates that has been searched.
     """
 
     faces: BoundaryFaces
@@ -76,24 +86,35 @@ class EquilibriumFinder:
                     if converged:
                         _add(found, Equilibrium(end[0], point))
             continua = [one.face.absent for one in found if not one.isolated]
-            found = [one for one in found if not _is_rim(one, continua)]
+            found = [one for one in found if not _ends_continuum(one, continua)]
             order = self.faces.all.index
             self.known[key] = sorted(found, key=lambda one: (order(one.face), *one.point))
         return self.known[key]
 
 
 def index_sum(equilibria: list[Equilibrium]) -> int:
-    """See `EquilibriumFinder`."""
+    """Sum the indices of the isolated equilibria that cannot be invaded.
+
+    An index is 1 for an even number of unstable directions, and -1 for an odd number.
+    """
     spectra = (one.spectrum for one in equilibria if one.isolated)
     return sum((-1) ** int(one.unstable_directions) for one in spectra if one.resists)
 
 
 def approached(face: BoundaryFace, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `damped_newton`, but first by steps that keep every cell of a grid positive."""
-    family, ends, arrived = face.family, face.place(points), np.zeros(len(points), bool)
+    """Solve from each point by pseudo-transient continuation, then polish by `damped_newton`.
+
+    The first stage keeps every cell of a grid positive.
+
+    Returns:
+        The point that each start leads to, and whether it is an equilibrium.
+    """
+    problem = face.family
+    ends = face.place(points)
+    arrived = np.zeros(len(points), bool)
     for i, z in enumerate(ends):
-        x, converged = family.call(_approached, z, face.mask)
-        z[: family.size] = family.chart.coordinates(x)
+        x, converged = problem.call(_pseudo_transient, z, face.mask)
+        z[: problem.size] = problem.chart.coordinates(x)
         arrived[i] = converged and all(
             x[face.faces.members[name]].sum() > FED for name in face.living
         )
@@ -102,38 +123,43 @@ def approached(face: BoundaryFace, points: np.ndarray) -> tuple[np.ndarray, np.n
     return np.where(found[:, None], polished, ends[:, face.free]), found | arrived
 
 
-def _is_rim(rest: Equilibrium, continua: list[frozenset[str]]) -> bool:
-    """Whether it is only where a continuum on a fuller face reaches this one."""
-    beside = any(absent < rest.face.absent for absent in continua)
-    return beside and bool(np.isnan(real_parts(rest.spectrum.all)).any() or not rest.isolated)
+def _ends_continuum(equilibrium: Equilibrium, continua: list[frozenset[str]]) -> bool:
+    """Return whether this is only the end of a continuum of equilibria on a fuller face."""
+    beside = any(absent < equilibrium.face.absent for absent in continua)
+    return beside and bool(
+        np.isnan(real_parts(equilibrium.spectrum.all)).any() or not equilibrium.isolated
+    )
 
 
 def _search(
     face: BoundaryFace, place: np.ndarray, rng: np.random.Generator, starts: int
 ) -> np.ndarray:
-    family, faces = face.family, face.faces
+    """Return the equilibria that random starts on one face converge to, with repeats."""
+    problem, faces = face.family, face.faces
     z = faces.scattered(rng, 4 * starts, np.resize([0.5, 1.0, 2.0, 4.0, 1.5], 4 * starts)[:, None])
-    z[0], z[:, family.size :] = faces.typical, place
-    if family.is_large:
-        for entries in (own for own in faces.members.values() if family.start[own].any()):
-            z[1, entries] = family.chart.coordinates(family.start)[entries]
+    z[0] = faces.typical
+    z[:, problem.size :] = place
+    if problem.is_large:
+        for entries in (member for member in faces.members.values() if problem.start[member].any()):
+            z[1, entries] = problem.chart.coordinates(problem.start)[entries]
         points, found = approached(face, z[:2, face.free])
     else:
-        barred = face.linear(z[:, face.free]).room < 0
-        points = z[np.argsort(barred, kind="stable")[:starts]][:, face.free]
-        durations = np.resize([0.01 / family.pull, np.inf, np.inf], starts)
+        infeasible = face.linear(z[:, face.free]).room < 0
+        points = z[np.argsort(infeasible, kind="stable")[:starts]][:, face.free]
+        durations = np.resize([0.01 / problem.pull, np.inf, np.inf], starts)
         points, found = damped_newton(face, points, durations=durations)
     return points[found]
 
 
-def _approached(family: ContinuationProblem, z: Array, absent: Array) -> tuple[Array, Array]:
-    flat = family.model_at(z, jnp.asarray(family.constants))
-    start = jnp.where(absent, 0.0, family.chart.states(z[: family.size], absent))
-    end = pseudo_transient(family.field(flat), start, flat.layout, flat.scale)
+def _pseudo_transient(problem: ContinuationProblem, z: Array, absent: Array) -> tuple[Array, Array]:
+    autonomous = problem.model_at(z, jnp.asarray(problem.constants))
+    start = jnp.where(absent, 0.0, problem.chart.states(z[: problem.size], absent))
+    end = pseudo_transient(problem.field(autonomous), start, autonomous.layout, autonomous.scale)
     return end.x, end.converged
 
 
 def _add(found: list[Equilibrium], new: Equilibrium) -> None:
+    """Add an equilibrium unless it is known. Only one point of a face's continua is kept."""
     alike = [one for one in found if one.face is new.face]
     if any(np.abs(one.point - new.point).max(initial=0.0) < _SAME for one in alike):
         return

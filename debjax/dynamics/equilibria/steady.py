@@ -13,23 +13,29 @@ from debjax.numerics.nonlinear.pseudo_transient import SteadyState, stable_stead
 
 
 def steady_state(
-    flat: AutonomousSystem, conserved: Sequence[ConservationLaw], may_lower: bool = False
+    autonomous: AutonomousSystem, conserved: Sequence[ConservationLaw], may_lower: bool = False
 ) -> SteadyState:
-    """From the start of `flat`, which also sets the totals that are `conserved`."""
-    field = stabilised(flat, conserved, pace(flat)) if conserved else flat.rates
-    lower = may_lower and not steady_obstacle(flat)
-    return stable_steady_state(field, flat.start, flat.layout, flat.scale, lower)
+    """Find the stable steady state by pseudo-transient continuation from the system's start.
+
+    The start also sets the totals of the `conserved` quantities. If `may_lower` is true, LLVM
+    compiles the search where it can.
+    """
+    field = stabilised(autonomous, conserved, pace(autonomous)) if conserved else autonomous.rates
+    lower = may_lower and not steady_obstacle(autonomous)
+    return stable_steady_state(field, autonomous.start, autonomous.layout, autonomous.scale, lower)
 
 
-def steady_obstacle(flat: AutonomousSystem) -> str | None:
+def steady_obstacle(autonomous: AutonomousSystem) -> str | None:
     """Return why XLA searches for this steady state, or `None` if LLVM can lower the search."""
-    if flat.layout.spans:
+    if autonomous.layout.spans:
         return "the model has a grid"
-    if len(flat.start) > LARGEST_UNROLLED:
+    if len(autonomous.start) > LARGEST_UNROLLED:
         return f"a steady state of more than {LARGEST_UNROLLED} states needs LAPACK"
-    return eqx.filter_eval_shape(_rates_obstacle, flat) if flat.free else None
+    return eqx.filter_eval_shape(_rates_obstacle, autonomous) if autonomous.free else None
 
 
 @eqx.filter_jit  # which remembers the answer for each kind of model
-def _rates_obstacle(flat: AutonomousSystem) -> str | None:
-    return obstacle(lambda flat, x: jax.jacfwd(flat.rates)(x), flat, flat.start)
+def _rates_obstacle(autonomous: AutonomousSystem) -> str | None:
+    return obstacle(
+        lambda autonomous, x: jax.jacfwd(autonomous.rates)(x), autonomous, autonomous.start
+    )
