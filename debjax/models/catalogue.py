@@ -1,4 +1,25 @@
-"""The built-in models by name."""
+"""The catalogue of built-in models, which maps each name to the `Entry` that builds the model.
+
+To add a built-in model:
+
+1. Write a subclass of `Model` in a new module under `debjax/models`. `monod_herbert.py` is a short
+   example. Give every parameter a default, a unit and a meaning. Make each option a static field,
+   `eqx.field(default=..., static=True)`.
+2. Give its equations as plain text. `debjax models NAME` prints what `equations()` returns, which
+   by default is the class's docstring.
+3. End the module with `ENTRIES = {"my-model": Entry("a summary", MyModel, {})}`. The last argument
+   lists each option with its default.
+4. Add `"my_module": ("my-model",)` to `_MODULES` below. The key is the module's dotted path under
+   `debjax.models`. The name then works in `debjax.model`, in studies and in every command.
+5. Describe the model in `docs/models.md`. Test it in `tests/models` against something that is
+   independent of the code, such as a closed form. The tests that loop over `CATALOGUE` pick it up
+   by themselves.
+6. Only if users need the class itself, export it in `debjax/__init__.pyi` and list it in
+   `docs/api.md`.
+
+To add new kinetics for a level of a food chain instead, subclass `UnstructuredLevel` in
+`chains/kinetics.py`, and add a line to `_KINETICS` in `chains/entries.py`.
+"""
 
 import dataclasses
 import importlib
@@ -38,6 +59,8 @@ _MODULE_OF = {name: module for module, names in _MODULES.items() for name in nam
 
 
 class _Catalogue(Mapping[str, Entry]):
+    """A read-only mapping that imports a model's module only when its entry is looked up."""
+
     def __getitem__(self, name: str) -> Entry:
         return importlib.import_module(f"debjax.models.{_MODULE_OF[name]}").ENTRIES[name]
 
@@ -52,24 +75,45 @@ CATALOGUE: Mapping[str, Entry] = _Catalogue()
 
 
 def model(name: str, **options: Any) -> Model:
-    """A built-in model with its default parameters.
+    """Build a built-in model with its default parameters.
+
+    Args:
+        name: the model's name, such as `"monod"` or `"daphnia"`. `debjax models` lists them all.
+        **options: choices that set the model's structure, such as `levels` or `cells`.
+            `debjax models NAME` lists them. Parameters are not options: set those with
+            `with_parameters` on the result.
+
+    Returns:
+        The model, ready for `simulate` or any other analysis.
+
+    Raises:
+        InputError: if the name or an option is unknown, or an option's value is not allowed.
 
     Examples:
-        >>> list(model("monod", levels=1).parameters())
+        >>> chain = model("monod", levels=1)
+        >>> list(chain.parameters())
         ['D', 'x_r', 'mu_m1', 'y_m1', 'k1']
+        >>> float(chain.with_parameters({"D": 0.1}).parameters()["D"].value)
+        0.1
     """
     require_known(name, CATALOGUE, "model")
     return CATALOGUE[name](options)
 
 
 def identify(built: Model) -> dict[str, Any] | None:
-    """The name and options that build this model again, parameters aside, if it is built in."""
+    """Find the name and options that rebuild a model, apart from its parameter values.
+
+    The result is `None` if no built-in model has the same structure.
+    """
     if not type(built).__module__.startswith("debjax."):
         return None
     fields = _static_fields(built)
     if type(built) is Chain:
         fields |= chain_entries.chain_options(built)
-    for name in ["chain"] if type(built) is Chain else CATALOGUE.keys() - chain_entries.ENTRIES:
+        candidates = ["chain"]
+    else:
+        candidates = CATALOGUE.keys() - chain_entries.ENTRIES
+    for name in candidates:
         options = {key: fields[key] for key in CATALOGUE[name].options if key in fields}
         try:
             again = model(name, **options)
@@ -81,7 +125,7 @@ def identify(built: Model) -> dict[str, Any] | None:
 
 
 def _static_fields(node: Any) -> dict[str, Any]:
-    """Those of a module and of all the modules inside it."""
+    """Collect by name the static fields of a module and of all the modules inside it."""
     found = {}
     if isinstance(node, tuple):
         for item in node:

@@ -19,23 +19,36 @@ from debjax.models.parameters import Parameter, Scalar, as_float
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.stoichiometry.synthesis import share
 
-_STARTING_BIOMASS = {1: 10.0, 2: 5.0}
-_FEED = 100.0
+_STARTING_BIOMASS = {1: 10.0, 2: 5.0}  # in mg/L, by level; higher levels start at 1
+_FEED = 100.0  # the default concentration of a further substrate in the feed, in mg/L
 
 
 class Chain(Model):
-    r"""Substrate $x_0$ and any number of levels, each with its own kinetics.
+    r"""A food chain of a substrate and any number of levels, each with its own kinetics.
 
-    $$dx_0/dt = D (x_r - x_0) - J_1 x_1, \qquad dx_i/dt = (\mu_i - D) x_i - J_{i+1} x_{i+1}$$
+    .. math::
 
-    A level's names take its number, so that `k` of the first level is `k1`. Each eats the level
-    below, unless it has a diet of its own, as with the law `SeveralPrey`.
+        \frac{dx_0}{dt} &= D (x_r - x_0) - J_1 x_1 \\
+        \frac{dx_i}{dt} &= (\mu_i - D) x_i - J_{i+1} x_{i+1}
+
+    Here :math:`x_0` is the substrate and :math:`x_i` the biovolume of level :math:`i`, both in
+    mg/L. Each level gives its specific growth rate :math:`\mu_i` and uptake rate :math:`J_i`. The
+    vessel gives the dilution rate :math:`D` and the feed :math:`x_r`. Time is in hours. The
+    notation is that of Kooi and Kooijman (1994).
+
+    A level's names end in its number, so that `k` of the first level is `k1`. Each level eats the
+    one below, unless it has a diet of its own, as with the law `SeveralPrey`.
 
     Args:
-        levels: from the bottom up. A list in place of a level holds species that compete for the
-            level below, and are eaten alike by the one above. Each takes the next number.
-        vessel: a `Chemostat` by default.
-        feeds: for each further substrate that a diet names, such as "b", how much is in the feed.
+        levels: the levels from the bottom up. A list in place of a level holds species that compete
+            for the level below, and are eaten alike by the one above. Each species takes the next
+            number.
+        vessel: a `Chemostat`, which is the default, or a `Batch`.
+        feeds: the concentration in the feed, in mg/L, of each further substrate that a diet names,
+            such as `"b"`. The default is 100 for each.
+
+    Attributes:
+        tiers: the numbers of the species on each trophic level, from the bottom up.
 
     Examples:
         >>> from debjax import Batch, DEBf, Monod
@@ -61,7 +74,8 @@ class Chain(Model):
         species: list[Any] = [level for group in groups for level in group]
         if not (groups and all(groups) and all(isinstance(level, Level) for level in species)):
             raise InputError("A chain needs a list of levels, such as [Monod(mu_m=0.5, ...)].")
-        self.levels, self.tiers = tuple(species), numbered_tiers(groups)
+        self.levels = tuple(species)
+        self.tiers = numbered_tiers(groups)
         self.vessel = Chemostat() if vessel is None else vessel
         named = set()
         for i in range(1, len(species) + 1):
@@ -77,10 +91,12 @@ class Chain(Model):
 
     def parameters(self) -> dict[str, Parameter]:
         found = self.vessel.parameters()
-        for name, feed in self.feeds.items() if "x_r" in found else ():
-            found[f"x_r_{name}"] = dataclasses.replace(
-                found["x_r"], value=feed, unit=f"{{x0_{name}}}", meaning=f"x0_{name} in the feed"
-            )
+        if "x_r" in found:  # a batch has no feed
+            for name, feed in self.feeds.items():
+                state = food_name(name)
+                found[f"x_r_{name}"] = dataclasses.replace(
+                    found["x_r"], value=feed, unit=f"{{{state}}}", meaning=f"{state} in the feed"
+                )
         return found | self._gather(lambda i, level: level.parameters())
 
     def requirements(self) -> dict[str, Any]:
@@ -97,17 +113,19 @@ class Chain(Model):
         return {"x0": State(20.0, "mg/L", "substrate"), **further, **dict(in_order)}
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        (own, food), offered = self._split(y), self._offered(y)
+        own, food = self._split(y)
+        offered = self._offered(y)
         eaten: dict[Food, Any] = dict.fromkeys(offered, 0.0)
         for i, level in enumerate(self.levels, 1):
-            taken, diet = level.consumption(food[i], own[i]), self._diet(i)
-            for place, prey in enumerate(diet):
+            taken = level.consumption(food[i], own[i])
+            diet = self._diet(i)
+            for index, prey in enumerate(diet):
                 if level.prey() is not None:
-                    eaten[prey] += taken[place]
-                else:
-                    eaten[prey] += (
-                        taken if len(diet) == 1 else taken * share(offered[prey], food[i])
-                    )
+                    eaten[prey] += taken[index]
+                elif len(diet) == 1:
+                    eaten[prey] += taken
+                else:  # competing species are eaten in proportion to their biomass
+                    eaten[prey] += taken * share(offered[prey], food[i])
         dilution = self.vessel.dilution()
         rates: dict[str, Any] = {"x0": self.vessel.inflow() - dilution * y["x0"] - eaten[0]}
         for name, feed in self.feeds.items():
@@ -126,12 +144,13 @@ class Chain(Model):
         return jnp.concatenate([level.events(own[i]) for i, level in enumerate(self.levels, 1)])
 
     def after_event(self, y: Values, which: Bool[Array, " events"]) -> dict[str, Array]:
-        own, changed, first = self._own(y), {}, 0
+        own = self._own(y)
+        changed = {}
+        first = 0  # the index in `which` of the level's first event
         for i, level in enumerate(self.levels, 1):
             last = first + len(level.events(own[i]))
-            changed |= {
-                f"{k}{i}": v for k, v in level.after_event(own[i], which[first:last]).items()
-            }
+            for name, value in level.after_event(own[i], which[first:last]).items():
+                changed[f"{name}{i}"] = value
             first = last
         return changed
 
@@ -166,37 +185,42 @@ class Chain(Model):
         return "\n".join(lines)
 
     def _diet(self, i: int) -> tuple[Food, ...]:
+        """Return the foods of level `i`."""
         return self.levels[i - 1].prey() or tier_below(self.tiers, i)
 
     def _losses(self, prey: Food) -> str:
-        return "".join(
-            f" - {'its share of ' * (len(self._diet(i)) > 1)}J{i} x{i}"
-            for i, level in enumerate(self.levels, 1)
-            if prey in self._diet(i)
-        )
+        """Write the terms of an equation for what the predators take of `prey`."""
+        terms = []
+        for i in range(1, len(self.levels) + 1):
+            diet = self._diet(i)
+            if prey in diet:
+                terms.append(f" - its share of J{i} x{i}" if len(diet) > 1 else f" - J{i} x{i}")
+        return "".join(terms)
 
     def _own(self, y: Values) -> dict[int, Values]:
-        """Each level's states under its own names."""
+        """Return each level's states under its own names, which carry no number."""
         return {
             i: {name: y[f"{name}{i}"] for name in _level_states(i, level)}
             for i, level in enumerate(self.levels, 1)
         }
 
     def _offered(self, y: Values) -> dict[Food, Scalar]:
-        """The substrates, and each level's biomass."""
+        """Return the concentration of each substrate and of each level's biomass."""
         own = self._own(y)
         biomass = {i: level.biomass(own[i]) for i, level in enumerate(self.levels, 1)}
         return {food: y[food_name(food)] for food in (0, *self.feeds)} | biomass
 
     def _split(self, y: Values) -> tuple[dict[int, Values], dict[int, Array]]:
-        """Each level's own states, and its food."""
-        offered, food = self._offered(y), {}
+        """Return two dicts by level number: each level's own states, and the food that it sees."""
+        offered = self._offered(y)
+        food = {}
         for i, level in enumerate(self.levels, 1):
             each = [offered[prey] for prey in self._diet(i)]
             food[i] = sum(each[1:], each[0]) if level.prey() is None else jnp.stack(each)
         return self._own(y), food
 
     def _gather[T](self, describe: Callable[[int, Level], Mapping[str, T]]) -> dict[str, T]:
+        """Merge what `describe` gives for each level, and add the level's number to each name."""
         return {
             f"{name}{i}": _numbered(described, i, self._diet(i)[0])
             for i, level in enumerate(self.levels, 1)
@@ -205,26 +229,29 @@ class Chain(Model):
 
 
 def numbered_tiers(groups: Sequence[Sequence[Any]]) -> tuple[tuple[int, ...], ...]:
-    """The numbers of the species on each level."""
+    """Number the species from 1, and return the numbers on each trophic level."""
     numbers = itertools.count(1)
     return tuple(tuple(next(numbers) for _ in group) for group in groups)
 
 
 def tier_below(tiers: Sequence[tuple[int, ...]], species: int) -> tuple[int, ...]:
-    """What a species eats unless it has a diet of its own."""
+    """Return the numbers on the trophic level below a species, which are its default diet."""
     return next(below for below, own in zip([(0,), *tiers], tiers, strict=False) if species in own)
 
 
 def _level_states(i: int, level: Level) -> Mapping[str, State]:
+    """Return the states of level `i`, with the default starting biomass for that level."""
     return level.states(_STARTING_BIOMASS.get(i, 1.0))
 
 
 def _numbered(described: Any, i: int, food: Food) -> Any:
+    """Copy a parameter, state or output of level `i`, with the number in its unit and meaning."""
     unit = _numbered_unit(described.unit, i, food)
     return dataclasses.replace(described, unit=unit, meaning=f"level {i}: {described.meaning}")
 
 
 @functools.cache
 def _numbered_unit(unit: str, i: int, food: Food) -> str:
+    """Rewrite a level's unit in the chain's names, such as `{x}/{food}` as `{x2}/{x1}`."""
     unit = re.sub(r"\{(?!t\}|size\}|food\})([A-Za-z_]+)\}", rf"{{\g<1>{i}}}", unit)
     return unit.replace("{food}", f"{{{food_name(food)}}}")

@@ -12,21 +12,21 @@ from debjax.models.parameters import Scalar, as_float
 type Food = int | str
 """A level's number, 0 for the first substrate, or "b", "c" and so on for further substrates."""
 
-FURTHER = tuple(string.ascii_lowercase[1:])
+FURTHER = tuple(string.ascii_lowercase[1:])  # the letters that name further substrates
 
 
 def food_name(food: Food) -> str:
-    """The name of its concentration."""
+    """Return the name of the state that holds a food's concentration, such as `x1` or `x0_b`."""
     return f"x{food}" if isinstance(food, int) else f"x0_{food}"
 
 
 def suffix(place: int) -> str:
-    """What follows a parameter's name for the food at this place in a diet."""
+    """Return the ending of a parameter's name for the food at this index: "", "_b", "_c"..."""
     return f"_{FURTHER[place - 1]}" if place else ""
 
 
 def checked_diet(foods: Sequence[Food]) -> tuple[Food, ...]:
-    """The `foods`, or an `InputError` if they are no diet."""
+    """Return the foods as a tuple, or raise an `InputError` if any is invalid or repeated."""
     diet = tuple(foods)
     usable = all(type(food) is int or food in FURTHER for food in diet)
     if not (usable and 1 <= len(set(diet)) == len(diet) <= 1 + len(FURTHER)):
@@ -38,7 +38,10 @@ def checked_diet(foods: Sequence[Food]) -> tuple[Food, ...]:
 
 
 def for_each(count: int, what: str, **given: Any) -> list[tuple[Scalar, ...]]:
-    """Each of the `given` as `count` numbers."""
+    """Broadcast each keyword argument to a tuple of `count` scalars.
+
+    `what` names the things counted, for the error that any other length raises.
+    """
     for name, values in given.items():
         if jnp.shape(as_float(values)) not in ((), (count,)):
             raise InputError(f"{name} takes one number, or one for each of {count} {what}.")

@@ -1,4 +1,4 @@
-"""Chains by the names of their levels."""
+"""The catalogue's food chains, which are built from the names of their levels' kinetics."""
 
 import pkgutil
 from collections.abc import Mapping, Sequence
@@ -19,6 +19,7 @@ from debjax.models.structured.deb_cohorts import COHORTS, StructuredDEB
 VESSELS = {"chemostat": Chemostat, "batch": Batch}
 
 _MOST_LEVELS = 20
+# Each kind of level, with its summary. Each name is also a model: a chain of such levels alone.
 _KINETICS: Mapping[str, tuple[type[KineticLevel], str]] = {
     "monod": (Monod, "food chain with neither maintenance nor reserves"),
     "marr-pirt": (MarrPirt, "food chain with maintenance paid from biomass"),
@@ -37,9 +38,10 @@ _POPULATIONS = {
     "dividing-cells": "debjax.models.structured.cell_population:DividingCells",
     _RESERVES: "debjax.models.stoichiometry.multi_reserve:MultiReserve",
 }
-_DISK, _SWITCHING = "holling-2", "switching"
+_DISK = "holling-2"  # the default response
+_SWITCHING = "switching"  # the response of `SeveralPrey` with switching
 _LAWS = {_DISK: HollingII, "holling-1": HollingI, "holling-3": HollingIII, "ivlev": Ivlev}
-_UNITS = {"complementary": Complementary, "substitutable": Substitutable}
+_SYNTHESIZING_UNITS = {"complementary": Complementary, "substitutable": Substitutable}
 # Table 2 of Kooi and Kooijman (1994): the prey, then the predator.
 _PUBLISHED = (
     {"mu_m": 0.5, "y_m": 0.4, "k": 8.0, "m": 0.0, "g": 80.0, "l_d": 0.63},
@@ -48,15 +50,19 @@ _PUBLISHED = (
 # Illustrative: slower than the prey above where food is plenty, and faster where it is scarce.
 _GLEANER = {"mu_m2": 0.3, "k2": 2.0}
 _SHARED_OPTIONS = {"vessel": "chemostat", "response": _DISK, "diets": []}
+# The options that set how finely a structured level is discretised.
 _RESOLUTIONS = {"cohorts": COHORTS, "cells": 200}
 
 
 def _mixed_chain(
     kinetics: Sequence[Any], vessel: str, response: Any, diets: Any, **resolutions: int
 ) -> Chain:
+    """Build a chain from a name for each level, with the published parameters as defaults."""
     groups = [one if _is_list(one) else [one] for one in kinetics] if _is_list(kinetics) else []
-    names, tiers = [str(name) for group in groups for name in group], numbered_tiers(groups)
-    if not 1 <= (count := len(names)) <= _MOST_LEVELS:
+    names = [str(name) for group in groups for name in group]
+    tiers = numbered_tiers(groups)
+    count = len(names)
+    if not 1 <= count <= _MOST_LEVELS:
         raise InputError('kinetics must list a name for each level, such as ["monod", "debf"].')
     require_known(str(vessel), VESSELS, "vessel")
     responses = response if isinstance(response, list | tuple) else [response] * count
@@ -67,11 +73,18 @@ def _mixed_chain(
             f"diets must list what each of the {count} levels eats, such as [[0], [0, 1]]."
         )
 
-    def species(height: int, i: int) -> Level:
-        name, law, below = names[i - 1], str(responses[i - 1]), list(tier_below(tiers, i))
+    def species(trophic_level: int, i: int) -> Level:
+        name = names[i - 1]
+        law = str(responses[i - 1])
+        below = list(tier_below(tiers, i))
         require_known(name, [*_KINETICS, *_POPULATIONS], "kinetics")
-        two_substrates = height == 0 and (name == _RESERVES or law in _UNITS)
-        diet = list(diets[i - 1]) if diets else [0, FURTHER[0]] if two_substrates else below
+        two_substrates = trophic_level == 0 and (name == _RESERVES or law in _SYNTHESIZING_UNITS)
+        if diets:
+            diet = list(diets[i - 1])
+        elif two_substrates:
+            diet = [0, FURTHER[0]]
+        else:
+            diet = below
         kind: Any = _level_class(name)
         own = {key: value for key, value in resolutions.items() if key in kind.__dataclass_fields__}
         if name == _RESERVES and law == _DISK:
@@ -83,26 +96,29 @@ def _mixed_chain(
                 )
             return kind(**own)
         level = kind(law=_law(law, diet, below, i), **own)
-        published = _PUBLISHED[height] if height < len(_PUBLISHED) else {}
-        if two_substrates and law in _UNITS:
+        published = _PUBLISHED[trophic_level] if trophic_level < len(_PUBLISHED) else {}
+        if two_substrates and law in _SYNTHESIZING_UNITS:
             published = published | {f"k_{letter}": published["k"] for letter in FURTHER}
         known = level.parameters()
         return level.with_parameters({k: v for k, v in published.items() if k in known})
 
-    levels = [[species(height, i) for i in tier] for height, tier in enumerate(tiers)]
+    levels = [[species(trophic_level, i) for i in tier] for trophic_level, tier in enumerate(tiers)]
     return Chain(levels, VESSELS[vessel]())
 
 
 def _level_class(name: str) -> type[Level]:
+    """Return the class of a level by its name, and import its module if need be."""
     return _KINETICS[name][0] if name in _KINETICS else pkgutil.resolve_name(_POPULATIONS[name])
 
 
 def _is_list(value: Any) -> bool:
+    """Say whether a value is a list or tuple that is not empty."""
     return isinstance(value, list | tuple) and len(value) > 0
 
 
 def _law(response: str, diet: Sequence[Food], below: list[int], level: int) -> Uptake:
-    several = [_SWITCHING, *_UNITS]
+    """Build the named functional response for a level, and check that it suits the diet."""
+    several = [_SWITCHING, *_SYNTHESIZING_UNITS]
     require_known(response, [*_LAWS, *several], "response")
     if response in several and len(diet) < 2:
         fault = "it cannot switch" if response == _SWITCHING else "it has nothing to merge"
@@ -110,8 +126,8 @@ def _law(response: str, diet: Sequence[Food], below: list[int], level: int) -> U
             f"level {level} has one prey, so {fault}. Give it more under diets, or list a "
             f'response for each level, as in ["{_DISK}", "{response}"].'
         )
-    if response in _UNITS:
-        return _UNITS[response](diet)
+    if response in _SYNTHESIZING_UNITS:
+        return _SYNTHESIZING_UNITS[response](diet)
     if diet == below and response in _LAWS:
         return _LAWS[response]()
     if response not in (_DISK, _SWITCHING):
@@ -123,6 +139,7 @@ def _law(response: str, diet: Sequence[Food], below: list[int], level: int) -> U
 
 
 def _count(value: Any, name: str, least: int = 1) -> int:
+    """Check that the option `name` is a whole number in the allowed range, and return it."""
     if type(value) is not int or not least <= value <= _MOST_LEVELS:
         raise InputError(
             f"{name} must be a whole number, {least} to {_MOST_LEVELS}, not {value!r}."
@@ -131,21 +148,25 @@ def _count(value: Any, name: str, least: int = 1) -> int:
 
 
 def _competitors(species: int, kinetics: Any, **options: Any) -> Chain:
+    """Build the model `competition`, in which all species share one trophic level."""
     names = kinetics if _is_list(kinetics) else [kinetics] * _count(species, "species", 2)
     if len(names) != _count(species, "species", 2):
         raise InputError(f"kinetics takes one name, or a list of {species}: one for each species.")
     options |= _RESOLUTIONS
     chain = _mixed_chain([names], **options)
-    has_them = isinstance(chain.levels[1], KineticLevel)
-    return chain.with_parameters(_GLEANER) if has_them else chain
+    has_kinetic_parameters = isinstance(chain.levels[1], KineticLevel)
+    return chain.with_parameters(_GLEANER) if has_kinetic_parameters else chain
 
 
 def _several_reserves(nutrients: int, vessel: str) -> Chain:
+    """Build the model `multi-reserve`, which is one population on several nutrients."""
     diet = [0, *FURTHER[: _count(nutrients, "nutrients") - 1]]
     return _mixed_chain([_RESERVES], vessel, _DISK, [diet])
 
 
 def _uniform_chain(kinetics: str) -> Entry:
+    """Make the entry for a chain whose levels all have the same kinetics."""
+
     def build(levels: int, **options: Any) -> Chain:
         return _mixed_chain([kinetics] * _count(levels, "levels"), **options)
 
@@ -175,7 +196,10 @@ ENTRIES: Mapping[str, Entry] = {
 
 
 def chain_options(chain: Chain) -> dict[str, Any]:
-    """The options of `chain` that come nearest to these levels. Unknown kinds give `None`."""
+    """Find the options of the model `chain` that come nearest to a given chain.
+
+    A level, response or vessel that is not built in is named `None`.
+    """
 
     def name_of(item: Any, kinds: Mapping[str, Any]) -> str | None:
         return next((name for name, kind in kinds.items() if kind is type(item)), None)
@@ -184,7 +208,7 @@ def chain_options(chain: Chain) -> dict[str, Any]:
         law = level.law if isinstance(level, KineticLevel) else HollingII()
         if isinstance(law, SeveralPrey):
             return _DISK if law.switching is None else _SWITCHING
-        return name_of(law, _LAWS | _UNITS)
+        return name_of(law, _LAWS | _SYNTHESIZING_UNITS)
 
     def kinetics(level: Level) -> str | None:
         names = (*_KINETICS, *_POPULATIONS)

@@ -27,14 +27,14 @@ The total S = x0 + x1 / y1 + x2 / (y1 y2) obeys dS/dt = D (x_r - S).
 
 
 class FastSlowChain(Model):
-    """Resource `x0`, a fast prey `x1` and a slow predator `x2`, in a chemostat.
+    """A resource `x0`, a fast prey `x1` and a slow predator `x2`, in a chemostat.
 
-    Every reduction starts from all three, and gives all three as outputs.
+    Every reduction starts from all three concentrations, and gives all three as outputs.
 
     Attributes:
-        response: of the predator, `"hyperbolic"` or `"linear"`.
-        reduction: `"none"`; `"exact"`, by the total mass; or `"order0"` and `"order1"`, which also
-            put the prey at its equilibrium.
+        response: the predator's functional response, `"hyperbolic"` or `"linear"`.
+        reduction: `"none"` keeps all three equations. `"exact"` replaces the resource by the total
+            mass. `"order0"` and `"order1"` also put the prey at its equilibrium.
     """
 
     D: Scalar = parameter(0.001, "1/{t}", "dilution rate", known=True)
@@ -72,20 +72,20 @@ class FastSlowChain(Model):
         total = self._total({name: state.initial for name, state in given.items()})
         kept = ("x1", "x2") if self.reduction == "exact" else ("x2",)
         states = {"S": State(total, "{x0}", "total mass"), **{name: given[name] for name in kept}}
-        if self._remembers:
+        if self._has_hysteresis:
             states["branch"] = State(1.0, "", "1 on the upper branch, else 0", positive=False)
         return states
 
     def begin(self, given: Values) -> Values:
         y = {**given, "S": self._total(given)}
-        if self._remembers:
+        if self._has_hysteresis:
             B, Q = self._quadratic(y)
-            above = (B > 0) & (B**2 + 4 * Q > 0) & (y["x1"] > (B - _root(B**2 + 4 * Q)) / 2)
+            above = (B > 0) & (B**2 + 4 * Q > 0) & (y["x1"] > (B - _safe_sqrt(B**2 + 4 * Q)) / 2)
             y["branch"] = jnp.where((Q > 0) | above, 1.0, 0.0)
         return {name: y[name] for name in self.states()}
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        x0, x1, x2 = self._all(y)
+        x0, x1, x2 = self._full_state(y)
         phi = x1 / (self.k2 + x1 * (self.response == "hyperbolic"))
         rates = {"x2": (self.mu2 * phi - self.D) * x2, "branch": 0.0}
         if "S" in y:
@@ -97,7 +97,7 @@ class FastSlowChain(Model):
         return {name: rates[name] for name in y}
 
     def events(self, y: Values) -> Float[Array, " events"]:
-        if not self._remembers:
+        if not self._has_hysteresis:
             return jnp.zeros(0)
         B, Q = self._quadratic(y)
         # The upper root ends at the fold if that is above 0, and otherwise where it meets 0.
@@ -106,28 +106,30 @@ class FastSlowChain(Model):
         return jnp.where(y["branch"] > 0.5, ending - 1e-12 * self.k2**2, Q)[None]
 
     def after_event(self, y: Values, which: Bool[Array, " events"]) -> Mapping[str, Array]:
-        if not self._remembers:
+        if not self._has_hysteresis:
             return {}
         return {"branch": jnp.where(which[0], 1 - y["branch"], y["branch"])}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
-        values = dict(zip(self.starts(), self._all(y), strict=True))
+        values = dict(zip(self.starts(), self._full_state(y), strict=True))
         found = {k: Output(values[k], s.unit, s.meaning) for k, s in self.starts().items()}
         return found | {"S": Output(y["S"] if "S" in y else self._total(y), "{x0}", "total mass")}
 
     def derived(self) -> Mapping[str, Output]:
-        """The corners of the reduced cycle, once the total has settled at `x_r`."""
-        if not self._remembers:
+        """Return the corners of the reduced cycle, once the total mass has settled at `x_r`."""
+        if not self._has_hysteresis:
             return {}
-        c, S = self._lag(), self.x_r
-        p, eaten = c * self.mu2, c * self.mu2 / self.y2
-        room = self.y1 * S + self.k2 - c * self.D
-        u = _root(p**2 + p * room) - p
+        c = self._lag()
+        S = self.x_r
+        p = c * self.mu2
+        eaten = c * self.mu2 / self.y2
+        capacity = self.y1 * S + self.k2 - c * self.D
+        u = _safe_sqrt(p**2 + p * capacity) - p
         recovery = self.k2 * (self.y1 * S - c * self.D) / (self.k2 / self.y2 + eaten)
         B, _ = self._quadratic({"S": S, "x2": recovery})
         return {
             "x1_T": Output(u - self.k2, "{x1}", "prey at the fold, A"),
-            "x2_T": Output(self.y2 * (room - 2 * u), "{x2}", "predator at the fold, A and B"),
+            "x2_T": Output(self.y2 * (capacity - 2 * u), "{x2}", "predator at the fold, A and B"),
             "x2_TC": Output(recovery, "{x2}", "predator at which the prey returns, C and D"),
             "x1_D": Output(jnp.maximum(B, 0.0), "{x1}", "prey after that return, D"),
         }
@@ -137,22 +139,27 @@ class FastSlowChain(Model):
         return (_EQUATIONS.format(phi=phi) + _REDUCTIONS[self.reduction]).strip()
 
     @property
-    def _remembers(self) -> bool:
+    def _has_hysteresis(self) -> bool:
+        """Whether the prey can have two stable equilibria, so that a state must say which holds."""
         return self.reduction == "order1" and self.response == "hyperbolic"
 
     def _total(self, y: Values) -> Scalar:
+        """Return the total mass `S`, in units of the resource."""
         return y["x0"] + (y["x1"] + y["x2"] / self.y2) / self.y1
 
     def _lag(self) -> Scalar:
+        """Return `eps k1 y1 / mu1`, which measures how slowly the prey follows its resource."""
         return self.eps * self.k1 * self.y1 / self.mu1
 
     def _quadratic(self, y: Values) -> tuple[Scalar, Scalar]:
-        """The prey is at rest where `x1^2 - B x1 - Q = 0`."""
-        spare, c = self.y1 * y["S"] - y["x2"] / self.y2, self._lag()
+        """Return `B` and `Q`, such that the prey is at equilibrium where `x1^2 - B x1 - Q = 0`."""
+        spare = self.y1 * y["S"] - y["x2"] / self.y2
+        c = self._lag()
         losses = self.k2 * self.D + self.mu2 / self.y2 * y["x2"]
         return spare - self.k2 - c * self.D, self.k2 * spare - c * losses
 
-    def _all(self, y: Values) -> tuple[Scalar, Scalar, Scalar]:
+    def _full_state(self, y: Values) -> tuple[Scalar, Scalar, Scalar]:
+        """Recover `x0`, `x1` and `x2` from the states that the reduction keeps."""
         if self.reduction == "none":
             return y["x0"], y["x1"], y["x2"]
         spare = self.y1 * y["S"] - y["x2"] / self.y2
@@ -164,16 +171,19 @@ class FastSlowChain(Model):
             x1 = jnp.maximum(self._quadratic(y)[1] / self.k2, 0.0)
         else:
             B, Q = self._quadratic(y)
-            x1 = jnp.where(y["branch"] > 0.5, jnp.maximum(B + _root(B**2 + 4 * Q), 0.0) / 2, 0.0)
+            x1 = jnp.where(
+                y["branch"] > 0.5, jnp.maximum(B + _safe_sqrt(B**2 + 4 * Q), 0.0) / 2, 0.0
+            )
         return jnp.maximum(spare - x1, -jnp.inf if "x1" in y else 0.0) / self.y1, x1, y["x2"]
 
 
-def _root(value: Scalar) -> Scalar:
-    """The square root, or 0 with no slope where there is none."""
+def _safe_sqrt(value: Scalar) -> Scalar:
+    """Return the square root of a positive value, and otherwise 0 with a derivative of 0."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1.0)), 0.0)
 
 
 def _build(response: str, reduction: str) -> FastSlowChain:
+    """Build the model with the default `k2` that suits its response."""
     k2: Any = 1000.0 if response == "linear" else 50.0
     return FastSlowChain(k2=k2, response=response, reduction=reduction)
 

@@ -1,6 +1,7 @@
 """The unstructured kinetics of Kooi and Kooijman (1994), all in one set of parameters.
 
-Each takes `mu_m`, `y_m` and `k`, then those of `m` (maintenance) and `g` (reserves) that it has.
+Each class takes `mu_m`, `y_m` and `k`. Those with maintenance also take `m`, and those with
+reserves also take `g`.
 """
 
 import math
@@ -17,18 +18,33 @@ _UPTAKE = "J# = mu_m# f# / y_m#"
 
 
 def maintenance() -> Any:
-    """Declare the parameter `m`."""
+    """Declare the maintenance rate coefficient `m` as a field of a level."""
     return parameter(unit="1/{t}", meaning="maintenance rate coefficient")
 
 
 def investment() -> Any:
-    """Declare the parameter `g`."""
+    """Declare the energy investment ratio `g` as a field of a level."""
     meaning = "energy investment ratio (inf: no reserves)"
     return parameter(meaning=meaning, domain="positive-or-infinite")
 
 
 class Monod(UnstructuredLevel):
-    r"""Growth in proportion to uptake: $\mu = \mu_m f$."""
+    r"""A level of a `Chain` that grows in proportion to its uptake of food.
+
+    .. math::
+
+        \mu = \mu_m f, \qquad J = \frac{\mu_m}{y_m} f
+
+    Here :math:`\mu` is the specific growth rate, :math:`J` the specific uptake rate and :math:`f`
+    the scaled functional response. The state is the biovolume `x`, in mg/L. The parameters are
+    scalars, in the notation of Kooi and Kooijman (1994).
+
+    Args:
+        mu_m: the growth rate at saturation, in 1/h.
+        y_m: the yield, in mg of biovolume per mg of food.
+        k: the half-saturation constant, in mg/L of food.
+        law: the functional response that gives :math:`f`. The default is `HollingII`.
+    """
 
     equations: ClassVar = (_UPTAKE, "mu# = mu_m# f#")
 
@@ -37,7 +53,23 @@ class Monod(UnstructuredLevel):
 
 
 class MarrPirt(UnstructuredLevel):
-    r"""Maintenance paid from biomass: $\mu = \mu_m f - m$."""
+    r"""A level of a `Chain` that pays for maintenance out of its biomass.
+
+    .. math::
+
+        \mu = \mu_m f - m, \qquad J = \frac{\mu_m}{y_m} f
+
+    Here :math:`\mu` is the specific growth rate, :math:`J` the specific uptake rate and :math:`f`
+    the scaled functional response. The state is the biovolume `x`, in mg/L. The parameters are
+    scalars, in the notation of Kooi and Kooijman (1994).
+
+    Args:
+        mu_m: the growth rate at saturation before maintenance, in 1/h.
+        y_m: the yield before maintenance, in mg of biovolume per mg of food.
+        k: the half-saturation constant, in mg/L of food.
+        m: the maintenance rate coefficient, in 1/h.
+        law: the functional response that gives :math:`f`. The default is `HollingII`.
+    """
 
     m: Scalar = maintenance()
 
@@ -48,7 +80,25 @@ class MarrPirt(UnstructuredLevel):
 
 
 class Pirt(UnstructuredLevel):
-    r"""Maintenance paid from food: $J = \mu / y_G + M_P$, with $y_G = y_m$ and $M_P = m / y_m$."""
+    r"""A level of a `Chain` that pays for maintenance out of its food.
+
+    .. math::
+
+        \mu = \mu_m f - m, \qquad J = \frac{\mu}{y_G} + M_P, \qquad y_G = y_m,
+        \qquad M_P = \frac{m}{y_m}
+
+    Here :math:`\mu` is the specific growth rate, :math:`J` the specific uptake rate and :math:`f`
+    the scaled functional response. The dynamics are those of `MarrPirt`. This class also reports
+    Pirt's true growth yield `y_G` and his maintenance coefficient `M_P`. The parameters are
+    scalars, in the notation of Kooi and Kooijman (1994).
+
+    Args:
+        mu_m: the growth rate at saturation before maintenance, in 1/h.
+        y_m: the yield before maintenance, in mg of biovolume per mg of food.
+        k: the half-saturation constant, in mg/L of food.
+        m: the maintenance rate coefficient, in 1/h.
+        law: the functional response that gives :math:`f`. The default is `HollingII`.
+    """
 
     m: Scalar = maintenance()
 
@@ -70,9 +120,25 @@ class Pirt(UnstructuredLevel):
 
 
 class Droop(UnstructuredLevel):
-    r"""Growth from a cell quota: $\mu = \mu' (1 - k_q / q)$ and $dq/dt = J - \mu q$.
+    r"""A level of a `Chain` whose growth depends on the food stored in its cells.
 
-    Here $\mu' = \mu_m g$ and $k_q = 1 / y_m$.
+    .. math::
+
+        \mu = \mu' \left(1 - \frac{k_q}{q}\right), \qquad \frac{dq}{dt} = J - \mu q,
+        \qquad J = \frac{\mu_m}{y_m} f
+
+    Here :math:`\mu` is the specific growth rate, :math:`J` the specific uptake rate and :math:`f`
+    the scaled functional response. Droop's own parameters are reported as `mu_prime`,
+    :math:`\mu' = \mu_m g`, and the subsistence quota `k_q`, :math:`k_q = 1 / y_m`. The states are
+    the biovolume `x`, in mg/L, and the cell quota `q`, in mg of food per mg of biovolume. The
+    parameters are scalars, in the notation of Kooi and Kooijman (1994).
+
+    Args:
+        mu_m: the growth rate at saturation before the cost of reserves, in 1/h.
+        y_m: the yield before the cost of reserves, in mg of biovolume per mg of food.
+        k: the half-saturation constant, in mg/L of food.
+        g: the energy investment ratio, which has no unit. With `inf` the level is `Monod`.
+        law: the functional response that gives :math:`f`. The default is `HollingII`.
     """
 
     g: Scalar = investment()
@@ -112,9 +178,25 @@ class Droop(UnstructuredLevel):
 
 
 class DEBf(UnstructuredLevel):
-    r"""Dynamic Energy Budget growth of filaments, with a scaled reserve density $e$.
+    r"""A level of a `Chain` with reserves and maintenance: the Dynamic Energy Budget of filaments.
 
-    $$\mu = \frac{\nu e - g m}{e + g}, \quad \frac{de}{dt} = \nu (f - e), \quad \nu = \mu_m g$$
+    .. math::
+
+        \mu = \frac{\nu e - g m}{e + g}, \qquad \frac{de}{dt} = \nu (f - e),
+        \qquad J = \frac{\mu_m}{y_m} f
+
+    Here :math:`\mu` is the specific growth rate, :math:`J` the specific uptake rate, :math:`f` the
+    scaled functional response and :math:`\nu = \mu_m g` the reserve turnover rate. The states are
+    the biovolume `x`, in mg/L, and the scaled reserve density `e`, which has no unit. The
+    parameters are scalars, in the notation of Kooi and Kooijman (1994).
+
+    Args:
+        mu_m: the growth rate at saturation before reserves and maintenance, in 1/h.
+        y_m: the yield before reserves and maintenance, in mg of biovolume per mg of food.
+        k: the half-saturation constant, in mg/L of food.
+        m: the maintenance rate coefficient, in 1/h.
+        g: the energy investment ratio, which has no unit. With `inf` the level is `MarrPirt`.
+        law: the functional response that gives :math:`f`. The default is `HollingII`.
     """
 
     m: Scalar = maintenance()
@@ -148,11 +230,29 @@ class DEBf(UnstructuredLevel):
         return {**super().derived(), "nu": Output(nu, "1/{t}", "reserve turnover rate")}
 
     def _reserve(self, f: Scalar, y: Values) -> Scalar:
+        """Return the scaled reserve density, which follows the food at once if `g` is infinite."""
         return jnp.where(jnp.isinf(self.g), f, y["e"])
 
 
 class DEBfQuasi(UnstructuredLevel):
-    r"""`DEBf` with its reserves always at $e = f$: $\mu = (\mu_m f - m) / (1 + f / g)$."""
+    r"""A `DEBf` level whose reserves follow the food at once, so that :math:`e = f`.
+
+    .. math::
+
+        \mu = \frac{\mu_m f - m}{1 + f / g}, \qquad J = \frac{\mu_m}{y_m} f
+
+    Here :math:`\mu` is the specific growth rate, :math:`J` the specific uptake rate and :math:`f`
+    the scaled functional response. The only state is the biovolume `x`, in mg/L. The parameters are
+    scalars, in the notation of Kooi and Kooijman (1994).
+
+    Args:
+        mu_m: the growth rate at saturation before reserves and maintenance, in 1/h.
+        y_m: the yield before reserves and maintenance, in mg of biovolume per mg of food.
+        k: the half-saturation constant, in mg/L of food.
+        m: the maintenance rate coefficient, in 1/h.
+        g: the energy investment ratio, which has no unit. With `inf` the level is `MarrPirt`.
+        law: the functional response that gives :math:`f`. The default is `HollingII`.
+    """
 
     m: Scalar = maintenance()
     g: Scalar = investment()
@@ -164,5 +264,8 @@ class DEBfQuasi(UnstructuredLevel):
 
 
 def turnover(mu_m: Scalar, g: Scalar, without_reserves: float = 0.0) -> Scalar:
-    """`mu_m * g`, with finite derivatives where `g` is infinite and the reserve state is idle."""
+    """Return the reserve turnover rate `mu_m * g`, or `without_reserves` if `g` is infinite.
+
+    The reserve state is idle when `g` is infinite, and the derivatives stay finite there.
+    """
     return jnp.where(jnp.isinf(g), without_reserves, mu_m * jnp.where(jnp.isinf(g), 0.0, g))

@@ -16,17 +16,17 @@ from debjax.models.protocol import Output, Values
 
 _LN2 = math.log(2)
 BIRTH_LENGTH = 2 ** (-1 / 3)  # as a fraction of the length at division
-LAM = _LN2 / (3 * (1 - BIRTH_LENGTH))
+LAM = _LN2 / (3 * (1 - BIRTH_LENGTH))  # the constant lambda of `LumpedDEB`, about 1.12
 _BEND = 0.01  # the corner at w = 0 is rounded within this share of c
 
 
 def division_length() -> Any:
-    """Declare the parameter `l_d`."""
+    """Declare the length at division `l_d` as a field of a level."""
     return parameter(1.0, "um", "cell length at division", domain="positive", known=True)
 
 
 def size_constants(mu_m: Scalar, y_m: Scalar, g: Scalar, l_d: Scalar) -> dict[str, Output]:
-    """The DEB parameters of cells that divide at the length `l_d`."""
+    """Derive the DEB parameters that depend on size, for cells that divide at the length `l_d`."""
     length = l_d / LAM
     return {
         "l_b": Output(BIRTH_LENGTH * l_d, "um", "cell length after division"),
@@ -36,14 +36,32 @@ def size_constants(mu_m: Scalar, y_m: Scalar, g: Scalar, l_d: Scalar) -> dict[st
 
 
 class LumpedDEB(UnstructuredLevel):
-    r"""Cells that feed by their area, have $e = f$, and divide at the length $l_d$.
+    r"""A level of dividing DEB cells that are always at their stable length distribution.
 
-    With $\lambda = \ln 2 / (3 (1 - 2^{-1/3}))$, $w = \mu_m f - \lambda m$ and $c = m \ln 2 / 3$:
+    The cells feed in proportion to their area, have reserves that follow the food at once
+    (:math:`e = f`), and divide at the length :math:`l_d`. Their specific growth and uptake rates
+    are
 
-    $$\mu = \frac{c}{(1 + f/g) \ln(1 + c/w)}, \qquad J = \frac{(1 + f/g)\,\mu + m}{y_m}$$
+    .. math::
 
-    Where $w \le 0$ no cell reaches $l_d$, and all are taken to be at that length. The corner
-    between the two is rounded for $|w| < c / 100$. Only the derived parameters depend on $l_d$.
+        \mu = \frac{c}{(1 + f/g) \ln(1 + c/w)}, \qquad J = \frac{(1 + f/g)\,\mu + m}{y_m},
+
+    where :math:`w = \mu_m f - \lambda m`, :math:`c = m \ln 2 / 3` and
+    :math:`\lambda = \ln 2 / (3 (1 - 2^{-1/3}))`.
+
+    Where :math:`w \le 0` no cell reaches :math:`l_d`. All are then taken to be at that length, so
+    that :math:`\mu = (\mu_m f / \lambda - m) / (1 + f/g)`. The corner between the two cases is
+    rounded for :math:`|w| < c / 100`. The only state is the biovolume `x`, in mg/L. The parameters
+    are scalars, in the notation of Kooi and Kooijman (1994).
+
+    Args:
+        mu_m: the growth rate at saturation before reserves and maintenance, in 1/h.
+        y_m: the yield before reserves and maintenance, in mg of biovolume per mg of food.
+        k: the half-saturation constant, in mg/L of food.
+        m: the maintenance rate coefficient, in 1/h.
+        g: the energy investment ratio, which has no unit. With `inf` there are no reserves.
+        l_d: the cell length at division, in µm. Only the derived parameters depend on it.
+        law: the functional response that gives :math:`f`. The default is `HollingII`.
     """
 
     m: Scalar = maintenance()
@@ -67,11 +85,13 @@ class LumpedDEB(UnstructuredLevel):
         return size_constants(self.mu_m, self.y_m, self.g, self.l_d)
 
     def _assimilation(self, f: Scalar) -> Scalar:
-        """`y_m * J`: what a unit of biovolume gains before maintenance."""
-        surplus, c = self.mu_m * f - LAM * self.m, self.m * _LN2 / 3
+        """Return `y_m * J`, which is what a unit of biovolume gains before maintenance."""
+        surplus = self.mu_m * f - LAM * self.m  # w in the equations
+        c = self.m * _LN2 / 3
         in_bend = jnp.abs(surplus) < _BEND * c
         divides = (surplus > 0) | (self.m == 0)
         u = c / jnp.where(surplus > 1e-60, surplus, jnp.where(divides, 1e-60, 1.0))
+        # This Taylor series of c / log(1 + u) also holds without maintenance, where c = u = 0.
         series = surplus + c * (1 / 2 - u * (1 / 12 - u * (1 / 24 - u * 19 / 720)))
         small = u < 1e-3
         growth = jnp.where(small, series, c / jnp.log1p(jnp.where(small, 1.0, u)))
@@ -82,13 +102,15 @@ class LumpedDEB(UnstructuredLevel):
 
 @functools.cache
 def _bend() -> Float[np.ndarray, " 7"]:
-    """The polynomial in `w / (_BEND c)` that stands for `growth / c` across `w = 0`.
+    """Return the polynomial in `w / (_BEND c)` that replaces `growth / c` across `w = 0`.
 
     The exact curve rises there like `1 / log(1/w)`. No step size resolves that, so values would be
-    right and gradients several percent wrong. This has the same value and first two derivatives at
-    both ends, and the same area, so that a run which crosses the bend comes out the same.
+    right and gradients several percent wrong. The polynomial has the same value and first two
+    derivatives at both ends, and the same area, so that a run which crosses the bend comes out the
+    same. Its coefficients come highest power first.
     """
-    log, width = math.log1p(1 / _BEND), _BEND * (1 + _BEND)
+    log = math.log1p(1 / _BEND)
+    width = _BEND * (1 + _BEND)
     slope = 1 / (width * log**2)
     curve = slope * (2 / log - 1 - 2 * _BEND) / width
     nodes, weights = np.polynomial.legendre.leggauss(60)

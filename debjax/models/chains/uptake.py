@@ -1,6 +1,6 @@
-"""Functional responses: how a level's feeding depends on its food.
+"""Functional responses, which say how a level's feeding depends on its food.
 
-Each is scaled to reach 1 at saturation, and 1/2 where the food is the level's own `k`.
+Each is scaled to reach 1 at saturation, and 1/2 where the food equals the level's own `k`.
 """
 
 import abc
@@ -26,19 +26,44 @@ class Uptake(Parametrised):
 
     @abc.abstractmethod
     def __call__(self, food: Array, k: Scalar) -> Scalar:
-        """The scaled response `f`."""
+        """Compute the scaled functional response :math:`f`.
+
+        Args:
+            food: the concentration of food, in mg/L. It is a scalar, or has the shape `(foods,)` if
+                `prey` lists the foods.
+            k: the level's half-saturation constant, a scalar in the unit of the first food.
+
+        Returns:
+            The response, a scalar without a unit. With a single food it runs from 0 to 1.
+        """
 
     def prey(self) -> tuple[Food, ...] | None:
-        """What it eats, if not the level below."""
+        """Return the foods that this response names, or `None` if it eats the level below."""
         return None
 
     def shares(self, food: Array, k: Scalar) -> ArrayLike:
-        """What is taken of each food, for each unit that counts towards `f`."""
+        """Compute how much of each food is taken per unit of the level's uptake :math:`J`.
+
+        Args:
+            food: the concentration of each food, in mg/L, with the shape `(foods,)`.
+            k: the level's half-saturation constant, a scalar in the unit of the first food.
+
+        Returns:
+            A factor for each food, or 1 for a response to a single food.
+        """
         return 1.0
 
 
 class HollingI(Uptake):
-    """In proportion to the food up to `2 k`, and flat beyond. The corner is rounded within 1%."""
+    r"""Holling's type I response, which rises in proportion to the food and then is flat.
+
+    .. math::
+
+        f = \min\left(\frac{x}{2 k}, 1\right)
+
+    Here :math:`x` is the food and :math:`k` the level's half-saturation constant. The corner is
+    rounded within 1% of :math:`x = 2 k`, so that gradients are right. Pass it as a level's `law`.
+    """
 
     equation: ClassVar[str] = "f# = min(x@ / (2 k#), 1)"
 
@@ -50,7 +75,15 @@ class HollingI(Uptake):
 
 
 class HollingII(Uptake):
-    """The disk equation, or Monod's curve."""
+    r"""Holling's type II response, also called the disk equation or Monod's curve.
+
+    .. math::
+
+        f = \frac{x}{k + x}
+
+    Here :math:`x` is the food and :math:`k` the level's half-saturation constant. It is the default
+    `law` of a level.
+    """
 
     equation: ClassVar[str] = "f# = x@ / (k# + x@)"
 
@@ -59,7 +92,18 @@ class HollingII(Uptake):
 
 
 class HollingIII(Uptake):
-    """Sigmoid, as when a predator overlooks a rare prey."""
+    r"""Holling's type III response, which is sigmoid, as when a predator overlooks a rare prey.
+
+    .. math::
+
+        f = \frac{x^n}{k^n + x^n}
+
+    Here :math:`x` is the food and :math:`k` the level's half-saturation constant. Pass it as a
+    level's `law`.
+
+    Args:
+        hill: the exponent :math:`n`, a positive scalar without a unit.
+    """
 
     hill: Scalar = parameter(2.0, "", "exponent of the sigmoid response", domain="positive")
 
@@ -71,7 +115,15 @@ class HollingIII(Uptake):
 
 
 class Ivlev(Uptake):
-    """Saturating exponentially, as when a gut fills."""
+    """Ivlev's response, which saturates exponentially, as when a gut fills.
+
+    .. math::
+
+        f = 1 - 2^{-x / k}
+
+    Here :math:`x` is the food and :math:`k` the level's half-saturation constant. Pass it as a
+    level's `law`.
+    """
 
     equation: ClassVar[str] = "f# = 1 - 2^(-x@ / k#)"
 
@@ -80,19 +132,27 @@ class Ivlev(Uptake):
 
 
 class SeveralPrey(Uptake):
-    r"""The disk equation for prey that share the predator's handling time.
+    r"""The disk equation for several prey that share the predator's handling time.
 
-    With $u_i = x_i / k_i$, the intake of prey $i$ is $I_m c_i u_i / (1 + \sum_j u_j)$, and $f$ is
-    the sum of $w_i c_i u_i / (1 + \sum_j u_j)$. With switching, each $u_i$ is first multiplied by
-    $u_i^s / \sum_j u_j^s$. The first prey has the level's own `k`, and $c = w = 1$; the others'
-    parameters are `k_b`, `c_b`, `w_b`, `k_c` and so on.
+    .. math::
+
+        f = \frac{\sum_i w_i c_i u_i}{1 + \sum_j u_j}, \qquad u_i = \frac{x_i}{k_i}
+
+    The intake of prey :math:`i` is :math:`I_m c_i u_i / (1 + \sum_j u_j)`, where :math:`I_m` is the
+    level's maximum uptake rate. With switching, each :math:`u_i` is first multiplied by
+    :math:`u_i^s / \sum_j u_j^s`. Without it, this is exercise 2.2.3 in chapter I of Metz and
+    Diekmann (1986). Pass it as a level's `law`.
+
+    The first prey has the level's own `k`, and :math:`c = w = 1`. The parameters of the others are
+    named `k_b`, `c_b`, `w_b`, `k_c` and so on. Each of `k`, `c` and `w` is one number, or one for
+    each prey after the first.
 
     Args:
-        levels: the numbers of the levels eaten; 0 is the substrate, and "b" a further one.
-        k: for each prey after the first, its half-saturation constant.
-        c: its greatest intake, as a multiple of the first's.
-        w: its food value, as a multiple of the first's.
-        switching: the exponent $s$, or `None` for no switching.
+        levels: the numbers of the levels eaten. 0 is the substrate, and `"b"` a further substrate.
+        k: the half-saturation constants, in mg/L.
+        c: the greatest intakes, as multiples of that of the first prey.
+        w: the food values, as multiples of that of the first prey.
+        switching: the exponent :math:`s`, a positive scalar, or `None` for no switching.
     """
 
     levels: tuple[Food, ...] = eqx.field(static=True)
@@ -127,7 +187,7 @@ class SeveralPrey(Uptake):
         )
         if self.switching is not None:
             meaning = "exponent of switching"
-            found["s"] = Parameter(self.switching, "", meaning, DOMAINS["positive"], False)
+            found["s"] = Parameter(self.switching, "", meaning, DOMAINS["positive"], known=False)
         return found
 
     def prey(self) -> tuple[Food, ...]:
@@ -142,30 +202,35 @@ class SeveralPrey(Uptake):
         return self._intakes(food, k) / jnp.maximum(self(food, k), 1e-150)
 
     def _intakes(self, food: Array, k: Scalar) -> Float[Array, " prey"]:
+        """Return the intake of each prey, as a multiple of the maximum uptake rate."""
         offered = food / jnp.array([k, *self.k])
         if self.switching is not None:
-            liking = _power(offered / jnp.maximum(offered.max(), 1e-150), self.switching)
-            offered *= liking / jnp.maximum(liking.sum(), 1e-150)
+            preference = _power(offered / jnp.maximum(offered.max(), 1e-150), self.switching)
+            offered *= preference / jnp.maximum(preference.sum(), 1e-150)
         return jnp.array([1.0, *self.c]) * offered / (1 + offered.sum())
 
 
 def further_foods(
     diet: Sequence[Food], **described: tuple[Sequence[Scalar], str]
 ) -> dict[str, Parameter]:
-    """The parameters of each food after the first, from their values and a meaning with `{}`."""
-    return {
-        name + suffix(place): Parameter(
-            values[place - 1],
-            f"{{{food}}}" if name == "k" else "",
-            meaning.format(food),
-            DOMAINS["positive" if name == "k" else "non-negative"],
-            known=False,
-        )
-        for place, food in enumerate(map(food_name, diet[1:]), 1)
-        for name, (values, meaning) in described.items()
-    }
+    """Declare the parameters of each food after the first.
+
+    Each keyword is a parameter's name. It holds the values, and a meaning in which `{}` stands for
+    the food's name.
+    """
+    found = {}
+    for index, food in enumerate(map(food_name, diet[1:]), 1):
+        for name, (values, meaning) in described.items():
+            found[name + suffix(index)] = Parameter(
+                value=values[index - 1],
+                unit=f"{{{food}}}" if name == "k" else "",
+                meaning=meaning.format(food),
+                domain=DOMAINS["positive" if name == "k" else "non-negative"],
+                known=False,
+            )
+    return found
 
 
 def _power(base: Array, exponent: Scalar) -> Array:
-    """With finite derivatives where there is no food."""
+    """Return `base ** exponent`, with derivatives that stay finite where the base is 0."""
     return jnp.where(base > 0, jnp.where(base > 0, base, 1.0) ** exponent, base * (exponent == 1))

@@ -10,28 +10,34 @@ from debjax.models.stoichiometry.synthesis import complementary, share
 
 
 def _constant(default: float, unit: str, meaning: str, domain: DomainName = "positive") -> Any:
+    """Declare a parameter that is seldom estimated, and is positive unless stated otherwise."""
     return given(default, unit, meaning, domain)
 
 
-def _pools(totals: tuple[Any, Any], detritus: Any) -> dict[str, State]:
-    """The minerals, which make up the default totals of 1200 and 150, and the detritus."""
+def _pools(organic: tuple[Any, Any], detritus: Any) -> dict[str, State]:
+    """Declare the states for minerals and detritus.
+
+    Given the `organic` carbon and nitrogen, the minerals start at what makes up totals of 1200 uM
+    of carbon and 150 uM of nitrogen.
+    """
     return {
-        "C": State(1200 - totals[0], "uM", "inorganic carbon"),
-        "N": State(150 - totals[1], "uM", "inorganic nitrogen"),
+        "C": State(1200 - organic[0], "uM", "inorganic carbon"),
+        "N": State(150 - organic[1], "uM", "inorganic nitrogen"),
         "D_V": State(detritus, "uM", "dead structure"),
         "D_E": State(detritus, "uM", "dead reserve"),
     }
 
 
 def _totals(y: Values, organic: tuple[Any, Any]) -> dict[str, Output]:
+    """Return the total carbon and nitrogen, given the `organic` amount of each."""
     return {
         "C_T": Output(y["C"] + organic[0], "{C}", "total carbon"),
         "N_T": Output(y["N"] + organic[1], "{N}", "total nitrogen"),
     }
 
 
-def _used(first: Scalar, second: Scalar, capacities: tuple[Scalar, Scalar]) -> Scalar:
-    """The share of two substitutable arrivals that a unit binds."""
+def _bound_fraction(first: Scalar, second: Scalar, capacities: tuple[Scalar, Scalar]) -> Scalar:
+    """Return the fraction of two substitutable arrival fluxes that a synthesizing unit binds."""
     total = first + second
     capacity = share(first * capacities[0] + second * capacities[1], total, 1.0)
     return capacity / (capacity + total)
@@ -99,9 +105,15 @@ class Mixotroph(Model):
 
     def rates(self, t: Scalar, y: Values) -> Rates:
         now = values_of(self.outputs(t, y))
-        r, d, m, made = now["r"], now["d"], y["m"], now["j_A"] + now["j_V"] + now["j_E"]
-        structure, reserve = self.y_DVE * now["j_V"], self.y_DEE * now["j_E"]
-        from_structure, from_reserve = structure - r, reserve - made + (self.k_E - r) * m
+        r, d = now["r"], now["d"]
+        m = y["m"]
+        made = now["j_A"] + now["j_V"] + now["j_E"]
+        # These are the dead structure and dead reserve that a unit of structure eats.
+        structure = self.y_DVE * now["j_V"]
+        reserve = self.y_DEE * now["j_E"]
+        # These are the net amounts of structure and reserve that it turns into minerals.
+        from_structure = structure - r
+        from_reserve = reserve - made + (self.k_E - r) * m
         return {
             "C": y["V"] * (from_structure + from_reserve),
             "N": y["V"] * (self.n_NV * from_structure + self.n_NE * from_reserve),
@@ -118,8 +130,8 @@ class Mixotroph(Model):
         a_A *= self.rho_A / complementary([self.z_N, self.z_CH], 1.0)
         a_V = complementary([N / self.K_NV, y["D_V"] / self.K_DV], self.rho_V * self.j_Vm)
         a_E = complementary([N / self.K_NE, y["D_E"] / self.K_DE], self.rho_E * self.j_Em)
-        w = self.rho_H * _used(a_V, a_E, (self.k_EV, self.k_EE))
-        theta = _used(a_A, w * (a_V + a_E), (self.k_EA, self.k_EH))
+        w = self.rho_H * _bound_fraction(a_V, a_E, (self.k_EV, self.k_EE))
+        theta = _bound_fraction(a_A, w * (a_V + a_E), (self.k_EA, self.k_EH))
         growth = Reserve(m, self.k_E, self.y_EV * self.k_M, self.y_EV).growth()
         return {
             "E": Output(m * y["V"], "{V}", "reserve"),
@@ -132,7 +144,9 @@ class Mixotroph(Model):
         }
 
     def _organic(self, y: Values) -> tuple[Any, Any]:
-        structure, reserve = y["D_V"] + y["V"], y["D_E"] + y["m"] * y["V"]
+        """Return the carbon and the nitrogen in all living and dead matter."""
+        structure = y["D_V"] + y["V"]
+        reserve = y["D_E"] + y["m"] * y["V"]
         return structure + reserve, self.n_NV * structure + self.n_NE * reserve
 
 
@@ -209,18 +223,31 @@ class ThreeSpeciesCommunity(Model):
 
     def rates(self, t: Scalar, y: Values) -> Rates:
         V_C, V_P, V_D, m_PN, m_D = y["V_C"], y["V_P"], y["V_D"], y["m_PN"], y["m_D"]
-        (carbon, nitrogen), (r_P, r_C, r_D) = self._reserves(y), self._growth(y)
+        carbon, nitrogen = self._reserves(y)
+        r_P, r_C, r_D = self._growth(y)
+
+        # The producers assimilate j into each reserve, and lose u from it.
         arrivals = [self.L / self.K_L, y["C"] / self.K_C, y["N"] / self.K_N]
-        j_PC, j_PN = complementary(arrivals[:2], self.j_PCm), complementary(arrivals, self.j_PNm)
-        u_PC, u_PN = carbon.drain(r_P, self.kappa_PC), nitrogen.drain(r_P, self.kappa_PN)
+        j_PC = complementary(arrivals[:2], self.j_PCm)
+        j_PN = complementary(arrivals, self.j_PNm)
+        u_PC = carbon.drain(r_P, self.kappa_PC)
+        u_PN = nitrogen.drain(r_P, self.kappa_PN)
+
+        # Consumers and decomposers meet food at the rates S, and take the fractions theta of it.
 
         S_C = self.b_P * V_P * (self.y_CV + self.y_CE * m_PN)
         S_C += self.b_D * V_D * (self.y_CV + self.y_CE * m_D)
         S_D = self.y_DV * self.b_V * y["D_V"] + self.y_DE * self.b_E * y["D_E"]
-        theta_C, theta_D = self.j_Cm / (self.j_Cm + S_C), self.j_Dm / (self.j_Dm + S_D)
-        j_C, j_D = theta_C * S_C, theta_D * S_D
-        g_P, g_D = theta_C * self.b_P * V_C, theta_C * self.b_D * V_C
-        U_V, U_E = theta_D * self.b_V * y["D_V"] * V_D, theta_D * self.b_E * y["D_E"] * V_D
+        theta_C = self.j_Cm / (self.j_Cm + S_C)
+        theta_D = self.j_Dm / (self.j_Dm + S_D)
+        j_C = theta_C * S_C
+        j_D = theta_D * S_D
+        g_P = theta_C * self.b_P * V_C  # the producers' death rate from grazing
+        g_D = theta_C * self.b_D * V_C  # the decomposers' death rate from grazing
+        U_V = theta_D * self.b_V * y["D_V"] * V_D  # the uptake of dead structure
+        U_E = theta_D * self.b_E * y["D_E"] * V_D  # the uptake of dead reserve
+
+        # Q_V and Q_E are the net amounts of structure and reserve that turn into minerals.
 
         eaten = g_P * V_P + g_D * V_D
         Q_V = (1 - self.phi) * eaten + U_V - r_P * V_P - r_C * V_C - r_D * V_D
@@ -250,12 +277,14 @@ class ThreeSpeciesCommunity(Model):
         return found | _totals(y, self._organic(y))
 
     def _reserves(self, y: Values) -> tuple[Reserve, Reserve]:
+        """Return the producers' two reserves: carbohydrate, and the one that holds nitrogen."""
         return (
             Reserve(y["m_PC"], self.k_EP, self.y_PCV * self.k_MP, self.y_PCV),
             Reserve(y["m_PN"], self.k_EP, self.y_PNV * self.k_MP, self.y_PNV),
         )
 
     def _growth(self, y: Values) -> tuple[Scalar, Scalar, Scalar]:
+        """Return the specific growth rates of producers, consumers and decomposers."""
         return (
             joint_growth(self._reserves(y)),
             Reserve(y["m_C"], self.k_EC, self.y_EV * self.k_MC, self.y_EV).growth(),
@@ -263,6 +292,7 @@ class ThreeSpeciesCommunity(Model):
         )
 
     def _organic(self, y: Values) -> tuple[Any, Any]:
+        """Return the carbon and the nitrogen in all living and dead matter."""
         structure = y["D_V"] + y["V_C"] + y["V_P"] + y["V_D"]
         reserve = y["D_E"] + y["m_C"] * y["V_C"] + y["m_PN"] * y["V_P"] + y["m_D"] * y["V_D"]
         carbon = structure + reserve + y["m_PC"] * y["V_P"]

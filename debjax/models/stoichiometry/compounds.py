@@ -13,11 +13,14 @@ _ELEMENTS = (
     "H Li B C N O F Na Mg Al Si P S Cl K Ca V Cr Mn Fe Co Ni Cu Zn As Se Br Sr Mo Ag Cd I Ba W Hg "
     "Pb U"
 )
+# An element or a closing bracket with its optional count, or else an opening bracket.
 _TOKEN = re.compile(r"([A-Z][a-z]?|\))(\d+(?:\.\d+)?|\.\d+)?|(\()")
 
 
 def composition(formula: str | Mapping[str, Any]) -> dict[str, Any]:
-    """The amount of each element, and any charge, in one mole of a compound.
+    """Parse a formula into the amount of each element, and any charge, in one mole of it.
+
+    A mapping of elements to amounts is copied as it is.
 
     Examples:
         >>> composition("CH1.8O0.5"), composition("(NH4)2SO4")["H"], composition("SO4^2-")["charge"]
@@ -28,9 +31,11 @@ def composition(formula: str | Mapping[str, Any]) -> dict[str, Any]:
     text = str(formula).strip()
     sign = re.search(r"(?:\^(\d*))?([+-])$", text)
     body = text[: sign.start()] if sign else text
-    groups, end = [defaultdict(float)], 0
+    groups = [defaultdict(float)]  # a stack, with a further entry for each open bracket
+    end = 0  # how much of the body has been read
     for token in _TOKEN.finditer(body):
-        symbol, count = token[1], float(token[2] or 1)
+        symbol = token[1]
+        count = float(token[2] or 1)
         if token.start() != end or (symbol == ")" and len(groups) == 1):
             break
         if re.match(r"0\d", token[2] or "") or token[2] == "0":
@@ -49,4 +54,7 @@ def composition(formula: str | Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(
             f'"{text}" is not a chemical formula. Write it like "CH1.8O0.5", "NH4+" or "SO4^2-".'
         )
-    return dict(groups[0]) | ({CHARGE: float(sign[2] + (sign[1] or "1"))} if sign else {})
+    amounts = dict(groups[0])
+    if sign:
+        amounts[CHARGE] = float(sign[2] + (sign[1] or "1"))
+    return amounts

@@ -13,9 +13,9 @@ from debjax.models.parameters import DOMAINS, Parameter, Scalar
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.stoichiometry.reserves import Reserve, joint_growth
 
-type Each = tuple[Scalar, ...]
+type PerNutrient = tuple[Scalar, ...]
 
-# The unit, the meaning and the domain. `@` is the nutrient.
+# Each parameter's unit, meaning and domain. `@` stands for the nutrient's name.
 _DECLARED = {
     "k": ("{@}", "half saturation for @", "positive"),
     "j_Am": ("{@}/{x}/{t}", "greatest uptake of @", "non-negative"),
@@ -28,22 +28,36 @@ _DECLARED = {
 
 
 class MultiReserve(Level):
-    r"""Structure $x$ with a reserve density $m_i$ for each nutrient, merged by a synthesizing unit.
+    r"""A level of a `Chain` that stores each of several nutrients in a reserve of its own.
 
-    $$\mu = SU(G_1, G_2, \ldots), \qquad G_i = m_i (k_{E,i} - \mu) / y_{EV,i} - k_{M,i}$$
+    The structure :math:`x` grows at the specific rate :math:`\mu`. For each nutrient :math:`i`, at
+    the concentration :math:`S_i`, it holds the reserve density :math:`m_i`:
+
+    .. math::
+
+        \mu &= SU(G_1, G_2, \ldots), \qquad G_i = \frac{m_i (k_{E,i} - \mu)}{y_{EV,i}} - k_{M,i} \\
+        \frac{dm_i}{dt} &= J_i - k_{E,i} m_i + \kappa_i R_i,
+        \qquad J_i = j_{Am,i} \frac{S_i}{k_i + S_i}
+
+    :math:`SU` is the synthesizing unit that `complementary` computes, after Kooijman, Andersen and
+    Kooi (2004). It rejects the flux :math:`R_i = y_{EV,i} (G_i - \mu)`, and the cells excrete
+    :math:`(1 - \kappa_i) R_i + y_{EV,i} k_{M,i}`. In starvation the structure shrinks, and
+    :math:`\mu` is the least of the rates at which :math:`G_i = \mu`.
 
     Each argument but `foods` is one number, or one for each nutrient. The first nutrient's names
-    are plain, and the others' end in `_b`, `_c` and so on. The defaults are illustrative.
+    are plain, and those of the others end in `_b`, `_c` and so on. The defaults are illustrative.
 
     Args:
-        foods: the nutrients: 0 for the substrate, "b" or "c" for further ones, or a level's number.
-        k: the half-saturation constant of uptake.
-        j_Am: the greatest uptake by a unit of structure.
-        k_E: the reserve's turnover rate.
-        k_M: the maintenance rate coefficient.
-        y_EV: the nutrient in a unit of structure.
-        kappa: the share of what growth rejects that returns to the reserve.
-        reuse: the share of what is excreted that can be taken up again. The rest gathers in `z`.
+        foods: the nutrients. 0 is the substrate, `"b"` or `"c"` a further substrate, and any other
+            number a level.
+        k: the half-saturation constant of uptake, in mg/L.
+        j_Am: the greatest uptake rate, in mg of nutrient per mg of structure per hour.
+        k_E: the reserve's turnover rate, in 1/h.
+        k_M: the maintenance rate coefficient, in 1/h.
+        y_EV: the nutrient in a unit of structure, in mg per mg.
+        kappa: the fraction of the rejected nutrient that returns to the reserve.
+        reuse: the fraction of the excreted nutrient that can be taken up again. The rest gathers in
+            the state `z`.
 
     Examples:
         >>> from debjax import Chain
@@ -52,13 +66,13 @@ class MultiReserve(Level):
     """
 
     foods: tuple[Food, ...] = eqx.field(static=True)
-    k: Each
-    j_Am: Each
-    k_E: Each
-    k_M: Each
-    y_EV: Each
-    kappa: Each
-    reuse: Each
+    k: PerNutrient
+    j_Am: PerNutrient
+    k_E: PerNutrient
+    k_M: PerNutrient
+    y_EV: PerNutrient
+    kappa: PerNutrient
+    reuse: PerNutrient
 
     equations: ClassVar = (
         "for each nutrient x, with its own m, z and parameters:",
@@ -81,9 +95,17 @@ class MultiReserve(Level):
         reuse: Any = 1.0,
     ):
         self.foods = checked_diet(foods)
-        given = {"k": k, "j_Am": j_Am, "k_E": k_E, "k_M": k_M, "y_EV": y_EV, "kappa": kappa}
+
         self.k, self.j_Am, self.k_E, self.k_M, self.y_EV, self.kappa, self.reuse = for_each(
-            len(self.foods), "nutrients", **given, reuse=reuse
+            len(self.foods),
+            "nutrients",
+            k=k,
+            j_Am=j_Am,
+            k_E=k_E,
+            k_M=k_M,
+            y_EV=y_EV,
+            kappa=kappa,
+            reuse=reuse,
         )
 
     def parameters(self) -> dict[str, Parameter]:
@@ -107,11 +129,12 @@ class MultiReserve(Level):
 
     def states(self, biomass: float) -> Mapping[str, State]:
         states = {"x": State(biomass, "mg/L", "structure")}
-        for i, food in self._named():
+        for i, food in self._nutrients():
             half_full = self.j_Am[i] / self.k_E[i] / 2
-            unit, meaning = f"{{{food}}}/{{x}}", f"reserve density of {food}"
+            unit = f"{{{food}}}/{{x}}"
+            meaning = f"reserve density of {food}"
             states[f"m{suffix(i)}"] = State(half_full, unit, meaning, hidden=True)
-        for i, food in self._named():
+        for i, food in self._nutrients():
             meaning = f"excreted {food} that cannot be taken up"
             states[f"z{suffix(i)}"] = State(0.0, f"{{{food}}}", meaning, hidden=True)
         return states
@@ -124,7 +147,9 @@ class MultiReserve(Level):
         return (self._uptake(food) - reused) * y["x"]
 
     def rates(self, food: Array, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
-        reserves, uptake, excreted = self._reserves(y), self._uptake(food), self._excreted(y)
+        reserves = self._reserves(y)
+        uptake = self._uptake(food)
+        excreted = self._excreted(y)
         growth = joint_growth(reserves)
         rates = {"x": (growth - dilution) * y["x"] - eaten}
         for i, reserve in enumerate(reserves):
@@ -135,8 +160,9 @@ class MultiReserve(Level):
 
     def outputs(self, food: Array, y: Values) -> Mapping[str, Output]:
         found = {"mu": Output(joint_growth(self._reserves(y)), "1/{t}", "specific growth rate")}
-        for i, name in self._named():
-            quota, unit = self.y_EV[i] + y[f"m{suffix(i)}"], f"{{{name}}}/{{x}}"
+        for i, name in self._nutrients():
+            quota = self.y_EV[i] + y[f"m{suffix(i)}"]
+            unit = f"{{{name}}}/{{x}}"
             found[f"q{suffix(i)}"] = Output(quota, unit, f"cell quota of {name}")
             found[f"J{suffix(i)}"] = Output(
                 self._uptake(food)[i], unit + "/{t}", f"specific uptake of {name}"
@@ -145,7 +171,7 @@ class MultiReserve(Level):
 
     def derived(self) -> Mapping[str, Output]:
         found = {}
-        for i, food in self._named():
+        for i, food in self._nutrients():
             found[f"Y{suffix(i)}"] = Output(
                 1 / self.y_EV[i], f"{{x}}/{{{food}}}", f"greatest yield on {food}"
             )
@@ -154,19 +180,23 @@ class MultiReserve(Level):
             )
         return found
 
-    def _named(self) -> list[tuple[int, str]]:
+    def _nutrients(self) -> list[tuple[int, str]]:
+        """Return the index of each nutrient, with the name of its concentration."""
         return list(enumerate(map(food_name, self.foods)))
 
     def _reserves(self, y: Values) -> list[Reserve]:
+        """Return the reserve of each nutrient at its present density."""
         return [
             Reserve(y[f"m{suffix(i)}"], self.k_E[i], self.y_EV[i] * self.k_M[i], self.y_EV[i])
             for i in range(len(self.foods))
         ]
 
     def _uptake(self, food: Array) -> Array:
+        """Return the uptake of each nutrient per unit of structure and time."""
         return jnp.array(self.j_Am) * food / (jnp.array(self.k) + food)
 
     def _excreted(self, y: Values) -> Array:
+        """Return the excretion of each nutrient per unit of structure and time."""
         reserves = self._reserves(y)
         growth = joint_growth(reserves)
         # Where cells shrink, `rejected` is 0 for the scarcest nutrient but for round-off.

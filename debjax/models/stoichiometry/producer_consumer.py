@@ -48,19 +48,19 @@ class ProducerConsumer(Model):
         return {"P": State(2.0, "mM", "producer"), "C": State(15.0, "mM", "consumer")}
 
     def constraints(self, y: Values) -> Mapping[str, Scalar]:
-        spare = self.N - self.n_NC * y["C"] - self.n_NP * y["P"]
-        return {"N >= n_NP P + n_NC C": spare + 1e-9 * self.N}
+        reserve = self.N - self.n_NC * y["C"] - self.n_NP * y["P"]
+        return {"N >= n_NP P + n_NC C": reserve + 1e-9 * self.N}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
-        spare = self.N - self.n_NC * y["C"] - self.n_NP * y["P"]
+        reserve = self.N - self.n_NC * y["C"] - self.n_NP * y["P"]
         j_PA = self.j_PAm * y["P"] / (self.K + y["P"])
         r_C = self.y_CP * j_PA - self.k_MP
         if self.variant == "reserve":
-            r_CN = self.y_CN * spare * self.j_PAm / (self.K + y["P"]) - self.k_MN
+            r_CN = self.y_CN * reserve * self.j_PAm / (self.K + y["P"]) - self.k_MN
             r_C = complementary([r_C, r_CN])
-        r_P = self.k_N * spare / (self.y_NP * y["P"] + spare)
+        r_P = self.k_N * reserve / (self.y_NP * y["P"] + reserve)
         return {
-            "m_N": Output(share(spare, y["P"], math.inf), "", "reserve density of the producer"),
+            "m_N": Output(share(reserve, y["P"], math.inf), "", "reserve density of the producer"),
             "j_PA": Output(j_PA, "1/{t}", "feeding rate"),
             "r_P": Output(r_P, "1/{t}", "growth rate of the producer"),
             "r_C": Output(r_C, "1/{t}", "growth rate of the consumer"),

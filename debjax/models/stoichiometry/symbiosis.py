@@ -14,10 +14,12 @@ from debjax.models.stoichiometry.synthesis import complementary, share
 
 
 def _ratio(default: float, meaning: str, domain: Any = "positive") -> Any:
+    """Declare a parameter without a unit that is seldom estimated, such as a yield."""
     return parameter(default, "", meaning, domain=domain, known=True)
 
 
 def _encounter(default: float, food: str, known: bool = True) -> Any:
+    """Declare the rate at which the heterotroph encounters one of its foods."""
     return parameter(default, "1/{V_H}/{t}", f"rate of encounter with {food}", known=known)
 
 
@@ -100,10 +102,13 @@ class Symbiosis(Model):
         return {rule: jnp.where(y["V_A"] > 0, carbon.growth() - nitrogen.growth(), 1.0)}
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        (nitrogen, carbon), (r_A, r_H) = self._reserves(y), self._growth(y)
+        nitrogen, carbon = self._reserves(y)
+        r_A, r_H = self._growth(y)
         j_NA = self.j_ENAm * y["X_N"] / (self.K_N + y["X_N"])
-        drain_N, drain_C = nitrogen.drain(r_A, self.kappa_N), carbon.drain(r_A, self.kappa_C)
+        drain_N = nitrogen.drain(r_A, self.kappa_N)
+        drain_C = carbon.drain(r_A, self.kappa_C)
         j_EA, j_X, j_V, j_C = self._feeding(y)
+        # The heterotroph releases the nitrogen that it eats and does not keep.
         released = j_V * (self.n_NVA + y["m_N"]) + j_X * self.n_NX - self.n_NVH * r_H
         released += self.n_NE * ((self.k_EH - r_H) * y["m_E"] - j_EA)
         return {
@@ -122,7 +127,8 @@ class Symbiosis(Model):
         }
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
-        (r_A, r_H), (j_EA, j_X, j_V, _) = self._growth(y), self._feeding(y)
+        r_A, r_H = self._growth(y)
+        j_EA, j_X, j_V, _ = self._feeding(y)
         total = self.n_NX * y["X"] + y["X_N"] + (self.n_NVA + y["m_N"]) * y["V_A"]
         total += (self.n_NVH + self.n_NE * y["m_E"]) * y["V_H"]
         return {
@@ -136,26 +142,37 @@ class Symbiosis(Model):
         }
 
     def _reserves(self, y: Values) -> tuple[Reserve, Reserve]:
+        """Return the autotroph's reserves of nitrogen and of carbohydrate."""
         return (
             Reserve(y["m_N"], self.k_EA, self.j_ENM, self.y_ENV),
             Reserve(y["m_C"], self.k_EA, self.j_ECM, self.y_ECV),
         )
 
     def _growth(self, y: Values) -> tuple[Scalar, Scalar]:
+        """Return the specific growth rates of the autotroph and of the heterotroph."""
         limiting = self._reserves(y)[: 2 if self.growth == "two-reserve" else 1]
         return joint_growth(limiting), Reserve(y["m_E"], self.k_EH, self.j_EM, self.y_EV).growth()
 
     def _feeding(self, y: Values) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-        """The heterotroph's assimilation, and its use of substrate, autotroph and carbohydrate."""
-        met = self.b_V * y["V_A"]
-        a_X, a_V = self.y_EX * self.b_X * y["X"], self.y_EVA * met
+        """Return the heterotroph's rates per unit of its structure.
+
+        They are its assimilation, and its use of substrate, of the autotroph and of carbohydrate.
+        """
+        encountered = self.b_V * y["V_A"]
+        a_X = self.y_EX * self.b_X * y["X"]
+        a_V = self.y_EVA * encountered
         a_E = complementary(
             [
-                self.y_EEN * (y["m_N"] * met + self.b_N * y["X_N"]),
-                self.y_EEC * (y["m_C"] * met + self.b_C * y["X_C"]),
+                self.y_EEN * (y["m_N"] * encountered + self.b_N * y["X_N"]),
+                self.y_EEC * (y["m_C"] * encountered + self.b_C * y["X_C"]),
             ]
         )
         total = a_X + a_V + a_E
         capacity = share(a_X * self.j_Xm + a_V * self.j_Vm + a_E * self.j_Em, total, 1.0)
-        used = capacity / (capacity + total)
-        return used * total, used * self.b_X * y["X"], used * met, used * a_E / self.y_EEC
+        theta = capacity / (capacity + total)
+        return (
+            theta * total,
+            theta * self.b_X * y["X"],
+            theta * encountered,
+            theta * a_E / self.y_EEC,
+        )

@@ -19,37 +19,69 @@ _MOST_SUMMED = 6
 
 
 def complementary(arrivals: Sequence[ArrayLike], maximum: ArrayLike | None = None) -> Array:
-    r"""The rate of a unit that needs all of its substrates.
+    r"""Compute the rate of a synthesizing unit that needs all of its substrates.
 
-    Without a maximum it is one over the mean wait for the last of them, $1/SU = 1/a + 1/b -
-    1/(a + b)$ for two. With one it is $J_m SU / (1 + SU)$. It is 0, with finite derivatives,
-    when any substrate is absent.
+    The rate :math:`SU` is one over the mean wait for the last substrate to arrive. For two
+    substrates that arrive at the rates :math:`a` and :math:`b`,
+
+    .. math::
+
+        \frac{1}{SU} = \frac{1}{a} + \frac{1}{b} - \frac{1}{a + b}.
+
+    With a maximum :math:`J_m` the rate is :math:`J_m \, SU / (1 + SU)`. It is 0, with finite
+    derivatives, when any substrate is absent. See Kooijman, Andersen and Kooi (2004).
 
     Args:
-        arrivals: a flux in units of product for each substrate; or with a `maximum`, each
-            concentration over its half-saturation constant. They broadcast together.
-        maximum: $J_m$.
+        arrivals: a number or array for each substrate, all of which broadcast together. Without a
+            `maximum`, each is a flux in units of product per time. With one, each is a
+            concentration divided by its half-saturation constant.
+        maximum: the greatest rate :math:`J_m`, in units of product per time.
+
+    Returns:
+        The rate of production in the broadcast shape. It has the unit of `maximum` if that is
+        given, and otherwise that of the fluxes.
+
+    Raises:
+        InputError: if `arrivals` is empty.
 
     Examples:
         >>> round(float(complementary([1, 1], 1.0)), 9), float(complementary([2, 5, 0], 1.0))
         (0.4, 0.0)
     """
     fluxes = _checked(arrivals)
-    rate = fluxes[0] if len(fluxes) == 1 else _two(*fluxes) if len(fluxes) == 2 else _many(fluxes)
+    if len(fluxes) == 1:
+        rate = fluxes[0]
+    elif len(fluxes) == 2:
+        rate = _two(*fluxes)
+    else:
+        rate = _many(fluxes)
     return rate if maximum is None else rate / (1 + rate) * maximum
 
 
 def substitutable(
     arrivals: Sequence[ArrayLike], maxima: Sequence[ArrayLike]
 ) -> tuple[Array, list[Array]]:
-    r"""The rate of a unit for which any substrate will do, and the part of it made from each.
+    r"""Compute the rate of a synthesizing unit for which any one substrate will do.
 
-    $$J = \sum_i a_i J_i / (1 + \sum_i a_i), \quad \text{of which } a_i / \sum_j a_j
-    \text{ is from substrate } i$$
+    .. math::
+
+        J = \frac{\sum_i a_i J_i}{1 + \sum_i a_i}
+
+    The fraction :math:`a_i / \sum_j a_j` of the product is made from substrate :math:`i`. See
+    Kooijman, Andersen and Kooi (2004).
 
     Args:
-        arrivals: $a_i$, each concentration over its half-saturation constant.
-        maxima: $J_i$, the greatest rate on each substrate alone.
+        arrivals: :math:`a_i`, each substrate's concentration divided by its half-saturation
+            constant. They are numbers or arrays that broadcast together.
+        maxima: :math:`J_i`, the greatest rate on each substrate alone, in units of product per
+            time.
+
+    Returns:
+        The rate :math:`J`, and a list of the parts of it that are made from each substrate. All
+        have the broadcast shape and the unit of `maxima`.
+
+    Raises:
+        InputError: if `arrivals` is empty, or `maxima` has another length.
 
     Examples:
         >>> rate, parts = substitutable([1, 3], [2.0, 1.0])
@@ -61,26 +93,27 @@ def substitutable(
         raise InputError(f"maxima takes one rate for each of the {len(scaled)} substrates.")
     total = functools.reduce(jnp.add, scaled)
     weights = [share(one, total, 1 / len(scaled)) for one in scaled]
-    mean = sum(weight * most for weight, most in zip(weights, maxima, strict=True))
-    rate = sum(one * most for one, most in zip(scaled, maxima, strict=True)) / (1 + total)
+    mean = sum(weight * maximum for weight, maximum in zip(weights, maxima, strict=True))
+    rate = sum(one * maximum for one, maximum in zip(scaled, maxima, strict=True)) / (1 + total)
     return rate, [one * mean / (1 + total) for one in scaled]
 
 
 def share(part: ArrayLike, whole: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
-    """`part / whole`, or `otherwise` if the whole is 0, with derivatives that stay finite."""
+    """Return `part / whole`, or `otherwise` if the whole is 0, with finite derivatives."""
     present = jnp.asarray(whole) != 0
     unit = 1 / jax.lax.stop_gradient(jnp.where(present, whole, 1.0))
     return jnp.where(present, (part * unit) / jnp.where(present, whole * unit, 1.0), otherwise)
 
 
 def _checked(arrivals: Sequence[ArrayLike]) -> list[Array]:
+    """Broadcast the arrivals together, with infinite ones capped at `_ABUNDANT`."""
     if not len(arrivals):
         raise InputError("a synthesizing unit needs a list of at least one substrate.")
     return [*jnp.broadcast_arrays(*(jnp.minimum(as_float(one), _ABUNDANT) for one in arrivals))]
 
 
 def _two(a: Array, b: Array) -> Array:
-    """The polynomial form, which also holds for negative fluxes."""
+    """Return the rate for two substrates, in a form that also holds for negative fluxes."""
     size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
     present = size > 0
     unit = 1 / jnp.where(present, size, 1.0)
@@ -89,7 +122,11 @@ def _two(a: Array, b: Array) -> Array:
 
 
 def _many(fluxes: list[Array]) -> Array:
-    """The scarcest flux, over the mean wait in units of the wait for that one."""
+    """Return the rate for three or more substrates.
+
+    It is the scarcest flux divided by the mean wait, in units of the wait for that substrate alone.
+    This form stays finite as the scarcest flux goes to 0.
+    """
     stacked = jnp.stack(fluxes, axis=-1)
     scarcest = jnp.arange(len(fluxes)) == stacked.argmin(axis=-1, keepdims=True)
     least = jnp.where(scarcest, stacked, 0.0).sum(axis=-1)
@@ -102,6 +139,7 @@ def _many(fluxes: list[Array]) -> Array:
 
 
 def _summed_wait(scaled: Array, scarcest: Array) -> Array:
+    """Return the relative mean wait exactly, by inclusion and exclusion over all subsets."""
     subsets = np.array(list(itertools.product([0.0, 1.0], repeat=scaled.shape[-1]))[1:])
     least = jnp.where(scarcest, scaled, 0.0).sum(axis=-1, keepdims=True)
     alone = (subsets * ~scarcest[..., None, :]).sum(axis=-1) == 0
@@ -111,7 +149,10 @@ def _summed_wait(scaled: Array, scarcest: Array) -> Array:
 
 
 def _integrated_wait(scaled: Array, scarcest: Array) -> Array:
-    """The further wait, once the scarcest is there, by the trapezoid rule in log time."""
+    """Return the relative mean wait by the trapezoid rule in log time.
+
+    It is 1 plus the further wait once the scarcest substrate has arrived.
+    """
     step = 0.125
     times = np.exp(np.arange(-36, 3.8, step))
     least = jnp.where(scarcest, scaled, 0.0).sum(axis=-1, keepdims=True)

@@ -13,19 +13,29 @@ from debjax.models.chains.uptake import Uptake, further_foods
 from debjax.models.parameters import Parameter, Scalar
 from debjax.models.stoichiometry.synthesis import complementary, share, substitutable
 
-_HALF, _USE = "half saturation for {}", "{} used for a unit of growth, relative"
+# The meanings of the parameters `k` and `c`, in which {} stands for the food's name.
+_MEANING_OF_K = "half saturation for {}"
+_MEANING_OF_C = "{} used for a unit of growth, relative"
 
 
 class Complementary(Uptake):
-    r"""A synthesizing unit that needs all its foods: $f = SU / (1 + SU)$ of each $x_i / k_i$.
+    r"""The response of a level that needs all of its foods, such as carbon and nitrogen.
 
-    The first food has the level's own `k` and yield. The others' parameters are `k_b`, `c_b`, `k_c`
-    and so on.
+    .. math::
+
+        f = \frac{SU}{1 + SU}, \qquad SU = SU\left(\frac{x_1}{k_1}, \frac{x_2}{k_2}, \ldots\right)
+
+    Here :math:`x_i` are the foods, and :math:`SU` is the synthesizing unit that `complementary`
+    computes (Kooijman, Andersen and Kooi 2004). Pass it as a level's `law`.
+
+    The first food has the level's own `k` and yield. The parameters of the others are named `k_b`,
+    `c_b`, `k_c` and so on. Each of `k` and `c` is one number, or one for each food after the first.
 
     Args:
-        levels: the foods: 0 for the substrate, "b" or "c" for further ones, or a level's number.
-        k: for each food after the first, its half-saturation constant.
-        c: how much of it is taken with each unit of the first.
+        levels: the foods. 0 is the substrate, `"b"` or `"c"` a further substrate, and any other
+            number a level.
+        k: the half-saturation constants, in mg/L.
+        c: how much of each food is taken with a unit of the first, in mg per mg.
     """
 
     levels: tuple[Food, ...] = eqx.field(static=True)
@@ -42,7 +52,7 @@ class Complementary(Uptake):
         self.k, self.c = for_each(len(self.levels) - 1, "further foods", k=k, c=c)
 
     def parameters(self) -> dict[str, Parameter]:
-        return further_foods(self.levels, k=(self.k, _HALF), c=(self.c, _USE))
+        return further_foods(self.levels, k=(self.k, _MEANING_OF_K), c=(self.c, _MEANING_OF_C))
 
     def prey(self) -> tuple[Food, ...]:
         return self.levels
@@ -55,16 +65,26 @@ class Complementary(Uptake):
 
 
 class Substitutable(Uptake):
-    r"""A synthesizing unit for which any food will do: $f = \sum w_i a_i / (1 + \sum a_i)$.
+    r"""The response of a level for which any one of its foods will do, such as two sugars.
 
-    Here $a_i = x_i / k_i$, and food $i$ gives the share $a_i / \sum a_j$ of the product. The first
-    food has the level's own `k`, and $c = w = 1$.
+    .. math::
+
+        f = \frac{\sum_i w_i a_i}{1 + \sum_i a_i}, \qquad a_i = \frac{x_i}{k_i}
+
+    Here :math:`x_i` are the foods. Food :math:`i` gives the fraction :math:`a_i / \sum_j a_j` of
+    the product, as in the synthesizing unit that `substitutable` computes (Kooijman, Andersen and
+    Kooi 2004). Pass it as a level's `law`.
+
+    The first food has the level's own `k`, and :math:`c = w = 1`. The parameters of the others are
+    named `k_b`, `c_b`, `w_b`, `k_c` and so on. Each of `k`, `c` and `w` is one number, or one for
+    each food after the first.
 
     Args:
-        levels: the foods: 0 for the substrate, "b" or "c" for further ones, or a level's number.
-        k: for each food after the first, its half-saturation constant.
-        c: how much of it a unit of product takes, as a multiple of the first's.
-        w: the greatest rate on it alone, as a multiple of the first's.
+        levels: the foods. 0 is the substrate, `"b"` or `"c"` a further substrate, and any other
+            number a level.
+        k: the half-saturation constants, in mg/L.
+        c: how much of each food a unit of product takes, as a multiple of that of the first.
+        w: the greatest rate on each food alone, as a multiple of that on the first.
     """
 
     levels: tuple[Food, ...] = eqx.field(static=True)
@@ -83,7 +103,9 @@ class Substitutable(Uptake):
 
     def parameters(self) -> dict[str, Parameter]:
         fastest = self.w, "greatest rate on {}, relative"
-        return further_foods(self.levels, k=(self.k, _HALF), c=(self.c, _USE), w=fastest)
+        return further_foods(
+            self.levels, k=(self.k, _MEANING_OF_K), c=(self.c, _MEANING_OF_C), w=fastest
+        )
 
     def prey(self) -> tuple[Food, ...]:
         return self.levels

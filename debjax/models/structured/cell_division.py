@@ -23,7 +23,13 @@ _MARGIN = 1.1
 
 @dataclasses.dataclass(frozen=True)
 class Turnover:
-    """The whole change of a population, and each cell's mothers and newborns in a unit of time."""
+    """The result of growth and division on a grid.
+
+    Attributes:
+        flow: the whole rate of change of the population.
+        dividing: the divisions per unit of time in each cell of the grid.
+        newborn: the births per unit of time in each cell of the grid.
+    """
 
     flow: Flow
     dividing: Cells
@@ -31,7 +37,7 @@ class Turnover:
 
 
 def doubling_grid(cells: int, doublings: int) -> Grid:
-    """Sizes from 0 to 1: geometric over the top `doublings`, and even below them.
+    """Build a grid from 0 to 1 that is geometric over the top `doublings`, and even below.
 
     Each doubling has the same number of cells, so that half of one cell is exactly another.
     """
@@ -50,7 +56,10 @@ def grow_and_divide(
     death: Profile = 0.0,
     activity: ArrayLike = 1.0,
 ) -> Turnover:
-    """Cells grow at `activity * V` and divide at `activity * b`, or else on reaching the top."""
+    """Compute the change of cells that grow at `activity * V` and divide at `activity * b`.
+
+    Cells that reach the top of the grid divide there.
+    """
     grid, centres = n.grid, n.grid.centres
     crossing = evaluate_profile(V, centres) / grid.widths
     rate = jnp.minimum(evaluate_profile(b, centres), _FASTEST_DIVISION * crossing) * activity
@@ -58,7 +67,8 @@ def grow_and_divide(
     speed = evaluate_profile(V, grid.edges[1:]) * activity
     flux = speed * upper_densities(grid, n.counts)
     # Those that reach the top are mothers too, so sizes run from each centre to the next or to 1.
-    sizes, dividing = jnp.append(centres, grid.edges[-1]), rate * n.counts
+    sizes = jnp.append(centres, grid.edges[-1])
+    dividing = rate * n.counts
     born = _newborns(grid, sizes, jnp.append(dividing, flux[-1]), daughters)
     none = jnp.zeros(())
     flow = Flow(
@@ -73,18 +83,23 @@ def grow_and_divide(
 
 
 def stable_counts(grid: Grid, V: Profile, b: Profile, daughters: Daughters) -> Cells:
-    """The share of each cell of the grid in balanced growth, by `grow_and_divide`."""
+    """Return the stable size distribution of `grow_and_divide`, as a fraction in each cell."""
     speed = evaluate_profile(V, grid.centres)
     hazard = jnp.cumsum(evaluate_profile(b, grid.centres) / speed * grid.widths)
     mother = grid.widths[0] + grid.widths[1:] @ jnp.exp(-hazard[:-1])
     generation = (jnp.diff(jnp.clip(grid.edges, daughters.q * mother, mother)) / speed).sum()
+    # A rough generation time gives a rate that lies above the population's growth rate.
     above = (np.log(daughters.followed) + 0.3) / generation
     return stable_shape(lambda n: grow_and_divide(n, V, b, daughters).flow, grid, above)[1]
 
 
 def _newborns(grid: Grid, mothers: Array, dividing: Array, daughters: Daughters) -> Cells:
-    """Each daughter is shared between the two nearest centres, as by `Grid.at`."""
-    centres, sizes = grid.centres, mothers * daughters.q
+    """Return the births in each cell, from mothers of the given sizes that divide at given rates.
+
+    Each daughter is shared between the two nearest centres, as by `Grid.at`.
+    """
+    centres = grid.centres
+    sizes = mothers * daughters.q
     below = jnp.searchsorted(centres[1:-1], sizes)
     gaps = jnp.diff(centres)[below]
     if daughters.h is None:
@@ -98,8 +113,9 @@ def _newborns(grid: Grid, mothers: Array, dividing: Array, daughters: Daughters)
 
 
 def _hump_shares(centres: Cells, means: Array, widths: Array) -> Float[Array, "humps cells"]:
-    """The average of `Grid.at` over each hump, in closed form."""
-    least, widths = (means - widths / 2)[:, None], widths[:, None]
+    """Return the average of `Grid.at` over each hump of daughter sizes, in closed form."""
+    least = (means - widths / 2)[:, None]
+    widths = widths[:, None]
     z = jnp.clip((least + widths - centres) / widths, 0.0, 1.0)
     excess = widths * z**4 * (2.5 + z * (z - 3)) + jnp.maximum(least - centres, 0.0)
     passed = jnp.where(centres[1:] <= least, 1.0, -jnp.diff(excess) / jnp.diff(centres))

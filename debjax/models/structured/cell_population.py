@@ -22,7 +22,8 @@ from debjax.models.structured.cell_division import (
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Cells, Grid, require_cells
 
-CELLS, DOUBLINGS = 512, 3
+CELLS = 512  # the default number of cells in the grid
+DOUBLINGS = 3  # the default number of doublings of size over which the grid is geometric
 RATE_EQUATIONS = (
     "V = v0 + v1 x;  b = bhat (x - a)^2 / (1 - x) above a, and 0 below;  sizes x are below 1",
     "births(x) = 2 int d(r) b(x/r) n(x/r) / r dr, where a daughter takes the fraction r",
@@ -31,11 +32,14 @@ RATE_EQUATIONS = (
 
 
 class SizedCells(Parametrised):
-    """The rates of one cell, and a population of them on a grid.
+    """The rates of growth and division of one cell, and a population of such cells on a grid.
+
+    Sizes are scaled so that the largest possible cell has the size 1.
 
     Attributes:
-        cells: of the grid.
-        doublings: how many doublings of size below 1 have geometric cells. See `doubling_grid`.
+        cells: the number of cells in the grid.
+        doublings: the doublings of size below 1 over which the grid is geometric. See
+            `doubling_grid`.
         division: `"equal"`, or `"unequal"` for fractions that vary by up to `h`.
     """
 
@@ -56,19 +60,40 @@ class SizedCells(Parametrised):
         require_cells(self.cells, fewest=4 * (self.doublings + 1))
 
     def V(self, x: Array) -> Array:
-        """The growth rate."""
+        """Compute the growth rate of one cell, :math:`V = v_0 + v_1 x`.
+
+        Args:
+            x: the scaled sizes, an array of any shape.
+
+        Returns:
+            The gain of scaled size per unit of time, in the shape of `x`.
+        """
         return self.at_size(x).v0 + self.at_size(x).v1 * x
 
     def b(self, x: Array) -> Array:
-        """The division rate, at sizes below 1."""
+        r"""Compute the division rate, :math:`b = \hat b \max(x - a, 0)^2 / (1 - x)`.
+
+        Args:
+            x: the scaled sizes, an array of any shape with values below 1.
+
+        Returns:
+            The rate per unit of time, in the shape of `x`.
+        """
         return self.at_size(x).bhat * jnp.maximum(x - self.a, 0.0) ** 2 / (1 - x)
 
     def daughters(self) -> Daughters:
-        """What a division leaves."""
+        """Return the `Daughters` that say how a division shares out the mother's size."""
         return Daughters(h=self.h if self.division == "unequal" else None)
 
     def cycle(self, mu: ArrayLike = 0.0) -> CellCycle:
-        """Balanced growth at the rates `V` and `b`, and the death rate `mu`."""
+        """Work out balanced growth at the rates `V` and `b`.
+
+        Args:
+            mu: the death rate, a scalar per unit of time.
+
+        Returns:
+            The `CellCycle`, which gives the population's growth rate, sizes and generation times.
+        """
         return CellCycle(self.V, self.b, mu, a=self.a, daughters=self.daughters())
 
     def _unused(self) -> tuple[str, ...]:
@@ -76,18 +101,32 @@ class SizedCells(Parametrised):
 
     def requirements(self) -> Mapping[str, Any]:
         rules = {"v0 + v1 > 0": self.v0 + self.v1 > 0, "a < 1": self.a < 1}
-        return rules | ({"h <= 1/2": self.h <= 0.5} if self.division == "unequal" else {})
+        if self.division == "unequal":
+            rules["h <= 1/2"] = self.h <= 0.5
+        return rules
 
     def turnover(self, n: Distribution, loss: ArrayLike, activity: ArrayLike = 1.0) -> Turnover:
-        """Growth and division at `activity` times their rates, with this `loss` besides deaths."""
+        """Compute how growth, division and death change a population.
+
+        Args:
+            n: the cells by size.
+            loss: the rate of loss besides the death rate `mu`, per unit of time.
+            activity: a scalar factor on the rates of growth and division.
+
+        Returns:
+            The rate of change as `flow`, and the divisions and births per unit of time in each cell
+            of the grid as `dividing` and `newborn`.
+        """
         death = self.at_size(n.grid.centres).mu + loss
         return grow_and_divide(n, self.V, self.b, self.daughters(), death=death, activity=activity)
 
     def _number(self) -> State:
+        """Declare the state for the number of cells, which start at their stable sizes."""
         grid = doubling_grid(self.cells, self.doublings)
-        return State(0.1, "", "cells", grid=grid, shape=lambda grid: _stable(self, grid))
+        return State(0.1, "", "cells", grid=grid, shape=lambda grid: _stable_counts(self, grid))
 
     def _sizes(self, n: Distribution, activity: ArrayLike = 1.0) -> dict[str, Output]:
+        """Return the outputs that describe the sizes, divisions and births of a population."""
         turnover = self.turnover(n, 0.0, activity)
         return {
             "W": Output(n.integral(lambda x: x), "{N}", "biomass: the sum of all sizes"),
@@ -100,14 +139,16 @@ class SizedCells(Parametrised):
         }
 
     def _balanced(self) -> dict[str, Output]:
-        """Balanced growth without deaths, which change nothing but `k`."""
-        k, (mean, sd), (dividing, spread), time = _summary(self)
+        """Return the outputs of balanced growth without deaths, which change nothing but `k`."""
+        k, size, division_size, time = _summary(self)
+        mean, sd = size
+        division_mean, division_sd = division_size
         return {
             "k": Output(k, "1/{t}", "growth rate of the number of cells"),
             "stable_mean": Output(mean, "", "mean size in balanced growth"),
             "stable_sd": Output(sd, "", "standard deviation of that size"),
-            "division_mean": Output(dividing, "", "mean size at division"),
-            "division_sd": Output(spread, "", "standard deviation of that size"),
+            "division_mean": Output(division_mean, "", "mean size at division"),
+            "division_sd": Output(division_sd, "", "standard deviation of that size"),
             "T_mean": Output(time.mean, "{t}", "mean generation time"),
             "T_sd": Output(time.sd, "{t}", "standard deviation of that time"),
             "sister_correlation": Output(time.sister_correlation, "", "of generation times"),
@@ -116,19 +157,49 @@ class SizedCells(Parametrised):
 
 @eqx.filter_jit
 def _summary(cells: SizedCells) -> tuple[Any, ...]:
+    """Return the growth rate, sizes, division sizes and generation times in balanced growth."""
     cycle = cells.cycle()
     return cycle.k, cycle.size(), cycle.division_size(), cycle.generation_time()
 
 
 @eqx.filter_jit
-def _stable(cells: SizedCells, grid: Grid) -> Cells:
+def _stable_counts(cells: SizedCells, grid: Grid) -> Cells:
+    """Return the fraction of the population in each cell of the grid, in balanced growth."""
     return stable_counts(grid, cells.V, cells.b, cells.daughters())
 
 
 class DividingCells(SizedCells, Level):
-    """A level of cells whose growth and division both run at `beta = k1 R / (1 + k2 R)`.
+    r"""A level of a `Chain` whose cells grow and divide by size, both faster with more food.
 
-    They take `alpha` of their food `R` for each unit of size that they gain.
+    .. math::
+
+        \frac{\partial n}{\partial t}
+        = \beta \left(B - \frac{\partial (V n)}{\partial x} - b n\right) - (\mu + D) n,
+        \qquad \beta = \frac{k_1 R}{1 + k_2 R}
+
+    Here :math:`n` is the density of cells by size :math:`x`, which is scaled so that the largest
+    possible cell has :math:`x = 1`. :math:`R` is the food, and :math:`D` the loss to dilution and
+    predators. Cells grow at :math:`V = v_0 + v_1 x` and divide at
+    :math:`b = \hat b \max(x - a, 0)^2 / (1 - x)`. In equal division the births are
+    :math:`B(x) = 4 b(2x) n(2x)`. The population takes food at the rate
+    :math:`\alpha \beta \int V n \, dx`.
+
+    The state is `N`, the number of cells. See Metz and Diekmann (1986), section I.4. Every
+    parameter is a scalar.
+
+    Args:
+        v0: the growth rate at size 0, in scaled size per unit of time.
+        v1: the rise of the growth rate with size, per unit of time.
+        a: the least scaled size at which a cell divides.
+        bhat: the scale :math:`\hat b` of the division rate, per unit of time.
+        mu: the death rate, per unit of time.
+        h: in unequal division, the most by which a daughter's fraction differs from 1/2.
+        k1: the activity :math:`\beta` per unit of food, when food is scarce.
+        k2: the reciprocal of the half-saturation constant, per unit of food.
+        alpha: the food used for each unit of size gained.
+        cells: the number of cells in the grid.
+        doublings: the doublings of size below 1 over which the grid is geometric.
+        division: `"equal"` or `"unequal"`.
     """
 
     k1: Scalar = parameter(1.0, "1/{food}", "activity per unit of scarce food", domain="positive")
@@ -142,12 +213,19 @@ class DividingCells(SizedCells, Level):
     )
 
     def parameters(self) -> dict[str, Parameter]:
-        # Only its product with k1 shows in a run.
+        # A run shows only the product of v0 and k1, so v0 is marked as known.
         found = super().parameters()
         return found | {"v0": dataclasses.replace(found["v0"], known=True)}
 
     def activity(self, food: Scalar) -> Scalar:
-        """beta: the factor on growth and division."""
+        r"""Compute :math:`\beta`, the factor on the rates of growth and division.
+
+        Args:
+            food: the concentration of food, a scalar.
+
+        Returns:
+            The factor, a scalar without a unit.
+        """
         return self.k1 * food / (1 + self.k2 * food)
 
     def states(self, biomass: float) -> Mapping[str, State]:

@@ -40,14 +40,12 @@ class CellRates(Model):
     duration: ClassVar[float] = 48.0
 
     def __check_init__(self) -> None:
-        ends = self.smallest, self.largest
-        if (
-            not all(type(end) in (int, float) for end in ends)
-            or not 0 < 2.5 * ends[0] < ends[1] < 1e300
-        ):
+        smallest, largest = self.smallest, self.largest
+        are_numbers = type(smallest) in (int, float) and type(largest) in (int, float)
+        if not (are_numbers and 0 < 2.5 * smallest < largest < 1e300):
             raise InputError(
-                f"the sizes must span a factor above 2.5 for a cell to divide, not {ends[0]!r} to "
-                f"{ends[1]!r}. Give smallest and largest, both above 0."
+                f"the sizes must span a factor above 2.5 for a cell to divide, not {smallest!r} to "
+                f"{largest!r}. Give smallest and largest, both above 0."
             )
 
     def requirements(self) -> Mapping[str, Array]:
@@ -55,7 +53,7 @@ class CellRates(Model):
 
     def states(self) -> Mapping[str, State]:
         grid = Grid.geometric(self.smallest, self.largest, self.cells)
-        return {"N": State(1.0, "", "cells", grid=grid, shape=self._first)}
+        return {"N": State(1.0, "", "cells", grid=grid, shape=self._inoculum)}
 
     def rates(self, t: Scalar, y: Values) -> Rates:
         flow = transport(
@@ -70,7 +68,8 @@ class CellRates(Model):
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         n = y["N"]
-        own, x = self.at_size(n.grid.centres), n.grid.centres
+        own = self.at_size(n.grid.centres)
+        x = n.grid.centres
         biomass = n.integral(x) + 1e-300
         return {
             "division_rate": Output(
@@ -85,10 +84,12 @@ class CellRates(Model):
             "n": Output(n, "{size}", "cells by size"),
         }
 
-    def _first(self, grid: Grid) -> Array:
+    def _inoculum(self, grid: Grid) -> Array:
+        """Return the fraction in each cell at the start, from the density `start` per log size."""
         return grid.following(lambda x: self.at_size(x).start / x)
 
     def _dividing(self, x: Array) -> Array:
+        """Return the division rate, which is 0 where a daughter would fall below the grid."""
         least = self.smallest / self.q
         return self.at_size(x).division * smooth_step(x, least, _ONSET * least)
 

@@ -28,7 +28,7 @@ class CellSize(SizedCells, Model):
 
     Attributes:
         sampling: `"population"` keeps both daughters. `"lineage"` keeps one, as a mother machine
-            does; in unequal division she takes the fraction `q` on average.
+            does. In unequal division, that daughter takes the fraction `q` on average.
     """
 
     q: Scalar = parameter(0.5, "", "mean fraction that is followed", domain="fraction", known=True)
@@ -48,8 +48,8 @@ class CellSize(SizedCells, Model):
         return super()._unused() + (() if self._uses_q else ("q",))
 
     def requirements(self) -> Mapping[str, Any]:
-        room = jnp.minimum(self.q, 1 - self.q)
-        inside = {"0 < q < 1, and h <= q <= 1 - h": (room > 0) & (self.h <= room + 1e-15)}
+        margin = jnp.minimum(self.q, 1 - self.q)
+        inside = {"0 < q < 1, and h <= q <= 1 - h": (margin > 0) & (self.h <= margin + 1e-15)}
         return {**super().requirements(), **(inside if self._uses_q else {})}
 
     def states(self) -> Mapping[str, State]:
@@ -67,15 +67,18 @@ class CellSize(SizedCells, Model):
 
     def equations(self) -> str:
         lines = ["dn/dt + d(V n)/dx = births - (mu + b) n", *RATE_EQUATIONS]
-        return "\n".join(lines + [_LINEAGE] * (self.sampling == "lineage"))
+        if self.sampling == "lineage":
+            lines.append(_LINEAGE)
+        return "\n".join(lines)
 
     @property
     def _uses_q(self) -> bool:
+        """Whether `q` matters, as it does only when one of two unequal daughters is followed."""
         return self.sampling == "lineage" and self.division == "unequal"
 
 
 class CellChemostat(Culture):
-    """`DividingCells` on a substrate `R` in a chemostat."""
+    """A chemostat in which `DividingCells` feed on a substrate `R`."""
 
     population: DividingCells = eqx.field(default_factory=DividingCells)
     D: Scalar = parameter(0.5, "1/{t}", "dilution rate", known=True)
@@ -98,17 +101,21 @@ class CellChemostat(Culture):
         return {**super().outputs(t, y), "Z": Output(total, "{R}", "substrate, free and in cells")}
 
     def derived(self) -> Mapping[str, Output]:
-        cells, found = self.population, super().derived()
-        k, loss = found["k"].value, self.D + cells.mu
+        cells = self.population
+        found = super().derived()
+        k = found["k"].value
+        loss = self.D + cells.mu
         washout = k * cells.activity(self.R_i) - cells.mu
-        lost = washout <= self.D
-        left = jnp.where(lost, self.R_i, loss / jnp.where(lost, 1, k * cells.k1 - cells.k2 * loss))
+        washed_out = washout <= self.D
+        R_star = jnp.where(
+            washed_out, self.R_i, loss / jnp.where(washed_out, 1, k * cells.k1 - cells.k2 * loss)
+        )
         # The share of the cells that leave by the outflow rather than by death.
         flushed = 1 - cells.mu / jnp.where(loss > 0, loss, 1.0)
-        number = flushed * k * (self.R_i - left) / found["alpha_0"].value
+        number = flushed * k * (self.R_i - R_star) / found["alpha_0"].value
         return {
             **found,
-            "R_star": Output(left, "{R}", "substrate at the steady state"),
+            "R_star": Output(R_star, "{R}", "substrate at the steady state"),
             "N_star": Output(number, "{N}", "cells at the steady state"),
             "D_washout": Output(washout, "1/{t}", "dilution rate that washes the cells out"),
         }

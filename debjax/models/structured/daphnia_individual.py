@@ -11,6 +11,7 @@ from debjax.models.protocol import Model, Output, Rates, State, Values
 
 
 def _length(default: float, meaning: str) -> Any:
+    """Declare a length that is seldom estimated."""
     return parameter(default, "{size}", meaning, domain="positive", known=True)
 
 
@@ -33,22 +34,54 @@ class Physiology(Parametrised):
         }
 
     def lengthening(self, length: ArrayLike, h: ArrayLike) -> Array:
-        """$g$: the growth in length. An animal never shrinks."""
-        room = self.l_m * h - length
-        return self.gamma * jnp.where(room > 0, room, 0.0)
+        """Compute the growth rate in length, :math:`g`. An animal never shrinks.
+
+        Args:
+            length: the length, in mm.
+            h: the feeding level from 0 to 1, which broadcasts against `length`.
+
+        Returns:
+            The growth rate in mm/d, in the broadcast shape.
+        """
+        shortfall = self.l_m * h - length
+        return self.gamma * jnp.where(shortfall > 0, shortfall, 0.0)
 
     def fecundity(self, length: ArrayLike, h: ArrayLike) -> Array:
-        r"""$\lambda$ of an adult. One that has outgrown its food pays maintenance out of this."""
+        r"""Compute the birth rate :math:`\lambda` of an adult.
+
+        An animal that has outgrown its food pays for maintenance out of its reproduction.
+
+        Args:
+            length: the length, in mm.
+            h: the feeding level from 0 to 1, which broadcasts against `length`.
+
+        Returns:
+            The young per day, in the broadcast shape.
+        """
         scaled = length / self.l_m
         left = jnp.minimum(h, (h - self.kappa * scaled) * (1 / (1 - self.kappa)))
         return self.lambda_m * scaled**2 * jnp.where(left > 0, left, 0.0)
 
     def matures(self, h: ArrayLike) -> Array:
-        """Whether a newborn ever reaches `l_j` at a constant `h`."""
+        """Say whether a newborn ever reaches the length `l_j` at constant food.
+
+        Args:
+            h: the feeding level from 0 to 1, a number or an array.
+
+        Returns:
+            A boolean in the shape of `h`.
+        """
         return self.l_m * h > self.l_j
 
     def age_at_maturity(self, h: ArrayLike) -> Array:
-        """$a_j$ at a constant `h`; infinite if the animal stops short of `l_j`."""
+        """Compute the age :math:`a_j` at which an animal reaches `l_j` at constant food.
+
+        Args:
+            h: the feeding level from 0 to 1, a number or an array.
+
+        Returns:
+            The age in days, in the shape of `h`. It is infinite if the animal stops short of `l_j`.
+        """
         gap = jnp.where(self.matures(h), self.l_m * h - self.l_j, 1.0)
         age = jnp.log1p((self.l_j - self.l_b) / gap) / self.gamma
         return jnp.where(self.matures(h), age, jnp.inf)

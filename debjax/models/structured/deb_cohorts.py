@@ -16,19 +16,38 @@ from debjax.models.protocol import Output, Rates, State, Values
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import FEWEST_CELLS, Grid, require_cells
 
-COHORTS = 16
+COHORTS = 16  # the default number of cohorts
 
 type Cohorts = Float[Array, " cohorts"]
 
 
 class StructuredDEB(KineticLevel):
-    r"""Cohorts of cells, each with its own reserve $e$ and length $l$, that divide at $l_d$.
+    r"""A level of dividing DEB cells, in cohorts that each have their own reserve and length.
 
-    $$\frac{de}{dt} = \frac{v (f - e)}{l}, \qquad \frac{dl}{dt} = \frac{v e - m g l}{3 (e + g)}$$
+    .. math::
 
-    Cohorts solve the population's equations exactly, where a grid would smear the cells that
-    divide together. The states are each cohort's biovolume `x`, `e` and `l`; the outputs of those
-    names are the total and the means over biovolume.
+        \frac{de}{dt} = \frac{v (f - e)}{l}, \qquad \frac{dl}{dt} = \frac{v e - m g l}{3 (e + g)}
+
+    Here :math:`e` is a cohort's scaled reserve density, :math:`l` its cell length and :math:`f` the
+    scaled functional response. The energy conductance is :math:`v = \mu_m g l_d / \lambda`, with
+    the constant :math:`\lambda` of `LumpedDEB`. At :math:`l = l_d` each cell becomes two of the
+    length :math:`2^{-1/3} l_d`. The parameters are scalars, in the notation of Kooi and Kooijman
+    (1994).
+
+    Cohorts solve the population's equations exactly, where a grid would smear the cells that divide
+    together. The states are each cohort's biovolume `x` in mg/L, `e`, and `l` in µm, all of the
+    shape `(cohorts,)`. The outputs of those names are the total and the means over biovolume.
+
+    Args:
+        mu_m: the growth rate at saturation before reserves and maintenance, in 1/h.
+        y_m: the yield before reserves and maintenance, in mg of biovolume per mg of food.
+        k: the half-saturation constant, in mg/L of food.
+        m: the maintenance rate coefficient, in 1/h.
+        g: the energy investment ratio, which has no unit. With `inf` there are no reserves.
+        l_d: the cell length at division, in µm.
+        f_i: the scaled functional response at which the inoculum grew, which sets its lengths.
+        cohorts: the number of cohorts.
+        law: the functional response that gives :math:`f`. The default is `HollingII`.
     """
 
     m: Scalar = maintenance()
@@ -64,7 +83,8 @@ class StructuredDEB(KineticLevel):
 
     def rates(self, food: Array, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
         f = self.response(food)
-        growth, loss = self._growth(f, y), dilution + predation(eaten, self.biomass(y))
+        growth = self._growth(f, y)
+        loss = dilution + predation(eaten, self.biomass(y))
         return {
             "x": (growth - loss) * y["x"],
             "e": turnover(self.mu_m, self.g) * self._area(y) * (f - y["e"]),
@@ -78,7 +98,8 @@ class StructuredDEB(KineticLevel):
         return {"l": jnp.where(which, BIRTH_LENGTH, 1.0) * y["l"]}
 
     def outputs(self, food: Array, y: Values) -> Mapping[str, Output]:
-        f, present = self.response(food), self.biomass(y) > 0
+        f = self.response(food)
+        present = self.biomass(y) > 0
         weights = jnp.where(present, y["x"], 1.0)
         weights /= weights.sum()
         grid = Grid.uniform(BIRTH_LENGTH * self.l_d, self.l_d, FEWEST_CELLS)
@@ -98,21 +119,28 @@ class StructuredDEB(KineticLevel):
         return size_constants(self.mu_m, self.y_m, self.g, self.l_d)
 
     def _area(self, y: Values) -> Cohorts:
-        """Area for each unit of volume, on the scale on which it averages 1 without maintenance."""
+        """Return each cohort's area per volume, scaled to average 1 without maintenance."""
         return self.l_d / LAM / y["l"]
 
     def _reserve(self, f: Scalar, y: Values) -> Cohorts:
+        """Return the scaled reserve densities, which follow the food at once if `g` is infinite."""
         return jnp.where(jnp.isinf(self.g), f, y["e"])
 
     def _growth(self, f: Scalar, y: Values) -> Cohorts:
+        """Return the specific growth rate of each cohort's biovolume."""
         e = self._reserve(f, y)
         return (self.mu_m * e * self._area(y) - self.m) / (1 + e * (1 / self.g))
 
     def _uptake(self, f: Scalar, y: Values) -> Cohorts:
+        """Return the food that each cohort takes per unit of biovolume and time."""
         return self.mu_m / self.y_m * f * self._area(y)
 
     def _length_at(self, ages: np.ndarray) -> Cohorts:
-        """As a share of `l_d`, at the food level `f_i`, or at one just high enough to divide."""
+        """Return the lengths, as fractions of `l_d`, at ages that are fractions of a generation.
+
+        The cells grow at the food level `f_i`. If they could not divide at that level, they grow at
+        one just high enough.
+        """
         nearness = jnp.minimum(LAM * self.m / jnp.maximum(self.mu_m * self.f_i, 1e-100), 0.99)
         slowing = nearness * (1 - BIRTH_LENGTH) / (1 - nearness * BIRTH_LENGTH)
         slight = slowing < 1e-6

@@ -12,21 +12,25 @@ from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Cells, Grid, smooth_step
 from debjax.numerics.nonlinear.roots import root
 
-_ALL_BUT_EMPTY = 1e-100
+_ALL_BUT_EMPTY = 1e-100  # the fraction of the capacity that stands for an empty gut
 
 
 @functools.partial(jax.jit, static_argnames="cells")
 def grid_for_meals(capacity: Scalar, threshold: Scalar, meal: Scalar, cells: int) -> Grid:
-    """Cells that are narrow wherever the density can be steep, whatever the supply of prey.
+    """Build a grid that is fine wherever the density can be steep, whatever the supply of prey.
 
-    That is at 0, where it may be infinite; at one `meal`, where the empty land; and under the
-    `capacity`, most of all if hunting goes on up to there.
+    There are three such places. At 0 the density may be infinite. At one `meal`, predators with
+    empty guts arrive. Just under the `capacity` it is steep too, most of all if the `threshold` at
+    which hunting stops lies that high.
     """
     reach = threshold + meal  # no meal ends above this
     layer = capacity * (0.05 - 0.04 / (1 + (capacity / threshold) ** 4))
 
-    def rank(s: Array) -> Array:
-        """Each term rises fastest where it wants cells. The edges are even in their sum."""
+    def stretch(s: Array) -> Array:
+        """Map gut content to a coordinate in which the edges are evenly spaced.
+
+        Each term rises fastest where it needs cells.
+        """
         empty = (s / (s + meal)) ** (1 / 3)
         first_meal = jnp.arcsinh((s - meal) / (0.02 * meal))
         full = jnp.arcsinh((s - capacity) / layer)
@@ -34,14 +38,15 @@ def grid_for_meals(capacity: Scalar, threshold: Scalar, meal: Scalar, cells: int
         return 0.2 * empty + 0.025 * first_meal + 0.04 * full + 0.6 * anywhere
 
     least = _ALL_BUT_EMPTY * capacity
-    ranks = rank(least) + (rank(capacity) - rank(least)) * np.arange(1, cells) / cells
-    inner = root(lambda s: rank(s) - ranks, least, capacity)
+    targets = stretch(least) + (stretch(capacity) - stretch(least)) * np.arange(1, cells) / cells
+    inner = root(lambda s: stretch(s) - targets, least, capacity)
     return Grid(jnp.concatenate([jnp.zeros(1), inner, capacity[None]]))
 
 
 def grid_around(balance: Scalar, capacity: Scalar, threshold: Scalar, cells: int) -> Grid:
-    """For guts that all tend to one content. They end in one cell, which is centred there."""
-    reach, below = jnp.minimum(threshold, capacity), cells // 2
+    """Build a grid for guts that all tend to the content `balance`, with a cell centred there."""
+    reach = jnp.minimum(threshold, capacity)
+    below = cells // 2
     centre = jnp.clip(balance, 0.002 * reach, 0.998 * reach)
     gap = jnp.minimum(centre, reach - centre) / cells
     # Cells widen beyond `reach`, where a far larger gut would use them up.
@@ -51,11 +56,12 @@ def grid_around(balance: Scalar, capacity: Scalar, threshold: Scalar, cells: int
 
 
 def after_meal(caught: Distribution, meal: Scalar) -> Cells:
-    """The counts when each has eaten `meal`. The top cell gathers all that would pass it.
+    """Return the counts after each predator has eaten `meal`. The top cell takes any overflow.
 
     A `Jump` splits each cell between two centres, which spreads the guts far too much when a meal
-    is only a few cells wide. So the cumulative count is shifted instead. Only the nearly empty,
-    who are a mere point beside the cell where they land, are split, to keep their mean.
+    is only a few cells wide. So the cumulative count is shifted instead. Only the nearly empty guts
+    are split, to keep their mean, since their cells are mere points beside the cell where they
+    land.
     """
     grid, counts = caught.grid, caught.counts
     few = len(counts) // 10 + 1

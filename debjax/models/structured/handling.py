@@ -34,14 +34,30 @@ _EQUATIONS = {
 
 
 class Handling(Model):
-    """A share `P_0` of the predators searches, and `P_1` handles a prey for a mean time `b`.
+    r"""Predators that alternate between searching for prey and handling it.
+
+    A fraction :math:`P_0` of the predators searches, and catches prey at the rate :math:`a x`. The
+    fraction :math:`P_1` handles a prey, for a mean time :math:`b`. With exponential handling times,
+
+    .. math::
+
+        \frac{dP_0}{dt} = -a x P_0 + \frac{P_1}{b} = -\frac{dP_1}{dt},
+        \qquad F = \frac{a x P_0}{P_0 + P_1}.
+
+    With other handling times, `P_1` is spread over a grid of times. In every case the functional
+    response :math:`F` has the equilibrium :math:`a x / (1 + a b x)`, which is Holling's disk
+    equation. See Metz and Diekmann (1986), section I.2. Every parameter is a scalar.
 
     For another distribution of handling times, override `cdf` in a subclass, and `longest` too if
     its tail is long. That takes the place of the option `times`.
 
-    Attributes:
-        times: how handling times are distributed: `"fixed"`, `"exponential"` or `"gamma"`.
-        cells: of the grid, which is in units of `b`. Exponential times need none.
+    Args:
+        a: the search rate, in 1/h per unit of prey density.
+        x: the prey density, which is constant, in any unit.
+        b: the mean handling time, in hours.
+        shape: the shape of gamma-distributed handling times, which is (mean / sd)².
+        times: the distribution of handling times, `"fixed"`, `"exponential"` or `"gamma"`.
+        cells: the number of cells in the grid, whose unit is `b`. Exponential times need no grid.
 
     Examples:
         >>> import debjax
@@ -64,11 +80,18 @@ class Handling(Model):
         require_known(str(self.times), _EQUATIONS, "kind of handling times")
 
     def cdf(self, z: Array) -> Array:
-        """The chance that handling takes less than `z b`, for `z > 0`. Its mean must be 1."""
+        """Compute the distribution function of the handling times, whose mean must be 1.
+
+        Args:
+            z: handling times as multiples of `b`, an array of positive numbers.
+
+        Returns:
+            The probability that handling takes less than `z b`, in the shape of `z`.
+        """
         return gammainc(self.shape, self.shape * z)
 
     def longest(self) -> ArrayLike:
-        """A multiple of `b` that next to no handling time exceeds. The grid ends there."""
+        """Return the grid's end, a multiple of `b` that almost no handling time exceeds."""
         return 1 + 5 / jnp.sqrt(self.shape) + 15 / self.shape
 
     def _unused(self) -> tuple[str, ...]:
@@ -86,14 +109,15 @@ class Handling(Model):
         if self._kind() == "fixed":
             grid = Grid.uniform(0, 1, self.cells)
         elif self._kind() == "gamma":
-            grid, shape = self._remaining_times(), self._settled
+            grid, shape = self._remaining_times(), self._equilibrium_shape
         return {
             "P_0": State(1.0, "", "predators that search"),
             "P_1": State(0.0, "", "predators that handle", hidden=True, grid=grid, shape=shape),
         }
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        caught, busy = self.a * self.x * y["P_0"], y["P_1"]
+        caught = self.a * self.x * y["P_0"]
+        busy = y["P_1"]
         if self._kind() == "exponential":
             return {"P_0": busy / self.b - caught, "P_1": caught - busy / self.b}
         if self._kind() == "fixed":
@@ -105,7 +129,8 @@ class Handling(Model):
         return {"P_0": flow.out_above + flow.out_below - caught, "P_1": flow}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
-        busy, spread = y["P_1"], {}
+        busy = y["P_1"]
+        spread = {}
         if self._kind() == "fixed":
             spread = {"p_1": Output(busy, "", "predators by time since the capture, over b")}
         elif self._kind() == "gamma":
@@ -123,21 +148,24 @@ class Handling(Model):
         return "\n".join((*_EQUATIONS[self._kind()], "F = a x P_0 / (P_0 + P_1)"))
 
     def _has_own_cdf(self) -> bool:
+        """Say whether a subclass has overridden `cdf`."""
         return type(self).cdf is not Handling.cdf
 
     def _kind(self) -> str:
+        """Return which equations apply. Those of `"gamma"` serve for any `cdf`."""
         return "gamma" if self._has_own_cdf() else self.times
 
     def _remaining_times(self) -> Grid:
+        """Return the grid of the handling time that remains, which is finest near 0."""
         return Grid.graded(0, self.longest(), self.cells, around=0.0, within=0.5)
 
     def _shares(self, grid: Grid) -> Cells:
-        """The cells in which handling begins. The last takes all that lie beyond it."""
+        """Return the fraction of handling times in each cell. The last includes longer ones."""
         passed = self.cdf(grid.edges[1:-1])
         return jnp.maximum(jnp.diff(passed, prepend=0.0, append=1.0), 0.0)
 
-    def _settled(self, grid: Grid) -> Cells:
-        """The shape at equilibrium, which is the survivor function."""
+    def _equilibrium_shape(self, grid: Grid) -> Cells:
+        """Return the relative counts at equilibrium, which follow the survivor function."""
         return jnp.maximum(1 - self.cdf(grid.centres), 0.0) * grid.widths
 
 

@@ -1,4 +1,4 @@
-"""From the rates of one individual to a population that can stand in a chain."""
+"""The base class that turns the rates of one individual into a level of a chain."""
 
 import abc
 from collections.abc import Mapping, Sequence
@@ -15,13 +15,25 @@ from debjax.numerics.finite_volume.transport import Boundary, Jump, transport
 
 
 class Population(Level):
-    r"""Individuals that differ in one size $x$. Write `grid`, `growth` and the rates that it has.
+    r"""A level of a `Chain` whose individuals differ in one size :math:`x`.
 
-    $$\partial_t n + \partial_x (g n) = -(\mu + D) n + b(x) \int \beta n\,dx$$
+    .. math::
 
-    Each rate is that of one individual, given an array of sizes `x` and the food density. Its state
-    is `N`, the number of individuals; its outputs are the distribution `n`, `mean_size`,
-    `sd_size`, the births `B` and, in a chain, the biomass `x`.
+        \frac{\partial n}{\partial t} + \frac{\partial (g n)}{\partial x}
+        = -(\mu + D) n + b(x) \int \beta n \, dx
+
+    Here :math:`n` is the density of individuals by size, :math:`g` is `growth`, :math:`\mu` is
+    `death`, :math:`\beta` is `reproduction`, :math:`b` is the density of `newborns`, and :math:`D`
+    is the loss to dilution and predators. Any `jumps` add to the right-hand side. See Metz and
+    Diekmann (1986), chapter I.
+
+    A subclass writes `grid`, `growth`, and whichever other rates it has. Each rate is that of one
+    individual, given an array of sizes `x` and the concentration of food. The state is `N`, the
+    number of individuals. The outputs are the distribution `n`, `mean_size`, `sd_size`, the births
+    `B` and, in a chain, the biomass `x`.
+
+    Args:
+        cells: the number of cells in the size grid.
 
     Examples:
         >>> import debjax
@@ -44,44 +56,106 @@ class Population(Level):
     cells: int = eqx.field(default=200, static=True, kw_only=True, converter=require_cells)
 
     lower: ClassVar[Boundary] = "open"
-    """Individuals that shrink past the smallest size die. See `transport` for the others."""
+    """The boundary at the smallest size. By default, individuals that shrink past it die."""
     upper: ClassVar[Boundary] = "closed"
+    """The boundary at the largest size. `transport` describes the kinds of boundary."""
     equations: ClassVar[tuple[str, ...]] = ("dn#/dt + d(growth n#)/dx = births - (death + D) n#",)
 
     @abc.abstractmethod
     def grid(self) -> Grid:
-        """The sizes that individuals can have, in `self.cells` cells."""
+        """Return the `Grid` of the sizes that individuals can have, with `self.cells` cells."""
 
     @abc.abstractmethod
     def growth(self, x: Array, food: Scalar) -> ArrayLike:
-        """The change of size in a unit of time, of either sign."""
+        """Compute the rate at which one individual's size changes, which may be negative.
+
+        Args:
+            x: the sizes, an array of any shape.
+            food: the concentration of food, a scalar.
+
+        Returns:
+            The change of size per unit of time, which broadcasts against `x`.
+        """
 
     def death(self, x: Array, food: Scalar) -> ArrayLike:
-        """The death rate, besides washout and predators."""
+        """Compute the death rate, apart from washout and predation. The default is 0.
+
+        Args:
+            x: the sizes, an array of any shape.
+            food: the concentration of food, a scalar.
+
+        Returns:
+            The rate per unit of time, which broadcasts against `x`.
+        """
         return 0.0
 
     def reproduction(self, x: Array, food: Scalar) -> ArrayLike:
-        """The young in a unit of time."""
+        """Compute the rate at which one individual has young. The default is 0.
+
+        Args:
+            x: the sizes, an array of any shape.
+            food: the concentration of food, a scalar.
+
+        Returns:
+            The young per unit of time, which broadcasts against `x`.
+        """
         return 0.0
 
     def feeding(self, x: Array, food: Scalar) -> ArrayLike:
-        """The food taken in a unit of time."""
+        """Compute the rate at which one individual takes food. The default is 0.
+
+        Args:
+            x: the sizes, an array of any shape.
+            food: the concentration of food, a scalar.
+
+        Returns:
+            The food per unit of time, which broadcasts against `x`.
+        """
         return 0.0
 
     def jumps(self, x: Array, food: Scalar) -> Sequence[Jump]:
-        """Divisions, and other sudden changes of size."""
+        """List the divisions and other sudden changes of size. By default there are none.
+
+        Args:
+            x: the centres of the grid's cells, with the shape `(cells,)`.
+            food: the concentration of food, a scalar.
+
+        Returns:
+            A `Jump` for each kind of change.
+        """
         return ()
 
     def mass(self, x: Array) -> ArrayLike:
-        """What one individual adds to the biomass."""
+        """Compute what one individual adds to the biomass. The default is its size.
+
+        Args:
+            x: the sizes, an array of any shape.
+
+        Returns:
+            The biomass of one individual, which broadcasts against `x`.
+        """
         return x
 
     def newborns(self, grid: Grid) -> Array:
-        """The share of the young in each cell; by default they enter at the smallest size."""
+        """Say at what sizes the young are born. By default they enter at the smallest size.
+
+        Args:
+            grid: the size grid.
+
+        Returns:
+            The fraction of the young in each cell, with the shape `(cells,)` and the sum 1.
+        """
         return grid.at(grid.edges[0])
 
     def inoculum(self, grid: Grid) -> Array:
-        """The share of the first individuals in each cell; by default a hump in the lower half."""
+        """Say what sizes the first individuals have. The default is a hump in the lower half.
+
+        Args:
+            grid: the size grid.
+
+        Returns:
+            The fraction of the first individuals in each cell, with the shape `(cells,)`.
+        """
         return grid.between(grid.edges[0], grid.edges[len(grid.edges) // 2])
 
     def states(self, biomass: float) -> Mapping[str, State]:
@@ -94,7 +168,8 @@ class Population(Level):
         return y["N"].integral(lambda x: self.at_size(x).feeding(x, food))
 
     def rates(self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
-        n, loss = y["N"], dilution + predation(eaten, self.biomass(y))
+        n = y["N"]
+        loss = dilution + predation(eaten, self.biomass(y))
         flow = transport(
             n,
             growth=lambda x: self.at_size(x).growth(x, food),
@@ -127,4 +202,5 @@ class Population(Level):
         return {}
 
     def _births(self, food: Scalar, y: Values) -> Scalar:
+        """Return the young that the whole population has per unit of time."""
         return y["N"].integral(lambda x: self.at_size(x).reproduction(x, food))

@@ -1,4 +1,7 @@
-"""What handling comes to on the time scale of births and deaths: Metz and Diekmann's (2.2.5)."""
+"""Prey and predators on the slow time scale of births and deaths.
+
+This is equation (2.2.5) in chapter I of Metz and Diekmann (1986).
+"""
 
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, State, Values
@@ -28,4 +31,5 @@ class PredatorPrey(Model):
         return {"F": Output(self._response(y), "{x}/{p}/{t}", "prey caught by one predator")}
 
     def _response(self, y: Values) -> Scalar:
+        """Return `F`, the prey that one predator catches per unit of time."""
         return self.a * y["x"] / (1 + self.a * self.b * y["x"])

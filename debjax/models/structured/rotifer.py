@@ -18,8 +18,9 @@ from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import FEWEST_CELLS, Grid, require_cells, smooth_step
 from debjax.numerics.finite_volume.transport import transport
 
-_CELLS, _REACH = 200, 64.0
-_GROWING = ("S_r", "mu_A", "K_S", "y_A")
+_CELLS = 200  # the default number of cells in the mass grid
+_REACH = 64.0  # the default largest mass on the grid, as a multiple of x_b
+_GROWING = ("S_r", "mu_A", "K_S", "y_A")  # the parameters that only growing algae use
 _ALGAE = {
     "supplied": ("dA/dt = D (A_0 - A) - eps int F n dx",),
     "growing": (
@@ -30,41 +31,101 @@ _ALGAE = {
 
 
 def _mass(default: float, meaning: str, known: bool = True) -> Any:
+    """Declare a positive parameter that is a body mass."""
     return parameter(default, "{size}", meaning, domain="positive", known=known)
 
 
 @jax.custom_jvp
-def _spare(net: Array, half: Scalar) -> Array:
-    """`net y^4 / (1 + y^4)`, with `y = max(net, 0) / half`."""
-    return net * _plenty(net, half)
+def _egg_surplus(net: Array, half: Scalar) -> Array:
+    """Return the part of the net assimilation that is available for eggs.
+
+    It is `net y^4 / (1 + y^4)`, with `y = max(net, 0) / half`.
+    """
+    return net * _hill(net, half)
 
 
-@_spare.defjvp
-def _spare_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+@_egg_surplus.defjvp
+def _egg_surplus_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     # Written out, since XLA would repeat the quotient rule for each parameter.
     (net, half), (d_net, d_half) = primals, tangents
-    share = _plenty(net, half)
+    share = _hill(net, half)
     slope = 4 * share * (1 - share)
-    spare, on_net, on_half = jax.lax.optimization_barrier((net * share, share + slope, slope * net))
-    return spare, on_net * d_net - on_half * (d_half / half)
+    value, on_net, on_half = jax.lax.optimization_barrier((net * share, share + slope, slope * net))
+    return value, on_net * d_net - on_half * (d_half / half)
 
 
-def _plenty(net: Array, half: Scalar) -> Array:
+def _hill(net: Array, half: Scalar) -> Array:
+    """Return the Hill function `y^4 / (1 + y^4)`, with `y = max(net, 0) / half`."""
     power = (jnp.where(net > 0, net, 0.0) * (1 / half)) ** 4
     return power / (1 + power)
 
 
 class Rotifers(Level):
-    r"""Animals $n(x)$ that grow or shrink, and lay eggs $n_e(a)$ that hatch after a delay.
+    r"""A level of rotifers that grow or shrink in mass, and lay eggs that hatch after a delay.
 
-    The paper gives no functional forms or values. These are illustrative, for *Brachionus
-    calyciflorus* on *Chlorella*, in µg of dry mass, mL and hours.
+    The density :math:`n` of animals by mass :math:`x`, and the density :math:`n_e` of eggs by age
+    :math:`a`, obey
 
-    Attributes:
-        cells: of the mass grid. The age grid has half as many.
+    .. math::
+
+        \frac{\partial n}{\partial t} + \frac{\partial (\gamma n)}{\partial x}
+        &= b(x) \int v n_e \, da - (\mu + D) n \\
+        \frac{\partial n_e}{\partial t} + u \frac{\partial n_e}{\partial a} &= -(v + \mu_e + D) n_e,
+        \qquad u n_e(0) = \int \beta n \, dx,
+
+    where :math:`D` is the loss to dilution and predators. On algae :math:`A`, one animal eats
+    :math:`F` cells per hour, has the net assimilation :math:`\alpha`, and gives the fraction
+    :math:`\phi` of that to eggs:
+
+    .. math::
+
+        F &= F_m \left(\frac{x}{x_r}\right)^q \frac{A}{K + A},
+        \qquad \alpha = (\epsilon p - \xi) F - \rho x^\theta \\
+        \phi &= \phi_m S(x; x_a, x_b) \frac{y^4}{1 + y^4}, \qquad y = \max(\alpha, 0) / \alpha_h \\
+        \gamma &= \alpha (1 - \phi), \qquad \beta = \alpha \phi / x_e \\
+        v &= v_m S(a; a_1, a_2), \qquad \mu = \mu_0 + \frac{\mu_s}{1 + (A / A_s)^2}
+
+    :math:`S` rises smoothly from 0 to 1 between its last two arguments. The density :math:`b` of
+    egg masses is the slope of :math:`S(x; x_1, x_2)`, and :math:`x_e` is its mean. The states are
+    the animals `N` and the eggs `E`, both per mL.
+
+    The model is that of McNair, Boraas and Seale (1998), who give no functional forms or values.
+    These are illustrative, for *Brachionus calyciflorus* on *Chlorella*. Masses are dry masses, and
+    every parameter is a scalar.
+
+    Args:
+        eps: the mass of an algal cell, in µg.
+        F_m: the cells that an animal of the mass `x_r` eats per hour at saturation.
+        x_r: the reference mass, in µg.
+        q: the exponent of mass in feeding.
+        K: the half-saturation constant, in µg/mL.
+        p: the fraction of the food that is assimilated.
+        xi: the cost of handling an algal cell, in µg.
+        rho: the maintenance rate, in 1/h if `theta` is 1.
+        theta: the exponent of mass in maintenance.
+        x_0: the mass at which a shrinking animal dies, in µg.
+        x_1: the least mass of an egg, in µg.
+        x_2: the greatest mass of an egg, in µg.
+        x_a: the mass at which laying begins, in µg.
+        x_b: the mass at full maturity, in µg.
+        phi_m: the greatest fraction of the net assimilation that is given to eggs.
+        alpha_h: the net assimilation at which half that fraction is given, in µg/h.
+        v_m: the hatching rate of ripe eggs, in 1/h.
+        a_1: the age at which hatching begins, in hours.
+        a_2: the age at which eggs are ripe, in hours.
+        u: the speed at which eggs age, in hours per hour.
+        mu_e: the death rate of eggs, in 1/h.
+        mu_0: the death rate of fed animals, in 1/h.
+        mu_s: the further death rate without food, in 1/h.
+        A_s: the food at which that further death rate is halved, in µg/mL.
+        x_lo: the least mass in the inoculum, in µg.
+        x_hi: the greatest mass in the inoculum, in µg.
+        cells: the number of cells in the mass grid. The age grid has half as many.
         reach: the largest mass on the grid, as a multiple of `x_b`.
-        allocation: `"step"` rises to `phi_m` from `x_a` to `x_b`. With `"free"` it is `phi_m` at
-            every mass, for a study to make a function of size.
+        allocation: `"step"` gives :math:`\phi` as above. `"free"` drops its factor :math:`S`, so
+            that a study can make `phi_m` a function of size.
     """
 
     eps: Scalar = given(2e-5, "{size}", "mass of an algal cell", "positive")
@@ -116,24 +177,55 @@ class Rotifers(Level):
             raise InputError(f"reach must be a number above 1, not {self.reach!r}.")
 
     def feeding(self, x: Array, food: Scalar) -> Array:
-        """$F$: the cells that one animal eats in a unit of time."""
+        """Compute the feeding rate :math:`F` of one animal.
+
+        Args:
+            x: the body masses in µg, an array of any shape.
+            food: the algae, a scalar in µg/mL.
+
+        Returns:
+            The algal cells eaten per hour, in the shape of `x`.
+        """
         return self.F_m * (x / self.x_r) ** self.q * (food / (self.K + food))
 
     def budget(self, x: Array, food: Scalar) -> tuple[Array, Array]:
-        """One animal's net assimilation, and the part of it that goes into eggs."""
+        r"""Compute one animal's net assimilation, and the part of it that goes into eggs.
+
+        Args:
+            x: the body masses in µg, an array of any shape.
+            food: the algae, a scalar in µg/mL.
+
+        Returns:
+            The pair :math:`\alpha` and :math:`\alpha \phi`, both in µg/h and in the shape of `x`.
+        """
         # Factors without the food come first, so that a run works them out once.
         gain = (self.eps * self.p - self.xi) * self.F_m * (x / self.x_r) ** self.q
         net = gain * (food / (self.K + food)) - self.rho * x**self.theta
         maturity = smooth_step(x, self.x_a, self.x_b) if self.allocation == "step" else 1.0
-        return net, self.phi_m * maturity * _spare(net, self.alpha_h)
+        return net, self.phi_m * maturity * _egg_surplus(net, self.alpha_h)
 
     def growth(self, x: Array, food: Scalar) -> Array:
-        r"""$\gamma$: the rate at which one animal gains mass, which is negative when it starves."""
+        r"""Compute the rate :math:`\gamma` at which one animal gains mass.
+
+        Args:
+            x: the body masses in µg, an array of any shape.
+            food: the algae, a scalar in µg/mL.
+
+        Returns:
+            The rate in µg/h, in the shape of `x`. It is negative when the animal starves.
+        """
         net, to_eggs = self.budget(x, food)
         return net - to_eggs
 
     def death(self, food: Scalar) -> Scalar:
-        r"""$\mu$: the death rate of animals."""
+        r"""Compute the death rate :math:`\mu` of the animals, apart from washout and predation.
+
+        Args:
+            food: the algae, a scalar in µg/mL.
+
+        Returns:
+            The rate, a scalar in 1/h.
+        """
         return self.mu_0 + self.mu_s / (1 + (food / self.A_s) ** 2)
 
     def requirements(self) -> Mapping[str, Any]:
@@ -149,7 +241,7 @@ class Rotifers(Level):
     def states(self, biomass: float) -> Mapping[str, State]:
         # Beyond a_2 no rate depends on age, so the last cell can gather all older eggs.
         ages = Grid.uniform(0, 1.25 * self.a_2, max(self.cells // 2, FEWEST_CELLS))
-        masses = self._masses()
+        masses = self._mass_grid()
         return {
             "N": State(
                 5.0, "1/mL", "animals", grid=masses, shape=lambda g: g.between(self.x_lo, self.x_hi)
@@ -164,7 +256,8 @@ class Rotifers(Level):
         return self.eps * y["N"].integral(lambda x: self.at_size(x).feeding(x, food))
 
     def rates(self, food: Scalar, y: Values, dilution: ArrayLike, eaten: ArrayLike) -> Rates:
-        animals, eggs, loss = y["N"], y["E"], dilution + predation(eaten, self.biomass(y))
+        animals, eggs = y["N"], y["E"]
+        loss = dilution + predation(eaten, self.biomass(y))
         return {
             "N": transport(
                 animals,
@@ -216,8 +309,11 @@ class Rotifers(Level):
             "Y": Output(self.p - self.xi / self.eps, "", "yield before maintenance"),
         }
 
-    def _masses(self) -> Grid:
-        """Narrow up to maturity, where starving and crowding animals are, and very wide beyond."""
+    def _mass_grid(self) -> Grid:
+        """Return the mass grid, whose cells are narrow up to maturity and very wide beyond.
+
+        Starving and crowded animals gather below maturity.
+        """
         shift = 0.3 * self.x_b
         masses = self.x_0, 0.83 * self.x_b, self.reach * self.x_b
         first, finest, last = (jnp.log(x + shift) for x in masses)
@@ -225,17 +321,20 @@ class Rotifers(Level):
         return Grid(jnp.exp(logs.edges) - shift)
 
     def _hatching(self, age: Array) -> Array:
+        """Return the hatching rate of eggs of each age."""
         return self.v_m * smooth_step(age, self.a_1, self.a_2)
 
     def _laying(self, food: Scalar, y: Values) -> Scalar:
+        """Return the eggs that the whole population lays per unit of volume and time."""
         to_eggs = y["N"].integral(lambda x: self.at_size(x).budget(x, food)[1])
         return to_eggs / self._egg_mass(y)
 
     def _egg_sizes(self, y: Values) -> Array:
+        """Return the fraction of the eggs whose mass lies in each cell of the mass grid."""
         return y["N"].grid.between(self.x_1, self.x_2)
 
     def _egg_mass(self, y: Values) -> Scalar:
-        """From the grid, so that laying and hatching cancel exactly."""
+        """Return an egg's mean mass on the grid, so that laying and hatching cancel exactly."""
         return (self._egg_sizes(y) * y["N"].grid.centres).sum()
 
 
@@ -271,7 +370,7 @@ class RotiferChemostat(Culture):
         }
 
     def rates(self, t: Scalar, y: Values) -> Rates:
-        rates = self.population.rates(y["A"], y, self.D, 0.0)
+        rates = self.population.rates(y["A"], y, dilution=self.D, eaten=0.0)
         loss = self.D * y["A"] + self.population.consumption(y["A"], y)
         if self.algae == "supplied":
             return {"A": self.D * self.A_0 - loss, **rates}

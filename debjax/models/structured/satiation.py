@@ -33,6 +33,7 @@ _MEALS = {
 
 
 def _content(default: float, meaning: str, known: bool = True) -> Any:
+    """Declare a positive parameter that is measured in units of gut content."""
     return parameter(default, "{size}", meaning, domain="positive", known=known)
 
 
@@ -40,9 +41,9 @@ class Satiation(Model):
     """Predators `p(s)` that digest their gut content `s`, and hunt less the fuller they are.
 
     Attributes:
-        capture: the form of `g`: `"mantid"` or `"rational"`.
+        capture: the form of the capture rate `g`, `"mantid"` or `"rational"`.
         meals: `"discrete"`, or `"continuous"` for Rashevsky's limit of very many small prey.
-        cells: of the grid.
+        cells: the number of cells in the grid of gut content.
 
     Examples:
         >>> linear = Satiation(q=1, beta=0, x=10)
@@ -72,7 +73,7 @@ class Satiation(Model):
         require_known(str(self.meals), _MEALS, "kind of meals")
 
     def g(self, s: ArrayLike, width: ArrayLike = 0.0) -> Array:
-        """The capture rate for a unit of prey density, with its corners averaged over `width`."""
+        """Return the capture rate per unit of prey density, with corners averaged over `width`."""
         hunger = _shortfall(s, self._threshold(), width)
         if self.capture == "rational":
             return self.b * hunger / (1 - self.v / self.u * (1 - hunger))
@@ -92,7 +93,7 @@ class Satiation(Model):
         if self.meals == "discrete":
             grid = grid_for_meals(self.s_m, self._threshold(), self.w, self.cells)
         else:
-            grid = grid_around(self._balance(), self.s_m, self._threshold(), self.cells)
+            grid = grid_around(self._steady_content(), self.s_m, self._threshold(), self.cells)
         return {"P": State(1.0, "", "predators", hidden=True, grid=grid, shape=lambda g: g.at(0.0))}
 
     def rates(self, t: Scalar, y: Values) -> Rates:
@@ -125,7 +126,7 @@ class Satiation(Model):
         }
 
     def derived(self) -> Mapping[str, Output]:
-        level = self._balance()
+        level = self._steady_content()
         limit = jnp.where(level < self.s_m, self.a * level, self.x * self.w * self.g(self.s_m))
         return {
             "s_star": Output(jnp.minimum(level, self.s_m), "{size}", "gut content in the limit"),
@@ -137,20 +138,23 @@ class Satiation(Model):
         return "\n".join((*_MEALS[self.meals], _CAPTURE[self.capture], "F = x int g p ds", limit))
 
     def _threshold(self) -> Scalar:
+        """Return the gut content at which hunting stops."""
         return self.c if self.capture == "mantid" else 1 / self.u
 
     def _hunting(self, grid: Grid) -> Cells:
+        """Return the capture rate per unit of prey density in each cell of the grid."""
         return self.g(grid.centres, grid.widths)
 
-    def _balance(self) -> Scalar:
-        """The content at which a steady stream of food would be digested as fast as it is eaten."""
+    def _steady_content(self) -> Scalar:
+        """Return the gut content at which a steady stream of food is digested as it is eaten."""
         supply = self.x * self.w
         return root(lambda s: supply * self.g(s) - self.a * s, 0.0, self._threshold())
 
 
 def _shortfall(s: ArrayLike, level: Scalar, width: ArrayLike) -> Array:
-    """`(1 - s / level)+`, averaged over `width` so that it is smooth in `level`."""
-    short, width = level - jnp.asarray(s), jnp.asarray(width)
+    """Return `max(1 - s / level, 0)`, averaged over `width` so that it is smooth in `level`."""
+    short = level - jnp.asarray(s)
+    width = jnp.asarray(width)
     rounded = (short + width / 2) ** 2 / (2 * jnp.where(width > 0, width, 1.0))
     return jnp.where(short >= width / 2, short, jnp.where(short > -width / 2, rounded, 0.0)) / level
 
