@@ -1,4 +1,4 @@
-"""A study: what is fitted to what."""
+"""The public `Study`: a model with its parameters and data, and its posterior in JAX."""
 
 import os
 import tomllib
@@ -7,9 +7,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import diffrax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
 
-from debjax.errors import InputError
+from debjax.errors import InputError, require_known
+from debjax.inference import pointwise
+from debjax.inference.parameters import unconstrained
+from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import log_density
 from debjax.limits import LARGEST_STUDY
 from debjax.models.parameters import as_float
@@ -22,22 +26,39 @@ from debjax.tables.text import decode, read_bytes
 
 
 class Study:
-    """A model, its parameters and the data. The arguments are the tables of a study file.
+    """A model, its parameters and the data to which it is fitted.
+
+    The arguments are the tables of a study file. Pass a study to `fit`, `sample` and the other
+    analyses, or use its methods to hand its posterior density to another library. Those methods
+    are pure JAX, so they work under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+
+    The estimated parameters can be written in three forms:
+
+    - A *dict* gives each parameter by name on its natural scale, in the study's own units.
+    - A *vector* holds them in the order of `names`. It holds the natural logarithm of each
+      parameter that cannot be negative and starts above 0. It must stay within the bounds.
+    - An *unconstrained point* may be any array of that length. It maps to a vector that is within
+      the bounds.
 
     Args:
-        model: a model, a built-in model's name, or a dict with the name and options.
-        parameters: a number is fixed, a string is a formula, and a dict is an estimate or a
-            schedule. `Steps` and `Ramps` are schedules too.
-        initial: the starting states in the same forms, and the starting time `t`.
-        series: dicts with the keys of `[[series]]`. A pandas frame goes under `data`.
-        experiments: for each name, a dict with its own `parameters` and `initial`.
-        doses: dicts with the keys of `[[doses]]`.
-        process_noise: for some states, how fast chance drives them off the model's course.
-        units: labels for `t`, states and parameters.
-        solver: a diffrax solver to use in place of `Rodas4`.
-        tolerance: the solver's relative tolerance.
-        title: for the report.
-        synthetic: whether the report should say that the data are made up.
+        model: A model, the name of a built-in model, or a dict with that name and its options.
+        parameters: The parameters by name. A number is fixed, a string is a formula, and a dict
+            is an estimate or a schedule. `Steps` and `Ramps` are schedules too.
+        initial: The starting states, in the forms that `parameters` takes, and the starting
+            time `t`.
+        series: The data, as dicts with the keys of `[[series]]`. A pandas frame goes under `data`.
+        experiments: For the name of each experiment, a dict with its own `parameters` and
+            `initial`.
+        doses: Additions during the run, as dicts with the keys of `[[doses]]`.
+        process_noise: For some states, how fast chance drives them off the model's trajectory.
+        units: The units of `t`, of states and of parameters, by name.
+        solver: A diffrax solver to use in place of `Rodas4`.
+        tolerance: The solver's relative tolerance.
+        title: The heading of the report.
+        synthetic: Whether the report should say that the data are made up.
+
+    Raises:
+        InputError: If an argument is not valid. The message says where, and how to mend it.
 
     Examples:
         >>> import pandas as pd
@@ -49,6 +70,15 @@ class Study:
         ... )
         >>> study.names, round(float(study.start[0]), 3)
         (['y_m1'], -0.693)
+
+        The log density is the sum of the log prior and the log likelihood.
+
+        >>> vector = study.to_vector({"y_m1": 0.4})
+        >>> parts = study.log_prior(vector) + study.log_likelihood(vector)
+        >>> bool(jnp.isclose(study.log_density(vector), parts))
+        True
+        >>> study.log_likelihood_by_point(vector)["x1"].shape
+        (3,)
     """
 
     _compiled: CompiledStudy
@@ -69,12 +99,16 @@ class Study:
         title: str | None = None,
         synthetic: bool = False,
     ):
-        built = model if isinstance(model, Model) else None
-        named = {"name": model} if isinstance(model, str) else model
+        if isinstance(model, Model):
+            instance, model_table = model, {}
+        elif isinstance(model, str):
+            instance, model_table = None, {"name": model}
+        else:
+            instance, model_table = None, model
         document = {
             "title": title,
             "synthetic": synthetic,
-            "model": named if built is None else {},
+            "model": model_table,
             "parameters": parameters,
             "initial": initial,
             "experiments": experiments,
@@ -84,65 +118,336 @@ class Study:
             "units": units,
             "solver": {"method": solver, "tolerance": tolerance},
         }
-        self._compiled = compile_study(
-            RawStudy(plain(document), "study", "study", Path.cwd(), model=built)
+        raw = RawStudy(
+            plain(document), name="study", origin="study", folder=Path.cwd(), model=instance
         )
+        self._compiled = compile_study(raw)
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a study file. If it names a model in a Python file, that file is run."""
+        """Read a study file. If it names a model in a Python file, that file is run.
+
+        Args:
+            path: The TOML file. Relative paths in it start from its folder.
+
+        Returns:
+            The study, with its data read and checked.
+        """
         return study_of(compile_study(read_raw_study(Path(path))), cls)
 
     @property
     def names(self) -> list[str]:
-        """The estimated parameters, in the order in which the study gives them."""
-        return self._compiled.problem.free_parameters.names
+        """The names of the estimated parameters, in the order in which the study gives them."""
+        return self._free_parameters.names
 
     @property
     def start(self) -> Float[Array, " names"]:
         """The starting values as a vector, with logarithms for those that are positive."""
-        return as_float(self._compiled.problem.free_parameters.start)
+        return as_float(self._free_parameters.start)
 
-    def log_density(self, vector: Float[Array, " names"]) -> Float[Array, ""]:
-        """The log posterior of a vector like `start`, up to a constant.
+    def to_dict(self, vector: Float[ArrayLike, "*batch names"]) -> dict[str, Array]:
+        """Give the elements of a vector their names, and undo their logarithms.
 
-        It is a pure JAX function, for `jit`, `vmap` and derivatives in both modes. It is minus
-        infinity outside the bounds and where the solve fails.
+        Args:
+            vector: A vector like `start`, or many of them, with shape `(..., len(names))`.
+
+        Returns:
+            Each estimated parameter on its natural scale, with shape `(...)`.
+
+        Examples:
+            >>> study = Study("monod", parameters={"k1": {"start": 8, "lower": 1, "upper": 20}})
+            >>> round(float(study.to_dict(study.start)["k1"]), 6)
+            8.0
         """
-        vector = as_float(vector)
-        if vector.shape != (len(self.names),):
-            raise InputError(f"The vector needs one number for each of {self.names}.")
-        return log_density(self._compiled.problem.density, vector)
+        values = self._free_parameters.untransform(self._checked(vector, batched=True))
+        return {name: values[..., i] for i, name in enumerate(self.names)}
 
-    def with_tolerance(self, tolerance: float) -> Self:
-        """The same study at another relative tolerance of the solver."""
-        return study_of(
-            compile_study(self._compiled.raw.with_solver(tolerance=tolerance)), type(self)
+    def to_vector(self, values: Mapping[str, ArrayLike]) -> Float[Array, "*batch names"]:
+        """Arrange named values as a vector like `start`. This is the inverse of `to_dict`.
+
+        Args:
+            values: Every estimated parameter on its natural scale. Each is a number, or an array
+                of shape `(...)` to make many vectors.
+
+        Returns:
+            The vector, with shape `(..., len(names))`.
+
+        Raises:
+            InputError: If a name is missing, or is not that of an estimated parameter.
+
+        Examples:
+            >>> study = Study("monod", parameters={"k1": {"start": 8, "lower": 1, "upper": 20}})
+            >>> study.to_vector({"k1": 1.0}).tolist()
+            [0.0]
+        """
+        for name in values:
+            require_known(name, self.names, "estimated parameter")
+        elements = []
+        for parameter in self._free_parameters:
+            if parameter.name not in values:
+                raise InputError(
+                    f"{parameter.name} has no value. Give one for each of {self.names}."
+                )
+            value = as_float(values[parameter.name])
+            elements.append(jnp.log(value) if parameter.logged else value)
+        return jnp.stack(jnp.broadcast_arrays(*elements), axis=-1) if elements else jnp.zeros(0)
+
+    def log_density(self, vector: Float[ArrayLike, " names"]) -> Float[Array, ""]:
+        r"""Return the log posterior density of a vector, up to a constant.
+
+        It is a density with respect to the vector :math:`v` itself, within its bounds, and not
+        with respect to the natural values :math:`\theta`:
+
+        .. math::
+            \log p(\text{data} \mid \theta)
+            + \sum_i \left( \log p_i(\theta_i) + \log \frac{d\theta_i}{dv_i} \right)
+
+        The sum is over the parameters that have a prior :math:`p_i`. So a log-normal prior is a
+        normal one on the vector. A parameter without a prior adds nothing: it is flat on the scale
+        of the vector, which is the logarithmic scale for a positive parameter.
+
+        Args:
+            vector: A vector like `start`, with shape `(len(names),)`.
+
+        Returns:
+            The scalar `log_prior(vector) + log_likelihood(vector)`. It is minus infinity outside
+            the bounds and where a solve fails.
+
+        Examples:
+            A study without data has only its prior, which here is normal on the vector.
+
+            >>> prior = {"prior": "lognormal", "median": 8, "sigma": 1}
+            >>> study = Study("monod", parameters={"k1": prior})
+            >>> round(float(study.log_density(study.start)), 4)
+            -0.9189
+        """
+        return log_density(self._compiled.problem.density, self._checked(vector))
+
+    def log_prior(self, vector: Float[ArrayLike, " names"]) -> Float[Array, ""]:
+        """Return the log prior density of a vector, which is the prior's part of `log_density`.
+
+        It is a density with respect to the vector. A prior that bounds cut short is not scaled
+        up to make good the loss, and a parameter without a prior adds 0.
+
+        Args:
+            vector: A vector like `start`, with shape `(len(names),)`.
+
+        Returns:
+            A scalar, which is minus infinity outside the bounds.
+
+        Examples:
+            >>> study = Study("monod", parameters={"k1": {"start": 8, "lower": 1, "upper": 20}})
+            >>> float(study.log_prior(study.start))
+            0.0
+            >>> float(study.log_prior(study.to_vector({"k1": 30})))
+            -inf
+        """
+        terms = self._free_parameters.log_prior(self._checked(vector))
+        return pointwise.finite_or_impossible(terms.sum())
+
+    def log_likelihood(self, vector: Float[ArrayLike, " names"]) -> Float[Array, ""]:
+        """Return the log likelihood of all the data. The example of `Study` uses it.
+
+        Args:
+            vector: A vector like `start`, with shape `(len(names),)`.
+
+        Returns:
+            A scalar, which is minus infinity where a solve fails. Bounds play no part in it.
+        """
+        return sum(self.log_likelihood_by_series(vector).values(), start=jnp.zeros(()))
+
+    def log_likelihood_by_series(
+        self, vector: Float[ArrayLike, " names"]
+    ) -> dict[str, Float[Array, ""]]:
+        """Return the log likelihood of each series. They add up to `log_likelihood`.
+
+        Args:
+            vector: A vector like `start`, with shape `(len(names),)`.
+
+        Returns:
+            A scalar for the name of each series. All are minus infinity if any solve fails.
+        """
+        return {name: terms.sum() for name, terms in self.log_likelihood_by_point(vector).items()}
+
+    def log_likelihood_by_point(
+        self, vector: Float[ArrayLike, " names"]
+    ) -> dict[str, Float[Array, " _measurements"]]:
+        """Return the log likelihood of each measurement. They add up to `log_likelihood`.
+
+        A whole histogram counts as one measurement. With correlated residuals or process noise,
+        each term is conditional on the earlier measurements.
+
+        Args:
+            vector: A vector like `start`, with shape `(len(names),)`.
+
+        Returns:
+            For the name of each series, an array with an element for each measurement, in order
+            of time and without the missing values. All are minus infinity if any solve fails.
+        """
+        return pointwise.log_likelihood_by_point(self._compiled.problem, self._checked(vector))
+
+    @property
+    def unconstrained_start(self) -> Float[Array, " names"]:
+        """The starting values as an unconstrained point, moved just inside any bound they touch."""
+        return as_float(unconstrained.unconstrained_start(self._free_parameters))
+
+    def from_unconstrained(
+        self, point: Float[ArrayLike, "*batch names"]
+    ) -> Float[Array, "*batch names"]:
+        """Map an unconstrained point to a vector that is strictly inside the bounds.
+
+        Each element is mapped by itself: by a logistic function between two bounds, by a softplus
+        function beside one, and by a constant factor otherwise. The map depends on the study's
+        bounds, priors and starts, so a point means nothing to another study.
+
+        Args:
+            point: Any real numbers, with shape `(..., len(names))`.
+
+        Returns:
+            Vectors like `start`, with the same shape.
+
+        Examples:
+            >>> study = Study("monod", parameters={"k1": {"start": 8, "lower": 1, "upper": 20}})
+            >>> study.to_dict(study.from_unconstrained([[-99], [99]]))["k1"].round(6).tolist()
+            [1.0, 20.0]
+        """
+        point = self._checked(point, batched=True)
+        return unconstrained.from_unconstrained(self._free_parameters, point)
+
+    def to_unconstrained(
+        self, vector: Float[ArrayLike, "*batch names"]
+    ) -> Float[Array, "*batch names"]:
+        """Map a vector to an unconstrained point. This is the inverse of `from_unconstrained`.
+
+        Args:
+            vector: A vector like `start`, or many of them, with shape `(..., len(names))`.
+
+        Returns:
+            Points with the same shape. An element is infinite on a bound, and NaN beyond it.
+
+        Examples:
+            >>> study = Study("monod", parameters={"k1": {"start": 8, "lower": 1, "upper": 20}})
+            >>> bool(jnp.allclose(study.to_unconstrained(study.start), study.unconstrained_start))
+            True
+        """
+        vector = self._checked(vector, batched=True)
+        return unconstrained.to_unconstrained(self._free_parameters, vector)
+
+    def unconstrained_log_density(self, point: Float[ArrayLike, " names"]) -> Float[Array, ""]:
+        r"""Return the log posterior density of an unconstrained point, up to a constant.
+
+        Use it with a sampler that knows nothing of bounds. If :math:`f` is `from_unconstrained`,
+        it is `log_density` at :math:`f(u)` plus the Jacobian term :math:`\log |\det f'(u)|`. So
+        :math:`f` turns draws from this density into draws from the posterior.
+
+        Args:
+            point: Any real numbers, with shape `(len(names),)`.
+
+        Returns:
+            A scalar. It is minus infinity where a solve fails, where the data are impossible, and
+            where a natural value is too large or too small for a floating-point number.
+
+        Examples:
+            >>> prior = {"prior": "lognormal", "median": 8, "sigma": 1}
+            >>> study = Study("monod", parameters={"k1": prior})
+            >>> round(float(study.unconstrained_log_density(study.unconstrained_start)), 4)
+            -0.9189
+        """
+        point = self._checked(point)
+        log_jacobian = unconstrained.log_det_jacobian(self._free_parameters, point)
+        return pointwise.finite_or_impossible(
+            self.log_density(self.from_unconstrained(point)) + log_jacobian
         )
 
+    def numpyro_model(self) -> dict[str, Array]:
+        """Run the study as a numpyro model.
+
+        Pass this method itself to numpyro, as in `NUTS(study.numpyro_model)`, or call it inside a
+        model of your own.
+
+        Each of `names` is a sample site on its natural scale. Its distribution is its prior, cut
+        to its bounds and normalised. A parameter without a prior is flat within its bounds on the
+        natural scale (in `log_density` it is flat on the scale of the vector), and cannot be drawn
+        from the prior. Each series is a factor named `log_likelihood.SERIES`, with a term for each
+        measurement. The terms are minus infinity where a solve fails.
+
+        Returns:
+            The values of the estimated parameters, as `to_dict` gives them.
+
+        Examples:
+            >>> from numpyro import handlers
+            >>> prior = {"prior": "lognormal", "median": 8, "sigma": 1}
+            >>> study = Study("monod", parameters={"k1": prior})
+            >>> trace = handlers.trace(handlers.seed(study.numpyro_model, 0)).get_trace()
+            >>> list(trace), bool(trace["k1"]["value"] > 0)
+            (['k1'], True)
+        """
+        from debjax.inference.sampling.numpyro_model import sample_sites
+
+        return self.to_dict(sample_sites(self._compiled.problem))
+
+    def with_tolerance(self, tolerance: float) -> Self:
+        """Return a copy of the study that is solved to another tolerance.
+
+        Args:
+            tolerance: The solver's relative tolerance.
+
+        Returns:
+            The new study. This one is not changed.
+
+        Examples:
+            >>> tighter = Study("monod").with_tolerance(1e-9)
+        """
+        raw = self._compiled.raw.with_solver(tolerance=tolerance)
+        return study_of(compile_study(raw), type(self))
+
     def with_values(self, values: Mapping[str, Any]) -> Self:
-        """The same study with other values for parameters, model options or `initial.STATE`."""
+        """Return a copy of the study with some of its settings replaced.
+
+        Args:
+            values: New settings by name, for parameters, model options or `initial.STATE`.
+
+        Returns:
+            The new study. This one is not changed.
+
+        Examples:
+            >>> Study("monod").with_values({"k1": {"start": 8}}).names
+            ['k1']
+        """
         return study_of(changed(self._compiled.raw, values), type(self))
 
     def __repr__(self) -> str:
-        model, points = self._compiled.model_name, self._compiled.problem.points
+        model = self._compiled.model_name
+        points = self._compiled.problem.points
         return f"Study({model}, {points} points, estimating {self.names})"
+
+    @property
+    def _free_parameters(self) -> FreeParameters:
+        return self._compiled.problem.free_parameters
+
+    def _checked(self, vector: ArrayLike, *, batched: bool = False) -> Array:
+        """Convert a vector to a JAX array, and check its shape. A batch may have leading axes."""
+        vector = as_float(vector)
+        shape = vector.shape[-1:] if batched else vector.shape
+        if shape != (len(self.names),):
+            raise InputError(f"The vector needs one number for each of {self.names}.")
+        return vector
 
 
 def compiled_of(study: Study) -> CompiledStudy:
-    """What the rest of the package needs of a study, and a user does not."""
+    """Return the compiled form of a study, which the package needs and a user does not."""
     return study._compiled
 
 
 def study_of[S: Study](compiled: CompiledStudy, kind: type[S] = Study) -> S:
-    """The inverse of `compiled_of`."""
+    """Wrap a compiled study in the public class `kind`. This is the inverse of `compiled_of`."""
     study = object.__new__(kind)
     study._compiled = compiled
     return study
 
 
 def read_raw_study(path: Path, model: Model | None = None) -> RawStudy:
-    """The document in a study file. A `model` stands in for the one that it names."""
+    """Read a study file without checking its keys. A `model` replaces the one that it names."""
     text, _ = decode(read_bytes(path, LARGEST_STUDY), path)
     try:
         document = tomllib.loads(text)
@@ -151,20 +456,26 @@ def read_raw_study(path: Path, model: Model | None = None) -> RawStudy:
         if "\\" in text:
             hint += " Write a path with / in place of \\."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
-    if (
-        model is None
-        and isinstance(named := document.get("model"), dict)
-        and named.get("name") == UNSAVED_MODEL
-    ):
+    model_table = document.get("model")
+    if model is None and isinstance(model_table, dict) and model_table.get("name") == UNSAVED_MODEL:
         raise InputError(
             f"{path} was made with a model defined in Python, which a folder cannot hold. "
             "Open the result in Python, with debjax.load(folder, model=YourModel())."
         )
     folder = path.absolute().parent
     name = folder.name if path.stem == "study" else path.stem
-    return RawStudy(document, name, str(path), folder, os.path.normpath(path), model)
+    return RawStudy(
+        document,
+        name=name,
+        origin=str(path),
+        folder=folder,
+        file=os.path.normpath(path),
+        model=model,
+    )
 
 
 def raw_study_of_model(name: str) -> RawStudy:
-    """The study that is only a model's name."""
-    return RawStudy({"model": {"name": name}}, name, f'model "{name}"', Path.cwd())
+    """Return a study that names a model, and has neither settings nor data."""
+    return RawStudy(
+        {"model": {"name": name}}, name=name, origin=f'model "{name}"', folder=Path.cwd()
+    )
