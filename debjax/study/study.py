@@ -70,15 +70,6 @@ class Study:
         ... )
         >>> study.names, round(float(study.start[0]), 3)
         (['y_m1'], -0.693)
-
-        The log density is the sum of the log prior and the log likelihood.
-
-        >>> vector = study.to_vector({"y_m1": 0.4})
-        >>> parts = study.log_prior(vector) + study.log_likelihood(vector)
-        >>> bool(jnp.isclose(study.log_density(vector), parts))
-        True
-        >>> study.log_likelihood_by_point(vector)["x1"].shape
-        (3,)
     """
 
     _compiled: CompiledStudy
@@ -132,6 +123,14 @@ class Study:
 
         Returns:
             The study, with its data read and checked.
+
+        Examples:
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = Path(folder, "study.toml")
+            ...     _ = path.write_text('model.name = "monod"\\nparameters.k1.start = 8')
+            ...     Study.from_file(path).names
+            ['k1']
         """
         return study_of(compile_study(read_raw_study(Path(path))), cls)
 
@@ -246,13 +245,22 @@ class Study:
         return pointwise.finite_or_impossible(terms.sum())
 
     def log_likelihood(self, vector: Float[ArrayLike, " names"]) -> Float[Array, ""]:
-        """Return the log likelihood of all the data. The example of `Study` uses it.
+        """Return the log likelihood of all the data.
 
         Args:
             vector: A vector like `start`, with shape `(len(names),)`.
 
         Returns:
             A scalar, which is minus infinity where a solve fails. Bounds play no part in it.
+
+        Examples:
+            >>> import pandas as pd
+            >>> counts = pd.DataFrame({"h": [2, 4, 6], "mg": [19.0, 27.0, 31.0]})
+            >>> cells = {"data": counts, "time": "h", "value": "mg", "observes": "x1", "sd": 2}
+            >>> model = {"name": "monod", "levels": 1}
+            >>> study = Study(model, parameters={"y_m1": {"start": 0.5}}, series=[cells])
+            >>> bool(jnp.isclose(study.log_likelihood(study.start), study.log_density(study.start)))
+            True
         """
         return sum(self.log_likelihood_by_series(vector).values(), start=jnp.zeros(()))
 
@@ -266,6 +274,15 @@ class Study:
 
         Returns:
             A scalar for the name of each series. All are minus infinity if any solve fails.
+
+        Examples:
+            >>> import pandas as pd
+            >>> counts = pd.DataFrame({"h": [2, 4, 6], "mg": [19.0, 27.0, 31.0]})
+            >>> cells = {"data": counts, "time": "h", "value": "mg", "observes": "x1", "sd": 2}
+            >>> model = {"name": "monod", "levels": 1}
+            >>> study = Study(model, parameters={"y_m1": {"start": 0.5}}, series=[cells])
+            >>> list(study.log_likelihood_by_series(study.start))
+            ['x1']
         """
         return {name: terms.sum() for name, terms in self.log_likelihood_by_point(vector).items()}
 
@@ -281,8 +298,18 @@ class Study:
             vector: A vector like `start`, with shape `(len(names),)`.
 
         Returns:
-            For the name of each series, an array with an element for each measurement, in order
-            of time and without the missing values. All are minus infinity if any solve fails.
+            For the name of each series, an array with an element for each measurement that is not
+            missing. They are sorted by time (or condition) and then by value, and so need not be
+            in the order of the table's rows. All are minus infinity if any solve fails.
+
+        Examples:
+            >>> import pandas as pd
+            >>> counts = pd.DataFrame({"h": [2, 4, 6], "mg": [19.0, 27.0, 31.0]})
+            >>> cells = {"data": counts, "time": "h", "value": "mg", "observes": "x1", "sd": 2}
+            >>> model = {"name": "monod", "levels": 1}
+            >>> study = Study(model, parameters={"y_m1": {"start": 0.5}}, series=[cells])
+            >>> study.log_likelihood_by_point(study.start)["x1"].shape
+            (3,)
         """
         return pointwise.log_likelihood_by_point(self._compiled.problem, self._checked(vector))
 

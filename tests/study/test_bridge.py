@@ -281,16 +281,16 @@ YIELD = {"prior": "lognormal", "median": 0.4, "sigma": 0.5}
 @pytest.mark.parametrize(
     ("pooling", "keys", "process_noise"),
     [
-        ("partial", {"time": "t", "group": "jar"}, None),
-        ("shared", {"time": "t"}, {"x1": 0.1}),
-        ("shared", {"conditions": {"x_r": "y"}}, None),
+        ({"pooling": "partial"}, {"time": "t", "group": "jar"}, None),
+        ({}, {"time": "t"}, {"x1": 0.1}),
+        ({}, {"conditions": {"x_r": "y"}}, None),
     ],
     ids=["groups", "process noise", "steady states"],
 )
 def test_the_parts_add_up_for_other_kinds_of_data(pooling, keys, process_noise):
     study = debjax.Study(
         {"name": "monod", "levels": 1},
-        parameters={"y_m1": YIELD | {"pooling": pooling}},
+        parameters={"y_m1": YIELD | pooling},
         series=[{"data": CELLS, "value": "y", "observes": "x1", "sd": 2, **keys}],
         process_noise=process_noise,
     )
