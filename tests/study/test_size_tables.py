@@ -98,10 +98,11 @@ def test_a_coulter_file(tmp_path):
         ("", BINS, "is empty"),
         ("from,to,n\n", BINS, 'no numbers in column "n"'),
         ("from,to,n\n1,2,0\n2,3,0\n", BINS, "sizes.csv: the histogram is empty"),
-        (CLEAN.replace("8", "-8"), BINS, "sizes.csv: row 3: a bin cannot hold -8"),
-        (CLEAN.replace("2,3,8", "1.5,3,8"), BINS, "row 3: .* not overlap"),
+        (CLEAN.replace("8", "-8"), BINS, "sizes.csv, row 3: a bin cannot hold -8"),
+        (CLEAN.replace("2,3,8", "1.5,3,8"), BINS, "row 3: the bin 1.5 to 3 overlaps .* in row 2"),
         (CLEAN.replace("2,3,8", "3,2,8"), BINS, "row 3: the bin runs from 3 to 2"),
-        (CLEAN.replace("2,3,8", "2,,8"), BINS, "row 3: this lacks its size"),
+        (CLEAN.replace("2,3,8", "2,,8"), BINS, "row 3: the bin lacks an edge"),
+        (CLEAN.replace("1,2,5", "-1,2,5"), BINS, "row 2: .* not be logarithms"),
         (CLEAN + CLEAN[10:], BINS, "row 5: .* choose one with where"),
         (CLEAN, {}, "Name the columns.* from, to and n"),
         (CLEAN, BINS | {"sizes": "n"}, "Name the columns"),
@@ -125,6 +126,8 @@ def test_a_histogram_checks_itself():
         Histogram([1, 2], [2, 3], [1, np.nan])
     with pytest.raises(InputError, match="a count per bin"):
         Histogram([1, 2], [2, 3], [1])
+    with pytest.raises(InputError, match="bin 2: the bins are out of order"):
+        Histogram([2, 1], [3, 2], [1, 1])
 
 
 def test_the_public_files_load(real_data):

@@ -13,7 +13,7 @@ from debjax.inference.likelihood.multinomial import COUNTINGS
 from debjax.inference.likelihood.noise import NOISES
 from debjax.study.data.conditions import Conditions, select_cases
 from debjax.study.data.conversion import factor
-from debjax.study.data.histograms import HISTOGRAM_KEYS, Bins, read_instrument, usable_bins
+from debjax.study.data.histograms import HISTOGRAM_KEYS, Bins, bin_layout, read_series_bins
 from debjax.study.data.sources import Sources
 from debjax.study.locations import at
 from debjax.study.spec.noise_keys import BY_ROW, require_rows, require_suited
@@ -23,22 +23,23 @@ from debjax.tables.table import Selection
 
 @dataclasses.dataclass(frozen=True)
 class Series:
-    """The values that are present, in order of time, with what a user should know of them.
+    """The measured values of one series, in order of time, and how they were read.
 
     Attributes:
-        keys: as the study gives them.
-        name: unique in the study, and safe in any file.
-        observes: what the values measure.
-        times: increasing, with replicates repeated.
-        values: the measurements.
-        headings: of the time and value columns.
-        source: the file.
-        notes: how it was read.
-        missing: how many rows had no value.
-        bins: of the values, if they are histograms.
-        conditions: of the values, if they have no times. `times` then tell the cases apart.
-        below: which values are only limits.
-        by_row: the numbers that keys such as `volume` give each value.
+        keys: The series' keys in the study.
+        name: A name that is unique in the study, and safe in any file.
+        observes: The formula that the values measure.
+        times: The times in increasing order, with replicates repeated.
+        values: The measurements. Rows with no value are left out.
+        headings: The headings of the time and value columns.
+        source: The file's name, for messages.
+        notes: Remarks on how the table was read.
+        missing: The number of rows that had no value.
+        bins: The values' bins, if they are histograms.
+        conditions: The values' conditions, if they have no times. `times` then tell the cases
+            apart.
+        below: Which values are only known to be below a detection limit.
+        by_row: The numbers that keys such as `volume` give each value.
     """
 
     keys: SeriesKeys
@@ -57,7 +58,7 @@ class Series:
 
     @property
     def label(self) -> str:
-        """What to call the values on an axis."""
+        """The label of the values on a figure's axis."""
         per = "".join(f", over the {key}" for key in ("volume", "trials") if key in self.by_row)
         return self.keys.label or self.headings[1] + per
 
@@ -70,39 +71,46 @@ class Series:
         )
 
     def noise_guesses(self) -> dict[str, float]:
-        """Where to start each of the `NOISE_SETTINGS`, if it is estimated with no start given."""
-        size = float(np.std(self.values) or np.abs(self.values).max() or 1.0)
-        pure = 0.05 if self.bins else 1.0 if self.keys.errors else 0.3
-        gap = float(np.ptp(self.times) / len(self.times) or 1.0)
-        sd = pure if self.sd_is_pure else size / 2
-        return {"sd": sd, "relative_sd": 0.1, "correlation_time": gap}
+        """Return a starting value for each of the `NOISE_SETTINGS`, for use if none is given."""
+        if not self.sd_is_pure:
+            sd = float(np.std(self.values) or np.abs(self.values).max() or 1.0) / 2
+        elif self.bins:
+            sd = 0.05
+        else:
+            sd = 1.0 if self.keys.errors else 0.3
+        mean_gap = float(np.ptp(self.times) / len(self.times) or 1.0)
+        return {"sd": sd, "relative_sd": 0.1, "correlation_time": mean_gap}
 
 
 def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str]) -> Series:
-    """Read a series of a run that starts at `t0`, and name it apart from those `taken`."""
-    keys = _settled(keys)
+    """Read a series of a run that starts at `t0`, and give it a name that is not yet `taken`."""
+    keys = _checked_keys(keys)
     with at("observes"):
         observes = parse_formula(keys.observes)
     given = {key: value for key in BY_ROW if (value := getattr(keys, key)) is not None}
     named = {key: value for key, value in given.items() if isinstance(value, str)}
-    columns, conditions = (*(keys.bins or ()), *named.values(), keys.value), None
+    layout = bin_layout(keys)
+    columns = () if layout else (*named.values(), keys.value)
+    conditions = None
     if keys.conditions:
-        table, selection, conditions = select_cases(keys, sources, *columns)
+        table, selection, conditions = select_cases(keys, sources, *columns, layout=layout)
         t0 = -np.inf
     else:
-        table, selection = sources.timed(keys, *columns)
+        table, selection = sources.timed(keys, *columns, layout=layout)
     if keys.unit is not None:
         with at("unit"):
             selection = _converted(selection, keys, observes, list(named), sources)
     filled = ~np.isnan(selection.values[:, -1])
     wanted = _during(keys, selection.values[:, 0], filled, table.source)
-    present, notes, bins = filled & wanted, selection.notes, None
+    present = filled & wanted
+    notes = list(selection.notes)
     if outside := (filled & ~wanted).sum():
-        notes = [*notes, f"{outside} values at other times left out"]
+        notes.append(f"{outside} values at other times left out")
     rows = selection.values[present]
     times, *_, values = rows.T
     places = [f"{table.source}, {place}" for place in np.array(selection.places)[present]]
-    for row in np.flatnonzero(times < t0):
+    if (times < t0).any():
+        row = int(np.argmax(times < t0))
         raise InputError(
             f"{places[row]}: the time {times[row]:g} is before the start, at {t0:g}. Remove the "
             f"row, or start the clock earlier with t = {times.min():g} under [initial]."
@@ -113,42 +121,43 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
     if "limit" in by_row:
         values = np.where(values <= by_row["limit"], by_row["limit"], values)
         below = below | (values == by_row["limit"])
-    order = np.lexsort((values, times))
-    if keys.bins:
-        order, more = usable_bins(keys, rows, places)
-        notes, own = notes + more, [places[row] for row in order]
-        bins = Bins(
-            rows[order, 1], rows[order, 2], own, selection.headings[1], read_instrument(keys)
-        )
+    if layout is None:
+        bins = None
+        order = np.lexsort((values, times))
+    else:
+        bins, bin_rows, bin_notes = read_series_bins(keys, selection, table.source, wanted)
+        order = np.searchsorted(np.flatnonzero(present), bin_rows)
+        notes += bin_notes
     kept = np.sort(order)
     checked = {"time": times, "value": values, "below": below, **by_row}
     require_rows(keys, {k: v[kept] for k, v in checked.items()}, [places[row] for row in kept])
     if below.any():
-        notes = [*notes, f"{below.sum()} values below a limit"]
+        notes.append(f"{below.sum()} values below a limit")
     if conditions is not None:
-        own = {"values": conditions.values[present][order], "places": [places[i] for i in order]}
-        conditions = dataclasses.replace(conditions, **own)
+        conditions = dataclasses.replace(
+            conditions, values=conditions.values[present][order], places=[places[i] for i in order]
+        )
     return Series(
-        keys,
-        _name(keys, observes, selection.headings[-1], taken),
-        observes,
-        times[order],
-        values[order],
-        [selection.label(0), selection.label(-1)],
-        table.source,
-        notes,
-        int((wanted & ~filled).sum()),
-        bins,
-        conditions,
-        below[order],
-        {key: numbers[order] for key, numbers in by_row.items()},
+        keys=keys,
+        name=_name(keys, observes, selection.headings[-1], taken),
+        observes=observes,
+        times=times[order],
+        values=values[order],
+        headings=[selection.label(0), selection.label(-1)],
+        source=table.source,
+        notes=notes,
+        missing=int((wanted & ~filled).sum()),
+        bins=bins,
+        conditions=conditions,
+        below=below[order],
+        by_row={key: numbers[order] for key, numbers in by_row.items()},
     )
 
 
 def _converted(
     selection: Selection, keys: SeriesKeys, observes: Formula, by_row: list[str], sources: Sources
 ) -> Selection:
-    """The values, and any columns of their errors and limits, in the study's unit."""
+    """Convert the values, and any columns of their errors and limits, to the study's unit."""
     if keys.bins or keys.noise in COUNT_DISTRIBUTIONS:
         raise InputError("counts and histograms have no unit to convert. Remove it.")
     if (wanted := sources.units.get(observes.text)) is None:
@@ -166,7 +175,7 @@ def _converted(
 
 
 def _during(keys: SeriesKeys, times: np.ndarray, filled: np.ndarray, source: str) -> np.ndarray:
-    """Which rows have a time that the series uses."""
+    """Mark the rows whose time is within the series' `during`."""
     first, last = keys.during or (-np.inf, np.inf)
     wanted = (times >= first) & (times <= last)
     if not (wanted & filled).any():
@@ -177,8 +186,8 @@ def _during(keys: SeriesKeys, times: np.ndarray, filled: np.ndarray, source: str
     return wanted
 
 
-def _settled(keys: SeriesKeys) -> SeriesKeys:
-    """The keys with the default noise of their kind of series, if they suit that kind."""
+def _checked_keys(keys: SeriesKeys) -> SeriesKeys:
+    """Fill in the default noise of this kind of series, and check that the keys suit that kind."""
     given = keys.model_fields_set
     if keys.bins and "noise" not in given:
         keys = keys.model_copy(update={"noise": "multinomial"})
@@ -192,7 +201,8 @@ def _settled(keys: SeriesKeys) -> SeriesKeys:
     if len(untimed) > 1:
         raise InputError("a trial with a duration does not settle. Remove one of the two keys.")
     misplaced = [key for key in HISTOGRAM_KEYS if key in given]
-    misplaced += [f"{keys.noise} noise"] * (keys.noise in COUNTINGS)
+    if keys.noise in COUNTINGS:
+        misplaced.append(f"{keys.noise} noise")
     if misplaced and not keys.bins:
         raise InputError(
             f"{misplaced[0]} is for histograms. Remove it, or name the columns of their edges, as "
@@ -202,6 +212,7 @@ def _settled(keys: SeriesKeys) -> SeriesKeys:
 
 
 def _name(keys: SeriesKeys, observes: Formula, heading: str, taken: list[str]) -> str:
+    """Return the name that the study gives the series, or else make up one that is not taken."""
     if keys.name is not None:
         if not re.fullmatch(r"\w[\w-]*", keys.name) or keys.name in taken:
             raise InputError(

@@ -2,22 +2,25 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
 from debjax.errors import InputError
 from debjax.inversion.histogram import Histogram
-from debjax.study.data.sources import Sources
+from debjax.study.data.sources import Sources, require_timed_values
 from debjax.study.data.units import value_unit
 from debjax.study.locations import at
 from debjax.study.spec.schema import SizesKeys
 from debjax.support.findings import Finding, listed
-from debjax.tables.coulter import is_coulter, read_coulter
+from debjax.tables.bins import BinLayout, at_time_zero, checked_bins, select_bins, unwrapped
+from debjax.tables.coulter import is_coulter
 from debjax.tables.numbers import is_number
-from debjax.tables.table import Selection
-from debjax.tables.wide import edges_about, unstack, unwrapped
+from debjax.tables.table import Selection, Table
 
+# The keys that name columns, which a Coulter file or a ready histogram does not have.
+_COLUMN_KEYS = {"edges", "centres", "counts", "sizes", "wide", "time", "where"}
+# Up to this share of single sizes may be 0 or less. They are left out, with a warning.
+_MOST_NOT_POSITIVE = 0.02
 _LAYOUTS = (
     "Name the columns: edges and counts, or centres and counts, for bins; sizes, for one size in "
     "each row; or wide, where the headings are sizes or times."
@@ -26,15 +29,15 @@ _LAYOUTS = (
 
 @dataclasses.dataclass
 class Sizes:
-    """What one table holds.
+    """The size distributions that one table holds.
 
     Attributes:
-        source: the file, for messages.
-        histograms: by time. The only one of a table without times is at 0.
-        unit: of the sizes, if the table tells.
-        time_heading: of the column of times.
-        notes: how it was read.
-        findings: what was left out, and looks wrong.
+        source: The file's name, for messages.
+        histograms: The histograms by time. The only one of a table without times is at 0.
+        unit: The unit of the sizes, if the table gives it.
+        time_heading: The heading of the column of times.
+        notes: Remarks on how the table was read.
+        findings: Warnings of what looked wrong and was left out.
     """
 
     source: str
@@ -45,7 +48,7 @@ class Sizes:
     findings: list[Finding] = dataclasses.field(default_factory=list)
 
     def only(self) -> Histogram:
-        """The histogram, or an `InputError` if there are several."""
+        """Return the one histogram, or raise an `InputError` if there are several."""
         if len(self.histograms) > 1:
             times = ", ".join(f"{time:g}" for time in list(self.histograms)[:12])
             raise InputError(
@@ -56,15 +59,7 @@ class Sizes:
 
 def read_size_table(keys: SizesKeys, sources: Sources) -> Sizes:
     """Read, check and convert the histograms that `keys` describe."""
-    columns = keys.model_fields_set & {
-        "edges",
-        "centres",
-        "counts",
-        "sizes",
-        "wide",
-        "time",
-        "where",
-    }
+    columns = keys.model_fields_set & _COLUMN_KEYS
     if keys.histogram is not None:
         if not isinstance(keys.histogram, Histogram) or columns:
             raise InputError("histogram takes a debjax.Histogram, and no columns.")
@@ -74,9 +69,13 @@ def read_size_table(keys: SizesKeys, sources: Sources) -> Sizes:
             raise InputError(
                 f"{path} is a Coulter Z2 file, which has no columns. Leave out {min(columns)}."
             )
-        found, keys = _from_coulter(keys, sources), keys.model_copy(update={"diameters": True})
+        # The file holds one sample, as counts between diameters, whatever the keys say.
+        keys = keys.model_copy(update={"diameters": True, "density": False, "at": None})
+        layout = BinLayout(coulter=True)
+        found = _from_table(keys, sources.table(keys, layout), layout)
     else:
-        found = _from_table(keys, sources)
+        table = sources.table(keys)
+        found = _from_table(keys, table, _bin_layout(keys, table))
     with at(found.source):
         found.histograms = {t: _converted(keys, one) for t, one in found.histograms.items()}
     if keys.diameters:
@@ -85,41 +84,49 @@ def read_size_table(keys: SizesKeys, sources: Sources) -> Sizes:
     return found
 
 
-def _from_coulter(keys: SizesKeys, sources: Sources) -> Sizes:
-    path = sources.path(keys)
-    edges, heights, places = read_coulter(path)
-    first = int(np.argmax(heights != 0))
-    with at(str(path)):
-        histogram = Histogram(edges[first:-1], edges[first + 1 :], heights[first:], places[first:])
-    notes = ["a Coulter Z2 file", f"{first} empty bins below the counter's threshold left out"]
-    return Sizes(str(path), {0.0: histogram}, "um", notes=notes[: 1 + bool(first)])
-
-
-def _from_table(keys: SizesKeys, sources: Sources) -> Sizes:
-    table = sources.table(keys)
+def _bin_layout(keys: SizesKeys, table: Table) -> BinLayout | None:
+    """Return how the table holds its histograms, or `None` if it lists single sizes."""
     given = [key for key in ("edges", "centres", "sizes") if getattr(keys, key) is not None]
-    binned = given in (["edges"], ["centres"])
-    fits = (binned or not given) if keys.wide else (binned or given == ["sizes"])
-    if not fits or (keys.counts is not None) != (binned and not keys.wide):
+    names_bins = given in (["edges"], ["centres"])
+    if keys.wide:
+        is_complete = keys.counts is None and (names_bins or not given)
+    elif keys.counts is None:
+        is_complete = given == ["sizes"]
+    else:
+        is_complete = names_bins
+    if not is_complete:
         headings = [cell for cell in table.rows[0].cells if cell and not is_number(cell)]
         known = f" Its first row has {listed(headings[:12])}." if headings else ""
         raise InputError(f"{table.source}: {_LAYOUTS}{known}")
-    selections = list(_selections(keys, sources))
-    rows = np.concatenate([selection.values for selection in selections])
-    places = np.array([place for selection in selections for place in selection.places])
-    group = np.concatenate([np.full(len(s.values), i) for i, s in enumerate(selections)])
-    first = selections[0]
-    found = Sizes(table.source, unit=value_unit(first.headings[1]) or "", notes=list(first.notes))
-    found.time_heading = first.headings[0]
+    if keys.sizes is not None:
+        return None
+    return BinLayout(
+        edges=keys.edges, centres=keys.centres, values=keys.counts, wide=keys.wide, wrap=keys.wrap
+    )
+
+
+def _from_table(keys: SizesKeys, table: Table, layout: BinLayout | None) -> Sizes:
+    """Read a histogram for each time, pooling the groups of rows that `where` lists."""
+    groups = [_select(keys, table, layout, where) for where in _groups(keys)]
+    pooled = Selection(
+        values=np.concatenate([group.values for group in groups]),
+        headings=groups[0].headings,
+        places=[place for group in groups for place in group.places],
+        notes=groups[0].notes,
+    )
+    require_timed_values(pooled, table.source)
+    found = Sizes(
+        source=table.source,
+        unit=value_unit(pooled.headings[1]) or "",
+        time_heading=pooled.headings[0],
+        notes=list(pooled.notes),
+    )
+    rows = pooled.values
+    places = np.array(pooled.places)
     filled = ~np.isnan(rows[:, -1])
-    if not filled.any():
-        raise InputError(f'{table.source} has no numbers in column "{first.headings[-1]}".')
-    for i in np.flatnonzero(filled & np.isnan(rows).any(axis=1)):
-        lacking = "a time" if np.isnan(rows[i, 0]) else "its size"
-        raise InputError(f"{table.source}, {places[i]}: this lacks {lacking}. Fill it in.")
     if not filled.all():
         found.notes.append(f"{(~filled).sum()} blank values left out")
-        if keys.sizes is None and not np.isnan(rows[~filled, 1]).all():
+        if layout is not None and not np.isnan(rows[~filled, 1]).all():
             place = f"{table.source}, {places[~filled][0]}"
             found.findings.append(Finding("blank-count", place=place))
     times = np.unique(rows[filled, 0])
@@ -127,75 +134,70 @@ def _from_table(keys: SizesKeys, sources: Sources) -> Sizes:
         shown = ", ".join(f"{time:g}" for time in times[:30])
         raise InputError(f"{table.source} has no sample at {keys.at:g}. Its times are {shown}.")
     for time in times if keys.at is None else [keys.at]:
-        own = rows[:, 0] == time
-        with at(table.source + (f", time {time:g}" if len(times) > 1 else "")):
-            if keys.sizes is None:
-                parts = [own & (group == i) for i in np.unique(group[own & filled])]
-                histogram = _added([_binned(keys, rows[part, 1:], places[part]) for part in parts])
-            else:
-                histogram = _single(keys, rows[own & filled, 1], places[own & filled], found)
+        sample = f"{table.source}, time {time:g}" if len(times) > 1 else table.source
+        if layout is None:
+            chosen = filled & (rows[:, 0] == time)
+            with at(sample):
+                histogram = _of_single_sizes(keys, rows[chosen, 1], places[chosen], found)
+        else:
+            histogram = _of_bins(keys, groups, time, source=table.source, sample=sample)
         found.histograms[float(time)] = histogram
     return found
 
 
-def _selections(keys: SizesKeys, sources: Sources) -> Iterator[Selection]:
-    """For each group that `where` allows: the time, then the size, or the bin and its count."""
-    table, named = sources.table(keys), keys.edges or [keys.centres] * (keys.centres is not None)
+def _groups(keys: SizesKeys) -> list[dict[str, str | float]]:
+    """List every combination of the values that `where` allows, each once."""
     choices = [value if isinstance(value, list) else [value] for value in keys.where.values()]
-    for choice in dict.fromkeys(itertools.product(*choices)):
-        where, columns = (
-            dict(zip(keys.where, choice, strict=True)),
-            [c for c in named if c is not None],
-        )
-        if not keys.wide:
-            columns += [column for column in (keys.counts, keys.sizes) if column is not None]
-            found = table.select(
-                [keys.time, *columns] if keys.time else columns, where, keys.decimal
-            )
-            if not keys.time:
-                values = np.pad(found.values, ((0, 0), (1, 0)))
-                found = dataclasses.replace(found, values=values, headings=["", *found.headings])
-        elif columns:  # the headings are times
-            found = unstack(table, columns, where, keys.decimal)
-            samples = len(found.values) // max(len({p.split(",")[0] for p in found.places}), 1)
-            order = np.argsort(np.arange(len(found.values)) % samples, kind="stable")
-            moved = [-2, *range(len(columns)), -1]
-            headings, places = [found.headings[i] for i in moved], [found.places[i] for i in order]
-            found = Selection(found.values[order][:, moved], headings, places, found.notes)
-        else:
-            found = unstack(table, [keys.time or 1], where, keys.decimal)
-        if keys.wrap:
-            found.values[:, 0] = unwrapped(found.values[:, 0], keys.wrap)
-        yield found
+    combinations = dict.fromkeys(itertools.product(*choices))
+    return [dict(zip(keys.where, values, strict=True)) for values in combinations]
 
 
-def _binned(keys: SizesKeys, rows: np.ndarray, places: np.ndarray) -> Histogram:
-    placed = ~np.isnan(rows[:, :-1]).any(axis=1)
-    rows, places = rows[placed], places[placed]
-    if (np.diff(rows[:, 0]) < 0).all():
-        rows, places = rows[::-1], places[::-1]
-    if keys.edges is None and len(np.unique(rows[:, 0])) < len(rows):
-        raise InputError(
-            "a size comes twice in one sample. If the table holds several samples, choose one with "
-            "where; if the times are those of a clock, give wrap, as in 24."
-        )
-    lower, upper = rows.T[:2] if keys.edges else edges_about(rows[:, 0])
-    filled = ~np.isnan(rows[:, -1])
-    counts = rows[:, -1] * (upper - lower if keys.density else 1.0)
-    return Histogram(lower[filled], upper[filled], counts[filled], list(places[filled]))
+def _select(
+    keys: SizesKeys, table: Table, layout: BinLayout | None, where: dict[str, str | float]
+) -> Selection:
+    """Read one group of rows: the time, and then a single size, or a bin and its value."""
+    time_columns = [keys.time] if keys.time else []
+    if layout is not None:
+        return select_bins(table, layout, time_columns, where, keys.decimal)
+    assert keys.sizes is not None
+    selection = table.select([*time_columns, keys.sizes], where, keys.decimal)
+    if not time_columns:
+        return at_time_zero(selection)
+    if keys.wrap:
+        selection.values[:, 0] = unwrapped(selection.values[:, 0], keys.wrap)
+    return selection
 
 
-def _added(histograms: list[Histogram]) -> Histogram:
+def _of_bins(
+    keys: SizesKeys, groups: list[Selection], time: float, *, source: str, sample: str
+) -> Histogram:
+    """Add up the groups' histograms at one time. `sample` names that time in messages."""
+    histograms = []
+    for group in groups:
+        wanted = group.values[:, 0] == time
+        if np.isnan(group.values[wanted, -1]).all():
+            continue
+        bins = checked_bins(group, source, wanted)
+        counts = bins.values * (bins.upper - bins.lower) if keys.density else bins.values
+        places = [group.places[row] for row in bins.rows]
+        with at(sample):
+            histograms.append(Histogram(bins.lower, bins.upper, counts, places))
     first = histograms[0]
     if not all(np.array_equal([h.lower, h.upper], [first.lower, first.upper]) for h in histograms):
-        raise InputError("the samples that where pools have different bins. Choose one of them.")
+        raise InputError(
+            f"{sample}: the samples that where pools have different bins. Choose one of them."
+        )
     return Histogram(first.lower, first.upper, sum(one.counts for one in histograms))
 
 
-def _single(keys: SizesKeys, sizes: np.ndarray, places: np.ndarray, found: Sizes) -> Histogram:
+def _of_single_sizes(
+    keys: SizesKeys, sizes: np.ndarray, places: np.ndarray, found: Sizes
+) -> Histogram:
+    """Bin the sizes of single cells, and add to `found` a warning of any that are left out."""
     if keys.density:
         raise InputError("density is for the values of bins, and not for single sizes.")
-    if (wrong := sizes <= 0).mean() > 0.02:
+    wrong = sizes <= 0
+    if wrong.mean() > _MOST_NOT_POSITIVE:
         raise InputError(
             f"{places[wrong][0]}: {wrong.sum()} of the sizes are 0 or less, as is this one. "
             "Check the column. Sizes must not be logarithms."
@@ -208,7 +210,11 @@ def _single(keys: SizesKeys, sizes: np.ndarray, places: np.ndarray, found: Sizes
 
 
 def _converted(keys: SizesKeys, histogram: Histogram) -> Histogram:
-    """Within the limits, as volumes, and as the counts that any common factor had multiplied."""
+    """Keep the bins within the threshold and the ceiling, and turn diameters into volumes.
+
+    Counts that all share a whole factor, such as that of a dilution, are divided by it, since they
+    would otherwise overstate how many cells were measured.
+    """
     lower, upper, counts = histogram.lower, histogram.upper, histogram.counts
     kept = (lower >= (keys.threshold or 0)) & (upper <= (keys.ceiling or np.inf))
     if not counts[kept].any():

@@ -13,74 +13,94 @@ from debjax.study.data.conversion import factor
 from debjax.study.locations import at
 from debjax.study.spec.schema import SeriesKeys, SourceKeys, TableKeys
 from debjax.support.findings import Finding
+from debjax.tables.bins import BinLayout, select_bins
 from debjax.tables.clocks import elapsed
+from debjax.tables.coulter import read_coulter
 from debjax.tables.read import frame_table, read_table, transposed
 from debjax.tables.table import Clock, Column, Selection, Table
 
-# What a spreadsheet stores for the years 1990 to 2060.
-_DAY_NUMBERS = (32_874, 58_441)
+# The numbers that a spreadsheet stores for 1 January of 1990 and of 2060.
+_FIRST_DAY_NUMBER = 32_874
+_LAST_DAY_NUMBER = 58_441
 _UNTIMED = ' For steady states, name their conditions, as in conditions = { D = "dilution" }.'
 
 
 class Sources:
     """The tables of one study, each read once.
 
-    A relative path is relative to `folder`. A table that states a unit is converted to `units`.
+    Attributes:
+        folder: The folder that relative paths start from.
+        units: The study's units by name. A table that states its own is converted to these.
+        origins: For each experiment, the date that its times are counted from, the file that
+            gave it, and whether the study stated it.
+        tables: The tables that have been read.
+        time_headings: The heading of each column of times that has been read.
+        findings: What looked wrong in the tables, but could be used.
     """
 
     def __init__(self, folder: Path, units: Mapping[str, str] | None = None):
-        self.folder, self.units = folder, {"t": "h", **(units or {})}
+        self.folder = folder
+        self.units = {"t": "h", **(units or {})}
         self.origins: dict[str | None, tuple[str, str, bool]] = {}
         self.tables: dict[object, Table] = {}
         self._views: dict[object, Table] = {}
         self.time_headings: list[str] = []
         self.findings: list[Finding] = []
 
-    def timed(self, keys: SourceKeys, *columns: Column) -> tuple[Table, Selection]:
-        """The time column and others, of which the last holds the values, from one table."""
-        if keys.time is None:
-            raise InputError(
-                'the key "time" is missing. It takes the time column\'s name.'
-                + _UNTIMED * isinstance(keys, SeriesKeys)
-            )
+    def timed(
+        self, keys: SourceKeys, *columns: Column, layout: BinLayout | None = None
+    ) -> tuple[Table, Selection]:
+        """Read the times, in the study's unit, and then the `columns`, whose last holds the values.
+
+        For a table of histograms, give its `layout` in place of the columns.
+        """
+        is_series = isinstance(keys, SeriesKeys)
+        if keys.time is None and (layout is None or layout.needs_time_column):
+            hint = _UNTIMED if is_series else ""
+            raise InputError(f'the key "time" is missing. It takes the time column\'s name.{hint}')
         if keys.group is not None:
             raise InputError("group is for a series, or a schedule under [parameters]. Use where.")
-        table = self.table(keys)
-        plain = isinstance(keys, SeriesKeys) and not keys.bins
-        selection = self._in_time_unit(table, keys, columns, plain)
-        times, *_, values = selection.values.T
-        for row in np.flatnonzero(np.isnan(times) & ~np.isnan(values)):
-            raise InputError(
-                f"{table.source}, {selection.places[row]}: the value {values[row]:g} has no time. "
-                "Fill in the time, or remove the row."
+        table = self.table(keys, layout)
+        selection = self._in_time_unit(table, keys, columns, layout)
+        require_timed_values(selection, table.source)
+        rows = np.flatnonzero(~np.isnan(selection.values[:, -1]))
+        times = selection.values[rows, 0]
+        # A table of bins may well be in order of size, and not of time.
+        if layout is None and (is_series or len(columns) == 1):
+            places = [f"{table.source}, {selection.places[row]}" for row in rows]
+            self.findings += _steps_back(times, places)
+        if _FIRST_DAY_NUMBER < times.min() <= times.max() < _LAST_DAY_NUMBER:
+            self.findings.append(
+                Finding("times-like-dates", source=table.source, first=times.min())
             )
-        if np.isnan(values).all():
-            raise InputError(f'{table.source} has no numbers in column "{selection.headings[-1]}".')
-        rows = np.flatnonzero(~np.isnan(values))
-        places = [f"{table.source}, {selection.places[row]}" for row in rows]
-        if plain or len(columns) == 1:  # a table of bins may well be in order of size
-            self.findings += _steps_back(times[rows], places)
-        if _DAY_NUMBERS[0] < times[rows].min() <= times[rows].max() < _DAY_NUMBERS[1]:
-            first = times[rows].min()
-            self.findings.append(Finding("times-like-dates", source=table.source, first=first))
         self.time_headings.append(selection.label(0))
         return table, selection
 
     def _in_time_unit(
-        self, table: Table, keys: SourceKeys, columns: Sequence[Column], limits: bool
+        self, table: Table, keys: SourceKeys, columns: Sequence[Column], layout: BinLayout | None
     ) -> Selection:
-        time, beside = keys.time if isinstance(keys.time, list) else (keys.time, None)
-        since, origins = None if keys.since is None else str(keys.since), []
+        """Select the columns, and convert times or dates to the study's unit of time."""
+        time, clock_column = keys.time if isinstance(keys.time, list) else (keys.time, None)
+        since = None if keys.since is None else str(keys.since)
+        origins = []
 
-        def read(cells: list[str], places: list[str]) -> np.ndarray:
+        def read_dates(cells: list[str], places: list[str]) -> np.ndarray:
             seconds, origin = elapsed(cells, places, keys.date_order, since)
             origins.append(origin)
             return seconds
 
-        assert time is not None
-        found = table.select(
-            [time, *columns], keys.where, keys.decimal, limits, Clock(read, beside)
-        )
+        clock = Clock(read_dates, clock_column)
+        time_columns = [] if time is None else [time]
+        if layout is None:
+            found = table.select(
+                [*time_columns, *columns],
+                where=keys.where,
+                decimal=keys.decimal,
+                limits=isinstance(keys, SeriesKeys),
+                clock=clock,
+            )
+        else:
+            found = select_bins(table, layout, time_columns, keys.where, keys.decimal, clock)
         if origins:
             self._require_one_origin(keys, origins[0], table.source)
         elif since is not None or keys.date_order is not None:
@@ -99,17 +119,21 @@ class Sources:
         )
 
     def _require_one_origin(self, keys: SourceKeys, origin: str, source: str) -> None:
-        """Tables that each counted from their own first date would be out of step."""
+        """Refuse tables that count from different dates, since they would be out of step."""
         mend = f'Say when the run starts in each, as in since = "{origin}".'
         if keys.since is None and not isinstance(keys, SeriesKeys):
             raise InputError(f"{source} has dates, which must agree with the series'. {mend}")
-        own = origin, source, keys.since is not None
-        other, elsewhere, stated = self.origins.setdefault(getattr(keys, "experiment", None), own)
-        if other != origin and not (stated and own[2]):
+        is_stated = keys.since is not None
+        other, elsewhere, other_is_stated = self.origins.setdefault(
+            getattr(keys, "experiment", None), (origin, source, is_stated)
+        )
+        if other != origin and not (is_stated and other_is_stated):
             raise InputError(f"{source} begins at {origin}, but {elsewhere} at {other}. {mend}")
 
-    def table(self, keys: TableKeys) -> Table:
-        """The table that the keys name."""
+    def table(self, keys: TableKeys, layout: BinLayout | None = None) -> Table:
+        """Return the table that the keys name. A `layout` may say that it is a Coulter file."""
+        if layout is not None and layout.coulter:
+            return read_coulter(self.path(keys))
         if (keys.file is None) == (keys.data is None):
             raise InputError('give the table as file = "NAME.csv" (or in Python as data=frame).')
         if keys.data is not None:
@@ -117,7 +141,8 @@ class Sources:
             if known not in self.tables:
                 self.tables[known] = frame_table(keys.data, f"frame {len(self.tables) + 1}")
         else:
-            path, names = self.path(keys), (keys.time, getattr(keys, "value", None))
+            path = self.path(keys)
+            names = (keys.time, getattr(keys, "value", None))
             # Which sheet is meant may depend on the columns.
             names = tuple(k for k in names if isinstance(k, str) and path.suffix.lower() == ".xlsx")
             if (known := (path, keys.sheet, names)) not in self.tables:
@@ -128,17 +153,32 @@ class Sources:
         return self._views[view]
 
     def path(self, keys: TableKeys) -> Path:
-        """Where the file that the keys name should be."""
+        """Return the path of the file that the keys name, whether or not it exists."""
         folder = self.folder if keys.dataset is None else find_dataset(keys.dataset)
         path = folder / str(keys.file)
         if not os.path.exists(path):  # a study saved on Windows may use backslashes
             path = folder / str(keys.file).replace("\\", "/")
-        # Shorter in messages.
+        # A relative path is shorter in messages.
         return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 
+def require_timed_values(selection: Selection, source: str) -> None:
+    """Raise an `InputError` unless the last column has values, each with a time in the first."""
+    times = selection.values[:, 0]
+    values = selection.values[:, -1]
+    untimed = np.isnan(times) & ~np.isnan(values)
+    if untimed.any():
+        row = int(untimed.argmax())
+        raise InputError(
+            f"{source}, {selection.places[row]}: the value {values[row]:g} has no time. "
+            "Fill in the time, or remove the row."
+        )
+    if np.isnan(values).all():
+        raise InputError(f'{source} has no numbers in column "{selection.headings[-1]}".')
+
+
 def _steps_back(times: np.ndarray, places: list[str]) -> list[Finding]:
-    """A rare step back in an ordered column is likelier a slip than a choice."""
+    """Warn of rare steps back in a column of times, which are more likely slips than intended."""
     rows = np.flatnonzero(np.diff(times) < 0) + 1
     if len(rows) > max(1, len(times) // 10):
         return []
