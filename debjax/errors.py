@@ -1,15 +1,27 @@
-"""The one error for bad input, and the words that go with it."""
+"""The one error for bad input, and helpers that word its message."""
 
 import difflib
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the place and the mend."""
+    """The error that debjax raises for a study, a table or an argument that it cannot use.
+
+    Its message names the file and the place in it, and says what to change. It is a subclass of
+    `ValueError`. The command line prints the message with no traceback.
+
+    Examples:
+        >>> import debjax
+        >>> try:
+        ...     debjax.Histogram([1, 2], [2, 3], [5])
+        ... except debjax.InputError as error:
+        ...     print(error)
+        a histogram needs a lower edge, an upper edge and a count per bin.
+    """
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest of the `known` names, or else lists them.
+    """Write a sentence that offers the nearest of the `known` names, or else lists them.
 
     Examples:
         >>> suggest("mu_max1", ["mu_m1", "k1"])

@@ -17,7 +17,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def nearest_existing(path: Path) -> Path:
-    """The path itself, or else the nearest folder above it that exists."""
+    """Return the path if it exists, and otherwise the nearest folder above it that does."""
     return next(one for one in (path.absolute(), *path.absolute().parents) if one.exists())
 
 

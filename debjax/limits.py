@@ -1,10 +1,18 @@
 """The largest input that is accepted. Each is far above real use, and refused before any work."""
 
-LARGEST_FILE, LARGEST_STUDY = 100 * 10**6, 5 * 10**6
-"""In bytes."""
+LARGEST_FILE = 100 * 10**6
+"""The size of a data file, in bytes."""
+LARGEST_STUDY = 5 * 10**6
+"""The size of a study file, in bytes."""
 MOST_SHEET_CELLS = 5_000_000
-LONGEST_FORMULA, DEEPEST_FORMULA = 2000, 100
+"""The number of cells in one sheet of a workbook."""
+LONGEST_FORMULA = 2000
+"""The number of characters in a formula."""
+DEEPEST_FORMULA = 100
+"""The number of levels to which a formula's operations are nested."""
 MOST_GRID_CELLS = 10_000
+"""The number of cells in the grid of a size distribution."""
 MOST_TIMES = 1_000_000
+"""The number of times at which a run is reported."""
 MOST_DENSITIES = 5_000_000
-"""A run's times, multiplied by the cells of its distributions."""
+"""The number of a run's times, multiplied by the number of cells in its size distributions."""

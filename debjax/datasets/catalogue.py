@@ -1,6 +1,7 @@
 """The public data sets that the example studies use: whose they are, and where they come from."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 
@@ -9,12 +10,17 @@ type Tables = dict[str, bytes]
 
 @dataclasses.dataclass(frozen=True)
 class DataSet:
-    """One, at a fixed commit of a GitHub repository.
+    """A public data set, at a fixed commit of a GitHub repository.
 
     Attributes:
-        files: the SHA-256 of each file to download, by its path there.
-        convert: makes the tables from those files' contents, in order.
-        by_hand: for one that cannot be downloaded, what to take from the repository.
+        about: What was measured, in a few words.
+        credit: The authors and their publication.
+        licence: The terms on which the data are published.
+        repository: The repository, as "owner/name".
+        commit: The hash of the commit.
+        files: The SHA-256 of each file to download, by its path in the repository.
+        convert: A function that makes the tables from those files' contents, in order.
+        by_hand: For a set that cannot be downloaded, what the user must take from the repository.
     """
 
     about: str
@@ -28,7 +34,7 @@ class DataSet:
 
 
 def _matrix(script: bytes, name: str) -> list[list[str]]:
-    """The rows of numbers that a MATLAB script assigns to `name`, with their digits as written."""
+    """Extract the matrix that a MATLAB script assigns to `name`, with its digits as written."""
     text = re.sub(r"%.*|\.\.\..*\n", "", script.decode("latin-1"))
     (body, *_) = re.findall(rf"^\s*{name}\s*=\s*\[(.*?)\]", text, re.MULTILINE | re.DOTALL)
     return [cells for row in re.split(r"[;\n]", body) if (cells := row.replace(",", " ").split())]
@@ -55,8 +61,13 @@ def _dent(contents: Sequence[bytes]) -> Tables:
 
 def _esener(contents: Sequence[bytes]) -> Tables:
     def table(header: str, *variables: str) -> bytes:
-        rows = zip(*(_matrix(contents[0], variable) for variable in variables), strict=True)
-        return _csv(f"dilution_rate_per_h,{header}", [[r[0][0], *(x for _, x in r)] for r in rows])
+        """Join matrices whose rows each hold a dilution rate and one measurement."""
+        matrices = [_matrix(contents[0], variable) for variable in variables]
+        rows = []
+        for pairs in zip(*matrices, strict=True):
+            dilution_rate = pairs[0][0]
+            rows.append([dilution_rate, *(value for _, value in pairs)])
+        return _csv(f"dilution_rate_per_h,{header}", rows)
 
     elements = "h_mol_per_cmol,o_mol_per_cmol,n_mol_per_cmol"
     return {
@@ -85,12 +96,15 @@ def _daphnia(contents: Sequence[bytes]) -> Tables:
     }
 
 
-_DEBTOOL = (
-    "Free Public License 1.0.0; no separate one is stated for the measurements",
-    "add-my-pet/DEBtool_M",
-    "90a1653fe755e92d96ffc213dfd78c00c9732029",
+# Several data sets come from the scripts that draw the figures of Kooijman's book.
+_from_debtool = functools.partial(
+    DataSet,
+    licence="Free Public License 1.0.0; no separate one is stated for the measurements",
+    repository="add-my-pet/DEBtool_M",
+    commit="90a1653fe755e92d96ffc213dfd78c00c9732029",
 )
 _BOOK = "as in S. A. L. M. Kooijman, Dynamic Energy Budget Theory for Metabolic Organisation"
+# The SHA-256 of the file of each of the runs of Blasius and co-authors.
 _RUNS = {
     "C1": "93c7a7ad0833e5195b75050baa8f655fb73222008d322488efdcae0f41662a5e",
     "C2": "c27dcbef59b2033e2d87cc4ee1abc00fbddc6eff22d7d5aaa621f97d16c16494",
@@ -105,71 +119,76 @@ _RUNS = {
 }
 
 DATA_SETS: Mapping[str, DataSet] = {
-    "dent1976": DataSet(
-        "glucose, E. coli and Dictyostelium in a chemostat",
-        f"Dent, Bazin and Saunders (1976), Archives of Microbiology, {_BOOK}",
-        *_DEBTOOL,
-        {
+    "dent1976": _from_debtool(
+        about="glucose, E. coli and Dictyostelium in a chemostat",
+        credit=f"Dent, Bazin and Saunders (1976), Archives of Microbiology, {_BOOK}",
+        files={
             "fig_3/ch9/DentBazi76.m": (
                 "40c61d3f368a98dc4020d7dd5c810050804091a1a1c38089e3e92591153174fe"
             )
         },
-        _dent,
+        convert=_dent,
     ),
-    "esener1982": DataSet(
-        "yield and respiration of Klebsiella at steady states",
-        f"Esener, Roels and co-workers (1982, 1983), {_BOOK}",
-        *_DEBTOOL,
-        {"fig_3/ch4/esen82.m": "3da404b6f087ac7743cca3004c824d64088e00723a6e44314a58f347595e1c53"},
-        _esener,
+    "esener1982": _from_debtool(
+        about="yield and respiration of Klebsiella at steady states",
+        credit=f"Esener, Roels and co-workers (1982, 1983), {_BOOK}",
+        files={
+            "fig_3/ch4/esen82.m": "3da404b6f087ac7743cca3004c824d64088e00723a6e44314a58f347595e1c53"
+        },
+        convert=_esener,
     ),
-    "droop1974": DataSet(
-        "algae limited by phosphate and vitamin B12",
-        f"M. R. Droop (1974), {_BOOK}",
-        *_DEBTOOL,
-        {"fig_3/ch5/Droo74.m": "322d23087f19bafce5b3d280602e1cfacb88e87502ee1aeb34ff47491fbfae5d"},
-        _droop,
+    "droop1974": _from_debtool(
+        about="algae limited by phosphate and vitamin B12",
+        credit=f"M. R. Droop (1974), {_BOOK}",
+        files={
+            "fig_3/ch5/Droo74.m": "322d23087f19bafce5b3d280602e1cfacb88e87502ee1aeb34ff47491fbfae5d"
+        },
+        convert=_droop,
     ),
-    "debbook_small": DataSet(
-        "growth and reproduction of Daphnia",
-        f"Evers and Kooijman (1989) and Kooijman and Bedaux (1996), {_BOOK}",
-        *_DEBTOOL,
-        {"fig_3/ch2/daph.m": "771e24090cdeb0eb488a550cf05b24975f902ee49c167b35065dad9cf93041a4"},
-        _daphnia,
+    "debbook_small": _from_debtool(
+        about="growth and reproduction of Daphnia",
+        credit=f"Evers and Kooijman (1989) and Kooijman and Bedaux (1996), {_BOOK}",
+        files={
+            "fig_3/ch2/daph.m": "771e24090cdeb0eb488a550cf05b24975f902ee49c167b35065dad9cf93041a4"
+        },
+        convert=_daphnia,
     ),
     "blasius2020": DataSet(
-        "ten long runs of rotifers and algae",
-        "Blasius, Rudolf, Weithoff, Gaedke and Fussmann (2020), Nature 577, 226-230, which the "
-        "authors ask you to cite",
-        "MIT; others report CC BY 4.0 for the deposit doi:10.6084/m9.figshare.10045976.v1",
-        "berndblasius/WaveletAnalysis",
-        "5424602a7e4552cc3d60427c14e61f67bcd9e09b",
-        {f"data/chemostat_experiments/{name}.csv": sha for name, sha in _RUNS.items()},
-        lambda contents: {f"{k}.csv": own for k, own in zip(_RUNS, contents, strict=True)},
+        about="ten long runs of rotifers and algae",
+        credit="Blasius, Rudolf, Weithoff, Gaedke and Fussmann (2020), Nature 577, 226-230, which "
+        "the authors ask you to cite",
+        licence="MIT; others report CC BY 4.0 for the deposit doi:10.6084/m9.figshare.10045976.v1",
+        repository="berndblasius/WaveletAnalysis",
+        commit="5424602a7e4552cc3d60427c14e61f67bcd9e09b",
+        files={f"data/chemostat_experiments/{name}.csv": sha for name, sha in _RUNS.items()},
+        convert=lambda contents: {
+            f"{k}.csv": content for k, content in zip(_RUNS, contents, strict=True)
+        },
     ),
     "frair_functional_response": DataSet(
-        "feeding trials of two amphipods",
-        "Paterson, Dick, Pritchard, Ennis, Hatcher and Dunn, Journal of Animal Ecology 84, 453-463",
-        "GPL-2",
-        "cran/frair",
-        "1f7d0de3c6eb9a6fde0d697984fc6883abdfcc15",
+        about="feeding trials of two amphipods",
+        credit="Paterson, Dick, Pritchard, Ennis, Hatcher and Dunn, Journal of Animal Ecology "
+        "84, 453-463",
+        licence="GPL-2",
+        repository="cran/frair",
+        commit="1f7d0de3c6eb9a6fde0d697984fc6883abdfcc15",
         by_hand="data/gammarus.RData, saved from R as gammarus.csv with the columns "
         "initial_prey_count, eaten_count and predator_species",
     ),
     "tanouchi2017": DataSet(
-        "lengths of E. coli in a mother machine",
-        "Tanouchi and co-authors (2017), Scientific Data, doi:10.1038/sdata.2017.36",
-        "none is stated",
-        "astawsky/Multiple-Timescales-in-Bacterial-Growth-Homeostasis",
-        "c7295ef6d60a17879b09de13d79608515d093246",
+        about="lengths of E. coli in a mother machine",
+        credit="Tanouchi and co-authors (2017), Scientific Data, doi:10.1038/sdata.2017.36",
+        licence="none is stated",
+        repository="astawsky/Multiple-Timescales-in-Bacterial-Growth-Homeostasis",
+        commit="c7295ef6d60a17879b09de13d79608515d093246",
         by_hand="the 279 lineages under Datasets, as the tables that data/README.md describes",
     ),
     "zinser2009_prochlorococcus": DataSet(
-        "sizes of Prochlorococcus through two days",
-        "Zinser and co-authors (2009), and Mattern, Glauninger and co-authors (2022)",
-        "MIT",
-        "CBIOMES/bayesian-matrix-population-model",
-        "1e8d4f5430507c4eba2c46e77e98e089db17c209",
+        about="sizes of Prochlorococcus through two days",
+        credit="Zinser and co-authors (2009), and Mattern, Glauninger and co-authors (2022)",
+        licence="MIT",
+        repository="CBIOMES/bayesian-matrix-population-model",
+        commit="1e8d4f5430507c4eba2c46e77e98e089db17c209",
         by_hand="data/size_distribution/zinser_psd.csv, and the light in zinser_processed.nc as "
         "light.csv, with the columns time_h and par_umol_photons_per_m2_per_s",
     ),

@@ -14,22 +14,27 @@ from debjax.datasets.catalogue import DATA_SETS, DataSet
 from debjax.errors import InputError, require_known, suggest
 from debjax.files import write_atomically
 
-_UPSTREAM, _LARGEST, _PATIENCE = "https://raw.githubusercontent.com", 10**7, 20
+# The server that the files come from, unless DEBJAX_DATA_URL names another.
+_UPSTREAM = "https://raw.githubusercontent.com"
+# No more than this is read of any file.
+_MOST_BYTES = 10**7
+# How long to wait for the server to answer.
+_TIMEOUT_SECONDS = 20
 
 
 def roots() -> list[Path]:
-    """Where data sets are looked for: under `DEBJAX_DATA`, and then in the user's cache."""
+    """List the folders that may hold data sets: `DEBJAX_DATA`, and then the user's cache."""
     named = os.environ.get("DEBJAX_DATA")
     return [*([Path(named)] if named else []), platformdirs.user_cache_path("debjax") / "data"]
 
 
 def present(name: str) -> Path | None:
-    """The data set's folder, if there is one."""
+    """Return the data set's folder, or `None` if it is not on this machine."""
     return next((root / name for root in roots() if os.path.isdir(root / name)), None)
 
 
 def find_dataset(name: str) -> Path:
-    """The data set's folder. A public one that is not here is downloaded, and credited."""
+    """Return the data set's folder. A public set that is absent is downloaded and credited."""
     if (folder := present(name)) is not None:
         return folder
     if name in DATA_SETS:
@@ -44,14 +49,15 @@ def find_dataset(name: str) -> Path:
 
 
 def credit(name: str) -> str:
-    """Whose it is, and on what terms."""
+    """Say who made a public data set, and under what licence."""
     return f"The data are those of {DATA_SETS[name].credit}. Licence: {DATA_SETS[name].licence}."
 
 
 def download(name: str) -> Path:
     """Fetch, check and convert a data set. Its folder appears in the cache whole, or not at all."""
     require_known(name, DATA_SETS, "public data set")
-    wanted, folder = DATA_SETS[name], roots()[-1] / name
+    wanted = DATA_SETS[name]
+    folder = roots()[-1] / name
     source = f"https://github.com/{wanted.repository}/tree/{wanted.commit}"
     if wanted.by_hand:
         raise InputError(
@@ -62,7 +68,8 @@ def download(name: str) -> Path:
     tables["SOURCE.md"] = f"{credit(name)}\n\nFrom {source}\n".encode()
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".", dir=folder.parent) as temporary:
-        (partial := Path(temporary, name)).mkdir()
+        partial = Path(temporary, name)
+        partial.mkdir()
         for file, content in tables.items():
             write_atomically(partial / file, content)
         if not folder.exists():  # unless another command has just done the same
@@ -71,16 +78,17 @@ def download(name: str) -> Path:
 
 
 def _fetched(name: str, wanted: DataSet, path: str) -> bytes:
-    """A file's content: from a copy that the user has put beside the cache, or else upstream."""
+    """Read a file from a copy that the user has put in the cache, or else download it."""
     base = os.environ.get("DEBJAX_DATA_URL", _UPSTREAM).rstrip("/")
-    url, copy = f"{base}/{wanted.repository}/{wanted.commit}/{path}", roots()[-1] / Path(path).name
+    url = f"{base}/{wanted.repository}/{wanted.commit}/{path}"
+    copy = roots()[-1] / Path(path).name
     try:
         with (
             copy.open("rb")
             if copy.is_file()
-            else urllib.request.urlopen(url, None, _PATIENCE) as file
+            else urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as file
         ):
-            content = file.read(_LARGEST)
+            content = file.read(_MOST_BYTES)
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise InputError(
             f'the data set "{name}" is not here, and {url} could not be downloaded '

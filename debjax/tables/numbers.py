@@ -9,19 +9,21 @@ _MISSING = frozenset(
 ) | {"-", "--", ".", "?", "\u2013", "\u2014"}
 _EXPONENT = r"([eE][+-]?\d+)?"
 _PLAIN = re.compile(rf"[+-]?(\d+\.?\d*|\.\d+){_EXPONENT}", re.ASCII)
+# A number with commas between its thousands, such as 1,234.5.
 _GROUPED = re.compile(rf"[+-]?[1-9]\d{{0,2}}(,\d{{3}})+(\.\d*)?{_EXPONENT}", re.ASCII)
 _GAP = "[ '\u2019\u00a0\u2009\u202f]"
+# A number with spaces or apostrophes between its thousands, such as 1 234,5.
 _SPACED = re.compile(rf"[+-]?[1-9]\d{{0,2}}({_GAP}\d{{3}})+([.,]\d+)?", re.ASCII)
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
 def is_missing(cell: str) -> bool:
-    """Whether the cell is blank or holds a usual mark for no value."""
+    """Tell whether a cell is blank or holds one of the usual marks for no value."""
     return cell.casefold() in _MISSING
 
 
 def to_number(cell: str, decimal: str) -> float | None:
-    """The finite number that the cell holds when `decimal` is the decimal mark, if any.
+    """Return the finite number in a cell, given its `decimal` mark, or `None` if there is none.
 
     Examples:
         >>> to_number("1.234,5", ","), to_number("1,5", ".")
@@ -39,17 +41,23 @@ def to_number(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell holds a number under either decimal mark."""
+    """Tell whether a cell holds a number under either decimal mark."""
     return any(to_number(cell, mark) is not None for mark in ".,")
 
 
 def decimal_mark(cells: Iterable[str]) -> tuple[str, list[str]]:
-    """The decimal mark that most cells prove, and the ambiguous cells if none proves it."""
-    proofs, ambiguous = {".": 0, ",": 0}, []
+    """Find the decimal mark of some cells.
+
+    Returns:
+        The mark that is the only possible one in the most cells, with the point as the default.
+        Then, if no cell settles the question, the cells whose value depends on it, such as "1,234".
+    """
+    votes = {".": 0, ",": 0}
+    ambiguous = []
     for cell in cells:
         point, comma = to_number(cell, "."), to_number(cell, ",")
         if (point is None) != (comma is None):
-            proofs["," if point is None else "."] += 1
+            votes["," if point is None else "."] += 1
         elif point != comma:
             ambiguous.append(cell)
-    return max(proofs, key=proofs.__getitem__), [] if any(proofs.values()) else ambiguous
+    return max(votes, key=votes.__getitem__), [] if any(votes.values()) else ambiguous

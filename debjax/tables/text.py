@@ -6,18 +6,19 @@ from pathlib import Path
 from debjax.errors import InputError, suggest
 from debjax.limits import LARGEST_FILE
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The first bytes of an xlsx file, which is a zip archive, and of an old xls file.
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
-    """The file's content, or an `InputError` that suggests a neighbouring file."""
+    """Read a file of at most `largest` bytes. If it is absent, suggest one of its neighbours."""
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise OSError("it is a device or a pipe, and not a file")
@@ -34,13 +35,13 @@ def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
 
 
 def decode(content: bytes, path: Path) -> tuple[str, str]:
-    """The text, with every line ending in a newline character, and the encoding that it had."""
+    """Return a file's text, with all line endings as newlines, and the name of its encoding."""
     if content.startswith(_WORKBOOK_MARKS):
         raise InputError(
             f"{path} is not text, but an archive or a workbook, perhaps of the old kind. Save the "
             "sheet as CSV, or a table as xlsx."
         )
-    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
+    encodings = [encoding for mark, encoding in _BYTE_ORDER_MARKS if content.startswith(mark)][:1]
     if not encodings and b"\0" in content[:2]:
         encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
     for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:

@@ -11,16 +11,16 @@ from debjax.errors import InputError
 from debjax.limits import LARGEST_FILE, MOST_SHEET_CELLS
 
 type Sheet = list[tuple[int, list[str]]]
-"""Each row that is not blank, with its number."""
+"""The number and the cells of each row that is not blank."""
 
 
 def is_workbook(content: bytes) -> bool:
-    """Whether it could be one."""
+    """Tell whether a file's content starts as that of an xlsx workbook does."""
     return content.startswith(b"PK\x03\x04")
 
 
 def read_sheets(content: bytes, path: Path) -> dict[str, Sheet]:
-    """Those that hold anything. A formula stands for itself if its value was never saved."""
+    """Read the sheets that hold anything, by name. A formula with no saved value stays as text."""
     import openpyxl  # slow to import
 
     try:
@@ -44,19 +44,21 @@ def read_sheets(content: bytes, path: Path) -> dict[str, Sheet]:
 
 
 def _rows(values: Any, formulas: Any, path: Path) -> Sheet:
-    rows, count = [], 0
+    """Read one sheet, which was opened once for its saved values and once for its formulas."""
+    rows = []
+    count = 0
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some programs save a wrong size, which would cut rows off
     both = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
-    for number, (own, typed) in enumerate(both, 1):
-        if (count := count + len(own) + 1) > MOST_SHEET_CELLS:
+    for number, (saved, typed) in enumerate(both, 1):
+        if (count := count + len(saved) + 1) > MOST_SHEET_CELLS:
             raise InputError(
                 f"{path} has over {MOST_SHEET_CELLS:,} cells in a sheet. Save less of it."
             )
         cells = [
             # A formula that gave empty text is saved as text with no value.
             _text(formula if cell.value is None and cell.data_type == "n" else cell.value)
-            for cell, formula in zip(own, typed, strict=True)
+            for cell, formula in zip(saved, typed, strict=True)
         ]
         if any(cells):
             rows.append((number, cells))
@@ -68,7 +70,8 @@ def _text(value: Any) -> str:
         case None:
             return ""
         case float():  # a fourth decimal shows that the point is no mark of thousands
-            return repr(value) + "0" * (len(repr(value).partition(".")[2]) == 3)
+            text = repr(value)
+            return f"{text}0" if len(text.partition(".")[2]) == 3 else text
         case datetime.timedelta():
             minutes, seconds = divmod(value.total_seconds(), 60)
             return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"

@@ -1,4 +1,4 @@
-"""Whole numbers: individuals in a sampled volume, or successes in some trials."""
+"""Likelihoods of counts: of individuals in a sampled volume, or of successes in some trials."""
 
 import abc
 import dataclasses
@@ -15,42 +15,45 @@ from jaxtyping import Array, Float
 from debjax.inference.likelihood.censored_and_correlated import shares
 from debjax.inference.likelihood.observation import Observation, Points
 
-# A mean or a chance of exactly 0 stands at this, so that a search can still leave it.
+# A mean or a probability of exactly 0 is raised to this, so that a search can still leave it.
 _TINY = 1e-300
 
 
 @dataclasses.dataclass(frozen=True)
 class CountDistribution(abc.ABC):
-    """The law of a count, whose mean is the prediction times the `size` of the sample."""
+    """The distribution of a count, whose mean is the prediction times the sample's `size`."""
 
     relative: ClassVar[bool] = False
     dispersed: ClassVar[bool] = False
-    """Whether it has an `sd`."""
+    """Whether the distribution is overdispersed, and so has a parameter `sd`."""
 
     @abc.abstractmethod
     def log_mass(self, count: Any, predicted: Array, size: Any, sd: Array) -> Array:
-        """The log probability of a count."""
+        """Return the log probability of a count."""
 
     @abc.abstractmethod
     def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
-        """As a frozen distribution of SciPy's."""
+        """Return the distribution of the count as a frozen SciPy distribution."""
 
     def quantile(self, share: np.ndarray, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
-        """The count that this `share` of samples would not exceed."""
+        """Return the count that this `share` of samples would not exceed."""
         return self.law(predicted, size, sd).ppf(share)
 
     def root_information(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> tuple[Any, Any]:
-        """As that of a `Noise`. That on `sd` is from the first two moments."""
+        """Return the square roots of the Fisher information on the prediction and on `sd`.
+
+        The information on `sd` is approximated from the first two moments.
+        """
         variance, wider = (self.law(predicted, size, k * sd).var() for k in (1, 1.001))
         return size / np.sqrt(variance), np.log(wider / variance) / (0.001 * np.sqrt(2) * sd)
 
     def residual(self, observed: Any, predicted: Any) -> Any:
-        """The plain miss."""
+        """Return the observed value less the predicted one."""
         return observed - predicted
 
 
 class Poisson(CountDistribution):
-    """Individuals that are spread at random."""
+    """Counts of individuals that are spread at random."""
 
     def log_mass(self, count: Any, predicted: Array, size: Any, sd: Array) -> Array:
         mean = _above_zero(predicted * size)
@@ -61,56 +64,64 @@ class Poisson(CountDistribution):
 
 
 class NegativeBinomial(CountDistribution):
-    """The same, in samples whose own density varies by the share `sd`."""
+    """Counts in samples whose density varies, with the coefficient of variation `sd`."""
 
     dispersed = True
 
     def log_mass(self, count: Any, predicted: Array, size: Any, sd: Array) -> Array:
-        shape, odds = sd**-2, _above_zero(predicted * size) * sd**2
-        ways = -betaln(count + 1, shape) - jnp.log(count + shape)
-        return ways + count * jnp.log(odds) - (count + shape) * jnp.log1p(odds)
+        shape = sd**-2
+        odds = _above_zero(predicted * size) * sd**2
+        log_coefficient = -betaln(count + 1, shape) - jnp.log(count + shape)
+        return log_coefficient + count * jnp.log(odds) - (count + shape) * jnp.log1p(odds)
 
     def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
         mean = np.clip(predicted * size, 1e-12, 1e15)
-        shape = np.minimum(sd**-2.0, 1e8 * mean)  # beyond that, its chance would round to 1
+        shape = np.minimum(sd**-2.0, 1e8 * mean)  # beyond that, its probability would round to 1
         return scipy.stats.nbinom(shape, shape / (shape + mean))
 
 
 class Binomial(CountDistribution):
-    """Independent trials. The prediction is the chance of each."""
+    """Successes in independent trials. The prediction is the probability of success."""
 
     def log_mass(self, count: Any, predicted: Array, size: Any, sd: Array) -> Array:
-        ways = -betaln(count + 1, size - count + 1) - jnp.log(size + 1)
-        logs = jnp.log(_above_zero(predicted)), jnp.log(_above_zero(1 - predicted))
-        return ways + count * logs[0] + (size - count) * logs[1]
+        log_coefficient = -betaln(count + 1, size - count + 1) - jnp.log(size + 1)
+        log_success = jnp.log(_above_zero(predicted))
+        log_failure = jnp.log(_above_zero(1 - predicted))
+        return log_coefficient + count * log_success + (size - count) * log_failure
 
     def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
         return scipy.stats.binom(np.rint(size), np.clip(predicted, 1e-200, 1 - 1e-16))
 
 
 class BetaBinomial(CountDistribution):
-    """Sets of trials whose own chance `p` varies by `sd sqrt(p (1 - p) / (1 + sd^2))`."""
+    """Successes in sets of trials whose probability of success varies from set to set.
+
+    That probability has the predicted mean `p`, and the sd `sd sqrt(p (1 - p) / (1 + sd^2))`.
+    """
 
     dispersed = True
 
     def log_mass(self, count: Any, predicted: Array, size: Any, sd: Array) -> Array:
-        a, b = (_above_zero(chance) / sd**2 for chance in (predicted, 1 - predicted))
-        ways = -betaln(count + 1, size - count + 1) - jnp.log(size + 1)
-        return ways + betaln(count + a, size - count + b) - betaln(a, b)
+        a, b = (_above_zero(p) / sd**2 for p in (predicted, 1 - predicted))
+        log_coefficient = -betaln(count + 1, size - count + 1) - jnp.log(size + 1)
+        return log_coefficient + betaln(count + a, size - count + b) - betaln(a, b)
 
     def law(self, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
-        chance, weight = np.clip(predicted, 1e-12, 1 - 1e-12), np.maximum(sd, 1e-4) ** -2.0
-        return scipy.stats.betabinom(np.rint(size), chance * weight, (1 - chance) * weight)
+        p = np.clip(predicted, 1e-12, 1 - 1e-12)
+        concentration = np.maximum(sd, 1e-4) ** -2.0
+        return scipy.stats.betabinom(np.rint(size), p * concentration, (1 - p) * concentration)
 
     def quantile(self, share: np.ndarray, predicted: np.ndarray, size: Any, sd: np.ndarray) -> Any:
-        """From the beta law of the same two moments, since SciPy's search takes minutes."""
-        weight = size * (1 + sd**2) / (1 + size * sd**2) - 1 + 1e-3
-        chance = np.clip(predicted, 1e-9, 1 - 1e-9)
-        return np.rint(size * scipy.stats.beta.ppf(share, chance * weight, (1 - chance) * weight))
+        """Approximate a quantile by a beta of the same two moments, since SciPy takes minutes."""
+        concentration = size * (1 + sd**2) / (1 + size * sd**2) - 1 + 1e-3
+        p = np.clip(predicted, 1e-9, 1 - 1e-9)
+        return np.rint(
+            size * scipy.stats.beta.ppf(share, p * concentration, (1 - p) * concentration)
+        )
 
 
 class CountObservation(Observation):
-    """The `values` are the counts over the `sizes` of their samples, as the prediction is."""
+    """A series of counts. Its `values` and predictions are counts over their samples' `sizes`."""
 
     noise: CountDistribution = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     sizes: Points
@@ -119,10 +130,13 @@ class CountObservation(Observation):
         return self.noise.log_mass(jnp.rint(self.values * self.sizes), predicted, self.sizes, sd)
 
     def standardised(self, predicted: Points, sd: Points) -> Points:
-        """The normal quantile of a point within the count's own step of probability."""
-        law, counts = self.noise.law(predicted, self.sizes, sd), np.rint(self.values * self.sizes)
-        within, mass = shares(counts), law.pmf(counts)
-        below, above = law.cdf(counts - 1) + within * mass, law.sf(counts) + (1 - within) * mass
+        """Return quantile residuals, from a point within each count's step of probability."""
+        law = self.noise.law(predicted, self.sizes, sd)
+        counts = np.rint(self.values * self.sizes)
+        within = shares(counts)
+        mass = law.pmf(counts)
+        below = law.cdf(counts - 1) + within * mass
+        above = law.sf(counts) + (1 - within) * mass
         scores = np.where(below < above, scipy.stats.norm.ppf(below), scipy.stats.norm.isf(above))
         return np.clip(scores, -40, 40)
 
@@ -140,13 +154,13 @@ class CountObservation(Observation):
         return self.noise.quantile(share, predicted, self._usual_size, sd) / self._usual_size
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        sound = np.isfinite(predicted) & (sd > 0)
-        law = self.noise.law(np.where(sound, predicted, 0.5), self.sizes, np.where(sound, sd, 1.0))
-        return np.where(sound, law.rvs(predicted.shape, rng) / self.sizes, np.nan)
+        valid = np.isfinite(predicted) & (sd > 0)
+        law = self.noise.law(np.where(valid, predicted, 0.5), self.sizes, np.where(valid, sd, 1.0))
+        return np.where(valid, law.rvs(predicted.shape, rng) / self.sizes, np.nan)
 
 
 def _above_zero(value: Array) -> Array:
-    """Round-off below 0 is forgiven, and anything more is left to give NaN."""
+    """Raise 0, and round-off below it, to a tiny number. Anything lower is left to give NaN."""
     return jnp.where((value > -1e-12) & (value < _TINY), _TINY, value)
 
 
@@ -161,4 +175,4 @@ DISPERSED_FORMS = {
     "poisson": "negative-binomial",
     "binomial": "beta-binomial",
 }
-"""Each law of counts that has no `sd`, and its form that has one."""
+"""The overdispersed form of each distribution of counts that has no `sd`."""

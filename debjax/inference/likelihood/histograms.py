@@ -23,14 +23,14 @@ EDGE = "edge"
 
 
 class Instrument(eqx.Module):
-    """How a distribution is seen.
+    """How an instrument measures the model's size distribution.
 
     Attributes:
-        size: the model's size at an `edge` of a bin.
-        weight: what one individual of a `size` adds to its bin.
-        background: the share of what is seen that is spread evenly over the bins.
-        blur: the sd of the logarithm of a reading, about the true one, if there is any.
-        threshold: nothing is seen below this edge.
+        size: The formula for the model's size at an `edge` of a bin.
+        weight: The formula for what one individual of a `size` adds to its bin.
+        background: The share of the signal that is spread evenly over the bins.
+        blur: The sd of the logarithm of a reading about the true one, or `None` for no error.
+        threshold: The edge below which nothing is detected.
     """
 
     size: Expression = eqx.field(static=True)
@@ -40,31 +40,35 @@ class Instrument(eqx.Module):
     threshold: Float[np.ndarray, ""]
 
     def sizes(self, scope: Mapping[str, Any], edges: Any, error: Any = 0.0) -> Array:
-        """The model's sizes that read as `edges`, or as the threshold for those below it."""
+        """Return the model's sizes that read as `edges`, given an `error` in their logarithm.
+
+        An edge below the threshold is moved up to it.
+        """
         edges = jnp.maximum(edges, self.threshold) * jnp.exp(-error)
         return jnp.broadcast_to(self.size({**scope, EDGE: edges}), edges.shape)
 
     def amounts(self, scope: Mapping[str, Any], n: Distribution, lower: Any, upper: Any) -> Array:
-        """What falls into each bin at one time."""
+        """Return how much of the distribution `n` falls into each bin, at one time."""
         weighted = Distribution(n.grid, n.counts * self.weight({**scope, SIZE: n.grid.centres}))
         if self.blur is None:
             return weighted.within(self.sizes(scope, lower), self.sizes(scope, upper))
-        scores, chances = normal_nodes()
-        errors = self.blur(scope) * scores[:, None]
-        return jnp.asarray(chances) @ weighted.within(
+        nodes, weights = normal_nodes()
+        errors = self.blur(scope) * nodes[:, None]
+        return jnp.asarray(weights) @ weighted.within(
             *(self.sizes(scope, end, errors) for end in (lower, upper))
         )
 
 
 class Histograms(Observation):
-    """A value for each bin, in order of time and then of size.
+    """A series of histograms, with a value for each bin, in order of time and then of size.
 
     Attributes:
-        instrument: how the observed distribution becomes the bins' values.
-        lower, upper: each bin's edges.
-        which: the histogram that it belongs to.
-        rows: for each histogram, its bins; its last is repeated to fill the row.
-        columns: each bin's place in its row.
+        instrument: How the model's distribution becomes the bins' values.
+        lower: Each bin's lower edge.
+        upper: Each bin's upper edge.
+        which: The index of the histogram that each bin belongs to.
+        rows: The indices of each histogram's bins. The last is repeated to fill the row.
+        columns: Each bin's position in its row.
     """
 
     instrument: Instrument
@@ -77,8 +81,10 @@ class Histograms(Observation):
 
     @property
     def names(self) -> frozenset[str]:
-        own = self.instrument
-        formulas = filter(None, (own.size, own.weight, own.background, own.blur))
+        instrument = self.instrument
+        formulas = filter(
+            None, (instrument.size, instrument.weight, instrument.background, instrument.blur)
+        )
         return super().names.union(*(formula.names for formula in formulas))
 
     def by_point(self, values: np.ndarray) -> np.ndarray:
@@ -86,8 +92,10 @@ class Histograms(Observation):
 
     @staticmethod
     def layout(times: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`which`, `rows` and `columns` for bins at these sorted times."""
-        _, first, which, bins = np.unique(times, True, True, True)
+        """Compute the fields `which`, `rows` and `columns` for bins at these sorted times."""
+        _, first, which, bins = np.unique(
+            times, return_index=True, return_inverse=True, return_counts=True
+        )
         rows = first[:, None] + np.minimum(np.arange(bins.max()), bins[:, None] - 1)
         return which, rows, np.arange(len(times)) - first[which]
 
@@ -97,14 +105,14 @@ class Histograms(Observation):
 
     @abc.abstractmethod
     def scaled(self, shares: Array) -> Array:
-        """The predicted values, from each bin's share of its histogram."""
+        """Turn each bin's predicted share of its histogram into a predicted value."""
 
     @abc.abstractmethod
     def to_amounts(self, values: np.ndarray) -> np.ndarray:
-        """Values as what their bins hold."""
+        """Turn values, which may be densities, into the amounts that their bins hold."""
 
     def seen(self, scope: Mapping[str, Any], lower: Any, upper: Any) -> Float[Array, "times bins"]:
-        """What the instrument finds in a row of bins at each time of `scope`."""
+        """Return what the instrument finds in a row of bins at each time of `scope`."""
 
         def at_one_time(scope: Mapping[str, Any], lower: Array, upper: Array) -> Array:
             return self.instrument.amounts(scope, scope[self.observes.text], lower, upper)
@@ -112,7 +120,7 @@ class Histograms(Observation):
         return jax.vmap(at_one_time)(dict(scope), lower, upper)
 
     def predict(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
-        """As for any series, but `scope` must be at the `moments`."""
+        """Return each bin's predicted value and noise scale, from a `scope` at the `moments`."""
         found = self.seen(scope, self.lower[self.rows], self.upper[self.rows])
         found = found[self.which, self.columns]
         background, sd = (
@@ -120,37 +128,37 @@ class Histograms(Observation):
             for formula in (self.instrument.background, self.sd)
         )
         background = jnp.where((background >= 0) & (background <= 1), background, jnp.nan)
-        # With nobody in the bins, an even spread is the only answer that is not NaN.
+        # If all the bins are empty, an even spread is the only answer that is not NaN.
         found = jnp.where(self.sums(found) < 1e-150, 1.0, found)
         shares = (1 - background) * found / self.sums(found) + background / self.bins
         return self.scaled(shares), sd
 
     def sums(self, values: Any) -> Array:
-        """For each bin, the sum over its histogram."""
+        """Return, for each bin, the sum of `values` over its histogram."""
         return self.by_histogram(values)[self.which]
 
     def by_histogram(self, values: Any) -> Float[Array, " moments"]:
-        """The sum over each histogram."""
+        """Sum `values` over each histogram."""
         return jax.ops.segment_sum(values, self.which, len(self.rows), indices_are_sorted=True)
 
     @property
     def bins(self) -> Array:
-        """For each bin, how many its histogram has."""
+        """For each bin, the number of bins in its histogram."""
         return self.sums(jnp.ones(len(self.values)))
 
     def in_sequence(self, residuals: Points) -> Points:
         return residuals
 
     def unexplained(self, predicted: Points) -> float:
-        """As a share of the differences between the bins of a histogram."""
+        """Return the squared error as a share of the variation between a histogram's bins."""
         totals = np.asarray(self.sums(self.values))
-        whole = np.sum((self.values / totals - 1 / np.asarray(self.bins)) ** 2)
-        left = np.sum(((self.values - predicted) / totals) ** 2)
-        return float(left / whole) if whole > 0 else np.nan
+        variation = np.sum((self.values / totals - 1 / np.asarray(self.bins)) ** 2)
+        error = np.sum(((self.values - predicted) / totals) ** 2)
+        return float(error / variation) if variation > 0 else np.nan
 
 
 class Counts(Histograms):
-    """Individuals counted into bins. Each histogram's total is taken as given."""
+    """Histograms of counted individuals. Each histogram's total is taken as given."""
 
     noise: MultinomialNoise = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
@@ -172,10 +180,13 @@ class Counts(Histograms):
         return self.noise.root_information(self._totals(), predicted, sd)
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        totals, bins = self._totals(), (slice(row[0], row[-1] + 1) for row in self.rows)
+        totals = self._totals()
+        spans = (slice(row[0], row[-1] + 1) for row in self.rows)
         drawn = [
-            self.noise.draw(rng, round(float(totals[own.start])), predicted[..., own], sd[..., own])
-            for own in bins
+            self.noise.draw(
+                rng, round(float(totals[bins.start])), predicted[..., bins], sd[..., bins]
+            )
+            for bins in spans
         ]
         return np.concatenate(drawn, axis=-1)
 
@@ -184,13 +195,13 @@ class Counts(Histograms):
 
 
 class Heights(Histograms):
-    """Values in proportion to what the bins hold, by a factor of each histogram's own.
+    """Histograms whose values are proportional to what the bins hold, each by its own factor.
 
     That factor is fitted exactly, and costs one degree of freedom. Under normal noise `sd` is a
     share of the histogram's mean height, so that no result depends on the factor.
 
     Attributes:
-        spans: what each value is multiplied by to give what its bin holds: 1, or its width.
+        spans: The factor from each value to what its bin holds: 1, or for a density its width.
     """
 
     spans: Points
@@ -208,5 +219,6 @@ class Heights(Histograms):
         return 1.0 if self.noise.relative else self.sums(self.values) / self.bins
 
     def log_density(self, predicted: Array, sd: Array) -> Float[Array, " moments"]:
-        freed = jnp.log(sd * self.unit_of_sd() * math.sqrt(2 * math.pi)) / self.bins
-        return self.by_histogram(super().log_density(predicted, sd) + freed)
+        # This term gives back the degree of freedom that each histogram's fitted factor takes.
+        correction = jnp.log(sd * self.unit_of_sd() * math.sqrt(2 * math.pi)) / self.bins
+        return self.by_histogram(super().log_density(predicted, sd) + correction)

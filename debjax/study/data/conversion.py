@@ -1,4 +1,4 @@
-"""From the unit that a table states to the study's."""
+"""Converting from the unit that a table states to the study's unit."""
 
 import functools
 import re
@@ -7,12 +7,14 @@ from typing import Any
 from debjax.errors import InputError
 from debjax.models.protocol import Model
 
+# These words all name one unit, a counted individual.
 _COUNTED = ("cells", "cell", "animals", "animal", "individuals", "ind", "eggs", "CFU", "cfu")
+# Only short, plain text with small powers is passed on to pint's parser.
 _PLAIN = re.compile(r"(?:[^\W_]|[ */().%-]|\^-?\d{1,2}(?![\d^])){1,60}")
 
 
 def factor(given: str, wanted: str) -> float:
-    """What to multiply by.
+    """Return the factor that converts a value from the `given` unit to the `wanted` one.
 
     Examples:
         >>> factor("days", "h"), round(factor("1e6 cells per mL", "cells/um3") * 1e6, 9)
@@ -30,7 +32,7 @@ def factor(given: str, wanted: str) -> float:
 
 
 def differ(one: str, other: str) -> bool:
-    """Whether they are two sizes of one kind of unit, as g/L and mg/L are."""
+    """Tell whether two units measure the same thing on different scales, as g/L and mg/L do."""
     try:
         return factor(one, other) != 1
     except InputError:
@@ -38,13 +40,14 @@ def differ(one: str, other: str) -> bool:
 
 
 def model_units(model: Model) -> dict[str, str]:
-    """The units in which a model's defaults are given."""
+    """Return the units in which a model's defaults are given, by name."""
     states = {name: state.unit for name, state in model.starts().items() if state.unit}
     units = {"t": model.time_unit} | {k: unit for k, unit in states.items() if "{" not in unit}
     return units | ({"size": model.size_unit} if model.size_unit else {})
 
 
 def _quantity(unit: str) -> Any:
+    """Parse a unit as people write it, such as "mg per L" or "um3", into a pint quantity."""
     text = re.sub(r"(?<=[^\W\d])(?<!\d[eE])(-?[1-3])\b", r"^\1", unit.replace(" per ", "/"))
     text = re.sub(r"^(?=/)|^per ", "1/", text.strip()).replace("//", "/")
     try:

@@ -27,18 +27,19 @@ _PER = re.compile(r"per[ _]|/|-1|\u207b", re.IGNORECASE)
 
 
 def known_units(parsed: ParsedStudy) -> dict[str, str]:
-    """Units by name: those that the study states, else those that its headings end in.
+    """Return units by name: those that the study states, else those that its headings end in.
 
     The model's own units apply only while there are no data, which may be in any others.
     """
-    model, units = parsed.model, {}
-    own = [s.name for s in parsed.settings] + [*parsed.parameters, *parsed.outputs]
+    model = parsed.model
+    units = {}
+    names = [s.name for s in parsed.settings] + [*parsed.parameters, *parsed.outputs]
     for name in parsed.keys.units:
-        require_known(name, ["t", "size", *own], "name", "[units]")
+        require_known(name, ["t", "size", *names], "name", "[units]")
     if not parsed.series:
         units = model_units(model)
     for series in parsed.series:
-        for unit in filter(None, map(time_unit, _clocks(series, model))):
+        for unit in filter(None, map(time_unit, _time_headings(series, model))):
             units.setdefault("t", unit)
         if series.bins:
             if (unit := value_unit(series.bins.heading)) and series.keys.size is None:
@@ -48,8 +49,8 @@ def known_units(parsed: ParsedStudy) -> dict[str, str]:
     return units | parsed.keys.units
 
 
-def _clocks(series: Series, model: Model) -> list[str]:
-    """The headings that may end in a unit of time. A dilution rate's may end in "per_h"."""
+def _time_headings(series: Series, model: Model) -> list[str]:
+    """List the headings that may end in a unit of time, as a dilution rate's does in `per_h`."""
     if not series.conditions:
         return series.headings[:1]
     rates = [name for name, p in model.parameters().items() if p.unit == "1/{t}"]
@@ -58,7 +59,7 @@ def _clocks(series: Series, model: Model) -> list[str]:
 
 
 def fill(template: str, units: Mapping[str, str]) -> str:
-    """A model's unit in the user's units. One that is not known is shown as `[NAME]`.
+    """Write a model's unit in the user's units. One that is not known is shown as `[NAME]`.
 
     Examples:
         >>> fill("{x0}/{x1}/{t}", {"x0": "mg/L", "t": "h"})
@@ -78,7 +79,7 @@ def fill(template: str, units: Mapping[str, str]) -> str:
 
 
 def time_unit(heading: str) -> str | None:
-    """The unit of time that a heading ends in.
+    """Return the unit of time that a heading ends in, if any.
 
     Examples:
         >>> time_unit("time (days)"), time_unit("time_h"), time_unit("time")
@@ -101,9 +102,9 @@ def check_time_units(
     rates = [
         k for k, v in defaults.items() if v and k in parameters and "{t}" in parameters[k].unit
     ]
-    own = parsed.model.time_unit
-    if rates and unit and (time_unit(unit) or unit) != own:
-        model_unit = own if time_unit(own) else None
+    default_unit = parsed.model.time_unit
+    if rates and unit and (time_unit(unit) or unit) != default_unit:
+        model_unit = default_unit if time_unit(default_unit) else None
         findings.append(
             Finding("defaults-in-other-unit", unit=unit, model_unit=model_unit, rates=rates)
         )
@@ -115,7 +116,7 @@ def check_unconverted(parsed: ParsedStudy, units: Mapping[str, str]) -> list[Fin
     findings = []
 
     def warn(heading: str, name: str, column_unit: str, key: str | None) -> None:
-        """`key` is the one that would have the column converted, if there is any."""
+        """Add a warning. `key` is the study key that would convert the column, if any would."""
         findings.append(
             Finding(
                 "column-not-converted",
@@ -127,25 +128,28 @@ def check_unconverted(parsed: ParsedStudy, units: Mapping[str, str]) -> list[Fin
             )
         )
 
-    if ours := time_unit(parsed.keys.units.get("t", "")):
+    if study_unit := time_unit(parsed.keys.units.get("t", "")):
         timed = parsed.sources.time_headings
-        clocks = [heading for one in parsed.series for heading in _clocks(one, parsed.model)]
-        for heading in (*timed, *clocks):
-            own = time_unit(heading)
-            if own is not None and own != ours:
-                warn(heading, "t", own, "time_unit" if heading in timed else None)
+        of_series = [
+            heading for one in parsed.series for heading in _time_headings(one, parsed.model)
+        ]
+        for heading in (*timed, *of_series):
+            column_unit = time_unit(heading)
+            if column_unit is not None and column_unit != study_unit:
+                warn(heading, "t", column_unit, "time_unit" if heading in timed else None)
     for series in parsed.series:
         if series.bins or series.keys.noise in COUNT_DISTRIBUTIONS:
             continue
-        heading, name = series.headings[1], series.observes.text
-        own = value_unit(heading)
-        if own and name in units and differ(own, units[name]):
-            warn(heading, name, own, "unit")
+        heading = series.headings[1]
+        name = series.observes.text
+        column_unit = value_unit(heading)
+        if column_unit and name in units and differ(column_unit, units[name]):
+            warn(heading, name, column_unit, "unit")
     return findings
 
 
 def value_unit(heading: str) -> str | None:
-    """The unit that a heading ends in.
+    """Return the unit that a heading ends in, if any.
 
     Examples:
         >>> value_unit("algae (ug/mL)"), value_unit("glucose_mg_per_ml"), value_unit("eggs_per_ml")

@@ -1,4 +1,4 @@
-"""The study of an inversion: its keys, read into a question."""
+"""Reading the study of an inversion, and specifying the inversion for cells in steady growth."""
 
 import dataclasses
 import math
@@ -32,15 +32,26 @@ from debjax.support.findings import Finding
 
 TABLES = (*KINDS, "seen")
 SMOOTH = "smooth"
+# The formula for the growth rate of one cell under each named law.
 _GROWTH = {"exponential": "rate * size", "linear": "rate"}
-_FEWEST_BINS, _FEWEST_CELLS = 5, 30
+# A histogram needs this many bins with something in them to show a shape.
+_FEWEST_BINS = 5
+# A histogram of counts needs this many cells.
+_FEWEST_CELLS = 30
 # A smaller spread of the daughter fraction is lost in the noise of two histograms.
 _LEAST_SD = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
 class SizeStudy:
-    """An inversion's document, with its tables read."""
+    """The study of an inversion, with its tables read.
+
+    Attributes:
+        raw: The document as it was given.
+        keys: Its checked keys.
+        tables: The keys and the histograms of each of the `TABLES` that it has.
+        sources: The reader of its files.
+    """
 
     raw: RawStudy
     keys: InversionKeys
@@ -49,12 +60,12 @@ class SizeStudy:
 
     @property
     def over_time(self) -> bool:
-        """Whether the snapshots are a series."""
+        """Whether the snapshot table holds histograms at several times."""
         return "snapshot" in self.tables and len(self.tables["snapshot"][1].histograms) > 1
 
     @property
     def units(self) -> dict[str, str]:
-        """Of `size` and `t`, where they are known."""
+        """The units of `size` and `t`, where they are known."""
         told = next((sizes.unit for _, sizes in self.tables.values() if sizes.unit), "")
         return ({"size": told} if told else {}) | {str(k): v for k, v in self.keys.units.items()}
 
@@ -68,18 +79,17 @@ class SizeStudy:
         return findings
 
     def histogram(self, name: str) -> Histogram:
-        """The one histogram of a table."""
+        """Return the one histogram of the table of this name."""
         return self.tables[name][1].only()
 
     def files(self) -> dict[str, bytes]:
-        """The study and its histograms, as files that need nothing else."""
+        """Write the study and its histograms as self-contained files, by name."""
         document = {"format": FORMAT, **self.raw.document, "units": self.units}
-        document["title"], files = self.keys.title or self.raw.name, {}
+        document["title"] = self.keys.title or self.raw.name
+        files = {}
         for name, (keys, _) in self.tables.items():
-            file, frame = (
-                f"study-{name}.csv",
-                pd.DataFrame(dataclasses.asdict(self.histogram(name))),
-            )
+            file = f"study-{name}.csv"
+            frame = pd.DataFrame(dataclasses.asdict(self.histogram(name)))
             files[file] = frame.to_csv(index=False, lineterminator="\n").encode()
             document[name] = {"file": file, "edges": ["lower", "upper"], "counts": "counts"}
             document[name] |= keys.model_dump(include={"independent"}, exclude_none=True)
@@ -89,11 +99,13 @@ class SizeStudy:
 def read_size_study(raw: RawStudy) -> SizeStudy:
     """Check the keys, and read the tables."""
     require_format(raw.document)
-    keys, sources, tables = InversionKeys.read(raw.document), Sources(raw.folder), {}
+    keys = InversionKeys.read(raw.document)
+    sources = Sources(raw.folder)
+    tables = {}
     for name in (name for name in TABLES if getattr(keys, name) is not None):
         with at(f"[{name}]" if raw.file or name != "snapshot" else ""):
-            own = SizesKeys.read(getattr(keys, name))
-            tables[name] = own, read_size_table(own, sources)
+            table_keys = SizesKeys.read(getattr(keys, name))
+            tables[name] = table_keys, read_size_table(table_keys, sources)
     if not tables.keys() & {*KINDS}:
         raise InputError(
             "there are no sizes to fit. Give a [snapshot], [newborn] or [dividing] table."
@@ -102,11 +114,12 @@ def read_size_study(raw: RawStudy) -> SizeStudy:
 
 
 def steady_spec(study: SizeStudy) -> InversionSpec:
-    """What to ask of cells in steady growth, if their sizes could answer it."""
+    """Specify the inversion for cells in steady growth, and check that the sizes allow it."""
     keys = study.keys
-    for name in sorted(keys.model_fields_set & {"driver", "period"}):
+    if misplaced := keys.model_fields_set & {"driver", "period"}:
         raise InputError(
-            f"{name} is for histograms over time. Name the column of times, or leave it out."
+            f"{min(misplaced)} is for histograms over time. Name the column of times, or leave it "
+            "out."
         )
     histograms: dict[Kind, Histogram] = {k: study.histogram(k) for k in KINDS if k in study.tables}
     for kind, histogram in histograms.items():
@@ -128,7 +141,7 @@ def steady_spec(study: SizeStudy) -> InversionSpec:
     independent = {kind: study.tables[kind][0].independent or math.inf for kind in histograms}
     return InversionSpec(
         histograms,
-        _heredity(keys, histograms),
+        _division_kernel(keys, histograms),
         growth,
         division,
         keys.growth == "exponential",
@@ -140,22 +153,26 @@ def steady_spec(study: SizeStudy) -> InversionSpec:
     )
 
 
-def _heredity(keys: InversionKeys, histograms: Mapping[Kind, Histogram]) -> DivisionKernel:
-    """As given. Newborn and dividing sizes together show whatever is not."""
+def _division_kernel(keys: InversionKeys, histograms: Mapping[Kind, Histogram]) -> DivisionKernel:
+    """Describe how a mother's size is shared between her daughters.
+
+    What the keys do not give is estimated from the first two moments of the newborn and the
+    dividing sizes, if there are both.
+    """
     given = DivisionKernel(keys.sampling, keys.daughter_fraction, keys.daughter_sd)
     if not {"newborn", "dividing"} <= histograms.keys():
         return given
-    (born, born_sd), (mother, mother_sd) = (
-        histograms[k].moments() for k in ("newborn", "dividing")
-    )
+    born, born_sd = histograms["newborn"].moments()
+    mother, mother_sd = histograms["dividing"].moments()
     fraction, sd = given.fraction, given.sd
     if "daughter_fraction" not in keys.model_fields_set and given.followed == 1:
         fraction = round(min(max(born / mother, 0.2), 0.8), 4)
     if "daughter_sd" not in keys.model_fields_set:
-        square = (born**2 + born_sd**2) / (mother**2 + mother_sd**2) - (born / mother) ** 2
-        square -= (fraction - 0.5) ** 2 * (given.followed == 2)
-        sd = min(math.sqrt(max(square, 0.0)), 0.3 * min(fraction, 1 - fraction))
-        sd = round(sd, 4) * (sd > _LEAST_SD)
+        variance = (born**2 + born_sd**2) / (mother**2 + mother_sd**2) - (born / mother) ** 2
+        if given.followed == 2:
+            variance -= (fraction - 0.5) ** 2
+        sd = min(math.sqrt(max(variance, 0.0)), 0.3 * min(fraction, 1 - fraction))
+        sd = round(sd, 4) if sd > _LEAST_SD else 0.0
     return DivisionKernel(keys.sampling, fraction, sd)
 
 
@@ -170,6 +187,7 @@ def _require_enough(histogram: Histogram) -> None:
 
 
 def _law(text: str, named: list[str]) -> Expression | None:
+    """Parse a rate's formula. `None` stands for a smooth function that is to be estimated."""
     if text == SMOOTH:
         return None
     formula = parse_formula(text)
@@ -182,12 +200,14 @@ def _law(text: str, named: list[str]) -> Expression | None:
 def _parameters(
     study: SizeStudy, growth: Expression | None, division: Expression | None
 ) -> dict[str, float | FreeParameter]:
-    keys, given = study.keys, dict(study.keys.parameters)
+    """Read the value or the prior of each parameter that the study sets."""
+    keys = study.keys
+    given = dict(keys.parameters)
     needed = {name for law in (growth, division) if law for name in law.names} - {SIZE}
-    own = {
-        *(SHAPES[keys.division].priors if keys.division in SHAPES else ()),
-        *DEBRIS[: 2 * keys.debris],
-    }
+    # These parameters have default priors, so the study need not set them.
+    built_in = set(SHAPES[keys.division].priors) if keys.division in SHAPES else set()
+    if keys.debris:
+        built_in.update(DEBRIS[:2])
     if keys.rate is None and (growth is None or ("rate" in needed and "rate" not in given)):
         raise InputError(
             "the growth rate is missing, and sizes alone cannot tell how fast time runs. Give "
@@ -197,22 +217,22 @@ def _parameters(
         if "rate" not in needed or "rate" in given:
             raise InputError("rate is given twice, or no formula reads it. Leave it out.")
         given["rate"] = keys.rate
-    for name in sorted(needed - own - {*given}):
+    if unset := needed - built_in - {*given}:
         raise InputError(
-            f'a formula reads "{name}", which has no value. Set it to a number, or to a prior '
-            'such as { prior = "lognormal", median = 1, sigma = 1 }. The size is "size".'
+            f'a formula reads "{min(unset)}", which has no value. Set it to a number, or to a '
+            'prior such as { prior = "lognormal", median = 1, sigma = 1 }. The size is "size".'
         )
     values = {}
     for name, raw in given.items():
         with at(f"[parameters] {name}"):
-            require_known(name, sorted(needed | own), "parameter")
-            values[name] = _value(name, raw, study.sources, name in own)
+            require_known(name, sorted(needed | built_in), "parameter")
+            values[name] = _value(name, raw, study.sources, name in built_in)
     return values
 
 
-def _value(name: str, raw: Any, sources: Sources, is_own: bool) -> float | FreeParameter:
+def _value(name: str, raw: Any, sources: Sources, is_built_in: bool) -> float | FreeParameter:
     value = read_value(raw, sources)
-    domain = DOMAINS["fraction" if name == DEBRIS[0] else "positive" if is_own else "real"]
+    domain = DOMAINS["fraction" if name == DEBRIS[0] else "positive" if is_built_in else "real"]
     if isinstance(value, float):
         if not domain.holds(value):
             raise InputError(f"it must be {domain.words}, not {value:g}.")

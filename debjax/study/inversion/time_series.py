@@ -1,4 +1,4 @@
-"""The study that asks histograms over time for their cells' growth, loss and division."""
+"""The study that estimates the growth, loss and division of cells from histograms over time."""
 
 import math
 from typing import Any
@@ -13,30 +13,41 @@ from debjax.study.inversion.steady import SizeStudy
 from debjax.study.locations import at
 from debjax.study.spec.schema import FORMAT, DriverKeys
 
+# The keys of an inversion that apply to histograms over time.
 _FOR_SERIES = {"format", "title", "synthetic", "snapshot", "rate", "parameters", "units"}
 _FOR_SERIES |= {"daughter_fraction", "blur", "driver", "period"}
-_CELLS_PER_DOUBLING, _FEWEST_CELLS, _MOST_CELLS = 32, 64, 160
+# The model's grid has this many cells for each doubling of size, within the two limits below.
+_CELLS_PER_DOUBLING = 32
+_FEWEST_CELLS = 64
+_MOST_CELLS = 160
 # Amounts on an unknown scale become this many counts. Their over-dispersion is then estimated.
 _PSEUDO_COUNTS = 100_000
 # A sample's errors run across many narrow bins, and the likelihood takes bins as independent.
 _BINS_PER_DOUBLING = 6
+# The number of basis functions in each smooth function.
 _TERMS = 10
 
 
 def series_document(study: SizeStudy) -> dict[str, Any]:
-    """Each rate is a smooth function of size, times one of time or a response to the driver."""
-    keys, (table_keys, sizes) = study.keys, study.tables["snapshot"]
+    """Write the ordinary study that fits the `cell-rates` model to the histograms.
+
+    Growth and division are each a smooth function of size, times a smooth function of time. With a
+    driver, such as light, growth has a saturating response to it in place of the function of time.
+    Loss is a smooth function of size alone.
+    """
+    keys = study.keys
+    table_keys, sizes = study.tables["snapshot"]
     unused = (keys.model_fields_set - _FOR_SERIES) | (table_keys.model_fields_set & {"independent"})
-    for name in sorted(unused):
+    if unused:
         raise InputError(
-            f"{name} is for one sample in steady growth, and {sizes.source} holds "
+            f"{min(unused)} is for one sample in steady growth, and {sizes.source} holds "
             f"{len(sizes.histograms)} times. Leave it out, or choose one time with at."
         )
     if len(sizes.histograms) < 3:
         raise InputError(f"{sizes.source} holds two times. Give more, or choose one with at.")
-    (start, first), *later = sizes.histograms.items()
+    start, *_, end = sizes.histograms
     spans = np.array([histogram.span for histogram in sizes.histograms.values()])
-    smallest, largest, end = float(spans.min()), float(spans.max()), later[-1][0]
+    smallest, largest = float(spans.min()), float(spans.max())
     cells = round(_CELLS_PER_DOUBLING * math.log2(largest / smallest))
     rate = keys.rate or math.log(2) / (keys.period or (end - start) / 2)
 
@@ -51,25 +62,26 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
     parameters = {
         "growth": "growth_by_size * "
         + ("(1 - exp(-driver / saturation))" if keys.driver else "growth_by_time"),
-        "growth_by_size": of_size(2 * rate, 1.0),
+        "growth_by_size": of_size(median=2 * rate, sigma=1.0),
         **(_driver(study, start) if keys.driver else {"growth_by_time": of_time}),
-        "loss": of_size(rate / 4, 1.0),
+        "loss": of_size(median=rate / 4, sigma=1.0),
         "division": "division_by_size * division_by_time",
-        "division_by_size": of_size(rate, 2.0, smallest / q),
+        "division_by_size": of_size(median=rate, sigma=2.0, least=smallest / q),
         "division_by_time": of_time,
         "death": 0.0,
         "q": q,
     }
-    middle, spread = first.moments(np.log)
+    middle, spread = sizes.histograms[start].moments(np.log)
     parameters |= {
         "start": "start_by_size * (exp(-(log(size / start_median) / start_spread)^2 / 2) + 1e-6)",
         "start_median": math.exp(middle),
         "start_spread": max(spread, 0.05),
-        "start_by_size": of_size(1.0, 1.0) | {"level": False},
+        "start_by_size": of_size(median=1.0, sigma=1.0) | {"level": False},
     }
     units = {"t": time_unit(sizes.time_heading) or ""}
     frames = [
-        _rows(time, histogram, smallest, largest) for time, histogram in sizes.histograms.items()
+        _merged_bins(time, histogram, smallest, largest)
+        for time, histogram in sizes.histograms.items()
     ]
     return {
         "format": FORMAT,
@@ -102,17 +114,17 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
 
 
 def _driver(study: SizeStudy, start: float) -> dict[str, Any]:
+    """Read the driver's table, and return the parameters through which it acts on growth."""
     with at("[driver]"):
         keys = DriverKeys.read(study.keys.driver)
         table, selection = study.sources.timed(keys, keys.value)
         rows = selection.values[~np.isnan(selection.values[:, 1])]
-        rows, times = (
-            rows[np.argsort(rows[:, 0], kind="stable")],
-            list(study.tables["snapshot"][1].histograms),
-        )
+        rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        times = list(study.tables["snapshot"][1].histograms)
         if rows[:, 1].min() < 0 or not rows[:, 1].any():
             raise InputError(f"{table.source}: a driver must be 0 or more, and not always 0.")
-        rows[:, 0] += start - rows[0, 0] if keys.from_start else 0.0
+        if keys.from_start:
+            rows[:, 0] += start - rows[0, 0]
         if rows[0, 0] > start or rows[-1, 0] < times[-1]:
             raise InputError(
                 f"{table.source} runs from the time {rows[0, 0]:g} to {rows[-1, 0]:g}, and the "
@@ -127,7 +139,10 @@ def _lognormal(median: float, sigma: float) -> dict[str, Any]:
     return {"prior": "lognormal", "median": median, "sigma": sigma}
 
 
-def _rows(time: float, histogram: Histogram, smallest: float, largest: float) -> pd.DataFrame:
+def _merged_bins(
+    time: float, histogram: Histogram, smallest: float, largest: float
+) -> pd.DataFrame:
+    """Tabulate a histogram as whole counts, with narrow neighbouring bins merged."""
     counts = histogram.counts
     if not histogram.is_counted:
         counts = np.round(counts * _PSEUDO_COUNTS / histogram.total)
@@ -137,6 +152,6 @@ def _rows(time: float, histogram: Histogram, smallest: float, largest: float) ->
     table = table[(table["upper"] > smallest) & (table["lower"] < largest)]
     lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
     classes = np.floor(_BINS_PER_DOUBLING * np.log2((lower + upper) / 2 / smallest))
-    apart = (np.diff(classes) > 0) | (lower[1:] - upper[:-1] > 0.01 * np.diff(lower))
+    starts_new_bin = (np.diff(classes) > 0) | (lower[1:] - upper[:-1] > 0.01 * np.diff(lower))
     merging = {"time": "first", "lower": "first", "upper": "last", "count": "sum"}
-    return table.groupby(np.append(0, np.cumsum(apart))).agg(merging)
+    return table.groupby(np.append(0, np.cumsum(starts_new_bin))).agg(merging)
