@@ -26,7 +26,7 @@ def size_order(lower: PerBin, upper: PerBin, places: Sequence[str]) -> Int[np.nd
     """
     _require_widths(lower, upper, places)
     order = np.argsort(lower, kind="stable")
-    _require_no_overlap(lower[order], upper[order], [places[i] for i in order])
+    _require_no_overlap(lower[order], upper[order], [places[int(i)] for i in order])
     # Bins in no order suggest that one column was sorted without the others.
     rising = np.diff(lower) > 0
     require_direction(lower, places, ascending=bool(2 * rising.sum() >= len(rising)))
