@@ -20,7 +20,7 @@ from debjax.tables.cells import (
     without_missing,
 )
 from debjax.tables.headers import first_data_row, named_column, units_in
-from debjax.tables.numbers import is_number, to_number
+from debjax.tables.numbers import is_missing, is_number, to_number
 from debjax.tables.rows import Column, Row, folded
 
 __all__ = ["Clock", "Column", "Row", "Selection", "Table", "folded"]
@@ -254,7 +254,7 @@ class Table:
         """Group the rows by the text in one column, and also by the number that it spells."""
         groups: _Groups = {}
         for row in rows:
-            if not row[index] and row[body.indices[-1]]:
+            if not row[index] and not is_missing(row[body.indices[-1]]):
                 raise InputError(
                     f'{self.source}, {row.place}: "{name}" is blank, so the row belongs to no '
                     "group. Fill it in on every row."

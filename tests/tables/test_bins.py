@@ -80,3 +80,9 @@ def test_a_series_needs_only_a_layout_to_read_any_table(tmp_path, monkeypatch, t
     (tmp_path / "sizes.csv").write_text(text)
     monkeypatch.setattr(series, "bin_layout", lambda keys: layout)
     assert as_series(tmp_path, time=None, time_unit="min") == bins
+
+
+def test_a_row_of_dashes_needs_no_group(tmp_path):
+    (tmp_path / "sizes.csv").write_text("jar,t,from,to,n\n,-,-,-,-\nA,0,1,2,5\nA,0,2,3,8\n")
+    where = {"jar": "A"}
+    assert as_series(tmp_path, where=where) == as_inversion(tmp_path, where=where) == BINS[:2]
