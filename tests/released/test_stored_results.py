@@ -19,8 +19,8 @@ FIGURES = {
     "bifurcate": "diagram",
     "bifurcate-two": "diagram",
     "check": "data residuals foreseen",
-    "compare": "",
-    "compare-loo": "",
+    "compare": "ranking",
+    "compare-loo": "ranking",
     "design": "plan",
     "fit": "data residuals correlations starts",
     "fit-monod": "data residuals correlations starts",
@@ -36,6 +36,20 @@ FIGURES = {
     "simulate-sizes": "course n.stacked n.heat",
     "steady": "eigenvalues",
     "sweep": "maps courses",
+}
+CLASSES = {
+    "bifurcate": "BifurcationResult",
+    "check": "CheckResult",
+    "compare": "ComparisonResult",
+    "design": "DesignResult",
+    "fit": "FitResult",
+    "invert": "InversionResult",
+    "profile": "ProfileResult",
+    "reduce": "ReductionResult",
+    "sample": "PosteriorResult",
+    "simulate": "SimulationResult",
+    "steady": "SteadyResult",
+    "sweep": "SweepResult",
 }
 # These results have no model to run.
 WITHOUT_MODEL = ("compare", "compare-loo", "invert", "invert-bayesian")
@@ -82,6 +96,19 @@ def test_the_summary_the_tables_and_the_arrays_are_those_of_the_files(name):
     for key, tree in result.arrays.items():
         require_arrays_of(tree, folder / f"{key}.nc")
     assert all(sentence in repr(result) for sentence in result.summary["verdict"])
+
+
+@each_result
+def test_it_opens_as_the_class_of_its_command(name):
+    result = debjax.load(RELEASED / name)
+    kind = getattr(debjax, CLASSES[result.summary["command"]])
+    assert isinstance(result, kind)
+    own = {key for base in type(result).__mro__ for key in vars(base)} - {*vars(debjax.Result)}
+    for key in own:
+        if isinstance(getattr(type(result), key, None), property):
+            if name == "invert-series" and key in ("residuals", "curves"):
+                continue  # it has histograms alone
+            assert getattr(result, key) is not None
 
 
 @each_result

@@ -127,7 +127,7 @@ class Observation(eqx.Module):
         return on_prediction * seen, on_sd * unit * seen
 
     def least_seen(self) -> float:
-        """Give the least value that a new measurement can detect. No relative error holds to 0."""
+        """Give the least value that can be detected, since no relative error holds down to 0."""
         return self.values.min() / 10 if self.noise.relative else -np.inf
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:

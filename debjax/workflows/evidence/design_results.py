@@ -41,10 +41,11 @@ def design_parts(
     for name, course in zip(names, courses, strict=True):
         keys = (f"{name}.{key}" for key in ("expected", "lower", "upper"))
         columns |= dict(zip(keys, quantiles(course, (0.5, *INTERVAL)), strict=True))
+    overall, beside = stats.gmean(designed.ravel()), stats.gmean(usual.ravel())
     on_average = ", on average" if len(gains) > 1 else ""
     success = (
-        f"This experiment should narrow {listed(list(gains))} to {stats.gmean(designed, None):.0%} "
-        f"of the present width{on_average}. A plain one would leave {stats.gmean(usual, None):.0%}."
+        f"This experiment should narrow {listed(list(gains))} to {overall:.0%} of the present "
+        f"width{on_average}. A plain one would leave {beside:.0%}."
     )
     parts = ResultParts(
         verdict=[success],

@@ -46,7 +46,8 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Sim
     findings += checked.findings
     named = {**model.starts(), **describe_outputs(model)}
     names = [name for name in named if name in run.outputs and name not in run.distributions]
-    outputs, bands = {name: run.outputs[name] for name in names}, {}
+    outputs: dict[str, Any] = {name: run.outputs[name] for name in names}
+    bands = {}
     kalman = _filter_to_follow(target, index)
     if kalman is None:
         findings += check_left_out(compiled)
@@ -150,7 +151,7 @@ def _outputs(problem: Problem, vector: Vector, index: int, times: Any) -> Any:
 def _check_draws(failed: np.ndarray) -> list[Finding]:
     if not failed.any():
         return []
-    doubt = failed.mean() > 0.02
+    doubt = bool(failed.mean() > 0.02)
     return [Finding("draws-failed", doubt=doubt, count=failed.sum(), draws=len(failed))]
 
 
