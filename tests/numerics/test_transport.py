@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 
 import debjax
 from debjax import Distribution, Grid, InputError, Jump, Status, transport
+from debjax.errors import InputError
 from debjax.numerics.ode import ssp
 from tests.helpers.grid_checks import gradient_checker, order
 
@@ -185,3 +186,12 @@ def test_derivatives_in_both_modes_and_in_batches():
 def test_bad_input(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_a_division_gives_two_daughters_however_many_ways_there_are():
+    assert Jump.division(1.0, jnp.array([0.3, 0.4, 0.5])).copies.sum() == pytest.approx(2)
+
+
+def test_edges_that_fall_are_refused():
+    with pytest.raises(InputError, match="must rise"):
+        Grid([2, 1, 0])

@@ -23,14 +23,14 @@ class Grid(eqx.Module):
     Every size below is in the unit of the axis, which the model chooses.
 
     Args:
-        edges: The increasing boundaries of the cells, with shape `(cells + 1,)`. Their order is not
-            checked.
+        edges: The increasing boundaries of the cells, with shape `(cells + 1,)`. Their order is
+            checked if they are a list or a NumPy array.
 
     Attributes:
         edges: The boundaries of the cells, as a float array with shape `(cells + 1,)`.
 
     Raises:
-        InputError: If `edges` is not a list of two or more numbers.
+        InputError: If `edges` is not a list of two or more numbers, or if they fall.
 
     Examples:
         >>> grid = Grid([0, 1, 2, 4])
@@ -44,6 +44,10 @@ class Grid(eqx.Module):
         self.edges = jnp.asarray(edges, float)
         if self.edges.ndim != 1 or len(self.edges) < 2:
             raise InputError("a grid needs a list of two or more edges.")
+        # Edges that JAX has worked out from parameters may have no values yet.
+        plain = isinstance(edges, list | tuple | np.ndarray) and all(map(np.isscalar, edges))
+        if plain and (np.diff(edges) < 0).any():
+            raise InputError("a grid's edges must rise. Sort them.")
 
     @classmethod
     def uniform(cls, lower: ArrayLike, upper: ArrayLike, cells: int) -> Self:

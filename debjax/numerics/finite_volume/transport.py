@@ -48,8 +48,8 @@ class Jump:
             rate: The number of divisions per individual per unit of time, as for `Jump`.
             fractions: The fraction of the mother's size that one daughter takes; the other takes
                 the rest. It is one number, or an array with one for each way of dividing.
-            chances: The probability of each of the `fractions`. They should sum to 1, and are not
-                normalised.
+            chances: The probability of each of the `fractions`, which should sum to 1. One number
+                is shared equally among them.
 
         Returns:
             A jump with two outcomes for each fraction.
@@ -58,7 +58,10 @@ class Jump:
             >>> Jump.division(0.1, fractions=0.25).to(jnp.array([[4.0]])).tolist()
             [[1.0, 3.0]]
         """
-        fractions, chances = jnp.broadcast_arrays(jnp.atleast_1d(fractions), chances)
+        fractions = jnp.atleast_1d(fractions)
+        if not jnp.ndim(chances):
+            chances = jnp.asarray(chances) / len(fractions)
+        fractions, chances = jnp.broadcast_arrays(fractions, chances)
         both = jnp.append(fractions, 1 - fractions)
         return cls(rate, lambda size: size * both, jnp.tile(chances, 2))
 
