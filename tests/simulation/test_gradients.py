@@ -78,7 +78,7 @@ def test_every_odes_gradient_matches_finite_differences(name):
         compare_gradients(name, variant, lambda key, skip=exhausted: not (skip and key == "D"))
 
 
-@pytest.mark.xfail(reason="a known limit: see docs/python.md", strict=True)
+@pytest.mark.xfail(reason="a known limit: see docs/tutorials/python.md", strict=True)
 @pytest.mark.parametrize("name", EXHAUSTED)
 def test_the_derivative_by_a_feed_of_exactly_zero_once_the_substrate_is_gone(name):
     compare_gradients(name, {"D": 0}, lambda key: key == "D")

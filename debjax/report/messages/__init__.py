@@ -1,7 +1,7 @@
 """The words of every warning.
 
 To add a warning, make a `Finding` where the evidence is, word its code in one of these modules,
-and give the code a row in `docs/warnings.md`. A test holds the three to each other.
+and give the code a row in `docs/reference/warnings.md`. A test holds the three to each other.
 """
 
 from collections.abc import Sequence
