@@ -141,7 +141,7 @@ def test_init_writes_a_study_that_reads_and_overwrites_nothing(cli, name):
 
 
 def test_the_manuals_own_model_gets_every_command(cli):
-    manual = (ROOT / "docs" / "own-model.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/tutorials/own-model.md").read_text(encoding="utf-8")
     code = re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1]
     Path("haldane.py").write_text(code + "\nprint('chatter')\n")
     assert "K_i" in cli("models", "haldane.py:Haldane").out

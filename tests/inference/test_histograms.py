@@ -171,7 +171,7 @@ def test_the_posterior_of_overdispersed_counts_is_the_exact_one():
 
 @pytest.mark.long
 def test_the_manuals_own_population_gets_every_command(cli):
-    manual = (ROOT / "docs" / "own-population.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/tutorials/own-population.md").read_text(encoding="utf-8")
     Path("worms.py").write_text(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1])
     assert "mean_size1" in cli("models", "worms.py:Worms").out
     assert cli("init", "worms.py:Worms", "jar").status == 0

@@ -13,7 +13,6 @@ from scipy.integrate import solve_ivp
 
 import debjax
 from debjax import Distribution, Grid, InputError, Jump, Status, transport
-from debjax.errors import InputError
 from debjax.numerics.ode import ssp
 from tests.helpers.grid_checks import gradient_checker, order
 

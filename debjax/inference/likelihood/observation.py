@@ -108,7 +108,7 @@ class Observation(eqx.Module):
         return np.bincount(moment, residuals) / replicates
 
     def unexplained(self, predicted: Points) -> float:
-        """Find the share of the values' variance that is not predicted, or NaN if they have none."""
+        """Find the unpredicted share of the values' variance, or NaN if they do not vary."""
         whole = np.var(self.noise.residual(self.values, self.values.mean()))
         left = np.mean(self.noise.residual(self.values, predicted) ** 2)
         return float(left / whole) if whole > 0 else np.nan
