@@ -11,9 +11,9 @@ To add a built-in model:
    lists each option with its default.
 4. Add `"my_module": ("my-model",)` to `_MODULES` below. The key is the module's dotted path under
    `debjax.models`. The name then works in `debjax.model`, in studies and in every command.
-5. Describe the model in `docs/reference/models.md`. Test it in `tests/models` against something that is
-   independent of the code, such as a closed form. The tests that loop over `CATALOGUE` pick it up
-   by themselves.
+5. Describe the model in `docs/reference/models.md`. Test it in `tests/models` against something
+   that is independent of the code, such as a closed form. The tests that loop over `CATALOGUE` pick
+   it up by themselves.
 6. Only if users need the class itself, export it in `debjax/__init__.pyi` and list it in
    `docs/reference/api.md`.
 
