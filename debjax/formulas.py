@@ -8,8 +8,8 @@ import math
 import operator
 import unicodedata
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -34,16 +34,37 @@ _FUNCTIONS: Mapping[str, Callable[..., Any]] = {
     "max": lambda *values: functools.reduce(jnp.maximum, values),
 }
 
+# `sum` is not among the reserved names, so a parameter may be called that too.
+_SUM = "sum"
+# The functions whose value can be negative although their argument is positive.
+_SIGNED_FUNCTIONS = ("log", "log10", "sin", "cos", "tanh")
+
+type Shape = tuple[int, ...]
 type _Compute = Callable[[Mapping[str, Array]], Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """A parsed formula. Two with the same text are equal, and so share compiled code."""
+    """A function of named values. Two with the same text and shapes share compiled code.
+
+    The values in a scope may have leading batch axes, such as the time. An array's own axes come
+    last. A formula that reads arrays must first be told their shapes, by `with_shapes`.
+
+    Attributes:
+        text: the formula as it was written.
+        names: the names that it reads.
+        compute: the function that evaluates it in a scope.
+        tree: its syntax tree, if it was parsed from text.
+        shape: the shape of its value, without batch axes.
+        arrays: the name and the shape of each array that it reads.
+    """
 
     text: str
     names: frozenset[str] = dataclasses.field(compare=False)
     compute: _Compute = dataclasses.field(compare=False, repr=False)
+    tree: ast.expr | None = dataclasses.field(default=None, compare=False, repr=False)
+    shape: Shape = ()
+    arrays: tuple[tuple[str, Shape], ...] = ()
 
     def __call__(self, scope: Mapping[str, Array]) -> Array:
         return self.compute(scope)
@@ -53,20 +74,82 @@ class Formula:
         """Whether it is one bare name."""
         return self.text in self.names
 
+    @property
+    def can_be_negative(self) -> bool:
+        """Whether it has a subtraction, a negation, or a call of log, log10, sin, cos or tanh."""
+        return self.tree is not None and any(map(_changes_sign, ast.walk(self.tree)))
+
+    def with_shapes(self, shapes: Mapping[str, Shape]) -> "Formula":
+        """Return the formula for names of these `shapes`. Any other name is one number.
+
+        Raises:
+            InputError: if an index or the shapes of two operands do not fit.
+
+        Examples:
+            >>> formula = parse_formula("sum(k * N) + N[0]").with_shapes({"N": (2,)})
+            >>> formula({"k": jnp.array([1.0, 10.0]), "N": jnp.ones((2, 2))}).tolist()
+            [3.0, 21.0]
+        """
+        arrays = tuple((name, shapes[name]) for name in sorted(self.names) if shapes.get(name))
+        if self.tree is None:
+            if arrays:
+                raise InputError(f'"{arrays[0][0]}" is an array, and one number is needed here.')
+            return self
+        term = _Compiler(dict(arrays)).compile(self.tree)
+        return dataclasses.replace(self, compute=term.compute, shape=term.shape, arrays=arrays)
+
+    def broadcast_to(self, shape: Shape) -> "Formula":
+        """Return the formula with a value of this `shape`, in which one number is repeated."""
+        if self.shape == shape:
+            return self
+        if not shape:
+            raise InputError(
+                f'"{self.text}" is an array of the shape {self.shape}, and one number is needed '
+                f"here. Take one element, as in {element_name('NAME', [0] * len(self.shape))}, or "
+                "a total, as in sum(NAME)."
+            )
+        if self.shape:
+            raise InputError(f'"{self.text}" has the shape {self.shape}, and {shape} is needed.')
+
+        def repeated(scope: Mapping[str, Array]) -> Array:
+            value = self(scope)
+            return jnp.broadcast_to(_with_axes(value, len(shape)), (*jnp.shape(value), *shape))
+
+        return dataclasses.replace(self, compute=repeated, shape=shape)
+
 
 def reference(name: str) -> Formula:
-    """The formula that reads one name, which need not be one that a user could type."""
+    """Return the formula that reads one name, which need not be one that a user could type."""
     return Formula(name, frozenset([name]), operator.itemgetter(name))
 
 
+def element_name(name: str, index: Sequence[int]) -> str:
+    """Return the name of one element of an array, such as `a[0,1]`."""
+    return f"{name}[{','.join(map(str, index))}]"
+
+
+def stacked(names: Sequence[str], shape: Shape) -> Formula:
+    """Return the formula that builds an array from the `names` of its elements, in row order."""
+
+    def compute(scope: Mapping[str, Array]) -> Array:
+        elements = jnp.stack(jnp.broadcast_arrays(*(scope[name] for name in names)), axis=-1)
+        return elements.reshape(*elements.shape[:-1], *shape)
+
+    return Formula(f"{names[0]} to {names[-1]}", frozenset(names), compute, shape=shape)
+
+
 def is_usable_name(name: str) -> bool:
-    """Whether a formula could refer to a parameter of this name."""
+    """Return whether a formula could refer to a parameter of this name."""
     reserved = keyword.iskeyword(name) or name in {"t", *_CONSTANTS, *_FUNCTIONS}
     return name.isidentifier() and unicodedata.normalize("NFKC", name) == name and not reserved
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, elements: Collection[str] = ()) -> Formula:
     """Parse `text`, or raise an `InputError` that says what a formula may hold.
+
+    Args:
+        text: the formula.
+        elements: names such as `r[0]` that the scope holds by themselves, and not in an array.
 
     Examples:
         >>> formula = parse_formula("max(a, 1) ^ 2 / 4")
@@ -87,42 +170,141 @@ def parse_formula(text: str) -> Formula:
         raise InputError(
             f'"{text}" is not a formula. Write arithmetic such as "2 * k1 / (1 + g1)".'
         ) from None
-    names: set[str] = set()
-    compute = _compile(tree.body, names, depth=0)
-    return Formula(text, frozenset(names), compute)
+    compiler = _Compiler(None, elements)
+    term = compiler.compile(tree.body)
+    return Formula(text, frozenset(compiler.names), term.compute, tree.body)
 
 
-def _compile(node: ast.expr, names: set[str], depth: int) -> _Compute:
-    def apply(function: Callable[..., Any], *operands: ast.expr) -> _Compute:
-        parts = [_compile(operand, names, depth + 1) for operand in operands]
-        return lambda scope: function(*(part(scope) for part in parts))
+class _Term(NamedTuple):
+    """A part of a formula: the function that evaluates it, and its shape without batch axes."""
 
-    if depth > DEEPEST_FORMULA:
-        raise InputError("this formula is nested too deeply. Split it into named parts.")
-    match node:
-        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-            return _constant(float(value) if value < 1e308 else math.inf)
-        case ast.Name(id=name) if name in _CONSTANTS:
-            return _constant(_CONSTANTS[name])
-        case ast.Name(id=name):
-            names.add(name)
-            return operator.itemgetter(name)
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            return apply(_OPERATORS[type(op)], left, right)
-        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            return apply(_OPERATORS[type(op)], operand)
-        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-            require_known(name, _FUNCTIONS, "function")
-            if not arguments or (name in _OF_ONE) != (len(arguments) == 1):
-                takes = "one argument" if name in _OF_ONE else "two or more arguments"
-                raise InputError(f"{name} takes {takes}, not {len(arguments)}.")
-            return apply(_FUNCTIONS[name], *arguments)
-        case _:
+    compute: _Compute
+    shape: Shape = ()
+
+
+@dataclasses.dataclass
+class _Compiler:
+    """Turns a syntax tree into a function of a scope.
+
+    Attributes:
+        shapes: the shape of each array, or `None` while the shapes are not known.
+        elements: the indexed names that the scope holds by themselves.
+        names: the names that have been read so far.
+    """
+
+    shapes: Mapping[str, Shape] | None
+    elements: Collection[str] = ()
+    names: set[str] = dataclasses.field(default_factory=set)
+
+    def compile(self, node: ast.expr, depth: int = 0) -> _Term:
+        if depth > DEEPEST_FORMULA:
+            raise InputError("this formula is nested too deeply. Split it into named parts.")
+        match node:
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+                return _constant(float(value) if value < 1e308 else math.inf)
+            case ast.Name(id=name) if name in _CONSTANTS:
+                return _constant(_CONSTANTS[name])
+            case ast.Name(id=name):
+                return self._name(name)
+            case ast.Subscript(value=ast.Name(id=name), slice=index):
+                return self._element(name, _read_index(name, index))
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return self._apply(_OPERATORS[type(op)], [left, right], depth)
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return self._apply(_OPERATORS[type(op)], [operand], depth)
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                require_known(name, [*_FUNCTIONS, _SUM], "function")
+                takes_one = name in (*_OF_ONE, _SUM)
+                if not arguments or takes_one != (len(arguments) == 1):
+                    takes = "one argument" if takes_one else "two or more arguments"
+                    raise InputError(f"{name} takes {takes}, not {len(arguments)}.")
+                if name == _SUM:
+                    return self._sum(arguments[0], depth)
+                return self._apply(_FUNCTIONS[name], arguments, depth)
+            case _:
+                raise InputError(
+                    "a formula may hold only numbers (with a decimal point, not a comma), names, "
+                    "elements such as N[0], + - * / ^, brackets and the functions "
+                    f"{', '.join([*_FUNCTIONS, _SUM])}."
+                )
+
+    def _name(self, name: str) -> _Term:
+        self.names.add(name)
+        return _Term(operator.itemgetter(name), (self.shapes or {}).get(name, ()))
+
+    def _element(self, name: str, index: tuple[int, ...]) -> _Term:
+        text = element_name(name, index)
+        if text in self.elements:
+            return self._name(text)
+        shape = self._name(name).shape
+        if self.shapes is None:
+            return _unavailable(text)
+        if not shape:
+            raise InputError(f"{name} is one number, so there is no {text}. Remove the index.")
+        if len(index) != len(shape) or any(map(operator.ge, index, shape)):
+            first = element_name(name, [0] * len(shape))
+            last = element_name(name, [size - 1 for size in shape])
+            raise InputError(f"there is no {text}. The elements are {first} to {last}.")
+        return _Term(lambda scope: scope[name][..., *index])
+
+    def _sum(self, operand: ast.expr, depth: int) -> _Term:
+        term = self.compile(operand, depth + 1)
+        if self.shapes is None:
+            return _unavailable(f"sum({ast.unparse(operand)})")
+        if not term.shape:
+            raise InputError(f"sum takes an array, and {ast.unparse(operand)} is one number.")
+        axes = tuple(range(-len(term.shape), 0))
+        return _Term(lambda scope: term.compute(scope).sum(axis=axes))
+
+    def _apply(self, function: Callable[..., Any], operands: list[ast.expr], depth: int) -> _Term:
+        terms = [self.compile(operand, depth + 1) for operand in operands]
+        shapes = sorted({term.shape for term in terms} - {()})
+        if not shapes:
+            return _Term(lambda scope: function(*(term.compute(scope) for term in terms)))
+        if len(shapes) > 1:
             raise InputError(
-                "a formula may hold only numbers (with a decimal point, not a comma), names, "
-                f"+ - * / ^, brackets and the functions {', '.join(_FUNCTIONS)}."
+                f"arrays of the shapes {shapes[0]} and {shapes[1]} cannot be combined. Arithmetic "
+                "goes element by element, so it needs equal shapes or one number."
             )
 
+        def compute(scope: Mapping[str, Array]) -> Array:
+            # A number gains the array's axes, so that its batch axes meet the array's batch axes.
+            missing = [len(shapes[0]) - len(term.shape) for term in terms]
+            return function(*map(_with_axes, (term.compute(scope) for term in terms), missing))
 
-def _constant(value: float) -> _Compute:
-    return lambda scope: jnp.asarray(value, float)
+        return _Term(compute, shapes[0])
+
+
+def _read_index(name: str, node: ast.expr) -> tuple[int, ...]:
+    parts = node.elts if isinstance(node, ast.Tuple) else [node]
+    index: list[Any] = [part.value if isinstance(part, ast.Constant) else None for part in parts]
+    if not index or any(type(position) is not int for position in index):
+        raise InputError(f"an index must be a whole number, counted from 0, as in {name}[0].")
+    return tuple(index)
+
+
+def _with_axes(value: Any, count: int) -> Array:
+    """Return `value` with `count` trailing axes of length 1."""
+    return jnp.reshape(value, jnp.shape(value) + (1,) * count)
+
+
+def _constant(value: float) -> _Term:
+    return _Term(lambda scope: jnp.asarray(value, float))
+
+
+def _unavailable(text: str) -> _Term:
+    """Return a term that refuses to guess which axes of a value are an array's own."""
+
+    def refuse(scope: Mapping[str, Array]) -> Array:
+        raise InputError(
+            f"{text} cannot be used in this formula, which reads no arrays. In a study with a "
+            "model, give it a name under [parameters], and use that name here."
+        )
+
+    return _Term(refuse)
+
+
+def _changes_sign(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id in _SIGNED_FUNCTIONS
+    return isinstance(node, ast.Sub | ast.USub)

@@ -65,11 +65,18 @@ class Experiment(eqx.Module):
         points = [(*point, k) for k, point in self.schedule_points().items() if k in values]
         return dataclasses.replace(
             self,
-            fixed=self.fixed | dict(values),
+            fixed=self.fixed | self._broadcast(values),
             estimated=tuple(pair for pair in self.estimated if pair[0] not in values),
             formulas=tuple(pair for pair in self.formulas if pair[0] not in values),
             scheduled=(*self.scheduled, *points),
         )
+
+    def _broadcast(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the `values`, with one number for an array parameter repeated in its shape."""
+        shapes = {k: jnp.shape(p.value) for k, p in self.model.parameters().items() if k in values}
+        return {
+            k: jnp.broadcast_to(v, shapes[k]) if shapes.get(k) else v for k, v in values.items()
+        }
 
     def holding(self, values: Mapping[str, Array]) -> "Experiment":
         """The same with these names fixed, and no others that change with time, nor doses."""
@@ -100,7 +107,10 @@ class Experiment(eqx.Module):
         """Every name at the times of `trajectory`. The user's own names come before outputs."""
         t = trajectory.t
         changing = eqx.filter_vmap(lambda t: self.run(constants).forcing.at(t, t))(t)
-        steady = {k: jnp.broadcast_to(value, t.shape) for k, value in readable(constants).items()}
+        steady = {
+            name: jnp.broadcast_to(value, t.shape + jnp.shape(value))
+            for name, value in readable(constants).items()
+        }
         return {**trajectory.outputs, **trajectory.distributions, **steady, **changing, "t": t}
 
 

@@ -55,7 +55,7 @@ class Parameter:
 
 
 def parameter(
-    default: float = math.nan,
+    default: ArrayLike | Sequence[Any] = math.nan,
     unit: str = "",
     meaning: str = "",
     *,
@@ -66,14 +66,35 @@ def parameter(
 
     Args:
         default: the value unless another is given. Without one, a value must be given.
+            An array or a list makes the parameter an array of that shape.
         unit: in which `{t}` stands for the unit of time and `{NAME}` for that of a state.
         meaning: a few words for tables and reports.
         domain: the values allowed. A run with any other fails with a status.
         known: whether the experimenter sets or measures it, as with a dilution rate.
+
+    Returns:
+        A dataclass field, which holds the value as a double-precision array.
+
+    Examples:
+        >>> import debjax
+        >>> class Decay(debjax.Model):
+        ...     k: float = parameter([0.1, 0.2], "1/{t}", "decay rates", domain="positive")
+        ...
+        ...     def states(self):
+        ...         return {"N": debjax.State(jnp.ones(2))}
+        ...
+        ...     def rates(self, t, y):
+        ...         return {"N": -self.k * y["N"]}
+        >>> Decay().parameters()["k"].value.tolist()
+        [0.1, 0.2]
     """
     require_known(domain, DOMAINS, "domain")
     declared = {"unit": unit, "meaning": meaning, "domain": DOMAINS[domain], "known": known}
-    return eqx.field(default=default, converter=as_float, metadata={"debjax": declared})
+    metadata = {"debjax": declared}
+    if isinstance(default, int | float):
+        return eqx.field(default=default, converter=as_float, metadata=metadata)
+    # A dataclass refuses a list or an array as a plain default.
+    return eqx.field(default_factory=lambda: default, converter=as_float, metadata=metadata)
 
 
 def given(default: float, unit: str, meaning: str, domain: DomainName = "non-negative") -> Any:

@@ -1,15 +1,19 @@
 """A study with some of its values replaced, as by `--set`."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from debjax.errors import InputError
 from debjax.inference.experiment import INITIAL
 from debjax.study.compiled import CompiledStudy, RawStudy, compile_study, table_at
 from debjax.study.eager import without_compiling
 from debjax.study.locations import at
-from debjax.study.spec.parse import FAST, parse_document
+from debjax.study.spec.arrays import given_shape, with_element
+from debjax.study.spec.parse import FAST, ParsedStudy, parse_document
 from debjax.study.spec.resolve import resolve_names, unused
 from debjax.study.spec.schema import plain
 
@@ -37,12 +41,43 @@ def changed(raw: RawStudy, values: Mapping[str, Any]) -> CompiledStudy:
             table_at(document, paths[name][:-1])[paths[name][-1]] = value
         elif name in paths and name.startswith("between."):
             table_at(document, paths[name])["between"] = value
+        elif element := re.fullmatch(r"(.+)\[(\d+(?:, *\d+)*)\]", name):
+            index = tuple(map(int, element[2].split(",")))
+            with at(f'"{name}" cannot be set'):
+                _set_element(document, parsed, element[1], index, value)
         else:
             _set_in_tables(document, name, value)
     # A name that was idle before the change is a slip, and must still be refused.
     droppable = {*paths} - {setting.name for setting in idle} - {*values}
     changes = tuple(dict.fromkeys([*raw.changes, *values]))
     return compile_study(dataclasses.replace(raw, document=document, changes=changes), droppable)
+
+
+def _set_element(
+    document: dict[str, Any], parsed: ParsedStudy, name: str, index: tuple[int, ...], value: Any
+) -> None:
+    """Replace one element of the array `name`, in one experiment or wherever the array is given."""
+    experiments = document.get("experiments", {})
+    owner, _, rest = name.partition(".")
+    own = bool(rest) and owner in experiments
+    local = rest if own else name
+    section = "initial" if local.startswith(INITIAL) else "parameters"
+    key = local.removeprefix(INITIAL)
+    default = None
+    if section == "initial" and key in parsed.states and key in parsed.shapes:
+        default = np.asarray(parsed.states[key].initial, float)
+    elif section == "parameters" and key in parsed.parameters:
+        default = np.asarray(parsed.parameters[key].value)
+    shared = document.get(section, {}).get(key, plain(default))
+    overriding = [tables for tables in experiments.values() if key in tables.get(section, {})]
+    for tables in [experiments[owner]] if own else [document, *overriding]:
+        raw = tables.get(section, {}).get(key, shared)
+        shape = given_shape(raw) if default is None else default.shape
+        if not shape:
+            raise InputError(f'there is no array "{local}".')
+        if len(index) != len(shape) or np.greater_equal(index, shape).any():
+            raise InputError(f"{local} has the shape {shape}, and its indices count from 0.")
+        tables.setdefault(section, {})[key] = with_element(raw, shape, index, value)
 
 
 def _set_in_tables(document: dict[str, Any], name: str, value: Any) -> None:

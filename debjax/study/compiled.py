@@ -96,8 +96,11 @@ class CompiledStudy:
 
     @functools.cached_property
     @without_compiling()
-    def defaults(self) -> dict[str, float]:
-        """The parameters and starting values that the study leaves to the model."""
+    def defaults(self) -> dict[str, Any]:
+        """The parameters and starting values that the study leaves to the model.
+
+        Each is a number, or a nested list for an array whose elements differ.
+        """
         values = as_float([unknown.start for unknown in self.problem.free_parameters])
         defaults = {}
         for resolved, experiment in zip(self.resolved, self.problem.experiments, strict=True):
@@ -108,8 +111,11 @@ class CompiledStudy:
             left = {
                 k: np.asarray(v) for k, v in offered.items() if k not in {"t", *resolved.settings}
             }
-            # Cohorts may differ.
-            defaults |= {k: float(v.max()) for k, v in left.items() if not v.min() < v.max()}
+            for name, value in left.items():
+                if not value.min() < value.max():
+                    defaults[name] = float(value.max())
+                elif name.removeprefix(INITIAL) in self.parsed.shapes:  # and so not of cohorts
+                    defaults[name] = value.tolist()
         return defaults
 
     @functools.cached_property

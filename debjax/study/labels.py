@@ -1,5 +1,6 @@
 """The unit and meaning of everything that a result reports."""
 
+import ast
 import dataclasses
 from collections.abc import Mapping
 
@@ -26,6 +27,18 @@ class Label:
     meaning: str = ""
 
 
+def observed_unit(observes: Formula, labels: Mapping[str, Label]) -> str:
+    """Return the unit of a name, of one of its elements or of its sum, and else no unit."""
+    match observes.tree:
+        case (
+            ast.Name(id=name)
+            | ast.Subscript(value=ast.Name(id=name))
+            | ast.Call(func=ast.Name(id="sum"), args=[ast.Name(id=name)])
+        ):
+            return labels.get(name, Label()).unit
+    return ""
+
+
 @without_compiling()
 def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Label]:
     """Labels for the model's parameters, outputs and starting values, and for the noise scales."""
@@ -37,10 +50,12 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
     for name in states:
         labels[INITIAL + name] = Label(labels[name].unit, f"{name} at the start")
     for series in parsed.series:
-        observed = labels.get(series.observes.text, Label()).unit
+        observed = observed_unit(series.observes, labels)
         kind = {
             "lognormal": ", as the sd of its logarithm",
             "log-student-t": ", as the scale of its logarithm",
+            "laplace": ", as the scale",
+            "log-laplace": ", as the scale of its logarithm",
             "dirichlet-multinomial": ", beyond counting",
             "negative-binomial": ", beyond counting",
             "beta-binomial": ", beyond counting",
@@ -73,13 +88,16 @@ def reported_quantities(
     repeat a name of the user's own lends it the model's unit and meaning.
     """
     known = model_labels(parsed, units)
+    pooled = {pool.formula() for _, pool in parsed.pools}
 
     def label(setting: Setting) -> Label:
-        owner = setting if setting.domain else alias_of(setting, resolved)
+        whole = setting.element_of or setting
+        owner = whole if whole.domain else alias_of(whole, resolved)
         if owner is not None:
             return known[owner.local]
-        typed = isinstance(setting.value, Formula) and "offset." not in setting.value.text
-        return Label("", getattr(setting.value, "text", "") if typed else "")
+        if isinstance(setting.value, Formula) and setting.value not in pooled:
+            return Label("", setting.value.text)
+        return Label()
 
     labels = {s.name: label(s) for s in parsed.settings if isinstance(s.value, Estimate)}
     candidates = _candidates(parsed, resolved)
@@ -107,6 +125,11 @@ def reported_quantities(
         elif labels[twin] == Label():
             labels[twin] = own
     stated = {k: Label(units[k], label.meaning) for k, label in labels.items() if k in units}
+    for setting in parsed.settings:
+        if setting.element_of and setting.element_of.name in units and setting.name in labels:
+            stated.setdefault(
+                setting.name, Label(units[setting.element_of.name], labels[setting.name].meaning)
+            )
     return tuple(quantities), labels | stated
 
 
@@ -130,5 +153,6 @@ def _candidates(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> tuple[Qua
         if not one.varying:
             derived = parsed.model.derived() if derived is None else derived
             names += [name for name in derived if name not in one.settings]
+        names = [name for name in names if name not in one.shapes]
         candidates += [Quantity(f"{one.name}.{name}", index, name) for name in names]
     return tuple(candidates)

@@ -12,6 +12,7 @@ from debjax.models.catalogue import identify
 from debjax.study.compiled import CompiledStudy, table_at
 from debjax.study.data.units import value_unit
 from debjax.study.eager import without_compiling
+from debjax.study.spec.distributions import storable
 from debjax.study.spec.parse import FAST
 from debjax.study.spec.schema import FORMAT, SourceKeys, plain
 from debjax.study.spec.values import Scheduled
@@ -69,7 +70,7 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
         document["model"]["name"] = f"{_MODEL_FILE}:{compiled.model_name.rpartition(':')[2]}"
     if dataclasses.is_dataclass(method := document.get("solver", {}).get("method")):
         document["solver"]["method"] = type(getattr(method, "solver", method)).__name__
-    return {STUDY_FILE: tomli_w.dumps(document).encode(), **files}
+    return {STUDY_FILE: tomli_w.dumps(storable(document)).encode(), **files}
 
 
 def _apart(headings: Sequence[str], others: Sequence[str]) -> list[str]:

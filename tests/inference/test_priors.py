@@ -13,6 +13,10 @@ CASES = {
     "loguniform": ((0.5, 3.0), stats.loguniform(0.5, 3)),
     "gamma": ((3.0, 2.0), stats.gamma(3, scale=0.5)),
     "beta": ((2.0, 5.0), stats.beta(2, 5)),
+    "exponential": ((2.0,), stats.expon(scale=0.5)),
+    "cauchy": ((1.0, 2.0), stats.cauchy(1, 2)),
+    "student-t": ((1.0, 2.0, 3.0), stats.t(3, 1, 2)),
+    "laplace": ((1.0, 2.0), stats.laplace(1, 2)),
 }
 SHARES = np.array([0, 1e-6, 0.1, 0.5, 0.9, 1 - 1e-6, 1])
 

@@ -132,7 +132,7 @@ def test_experiments_share_parameters_and_the_density_is_scipys():
 
 
 SETTINGS = {"median": 2, "sigma": 0.5, "mean": 1, "sd": 2, "lower": 0.5, "upper": 3}
-SETTINGS |= {"shape": 3, "rate": 2, "alpha": 2, "beta": 5}
+SETTINGS |= {"shape": 3, "rate": 2, "alpha": 2, "beta": 5, "scale": 0.5, "degrees_of_freedom": 4}
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -140,6 +140,8 @@ def test_each_prior_is_a_density_of_the_vector_whose_median_is_the_start(family)
     prior = {"prior": family, **{key: SETTINGS[key] for key in FAMILIES[family].settings}}
     study = Study(Line(), parameters={"slope": prior})
     grid = study.start[0] + np.linspace(-20, 20, 80_001)
+    if family == "cauchy":  # its tails reach much further
+        grid = study.start[0] + np.sinh(np.linspace(-12, 12, 80_001))
     density = np.exp(jax.vmap(study.log_density)(grid[:, None]))
     mass = integrate.cumulative_trapezoid(density, grid, initial=0)
     np.testing.assert_allclose(mass[[40_000, -1]], [0.5, 1], atol=1e-3)

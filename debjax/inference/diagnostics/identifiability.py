@@ -51,22 +51,25 @@ def check_determined(
         findings.append(Finding("not-determined", parameters=names, combinations=combinations))
     for i in sorted(alone):
         findings.append(Finding("not-determined", parameters=[members[i].name], combinations=[]))
-    return findings + check_priors(free_parameters, sd)
+    return findings + check_priors(free_parameters, sd, vector)
 
 
 def check_priors(
-    free_parameters: FreeParameters, sd: Float[np.ndarray, " unknowns"]
+    free_parameters: FreeParameters,
+    sd: Float[np.ndarray, " unknowns"],
+    mode: Float[np.ndarray, " unknowns"] | None = None,
 ) -> list[Finding]:
-    """Warn of the unknowns whose spread, on the scale of the vector, is vast or the prior's."""
+    """Warn of the parameters whose spread, on the scale of the vector, is vast or the prior's.
+
+    If `sd` comes from a normal approximation, `mode` is the vector at which that was made.
+    """
+    widths = free_parameters.prior_widths(mode)
     names = [
         parameter.name
-        for parameter, spread in zip(free_parameters, sd, strict=True)
+        for parameter, spread, width in zip(free_parameters, sd, widths, strict=True)
         if parameter.prior is not None
         and not parameter.latent
-        and (
-            spread > PRIOR_SHARE * parameter.prior_sd
-            or parameter.logged * NORMAL_95 * spread > _TOO_WIDE
-        )
+        and (spread > PRIOR_SHARE * width or (parameter.logged and NORMAL_95 * spread > _TOO_WIDE))
     ]
     return [Finding("rests-on-prior", parameters=names)] if names else []
 

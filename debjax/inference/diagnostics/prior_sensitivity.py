@@ -27,7 +27,8 @@ def prior_sensitivity(
     if not priors:
         return {}
     loadings = _loadings(problem, quantities, uncertainty)
-    widths = np.array([free_parameters.members[i].prior_sd for i in priors])
+    centre = uncertainty.vector if isinstance(uncertainty, Linearised) else None
+    widths = free_parameters.prior_widths(centre)[priors]
     with np.errstate(all="ignore"):
         variances = (loadings**2).sum(axis=1, keepdims=True)
         shares = np.nan_to_num((loadings @ loadings[priors].T / widths) ** 2 / variances)
@@ -45,11 +46,11 @@ def check_conflicts(
     """Warn of each estimate that is far out in a tail of its prior."""
     findings = []
     for parameter, value in zip(free_parameters, vector, strict=True):
-        if parameter.prior is None or parameter.latent or "uniform" in parameter.prior.family:
+        if parameter.prior is None or parameter.latent:
             continue
         low, high = parameter.prior_quantile(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
-        peaks_at_zero = parameter.prior.family == "halfnormal"
-        if value > high or (value < low and not peaks_at_zero):
+        has_lower_tail, has_upper_tail = parameter.prior.tails(parameter.lower, parameter.upper)
+        if (value > high and has_upper_tail) or (value < low and has_lower_tail):
             side = "above" if value > high else "below"
             findings.append(Finding("against-prior", parameters=[parameter.name], side=side))
     return findings

@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import ndtri, ndtri_exp, stdtrit
 
+from debjax.inference.parameters.priors import laplace_quantile
+
 
 @dataclasses.dataclass(frozen=True)
 class Noise(abc.ABC):
@@ -135,6 +137,49 @@ class LogStudentT(StudentT):
         return on_logarithm / np.maximum(predicted, _TINY), on_sd
 
 
+class Laplace(Normal):
+    """Errors with the density `exp(-|error| / sd) / (2 sd)`, which gives least absolute deviations.
+
+    `sd` is the scale, which is the mean absolute error. The standard deviation is `sqrt(2) sd`.
+    """
+
+    def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
+        return -jnp.abs(observed - predicted) / sd - jnp.log(2 * sd)
+
+    def log_share_below(self, limit: Any, predicted: Any, sd: Any) -> Array:
+        z = self.residual(limit, predicted) / sd
+        above = jnp.where(z < 0, 0.0, z)  # keeps the unused branch and its derivative finite
+        return jnp.where(z < 0, z - math.log(2), jnp.log1p(-jnp.exp(-above) / 2))
+
+    def normal_scores(self, misses: Any) -> np.ndarray:
+        return -np.sign(misses) * ndtri_exp(-np.abs(misses) - math.log(2))
+
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return predicted + sd * laplace_quantile(share)
+
+    def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
+        return 1 / sd, 1 / sd
+
+
+class LogLaplace(Laplace):
+    """Laplace errors of the logarithm. The prediction is the median, and `sd` is the scale."""
+
+    relative = True
+
+    def residual(self, observed: Any, predicted: Any) -> Array:
+        return LogNormal().residual(observed, predicted)
+
+    def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
+        return super().log_density(jnp.log(observed), _log(predicted), sd) - jnp.log(observed)
+
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return predicted * np.exp(sd * laplace_quantile(share))
+
+    def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
+        return 1 / (sd * np.maximum(predicted, _TINY)), 1 / sd
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _log_t_share(freedom: float, z: Any) -> Array:
     tail = jax.scipy.special.betainc(freedom / 2, 0.5, freedom / (freedom + z**2)) / 2
@@ -161,4 +206,6 @@ NOISES: Mapping[str, Noise] = {
     "lognormal": LogNormal(),
     "student-t": StudentT(),
     "log-student-t": LogStudentT(),
+    "laplace": Laplace(),
+    "log-laplace": LogLaplace(),
 }

@@ -4,18 +4,28 @@ import dataclasses
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from debjax.errors import InputError, require_known
+from debjax.inference.parameters.numpyro_priors import NumpyroDensity, NumpyroPrior
 from debjax.inference.parameters.priors import FAMILIES, Prior
 
 type Vector = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
-"""Values of all the unknowns, as logarithms where they are positive."""
+"""The values of all the free parameters, as logarithms where they are positive."""
+
+
+class WholeArray(NamedTuple):
+    """The name in results and the shape of an array, all of whose elements are estimated."""
+
+    name: str
+    shape: tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,16 +33,18 @@ class FreeParameter:
     """An estimated parameter. `start` and the bounds are on its natural scale.
 
     A `latent` one is a coefficient of a smooth function or an experiment's offset, and means
-    nothing by itself. An offset's `pool` names its typical value and spread, if both are unknown.
+    nothing by itself. An offset's `pool` names its typical value and spread, if both are estimated.
+    An element of an array that is estimated whole names that `array`.
     """
 
     name: str
     start: float
     lower: float = -math.inf
     upper: float = math.inf
-    prior: Prior | None = None
+    prior: Prior | NumpyroPrior | None = None
     latent: bool = False
     pool: tuple[str, str] | None = None
+    array: WholeArray | None = None
 
     @property
     def logged(self) -> bool:
@@ -79,13 +91,47 @@ class _PriorTerms(eqx.Module):
     places: Int[np.ndarray, " members"]
     settings: Float[np.ndarray, "settings members"]
 
+    def __call__(self, values: Float[Array, " members"]) -> Float[Array, " members"]:
+        return FAMILIES[self.family].log_density(values, *self.settings)
+
+
+class _NumpyroTerms(eqx.Module):
+    """All the priors that come from one numpyro distribution, which may be a batch.
+
+    Attributes:
+        density: the distribution.
+        places: the index of each member in the vector.
+        rows: each member's row in the table of values at which the batch is evaluated.
+        elements: each member's element of the batch, which is its column in that table.
+        medians: that table, holding allowed values for any cells that no member fills.
+    """
+
+    density: NumpyroDensity = eqx.field(static=True)
+    places: Int[np.ndarray, " members"]
+    rows: Int[np.ndarray, " members"]
+    elements: Int[np.ndarray, " members"]
+    medians: Float[np.ndarray, "rows elements"]
+
+    @classmethod
+    def of(cls, density: NumpyroDensity, elements: Mapping[int, int]) -> "_NumpyroTerms":
+        """Return the terms of the free parameters that have these `elements`, by their index."""
+        columns = list(elements.values())
+        rows = [columns[:i].count(column) for i, column in enumerate(columns)]
+        medians = [NumpyroPrior(density, element).median for element in range(density.size)]
+        table = np.tile(medians, (max(rows) + 1, 1))
+        return cls(density, np.array([*elements]), np.array(rows), np.array(columns), table)
+
+    def __call__(self, values: Float[Array, " members"]) -> Float[Array, " members"]:
+        cells = self.rows, self.elements
+        return self.density(jnp.asarray(self.medians).at[cells].set(values))[cells]
+
 
 class LogPrior(eqx.Module):
     """The priors and bounds as arrays, so that compiled code does not depend on their numbers."""
 
     logged: Bool[np.ndarray, " unknowns"]
     bounds: Float[np.ndarray, "2 unknowns"]
-    terms: tuple[_PriorTerms, ...]
+    terms: tuple[_PriorTerms | _NumpyroTerms, ...]
 
     def __call__(self, vector: Vector) -> Float[Array, " unknowns"]:
         """Each unknown's log density on the scale of the vector: 0 within bounds alone."""
@@ -93,7 +139,7 @@ class LogPrior(eqx.Module):
         values, jacobians = untransform(vector, self.logged), jnp.where(self.logged, vector, 0.0)
         densities = jnp.zeros_like(vector)
         for one in self.terms:
-            own = FAMILIES[one.family].log_density(values[one.places], *one.settings)
+            own = one(values[one.places])
             densities = densities.at[one.places].set(
                 own + jacobians[one.places], unique_indices=True
             )
@@ -150,13 +196,103 @@ class FreeParameters:
         """Vectors on the natural scale, as NumPy arrays if they were."""
         return untransform(vectors, self.logged)
 
+    def to_dict(self, vector: Any) -> dict[str, Array]:
+        """Return the natural values of a vector by name. This is a pure JAX function.
+
+        Args:
+            vector: an array of the shape `(*batch, len(self))`, on the scale of `start`.
+
+        Returns:
+            An array of the shape `batch` for each name. An array that is estimated whole comes
+            under its own name, with the shape `(*batch, *shape)`.
+        """
+        vector = jnp.asarray(vector, float)
+        if vector.shape[-1:] != (len(self),):
+            raise InputError(
+                f"The vector has the shape {vector.shape}, and its last axis needs one number for "
+                f"each of {self.names}."
+            )
+        values = self.untransform(vector)
+        return {name: values[..., indices] for name, indices in self._indices_by_name().items()}
+
+    def to_vector(self, values: Mapping[str, Any]) -> Float[Array, "*batch unknowns"]:
+        """Return the vector of natural `values`, which are named and shaped as by `to_dict`.
+
+        This is a pure JAX function. The leading batch axes of the values must broadcast together.
+        """
+        indices_by_name = self._indices_by_name()
+        for name in values:
+            require_known(name, indices_by_name, "estimated parameter")
+        if missing := [name for name in indices_by_name if name not in values]:
+            raise InputError(f"There is no value for {', '.join(missing)}. Give one for each.")
+        if not indices_by_name:
+            return jnp.zeros(0)
+        columns = {}
+        for name, indices in indices_by_name.items():
+            value = jnp.asarray(values[name], float)
+            batch_axes = max(value.ndim - indices.ndim, 0)
+            if value.shape[batch_axes:] != indices.shape:
+                raise InputError(f"{name} must have the shape {indices.shape}, not {value.shape}.")
+            columns[name] = value.reshape(*value.shape[:batch_axes], indices.size)
+        batches = {name: column.shape[:-1] for name, column in columns.items()}
+        try:
+            batch = np.broadcast_shapes(*batches.values())
+        except ValueError:
+            raise InputError(f"The values have different batch shapes: {batches}.") from None
+        parts = [jnp.broadcast_to(part, (*batch, part.shape[-1])) for part in columns.values()]
+        order = np.argsort(np.concatenate([own.ravel() for own in indices_by_name.values()]))
+        natural = jnp.concatenate(parts, axis=-1)[..., order]
+        return jnp.where(self.logged, jnp.log(jnp.where(self.logged, natural, 1.0)), natural)
+
+    def _indices_by_name(self) -> dict[str, np.ndarray]:
+        """Return where each name of `to_dict` is in the vector, in the shape of its value."""
+        indices = defaultdict(list)
+        for index, parameter in enumerate(self):
+            indices[parameter.array or WholeArray(parameter.name, ())].append(index)
+        return {name: np.reshape(own, shape) for (name, shape), own in indices.items()}
+
+    def kinks(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `z` of each Laplace prior's term `-|z|`, and its derivative by the vector.
+
+        Both have the shape of `vectors`, and are 0 for any other parameter. The square of the
+        derivative is the prior's Fisher information, which stands in for its curvature.
+        """
+        z, derivatives = np.zeros(vectors.shape), np.zeros(vectors.shape)
+        for i, parameter in enumerate(self):
+            if isinstance(parameter.prior, Prior) and FAMILIES[parameter.prior.family].kinked:
+                median, scale = parameter.prior.settings
+                value = np.exp(vectors[..., i]) if parameter.logged else vectors[..., i]
+                z[..., i] = (value - median) / scale
+                derivatives[..., i] = (value if parameter.logged else 1.0) / scale
+        return z, derivatives
+
+    def prior_widths(self, vector: Vector | None = None) -> Float[np.ndarray, " unknowns"]:
+        """Return the standard deviation that each prior alone would give, or NaN without a prior.
+
+        For draws from a posterior that is `prior_sd`. A normal approximation at `vector` sees only
+        the curvature there, by which a heavy-tailed prior is far narrower than by its quantiles.
+        """
+        widths = np.array([math.nan if u.prior is None else u.prior_sd for u in self])
+        heavy = np.array([u.prior is not None and u.prior.may_have_heavy_tails for u in self])
+        if vector is None or not heavy.any():
+            return widths
+        vector = np.asarray(vector)
+        curvature = np.maximum(np.asarray(_curvature(self.log_prior, vector)), 0)
+        curvature += self.kinks(vector)[1] ** 2
+        with np.errstate(divide="ignore"):
+            return np.where(heavy, np.fmin(widths, curvature**-0.5), widths)
+
     @functools.cached_property
     def log_prior(self) -> LogPrior:
         """The function that gives each one's log prior density, on the scale of the vector."""
-        by_family, terms = defaultdict(dict), []
+        by_family = defaultdict(dict)
+        by_density = defaultdict(dict)
         for place, parameter in enumerate(self):
-            if parameter.prior is not None:
+            if isinstance(parameter.prior, NumpyroPrior):
+                by_density[parameter.prior.density][place] = parameter.prior.element
+            elif parameter.prior is not None:
                 by_family[parameter.prior.family][place] = parameter.prior.settings
+        terms: list[Any] = [_NumpyroTerms.of(density, own) for density, own in by_density.items()]
         for family, own in sorted(by_family.items()):
             terms.append(_PriorTerms(family, np.array([*own]), np.array([*own.values()], float).T))
         slack = 1e-13 * self.scales  # a bound stays inside after a round trip through exp and log
@@ -165,3 +301,10 @@ class FreeParameters:
     def draw_prior(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Vectors drawn from the priors, which all must have."""
         return np.stack([u.prior_quantile(rng.uniform(size=count)) for u in self], axis=1)
+
+
+@eqx.filter_jit
+def _curvature(log_prior: LogPrior, vector: Array) -> Array:
+    """Return minus the second derivative of each term, which depends on its own element alone."""
+    ones = jnp.ones_like(vector)
+    return -jax.jvp(lambda x: jax.jvp(log_prior, (x,), (ones,))[1], (vector,), (ones,))[1]

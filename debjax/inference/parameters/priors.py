@@ -28,6 +28,11 @@ class PriorFamily:
         inverse_cdf: the value that has a given probability below it.
         survival: the probability above a value of the support.
         inverse_survival: the value that has a given probability above it.
+        tails: whether the density falls off towards the lower and towards the upper end, so that
+            an estimate far out there contradicts the prior.
+        peak: where the density is highest, for a family that is often cut in half there.
+        heavy_tailed: whether the peak is much narrower than the quantiles suggest.
+        kinked: whether the log density is `-|x - median| / scale` plus a constant.
     """
 
     settings: tuple[str, ...]
@@ -38,6 +43,63 @@ class PriorFamily:
     inverse_cdf: Callable[..., Any]
     survival: Callable[..., Any]
     inverse_survival: Callable[..., Any]
+    tails: tuple[bool, bool] = (True, True)
+    peak: Callable[..., float] | None = None
+    heavy_tailed: bool = False
+    kinked: bool = False
+
+
+def _symmetric_family(
+    shape_settings: tuple[str, ...],
+    log_density: Callable[..., Array],
+    cdf: Callable[..., Any],
+    inverse_cdf: Callable[..., Any],
+    kinked: bool = False,
+) -> PriorFamily:
+    """Return a heavy-tailed family with a `median` and a `scale`, from its standard member.
+
+    Each function takes its argument and then the `shape_settings`.
+    """
+    return PriorFamily(
+        settings=("median", "scale", *shape_settings),
+        positive=("scale", *shape_settings),
+        support=lambda *settings: (-math.inf, math.inf),
+        log_density=lambda x, median, scale, *shape: (
+            log_density((x - median) / scale, *shape) - jnp.log(scale)
+        ),
+        cdf=lambda x, median, scale, *shape: cdf((x - median) / scale, *shape),
+        inverse_cdf=lambda p, median, scale, *shape: median + scale * inverse_cdf(p, *shape),
+        survival=lambda x, median, scale, *shape: cdf((median - x) / scale, *shape),
+        inverse_survival=lambda p, median, scale, *shape: median - scale * inverse_cdf(p, *shape),
+        peak=lambda median, *others: median,
+        heavy_tailed=True,
+        kinked=kinked,
+    )
+
+
+def laplace_quantile(share: Any) -> Any:
+    """Return the quantiles of the Laplace distribution with the median 0 and the scale 1."""
+    with np.errstate(divide="ignore"):
+        return np.sign(0.5 - share) * np.log(2 * np.minimum(share, 1 - share))
+
+
+def _laplace_cdf(z: Any) -> Any:
+    tail = np.exp(-np.abs(z)) / 2
+    return np.where(z < 0, tail, 1 - tail)
+
+
+def _cauchy_quantile(share: Any) -> Any:
+    with np.errstate(divide="ignore"):
+        return np.sign(share - 0.5) / np.tan(np.pi * np.minimum(share, 1 - share))
+
+
+def _student_quantile(share: Any, freedom: float) -> Any:
+    # SciPy gives plus infinity at a share of 0, so the sign is set here.
+    return np.sign(share - 0.5) * np.abs(special.stdtrit(freedom, np.minimum(share, 1 - share)))
+
+
+def _exponential_quantile(share: Any, rate: float) -> Any:
+    return -special.log1p(-share) / rate
 
 
 FAMILIES: Mapping[str, PriorFamily] = {
@@ -72,6 +134,7 @@ FAMILIES: Mapping[str, PriorFamily] = {
         inverse_cdf=lambda p, sd: sd * math.sqrt(2) * special.erfinv(p),
         survival=lambda x, sd: special.erfc(x / sd / math.sqrt(2)),
         inverse_survival=lambda p, sd: sd * math.sqrt(2) * special.erfcinv(p),
+        tails=(False, True),
     ),
     "uniform": PriorFamily(
         settings=("lower", "upper"),
@@ -82,6 +145,7 @@ FAMILIES: Mapping[str, PriorFamily] = {
         inverse_cdf=lambda p, lower, upper: lower + p * (upper - lower),
         survival=lambda x, lower, upper: (upper - x) / (upper - lower),
         inverse_survival=lambda p, lower, upper: upper - p * (upper - lower),
+        tails=(False, False),
     ),
     "loguniform": PriorFamily(
         settings=("lower", "upper"),
@@ -94,6 +158,7 @@ FAMILIES: Mapping[str, PriorFamily] = {
         inverse_survival=lambda p, lower, upper: np.exp(
             np.log(upper) - p * _log_ratio(upper, lower)
         ),
+        tails=(False, False),
     ),
     "gamma": PriorFamily(
         settings=("shape", "rate"),
@@ -115,11 +180,41 @@ FAMILIES: Mapping[str, PriorFamily] = {
         survival=lambda x, a, b: special.betaincc(a, b, x),
         inverse_survival=lambda p, a, b: special.betainccinv(a, b, p),
     ),
+    "exponential": PriorFamily(
+        settings=("rate",),
+        positive=("rate",),
+        support=lambda rate: (0.0, math.inf),
+        log_density=lambda x, rate: jnp.log(rate) - rate * x,
+        cdf=lambda x, rate: -np.expm1(-rate * x),
+        inverse_cdf=_exponential_quantile,
+        survival=lambda x, rate: np.exp(-rate * x),
+        inverse_survival=lambda p, rate: -special.xlogy(1, p) / rate,
+        tails=(False, True),
+    ),
+    "cauchy": _symmetric_family(
+        shape_settings=(),
+        log_density=lambda z: -jnp.log1p(z**2) - math.log(math.pi),
+        cdf=lambda z: np.arctan2(1, -z) / np.pi,
+        inverse_cdf=_cauchy_quantile,
+    ),
+    "student-t": _symmetric_family(
+        shape_settings=("degrees_of_freedom",),
+        log_density=jax_stats.t.logpdf,
+        cdf=lambda z, freedom: special.stdtr(freedom, z),
+        inverse_cdf=_student_quantile,
+    ),
+    "laplace": _symmetric_family(
+        shape_settings=(),
+        log_density=lambda z: -jnp.abs(z) - math.log(2),
+        cdf=_laplace_cdf,
+        inverse_cdf=laplace_quantile,
+        kinked=True,
+    ),
 }
 
 
 def _log_ratio(a: Any, b: Any) -> Any:
-    """The logarithm of `a / b`, even where that quotient would overflow."""
+    """Return the logarithm of `a / b`, even where that quotient would overflow."""
     return np.log(a) - np.log(b)
 
 
@@ -141,7 +236,7 @@ class Prior:
         return float(FAMILIES[self.family].inverse_cdf(0.5, *self.settings))
 
     def quantile(self, share: Any, lower: float, upper: float) -> Any:
-        """The quantiles of the prior cut to `lower` and `upper`."""
+        """Return the quantiles of the prior truncated to `lower` and `upper`."""
         family, ends = FAMILIES[self.family], np.clip([lower, upper], *self.support)
         # The upper tail keeps its digits in the survival function.
         forward, inverse = (
@@ -152,6 +247,19 @@ class Prior:
         with np.errstate(divide="ignore"):  # a support may begin at 0, whose logarithm is taken
             first, last = forward(ends, *self.settings)
         return inverse(first + share * (last - first), *self.settings)
+
+    @property
+    def may_have_heavy_tails(self) -> bool:
+        """Whether its peak may be much narrower than its quantiles suggest."""
+        return FAMILIES[self.family].heavy_tailed
+
+    def tails(self, lower: float, upper: float) -> tuple[bool, bool]:
+        """Return whether the truncated density falls off towards its lower and its upper end."""
+        family = FAMILIES[self.family]
+        if family.peak is None:
+            return family.tails
+        peak = family.peak(*self.settings)
+        return lower < peak, peak < upper
 
     def __str__(self) -> str:
         pairs = zip(FAMILIES[self.family].settings, self.settings, strict=True)

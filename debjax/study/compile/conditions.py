@@ -79,6 +79,11 @@ def _names(series: Series, model: Model, resolved: ResolvedNames) -> tuple[str, 
             raise InputError(
                 f"{conditions.places[row]}: {name} must be {domain.words}, not {values[row]:g}."
             )
+        if name in resolved.shapes or name.removeprefix(INITIAL) in resolved.shapes:
+            raise InputError(
+                f"conditions: {name} is an array, and a column gives one number. Make a name of "
+                "your own the condition, and give the array a formula that reads it."
+            )
         if name in resolved.varying:
             raise InputError(f"conditions: {name} is a function of size or of a state already.")
         replaced = all(one.conditions and name in one.conditions.names for one in resolved.series)

@@ -31,8 +31,9 @@ def observation(
     """
     keys, bins = series.keys, series.bins
     sd, share, memory = (_formula(resolved, f"{key}.{series.name}") for key in NOISE_SETTINGS)
+    observes = series.observes if bins else series.observes.with_shapes(resolved.shapes)
     scale = sd or parse_formula("1")
-    scale = scale if share is None else _with_relative(scale, share, series.observes)
+    scale = scale if share is None else _with_relative(scale, share, observes)
     noise = {**NOISES, **COUNT_DISTRIBUTIONS, **COUNTINGS}[keys.noise]
     if keys.degrees_of_freedom is not None:
         noise = dataclasses.replace(noise, freedom=keys.degrees_of_freedom)
@@ -41,7 +42,7 @@ def observation(
     shared: Any = (
         series.name,
         experiment,
-        series.observes,
+        observes,
         noise,
         scale,
         series.times,
@@ -72,7 +73,7 @@ def observation(
 def _formula(resolved: ResolvedNames, name: str) -> Formula | None:
     if (setting := resolved.settings.get(name)) is None:
         return None
-    return setting.value if isinstance(setting.value, Formula) else reference(setting.local)
+    return resolved.formulas.get(name) or reference(setting.local)
 
 
 def _with_relative(sd: Formula, share: Formula, value: Formula) -> Formula:

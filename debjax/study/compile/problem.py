@@ -1,6 +1,8 @@
 """From a study's linked parts to the problem that inference works on."""
 
 import dataclasses
+import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +12,9 @@ from jaxtyping import Array
 
 from debjax.dynamics.reduction.reduced import Reduced
 from debjax.errors import InputError, require_known
-from debjax.formulas import Formula, reference
+from debjax.formulas import Formula, element_name
 from debjax.inference.experiment import INITIAL, Experiment
-from debjax.inference.parameters.free import FreeParameters
+from debjax.inference.parameters.free import FreeParameters, WholeArray
 from debjax.inference.problem import Problem
 from debjax.models.parameters import DOMAINS, Domain, as_float
 from debjax.models.protocol import Model
@@ -26,7 +28,7 @@ from debjax.study.compile.observations import observation, require_on_grid
 from debjax.study.compile.process_noise import timetables
 from debjax.study.compile.varying import varying_model
 from debjax.study.locations import at
-from debjax.study.spec.initial import Spread
+from debjax.study.spec.initial import FixedArray
 from debjax.study.spec.parse import ParsedStudy, Setting
 from debjax.study.spec.resolve import ResolvedNames
 from debjax.study.spec.schema import SolverKeys
@@ -38,15 +40,22 @@ STUDY_TOLERANCE = 1e-6
 def assemble(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> Problem:
     """Build the problem, and check that its starting values are allowed."""
     estimates = [setting for setting in parsed.settings if isinstance(setting.value, Estimate)]
+    estimated_elements = Counter(setting.element_of for setting in estimates)
     members = []
     for setting in estimates:
         assert isinstance(setting.value, Estimate)
         with at(setting.place):
             domain = _domain(setting, resolved)
             unknown = setting.value.unknown(setting.name, domain, setting.default)
-            members.append(
-                dataclasses.replace(unknown, latent=setting.latent, pool=_pool(parsed, setting))
-            )
+        array = setting.element_of
+        is_whole = array is not None and estimated_elements[array] == math.prod(array.shape)
+        member = dataclasses.replace(
+            unknown,
+            latent=setting.latent,
+            pool=_pool(parsed, setting),
+            array=WholeArray(array.name, array.shape) if array and is_whole else None,
+        )
+        members.append(member)
     free_parameters = FreeParameters(tuple(members))
     places = {setting: place for place, setting in enumerate(estimates)}
     experiments = tuple(_experiment(parsed, one, places) for one in resolved)
@@ -77,9 +86,13 @@ def alias_of(setting: Setting, resolved: list[ResolvedNames]) -> Setting | None:
     for one in resolved:
         if one.settings.get(setting.local) is setting:
             for other in one.settings.values():
-                if other.domain is not None and other.value == reference(setting.local):
+                if other.domain is not None and _is_reference(other.value, setting.local):
                     return other
     return None
+
+
+def _is_reference(value: Any, name: str) -> bool:
+    return isinstance(value, Formula) and value.is_name and name in value.names
 
 
 def solver_named(name: str) -> diffrax.AbstractSolver:
@@ -108,7 +121,7 @@ def _pool(parsed: ParsedStudy, setting: Setting) -> tuple[str, str] | None:
 
 
 def _domain(setting: Setting, resolved: list[ResolvedNames]) -> Domain:
-    alias = None if setting.domain else alias_of(setting, resolved)
+    alias = None if setting.domain else alias_of(setting.element_of or setting, resolved)
     return setting.domain or (alias and alias.domain) or DOMAINS["real"]
 
 
@@ -125,13 +138,15 @@ def _experiment(
                 with at(setting.place):
                     schedule.require_start(parsed.starts[resolved.name])
                 schedules[name] = schedule
-                points += [(f"{name}.{i + 1}", formula) for i, formula in entries.items()]
+                for i, formula in entries.items():
+                    points.append((f"{name}.{i + 1}", formula.with_shapes(resolved.shapes)))
                 scheduled += [(name, i, f"{name}.{i + 1}") for i in entries]
-            case Formula() as formula:
+            case Formula():
+                formula = resolved.formulas[name]
                 # A noise scale may read outputs, so comes later.
                 if setting.path[0] != "series" and name not in resolved.varying:
                     (changing if name in resolved.changing else formulas).append((name, formula))
-            case Spread() as spread:
+            case FixedArray() as spread:
                 fixed[name] = spread.start()
             case number:
                 fixed[name] = as_float(number)
@@ -163,6 +178,12 @@ def _reduced(experiment: Experiment, fast: list[str], start: Array) -> Experimen
     return dataclasses.replace(experiment, model=model)
 
 
+def _first_outside(numbers: np.ndarray, domain: Domain) -> tuple[tuple[int, ...], float] | None:
+    """Return the index and the value of the first number outside the `domain`, if there is one."""
+    outside = (pair for pair in np.ndenumerate(numbers) if not domain.holds(pair[1]))
+    return next(outside, None)
+
+
 def _check_start(
     experiment: Experiment, resolved: ResolvedNames, constants: Mapping[str, Any]
 ) -> None:
@@ -178,25 +199,27 @@ def _check_start(
         source = value.text if isinstance(value, Formula) and name not in values else name
         if setting.domain is None or source not in values or name in resolved.varying:
             continue
-        for number in value.values if isinstance(value, Spread) else np.atleast_1d(values[source]):
-            if not setting.domain.holds(number):
-                how = f' ("{value.text}" at the start)' if isinstance(value, Formula) else ""
-                raise InputError(
-                    f"{setting.place}: it must be {setting.domain.words}, not {number:g}{how}."
-                )
+        numbers = np.asarray(value.values if isinstance(value, FixedArray) else values[source])
+        if fault := _first_outside(numbers, setting.domain):
+            index, number = fault
+            place = element_name(setting.place, index) if setting.shape else setting.place
+            how = f' ("{value.text}" at the start)' if isinstance(value, Formula) else ""
+            raise InputError(f"{place}: it must be {setting.domain.words}, not {number:g}{how}.")
     for name, parameter in experiment.model.parameters().items():
-        if name not in resolved.settings and not parameter.domain.holds(
-            np.asarray(parameter.value)
-        ):
+        if name in resolved.settings:
+            continue
+        if fault := _first_outside(np.asarray(parameter.value), parameter.domain):
+            index, number = fault
+            element = element_name(name, index) if index else name
             raise InputError(
-                f"[model]: {name} must be {parameter.domain.words}, not {parameter.value:g}."
+                f"[model]: {element} must be {parameter.domain.words}, not {number:g}."
             )
     model = run.model_at(run.t0, run.t0)
     for rule, holds in model.requirements().items():
         if not holds:
             raise InputError(f"[parameters]: the model needs {rule}. Change one of those values.")
     for name, setting in resolved.settings.items():
-        if isinstance(setting.value, Spread) and setting.value.edges is not None:
+        if isinstance(setting.value, FixedArray) and setting.value.edges is not None:
             grid: Any = model.states()[name.removeprefix(INITIAL)].grid
             first, last, given = grid.edges[0], grid.edges[-1], constants[name]
             if given.within(first, last) < (1 - OFF_GRID) * given.total:

@@ -22,6 +22,11 @@ def timetables(
             "cohorts or events, or is reduced. Remove the table, and give each series a "
             "correlation_time."
         )
+    if arrays := sorted(parsed.shapes.keys() & parsed.outputs.keys()):
+        raise InputError(
+            f'[process_noise] needs states and outputs that are numbers, and "{arrays[0]}" '
+            "is an array. Remove the table, and give each series a correlation_time."
+        )
     for number, series in enumerate(parsed.series, 1):
         keys = series.keys
         faults = {

@@ -1,8 +1,7 @@
 """The model of an experiment in which formulas read its states or the size of an individual."""
 
-from typing import Any
-
 import jax
+import numpy as np
 
 from debjax.errors import InputError
 from debjax.models.parameters import as_float
@@ -21,12 +20,15 @@ def varying_model(model: Model, resolved: ResolvedNames) -> Model:
         raise InputError("a formula cannot read the states of a reduced model. Use its full form.")
 
     def wrapped(sized: set[str]) -> Model:
-        formulas: list[Any] = [
-            (k, s.value) for k, s in resolved.settings.items() if k in resolved.varying
-        ]
+        formulas = [pair for pair in resolved.formulas.items() if pair[0] in resolved.varying]
         by_state = tuple(pair for pair in formulas if pair[0] not in resolved.sized)
         own = resolved.sized - model.parameters().keys()
-        return Varying(model, by_state, tuple(pair for pair in formulas if pair[0] in sized | own))
+        by_size = tuple(pair for pair in formulas if pair[0] in sized | own)
+        varying = Varying(model, by_state, by_size)
+        # Each name of the user's own has a placeholder, which must have the shape of its value.
+        arrays = (varying.parameters().keys() - model.parameters().keys()) & resolved.shapes.keys()
+        placeholders = {name: np.full(resolved.shapes[name], np.nan) for name in arrays}
+        return varying.with_parameters(placeholders) if placeholders else varying
 
     sized = [
         name for name in resolved.settings if name in resolved.sized and name in model.parameters()

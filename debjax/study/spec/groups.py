@@ -10,6 +10,7 @@ from debjax.errors import InputError
 from debjax.study.data.series import read_series
 from debjax.study.data.sources import Sources
 from debjax.study.locations import at
+from debjax.study.spec.distributions import is_distribution
 from debjax.study.spec.noise_keys import has_sd
 from debjax.study.spec.schema import ScheduleKeys, SeriesKeys, SourceKeys, plain
 
@@ -61,7 +62,10 @@ def _split(table: dict[str, Any], parameters: dict[str, Any], sources: Sources) 
     first = read_series(SeriesKeys.read(unconverted), -math.inf, Sources(sources.folder), [])
     for key, guess in first.noise_guesses().items():
         unstated = {} if key == "sd" and has_sd(first.keys) and not keys.errors else None
-        if isinstance(estimate := table.get(key, unstated), Mapping):
+        estimate = table.get(key, unstated)
+        if is_distribution(estimate):
+            estimate = {"prior": estimate}
+        if isinstance(estimate, Mapping):
             shared[key] = name = f"{key}_{first.name}".replace("-", "_")
             if name in parameters:
                 raise InputError(f'its noise would be called "{name}", as another is. Give a name.')

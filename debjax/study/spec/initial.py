@@ -15,7 +15,7 @@ from debjax.study.spec.schema import HistogramKeys, number
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Spread:
+class FixedArray:
     """Fixed `values`: those of some cohorts, or the counts between `edges`."""
 
     values: np.ndarray
@@ -28,7 +28,7 @@ class Spread:
         return Distribution(Grid(self.edges), self.values)
 
 
-def read_spread(raw: Any, state: State) -> Spread | None:
+def read_distributed_start(raw: Any, state: State) -> FixedArray | None:
     """The start of `state`, or `None` if `raw` is in one of the forms of a single value."""
     if isinstance(raw, Mapping) and raw.keys() & {"edges", "counts"}:
         if state.grid is None:
@@ -44,10 +44,10 @@ def read_spread(raw: Any, state: State) -> Spread | None:
             f"there are {len(raw)} values for {shape[0]} cohorts. Give one value, or one for each, "
             "or change the number of cohorts under [model]."
         )
-    return Spread(np.array([number(value, "each value") for value in raw])) if shape else None
+    return FixedArray(np.array([number(value, "each value") for value in raw])) if shape else None
 
 
-def _read_histogram(keys: HistogramKeys) -> Spread:
+def _read_histogram(keys: HistogramKeys) -> FixedArray:
     edges, counts = np.array(keys.edges), np.array(keys.counts)
     if not len(edges) == len(counts) + 1 > 1:
         raise InputError(
@@ -55,4 +55,4 @@ def _read_histogram(keys: HistogramKeys) -> Spread:
         )
     for i in np.flatnonzero(np.diff(edges) <= 0):
         raise InputError(f"the edges must increase, but {edges[i + 1]:g} follows {edges[i]:g}.")
-    return Spread(counts, edges)
+    return FixedArray(counts, edges)

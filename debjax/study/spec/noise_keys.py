@@ -17,11 +17,12 @@ NOISE_SETTINGS = ("sd", "relative_sd", "correlation_time")
 NOISE_PREFIXES = tuple(f"{key}." for key in (*NOISE_SETTINGS, "process_noise"))
 
 _STUDENT = ("student-t", "log-student-t")
+_NOT_FOR_HISTOGRAMS = (*COUNT_DISTRIBUTIONS, *_STUDENT, "laplace", "log-laplace")
 # The noise models that take each key.
 _TAKEN_BY = {
     "errors": tuple(NOISES),
     "limit": tuple(NOISES),
-    "relative_sd": ("normal", "student-t"),
+    "relative_sd": ("normal", "student-t", "laplace"),
     "correlation_time": ("normal", "lognormal"),
     "degrees_of_freedom": _STUDENT,
     "volume": ("poisson", "negative-binomial"),
@@ -38,14 +39,12 @@ def require_suited(keys: SeriesKeys) -> None:
     """Raise an `InputError` unless the keys of the noise go together."""
     require_known(keys.noise, [*NOISES, *COUNT_DISTRIBUTIONS, *COUNTINGS], "noise model")
     given = [key for key in _TAKEN_BY if getattr(keys, key) is not None]
-    for what in (
-        *given,
-        *[f"{keys.noise} noise"] * (keys.noise in (*COUNT_DISTRIBUTIONS, *_STUDENT)),
-    ):
-        if keys.bins:
-            raise InputError(f"{what} is not for histograms. Remove it.")
-    for key in (key for key in given if keys.noise not in _TAKEN_BY[key]):
-        raise InputError(f"{key} is for {listed(_TAKEN_BY[key])} noise, not {keys.noise}.")
+    if keys.bins and (given or keys.noise in _NOT_FOR_HISTOGRAMS):
+        what = given[0] if given else f"{keys.noise} noise"
+        raise InputError(f"{what} is not for histograms. Remove it.")
+    for key in given:
+        if keys.noise not in _TAKEN_BY[key]:
+            raise InputError(f"{key} is for {listed(_TAKEN_BY[key])} noise, not {keys.noise}.")
     if keys.sd is not None and not has_sd(keys):
         other = DISPERSED_FORMS[keys.noise]
         raise InputError(f'{keys.noise} counts have no sd. Remove it, or use noise = "{other}".')

@@ -12,18 +12,20 @@ import numpy as np
 
 from debjax.dynamics.reduction.reduced import Reduced
 from debjax.errors import InputError, require_known
-from debjax.formulas import is_usable_name
+from debjax.formulas import Shape, element_name, is_usable_name, stacked
 from debjax.inference.experiment import INITIAL
 from debjax.inference.likelihood.kalman import PROCESS_NOISE
 from debjax.inference.parameters.priors import Prior
 from debjax.models.parameters import DOMAINS, Domain, Parameter
 from debjax.models.protocol import Model, Output, State, describe_outputs, has_grid
+from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.simulation.solve import require_dosable
 from debjax.study.data.conversion import model_units
 from debjax.study.data.series import Series, read_series
 from debjax.study.data.sources import Sources
 from debjax.study.locations import at
-from debjax.study.spec.initial import read_spread
+from debjax.study.spec.arrays import Elements, given_shape, read_array
+from debjax.study.spec.initial import read_distributed_start
 from debjax.study.spec.noise_keys import has_sd
 from debjax.study.spec.pooling import POOLING_KEYS, Pool, read_pool
 from debjax.study.spec.schema import (
@@ -60,6 +62,8 @@ class Setting:
         domain: what the model allows, if the model has a say.
         default: the model's value, NaN if it has none.
         latent: whether it is a part of the smooth function or the pool at `path`.
+        shape: its shape, if it is an array. That of a formula of the user's own is found later.
+        element_of: the setting of the array that it is an element of, if it is one.
     """
 
     local: str
@@ -70,6 +74,8 @@ class Setting:
     domain: Domain | None = None
     default: float = math.nan
     latent: bool = False
+    shape: Shape = ()
+    element_of: "Setting | None" = None
 
     @property
     def name(self) -> str:
@@ -94,7 +100,7 @@ class ParsedStudy:
     smooths: list[tuple[Setting, Smooth]] = dataclasses.field(default_factory=list)
     pools: list[tuple[Setting, Pool]] = dataclasses.field(default_factory=list)
 
-    # Every experiment asks for these four, and each takes the model a while.
+    # Every experiment asks for these, and each takes the model a while.
     @functools.cached_property
     def parameters(self) -> Mapping[str, Parameter]:
         """The model's parameters."""
@@ -114,6 +120,16 @@ class ParsedStudy:
     def outputs(self) -> dict[str, Output]:
         """The model's outputs, for their names, units and meanings."""
         return describe_outputs(self.model)
+
+    @functools.cached_property
+    def shapes(self) -> dict[str, Shape]:
+        """The shape of each of the model's parameters and outputs that is an array."""
+        values = {name: item.value for name, item in {**self.outputs, **self.parameters}.items()}
+        return {
+            name: np.shape(value)
+            for name, value in values.items()
+            if not isinstance(value, Distribution) and np.ndim(value)
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which cannot all be pickled."""
@@ -188,7 +204,6 @@ def _read_tables(
 ) -> float:
     """Add the settings of one pair of tables, and return the time at which its clock starts."""
     prefix = ("experiments", experiment) if experiment else ()
-    parameters, states = parsed.parameters, parsed.states
     for section, table in (("parameters", keys.parameters), ("initial", keys.initial)):
         for name, raw in table.items():
             place = f"[{'.'.join((*prefix, section))}] {name}"
@@ -197,39 +212,83 @@ def _read_tables(
                     if not math.isfinite(t0 := number(raw, "the starting time")):
                         raise InputError("the starting time must be finite.")
                     continue
-                local, domain, default, value = name, None, math.nan, None
-                if section == "initial":
-                    require_known(name, [*states, "t"], "state")
-                    local, default = INITIAL + name, float(np.mean(states[name].initial))
-                    domain = DOMAINS["non-negative" if states[name].positive else "real"]
-                    if not _is_pooled(raw):
-                        value = read_spread(raw, states[name]) or _read_constant(raw, parsed)
-                elif name in parameters:
-                    domain, default = parameters[name].domain, float(parameters[name].value)
-                elif name in states:
-                    raise InputError("that is a state. Give its starting value under [initial].")
-                elif not is_usable_name(name):
-                    raise InputError("that name is reserved, or is not letters, digits and _.")
-                smooth = None
-                if value is None and isinstance(raw, Mapping) and "smooth" in raw:
-                    smooth = read_smooth(name, raw, domain, default)
-                    value = smooth.formula()
-                elif _is_pooled(raw):
-                    if experiment is not None or len(parsed.keys.experiments) < 2:
-                        raise InputError(
-                            f"pooling is across two or more experiments, under [{section}] "
-                            "itself. Add [experiments.NAME] tables, or give a series a group."
-                        )
-                    value = read_pool(local, raw, domain, default, parsed.sources)
-                value = read_value(raw, parsed.sources) if value is None else value
-            path = (*prefix, section, name)
-            if isinstance(value, Pool):
-                _add_pool(parsed, Setting(local, None, 0.0, place, path, domain, default), value)
-                continue
-            parsed.settings.append(Setting(local, experiment, value, place, path, domain, default))
-            if smooth is not None:
-                _add_parts(parsed, parsed.settings[-1], smooth)
+                blank = Setting(name, experiment, math.nan, place, (*prefix, section, name))
+                _add_setting(parsed, blank, raw)
     return t0
+
+
+def _add_setting(parsed: ParsedStudy, blank: Setting, raw: Any) -> None:
+    """Read one entry of `[parameters]` or `[initial]` into the `blank` setting, and add it."""
+    name = blank.local
+    is_state = blank.path[-2] == "initial"
+    if is_state:
+        require_known(name, [*parsed.states, "t"], "state")
+        state = parsed.states[name]
+        local, defaults = INITIAL + name, np.asarray(state.initial)
+        domain = DOMAINS["non-negative" if state.positive else "real"]
+        # A state of cohorts, whose output is their total, starts from one number.
+        shape = defaults.shape if name in parsed.shapes else ()
+    elif name in parsed.parameters:
+        local, defaults = name, np.asarray(parsed.parameters[name].value)
+        domain = parsed.parameters[name].domain
+        shape = defaults.shape
+    elif name in parsed.states:
+        raise InputError("that is a state. Give its starting value under [initial].")
+    elif not is_usable_name(name):
+        raise InputError("that name is reserved, or is not letters, digits and _.")
+    else:
+        local, defaults = name, np.asarray(math.nan)
+        domain = None
+        shape = given_shape(raw)
+    default = float(np.mean(defaults))
+    setting = dataclasses.replace(blank, local=local, domain=domain, default=default, shape=shape)
+
+    smooth = None
+    if not is_state and isinstance(raw, Mapping) and "smooth" in raw:
+        smooth = read_smooth(name, raw, domain, default)
+        value = smooth.formula()
+    elif shape:
+        value = read_array(name, raw, shape, parsed.sources)
+    elif _is_pooled(raw):
+        if setting.experiment is not None or len(parsed.keys.experiments) < 2:
+            raise InputError(
+                f"pooling is across two or more experiments, under [{setting.path[-2]}] "
+                "itself. Add [experiments.NAME] tables, or give a series a group."
+            )
+        value = read_pool(local, raw, domain, default, parsed.sources)
+    elif is_state:
+        value = read_distributed_start(raw, parsed.states[name]) or _read_constant(raw, parsed)
+    else:
+        value = read_value(raw, parsed.sources)
+
+    if isinstance(value, Pool):
+        _add_pool(parsed, dataclasses.replace(setting, value=0.0), value)
+    elif isinstance(value, Elements):
+        _add_elements(parsed, setting, value, np.broadcast_to(defaults, shape))
+    else:
+        parsed.settings.append(dataclasses.replace(setting, value=value))
+        if smooth is not None:
+            _add_parts(parsed, parsed.settings[-1], smooth)
+
+
+def _add_elements(
+    parsed: ParsedStudy, array: Setting, elements: Elements, defaults: np.ndarray
+) -> None:
+    """Add a setting for each element, and one for the `array` as the formula that stacks them."""
+    names = [element_name(array.local, index) for index in elements.values]
+    array = dataclasses.replace(array, value=stacked(names, elements.shape))
+    parsed.settings.append(array)
+    for name, (index, value) in zip(names, elements.values.items(), strict=True):
+        element = dataclasses.replace(
+            array,
+            local=name,
+            value=value,
+            place=element_name(array.place, index),
+            default=float(defaults[index]),
+            shape=(),
+            element_of=array,
+        )
+        parsed.settings.append(element)
 
 
 def _is_pooled(raw: Any) -> bool:

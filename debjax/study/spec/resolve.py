@@ -2,17 +2,18 @@
 
 import dataclasses
 import graphlib
-import math
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from debjax.errors import InputError, suggest
-from debjax.formulas import Formula
+from debjax.formulas import Formula, Shape
 from debjax.models.protocol import individual_names
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.simulation.varying import SIZE
 from debjax.study.data.series import Series
+from debjax.study.locations import at
+from debjax.study.spec.initial import FixedArray
 from debjax.study.spec.parse import ParsedStudy, Setting
 from debjax.study.spec.values import Estimate, Scheduled, names_read
 
@@ -28,6 +29,8 @@ class ResolvedNames:
         series: its measurements.
         varying: the names that depend on a state, or on the size of an individual.
         sized: those of them that depend on the size.
+        shapes: the shape of each name that is an array.
+        formulas: the settings that are formulas, made ready for those shapes.
     """
 
     name: str
@@ -36,6 +39,8 @@ class ResolvedNames:
     series: list[Series]
     varying: frozenset[str]
     sized: frozenset[str]
+    shapes: Mapping[str, Shape]
+    formulas: Mapping[str, Formula]
 
 
 def resolve_names(parsed: ParsedStudy, experiment: str) -> ResolvedNames:
@@ -48,10 +53,12 @@ def resolve_names(parsed: ParsedStudy, experiment: str) -> ResolvedNames:
     series = [s for s in parsed.series if parsed.experiment_of(s.keys) == experiment]
 
     # A state of many cohorts, without a total, is no one number.
-    states = {k for k, s in parsed.states.items() if not np.ndim(s.initial)} - plain
+    states = {k for k, s in parsed.states.items() if not np.ndim(s.initial) or k in parsed.shapes}
+    states -= plain
     individual = {SIZE} - plain if parsed.has_grid else set()
 
-    pending = [name for name, setting in visible.items() if setting.domain is not None]
+    # An element is needed only if its array is, since an experiment may replace the whole array.
+    pending = [k for k, s in visible.items() if s.domain is not None and s.element_of is None]
     for one in series:
         place = f"[[series]] {[s.name for s in parsed.series].index(one.name) + 1}"
         _require_kind(one, distributions, plain, f"{place}: observes")
@@ -83,16 +90,64 @@ def resolve_names(parsed: ParsedStudy, experiment: str) -> ResolvedNames:
         )
         barred = varying if one.bins else frozenset() if _of_individuals(one, parsed) else sized
         _require_constant(read & barred, f'the series "{one.name}"')
+    shapes, formulas = _resolve_shapes(parsed, settings)
+    for one in series:
+        with at(f"[[series]] {[s.name for s in parsed.series].index(one.name) + 1}"):
+            _require_numbers(one, shapes)
     return ResolvedNames(
-        experiment, settings, _changing(settings) - varying, series, varying, sized
+        name=experiment,
+        settings=settings,
+        changing=_changing(settings) - varying,
+        series=series,
+        varying=varying,
+        sized=sized,
+        shapes=shapes,
+        formulas=formulas,
     )
+
+
+def _resolve_shapes(
+    parsed: ParsedStudy, settings: Mapping[str, Setting]
+) -> tuple[dict[str, Shape], dict[str, Formula]]:
+    """Return the shape of each array, and each setting's formula made ready for those shapes."""
+    shapes = {name: shape for name, shape in parsed.shapes.items() if name not in settings}
+    formulas = {}
+    for name, setting in settings.items():
+        shape = setting.shape
+        with at(setting.place):
+            if isinstance(setting.value, Formula):
+                formula = setting.value.with_shapes(shapes)
+                if setting.domain is None and setting.element_of is None:
+                    shape = formula.shape
+                formulas[name] = formula.broadcast_to(shape)
+            elif isinstance(setting.value, Scheduled):
+                for point in setting.value.formulas.values():
+                    point.with_shapes(shapes).broadcast_to(())
+        if shape:
+            shapes[name] = shape
+    return shapes, formulas
+
+
+def _require_numbers(series: Series, shapes: Mapping[str, Shape]) -> None:
+    """Raise an `InputError` if a series has an array where it needs one number."""
+    if not series.bins:
+        with at("observes"):
+            series.observes.with_shapes(shapes).broadcast_to(())
+        return
+    for key, names in series.bins.names_read().items():
+        if arrays := sorted(names & shapes.keys()):
+            raise InputError(
+                f'{key}: "{arrays[0]}" is an array. Give the element or the sum that you need a '
+                "name under [parameters], and use that name here."
+            )
 
 
 def unused(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> list[Setting]:
     """The settings that nothing reads. An estimate must be read where there are data."""
 
     def is_used(setting: Setting) -> bool:
-        if isinstance(setting.value, float) and setting.domain is not None:
+        is_array = isinstance(setting.value, FixedArray) and bool(setting.shape)
+        if (isinstance(setting.value, float) or is_array) and setting.domain is not None:
             return True  # at worst a default that every experiment overrides
         needs_data = isinstance(setting.value, Estimate) and bool(parsed.series)
         needs_data &= not setting.latent
@@ -104,8 +159,8 @@ def unused(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> list[Setting]:
 
 def require_values(parsed: ParsedStudy, resolved: ResolvedNames) -> None:
     """Raise an `InputError` if a parameter has neither a default nor a setting."""
-    parameters = parsed.parameters.items()
-    if lacking := [k for k, p in parameters if k not in resolved.settings and math.isnan(p.value)]:
+    unset = {k: p.value for k, p in parsed.parameters.items() if k not in resolved.settings}
+    if lacking := [name for name, value in unset.items() if np.isnan(np.asarray(value)).any()]:
         names = ", ".join(lacking)
         raise InputError(f"[parameters]: the model has no default for {names}. Set each one.")
 

@@ -24,7 +24,6 @@ from debjax.models.entry import Entry
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, Output, State, all_outputs, default_start
 from debjax.models.structured.population import Population
-from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.transport import Flow
 from debjax.support.serialise import USER_MODULE
 from debjax.tables.text import read_bytes
@@ -112,12 +111,7 @@ def _exercise(model: Model, t: Any) -> None:
     model.after_event(y, model.events(y) > 0)
     for method, outputs in (("outputs()", model.outputs(t, y)), ("derived()", model.derived())):
         _require_mapping(outputs, Output, method, '{"total": debjax.Output(value)}')
-    for name, output in all_outputs(model, t, y).items():
-        if not isinstance(output.value, Distribution) and jnp.ndim(output.value):
-            raise InputError(
-                f'"{name}" is an array. A study needs each output to be one number, or a '
-                "Distribution."
-            )
+    all_outputs(model, t, y)
 
 
 def _require_mapping(found: Any, kind: type, method: str, example: str) -> None:
@@ -147,7 +141,7 @@ def users_code(failure: str) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{failure}: {error}") from None
     except (Exception, SystemExit) as error:
-        ours = str(Path(__file__).parents[1])
+        ours = str(Path(__file__).parents[2])
         frames = [
             frame
             for frame in traceback.extract_tb(error.__traceback__)

@@ -10,11 +10,13 @@ import numpy as np
 from debjax.errors import InputError, require_known, suggest
 from debjax.formulas import Formula, parse_formula
 from debjax.inference.parameters.free import FreeParameter
+from debjax.inference.parameters.numpyro_priors import NumpyroPrior
 from debjax.inference.parameters.priors import FAMILIES, Prior
 from debjax.models.parameters import Domain
 from debjax.simulation.schedules import Ramps, Schedule, Steps
 from debjax.study.data.sources import Sources
-from debjax.study.spec.initial import Spread
+from debjax.study.spec.distributions import prior_table
+from debjax.study.spec.initial import FixedArray
 from debjax.study.spec.schema import ScheduleKeys, number, shown
 
 _BOUNDS = ("start", "lower", "upper")
@@ -27,7 +29,7 @@ class Estimate:
     start: float | None = None
     lower: float = -math.inf
     upper: float = math.inf
-    prior: Prior | None = None
+    prior: Prior | NumpyroPrior | None = None
 
     def unknown(self, name: str, domain: Domain, default: float) -> FreeParameter:
         """Cut the bounds to `domain` and settle the start, which may be the model's `default`."""
@@ -36,6 +38,8 @@ class Estimate:
         upper = float(min(self.upper, domain.upper, support[1]))
         if not lower < upper:
             raise InputError(f"its bounds or prior leave no value that is {domain.words}.")
+        if isinstance(self.prior, NumpyroPrior):
+            self.prior.quantile(0.5, lower, upper)  # refuses a density that cannot be integrated
         start = self._default_start(lower, upper, default) if self.start is None else self.start
         if not (math.isfinite(start) and domain.holds(start)):
             raise InputError(f"its start must be finite and {domain.words}, not {start:g}.")
@@ -76,20 +80,29 @@ class Scheduled:
         return {"steps" if isinstance(self.schedule, Steps) else "ramps": rows}
 
 
-type Value = float | Formula | Estimate | Scheduled | Spread
+type Value = float | Formula | Estimate | Scheduled | FixedArray
 
 
-def read_value(raw: Any, sources: Sources) -> Value:
-    """Tell the form from the type and the keys."""
+def read_value(raw: Any, sources: Sources, of_array: bool = False) -> Value:
+    """Read one value, whose form is told from its type and its keys.
+
+    Only an element `of_array` may have a prior that is one of a batch.
+    """
+    raw = prior_table(raw)
     if isinstance(raw, Schedule):
         return Scheduled(raw, {})
     if isinstance(raw, str):
         return parse_formula(raw)
     if isinstance(raw, Mapping):
-        if raw.keys() & {"steps", "ramps"}:
+        if is_schedule(raw):
             return _read_schedule(ScheduleKeys.read(raw), sources)
         if "smooth" in raw:
             raise InputError("only a name under [parameters] can be a smooth function.")
+        if isinstance(prior := raw.get("prior"), NumpyroPrior) and prior.shape and not of_array:
+            raise InputError(
+                f"its prior is a batch of the shape {prior.shape}, but this is one number. Give "
+                "the distribution one number for each of its arguments."
+            )
         return _read_estimate(raw)
     if isinstance(raw, list):
         raise InputError(
@@ -97,6 +110,13 @@ def read_value(raw: Any, sources: Sources) -> Value:
             "{ lower = ..., upper = ... }."
         )
     return number(raw, "it")
+
+
+def is_schedule(raw: Any) -> bool:
+    """Return whether a value, as the study gives it, is a schedule."""
+    if isinstance(raw, Mapping):
+        return bool(raw.keys() & {"steps", "ramps"})
+    return isinstance(raw, Schedule)
 
 
 def names_read(value: Value) -> frozenset[str]:
@@ -107,6 +127,11 @@ def names_read(value: Value) -> frozenset[str]:
 
 
 def _read_estimate(raw: Mapping[str, Any]) -> Estimate:
+    if isinstance(prior := raw.get("prior"), NumpyroPrior):
+        for key in raw:
+            require_known(key, ("prior", *_BOUNDS), "key, beside a numpyro prior, called")
+        bounded = _read_estimate({key: raw[key] for key in _BOUNDS if key in raw})
+        return dataclasses.replace(bounded, prior=prior)
     settings: tuple[str, ...] = ()
     if "prior" in raw:
         require_known(str(raw["prior"]), FAMILIES, "prior")
@@ -130,9 +155,8 @@ def _read_estimate(raw: Mapping[str, Any]) -> Estimate:
             raise InputError(f'the key "{key}" is missing. {takes}')
         positive = key in FAMILIES[raw["prior"]].positive
         if not math.isfinite(given[key]) or (positive and given[key] <= 0):
-            raise InputError(
-                f"{key} must be finite{' and above 0' * positive}, not {given[key]:g}."
-            )
+            allowed = "finite and above 0" if positive else "finite"
+            raise InputError(f"{key} must be {allowed}, not {given[key]:g}.")
     prior = Prior(raw["prior"], tuple(given[key] for key in settings)) if settings else None
     return Estimate(given.get("start"), lower, upper, prior)
 

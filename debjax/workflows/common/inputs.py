@@ -9,14 +9,19 @@ from debjax.inference.experiment import INITIAL
 from debjax.inference.likelihood.observation import Observation
 from debjax.study.compiled import CompiledStudy
 from debjax.study.data.series import Series
-from debjax.study.spec.initial import Spread
+from debjax.study.labels import observed_unit
+from debjax.study.spec.initial import FixedArray
 from debjax.study.spec.values import Scheduled
 
 
 def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str, Any]:
     """The series, settings and checksums. A `varied` name has no one value."""
-    parsed, fixed = compiled.parsed, {}
+    parsed = compiled.parsed
+    stacked_arrays = {setting.element_of for setting in parsed.settings}
+    fixed = {}
     for setting in parsed.settings:
+        if setting in stacked_arrays:
+            continue  # its elements are recorded one by one
         match setting.value:
             case float(number):
                 fixed[setting.name] = f"{number:.10g}"
@@ -24,7 +29,7 @@ def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str,
                 fixed[setting.name] = re.sub(r"\d+\.\d{7,}", lambda x: f"{float(x[0]):.6g}", text)
             case Formula(text):
                 fixed[setting.name] = text
-            case Spread(values, edges):
+            case FixedArray(values, edges):
                 bins = f"{values.sum():.10g} in {len(values)} bins"
                 fixed[setting.name] = str(values.tolist()) if edges is None else bins
             case Scheduled() as scheduled:
@@ -37,7 +42,7 @@ def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str,
             "name": one.name,
             "label": one.label,
             "observes": one.observes.text,
-            "unit": getattr(compiled.model_labels.get(one.observes.text), "unit", ""),
+            "unit": observed_unit(one.observes, compiled.model_labels),
             "noise": one.keys.noise,
             "experiment": parsed.experiment_of(one.keys),
             "points": len(one.values),
@@ -52,11 +57,17 @@ def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str,
     return {
         "series": series,
         "fixed": {name: text for name, text in fixed.items() if name not in varied},
-        "defaults": {name: f"{value:.10g}" for name, value in compiled.defaults.items()},
+        "defaults": {name: _as_text(value) for name, value in compiled.defaults.items()},
         "checksums": checksums,
         "time_unit": compiled.units.get("t", ""),
         "equations": compiled.problem.experiments[0].model.equations(),
     }
+
+
+def _as_text(value: float | list[Any]) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_text, value))}]"
+    return f"{value:.10g}"
 
 
 def _conditions(

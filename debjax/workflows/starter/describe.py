@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from debjax.models.catalogue import CATALOGUE
-from debjax.models.protocol import State, describe_outputs
+from debjax.models.protocol import describe_outputs
 from debjax.report.formats import strict
 from debjax.study.data.units import fill, model_units
 from debjax.study.spec.user_models import check_model, find_model
@@ -29,8 +29,8 @@ def describe_model(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
     def label(item: Any) -> dict[str, str]:
         return {"unit": fill(item.unit, units), "meaning": item.meaning}
 
-    def start(state: State) -> Any:
-        low, high = np.min(state.initial), np.max(state.initial)
+    def value_or_range(values: Any) -> Any:
+        low, high = np.min(np.asarray(values)), np.max(np.asarray(values))
         return f"{low:.4g} to {high:.4g}" if low < high else low
 
     def option(value: Any) -> Any:
@@ -44,9 +44,12 @@ def describe_model(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
             "equations": model.equations(),
             "options": {k: {"value": option(v)} for k, v in {**entry.options, **options}.items()},
             "parameters": {
-                k: {"default": p.value, **label(p)} for k, p in model.parameters().items()
+                k: {"default": value_or_range(p.value), **label(p)}
+                for k, p in model.parameters().items()
             },
-            "states": {k: {"start": start(s), **label(s)} for k, s in states.items()},
+            "states": {
+                k: {"start": value_or_range(s.initial), **label(s)} for k, s in states.items()
+            },
             "outputs": {k: label(o) for k, o in describe_outputs(model).items()},
         }
     )
