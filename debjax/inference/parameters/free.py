@@ -254,8 +254,7 @@ class FreeParameters:
     def kinks(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `z` of each Laplace prior's term `-|z|`, and its derivative by the vector.
 
-        Both have the shape of `vectors`, and are 0 for any other parameter. The square of the
-        derivative is the prior's Fisher information, which stands in for its curvature.
+        Both have the shape of `vectors`, and are 0 for any other parameter.
         """
         z, derivatives = np.zeros(vectors.shape), np.zeros(vectors.shape)
         for i, parameter in enumerate(self):
@@ -265,6 +264,15 @@ class FreeParameters:
                 z[..., i] = (value - median) / scale
                 derivatives[..., i] = (value if parameter.logged else 1.0) / scale
         return z, derivatives
+
+    def kink_curvature(self, vectors: np.ndarray) -> np.ndarray:
+        """Return a curvature to stand for each Laplace prior's kink, and 0 for any other prior.
+
+        The second derivative misses the kink, so a normal approximation would ignore the prior.
+        This is the prior's inverse variance at the kink, and fades with the prior's density.
+        """
+        z, derivatives = self.kinks(vectors)
+        return (derivatives * np.exp(-np.abs(z) / 2)) ** 2 / 2
 
     def prior_widths(self, vector: Vector | None = None) -> Float[np.ndarray, " unknowns"]:
         """Return the standard deviation that each prior alone would give, or NaN without a prior.
@@ -276,9 +284,7 @@ class FreeParameters:
         heavy = np.array([u.prior is not None and u.prior.may_have_heavy_tails for u in self])
         if vector is None or not heavy.any():
             return widths
-        vector = np.asarray(vector)
-        curvature = np.maximum(np.asarray(_curvature(self.log_prior, vector)), 0)
-        curvature += self.kinks(vector)[1] ** 2
+        curvature = np.maximum(np.asarray(_curvature(self.log_prior, np.asarray(vector))), 0)
         with np.errstate(divide="ignore"):
             return np.where(heavy, np.fmin(widths, curvature**-0.5), widths)
 
