@@ -1,4 +1,4 @@
-"""The quantities that a result reports beside the unknowns: formulas and derived parameters."""
+"""The formulas and derived parameters that a result reports beside the free parameters."""
 
 import dataclasses
 import math
@@ -31,7 +31,7 @@ class Quantity:
 def quantity_values(
     problem: Problem, vector: Vector, quantities: tuple[Quantity, ...]
 ) -> Float[Array, " quantities"]:
-    """The value of each of the `quantities`, for JAX to transform."""
+    """Return the value of each of the `quantities`. This is a pure JAX function."""
     values = problem.free_parameters.untransform(vector)
     used = {quantity.experiment for quantity in quantities}
     scopes = {index: _scope(problem.experiments[index], values) for index in used}
@@ -43,42 +43,43 @@ def natural_draws(
     vectors: Float[np.ndarray, "*draws unknowns"],
     quantities: tuple[Quantity, ...],
 ) -> Float[np.ndarray, "*draws names"]:
-    """The unknowns on their natural scale, and then the `quantities`."""
-    flat = vectors.reshape(math.prod(vectors.shape[:-1]), -1)
-    columns = [values[:, None] for values, _ in _each(problem, flat, quantities)]
-    return np.hstack([problem.free_parameters.untransform(flat), *columns]).reshape(
-        *vectors.shape[:-1], -1
-    )
+    """Return the free parameters on their natural scale, followed by the `quantities`."""
+    rows = vectors.reshape(math.prod(vectors.shape[:-1]), -1)
+    columns = [values[:, None] for values, _ in _each(problem, rows, quantities)]
+    table = np.hstack([problem.free_parameters.untransform(rows), *columns])
+    return table.reshape(*vectors.shape[:-1], -1)
 
 
 def quantity_slopes(
     problem: Problem, vector: Float[np.ndarray, " unknowns"], quantities: tuple[Quantity, ...]
 ) -> tuple[Float[np.ndarray, " quantities"], Float[np.ndarray, "quantities unknowns"]]:
-    """The values of the `quantities`, and their derivatives by the vector."""
-    values, slopes = np.zeros(len(quantities)), np.zeros((len(quantities), len(vector)))
+    """Return the values of the `quantities`, and their Jacobian by the vector."""
+    values = np.zeros(len(quantities))
+    jacobian = np.zeros((len(quantities), len(vector)))
     for row, (value, own) in enumerate(_each(problem, vector[None], quantities)):
         values[row] = value[0]
-        slopes[row, problem.stacking.unknowns_of(quantities[row].experiment)] = own[0]
-    return values, slopes
+        jacobian[row, problem.stacking.unknowns_of(quantities[row].experiment)] = own[0]
+    return values, jacobian
 
 
 def _each(
     problem: Problem, vectors: Vectors, quantities: tuple[Quantity, ...]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each quantity at each vector, with its derivatives by its experiment's own unknowns."""
+    """Yield each quantity at each vector, with its gradient by its experiment's parameters."""
     if not quantities:
         return
     stacking = problem.stacking
     # Without their data, the stacks are one program for any measurements.
     bare = [(one.blocks.experiment, one.places, one.logged) for one in stacking.stacks]
-    found = Program(_scopes_with_slopes, bare, 1)(vectors, threads=False)
+    found = Program(_scopes_with_jvps, bare, 1)(vectors, threads=False)
     for quantity in quantities:
         stack, member, renamed = stacking.experiments[quantity.experiment]
-        (slopes, values), name = found[stack], renamed.get(quantity.local, quantity.local)
-        yield values[name][:, member], slopes[name][:, member]
+        gradients, values = found[stack]
+        name = renamed.get(quantity.local, quantity.local)
+        yield values[name][:, member], gradients[name][:, member]
 
 
-def _scopes_with_slopes(stacks: list[tuple[Experiment, Array, Array]], vector: Array) -> list[Any]:
+def _scopes_with_jvps(stacks: list[tuple[Experiment, Array, Array]], vector: Array) -> list[Any]:
     def of_one(experiment: Experiment, own: Array, logged: Array) -> Any:
         def at(own: Array) -> tuple[dict[str, Array], dict[str, Array]]:
             scope = _scope(experiment, untransform(own, logged))
@@ -95,7 +96,7 @@ def _is_one_number(value: Any) -> bool:
 
 
 def _scope(experiment: Experiment, values: Array) -> dict[str, Any]:
-    """The constants and the derived parameters, with NaN for one that changes with time."""
+    """Return the constants and the derived parameters, with NaN for any that changes with time."""
     constants = experiment.constants(values)
     run = experiment.run(constants)
     changing = run.forcing.at(run.t0, run.t0).keys() & run.model.parameters().keys()

@@ -1,4 +1,4 @@
-"""One culture, as a function of the unknowns."""
+"""One culture, as a function of the free parameters."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ class Experiment(eqx.Module):
         model: holds the default of each parameter that is not named here.
         t0: when the clock starts.
         fixed: the names that are numbers, or a starting state's array or distribution.
-        estimated: the names that are unknowns, each with its place in the vector.
+        estimated: the names that are free parameters, each with its index in the vector.
         formulas: the names that are constant functions of others.
         schedules: the names that follow a schedule.
         scheduled: for a schedule's points that are not numbers: its name, the index, their name.
@@ -47,13 +47,13 @@ class Experiment(eqx.Module):
     doses: tuple[tuple[Dose, str], ...]
 
     def constants(self, values: Float[Array, " unknowns"]) -> dict[str, Array]:
-        """The names that do not change with time, given the unknowns on their natural scale."""
+        """Return the names that are constant in time, given the free parameters' natural values."""
         defaults = {name: parameter.value for name, parameter in self.model.parameters().items()}
         estimated = {name: values[i] for name, i in self.estimated}
         return evaluate(self.formulas, defaults | self.fixed | estimated)
 
     def schedule_points(self) -> dict[str, tuple[str, int]]:
-        """The schedule and the index of each value, by names such as `D.1` for the first of `D`."""
+        """Return the schedule and index of each scheduled value. `D.1` is the first of `D`."""
         return {
             f"{name}.{i + 1}": (name, i)
             for name, schedule in self.schedules.items()
@@ -61,7 +61,7 @@ class Experiment(eqx.Module):
         }
 
     def setting(self, values: Mapping[str, Array]) -> "Experiment":
-        """The same with these names, or `schedule_points`, fixed."""
+        """Return the experiment with these names, or `schedule_points`, fixed."""
         points = [(*point, k) for k, point in self.schedule_points().items() if k in values]
         return dataclasses.replace(
             self,
@@ -79,7 +79,7 @@ class Experiment(eqx.Module):
         }
 
     def holding(self, values: Mapping[str, Array]) -> "Experiment":
-        """The same with these names fixed, and no others that change with time, nor doses."""
+        """Return the experiment with these names fixed, and without schedules or doses."""
         formulas = (*self.formulas, *self.changing)
         still = Experiment(
             self.model, self.t0, self.fixed, self.estimated, formulas, {}, (), (), ()
@@ -87,7 +87,7 @@ class Experiment(eqx.Module):
         return still.setting(values)
 
     def run(self, constants: Mapping[str, Array]) -> Run:
-        """The run that these `constants` make."""
+        """Return the run that these `constants` make."""
         schedules = dict(self.schedules)
         for name, index, source in self.scheduled:
             values = schedules[name].values.at[index].set(constants[source])
@@ -104,7 +104,7 @@ class Experiment(eqx.Module):
         )
 
     def scope(self, constants: Mapping[str, Array], trajectory: Trajectory) -> dict[str, Any]:
-        """Every name at the times of `trajectory`. The user's own names come before outputs."""
+        """Return every name at the times of `trajectory`. The user's own names hide outputs."""
         t = trajectory.t
         changing = eqx.filter_vmap(lambda t: self.run(constants).forcing.at(t, t))(t)
         steady = {
@@ -115,5 +115,5 @@ class Experiment(eqx.Module):
 
 
 def readable(constants: Mapping[str, Array]) -> dict[str, Array]:
-    """Those that a series can read."""
+    """Return the constants that a series can read, which are all but the starting states."""
     return {name: value for name, value in constants.items() if not name.startswith(INITIAL)}

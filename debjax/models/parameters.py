@@ -28,7 +28,7 @@ class Domain:
     words: str
 
     def holds(self, value: Any) -> Any:
-        """Whether `value`, a number or an array, lies in the interval. NaN never does."""
+        """Return whether `value`, a number or an array, lies in the interval. NaN never does."""
         above = value >= self.lower if self.holds_lower else value > self.lower
         below = value <= self.upper if self.holds_upper else value < self.upper
         return above & below
@@ -103,16 +103,16 @@ def given(default: float, unit: str, meaning: str, domain: DomainName = "non-neg
 
 
 def as_float(value: ArrayLike | Sequence[float]) -> Array:
-    """A double-precision array. A Python number or an integer array would not be differentiated."""
+    """Return a double-precision array, since JAX differentiates no Python number or integer."""
     return jnp.asarray(value, jnp.float64)
 
 
 class BySize(eqx.Module):
-    """Stands in a parameter's place where a study makes it a function of size."""
+    """A function of size, which a study puts in a parameter's place."""
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> Array:
-        """The value at each size."""
+        """Return the parameter's value at each size."""
 
 
 def _varies(leaf: Any) -> bool:
@@ -135,7 +135,7 @@ class Parametrised(eqx.Module):
             return super().__getattribute__(name)
 
     def parameters(self) -> dict[str, Parameter]:
-        """The parameters by name."""
+        """Return each declared parameter by name, with its value, unit, meaning and domain."""
         unused = self._unused()
         return {
             field.name: Parameter(getattr(self, field.name), **field.metadata["debjax"])
@@ -144,15 +144,23 @@ class Parametrised(eqx.Module):
         }
 
     def _unused(self) -> tuple[str, ...]:
-        """The declared parameters that its options have no use for."""
+        """Return the declared parameters that the module's options have no use for."""
         return ()
 
     def requirements(self) -> Mapping[str, Any]:
-        """What the parameters must satisfy together: for each rule in words, whether it holds."""
+        """Return the rules that the parameters must satisfy together.
+
+        Returns:
+            For each rule in words, whether it holds. A run that breaks one fails with a status.
+        """
         return {}
 
     def at_size(self, x: Array) -> Self:
-        """A copy in which each parameter that is a function of size has its values at `x`."""
+        """Return a copy in which each parameter that is a function of size is evaluated.
+
+        Args:
+            x: the sizes, in the model's unit. Each such parameter takes their shape.
+        """
         return jax.tree.map(lambda leaf: leaf(x) if _varies(leaf) else leaf, self, is_leaf=_varies)
 
     @property
@@ -161,7 +169,14 @@ class Parametrised(eqx.Module):
         return any(map(_varies, jax.tree.leaves(self, is_leaf=_varies)))
 
     def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
-        """A copy with the named parameters replaced."""
+        """Return a copy with some parameters replaced.
+
+        Args:
+            values: the new values by name, each in its parameter's unit and shape.
+
+        Raises:
+            InputError: if a name is not a parameter.
+        """
         known = self.parameters()
         for name in values:
             require_known(name, known, "parameter")
@@ -169,7 +184,7 @@ class Parametrised(eqx.Module):
 
 
 def replaced[P: Parametrised](owner: P, values: Mapping[str, Any]) -> P:
-    """As `with_parameters`, without checks, and for values that may be functions of size."""
+    """Return `owner` with parameters replaced, unchecked, by values or by functions of size."""
 
     def chosen(module: P) -> list[Any]:
         known = module.parameters()

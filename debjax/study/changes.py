@@ -20,7 +20,7 @@ from debjax.study.spec.schema import plain
 
 @without_compiling()
 def changed(raw: RawStudy, values: Mapping[str, Any]) -> CompiledStudy:
-    """Build the draft with `values`, dropping the names that only the replaced formulas used.
+    """Compile the study with `values`, dropping the names that only replaced formulas used.
 
     A name without an experiment's name before it is set for all experiments.
     """

@@ -55,16 +55,16 @@ class RawStudy:
 
     @property
     def source(self) -> str:
-        """How a message names the study."""
+        """The name that messages give the study."""
         return f"{self.origin}, with {listed(self.changes)} set" if self.changes else self.origin
 
     def ungrouped(self) -> "RawStudy":
-        """The same with an experiment for each group in its tables."""
+        """Return the study with an experiment for each group in its tables."""
         with at(self.source):
             return dataclasses.replace(self, document=ungrouped(self.document, self.folder))
 
     def with_solver(self, **keys: Any) -> "RawStudy":
-        """The same with these keys of `[solver]`, leaving out any that are `None`."""
+        """Return the study with these keys of `[solver]`, leaving out any that are `None`."""
         table = self.document.get("solver", {})
         if not isinstance(table, Mapping):
             return self  # reading it will say so
@@ -84,7 +84,7 @@ class CompiledStudy:
 
     @property
     def title(self) -> str:
-        """What to head a report with."""
+        """The heading of a report."""
         return self.parsed.keys.title or self.raw.name
 
     @property
@@ -131,18 +131,18 @@ class CompiledStudy:
 
     @functools.cached_property
     def model_labels(self) -> dict[str, Label]:
-        """Labels of the model's own names."""
+        """The labels of the model's own names."""
         return model_labels(self.parsed, self.units)
 
     @functools.cached_property
     def reported(self) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
-        """The quantities to report beside the unknowns, and the labels of both."""
+        """The quantities to report beside the free parameters, and the labels of both."""
         return reported_quantities(self.parsed, self.resolved, self.problem, self.units)
 
 
 @without_compiling()
 def compile_study(raw: RawStudy, droppable: Collection[str] = ()) -> CompiledStudy:
-    """Read and check a draft. A setting that nothing uses is an error unless it is `droppable`."""
+    """Read and check a study. A setting that nothing uses is an error unless it is `droppable`."""
     raw = raw.ungrouped()
     with at(raw.source):
         parsed = parse_document(raw.document, raw.folder, raw.model)
@@ -163,5 +163,5 @@ def compile_study(raw: RawStudy, droppable: Collection[str] = ()) -> CompiledStu
 
 
 def table_at(document: Any, path: tuple[str | int, ...]) -> Any:
-    """The part of `document` that the keys in `path` lead to."""
+    """Return the part of `document` that the keys in `path` lead to."""
     return functools.reduce(lambda table, key: table[key], path, document)

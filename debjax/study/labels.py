@@ -21,7 +21,7 @@ from debjax.study.spec.values import Estimate
 
 @dataclasses.dataclass(frozen=True)
 class Label:
-    """What to print beside a number."""
+    """The unit and the meaning that are printed beside a number."""
 
     unit: str = ""
     meaning: str = ""
@@ -41,8 +41,9 @@ def observed_unit(observes: Formula, labels: Mapping[str, Label]) -> str:
 
 @without_compiling()
 def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Label]:
-    """Labels for the model's parameters, outputs and starting values, and for the noise scales."""
-    states, labels = parsed.states, {}
+    """Return labels for the model's parameters, outputs and starting values, and for the noise."""
+    states = parsed.states
+    labels = {}
     for name, item in {**parsed.parameters, **parsed.outputs}.items():
         measured = name in states and not states[name].hidden
         template = f"{{{name}}}" if measured else item.unit
@@ -69,12 +70,15 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
         labels[amount.local] = Label(labels[keys.state].unit, f"dose of {keys.state}")
     for name in parsed.keys.process_noise:
         unit = "1" if states[name].positive else labels[name].unit
-        drift = f"how fast chance moves {'the logarithm of ' * states[name].positive}{name}"
+        moved = f"the logarithm of {name}" if states[name].positive else name
+        drift = f"how fast chance moves {moved}"
         labels[PROCESS_NOISE + name] = Label(f"{unit}/sqrt({fill('{t}', units)})", drift)
     for _, pool in parsed.pools:
-        (typical, spread, _), own = pool.names, labels.get(pool.local, Label())
+        typical, spread, _ = pool.names
+        own = labels.get(pool.local, Label())
         labels[typical] = Label(own.unit, f"{pool.local} in a typical experiment")
-        varying = f"sd of {'the logarithm of ' * pool.relative}{pool.local} between experiments"
+        pooled = f"the logarithm of {pool.local}" if pool.relative else pool.local
+        varying = f"sd of {pooled} between experiments"
         labels[spread] = Label("" if pool.relative else own.unit, varying)
     return labels
 
@@ -82,7 +86,7 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
 def reported_quantities(
     parsed: ParsedStudy, resolved: list[ResolvedNames], problem: Problem, units: Mapping[str, str]
 ) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
-    """The formulas and derived parameters worth reporting, and labels for them and the unknowns.
+    """Return the quantities worth reporting, and labels for them and for the free parameters.
 
     A quantity is worth reporting if it moves with the unknowns and repeats no other. One that does
     repeat a name of the user's own lends it the model's unit and meaning.
@@ -105,8 +109,10 @@ def reported_quantities(
     probes = start + 1e-3 * scales * np.random.default_rng(0).standard_normal((3, len(start)))
     rows = natural_draws(problem, probes, candidates).T
     columns = rows[len(start) :]
-    seen, first = dict(enumerate(labels)), len(labels)
-    local_names, quantities = np.array([quantity.local for quantity in candidates]), []
+    seen = dict(enumerate(labels))  # the name of each row that is reported so far
+    first = len(labels)
+    local_names = np.array([quantity.local for quantity in candidates])
+    quantities = []
     for i, quantity in enumerate(candidates):
         if not np.isfinite(columns[i]).all() or _same(columns[i], columns[i, :1]):
             continue
@@ -115,13 +121,13 @@ def reported_quantities(
         twins = np.flatnonzero(_same(columns[i], rows)).tolist()
         twin = next((seen[row] for row in twins if row in seen), None)
         if twin is None:
-            shared = _same(columns[i], columns[local_names == quantity.local]).sum() == len(
-                resolved
-            )
+            namesakes = columns[local_names == quantity.local]
+            shared = _same(columns[i], namesakes).sum() == len(resolved)
             quantities.append(
                 dataclasses.replace(quantity, name=quantity.local) if shared else quantity
             )
-            seen[first + i], labels[quantities[-1].name] = quantities[-1].name, own
+            seen[first + i] = quantities[-1].name
+            labels[quantities[-1].name] = own
         elif labels[twin] == Label():
             labels[twin] = own
     stated = {k: Label(units[k], label.meaning) for k, label in labels.items() if k in units}
@@ -134,13 +140,14 @@ def reported_quantities(
 
 
 def _same(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Whether `values` are those in each row of `others`."""
+    """Return whether `values` equal those in each row of `others`."""
     return np.isclose(values, others, rtol=1e-11, atol=0).all(axis=-1)
 
 
 @without_compiling()
 def _candidates(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> tuple[Quantity, ...]:
-    candidates, derived = [], None
+    candidates = []
+    derived = None
     for index, one in enumerate(resolved):
         names = [
             setting.local

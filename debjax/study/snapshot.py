@@ -27,8 +27,9 @@ _OF_THE_TABLE = {*SourceKeys.model_fields, "unit"}
 
 @without_compiling()
 def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
-    """The study, the columns that it uses and the user's model file, by file name."""
-    parsed, files = compiled.parsed, {}
+    """Return the study, the columns that it uses and the user's model file, by file name."""
+    parsed = compiled.parsed
+    files = {}
     document = {"format": FORMAT, **plain(compiled.raw.document), "title": compiled.title}
     document["units"] = dict(compiled.units)
     for setting in parsed.settings:
@@ -45,7 +46,8 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
             k: v for k, v in series.by_row.items() if isinstance(getattr(series.keys, k), str)
         }
         values = [f"<{v}" if low else v for v, low in zip(series.values, series.below, strict=True)]
-        places, placed = {"time": series.times}, {"time": "time"}
+        places = {"time": series.times}
+        placed = {"time": "time"}
         if conditions := series.conditions:
             headings = _apart(conditions.headings, [*edges, *by_row, "value"])
             places = dict(zip(headings, conditions.values.T, strict=True))
@@ -74,7 +76,7 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
 
 
 def _apart(headings: Sequence[str], others: Sequence[str]) -> list[str]:
-    """The user's headings, changed where they would clash, or not be read back as plain text."""
+    """Return the user's headings, changed where they would clash or not be read back as text."""
     chosen = list(others)
     for heading in headings:
         name = " ".join(re.sub(r"[,;|\"]", " ", heading).split())

@@ -1,4 +1,4 @@
-"""Which parameters the data determine."""
+"""Practical identifiability, which is whether the data determine each parameter."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ PRIOR_SHARE = 2 / 3
 
 
 def on_bound(free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"]) -> np.ndarray:
-    """For each unknown: -1 on its lower bound, 1 on its upper, otherwise 0."""
+    """Return -1 for each parameter on its lower bound, 1 on its upper bound, and otherwise 0."""
     lower, upper = free_parameters.bounds
     near = 1e-3 * np.minimum(free_parameters.scales, upper - lower)
     return (upper - vector < near).astype(int) - (vector - lower < near)
@@ -40,11 +40,12 @@ def check_bounds(
 def check_determined(
     free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"], covariance: Matrix
 ) -> list[Finding]:
-    """Warn of the unknowns that the data leave open, naming any product or ratio that they fix."""
+    """Warn of parameters that the data leave open, naming any product or ratio that they fix."""
     sd = np.sqrt(np.diag(covariance))
     members = free_parameters.members
     loose = [i for i, u in enumerate(members) if u.prior is None and _is_open(u, vector[i], sd[i])]
-    findings, alone = [], set(loose)
+    findings = []
+    alone = set(loose)
     for group, combinations in _ridges(free_parameters, loose, covariance):
         names = [members[i].name for i in group]
         alone -= set(group)
@@ -77,8 +78,9 @@ def check_priors(
 def identifiable_combinations(
     free_parameters: FreeParameters, loose: list[int], covariance: Matrix
 ) -> list[tuple[int, int, int]]:
-    """Pairs of loose unknowns whose product (1) or ratio (-1) is sharp, without redundant ones."""
-    groups, found = {i: {i} for i in loose}, []
+    """Return the pairs whose product (1) or ratio (-1) is determined, without redundant ones."""
+    groups = {i: {i} for i in loose}
+    found = []
     pairs = itertools.combinations([i for i in loose if free_parameters.members[i].logged], 2)
     variances = [
         (covariance[i, i] + covariance[j, j] + 2 * sign * covariance[i, j], i, j, sign)
@@ -93,21 +95,22 @@ def identifiable_combinations(
 
 
 def combination_name(free_parameters: FreeParameters, i: int, j: int, sign: int) -> str:
-    """As a formula."""
+    """Return the product or the ratio of two parameters as a formula."""
     return f"{free_parameters.names[i]} {'*' if sign > 0 else '/'} {free_parameters.names[j]}"
 
 
 def _is_open(parameter: FreeParameter, estimate: float, sd: float) -> bool:
     lower, upper = parameter.to_vector(np.array([parameter.lower, parameter.upper]))
     size = 1.0 if parameter.logged else max(parameter.scale, abs(estimate))
-    reach = NORMAL_95 * sd
-    return reach > _TOO_WIDE * size or (estimate - reach < lower and estimate + reach > upper)
+    half_width = NORMAL_95 * sd
+    covers_bounds = estimate - half_width < lower and estimate + half_width > upper
+    return half_width > _TOO_WIDE * size or covers_bounds
 
 
 def _ridges(
     free_parameters: FreeParameters, loose: list[int], covariance: Matrix
 ) -> list[tuple[list[int], list[str]]]:
-    """Groups of loose unknowns, each with the products and ratios of pairs that tie it together."""
+    """Return groups of undetermined parameters, each with the combinations that link them."""
     groups = {i: ([i], []) for i in loose}
     for i, j, sign in identifiable_combinations(free_parameters, loose, covariance):
         combinations = [*groups[i][1], *groups[j][1], combination_name(free_parameters, i, j, sign)]

@@ -11,13 +11,14 @@ from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.propagate import Draws, Linearised, Uncertainty
 from debjax.support.findings import Finding
 
+# An estimate contradicts its prior if less than this share of the prior lies beyond it.
 _FAR_TAIL = 1e-3
 
 
 def prior_sensitivity(
     problem: Problem, quantities: tuple[Quantity, ...], uncertainty: Uncertainty
 ) -> dict[str, dict[str, Any]]:
-    """For each name, the `share` of its certainty that is the priors', and the chief `prior`.
+    """Return for each name the `share` of its precision due to priors, and the chief `prior`.
 
     Moving a normal prior by one of its standard deviations moves an estimate by their covariance
     over that deviation. In the estimate's own deviations, the squares of these add up to the share.
@@ -59,10 +60,10 @@ def check_conflicts(
 def _loadings(
     problem: Problem, quantities: tuple[Quantity, ...], uncertainty: Uncertainty
 ) -> Float[np.ndarray, "names factors"]:
-    """A root of the covariance of the vector and the quantities."""
+    """Return a square root of the joint covariance of the vector and the quantities."""
     if isinstance(uncertainty, Linearised):
-        slopes = quantity_slopes(problem, uncertainty.vector, quantities)[1]
-        return np.vstack([uncertainty.root, slopes @ uncertainty.root])
+        jacobian = quantity_slopes(problem, uncertainty.vector, quantities)[1]
+        return np.vstack([uncertainty.root, jacobian @ uncertainty.root])
     assert isinstance(uncertainty, Draws)
     vectors = uncertainty.vectors
     derived = natural_draws(problem, vectors, quantities)[:, vectors.shape[1] :]

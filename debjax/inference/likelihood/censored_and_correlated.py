@@ -1,4 +1,4 @@
-"""Series with errors of their own, values below a limit, or residuals that linger."""
+"""Series with errors of their own, values below a detection limit, or autocorrelated residuals."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -15,7 +15,7 @@ from debjax.simulation.forcing import Expression
 
 
 class Weighted(Observation):
-    """Each value has its own error, of which `sd` is a multiple."""
+    """A series in which each value has its own error, of which `sd` is a multiple."""
 
     errors: Points
 
@@ -24,7 +24,7 @@ class Weighted(Observation):
 
 
 class Censored(Weighted):
-    """A value that is marked as `below` is a limit, and the measurement was somewhere under it."""
+    """A series in which a value marked as `below` is a limit that the measurement was under."""
 
     below: Bool[np.ndarray, " points"]
 
@@ -33,7 +33,7 @@ class Censored(Weighted):
         return jnp.where(self.below, hidden, super().log_density(predicted, sd))
 
     def standardised(self, predicted: Points, sd: Points) -> Points:
-        """A hidden value gets one of the residuals that it could have had."""
+        """Return the residuals. A censored value gets one of those that it could have had."""
         scores = super().standardised(predicted, sd)
         return np.where(self.below, ndtri_exp(log_ndtr(scores) + np.log(shares(scores))), scores)
 
@@ -46,7 +46,7 @@ class Censored(Weighted):
         )
 
     def root_information(self, predicted: Points, sd: Points) -> tuple[Points, Points]:
-        """A limit says less than a value, and nothing if the prediction is far below it."""
+        """Return the roots of the information, which fades far below a limit."""
         z = np.clip(super().standardised(predicted, sd), -30, 30)
         hazard = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
         share = np.sqrt(hazard * (z + hazard))
@@ -58,7 +58,7 @@ class Censored(Weighted):
 
 
 class Autocorrelated(Weighted):
-    """Residuals a time `dt` apart have the correlation `exp(-dt / memory)`."""
+    """A series whose residuals a time `dt` apart have the correlation `exp(-dt / memory)`."""
 
     memory: Expression = eqx.field(static=True)
     pointwise: ClassVar[bool] = False
@@ -72,13 +72,14 @@ class Autocorrelated(Weighted):
 
     def given_earlier(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
         predicted, sd = self.predict(scope)
-        scale, decays = sd * self.errors, jnp.diff(self.times) / jnp.ravel(self.memory(scope))[0]
-        misses = self.noise.residual(self.values, predicted) / scale
-        carried = scale * jnp.append(0.0, jnp.exp(-decays) * misses[:-1])
+        scale = sd * self.errors
+        decays = jnp.diff(self.times) / jnp.ravel(self.memory(scope))[0]
+        residuals = self.noise.residual(self.values, predicted) / scale
+        carried = scale * jnp.append(0.0, jnp.exp(-decays) * residuals[:-1])
         centre = predicted * jnp.exp(carried) if self.noise.relative else predicted + carried
         return centre, sd * jnp.append(1.0, jnp.sqrt(-jnp.expm1(-2 * decays)))
 
 
 def shares(like: np.ndarray) -> np.ndarray:
-    """Uniform numbers, the same at every call, that make residuals continuous."""
+    """Return uniform numbers, the same at every call, for randomised quantile residuals."""
     return np.random.default_rng(0).uniform(size=np.shape(like))

@@ -27,35 +27,35 @@ class Noise(abc.ABC):
 
     @abc.abstractmethod
     def residual(self, observed: Any, predicted: Any) -> Array:
-        """The miss, on the scale of `sd`."""
+        """Return the difference from the prediction, on the scale that `sd` refers to."""
 
     @abc.abstractmethod
     def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
-        """The log density of a measurement."""
+        """Return the log density of a measurement."""
 
     @abc.abstractmethod
     def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """The value that this `share` of measurements would fall below."""
+        """Return the value that this `share` of measurements would fall below."""
 
     @abc.abstractmethod
     def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
-        """Square roots of a measurement's Fisher information on the prediction and on `sd`."""
+        """Return the square roots of the Fisher information on the prediction and on `sd`."""
 
     def log_share_below(self, limit: Any, predicted: Any, sd: Any) -> Array:
-        """The log probability that a measurement is below the `limit`."""
+        """Return the log probability that a measurement is below the `limit`."""
         return jax.scipy.special.log_ndtr(self.residual(limit, predicted) / sd)
 
     def normal_scores(self, misses: Any) -> np.ndarray:
-        """Residuals over `sd`, made standard normal."""
+        """Transform residuals that have been divided by `sd` into standard normal scores."""
         return np.asarray(misses)
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """Measurements that could have been made."""
+        """Return random measurements about the predictions."""
         return self.quantile(rng.uniform(size=predicted.shape), predicted, sd)
 
 
 class Normal(Noise):
-    """An error of the same size whatever the value."""
+    """Normal errors of the same size whatever the value. `sd` is their standard deviation."""
 
     relative = False
 
@@ -73,7 +73,7 @@ class Normal(Noise):
 
 
 class LogNormal(Noise):
-    """An error in proportion to the value: the prediction is the median, `sd` that of the log."""
+    """Normal errors of the logarithm, with the deviation `sd`. The prediction is the median."""
 
     relative = True
 
@@ -96,7 +96,7 @@ class LogNormal(Noise):
 
 @dataclasses.dataclass(frozen=True)
 class StudentT(Normal):
-    """As `Normal`, with heavy tails, so that an outlier has little pull. `sd` is the scale."""
+    """Student's t errors, whose heavy tails give an outlier little weight. `sd` is the scale."""
 
     freedom: float = 4.0
 
@@ -118,7 +118,7 @@ class StudentT(Normal):
 
 
 class LogStudentT(StudentT):
-    """`StudentT` for the logarithms."""
+    """Student's t errors of the logarithm. The prediction is the median, and `sd` the scale."""
 
     relative = True
 
@@ -197,7 +197,7 @@ _TINY = 1e-300
 
 
 def _log(predicted: Any, xp: Any = jnp) -> Array:
-    """Finite for a prediction that has underflowed, so that a search can still leave it."""
+    """Return a logarithm that is finite after an underflow, so that a search can still leave it."""
     return xp.log(xp.where((predicted >= 0) & (predicted < _TINY), _TINY, predicted))
 
 

@@ -52,12 +52,12 @@ class FreeParameter:
         return self.lower >= 0 and self.start > 0
 
     def to_vector(self, value: Any) -> Any:
-        """Natural values on the scale of the vector."""
+        """Return natural values on the scale of the vector."""
         with np.errstate(divide="ignore"):
             return np.log(value) if self.logged else value
 
     def prior_quantile(self, share: Any) -> Any:
-        """Quantiles of the prior, on the scale of the vector."""
+        """Return quantiles of the truncated prior, on the scale of the vector."""
         assert self.prior is not None
         return self.to_vector(self.prior.quantile(share, self.lower, self.upper))
 
@@ -68,7 +68,7 @@ class FreeParameter:
 
     @property
     def scale(self) -> float:
-        """A change of the vector that is worth noticing."""
+        """The size of a noticeable change in its element of the vector."""
         if self.logged:
             return 1.0
         if self.prior is not None:
@@ -85,7 +85,7 @@ def untransform(vectors: Any, logged: Any) -> Any:
 
 
 class _PriorTerms(eqx.Module):
-    """All the priors of one family."""
+    """All the priors of one family, with the index of each in the vector."""
 
     family: str = eqx.field(static=True)
     places: Int[np.ndarray, " members"]
@@ -134,14 +134,15 @@ class LogPrior(eqx.Module):
     terms: tuple[_PriorTerms | _NumpyroTerms, ...]
 
     def __call__(self, vector: Vector) -> Float[Array, " unknowns"]:
-        """Each unknown's log density on the scale of the vector: 0 within bounds alone."""
+        """Return each log prior on the scale of the vector, which is 0 for bounds alone."""
         vector = jnp.asarray(vector)
-        values, jacobians = untransform(vector, self.logged), jnp.where(self.logged, vector, 0.0)
+        values = untransform(vector, self.logged)
+        log_jacobians = jnp.where(self.logged, vector, 0.0)
         densities = jnp.zeros_like(vector)
         for one in self.terms:
             own = one(values[one.places])
             densities = densities.at[one.places].set(
-                own + jacobians[one.places], unique_indices=True
+                own + log_jacobians[one.places], unique_indices=True
             )
         inside = (vector >= self.bounds[0]) & (vector <= self.bounds[1])
         return jnp.where(inside, densities, -jnp.inf)
@@ -161,7 +162,7 @@ class FreeParameters:
 
     @property
     def names(self) -> list[str]:
-        """Their names."""
+        """The name of each free parameter."""
         return [parameter.name for parameter in self]
 
     @property
@@ -179,21 +180,21 @@ class FreeParameters:
 
     @property
     def scales(self) -> Float[np.ndarray, " unknowns"]:
-        """Each one's `scale`."""
+        """The `scale` of each free parameter."""
         return np.array([parameter.scale for parameter in self])
 
     @property
     def logged(self) -> np.ndarray:
-        """Which are estimated as logarithms."""
+        """Whether each free parameter is estimated as its logarithm."""
         return np.array([parameter.logged for parameter in self], bool)
 
     @property
     def latent(self) -> np.ndarray:
-        """Which mean nothing by themselves."""
+        """Whether each free parameter is latent, and so is left out of results."""
         return np.array([parameter.latent for parameter in self], bool)
 
     def untransform(self, vectors: Any) -> Any:
-        """Vectors on the natural scale, as NumPy arrays if they were."""
+        """Return vectors on the natural scale. NumPy arrays stay in NumPy."""
         return untransform(vectors, self.logged)
 
     def to_dict(self, vector: Any) -> dict[str, Array]:
@@ -290,7 +291,7 @@ class FreeParameters:
 
     @functools.cached_property
     def log_prior(self) -> LogPrior:
-        """The function that gives each one's log prior density, on the scale of the vector."""
+        """The function that gives each log prior density, on the scale of the vector."""
         by_family = defaultdict(dict)
         by_density = defaultdict(dict)
         for place, parameter in enumerate(self):
@@ -305,7 +306,7 @@ class FreeParameters:
         return LogPrior(self.logged, self.bounds + np.outer([-1, 1], slack), tuple(terms))
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Vectors drawn from the priors, which all must have."""
+        """Return `count` vectors drawn from the priors. Every parameter must have one."""
         return np.stack([u.prior_quantile(rng.uniform(size=count)) for u in self], axis=1)
 
 

@@ -237,7 +237,8 @@ class Prior:
 
     def quantile(self, share: Any, lower: float, upper: float) -> Any:
         """Return the quantiles of the prior truncated to `lower` and `upper`."""
-        family, ends = FAMILIES[self.family], np.clip([lower, upper], *self.support)
+        family = FAMILIES[self.family]
+        ends = np.clip([lower, upper], *self.support)
         # The upper tail keeps its digits in the survival function.
         forward, inverse = (
             (family.survival, family.inverse_survival)

@@ -22,14 +22,19 @@ def _library_of(array: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class BoundsTransform(abc.ABC):
-    """Takes a free point to a vector within bounds. A unit of the point is about one `scale`.
+    """Maps an unconstrained point to a vector within bounds. Its unit is about one `scale`.
 
     Attributes:
-        both, one: which unknowns have two bounds, and which have one.
-        edge: the bound from which each is measured, and `inwards` the sign of that measure.
+        lower: the lower bound of each free parameter, on the scale of the vector.
+        upper: the upper bound of each.
+        scale: the size of a noticeable change in each.
+        both: whether each has two bounds.
+        one: whether each has exactly one bound.
+        edge: the bound from which each is measured.
+        inwards: the sign of a step from that bound into the allowed range.
         width: the distance between two bounds.
         slope: the share of that width that a unit of the point covers at its middle.
-        bounded: whether any unknown has a bound. Most often none has, and the map is a scaling.
+        bounded: whether any parameter has a bound. Most often none has, and the map is a scaling.
     """
 
     lower: Float[np.ndarray, " unknowns"]
@@ -45,8 +50,9 @@ class BoundsTransform(abc.ABC):
 
     @classmethod
     def of(cls, free_parameters: FreeParameters) -> Self:
-        """The box of these unknowns' bounds."""
-        (lower, upper), scale = free_parameters.bounds, free_parameters.scales
+        """Return the transform for the bounds of these free parameters."""
+        lower, upper = free_parameters.bounds
+        scale = free_parameters.scales
         below, above = np.isfinite(lower), np.isfinite(upper)
         width = np.where(below & above, upper - lower, 1.0)
         return cls(
@@ -64,20 +70,20 @@ class BoundsTransform(abc.ABC):
 
     @abc.abstractmethod
     def _to_interval(self, x: Any) -> Any:
-        """The line onto 0 to 1, with slope 1 at the middle."""
+        """Map the real line onto 0 to 1, with slope 1 at the middle."""
 
     @abc.abstractmethod
     def _from_interval(self, share: np.ndarray) -> np.ndarray: ...
 
     @abc.abstractmethod
     def _to_ray(self, x: Any) -> Any:
-        """The line onto the positive numbers, with slope 1 far from 0."""
+        """Map the real line onto the positive numbers, with slope 1 far from 0."""
 
     @abc.abstractmethod
     def _from_ray(self, distance: np.ndarray) -> np.ndarray: ...
 
     def forward(self, point: Any) -> Any:
-        """The vector of a free point."""
+        """Return the bounded vector of an unconstrained point."""
         if not self.bounded:
             return point * self.scale
         xp = _library_of(point)
@@ -87,7 +93,7 @@ class BoundsTransform(abc.ABC):
         return xp.minimum(xp.maximum(vector, self.lower), self.upper)
 
     def inverse(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
-        """The free point of a vector, first moved at least `margin` scales off any bound."""
+        """Return the unconstrained point of a vector, once it is `margin` scales off any bound."""
         least = margin * self.slope
         share = np.clip((vector - self.edge) / self.width, least, 1 - least)
         distance = np.maximum(self.inwards * (vector - self.edge) / self.scale, margin)
@@ -117,13 +123,14 @@ class ReflectingTransform(BoundsTransform):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Bijector(BoundsTransform):
-    """One to one, with the bounds infinitely far away, as a sampler needs."""
+    """A one-to-one transform that puts the bounds infinitely far away, as a sampler needs."""
 
     def log_slopes(self, point: Any) -> Any:
-        """The logarithm of the size of each element's derivative by its own coordinate."""
+        """Return the logarithm of the size of each diagonal element of the Jacobian."""
         if not self.bounded:
             return 0 * point + _library_of(point).log(self.scale)
-        xp, x = _library_of(point), 4 * point * self.slope
+        xp = _library_of(point)
+        x = 4 * point * self.slope
         between = xp.log(4 * self.width * self.slope) - x - 2 * _softplus(-x)
         return xp.where(self.both, between, xp.log(self.scale) - self.one * _softplus(-point))
 
@@ -147,12 +154,12 @@ def _softplus(x: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CentredBijector:
-    """An `Bijector` whose points hold each pooled experiment's own value, and not its offset.
+    """A `Bijector` whose points hold each pooled experiment's own value, and not its offset.
 
     Data fix those values, which would pin the offsets to a thin curve as the spread changes.
 
     Attributes:
-        pools: the places of each offset, of its typical value and of its spread.
+        pools: the indices of each offset, of its typical value and of its spread.
     """
 
     transform: Bijector
@@ -160,7 +167,7 @@ class CentredBijector:
 
     @classmethod
     def of(cls, free_parameters: FreeParameters) -> Self:
-        """The box of these unknowns."""
+        """Return the transform for the bounds and the pools of these free parameters."""
         rows = [
             [*map(free_parameters.names.index, (u.name, *u.pool))]
             for u in free_parameters
@@ -170,12 +177,13 @@ class CentredBijector:
 
     @property
     def scale(self) -> Float[np.ndarray, " unknowns"]:
-        """Of each unknown."""
+        """The scale of each free parameter."""
         return self.transform.scale
 
     def forward(self, point: Any) -> Any:
-        """The vector of a free point."""
-        vector, (offset, typical, spread) = self.transform.forward(point), self.pools
+        """Return the bounded vector of an unconstrained point."""
+        vector = self.transform.forward(point)
+        offset, typical, spread = self.pools
         if not len(offset):
             return vector
         away = vector[..., offset] * self.scale[typical] - vector[..., typical]
@@ -186,22 +194,22 @@ class CentredBijector:
         return vector
 
     def inverse(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
-        """As `Box.inverse`."""
-        (offset, typical, spread), centred = self.pools, np.array(vector)
+        """Return the unconstrained point of a vector, once it is `margin` scales off any bound."""
+        offset, typical, spread = self.pools
+        centred = np.array(vector)
         own = vector[..., typical] + vector[..., offset] * np.exp(vector[..., spread])
         centred[..., offset] = own / self.scale[typical]
         return self.transform.inverse(centred, margin)
 
     def jacobian(self, point: np.ndarray) -> Float[np.ndarray, "unknowns unknowns"]:
-        """The derivatives of `forward`, by central differences."""
+        """Return the Jacobian of `forward`, by central differences."""
         steps = 1e-6 * np.eye(len(point))
         return (self.forward(point + steps) - self.forward(point - steps)).T / 2e-6
 
     def log_det_jacobian(self, point: Any) -> Any:
-        """The log determinant of `forward`, up to a constant."""
-        volume, spreads = self.transform.log_slopes(point).sum(axis=-1), self.pools[2]
-        return (
-            volume - self.transform.forward(point)[..., spreads].sum(axis=-1)
-            if len(spreads)
-            else volume
-        )
+        """Return the log determinant of the Jacobian of `forward`, up to a constant."""
+        log_det = self.transform.log_slopes(point).sum(axis=-1)
+        spreads = self.pools[2]
+        if not len(spreads):
+            return log_det
+        return log_det - self.transform.forward(point)[..., spreads].sum(axis=-1)

@@ -28,7 +28,7 @@ def plan_assays(
     experiments: tuple[Experiment, ...],
     start: Array,
 ) -> tuple[tuple[Assay, ...], dict[str, tuple[int, np.ndarray]]]:
-    """The assays; and for each series of conditions, its assay and the case of each value.
+    """Return the assays, and for each series of conditions its assay and each value's case.
 
     Series that share their conditions' names share an assay, so that no case is solved twice.
     """
@@ -57,15 +57,19 @@ def plan_assays(
 
 
 def _names(series: Series, model: Model, resolved: ResolvedNames) -> tuple[str, ...]:
-    """The experiment's name for each condition, once its values are known to be allowed."""
-    conditions, states, parameters = series.conditions, model.starts(), model.parameters()
+    """Check the values of each condition, and return the experiment's name for it."""
+    conditions = series.conditions
+    states = model.starts()
+    parameters = model.parameters()
     assert conditions is not None
     domains = {name: parameter.domain for name, parameter in parameters.items()}
     for name, state in states.items():
         domains[name] = domains[INITIAL + name] = DOMAINS[
             "non-negative" if state.positive else "real"
         ]
-    known = [*domains, *filter(str.isidentifier, resolved.settings), *[SIZE] * has_grid(model)]
+    known = [*domains, *filter(str.isidentifier, resolved.settings)]
+    if has_grid(model):
+        known.append(SIZE)
     for name, values in zip(conditions.names, conditions.values.T, strict=True):
         try:
             require_known(name, known, "parameter or state", "conditions")
@@ -74,8 +78,10 @@ def _names(series: Series, model: Model, resolved: ResolvedNames) -> tuple[str, 
                 f"{error} A name of your own needs a value under [parameters], for simulations, "
                 "and a formula that reads it."
             ) from None
-        domain, setting = domains.get(name, DOMAINS["real"]), resolved.settings.get(name)
-        for row in np.flatnonzero(~domain.holds(values)):
+        domain = domains.get(name, DOMAINS["real"])
+        setting = resolved.settings.get(name)
+        if not (allowed := domain.holds(values)).all():
+            row = allowed.argmin()
             raise InputError(
                 f"{conditions.places[row]}: {name} must be {domain.words}, not {values[row]:g}."
             )
@@ -99,9 +105,10 @@ def _names(series: Series, model: Model, resolved: ResolvedNames) -> tuple[str, 
 
 
 def _held(series: Series, full: Model, model: Model, resolved: ResolvedNames) -> tuple[str, ...]:
-    """The states that do not settle."""
+    """Return the states that keep their starting values, and do not go to a steady state."""
     assert series.conditions is not None
-    states, settle = model.states(), series.keys.settle
+    states = model.states()
+    settle = series.keys.settle
     given = [name for name in series.conditions.names if name in full.starts()]
     if series.keys.duration is not None:
         return ()
@@ -109,8 +116,8 @@ def _held(series: Series, full: Model, model: Model, resolved: ResolvedNames) ->
         scale = resolved.settings.get(f"sd.{series.name}")
         read = series.observes.names | (names_read(scale.value) if scale else frozenset())
         moving = describe_outputs(full).keys() - full.derived().keys() - resolved.settings.keys()
-        at_rest = bool(read & (moving | resolved.varying - resolved.sized))
-        settle = at_rest and not given and SIZE not in series.conditions.names
+        reads_states = bool(read & (moving | resolved.varying - resolved.sized))
+        settle = reads_states and not given and SIZE not in series.conditions.names
     if isinstance(settle, bool):
         settle = [name for name in states if settle and name not in given]
     for name in settle:
@@ -143,16 +150,18 @@ def _require_constant(
 
 
 def _with_balances(assay: Assay, experiment: Experiment, start: Array) -> Assay:
-    """With the quantities that are conserved in its first and in its last case."""
+    """Return the assay with the conservation laws that hold in its first and its last case."""
     if assay.duration or len(assay.held) == len(experiment.model.states()):
         return assay
     first, last = (
-        conserved(find_balances(_flat(assay, experiment, start, case)))
+        conserved(find_balances(_system(assay, experiment, start, case)))
         for case in assay.cases[[0, -1]]
     )
     return dataclasses.replace(assay, conserved=last if len(first) == len(last) else ())
 
 
 @eqx.filter_jit
-def _flat(assay: Assay, experiment: Experiment, start: Array, case: np.ndarray) -> AutonomousSystem:
+def _system(
+    assay: Assay, experiment: Experiment, start: Array, case: np.ndarray
+) -> AutonomousSystem:
     return assay.flat(experiment, start, case)[0]

@@ -25,7 +25,7 @@ from debjax.study.spec.resolve import ResolvedNames
 def observation(
     series: Series, experiment: int, resolved: ResolvedNames, case: tuple[int, np.ndarray] | None
 ) -> Observation:
-    """The series as one of the experiment with this index and these `resolved`.
+    """Return the observation for a series of the experiment with this index and these names.
 
     If it has conditions, `case` holds its assay's index, and the case of each value.
     """
@@ -77,7 +77,7 @@ def _formula(resolved: ResolvedNames, name: str) -> Formula | None:
 
 
 def _with_relative(sd: Formula, share: Formula, value: Formula) -> Formula:
-    """Two independent errors: one of a fixed size, and one in proportion to the value."""
+    """Combine two independent errors: one of a fixed size, and one in proportion to the value."""
     text = f"hypot({sd.text}, ({share.text}) * ({value.text}))"
     return Formula(text, sd.names | share.names, lambda s: jnp.hypot(sd(s), share(s) * value(s)))
 
@@ -92,15 +92,18 @@ def require_on_grid(series: Series, experiment: Experiment, constants: Mapping[s
     lower, upper = (
         np.asarray(bins.instrument.sizes(scope, end)) for end in (bins.lower, bins.upper)
     )
-    for row in np.flatnonzero(~(lower < upper)):
+    if not (rises := lower < upper).all():
+        row = rises.argmin()
         raise InputError(
             f'{bins.places[row]}: size = "{bins.instrument.size.text}" turns this bin into '
             f"{lower[row]:g} to {upper[row]:g}. It must rise with the edge."
         )
-    off, full = (upper <= edges[0]) | (lower >= edges[-1]), series.values > 0
+    off = (upper <= edges[0]) | (lower >= edges[-1])
+    full = series.values > 0
     if series.keys.background is not None and not off[full].all():
         return
-    for row in np.flatnonzero(off & full):
+    if (off & full).any():
+        row = (off & full).argmax()
         raise InputError(
             f"{bins.places[row]}: this bin holds {series.values[row]:g} at sizes {lower[row]:g} to "
             f"{upper[row]:g}, outside the model's grid, {edges[0]:g} to {edges[-1]:g}. Convert the "

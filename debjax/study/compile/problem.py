@@ -1,4 +1,4 @@
-"""From a study's linked parts to the problem that inference works on."""
+"""Assembling the problem that inference works on from a study's resolved names."""
 
 import dataclasses
 import math
@@ -82,7 +82,7 @@ def assemble(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> Problem:
 
 
 def alias_of(setting: Setting, resolved: list[ResolvedNames]) -> Setting | None:
-    """A setting of the model's that is this one under another name, as with `sd = "sd0"`."""
+    """Return a model's setting that is this one under another name, as with `sd = "sd0"`."""
     for one in resolved:
         if one.settings.get(setting.local) is setting:
             for other in one.settings.values():
@@ -96,7 +96,7 @@ def _is_reference(value: Any, name: str) -> bool:
 
 
 def solver_named(name: str) -> diffrax.AbstractSolver:
-    """The default solver, or one of diffrax's that solves ODEs, by its name."""
+    """Return the default solver, or one of diffrax's ODE solvers, by its name."""
     solvers: dict[str, Any] = {"Rodas4": Rodas4} | {
         key: kind
         for key, kind in vars(diffrax).items()
@@ -157,20 +157,20 @@ def _experiment(
         for time in np.atleast_1d(keys.time)
     ]
     return Experiment(
-        varying_model(parsed.model, resolved),
-        as_float(parsed.starts[resolved.name]),
-        fixed,
-        tuple(estimated),
-        (*formulas, *points),
-        schedules,
-        tuple(scheduled),
-        tuple(changing),
-        tuple(doses),
+        model=varying_model(parsed.model, resolved),
+        t0=as_float(parsed.starts[resolved.name]),
+        fixed=fixed,
+        estimated=tuple(estimated),
+        formulas=(*formulas, *points),
+        schedules=schedules,
+        scheduled=tuple(scheduled),
+        changing=tuple(changing),
+        doses=tuple(doses),
     )
 
 
 def _reduced(experiment: Experiment, fast: list[str], start: Array) -> Experiment:
-    """Its balances are those that hold at the starting values."""
+    """Reduce the experiment's model, with the conservation laws that hold at the start."""
     run = experiment.run(experiment.constants(start))
     model = Reduced(run.model_at(run.t0, run.t0), fast)
     for dose, _ in experiment.doses:
@@ -221,7 +221,8 @@ def _check_start(
     for name, setting in resolved.settings.items():
         if isinstance(setting.value, FixedArray) and setting.value.edges is not None:
             grid: Any = model.states()[name.removeprefix(INITIAL)].grid
-            first, last, given = grid.edges[0], grid.edges[-1], constants[name]
+            first, last = grid.edges[0], grid.edges[-1]
+            given = constants[name]
             if given.within(first, last) < (1 - OFF_GRID) * given.total:
                 raise InputError(
                     f"{setting.place}: some sizes are outside the model's grid, {first:g} to "

@@ -1,4 +1,4 @@
-"""What a study with `[process_noise]` must be like, and its measurements as the filter's."""
+"""The checks of a study with `[process_noise]`, and the schedules of its Kalman filters."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from debjax.study.spec.parse import ParsedStudy
 def timetables(
     parsed: ParsedStudy, observations: Sequence[Observation]
 ) -> tuple[ObservationSchedule, ...]:
-    """One for each experiment that has a series with times; none without process noise."""
+    """Return a filter's schedule for each experiment with times, if there is process noise."""
     if not parsed.keys.process_noise:
         return ()
     model = parsed.model
@@ -34,7 +34,8 @@ def timetables(
             "values below a limit": series.below.any(),
             "a correlation_time": keys.correlation_time is not None,
         }
-        for fault in (fault for fault in faults if faults[fault] and not series.conditions):
+        fault = next((fault for fault, present in faults.items() if present), None)
+        if fault and not series.conditions:
             raise InputError(
                 f"[[series]] {number}: with [process_noise], a series cannot have {fault}. Use "
                 "plain normal or lognormal noise, or remove [process_noise]."

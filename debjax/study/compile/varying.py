@@ -12,7 +12,7 @@ from debjax.study.spec.values import names_read
 
 
 def varying_model(model: Model, resolved: ResolvedNames) -> Model:
-    """`model` itself if no formula does."""
+    """Wrap `model` in the formulas that read its states or the size, if there are any."""
     if not resolved.varying:
         return model
 
@@ -44,9 +44,8 @@ def varying_model(model: Model, resolved: ResolvedNames) -> Model:
         describe_outputs(model).keys() - describe_outputs(varying).keys() - resolved.settings.keys()
     )
     scales = [names_read(s.value) for s in resolved.settings.values() if s.path[0] == "series"]
-    for name in sorted(
-        lost & frozenset().union(*scales, *(s.observes.names for s in resolved.series))
-    ):
+    read = frozenset().union(*scales, *(s.observes.names for s in resolved.series))
+    if name := min(lost & read, default=None):
         raise InputError(f'the model has no "{name}" once {sized[0]} is a function of size.')
     return varying
 

@@ -18,7 +18,7 @@ _MOST_GROUPS = 100
 
 
 def ungrouped(document: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
-    """The same study without the key `group`. The groups of a series share its noise."""
+    """Return the study without the key `group`. The groups of a series share its noise."""
     series, parameters = document.get("series", []), document.get("parameters", {})
     experiments = document.get("experiments", {})
     kinds = zip((series, parameters, experiments), (list, Mapping, Mapping), strict=True)
@@ -53,11 +53,12 @@ def _is_grouped(table: Any) -> bool:
 
 
 def _split(table: dict[str, Any], parameters: dict[str, Any], sources: Sources) -> list[dict]:
-    """One series for each group. What they estimate of their noise moves to `parameters`."""
+    """Return a series for each group. The estimates of their noise move to `parameters`."""
     keys = SeriesKeys.read(table)
     if keys.experiment is not None:
         raise InputError("group names the experiments, so experiment cannot. Remove one of them.")
-    groups, shared = _groups(table, keys, keys.value, sources), {}
+    groups = _groups(table, keys, keys.value, sources)
+    shared = {}
     unconverted = {k: v for k, v in next(iter(groups.values())).items() if k != "unit"}
     first = read_series(SeriesKeys.read(unconverted), -math.inf, Sources(sources.folder), [])
     for key, guess in first.noise_guesses().items():
@@ -79,7 +80,7 @@ def _split(table: dict[str, Any], parameters: dict[str, Any], sources: Sources) 
 def _groups(
     table: Mapping[str, Any], keys: SourceKeys, values: Any, sources: Sources
 ) -> dict[str, dict[str, Any]]:
-    """The table for each group alone, by the name of its experiment."""
+    """Return the table for each group alone, by the name of its experiment."""
     if not isinstance(values, str | int) or keys.group is None:
         raise InputError("group is for values that come from a table's column. Remove it.")
     labels = sources.table(keys).labels(keys.group, values, keys.where, keys.decimal)
@@ -88,7 +89,8 @@ def _groups(
             f'the column "{keys.group}" has {len(labels)} different values, and a study may have '
             f"{_MOST_GROUPS} groups. Name the column that tells the vessels apart."
         )
-    groups, rest = {}, {key: value for key, value in table.items() if key != "group"}
+    groups = {}
+    other_keys = {key: value for key, value in table.items() if key != "group"}
     for label in labels:
         name = re.sub(r"[^\w-]+", "_", label).strip("_").removeprefix("-")
         if not name or name in groups:
@@ -96,5 +98,5 @@ def _groups(
                 f'"{label}" in the column "{keys.group}" cannot be told from another group by its '
                 "letters and digits. Rename it in the table."
             )
-        groups[name] = rest | {"where": keys.where | {keys.group: label}}
+        groups[name] = other_keys | {"where": keys.where | {keys.group: label}}
     return groups

@@ -1,4 +1,4 @@
-"""Starting states that are more than one number: a value for each cohort, or a histogram."""
+"""Fixed values that are more than one number: an array, some cohorts, or a histogram."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -16,20 +16,20 @@ from debjax.study.spec.schema import HistogramKeys, number
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FixedArray:
-    """Fixed `values`: those of some cohorts, or the counts between `edges`."""
+    """The fixed `values` of an array or of some cohorts, or the counts between `edges`."""
 
     values: np.ndarray
     edges: np.ndarray | None = None
 
     def start(self) -> Any:
-        """As a run takes it."""
+        """Return the values in the form that a run takes."""
         if self.edges is None:
             return as_float(self.values)
         return Distribution(Grid(self.edges), self.values)
 
 
 def read_distributed_start(raw: Any, state: State) -> FixedArray | None:
-    """The start of `state`, or `None` if `raw` is in one of the forms of a single value."""
+    """Read a histogram or a list of cohorts, or return `None` if `raw` is a single value."""
     if isinstance(raw, Mapping) and raw.keys() & {"edges", "counts"}:
         if state.grid is None:
             raise InputError("this state has no sizes. Give its starting value as a number.")
@@ -53,6 +53,7 @@ def _read_histogram(keys: HistogramKeys) -> FixedArray:
         raise InputError(
             f"there are {len(edges)} edges and {len(counts)} counts. Each count needs two edges."
         )
-    for i in np.flatnonzero(np.diff(edges) <= 0):
+    if (falls := np.diff(edges) <= 0).any():
+        i = falls.argmax()
         raise InputError(f"the edges must increase, but {edges[i + 1]:g} follows {edges[i]:g}.")
     return FixedArray(counts, edges)

@@ -31,7 +31,7 @@ _TAKEN_BY = {
 
 
 def has_sd(keys: SeriesKeys) -> bool:
-    """Whether its noise model has a scale."""
+    """Return whether the series' noise model has a scale."""
     return keys.noise not in DISPERSED_FORMS
 
 
@@ -57,11 +57,12 @@ def require_suited(keys: SeriesKeys) -> None:
 
 
 def require_rows(keys: SeriesKeys, rows: Mapping[str, np.ndarray], places: Sequence[str]) -> None:
-    """The same for each row's `time`, `value` and `below`, and its numbers `BY_ROW`."""
+    """Raise an `InputError` unless each row's time, value and other numbers suit the noise."""
     values, below = rows["value"], rows["below"]
 
     def refuse(wrong: np.ndarray, problem: str, shown: np.ndarray = values) -> None:
-        for row in np.flatnonzero(wrong).tolist():
+        if wrong.any():
+            row = int(wrong.argmax())
             number = "a blank" if np.isnan(shown[row]) else f"{shown[row]:g}"
             raise InputError(f"{places[row]}: {number} {problem}")
 

@@ -57,8 +57,8 @@ class Setting:
         local: its name within an experiment.
         experiment: the one that it belongs to, or `None` for all.
         value: what it is set to.
-        place: where, for messages.
-        path: where, as keys of the document.
+        place: where the study gives it, in words for messages.
+        path: where the study gives it, as keys of the document.
         domain: what the model allows, if the model has a say.
         default: the model's value, NaN if it has none.
         latent: whether it is a part of the smooth function or the pool at `path`.
@@ -79,7 +79,7 @@ class Setting:
 
     @property
     def name(self) -> str:
-        """Its name in results."""
+        """The name that results give the setting."""
         in_table = self.experiment is not None and self.path[0] not in ("series", "doses")
         return f"{self.experiment}.{self.local}" if in_table else self.local
 
@@ -132,11 +132,11 @@ class ParsedStudy:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, which cannot all be pickled."""
+        """Leave out the cached properties, which cannot all be pickled."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def experiment_of(self, keys: SeriesKeys) -> str:
-        """The experiment that a series belongs to."""
+        """Return the name of the experiment that a series belongs to."""
         if keys.experiment is None and len(self.starts) > 1:
             raise InputError(f'say which experiment it is of: experiment = "{min(self.starts)}".')
         name = next(iter(self.starts)) if keys.experiment is None else keys.experiment
@@ -153,12 +153,14 @@ def parse_document(document: Mapping[str, Any], folder: Path, model: Model | Non
         )
     keys = StudyKeys.read(document)
     with at("[model]"):
-        options, source = dict(keys.model), None
+        options = dict(keys.model)
+        source = None
         if model is None:
             source, model = _read_model(options, folder)
         fast = options.get(FAST)
         if isinstance(model, Reduced):
-            model, fast = model.model, [*model.named] if fast is None else fast
+            fast = [*model.named] if fast is None else fast
+            model = model.model
         if not (fast is None or isinstance(fast, list)):
             raise InputError(f'{FAST} takes a list of states, such as {FAST} = ["e1"].')
         check_model(model)

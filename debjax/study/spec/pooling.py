@@ -15,6 +15,7 @@ from debjax.study.locations import at
 from debjax.study.spec.values import Estimate, read_value
 
 POOLING_KEYS = ("pooling", "between")
+# The median of the default prior of the spread, in units of the typical value's scale.
 _USUAL_SPREAD = 0.2
 
 
@@ -24,7 +25,7 @@ class Pool:
 
     Attributes:
         local: the name.
-        estimate: of each experiment's value, or else of the typical one.
+        estimate: the estimate of each experiment's value, or else of the typical one.
         spread: their standard deviation about the typical value; `None` if they are separate.
         relative: whether that is of their logarithms.
     """
@@ -36,11 +37,11 @@ class Pool:
 
     @property
     def names(self) -> tuple[str, str, str]:
-        """Of the typical value, of the spread, and of an experiment's standard normal offset."""
+        """The names of the typical value, the spread and an experiment's standard normal offset."""
         return f"typical.{self.local}", f"between.{self.local}", f"offset.{self.local}"
 
     def formula(self) -> Formula:
-        """One experiment's value."""
+        """Return the formula for one experiment's value."""
         typical, spread, offset = self.names
         if self.relative:
             text = f"{typical} * exp({spread} * {offset})"
@@ -54,7 +55,7 @@ class Pool:
 def read_pool(
     local: str, raw: Mapping[str, Any], domain: Domain | None, default: float, sources: Sources
 ) -> Pool | Estimate:
-    """A table that has any of the `POOLING_KEYS`. A shared estimate is a plain one."""
+    """Read a table that has any of the `POOLING_KEYS`. A shared estimate is a plain one."""
     kind = str(raw.get("pooling", "partial"))
     require_known(kind, ("shared", "separate", "partial"), "pooling")
     estimate = read_value({k: v for k, v in raw.items() if k not in POOLING_KEYS}, sources)

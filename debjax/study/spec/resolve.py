@@ -88,7 +88,9 @@ def resolve_names(parsed: ParsedStudy, experiment: str) -> ResolvedNames:
         read = (
             frozenset().union(*one.bins.names_read().values()) if one.bins else one.observes.names
         )
-        barred = varying if one.bins else frozenset() if _of_individuals(one, parsed) else sized
+        barred = varying if one.bins else sized
+        if not one.bins and _of_individuals(one, parsed):
+            barred = frozenset()
         _require_constant(read & barred, f'the series "{one.name}"')
     shapes, formulas = _resolve_shapes(parsed, settings)
     for one in series:
@@ -143,7 +145,7 @@ def _require_numbers(series: Series, shapes: Mapping[str, Shape]) -> None:
 
 
 def unused(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> list[Setting]:
-    """The settings that nothing reads. An estimate must be read where there are data."""
+    """Return the settings that nothing reads. An estimate must be read where there are data."""
 
     def is_used(setting: Setting) -> bool:
         is_array = isinstance(setting.value, FixedArray) and bool(setting.shape)
@@ -184,7 +186,7 @@ def require_used(parsed: ParsedStudy, idle: list[Setting]) -> None:
 
 
 def _of_individuals(series: Series, parsed: ParsedStudy) -> set[str]:
-    """What a series can also read if the size is one of its conditions."""
+    """Return the further names that a series can read if the size is one of its conditions."""
     by_size = series.conditions and SIZE in series.conditions.names and parsed.has_grid
     return {SIZE, *individual_names(parsed.model)} if by_size else set()
 
@@ -195,11 +197,12 @@ def _is_noise_scale(setting: Setting) -> bool:
 
 def _require_kind(series: Series, distributions: list[str], own: set[str], place: str) -> None:
     """Histograms observe one distribution, and no other series can read one."""
-    text, visible = series.observes.text, [name for name in distributions if name not in own]
+    text = series.observes.text
+    visible = [name for name in distributions if name not in own]
     if series.bins and text not in visible:
         hint = suggest(text, visible) if visible else "This model has none."
         raise InputError(f'{place}: histograms observe a distribution, not "{text}". {hint}')
-    for name in () if series.bins else sorted(series.observes.names & {*visible}):
+    if not series.bins and (name := min(series.observes.names & {*visible}, default=None)):
         raise InputError(
             f'{place}: "{name}" is a distribution. Observe it alone, and name the columns of the '
             'edges, as in bins = ["lower", "upper"]; or observe a total or a mean.'
@@ -207,7 +210,7 @@ def _require_kind(series: Series, distributions: list[str], own: set[str], place
 
 
 def _require_names(names: Iterable[str], known: set[str], outputs: list[str], place: str) -> None:
-    for name in sorted(set(names) - known):
+    if name := min(set(names) - known, default=None):
         if name in outputs:
             raise InputError(
                 f'{place}: "{name}" is an output of the model. Only observes and sd can read '
@@ -228,7 +231,7 @@ def _in_order(needs: Mapping[str, list[str]], visible: Mapping[str, Setting]) ->
 
 
 def _dependants(settings: Mapping[str, Setting], sources: set[str]) -> frozenset[str]:
-    """The parameters whose formulas read any of `sources`, directly or not."""
+    """Return the parameters whose formulas read any of `sources`, directly or not."""
     found = set()
     for name, setting in settings.items():
         is_formula = isinstance(setting.value, Formula) and "parameters" in setting.path[-2:-1]
@@ -238,7 +241,7 @@ def _dependants(settings: Mapping[str, Setting], sources: set[str]) -> frozenset
 
 
 def _require_constant(names: Iterable[str], place: str) -> None:
-    for name in sorted(names):
+    if name := min(names, default=None):
         raise InputError(
             f'{place}: "{name}" varies with the size or with a state, so it has no one value here.'
         )

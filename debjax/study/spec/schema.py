@@ -230,20 +230,22 @@ def require_format(document: Mapping[str, Any]) -> None:
 
 
 def number(value: Any, key: str) -> float:
-    """`value` as a float, or an `InputError` if it is no number."""
+    """Return `value` as a float, or raise an `InputError` if it is no number."""
     if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
         raise InputError(f"{key} must be a number, not {shown(value)}.")
     return float(value) if abs(value) < 1e308 else math.inf * (1 if value > 0 else -1)
 
 
 def shown(value: Any) -> str:
-    """A value as a user would have typed it, cut short."""
+    """Return a value as a user would have typed it, cut short for a message."""
     text = f'"{value}"' if isinstance(value, str) else " ".join(str(value).split())
-    return text.lower() if isinstance(value, bool) else text[:60] + "..." * (len(text) > 60)
+    if isinstance(value, bool):
+        return text.lower()
+    return f"{text[:60]}..." if len(text) > 60 else text
 
 
 def plain(value: Any) -> Any:
-    """A deep copy in TOML's own types, of what Python gave as tuples, arrays or paths."""
+    """Return a deep copy in which tuples, arrays and paths have become TOML's own types."""
     return _plain(value, {})
 
 

@@ -21,10 +21,10 @@ class Smooth:
     """One function. On an unbounded scale it is a level, a slope and bends.
 
     Attributes:
-        name: the setting's.
-        keys: as the study gives them.
-        domain: of its values, which decides that scale: logarithm, log odds, or as they are.
-        median: of its prior.
+        name: the name of its setting.
+        keys: its table, as the study gives it.
+        domain: its allowed values, which decide that scale: logarithm, log odds, or natural.
+        median: the median of its prior.
     """
 
     name: str
@@ -55,8 +55,9 @@ class Smooth:
         return first, last
 
     def unbounded(self, scope: Mapping[str, Any], argument: Any) -> Array:
-        """The function before `bounded`. Beyond its range it keeps the value at the nearer end."""
-        keys, (first, last) = self.keys, self.ends
+        """Return the function on its unbounded scale. Beyond its range it is constant."""
+        keys = self.keys
+        first, last = self.ends
         if keys.period is None:
             argument = jnp.clip(argument, first, last)
         place = (argument - first) / (last - first)
@@ -70,19 +71,22 @@ class Smooth:
         return self._centre() + keys.sigma * line + scope[self.roughness] * bent
 
     def bounded(self, values: Any) -> Array:
-        """From the unbounded scale into the domain."""
+        """Map values from the unbounded scale into the domain."""
         if self.domain.upper == 1:
             return jax.nn.sigmoid(values)
         return jnp.exp(values) if self.domain.lower == 0 else jnp.asarray(values)
 
     def formula(self) -> Formula:
-        """What a study computes it by."""
-        keys, (first, last) = self.keys, self.ends
+        """Return the formula by which a study computes the function."""
+        keys = self.keys
+        first, last = self.ends
         span = f"with the period {last!r}" if keys.period else f"from {first!r} to {last!r}"
+        spacing = " in logarithms" if keys.log else ""
+        level = "" if keys.level else " and no level of its own"
         text = (
-            f"{self.name}({keys.smooth}): smooth {span}{' in logarithms' * keys.log}, "
+            f"{self.name}({keys.smooth}): smooth {span}{spacing}, "
             f"{self.domain.words}, with the median {self.median!r}, sigma {keys.sigma!r} and "
-            f"{keys.terms} terms{' and no level of its own' * (not keys.level)}"
+            f"{keys.terms} terms{level}"
         )
         names = frozenset([keys.smooth, self.roughness, *self.straight, *self.bends])
         return Formula(
@@ -99,8 +103,9 @@ class Smooth:
 
 
 def read_smooth(name: str, raw: Any, domain: Domain | None, default: float) -> Smooth:
-    """A name of the user's own is positive. A model's parameter has its `domain` and `default`."""
-    keys, domain = SmoothKeys.read(raw), domain or DOMAINS["positive"]
+    """Read a smooth function. One that is no parameter of the model is taken to be positive."""
+    keys = SmoothKeys.read(raw)
+    domain = domain or DOMAINS["positive"]
     if (keys.over is None) == (keys.period is None):
         raise InputError(
             "a smooth function needs the range in which it is free, as in over = [0.1, 0.5], or "

@@ -38,7 +38,7 @@ class ModelSource:
 
 
 def find_model(name: str, folder: Path) -> ModelSource:
-    """A built-in model by its name, or the user's by `FILE.py:Class`. This runs that file."""
+    """Return a built-in model by its name, or the user's by `FILE.py:Class`, whose file is run."""
     file, _, attribute = name.rpartition(":")
     if not file.endswith(".py"):
         if name.endswith(".py"):
@@ -76,7 +76,7 @@ def find_model(name: str, folder: Path) -> ModelSource:
 
 
 def find_function(name: str, folder: Path) -> Callable[..., Any]:
-    """The user's function `FILE.py:function`. This runs that file."""
+    """Return the user's function `FILE.py:function`. This runs that file."""
     file, _, attribute = name.rpartition(":")
     path = folder / file
     found = vars(_run_file(path.resolve(), read_bytes(path)))

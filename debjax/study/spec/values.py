@@ -32,7 +32,7 @@ class Estimate:
     prior: Prior | NumpyroPrior | None = None
 
     def unknown(self, name: str, domain: Domain, default: float) -> FreeParameter:
-        """Cut the bounds to `domain` and settle the start, which may be the model's `default`."""
+        """Return the free parameter, within `domain`. Its start may be the model's `default`."""
         support = self.prior.support if self.prior else (-math.inf, math.inf)
         lower = float(max(self.lower, domain.lower, support[0]))
         upper = float(min(self.upper, domain.upper, support[1]))
@@ -71,7 +71,7 @@ class Scheduled:
     formulas: Mapping[int, Formula]
 
     def table(self) -> dict[str, Any]:
-        """The same, as a study writes it without a file."""
+        """Return the schedule as a study writes it without a file."""
         points = zip(self.schedule.times.tolist(), self.schedule.values.tolist(), strict=True)
         rows = [
             [time, self.formulas[i].text if i in self.formulas else value]
@@ -120,7 +120,7 @@ def is_schedule(raw: Any) -> bool:
 
 
 def names_read(value: Value) -> frozenset[str]:
-    """The names that `value` depends on directly."""
+    """Return the names that `value` depends on directly."""
     if isinstance(value, Scheduled):
         return frozenset().union(*(formula.names for formula in value.formulas.values()))
     return value.names if isinstance(value, Formula) else frozenset()

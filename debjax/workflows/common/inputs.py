@@ -15,7 +15,7 @@ from debjax.study.spec.values import Scheduled
 
 
 def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str, Any]:
-    """The series, settings and checksums. A `varied` name has no one value."""
+    """Return the series, settings and checksums. The `varied` names are left out."""
     parsed = compiled.parsed
     stacked_arrays = {setting.element_of for setting in parsed.settings}
     fixed = {}
@@ -73,7 +73,7 @@ def _as_text(value: float | list[Any]) -> str:
 def _conditions(
     compiled: CompiledStudy, series: Series, observation: Observation
 ) -> dict[str, Any]:
-    """Each condition's heading, and the states that settle, if the series has conditions."""
+    """Return each condition's heading and the states that settle, if the series has conditions."""
     if series.conditions is None or observation.assay is None:
         return {}
     names = (name.removeprefix(INITIAL) for name in series.conditions.names)

@@ -15,16 +15,17 @@ from debjax.study.spec.user_models import check_model, find_model
 
 
 def list_models() -> dict[str, Any]:
-    """Each built-in model's name and summary."""
+    """Return each built-in model's name and summary."""
     return {"models": {name: entry.summary for name, entry in CATALOGUE.items()}}
 
 
 def describe_model(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """A model's equations, options, parameters, states and outputs."""
+    """Return a model's equations, options, parameters, states and outputs."""
     entry = find_model(name, Path.cwd()).entry
     model = entry(options)
     check_model(model)
-    units, states = model_units(model), model.starts()
+    units = model_units(model)
+    states = model.starts()
 
     def label(item: Any) -> dict[str, str]:
         return {"unit": fill(item.unit, units), "meaning": item.meaning}
@@ -34,8 +35,9 @@ def describe_model(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
         return f"{low:.4g} to {high:.4g}" if low < high else low
 
     def option(value: Any) -> Any:
-        plain = isinstance(value, int | float | str | list)
-        return value if plain else None if value is dataclasses.MISSING else str(value)
+        if isinstance(value, int | float | str | list):
+            return value
+        return None if value is dataclasses.MISSING else str(value)
 
     return strict(
         {

@@ -27,9 +27,14 @@ from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import Target
 from debjax.workflows.prediction.predict import predict
 
-STUDY, DATA, SIZES = "study.toml", "synthetic.csv", "synthetic-sizes.csv"
-_POINTS, _RELATIVE_NOISE = 41, 0.05
-_HISTOGRAMS, _BINS, _COUNTED = 8, 30, 300
+STUDY = "study.toml"  # the study's file
+DATA = "synthetic.csv"  # the file of the time series
+SIZES = "synthetic-sizes.csv"  # the file of the histograms
+_POINTS = 41  # the number of times in a series
+_RELATIVE_NOISE = 0.05  # the relative error of a measurement
+_HISTOGRAMS = 8  # the number of times at which sizes are counted
+_BINS = 30  # the number of bins in a histogram
+_COUNTED = 300  # the number of individuals in a histogram
 _FEWER_STARTS = "starts = 6  # of fit, since each is slow. For your own data use more, such as 32."
 
 
@@ -45,7 +50,7 @@ def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int
             "study by hand, as docs/study.md shows under Arrays."
         )
     sizes = distribution_names(compiled.parsed.model)[:1] if compiled.problem.has_grid else []
-    paths = [folder / name for name in (DATA, *[SIZES] * len(sizes), STUDY)]
+    paths = [folder / name for name in ((DATA, SIZES, STUDY) if sizes else (DATA, STUDY))]
     for path in paths:
         if path.exists():
             raise InputError(f"{path} exists already. Choose another folder.")
@@ -54,7 +59,8 @@ def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int
         if not isinstance(setting.value, float):
             raise InputError(f"init takes a number for {setting.name}. Edit the study for more.")
         truth[setting.name] = setting.value
-    job, t0 = Job("init", compiled, seed, None), float(compiled.problem.experiments[0].t0)
+    job = Job("init", compiled, seed, None)
+    t0 = float(compiled.problem.experiments[0].t0)
     run = predict(
         job,
         Target(compiled, None),
@@ -80,15 +86,13 @@ def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int
 
 
 def _synthetic_histograms(run: Result, name: str, rng: np.random.Generator) -> pd.DataFrame:
-    """Counts of the distribution `name` at a few times, in even bins over most of its sizes.
+    """Return counts of the distribution `name` at a few times, in even bins over most sizes.
 
     The sizes have errors too. Exact ones would show a cohort more sharply than a grid can hold it.
     """
     instrument = read_instrument(SeriesKeys(value=1, observes=name, blur=_RELATIVE_NOISE))
-    grid, rows = (
-        Grid(run.summary["edges"][name]),
-        np.linspace(0, _POINTS - 1, _HISTOGRAMS + 1).astype(int)[1:],
-    )
+    grid = Grid(run.summary["edges"][name])
+    rows = np.linspace(0, _POINTS - 1, _HISTOGRAMS + 1).astype(int)[1:]
     chosen = {run.t[i]: Distribution(grid, run.outputs[name][i] * grid.widths) for i in rows}
     chosen = {time: n for time, n in chosen.items() if n.total > 1e-100}
     if not chosen:
@@ -122,11 +126,12 @@ blur = {_RELATIVE_NOISE}  # the relative error of a measured size
 def _synthetic_data(
     compiled: CompiledStudy, run: Result, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, dict[str, tuple[str, float]]]:
-    """Measurements of each state that is not hidden, and each one's noise model and scale."""
-    data, noises = {"time": run.t}, {}
-    for name in (
-        name for name, state in compiled.parsed.model.starts().items() if not state.hidden
-    ):
+    """Return measurements of each state that is not hidden, and each one's noise and scale."""
+    data = {"time": run.t}
+    noises = {}
+    for name, state in compiled.parsed.model.starts().items():
+        if state.hidden:
+            continue
         values = run.outputs[name]
         largest = float(np.abs(values).max()) or 1.0
         relative = values.min() > 1e-4 * largest
@@ -161,7 +166,7 @@ def _study_text(
         f"#     debjax check {STUDY}      debjax fit {STUDY}      debjax sample {STUDY}",
         f"format = {FORMAT}",
         "synthetic = true",
-        *[_FEWER_STARTS] * is_structured(model),
+        *([_FEWER_STARTS] if is_structured(model) else []),
         "\n[model]",
         *(f"{key} = {json.dumps(value)}" for key, value in table.items()),
         "\n[parameters]",
@@ -171,7 +176,8 @@ def _study_text(
         "# A schedule is { steps = [[0, 0.05], [50, 0.02]] }, or the same with ramps.",
     ]
     for i, (name, parameter) in enumerate(model.parameters().items()):
-        value, remark = truth[name], described(name)
+        value = truth[name]
+        remark = described(name)
         text = f"{value:.10g}"
         if not parameter.known and math.isfinite(value) and value != 0:
             guess = value * (1.2 if i % 2 else 1 / 1.2)
