@@ -311,7 +311,7 @@ class FreeParameters:
 
 
 @eqx.filter_jit
-def _curvature(log_prior: LogPrior, vector: Array) -> Array:
+def _curvature(log_prior: LogPrior, vector: Vector) -> Array:
     """Return minus the second derivative of each term, which depends on its own element alone."""
     ones = jnp.ones_like(vector)
     return -jax.jvp(lambda x: jax.jvp(log_prior, (x,), (ones,))[1], (vector,), (ones,))[1]
