@@ -28,7 +28,7 @@ class Domain:
     words: str
 
     def holds(self, value: Any) -> Any:
-        """Whether `value`, a number or an array, lies in the interval. NaN never does."""
+        """Return whether `value`, a number or an array, lies in the interval. NaN never does."""
         above = value >= self.lower if self.holds_lower else value > self.lower
         below = value <= self.upper if self.holds_upper else value < self.upper
         return above & below
@@ -55,7 +55,7 @@ class Parameter:
 
 
 def parameter(
-    default: float = math.nan,
+    default: ArrayLike | Sequence[Any] = math.nan,
     unit: str = "",
     meaning: str = "",
     *,
@@ -66,14 +66,35 @@ def parameter(
 
     Args:
         default: the value unless another is given. Without one, a value must be given.
+            An array or a list makes the parameter an array of that shape.
         unit: in which `{t}` stands for the unit of time and `{NAME}` for that of a state.
         meaning: a few words for tables and reports.
         domain: the values allowed. A run with any other fails with a status.
         known: whether the experimenter sets or measures it, as with a dilution rate.
+
+    Returns:
+        A dataclass field, which holds the value as a double-precision array.
+
+    Examples:
+        >>> import debjax
+        >>> class Decay(debjax.Model):
+        ...     k: float = parameter([0.1, 0.2], "1/{t}", "decay rates", domain="positive")
+        ...
+        ...     def states(self):
+        ...         return {"N": debjax.State(jnp.ones(2))}
+        ...
+        ...     def rates(self, t, y):
+        ...         return {"N": -self.k * y["N"]}
+        >>> Decay().parameters()["k"].value.tolist()
+        [0.1, 0.2]
     """
     require_known(domain, DOMAINS, "domain")
     declared = {"unit": unit, "meaning": meaning, "domain": DOMAINS[domain], "known": known}
-    return eqx.field(default=default, converter=as_float, metadata={"debjax": declared})
+    metadata = {"debjax": declared}
+    if isinstance(default, int | float):
+        return eqx.field(default=default, converter=as_float, metadata=metadata)
+    # A dataclass refuses a list or an array as a plain default.
+    return eqx.field(default_factory=lambda: default, converter=as_float, metadata=metadata)
 
 
 def given(default: float, unit: str, meaning: str, domain: DomainName = "non-negative") -> Any:
@@ -82,16 +103,16 @@ def given(default: float, unit: str, meaning: str, domain: DomainName = "non-neg
 
 
 def as_float(value: ArrayLike | Sequence[float]) -> Array:
-    """A double-precision array. A Python number or an integer array would not be differentiated."""
+    """Return a double-precision array, since JAX differentiates no Python number or integer."""
     return jnp.asarray(value, jnp.float64)
 
 
 class BySize(eqx.Module):
-    """Stands in a parameter's place where a study makes it a function of size."""
+    """A function of size, which a study puts in a parameter's place."""
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> Array:
-        """The value at each size."""
+        """Return the parameter's value at each size."""
 
 
 def _varies(leaf: Any) -> bool:
@@ -114,7 +135,7 @@ class Parametrised(eqx.Module):
             return super().__getattribute__(name)
 
     def parameters(self) -> dict[str, Parameter]:
-        """The parameters by name."""
+        """Return each declared parameter by name, with its value, unit, meaning and domain."""
         unused = self._unused()
         return {
             field.name: Parameter(getattr(self, field.name), **field.metadata["debjax"])
@@ -123,15 +144,23 @@ class Parametrised(eqx.Module):
         }
 
     def _unused(self) -> tuple[str, ...]:
-        """The declared parameters that its options have no use for."""
+        """Return the declared parameters that the module's options have no use for."""
         return ()
 
     def requirements(self) -> Mapping[str, Any]:
-        """What the parameters must satisfy together: for each rule in words, whether it holds."""
+        """Return the rules that the parameters must satisfy together.
+
+        Returns:
+            For each rule in words, whether it holds. A run that breaks one fails with a status.
+        """
         return {}
 
     def at_size(self, x: Array) -> Self:
-        """A copy in which each parameter that is a function of size has its values at `x`."""
+        """Return a copy in which each parameter that is a function of size is evaluated.
+
+        Args:
+            x: the sizes, in the model's unit. Each such parameter takes their shape.
+        """
         return jax.tree.map(lambda leaf: leaf(x) if _varies(leaf) else leaf, self, is_leaf=_varies)
 
     @property
@@ -140,7 +169,14 @@ class Parametrised(eqx.Module):
         return any(map(_varies, jax.tree.leaves(self, is_leaf=_varies)))
 
     def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
-        """A copy with the named parameters replaced."""
+        """Return a copy with some parameters replaced.
+
+        Args:
+            values: the new values by name, each in its parameter's unit and shape.
+
+        Raises:
+            InputError: if a name is not a parameter.
+        """
         known = self.parameters()
         for name in values:
             require_known(name, known, "parameter")
@@ -148,7 +184,7 @@ class Parametrised(eqx.Module):
 
 
 def replaced[P: Parametrised](owner: P, values: Mapping[str, Any]) -> P:
-    """As `with_parameters`, without checks, and for values that may be functions of size."""
+    """Return `owner` with parameters replaced, unchecked, by values or by functions of size."""
 
     def chosen(module: P) -> list[Any]:
         known = module.parameters()

@@ -55,16 +55,16 @@ class RawStudy:
 
     @property
     def source(self) -> str:
-        """How a message names the study."""
+        """The name that messages give the study."""
         return f"{self.origin}, with {listed(self.changes)} set" if self.changes else self.origin
 
     def ungrouped(self) -> "RawStudy":
-        """The same with an experiment for each group in its tables."""
+        """Return the study with an experiment for each group in its tables."""
         with at(self.source):
             return dataclasses.replace(self, document=ungrouped(self.document, self.folder))
 
     def with_solver(self, **keys: Any) -> "RawStudy":
-        """The same with these keys of `[solver]`, leaving out any that are `None`."""
+        """Return the study with these keys of `[solver]`, leaving out any that are `None`."""
         table = self.document.get("solver", {})
         if not isinstance(table, Mapping):
             return self  # reading it will say so
@@ -84,7 +84,7 @@ class CompiledStudy:
 
     @property
     def title(self) -> str:
-        """What to head a report with."""
+        """The heading of a report."""
         return self.parsed.keys.title or self.raw.name
 
     @property
@@ -96,8 +96,11 @@ class CompiledStudy:
 
     @functools.cached_property
     @without_compiling()
-    def defaults(self) -> dict[str, float]:
-        """The parameters and starting values that the study leaves to the model."""
+    def defaults(self) -> dict[str, Any]:
+        """The parameters and starting values that the study leaves to the model.
+
+        Each is a number, or a nested list for an array whose elements differ.
+        """
         values = as_float([unknown.start for unknown in self.problem.free_parameters])
         defaults = {}
         for resolved, experiment in zip(self.resolved, self.problem.experiments, strict=True):
@@ -108,8 +111,11 @@ class CompiledStudy:
             left = {
                 k: np.asarray(v) for k, v in offered.items() if k not in {"t", *resolved.settings}
             }
-            # Cohorts may differ.
-            defaults |= {k: float(v.max()) for k, v in left.items() if not v.min() < v.max()}
+            for name, value in left.items():
+                if not value.min() < value.max():
+                    defaults[name] = float(value.max())
+                elif name.removeprefix(INITIAL) in self.parsed.shapes:  # and so not of cohorts
+                    defaults[name] = value.tolist()
         return defaults
 
     @functools.cached_property
@@ -125,18 +131,18 @@ class CompiledStudy:
 
     @functools.cached_property
     def model_labels(self) -> dict[str, Label]:
-        """Labels of the model's own names."""
+        """The labels of the model's own names."""
         return model_labels(self.parsed, self.units)
 
     @functools.cached_property
     def reported(self) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
-        """The quantities to report beside the unknowns, and the labels of both."""
+        """The quantities to report beside the free parameters, and the labels of both."""
         return reported_quantities(self.parsed, self.resolved, self.problem, self.units)
 
 
 @without_compiling()
 def compile_study(raw: RawStudy, droppable: Collection[str] = ()) -> CompiledStudy:
-    """Read and check a draft. A setting that nothing uses is an error unless it is `droppable`."""
+    """Read and check a study. A setting that nothing uses is an error unless it is `droppable`."""
     raw = raw.ungrouped()
     with at(raw.source):
         parsed = parse_document(raw.document, raw.folder, raw.model)
@@ -157,5 +163,5 @@ def compile_study(raw: RawStudy, droppable: Collection[str] = ()) -> CompiledStu
 
 
 def table_at(document: Any, path: tuple[str | int, ...]) -> Any:
-    """The part of `document` that the keys in `path` lead to."""
+    """Return the part of `document` that the keys in `path` lead to."""
     return functools.reduce(lambda table, key: table[key], path, document)

@@ -1,5 +1,6 @@
 """The unit and meaning of everything that a result reports."""
 
+import ast
 import dataclasses
 from collections.abc import Mapping
 
@@ -20,16 +21,29 @@ from debjax.study.spec.values import Estimate
 
 @dataclasses.dataclass(frozen=True)
 class Label:
-    """What to print beside a number."""
+    """The unit and the meaning that are printed beside a number."""
 
     unit: str = ""
     meaning: str = ""
 
 
+def observed_unit(observes: Formula, labels: Mapping[str, Label]) -> str:
+    """Return the unit of a name, of one of its elements or of its sum, and else no unit."""
+    match observes.tree:
+        case (
+            ast.Name(id=name)
+            | ast.Subscript(value=ast.Name(id=name))
+            | ast.Call(func=ast.Name(id="sum"), args=[ast.Name(id=name)])
+        ):
+            return labels.get(name, Label()).unit
+    return ""
+
+
 @without_compiling()
 def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Label]:
-    """Labels for the model's parameters, outputs and starting values, and for the noise scales."""
-    states, labels = parsed.states, {}
+    """Return labels for the model's parameters, outputs and starting values, and for the noise."""
+    states = parsed.states
+    labels = {}
     for name, item in {**parsed.parameters, **parsed.outputs}.items():
         measured = name in states and not states[name].hidden
         template = f"{{{name}}}" if measured else item.unit
@@ -37,10 +51,12 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
     for name in states:
         labels[INITIAL + name] = Label(labels[name].unit, f"{name} at the start")
     for series in parsed.series:
-        observed = labels.get(series.observes.text, Label()).unit
+        observed = observed_unit(series.observes, labels)
         kind = {
             "lognormal": ", as the sd of its logarithm",
             "log-student-t": ", as the scale of its logarithm",
+            "laplace": ", as the scale",
+            "log-laplace": ", as the scale of its logarithm",
             "dirichlet-multinomial": ", beyond counting",
             "negative-binomial": ", beyond counting",
             "beta-binomial": ", beyond counting",
@@ -54,12 +70,15 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
         labels[amount.local] = Label(labels[keys.state].unit, f"dose of {keys.state}")
     for name in parsed.keys.process_noise:
         unit = "1" if states[name].positive else labels[name].unit
-        drift = f"how fast chance moves {'the logarithm of ' * states[name].positive}{name}"
+        moved = f"the logarithm of {name}" if states[name].positive else name
+        drift = f"how fast chance moves {moved}"
         labels[PROCESS_NOISE + name] = Label(f"{unit}/sqrt({fill('{t}', units)})", drift)
     for _, pool in parsed.pools:
-        (typical, spread, _), own = pool.names, labels.get(pool.local, Label())
+        typical, spread, _ = pool.names
+        own = labels.get(pool.local, Label())
         labels[typical] = Label(own.unit, f"{pool.local} in a typical experiment")
-        varying = f"sd of {'the logarithm of ' * pool.relative}{pool.local} between experiments"
+        pooled = f"the logarithm of {pool.local}" if pool.relative else pool.local
+        varying = f"sd of {pooled} between experiments"
         labels[spread] = Label("" if pool.relative else own.unit, varying)
     return labels
 
@@ -67,19 +86,22 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
 def reported_quantities(
     parsed: ParsedStudy, resolved: list[ResolvedNames], problem: Problem, units: Mapping[str, str]
 ) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
-    """The formulas and derived parameters worth reporting, and labels for them and the unknowns.
+    """Return the quantities worth reporting, and labels for them and for the free parameters.
 
     A quantity is worth reporting if it moves with the unknowns and repeats no other. One that does
     repeat a name of the user's own lends it the model's unit and meaning.
     """
     known = model_labels(parsed, units)
+    pooled = {pool.formula() for _, pool in parsed.pools}
 
     def label(setting: Setting) -> Label:
-        owner = setting if setting.domain else alias_of(setting, resolved)
+        whole = setting.element_of or setting
+        owner = whole if whole.domain else alias_of(whole, resolved)
         if owner is not None:
             return known[owner.local]
-        typed = isinstance(setting.value, Formula) and "offset." not in setting.value.text
-        return Label("", getattr(setting.value, "text", "") if typed else "")
+        if isinstance(setting.value, Formula) and setting.value not in pooled:
+            return Label("", setting.value.text)
+        return Label()
 
     labels = {s.name: label(s) for s in parsed.settings if isinstance(s.value, Estimate)}
     candidates = _candidates(parsed, resolved)
@@ -87,8 +109,10 @@ def reported_quantities(
     probes = start + 1e-3 * scales * np.random.default_rng(0).standard_normal((3, len(start)))
     rows = natural_draws(problem, probes, candidates).T
     columns = rows[len(start) :]
-    seen, first = dict(enumerate(labels)), len(labels)
-    local_names, quantities = np.array([quantity.local for quantity in candidates]), []
+    seen = dict(enumerate(labels))  # the name of each row that is reported so far
+    first = len(labels)
+    local_names = np.array([quantity.local for quantity in candidates])
+    quantities = []
     for i, quantity in enumerate(candidates):
         if not np.isfinite(columns[i]).all() or _same(columns[i], columns[i, :1]):
             continue
@@ -97,27 +121,33 @@ def reported_quantities(
         twins = np.flatnonzero(_same(columns[i], rows)).tolist()
         twin = next((seen[row] for row in twins if row in seen), None)
         if twin is None:
-            shared = _same(columns[i], columns[local_names == quantity.local]).sum() == len(
-                resolved
-            )
+            namesakes = columns[local_names == quantity.local]
+            shared = _same(columns[i], namesakes).sum() == len(resolved)
             quantities.append(
                 dataclasses.replace(quantity, name=quantity.local) if shared else quantity
             )
-            seen[first + i], labels[quantities[-1].name] = quantities[-1].name, own
+            seen[first + i] = quantities[-1].name
+            labels[quantities[-1].name] = own
         elif labels[twin] == Label():
             labels[twin] = own
     stated = {k: Label(units[k], label.meaning) for k, label in labels.items() if k in units}
+    for setting in parsed.settings:
+        if setting.element_of and setting.element_of.name in units and setting.name in labels:
+            stated.setdefault(
+                setting.name, Label(units[setting.element_of.name], labels[setting.name].meaning)
+            )
     return tuple(quantities), labels | stated
 
 
 def _same(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Whether `values` are those in each row of `others`."""
+    """Return whether `values` equal those in each row of `others`."""
     return np.isclose(values, others, rtol=1e-11, atol=0).all(axis=-1)
 
 
 @without_compiling()
 def _candidates(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> tuple[Quantity, ...]:
-    candidates, derived = [], None
+    candidates = []
+    derived = None
     for index, one in enumerate(resolved):
         names = [
             setting.local
@@ -130,5 +160,6 @@ def _candidates(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> tuple[Qua
         if not one.varying:
             derived = parsed.model.derived() if derived is None else derived
             names += [name for name in derived if name not in one.settings]
+        names = [name for name in names if name not in one.shapes]
         candidates += [Quantity(f"{one.name}.{name}", index, name) for name in names]
     return tuple(candidates)

@@ -12,6 +12,7 @@ from debjax.models.catalogue import identify
 from debjax.study.compiled import CompiledStudy, table_at
 from debjax.study.data.units import value_unit
 from debjax.study.eager import without_compiling
+from debjax.study.spec.distributions import storable
 from debjax.study.spec.parse import FAST
 from debjax.study.spec.schema import FORMAT, SourceKeys, plain
 from debjax.study.spec.values import Scheduled
@@ -26,8 +27,9 @@ _OF_THE_TABLE = {*SourceKeys.model_fields, "unit"}
 
 @without_compiling()
 def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
-    """The study, the columns that it uses and the user's model file, by file name."""
-    parsed, files = compiled.parsed, {}
+    """Return the study, the columns that it uses and the user's model file, by file name."""
+    parsed = compiled.parsed
+    files = {}
     document = {"format": FORMAT, **plain(compiled.raw.document), "title": compiled.title}
     document["units"] = dict(compiled.units)
     for setting in parsed.settings:
@@ -44,7 +46,8 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
             k: v for k, v in series.by_row.items() if isinstance(getattr(series.keys, k), str)
         }
         values = [f"<{v}" if low else v for v, low in zip(series.values, series.below, strict=True)]
-        places, placed = {"time": series.times}, {"time": "time"}
+        places = {"time": series.times}
+        placed = {"time": "time"}
         if conditions := series.conditions:
             headings = _apart(conditions.headings, [*edges, *by_row, "value"])
             places = dict(zip(headings, conditions.values.T, strict=True))
@@ -69,11 +72,11 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
         document["model"]["name"] = f"{_MODEL_FILE}:{compiled.model_name.rpartition(':')[2]}"
     if dataclasses.is_dataclass(method := document.get("solver", {}).get("method")):
         document["solver"]["method"] = type(getattr(method, "solver", method)).__name__
-    return {STUDY_FILE: tomli_w.dumps(document).encode(), **files}
+    return {STUDY_FILE: tomli_w.dumps(storable(document)).encode(), **files}
 
 
 def _apart(headings: Sequence[str], others: Sequence[str]) -> list[str]:
-    """The user's headings, changed where they would clash, or not be read back as plain text."""
+    """Return the user's headings, changed where they would clash or not be read back as text."""
     chosen = list(others)
     for heading in headings:
         name = " ".join(re.sub(r"[,;|\"]", " ", heading).split())

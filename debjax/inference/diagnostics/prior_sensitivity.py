@@ -11,13 +11,14 @@ from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.propagate import Draws, Linearised, Uncertainty
 from debjax.support.findings import Finding
 
+# An estimate contradicts its prior if less than this share of the prior lies beyond it.
 _FAR_TAIL = 1e-3
 
 
 def prior_sensitivity(
     problem: Problem, quantities: tuple[Quantity, ...], uncertainty: Uncertainty
 ) -> dict[str, dict[str, Any]]:
-    """For each name, the `share` of its certainty that is the priors', and the chief `prior`.
+    """Return for each name the `share` of its precision due to priors, and the chief `prior`.
 
     Moving a normal prior by one of its standard deviations moves an estimate by their covariance
     over that deviation. In the estimate's own deviations, the squares of these add up to the share.
@@ -27,7 +28,8 @@ def prior_sensitivity(
     if not priors:
         return {}
     loadings = _loadings(problem, quantities, uncertainty)
-    widths = np.array([free_parameters.members[i].prior_sd for i in priors])
+    centre = uncertainty.vector if isinstance(uncertainty, Linearised) else None
+    widths = free_parameters.prior_widths(centre)[priors]
     with np.errstate(all="ignore"):
         variances = (loadings**2).sum(axis=1, keepdims=True)
         shares = np.nan_to_num((loadings @ loadings[priors].T / widths) ** 2 / variances)
@@ -45,11 +47,11 @@ def check_conflicts(
     """Warn of each estimate that is far out in a tail of its prior."""
     findings = []
     for parameter, value in zip(free_parameters, vector, strict=True):
-        if parameter.prior is None or parameter.latent or "uniform" in parameter.prior.family:
+        if parameter.prior is None or parameter.latent:
             continue
         low, high = parameter.prior_quantile(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
-        peaks_at_zero = parameter.prior.family == "halfnormal"
-        if value > high or (value < low and not peaks_at_zero):
+        has_lower_tail, has_upper_tail = parameter.prior.tails(parameter.lower, parameter.upper)
+        if (value > high and has_upper_tail) or (value < low and has_lower_tail):
             side = "above" if value > high else "below"
             findings.append(Finding("against-prior", parameters=[parameter.name], side=side))
     return findings
@@ -58,10 +60,10 @@ def check_conflicts(
 def _loadings(
     problem: Problem, quantities: tuple[Quantity, ...], uncertainty: Uncertainty
 ) -> Float[np.ndarray, "names factors"]:
-    """A root of the covariance of the vector and the quantities."""
+    """Return a square root of the joint covariance of the vector and the quantities."""
     if isinstance(uncertainty, Linearised):
-        slopes = quantity_slopes(problem, uncertainty.vector, quantities)[1]
-        return np.vstack([uncertainty.root, slopes @ uncertainty.root])
+        jacobian = quantity_slopes(problem, uncertainty.vector, quantities)[1]
+        return np.vstack([uncertainty.root, jacobian @ uncertainty.root])
     assert isinstance(uncertainty, Draws)
     vectors = uncertainty.vectors
     derived = natural_draws(problem, vectors, quantities)[:, vectors.shape[1] :]

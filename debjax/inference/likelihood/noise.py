@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import ndtri, ndtri_exp, stdtrit
 
+from debjax.inference.parameters.priors import laplace_quantile
+
 
 @dataclasses.dataclass(frozen=True)
 class Noise(abc.ABC):
@@ -25,35 +27,35 @@ class Noise(abc.ABC):
 
     @abc.abstractmethod
     def residual(self, observed: Any, predicted: Any) -> Array:
-        """The miss, on the scale of `sd`."""
+        """Return the difference from the prediction, on the scale that `sd` refers to."""
 
     @abc.abstractmethod
     def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
-        """The log density of a measurement."""
+        """Return the log density of a measurement."""
 
     @abc.abstractmethod
     def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """The value that this `share` of measurements would fall below."""
+        """Return the value that this `share` of measurements would fall below."""
 
     @abc.abstractmethod
     def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
-        """Square roots of a measurement's Fisher information on the prediction and on `sd`."""
+        """Return the square roots of the Fisher information on the prediction and on `sd`."""
 
     def log_share_below(self, limit: Any, predicted: Any, sd: Any) -> Array:
-        """The log probability that a measurement is below the `limit`."""
+        """Return the log probability that a measurement is below the `limit`."""
         return jax.scipy.special.log_ndtr(self.residual(limit, predicted) / sd)
 
     def normal_scores(self, misses: Any) -> np.ndarray:
-        """Residuals over `sd`, made standard normal."""
+        """Transform residuals that have been divided by `sd` into standard normal scores."""
         return np.asarray(misses)
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """Measurements that could have been made."""
+        """Return random measurements about the predictions."""
         return self.quantile(rng.uniform(size=predicted.shape), predicted, sd)
 
 
 class Normal(Noise):
-    """An error of the same size whatever the value."""
+    """Normal errors of the same size whatever the value. `sd` is their standard deviation."""
 
     relative = False
 
@@ -71,7 +73,7 @@ class Normal(Noise):
 
 
 class LogNormal(Noise):
-    """An error in proportion to the value: the prediction is the median, `sd` that of the log."""
+    """Normal errors of the logarithm, with the deviation `sd`. The prediction is the median."""
 
     relative = True
 
@@ -94,7 +96,7 @@ class LogNormal(Noise):
 
 @dataclasses.dataclass(frozen=True)
 class StudentT(Normal):
-    """As `Normal`, with heavy tails, so that an outlier has little pull. `sd` is the scale."""
+    """Student's t errors, whose heavy tails give an outlier little weight. `sd` is the scale."""
 
     freedom: float = 4.0
 
@@ -116,7 +118,7 @@ class StudentT(Normal):
 
 
 class LogStudentT(StudentT):
-    """`StudentT` for the logarithms."""
+    """Student's t errors of the logarithm. The prediction is the median, and `sd` the scale."""
 
     relative = True
 
@@ -133,6 +135,49 @@ class LogStudentT(StudentT):
     def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
         on_logarithm, on_sd = super().root_information(predicted, sd)
         return on_logarithm / np.maximum(predicted, _TINY), on_sd
+
+
+class Laplace(Normal):
+    """Errors with the density `exp(-|error| / sd) / (2 sd)`, which gives least absolute deviations.
+
+    `sd` is the scale, which is the mean absolute error. The standard deviation is `sqrt(2) sd`.
+    """
+
+    def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
+        return -jnp.abs(observed - predicted) / sd - jnp.log(2 * sd)
+
+    def log_share_below(self, limit: Any, predicted: Any, sd: Any) -> Array:
+        z = self.residual(limit, predicted) / sd
+        above = jnp.where(z < 0, 0.0, z)  # keeps the unused branch and its derivative finite
+        return jnp.where(z < 0, z - math.log(2), jnp.log1p(-jnp.exp(-above) / 2))
+
+    def normal_scores(self, misses: Any) -> np.ndarray:
+        return -np.sign(misses) * ndtri_exp(-np.abs(misses) - math.log(2))
+
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return predicted + sd * laplace_quantile(share)
+
+    def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
+        return 1 / sd, 1 / sd
+
+
+class LogLaplace(Laplace):
+    """Laplace errors of the logarithm. The prediction is the median, and `sd` is the scale."""
+
+    relative = True
+
+    def residual(self, observed: Any, predicted: Any) -> Array:
+        return LogNormal().residual(observed, predicted)
+
+    def log_density(self, observed: Any, predicted: Any, sd: Any) -> Array:
+        return super().log_density(jnp.log(observed), _log(predicted), sd) - jnp.log(observed)
+
+    def quantile(self, share: np.ndarray, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return predicted * np.exp(sd * laplace_quantile(share))
+
+    def root_information(self, predicted: np.ndarray, sd: np.ndarray) -> tuple[Any, Any]:
+        return 1 / (sd * np.maximum(predicted, _TINY)), 1 / sd
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -152,7 +197,7 @@ _TINY = 1e-300
 
 
 def _log(predicted: Any, xp: Any = jnp) -> Array:
-    """Finite for a prediction that has underflowed, so that a search can still leave it."""
+    """Return a logarithm that is finite after an underflow, so that a search can still leave it."""
     return xp.log(xp.where((predicted >= 0) & (predicted < _TINY), _TINY, predicted))
 
 
@@ -161,4 +206,6 @@ NOISES: Mapping[str, Noise] = {
     "lognormal": LogNormal(),
     "student-t": StudentT(),
     "log-student-t": LogStudentT(),
+    "laplace": Laplace(),
+    "log-laplace": LogLaplace(),
 }

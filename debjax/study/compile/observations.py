@@ -25,14 +25,15 @@ from debjax.study.spec.resolve import ResolvedNames
 def observation(
     series: Series, experiment: int, resolved: ResolvedNames, case: tuple[int, np.ndarray] | None
 ) -> Observation:
-    """The series as one of the experiment with this index and these `resolved`.
+    """Return the observation for a series of the experiment with this index and these names.
 
     If it has conditions, `case` holds its predictor's index, and the case of each value.
     """
     keys, bins = series.keys, series.bins
     sd, share, memory = (_formula(resolved, f"{key}.{series.name}") for key in NOISE_SETTINGS)
+    observes = series.observes if bins else series.observes.with_shapes(resolved.shapes)
     scale = sd or parse_formula("1")
-    scale = scale if share is None else _with_relative(scale, share, series.observes)
+    scale = scale if share is None else _with_relative(scale, share, observes)
     noise = {**NOISES, **COUNT_DISTRIBUTIONS, **COUNTINGS}[keys.noise]
     if keys.degrees_of_freedom is not None:
         noise = dataclasses.replace(noise, freedom=keys.degrees_of_freedom)
@@ -41,7 +42,7 @@ def observation(
     shared: Any = (
         series.name,
         experiment,
-        series.observes,
+        observes,
         noise,
         scale,
         series.times,
@@ -72,11 +73,11 @@ def observation(
 def _formula(resolved: ResolvedNames, name: str) -> Formula | None:
     if (setting := resolved.settings.get(name)) is None:
         return None
-    return setting.value if isinstance(setting.value, Formula) else reference(setting.local)
+    return resolved.formulas.get(name) or reference(setting.local)
 
 
 def _with_relative(sd: Formula, share: Formula, value: Formula) -> Formula:
-    """Two independent errors: one of a fixed size, and one in proportion to the value."""
+    """Combine two independent errors: one of a fixed size, and one in proportion to the value."""
     text = f"hypot({sd.text}, ({share.text}) * ({value.text}))"
     return Formula(text, sd.names | share.names, lambda s: jnp.hypot(sd(s), share(s) * value(s)))
 
@@ -91,15 +92,18 @@ def require_on_grid(series: Series, experiment: Experiment, constants: Mapping[s
     lower, upper = (
         np.asarray(bins.instrument.sizes(scope, end)) for end in (bins.lower, bins.upper)
     )
-    for row in np.flatnonzero(~(lower < upper)):
+    if not (rises := lower < upper).all():
+        row = rises.argmin()
         raise InputError(
             f'{bins.places[row]}: size = "{bins.instrument.size.text}" turns this bin into '
             f"{lower[row]:g} to {upper[row]:g}. It must rise with the edge."
         )
-    off, full = (upper <= edges[0]) | (lower >= edges[-1]), series.values > 0
+    off = (upper <= edges[0]) | (lower >= edges[-1])
+    full = series.values > 0
     if series.keys.background is not None and not off[full].all():
         return
-    for row in np.flatnonzero(off & full):
+    if (off & full).any():
+        row = (off & full).argmax()
         raise InputError(
             f"{bins.places[row]}: this bin holds {series.values[row]:g} at sizes {lower[row]:g} to "
             f"{upper[row]:g}, outside the model's grid, {edges[0]:g} to {edges[-1]:g}. Convert the "

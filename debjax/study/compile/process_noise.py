@@ -14,6 +14,11 @@ def require_filterable(parsed: ParsedStudy) -> None:
             "cohorts or events, or is reduced. Remove the table, and give each series a "
             "correlation_time."
         )
+    if arrays := sorted(parsed.shapes.keys() & parsed.outputs.keys()):
+        raise InputError(
+            f'[process_noise] needs states and outputs that are numbers, and "{arrays[0]}" '
+            "is an array. Remove the table, and give each series a correlation_time."
+        )
     for number, series in enumerate(parsed.series, 1):
         keys = series.keys
         faults = {
@@ -21,7 +26,8 @@ def require_filterable(parsed: ParsedStudy) -> None:
             "values below a limit": series.below.any(),
             "a correlation_time": keys.correlation_time is not None,
         }
-        for fault in (fault for fault in faults if faults[fault] and not series.conditions):
+        fault = next((fault for fault, present in faults.items() if present), None)
+        if fault and not series.conditions:
             raise InputError(
                 f"[[series]] {number}: with [process_noise], a series cannot have {fault}. Use "
                 "plain normal or lognormal noise, or remove [process_noise]."
