@@ -43,5 +43,6 @@ def _describe(result: "Result") -> None:
         return
     table = result.tables["trajectory"]
     wanted = ("t", *result.summary["states"])
-    shown = [name for name in table.columns if name.partition(".")[0] in wanted]
+    # A state may have a column for each element, as in N[0], and for each edge of its band.
+    shown = [name for name in table.columns if name.partition(".")[0].partition("[")[0] in wanted]
     printing.print_table(shown, ([f"{x:.6g}" for x in row] for row in table[shown].to_numpy()))

@@ -10,7 +10,7 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from debjax.errors import InputError, require_known
+from debjax.errors import InputError
 from debjax.inference import pointwise
 from debjax.inference.parameters import unconstrained
 from debjax.inference.parameters.free import FreeParameters
@@ -151,22 +151,23 @@ class Study:
             vector: A vector like `start`, or many of them, with shape `(..., len(names))`.
 
         Returns:
-            Each estimated parameter on its natural scale, with shape `(...)`.
+            Each estimated parameter on its natural scale, with shape `(...)`. An array that is
+            estimated whole comes under its own name, with its own axes last.
 
         Examples:
             >>> study = Study("monod", parameters={"k1": {"start": 8, "lower": 1, "upper": 20}})
             >>> round(float(study.to_dict(study.start)["k1"]), 6)
             8.0
         """
-        values = self._free_parameters.untransform(self._checked(vector, batched=True))
-        return {name: values[..., i] for i, name in enumerate(self.names)}
+        return self._free_parameters.to_dict(self._checked(vector, batched=True))
 
     def to_vector(self, values: Mapping[str, ArrayLike]) -> Float[Array, "*batch names"]:
         """Arrange named values as a vector like `start`. This is the inverse of `to_dict`.
 
         Args:
             values: Every estimated parameter on its natural scale. Each is a number, or an array
-                of shape `(...)` to make many vectors.
+                of shape `(...)` to make many vectors. An array parameter is given whole, or by its
+                elements, such as `r[0]`.
 
         Returns:
             The vector, with shape `(..., len(names))`.
@@ -179,17 +180,7 @@ class Study:
             >>> study.to_vector({"k1": 1.0}).tolist()
             [0.0]
         """
-        for name in values:
-            require_known(name, self.names, "estimated parameter")
-        elements = []
-        for parameter in self._free_parameters:
-            if parameter.name not in values:
-                raise InputError(
-                    f"{parameter.name} has no value. Give one for each of {self.names}."
-                )
-            value = as_float(values[parameter.name])
-            elements.append(jnp.log(value) if parameter.logged else value)
-        return jnp.stack(jnp.broadcast_arrays(*elements), axis=-1) if elements else jnp.zeros(0)
+        return self._free_parameters.to_vector(values)
 
     def log_density(self, vector: Float[ArrayLike, " names"]) -> Float[Array, ""]:
         r"""Return the log posterior density of a vector, up to a constant.

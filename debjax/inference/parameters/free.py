@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -220,8 +220,9 @@ class FreeParameters:
         """Return the vector of natural `values`, which are named and shaped as by `to_dict`.
 
         This is a pure JAX function. The leading batch axes of the values must broadcast together.
+        An array may also be given by its elements, as a numpyro model of the study names them.
         """
-        indices_by_name = self._indices_by_name()
+        indices_by_name = self._indices_by_name(by_element=values)
         for name in values:
             require_known(name, indices_by_name, "estimated parameter")
         if missing := [name for name in indices_by_name if name not in values]:
@@ -245,11 +246,16 @@ class FreeParameters:
         natural = jnp.concatenate(parts, axis=-1)[..., order]
         return jnp.where(self.logged, jnp.log(jnp.where(self.logged, natural, 1.0)), natural)
 
-    def _indices_by_name(self) -> dict[str, np.ndarray]:
-        """Return where each name of `to_dict` is in the vector, in the shape of its value."""
+    def _indices_by_name(self, by_element: Collection[str] = ()) -> dict[str, np.ndarray]:
+        """Return where each name of `to_dict` is in the vector, in the shape of its value.
+
+        An array is taken apart if any of its elements is named in `by_element`.
+        """
+        apart = {parameter.array for parameter in self if parameter.name in by_element}
         indices = defaultdict(list)
         for index, parameter in enumerate(self):
-            indices[parameter.array or WholeArray(parameter.name, ())].append(index)
+            whole = None if parameter.array in apart else parameter.array
+            indices[whole or WholeArray(parameter.name, ())].append(index)
         return {name: np.reshape(own, shape) for (name, shape), own in indices.items()}
 
     def kinks(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

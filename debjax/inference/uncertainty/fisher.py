@@ -71,6 +71,7 @@ def sensitivities(problem: Problem, vectors: Vectors, threads: bool = True) -> S
         places.append(stacking.unknowns_of(series.experiment))
         own.append(slopes.points[stack][:, member, :, place.points])
     prior = np.maximum(np.nan_to_num(-slopes.prior[:, 1]), 0)
+    prior += problem.free_parameters.kink_curvature(np.asarray(vectors))
     return Sensitivities(problem, problem.evaluation(outcomes), places, own, gradient, prior)
 
 

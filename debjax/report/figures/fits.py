@@ -138,12 +138,17 @@ def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     for panel, name in zip(axes, summary["states"], strict=True):
         ordered = table.sort_values("t")
         label = summary["labels"][name]
-        values = ordered[name].to_numpy()
-        if f"{name}.lower" in ordered:
-            lower, upper = ordered[f"{name}.lower"], ordered[f"{name}.upper"]
-            band(panel, ordered["t"], lower, upper, 0.3, "")
-            values = np.append(values, np.minimum(upper, 3 * np.abs(values).max()))
-        panel.plot(ordered["t"], ordered[name], "-" if len(table) > 20 else "o-", color=MODEL)
+        columns = [name]
+        if name not in ordered:  # an array has a column for each element
+            columns = [k for k in ordered if k.startswith(f"{name}[") and k.endswith("]")]
+        values = ordered[columns].to_numpy().ravel()
+        style, colour = "-" if len(table) > 20 else "o-", MODEL if len(columns) == 1 else None
+        for column in columns:
+            if f"{column}.lower" in ordered:
+                lower, upper = ordered[f"{column}.lower"], ordered[f"{column}.upper"]
+                band(panel, ordered["t"], lower, upper, 0.3, "")
+                values = np.append(values, np.minimum(upper, 3 * ordered[column].abs().max()))
+            panel.plot(ordered["t"], ordered[column], style, color=colour)
         frame_values(panel, values, logged=False)
         panel.set_title(_state_title(name, label), loc="left")
         panel.set(xlabel=time_label(summary), ylabel=literal(label["unit"]))

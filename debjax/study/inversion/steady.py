@@ -25,6 +25,7 @@ from debjax.study.data.size_tables import Sizes, read_size_table
 from debjax.study.data.sources import Sources
 from debjax.study.locations import at
 from debjax.study.snapshot import STUDY_FILE
+from debjax.study.spec.distributions import storable
 from debjax.study.spec.schema import FORMAT, InversionKeys, SizesKeys, require_format
 from debjax.study.spec.values import Estimate, read_value
 from debjax.support.advice import option
@@ -93,7 +94,7 @@ class SizeStudy:
             files[file] = frame.to_csv(index=False, lineterminator="\n").encode()
             document[name] = {"file": file, "edges": ["lower", "upper"], "counts": "counts"}
             document[name] |= keys.model_dump(include={"independent"}, exclude_none=True)
-        return {STUDY_FILE: tomli_w.dumps(document).encode(), **files}
+        return {STUDY_FILE: tomli_w.dumps(storable(document)).encode(), **files}
 
 
 def read_size_study(raw: RawStudy) -> SizeStudy:

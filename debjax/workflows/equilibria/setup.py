@@ -145,6 +145,11 @@ def hold(
             f"{source}: the model's states jump at events, so it has no equilibria. Use simulate, "
             "or the smooth model that it refines."
         )
+    if arrays := [name for name in chosen.model.states() if name in target.compiled.parsed.shapes]:
+        raise InputError(
+            f'{source}: equilibria are reported for states that are one number, and "{arrays[0]}" '
+            "is an array. Use simulate, or give each element a state of its own."
+        )
     moving = [k for k in (*chosen.schedules, *dict(chosen.changing)) if not k.startswith(INITIAL)]
     if moving:
         name = moving[0]

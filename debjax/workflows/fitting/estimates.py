@@ -23,7 +23,7 @@ def estimated_formula(compiled: CompiledStudy, text: str) -> Formula:
         *(quantity.name for quantity in compiled.reported[0]),
     ]
     with at(option("of", text)):
-        formula = reference(text) if text in known else parse_formula(text)
+        formula = reference(text) if text in known else parse_formula(text, known)
         for name in formula.names:
             require_known(name, [*known, *compiled.parsed.model.parameters()], "parameter")
         if not formula.names & {*known}:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from debjax.errors import InputError
+from debjax.formulas import element_name
 from debjax.inference.diagnostics.solver_error import GRID_AGREEMENT
 from debjax.inference.likelihood.kalman_smoother import smoothed_draws
 from debjax.inference.parameters.free import Vector
@@ -63,7 +64,8 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Sim
             bands[name] = dict(
                 zip(("lower", "upper"), quantiles(draws[name], INTERVAL), strict=True)
             )
-        findings += target.inherited() + _check_draws(np.isnan(draws[names[0]][:, 0]))
+        first = draws[names[0]]
+        findings += target.inherited() + _check_draws(np.isnan(first.reshape(len(first), -1)[:, 0]))
 
     edges = {name: n.grid.edges[0] for name, n in run.distributions.items()}
     changes = {name: checked.grid_changes[name] for name in names if name in checked.grid_changes}
@@ -136,10 +138,14 @@ def _centres_and_draws(
 def _trajectory(
     times: np.ndarray, outputs: dict[str, Any], bands: dict[str, dict[str, Any]]
 ) -> pd.DataFrame:
+    """Make a column of each output and each edge of its band. An array has one for each element."""
     columns: dict[str, Any] = {"t": times}
     for name, values in outputs.items():
-        columns[name] = values
-        columns |= {f"{name}.{end}": edge for end, edge in bands.get(name, {}).items()}
+        for element in np.ndindex(np.shape(values)[1:]):
+            column = element_name(name, element) if element else name
+            columns[column] = np.asarray(values)[:, *element]
+            for end, edge in bands.get(name, {}).items():
+                columns[f"{column}.{end}"] = edge[:, *element]
     return pd.DataFrame(columns)
 
 

@@ -54,7 +54,12 @@ def describe_file(
             output = plain
         is_trajectory = plain in runner.outputs and output == plain and kept.ndim > len(by)
         own = ["t"] if is_trajectory else []
-        if kept.ndim > len(own) + len(by):
+        if output in runner.outputs and output in compiled.parsed.shapes:
+            for axis, length in enumerate(compiled.parsed.shapes[output]):
+                index = f"{output}.index{axis}"
+                own.append(index)
+                coordinates[index] = Variable((index,), int, {}, np.arange(length))
+        elif kept.ndim > len(own) + len(by):
             grids = grids or distribution_grids(compiled.parsed.model)
             size = f"{output}.size"
             own.append(size)
