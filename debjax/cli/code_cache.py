@@ -75,13 +75,11 @@ def in_use() -> Iterator[None]:
     # JAX compiles again after this warning, and that mends the entry.
     warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
 
-    from jax._src import compilation_cache
-
+    from debjax.jax_internals.compilation_cache import use_store
     from debjax.numerics.llvm.engine import keep_code_in
 
     keep_code_in(cache)
-    # JAX has no public way to choose a store. Should this name change, it uses its own.
-    compilation_cache.get_file_cache = lambda path: (cache, path)
+    use_store(cache)
     try:
         yield
     finally:

@@ -1,4 +1,4 @@
-"""Taking out of a loop whatever a function computes without its arguments.
+"""Loop-invariant code motion: computing once whatever a function does without its arguments.
 
 A model's rates are written as plain formulas, so most of their work, such as a power of each size
 or the weights of a grid, is the same at every step. XLA would repeat it.
@@ -9,51 +9,62 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jax.extend import core
 from jaxtyping import Array
+
+from debjax.jax_internals.jaxprs import Jaxpr, evaluate_jaxpr, rebuild_jaxpr, variables_among
 
 
 class Hoisted(eqx.Module):
-    """What is left of a function, and the `constants` that were computed for it once."""
+    """A function whose work that does not depend on its arguments has been done already.
+
+    Attributes:
+        constants: The results of that work.
+        remainder: The rest of the work, which takes the constants and then the arguments.
+        result_structure: The pytree structure of the function's result.
+    """
 
     constants: list[Array]
-    rest: core.Jaxpr = eqx.field(static=True)
-    layout: Any = eqx.field(static=True)
+    remainder: Jaxpr = eqx.field(static=True)
+    result_structure: Any = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
-        results = _call(self.rest, *self.constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self.layout, results)
+        results = evaluate_jaxpr(self.remainder, *self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.result_structure, results)
 
 
 def hoist(function: Callable[..., Any], *examples: Any) -> Hoisted:
-    """The same function of arguments like `examples`. It stays differentiable by its closure."""
+    """Return the same function, for arguments shaped like `examples`, with its constant work done.
+
+    The result can still be differentiated with respect to whatever `function` closes over.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     whole = traced.jaxpr
 
-    def variables(atoms: Any) -> list[Any]:
-        return [atom for atom in atoms if not isinstance(atom, core.Literal)]
-
-    needed, live = set(variables(whole.outvars)), []
+    needed = set(variables_among(whole.outvars))
+    live = []
     for equation in reversed(whole.eqns):
         if needed.intersection(equation.outvars):
-            needed.update(variables(equation.invars))
+            needed.update(variables_among(equation.invars))
             live.append(equation)
 
-    known, before, inside = set(whole.constvars), [], []
+    invariant = set(whole.constvars)
+    once, each_call = [], []
     for equation in reversed(live):
-        if known.issuperset(variables(equation.invars)):
-            known.update(equation.outvars)
-            before.append(equation)
+        if invariant.issuperset(variables_among(equation.invars)):
+            invariant.update(equation.outvars)
+            once.append(equation)
         else:
-            inside.append(equation)
-    read = variables([*(atom for equation in inside for atom in equation.invars), *whole.outvars])
-    kept = list(dict.fromkeys(variable for variable in read if variable in known))
+            each_call.append(equation)
+    operands = [atom for equation in each_call for atom in equation.invars]
+    read = variables_among([*operands, *whole.outvars])
+    kept = list(dict.fromkeys(variable for variable in read if variable in invariant))
 
-    notes = whole.debug_info.with_unknown_names()
-    first = core.Jaxpr([], whole.constvars, kept, before, debug_info=notes)
-    rest = core.Jaxpr([], [*kept, *whole.invars], whole.outvars, inside, debug_info=notes)
-    return Hoisted(_call(first, *traced.consts), rest, jax.tree.structure(shapes))
-
-
-def _call(jaxpr: core.Jaxpr, *args: Any) -> list[Array]:
-    return list(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*args))  # pyright: ignore[reportPrivateImportUsage]
+    first = rebuild_jaxpr(whole, constants={}, inputs=whole.constvars, outputs=kept, equations=once)
+    remainder = rebuild_jaxpr(
+        whole,
+        constants={},
+        inputs=[*kept, *whole.invars],
+        outputs=whole.outvars,
+        equations=each_call,
+    )
+    return Hoisted(evaluate_jaxpr(first, *traced.consts), remainder, jax.tree.structure(shapes))

@@ -9,52 +9,70 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
+
+from debjax.jax_internals.primitives import (
+    array_type,
+    define_primitive,
+    instantiate_zeros,
+    is_symbolic_zero,
+    needs_cotangent,
+)
 
 type Map = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 
 
 def linear_map(
-    push: Map, pull: Map, fixed: Sequence[Array], vectors: Sequence[Array], like: Sequence[Array]
+    forward: Map,
+    transposed: Map,
+    fixed: Sequence[Array],
+    vectors: Sequence[Array],
+    like: Sequence[Array],
 ) -> Sequence[Array]:
-    """Return `push(fixed, vectors)`, whose transpose in `vectors` is `pull(fixed, cotangents)`.
+    """Return `forward(fixed, vectors)`, which must be linear in the `vectors`.
 
-    Neither function may close over a traced value. The results have the shapes of `like`.
+    Reverse mode uses `transposed(fixed, cotangents)` as its transpose. Neither function may close
+    over a traced value. The results have the shapes and types of `like`.
     """
-    shapes = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in like)
-    return _primitive.bind(*fixed, *vectors, push=push, pull=pull, split=len(fixed), shapes=shapes)
+    types = tuple(array_type(x.shape, x.dtype) for x in like)
+    return _bind(
+        *fixed, *vectors, forward=forward, transposed=transposed, split=len(fixed), types=types
+    )
 
 
-def _apply(*args: Array, push: Map, split: int, **_: Any) -> Sequence[Array]:
-    return push(args[:split], args[split:])
+def _apply(*args: Array, forward: Map, split: int, **_: Any) -> Sequence[Array]:
+    return forward(args[:split], args[split:])
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    perturbed = [i for i, tangent in enumerate(tangents) if not is_symbolic_zero(tangent)]
 
-    def apply(*moved: Array) -> Sequence[Array]:
-        replaced = dict(zip(moving, moved, strict=True))
+    def apply(*values: Array) -> Sequence[Array]:
+        replaced = dict(zip(perturbed, values, strict=True))
         return _apply(*(replaced.get(i, x) for i, x in enumerate(primals)), **params)
 
-    return jax.jvp(apply, [primals[i] for i in moving], [tangents[i] for i in moving])
+    return jax.jvp(apply, [primals[i] for i in perturbed], [tangents[i] for i in perturbed])
 
 
-def _transpose(cotangents: Sequence[Any], *args: Any, pull: Map, split: int, **_: Any) -> list[Any]:
-    pulled = pull(args[:split], [ad.instantiate_zeros(c) for c in cotangents])
-    wanted = [ad.is_undefined_primal(x) for x in args[split:]]
-    return [None] * split + [c if want else None for c, want in zip(pulled, wanted, strict=True)]
+def _transpose(
+    cotangents: Sequence[Any], *args: Any, transposed: Map, split: int, **_: Any
+) -> list[Any]:
+    found = transposed(args[:split], [instantiate_zeros(c) for c in cotangents])
+    pairs = zip(found, args[split:], strict=True)
+    return [None] * split + [cotangent if needs_cotangent(x) else None for cotangent, x in pairs]
 
 
 def _batch(
-    over: Any, args: Sequence[Array], axes: Any, *, push: Map, pull: Map, split: int, shapes: Any
-) -> tuple[Sequence[Array], Sequence[int | None]]:
-    if all(axis is None for axis in axes):
-        return linear_map(push, pull, args[:split], args[split:], shapes), [None] * len(shapes)
-    size = over.size
+    size: int,
+    args: Sequence[Array],
+    axes: Any,
+    *,
+    forward: Map,
+    transposed: Map,
+    split: int,
+    types: Any,
+) -> tuple[Sequence[Array], Sequence[int]]:
     vectors = [
         jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(args[split:], axes[split:], strict=True)
@@ -64,15 +82,17 @@ def _batch(
         mapped = jax.vmap(function, in_axes=(list(axes[:split]), 0))
         return lambda fixed, linear: mapped(list(fixed), linear)
 
-    like: Any = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in shapes]
-    return linear_map(batched(push), batched(pull), args[:split], vectors, like), [0] * len(shapes)
+    like: Any = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in types]
+    results = linear_map(batched(forward), batched(transposed), args[:split], vectors, like)
+    return results, [0] * len(types)
 
 
-_primitive = Primitive("debjax_linear_map")
-_primitive.multiple_results = True
-_primitive.def_impl(_apply)
-_primitive.def_abstract_eval(lambda *_, shapes, **__: shapes)
-mlir.register_lowering(_primitive, mlir.lower_fun(_apply, multiple_results=True))
-ad.primitive_jvps[_primitive] = _jvp
-ad.primitive_transposes[_primitive] = _transpose
-batching.fancy_primitive_batchers[_primitive] = _batch
+_bind = define_primitive(
+    "debjax_linear_map",
+    evaluate=_apply,
+    result_types=lambda *_, types, **__: types,
+    batch=_batch,
+    multiple_results=True,
+    jvp=_jvp,
+    transpose=_transpose,
+)

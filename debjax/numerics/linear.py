@@ -5,13 +5,18 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+from debjax.jax_internals.primitives import (
+    array_type,
+    batch_axis_first,
+    define_primitive,
+    instantiate_zeros,
+    is_symbolic_zero,
+)
 
 # XLA fuses a step loop into one kernel only if it holds no LAPACK call, which makes small systems
 # several times faster. The unrolled elimination compiles slowly, so large systems use LAPACK.
@@ -26,8 +31,8 @@ def factorise(matrix: Float[Array, "n n"]) -> Callable[[Float[Array, " n"]], Flo
     The matrix may not be pivoted, so the caller must check a solution by its residual. Both steps
     are primitives, so that each lowering has its own method: dense in XLA, and sparse in LLVM.
     """
-    factors = _factorise.bind(jax.lax.stop_gradient(matrix))
-    return lambda b: _substitute.bind(matrix, factors, b, transposed=False)
+    factors = _factorise(jax.lax.stop_gradient(matrix))
+    return lambda b: _substitute(matrix, factors, b, transposed=False)
 
 
 @partial(jnp.vectorize, signature="(n,n)->(m,n)")
@@ -56,46 +61,51 @@ def _dense_solution(_: Array, factors: Array, b: Array, transposed: bool) -> Arr
 def _substitute_jvp(primals: Any, tangents: Any, transposed: bool) -> tuple[Array, Array]:
     # From the matrix's change and not the factors', which no derivative then has to form.
     (matrix, factors, b), (change, _, shift) = primals, tangents
-    solution = _substitute.bind(matrix, factors, b, transposed=transposed)
-    shift = ad.instantiate_zeros(shift)
-    if not isinstance(change, ad.Zero):
+    solution = _substitute(matrix, factors, b, transposed=transposed)
+    shift = instantiate_zeros(shift)
+    if not is_symbolic_zero(change):
         batch, summed = tuple(range(b.ndim - 1)), b.ndim - 1 if transposed else b.ndim
         shift -= jax.lax.dot_general(change, solution, (([summed], [b.ndim - 1]), (batch, batch)))
-    return solution, _substitute.bind(matrix, factors, shift, transposed=transposed)
+    return solution, _substitute(matrix, factors, shift, transposed=transposed)
 
 
 def _substitute_transpose(
     cotangent: Any, matrix: Array, factors: Array, _: Any, transposed: bool
 ) -> list[Array | None]:
-    pulled = ad.instantiate_zeros(cotangent)
-    return [None, None, _substitute.bind(matrix, factors, pulled, transposed=not transposed)]
+    pulled = instantiate_zeros(cotangent)
+    return [None, None, _substitute(matrix, factors, pulled, transposed=not transposed)]
 
 
-def _with_leading_axes(name: str, dense: Callable[..., Array], shape: Any) -> Primitive:
-    """A primitive whose operands may all have the same leading axes."""
+def _batched_primitive(
+    name: str, dense: Callable[..., Array], result_shape: Callable[..., Any], **rules: Any
+) -> Callable[..., Array]:
+    """Define a primitive whose operands may all have the same leading batch axes."""
 
-    def batch(axis: Any, args: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:
-        if all(own is None for own in axes):
-            return primitive.bind(*args, **params), None
-        moved = (batching.bdim_at_front(*pair, axis.size) for pair in zip(args, axes, strict=True))
-        return primitive.bind(*moved, **params), 0
+    def batch(size: int, args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+        moved = (batch_axis_first(x, axis, size) for x, axis in zip(args, axes, strict=True))
+        return bind(*moved, **params), 0
 
-    primitive = Primitive(name)
-    primitive.def_impl(dense)
-    primitive.def_abstract_eval(
-        lambda *args, **_: jax.core.ShapedArray(shape(*args), args[0].dtype)
+    bind = define_primitive(
+        name,
+        evaluate=dense,
+        result_types=lambda *args, **_: array_type(result_shape(*args), args[0].dtype),
+        batch=batch,
+        multiple_results=False,
+        **rules,
     )
-    mlir.register_lowering(primitive, mlir.lower_fun(dense, multiple_results=False))
-    batching.fancy_primitive_batchers[primitive] = batch
-    return primitive
+    return bind
 
 
-_factorise = _with_leading_axes(
+_factorise = _batched_primitive(
     "debjax_factorise", _dense_factors, lambda a: (*a.shape[:-2], a.shape[-1] + 1, a.shape[-1])
 )
-_substitute = _with_leading_axes("debjax_substitute", _dense_solution, lambda a, lu, b: b.shape)
-ad.primitive_jvps[_substitute] = _substitute_jvp
-ad.primitive_transposes[_substitute] = _substitute_transpose
+_substitute = _batched_primitive(
+    "debjax_substitute",
+    _dense_solution,
+    lambda matrix, factors, b: b.shape,
+    jvp=_substitute_jvp,
+    transpose=_substitute_transpose,
+)
 
 
 def product(left: Float[Array, "n n"], right: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -6,12 +6,12 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from debjax.errors import InputError, require_known
+from debjax.jax_internals.tracing import is_traced
 from debjax.limits import MOST_TIMES
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, is_reduced, is_spread, is_structured
@@ -99,12 +99,12 @@ def simulate_model(
         require_known(name, model.starts(), "state")
     for dose in doses:
         require_dosable(model, dose.state)
-        if not isinstance(dose.time, jax.core.Tracer) and not dose.time >= t0:
+        if not is_traced(dose.time) and not dose.time >= t0:
             raise InputError(f"A dose at time {dose.time:g} is before the start, at {t0:g}.")
     schedules = {k: v for k, v in parameters.items() if isinstance(v, Schedule)}
     for name, schedule in schedules.items():
         require_known(name, model.parameters(), "parameter")
-        if not isinstance(schedule.times, jax.core.Tracer):
+        if not is_traced(schedule.times):
             schedule.require_start(t0)
     fixed = {k: v for k, v in parameters.items() if not isinstance(v, Schedule)}
     run = Run(
@@ -116,7 +116,7 @@ def simulate_model(
     )
 
     def ran_out(trajectory: Trajectory, _: int) -> bool:
-        traced = isinstance(trajectory.status, jax.core.Tracer)
+        traced = is_traced(trajectory.status)
         return not traced and bool(trajectory.status == Status.STEP_LIMIT)
 
     integrator = integrator_for(model, tolerance, solver, SIMULATION_TOLERANCE)
@@ -132,7 +132,7 @@ def require_dosable(model: Model, state: str) -> None:
 
 def checked_times(times: Any, t0: float) -> Any:
     """`times` as an array, or an `InputError` if they are no times at which a run has values."""
-    if isinstance(times, jax.core.Tracer):
+    if is_traced(times):
         return as_float(jnp.atleast_1d(times))
     values = np.atleast_1d(np.asarray(times, float))
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():

@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
-from jax.extend import core
 from scipy import special
+
+from debjax.jax_internals.eager_override import overriding_eager_operations
+from debjax.jax_internals.jaxprs import is_literal
+from debjax.jax_internals.tracing import is_traced
 
 type _Rule = Callable[..., Any]
 
@@ -107,45 +109,36 @@ _RULES: Mapping[str, _Rule] = {
 }
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
-with jax.core.eval_context(), core.take_current_trace() as _EAGER:
-    _EagerTrace: Any = type(_EAGER)
-
-
-class _NumpyTrace(_EagerTrace):
-    """JAX's own eager evaluation, but for the operations that have a rule."""
-
-    def process_primitive(self, primitive: Any, operands: Any, settings: Any, /) -> Any:
-        if not _is_covered(primitive, settings) or not all(map(_is_plain, operands)):
-            return _EAGER.process_primitive(primitive, operands, settings)
-        kinds = [*map(jax.typeof, operands)]
-        if primitive.name != "stage":  # which only makes an array of its operand
-            found = primitive.abstract_eval(*kinds, **settings)[0]
-            kinds = found if primitive.multiple_results else [found]
-        with np.errstate(all="ignore"), core.set_current_trace(_EAGER):
-            values = _apply(primitive, [np.asarray(x) for x in operands], settings, kinds)
-            results = [*map(_as_jax, values, kinds)]
-        return results if primitive.multiple_results else results[0]
-
 
 @contextlib.contextmanager
 def without_compiling() -> Iterator[None]:
     """Within this block, this thread's simple operations on JAX arrays are done by NumPy."""
-    with core.take_current_trace() as current:
-        chosen = _NumpyTrace() if current is _EAGER else current
-    with core.set_current_trace(chosen):
+    with overriding_eager_operations(_numpy_can_do, _by_numpy):
         yield
+
+
+def _numpy_can_do(primitive: Any, operands: Sequence[Any], params: Mapping[str, Any]) -> bool:
+    return _is_covered(primitive, params) and all(map(_is_plain, operands))
+
+
+def _by_numpy(
+    primitive: Any, operands: Sequence[Any], params: Mapping[str, Any], types: Sequence[Any]
+) -> list[jax.Array]:
+    with np.errstate(all="ignore"):
+        values = _apply(primitive, [np.asarray(x) for x in operands], params, types)
+        return [*map(_as_jax, values, types)]
 
 
 def _is_plain(value: Any) -> bool:
     """Whether NumPy can hold it, as it cannot a tracer or a random key."""
-    return not isinstance(value, jax.core.Tracer) and isinstance(jax.typeof(value).dtype, np.dtype)
+    return not is_traced(value) and isinstance(jax.typeof(value).dtype, np.dtype)
 
 
-def _is_covered(primitive: Any, settings: Mapping[str, Any]) -> bool:
+def _is_covered(primitive: Any, params: Mapping[str, Any]) -> bool:
     if primitive.name in _CALLS:
-        return _is_wholly_covered(settings[_CALLS[primitive.name]])
+        return _is_wholly_covered(params[_CALLS[primitive.name]])
     if primitive.name == "dot_general":
-        return not settings["dimension_numbers"][1][0]  # one without batches
+        return not params["dimension_numbers"][1][0]  # one without batches
     return primitive.name in _RULES
 
 
@@ -155,12 +148,12 @@ def _is_wholly_covered(program: Any) -> bool:
     )
 
 
-def _apply(primitive: Any, operands: list[Any], settings: Any, kinds: Sequence[Any]) -> list[Any]:
+def _apply(primitive: Any, operands: list[Any], params: Any, types: Sequence[Any]) -> list[Any]:
     if primitive.name in _CALLS:
-        return _run(settings[_CALLS[primitive.name]], operands)
-    found = _RULES[primitive.name](*operands, **settings)
+        return _run(params[_CALLS[primitive.name]], operands)
+    found = _RULES[primitive.name](*operands, **params)
     values = found if primitive.multiple_results else [found]
-    return [np.array(value, kind.dtype) for value, kind in zip(values, kinds, strict=True)]
+    return [np.array(value, aval.dtype) for value, aval in zip(values, types, strict=True)]
 
 
 def _run(program: Any, operands: list[Any]) -> list[Any]:
@@ -168,16 +161,16 @@ def _run(program: Any, operands: list[Any]) -> list[Any]:
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *operands], strict=True))
 
     def read(name: Any) -> np.ndarray:
-        kind = name.aval
-        return np.asarray(name.val if isinstance(name, core.Literal) else known[name], kind.dtype)
+        aval = name.aval
+        return np.asarray(name.val if is_literal(name) else known[name], aval.dtype)
 
     for step in jaxpr.eqns:
-        kinds = [name.aval for name in step.outvars]
-        values = _apply(step.primitive, [*map(read, step.invars)], step.params, kinds)
+        types = [name.aval for name in step.outvars]
+        values = _apply(step.primitive, [*map(read, step.invars)], step.params, types)
         known.update(zip(step.outvars, values, strict=True))
     return [*map(read, jaxpr.outvars)]
 
 
-def _as_jax(value: np.ndarray, kind: Any) -> jax.Array:
+def _as_jax(value: np.ndarray, aval: Any) -> jax.Array:
     """A Python number keeps its weak type, as it would in JAX."""
-    return jax.device_put(value.item() if kind.weak_type and not value.ndim else value)
+    return jax.device_put(value.item() if aval.weak_type and not value.ndim else value)

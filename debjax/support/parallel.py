@@ -128,7 +128,9 @@ def _past_races[R](function: Callable[..., R], *args: Any) -> R:
         try:
             return function(*args)
         except Exception as error:
-            if type(error).__name__ != "StoreException":  # JAX does not export it
+            from debjax.jax_internals.tracing import is_tracing_race  # which imports JAX
+
+            if not is_tracing_race(error):
                 raise
             time.sleep(0.5)
     return function(*args)

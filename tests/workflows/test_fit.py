@@ -182,7 +182,9 @@ def test_a_fit_needs_data_and_unknowns():
 
 
 def test_a_thread_that_loses_a_race_to_trace_tries_again():
-    failures = [type("StoreException", (Exception,), {})()]
+    from jax.extend.linear_util import StoreException
+
+    failures = [StoreException()]
 
     def doubled(number):
         if number == 2 and failures:

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
+from debjax.jax_internals.tracing import outside_any_trace
 from debjax.numerics.llvm import engine
 from debjax.numerics.llvm.assembly import NAME
 from debjax.numerics.llvm.kernel import Batching, ScalarProgram
@@ -112,7 +112,7 @@ def passes_self_test() -> bool:
     """Return whether XLA gets the right answer from a small kernel. It is tried once."""
     x = np.array([0.5, 3.0, 7.0])
     try:
-        with jax.core.eval_context():  # this may be asked in the middle of a trace
+        with outside_any_trace():  # this may be asked in the middle of a trace
             program = ScalarProgram.traced(lambda x: jax.lax.tanh(x) * 2, x[0])[0]
             found = jax.jit(functools.partial(call, program, ((True,),), x.shape))(x)[0]
             return bool(np.allclose(found, 2 * np.tanh(x)))

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend import core
 
+from debjax.jax_internals.jaxprs import is_literal
 from debjax.numerics.llvm import elementwise, indexing, shapes, sparse, subroutines
 from debjax.numerics.llvm.graph import Graph, Number, UnsupportedError
 from debjax.numerics.llvm.hints import DECISIVE, USUAL
@@ -61,7 +61,7 @@ class Interpreter:
         known |= zip(jaxpr.constvars, map(constants, jaxpr.consts), strict=True)
 
         def value_of(atom: Any) -> Any:
-            if isinstance(atom, core.Literal):
+            if is_literal(atom):
                 return constants(literal(atom))
             return known[atom]
 

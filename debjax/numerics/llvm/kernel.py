@@ -8,9 +8,13 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax.extend import core
-from jax.interpreters import partial_eval
 
+from debjax.jax_internals.jaxprs import (
+    evaluate_jaxpr,
+    rebuild_jaxpr,
+    simplify_jaxpr,
+    variables_among,
+)
 from debjax.numerics.llvm import engine
 from debjax.numerics.llvm.assembly import Function
 from debjax.numerics.llvm.elementwise import minimum
@@ -53,22 +57,24 @@ class Traced(abc.ABC):
             if isinstance(value, np.ndarray) and value.size <= _LARGEST_CONSTANT
         }
         passed = {variable: value for variable, value in closure.items() if variable not in fixed}
-        notes = whole.debug_info.with_unknown_names()
-        inputs = [*passed, *whole.invars]
-        bare = core.Jaxpr([*fixed], inputs, whole.outvars, whole.eqns, whole.effects, notes)
-        closed = core.ClosedJaxpr(bare, [*fixed.values()])  # pyright: ignore[reportPrivateImportUsage]
+        closed = rebuild_jaxpr(
+            whole,
+            constants=fixed,
+            inputs=[*passed, *whole.invars],
+            outputs=whole.outvars,
+            equations=whole.eqns,
+            keep_effects=True,
+        )
         return cls(closed), [*passed.values()], jax.tree.structure(shapes)
 
     def __call__(self, *args: Any) -> list[Any]:
         """Evaluate it with JAX's own operations."""
-        return list(core.jaxpr_as_fun(self.jaxpr)(*args))
+        return evaluate_jaxpr(self.jaxpr, *args)
 
     @functools.cached_property
     def simplified(self) -> Any:
         """The jaxpr with only basic primitives, and nothing that its results do not need."""
-        basic = partial_eval.lower_jaxpr2(self.jaxpr)
-        needed, _ = partial_eval.dce_jaxpr(basic, True, instantiate=True)
-        return needed
+        return simplify_jaxpr(self.jaxpr)
 
     @functools.cached_property
     def function(self) -> Function | str:
@@ -124,7 +130,7 @@ class ScalarProgram(Traced):
             address = graph.pure("argument", "int", detail=place)
             arrays.append(Stored(address, aval.shape, np.dtype(aval.dtype)))
         args, results = arrays[: len(jaxpr.invars)], arrays[len(jaxpr.invars) :]
-        variables = [atom for atom in jaxpr.outvars if not isinstance(atom, core.Literal)]
+        variables = variables_among(jaxpr.outvars)
         places = {
             atom: result
             for atom, result in zip(jaxpr.outvars, results, strict=True)

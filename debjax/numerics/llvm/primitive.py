@@ -7,13 +7,16 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from debjax.errors import InputError
+from debjax.jax_internals.primitives import (
+    array_type,
+    define_primitive,
+    is_symbolic_zero,
+    symbolic_zero_like,
+)
 from debjax.numerics.llvm import engine, ffi
 from debjax.numerics.llvm.kernel import Batching, ScalarProgram
 
@@ -52,7 +55,7 @@ def lowered[**P, R](function: Callable[P, R]) -> Callable[P, R]:
 
     def call(*args: Any) -> Any:
         program, operands, layout = _traced(function, args)
-        return layout.unflatten(_primitive.bind(*operands, program=program, batched=(), shape=()))
+        return layout.unflatten(_bind(*operands, program=program, batched=(), shape=()))
 
     return call  # pyright: ignore[reportReturnType]
 
@@ -70,10 +73,10 @@ def _obstacle(program: ScalarProgram) -> str | None:
     return reason if isinstance(reason, str) else None
 
 
-def _shapes(
+def _result_types(
     *_: Any, program: ScalarProgram, batched: Batching, shape: tuple[int, ...]
 ) -> list[Any]:
-    return [jax.core.ShapedArray((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
+    return [array_type((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
 
 
 def _by_xla(*args: Any, program: ScalarProgram, batched: Batching, shape: tuple[int, ...]) -> Any:
@@ -91,7 +94,7 @@ def _on_cpu(*args: Any, program: ScalarProgram, batched: Batching, shape: tuple[
 
 def _eagerly(*args: Any, **params: Any) -> Any:
     with jax.disable_jit(False):
-        return jax.jit(functools.partial(_primitive.bind, **params))(*args)
+        return jax.jit(functools.partial(_bind, **params))(*args)
 
 
 def _jvp(
@@ -102,13 +105,13 @@ def _jvp(
     shape: Any,
 ) -> tuple[list[Any], list[Any]]:
     """The values come from a call of their own, so that `vmap` can batch the tangents alone."""
-    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
-    results = _primitive.bind(*primals, program=program, batched=batched, shape=shape)
+    moving = tuple(not is_symbolic_zero(tangent) for tangent in tangents)
+    results = _bind(*primals, program=program, batched=batched, shape=shape)
 
     def those_moving(items: Sequence[Any]) -> list[Any]:
         return [item for item, moves in zip(items, moving, strict=True) if moves]
 
-    changes = _primitive.bind(
+    changes = _bind(
         *primals,
         *those_moving(tangents),
         program=program.tangents(moving),
@@ -117,29 +120,28 @@ def _jvp(
     )
     rest = iter(changes)
     return results, [
-        next(rest) if x.dtype == np.float64 else ad.Zero(jax.typeof(x).to_tangent_aval())
-        for x in results
+        next(rest) if x.dtype == np.float64 else symbolic_zero_like(x) for x in results
     ]
 
 
 def _batch(
-    axis: Any, args: Sequence[Any], axes: Any, program: ScalarProgram, batched: Batching, shape: Any
-) -> tuple[list[Any], list[int | None]]:
-    has_axis = tuple(own is not None for own in axes)
-    if any(has_axis):
-        args = [
-            x if own is None else jnp.moveaxis(x, own, 0) for x, own in zip(args, axes, strict=True)
-        ]
-        batched, shape = (has_axis, *batched), (axis.size, *shape)
-    results = _primitive.bind(*args, program=program, batched=batched, shape=shape)
-    return results, [0 if any(has_axis) else None] * len(results)
+    size: int, args: Sequence[Any], axes: Any, program: ScalarProgram, batched: Batching, shape: Any
+) -> tuple[list[Any], list[int]]:
+    has_axis = tuple(axis is not None for axis in axes)
+    args = [
+        x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes, strict=True)
+    ]
+    results = _bind(*args, program=program, batched=(has_axis, *batched), shape=(size, *shape))
+    return results, [0] * len(results)
 
 
-_primitive = Primitive("debjax_lowered")
-_primitive.multiple_results = True
-_primitive.def_impl(_eagerly)
-_primitive.def_abstract_eval(_shapes)
-mlir.register_lowering(_primitive, mlir.lower_fun(_by_xla, multiple_results=True))
-mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
-ad.primitive_jvps[_primitive] = _jvp
-batching.fancy_primitive_batchers[_primitive] = _batch
+_bind = define_primitive(
+    "debjax_lowered",
+    evaluate=_by_xla,
+    evaluate_on_cpu=_on_cpu,
+    evaluate_eagerly=_eagerly,
+    result_types=_result_types,
+    batch=_batch,
+    multiple_results=True,
+    jvp=_jvp,
+)

@@ -11,8 +11,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from jax.extend import core
-
+from debjax.jax_internals.jaxprs import inner_jaxprs
 from debjax.numerics.llvm.assembly import Function
 from debjax.numerics.llvm.graph import Graph, Kind, Node, Number
 from debjax.numerics.llvm.hints import DECISIVE
@@ -150,7 +149,7 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
     while pending:
         for equation in pending.pop().eqns:
             yield equation
-            inner = set(core.jaxprs_in_params(equation.params)) - seen
+            inner = set(inner_jaxprs(equation)) - seen
             seen |= inner
             pending += inner
 
@@ -163,7 +162,7 @@ def _size(jaxpr: Any) -> int:
     """How many numbers a jaxpr computes, zeros included."""
     if jaxpr not in _sizes:
         _sizes[jaxpr] = sum(
-            sum(map(_size, core.jaxprs_in_params(equation.params)))
+            sum(map(_size, inner_jaxprs(equation)))
             or sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
             for equation in jaxpr.eqns
         )

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend import core
 
+from debjax.jax_internals.jaxprs import is_literal, variables_among
 from debjax.numerics.llvm import elementwise
 from debjax.numerics.llvm.arrays import random, rules
 from debjax.numerics.llvm.arrays.lazy import Index, Lazy, Workspace
@@ -36,7 +36,7 @@ class ArrayInterpreter:
     def run(self, jaxpr: Any, args: Sequence[Lazy]) -> list[Lazy]:
         """Return the values of a jaxpr's outputs."""
         atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
-        readers = collections.Counter(x for x in atoms if not isinstance(x, core.Literal))
+        readers = collections.Counter(variables_among(atoms))
         known: dict[Any, Lazy] = {}
 
         def define(variables: Sequence[Any], arrays: Sequence[Lazy]) -> None:
@@ -45,7 +45,7 @@ class ArrayInterpreter:
                     known[variable] = self._settled(array, count)
 
         def consume(atom: Any) -> Lazy:
-            if isinstance(atom, core.Literal):
+            if is_literal(atom):
                 return self.space.constant(literal(atom))
             readers[atom] -= 1
             # Dropping an array after its last reader frees its memory for another.
