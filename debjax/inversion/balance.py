@@ -20,6 +20,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from debjax.inversion.division_kernel import DivisionKernel, Mixture
+from debjax.numerics.nonlinear.newton import newton_step
 
 type AtEdges = Float[Array, " edges"]
 type Passing = Float[np.ndarray, "edges edges"]
@@ -28,7 +29,9 @@ type Passing = Float[np.ndarray, "edges edges"]
 CELLS = 144
 # The most hazard in one cell. The flux then spans less than the range of a float.
 _STEEPEST = 4.0
-_NEWTON_STEPS, _SETTLED = 3, 1e-5
+_NEWTON_STEPS = 3
+# Steady growth has been found if the flux at the bottom of the grid is below this.
+_LARGEST_RESIDUAL = 1e-5
 
 
 class SteadyFlux(NamedTuple):
@@ -101,21 +104,25 @@ class SizeBalance(eqx.Module):
         return rate * (1 if self.followed == 2 else np.log(2))
 
     def _growing(self, hazard: AtEdges, time: AtEdges) -> SteadyFlux:
+        """Return the flux in a population, at the growth rate that leaves none at the bottom."""
+
         def flow_at(k: Array, hazard: AtEdges, time: AtEdges) -> SteadyFlux:
             diluted = k * self.over_cells(time)
             return self._march(self.over_cells(hazard), diluted, 2 * self.passing - 1)
 
-        still = jax.lax.stop_gradient((hazard, time))
+        fixed_hazard, fixed_time = jax.lax.stop_gradient((hazard, time))
 
-        def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, slope = jax.jvp(lambda k: flow_at(k, *still).flux[0], carry[:1], (1.0,))
-            return carry[0] - left / slope, slope
+        def improve(_: int, now: tuple[Array, Array]) -> tuple[Array, Array]:
+            taken = newton_step(lambda k: flow_at(k, fixed_hazard, fixed_time).flux[0], now[0])
+            return taken.x, taken.slope
 
-        guess = np.log(2) / (self.over_cells(still[1]) @ self.descent(still[0]).inside)
-        k, slope = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (guess, guess))
-        # One more step carries the derivative of the root.
+        # The first guess is ln 2 over the mean generation time along a line of descent.
+        guess = np.log(2) / (self.over_cells(fixed_time) @ self.descent(fixed_hazard).inside)
+        k, slope = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, (guess, guess))
+        # One more step with the last slope carries the implicit derivative of the root. It takes
+        # fewer triangular solves than `newton`, which would find the slope again.
         flow = flow_at(k - flow_at(k, hazard, time).flux[0] / slope, hazard, time)
-        found = jnp.abs(flow.flux[0]) < _SETTLED
+        found = jnp.abs(flow.flux[0]) < _LARGEST_RESIDUAL
         return flow._replace(flux=jnp.where(found, jnp.maximum(flow.flux, 0.0), jnp.nan))
 
     def _march(self, divided: Array, diluted: Array | float, lost: Passing) -> SteadyFlux:

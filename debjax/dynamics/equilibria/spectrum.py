@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex
 
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 from debjax.dynamics.problem import RARE, ContinuationProblem, Mask, Places
+from debjax.numerics.nonlinear.newton import newton_step
 
 type Roots = Complex[np.ndarray, "*batch roots"]
 
@@ -178,11 +179,11 @@ def _roots(face: BoundaryFace, z: Places, constants: np.ndarray) -> Roots:
 def characteristic_roots(
     family: ContinuationProblem, z: Array, absent: Array, constants: Array, starts: Array
 ) -> tuple[Array, Array]:
-    """Where Newton's method takes each start, and its last step."""
+    """Return where Newton's method takes each complex start, and the last step of each."""
     function = jax.vmap(lambda s: characteristic(family, z, absent, constants, s))
 
     def improve(_: int, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, slope = jax.jvp(function, (now[0],), (jnp.ones_like(starts),))
-        return now[0] - value / slope, value / slope
+        taken = newton_step(function, now[0])
+        return taken.x, taken.step
 
     return jax.lax.fori_loop(0, _ROOT_STEPS, improve, (starts, starts))

@@ -4,12 +4,12 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from debjax.models.parameters import Scalar
 from debjax.models.stoichiometry.synthesis import complementary
+from debjax.numerics.nonlinear.newton import newton
 
 _NEWTON_STEPS = 7
 
@@ -59,15 +59,6 @@ def joint_growth(reserves: Sequence[Reserve]) -> Scalar:
         spare = [(one.mobilised(r) - one.maintenance) / one.cost for one in reserves]
         return r - complementary([jnp.where(slowest > 0, flux, 1.0) for flux in spare])
 
-    def newton(excess: object, start: Array) -> Array:
-        # The excess is convex and positive at the start, so the steps never overshoot.
-        def step(_: int, r: Array) -> Array:
-            value, slope = jax.jvp(excess, (r,), (jnp.ones_like(r),))  # pyright: ignore[reportArgumentType]
-            return r - value / slope
-
-        return jax.lax.fori_loop(0, _NEWTON_STEPS, step, start)
-
-    merged = jax.lax.custom_root(
-        excess, slowest, newton, lambda linear, value: value / linear(jnp.ones_like(value))
-    )
+    # The excess is convex and positive at the start, so the steps never overshoot.
+    merged = newton(excess, slowest, steps=_NEWTON_STEPS)
     return jnp.where(slowest > 0, merged, slowest)

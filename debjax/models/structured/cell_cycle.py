@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.models.parameters import Scalar, as_float
 from debjax.numerics.finite_volume.distribution import Profile, evaluate_profile
+from debjax.numerics.nonlinear.newton import newton
 from debjax.numerics.quadrature import AtNodes, Panels, RunningIntegral
 
 # The tables end where the chance of being undivided, or the distance from size 1, is exp(-this).
@@ -134,11 +135,9 @@ class CellCycle:
         """The size of a cell a time `t` after it was `x`, up to 1."""
         wanted, nodes = self.G(x) + t, self._logs.nodes
         size = jnp.exp(jnp.interp(wanted, self._clocks(nodes)[0], nodes))
-
-        def newton(_: int, size: Array) -> Array:
-            return jnp.minimum(size + (wanted - self.G(size)) * self.V(size), 1.0)
-
-        return jax.lax.fori_loop(0, 3, newton, size)
+        return newton(
+            lambda size: self.G(size) - wanted, size, steps=3, inverse_slope=self.V, upper=1.0
+        )
 
     def S(self, x: ArrayLike) -> Array:
         """The chance that a cell born below `a` reaches each size undivided, deaths aside."""

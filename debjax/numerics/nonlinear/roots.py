@@ -33,9 +33,11 @@ def root(function: Callable[[Array], Array], lower: ArrayLike, upper: ArrayLike)
 
         return jax.lax.fori_loop(0, _HALVINGS, halve, (lower, upper))[1]
 
-    def divide(linear: Callable[[Array], Array], value: Array) -> Array:
-        slope = linear(jnp.ones_like(value))
-        return value / jnp.where(slope == 0, jnp.inf, slope)
-
-    found = jax.lax.custom_root(function, jnp.asarray(lower), bisect, divide)
+    found = jax.lax.custom_root(function, jnp.asarray(lower), bisect, solve_elementwise)
     return jnp.where(first * last <= 0, found, jnp.nan)
+
+
+def solve_elementwise(linear: Callable[[Array], Array], value: Array) -> Array:
+    """Solve `linear(x) = value` for a map that scales each element; 0 where it scales by 0."""
+    slope = linear(jnp.ones_like(value))
+    return value / jnp.where(slope == 0, jnp.inf, slope)
