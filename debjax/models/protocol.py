@@ -231,7 +231,11 @@ def is_reduced(model: Model) -> bool:
 
 
 def is_structured(model: Model) -> bool:
-    """Whether it has a grid, cohorts or events, and so needs steps that follow its pace."""
+    """Return whether the model has a grid or cohorts (`is_spread`), or has events (`has_events`).
+
+    These are separate properties with one thing in common: either makes the explicit, CFL-limited
+    solver run the model, and not the implicit one. Use this function only to ask which solver runs.
+    """
     return is_spread(model) or has_events(model)
 
 

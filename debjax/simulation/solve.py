@@ -14,7 +14,7 @@ from debjax.errors import InputError, require_known
 from debjax.jax_internals.tracing import is_traced
 from debjax.limits import MOST_TIMES
 from debjax.models.parameters import as_float
-from debjax.models.protocol import Model, is_reduced, is_spread, is_structured
+from debjax.models.protocol import Model, has_events, is_reduced, is_spread
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.adjoint import Solution, blank_unless_ok
 from debjax.numerics.ode.cfl import CflSolver
@@ -71,13 +71,16 @@ def integrator_for(
     model: Model, tolerance: float | None, solver: diffrax.AbstractSolver | None, usual: float
 ) -> Integrator:
     """The user's `tolerance` and `solver`, or else those that suit the model."""
-    if is_structured(model):
+    has_grid_or_cohorts = is_spread(model)
+    if has_grid_or_cohorts or has_events(model):
         if solver is not None:
             raise InputError(
                 "a model with a grid or events has a solver of its own, since others give it false "
                 "gradients. Leave the solver out."
             )
-        solver, usual = CflSolver(), STRUCTURED_TOLERANCE if is_spread(model) else usual
+        solver = CflSolver()
+    if has_grid_or_cohorts:
+        usual = STRUCTURED_TOLERANCE
     return Integrator(require_tolerance(usual if tolerance is None else tolerance), solver)
 
 

@@ -1,14 +1,16 @@
 """A model in which some parameters are functions of its states, or of an individual's size."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array
 
+from debjax.jax_internals.jaxprs import depends_on_arguments
 from debjax.models.parameters import BySize, Domain, Parameter, Scalar, as_float, replaced
-from debjax.models.protocol import Model, Output, Rates, State, Values, default_start
+from debjax.models.protocol import Model, Output, State, Values, default_start
+from debjax.models.wrapper import ModelWrapper
 from debjax.simulation.forcing import Definitions, evaluate
 
 SIZE = "size"
@@ -27,7 +29,7 @@ class _Formula(BySize):
         return _within(self.domain, evaluate(self.definitions, {**self.scope, SIZE: x})[self.name])
 
 
-class Varying(Model):
+class Varying(ModelWrapper):
     """Its parameters are the other ones of `model`, and the further names that the formulas read.
 
     Attributes:
@@ -37,7 +39,6 @@ class Varying(Model):
         by_size: the names that depend on the size.
     """
 
-    model: Model
     inputs: dict[str, Scalar]
     by_state: Definitions = eqx.field(static=True)
     by_size: Definitions = eqx.field(static=True)
@@ -63,26 +64,25 @@ class Varying(Model):
     def starts(self) -> Mapping[str, State]:
         return self._at(default_start(self.model) if self.by_state else {}).starts()
 
-    def begin(self, given: Values) -> Values:
-        return self.model.begin(given)
+    def prepared(self) -> Self:
+        """Prepare the wrapped model, unless that would freeze a parameter that varies."""
+        ready = super().prepared()
+        if ready is self:
+            return self
+        varying = dict(self.by_state + self.by_size)
+        fixed = {k: p.value for k, p in self.model.parameters().items() if k in varying}
 
-    def constraints(self, y: Values) -> Mapping[str, ArrayLike]:
-        return self._at(y).constraints(y)
+        def precomputed(values: dict[str, Array]) -> Any:
+            model = replaced(replaced(self.model, values).prepared(), fixed)
+            return eqx.filter(model, eqx.is_array)
+
+        return self if fixed and depends_on_arguments(precomputed, fixed) else ready
 
     def individual(self, size: Array, y: Values) -> Mapping[str, Output]:
         """The model's, and the names that depend on the size."""
         scope = evaluate(self.by_size, {**self._scope(y), SIZE: size})
         own = {name: Output(scope[name]) for name, _ in self.by_size}
-        return {**self._at(y).individual(size, y), **own}
-
-    def rates(self, t: Scalar, y: Values) -> Rates:
-        return self._at(y).rates(t, y)
-
-    def events(self, y: Values) -> Float[Array, " events"]:
-        return self._at(y).events(y)
-
-    def after_event(self, y: Values, which: Bool[Array, " events"]) -> Mapping[str, Array]:
-        return self._at(y).after_event(y, which)
+        return {**super().individual(size, y), **own}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         """The model's outputs and derived parameters, and the names that depend on its states."""
@@ -94,8 +94,12 @@ class Varying(Model):
         own = {name: Output(scope[name]) for name, _ in self.by_state}
         return {**model.outputs(t, y), **derived, **own}
 
-    def equations(self) -> str:
-        return self.model.equations()
+    def derived(self) -> Mapping[str, Output]:
+        """Return nothing: the derived parameters may now vary, so they are among the outputs."""
+        return {}
+
+    def _unwrapped(self, y: Values, t: Scalar | float = 0.0) -> tuple[Model, Values]:
+        return self._at(y), y
 
     def _scope(self, y: Values) -> dict[str, Array]:
         states = self.model.states()

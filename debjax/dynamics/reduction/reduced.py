@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool
 
 from debjax.dynamics.autonomous import AutonomousSystem, amounts
 from debjax.dynamics.conservation import ConservationLaw, find_balances, pace
 from debjax.errors import InputError, require_known
-from debjax.models.parameters import Parameter, Scalar, as_float
+from debjax.models.parameters import Scalar, as_float
 from debjax.models.protocol import (
     Model,
     Output,
@@ -21,12 +21,15 @@ from debjax.models.protocol import (
     State,
     Values,
     all_outputs,
+    has_events,
     is_reduced,
-    is_structured,
+    is_spread,
 )
+from debjax.models.wrapper import ModelWrapper
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.transport import Flow
 from debjax.numerics.linear import leading_eigenvalue
+from debjax.numerics.nonlinear.newton import newton
 from debjax.numerics.nonlinear.pseudo_transient import (
     StateLayout,
     Vector,
@@ -34,7 +37,9 @@ from debjax.numerics.nonlinear.pseudo_transient import (
     stable_steady_state,
 )
 
-_MOST_NEWTON_STEPS, _CONVERGED = 40, 1e-11
+_MOST_NEWTON_STEPS = 40
+# The fast states have converged once a step changes them by less than this share.
+_NEWTON_TOLERANCE = 1e-11
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +51,7 @@ class Total:
     balance: ConservationLaw
 
 
-class Reduced(Model):
+class Reduced(ModelWrapper):
     """The quasi-steady form of a model, with the same parameters, starting values and outputs.
 
     Each linear combination of states that is conserved, or that relaxes on its own, becomes a slow
@@ -64,7 +69,6 @@ class Reduced(Model):
         'x0 + 2.5 x1 + 4.16667 x2'
     """
 
-    model: Model
     coefficients: tuple[Array, ...] | None
     named: tuple[str, ...] = eqx.field(static=True)
     fast: tuple[str, ...] = eqx.field(static=True)
@@ -91,32 +95,20 @@ class Reduced(Model):
         if len(self.fast) == len(states):
             raise InputError("every state would be fast. Leave at least one out, as a slow one.")
         # Explicit steps could not be longer than the guides' lag.
-        self.trailing = float(eqx.filter_jit(pace)(flat)) * (10 if is_structured(model) else 1e4)
-
-    @property
-    def time_unit(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.model.time_unit
-
-    @property
-    def duration(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.model.duration
+        is_explicit = is_spread(model) or has_events(model)
+        self.trailing = float(eqx.filter_jit(pace)(flat)) * (10 if is_explicit else 1e4)
 
     @property
     def guides(self) -> list[str]:
         """The states that only remember where the fast ones are."""
         return [_guide(name) for name in self.fast]
 
-    def parameters(self) -> dict[str, Parameter]:
-        return self.model.parameters()
-
-    def requirements(self) -> Mapping[str, Any]:
-        return self.model.requirements()
-
     def prepared(self) -> Self:
+        ready = super().prepared()
         if self.coefficients is not None or not self.totals:
-            return self
+            return ready
         found = self._coefficients()
-        return eqx.tree_at(lambda m: m.coefficients, self, found, is_leaf=lambda x: x is None)
+        return eqx.tree_at(lambda m: m.coefficients, ready, found, is_leaf=lambda x: x is None)
 
     def starts(self) -> Mapping[str, State]:
         return self.model.states()
@@ -173,9 +165,6 @@ class Reduced(Model):
         found, constant = all_outputs(self.model, t, self.full(t, y)), self.model.derived()
         return {name: output for name, output in found.items() if name not in constant}
 
-    def derived(self) -> Mapping[str, Output]:
-        return self.model.derived()
-
     def constraints(self, y: Values) -> Mapping[str, ArrayLike]:
         full, states = self.full(as_float(0.0), y), self.model.states()
         worked_out = [*self.fast, *(total.replaces for total in self.totals)]
@@ -183,14 +172,8 @@ class Reduced(Model):
         rules = {f"{k} >= 0": full[k] + slack for k in worked_out if states[k].positive}
         return {**self.model.constraints(full), **rules}
 
-    def individual(self, size: Array, y: Values) -> Mapping[str, Output]:
-        return self.model.individual(size, self.full(as_float(0.0), y))
-
-    def events(self, y: Values) -> Float[Array, " events"]:
-        return self.model.events(self.full(as_float(0.0), y))
-
     def after_event(self, y: Values, which: Bool[Array, " events"]) -> Mapping[str, Array]:
-        changed = self.model.after_event(self.full(as_float(0.0), y), which)
+        changed = super().after_event(y, which)
         return {name: value for name, value in changed.items() if name in y}
 
     def equations(self) -> str:
@@ -213,6 +196,9 @@ class Reduced(Model):
         full = self.full(t, y)
         field = self._fast_field(t, y, self._coefficients())
         return leading_eigenvalue(jax.jacfwd(field)(jnp.stack([full[name] for name in self.fast])))
+
+    def _unwrapped(self, y: Values, t: Scalar | float = 0.0) -> tuple[Model, Values]:
+        return self.model, self.full(as_float(t), y)
 
     def _coefficients(self) -> tuple[Array, ...]:
         if self.coefficients is not None or not self.totals:
@@ -289,25 +275,13 @@ def _totals(
 
 
 def _nearby_root(field: Callable[[Vector], Vector], start: Vector, scale: Vector) -> Vector:
-    """The stable root that Newton's steps close in on, without ever lengthening; or else NaN."""
-
-    def solve(field: Callable[[Vector], Vector], start: Vector) -> Vector:
-        def step(carry: tuple[Vector, Array, Array, Array]) -> tuple[Vector, Array, Array, Array]:
-            x, last, _, count = carry
-            change = solve_scaled(jax.jacfwd(field)(x), field(x))
-            return x - change, jnp.max(jnp.abs(change) / (jnp.abs(start) + scale)), last, count + 1
-
-        def going(carry: tuple[Vector, Array, Array, Array]) -> Array:
-            _, last, before, count = carry
-            closing = (count < 3) | (last < before)
-            return (last > _CONVERGED) & closing & (count < _MOST_NEWTON_STEPS)
-
-        carry = start, as_float(jnp.inf), as_float(jnp.inf), jnp.array(0)
-        x, last, _, _ = jax.lax.while_loop(going, step, carry)
-        stable = leading_eigenvalue(jax.jacfwd(field)(x))[0] < 0
-        return jnp.where((last < 1e3 * _CONVERGED) & stable, x, jnp.nan)
-
-    def solve_linear(linear: Callable[[Vector], Vector], value: Vector) -> Vector:
-        return solve_scaled(jax.jacfwd(linear)(jnp.zeros_like(value)), value)
-
-    return jax.lax.custom_root(field, start, solve, solve_linear)
+    """Return the stable root on which Newton's method closes in from `start`, or else NaN."""
+    return newton(
+        field,
+        start,
+        steps=_MOST_NEWTON_STEPS,
+        tolerance=_NEWTON_TOLERANCE,
+        scale=scale,
+        solve_linear=solve_scaled,
+        accept=lambda x: leading_eigenvalue(jax.jacfwd(field)(x))[0] < 0,
+    )

@@ -1,0 +1,94 @@
+"""The base class of models that are built around another model."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from debjax.models.parameters import Parameter, Scalar
+from debjax.models.protocol import Model, Output, Rates, State, Values
+
+
+class ModelWrapper(Model):
+    """A model that forwards the `Model` protocol to another, so that it overrides only its changes.
+
+    The exception is `characteristic`. A wrapper changes the dynamics, so the wrapped model's
+    characteristic function would give it the wrong eigenvalues.
+
+    Attributes:
+        model: The wrapped model.
+    """
+
+    model: Model
+
+    def _unwrapped(self, y: Values, t: Scalar | float = 0.0) -> tuple[Model, Values]:
+        """Return the model that answers for the states `y`, and those states as it sees them.
+
+        Every forwarded method that takes states goes through this one.
+        """
+        return self.model, y
+
+    @property
+    def time_unit(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The wrapped model's unit of time."""
+        return self.model.time_unit
+
+    @property
+    def size_unit(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The wrapped model's unit of an individual's size."""
+        return self.model.size_unit
+
+    @property
+    def duration(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """How long a run of the wrapped model lasts when no times are given."""
+        return self.model.duration
+
+    def parameters(self) -> dict[str, Parameter]:
+        return self.model.parameters()
+
+    def requirements(self) -> Mapping[str, Any]:
+        return self.model.requirements()
+
+    def states(self) -> Mapping[str, State]:
+        return self.model.states()
+
+    def starts(self) -> Mapping[str, State]:
+        return self.model.starts()
+
+    def begin(self, given: Values) -> Values:
+        return self.model.begin(given)
+
+    def prepared(self) -> Self:
+        ready = self.model.prepared()
+        return self if ready is self.model else eqx.tree_at(lambda own: own.model, self, ready)
+
+    def rates(self, t: Scalar, y: Values) -> Rates:
+        model, y = self._unwrapped(y, t)
+        return model.rates(t, y)
+
+    def constraints(self, y: Values) -> Mapping[str, ArrayLike]:
+        model, y = self._unwrapped(y)
+        return model.constraints(y)
+
+    def individual(self, size: Array, y: Values) -> Mapping[str, Output]:
+        model, y = self._unwrapped(y)
+        return model.individual(size, y)
+
+    def events(self, y: Values) -> Float[Array, " events"]:
+        model, y = self._unwrapped(y)
+        return model.events(y)
+
+    def after_event(self, y: Values, which: Bool[Array, " events"]) -> Mapping[str, Array]:
+        model, y = self._unwrapped(y)
+        return model.after_event(y, which)
+
+    def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
+        model, y = self._unwrapped(y, t)
+        return model.outputs(t, y)
+
+    def derived(self) -> Mapping[str, Output]:
+        return self.model.derived()
+
+    def equations(self) -> str:
+        return self.model.equations()
