@@ -16,27 +16,32 @@ from pathlib import Path
 import platformdirs
 
 LARGEST_CACHE = 500 * 2**20
-_FOLDER, _LIMIT = "JAX_COMPILATION_CACHE_DIR", "JAX_COMPILATION_CACHE_MAX_SIZE"
+# The environment variable that names the folder.
+_FOLDER = "JAX_COMPILATION_CACHE_DIR"
+# The environment variable that limits its size, in bytes.
+_LIMIT = "JAX_COMPILATION_CACHE_MAX_SIZE"
 _SUFFIX = "-cache"
 
 
 class CodeCache:
-    """Entries by key. A file's time of change is that of its last use."""
+    """A folder with a file for each key. A file's modification time is that of its last use."""
 
     def __init__(self, folder: Path, limit: float):
-        self._path, self.limit = folder, limit  # JAX reads `_path`
+        self._path = folder  # JAX reads this attribute
+        self.limit = limit
         self.has_grown = False
 
     def get(self, key: str) -> bytes | None:
-        """The entry, if there is one."""
-        path, content = self._path / f"{key}{_SUFFIX}", None
+        """Return the entry for this key, or `None` if there is none."""
+        path = self._path / f"{key}{_SUFFIX}"
+        content = None
         with contextlib.suppress(OSError):
             content = path.read_bytes()
             os.utime(path)
         return content
 
     def put(self, key: str, value: bytes) -> None:
-        """Store an entry. That is done only after a miss, so one that is there is damaged."""
+        """Store an entry. JAX does so only after a miss, so any that it replaces was damaged."""
         partial = self._path / f"partial-{uuid.uuid4().hex}{_SUFFIX}"
         self.has_grown = True
         with contextlib.suppress(OSError):
@@ -48,11 +53,12 @@ class CodeCache:
 
     def trim(self) -> None:
         """Remove the entries that were used longest ago, until the rest are within the limit."""
-        entries, total = [], 0
+        entries = []
         for path in self._path.glob(f"*{_SUFFIX}"):
             with contextlib.suppress(OSError):
                 status = path.stat()
                 entries.append((status.st_mtime_ns, status.st_size, path))
+        total = 0
         for _, size, path in sorted(entries, reverse=True):
             total += size
             if total > self.limit:
@@ -88,7 +94,10 @@ def in_use() -> Iterator[None]:
 
 
 def _chosen() -> CodeCache | None:
-    """A folder that the user names may hold other programs' code, so has no limit by default."""
+    """Return the cache that the environment asks for, or `None` if there is no usable folder.
+
+    A folder that the user names may hold other programs' code, so by default it has no limit.
+    """
     named = os.environ.get(_FOLDER)
     if named == "" or "://" in (named or ""):
         return None

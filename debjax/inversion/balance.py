@@ -27,6 +27,7 @@ type Passing = Float[np.ndarray, "edges edges"]
 """The chance that a daughter is below each edge, if her mother is in each cell or at the top."""
 
 CELLS = 144
+"""The usual number of cells in the grid."""
 # The most hazard in one cell. The flux then spans less than the range of a float.
 _STEEPEST = 4.0
 _NEWTON_STEPS = 3
@@ -35,12 +36,12 @@ _LARGEST_RESIDUAL = 1e-5
 
 
 class SteadyFlux(NamedTuple):
-    """Steady growth, on an arbitrary scale. Along a line of descent the divisions add up to 1.
+    """The fluxes of steady growth, scaled so that the divisions along a line of descent add to 1.
 
     Attributes:
-        flux: the cells that grow past each edge.
-        inside: its mean over each cell of the grid.
-        divisions: those in each cell of the grid, and last those that reach its top.
+        flux: The cells that grow past each edge of the grid.
+        inside: The mean of that flux over each cell of the grid.
+        divisions: The divisions in each cell of the grid, and last the cells that reach its top.
     """
 
     flux: AtEdges
@@ -52,10 +53,10 @@ class SizeBalance(eqx.Module):
     """A grid in the logarithm of size, and where daughters land on it.
 
     Attributes:
-        logs: the edges.
-        passing: for a daughter that is kept.
-        passing_mass: for the daughter that holds a random part of her mother's mass.
-        followed: how many daughters are kept.
+        logs: The logarithms of the grid's edges.
+        passing: The chance that a daughter that is kept is below each edge, by her mother's cell.
+        passing_mass: That chance for the daughter that holds a random part of her mother's mass.
+        followed: How many daughters are kept.
     """
 
     logs: Float[np.ndarray, " edges"]
@@ -65,7 +66,8 @@ class SizeBalance(eqx.Module):
 
     def __init__(self, logs: np.ndarray, kernel: DivisionKernel):
         fractions, chances = kernel.daughters()
-        self.logs, self.followed = logs, kernel.followed
+        self.logs = logs
+        self.followed = kernel.followed
         self.passing = _passing(logs, (fractions, chances))
         self.passing_mass = _passing(logs, (fractions, fractions * chances / (fractions @ chances)))
 
@@ -75,31 +77,31 @@ class SizeBalance(eqx.Module):
         return _STEEPEST / jnp.asarray(jnp.gradient(self.logs))
 
     def capped(self, hazard: AtEdges) -> AtEdges:
-        """`hazard`, bent to stay below `steepest`."""
+        """Return the hazard, bent smoothly so that it stays below `steepest`."""
         share = jnp.minimum(hazard / self.steepest, 1e20)
         return self.steepest * share / (1 + share**4) ** 0.25
 
     def over_cells(self, values: AtEdges) -> Float[Array, " cells"]:
-        """The integral over each cell."""
+        """Integrate values at the edges over each cell, by the trapezoidal rule."""
         return (values[1:] + values[:-1]) / 2 * jnp.diff(self.logs)
 
     def descent(self, hazard: AtEdges) -> SteadyFlux:
-        """Along one line of descent, which growth does not affect."""
-        return self._march(self.over_cells(hazard), 0.0, self.passing)
+        """Return the fluxes along one line of descent, which the growth law does not affect."""
+        return self._solve_flux(self.over_cells(hazard), 0.0, self.passing)
 
     def sampled(self, hazard: AtEdges, time: AtEdges, exponential: bool) -> SteadyFlux:
-        """Among the cells that are kept; NaN if no steady growth was found."""
+        """Return the fluxes among the cells that are kept, or NaN if no steady growth is found."""
         if self.followed == 1:
             return self.descent(hazard)
         if exponential:  # then a part of the biomass follows a line of descent
-            mass = self._march(self.over_cells(hazard), 0.0, self.passing_mass)
+            mass = self._solve_flux(self.over_cells(hazard), 0.0, self.passing_mass)
             small = jnp.exp(self.logs[0] - self.logs)
             within = jnp.append(jnp.sqrt(small[1:] * small[:-1]), small[-1])
             return SteadyFlux(mass.flux * small, mass.inside * within[:-1], mass.divisions * within)
         return self._growing(hazard, time)
 
     def doubling_rate(self, time: AtEdges, flow: SteadyFlux) -> Float[Array, ""]:
-        """A population's growth rate, or ln 2 over a lineage's mean generation time."""
+        """Return a population's growth rate, or ln 2 over a lineage's mean generation time."""
         rate = flow.divisions.sum() / (self.over_cells(time) @ flow.inside)
         return rate * (1 if self.followed == 2 else np.log(2))
 
@@ -108,7 +110,7 @@ class SizeBalance(eqx.Module):
 
         def flow_at(k: Array, hazard: AtEdges, time: AtEdges) -> SteadyFlux:
             diluted = k * self.over_cells(time)
-            return self._march(self.over_cells(hazard), diluted, 2 * self.passing - 1)
+            return self._solve_flux(self.over_cells(hazard), diluted, 2 * self.passing - 1)
 
         fixed_hazard, fixed_time = jax.lax.stop_gradient((hazard, time))
 
@@ -125,8 +127,12 @@ class SizeBalance(eqx.Module):
         found = jnp.abs(flow.flux[0]) < _LARGEST_RESIDUAL
         return flow._replace(flux=jnp.where(found, jnp.maximum(flow.flux, 0.0), jnp.nan))
 
-    def _march(self, divided: Array, diluted: Array | float, lost: Passing) -> SteadyFlux:
-        """`divided` and `diluted` are hazards per cell; `lost` is the net loss per division."""
+    def _solve_flux(self, divided: Array, diluted: Array | float, lost: Passing) -> SteadyFlux:
+        """Solve the module's equation for the flux.
+
+        `divided` and `diluted` are the hazards in each cell, and `lost` is the net loss above each
+        edge per division.
+        """
         total = divided + diluted
         # The weight of a cell's upper edge in its mean flux, which is exact for a steady decay.
         safe = jnp.maximum(total, 0.01)

@@ -19,23 +19,33 @@ type Values = Mapping[str, Any]
 """The states by name: each an array, or a `Distribution` if it has a grid."""
 
 type Rates = Mapping[str, ArrayLike | Flow]
+"""The states' rates of change by name: each an array, or a `Flow` if it has a grid."""
 
 
 @dataclasses.dataclass(frozen=True)
 class State:
-    """A state variable.
+    """A state variable of a model, as `Model.states` declares it.
 
     Attributes:
-        initial: its value at the start unless another is given. It may depend on parameters.
-        unit: the unit of `initial`.
-        meaning: a few words for tables and reports.
-        positive: whether it never falls below 0. It is then integrated as a logarithm.
-        scale: for a signed state, the size below which its error is judged in absolute terms.
-        hidden: whether it is seldom measured, so that `debjax init` makes no data for it.
-        grid: the sizes or ages over which its individuals are spread. `initial`, a dose and the
-            output of its name are then totals; the model sees a `Distribution`.
-        shape: how a total is shared out. With a grid, a function that gives the share of each of a
-            grid's cells, and by default an even density. Without, the shares of some cohorts.
+        initial: Its value at the start, unless another is given: a number, or an array for a state
+            with several members. It may depend on parameters.
+        unit: The unit of `initial`, such as `"mg/L"`.
+        meaning: A few words for tables and reports.
+        positive: Whether it never falls below 0. It is then integrated as a logarithm.
+        scale: For a state that may be negative, the size below which its error is judged in
+            absolute terms. It is in the state's unit.
+        hidden: Whether it is seldom measured, so that `debjax init` makes no data for it.
+        grid: The sizes or ages over which its individuals are spread. `initial`, a dose and the
+            output of its name are then totals, and the model sees a `Distribution`.
+        shape: How a total is shared out. With a grid, it is a function that gives the share of each
+            of a grid's cells; the default is an even density. Without a grid, it is an array with
+            the share of each cohort.
+
+    Examples:
+        >>> State(1.5, "mg/L", "biomass").default().tolist()
+        1.5
+        >>> State(8.0, "1/L", "animals in two cohorts", shape=jnp.array([3, 1])).default().tolist()
+        [6.0, 2.0]
     """
 
     initial: ArrayLike
@@ -49,7 +59,15 @@ class State:
     shape: Callable[[Grid], ArrayLike] | ArrayLike | None = None
 
     def unit_amount(self, grid: Grid | None) -> Array:
-        """What a starting value or a dose of 1 amounts to, on `grid` if the state has one."""
+        """Return how a starting value or a dose of 1 is shared out.
+
+        Args:
+            grid: The grid to share it over, or `None` for a state that has no grid.
+
+        Returns:
+            Shares that add up to 1, of shape `(cells,)` or `(cohorts,)`. For a state with neither a
+            grid nor cohorts, ones in the shape of `initial`.
+        """
         if grid is None and self.shape is None:
             return jnp.ones(jnp.shape(self.initial))
         shape: Any = grid.widths if grid is not None and self.shape is None else self.shape
@@ -57,12 +75,23 @@ class State:
         return shares / shares.sum()
 
     def default(self) -> Array | Distribution:
-        """What the model sees of it at the start."""
+        """Return the state's value at the model's own start, as `Model.rates` would see it.
+
+        Returns:
+            A `Distribution` if the state has a grid, and otherwise an array, in the state's unit.
+        """
         value = self.unit_amount(self.grid) * self.initial
         return value if self.grid is None else Distribution(self.grid, value)
 
     def observed(self, value: Any) -> Array:
-        """The output of its name."""
+        """Return the output that has this state's name.
+
+        Args:
+            value: The state as `Model.rates` sees it.
+
+        Returns:
+            The total over a grid or over cohorts, and otherwise `value` itself.
+        """
         if self.grid is not None:
             return value.total
         return value if self.shape is None else value.sum()
@@ -70,9 +99,17 @@ class State:
 
 @dataclasses.dataclass(frozen=True)
 class Output:
-    """A quantity computed from parameters and states, with its unit and meaning.
+    """A quantity that a model computes from its parameters and states.
 
-    The value is a number, an array or a `Distribution`, whose unit is that of its sizes.
+    Attributes:
+        value: A number, an array or a `Distribution`.
+        unit: The unit of the value; for a distribution, the unit of its sizes. `{t}` stands for
+            the unit of time, and `{NAME}` for the unit of a state.
+        meaning: A few words for tables and reports.
+
+    Examples:
+        >>> Output(0.35, "1/{t}", "specific growth rate").value
+        0.35
     """
 
     value: Any
@@ -83,7 +120,8 @@ class Output:
 class Model(Parametrised):
     """A dynamical model. Declare parameters with `parameter`, and write `states` and `rates`.
 
-    Any other field is an option, which a study sets under `[model]`.
+    Any other field is an option, which a study sets under `[model]`. A model is an immutable JAX
+    pytree, so it can be passed through `jit`, `vmap` and `grad`.
 
     Examples:
         >>> import debjax
@@ -101,91 +139,181 @@ class Model(Parametrised):
     """
 
     time_unit: ClassVar[str] = "h"
+    """The unit of time in which the defaults are given, and for which `{t}` stands in a unit."""
     size_unit: ClassVar[str] = ""
-    """What `{size}` stands for in a unit."""
+    """The unit of an individual's size, for which `{size}` stands in a unit."""
     duration: ClassVar[float] = 200.0
-    """How long a run lasts when no times are given."""
+    """How long a run lasts when no times are given, in the `time_unit`."""
 
     @abc.abstractmethod
     def states(self) -> Mapping[str, State]:
-        """The state variables by name. Each is also an output."""
+        """Declare the state variables. Each is also an output.
+
+        Returns:
+            A `State` for each name.
+        """
 
     @abc.abstractmethod
     def rates(self, t: Scalar, y: Values) -> Rates:
-        """The time derivative of each state, in `jax.numpy`; `transport` for one with a grid."""
+        """Compute the time derivative of each state, with `jax.numpy`.
+
+        Args:
+            t: The time, a scalar in the model's `time_unit`.
+            y: The states by name. Each is an array in the shape of its `initial`, an array with an
+                entry for each cohort, or a `Distribution` if it has a grid.
+
+        Returns:
+            The rate of change of each state by name, in its unit per unit of time. For a state with
+            a grid, give the result of `transport`.
+        """
 
     def starts(self) -> Mapping[str, State]:
-        """What a user gives starting values for: the states, unless the model is a reduction."""
+        """Declare the names that take starting values.
+
+        Returns:
+            A `State` for each name. These are the `states`, except in a reduced model, which starts
+            from the states of its full form.
+        """
         return self.states()
 
     def begin(self, given: Values) -> Values:
-        """The states at the start, from a value for each of `starts`."""
+        """Convert starting values to the states at the start.
+
+        Args:
+            given: A value for each name in `starts`.
+
+        Returns:
+            A value for each name in `states`. By default these are the values given.
+        """
         return given
 
     def prepared(self) -> Self:
-        """The same model, with whatever it works out once for a whole run."""
+        """Compute once whatever stays the same during a whole run.
+
+        The model must give the same results whether or not this has been called.
+
+        Returns:
+            A copy that holds those results; by default, the model itself.
+        """
         return self
 
     def constraints(self, y: Values) -> Mapping[str, ArrayLike]:
-        """Where the equations hold: for each rule in words, a number that must not be negative."""
+        """Say where the equations are valid. A run reports each rule that it breaks.
+
+        Args:
+            y: The states by name, as in `rates`.
+
+        Returns:
+            For each rule in words, a number or an array that must not be negative.
+        """
         return {}
 
     def individual(self, size: Array, y: Values) -> Mapping[str, Output]:
-        """The rates of one individual of this size, in a model with a grid."""
+        """Give the rates of one individual, in a model with a grid.
+
+        Args:
+            size: The individual's size, in the model's `size_unit`. It may be an array of sizes.
+            y: The states by name, as in `rates`.
+
+        Returns:
+            An `Output` for each rate, such as that of growth or of division.
+        """
         return {}
 
     def characteristic(self, s: Array, y: Values) -> Array | None:
-        """A function of a complex `s` whose roots are the eigenvalues at the equilibrium `y`.
+        """Evaluate the characteristic function, whose roots are an equilibrium's eigenvalues.
 
-        It stands in for a grid that cannot resolve them, among the states that are present.
-        Where it is NaN, the grid's own eigenvalues are used.
+        It stands in for a grid that cannot resolve the eigenvalues, and covers the states that are
+        present. Where it is NaN, the grid's own eigenvalues are used.
+
+        Args:
+            s: A complex scalar, per unit of time.
+            y: The states at the equilibrium, as in `rates`.
+
+        Returns:
+            A complex scalar, or `None` if the model has no such function.
         """
         return None
 
     def events(self, y: Values) -> Float[Array, " events"]:
-        """A number for each event, such as a division, which happens as it rises through 0."""
+        """Evaluate the event functions. An event happens as its function rises through 0.
+
+        Args:
+            y: The states by name, as in `rates`.
+
+        Returns:
+            An array of shape `(events,)`, which by default is empty.
+        """
         return jnp.zeros(0)
 
     def after_event(self, y: Values, which: Bool[Array, " events"]) -> Mapping[str, Array]:
-        """The states, without a grid, that change at the event marked in `which`, if any is."""
+        """Give the states just after an event.
+
+        Args:
+            y: The states just before it, as in `rates`.
+            which: Truth values of shape `(events,)` that mark the event. All may be false, and
+                the states must then stay as they are.
+
+        Returns:
+            The new value of each state that an event can change. None of them may have a grid.
+        """
         return {}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
-        """Further quantities that can be observed or plotted."""
+        """Compute further quantities that can be observed or plotted.
+
+        Args:
+            t: The time, a scalar in the model's `time_unit`.
+            y: The states by name, as in `rates`.
+
+        Returns:
+            An `Output` for each name.
+        """
         return {}
 
     def derived(self) -> Mapping[str, Output]:
-        """Outputs that depend on the parameters alone. Fits report them with intervals."""
+        """Compute the quantities that depend on the parameters alone.
+
+        Returns:
+            An `Output` for each name. A fit reports each with an interval.
+        """
         return {}
 
     def equations(self) -> str:
-        """The model in words and plain-text equations."""
+        """Describe the model in words and plain-text equations.
+
+        Returns:
+            The text that is shown to a user, which by default is the class's docstring.
+        """
         return inspect.cleandoc(type(self).__doc__ or "")
 
 
 def all_outputs(model: Model, t: Scalar, y: Values) -> dict[str, Output]:
-    """The states, then the outputs, then the derived parameters."""
+    """Return the model's states, then its outputs, then its derived parameters, by name."""
     states = {k: Output(s.observed(y[k]), s.unit, s.meaning) for k, s in model.states().items()}
     return {**states, **model.outputs(t, y), **model.derived()}
 
 
 def values_of(outputs: Mapping[str, Output]) -> dict[str, Any]:
-    """Without their units and meanings."""
+    """Return the values of the outputs, without their units and meanings."""
     return {name: output.value for name, output in outputs.items()}
 
 
 def describe_outputs(model: Model) -> dict[str, Output]:
-    """All outputs, for their names, units and meanings. The values show only their kind."""
+    """Return all the outputs, for their names, units and meanings.
+
+    Nothing is computed, so each value shows only its type and shape.
+    """
     return _traced(lambda: all_outputs(model, as_float(0.0), default_start(model)))
 
 
 def distribution_names(model: Model) -> list[str]:
-    """The outputs that are distributions."""
+    """Return the names of the outputs that are distributions."""
     return [k for k, o in describe_outputs(model).items() if isinstance(o.value, Distribution)]
 
 
 def distribution_grids(model: Model) -> dict[str, Grid]:
-    """The grid of each output that is a distribution."""
+    """Return the grid of each output that is a distribution."""
 
     def grids() -> dict[str, Grid]:
         outputs = model.outputs(as_float(0.0), default_start(model))
@@ -195,38 +323,41 @@ def distribution_grids(model: Model) -> dict[str, Grid]:
 
 
 def has_grid(model: Model) -> bool:
-    """Whether any of its states is on a grid."""
+    """Return whether any of the model's states is on a grid."""
     return _traced(lambda: any(state.grid is not None for state in model.states().values()))
 
 
 def has_events(model: Model) -> bool:
-    """Whether its states ever jump."""
+    """Return whether the model has events, at which its states jump."""
     return _traced(lambda: bool(model.events(default_start(model)).size))
 
 
 def has_characteristic(model: Model) -> bool:
-    """Whether it offers a characteristic function."""
+    """Return whether the model offers a characteristic function."""
     return _traced(lambda: model.characteristic(jnp.array(1j), default_start(model)) is not None)
 
 
 def individual_names(model: Model) -> list[str]:
-    """The names of the rates of one individual."""
+    """Return the names of the rates that the model gives for one individual."""
     return _traced(lambda: list(model.individual(as_float(1.0), default_start(model))))
 
 
 def default_start(model: Model) -> Values:
-    """The states at the model's own start."""
+    """Return the states at the model's own start."""
     return {name: state.default() for name, state in model.states().items()}
 
 
 def is_spread(model: Model) -> bool:
-    """Whether it has a grid or cohorts, whose own error makes a tight tolerance pointless."""
+    """Return whether any of the model's states is spread over a grid or over cohorts.
+
+    The error of that discretisation makes a tight solver tolerance pointless.
+    """
     states = _traced(model.states).values()
     return any(state.grid is not None or state.shape is not None for state in states)
 
 
 def is_reduced(model: Model) -> bool:
-    """Whether it solves for other states than those that a user starts it from."""
+    """Return whether the model solves for other states than those that it is started from."""
     return model.starts().keys() != model.states().keys()
 
 
@@ -240,7 +371,7 @@ def is_structured(model: Model) -> bool:
 
 
 def _traced[T](function: Callable[[], T]) -> T:
-    """The result, without the cost of computing any array in it."""
+    """Return the function's result, without the cost of computing any array in it."""
     results = []
     jax.eval_shape(lambda: results.append(function()))
     return results[0]

@@ -1,4 +1,4 @@
-"""Linear solves for the stages of a Rosenbrock step."""
+"""Linear solves and eigenvalues for small matrices, in forms that suit a compiled loop."""
 
 from collections.abc import Callable
 from functools import partial
@@ -37,14 +37,16 @@ def factorise(matrix: Float[Array, "n n"]) -> Callable[[Float[Array, " n"]], Flo
 
 @partial(jnp.vectorize, signature="(n,n)->(m,n)")
 def _dense_factors(matrix: Float[Array, "n n"]) -> Float[Array, "n+1 n"]:
-    """LAPACK's factors above a row of their pivots, or a small matrix's inverse above zeros."""
+    """Return LAPACK's LU factors above a row of pivots, or a small matrix's inverse above zeros."""
     if len(matrix) > LARGEST_UNROLLED:
         return jnp.vstack(jax.scipy.linalg.lu_factor(matrix))
     # Gauss-Jordan elimination in place. Masks that multiply vectorise, where `where` does not.
     for k, own in enumerate(np.eye(len(matrix))):
-        rest = 1 - own
-        pivot_row = (matrix[k] * rest + own) / matrix[k, k]
-        matrix = matrix * np.outer(rest, rest) + (own - matrix[:, k] * rest)[:, None] * pivot_row
+        others = 1 - own
+        pivot_row = (matrix[k] * others + own) / matrix[k, k]
+        matrix = (
+            matrix * np.outer(others, others) + (own - matrix[:, k] * others)[:, None] * pivot_row
+        )
     return jnp.pad(matrix, ((0, 1), (0, 0)))
 
 
@@ -59,12 +61,14 @@ def _dense_solution(_: Array, factors: Array, b: Array, transposed: bool) -> Arr
 
 
 def _substitute_jvp(primals: Any, tangents: Any, transposed: bool) -> tuple[Array, Array]:
-    # From the matrix's change and not the factors', which no derivative then has to form.
-    (matrix, factors, b), (change, _, shift) = primals, tangents
+    # This uses the matrix's tangent, so the factorisation itself is never differentiated.
+    matrix, factors, b = primals
+    change, _, shift = tangents
     solution = _substitute(matrix, factors, b, transposed=transposed)
     shift = instantiate_zeros(shift)
     if not is_symbolic_zero(change):
-        batch, summed = tuple(range(b.ndim - 1)), b.ndim - 1 if transposed else b.ndim
+        batch = tuple(range(b.ndim - 1))
+        summed = b.ndim - 1 if transposed else b.ndim
         shift -= jax.lax.dot_general(change, solution, (([summed], [b.ndim - 1]), (batch, batch)))
     return solution, _substitute(matrix, factors, shift, transposed=transposed)
 
@@ -72,8 +76,8 @@ def _substitute_jvp(primals: Any, tangents: Any, transposed: bool) -> tuple[Arra
 def _substitute_transpose(
     cotangent: Any, matrix: Array, factors: Array, _: Any, transposed: bool
 ) -> list[Array | None]:
-    pulled = instantiate_zeros(cotangent)
-    return [None, None, _substitute(matrix, factors, pulled, transposed=not transposed)]
+    cotangent = instantiate_zeros(cotangent)
+    return [None, None, _substitute(matrix, factors, cotangent, transposed=not transposed)]
 
 
 def _batched_primitive(
@@ -109,12 +113,15 @@ _substitute = _batched_primitive(
 
 
 def product(left: Float[Array, "n n"], right: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """As `@`, which is a library call and would split the fused loop."""
+    """Return `left @ right` without the library call, which would split a fused loop."""
     return (left[:, :, None] * right[None]).sum(axis=1)
 
 
 def pivoted(matrix: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
-    """As `factorise`, but for any regular matrix; and the sign of its determinant."""
+    """Factorise any regular matrix, with row pivoting.
+
+    Return the function that solves `matrix @ x = b`, and the sign of the determinant.
+    """
     index = jnp.arange(len(matrix))
     if len(matrix) > LARGEST_UNROLLED:
         factors = jax.scipy.linalg.lu_factor(matrix)
@@ -138,32 +145,33 @@ def pivoted(matrix: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Floa
 def pivoted_unrolled(
     matrix: Float[Array, "n n"],
 ) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
-    """As `pivoted`, by LU factors with each column written out.
+    """Return what `pivoted` does, by LU factors with each column written out.
 
     That is a third of the arithmetic once it is lowered, but XLA would be slow to compile it.
     """
 
     def swapped(rows: Array, best: Array) -> tuple[Array, Array]:
-        """The row at `best`, and the others once the first has taken its place."""
+        """Return the row at `best`, and the others once the first has taken its place."""
         taken = (jnp.arange(1, len(rows)) == best).reshape(-1, *[1] * (rows.ndim - 1))
         return rows[best], jnp.where(taken, rows[0], rows[1:])
 
-    columns, sign = [], jnp.ones(())
+    columns = []
+    sign = jnp.ones(())
     while len(matrix):
         best = jnp.argmax(jnp.abs(matrix[:, 0]))
-        pivot_row, rest = swapped(matrix, best)
+        pivot_row, others = swapped(matrix, best)
         reciprocal = 1 / pivot_row[0]
-        columns.append((best, rest[:, 0] * reciprocal, pivot_row[1:], reciprocal))
-        matrix = rest[:, 1:] - jnp.outer(columns[-1][1], pivot_row[1:])
+        columns.append((best, others[:, 0] * reciprocal, pivot_row[1:], reciprocal))
+        matrix = others[:, 1:] - jnp.outer(columns[-1][1], pivot_row[1:])
         sign *= jnp.sign(reciprocal) * jnp.where(best == 0, 1.0, -1.0)
 
     @jax.jit  # traced once for several right sides
     def solve(b: Array) -> Array:
         firsts = []
         for best, shares, _, _ in columns:
-            first, rest = swapped(b, best)
+            first, others = swapped(b, best)
             firsts.append(first)
-            b = rest - jnp.tensordot(shares, first, 0)
+            b = others - jnp.tensordot(shares, first, 0)
         for first, (_, _, row, reciprocal) in zip(firsts[::-1], columns[::-1], strict=True):
             b = jnp.concatenate([((first - row @ b) * reciprocal)[None], b])
         return b
@@ -172,7 +180,7 @@ def pivoted_unrolled(
 
 
 def leading_eigenvalue(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The real part and the frequency of the rightmost eigenvalue, with no derivative."""
+    """Return the real part and the frequency of the rightmost eigenvalue, with no derivative."""
     matrix = jax.lax.stop_gradient(matrix)
     if len(matrix) == 1:
         return matrix[0, 0], jnp.zeros(())
@@ -186,12 +194,13 @@ def leading_eigenvalue(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], F
 
 
 def growth_estimate(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
-    """The largest real part of an eigenvalue: its sign, and its size to within a factor of 2.
+    """Estimate the largest real part of an eigenvalue: its sign, and its size to a factor of 2.
 
     It needs no LAPACK, so it can be lowered. The Cayley transform takes the stable eigenvalues
     inside the unit circle, and the spectral radius is the rate at which its powers grow.
     """
-    size, shift = len(matrix), jnp.abs(matrix).sum(axis=1).max() * 2 + 1e-290
+    size = len(matrix)
+    shift = jnp.abs(matrix).sum(axis=1).max() * 2 + 1e-290
     transformed = pivoted(jnp.eye(size) - matrix / shift)[0](jnp.eye(size) + matrix / shift)
 
     def square(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

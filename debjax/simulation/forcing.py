@@ -1,4 +1,4 @@
-"""The names whose values change with time."""
+"""Parameters and other names whose values change with time, by a schedule or a formula."""
 
 from collections.abc import Mapping
 from typing import Protocol
@@ -16,16 +16,16 @@ class Expression(Protocol):
 
     @property
     def text(self) -> str:
-        """As a user would write it."""
+        """The expression as a user would write it."""
         ...
 
     @property
     def names(self) -> frozenset[str]:
-        """The names that it reads."""
+        """The names that the expression reads."""
         ...
 
     def __call__(self, scope: Mapping[str, Array]) -> Array:
-        """Its value."""
+        """Return the expression's value, given a value for each of its names."""
         ...
 
 
@@ -34,7 +34,7 @@ type Definitions = tuple[tuple[str, Expression], ...]
 
 
 def evaluate(definitions: Definitions, scope: Mapping[str, Array]) -> dict[str, Array]:
-    """The `scope` with the values of the `definitions` added."""
+    """Return a copy of `scope` with the values of the `definitions` added."""
     values = dict(scope)
     for name, expression in definitions:
         values[name] = expression(values)
@@ -42,14 +42,20 @@ def evaluate(definitions: Definitions, scope: Mapping[str, Array]) -> dict[str, 
 
 
 class Forcing(eqx.Module):
-    """Schedules, and formulas of them, of the time `t` and of `constants`."""
+    """The values that change with time during a run.
+
+    Attributes:
+        schedules: The schedule of each name that has one.
+        constants: Fixed values that the formulas read.
+        formulas: Names that are computed from the schedules, the constants and the time `t`.
+    """
 
     schedules: dict[str, Schedule]
     constants: dict[str, Scalar] = eqx.field(default_factory=dict)
     formulas: Definitions = eqx.field(static=True, default=())
 
     def at(self, t: Scalar, segment_time: Scalar) -> dict[str, Array]:
-        """The changing values at `t`, on the piece of each schedule that holds `segment_time`."""
+        """Return the changing values at `t`, on each schedule's piece that holds `segment_time`."""
         scheduled = {
             name: schedule.at(t, segment_time) for name, schedule in self.schedules.items()
         }
@@ -57,5 +63,5 @@ class Forcing(eqx.Module):
         return scheduled | {name: values[name] for name, _ in self.formulas}
 
     def jump_ts(self) -> Float[Array, " breaks"]:
-        """The times of all the schedules' points."""
+        """Return the times of all the schedules' points, at which the rates may jump."""
         return jnp.concatenate([jnp.zeros(0), *(s.times for s in self.schedules.values())])

@@ -18,17 +18,35 @@ type Points = Iterable[tuple[float, ArrayLike]]
 
 
 class Schedule(eqx.Module):
-    """A parameter's values at increasing times. The values can be differentiated; times cannot."""
+    """A parameter's values at increasing times.
+
+    Attributes:
+        times: The times, of shape `(points,)`, in the model's unit of time.
+        values: The values, of shape `(points,)`. They can be differentiated, and the times cannot.
+    """
 
     times: Float[np.ndarray, " points"]
     values: Float[Array, " points"]
 
     @abc.abstractmethod
     def at(self, t: Scalar, within: Scalar) -> Scalar:
-        """The value at `t` of the piece that holds the time `within`."""
+        """Return the parameter's value at a time.
+
+        Args:
+            t: The time, a scalar.
+            within: A time that selects the piece of the schedule. Pass `t` itself, unless the value
+                just before a jump at `t` is wanted.
+
+        Returns:
+            A scalar in the parameter's unit.
+        """
 
     def require_start(self, t0: float) -> None:
-        """Raise an `InputError` if the schedule leaves the value at `t0` unsaid."""
+        """Raise an `InputError` if the schedule begins after the run's start.
+
+        Args:
+            t0: The time at which the run starts.
+        """
         if self.times[0] > t0:
             raise InputError(
                 f"the schedule begins at time {self.times[0]:g}, after the run's start. "
@@ -36,11 +54,22 @@ class Schedule(eqx.Module):
             )
 
     def _piece(self, within: Scalar) -> Array:
+        """Return the index of the last point that is not after the time `within`."""
         return jnp.maximum(count_below(self.times, within, or_equal=True) - 1, 0)
 
 
 class Steps(Schedule):
-    """Each value holds from its time until the next.
+    """A schedule on which each value holds from its time until the next.
+
+    Give it in place of a parameter's value in `simulate`.
+
+    Args:
+        points: Pairs of a time and a value, in the model's unit of time and the parameter's unit.
+            The times must increase, and the first must not be after the run's start.
+
+    Attributes:
+        times: The times, of shape `(points,)`.
+        values: The values, of shape `(points,)`. They can be differentiated, and the times cannot.
 
     Examples:
         >>> float(Steps([(0, 0.05), (500, 0.02)]).at(500.0, 500.0))
@@ -51,16 +80,51 @@ class Steps(Schedule):
         self.times, self.values = _columns(points)
 
     def at(self, t: Scalar, within: Scalar) -> Scalar:
+        """Return the parameter's value at a time.
+
+        Args:
+            t: The time, a scalar.
+            within: A time that selects the piece of the schedule. Pass `t` itself, unless the value
+                just before a jump at `t` is wanted.
+
+        Returns:
+            A scalar in the parameter's unit.
+        """
         return self.values[self._piece(within)]
 
 
 class Ramps(Schedule):
-    """Straight lines between the points. The last value holds after the last time."""
+    """A schedule of straight lines between points. The last value holds after the last time.
+
+    Give it in place of a parameter's value in `simulate`.
+
+    Args:
+        points: Pairs of a time and a value, in the model's unit of time and the parameter's unit.
+            The times must increase, and the first must not be after the run's start.
+
+    Attributes:
+        times: The times, of shape `(points,)`.
+        values: The values, of shape `(points,)`. They can be differentiated, and the times cannot.
+
+    Examples:
+        >>> float(Ramps([(0, 10.0), (100, 30.0)]).at(25.0, 25.0))
+        15.0
+    """
 
     def __init__(self, points: Points):
         self.times, self.values = _columns(points)
 
     def at(self, t: Scalar, within: Scalar) -> Scalar:
+        """Return the parameter's value at a time.
+
+        Args:
+            t: The time, a scalar.
+            within: A time that selects the piece of the schedule. Pass `t` itself, unless the value
+                just before a jump at `t` is wanted.
+
+        Returns:
+            A scalar in the parameter's unit.
+        """
         times, left = jnp.asarray(self.times), self._piece(within)
         right = jnp.minimum(left + 1, len(times) - 1)
         share = (t - times[left]) / jnp.where(right > left, times[right] - times[left], 1.0)
@@ -68,7 +132,19 @@ class Ramps(Schedule):
 
 
 class Dose(eqx.Module):
-    """`amount` is added to `state` at `time`. An output at that very time includes the dose."""
+    """An amount that is added to a state at one time. An output at that very time includes it.
+
+    Attributes:
+        time: When it is added, in the model's unit of time. It must not be before the run's start.
+        state: The name of the state.
+        amount: How much is added, in the state's unit. It can be differentiated. For a state with a
+            grid or cohorts it is a total, which is shared out as the state's `shape` says.
+
+    Examples:
+        >>> dose = Dose(20, "x2", 1.5)
+        >>> float(dose.time), dose.state, float(dose.amount)
+        (20.0, 'x2', 1.5)
+    """
 
     time: Float[np.ndarray, ""] = eqx.field(converter=lambda time: np.asarray(time, float))
     state: str = eqx.field(static=True)
@@ -76,6 +152,7 @@ class Dose(eqx.Module):
 
 
 def _columns(points: Points) -> tuple[Float[np.ndarray, " points"], Float[Array, " points"]]:
+    """Check the points of a schedule, and return their times and their values."""
     pairs: list[Any] = list(points)
     if not pairs or any(not hasattr(pair, "__len__") or len(pair) != 2 for pair in pairs):
         raise InputError("a schedule is a list of [time, value], as in [[0, 0.05], [50, 0.02]].")

@@ -1,4 +1,4 @@
-"""From runs to trajectories."""
+"""Solving runs of a model, and collecting their outputs as trajectories."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -33,19 +33,26 @@ STRUCTURED_TOLERANCE = 1e-6
 
 
 class Trajectory(eqx.Module):
-    """A run's outputs.
+    """The outputs of one run of a model, as `simulate` returns them. It is a JAX pytree.
 
     Attributes:
-        t: the times.
-        outputs: each output at those times; all NaN unless `status` is `Status.OK`. A
-            distribution is given as its density, with a column for each cell.
-        status: how the solve ended, as the number of a `Status`.
-        steps: how many steps the solver took.
-        distributions: the outputs that are distributions, with a leading axis for the times.
-        spill: for each state on a grid, the largest share of it that an end of the grid held back
+        t: The times, of shape `(times,)`, in the model's unit of time.
+        outputs: Each output at those times, of shape `(times, ...)`, in its own unit. All are NaN
+            unless `status` is `Status.OK`. A distribution is given as its density, of shape
+            `(times, cells)`.
+        status: How the solve ended, as the number of a `Status`.
+        steps: How many steps the solver took.
+        distributions: The outputs that are distributions, with a leading axis for the times.
+        spill: For each state on a grid, the largest share of it that an end of the grid held back
             at any of the times. Above about 0.001 the grid is too short.
-        breaches: for each of the model's constraints, whether it is broken at any of the times.
+        breaches: For each of the model's constraints, whether it is broken at any of the times.
             The outputs then mean nothing from there on.
+
+    Examples:
+        >>> import debjax
+        >>> run = debjax.simulate(debjax.model("monod", levels=1), [0.0, 5.0, 10.0])
+        >>> bool(run.ok), run.outputs["x1"].shape
+        (True, (3,))
     """
 
     t: Float[Array, " times"]
@@ -58,11 +65,19 @@ class Trajectory(eqx.Module):
 
     @property
     def ok(self) -> Array:
-        """Whether the solve succeeded."""
+        """Whether the solve succeeded, as a JAX truth value."""
         return self.status == Status.OK
 
     def distribution(self, name: str, index: int = -1) -> Distribution:
-        """The distribution of this name at one of the times; by default the last."""
+        """Return one of the distributions at one of the times.
+
+        Args:
+            name: The name of an output that is a distribution.
+            index: The position of the time in `t`. The default is the last.
+
+        Returns:
+            The `Distribution`, with no axis for the times.
+        """
         require_known(name, self.distributions, "distribution")
         return jax.tree.map(lambda rows: rows[index], self.distributions[name])
 
@@ -70,7 +85,11 @@ class Trajectory(eqx.Module):
 def integrator_for(
     model: Model, tolerance: float | None, solver: diffrax.AbstractSolver | None, usual: float
 ) -> Integrator:
-    """The user's `tolerance` and `solver`, or else those that suit the model."""
+    """Return an integrator with the user's `tolerance` and `solver`, or those that suit the model.
+
+    A grid, cohorts or events each need the explicit solver. The default tolerance is `usual`,
+    except with a grid or cohorts, whose own error is far larger.
+    """
     has_grid_or_cohorts = is_spread(model)
     if has_grid_or_cohorts or has_events(model):
         if solver is not None:
@@ -111,19 +130,20 @@ def simulate_model(
             schedule.require_start(t0)
     fixed = {k: v for k, v in parameters.items() if not isinstance(v, Schedule)}
     run = Run(
-        model.with_parameters(fixed),
-        as_float(t0),
-        {name: _as_floats(value) for name, value in starts.items()},
-        Forcing(schedules),
-        tuple(doses),
+        model=model.with_parameters(fixed),
+        t0=as_float(t0),
+        initial={name: _as_floats(value) for name, value in starts.items()},
+        forcing=Forcing(schedules),
+        doses=tuple(doses),
     )
 
-    def ran_out(trajectory: Trajectory, _: int) -> bool:
-        traced = is_traced(trajectory.status)
-        return not traced and bool(trajectory.status == Status.STEP_LIMIT)
+    def reached_step_limit(trajectory: Trajectory, _: int) -> bool:
+        return not is_traced(trajectory.status) and bool(trajectory.status == Status.STEP_LIMIT)
 
     integrator = integrator_for(model, tolerance, solver, SIMULATION_TOLERANCE)
-    return integrator.with_enough_steps(lambda chosen: solve([run], [times], chosen)[0], ran_out)[1]
+    return integrator.with_enough_steps(
+        lambda chosen: solve([run], [times], chosen)[0], reached_step_limit
+    )[1]
 
 
 def require_dosable(model: Model, state: str) -> None:
@@ -134,7 +154,7 @@ def require_dosable(model: Model, state: str) -> None:
 
 
 def checked_times(times: Any, t0: float) -> Any:
-    """`times` as an array, or an `InputError` if they are no times at which a run has values."""
+    """Return `times` as an array. Raise an `InputError` unless a run from `t0` has such times."""
     if is_traced(times):
         return as_float(jnp.atleast_1d(times))
     values = np.atleast_1d(np.asarray(times, float))
@@ -192,7 +212,8 @@ def _trajectory(run: Run, times: Array, solution: Solution, integrator: Integrat
     def observe(t: Array, y: Any) -> dict[str, Any]:
         return {name: _as_floats(value) for name, value in system.outputs(t, y).items()}
 
-    outputs, spill = jax.vmap(observe)(times, solution.states), {}
+    outputs = jax.vmap(observe)(times, solution.states)
+    spill = {}
     if isinstance(system, StructuredRun):
         spill = jax.tree.map(jnp.max, jax.vmap(system.spill)(times, solution.states))
     distributions = {k: v for k, v in outputs.items() if isinstance(v, Distribution)}
@@ -200,7 +221,13 @@ def _trajectory(run: Run, times: Array, solution: Solution, integrator: Integrat
     outputs = blank_unless_ok(outputs, solution.status)
     breaches = jax.tree.map(jnp.any, jax.vmap(system.breaches)(times, solution.states))
     return Trajectory(
-        times, outputs, solution.status, solution.steps, distributions, spill, breaches
+        t=times,
+        outputs=outputs,
+        status=solution.status,
+        steps=solution.steps,
+        distributions=distributions,
+        spill=spill,
+        breaches=breaches,
     )
 
 

@@ -1,4 +1,4 @@
-"""A run of a model with grids or events, as the paced system that the integrator solves."""
+"""A run of a model with grids or events, as a system for the CFL-limited explicit solver."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,15 +22,17 @@ OFF_GRID = 1e-6
 
 
 class StructuredRun(CflSystem):
-    """The grids are laid out once, for the parameters at the start, and then stay where they are.
+    """A run whose states are named arrays, some of which may be counts on a grid.
+
+    The grids are laid out once, for the parameters at the start, and then stay where they are.
 
     Attributes:
-        run: the model, its schedules and its doses.
-        grids: of the states that have one.
-        shapes: for each state, what one unit of a dose adds.
-        start: the states before any dose; NaN for a distribution that is off its grid.
-        scales: for each state, the size below which its error is judged in absolute terms.
-        positive: the states that never fall below 0.
+        run: The model, its schedules and its doses.
+        grids: The grid of each state that has one.
+        shapes: For each state, what one unit of a dose adds.
+        start: The states before any dose. A distribution that is off its grid is NaN.
+        scales: For each state, the size below which its error is judged in absolute terms.
+        positive: The names of the states that never fall below 0.
     """
 
     run: Run
@@ -41,36 +43,40 @@ class StructuredRun(CflSystem):
     positive: frozenset[str] = eqx.field(static=True)
 
     def __init__(self, run: Run, refinements: int):
-        self.run, self.grids, self.shapes, self.start = run, {}, {}, {}
-        states, starting = run.model_at(run.t0, run.t0).states(), run.starting()
+        self.run = run
+        self.grids = {}
+        self.shapes = {}
+        self.start = {}
+        states = run.model_at(run.t0, run.t0).states()
+        starting = run.starting()
         self.positive = frozenset(name for name, state in states.items() if state.positive)
         self.scales = {k: as_float(1e-290 if s.positive else s.scale) for k, s in states.items()}
         for name, state in states.items():
-            grid, given = state.grid, starting[name]
+            grid = state.grid
             if grid is not None:
                 for _ in range(refinements):
                     grid = grid.halved()
                 self.grids[name] = grid
             self.shapes[name] = state.unit_amount(grid)
-            self.start[name] = _laid_out(name, given, grid, self.shapes[name])
+            self.start[name] = _starting_array(name, starting[name], grid, self.shapes[name])
 
     def is_valid(self, end: Scalar) -> Bool[Array, ""]:
-        """Whether the run's numbers are allowed, and every grid's edges increase."""
+        """Return whether the run's numbers are allowed, and every grid's edges increase."""
         ordered = [jnp.all(grid.widths > 0) for grid in self.grids.values()]
         return self.run.is_valid(end) & jnp.array([True, *ordered]).all()
 
     def outputs(self, t: Scalar, y: States) -> dict[str, Any]:
-        """The model's named outputs: numbers and distributions."""
+        """Return the model's outputs by name, as numbers and distributions."""
         outputs = all_outputs(self.run.model_at(t, t), t, self.values(y))
         return values_of(outputs)
 
     def spill(self, t: Scalar, y: States) -> dict[str, Scalar]:
-        """For each state on a grid, the share of it that an end of the grid is holding back."""
+        """Return the share of each state on a grid that an end of the grid is holding back."""
         changes = self._changes(t, y, t)
         return {name: changes[name].spill for name in self.grids}
 
     def breaches(self, t: Scalar, y: States) -> dict[str, Bool[Array, ""]]:
-        """As `Run.breaches`."""
+        """Return whether the states `y` break each of the model's constraints."""
         return broken(self.run.model_at(t, t), self.values(y))
 
     def jump_ts(self) -> Float[Array, " breaks"]:
@@ -87,22 +93,25 @@ class StructuredRun(CflSystem):
 
     def cfl_rate(self, t: Scalar, y: States, segment_time: Scalar) -> Scalar:
         changes = self._changes(t, y, segment_time)
-        paces = [changes[name].pace for name in self.grids]
-        for name in (name for name in y if name not in self.grids):
-            # How fast it relaxes, and how fast it would run out.
+        limits = [changes[name].pace for name in self.grids]
+        for name in y:
+            if name in self.grids:
+                continue
+            # A state without a grid limits the step by how fast it relaxes or would run out.
             rate, slope = jax.jvp(
                 lambda x, name=name: self.rates(t, {**y, name: x}, segment_time)[name],
                 (y[name],),
                 (jnp.ones_like(y[name]),),
             )
             loss = -rate / jnp.where((name in self.positive) & (y[name] > 0), y[name], jnp.inf)
-            paces.append(jnp.fmax(jnp.nan_to_num(jnp.abs(slope), posinf=0.0), loss).max())
-        return jnp.maximum(jnp.array(paces).max(), 1e-300)
+            limits.append(jnp.fmax(jnp.nan_to_num(jnp.abs(slope), posinf=0.0), loss).max())
+        return jnp.maximum(jnp.array(limits).max(), 1e-300)
 
     def relative_error(self, before: States, after: States, errors: States) -> Scalar:
         shares = []
         for name, error in errors.items():
-            old, new, positive = before[name], after[name], name in self.positive
+            old, new = before[name], after[name]
+            positive = name in self.positive
             if positive:
                 shares.append(jnp.where(new.min() < 0, jnp.inf, 0.0))
             if name in self.grids:  # the error of its shape is the grid's, and is checked as that
@@ -113,8 +122,10 @@ class StructuredRun(CflSystem):
         return jnp.array(shares).max()
 
     def floored(self, y: States) -> States:
-        lacking = jax.lax.stop_gradient({name: jnp.minimum(y[name], 0.0) for name in self.positive})
-        return {name: value - lacking.get(name, 0.0) for name, value in y.items()}
+        deficits = jax.lax.stop_gradient(
+            {name: jnp.minimum(y[name], 0.0) for name in self.positive}
+        )
+        return {name: value - deficits.get(name, 0.0) for name, value in y.items()}
 
     def with_bolus(self, t: Scalar, y: States) -> States:
         y = dict(y)
@@ -133,7 +144,7 @@ class StructuredRun(CflSystem):
         return {**y, **self.run.model_at(t, segment_time).after_event(self.values(y), which)}
 
     def values(self, y: States) -> Values:
-        """The states as the model sees them."""
+        """Return the states as the model sees them, with a `Distribution` for each on a grid."""
         return {**y, **{name: Distribution(grid, y[name]) for name, grid in self.grids.items()}}
 
     def _changes(self, t: Scalar, y: States, segment_time: Scalar) -> Mapping[str, Any]:
@@ -144,8 +155,8 @@ class StructuredRun(CflSystem):
         return changes
 
 
-def _laid_out(name: str, given: Any, grid: Grid | None, shape: Array) -> Array:
-    """A state's start, from a total, a distribution on any grid, or a value for each member."""
+def _starting_array(name: str, given: Any, grid: Grid | None, shape: Array) -> Array:
+    """Return a state's start, from a total, a distribution on any grid, or each member's value."""
     if isinstance(given, Distribution) and grid is not None:
         counts = given.within(grid.edges[:-1], grid.edges[1:])
         return jnp.where(counts.sum() >= (1 - OFF_GRID) * given.total, counts, jnp.nan)

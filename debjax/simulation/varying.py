@@ -16,10 +16,12 @@ from debjax.simulation.forcing import Definitions, evaluate
 SIZE = "size"
 """The name by which a formula reads the size of an individual."""
 
-_ANY = Domain(-jnp.inf, jnp.inf, True, True, "a number")
+_ANY = Domain(-jnp.inf, jnp.inf, holds_lower=True, holds_upper=True, words="a number")
 
 
 class _Formula(BySize):
+    """A formula that stands in a parameter's place as a function of size."""
+
     definitions: Definitions = eqx.field(static=True)
     name: str = eqx.field(static=True)
     domain: Domain = eqx.field(static=True)
@@ -30,13 +32,16 @@ class _Formula(BySize):
 
 
 class Varying(ModelWrapper):
-    """Its parameters are the other ones of `model`, and the further names that the formulas read.
+    """A model in which formulas give some of the wrapped model's parameters.
+
+    Its own parameters are the wrapped model's other ones, and any further names that the formulas
+    read.
 
     Attributes:
-        model: in which the parameters that vary are replaced at each use.
-        inputs: the values of those further names. The time is `t`.
-        by_state: the names that depend on states, and not on the size.
-        by_size: the names that depend on the size.
+        model: The wrapped model, in which the parameters that vary are replaced at each use.
+        inputs: The values of those further names. The time is among them as `t`.
+        by_state: The formulas that depend on states, and not on the size.
+        by_size: The formulas that depend on the size.
     """
 
     inputs: dict[str, Scalar]
@@ -44,7 +49,9 @@ class Varying(ModelWrapper):
     by_size: Definitions = eqx.field(static=True)
 
     def __init__(self, model: Model, by_state: Definitions, by_size: Definitions):
-        self.model, self.by_state, self.by_size = model, by_state, by_size
+        self.model = model
+        self.by_state = by_state
+        self.by_size = by_size
         defined = dict(by_state + by_size)
         read = {name for formula in defined.values() for name in formula.names}
         known = {SIZE, *defined, *model.parameters(), *model.states()}
@@ -53,7 +60,7 @@ class Varying(ModelWrapper):
     def parameters(self) -> dict[str, Parameter]:
         varying = dict(self.by_state + self.by_size)
         own = {k: item for k, item in self.model.parameters().items() if k not in varying}
-        return own | {k: Parameter(value, "", "", _ANY, True) for k, value in self.inputs.items()}
+        return own | {k: _input(value) for k, value in self.inputs.items()}
 
     def requirements(self) -> Mapping[str, Any]:
         return self._at(default_start(self.model), sizes=False).requirements()
@@ -79,13 +86,13 @@ class Varying(ModelWrapper):
         return self if fixed and depends_on_arguments(precomputed, fixed) else ready
 
     def individual(self, size: Array, y: Values) -> Mapping[str, Output]:
-        """The model's, and the names that depend on the size."""
+        """Return the wrapped model's rates of one individual, and the formulas of its size."""
         scope = evaluate(self.by_size, {**self._scope(y), SIZE: size})
         own = {name: Output(scope[name]) for name, _ in self.by_size}
         return {**super().individual(size, y), **own}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
-        """The model's outputs and derived parameters, and the names that depend on its states."""
+        """Return the wrapped model's outputs and derived parameters, and the formulas of states."""
         model, scope = self._at(y), self._scope(y)
         try:
             derived = model.derived()
@@ -102,6 +109,7 @@ class Varying(ModelWrapper):
         return self._at(y), y
 
     def _scope(self, y: Values) -> dict[str, Array]:
+        """Return every value that a formula of size may read. An empty `y` means the start."""
         states = self.model.states()
         seen: dict[str, Any] = {
             name: states[name].observed(y[name]) if y else states[name].initial for name in states
@@ -109,17 +117,24 @@ class Varying(ModelWrapper):
         return evaluate(self.by_state, {k: p.value for k, p in self.parameters().items()} | seen)
 
     def _at(self, y: Values, sizes: bool = True) -> Model:
-        scope, declared = self._scope(y), self.model.parameters()
+        """Return the wrapped model with the values that its parameters have at the states `y`."""
+        scope = self._scope(y)
+        declared = self.model.parameters()
         values: dict[str, Any] = {
             name: _within(declared[name].domain, scope[name])
             for name, _ in self.by_state
             if name in declared
         }
-        for name in (name for name, _ in self.by_size if name in declared and sizes):
-            values[name] = _Formula(self.by_size, name, declared[name].domain, scope)
+        for name, _ in self.by_size:
+            if sizes and name in declared:
+                values[name] = _Formula(self.by_size, name, declared[name].domain, scope)
         return replaced(self.model, values) if values else self.model
 
 
+def _input(value: Scalar) -> Parameter:
+    return Parameter(value, unit="", meaning="", domain=_ANY, known=True)
+
+
 def _within(domain: Domain, values: Array) -> Array:
-    """NaN outside the domain, so that the run fails with a status."""
+    """Return the values, with NaN for any outside the domain, so that the run fails."""
     return jnp.where(domain.holds(values), values, jnp.nan)

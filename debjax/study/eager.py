@@ -29,7 +29,7 @@ def _reduction(function: _Rule) -> _Rule:
 
 
 def _divide(x: Any, y: Any) -> Any:
-    """XLA rounds a quotient of integers towards 0."""
+    """Divide as XLA does, which rounds a quotient of integers towards 0."""
     return x / y if x.dtype.kind in "fc" else (x - np.fmod(x, y)) // y
 
 
@@ -130,11 +130,12 @@ def _by_numpy(
 
 
 def _is_plain(value: Any) -> bool:
-    """Whether NumPy can hold it, as it cannot a tracer or a random key."""
+    """Return whether NumPy can hold a value, which it cannot for a tracer or a random key."""
     return not is_traced(value) and isinstance(jax.typeof(value).dtype, np.dtype)
 
 
 def _is_covered(primitive: Any, params: Mapping[str, Any]) -> bool:
+    """Return whether there is a rule for an operation, and for all that it calls."""
     if primitive.name in _CALLS:
         return _is_wholly_covered(params[_CALLS[primitive.name]])
     if primitive.name == "dot_general":
@@ -157,6 +158,7 @@ def _apply(primitive: Any, operands: list[Any], params: Any, types: Sequence[Any
 
 
 def _run(program: Any, operands: list[Any]) -> list[Any]:
+    """Evaluate a jaxpr in NumPy."""
     jaxpr = program.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *operands], strict=True))
 
@@ -172,5 +174,5 @@ def _run(program: Any, operands: list[Any]) -> list[Any]:
 
 
 def _as_jax(value: np.ndarray, aval: Any) -> jax.Array:
-    """A Python number keeps its weak type, as it would in JAX."""
+    """Return the value as a JAX array. A Python number keeps its weak type, as it would in JAX."""
     return jax.device_put(value.item() if aval.weak_type and not value.ndim else value)

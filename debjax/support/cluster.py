@@ -15,7 +15,13 @@ from debjax.support.parallel import as_finished, cores, executing_on
 
 @contextlib.contextmanager
 def on_cluster(dask: Any, workers: int | None = None) -> Iterator[None]:
-    """Use `"local"` processes, the scheduler at an address, or a client or cluster; or none."""
+    """Run long tasks on a Dask cluster during a block, with BLAS limited to one thread.
+
+    Args:
+        dask: `"local"` for new processes on this machine, a scheduler's address, or a Dask client
+            or cluster. With `None` the current executor stays.
+        workers: The number of local processes. The default is one for each core.
+    """
     if dask is None:
         with one_blas_thread():
             yield
@@ -53,6 +59,8 @@ def on_cluster(dask: Any, workers: int | None = None) -> Iterator[None]:
 
 
 class _Cluster:
+    """The executor that sends its tasks to a Dask client."""
+
     def __init__(self, client: Any):
         self.client = client
 
@@ -70,8 +78,8 @@ class _Cluster:
         try:
             submit = functools.partial(pool.submit, _work, held)
             packed = (serialise.packed(item, with_files=False) for item in items)
-            for place, result in as_finished(submit, packed, self):
-                yield place, serialise.opened(result)
+            for index, result in as_finished(submit, packed, self):
+                yield index, serialise.opened(result)
         finally:
             pool.shutdown(wait=False)  # which drops what is unfinished
 

@@ -13,22 +13,22 @@ from debjax.support.blas import one_blas_thread
 
 
 class Executor(Protocol):
-    """Where long tasks run."""
+    """Something that runs long tasks: this machine's threads, or a cluster."""
 
     @property
     def workers(self) -> int:
-        """How many can run at once."""
+        """How many tasks can run at once."""
         ...
 
     def completed(
         self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]
     ) -> Iterator[tuple[int, Any]]:
-        """Each item's place and `function(shared, item)`, as each is finished."""
+        """Yield each item's index and `function(shared, item)`, in the order that they finish."""
         ...
 
 
 class Threads:
-    """This machine's executor. An interruption drops the items not yet begun."""
+    """The executor that uses this machine's threads. An interruption drops items not yet begun."""
 
     def __init__(self, workers: int | None = None):
         self.workers = workers or cores()
@@ -36,12 +36,12 @@ class Threads:
     def completed(
         self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]
     ) -> Iterator[tuple[int, Any]]:
-        """As `Executor.completed`."""
+        """Yield each item's index and `function(shared, item)`, in the order that they finish."""
         pool = ThreadPoolExecutor(self.workers)
         with one_blas_thread():
             try:
                 yield from as_finished(
-                    lambda item: pool.submit(_past_races, function, shared, item), items, self
+                    lambda item: pool.submit(_retrying_races, function, shared, item), items, self
                 )
             finally:
                 pool.shutdown(cancel_futures=True)
@@ -50,32 +50,36 @@ class Threads:
 def as_finished(
     submit: Callable[[Any], Future], items: Iterable[Any], by: Executor
 ) -> Iterator[tuple[int, Any]]:
-    """Each item's place and result. Only a few are submitted ahead, so that memory stays small."""
-    waiting, places = enumerate(items), {}
+    """Yield each item's index and result, in the order that they finish.
+
+    Only a few items are submitted ahead, so that little memory is used.
+    """
+    waiting = enumerate(items)
+    pending = {}
 
     def top_up() -> None:
-        for place, item in itertools.islice(waiting, max(3 * by.workers - len(places), 0)):
-            places[submit(item)] = place
+        for index, item in itertools.islice(waiting, max(3 * by.workers - len(pending), 0)):
+            pending[submit(item)] = index
 
     top_up()
-    while places:
-        for future in wait(places, return_when=FIRST_COMPLETED).done:
-            place = places.pop(future)
+    while pending:
+        for future in wait(pending, return_when=FIRST_COMPLETED).done:
+            index = pending.pop(future)
             top_up()
-            yield place, future.result()
+            yield index, future.result()
 
 
 _chosen: contextvars.ContextVar[Executor | None] = contextvars.ContextVar("executor", default=None)
 
 
 def executor() -> Executor:
-    """The one in force."""
+    """Return the executor that `executing_on` has set, or else this machine's threads."""
     return _chosen.get() or Threads()
 
 
 @contextlib.contextmanager
 def executing_on(chosen: Executor) -> Iterator[None]:
-    """Put an executor in force during a block."""
+    """Make `chosen` the current executor during a block."""
     token = _chosen.set(chosen)
     try:
         yield
@@ -89,16 +93,19 @@ def spread[R](
     items: Iterable[Any],
     count: Callable[[int], None] = lambda done: None,
 ) -> list[R]:
-    """`function(shared, item)` of each item in order, by the executor, which may be far away."""
+    """Return `function(shared, item)` for each item in order, computed by the current executor.
+
+    That may be a cluster. `count` is called with the number of items done, as each is finished.
+    """
     results = {}
-    for place, result in executor().completed(function, shared, items):
-        results[place] = result
+    for index, result in executor().completed(function, shared, items):
+        results[index] = result
         count(len(results))
-    return [results[place] for place in range(len(results))]
+    return [results[index] for index in range(len(results))]
 
 
 def cores() -> int:
-    """The cores that this process may use."""
+    """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -109,21 +116,23 @@ def compile_meanwhile(*calls: Callable[[], object]) -> contextlib.AbstractContex
 
     Their results and errors are dropped: the real calls come later.
     """
-    stack, pool = contextlib.ExitStack(), ThreadPoolExecutor(1)
+    stack = contextlib.ExitStack()
+    pool = ThreadPoolExecutor(1)
     stack.callback(pool.shutdown, cancel_futures=True)
-    for call in calls if cores() > 1 else ():
-        pool.submit(call)
+    if cores() > 1:
+        for call in calls:
+            pool.submit(call)
     return stack
 
 
 def in_parallel[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`function` of each item in order, for short tasks, which stay on this machine."""
+    """Return `function(item)` for each item in order, for short tasks that stay on this machine."""
     with executing_on(Threads()):
         return spread(lambda _, item: function(item), None, items)
 
 
-def _past_races[R](function: Callable[..., R], *args: Any) -> R:
-    """JAX can fail when two threads first trace one derivative rule. The loser tries again."""
+def _retrying_races[R](function: Callable[..., R], *args: Any) -> R:
+    """Call the function, and again if it lost a race with another thread to trace a rule."""
     for _ in range(3):
         try:
             return function(*args)

@@ -20,26 +20,28 @@ _rebuilt: dict[str, type] = {}
 
 
 def packed(value: Any, with_files: bool) -> bytes:
-    """The value, and if asked the text of each of the user's files that it needs."""
-    import cloudpickle  # comes with Dask
+    """Pickle a value and, if `with_files`, the text of each of the user's files that it needs."""
+    import cloudpickle  # only the dask extra installs it
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, obj: Any) -> Any:
             usual = super().reducer_override(obj)
             by_value = usual is not NotImplemented and isinstance(obj, type)
-            return _by_parts(obj) if by_value and issubclass(obj, eqx.Module) else usual
+            return _reduce_module_class(obj) if by_value and issubclass(obj, eqx.Module) else usual
 
-    Pickler(payload := io.BytesIO()).dump(value)
+    payload = io.BytesIO()
+    Pickler(payload).dump(value)
     named = [name for name in list(sys.modules) if with_files and name.startswith(USER_MODULE)]
     files = {k: sys.modules[k].__source__ for k in named if k.encode() in payload.getvalue()}
     return pickle.dumps((files, payload.getvalue()))
 
 
 def opened(parcel: bytes) -> Any:
-    """The inverse of `packed`."""
+    """Return the value that `packed` pickled, after running any user's files that came with it."""
     files, payload = pickle.loads(parcel)
     for name in files.keys() - sys.modules.keys():
-        (path, code), module = files[name], types.ModuleType(name)
+        path, code = files[name]
+        module = types.ModuleType(name)
         vars(module).update(__file__=path, __source__=files[name])
         sys.modules[name] = module
         try:
@@ -50,25 +52,28 @@ def opened(parcel: bytes) -> Any:
     return pickle.loads(payload)
 
 
-def _by_parts(kind: Any) -> tuple[Any, ...]:
-    """cloudpickle adds a class's fields after it is made, which is too late for equinox."""
+def _reduce_module_class(cls: Any) -> tuple[Any, ...]:
+    """Tell pickle how to rebuild an equinox class with its fields present from the start.
+
+    cloudpickle adds a class's fields after it is made, which is too late for equinox.
+    """
     fields = {
         field.name: {"metadata": dict(field.metadata)}
         | {k: x for k in _FIELD_KEYS if (x := getattr(field, k)) is not dataclasses.MISSING}
-        for field in dataclasses.fields(kind)
+        for field in dataclasses.fields(cls)
     }
     members = {
         name: member
-        for name, member in vars(kind).items()
+        for name, member in vars(cls).items()
         if name in ("__call__", "__doc__", "__abstractmethods__")
         or not (name in fields or name.startswith(("__", "_abc")))
     }
-    token = _tokens.setdefault(kind, uuid.uuid4().hex)
-    return _bare_class, (token, kind.__name__, kind.__bases__, fields), members, None, None, _fill
+    token = _tokens.setdefault(cls, uuid.uuid4().hex)
+    return _bare_class, (token, cls.__name__, cls.__bases__, fields), members, None, None, _fill
 
 
 def _bare_class(token: str, name: str, bases: tuple[type, ...], fields: dict[str, Any]) -> type:
-    """The same class each time, so that compiled code is found again."""
+    """Return a class with these fields: the same one each time, so that compiled code is reused."""
     if token not in _rebuilt:
         body: dict[str, Any] = {key: dataclasses.field(**keys) for key, keys in fields.items()}
         body |= {"__annotations__": dict.fromkeys(fields, Any), "__module__": __name__}
@@ -76,6 +81,6 @@ def _bare_class(token: str, name: str, bases: tuple[type, ...], fields: dict[str
     return _rebuilt[token]
 
 
-def _fill(kind: type, members: dict[str, Any]) -> None:
+def _fill(cls: type, members: dict[str, Any]) -> None:
     for name, member in members.items():
-        setattr(kind, name, member)
+        setattr(cls, name, member)

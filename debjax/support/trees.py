@@ -8,17 +8,17 @@ from jaxtyping import Array, PyTree
 
 
 def repeated(tree: PyTree, count: int) -> PyTree:
-    """So many rows of each array."""
+    """Give each array a new leading axis, along which it is repeated `count` times."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
 
 
 def take[T](tree: T, index: Any) -> T:
-    """The same row, or rows, of each array."""
+    """Return the same row, or rows, of each array."""
     return jax.tree.map(lambda rows: rows[index], tree)
 
 
 def with_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:
-    """Each array with one row replaced."""
+    """Return the tree with the row at `index` of each array replaced by its leaf in `row`."""
 
     def replace(rows: Array, x: Array) -> Array:
         # The bare primitive, by which the lowering knows a table that it can write in place.

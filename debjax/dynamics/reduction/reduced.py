@@ -1,4 +1,4 @@
-"""Any model, with its balances as slow states and its fast states at their equilibrium."""
+"""The quasi-steady-state reduction of any model, with its conserved totals as slow states."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -44,7 +44,13 @@ _NEWTON_TOLERANCE = 1e-11
 
 @dataclasses.dataclass(frozen=True)
 class Total:
-    """A balance that has the `name` of a state, and stands in for the state that it `replaces`."""
+    """A slow state that is a linear combination of the full model's states.
+
+    Attributes:
+        name: Its name as a state of the reduced model.
+        replaces: The state of the full model that it stands in for.
+        balance: The combination, which is conserved or relaxes on its own.
+    """
 
     name: str
     replaces: str
@@ -60,8 +66,19 @@ class Reduced(ModelWrapper):
     that branch folds or loses its stability; `debjax.reduce` says where and how.
 
     Args:
-        model: with values for all its parameters, at which its balances are found.
-        fast: the names of its fast states.
+        model: The full model. It needs values for all its parameters, at which the combinations
+            are found.
+        fast: The names of its fast states. Each must be a single number.
+
+    Attributes:
+        model: The full model.
+        coefficients: The coefficients of each total, once `prepared` has computed them.
+        named: The names that were given as `fast`.
+        fast: Those of them that no total replaces, and that are therefore held at equilibrium.
+        totals: The combinations that have become slow states. Each has a `name`, the state that it
+            `replaces`, and its `balance`.
+        balances: All the conservation laws that were found, whether or not they are used.
+        trailing: The rate, per unit of time, at which each of the `guides` follows its fast state.
 
     Examples:
         >>> import debjax
@@ -74,7 +91,6 @@ class Reduced(ModelWrapper):
     fast: tuple[str, ...] = eqx.field(static=True)
     totals: tuple[Total, ...] = eqx.field(static=True)
     balances: tuple[ConservationLaw, ...] = eqx.field(static=True)
-    # A guide trails each fast state at this rate. It remembers the branch, and seeds the root.
     trailing: float = eqx.field(static=True)
 
     def __init__(self, model: Model, fast: Sequence[str] = ()):
@@ -87,20 +103,26 @@ class Reduced(ModelWrapper):
             require_known(name, states, "state")
             if not _is_one_number(states[name]):
                 raise InputError(f'"{name}" is not one number, so it cannot be a fast state.')
-        flat = AutonomousSystem.of(model)
-        self.model, self.coefficients, self.balances = model, None, find_balances(flat)
-        self.named, self.totals = tuple(fast), _totals(model, self.balances, fast)
+        system = AutonomousSystem.of(model)
+        self.model = model
+        self.coefficients = None
+        self.balances = find_balances(system)
+        self.named = tuple(fast)
+        self.totals = _totals(model, self.balances, fast)
         replaced = [total.replaces for total in self.totals]
         self.fast = tuple(name for name in states if name in fast and name not in replaced)
         if len(self.fast) == len(states):
             raise InputError("every state would be fast. Leave at least one out, as a slow one.")
         # Explicit steps could not be longer than the guides' lag.
         is_explicit = is_spread(model) or has_events(model)
-        self.trailing = float(eqx.filter_jit(pace)(flat)) * (10 if is_explicit else 1e4)
+        self.trailing = float(eqx.filter_jit(pace)(system)) * (10 if is_explicit else 1e4)
 
     @property
     def guides(self) -> list[str]:
-        """The states that only remember where the fast ones are."""
+        """The names of the extra states that follow the fast ones closely.
+
+        A guide remembers which branch its fast state is on, and is the first guess of its value.
+        """
         return [_guide(name) for name in self.fast]
 
     def prepared(self) -> Self:
@@ -134,8 +156,10 @@ class Reduced(ModelWrapper):
         return states
 
     def begin(self, given: Values) -> Values:
-        full, coefficients, y = self.model.states(), self._coefficients(), dict(given)
-        laid_out = {k: _laid_out(full[k], value) for k, value in given.items()}
+        full = self.model.states()
+        coefficients = self._coefficients()
+        y = dict(given)
+        laid_out = {k: _as_model_sees(full[k], value) for k, value in given.items()}
         for total, own in zip(self.totals, coefficients, strict=True):
             y[total.name] = total.balance.total(amounts(laid_out), own)
         if self.fast:
@@ -162,11 +186,13 @@ class Reduced(ModelWrapper):
         return {name: rates[name] for name in y}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
-        found, constant = all_outputs(self.model, t, self.full(t, y)), self.model.derived()
+        found = all_outputs(self.model, t, self.full(t, y))
+        constant = self.model.derived()
         return {name: output for name, output in found.items() if name not in constant}
 
     def constraints(self, y: Values) -> Mapping[str, ArrayLike]:
-        full, states = self.full(as_float(0.0), y), self.model.states()
+        full = self.full(as_float(0.0), y)
+        states = self.model.states()
         worked_out = [*self.fast, *(total.replaces for total in self.totals)]
         slack = 1e-7 * sum(jnp.abs(y[total.name]) for total in self.totals) + 1e-12
         rules = {f"{k} >= 0": full[k] + slack for k in worked_out if states[k].positive}
@@ -182,17 +208,36 @@ class Reduced(ModelWrapper):
         return "\n".join([self.model.equations(), "", "Reduced:", *lines])
 
     def full(self, t: Scalar, y: Values) -> Values:
-        """The full model's states; NaN where the fast ones have no stable equilibrium nearby."""
+        """Return the full model's states.
+
+        Args:
+            t: The time, a scalar in the model's unit of time.
+            y: The reduced model's states by name.
+
+        Returns:
+            The full model's states by name. The fast ones, and those computed from them, are NaN
+            where they have no stable equilibrium near their guides.
+        """
         coefficients = self._coefficients()
         if not self.fast:
-            return self._filled(y, jnp.zeros(0), coefficients)
-        field, states = self._fast_field(t, y, coefficients), self.states()
+            return self._full_states(y, jnp.zeros(0), coefficients)
+        field = self._fast_field(t, y, coefficients)
+        states = self.states()
         guides = jnp.stack([y[name] for name in self.guides])
         scale = as_float([states[name].scale for name in self.guides])
-        return self._filled(y, _nearby_root(field, guides, scale), coefficients)
+        return self._full_states(y, _nearby_root(field, guides, scale), coefficients)
 
     def fast_eigenvalue(self, t: Scalar, y: Values) -> tuple[Scalar, Scalar]:
-        """The real part and the frequency of the fast states' slowest mode."""
+        """Return the rightmost eigenvalue of the fast states, which is their slowest mode.
+
+        Args:
+            t: The time, a scalar in the model's unit of time.
+            y: The reduced model's states by name.
+
+        Returns:
+            Its real part and its angular frequency, both scalars per unit of time. Neither can be
+            differentiated.
+        """
         full = self.full(t, y)
         field = self._fast_field(t, y, self._coefficients())
         return leading_eigenvalue(jax.jacfwd(field)(jnp.stack([full[name] for name in self.fast])))
@@ -203,20 +248,22 @@ class Reduced(ModelWrapper):
     def _coefficients(self) -> tuple[Array, ...]:
         if self.coefficients is not None or not self.totals:
             return self.coefficients or ()
-        flat = AutonomousSystem.of(self.model)
-        return tuple(total.balance.coefficients_in(flat) for total in self.totals)
+        system = AutonomousSystem.of(self.model)
+        return tuple(total.balance.coefficients_in(system) for total in self.totals)
 
     def _fast_field(
         self, t: Scalar, y: Values, coefficients: Sequence[Array]
     ) -> Callable[[Vector], Vector]:
+        """Return the rates of the fast states as a function of them, with the slow ones held."""
+
         def field(fast: Vector) -> Vector:
-            rates = self.model.rates(t, self._filled(y, fast, coefficients))
+            rates = self.model.rates(t, self._full_states(y, fast, coefficients))
             return as_float([rates[name] for name in self.fast])  # pyright: ignore[reportArgumentType]
 
         return field
 
-    def _filled(self, y: Values, fast: Vector, coefficients: Sequence[Array]) -> Values:
-        """The full model's states, given the slow and the `fast` ones."""
+    def _full_states(self, y: Values, fast: Vector, coefficients: Sequence[Array]) -> Values:
+        """Return the full model's states, given the slow states `y` and the `fast` ones."""
         replaced = [total.replaces for total in self.totals]
         known = {**y, **dict(zip(self.fast, fast, strict=True))}
         known = {k: as_float(0.0) if k in replaced else known[k] for k in self.model.states()}
@@ -228,10 +275,10 @@ class Reduced(ModelWrapper):
             pairs = zip(self.totals, coefficients, strict=True)
             return jnp.stack([total.balance.total(every, own) for total, own in pairs])
 
-        nothing = jnp.zeros(len(replaced))
-        lacking = jnp.stack([y[total.name] for total in self.totals]) - totals(nothing)
-        weights = jax.jacfwd(totals)(nothing)
-        values = lacking / weights[0] if len(replaced) == 1 else solve_scaled(weights, lacking)
+        zeros = jnp.zeros(len(replaced))
+        shortfall = jnp.stack([y[total.name] for total in self.totals]) - totals(zeros)
+        weights = jax.jacfwd(totals)(zeros)
+        values = shortfall / weights[0] if len(replaced) == 1 else solve_scaled(weights, shortfall)
         return known | dict(zip(replaced, values, strict=True))
 
 
@@ -243,7 +290,8 @@ def _is_one_number(state: State) -> bool:
     return state.grid is None and state.shape is None and not jnp.ndim(state.initial)
 
 
-def _laid_out(state: State, given: Any) -> Any:
+def _as_model_sees(state: State, given: Any) -> Any:
+    """Return a starting value as the model sees it, shared over its grid or cohorts."""
     if isinstance(given, Distribution) or jnp.ndim(given):
         return given
     value = state.unit_amount(state.grid) * given
@@ -253,7 +301,10 @@ def _laid_out(state: State, given: Any) -> Any:
 def _totals(
     model: Model, balances: Sequence[ConservationLaw], fast: Sequence[str]
 ) -> tuple[Total, ...]:
-    """Each linear balance of several states replaces a spare fast one, or else a slow one."""
+    """Choose the state that each linear conservation law of several states replaces.
+
+    That is a fast state if the law has more than one, and otherwise a slow state if possible.
+    """
     states = model.states()
     taken = {*states, *model.parameters()}
     names = (name for name in ("S", *(f"S_{i}" for i in range(2, 999))) if name not in taken)
@@ -263,9 +314,10 @@ def _totals(
         row = {name: c for (name,), c in zip(balance.terms, balance.coefficients, strict=True)}
         replaced = [total.replaces for total in totals]
         free = [k for k in row if k in states and _is_one_number(states[k]) and k not in replaced]
-        quick = [name for name in free if name in fast]
+        fast_candidates = [name for name in free if name in fast]
         slow = [name for name in free if name not in fast]
-        for name in quick + slow if len(quick) > 1 else slow + quick:
+        candidates = fast_candidates + slow if len(fast_candidates) > 1 else slow + fast_candidates
+        for name in candidates:
             square = [[one.get(k, 0.0) for k in (*replaced, name)] for one in (*rows, row)]
             if np.linalg.matrix_rank(square) == len(square):
                 totals.append(Total(next(names), name, balance))

@@ -15,13 +15,13 @@ _NEWTON_STEPS = 7
 
 
 class Reserve(NamedTuple):
-    """One reserve. All is per unit of structure.
+    """One reserve of an organism. Every amount is per unit of structure.
 
     Attributes:
-        density: $m$.
-        turnover: $k_E$.
-        maintenance: the reserve spent on it in a unit of time.
-        cost: the reserve spent on a unit of new structure.
+        density: The amount of reserve, $m$.
+        turnover: The rate at which it is mobilised without growth, $k_E$.
+        maintenance: The reserve that is spent on maintenance in a unit of time.
+        cost: The reserve that is spent on a unit of new structure.
     """
 
     density: Scalar
@@ -30,24 +30,24 @@ class Reserve(NamedTuple):
     cost: Scalar
 
     def growth(self) -> Scalar:
-        """The specific growth rate if this reserve alone were limiting."""
+        """Return the specific growth rate if this reserve alone were limiting."""
         return (self.turnover * self.density - self.maintenance) / (self.density + self.cost)
 
     def mobilised(self, growth: Scalar) -> Scalar:
-        """What leaves the reserve in a unit of time."""
+        """Return the flux that leaves the reserve at this specific growth rate."""
         return (self.turnover - growth) * self.density
 
     def rejected(self, growth: Scalar) -> Scalar:
-        """What neither maintenance nor growth takes of that."""
+        """Return the part of the mobilised flux that neither maintenance nor growth takes."""
         return self.mobilised(growth) - self.maintenance - self.cost * growth
 
     def drain(self, growth: Scalar, kept: Scalar) -> Scalar:
-        """What is lost for good, if the share `kept` of the rejected part returns."""
+        """Return the flux that is lost for good, if the share `kept` of the rejects returns."""
         return self.mobilised(growth) - kept * self.rejected(growth)
 
 
 def joint_growth(reserves: Sequence[Reserve]) -> Scalar:
-    """The growth rate at which a synthesizing unit merges what the reserves can spare.
+    """Return the growth rate at which a synthesizing unit merges what the reserves can spare.
 
     It is the slowest reserve's own rate where that is not positive. The derivative is implicit.
     """

@@ -19,20 +19,32 @@ from debjax.numerics.finite_volume.distribution import Profile, evaluate_profile
 from debjax.numerics.nonlinear.newton import newton
 from debjax.numerics.quadrature import AtNodes, Panels, RunningIntegral
 
-# The tables end where the chance of being undivided, or the distance from size 1, is exp(-this).
-_MOST_HAZARD, _MOST_DEPTH = 30.0, 24.0
+# The tables end where the chance of being undivided is exp(-this).
+_MOST_HAZARD = 30.0
+# They end sooner if the distance from size 1 has fallen by a factor of exp(this).
+_MOST_DEPTH = 24.0
 _LEAST_SIZE = 1e-13
-_GENERATIONS, _SETTLED = 64, 1e-6
+# The chain is iterated for so many generations.
+_GENERATIONS = 64
+# It has settled if the last generation changed it by less than this.
+_CONVERGED = 1e-6
+# The nodes and weights of the quadrature over the daughter's fraction.
 _FRACTIONS = np.polynomial.legendre.leggauss(16)
 
 
 class Daughters(eqx.Module):
-    """What a division leaves.
+    """How a dividing cell is shared between its daughters, and how many of them are followed.
 
     Attributes:
-        followed: 2 in a population; 1 along a line of descent.
-        q: the mean fraction of the mother that a daughter takes. In a population it must be 1/2.
-        h: if given, the fraction varies from `q - h` to `q + h` by the hump `30 z^2 (1 - z)^2`.
+        followed: 2 in a population, or 1 along a line of descent.
+        q: The mean fraction of the mother that a daughter takes. In a population it must be 1/2.
+        h: If given, the fraction varies from `q - h` to `q + h`. With `z` running from 0 to 1 over
+            that range, its density is `30 z^2 (1 - z)^2`.
+
+    Examples:
+        >>> fractions, chances = Daughters(h=0.1).fractions()
+        >>> round(float(chances.sum()), 12), round(float(chances @ fractions), 12)
+        (1.0, 0.5)
     """
 
     followed: int = eqx.field(default=2, static=True)
@@ -40,7 +52,16 @@ class Daughters(eqx.Module):
     h: ArrayLike | None = None
 
     def fractions(self, start: ArrayLike = 0.0, end: ArrayLike = 1.0) -> tuple[Array, Array]:
-        """Fractions and their chances, for the part of the hump from z = `start` to `end`."""
+        """Return a quadrature rule for the fraction of the mother that a daughter takes.
+
+        Args:
+            start: The lower end of the range of `z` to cover, from 0 to 1.
+            end: The upper end of that range.
+
+        Returns:
+            The fractions and their probabilities, each of shape `(16,)`. If `h` is not given, each
+            has shape `(1,)`, and the range is ignored.
+        """
         if self.h is None:
             return as_float(self.q)[None], jnp.ones(1)
         width = as_float(end) - start
@@ -49,7 +70,13 @@ class Daughters(eqx.Module):
 
 
 class GenerationTime(NamedTuple):
-    """The time from birth to division, and its correlation between sisters."""
+    """The statistics of the time from a cell's birth to its division.
+
+    Attributes:
+        mean: The mean, in the unit of time of the rates.
+        sd: The standard deviation, in the same unit.
+        sister_correlation: The correlation between the generation times of two sisters.
+    """
 
     mean: Scalar
     sd: Scalar
@@ -59,10 +86,26 @@ class GenerationTime(NamedTuple):
 class CellCycle:
     """The steady state of cells that grow at `V(x)`, divide at `b(x)` and die at `mu(x)`.
 
-    The rates are plain functions of an array of sizes. `V` is positive on (0, 1], and `b` is 0 up
-    to `a` and smooth from there to 1, where any cell that is left divides. All is differentiable by
-    what they close over; build and use it within one `jax.jit`. Results are NaN if the chain has
-    not `settled`, which takes daughters that are nearly as large as their mothers.
+    Sizes are relative to the largest, 1, at which any cell that is left divides. The rates are
+    plain functions of an array of sizes, all in one unit of time. Every result can be
+    differentiated with respect to what they close over. Build and use the object within one
+    `jax.jit`.
+
+    Args:
+        V: The growth rate, in size per unit of time: a function or a number. It must be positive
+            on (0, 1].
+        b: The division rate, per unit of time. It must be 0 up to `a`, and smooth from there to 1.
+        mu: The death rate, per unit of time: a function or a number.
+        a: The least size at which a cell can divide.
+        daughters: What a division leaves. The default is two equal halves.
+        panels: The number of quadrature panels, each of eight nodes.
+
+    Attributes:
+        a: The least size at which a cell can divide.
+        daughters: What a division leaves.
+        settled: Whether the sizes at division have converged from one generation to the next.
+            If not, the results that depend on them are NaN. That takes daughters that are nearly as
+            large as their mothers.
 
     Examples:
         >>> cycle = CellCycle(lambda x: 2 * x, lambda x: 100 * (x - 0.6) ** 2 / (1 - x), a=0.6)
@@ -80,8 +123,10 @@ class CellCycle:
         daughters: Daughters | None = None,
         panels: int = 32,
     ):
-        self._V, self._b = V, b
-        self.a, self.daughters = jnp.maximum(a, _LEAST_SIZE), daughters or Daughters()
+        self._V = V
+        self._b = b
+        self.a = jnp.maximum(a, _LEAST_SIZE)
+        self.daughters = daughters or Daughters()
         even = np.linspace(0, 1, panels + 1)
 
         self._logs = Panels(np.log(_LEAST_SIZE) * even[::-1] ** 3)
@@ -98,11 +143,11 @@ class CellCycle:
         self._fractions, self._shares = self.daughters.fractions()
         self._mothers = self._size_at(jnp.append(self._depths.nodes, self._end))
         parts = jnp.concatenate([jnp.ones(1), self._fractions, 1 - self._fractions])
-        self._own, self._sisters = (
-            slice(i, i + len(self._shares)) for i in (1, 1 + len(self._shares))
-        )
-        self._family = self._mothers[:, None] * parts
-        self._reached = self._reaching(self._family)
+        count = len(self._shares)
+        self._own = slice(1, 1 + count)
+        self._sisters = slice(1 + count, 1 + 2 * count)
+        self._relatives = self._mothers[:, None] * parts
+        self._reached = self._reaching(self._relatives)
 
         # The chance of each size at division for a cell born below a. The last takes the rest.
         chances = self._reached[:, 0] * jnp.append(per_depth * self._depths.weights, 1.0)
@@ -113,62 +158,129 @@ class CellCycle:
         self._part = self._reached - self._later[self._first]
 
         # Clocks are set to 0 at a typical division, so that their exponentials cannot overflow.
-        clocks = self._clocks(_log(self._family))
+        clocks = self._clocks(_log(self._relatives))
         self._zero = clocks[:, :, 0] @ self._chances
         self._time, self._deaths = clocks - self._zero[:, None, None]
         self._k, self._dividing, self.settled = self._balance()
 
     @property
     def k(self) -> Scalar:
-        """The rate at which the number of cells grows."""
+        """The specific rate at which the number of cells grows, per unit of time."""
         return self._checked(self._k)
 
     def V(self, x: Array) -> Array:
-        """The growth rate."""
+        """Return the growth rate of a cell of each size.
+
+        Args:
+            x: Sizes between 0 and 1, of any shape.
+
+        Returns:
+            The rates, in size per unit of time, in the shape of `x`.
+        """
         return jnp.broadcast_to(evaluate_profile(self._V, x), jnp.shape(x))
 
     def G(self, x: ArrayLike) -> Array:
-        """The time at which a cell has each size, counted from when it would reach 1."""
+        """Return the time at which a cell has each size, counted from when it would reach size 1.
+
+        Args:
+            x: Sizes between 0 and 1, of any shape.
+
+        Returns:
+            The times, which are not positive, in the shape of `x`.
+        """
         return self._clocks(_log(x))[0]
 
     def grown(self, x: ArrayLike, t: ArrayLike) -> Array:
-        """The size of a cell a time `t` after it was `x`, up to 1."""
-        wanted, nodes = self.G(x) + t, self._logs.nodes
+        """Return the size that a cell reaches in a given time, if it does not divide.
+
+        Args:
+            x: The sizes at first, between 0 and 1.
+            t: The times that pass, in the unit of time of the rates.
+
+        Returns:
+            The sizes, which are at most 1, in the shape to which `x` and `t` broadcast.
+        """
+        wanted = self.G(x) + t
+        nodes = self._logs.nodes
         size = jnp.exp(jnp.interp(wanted, self._clocks(nodes)[0], nodes))
         return newton(
             lambda size: self.G(size) - wanted, size, steps=3, inverse_slope=self.V, upper=1.0
         )
 
     def S(self, x: ArrayLike) -> Array:
-        """The chance that a cell born below `a` reaches each size undivided, deaths aside."""
+        """Return the chance that a cell born below `a` reaches each size undivided, if none die.
+
+        Args:
+            x: Sizes between 0 and 1, of any shape.
+
+        Returns:
+            The probabilities, in the shape of `x`.
+        """
         return jnp.where(as_float(x) < self._mothers[-1], self._reaching(x), 0.0)
 
     def phi_b(self, x: ArrayLike) -> Array:
-        """The density of the size at which that cell divides."""
+        """Return the density of the size at which one cell divides, if it was born below `a`.
+
+        Args:
+            x: Sizes between 0 and 1, of any shape.
+
+        Returns:
+            The probability density per unit of size, in the shape of `x`.
+        """
         return self._hazard_per_size(x) * self.S(x)
 
     def density(self, x: ArrayLike) -> Array:
-        """lambda: the stable density of sizes, or its average over time if `V = v x`."""
+        """Return the stable size distribution, which the literature calls lambda.
+
+        If growth is exponential, `V = v x`, this is the distribution's average over time.
+
+        Args:
+            x: Sizes between 0 and 1, of any shape.
+
+        Returns:
+            The probability density per unit of size, in the shape of `x`.
+        """
         speed = self.V(jnp.clip(x, _LEAST_SIZE, 1.0))
         return self._checked(self._flux(as_float(x)) / speed / self._moments()[0])
 
     def phi(self, x: ArrayLike) -> Array:
-        """The density of the sizes that are seen to divide. `phi_b` is that of one cell."""
+        """Return the density of the sizes of the cells that are seen to divide at one moment.
+
+        `phi_b` gives the density for one cell that is followed until it divides.
+
+        Args:
+            x: Sizes between 0 and 1, of any shape.
+
+        Returns:
+            The probability density per unit of size, in the shape of `x`.
+        """
         return self._checked(self._hazard_per_size(x) * self._flux(as_float(x)))
 
     def size(self) -> tuple[Scalar, Scalar]:
-        """The mean and the standard deviation of the stable density."""
+        """Summarise the stable size distribution, `density`.
+
+        Returns:
+            Its mean and its standard deviation, as scalars.
+        """
         moments = self._moments()
         mean, square = moments[1:] / moments[0]
         return self._checked(mean), self._checked(_sd(square - mean**2))
 
     def division_size(self) -> tuple[Scalar, Scalar]:
-        """The mean and the standard deviation of `phi`."""
+        """Summarise the sizes of the cells that are seen to divide, `phi`.
+
+        Returns:
+            Their mean and their standard deviation, as scalars.
+        """
         mean = self._dividing @ self._mothers
         return self._checked(mean), self._checked(_sd(self._dividing @ (self._mothers - mean) ** 2))
 
     def generation_time(self) -> GenerationTime:
-        """For the cells born at one moment, if none died."""
+        """Summarise the generation times of the cells that are born at one moment, if none die.
+
+        Returns:
+            Their `mean`, `sd` and `sister_correlation`, as scalars in a named tuple.
+        """
         powers = jnp.stack([self._time[:, 0], self._time[:, 0] ** 2])
         beyond = _after(self._chances * powers)
         ends, squares = (
@@ -189,17 +301,39 @@ class CellCycle:
         return GenerationTime(*map(self._checked, (means[0], sds[0], correlation)))
 
     def alpha(self, t: ArrayLike) -> Array:
-        """The share of those cells that are undivided at each age."""
+        """Return the share of the cells born at one moment that are undivided at each age.
+
+        Args:
+            t: Ages, of any shape, in the unit of time of the rates.
+
+        Returns:
+            The shares, in the shape of `t`.
+        """
         return self._at_age(self.S, t)
 
     def f(self, t: ArrayLike) -> Array:
-        """The density of their generation times; NaN if `phi_b` is unbounded at size 1."""
+        """Return the density of the generation times of the cells that are born at one moment.
+
+        Args:
+            t: Ages, of any shape, in the unit of time of the rates.
+
+        Returns:
+            The probability density per unit of time, in the shape of `t`. It is NaN if `phi_b` is
+            unbounded at size 1.
+        """
         found = self._at_age(lambda x: self.phi_b(x) * self.V(x), t)
         bounded = (self._hazard_per_depth(self._end) >= 1) | (self._chances[-1] < 1e-9)
         return jnp.where(bounded, found, jnp.nan)
 
     def beta(self, t: ArrayLike) -> Array:
-        """The share of sisters whose generation times differ by more than each `t`."""
+        """Return the share of pairs of sisters whose generation times differ by more than `t`.
+
+        Args:
+            t: Differences in time, of any shape, in the unit of time of the rates.
+
+        Returns:
+            The shares, in the shape of `t`.
+        """
         clock = self.G(self._mothers)
 
         def outlasts(one: Array, other: Array, t: Array) -> Array:
@@ -210,14 +344,19 @@ class CellCycle:
             return self._dividing @ ((ends * still).sum(axis=1) / self._reaching(one))
 
         def share(t: Array) -> Array:
-            pairs = jnp.stack([self._family.T[self._own], self._family.T[self._sisters]], axis=1)
+            pairs = jnp.stack(
+                [self._relatives.T[self._own], self._relatives.T[self._sisters]], axis=1
+            )
             either = jax.vmap(outlasts, (0, 0, None))
             return self._shares @ jax.lax.map(lambda x: either(x, x[::-1], t).sum(), pairs)
 
         return self._checked(_each(share, jnp.maximum(as_float(t), 0.0)))
 
     def _balance(self) -> tuple[Scalar, AtNodes, Bool[Array, ""]]:
-        """The growth rate at which a generation just replaces itself, and its sizes at division."""
+        """Find the growth rate at which a generation just replaces itself.
+
+        Return that rate, the shares of the sizes at division, and whether both have converged.
+        """
         first, part, reached, time_0, deaths_0 = (
             each[:, self._own]
             for each in (self._first, self._part, self._reached, self._time, self._deaths)
@@ -238,21 +377,19 @@ class CellCycle:
 
         start = -(self._chances @ losses) / (self._chances @ durations), self._chances
         (k, dividing), moved = jax.lax.scan(generation, start, length=_GENERATIONS)
-        return k, dividing, moved[-1] < _SETTLED
+        return k, dividing, moved[-1] < _CONVERGED
 
     def _flux(self, x: Array) -> Array:
-        """The cells that grow past each size, for each division."""
+        """Return how many cells grow past each size, for each division."""
         return _each(self._born_below, x) * jnp.exp(-self._discount(x)) * self.S(x)
 
     def _born_below(self, x: Scalar) -> Scalar:
-        """P: those born smaller than `x`, counted as the cells of size 0 that they stand for."""
+        """Return P: the cells born smaller than `x`, as the equivalent number born at size 0."""
         fractions, shares = self._fractions, self._shares
         if self.daughters.h is not None:
             # The integrand has a corner where mothers of size 1 come in, and ends at those of a.
-            least, width = (
-                as_float(self.daughters.q) - self.daughters.h,
-                2 * self.daughters.h + 1e-12,
-            )
+            least = as_float(self.daughters.q) - self.daughters.h
+            width = 2 * self.daughters.h + 1e-12
             corner, end = (jnp.clip((q - least) / width, 0.0, 1.0) for q in (x, x / self.a))
             parts = self.daughters.fractions(0.0, corner), self.daughters.fractions(corner, end)
             fractions, shares = map(jnp.concatenate, zip(*parts, strict=True))
@@ -267,7 +404,7 @@ class CellCycle:
         return self.daughters.followed * shares @ jax.vmap(from_mothers)(fractions)
 
     def _moments(self) -> Float[Array, " 3"]:
-        """The sums of 1, x and x^2 over all cells, when one divides in a unit of time."""
+        """Return the sums of 1, x and x^2 over all cells, when one divides in a unit of time."""
         discounts = self._k * self._time + self._deaths
 
         def ahead(panels: Panels, x: Array, staying: Array) -> RunningIntegral:
@@ -277,25 +414,27 @@ class CellCycle:
         young = ahead(self._logs, small, small * jnp.exp(-self._discount(small)))
         lasting = self._reached[:-1, 0] * jnp.exp(-discounts[:-1, 0])
         old = ahead(self._depths, large, (1 - large) * lasting)
-        born = self._family[:, self._own]
+        born = self._relatives[:, self._own]
         lives = young(_log(born / self.a)) + old(self._depth_of(born))
         lives *= (jnp.exp(discounts) / self._reached)[:, self._own]
         return self.daughters.followed * self._dividing @ lives @ self._shares
 
     def _at_age(self, each: Callable[[Array], Array], ages: ArrayLike) -> Array:
         def average(age: Scalar) -> Scalar:
-            values = each(self.grown(self._family[:, self._own], age)) / self._reached[:, self._own]
+            values = (
+                each(self.grown(self._relatives[:, self._own], age)) / self._reached[:, self._own]
+            )
             return self._dividing @ values @ self._shares
 
         return self._checked(_each(average, jnp.maximum(as_float(ages), 0.0)))
 
     def _discount(self, x: Array) -> Array:
-        """The integral of `k + mu` over the time from a typical division to each size."""
+        """Return the integral of `k + mu` over the time from a typical division to each size."""
         time, deaths = self._clocks(_log(x))
         return self._k * (time - self._zero[0]) + deaths - self._zero[1]
 
     def _reaching(self, x: ArrayLike) -> Array:
-        """`S`, but never 0."""
+        """Return the chance of reaching each size undivided, as `S` does, but never exactly 0."""
         return jnp.exp(-self._hazard(self._depth_of(x)))
 
     def _hazard_per_size(self, x: ArrayLike) -> Array:
@@ -314,6 +453,7 @@ class CellCycle:
         return (1 - x) * self._b(x) / self.V(x)
 
     def _deepest(self) -> Scalar:
+        """Return the depth at which the tables end."""
         depths = np.geomspace(1e-5, _MOST_DEPTH, 128)
         steps = self._hazard_per_depth(as_float(depths)) * np.gradient(depths) + 1e-100
         passed = jnp.clip((_MOST_HAZARD + steps - jnp.cumsum(steps)) / steps, 0.0, 1.0)
@@ -324,12 +464,12 @@ class CellCycle:
 
 
 def _each(function: Callable[[Scalar], Scalar], values: Array) -> Float[Array, "..."]:
-    """One at a time, as each may take a large table."""
+    """Apply a function to the values one at a time, since each may need a large table."""
     return jax.lax.map(function, values.ravel()).reshape(values.shape)
 
 
 def _after(terms: Array) -> Array:
-    """The sum of those that come after each, along the last axis."""
+    """Return the sum of the terms that come after each one, along the last axis."""
     return terms @ np.tri(terms.shape[-1], k=-1)
 
 

@@ -138,7 +138,7 @@ class _Printer:
                 self.jump(self.fresh("b"))
 
     def give_up(self, hope: Number) -> None:
-        """The first result of a speculative function says whether the others are right."""
+        """Emit an early return, whose first result says that the other results are not valid."""
         going, failed, after = self.any_lane(hope), self.fresh("b"), self.fresh("b")
         self.lines += [f"br i1 {going}, label %{after}, label %{failed}", f"{failed}:"]
         self.put("%out", 0, False)
@@ -231,7 +231,7 @@ class _Printer:
         raise AssertionError(f"no instruction for {op}")
 
     def fused_product(self, node: Node) -> Node | None:
-        """The product that this sum alone uses, if it has one."""
+        """Return the product that this sum alone uses, if it has one."""
         for arg in node.args if node.kind == "float" else ():
             if not isinstance(arg, Node) or arg.op != "mul":
                 continue
@@ -289,7 +289,7 @@ class _Printer:
         return self.address_of(name)
 
     def places(self, node: Node) -> tuple[str, list[str]]:
-        """The type in memory, and each lane's pointer, for a load or a store."""
+        """Return the type in memory, and each lane's pointer, for a load or a store."""
         address, (offset, dtype) = node.args[0], node.detail
         if address not in self.pointers:
             lanes = self.apart("i64", self.name(address))
@@ -329,7 +329,7 @@ class _Printer:
         return returned
 
     def slot(self, array: str, place: int, kind: Kind) -> tuple[str, str]:
-        """The type that a slot holds, in which a truth value is an integer, and its pointer."""
+        """Return a slot's type, in which a truth value is an integer, and its pointer."""
         pointer = self.emit(f"getelementptr {self.type('int')}, ptr {array}, i64 {place}")
         return "double" if kind == "float" else "i64", pointer
 

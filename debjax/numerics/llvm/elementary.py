@@ -17,7 +17,10 @@ _ROUNDER = 1.5 * 2**52 + 1023
 _LOG_2 = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_REST = 1.9082149292705877e-10
 _MANTISSA_BITS = 52
-_BITS_OF_ROOT_HALF, _BITS_OF_ONE, _BITS_OF_2_TO_52 = 0x3FE6A09E667F3BCD, 1023 << 52, 1075 << 52
+# The bit patterns of the doubles sqrt(1/2), 1 and 2^52.
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+_BITS_OF_ONE = 1023 << 52
+_BITS_OF_2_TO_52 = 1075 << 52
 # Below this size an exponential and its reciprocal are both normal numbers.
 _MODERATE = 700.0
 # (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2: Taylor's series, shortened by Chebyshev's.
@@ -63,7 +66,7 @@ def exp(g: Graph, x: Number) -> Number:
 
 
 def _exponent_bits(g: Graph, rounded: Number) -> Number:
-    """The bits of `2^k`, given `k + _ROUNDER`."""
+    """Return the bits of `2^k`, given `k + _ROUNDER`."""
     return g.pure("shl", "int", g.pure("bitcast", "int", rounded), _MANTISSA_BITS)
 
 

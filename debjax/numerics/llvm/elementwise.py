@@ -143,12 +143,12 @@ def _comparison(relation: str, swapped: bool = False) -> Rule:
 
 
 def _plain(rule: Rule) -> Rule:
-    """The rule of a primitive whose parameters do not bear on its value."""
+    """Return the rule of a primitive whose parameters do not bear on its value."""
     return lambda g, *args, **_: rule(g, *args)
 
 
 def _folded(rule: Rule, at_once: Callable[..., Any]) -> Rule:
-    """The rule of a function of floats, which is computed `at_once` for constants."""
+    """Return the rule of a function of floats, which is computed `at_once` for constants."""
 
     def apply(g: Graph, *args: Number, **_: Any) -> Number:
         if any(isinstance(arg, Node) for arg in args):
@@ -161,7 +161,7 @@ def _folded(rule: Rule, at_once: Callable[..., Any]) -> Rule:
 
 @functools.cache
 def _function(name: str, at_once: Callable[..., Any], source: str = "library") -> Rule:
-    """The rule that calls the C library's function of this name, or else LLVM's intrinsic."""
+    """Return the rule that calls this function of the C library, or else LLVM's intrinsic."""
     return _folded(lambda g, *args: g.pure(source, "float", *args, detail=name), at_once)
 
 
@@ -172,7 +172,7 @@ def _round(g: Graph, a: Number, rounding_method: int) -> Number:
 
 
 def _sinpi(g: Graph, a: Number, **_: Any) -> Number:
-    """`sin(pi a)`. Whole half turns are taken off first, so it is exactly 0 at whole numbers."""
+    """Return `sin(pi a)`, which is exactly 0 at whole numbers as half turns are taken off."""
     sign, rest = _half_turns(g, a)
     return g.multiply(sign, RULES["sin"](g, g.multiply(rest, math.pi)))
 
@@ -183,14 +183,14 @@ def _cospi(g: Graph, a: Number, **_: Any) -> Number:
 
 
 def _half_turns(g: Graph, a: Number) -> tuple[Number, Number]:
-    """`(-1)^k` and `a - k`, for the whole number `k` that is nearest."""
+    """Return `(-1)^k` and `a - k`, for the whole number `k` that is nearest."""
     whole = _round(g, a, 1)
     even = g.compare("eq", whole, g.multiply(_round(g, g.multiply(whole, 0.5), 1), 2.0))
     return g.where(even, 1.0, -1.0), g.subtract(a, whole)
 
 
 def _digamma(g: Graph, a: Number, **_: Any) -> Number:
-    """The asymptotic series ten steps further on, and the reflection formula below 0."""
+    """Return digamma, by its asymptotic series ten steps further on, and by reflection below 0."""
     negative = g.compare("lt", a, 0.0)
     x, steps = g.where(negative, g.subtract(1.0, a), a), 0.0
     for _step in range(10):

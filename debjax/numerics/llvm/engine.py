@@ -68,7 +68,10 @@ def keep_code_in(store: Store | None) -> None:
 
 
 def _stored(key: str) -> bytes | None:
-    """An entry begins with its checksum, since damaged machine code would crash the process."""
+    """Return the cached code for a key, if it is there and its checksum is right.
+
+    An entry begins with its checksum, since damaged machine code would crash the process.
+    """
     entry = b"" if _store is None else _store.get(key) or b""
     checksum, code = entry[:32], entry[32:]
     return code if checksum == hashlib.sha256(key.encode() + code).digest() else None
@@ -86,7 +89,7 @@ def _object_code(text: str) -> bytes:
 
 @functools.cache
 def _processor() -> str:
-    """A digest of what machine code is made for, since computers may share a home folder."""
+    """Return a digest of what machine code is made for, since computers may share a home folder."""
     import llvmlite.binding as llvm
 
     features = llvm.get_host_cpu_features().flatten()
@@ -117,13 +120,13 @@ def obstacle() -> str | None:
 
 @functools.cache
 def _generator(optimising: bool) -> Any:
-    """This processor's code generator. The graph has done the work of LLVM's other passes."""
+    """Return this processor's code generator. The graph does the work of LLVM's other passes."""
     return _target_machine(level=int(optimising))
 
 
 @functools.cache
 def _linker() -> Any:
-    """The engine that links the code, and holds it."""
+    """Return the engine that links the code, and holds it."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()

@@ -21,10 +21,23 @@ from debjax.numerics.llvm import engine
 from debjax.numerics.llvm.assembly import NAME
 from debjax.numerics.llvm.kernel import Batching, ScalarProgram
 
-_MAJOR, _MINOR = 0, 5
-# In bytes: within XLA_FFI_CallFrame, then its metadata extension, the metadata, and a buffer.
-_EXTENSION, _ARGUMENT_COUNT, _ARGUMENTS, _RESULT_COUNT, _RESULTS = 8, 56, 72, 96, 112
-_EXTENSION_TYPE, _METADATA, _VERSION, _DATA = 8, 24, 24, 24
+# The version of the interface that the handlers are written for.
+_MAJOR = 0
+_MINOR = 5
+# Offsets in bytes within XLA_FFI_CallFrame.
+_EXTENSION = 8
+_ARGUMENT_COUNT = 56
+_ARGUMENTS = 72
+_RESULT_COUNT = 96
+_RESULTS = 112
+# Offsets within the frame's metadata extension.
+_EXTENSION_TYPE = 8
+_METADATA = 24
+# The offset of the version within the metadata.
+_VERSION = 24
+# The offset of the address of the data within a buffer.
+_DATA = 24
+# The type of the extension by which XLA asks for the metadata.
 _METADATA_TYPE = 1
 
 _lock = threading.Lock()
@@ -45,7 +58,7 @@ def call(program: ScalarProgram, batching: Batching, shape: Sequence[int], *args
 
 
 def _handler(kernel: str, arguments: int, results: int) -> str:
-    """It tells XLA its version when asked, and otherwise hands the buffers to the kernel."""
+    """Return the IR of a handler that tells XLA its version, or hands the buffers to the kernel."""
 
     def field(name: str, kind: str, record: str, offset: int) -> str:
         place = f"%{name}.at = getelementptr i8, ptr %{record}, i64 {offset}"

@@ -46,14 +46,14 @@ class Node:
 
 
 def kind_of(number: Number) -> Kind:
-    """Whether a number is a float, an integer or a truth value."""
+    """Return whether a number is a float, an integer or a truth value."""
     if isinstance(number, Node):
         return number.kind
     return "bool" if isinstance(number, bool) else "int" if isinstance(number, int) else "float"
 
 
 def is_constant(number: Number, value: float) -> bool:
-    """Whether the number is known to be `value` while compiling."""
+    """Return whether the number is known to be `value` while compiling."""
     return type(number) is not Node and number == value
 
 

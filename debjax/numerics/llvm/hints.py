@@ -3,7 +3,10 @@
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool
 
-USUAL, DECISIVE = "debjax_usual", "debjax_decisive"
+# The name in a jaxpr of a test that nearly always holds.
+USUAL = "debjax_usual"
+# The name of such a test at which the quick version stops if it fails.
+DECISIVE = "debjax_decisive"
 
 
 def usually(test: Bool[Array, "*shape"], decisive: bool = False) -> Bool[Array, "*shape"]:

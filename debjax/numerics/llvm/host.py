@@ -30,7 +30,8 @@ def host_function(function: Callable[..., Any], *examples: Any) -> Callable[...,
     if isinstance(program.function, str):
         return None
     inputs, outputs = program.jaxpr.in_avals, program.jaxpr.out_avals
-    closure, kernels = [np.asarray(value) for value in closure], {}
+    closure = [np.asarray(value) for value in closure]
+    kernels = {}
 
     def call(*args: Any) -> Any:
         given = zip([*closure, *jax.tree.leaves(args)], inputs, strict=True)

@@ -51,11 +51,12 @@ def clamped(g: Graph, starts: Any, shape: Any, sizes: Any) -> list[Number]:
 
 
 def _windows(g: Graph, starts: Any, shape: Any, sizes: Any) -> list[tuple[Number, tuple]]:
-    """Each window within the `shape` that `starts` may point to, and the test that it does."""
+    """Return each window in the `shape` that `starts` may point to, and the test that it does."""
     options = []
     for start, length, size in zip(starts, shape, sizes, strict=True):
         places = range(length - size + 1)
-        places = places if isinstance(start, Node) else [start] * (start in places)
+        if not isinstance(start, Node):
+            places = [start] if start in places else []
         options.append([(g.compare("eq", start, at), slice(at, at + size)) for at in places])
     return [
         (functools.reduce(g.both, [hit for hit, _ in axes], True), (*(s for _, s in axes), ...))
@@ -83,7 +84,7 @@ def _dynamic_slice(g: Graph, a: Value, *starts: Value, slice_sizes: tuple[int, .
 
 
 def write_in_place(g: Graph, table: Stored, update: Value, *starts: Value) -> None:
-    """As `dynamic_update_slice`, for an array whose old contents are not needed any more."""
+    """Do a `dynamic_update_slice` in the memory of an array whose old contents are not needed."""
     inside = clamped(g, _scalars(g, starts), table.shape, update.shape)
     table.write(g, inside, unrolled(g, update))
 
@@ -95,7 +96,7 @@ def _dynamic_update_slice(g: Graph, a: Value, update: Value, *starts: Value) -> 
 
 
 def _starts(indices: Numbers, place: Any, rank: int, axes: Any, batch: Any) -> list[Number]:
-    """Where the window at one `place` of the indices begins, along each axis of the operand."""
+    """Return where the window at one `place` of the indices begins, on each operand axis."""
     starts: list[Number] = [0] * rank
     for axis, index in zip(axes, indices[place], strict=True):
         starts[axis] = index

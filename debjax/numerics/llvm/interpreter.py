@@ -45,7 +45,7 @@ class OutputTable:
 
 @dataclasses.dataclass(frozen=True)
 class Interpreter:
-    """Adds to one graph. It is `nested` if that graph is of an inner `jit`."""
+    """Adds a jaxpr's operations to one graph. It is `nested` if that is an inner `jit`'s graph."""
 
     graph: Graph
     nested: bool = False
@@ -126,19 +126,21 @@ class Interpreter:
         going: Callable[[list[Any]], Number],
         step: Callable[[list[Any]], list[Any]],
     ) -> list[Any]:
-        """As `Graph.loop`, for whole arrays. A `OutputTable` stays where it is."""
+        """Run `Graph.loop` on whole arrays. An `OutputTable` stays in its memory."""
 
-        def flat(values: list[Any]) -> list[Number]:
+        def ravel(values: list[Any]) -> list[Number]:
             arrays = (unrolled(self.graph, x) for x in values if not isinstance(x, OutputTable))
             return [number for array in arrays for number in array.flat]
 
         def shaped(numbers: list[Number]) -> list[Any]:
-            rest = iter(numbers)
-            return [x if isinstance(x, OutputTable) else gathered(rest, x.shape) for x in initial]
+            remaining = iter(numbers)
+            return [
+                x if isinstance(x, OutputTable) else gathered(remaining, x.shape) for x in initial
+            ]
 
         return shaped(
             self.graph.loop(
-                flat(initial), lambda now: going(shaped(now)), lambda now: flat(step(shaped(now)))
+                ravel(initial), lambda now: going(shaped(now)), lambda now: ravel(step(shaped(now)))
             )
         )
 
@@ -194,7 +196,7 @@ class Interpreter:
         return [*carry, *outputs]
 
     def _cond(self, operands: list[Any], branches: Any, **_: Any) -> list[Any]:
-        """Lanes may differ in their branch, so every branch is computed and one is kept."""
+        """Compute every branch and keep one, since SIMD lanes may differ in their branch."""
         g, index, chosen = self.graph, unrolled(self.graph, operands[0]).item(), None
         for place, branch in enumerate(branches):
             if (taken := g.compare("eq", index, place)) is False:
@@ -216,7 +218,7 @@ def cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
 
 
 def _keeps_layout(equation: Any) -> bool:
-    """Whether its result is its operand's memory, at most under another shape."""
+    """Return whether an equation's result is its operand's memory, at most with another shape."""
     name, operand, result = (
         equation.primitive.name,
         equation.invars[0].aval,
@@ -231,7 +233,7 @@ def _keeps_layout(equation: Any) -> bool:
 
 
 def _tables(jaxpr: Any, loop: Any, results: Mapping[Any, Stored]) -> dict[int, OutputTable]:
-    """The arrays in a loop's carry that it only writes, and that nothing after it reads."""
+    """Return the arrays in a loop's carry that it only writes, and that nothing after it reads."""
     body, test = loop.params["body_jaxpr"], loop.params["cond_jaxpr"]
     count, tables = len(loop.outvars), {}
 

@@ -68,7 +68,7 @@ class Traced(abc.ABC):
         return cls(closed), [*passed.values()], jax.tree.structure(shapes)
 
     def __call__(self, *args: Any) -> list[Any]:
-        """Evaluate it with JAX's own operations."""
+        """Evaluate the function with JAX's own operations."""
         return evaluate_jaxpr(self.jaxpr, *args)
 
     @functools.cached_property
@@ -78,7 +78,7 @@ class Traced(abc.ABC):
 
     @functools.cached_property
     def function(self) -> Function | str:
-        """Its graph, or else the reason why there is none."""
+        """The function's graph, or else the reason why it cannot be lowered."""
         try:
             return self._built()
         except UnsupportedError as error:
@@ -104,11 +104,12 @@ class ScalarProgram(Traced):
         It takes the same arguments, and then a tangent for each that is `moving`.
         """
 
-        def push(primals: list[Any], directions: list[Any]) -> list[Any]:
+        def jvp(primals: list[Any], directions: list[Any]) -> list[Any]:
             def floats(*moved: Any) -> list[Any]:
-                rest = iter(moved)
+                remaining = iter(moved)
                 args = (
-                    next(rest) if moves else x for x, moves in zip(primals, moving, strict=True)
+                    next(remaining) if moves else x
+                    for x, moves in zip(primals, moving, strict=True)
                 )
                 return [result for result in self(*args) if result.dtype == np.float64]
 
@@ -118,11 +119,11 @@ class ScalarProgram(Traced):
         if moving not in self._tangents:
             avals = self.jaxpr.in_avals
             directions = [aval for aval, moves in zip(avals, moving, strict=True) if moves]
-            self._tangents[moving] = ScalarProgram(jax.make_jaxpr(push)(avals, directions))
+            self._tangents[moving] = ScalarProgram(jax.make_jaxpr(jvp)(avals, directions))
         return self._tangents[moving]
 
     def _built(self) -> Function:
-        """Its arguments are the addresses of the arrays, and then those of the results."""
+        """Build the graph, which takes the addresses of the arguments and then of the results."""
         jaxpr, graph = self.simplified, Graph()
         arrays = []
         for place, aval in enumerate([*jaxpr.in_avals, *jaxpr.out_avals]):

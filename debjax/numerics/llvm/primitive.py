@@ -104,7 +104,7 @@ def _jvp(
     batched: Batching,
     shape: Any,
 ) -> tuple[list[Any], list[Any]]:
-    """The values come from a call of their own, so that `vmap` can batch the tangents alone."""
+    """Compute the values and the tangents in separate calls, so `vmap` can batch the latter."""
     moving = tuple(not is_symbolic_zero(tangent) for tangent in tangents)
     results = _bind(*primals, program=program, batched=batched, shape=shape)
 
@@ -118,9 +118,9 @@ def _jvp(
         batched=tuple((*has_axis, *those_moving(has_axis)) for has_axis in batched),
         shape=shape,
     )
-    rest = iter(changes)
+    remaining = iter(changes)
     return results, [
-        next(rest) if x.dtype == np.float64 else symbolic_zero_like(x) for x in results
+        next(remaining) if x.dtype == np.float64 else symbolic_zero_like(x) for x in results
     ]
 
 

@@ -49,7 +49,7 @@ def _iota(g: Graph, dtype: Any, shape: Any, dimension: int, **_: Any) -> Numbers
 
 
 def _rows(a: Numbers, axes: Sequence[int]) -> tuple[Numbers, tuple[int, ...]]:
-    """The array with these axes joined into its last, and the shape of the others."""
+    """Return the array with these axes joined into its last, and the shape of the others."""
     others = [axis for axis in range(a.ndim) if axis not in axes]
     shape = tuple(a.shape[axis] for axis in others)
     length = math.prod(a.shape[axis] for axis in axes)

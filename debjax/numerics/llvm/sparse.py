@@ -18,7 +18,7 @@ def _pattern(matrix: Numbers) -> np.ndarray:
 
 
 def _factorise(g: Graph, matrix: Numbers) -> Numbers:
-    """The diagonal holds the reciprocals of the pivots, so that no solve divides."""
+    """Return sparse LU factors, with the pivots' reciprocals on the diagonal to save divisions."""
     factors, filled = matrix.copy(), _pattern(matrix)
     left, order = np.ones(len(matrix), bool), []
     while left.any():

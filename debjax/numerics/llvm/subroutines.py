@@ -32,9 +32,12 @@ type Interpret = Callable[[Graph, Any, list[Value]], list[Value]]
 type Form = tuple[Number | None, ...] | None
 """An operand's constants, with `None` for each other number; or `None` if its address is passed."""
 
-# From these sizes on an inner `jit` is called and not copied in: at the top; within a call; and
-# within a call that uses it only once, where a call saves no code.
-_SMALLEST_CALLED, _SMALLEST_NESTED, _SMALLEST_USED_ONCE = 400, 2000, 40_000
+# From this size on, an inner `jit` at the top level is called and not copied in.
+_SMALLEST_CALLED = 400
+# The size from which that is done within another call.
+_SMALLEST_NESTED = 2000
+# The size from which it is done within a call that uses it only once, where it saves no code.
+_SMALLEST_USED_ONCE = 40_000
 # A larger array in memory is passed to a call by its address.
 _LARGEST_COPIED = 16
 # A second version of a larger function takes longer to compile than it is likely to save.
@@ -42,7 +45,7 @@ _LARGEST_SPECULATIVE = 30_000
 
 
 def is_worth_calling(jaxpr: Any, caller: Any, nested: bool) -> bool:
-    """Whether to call an inner `jit` of the jaxpr `caller`, which may itself be `nested`."""
+    """Return whether to call an inner `jit` of the jaxpr `caller`, which may itself be `nested`."""
     if not nested:
         return _size(jaxpr) >= _SMALLEST_CALLED
     # A call computes all of its results, while of a matrix only a few entries may be needed.
@@ -137,14 +140,17 @@ def _subroutine(
 
 
 def _can_speculate(jaxpr: Any) -> bool:
-    """A wrong assumption leaves meaningless numbers, on which a model's loop might never end."""
+    """Return whether a jaxpr has a decisive hint, and is safe to run on a wrong assumption.
+
+    That leaves meaningless numbers, on which a model's loop might never end.
+    """
     equations = list(_equations(jaxpr))
     hinted = any(equation.params.get("name") == DECISIVE for equation in equations)
     return hinted and all(equation.primitive.name != "while" for equation in equations)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
-    """Its equations, and those of all the jaxprs within it."""
+    """Go through a jaxpr's equations, and those of all the jaxprs within it."""
     pending, seen = [jaxpr], set()
     while pending:
         for equation in pending.pop().eqns:
@@ -159,7 +165,7 @@ def _flat(arrays: list[Numbers]) -> list[Number]:
 
 
 def _size(jaxpr: Any) -> int:
-    """How many numbers a jaxpr computes, zeros included."""
+    """Return how many numbers a jaxpr computes, zeros included."""
     if jaxpr not in _sizes:
         _sizes[jaxpr] = sum(
             sum(map(_size, inner_jaxprs(equation)))

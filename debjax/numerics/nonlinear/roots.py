@@ -10,7 +10,7 @@ _HALVINGS = 64
 
 
 def root(function: Callable[[Array], Array], lower: ArrayLike, upper: ArrayLike) -> Array:
-    """Where `function` changes sign between two finite bounds; NaN if it has one sign at both.
+    """Return where `function` changes sign between two finite bounds, or NaN if it does not.
 
     It bisects to 1e-19 of the bracket, so solve for the logarithm of a root that may be tiny. The
     derivative by whatever `function` closes over is the implicit one, and 0 where there is no

@@ -58,7 +58,7 @@ class ArrayInterpreter:
         return [*map(consume, jaxpr.outvars)]
 
     def _settled(self, array: Lazy, readers: int) -> Lazy:
-        """The array in the form that is cheapest for so many readers."""
+        """Return the array in the form that is cheapest for so many readers."""
         if array.size == 1 and array.cost:
             number = array[(0,) * len(array.shape)]
             return Lazy(array.shape, array.dtype, lambda _: number)

@@ -44,7 +44,7 @@ class Lazy:
         return math.prod(self.shape)
 
     def __getitem__(self, index: Sequence[Number]) -> Any:
-        """The number at an index. As in broadcasting, any index does for an axis of length 1."""
+        """Return the number at an index. An axis of length 1 broadcasts to any index."""
         own = tuple(i if n > 1 else 0 for i, n in zip(index, self.shape, strict=False))
         if own not in self._known:
             self._known[own] = self.element(own)

@@ -14,7 +14,10 @@ import numpy as np
 from debjax.numerics.llvm.arrays.lazy import Index, Lazy, Workspace
 from debjax.numerics.llvm.graph import Graph, Number, UnsupportedError
 
-_WORD, _PARITY = 2**32 - 1, 0x1BD11BDA
+# The mask of the low 32 bits.
+_WORD = 2**32 - 1
+# The constant in Threefry's key schedule.
+_PARITY = 0x1BD11BDA
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY = np.dtype(np.uint64)
 

@@ -29,7 +29,7 @@ def _replaced(index: Sequence[Any], axis: int, value: Any) -> tuple:
 
 
 def _merged(rank: int, axes: Sequence[int], chosen: Sequence[Any], others: Iterable[Any]) -> list:
-    """An index that has the `chosen` entries along these `axes`, and the `others` elsewhere."""
+    """Return an index with the `chosen` entries along these `axes`, and `others` elsewhere."""
     placed, rest = dict(zip(axes, chosen, strict=True)), iter(others)
     return [placed[axis] if axis in placed else next(rest) for axis in range(rank)]
 
@@ -212,10 +212,7 @@ def _dynamic_update_slice(w: Workspace, out: Any, a: Lazy, update: Lazy, *starts
 def _addressed(
     g: Graph, shape: Any, indices: Lazy, index: Index, sizes: Any, dims: tuple[Any, ...]
 ) -> tuple[list[Number], Number]:
-    """Where one element of a gather's result, or of a scatter's updates, is in the operand.
-
-    Also returns whether its window lay within the operand before it was moved there.
-    """
+    """Locate in the operand one element of a gather's result, or of a scatter's updates."""
     window_axes, dropped, indexed, batch_axes, batch_of_indices = dims
     place, starts = _without(index, window_axes), [0] * len(shape)
     for column, axis in enumerate(indexed):
