@@ -1,17 +1,22 @@
-"""Linear solves for the stages of a Rosenbrock step."""
+"""Linear solves and eigenvalues for small matrices, in forms that suit a compiled loop."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+from debjax.jax_internals.primitives import (
+    array_type,
+    batch_axis_first,
+    define_primitive,
+    instantiate_zeros,
+    is_symbolic_zero,
+)
 
 # XLA fuses a step loop into one kernel only if it holds no LAPACK call, which makes small systems
 # several times faster. The unrolled elimination compiles slowly, so large systems use LAPACK.
@@ -26,20 +31,22 @@ def factorise(matrix: Float[Array, "n n"]) -> Callable[[Float[Array, " n"]], Flo
     The matrix may not be pivoted, so the caller must check a solution by its residual. Both steps
     are primitives, so that each lowering has its own method: dense in XLA, and sparse in LLVM.
     """
-    factors = _factorise.bind(jax.lax.stop_gradient(matrix))
-    return lambda b: _substitute.bind(matrix, factors, b, transposed=False)
+    factors = _factorise(jax.lax.stop_gradient(matrix))
+    return lambda b: _substitute(matrix, factors, b, transposed=False)
 
 
 @partial(jnp.vectorize, signature="(n,n)->(m,n)")
 def _dense_factors(matrix: Float[Array, "n n"]) -> Float[Array, "n+1 n"]:
-    """LAPACK's factors above a row of their pivots, or a small matrix's inverse above zeros."""
+    """Return LAPACK's LU factors above a row of pivots, or a small matrix's inverse above zeros."""
     if len(matrix) > LARGEST_UNROLLED:
         return jnp.vstack(jax.scipy.linalg.lu_factor(matrix))
     # Gauss-Jordan elimination in place. Masks that multiply vectorise, where `where` does not.
     for k, own in enumerate(np.eye(len(matrix))):
-        rest = 1 - own
-        pivot_row = (matrix[k] * rest + own) / matrix[k, k]
-        matrix = matrix * np.outer(rest, rest) + (own - matrix[:, k] * rest)[:, None] * pivot_row
+        others = 1 - own
+        pivot_row = (matrix[k] * others + own) / matrix[k, k]
+        matrix = (
+            matrix * np.outer(others, others) + (own - matrix[:, k] * others)[:, None] * pivot_row
+        )
     return jnp.pad(matrix, ((0, 1), (0, 0)))
 
 
@@ -54,57 +61,67 @@ def _dense_solution(_: Array, factors: Array, b: Array, transposed: bool) -> Arr
 
 
 def _substitute_jvp(primals: Any, tangents: Any, transposed: bool) -> tuple[Array, Array]:
-    # From the matrix's change and not the factors', which no derivative then has to form.
-    (matrix, factors, b), (change, _, shift) = primals, tangents
-    solution = _substitute.bind(matrix, factors, b, transposed=transposed)
-    shift = ad.instantiate_zeros(shift)
-    if not isinstance(change, ad.Zero):
-        batch, summed = tuple(range(b.ndim - 1)), b.ndim - 1 if transposed else b.ndim
+    # This uses the matrix's tangent, so the factorisation itself is never differentiated.
+    matrix, factors, b = primals
+    change, _, shift = tangents
+    solution = _substitute(matrix, factors, b, transposed=transposed)
+    shift = instantiate_zeros(shift)
+    if not is_symbolic_zero(change):
+        batch = tuple(range(b.ndim - 1))
+        summed = b.ndim - 1 if transposed else b.ndim
         shift -= jax.lax.dot_general(change, solution, (([summed], [b.ndim - 1]), (batch, batch)))
-    return solution, _substitute.bind(matrix, factors, shift, transposed=transposed)
+    return solution, _substitute(matrix, factors, shift, transposed=transposed)
 
 
 def _substitute_transpose(
     cotangent: Any, matrix: Array, factors: Array, _: Any, transposed: bool
 ) -> list[Array | None]:
-    pulled = ad.instantiate_zeros(cotangent)
-    return [None, None, _substitute.bind(matrix, factors, pulled, transposed=not transposed)]
+    cotangent = instantiate_zeros(cotangent)
+    return [None, None, _substitute(matrix, factors, cotangent, transposed=not transposed)]
 
 
-def _with_leading_axes(name: str, dense: Callable[..., Array], shape: Any) -> Primitive:
-    """A primitive whose operands may all have the same leading axes."""
+def _batched_primitive(
+    name: str, dense: Callable[..., Array], result_shape: Callable[..., Any], **rules: Any
+) -> Callable[..., Array]:
+    """Define a primitive whose operands may all have the same leading batch axes."""
 
-    def batch(axis: Any, args: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:
-        if all(own is None for own in axes):
-            return primitive.bind(*args, **params), None
-        moved = (batching.bdim_at_front(*pair, axis.size) for pair in zip(args, axes, strict=True))
-        return primitive.bind(*moved, **params), 0
+    def batch(size: int, args: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+        moved = (batch_axis_first(x, axis, size) for x, axis in zip(args, axes, strict=True))
+        return bind(*moved, **params), 0
 
-    primitive = Primitive(name)
-    primitive.def_impl(dense)
-    primitive.def_abstract_eval(
-        lambda *args, **_: jax.core.ShapedArray(shape(*args), args[0].dtype)
+    bind = define_primitive(
+        name,
+        evaluate=dense,
+        result_types=lambda *args, **_: array_type(result_shape(*args), args[0].dtype),
+        batch=batch,
+        multiple_results=False,
+        **rules,
     )
-    mlir.register_lowering(primitive, mlir.lower_fun(dense, multiple_results=False))
-    batching.fancy_primitive_batchers[primitive] = batch
-    return primitive
+    return bind
 
 
-_factorise = _with_leading_axes(
+_factorise = _batched_primitive(
     "debjax_factorise", _dense_factors, lambda a: (*a.shape[:-2], a.shape[-1] + 1, a.shape[-1])
 )
-_substitute = _with_leading_axes("debjax_substitute", _dense_solution, lambda a, lu, b: b.shape)
-ad.primitive_jvps[_substitute] = _substitute_jvp
-ad.primitive_transposes[_substitute] = _substitute_transpose
+_substitute = _batched_primitive(
+    "debjax_substitute",
+    _dense_solution,
+    lambda matrix, factors, b: b.shape,
+    jvp=_substitute_jvp,
+    transpose=_substitute_transpose,
+)
 
 
 def product(left: Float[Array, "n n"], right: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """As `@`, which is a library call and would split the fused loop."""
+    """Return `left @ right` without the library call, which would split a fused loop."""
     return (left[:, :, None] * right[None]).sum(axis=1)
 
 
 def pivoted(matrix: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
-    """As `factorise`, but for any regular matrix; and the sign of its determinant."""
+    """Factorise any regular matrix, with row pivoting.
+
+    Return the function that solves `matrix @ x = b`, and the sign of the determinant.
+    """
     index = jnp.arange(len(matrix))
     if len(matrix) > LARGEST_UNROLLED:
         factors = jax.scipy.linalg.lu_factor(matrix)
@@ -128,32 +145,33 @@ def pivoted(matrix: Float[Array, "n n"]) -> tuple[Callable[[Array], Array], Floa
 def pivoted_unrolled(
     matrix: Float[Array, "n n"],
 ) -> tuple[Callable[[Array], Array], Float[Array, ""]]:
-    """As `pivoted`, by LU factors with each column written out.
+    """Return what `pivoted` does, by LU factors with each column written out.
 
     That is a third of the arithmetic once it is lowered, but XLA would be slow to compile it.
     """
 
     def swapped(rows: Array, best: Array) -> tuple[Array, Array]:
-        """The row at `best`, and the others once the first has taken its place."""
+        """Return the row at `best`, and the others once the first has taken its place."""
         taken = (jnp.arange(1, len(rows)) == best).reshape(-1, *[1] * (rows.ndim - 1))
         return rows[best], jnp.where(taken, rows[0], rows[1:])
 
-    columns, sign = [], jnp.ones(())
+    columns = []
+    sign = jnp.ones(())
     while len(matrix):
         best = jnp.argmax(jnp.abs(matrix[:, 0]))
-        pivot_row, rest = swapped(matrix, best)
+        pivot_row, others = swapped(matrix, best)
         reciprocal = 1 / pivot_row[0]
-        columns.append((best, rest[:, 0] * reciprocal, pivot_row[1:], reciprocal))
-        matrix = rest[:, 1:] - jnp.outer(columns[-1][1], pivot_row[1:])
+        columns.append((best, others[:, 0] * reciprocal, pivot_row[1:], reciprocal))
+        matrix = others[:, 1:] - jnp.outer(columns[-1][1], pivot_row[1:])
         sign *= jnp.sign(reciprocal) * jnp.where(best == 0, 1.0, -1.0)
 
     @jax.jit  # traced once for several right sides
     def solve(b: Array) -> Array:
         firsts = []
         for best, shares, _, _ in columns:
-            first, rest = swapped(b, best)
+            first, others = swapped(b, best)
             firsts.append(first)
-            b = rest - jnp.tensordot(shares, first, 0)
+            b = others - jnp.tensordot(shares, first, 0)
         for first, (_, _, row, reciprocal) in zip(firsts[::-1], columns[::-1], strict=True):
             b = jnp.concatenate([((first - row @ b) * reciprocal)[None], b])
         return b
@@ -162,7 +180,7 @@ def pivoted_unrolled(
 
 
 def leading_eigenvalue(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The real part and the frequency of the rightmost eigenvalue, with no derivative."""
+    """Return the real part and the frequency of the rightmost eigenvalue, with no derivative."""
     matrix = jax.lax.stop_gradient(matrix)
     if len(matrix) == 1:
         return matrix[0, 0], jnp.zeros(())
@@ -176,12 +194,13 @@ def leading_eigenvalue(matrix: Float[Array, "n n"]) -> tuple[Float[Array, ""], F
 
 
 def growth_estimate(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
-    """The largest real part of an eigenvalue: its sign, and its size to within a factor of 2.
+    """Estimate the largest real part of an eigenvalue: its sign, and its size to a factor of 2.
 
     It needs no LAPACK, so it can be lowered. The Cayley transform takes the stable eigenvalues
     inside the unit circle, and the spectral radius is the rate at which its powers grow.
     """
-    size, shift = len(matrix), jnp.abs(matrix).sum(axis=1).max() * 2 + 1e-290
+    size = len(matrix)
+    shift = jnp.abs(matrix).sum(axis=1).max() * 2 + 1e-290
     transformed = pivoted(jnp.eye(size) - matrix / shift)[0](jnp.eye(size) + matrix / shift)
 
     def square(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ _HALVINGS = 64
 
 
 def root(function: Callable[[Array], Array], lower: ArrayLike, upper: ArrayLike) -> Array:
-    """Where `function` changes sign between two finite bounds; NaN if it has one sign at both.
+    """Return where `function` changes sign between two finite bounds, or NaN if it does not.
 
     It bisects to 1e-19 of the bracket, so solve for the logarithm of a root that may be tiny. The
     derivative by whatever `function` closes over is the implicit one, and 0 where there is no
@@ -33,9 +33,11 @@ def root(function: Callable[[Array], Array], lower: ArrayLike, upper: ArrayLike)
 
         return jax.lax.fori_loop(0, _HALVINGS, halve, (lower, upper))[1]
 
-    def divide(linear: Callable[[Array], Array], value: Array) -> Array:
-        slope = linear(jnp.ones_like(value))
-        return value / jnp.where(slope == 0, jnp.inf, slope)
-
-    found = jax.lax.custom_root(function, jnp.asarray(lower), bisect, divide)
+    found = jax.lax.custom_root(function, jnp.asarray(lower), bisect, solve_elementwise)
     return jnp.where(first * last <= 0, found, jnp.nan)
+
+
+def solve_elementwise(linear: Callable[[Array], Array], value: Array) -> Array:
+    """Solve `linear(x) = value` for a map that scales each element; 0 where it scales by 0."""
+    slope = linear(jnp.ones_like(value))
+    return value / jnp.where(slope == 0, jnp.inf, slope)
