@@ -100,7 +100,7 @@ class ConservationLaw:
         return jnp.append(1.0, estimate[: len(found) - 1]) * jnp.where(holds, 1.0, jnp.nan)
 
 
-def find_balances(autonomous: AutonomousSystem) -> tuple[ConservationLaw, ...]:
+def find_conservation_laws(autonomous: AutonomousSystem) -> tuple[ConservationLaw, ...]:
     """Find independent conservation laws: first the conserved sums, then those that relax.
 
     Only the conserved sums may contain products of two states.
@@ -190,7 +190,7 @@ def stabilised(
     return rates
 
 
-def pace(autonomous: AutonomousSystem) -> Array:
+def typical_rate(autonomous: AutonomousSystem) -> Array:
     """Return a typical relative rate of change near the start, with no derivative.
 
     It is the geometric mean of those that are not 0.

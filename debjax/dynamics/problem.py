@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.compiled import CompiledFunction
-from debjax.dynamics.conservation import conserved, find_balances, pace, stabilised
+from debjax.dynamics.conservation import conserved, find_conservation_laws, stabilised, typical_rate
 from debjax.models.parameters import as_float
 from debjax.models.protocol import has_characteristic
 from debjax.numerics.finite_volume.distribution import Distribution
@@ -39,12 +39,12 @@ class Linearisation(NamedTuple):
     Attributes:
         velocity: The time derivative of the states' coordinates.
         jacobian: Its derivatives with respect to those coordinates and then those of the axes.
-        room: The smallest of the model's constraint functions, which is negative if one is broken.
+        margin: The smallest of the model's constraint functions, which is negative if one is broken.
     """
 
     velocity: Float[np.ndarray, "*batch n"]
     jacobian: Float[np.ndarray, "*batch n n_and_axes"]
-    room: Float[np.ndarray, "*batch"]
+    margin: Float[np.ndarray, "*batch"]
 
 
 class ContinuationProblem:
@@ -59,11 +59,11 @@ class ContinuationProblem:
         axes: The constants that are varied.
 
     Attributes:
-        flat: The `AutonomousSystem` at the given constants.
-        chart: The transform between the states and their coordinates.
+        autonomous: The `AutonomousSystem` at the given constants.
+        transform: The transform between the states and their coordinates.
         size: The number of entries in the vector of states.
         balances: The conservation laws whose totals are held.
-        pull: The rate of their stabilisation, which is a typical rate of the model.
+        relaxation_rate: The rate of their stabilisation. It is a typical rate of the model.
     """
 
     def __init__(
@@ -76,15 +76,15 @@ class ContinuationProblem:
         self.axes = tuple(axes)
         self.names = list(constants)
         self.constants = np.array(list(constants.values()), float)
-        self.flat = eqx.filter_jit(build)(jnp.asarray(self.constants))
-        start, scale, typical_rate = jax.device_get(_start_scale_and_rate(self.flat))
+        self.autonomous = eqx.filter_jit(build)(jnp.asarray(self.constants))
+        start, scale, rate = jax.device_get(_start_scale_and_rate(self.autonomous))
         self.start = start
-        self.pull = float(typical_rate)
+        self.relaxation_rate = float(rate)
         self.size = len(start)
-        self.chart = CoordinateTransform(self.flat.layout, tuple(scale.tolist()))
-        self.slices = self.flat.slices
-        self.balances = conserved(find_balances(self.flat))
-        self.has_characteristic = has_characteristic(self.flat.system.run.model)
+        self.transform = CoordinateTransform(self.autonomous.layout, tuple(scale.tolist()))
+        self.slices = self.autonomous.slices
+        self.balances = conserved(find_conservation_laws(self.autonomous))
+        self.has_characteristic = has_characteristic(self.autonomous.system.run.model)
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
         # Tracing a model is slow, so all the derivatives are taken of one trace.
@@ -112,7 +112,7 @@ class ContinuationProblem:
         self, autonomous: AutonomousSystem, holding: bool = False
     ) -> Callable[[Array], Array]:
         """Return the stabilised vector field of the states themselves, not their coordinates."""
-        return stabilised(autonomous, self.balances, as_float(self.pull), holding)
+        return stabilised(autonomous, self.balances, as_float(self.relaxation_rate), holding)
 
     def velocity(self, z: Array, absent: Array, constants: Array, holding: bool = False) -> Array:
         """Return the velocity at one place, in JAX. `holding` is passed to `stabilised`."""
@@ -155,7 +155,7 @@ class ContinuationProblem:
         """The names of the scalar outputs, with the states first."""
         names = []
         jax.eval_shape(
-            lambda: names.extend(single_numbers(self.flat.outputs(jnp.asarray(self.start))))
+            lambda: names.extend(single_numbers(self.autonomous.outputs(jnp.asarray(self.start))))
         )
         return names
 
@@ -180,7 +180,7 @@ class ContinuationProblem:
         with self._lock:
             if key not in self._compiled:
                 bound = functools.partial(function, self, **options)
-                small = not (self.is_large or self.chart.layout.spans)
+                small = not (self.is_large or self.transform.layout.spans)
                 self._compiled[key] = CompiledFunction(bound, arguments, lower and small)
         return self._compiled[key](*arguments)
 
@@ -205,8 +205,10 @@ class ContinuationProblem:
     ) -> tuple[Array, Array]:
         autonomous = self.model_at(z, constants)
         u = z[: self.size]
-        velocity = self.chart.velocity(u, absent, self.field(autonomous, holding))
-        constraints = autonomous.model.constraints(autonomous.values(self.chart.states(u, absent)))
+        velocity = self.transform.velocity(u, absent, self.field(autonomous, holding))
+        constraints = autonomous.model.constraints(
+            autonomous.values(self.transform.states(u, absent))
+        )
         margin = jnp.array(
             [jnp.inf, *(jnp.min(as_float(constraint)) for constraint in constraints.values())]
         ).min()
@@ -227,14 +229,14 @@ class ContinuationProblem:
         return jnp.concatenate([velocity, jacobian.ravel(), margin[None]])
 
     def _outputs(self, z: Array, absent: Array, constants: Array) -> Array:
-        x = self.chart.states(z[: self.size], absent)
+        x = self.transform.states(z[: self.size], absent)
         x = jnp.where(absent | (jnp.abs(x) < UNSEEN), 0.0, x)
         return jnp.stack(list(single_numbers(self.model_at(z, constants).outputs(x)).values()))
 
 
 @eqx.filter_jit
 def _start_scale_and_rate(autonomous: AutonomousSystem) -> tuple[Array, Array, Array]:
-    return autonomous.start, autonomous.scale, pace(autonomous)
+    return autonomous.start, autonomous.scale, typical_rate(autonomous)
 
 
 def single_numbers(outputs: Mapping[str, Any]) -> dict[str, Array]:

@@ -54,7 +54,7 @@ class Program:
         return layout.unflatten([x.reshape(rows, *x.shape[2:])[:count] for x in results])
 
 
-class _Compiler:
+class _CompileOnce:
     """Compiles one function on first use. A second thread waits, and does not compile it too."""
 
     def __init__(self, function: Callable[[list[Any], Any], Any]):
@@ -81,12 +81,12 @@ class _Compiler:
 
 
 @functools.lru_cache(_MOST_KEPT)
-def _compiler(function: Any, layout: Any, whole: Any, others: tuple, *_: Any) -> _Compiler:
+def _compiler(function: Any, layout: Any, whole: Any, others: tuple, *_: Any) -> _CompileOnce:
     def on_batch(arrays: list[Any], batch: Any) -> Any:
         shared = eqx.combine(layout.unflatten(arrays), whole.unflatten(others))
-        return map_rows(lambda vector: function(shared, vector), batch, lanes=True)
+        return map_rows(lambda vector: function(shared, vector), batch, vectorised=True)
 
-    return _Compiler(on_batch)
+    return _CompileOnce(on_batch)
 
 
 def forget_programs() -> None:

@@ -9,13 +9,13 @@ from jaxtyping import PyTree
 from debjax.support.trees import take
 
 
-def map_rows(function: Callable[[PyTree], Any], rows: PyTree, lanes: bool) -> Any:
+def map_rows(function: Callable[[PyTree], Any], rows: PyTree, vectorised: bool) -> Any:
     """Apply the function to each row along the leading axis of `rows`, and stack the results.
 
-    If `lanes` is true the rows are vectorised with `vmap`, which suits solves that LLVM lowers.
+    If `vectorised` is true the rows are vectorised with `vmap`, which suits solves that LLVM lowers.
     Otherwise they run one after another. That is faster for XLA's own solves, since under `vmap`
     each step would copy every table of every run.
     """
     if len(jax.tree.leaves(rows)[0]) == 1:
         return jax.tree.map(lambda x: x[None], function(take(rows, 0)))
-    return jax.vmap(function)(rows) if lanes else jax.lax.map(function, rows)
+    return jax.vmap(function)(rows) if vectorised else jax.lax.map(function, rows)

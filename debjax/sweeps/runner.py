@@ -148,12 +148,12 @@ def _user_summary(function: OwnSummary, t: Array, scope: Mapping[str, Any], stat
     return {k: jnp.where(status == Status.OK, x, jnp.nan).astype(float) for k, x in named.items()}
 
 
-def batch(runner: Runner, rows: Float[Array, "width names"], count: Any, lanes: bool) -> Kept:
-    """Run all the `rows` under `vmap` if `lanes` is true, or else the first `count` in a loop.
+def batch(runner: Runner, rows: Float[Array, "width names"], count: Any, vectorised: bool) -> Kept:
+    """Run all the `rows` under `vmap` if `vectorised` is true, or else the first `count` in a loop.
 
     On a CPU, XLA is fastest with the loop, in which each run takes only the steps that it needs.
     """
-    if lanes:
+    if vectorised:
         return jax.vmap(runner)(rows)
     blank = jax.tree.map(lambda x: jnp.zeros((len(rows), *x.shape), x.dtype), runner.layout())
     return jax.lax.fori_loop(0, count, lambda i, kept: with_row(kept, i, runner(rows[i])), blank)
@@ -170,29 +170,29 @@ class Batcher:
 
     Attributes:
         runner: The function for one run.
-        lanes: Whether a batch is vectorised with `vmap`.
+        vectorised: Whether a batch is vectorised with `vmap`.
         width: The number of runs in a batch that XLA solves.
     """
 
     runner: Runner
-    lanes: bool
+    vectorised: bool
     width: int
 
     @classmethod
-    def of(cls, runner: Runner, lanes: bool, runs: int, bytes_a_run: int) -> "Batcher":
+    def of(cls, runner: Runner, vectorised: bool, runs: int, bytes_a_run: int) -> "Batcher":
         """Return a batcher whose batches fit a fixed budget of memory."""
-        if lanes:
+        if vectorised:
             most = min(_MOST_LANES, 2 ** math.ceil(math.log2(max(runs, 8))))
             memory = 8 * _BYTES_IN_A_BATCH
         else:
             most = _MOST_IN_A_LOOP
             memory = _BYTES_IN_A_BATCH
-        return cls(runner, lanes, width=max(min(memory // bytes_a_run, most), 1))
+        return cls(runner, vectorised, width=max(min(memory // bytes_a_run, most), 1))
 
     def __call__(self, rows: Float[np.ndarray, "runs names"], device: Any = None) -> Kept:
         """Return the results of all the rows, stacked along a leading axis."""
         runner = self.runner.with_integrator(self.runner.integrator.forward_only())
-        if not (self.lanes or runner.obstacle()):
+        if not (self.vectorised or runner.obstacle()):
             return Program(Runner.__call__, runner, LANES)(rows, threads=False)
         arrays, static = eqx.partition(runner, eqx.is_array)
         runner = eqx.combine(jax.device_put(arrays, device), static)
@@ -204,7 +204,7 @@ class Batcher:
                 batch_rows, ((0, self.width - len(batch_rows)), (0, 0)), constant_values=np.nan
             )
             found = _batch(
-                runner, jax.device_put(padded, device), np.asarray(len(batch_rows)), self.lanes
+                runner, jax.device_put(padded, device), np.asarray(len(batch_rows)), self.vectorised
             )
             pieces.append((found, len(batch_rows)))
         return {

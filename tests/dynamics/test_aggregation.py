@@ -10,7 +10,7 @@ from scipy import integrate, optimize
 import debjax
 from debjax import InputError, Reduced, State
 from debjax.dynamics.autonomous import AutonomousSystem
-from debjax.dynamics.conservation import find_balances
+from debjax.dynamics.conservation import find_conservation_laws
 
 TIMES = np.linspace(0, 5000, 50001)
 ROWS = [0, 1000, 5000, 10000, 50000]
@@ -294,13 +294,13 @@ def test_a_fast_rate_that_dips_but_stays_above_0_is_no_breakdown():
     ],
 )
 def test_balances_are_found(name, options, wanted):
-    found = find_balances(AutonomousSystem.of(debjax.model(name, **options)))
+    found = find_conservation_laws(AutonomousSystem.of(debjax.model(name, **options)))
     assert [(b.formula(), round(b.rate, 9), round(b.inflow, 9)) for b in found] == wanted
 
 
 def test_a_balance_that_no_longer_holds_is_not_used():
     model = debjax.model("marr-pirt", levels=1)
-    (balance,) = find_balances(AutonomousSystem.of(model))
+    (balance,) = find_conservation_laws(AutonomousSystem.of(model))
     weights = eqx.filter_jit(lambda model: balance.coefficients_in(AutonomousSystem.of(model)))
     assert weights(model.with_parameters({"y_m1": 0.01, "D": 3.0})) == pytest.approx([1, 100])
     assert jnp.isnan(weights(model.with_parameters({"m1": 0.01}))).all()

@@ -178,7 +178,7 @@ def test_newtons_compiled_loop_agrees_with_its_plain_one(backend, monkeypatch):
     faces = hold(open_target(Enrichment()), None, {"K": (0.1, 4)})[0].faces
     for face in faces.all:
         starts = faces.scattered(np.random.default_rng(0), 3000, 1.0)[:, face.free]
-        starts[:, -1] = np.resize(faces.family.axes[0].spread(30), len(starts))
+        starts[:, -1] = np.resize(faces.problem.axes[0].spread(30), len(starts))
         many, few = damped_newton(face, starts), damped_newton(face, starts[:100])
         assert few[1].any() == (face.living != ("P",))
         np.testing.assert_array_equal(many[1][:100], few[1])

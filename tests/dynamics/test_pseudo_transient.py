@@ -33,7 +33,7 @@ def test_both_follow_the_flow_to_the_same_stable_state():
         return pseudo_transient(system.rates, start, system.layout, system.scale)
 
     ends = jax.jit(jax.vmap(in_jax))(starts)
-    points = np.array([problem.chart.coordinates(start) for start in starts])
+    points = np.array([problem.transform.coordinates(start) for start in starts])
     points, found = damped_newton(face, points, durations=np.full(len(starts), 1e-3))
     outputs = face.outputs(points)
     assert ends.converged.all() and found.all()

@@ -12,7 +12,7 @@ from scipy import optimize
 import debjax
 from debjax import Status
 from debjax.dynamics.autonomous import AutonomousSystem
-from debjax.dynamics.conservation import conserved, find_balances
+from debjax.dynamics.conservation import conserved, find_conservation_laws
 from debjax.dynamics.equilibria.steady import steady_state
 from debjax.simulation.forcing import Forcing
 from debjax.simulation.run import Run
@@ -246,7 +246,7 @@ def closed(model, C_T, N_T, **initial):
     totals = look(model, list(start.values()))[2]
     start["C"], start["N"] = start["C"] + C_T - totals["C_T"], start["N"] + N_T - totals["N_T"]
     if type(model) not in BALANCES:
-        BALANCES[type(model)] = conserved(find_balances(AutonomousSystem.of(model)))
+        BALANCES[type(model)] = conserved(find_conservation_laws(AutonomousSystem.of(model)))
     return rest(model, start, BALANCES[type(model)])
 
 

@@ -292,7 +292,7 @@ def test_the_sweep_its_gradient_and_the_log_density_export_for_cuda(model, obser
     keys = problem.experiments[0], jnp.ones(1), problem.integrator, TS, ("D",), (observed,)
     functions = [(jax.value_and_grad(study.log_density), study.start)] + [
         (
-            eqx.Partial(batch, Runner(*keys, ("trajectory",), by), count=8, lanes=True),
+            eqx.Partial(batch, Runner(*keys, ("trajectory",), by), count=8, vectorised=True),
             jnp.ones((8, 1)),
         )
         for by in ((), ("D",))

@@ -48,7 +48,7 @@ def cycle_around(equilibrium: Equilibrium) -> Orbit | Observed | str:
     integrated by LSODA until it nearly returns to a Poincare section. Either guess is refined by
     collocation. A model with a grid is only simulated, and gives an `Observed` cycle.
     """
-    if equilibrium.face.family.chart.layout.spans:
+    if equilibrium.face.problem.transform.layout.spans:
         return _observed(equilibrium)
     root, shape, cubic, _ = normal_form(
         equilibrium.face, equilibrium.point, equilibrium.spectrum.own[0]
@@ -65,7 +65,7 @@ def cycle_around(equilibrium: Equilibrium) -> Orbit | Observed | str:
 
     def linear(u: np.ndarray) -> Linearisation:
         place[present] = u
-        return face.family.linear(place, face.mask)
+        return face.problem.linear(place, face.mask)
 
     def escapes(_: float, u: np.ndarray) -> float:
         return (u - equilibrium.point[:n]).max() - 50
@@ -147,10 +147,10 @@ def _returns(
 
 def _observed(equilibrium: Equilibrium) -> Observed | str:
     """Simulate a model with a grid for dozens of cycles at a time, until two runs end alike."""
-    face, problem = equilibrium.face, equilibrium.face.family
+    face, problem = equilibrium.face, equilibrium.face.problem
     z = face.place(equilibrium.point)
     x = np.where(
-        face.mask, 0.0, problem.chart.states(*map(jnp.asarray, (z[: problem.size], face.mask)))
+        face.mask, 0.0, problem.transform.states(*map(jnp.asarray, (z[: problem.size], face.mask)))
     )
     if not problem.balances:
         x = x * (1 + 0.05 * (np.arange(len(x)) > 0))

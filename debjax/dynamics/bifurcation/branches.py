@@ -131,7 +131,7 @@ class Branches:
         curve = Branch(face, self.cut)
         if (found := curve.solved(guess, row)) is None:
             return False
-        if not face.family.is_large and not has_full_rank(curve.equations(found[0])[1]):
+        if not face.problem.is_large and not has_full_rank(curve.equations(found[0])[1]):
             self.continua.add(face)
             return True
         if any(p.nodes[0].curve.face is face and p.holds(found[0]) for p in self.equilibria):
@@ -192,7 +192,7 @@ class Branches:
         """Return a small cycle beside a Hopf point, or record a gap and return `None`."""
         locus: Any = hopf.locus
         why = "cycles are followed only in models with few states; steady simulates one"
-        if not (hopf.face.family.is_large or isinstance(locus, loci.CharacteristicHopf)):
+        if not (hopf.face.problem.is_large or isinstance(locus, loci.CharacteristicHopf)):
             equilibrium = Equilibrium(hopf.face, hopf.point)
             why = "its first step fails"
             shape = normal_form(hopf.face, hopf.point, 1j * locus.frequency).shape

@@ -54,7 +54,7 @@ class Orbit:
     @property
     def place(self) -> np.ndarray:
         """The coordinates of the continuation parameters."""
-        return self.z[len(self.z) - len(self.face.family.axes) :]
+        return self.z[len(self.z) - len(self.face.problem.axes) :]
 
     @property
     def period(self) -> float:
@@ -95,8 +95,8 @@ class Orbit:
         """
         face = self.face
         found = multipliers(self._transfers(face.present), face.own(self.linear)[0][:, -1])
-        for _ in face.family.balances if len(found) else ():
-            distances = np.abs(found - np.exp(-face.family.pull * self.period))
+        for _ in face.problem.balances if len(found) else ():
+            distances = np.abs(found - np.exp(-face.problem.relaxation_rate * self.period))
             found = np.delete(found, distances.argmin())
         return found
 
@@ -146,7 +146,7 @@ class Orbit:
             step = (upper - lower) / 10
             lower, upper = middle - step, middle + step
         extremes = zip(table[:, 0].min(axis=0), table[:, 1].max(axis=0), strict=True)
-        return dict(zip(self.face.family.output_names, extremes, strict=True))
+        return dict(zip(self.face.problem.output_names, extremes, strict=True))
 
     def saddle(self) -> Equilibrium | None:
         """Return the equilibrium that the orbit almost touches, or `None` if there is none."""
@@ -161,7 +161,7 @@ class Orbit:
 
     def needs(self, tolerance: float) -> np.ndarray:
         """Return `Mesh.needs` for this orbit, with pieces short enough for any growing mode."""
-        square = self.linear.jacobian[:, DEGREE // 2, :, : self.face.family.size]
+        square = self.linear.jacobian[:, DEGREE // 2, :, : self.face.problem.size]
         growth = np.real(np.linalg.eigvals(np.nan_to_num(square))).max(axis=1)
         least = self.period * self.mesh.widths * growth / 1.5
         return self.mesh.needs(self.values, tolerance * min(self.size, 1.0), least)
@@ -204,7 +204,7 @@ class Cycles(Curve):
 
     @property
     def axes(self) -> Sequence[ContinuationParameter]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.near.face.family.axes
+        return self.near.face.problem.axes
 
     @functools.cached_property
     def weights(self) -> np.ndarray:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -233,14 +233,14 @@ class Cycles(Curve):
         # Negative for a cycle that has passed through a point and turned inside out.
         size = near.size * np.sum(near.mesh.weights * deviation * reference)
         size /= np.sum(near.mesh.weights * reference**2)
-        tests = {"size": np.array([size - SMALLEST]), "room": orbit.linear.room.min()[None]}
+        tests = {"size": np.array([size - SMALLEST]), "margin": orbit.linear.margin.min()[None]}
         if self.cut is not None:
             logs = np.log(np.clip(np.abs(orbit.multipliers), 0.1, 10.0))
             tests["multipliers"] = np.where(np.abs(logs) > 1e-6, logs, np.nan)
         return Inspection(tests, orbit)
 
     def ends_at(self, test: str) -> str:
-        return {"size": SHRINKS, "room": "the model's equations hold no further"}.get(test, "")
+        return {"size": SHRINKS, "margin": "the model's equations hold no further"}.get(test, "")
 
     def ending(self, nodes: Sequence[CurvePoint]) -> End | None:
         orbit, first = nodes[-1].look.seen, nodes[0].look.seen

@@ -42,7 +42,7 @@ class Diagram:
     @functools.cached_property
     def lattice(self) -> list[np.ndarray]:
         """For each axis, the coordinates of the cuts across it."""
-        problem = self.finder.faces.family
+        problem = self.finder.faces.problem
         shares = np.array(_FEW_CUTS if problem.is_large else _CUTS)
         return [a.coordinate(a.lower + shares * (a.upper - a.lower)) for a in problem.axes]
 
@@ -64,7 +64,7 @@ class Diagram:
                     self._add_cut(Cut(moving, tuple(takens.place + offset)))
 
     def _add_cut(self, cut: Cut) -> None:
-        problem = self.finder.faces.family
+        problem = self.finder.faces.problem
         lower, upper = problem.axes[1 - cut.moving].ends
         if not lower < cut.place[1 - cut.moving] < upper:
             return
@@ -127,7 +127,7 @@ class Diagram:
             return bool(np.abs(node.place - takens.place).max() < 0.02)
 
         kinds = [loci.HOPF]
-        if not takens.face.family.is_large:
+        if not takens.face.problem.is_large:
             kinds.append(loci.HOMOCLINIC)
         return not all(
             any(reaches(path.nodes[end]) for path in self._paths(kind, takens) for end in (0, -1))

@@ -63,11 +63,11 @@ class EquilibriumCurve(Curve):
 
     @property
     def axes(self) -> Sequence[ContinuationParameter]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.face.family.axes
+        return self.face.problem.axes
 
     @property
     def stride(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return 0.4 if self.face.family.is_large else 0.15
+        return 0.4 if self.face.problem.is_large else 0.15
 
     @abc.abstractmethod
     def condition(self, z: Point, state_jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,14 +85,14 @@ class EquilibriumCurve(Curve):
         return bordered(*self.equations(z), row)
 
     def look(self, z: Point, tangent: Point) -> Inspection:
-        return Inspection({"room": self.face.linear(z).room[None]}, spectrum(self.face, z))
+        return Inspection({"margin": self.face.linear(z).margin[None]}, spectrum(self.face, z))
 
     def ends_at(self, test: str) -> str:
-        return "the model's equations hold no further" if test == "room" else ""
+        return "the model's equations hold no further" if test == "margin" else ""
 
     def falling(self, node: CurvePoint) -> list[str]:
         """Return the states that fall towards 0 at this point, with those of species first."""
-        faces, positive = self.face.faces, self.face.family.chart.layout.positive
+        faces, positive = self.face.faces, self.face.problem.transform.layout.positive
         names = [
             name
             for name, entries in faces.members.items()

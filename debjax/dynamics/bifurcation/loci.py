@@ -38,7 +38,7 @@ class BifurcationCurve(EquilibriumCurve):
 
     @property
     def stride(self) -> float:
-        return 0.4 if self.face.family.is_large else 0.08
+        return 0.4 if self.face.problem.is_large else 0.08
 
     @abc.abstractmethod
     def test(self, z: Point, state_jacobian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -89,16 +89,16 @@ class BifurcationCurve(EquilibriumCurve):
     def _constant_derivatives(self, z: Point, *rows: np.ndarray) -> np.ndarray:
         """Compute `by_constants` from the velocities' weights and the `W` and `V` of `test`."""
         face = self.face
-        whole = np.zeros((5, self.face.family.size))
+        whole = np.zeros((5, self.face.problem.size))
         for first, part in zip((0, 1, 3), map(np.atleast_2d, rows), strict=True):
             whole[first : first + len(part), face.present] = part
-        constants = face.family.constants
+        constants = face.problem.constants
         vectors = (np.eye(len(constants)), face.place(z), face.mask, constants, whole.ravel())
         # Second derivatives take long to compile, and a transcritical point has no need of them.
         second = bool(whole[3:].any())
         # The derivatives of a balance's coefficients are too long to lower for a few calls.
-        lower = not face.family.balances
-        return face.family.mapped(_by_constants, *vectors, lower=lower, second=second)[:, 0]
+        lower = not face.problem.balances
+        return face.problem.mapped(_by_constants, *vectors, lower=lower, second=second)[:, 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -238,7 +238,7 @@ class CharacteristicHopf(Hopf):
         return of_velocity + weights[-1] * self._root(z)[2]
 
     def _root(self, z: Point) -> tuple[complex, np.ndarray, np.ndarray]:
-        face, problem = self.face, self.face.family
+        face, problem = self.face, self.face.problem
         return problem.call(_root, face.place(z), face.mask, problem.constants, 1j * self.frequency)
 
 

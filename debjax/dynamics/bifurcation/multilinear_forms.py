@@ -33,7 +33,7 @@ def forms(
     face: BoundaryFace, point: np.ndarray, directions: Float[np.ndarray, "3 *batch free"]
 ) -> MultilinearForms:
     """Evaluate the forms at a point of a face. Only the second direction may move the axes."""
-    problem = face.family
+    problem = face.problem
     z = face.place(point)
     whole = np.zeros((*directions.shape[:-1], len(z)))
     whole[..., face.free] = directions
@@ -77,5 +77,5 @@ def _forms(
         return jax.jvp(along_a, (u, z[n:]), (b[:n], b[n:]))[1]
 
     n = problem.size
-    first = jax.jvp(lambda u: problem.chart.states(u, absent), (z[:n],), (a,))[1]
+    first = jax.jvp(lambda u: problem.transform.states(u, absent), (z[:n],), (a,))[1]
     return jnp.concatenate([first, *jax.jvp(along_b, (z[:n],), (c,))])

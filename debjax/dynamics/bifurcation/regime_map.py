@@ -123,7 +123,7 @@ class RegimeMap:
         `constants`. The `precision` is relative to the parameter's value, or to its `unit` if it
         may be negative.
         """
-        axis = self.faces.family.axes[moving]
+        axis = self.faces.problem.axes[moving]
         if moving:
             places, codes = places.swapaxes(0, 1), codes.swapaxes(1, 2)
             guides = [(face, points.swapaxes(0, 1)) for face, points in guides]

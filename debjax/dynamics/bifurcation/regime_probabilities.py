@@ -61,7 +61,7 @@ def regime_probabilities(
     regime_map: RegimeMap, draws: Float[np.ndarray, "draws constants"], progress: Progress
 ) -> RegimeProbabilities:
     """For each draw, find the regime on a lattice, and bisect where neighbours differ."""
-    axes = regime_map.faces.family.axes
+    axes = regime_map.faces.problem.axes
     count, precision = _LATTICE_POINTS[len(axes)], _PRECISION[len(axes)]
     values = [np.linspace(axis.value(axis.ends[0]), axis.upper, count) for axis in axes]
     lattice = np.stack(np.meshgrid(*values, indexing="ij"), -1).reshape(count, -1, len(axes))
@@ -100,7 +100,7 @@ def _boundaries(
     regime_map: RegimeMap, axis: int, values: np.ndarray, changes: RegimeChanges, codes: np.ndarray
 ) -> Iterator[RegimeBoundary]:
     """Match the changes between draws, by their line, their two regimes and their order."""
-    names, parameter = regime_map.names, regime_map.faces.family.axes[axis]
+    names, parameter = regime_map.names, regime_map.faces.problem.axes[axis]
     table = pd.DataFrame(changes._asdict()).sort_values("coordinate")
     table["order"] = table.groupby(["draw", "line", "before", "after"]).cumcount()
     for key, own in table.groupby(["line", "before", "after", "order"]):

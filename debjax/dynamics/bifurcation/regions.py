@@ -40,7 +40,7 @@ def find_regions(diagram: Diagram) -> Regions:
     well inside it that has already been searched.
     """
     finder = diagram.finder
-    problem = finder.faces.family
+    problem = finder.faces.problem
     coordinates = [_pixels(axis) for axis in problem.axes]
     shape = tuple(map(len, coordinates))
 

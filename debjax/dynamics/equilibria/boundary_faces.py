@@ -19,7 +19,7 @@ class BoundaryFaces:
     """All the invariant faces of a problem, found from its rates at random states.
 
     Attributes:
-        family: The `ContinuationProblem`.
+        problem: The `ContinuationProblem`.
         members: The entries of each state. Those of an array count apart, unless it is a grid.
         all: The faces, from the one with most states absent to the one with fewest.
         species: The smallest sets of states that can be absent.
@@ -27,9 +27,9 @@ class BoundaryFaces:
     """
 
     def __init__(self, problem: ContinuationProblem):
-        self.family = problem
+        self.problem = problem
         self.members = {}
-        layout = problem.chart.layout
+        layout = problem.transform.layout
         for name, span in problem.slices.items():
             entries = np.arange(span.start, span.stop)
             if len(entries) == 1 or (span.start, span.stop) in layout.spans:
@@ -41,7 +41,7 @@ class BoundaryFaces:
             if layout.positive[entries[0]]:
                 x[entries] = x[entries].mean() or 1 / len(entries)
         middle = [axis.spread(1)[0] for axis in problem.axes]
-        self.typical = np.append(problem.chart.coordinates(x), middle)
+        self.typical = np.append(problem.transform.coordinates(x), middle)
         self._known: dict[frozenset[str], BoundaryFace] = {}
 
         # A rate that divides by a rare state may hide a face, so they are sought from both ends.
@@ -70,8 +70,10 @@ class BoundaryFaces:
         def multiplies(name: str) -> bool:
             z = self.scattered(np.random.default_rng(0), count=8, spread=1.0)
             face = BoundaryFace(self, frozenset([name]))
-            few = self.family.mapped(_rates, z - 5 * self.direction(name), np.zeros_like(face.mask))
-            none = self.family.mapped(_rates, face.place(z[:, face.free]), face.mask)
+            few = self.problem.mapped(
+                _rates, z - 5 * self.direction(name), np.zeros_like(face.mask)
+            )
+            none = self.problem.mapped(_rates, face.place(z[:, face.free]), face.mask)
             return bool(((few - none)[:, face.mask].sum(axis=1) > 1e-9 * np.abs(few).max(1)).any())
 
         known = frozenset().union(*self.species)
@@ -89,7 +91,7 @@ class BoundaryFaces:
             z = face.place(
                 self.scattered(np.random.default_rng(0), count=8, spread=1.0)[:, face.free]
             )
-            fed = (self.family.mapped(_rates, z, face.mask) > FED).any(axis=0)
+            fed = (self.problem.mapped(_rates, z, face.mask) > FED).any(axis=0)
             kept = frozenset(name for name in absent if not fed[self.members[name]].any())
             self._known[absent] = face if kept == absent else self.within(kept)
         return self._known[absent]
@@ -117,14 +119,14 @@ class BoundaryFace:
     absent: frozenset[str]
 
     @property
-    def family(self) -> ContinuationProblem:
+    def problem(self) -> ContinuationProblem:
         """The `ContinuationProblem` that this face belongs to."""
-        return self.faces.family
+        return self.faces.problem
 
     @functools.cached_property
     def mask(self) -> Mask:
         """A mask of the entries that are absent."""
-        mask = np.zeros(self.family.size, bool)
+        mask = np.zeros(self.problem.size, bool)
         for name in self.absent:
             mask[self.faces.members[name]] = True
         return mask
@@ -137,7 +139,7 @@ class BoundaryFace:
     @functools.cached_property
     def free(self) -> np.ndarray:
         """The indices in a place of the present entries and of the continuation parameters."""
-        return np.append(self.present, np.arange(self.family.size, len(self.faces.typical)))
+        return np.append(self.present, np.arange(self.problem.size, len(self.faces.typical)))
 
     @property
     def living(self) -> tuple[str, ...]:
@@ -151,9 +153,11 @@ class BoundaryFace:
         The first marks the positive states without a grid. The second marks those of them that are
         not organisms, and so are fed, as a substrate is.
         """
-        single, fed = np.zeros((2, self.family.size), bool)
+        single, fed = np.zeros((2, self.problem.size), bool)
         for name, entries in self.faces.members.items():
-            single[entries] = len(entries) == 1 and self.family.chart.layout.positive[entries[0]]
+            single[entries] = (
+                len(entries) == 1 and self.problem.transform.layout.positive[entries[0]]
+            )
             fed[entries] = single[entries] & (name not in self.living)
         return single[self.present], fed[self.present]
 
@@ -165,7 +169,7 @@ class BoundaryFace:
 
     def linear(self, points: np.ndarray, constants: np.ndarray | None = None) -> Linearisation:
         """Linearise the vector field of all the states, absent ones too, at points of this face."""
-        return self.family.linear(self.place(points), self.mask, constants)
+        return self.problem.linear(self.place(points), self.mask, constants)
 
     def own(self, linear: Linearisation) -> tuple[np.ndarray, np.ndarray]:
         """Restrict a linearisation to this face: present rows, and `free` columns."""
@@ -174,9 +178,9 @@ class BoundaryFace:
 
     def outputs(self, points: np.ndarray, constants: np.ndarray | None = None) -> dict:
         """Return the model's scalar outputs at points of this face."""
-        return self.family.outputs(self.place(points), self.mask, constants)
+        return self.problem.outputs(self.place(points), self.mask, constants)
 
 
 def _rates(problem: ContinuationProblem, z: Array, absent: Array) -> Array:
     autonomous = problem.model_at(z, jnp.asarray(problem.constants))
-    return autonomous.rates(problem.chart.states(z[: problem.size], absent))
+    return autonomous.rates(problem.transform.states(z[: problem.size], absent))

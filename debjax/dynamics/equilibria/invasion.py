@@ -19,7 +19,7 @@ def invasions(
     The invaders are added along their eigenvector, in ever smaller amounts. Each item is the face
     with the invaders, a guess on it, and the direction in which the chief invader increases.
     """
-    faces, problem = face.faces, face.family
+    faces, problem = face.faces, face.problem
     absent = np.flatnonzero(face.mask)
     z = with_invaders(face, face.place(point))
     block = problem.linear(z, face.mask).jacobian[absent[:, None], absent]
@@ -34,7 +34,7 @@ def invasions(
     leader = max(totals, key=totals.__getitem__)
     typical = np.exp(faces.direction(leader) @ faces.typical)
     for share in (1e-4, 1e-9, 1e-14):
-        coordinates = problem.chart.coordinates(share * typical * np.maximum(x, 1e-20))
+        coordinates = problem.transform.coordinates(share * typical * np.maximum(x, 1e-20))
         guess = np.append(np.where(face.mask, coordinates, z[: problem.size]), z[problem.size :])
         yield fuller, guess[fuller.free], faces.direction(leader)[fuller.free]
 
@@ -63,7 +63,7 @@ def after_invasion(
     def growth(level: float) -> float:
         z[entries] = (start + level * increase)[entries]
         for _ in range(60):
-            velocity, jacobian = face.own(face.family.linear(z, fuller.mask))
+            velocity, jacobian = face.own(face.problem.linear(z, fuller.mask))
             step = np.linalg.solve(jacobian[:, :n] + np.diag(face.singles[1] * velocity), velocity)
             z[face.present] -= np.clip(step, -0.5, 0.5)
             if not np.abs(step).max(initial=0.0) > 1e-13:
@@ -76,9 +76,9 @@ def after_invasion(
         growth(cast(float, level))
     except (StopIteration, ValueError, RuntimeError):
         return None
-    transform = face.family.chart
+    transform = face.problem.transform
     absent = jnp.asarray(fuller.mask)
-    x = np.array(transform.states(jnp.asarray(z[: face.family.size]), absent))
+    x = np.array(transform.states(jnp.asarray(z[: face.problem.size]), absent))
     shape = with_invaders(face, face.place(z[face.free]))[entries]
     x[entries] = shape * x[entries].sum() / shape.sum()
     z[entries] = transform.coordinates(x)[entries]

@@ -59,7 +59,7 @@ def damped_newton(
     lengthen. They lengthen quickly, so a start near a saddle may still end on it.
     `numerics.nonlinear.pseudo_transient` controls its error, and keeps to the flow.
     """
-    problem = face.family
+    problem = face.problem
     dampings = np.zeros(len(points)) if durations is None else 1 / durations
     # A diagram in two parameters makes hundreds of searches.
     if problem.size <= _MOST_STATES and (len(points) >= _MANY_STARTS or len(problem.axes) == 2):
@@ -75,7 +75,7 @@ def damped_newton(
 
 def is_allowed(linear: Linearisation, absent: Mask | Array) -> Any:
     """Return whether the constraints hold, and no conserved total needs the absent states."""
-    return ((abs(linear.velocity) < FED) | ~absent).all(axis=-1) & (linear.room >= 0)
+    return ((abs(linear.velocity) < FED) | ~absent).all(axis=-1) & (linear.margin >= 0)
 
 
 def _step(xp: Any, velocity: Any, jacobian: Any, damping: Any, single: Any, fed: Any) -> _Step:

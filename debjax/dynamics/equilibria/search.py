@@ -34,7 +34,7 @@ class Equilibrium:
     @functools.cached_property
     def isolated(self) -> bool:
         """Whether the Jacobian is regular, so that this is not one of a continuum."""
-        if self.face.family.is_large:  # empty cells spoil the test of rank
+        if self.face.problem.is_large:  # empty cells spoil the test of rank
             sizes = np.abs(self.spectrum.own)
             return bool((sizes > 1e-11 * sizes.max(initial=0.0)).all())
         jacobian = self.face.own(self.face.linear(self.point))[1]
@@ -75,7 +75,7 @@ class EquilibriumFinder:
                     for point in _search(face, place, self.rng, starts):
                         _add(found, Equilibrium(face, point))
                 continuum = not all(one.isolated for one in found)  # then the rule does not hold
-                if self.faces.family.is_large or continuum or index_sum(found) == 1:
+                if self.faces.problem.is_large or continuum or index_sum(found) == 1:
                     break
             # The starts may all be too far off, or circle an unstable equilibrium for ever.
             for one in found if index_sum(found) != 1 else ():
@@ -109,12 +109,12 @@ def approached(face: BoundaryFace, points: np.ndarray) -> tuple[np.ndarray, np.n
     Returns:
         The point that each start leads to, and whether it is an equilibrium.
     """
-    problem = face.family
+    problem = face.problem
     ends = face.place(points)
     arrived = np.zeros(len(points), bool)
     for i, z in enumerate(ends):
         x, converged = problem.call(_pseudo_transient, z, face.mask)
-        z[: problem.size] = problem.chart.coordinates(x)
+        z[: problem.size] = problem.transform.coordinates(x)
         arrived[i] = converged and all(
             x[face.faces.members[name]].sum() > FED for name in face.living
         )
@@ -135,25 +135,25 @@ def _search(
     face: BoundaryFace, place: np.ndarray, rng: np.random.Generator, starts: int
 ) -> np.ndarray:
     """Return the equilibria that random starts on one face converge to, with repeats."""
-    problem, faces = face.family, face.faces
+    problem, faces = face.problem, face.faces
     z = faces.scattered(rng, 4 * starts, np.resize([0.5, 1.0, 2.0, 4.0, 1.5], 4 * starts)[:, None])
     z[0] = faces.typical
     z[:, problem.size :] = place
     if problem.is_large:
         for entries in (member for member in faces.members.values() if problem.start[member].any()):
-            z[1, entries] = problem.chart.coordinates(problem.start)[entries]
+            z[1, entries] = problem.transform.coordinates(problem.start)[entries]
         points, found = approached(face, z[:2, face.free])
     else:
-        infeasible = face.linear(z[:, face.free]).room < 0
+        infeasible = face.linear(z[:, face.free]).margin < 0
         points = z[np.argsort(infeasible, kind="stable")[:starts]][:, face.free]
-        durations = np.resize([0.01 / problem.pull, np.inf, np.inf], starts)
+        durations = np.resize([0.01 / problem.relaxation_rate, np.inf, np.inf], starts)
         points, found = damped_newton(face, points, durations=durations)
     return points[found]
 
 
 def _pseudo_transient(problem: ContinuationProblem, z: Array, absent: Array) -> tuple[Array, Array]:
     autonomous = problem.model_at(z, jnp.asarray(problem.constants))
-    start = jnp.where(absent, 0.0, problem.chart.states(z[: problem.size], absent))
+    start = jnp.where(absent, 0.0, problem.transform.states(z[: problem.size], absent))
     end = pseudo_transient(problem.field(autonomous), start, autonomous.layout, autonomous.scale)
     return end.x, end.converged
 

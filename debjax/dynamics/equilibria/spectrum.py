@@ -78,14 +78,14 @@ def spectrum(
     face: BoundaryFace, points: np.ndarray, constants: np.ndarray | None = None
 ) -> Spectrum:
     """Return the eigenvalues at one equilibrium, or at each of several if there is no grid."""
-    problem = face.family
+    problem = face.problem
     z = face.place(points)
-    if problem.chart.layout.spans and z.ndim == 1:
+    if problem.transform.layout.spans and z.ndim == 1:
         z = with_invaders(face, z, constants)
     jacobian = problem.linear(z, face.mask, constants).jacobian
     present = face.present
-    if problem.chart.layout.spans and z.ndim == 1:
-        jacobian, filled = problem.chart.by_cells(z, face.mask, jacobian[:, : problem.size])
+    if problem.transform.layout.spans and z.ndim == 1:
+        jacobian, filled = problem.transform.by_cells(z, face.mask, jacobian[:, : problem.size])
         present = present[filled[present]]
     own, invading = (
         _internal_eigenvalues(problem, jacobian, present),
@@ -106,7 +106,7 @@ def resisting(
     invading = _invasion_eigenvalues(face, jacobian)
     resists = (real_parts(invading) < 0).all(axis=-1)
     return resists, Spectrum(
-        _internal_eigenvalues(face.family, jacobian[resists], face.present), invading[resists]
+        _internal_eigenvalues(face.problem, jacobian[resists], face.present), invading[resists]
     )
 
 
@@ -128,7 +128,7 @@ def with_invaders(face: BoundaryFace, z: Places, constants: np.ndarray | None = 
         rate, shift = None, None
         for _ in range(_ROOT_STEPS):
             z[entries] = RARE * shape
-            block = face.family.linear(z, face.mask, constants).jacobian[entries[:, None], entries]
+            block = face.problem.linear(z, face.mask, constants).jacobian[entries[:, None], entries]
             if not np.isfinite(block).all():
                 break
             size = np.abs(block).max() + 1e-300
@@ -147,7 +147,7 @@ def characteristic(
 ) -> Array:
     """Evaluate the model's characteristic function of `s` at the point `z`."""
     system = problem.model_at(z, constants)
-    x = jnp.where(absent, 0.0, problem.chart.states(z[: problem.size], absent))
+    x = jnp.where(absent, 0.0, problem.transform.states(z[: problem.size], absent))
     return jnp.asarray(system.model.characteristic(s, system.values(x)), complex)
 
 
@@ -156,7 +156,7 @@ def _internal_eigenvalues(
 ) -> Roots:
     own = _eigenvalues(jacobian[..., present[:, None], present])
     for _ in problem.balances:
-        misses = np.abs(own / problem.pull + 1)
+        misses = np.abs(own / problem.relaxation_rate + 1)
         if own.size and np.median(misses.min(axis=-1)) < 1e-4:
             others = np.arange(own.shape[-1]) != misses.argmin(axis=-1)[..., None]
             own = own[others].reshape(*own.shape[:-1], -1)
@@ -166,7 +166,7 @@ def _internal_eigenvalues(
 def _invasion_eigenvalues(face: BoundaryFace, jacobian: np.ndarray) -> Roots:
     absent = np.flatnonzero(face.mask)
     invading = _eigenvalues(jacobian[..., absent[:, None], absent])
-    return np.where(np.abs(invading) < _NO_RATE * face.family.pull, 0.0, invading)
+    return np.where(np.abs(invading) < _NO_RATE * face.problem.relaxation_rate, 0.0, invading)
 
 
 def _eigenvalues(matrices: np.ndarray) -> Roots:
@@ -180,10 +180,10 @@ def _eigenvalues(matrices: np.ndarray) -> Roots:
 
 def _distinct_roots(face: BoundaryFace, z: Places, constants: np.ndarray) -> Roots:
     """Return the characteristic roots that Newton's method reaches from the complex axes."""
-    slow = 2 * np.pi / face.family.flat.model.duration
+    slow = 2 * np.pi / face.problem.autonomous.model.duration
     frequencies = np.concatenate([np.linspace(0.1, 50, 200), np.geomspace(1e-2, 1e3, 40)])
     starts = slow * np.concatenate([1j * frequencies, frequencies[200::2], -frequencies[200::4]])
-    roots, steps = face.family.call(characteristic_roots, z, face.mask, constants, starts)
+    roots, steps = face.problem.call(characteristic_roots, z, face.mask, constants, starts)
     roots = roots[np.abs(steps) < 1e-9 * (np.abs(roots) + slow)]
     frequencies = np.where(np.abs(roots.imag) > 1e-7 * slow, np.abs(roots.imag), 0.0)
     roots = in_order(roots.real + 1j * frequencies)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 
 from debjax.dynamics.autonomous import AutonomousSystem
-from debjax.dynamics.conservation import ConservationLaw, pace, stabilised
+from debjax.dynamics.conservation import ConservationLaw, stabilised, typical_rate
 from debjax.numerics.linear import LARGEST_UNROLLED
 from debjax.numerics.llvm import obstacle
 from debjax.numerics.nonlinear.pseudo_transient import SteadyState, stable_steady_state
@@ -20,7 +20,11 @@ def steady_state(
     The start also sets the totals of the `conserved` quantities. If `may_lower` is true, LLVM
     compiles the search where it can.
     """
-    field = stabilised(autonomous, conserved, pace(autonomous)) if conserved else autonomous.rates
+    field = (
+        stabilised(autonomous, conserved, typical_rate(autonomous))
+        if conserved
+        else autonomous.rates
+    )
     lower = may_lower and not steady_obstacle(autonomous)
     return stable_steady_state(field, autonomous.start, autonomous.layout, autonomous.scale, lower)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from debjax.dynamics.autonomous import AutonomousSystem, amounts
-from debjax.dynamics.conservation import ConservationLaw, find_balances, pace
+from debjax.dynamics.conservation import ConservationLaw, find_conservation_laws, typical_rate
 from debjax.errors import InputError, require_known
 from debjax.models.parameters import Scalar, as_float
 from debjax.models.protocol import (
@@ -106,7 +106,7 @@ class Reduced(ModelWrapper):
         system = AutonomousSystem.of(model)
         self.model = model
         self.coefficients = None
-        self.balances = find_balances(system)
+        self.balances = find_conservation_laws(system)
         self.named = tuple(fast)
         self.totals = _totals(model, self.balances, fast)
         replaced = [total.replaces for total in self.totals]
@@ -115,7 +115,7 @@ class Reduced(ModelWrapper):
             raise InputError("every state would be fast. Leave at least one out, as a slow one.")
         # Explicit steps could not be longer than the guides' lag.
         is_explicit = is_spread(model) or has_events(model)
-        self.trailing = float(eqx.filter_jit(pace)(system)) * (10 if is_explicit else 1e4)
+        self.trailing = float(eqx.filter_jit(typical_rate)(system)) * (10 if is_explicit else 1e4)
 
     @property
     def guides(self) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from debjax.dynamics.autonomous import AutonomousSystem
-from debjax.dynamics.conservation import conserved, find_balances
+from debjax.dynamics.conservation import conserved, find_conservation_laws
 from debjax.errors import InputError, require_known
 from debjax.inference.experiment import INITIAL, Experiment
 from debjax.inference.predictors.conditions import ConditionsPredictor
@@ -158,7 +158,7 @@ def _with_balances(
     if predictor.duration or len(predictor.held) == len(experiment.model.states()):
         return predictor
     first, last = (
-        conserved(find_balances(_flat(predictor, experiment, start, case)))
+        conserved(find_conservation_laws(_flat(predictor, experiment, start, case)))
         for case in predictor.cases[[0, -1]]
     )
     return dataclasses.replace(predictor, conserved=last if len(first) == len(last) else ())

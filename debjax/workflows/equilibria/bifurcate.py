@@ -120,7 +120,7 @@ def _analysed(held: Held, draws: int, rng: np.random.Generator, progress: Progre
         parts.findings.append(Finding("no-equilibrium", doubt=True))
 
     rows, points = held.draws(draws, rng), parts.fields["points"]
-    if rows is not None and held.faces.family.is_large:
+    if rows is not None and held.faces.problem.is_large:
         parts.findings.append(Finding("no-regime-map"))
     elif rows is not None and any_equilibrium:
         parts.add(
@@ -138,7 +138,7 @@ def _analysed(held: Held, draws: int, rng: np.random.Generator, progress: Progre
 def _follow_branches(held: Held, finder: EquilibriumFinder, progress: Progress) -> Branches:
     branches, (axis,) = Branches(finder, Cut(0, (0.0,))), held.axes
     progress("Following branches", 0.0, "equilibria")
-    cost = held.faces.family.size * len(held.faces.all)
+    cost = held.faces.problem.size * len(held.faces.all)
     branches.add_equilibria(axis.spread(int(np.clip(_BUDGET / cost, *_SEARCHES))))
     progress("Following branches", 0.5, "cycles")
     branches.add_cycles([one for one in branches.points if one.kind == loci.HOPF])
@@ -165,7 +165,7 @@ def _branch_parts(held: Held, branches: Branches) -> ResultParts:
 
 def _diagram_parts(held: Held, diagram: Diagram) -> ResultParts:
     """Describe the curves in two parameters, and the regions between them."""
-    problem, regions, parts = held.faces.family, find_regions(diagram), ResultParts()
+    problem, regions, parts = held.faces.problem, find_regions(diagram), ResultParts()
     values = {a.name: a.value(v) for a, v in zip(problem.axes, regions.coordinates, strict=True)}
     areas = np.outer(*(np.gradient(v) / np.gradient(v).sum() for v in values.values()))
     parts.fields = {
@@ -193,7 +193,7 @@ def _diagram_parts(held: Held, diagram: Diagram) -> ResultParts:
 
 def _unfinished(held: Held, gaps: Sequence[Gap]) -> ResultParts:
     """List the branches and curves that could not be followed to their ends."""
-    problem = held.faces.family
+    problem = held.faces.problem
     entries = [{"what": gap.what, "at": problem.at(gap.place), "why": gap.why} for gap in gaps]
     findings = [Finding("branch-unfinished", **entry) for entry in entries[:_NAMED_GAPS]]
     if len(gaps) > _NAMED_GAPS:

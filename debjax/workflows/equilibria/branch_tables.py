@@ -25,7 +25,7 @@ def point(special: SpecialPoint, covariance: np.ndarray | None) -> dict[str, Any
     `covariance`.
     """
     face, locus = special.face, special.locus
-    problem = face.family
+    problem = face.problem
     outputs = face.outputs(special.point)
     if isinstance(locus, loci.Transcritical):
         emptier = locus.emptier(special.point)
@@ -60,7 +60,7 @@ def point(special: SpecialPoint, covariance: np.ndarray | None) -> dict[str, Any
 
 def add_bands(finder: EquilibriumFinder, points: list[dict], boundaries: list[dict]) -> None:
     """Give each point at which the regime changes the posterior's interval for that change."""
-    (axis,) = finder.faces.family.axes
+    (axis,) = finder.faces.problem.axes
     for entry in points:
         middle = axis.coordinate(entry["at"][axis.name])
         sides = [regime(finder(np.array([middle + offset]))) for offset in (-1e-4, 1e-4)]
@@ -86,7 +86,7 @@ def course(path: TracedCurve) -> dict[str, Any]:
     """Say which populations are present along a branch or a curve, and how it ends."""
     face = path.nodes[0].curve.face
     ends = [
-        {"at": face.family.at(node.z), "why": end.why, "finished": end.finished}
+        {"at": face.problem.at(node.z), "why": end.why, "finished": end.finished}
         for node, end in zip((path.nodes[0], path.nodes[-1]), path.ends, strict=True)
     ]
     return {"present": face.living, "ends": ends}
@@ -136,7 +136,9 @@ def cycle_points(paths: Sequence[TracedCurve]) -> list[dict[str, Any]]:
                 kind = "period doubling"
             else:
                 kind = "fold" if multiplier in orbit.own_multipliers else "invasion"
-            found.append({"kind": kind, "at": orbit.face.family.at(node.z), "period": orbit.period})
+            found.append(
+                {"kind": kind, "at": orbit.face.problem.at(node.z), "period": orbit.period}
+            )
     return found
 
 

@@ -66,32 +66,35 @@ def check_points(held: Held, points: Sequence[SpecialPoint]) -> list[Finding]:
 
 
 def _has_cells(face: BoundaryFace) -> bool:
-    return any(not face.mask[first] for first, _ in face.family.chart.layout.spans)
+    return any(not face.mask[first] for first, _ in face.problem.transform.layout.spans)
 
 
 def _finer(
     faces: BoundaryFaces, face: BoundaryFace, point: np.ndarray
 ) -> tuple[BoundaryFace, np.ndarray]:
     """Carry a point over to the finer grid, as a first guess there."""
-    problem, z = face.family, face.place(point)
-    x = np.asarray(problem.chart.states(jnp.asarray(z[: problem.size]), jnp.asarray(face.mask)))
+    problem, z = face.problem, face.place(point)
+    x = np.asarray(problem.transform.states(jnp.asarray(z[: problem.size]), jnp.asarray(face.mask)))
     pieces = [
-        np.repeat(x[own] / 2, 2) if name in problem.flat.system.grids else x[own]
+        np.repeat(x[own] / 2, 2) if name in problem.autonomous.system.grids else x[own]
         for name, own in problem.slices.items()
     ]
-    finer, u = faces.within(face.absent), faces.family.chart.coordinates(np.concatenate(pieces))
+    finer, u = (
+        faces.within(face.absent),
+        faces.problem.transform.coordinates(np.concatenate(pieces)),
+    )
     return finer, np.append(u, z[problem.size :])[finer.free]
 
 
 def _spill(face: BoundaryFace, point: np.ndarray, name: str) -> list[Finding]:
     return [
         Finding("grid-too-short", doubt=True, share=share, state=state, subject=name)
-        for state, share in face.family.call(_shares, face.place(point), face.mask).items()
+        for state, share in face.problem.call(_shares, face.place(point), face.mask).items()
         if share > MOST_SPILL and state not in face.absent
     ]
 
 
 def _shares(problem: ContinuationProblem, z: Array, absent: Array) -> dict[str, Array]:
     autonomous = problem.model_at(z, jnp.asarray(problem.constants))
-    x = problem.chart.states(z[: problem.size], absent)
+    x = problem.transform.states(z[: problem.size], absent)
     return autonomous.system.spill(autonomous.system.run.t0, autonomous.unpack(x))

@@ -79,7 +79,7 @@ class Held:
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
         """Give those numbers for each of some draws, if the target is a posterior."""
-        uncertainty, problem = self.target.uncertainty(), self.faces.family
+        uncertainty, problem = self.target.uncertainty(), self.faces.problem
         if not isinstance(uncertainty, Draws) or len(uncertainty.vectors) < 2 or not count:
             return None
         vectors = rng.permutation(uncertainty.vectors)[:count]
@@ -91,7 +91,7 @@ class Held:
 
     def covariance(self) -> np.ndarray | None:
         """Give their covariance, if the target is a fit, or a posterior too slow to survey."""
-        uncertainty, problem = self.target.uncertainty(), self.faces.family
+        uncertainty, problem = self.target.uncertainty(), self.faces.problem
         if problem.is_large and (rows := self.draws(4000, np.random.default_rng(0))) is not None:
             return np.cov((rows - rows[0]).T)
         if not isinstance(uncertainty, Linearised):
@@ -116,7 +116,7 @@ class Held:
     @property
     def states(self) -> list[str]:
         """The states worth showing: those that are measured, if there are any."""
-        states, outputs = self.experiment.model.states(), self.faces.family.output_names
+        states, outputs = self.experiment.model.states(), self.faces.problem.output_names
         names = [name for name in states if name in outputs]
         return [name for name in names if not states[name].hidden] or names
 

@@ -103,12 +103,12 @@ def steady(
         "equilibria": entries,
         "cycles": cycles,
         "regime": name,
-        "conserved": [balance.formula() for balance in held.faces.family.balances],
+        "conserved": [balance.formula() for balance in held.faces.problem.balances],
         "states": held.states,
         "labels": held.labels(held.states),
     }
     words = [headline(_outcome(fields), findings, job.compiled.findings)]
-    if rows is not None and not held.faces.family.is_large and found:
+    if rows is not None and not held.faces.problem.is_large and found:
         regime_map = RegimeMap(finder, [])
         shares = np.bincount(regime_map.codes(regime_map.guesses(np.zeros((len(rows), 0))), rows))
         fields["probabilities"] = dict(zip(regime_map.names, shares / len(rows), strict=True))
@@ -131,7 +131,7 @@ def _equilibrium(held: Held, equilibrium: Equilibrium, rows: np.ndarray | None) 
         "invadable": not roots.resists,
         "isolated": equilibrium.isolated,
     }
-    if rows is None or not equilibrium.isolated or held.faces.family.is_large:
+    if rows is None or not equilibrium.isolated or held.faces.problem.is_large:
         return entry
     points, exists = damped_newton(face, np.tile(equilibrium.point, (len(rows), 1)), rows)
     if not exists.any():

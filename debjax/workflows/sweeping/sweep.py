@@ -174,7 +174,14 @@ def _working_bytes(runner: Runner) -> int:
 def _fingerprint(job: Job, plan: Cases, batcher: Batcher, probed: Kept) -> str:
     """Identify the sweep. Some runs count too, since a model's code can change under its study."""
     runner, version = batcher.runner, importlib.metadata.version("debjax")
-    facts = job.study_files, [*plan.dimensions], runner.names, runner.by, batcher.lanes, version
+    facts = (
+        job.study_files,
+        [*plan.dimensions],
+        runner.names,
+        runner.by,
+        batcher.vectorised,
+        version,
+    )
     digest = hashlib.sha256(repr((facts, sorted(probed))).encode())
     rounded = (
         np.asarray(probed[name], float).clip(-1e38, 1e38).astype(np.float32)
@@ -193,7 +200,7 @@ def _chunk_length(
     slow = is_structured(batcher.runner.experiment.model)
     most = min(_MOST_IN_A_CHUNK_ON_A_GRID if slow else _MOST_IN_A_CHUNK, _BYTES_IN_A_CHUNK // each)
     length = min(plan.runs // (_CHUNKS_A_WORKER * (workers or executor().workers)), most)
-    if slow and not batcher.lanes:
+    if slow and not batcher.vectorised:
         return max(length, 1)
     return max(length // batcher.width, 1) * batcher.width  # so that no batch is part empty
 
