@@ -39,7 +39,7 @@ class Linearisation(NamedTuple):
     Attributes:
         velocity: The time derivative of the states' coordinates.
         jacobian: Its derivatives with respect to those coordinates and then those of the axes.
-        margin: The smallest of the model's constraint functions, which is negative if one is broken.
+        margin: The least of the model's constraint functions. It is negative if one is broken.
     """
 
     velocity: Float[np.ndarray, "*batch n"]

@@ -12,7 +12,7 @@ from debjax.support.trees import take
 def map_rows(function: Callable[[PyTree], Any], rows: PyTree, vectorised: bool) -> Any:
     """Apply the function to each row along the leading axis of `rows`, and stack the results.
 
-    If `vectorised` is true the rows are vectorised with `vmap`, which suits solves that LLVM lowers.
+    If `vectorised`, the rows run under `vmap`, which suits solves that LLVM lowers.
     Otherwise they run one after another. That is faster for XLA's own solves, since under `vmap`
     each step would copy every table of every run.
     """
