@@ -17,7 +17,8 @@ import pandas as pd
 from scipy import integrate, stats
 
 import debjax
-from debjax.inference.sampling.driver import Settings, kept_vectors, run_sampler
+from debjax.inference.sampling.driver import Settings
+from debjax.inference.sampling.preparation import kept_vectors, run_sampler
 from debjax.study.study import compiled_of
 from debjax.support.parallel import cores
 from debjax.support.progress import silent

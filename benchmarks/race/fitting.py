@@ -27,7 +27,9 @@ def time_to_best(problem: Problem, compiled: Compiled | None) -> dict[str, tuple
     loose = own.with_tolerance(multistart.SEARCH_TOLERANCE)
     shared = loose, [], multistart.rank(loose, starts).unit
     climbers = {
-        "debjax": lambda starts: multistart.ascend(shared, (starts, np.zeros(len(starts), bool)))
+        "debjax": lambda starts: multistart.optimise_starts(
+            shared, (starts, np.zeros(len(starts), bool))
+        )
     }
     climbers["debjax"](starts[:1])
     climbers |= _pypesto(compiled, own.free_parameters.bounds) if compiled else {}

@@ -3,25 +3,29 @@
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.inference.sampling.convergence import LARGEST_R_HAT
 from debjax.inference.uncertainty.propagate import INTERVAL
 from debjax.inversion.causes import CAUSES_OF_MISFIT
 from debjax.inversion.derived import DerivedQuantities
-from debjax.inversion.draws import LEAST_ESS, Chains
 from debjax.inversion.mode import Mode
+from debjax.inversion.posterior import InversionPosterior
 from debjax.inversion.rates import Law, SmoothRate
 from debjax.inversion.setup import InversionSpec
 from debjax.support.findings import Finding
 
-# The largest gap between the measured and the fitted cumulative distribution, beyond what chance
-# allows, that gets a warning, that is a doubt, and that no curve is given for. Real E. coli in
-# steady growth leave about 0.03.
-_ROUGH, _DOUBTFUL, _IMPOSSIBLE = 0.005, 0.04, 0.07
-_CHANCE = 1.0  # over the root of the cells; rarely reached once the rates are fitted
+# A misfit is the largest gap between the measured and the fitted cumulative distribution, beyond
+# what chance allows. Real E. coli in steady growth leave about 0.03. Above this, it is a warning.
+_NOTICEABLE = 0.005
+# Above this, a misfit is a doubt.
+_DOUBTFUL = 0.04
+# Above this, no curve is given.
+_IMPOSSIBLE = 0.07
+# Chance allows this gap, divided by the square root of the number of cells. It is rarely reached
+# once the rates are fitted.
+_CHANCE = 1.0
 
 
 def misfits(mode: Mode) -> dict[str, float]:
-    """For each histogram, the largest gap between its cumulative shares and the fit's."""
+    """Return the largest gap between each histogram's cumulative shares and the fit's."""
     return {
         operator.kind: float(
             np.abs(np.cumsum(operator.counts / operator.counts.sum() - shares)).max()
@@ -31,17 +35,22 @@ def misfits(mode: Mode) -> dict[str, float]:
 
 
 def check_fit(spec: InversionSpec, mode: Mode, best: DerivedQuantities) -> list[Finding]:
-    """Raise an `InputError` if no such model gives these sizes. `best` has one draw, the mode."""
-    findings, gaps = [], misfits(mode)
+    """Warn of a poor fit, or raise an `InputError` if no such model gives these sizes.
+
+    `best` holds the derived quantities of one draw, which is the mode.
+    """
+    findings = []
+    gaps = misfits(mode)
     form = "no division rate" if spec.division is None else "no division rate of this form"
     for operator, unseen in zip(mode.inversion.operators, best.unseen[0], strict=True):
-        histogram, gap = spec.histograms[operator.kind], gaps[operator.kind]
+        histogram = spec.histograms[operator.kind]
+        gap = gaps[operator.kind]
         cells = min(
             spec.independent[operator.kind], histogram.total if histogram.is_counted else np.inf
         )
         excess = gap - _CHANCE / np.sqrt(cells)
         missed = f"the best fit misplaces {gap:.1%} of the cells of the {operator.kind} histogram"
-        limit = _DOUBTFUL if _narrow(spec) else _IMPOSSIBLE
+        limit = _DOUBTFUL if _too_narrow(spec) else _IMPOSSIBLE
         if not excess < limit or not unseen < 0.5:
             reason = (
                 missed
@@ -50,9 +59,9 @@ def check_fit(spec: InversionSpec, mode: Mode, best: DerivedQuantities) -> list[
             )
             raise InputError(
                 f"{form} can produce these sizes in steady growth: {reason}. "
-                f"{_narrow(spec)}{CAUSES_OF_MISFIT}"
+                f"{_too_narrow(spec)}{CAUSES_OF_MISFIT}"
             )
-        if excess > _ROUGH:
+        if excess > _NOTICEABLE:
             doubt = excess > _DOUBTFUL
             findings.append(
                 Finding("histogram-misfit", doubt=doubt, histogram=operator.kind, share=gap)
@@ -77,48 +86,21 @@ def check_fit(spec: InversionSpec, mode: Mode, best: DerivedQuantities) -> list[
     return findings + _check_grid(mode, best)
 
 
-def check_chains(
-    spec: InversionSpec, mode: Mode, chains: Chains, draws: DerivedQuantities
-) -> list[Finding]:
-    """Convergence, and what the data left to the priors."""
-    findings, found = [], chains.convergence
-    if found.lagging(LEAST_ESS).any():
-        worst = np.nan_to_num(found.r_hat, nan=np.inf).max()
-        findings.append(
-            Finding(
-                "not-converged",
-                doubt=worst > 1.05 or found.least_ess < 100,
-                parameters=["the rates"],
-                r_hat=worst,
-                ess=found.least_ess,
-                draws=chains.diverging.shape[1],
-                needed={"r_hat": LARGEST_R_HAT, "ess": LEAST_ESS, "draws": 1},
-                resumable=False,
-            )
-        )
-    if chains.diverging.mean() > 0.01:
-        count, total = chains.diverging.sum(), chains.diverging.size
-        findings.append(
-            Finding(
-                "divergences",
-                doubt=count > 0.1 * total,
-                count=count,
-                draws=total,
-                most_allowed=0.1 * total,
-            )
-        )
+def check_posterior(spec: InversionSpec, mode: Mode, sampled: InversionPosterior) -> list[Finding]:
+    """Warn of what the data have left to the priors and to the assumed forms."""
+    findings = []
     names = mode.inversion.named.estimated
-    spreads = chains.scores.std(axis=(0, 1))[chains.scores.shape[-1] - len(names) :]
+    # The named parameters come last, and each has a standard deviation of 1 under its prior.
+    spreads = sampled.vectors.std(axis=(0, 1))[sampled.vectors.shape[-1] - len(names) :]
     if loose := [name for name, spread in zip(names, spreads, strict=True) if spread > 0.7]:
         findings.append(Finding("rests-on-prior", parameters=loose))
-    return findings + _check_separation(spec, mode, draws)
+    return findings + _check_separation(spec, mode, sampled.derived)
 
 
 def _check_separation(spec: InversionSpec, mode: Mode, draws: DerivedQuantities) -> list[Finding]:
-    growth, both = (
-        mode.inversion.growth,
-        "snapshot" in spec.histograms and len(spec.histograms) > 1,
-    )
+    """Warn if the histograms cannot tell the growth rate from the division rate."""
+    growth = mode.inversion.growth
+    both = "snapshot" in spec.histograms and len(spec.histograms) > 1
     if isinstance(growth, Law) and not both:
         unknown = sorted(growth.formula.names & {*mode.inversion.named.estimated} - {"rate"})
         return [Finding("growth-not-separated", parameters=unknown)] if unknown else []
@@ -131,6 +113,7 @@ def _check_separation(spec: InversionSpec, mode: Mode, draws: DerivedQuantities)
 
 
 def _check_grid(mode: Mode, best: DerivedQuantities) -> list[Finding]:
+    """Warn if the grid is too short or too coarse for the fit, or the roughness did not settle."""
     findings = []
     if (beyond := best.divisions[0, -1]) > 0.1:
         raise InputError(
@@ -147,8 +130,8 @@ def _check_grid(mode: Mode, best: DerivedQuantities) -> list[Finding]:
     return findings
 
 
-def _narrow(spec: InversionSpec) -> str:
-    """The commonest cause, if it applies."""
+def _too_narrow(spec: InversionSpec) -> str:
+    """Return a sentence if the snapshot is too narrow for cells that divide, and else nothing."""
     if "snapshot" not in spec.histograms:
         return ""
     fractions, chances = spec.kernel.daughters()

@@ -13,22 +13,25 @@ from debjax.inversion.problem import Inversion
 from debjax.inversion.rates import SmoothRate
 from debjax.support.parallel import in_parallel
 
+# Draws are handled in chunks of this size, so that one compilation serves any number of them.
 _CHUNK = 250
 
 
 class DerivedQuantities(NamedTuple):
-    """For one vector of unknowns. Sizes at division are those along one line of descent.
+    """What one vector of parameters implies. Sizes at division are along one line of descent.
 
     Attributes:
-        division_rate, growth_rate: `b` and `V` at the grid's edges.
-        division_density: the density of the size at division there.
-        divisions: the share of the divisions in each cell, and last at the top of the grid.
-        division_mean, division_sd: of that size.
-        doubling_rate: as `Balance.doubling_rate`.
-        unseen: for each view, the share of its cells that fall outside its bins.
-        capped: the share of the divisions where the rate is near the most that the grid can hold.
-        named: the estimated parameters.
-        shares: for each view, what its bins should hold.
+        division_rate: The division rate `b` at the grid's edges.
+        growth_rate: The growth rate `V` at the grid's edges.
+        division_density: The density of the size at division, at the grid's edges.
+        divisions: The share of the divisions in each cell of the grid, and last at its top.
+        division_mean: The mean size at division.
+        division_sd: The standard deviation of the size at division.
+        doubling_rate: A population's growth rate, or ln 2 over a lineage's mean generation time.
+        unseen: For each histogram, the share of its cells that fall outside its bins.
+        capped: The share of the divisions where the rate is near the most that the grid can hold.
+        named: The values of the estimated named parameters.
+        shares: For each histogram, the share of its counts that each bin should hold.
     """
 
     division_rate: AtEdges
@@ -38,32 +41,34 @@ class DerivedQuantities(NamedTuple):
     division_mean: Float[Array, ""]
     division_sd: Float[Array, ""]
     doubling_rate: Float[Array, ""]
-    unseen: Float[Array, " views"]
+    unseen: Float[Array, " histograms"]
     capped: Float[Array, ""]
     named: Float[Array, " estimated"]
     shares: list[Float[Array, " _bins"]]
 
 
 def derived_quantities(
-    inversion: Inversion, rate: float, scores: Float[np.ndarray, "draws unknowns"]
+    inversion: Inversion, rate: float, vectors: Float[np.ndarray, "draws parameters"]
 ) -> DerivedQuantities:
-    """For each row of `scores`. `rate` is the doubling rate that scales a free growth curve."""
-    padded = np.resize(scores, (-(-len(scores) // _CHUNK), _CHUNK, scores.shape[1]))
+    """Derive the quantities of each vector. The doubling `rate` scales a free growth curve."""
+    padded = np.resize(vectors, (-(-len(vectors) // _CHUNK), _CHUNK, vectors.shape[1]))
 
     def chunk(rows: np.ndarray) -> DerivedQuantities:
-        return jax.device_get(_implied(inversion, np.asarray(rate, float), rows))
+        return jax.device_get(_derive(inversion, np.asarray(rate, float), rows))
 
     chunks = [chunk(padded[0]), *in_parallel(chunk, padded[1:])]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(scores)], *chunks)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(vectors)], *chunks)
 
 
 @eqx.filter_jit
-def _implied(inversion: Inversion, rate: Any, scores: Any) -> DerivedQuantities:
-    balance, logs = inversion.balance, inversion.balance.logs
-    sizes, mothers = jnp.exp(logs), jnp.exp(jnp.append((logs[1:] + logs[:-1]) / 2, logs[-1]))
+def _derive(inversion: Inversion, rate: Any, vectors: Any) -> DerivedQuantities:
+    balance = inversion.balance
+    logs = balance.logs
+    sizes = jnp.exp(logs)
+    mothers = jnp.exp(jnp.append((logs[1:] + logs[:-1]) / 2, logs[-1]))
 
-    def one(scores: Array) -> DerivedQuantities:
-        hazard, time, named = cycle = inversion.cycle(scores)
+    def one(vector: Array) -> DerivedQuantities:
+        hazard, time, named = cycle = inversion.cycle(vector)
         flow, densities = inversion.densities(cycle)
         doubling = balance.doubling_rate(time, flow)
         if isinstance(inversion.growth, SmoothRate):
@@ -75,24 +80,31 @@ def _implied(inversion: Inversion, rate: Any, scores: Any) -> DerivedQuantities:
             for operator, density in zip(inversion.operators, densities, strict=True)
         ]
         return DerivedQuantities(
-            hazard / time,
-            sizes / time,
-            hazard * line.flux / sizes,
-            line.divisions,
-            mean,
-            jnp.sqrt(line.divisions @ (mothers - mean) ** 2),
-            doubling,
-            1 - jnp.array(seen),
-            line.divisions @ (hazard > 0.5 * balance.steepest),
-            jnp.array([named[name] for name in inversion.named.estimated]),
-            inversion.shares(scores),
+            division_rate=hazard / time,
+            growth_rate=sizes / time,
+            division_density=hazard * line.flux / sizes,
+            divisions=line.divisions,
+            division_mean=mean,
+            division_sd=jnp.sqrt(line.divisions @ (mothers - mean) ** 2),
+            doubling_rate=doubling,
+            unseen=1 - jnp.array(seen),
+            capped=line.divisions @ (hazard > 0.5 * balance.steepest),
+            named=jnp.array([named[name] for name in inversion.named.estimated]),
+            shares=inversion.shares(vector),
         )
 
-    return jax.lax.map(one, scores)
+    return jax.lax.map(one, vectors)
 
 
 class GenerationTimes(NamedTuple):
-    """Along one line of descent, for each draw: the density at `times`, the mean and the sd."""
+    """The distribution of the generation time along one line of descent, for each draw.
+
+    Attributes:
+        times: The times at which the density is given.
+        density: The probability density at those times.
+        mean: The mean generation time.
+        sd: The standard deviation of the generation time.
+    """
 
     times: Float[np.ndarray, " times"]
     density: Float[np.ndarray, "draws times"]
@@ -102,7 +114,8 @@ class GenerationTimes(NamedTuple):
 
 def generation_times(inversion: Inversion, draws: DerivedQuantities) -> GenerationTimes:
     """Follow the newborns of each cell of the grid until they have divided."""
-    logs, passing = inversion.balance.logs, inversion.balance.passing
+    logs = inversion.balance.logs
+    passing = inversion.balance.passing
     slowness = np.exp(logs) / np.asarray(draws.growth_rate)
     clocks, hazards = (
         np.pad(np.cumsum((v[:, 1:] + v[:, :-1]) / 2 * np.diff(logs), axis=1), ((0, 0), (1, 0)))
@@ -116,7 +129,8 @@ def generation_times(inversion: Inversion, draws: DerivedQuantities) -> Generati
         later = (clock[1:] + clock[:-1]) / 2 + times[:, None]
         endured = np.interp(later, clock, hazard, right=np.inf) - (hazard[1:] + hazard[:-1]) / 2
         waiting.append(np.exp(-endured) @ born / born.sum())
-    shares, middles = -np.diff(waiting, axis=1), (times[1:] + times[:-1]) / 2
+    shares = -np.diff(waiting, axis=1)
+    middles = (times[1:] + times[:-1]) / 2
     mean = shares @ middles
     variance = shares @ (middles**2 - np.diff(times) ** 2 / 12) - mean**2  # Sheppard's correction
     return GenerationTimes(middles, shares / np.diff(times), mean, np.sqrt(np.maximum(variance, 0)))

@@ -10,7 +10,7 @@ from debjax.errors import InputError, require_known
 from debjax.numerics.basis import normal_nodes
 
 type Mixture = tuple[Float[np.ndarray, " outcomes"], Float[np.ndarray, " outcomes"]]
-"""Values and their chances."""
+"""Some values and their probabilities."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,9 +18,9 @@ class DivisionKernel:
     """One daughter takes a fraction of her mother, and her sister the rest.
 
     Attributes:
-        sampling: a `"population"` keeps both, and a `"lineage"` only the first.
-        fraction: the first one's mean fraction.
-        sd: the spread of that fraction, which has a beta distribution.
+        sampling: A `"population"` keeps both daughters, and a `"lineage"` only the first.
+        fraction: The first daughter's mean fraction.
+        sd: The standard deviation of that fraction, which has a beta distribution.
     """
 
     sampling: str = "population"
@@ -36,17 +36,17 @@ class DivisionKernel:
 
     @property
     def followed(self) -> int:
-        """How many daughters of a division are kept."""
+        """The number of daughters of a division that are kept."""
         return 2 if self.sampling == "population" else 1
 
     def daughters(self) -> Mixture:
-        """The fraction of her mother in a daughter that is kept."""
-        fractions, chances = np.array([self.fraction]), np.ones(1)
+        """Return the distribution of the fraction of her mother that a kept daughter takes."""
+        fractions, probabilities = np.array([self.fraction]), np.ones(1)
         if self.sd > 1e-6:
             weight = self.fraction * (1 - self.fraction) / self.sd**2 - 1
-            scores, chances = normal_nodes()
+            nodes, probabilities = normal_nodes()
             shape = weight * self.fraction, weight * (1 - self.fraction)
-            fractions = scipy.special.betaincinv(*shape, scipy.special.ndtr(scores))
+            fractions = scipy.special.betaincinv(*shape, scipy.special.ndtr(nodes))
         if self.followed == 1 or self.fraction == 0.5:
-            return fractions, chances
-        return np.append(fractions, 1 - fractions), np.tile(chances, 2) / 2
+            return fractions, probabilities
+        return np.append(fractions, 1 - fractions), np.tile(probabilities, 2) / 2

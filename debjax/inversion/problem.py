@@ -1,4 +1,4 @@
-"""Rates, balance and histograms together: from a vector of unknowns to a log density."""
+"""Rates, balance and histograms together: from a vector of whitened parameters to a log density."""
 
 from typing import Any, NamedTuple
 
@@ -11,8 +11,11 @@ from debjax.inversion.balance import AtEdges, SizeBalance, SteadyFlux
 from debjax.inversion.observation import ObservationOperator
 from debjax.inversion.rates import SIZE, Law, Named, Shape, SmoothRate
 
-type Scores = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
-"""The division rate's unknowns, the growth rate's, and then the named ones."""
+type WhitenedVector = Float[Array, " parameters"] | Float[np.ndarray, " parameters"]
+"""The division rate's coefficients, the growth rate's, and then the named parameters.
+
+Each is a standard normal under its prior.
+"""
 
 DEBRIS = ("debris_share", "debris_reach")
 
@@ -21,9 +24,9 @@ class Cycle(NamedTuple):
     """The life of a cell, per unit of log size, at the grid's edges.
 
     Attributes:
-        hazard: the chance of dividing.
-        time: the time that growth takes. For a free growth rate its scale is arbitrary.
-        named: the named parameters.
+        hazard: The hazard of division.
+        time: The time that growth takes. For a free growth rate its scale is arbitrary.
+        named: The values of the named parameters.
     """
 
     hazard: AtEdges
@@ -35,14 +38,16 @@ class Inversion(eqx.Module):
     """Everything that the fit needs, as a pytree, so that new data need no new compilation.
 
     Attributes:
-        balance: the grid.
-        division: the hazard, if a curve or a named shape; otherwise the rate in time.
-        growth: the time per unit of log size, if a curve; otherwise the gain of size in time.
-        named: the parameters of the laws, and of the debris.
-        can_divide: 0 at the edges below every size that was seen, and 1 elsewhere.
-        operators: the histograms.
-        exponential: whether growth is known to be in proportion to size.
-        debris: whether the snapshot holds debris.
+        balance: The grid, and the balance of cells on it.
+        division: The hazard of division, if it is a free curve or a named shape. Otherwise it is
+            the division rate per unit of time.
+        growth: The time that a unit of log size takes, if it is a free curve. Otherwise it is the
+            gain of size per unit of time.
+        named: The parameters of the laws, and of the debris.
+        can_divide: This is 0 at the edges below every size that was seen, and 1 elsewhere.
+        operators: The histograms, with their observation operators.
+        exponential: Whether growth is known to be in proportion to size.
+        debris: Whether the snapshot holds debris.
     """
 
     balance: SizeBalance
@@ -56,19 +61,21 @@ class Inversion(eqx.Module):
 
     @property
     def curves(self) -> dict[str, tuple[SmoothRate, np.ndarray]]:
-        """Each free curve by its field's name, with the indices of its bends' unknowns."""
-        found, first = {}, 0
+        """Each free curve by its field's name, with the indices of its bends' coefficients."""
+        found = {}
+        first = 0
         for name, rate in (("division", self.division), ("growth", self.growth)):
             if isinstance(rate, SmoothRate):
-                found[name] = rate, np.arange(first + 2, first + rate.unknowns)
-            first += rate.unknowns
+                found[name] = rate, np.arange(first + 2, first + rate.coefficients)
+            first += rate.coefficients
         return found
 
-    def cycle(self, scores: Scores) -> Cycle:
-        """The rates; NaN where a formula gives one that no cell can have."""
-        ends = np.cumsum([self.division.unknowns, self.growth.unknowns])
-        of_division, of_growth, of_named = jnp.split(scores, ends)
-        named, sizes = self.named(of_named), jnp.exp(self.balance.logs)
+    def cycle(self, vector: WhitenedVector) -> Cycle:
+        """Compute the rates. They are NaN where a formula gives one that no cell can have."""
+        ends = np.cumsum([self.division.coefficients, self.growth.coefficients])
+        of_division, of_growth, of_named = jnp.split(vector, ends)
+        named = self.named(of_named)
+        sizes = jnp.exp(self.balance.logs)
         if isinstance(self.growth, SmoothRate):
             time = self.growth(of_growth)
         else:
@@ -83,28 +90,28 @@ class Inversion(eqx.Module):
         return Cycle(hazard, time, named)
 
     def densities(self, cycle: Cycle) -> tuple[SteadyFlux, list[AtEdges]]:
-        """The flow, and for each view the density in log size that its matrix takes."""
+        """Return the steady flux, and the density in log size that each histogram samples."""
         flow = self.balance.sampled(cycle.hazard, cycle.time, self.exponential)
-        # Whoever reaches the top divides there.
+        # A cell that reaches the top divides there.
         hazard = cycle.hazard.at[-1].add(2 / jnp.diff(self.balance.logs)[-1])
         rates = (
             cycle.time if operator.kind == "snapshot" else hazard for operator in self.operators
         )
         return flow, [rate * flow.flux for rate in rates]
 
-    def shares(self, scores: Scores) -> list[Float[Array, " _bins"]]:
-        """For each view, the share of its counts that each bin should hold."""
-        cycle = self.cycle(scores)
+    def shares(self, vector: WhitenedVector) -> list[Float[Array, " _bins"]]:
+        """Return, for each histogram, the share of its counts that each bin should hold."""
+        cycle = self.cycle(vector)
         debris: Any = tuple(cycle.named[name] for name in DEBRIS) if self.debris else None
         return [
             operator.shares(density, debris if operator.kind == "snapshot" else None)
             for operator, density in zip(self.operators, self.densities(cycle)[1], strict=True)
         ]
 
-    def log_density(self, scores: Scores) -> Float[Array, ""]:
-        """Multinomial counts at each view's weight, and the priors. 0 would be a perfect fit."""
-        total = -jnp.sum(scores**2) / 2
-        for operator, shares in zip(self.operators, self.shares(scores), strict=True):
+    def log_density(self, vector: WhitenedVector) -> Float[Array, ""]:
+        """Add the weighted multinomial log likelihoods and the priors. A perfect fit gives 0."""
+        total = -jnp.sum(vector**2) / 2
+        for operator, shares in zip(self.operators, self.shares(vector), strict=True):
             seen = jnp.where(operator.counts > 0, operator.counts / operator.counts.sum(), 1.0)
             total += operator.weight * operator.counts @ jnp.log(shares / seen)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)

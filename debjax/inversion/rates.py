@@ -1,6 +1,6 @@
 """The forms that a rate can take: a free smooth curve, or a formula with unknown parameters.
 
-Every unknown is a standard normal under its prior.
+Every parameter is whitened, so that it is a standard normal under its prior.
 """
 
 import dataclasses
@@ -21,47 +21,46 @@ from debjax.numerics.basis import waves
 from debjax.simulation.forcing import Expression
 from debjax.simulation.varying import SIZE
 
-_SCORES = np.linspace(-7, 7, 1401)
+# The standard normal values at which the quantiles of a prior are tabulated.
+_NORMAL_NODES = np.linspace(-7, 7, 1401)
 
 
 class SmoothRate(eqx.Module):
     """A positive function whose logarithm is a straight line plus smooth bends.
 
     Attributes:
-        centre: the logarithm's prior mean at each edge.
-        line: what the first two unknowns add to it.
-        bends: what the others add, at a roughness of 1.
-        roughness: their present factor.
-        usual: the median of its prior.
+        centre: The prior mean of the logarithm at each edge.
+        line: What each of the first two coefficients adds to the logarithm.
+        bends: What each of the other coefficients adds, at a roughness of 1.
+        roughness: The factor that multiplies the bends.
     """
 
     centre: Float[np.ndarray, " edges"]
     line: Float[np.ndarray, "edges 2"]
     bends: Float[np.ndarray, "edges terms"]
     roughness: Float[np.ndarray, ""]
-    usual: Float[np.ndarray, ""]
 
     @classmethod
     def about(
         cls, centre: np.ndarray, places: np.ndarray, sd: float, terms: int, roughness: float
     ) -> "SmoothRate":
-        """At `places` from 0 to 1, and with this `sd` at each end."""
-        line, factor = sd * np.stack([1 - places, places], axis=1), np.asarray(roughness)
-        return cls(centre, line, np.asarray(waves(places, terms)), factor, factor)
+        """Make a curve at `places` from 0 to 1, whose logarithm has this prior `sd` at each end."""
+        line = sd * np.stack([1 - places, places], axis=1)
+        return cls(centre, line, np.asarray(waves(places, terms)), np.asarray(roughness))
 
     @property
-    def unknowns(self) -> int:
-        """How many it has."""
+    def coefficients(self) -> int:
+        """The number of its coefficients."""
         return 2 + self.bends.shape[1]
 
-    def __call__(self, scores: Array) -> AtEdges:
-        bent = self.roughness * (self.bends @ scores[2:])
-        return jnp.exp(jnp.minimum(self.centre + self.line @ scores[:2] + bent, 100.0))
+    def __call__(self, whitened: Array) -> AtEdges:
+        bent = self.roughness * (self.bends @ whitened[2:])
+        return jnp.exp(jnp.minimum(self.centre + self.line @ whitened[:2] + bent, 100.0))
 
     def nearest(self, logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The likeliest unknowns, given logarithms that are known to one over `weights`."""
+        """Return the likeliest coefficients, given logarithms whose sd is one over `weights`."""
         basis = np.hstack([self.line, self.roughness * self.bends]) * weights[:, None]
-        normal = basis.T @ basis + np.eye(self.unknowns)
+        normal = basis.T @ basis + np.eye(self.coefficients)
         return np.linalg.solve(normal, basis.T @ (weights * (logs - self.centre)))
 
 
@@ -70,10 +69,10 @@ class Shape:
     """A named form of the hazard of division per unit of log size.
 
     Attributes:
-        text: what it means.
-        priors: the log-normal prior of each parameter: its median, which `None` takes from the
+        text: The form in words, or as a formula.
+        priors: The log-normal prior of each parameter: its median, which `None` takes from the
             data's typical size at division, and its sigma.
-        hazard: a function of the size and then the parameters.
+        hazard: The hazard, as a function of the size and then the parameters.
     """
 
     text: str
@@ -82,7 +81,7 @@ class Shape:
 
     @property
     def names(self) -> frozenset[str]:
-        """Its parameters, and the size."""
+        """The names of its parameters, and that of the size."""
         return frozenset([SIZE, *self.priors])
 
     def __call__(self, scope: Mapping[str, Array]) -> Array:
@@ -93,8 +92,8 @@ class Shape:
 
 
 def _lognormal(x: Any, median: Any, sigma: Any) -> Array:
-    score = jnp.log(x / median) / sigma
-    return jnp.exp(norm.logpdf(score) - norm.logcdf(-score)) / sigma
+    z = jnp.log(x / median) / sigma
+    return jnp.exp(norm.logpdf(z) - norm.logcdf(-z)) / sigma
 
 
 SHAPES: Mapping[str, Shape] = {
@@ -122,36 +121,36 @@ class Law(eqx.Module):
     formula: Expression = eqx.field(static=True)
 
     @property
-    def unknowns(self) -> int:
-        """None of its own: it shares the named ones."""
+    def coefficients(self) -> int:
+        """The number of its coefficients, which is 0 because it uses the named parameters."""
         return 0
 
 
 class Named(eqx.Module):
-    """The named parameters.
+    """The parameters of the laws and of the debris, which have names.
 
     Attributes:
-        fixed: those that are given.
-        estimated: the others' names, in order.
-        quantiles: for each of those, its prior's quantiles at even normal scores.
+        fixed: The values of those that are given.
+        estimated: The names of the others, in order.
+        quantiles: Each estimated one's prior quantiles, at evenly spaced standard normal values.
     """
 
     fixed: dict[str, Float[np.ndarray, ""]]
     estimated: tuple[str, ...] = eqx.field(static=True)
-    quantiles: Float[np.ndarray, "estimated scores"]
+    quantiles: Float[np.ndarray, "estimated nodes"]
 
-    def __init__(self, fixed: Mapping[str, float], unknowns: list[FreeParameter]):
+    def __init__(self, fixed: Mapping[str, float], free: list[FreeParameter]):
         self.fixed = {name: np.asarray(value, float) for name, value in fixed.items()}
-        self.estimated = tuple(unknown.name for unknown in unknowns)
-        shares = scipy.special.ndtr(_SCORES)
-        rows = [u.prior.quantile(shares, u.lower, u.upper) for u in unknowns if u.prior]
-        self.quantiles = np.array(rows, float).reshape(len(unknowns), len(_SCORES))
+        self.estimated = tuple(parameter.name for parameter in free)
+        shares = scipy.special.ndtr(_NORMAL_NODES)
+        rows = [u.prior.quantile(shares, u.lower, u.upper) for u in free if u.prior]
+        self.quantiles = np.array(rows, float).reshape(len(free), len(_NORMAL_NODES))
 
-    def __call__(self, scores: Array) -> dict[str, Any]:
-        rows = zip(self.estimated, scores, self.quantiles, strict=True)
-        return self.fixed | {name: jnp.interp(score, _SCORES, row) for name, score, row in rows}
+    def __call__(self, whitened: Array) -> dict[str, Any]:
+        rows = zip(self.estimated, whitened, self.quantiles, strict=True)
+        return self.fixed | {name: jnp.interp(z, _NORMAL_NODES, row) for name, z, row in rows}
 
-    def scores(self, values: list[float]) -> np.ndarray:
-        """The unknowns that give the estimated parameters these values."""
+    def whiten(self, values: list[float]) -> np.ndarray:
+        """Return the standard normal values that give the estimated parameters these values."""
         pairs = zip(values, self.quantiles, strict=True)
-        return np.array([np.interp(value, row, _SCORES) for value, row in pairs]).clip(-4, 4)
+        return np.array([np.interp(value, row, _NORMAL_NODES) for value, row in pairs]).clip(-4, 4)

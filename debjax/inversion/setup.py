@@ -15,7 +15,10 @@ from debjax.inversion.problem import DEBRIS, Inversion
 from debjax.inversion.rates import SHAPES, Law, Named, Shape, SmoothRate
 from debjax.simulation.forcing import Expression
 
-_DIVISION_TERMS, _GROWTH_TERMS = 40, 20
+# The number of sines in a free division curve.
+_DIVISION_TERMS = 40
+# The number of sines in a free growth curve.
+_GROWTH_TERMS = 20
 # The grid reaches this factor beyond the largest cell that was seen.
 _HEADROOM = 1.5
 
@@ -25,15 +28,16 @@ class InversionSpec:
     """What was measured, and what is assumed.
 
     Attributes:
-        histograms: by the kind of cells that they hold.
-        kernel: what a division leaves.
-        growth, division: a law, or `None` for a free curve.
-        exponential: whether `growth` is in proportion to size.
-        rate: the doubling rate, which gives a free growth curve its scale.
-        parameters: those of the laws.
-        blur: the sd of the logarithm of a measured size.
-        debris: whether the snapshot holds debris.
-        independent: for some histograms, the most independent cells that they are worth.
+        histograms: The histograms, by the kind of cells that they hold.
+        kernel: How a division shares out the mother.
+        growth: The growth law, or `None` for a free curve.
+        division: The division law, or `None` for a free curve.
+        exponential: Whether `growth` is in proportion to size.
+        rate: The doubling rate, which gives a free growth curve its scale.
+        parameters: The parameters of the laws.
+        blur: The standard deviation of the logarithm of a measured size.
+        debris: Whether the snapshot holds debris.
+        independent: For some histograms, the most independent cells that they can count as.
     """
 
     histograms: Mapping[Kind, Histogram]
@@ -49,50 +53,55 @@ class InversionSpec:
 
 
 def set_up(spec: InversionSpec, cells: int = CELLS) -> tuple[Inversion, np.ndarray]:
-    """The inversion, and unknowns to start from."""
+    """Build the inversion on a grid of `cells`, and return it with a vector to start from."""
     middle, spread = _first_guess(spec)
     logs, places, least = _grid(spec, middle, spread, cells)
-    starts, division, growth = [], spec.division, spec.growth
+    starts = []
+    division = spec.division
+    growth = spec.growth
     if division is None:
-        division = SmoothRate.about(-6 + 10 * places, places, 6.0, _DIVISION_TERMS, 4.0)
+        division = SmoothRate.about(
+            -6 + 10 * places, places, sd=6.0, terms=_DIVISION_TERMS, roughness=4.0
+        )
         guess = SHAPES["lognormal"].hazard(np.exp(logs), np.exp(middle), spread)
         weights = np.where(logs > middle - 4 * spread, 1.0, 0.0)
         starts.append(division.nearest(np.log(np.maximum(guess, 1e-9)), weights))
     if growth is None:
-        growth = SmoothRate.about(np.zeros(len(logs)), places, 1.5, _GROWTH_TERMS, 0.4)
-        starts.append(np.zeros(growth.unknowns))
+        growth = SmoothRate.about(
+            np.zeros(len(logs)), places, sd=1.5, terms=_GROWTH_TERMS, roughness=0.4
+        )
+        starts.append(np.zeros(growth.coefficients))
     parameters = {**_own_parameters(spec, np.exp(middle)), **spec.parameters}
-    unknowns = [value for value in parameters.values() if isinstance(value, FreeParameter)]
-    named = Named(
-        {k: v for k, v in parameters.items() if not isinstance(v, FreeParameter)}, unknowns
-    )
+    free = [value for value in parameters.values() if isinstance(value, FreeParameter)]
+    named = Named({k: v for k, v in parameters.items() if not isinstance(v, FreeParameter)}, free)
     inversion = Inversion(
-        SizeBalance(logs, spec.kernel),
-        division if isinstance(division, SmoothRate) else Law(division),
-        growth if isinstance(growth, SmoothRate) else Law(growth),
-        named,
-        (logs >= least).astype(float),
-        tuple(
+        balance=SizeBalance(logs, spec.kernel),
+        division=division if isinstance(division, SmoothRate) else Law(division),
+        growth=growth if isinstance(growth, SmoothRate) else Law(growth),
+        named=named,
+        can_divide=(logs >= least).astype(float),
+        operators=tuple(
             operator_for(kind, histogram, logs, spec.kernel, spec.blur)
             for kind, histogram in spec.histograms.items()
         ),
-        spec.exponential,
-        spec.debris,
+        exponential=spec.exponential,
+        debris=spec.debris,
     )
-    return inversion, np.concatenate([*starts, named.scores([u.start for u in unknowns])])
+    return inversion, np.concatenate([*starts, named.whiten([one.start for one in free])])
 
 
 def _first_guess(spec: InversionSpec) -> tuple[float, float]:
-    """The mean and the sd of the logarithm of the size at division, roughly."""
-    fractions, chances = spec.kernel.daughters()
-    drop, histograms = -chances @ np.log(fractions), spec.histograms
+    """Guess the mean and the standard deviation of the logarithm of the size at division."""
+    fractions, probabilities = spec.kernel.daughters()
+    drop = -probabilities @ np.log(fractions)  # the mean fall of log size at a division
+    histograms = spec.histograms
     for kind, below in (("dividing", 0.0), ("newborn", drop)):
         if kind in histograms:
             mean, sd = histograms[kind].moments(np.log)
             return float(mean + below), max(sd, 0.03)
     snapshot = histograms["snapshot"]
     # Debris is small, so the mass of the cells is the better guide where there is any.
-    weights = snapshot.counts * snapshot.centres ** (2.0 * spec.debris)
+    weights = snapshot.counts * snapshot.centres ** (2.0 if spec.debris else 0.0)
     low, mid, high = np.interp(
         [0.16, 0.5, 0.84], np.cumsum(weights) / weights.sum(), np.log(snapshot.upper)
     )
@@ -103,15 +112,23 @@ def _first_guess(spec: InversionSpec) -> tuple[float, float]:
 def _grid(
     spec: InversionSpec, middle: float, spread: float, cells: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The edges, their places from the least size seen to the top, and that size."""
-    fractions, chances = spec.kernel.daughters()
-    drop, spans = -chances @ np.log(fractions), {}
+    """Lay out a grid whose cells are narrowest where most sizes are.
+
+    Returns:
+        The logarithms of the edges; their places, from 0 at the least size seen to 1 at the top;
+        and the logarithm of that least size.
+    """
+    fractions, probabilities = spec.kernel.daughters()
+    drop = -probabilities @ np.log(fractions)
+    spans = {}
     for kind, histogram in spec.histograms.items():
-        spans[kind] = np.log(histogram.span) + np.array([0, drop * (kind == "newborn")])
+        to_mothers = drop if kind == "newborn" else 0.0
+        spans[kind] = np.log(histogram.span) + np.array([0, to_mothers])
     least = min(span[0] for span in spans.values())
     top = max(span[1] for span in spans.values()) + np.log(_HEADROOM)
     bottom = least + np.log(fractions.min()) - 0.02
-    around, within = middle - drop / 3, drop / 2 + spread
+    around = middle - drop / 3
+    within = drop / 2 + spread
 
     def warped(logs: np.ndarray | list[float]) -> np.ndarray:
         return np.arcsinh((np.asarray(logs) - around) / within)
@@ -122,7 +139,7 @@ def _grid(
 
 
 def _own_parameters(spec: InversionSpec, typical: float) -> dict[str, FreeParameter]:
-    """Those of a named shape and of the debris, with priors that follow the data's unit."""
+    """Return the parameters of a named shape and of the debris, with priors in the data's unit."""
     priors = {}
     if isinstance(spec.division, Shape):
         for name, (median, sigma) in spec.division.priors.items():

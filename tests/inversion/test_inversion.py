@@ -9,6 +9,7 @@ import pytest
 
 import debjax
 from debjax import Histogram, InputError
+from debjax.inversion import posterior
 from debjax.inversion.derived import derived_quantities, generation_times
 from debjax.inversion.setup import set_up
 from debjax.study.inversion.steady import read_size_study, steady_spec
@@ -16,6 +17,7 @@ from debjax.workflows.inverting.invert import raw_inversion
 from tests.helpers.dividing_cells import RATES, Cells, binned, sigmoid, tyson_diekmann
 from tests.helpers.grid_checks import order
 from tests.helpers.paths import STORED
+from tests.helpers.trajectories import assert_tree_depths
 from tests.inversion.test_direct_formulas import exact
 
 LONG = pytest.mark.long
@@ -259,3 +261,16 @@ def test_an_inversion_stored_in_format_1_still_opens_and_reads():
     snapshot = read_size_study(raw_inversion(folder / "study.toml", {})).histogram("snapshot")
     expected = debjax.direct_division_rate(snapshot, lambda x: x)
     np.testing.assert_allclose(result.tables["direct"]["division_rate"], expected)
+
+
+def test_chains_that_have_not_converged_are_never_said_to_agree(monkeypatch):
+    # Too few draws are enough to fail, however well R-hat and the sample size come out.
+    monkeypatch.setattr(posterior, "_MOST_DRAWS", 150)
+    result = invert(binned(1000 * sample()[0]), **EXPONENTIAL)
+    (finding,) = [one for one in result.summary["findings"] if one["code"] == "not-converged"]
+    assert result.in_doubt
+    assert "chains agree" not in " ".join(result.summary["verdict"])
+    assert list(finding["parameters"]) == ["division_mean", "division_sd", "division_rate"]
+    assert (finding["draws"], finding["needed"]) == (150, {"r_hat": 1.01, "ess": 400, "draws": 200})
+    assert result.estimates.loc["division_mean", "note"] == "not converged"
+    assert_tree_depths(result.posterior["sample_stats"])

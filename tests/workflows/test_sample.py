@@ -15,6 +15,7 @@ from debjax.inference.sampling.target import UnconstrainedPosterior
 from debjax.inference.sampling.tolerance import check_tolerance, loosest_tolerance
 from debjax.study.study import compiled_of
 from tests.helpers.simple_models import TIMES, Explosion, Line, line_data, lognormal, normal, series
+from tests.helpers.trajectories import assert_tree_depths
 
 DESIGN = np.transpose([TIMES, np.ones_like(TIMES)])
 COVARIANCE = np.linalg.inv(DESIGN.T @ DESIGN / 0.25 + np.diag([1, 1 / 9]))
@@ -77,6 +78,7 @@ def test_the_result_opens_in_arviz_and_agrees_with_it(line):
     tree = arviz.from_netcdf(folder / "posterior.nc")
     groups = {"posterior", "sample_stats", "prior", "prior_predictive", "posterior_predictive"}
     assert groups | {"log_likelihood", "log_prior", "observed_data"} == set(tree.children)
+    assert_tree_depths(tree["sample_stats"])
     slope = result.summary["parameters"]["slope"]
     assert slope["ess_bulk"] == pytest.approx(arviz.ess(tree)["slope"].item())
     assert slope["r_hat"] == pytest.approx(arviz.rhat(tree)["slope"].item())
@@ -209,7 +211,7 @@ def test_precise_data_get_a_tolerance_to_match():
 
 
 def test_chains_that_never_move_have_not_converged():
-    assert convergence(np.ones((4, 100, 1))).lagging(1).all()
+    assert convergence(np.ones((4, 100, 1))).unconverged(1).all()
 
 
 def test_sampling_asks_for_priors():

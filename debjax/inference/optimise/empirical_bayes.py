@@ -8,8 +8,13 @@ import numpy as np
 
 from debjax.errors import InputError
 from debjax.inference.diagnostics.identifiability import on_bound
-from debjax.inference.optimise.fisher_scoring import maximise
-from debjax.inference.optimise.marginal_likelihood import roughness_factors
+from debjax.inference.optimise.fisher_scoring import scoring_objective
+from debjax.inference.optimise.levenberg_marquardt import QuadraticModel, maximise
+from debjax.inference.optimise.marginal_likelihood import (
+    ConditionalFit,
+    Hyperparameters,
+    settle_roughness,
+)
 from debjax.inference.problem import Problem, evaluate_one
 from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.models.parameters import as_float
@@ -17,12 +22,22 @@ from debjax.support.advice import command
 from debjax.support.findings import Finding
 from debjax.support.progress import Progress
 
-_MOST_ROUNDS, _SETTLED, _OTHER_PEAK = 12, 0.1, 30.0
+_MOST_ROUNDS = 12
+# The roughness has settled when its logarithm changes by less than this.
+_TOLERANCE = 0.1
+# A fit whose log density is higher by this much is at another optimum.
+_OTHER_OPTIMUM = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Roughness:
-    """A fixed number of some experiments, which multiplies some of the unknowns."""
+    """The smoothing parameter of one unknown function.
+
+    Attributes:
+        name: Its name among the fixed numbers of an experiment.
+        experiments: The indices of the experiments that hold it.
+        free_parameters: The indices of the coefficients that it multiplies.
+    """
 
     name: str
     experiments: tuple[int, ...]
@@ -32,9 +47,9 @@ class Roughness:
 def choose_roughness(
     problem: Problem, free: Sequence[Roughness], progress: Progress
 ) -> tuple[list[float], np.ndarray]:
-    """Each one's value by the marginal likelihood, and the best vector at those values."""
+    """Choose each roughness by the marginal likelihood, and return them with the best vector."""
     progress("Smoothing", 0, "compiling")
-    vector, blocks = problem.free_parameters.start, [np.array(one.free_parameters) for one in free]
+    vector = problem.free_parameters.start
     problem = problem.with_enough_steps(vector)
     if not np.isfinite((first := evaluate_one(problem, vector)).log_density):
         raise InputError(
@@ -42,43 +57,51 @@ def choose_roughness(
             f"{problem.fault(first)}. Check the medians and the formulas; {command('check')} "
             "shows them."
         )
-    usual = np.array([problem.experiments[one.experiments[0]].fixed[one.name] for one in free])
-    values = usual.copy()
-    for turn in range(_MOST_ROUNDS):
-        problem = _with_roughness(problem, free, values).with_enough_steps(vector)
-        (vector,) = maximise(problem, vector[None], unit=1.0, least_gain=0.01)
-        factors = roughness_factors(*_quadratic_model(problem, vector), blocks, values / usual)
-        values, vector = values * factors, vector.copy()
-        for block, factor in zip(blocks, factors, strict=True):
-            vector[block] /= factor
-        if np.abs(np.log(factors)).max() < _SETTLED:
-            break
-        progress("Smoothing", (turn + 1) / _MOST_ROUNDS, f"round {turn + 1}")
-    return [float(f"{value:.4g}") for value in values], vector
+    medians = np.array([problem.experiments[one.experiments[0]].fixed[one.name] for one in free])
+
+    def fit(held: Hyperparameters, start: np.ndarray) -> ConditionalFit:
+        nonlocal problem  # a step limit that one round raised is kept for the next
+        problem = _with_roughness(problem, free, held.roughness).with_enough_steps(start)
+        (best,) = maximise(scoring_objective(problem), start[None], least_gain=0.01)
+        return ConditionalFit(best, _quadratic_model(problem, best), problem.free_parameters.scales)
+
+    last = settle_roughness(
+        fit,
+        Hyperparameters(medians),
+        vector,
+        blocks=[np.array(one.free_parameters) for one in free],
+        tolerance=_TOLERANCE,
+        most_rounds=_MOST_ROUNDS,
+        count=lambda done: progress("Smoothing", done / _MOST_ROUNDS, f"round {done}"),
+    )
+    return [float(f"{value:.4g}") for value in last.updated.roughness], last.updated_vector
 
 
 def check_roughness(problem: Problem, chosen_at: np.ndarray, best: np.ndarray) -> list[Finding]:
-    """Warn if a later start found a far higher peak than the one that set the roughness."""
+    """Warn if a later start found a far better optimum than the one that set the roughness."""
     before, after = (evaluate_one(problem, vector).log_density for vector in (chosen_at, best))
-    if after > before + _OTHER_PEAK:
+    if after > before + _OTHER_OPTIMUM:
         return [Finding("roughness-from-poorer-fit", gain=after - before)]
     return []
 
 
-def _quadratic_model(problem: Problem, vector: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The information, the gradient and the vector, in scales. A bound holds what it stops."""
-    local, scales = sensitivities(problem, vector[None]), problem.free_parameters.scales
-    free = scales * (on_bound(problem.free_parameters, vector) == 0)
-    information = local.information()[0] * np.outer(free, free) + 1e-6 * np.eye(len(vector))
-    return information, np.nan_to_num(local.gradient[0]) * free, vector / scales
+def _quadratic_model(problem: Problem, vector: np.ndarray) -> QuadraticModel:
+    """Return the quadratic model in units of the scales. A parameter on a bound is held there."""
+    found = sensitivities(problem, vector[None])
+    free = problem.free_parameters.scales * (on_bound(problem.free_parameters, vector) == 0)
+    information = found.information()[0] * np.outer(free, free) + 1e-6 * np.eye(len(vector))
+    return QuadraticModel(np.nan_to_num(found.gradient[0]) * free, information)
 
 
 def _with_roughness(problem: Problem, free: Sequence[Roughness], values: np.ndarray) -> Problem:
-    places = [
-        (e, one.name, v) for one, v in zip(free, values, strict=True) for e in one.experiments
+    """Put each roughness's value into every experiment that holds it."""
+    entries = [
+        (index, one.name, value)
+        for one, value in zip(free, values, strict=True)
+        for index in one.experiments
     ]
     return eqx.tree_at(
-        lambda p: [p.experiments[e].fixed[name] for e, name, _ in places],
+        lambda tree: [tree.experiments[index].fixed[name] for index, name, _ in entries],
         problem,
-        [as_float(value) for *_, value in places],
+        [as_float(value) for *_, value in entries],
     )

@@ -1,46 +1,168 @@
-"""Fisher scoring, which climbs in a few steps where many unknowns differ vastly in sharpness."""
+"""The Levenberg-Marquardt method, with bounds and a penalty, from a batch of starts in step.
 
+Each step maximises a quadratic model of the log density, whose curvature is the Fisher information
+plus a damping term. The damping rises when the model predicts badly, and falls when it predicts
+well. The search, the profiles and the inversions all use it. No start's path depends on another's.
+"""
+
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-type Point = Float[np.ndarray, " unknowns"]
+from debjax.inference.programs import Vectors
 
-_MOST_STEPS, _MOST_TRIES = 100, 14
+type Penalty = Callable[
+    [Float[np.ndarray, " parameters"]], tuple[float, Float[np.ndarray, " parameters"]]
+]
+"""A function that gives a residual and its gradient. Half the residual's square is the penalty."""
+
+_MOST_ITERATIONS = 300
+# Progress along a ridge ends when this many iterations together have gained too little.
+_PATIENCE = 10
+_LEAST_DAMPING = 1e-9
+_MOST_DAMPING = 1e14
+LIGHT_DAMPING = 1e-2
+"""At or below this damping, a step that promises little means that the maximum has been reached."""
+# The longest step, in units of the parameters' scales. Further off, the quadratic model says
+# nothing, and a rate may vanish for good.
+_LONGEST_STEP = 2.0
 
 
 class QuadraticModel(NamedTuple):
-    """The slope of a log density, and minus its expected curvature."""
+    """The gradient of a log density and its Fisher information, at one vector or at several."""
 
-    gradient: Point
-    information: Float[np.ndarray, "unknowns unknowns"]
+    gradient: Float[np.ndarray, "*vectors parameters"]
+    information: Float[np.ndarray, "*vectors parameters parameters"]
 
 
-def climb(
-    log_density: Callable[[Point], float],
-    local: Callable[[Point], QuadraticModel],
-    point: Point,
-    least_gain: float = 1e-3,
-) -> tuple[Point, QuadraticModel]:
-    """Levenberg and Marquardt's damped steps, for unknowns whose scales are about 1.
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A log density to maximise within bounds.
 
-    Returns the top, and its shape.
+    Attributes:
+        log_density: Gives its value at each of some vectors, or minus infinity.
+        quadratic_model: Gives its gradient and Fisher information at each of some vectors.
+        bounds: The lowest and the highest value of each parameter.
+        scales: A large change in each parameter. The damping is the same in these units.
+        logged: Which parameters are logarithms. Any other may change by its own size in one step.
     """
-    best, shape, damping = log_density(point), local(point), 1.0
-    for _ in range(_MOST_STEPS):
-        for _ in range(_MOST_TRIES):
-            damped = shape.information + damping * np.eye(len(point))
-            step = np.linalg.solve(damped, shape.gradient)
-            hoped = step @ shape.gradient - step @ shape.information @ step / 2
-            if (gain := log_density(point + step) - best) > 0:
-                break
-            damping = 5 * max(damping, 0.1)
-        else:
+
+    log_density: Callable[[Vectors], Float[np.ndarray, " count"]]
+    quadratic_model: Callable[[Vectors], QuadraticModel]
+    bounds: Float[np.ndarray, "2 parameters"]
+    scales: Float[np.ndarray, " parameters"]
+    logged: Bool[np.ndarray, " parameters"]
+
+    def penalised(self, penalty: Penalty) -> Self:
+        """Subtract the `penalty`, whose curvature is taken as in the Gauss-Newton method."""
+
+        def log_density(vectors: Vectors) -> np.ndarray:
+            residuals = np.array([penalty(vector)[0] for vector in vectors])
+            values = self.log_density(vectors) - residuals**2 / 2
+            return np.where(np.isnan(values), -np.inf, values)
+
+        def quadratic_model(vectors: Vectors) -> QuadraticModel:
+            gradient, information = self.quadratic_model(vectors)
+            residuals, slopes = map(np.array, zip(*map(penalty, vectors), strict=True))
+            return QuadraticModel(
+                gradient - residuals[:, None] * slopes,
+                information + slopes[:, :, None] * slopes[:, None],
+            )
+
+        return dataclasses.replace(self, log_density=log_density, quadratic_model=quadratic_model)
+
+
+def maximise(
+    objective: Objective,
+    starts: Vectors,
+    *,
+    least_gain: float,
+    unit: float = 1.0,
+    first_damping: float = 1.0,
+) -> Vectors:
+    """Return the local maximum that each start leads to, within the bounds.
+
+    Args:
+        objective: The log density to maximise.
+        starts: One vector for each start. One that cannot be solved is returned as it is.
+        least_gain: What a step must gain, as a multiple of `unit`, for the iteration to go on.
+        unit: A change of log density that matters.
+        first_damping: The damping of the first step. Less suits a start near its maximum.
+    """
+    bounds = objective.bounds
+    scales = objective.scales
+    vectors = np.clip(starts, *bounds)
+    log_densities = objective.log_density(vectors) / unit
+    gradients = np.zeros_like(vectors)
+    informations = np.zeros((*vectors.shape, len(scales)))
+    damping = np.full(len(starts), first_damping)
+    history = [log_densities.copy()]
+    running = np.isfinite(log_densities)
+    moved = running.copy()
+
+    for _ in range(_MOST_ITERATIONS):
+        if (stale := running & moved).any():
+            model = objective.quadratic_model(vectors[stale])
+            with np.errstate(all="ignore"):
+                gradients[stale] = model.gradient * scales / unit
+                informations[stale] = model.information * np.outer(scales, scales) / unit
+            running &= np.isfinite(gradients).all(axis=1)
+            running &= np.isfinite(informations).all(axis=(1, 2))
+        if not len(active := np.flatnonzero(running)):
             break
-        point, best, shape = point + step, best + gain, local(point + step)
-        if (gain < least_gain and damping <= 1) or gain < least_gain / 100:
-            break
-        damping *= 0.2 if gain > 0.6 * hoped else 1.0 if gain > 0.2 * hoped else 3.0
-    return point, shape
+        here = vectors[active]
+        gradient = gradients[active]
+        information = informations[active]
+        pinned = np.where(gradient < 0, here <= bounds[0], here >= bounds[1])
+        longest = np.maximum(np.abs(here / scales) * ~objective.logged, _LONGEST_STEP)
+        step, damping[active] = _damped_steps(
+            gradient, information, pinned, damping[active], longest
+        )
+        trial = np.clip(here + step * scales, *bounds)
+        step = (trial - here) / scales
+        predicted = np.vecdot(step, gradient - np.matvec(information, step) / 2)
+        gain = objective.log_density(trial) / unit - log_densities[active]
+
+        moved[active] = accepted = gain > 0
+        vectors[active[accepted]] = trial[accepted]
+        log_densities[active[accepted]] += gain[accepted]
+        history.append(log_densities.copy())
+        # A small gain under heavy damping may only mean that the step was short.
+        lightly_damped = damping[active] <= LIGHT_DAMPING
+        finished = (np.abs(predicted) < least_gain) & (lightly_damped | ~accepted)
+        if len(history) > _PATIENCE:
+            recent_gain = log_densities[active] - history[-1 - _PATIENCE][active]
+            finished |= accepted & (recent_gain < least_gain)
+        shortfalls = [~accepted, gain < 0.25 * predicted, gain < 0.6 * predicted]
+        damping[active] *= np.select(shortfalls, [6, 2, 1], default=0.2)
+        damping = np.maximum(damping, _LEAST_DAMPING)
+        running[active] = ~finished
+    return vectors
+
+
+def _damped_steps(
+    gradients: Float[np.ndarray, "starts n"],
+    information: Float[np.ndarray, "starts n n"],
+    pinned: Bool[np.ndarray, "starts n"],
+    damping: Float[np.ndarray, " starts"],
+    longest: Float[np.ndarray, "starts n"],
+) -> tuple[Float[np.ndarray, "starts n"], Float[np.ndarray, " starts"]]:
+    """Return steps that leave `pinned` parameters alone, and the damping that keeps them short."""
+    gradients = np.where(pinned, 0.0, gradients)
+    information = np.where(pinned[:, None] | pinned[..., None], 0.0, information)
+    # This much on the diagonal keeps a singular information regular in spite of round-off.
+    guard = 1e-13 * np.diagonal(information, axis1=1, axis2=2)
+    steps = np.zeros_like(gradients)
+    damping = damping.copy()
+    too_long = np.ones(len(damping), bool)
+    while too_long.any():
+        diagonal = (damping[:, None] + guard)[too_long]
+        damped = information[too_long] + diagonal[:, None] * np.eye(diagonal.shape[1])
+        steps[too_long] = np.linalg.solve(damped, gradients[too_long, :, None])[..., 0]
+        excess = np.max(np.abs(steps) / longest, axis=1)
+        too_long = (excess > 1) & (damping < _MOST_DAMPING * (1 + np.abs(gradients).max(axis=1)))
+        damping[too_long] *= np.maximum(excess[too_long], 3.0)
+    return steps, damping

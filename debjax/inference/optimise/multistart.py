@@ -1,4 +1,4 @@
-"""Climbing the log density from many starts."""
+"""Maximising the log density from many starts."""
 
 import dataclasses
 
@@ -7,7 +7,9 @@ from jaxtyping import Float
 
 from debjax.errors import InputError
 from debjax.inference.diagnostics.residuals import standardised
-from debjax.inference.optimise.fisher_scoring import maximise
+from debjax.inference.optimise.bundle import follow_kinks
+from debjax.inference.optimise.fisher_scoring import scoring_objective
+from debjax.inference.optimise.levenberg_marquardt import maximise
 from debjax.inference.optimise.windows import growing_windows
 from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.parameters.transforms import ReflectingTransform
@@ -20,12 +22,19 @@ from debjax.support.progress import Progress
 from debjax.support.trees import take
 
 SEARCH_TOLERANCE = 1e-4
+"""The ODE solver's tolerance during the search, unless the problem's own is looser."""
+# Each start but the user's own is the best of this many random candidates.
 _CANDIDATES_PER_START = 8
-# What a step must gain for a search to go on, and for a polish, in the unit of `Optima`.
-_LEAST_GAIN, _LEAST_FINAL_GAIN = 1e-3, 1e-9
-# With more unknowns in one experiment, a gradient by the adjoint is the cheaper way up.
+# What a step must gain for the search to go on, in the unit of `Optima`.
+_LEAST_GAIN = 1e-3
+# What a step must gain for the polish to go on, in that unit.
+_LEAST_FINAL_GAIN = 1e-9
+# With more free parameters than this in one experiment, a gradient by the adjoint is cheaper.
 _MOST_DIRECTIONS = 40
-_MOST_POLISHED, _STARTS_IN_STEP = 4, 8
+# This many of the best optima are polished.
+_MOST_POLISHED = 4
+# This many starts are optimised in step, so that their solves share SIMD lanes.
+_STARTS_IN_STEP = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,24 +42,24 @@ class Optima:
     """Where each start ended, best first.
 
     Attributes:
-        vectors: the end points.
-        log_densities: minus infinity for a start that could not be solved.
-        unit: a change of log density that matters. It is below 1 where the noise scale is fixed
+        vectors: The end points.
+        log_densities: The log density at each, or minus infinity if it could not be solved.
+        unit: A change of log density that matters. It is below 1 where the noise scale is fixed
             far above the residuals, as in plain least squares.
     """
 
-    vectors: Float[np.ndarray, "starts unknowns"]
+    vectors: Float[np.ndarray, "starts parameters"]
     log_densities: Float[np.ndarray, " starts"]
     unit: float
 
     @property
     def at_best(self) -> int:
-        """How many starts ended as high as the best."""
+        """The number of starts that ended with about the best log density."""
         return int(np.sum(self.log_densities > self.log_densities[0] - 0.2 * self.unit))
 
     @property
     def failed(self) -> int:
-        """How many starts could not be solved."""
+        """The number of starts that could not be solved."""
         return int(np.sum(~np.isfinite(self.log_densities)))
 
 
@@ -61,15 +70,19 @@ def search(
     progress: Progress,
     first: np.ndarray | None = None,
 ) -> tuple[Problem, Optima]:
-    """Climb from `first` or the user's start, and from others about that, at a loose tolerance.
+    """Maximise from the user's start and from random ones about it, at a loose tolerance.
 
-    Also returns the problem with a step limit that suits the start and the best end.
+    If `first` is given, it takes the place of the user's start.
+
+    Returns:
+        The problem with a step limit that suits the start and the best end, and the optima.
     """
     progress("Searching", 0, "compiling")
     problem = problem.with_enough_steps(problem.free_parameters.start)
     loose = problem.with_tolerance(max(SEARCH_TOLERANCE, float(problem.integrator.tolerance)))
     vectors = _choose_starts(loose, starts, rng)
-    vectors[0] = vectors[0] if first is None else first
+    if first is not None:
+        vectors[0] = first
     unit = rank(loose, vectors).unit
     windows = [
         dataclasses.replace(loose, counted=tuple(one)) for one in growing_windows(problem)[:-1]
@@ -83,62 +96,80 @@ def search(
         progress("Searching", done / starts, f"{done} of {starts} starts")
 
     tasks = [(vectors[batch], windowed[batch]) for batch in batches]
-    optima = rank(problem, np.vstack(spread(ascend, (loose, windows, unit), tasks, count)))
+    optima = rank(problem, np.vstack(spread(optimise_starts, (loose, windows, unit), tasks, count)))
     return problem.with_enough_steps(optima.vectors[0]), optima
 
 
-def ascend(
+def optimise_starts(
     shared: tuple[Problem, list[Problem], float], task: tuple[Vectors, np.ndarray]
 ) -> Vectors:
-    """Climb from some starts. Those that are marked first go through windows of the data."""
-    (problem, windows, unit), (vectors, windowed) = shared, task
+    """Find the local maximum from each of some starts.
 
-    def climbed(problem: Problem, starts: Vectors) -> Vectors:
+    Args:
+        shared: The problem, the same problem on growing windows of the data, and the unit of log
+            density.
+        task: The starts, and which of them go through the windows before they see all the data.
+    """
+    problem, windows, unit = shared
+    vectors, windowed = task
+
+    def optimised(problem: Problem, starts: Vectors) -> Vectors:
         if uses_scoring(problem):
-            return maximise(problem, starts, unit, _LEAST_GAIN)
-        from debjax.inference.optimise.quasi_newton import climb  # optax is slow to import
+            return maximise(scoring_objective(problem), starts, least_gain=_LEAST_GAIN, unit=unit)
+        from debjax.inference.optimise.quasi_newton import lbfgs  # optax is slow to import
 
-        return np.array([climb(problem, start, unit) for start in starts])
+        return np.array([lbfgs(problem, start, unit) for start in starts])
 
     vectors = vectors.copy()
-    for window in windows if windowed.any() else ():
-        vectors[windowed] = climbed(window, vectors[windowed])
-    return climbed(problem, vectors)
+    if windowed.any():
+        for window in windows:
+            vectors[windowed] = optimised(window, vectors[windowed])
+    return optimised(problem, vectors)
 
 
 def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
-    """Finish the best few climbs, at the problem's own tolerance."""
+    """Refine the best few optima at the problem's own tolerance, and rank them all again."""
     progress("Refining", 0, "")
 
     def finished(batch: np.ndarray) -> Vectors:
         if uses_scoring(problem):
-            return maximise(problem, optima.vectors[batch], optima.unit, _LEAST_FINAL_GAIN)
-        from debjax.inference.optimise.quasi_newton import finish  # optax is slow to import
+            objective = scoring_objective(problem)
+            starts = optima.vectors[batch]
+            return maximise(objective, starts, least_gain=_LEAST_FINAL_GAIN, unit=optima.unit)
+        from debjax.inference.optimise.quasi_newton import bfgs  # optax is slow to import
 
-        starts = zip(optima.vectors[batch], optima.log_densities[batch], strict=True)
-        return np.array([finish(problem, *start, optima.unit) for start in starts])
+        pairs = zip(optima.vectors[batch], optima.log_densities[batch], strict=True)
+        return np.array([bfgs(problem, *pair, optima.unit) for pair in pairs])
 
     count = min(_MOST_POLISHED, len(optima.vectors) - optima.failed)
     batches = np.array_split(np.arange(count), min(count, 2 if _batch_size(problem) > 1 else count))
-    ends, vectors = np.vstack(in_parallel(finished, batches)), optima.vectors.copy()
-    gained = outcomes(problem, ends).log_density > optima.log_densities[:count]
+    ends = np.vstack(in_parallel(finished, batches))
+    log_densities = outcomes(problem, ends).log_density
+    gained = log_densities > optima.log_densities[:count]
+    vectors = optima.vectors.copy()
     vectors[:count][gained] = ends[gained]
+    if uses_scoring(problem):
+        best = np.where(gained, log_densities, optima.log_densities[:count]).argmax()
+        vectors[best] = follow_kinks(scoring_objective(problem), vectors[best], optima.unit)
     progress("Refining", 1, "")
     return rank(problem, vectors)
 
 
 def uses_scoring(problem: Problem) -> bool:
-    """Whether it climbs by Fisher scoring. Hidden unknowns differ too much for any other way."""
+    """Say whether the problem is maximised by Fisher scoring, and not by a quasi-Newton method.
+
+    Random effects always need scoring, because they differ too much in how well they are known.
+    """
     return directions(problem) <= _MOST_DIRECTIONS or bool(problem.free_parameters.latent.any())
 
 
 def _batch_size(problem: Problem) -> int:
-    """How many starts climb in step."""
+    """Return the number of starts that are optimised in step."""
     return _STARTS_IN_STEP if uses_scoring(problem) and not problem.obstacle else 1
 
 
 def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> np.ndarray:
-    """The user's start, then the best of a few candidates for each of the others."""
+    """Return the user's start, then the best of a few candidates for each of the others."""
     free_parameters = problem.free_parameters
     spreads = np.repeat(np.resize([0.5, 1.0, 1.0, 2.0], starts), _CANDIDATES_PER_START)
     candidates = _scatter(free_parameters, spreads, rng)
@@ -153,24 +184,24 @@ def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> n
         )
     if np.isfinite(log_densities[0, 0]):
         log_densities[0, 0] = np.inf
-    return candidates.reshape(starts, -1, len(free_parameters))[
-        np.arange(starts), log_densities.argmax(axis=1)
-    ]
+    by_start = candidates.reshape(starts, -1, len(free_parameters))
+    return by_start[np.arange(starts), log_densities.argmax(axis=1)]
 
 
 def _scatter(
     free_parameters: FreeParameters, spreads: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
+    """Draw a vector about the user's start for each of the `spreads`, within the bounds."""
     widths = [u.scale if u.prior is None else min(u.prior_sd, 2 * u.scale) for u in free_parameters]
-    jumps = rng.standard_normal((len(spreads), len(free_parameters))) * spreads[:, None] * widths
+    offsets = rng.standard_normal((len(spreads), len(free_parameters))) * spreads[:, None] * widths
     transform = ReflectingTransform.of(free_parameters)
     return transform.forward(
-        transform.inverse(free_parameters.start, 0.01) + jumps / free_parameters.scales
+        transform.inverse(free_parameters.start, 0.01) + offsets / free_parameters.scales
     )
 
 
 def rank(problem: Problem, vectors: np.ndarray) -> Optima:
-    """The vectors with their heights."""
+    """Sort the vectors by their log density, and find what change of log density matters."""
     evaluated = evaluate_all(problem, vectors)
     log_densities = np.asarray(evaluated.log_density)
     best = take(evaluated, log_densities.argmax())

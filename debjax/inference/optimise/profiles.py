@@ -9,22 +9,41 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.inference.diagnostics.identifiability import on_bound
+from debjax.inference.optimise.fisher_scoring import scoring_objective
+from debjax.inference.optimise.levenberg_marquardt import LIGHT_DAMPING, QuadraticModel, maximise
 from debjax.inference.parameters.free import FreeParameter, FreeParameters
-from debjax.inference.problem import Problem, evaluate_one
+from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.fisher import NORMAL_95, fisher_information
 
-type Point = Float[np.ndarray, " unknowns"]
+type Point = Float[np.ndarray, " parameters"]
 type Measure = Callable[[Point], tuple[float, Point]]
-"""A quantity, on a scale on which 1 is a large change, and its gradient."""
+"""A function that gives a quantity and its gradient, on a scale where 1 is a large change."""
 
 THRESHOLD = NORMAL_95**2 / 2
 """The fall in log density at the ends of a 95% interval."""
 FLAT = 0.05
-REACH = math.log(1e4)
-"""A profile that goes this far without falling enough is open."""
-BOUND, FAR, FAILED, CROSSED, BETTER = "bound", "far", "failed", "crossed", "better"
-_NUDGE, _BINDING = 0.03, 3.0
-_MOST_POINTS, _MOST_ITERATIONS = 60, 60
+"""A profile that falls by less than this is flat."""
+_FARTHEST = math.log(1e4)
+"""A profile that goes this far without falling to the threshold is open."""
+
+CROSSED = "crossed"
+"""The profile fell to the threshold."""
+BOUND = "bound"
+"""A parameter's bound stopped the profile."""
+FAR = "far"
+"""The profile went very far without falling to the threshold."""
+FAILED = "failed"
+"""The profile could not be followed any further."""
+BETTER = "better"
+"""The profile found a better optimum than the fit."""
+
+# To test whether a bound matters, it is tightened by this share of the parameter's scale.
+_NUDGE = 0.03
+# A bound is binding if tightening it by one scale would cost more log density than this.
+_BINDING = 3.0
+_MOST_POINTS = 60
+# A point of a profile is finished when a step would gain less log density than this.
+_LEAST_GAIN = 1e-3
 
 
 class Stop(NamedTuple):
@@ -39,9 +58,10 @@ class Side(NamedTuple):
     """A profile in one direction from the best fit.
 
     Attributes:
-        end: where it crosses the threshold, if it does.
-        why: how it ended.
-        limited_by: the unknowns whose bounds alone make it fall.
+        stops: The points of the profile, from the best fit outwards.
+        end: The measure's value where the profile crosses the threshold, if it does.
+        why: How it ended: `CROSSED`, `BOUND`, `FAR`, `FAILED` or `BETTER`.
+        limited_by: The indices of the parameters whose bounds alone make it fall.
     """
 
     stops: list[Stop]
@@ -51,12 +71,16 @@ class Side(NamedTuple):
 
 
 def without_priors(problem: Problem) -> Problem:
-    """The likelihood alone. A prior on a logarithm leaves bounds at `REACH` from its middle."""
+    """Remove the priors. One on a logarithm leaves bounds a factor of 10,000 from the start."""
 
     def bare(parameter: FreeParameter) -> FreeParameter:
         if parameter.prior is None or parameter.latent:
             return parameter
-        ends = parameter.start * np.exp([-REACH, REACH]) if parameter.logged else (-np.inf, np.inf)
+        ends = (
+            parameter.start * np.exp([-_FARTHEST, _FARTHEST])
+            if parameter.logged
+            else (-np.inf, np.inf)
+        )
         lower, upper = max(parameter.lower, ends[0]), min(parameter.upper, ends[1])
         return dataclasses.replace(parameter, prior=None, lower=lower, upper=upper)
 
@@ -66,17 +90,20 @@ def without_priors(problem: Problem) -> Problem:
 
 
 def linear_measure(weights: Point) -> Measure:
-    """An unknown, or a product or ratio of several."""
+    """Make the measure of one parameter, or of a product or ratio of logged parameters."""
     return lambda vector: (float(weights @ vector), weights)
 
 
 @dataclasses.dataclass(frozen=True)
 class Profiler:
-    """Walks away from the best of the `optima`.
+    """Traces profile likelihoods outwards from the best fit.
 
     Attributes:
-        optima: where the searches ended, best first, so that no other valley is overlooked.
-        better: a gain over the best that counts as a new optimum.
+        problem: The problem whose log density is profiled.
+        optima: The log density and the vector where each search ended, best first, so that no
+            other optimum is overlooked.
+        covariance: The covariance at the best fit, which sets the first step.
+        better: The gain over the best fit that counts as a new optimum.
     """
 
     problem: Problem
@@ -85,11 +112,15 @@ class Profiler:
     better: float
 
     def side(self, measure: Measure, sign: int) -> Side:
-        """Upwards or downwards."""
+        """Trace the profile of the `measure` upwards if `sign` is 1, or downwards if it is -1."""
         top, vector = self.optima[0]
         best = Stop(measure(vector)[0], top, vector)
         side = self._walk(measure, sign, best, best)
-        rivals = [Stop(measure(v)[0], h, v) for h, v in self.optima if h > top - THRESHOLD]
+        rivals = [
+            Stop(measure(other)[0], log_density, other)
+            for log_density, other in self.optima
+            if log_density > top - THRESHOLD
+        ]
         farthest = max(rivals, key=lambda stop: np.nan_to_num(sign * stop.value, nan=-np.inf))
         if side.end is not None and sign * (farthest.value - side.end) > 0:
             further = self._walk(measure, sign, best, farthest)
@@ -98,20 +129,27 @@ class Profiler:
         return side
 
     def _walk(self, measure: Measure, sign: int, best: Stop, start: Stop) -> Side:
-        def depth(stop: Stop) -> float:
-            """In standard deviations, in which a profile is nearly straight."""
+        """Step outwards from `start` until the profile crosses the threshold or cannot go on."""
+
+        def root_deviance(stop: Stop) -> float:
+            """Return the fall in standard deviations, on which scale a profile is near straight."""
             return math.sqrt(2 * max(best.log_density - stop.log_density, 0.0))
 
-        slope, goal = measure(start.vector)[1], math.sqrt(2 * THRESHOLD)
-        variance = float(slope @ self.covariance @ slope)
-        heading = self.covariance @ slope / (variance + 1e-300)
-        stops, step, outside = [start], min(0.4 * math.sqrt(variance), 0.3), None
+        goal = math.sqrt(2 * THRESHOLD)
+        gradient = measure(start.vector)[1]
+        variance = float(gradient @ self.covariance @ gradient)
+        tangent = self.covariance @ gradient / (variance + 1e-300)
+        stops = [start]
+        step = min(0.4 * math.sqrt(variance), 0.3)
+        outside = None  # the nearest point that is known to lie beyond the threshold
         for _ in range(_MOST_POINTS):
             last = stops[-1]
             if outside is not None:
-                share = (goal - depth(last)) / (depth(outside) - depth(last))
+                share = (goal - root_deviance(last)) / (
+                    root_deviance(outside) - root_deviance(last)
+                )
                 step = abs(outside.value - last.value) * float(np.clip(share, 0.05, 0.95))
-            found = self._pulled(measure, last, sign * step, heading)
+            found = self._next_stop(measure, last, sign * step, tangent)
             moved = sign * (found.value - last.value)
             if found.log_density > best.log_density + self.better:
                 return Side([*stops, found], None, BETTER)
@@ -121,124 +159,111 @@ class Profiler:
                 if (step := step / 4) < 1e-9 or outside is not None:
                     break
                 continue
-            if abs(depth(found) - goal) < 0.01:
-                return self._closed(measure, [*stops, found], depth)
-            if depth(found) > goal:
-                # A sudden fall may be a climb that lost its way, so it is approached again.
-                sudden = depth(found) - depth(last) > 1.0 and step > 1e-3 * math.sqrt(
-                    min(variance, 1)
-                )
-                outside, step = (None, step / 3) if sudden else (found, step)
+            if abs(root_deviance(found) - goal) < 0.01:
+                return self._closed(measure, [*stops, found], root_deviance)
+            if root_deviance(found) > goal:
+                # A sudden fall may be a failed optimisation, so it is approached again.
+                shortest = 1e-3 * math.sqrt(min(variance, 1))
+                if root_deviance(found) - root_deviance(last) > 1.0 and step > shortest:
+                    outside = None
+                    step /= 3
+                else:
+                    outside = found
                 continue
             stops.append(found)
-            heading, gain = (
-                (found.vector - last.vector) / (sign * moved),
-                depth(found) - depth(last),
-            )
-            if outside is not None and abs(outside.value - found.value) < 1e-3 * abs(
-                found.value - best.value
-            ):
+            tangent = (found.vector - last.vector) / (sign * moved)
+            fall = root_deviance(found) - root_deviance(last)
+            distance = abs(found.value - best.value)
+            if outside is not None and abs(outside.value - found.value) < 1e-3 * distance:
                 outside = None  # the point beyond was no true optimum
-            if abs(found.value - best.value) > REACH:
+            if distance > _FARTHEST:
                 return Side(stops, None, FAR)
-            step = min(moved * float(np.clip(0.45 / (abs(gain) + 1e-9), 0.5, 2.0)), 1.5)
+            step = min(moved * float(np.clip(0.45 / (abs(fall) + 1e-9), 0.5, 2.0)), 1.5)
         if outside is not None:
-            return self._closed(measure, [*stops, outside], depth)
+            return self._closed(measure, [*stops, outside], root_deviance)
         return Side(stops, None, FAILED)
 
-    def _closed(self, measure: Measure, stops: list[Stop], depth: Callable[[Stop], float]) -> Side:
-        """The last two stops are beside the threshold, unless another's bound made the fall."""
+    def _closed(
+        self, measure: Measure, stops: list[Stop], root_deviance: Callable[[Stop], float]
+    ) -> Side:
+        """Interpolate the threshold between the last two stops, unless a bound caused the fall."""
         inside, outside = stops[-2:]
-        first, last = (
-            on_bound(self.problem.free_parameters, s.vector) for s in (stops[0], outside)
-        )
-        limited = [
-            i
-            for i in np.flatnonzero(last).tolist()
-            if self._cost_of_bound(measure, outside, i, last[i]) > _BINDING
-            and (
-                first[i] != last[i]
-                or self._cost_of_bound(measure, stops[0], i, last[i]) < _BINDING / 4
-            )
-        ]
-        if limited:
-            flat = [stop for stop in stops if depth(stop) ** 2 / 2 < FLAT]
-            return Side(flat or stops[:1], None, BOUND, tuple(limited))
-        share = (math.sqrt(2 * THRESHOLD) - depth(inside)) / (
-            depth(outside) - depth(inside) + 1e-12
-        )
+        at_first = on_bound(self.problem.free_parameters, stops[0].vector)
+        at_last = on_bound(self.problem.free_parameters, outside.vector)
+
+        def became_binding(index: int) -> bool:
+            side = at_last[index]
+            if not self._cost_of_bound(measure, outside, index, side) > _BINDING:
+                return False
+            if at_first[index] != side:
+                return True
+            return self._cost_of_bound(measure, stops[0], index, side) < _BINDING / 4
+
+        if limited := [i for i in np.flatnonzero(at_last).tolist() if became_binding(i)]:
+            level = [stop for stop in stops if root_deviance(stop) ** 2 / 2 < FLAT]
+            return Side(level or stops[:1], None, BOUND, tuple(limited))
+        remaining = math.sqrt(2 * THRESHOLD) - root_deviance(inside)
+        share = remaining / (root_deviance(outside) - root_deviance(inside) + 1e-12)
         return Side(stops, inside.value + share * (outside.value - inside.value), CROSSED)
 
     def _cost_of_bound(self, measure: Measure, stop: Stop, index: int, side: int) -> float:
-        """What the profile would lose here for each scale by which this bound were tighter."""
-        bounds, free_parameters = self.problem.free_parameters.bounds, self.problem.free_parameters
+        """Return what the profile would lose here for each scale by which a bound were tighter."""
+        free_parameters = self.problem.free_parameters
+        bounds = free_parameters.bounds
         shift = -side * _NUDGE * min(free_parameters.scales[index], np.ptp(bounds[:, index]))
         bounds[int(side > 0), index] += shift
-        # The others start where they would follow to, or the climb might find another valley.
-        shape, slope = fisher_information(self.problem, stop.vector), measure(stop.vector)[1]
-        following = dataclasses.replace(shape, roots=[*shape.roots, 1e6 * slope[None]]).covariance(
-            flat=10
-        )
+        # The other parameters start where they would follow to, or they might find another optimum.
+        fisher = fisher_information(self.problem, stop.vector)
+        gradient = measure(stop.vector)[1]
+        held = dataclasses.replace(fisher, roots=[*fisher.roots, 1e6 * gradient[None]])
+        following = held.covariance(flat=10)
         starts = [stop.vector, stop.vector + shift * following[index] / following[index, index]]
-        found = self._climbed(measure, stop.value, 1e6, starts, bounds)
-        return (
-            (stop.log_density - found.log_density) / _NUDGE
-            if abs(found.value - stop.value) < 1e-3
-            else 0.0
-        )
+        found = self._maximise_near(measure, stop.value, 1e6, starts, bounds)
+        if abs(found.value - stop.value) < 1e-3:
+            return (stop.log_density - found.log_density) / _NUDGE
+        return 0.0
 
     def _is_blocked(self, measure: Measure, sign: int, vector: Point) -> bool:
-        """Whether the bounds leave no way to move the measure."""
-        slope, sides = sign * measure(vector)[1], on_bound(self.problem.free_parameters, vector)
-        return bool(np.abs(np.where(sides * slope > 0, 0.0, slope)).max() < 1e-9)
+        """Say whether the bounds leave no way to move the measure."""
+        gradient = sign * measure(vector)[1]
+        sides = on_bound(self.problem.free_parameters, vector)
+        return bool(np.abs(np.where(sides * gradient > 0, 0.0, gradient)).max() < 1e-9)
 
-    def _pulled(self, measure: Measure, last: Stop, change: float, heading: Point) -> Stop:
+    def _next_stop(self, measure: Measure, last: Stop, change: float, tangent: Point) -> Stop:
+        """Find the point of the profile at which the measure has changed by about `change`."""
         free_parameters = self.problem.free_parameters
-        ahead = (
-            change * heading / max(np.abs(change * heading / free_parameters.scales).max() / 2, 1.0)
-        )
-        starts = [last.vector + ahead, last.vector]
-        return self._climbed(
-            measure, last.value + change, 400 / change**2, starts, free_parameters.bounds
+        ahead = change * tangent
+        ahead = ahead / max(np.abs(ahead / free_parameters.scales).max() / 2, 1.0)
+        return self._maximise_near(
+            measure,
+            wanted=last.value + change,
+            stiffness=400 / change**2,
+            starts=[last.vector + ahead, last.vector],
+            bounds=free_parameters.bounds,
         )
 
-    def _climbed(
+    def _maximise_near(
         self, measure: Measure, wanted: float, stiffness: float, starts: list[Point], bounds: Point
     ) -> Stop:
-        """Climb with the measure on a stiff spring. Wherever it settles is on the profile."""
-        problem, (lower, upper), scales = self.problem, bounds, self.problem.free_parameters.scales
+        """Maximise with a quadratic penalty that holds the measure near the `wanted` value.
 
-        def at(vector: Point) -> tuple[float, Stop]:
-            vector = np.clip(vector, lower, upper)
-            stop = Stop(
-                measure(vector)[0], float(evaluate_one(problem, vector).log_density), vector
-            )
-            return np.nan_to_num(
-                stop.log_density - stiffness * (stop.value - wanted) ** 2 / 2, nan=-np.inf
-            ), stop
+        The measure need not reach that value, since wherever it settles is on the profile. Only
+        the best of the `starts` is used.
+        """
+        plain = scoring_objective(self.problem)
 
-        score, here = max(map(at, starts), key=lambda pair: pair[0])
-        damping = 0.01
-        for _ in range(_MOST_ITERATIONS):
-            shape, slope = fisher_information(problem, here.vector), measure(here.vector)[1]
-            gradient = np.nan_to_num(shape.gradient - stiffness * (here.value - wanted) * slope)
-            root = np.vstack(
-                [*shape.roots, np.diag(np.sqrt(shape.prior)), math.sqrt(stiffness) * slope]
-            )
-            free = ~(
-                (here.vector <= lower) & (gradient < 0) | (here.vector >= upper) & (gradient > 0)
-            )
-            information = ((root * scales).T @ (root * scales))[np.ix_(free, free)]
-            gain = 0.0
-            for _ in range(8):
-                move = np.zeros_like(gradient)
-                damped = information + damping * np.eye(len(information))
-                move[free] = np.linalg.solve(damped, (gradient * scales)[free]) * scales[free]
-                trial = at(here.vector + move)
-                if (gain := trial[0] - score) > 0:
-                    (score, here), damping = trial, max(damping / 5, 1e-5)
-                    break
-                damping *= 8
-            if not gain > 1e-3:
-                break
-        return here
+        def quadratic_model(vectors: np.ndarray) -> QuadraticModel:
+            # The other parameters must go on to their best, or the interval would be too narrow.
+            gradient, information = plain.quadratic_model(vectors)
+            return QuadraticModel(np.nan_to_num(gradient), information)
+
+        def penalty(vector: Point) -> tuple[float, Point]:
+            value, gradient = measure(vector)
+            return math.sqrt(stiffness) * (value - wanted), math.sqrt(stiffness) * gradient
+
+        objective = dataclasses.replace(plain, quadratic_model=quadratic_model, bounds=bounds)
+        objective = objective.penalised(penalty)
+        candidates = np.clip(starts, *bounds)
+        start = candidates[objective.log_density(candidates).argmax()]
+        ends = maximise(objective, start[None], least_gain=_LEAST_GAIN, first_damping=LIGHT_DAMPING)
+        return Stop(measure(ends[0])[0], float(plain.log_density(ends)[0]), ends[0])

@@ -1,4 +1,4 @@
-"""Climbing by the adjoint, where forward derivatives would cost too many solves."""
+"""Quasi-Newton methods with adjoint gradients, for when forward derivatives cost too much."""
 
 from typing import Any
 
@@ -14,26 +14,26 @@ from debjax.inference.density import Density
 from debjax.inference.parameters.transforms import ReflectingTransform
 from debjax.inference.problem import Problem
 
-_MOST_ITERATIONS, _MOST_FINAL_ITERATIONS = 600, 400
-# A climb ends when this many iterations together have gained less than _LEAST_GAIN.
-_PATIENCE, _LEAST_GAIN = 10, 1e-3
+_MOST_LBFGS_ITERATIONS = 600
+_MOST_BFGS_ITERATIONS = 400
+# L-BFGS ends when this many iterations together have gained less than _LEAST_GAIN.
+_PATIENCE = 10
+_LEAST_GAIN = 1e-3
 
-type Start = Float[np.ndarray, " unknowns"]
+type Start = Float[np.ndarray, " parameters"]
 
 
-def climb(problem: Problem, start: Start, unit: float) -> Start:
+def lbfgs(problem: Problem, start: Start, unit: float) -> Start:
     """Return where optax's L-BFGS ends. The `unit` is a change of log density that matters."""
     transform = ReflectingTransform.of(problem.free_parameters)
-    end = _climb(problem.density, transform, transform.inverse(start, 0.01), np.asarray(unit))
+    end = _lbfgs(problem.density, transform, transform.inverse(start, 0.01), np.asarray(unit))
     return transform.forward(np.asarray(end))
 
 
-def finish(problem: Problem, start: Start, log_density: float, unit: float) -> Start:
-    """Return where optimistix's BFGS ends, from a `start` of this `log_density` that is near a
-    top.
-    """
+def bfgs(problem: Problem, start: Start, log_density: float, unit: float) -> Start:
+    """Return where optimistix's BFGS ends, from a `start` near a maximum with this log density."""
     transform = ReflectingTransform.of(problem.free_parameters)
-    end = _finish(
+    end = _bfgs(
         problem.density,
         transform,
         transform.inverse(start, 1e-9),
@@ -44,7 +44,7 @@ def finish(problem: Problem, start: Start, log_density: float, unit: float) -> S
 
 
 @eqx.filter_jit
-def _climb(density: Density, transform: ReflectingTransform, start: Any, unit: Any) -> Array:
+def _lbfgs(density: Density, transform: ReflectingTransform, start: Any, unit: Any) -> Array:
     def loss(point: Array) -> Array:
         return -density(transform.forward(point)).log_density / unit
 
@@ -63,18 +63,18 @@ def _climb(density: Density, transform: ReflectingTransform, start: Any, unit: A
     def gaining(carry: tuple[Any, ...]) -> Array:
         count, point, _, _, losses = carry
         going = (count < 2) | (losses[0] - losses[-1] > _LEAST_GAIN)
-        return going & (count < _MOST_ITERATIONS) & jnp.isfinite(point).all()
+        return going & (count < _MOST_LBFGS_ITERATIONS) & jnp.isfinite(point).all()
 
     carry = 0, start, optimiser.init(start), start, jnp.full(_PATIENCE, jnp.inf)
     return jax.lax.while_loop(gaining, iterate, carry)[3]
 
 
 @eqx.filter_jit
-def _finish(
+def _bfgs(
     density: Density, transform: ReflectingTransform, start: Any, log_density: Any, unit: Any
 ) -> Array:
     def loss(point: Array, _: None) -> Array:
         return (log_density - density(transform.forward(point)).log_density) / unit
 
     solver: Any = optx.BFGS(rtol=1e-7, atol=1e-7)
-    return optx.minimise(loss, solver, start, max_steps=_MOST_FINAL_ITERATIONS, throw=False).value
+    return optx.minimise(loss, solver, start, max_steps=_MOST_BFGS_ITERATIONS, throw=False).value

@@ -1,7 +1,7 @@
 """Fitting the start of an oscillating record first, and then ever more of it.
 
-Over many cycles, a model of slightly the wrong period fits worse than a flat line, so a climb
-heads for the line. Over one or two cycles it does not.
+Over many cycles, a model of slightly the wrong period fits worse than a flat line, so an
+optimiser heads for the line. Over one or two cycles it does not.
 """
 
 import numpy as np
@@ -14,11 +14,16 @@ from debjax.inference.problem import Problem
 type Window = list[Bool[np.ndarray, " _moments"]]
 """Which measurements of each series count."""
 
-_FEWEST_CYCLES, _FIRST_CYCLES, _GROWTH = 4, 1.5, 1.7
+# A record with fewer cycles than this is fitted whole.
+_FEWEST_CYCLES = 4
+# The first window holds this many cycles.
+_FIRST_CYCLES = 1.5
+# Each window is this many times as long as the one before.
+_GROWTH = 1.7
 
 
 def growing_windows(problem: Problem) -> list[Window]:
-    """The horizons to climb through, of which the last is everything."""
+    """Return the windows to fit in turn. The last holds all the data."""
     timed = [o for o in problem.observations if o.assay is None]
     cycles = max((_cycles(o) for o in timed if not isinstance(o, Histograms)), default=0)
 
@@ -28,18 +33,17 @@ def growing_windows(problem: Problem) -> list[Window]:
         times = np.concatenate([o.times for o in timed if o.experiment == series.experiment])
         return series.moments <= times.min() + share * np.ptp(times)
 
-    shares = [_FIRST_CYCLES / cycles if cycles >= _FEWEST_CYCLES and not problem.timetables else 1]
+    oscillates = cycles >= _FEWEST_CYCLES and not problem.timetables
+    shares = [_FIRST_CYCLES / cycles if oscillates else 1]
     while shares[-1] < 1:
         shares.append(shares[-1] * _GROWTH)
     *early, whole = ([within(one, share) for one in problem.observations] for share in shares)
-    return [
-        *(one for one in early if sum(map(np.sum, one)) > 2 * len(problem.free_parameters)),
-        whole,
-    ]
+    fewest_points = 2 * len(problem.free_parameters)
+    return [*(one for one in early if sum(map(np.sum, one)) > fewest_points), whole]
 
 
 def _cycles(series: Observation) -> float:
-    """How often it swings from its lowest third to its highest and back, unless that is noise."""
+    """Count the swings from the lowest third to the highest and back, unless they are noise."""
     ranks = series.in_sequence(series.values).argsort().argsort()
     ranks = (ranks + 0.5) / len(ranks) - 0.5
     if ranks[1:] @ ranks[:-1] < 0.3 * ranks @ ranks:

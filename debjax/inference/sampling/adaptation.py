@@ -1,4 +1,4 @@
-"""Cheap steps that learn the posterior's shape before NUTS runs. None of them is kept."""
+"""Metropolis steps that learn the posterior's shape before NUTS runs. None of them is kept."""
 
 import dataclasses
 
@@ -23,40 +23,48 @@ from debjax.inference.uncertainty.fisher import Matrix, fisher_information
 from debjax.support.parallel import in_parallel
 from debjax.support.progress import Progress
 
-# Steps in one plan, and the most between two NUTS draws. On a grid, each is costly.
-_BLOCK, _BLOCK_ON_A_GRID = 100, 20
+# The Metropolis steps in one plan, which is also the most between two draws of NUTS.
+_BLOCK = 100
+# On a grid each step is costly, so a plan is shorter.
+_BLOCK_ON_A_GRID = 20
 _ROUNDS = 20
-# In lanes there are twice as many walkers, each of which takes this share of the steps.
+# In SIMD lanes there are twice as many walkers, each of which takes this share of the steps.
 _SHARE_IN_LANES = 0.375
-_WALKING_ROUNDS = 4  # before any jump is tried
-_AMPLE_ESS = 400  # ends the rounds early
-_FEWEST_WALKERS, _MOST_WALKERS = 4, 8
+# This many rounds of random walk alone come before any independence proposal.
+_WALKING_ROUNDS = 4
+# The rounds end early once every parameter has this effective sample size.
+_AMPLE_ESS = 400
+_FEWEST_WALKERS = 4
+_MOST_WALKERS = 8
 # An optimum this far below the best holds a negligible share of the mass, unless it is far wider.
 _DEEPEST_OPTIMUM = 15.0
+# The random walk's scale is tuned until it accepts this share of its proposals.
 _WALK_ACCEPTANCE = 0.33
-# The walkers see the posterior flattened by this power. They then cross necks more easily, and the
+# The walkers see the posterior raised to this power. They then cross necks more easily, and the
 # mixture covers the thin ends of ridges, where a chain would otherwise stick.
 _INVERSE_TEMPERATURE = 0.65
-_STEPS_TO_A_STRIDE = 5
-# Between two draws come steps enough for about so many jumps to be taken, but no fewer than these.
-_JUMPS_TAKEN, _FEWEST_STEPS = 8, 30
+# Between two draws of NUTS, one step in this many is a random walk.
+_RANDOM_WALK_INTERVAL = 5
+# Between two draws come enough steps for about this many independence proposals to be accepted.
+_WANTED_ACCEPTED = 8
+_FEWEST_STEPS = 30
 
 
 @dataclasses.dataclass(frozen=True)
 class Adaptation:
-    """What the walkers found, all as free points.
+    """What the walkers learnt of the posterior, in unconstrained coordinates.
 
     Attributes:
-        target: at the tolerance that the draws need.
-        draws: the later part of their paths.
-        optima: the distinct optima at which they started.
-        covariance: within one peak.
-        proposals: fitted to the draws, for use on the posterior itself.
+        target: The posterior, at the solver tolerance that the draws need.
+        draws: The later part of the walkers' paths.
+        optima: The distinct optima at which the walkers started.
+        covariance: The covariance within one mode.
+        proposals: Metropolis proposals fitted to the draws, for use on the untempered posterior.
     """
 
     target: UnconstrainedPosterior
-    draws: Float[np.ndarray, "draws unknowns"]
-    optima: Float[np.ndarray, "optima unknowns"]
+    draws: Float[np.ndarray, "draws parameters"]
+    optima: Float[np.ndarray, "optima parameters"]
     covariance: Matrix
     proposals: Proposals
 
@@ -68,7 +76,7 @@ def adapt_proposals(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Adaptation:
-    """Walk from each good optimum, in rounds that each refit the stride and the mixture."""
+    """Walk from each good optimum, in rounds that each refit the walk's scale and the mixture."""
     progress("Exploring", 0, "compiling")
     size = len(target.problem.free_parameters)
     modes, covariance = _distinct_optima(target, optima)
@@ -76,14 +84,18 @@ def adapt_proposals(
     groups = max(-(-max(len(modes), _FEWEST_WALKERS) // target.batch_size), 2)
     points = np.resize(modes, (groups * target.batch_size, size))
     components = min(2 + size, 16) + len(modes) - 1
-    blocks, independent = int(np.clip(size**2 // 10, 2, 30)), alternating(_BLOCK)
+    blocks = int(np.clip(size**2 // 10, 2, 30))
+    independent = alternating(_BLOCK)
     if target.batch_size > 1:
         blocks = max(round(blocks * _SHARE_IN_LANES), 1)
     if target.problem.has_grid:
-        blocks, independent = max(2 * blocks, 10), alternating(_BLOCK_ON_A_GRID)
-    mixture, scale, draws = uniform_mixture(covariance, components), 1.0 / np.sqrt(size), points
+        blocks = max(2 * blocks, 10)
+        independent = alternating(_BLOCK_ON_A_GRID)
+    mixture = uniform_mixture(covariance, components)
+    scale = 1.0 / np.sqrt(size)
+    draws = points
     paths: list[np.ndarray] = []
-    landed = 0.0
+    independent_acceptance = 0.0
 
     for round_ in range(_ROUNDS):
         fitted = round_ >= _WALKING_ROUNDS
@@ -94,7 +106,7 @@ def adapt_proposals(
         paths.append(np.asarray(walks.points))
         points = paths[-1][:, -1]
         acceptance = walks.accepted[:, ~np.tile(proposals.independent, blocks)].mean()
-        landed = walks.accepted[:, np.tile(independent, blocks)].mean()
+        independent_acceptance = walks.accepted[:, np.tile(independent, blocks)].mean()
         scale *= float(np.clip(np.sqrt(acceptance / _WALK_ACCEPTANCE), 0.2, 2.0))
 
         recent = np.concatenate(paths[len(paths) // 4 :], axis=1)
@@ -116,11 +128,16 @@ def adapt_proposals(
         progress("Exploring", 1 if last else (round_ + 1) / _ROUNDS, "")
         if last:
             break
-    # The posterior is narrower than the walkers saw it, and NUTS does most of what strides do.
-    steps = min(max(_JUMPS_TAKEN / max(landed, 1e-3), _FEWEST_STEPS), len(independent))
-    mostly = np.arange(int(steps)) % _STEPS_TO_A_STRIDE > 0
+    # The posterior is narrower than the walkers saw it, and NUTS does a random walk's job.
+    steps = min(
+        max(_WANTED_ACCEPTED / max(independent_acceptance, 1e-3), _FEWEST_STEPS), len(independent)
+    )
+    mostly_independent = np.arange(int(steps)) % _RANDOM_WALK_INTERVAL > 0
     proposals = Proposals(
-        mixture.narrowed(_INVERSE_TEMPERATURE**0.25), np.asarray(scale), mostly, np.asarray(1.0)
+        mixture.narrowed(_INVERSE_TEMPERATURE**0.25),
+        np.asarray(scale),
+        mostly_independent,
+        np.asarray(1.0),
     )
     return Adaptation(target, draws, modes, covariance, proposals)
 
@@ -132,11 +149,12 @@ def _walk(
     proposals: Proposals,
     blocks: int,
 ) -> MetropolisPath:
-    """Each walker's path through one round, along a leading axis."""
+    """Return each walker's path through one round, along a leading axis."""
     seeds = rng.integers(2**63, size=(blocks, len(starts)))
 
     def walk(walkers: np.ndarray) -> MetropolisPath:
-        points, pieces = starts[walkers], []
+        points = starts[walkers]
+        pieces = []
         rngs = [[*map(np.random.default_rng, row)] for row in seeds[:, walkers]]
         for planned in plans_ahead(target, proposals, rngs):
             pieces.append(metropolis(target, points, proposals, planned))
@@ -148,16 +166,17 @@ def _walk(
 
 
 def _distinct_optima(target: UnconstrainedPosterior, optima: Optima) -> tuple[np.ndarray, Matrix]:
-    """The good optima that lie apart, as free points, and a first covariance at the best."""
+    """Return the good optima that lie apart, and a first covariance, both unconstrained."""
     good = optima.vectors[optima.log_densities > optima.log_densities[0] - _DEEPEST_OPTIMUM]
     covariance = fisher_information(target.problem, good[0]).covariance(flat=1.0)
-    precision, kept = np.linalg.inv(covariance), [good[0]]
+    precision = np.linalg.inv(covariance)
+    kept = [good[0]]
     for vector in good[1:]:
         if all((vector - other) @ precision @ (vector - other) > 1 for other in kept):
             kept.append(vector)
     # An optimum on a bound would be infinitely far away: start a little inside.
     margin = np.minimum(0.3 * np.sqrt(np.diag(covariance)) / target.transform.scale, 0.1)
     points = target.transform.inverse(np.array(kept[:_MOST_WALKERS]), margin)
-    slopes = np.asarray(target.transform.jacobian(points[0]))
-    precision = slopes.T @ precision @ slopes + np.eye(len(slopes))
+    jacobian = np.asarray(target.transform.jacobian(points[0]))
+    precision = jacobian.T @ precision @ jacobian + np.eye(len(jacobian))
     return np.asarray(points), np.linalg.inv(precision)

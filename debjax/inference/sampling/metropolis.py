@@ -1,7 +1,8 @@
-"""Metropolis-Hastings steps, which need no gradient: a random walk, and jumps from a mixture.
+"""Metropolis-Hastings steps, which need no gradient: a random walk and independence proposals.
 
-Several chains step together, so that their solves share SIMD lanes. Where a jump would land does
-not depend on the chain, so all those solves are done beforehand, on another core if there is one.
+Several chains step together, so that their solves share SIMD lanes. An independence proposal is
+drawn from a mixture and does not depend on the chain, so all those solves are done beforehand, on
+another core if there is one. The manual calls such proposals jumps.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,22 +13,23 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from debjax.inference.sampling.mixture import Mixture
-from debjax.inference.sampling.target import Points, UnconstrainedPosterior
+from debjax.inference.sampling.target import Points, SamplingTarget
 
 
 def alternating(steps: int) -> Bool[np.ndarray, " steps"]:
-    """Strides and jumps in turn."""
+    """Mark every second step as an independence proposal."""
     return np.arange(steps) % 2 == 1
 
 
 class Proposals(NamedTuple):
-    """How to propose.
+    """The proposals of one run of Metropolis steps.
 
     Attributes:
-        mixture: jumps are drawn from it, and a stride takes the shape of a part nearby.
-        scale: a long stride's length, as a share of that part's spread.
-        independent: which steps are jumps.
-        inverse_temperature: the target's density is raised to it.
+        mixture: Independence proposals are drawn from it. A random-walk proposal takes the shape
+            of one of its components nearby.
+        scale: The length of a long random-walk step, as a share of that component's spread.
+        independent: Which steps are independence proposals.
+        inverse_temperature: The power to which the target's density is raised.
     """
 
     mixture: Mixture
@@ -39,57 +41,56 @@ class Proposals(NamedTuple):
 class MetropolisPath(NamedTuple):
     """Where each step of each chain ended, and what happened to its proposal."""
 
-    points: Float[np.ndarray, "chains steps unknowns"]
+    points: Float[np.ndarray, "chains steps parameters"]
     accepted: Bool[np.ndarray, "chains steps"]
     failed: Bool[np.ndarray, "chains steps"]
 
 
-class _Places(NamedTuple):
-    """Points with their log densities: the target's, the mixture's, and that of each part."""
+class _EvaluatedPoints(NamedTuple):
+    """Points with their log densities: the target's, the mixture's, and each component's."""
 
     points: Points
     log_densities: Any
-    proposed: Any
+    log_mixture: Any
     components: Any
     failed: Any
 
     @classmethod
-    def at(cls, points: Points, target: UnconstrainedPosterior, mixture: Mixture) -> "_Places":
-        (log_densities, failed), components = target(points), mixture.log_components(points)
+    def at(cls, points: Points, target: SamplingTarget, mixture: Mixture) -> "_EvaluatedPoints":
+        log_densities, failed = target(points)
+        components = mixture.log_components(points)
         top = components.max(axis=-1)
-        proposed = top + np.log(np.exp(components - top[..., None]).sum(axis=-1))
-        return cls(points, log_densities, proposed, components, failed)
+        log_mixture = top + np.log(np.exp(components - top[..., None]).sum(axis=-1))
+        return cls(points, log_densities, log_mixture, components, failed)
 
 
 class ProposalPlan(NamedTuple):
-    """All that is random in one run of the moves, with the axes (step, chain).
+    """All that is random in one run of Metropolis steps, with the axes (step, chain).
 
     Attributes:
-        landings: where each jump would land.
-        walk_steps: each stride, before it takes the shape of a part.
-        gumbels: choose that part, in proportion to its density where the chain is.
-        thresholds: a step is accepted if the log of its ratio is above this.
+        landings: The independence proposals, with their log densities.
+        walk_steps: Each random-walk step, before it takes the shape of a component.
+        gumbels: Noise that chooses that component, in proportion to its density at the chain.
+        thresholds: A step is accepted if the logarithm of its Hastings ratio is above this.
     """
 
-    landings: _Places | None
-    walk_steps: Float[np.ndarray, "strides chains unknowns"]
-    gumbels: Float[np.ndarray, "strides chains parts"]
+    landings: _EvaluatedPoints | None
+    walk_steps: Float[np.ndarray, "walks chains parameters"]
+    gumbels: Float[np.ndarray, "walks chains components"]
     thresholds: Float[np.ndarray, "steps chains"]
 
 
 def plan(
-    target: UnconstrainedPosterior, proposals: Proposals, rngs: Sequence[np.random.Generator]
+    target: SamplingTarget, proposals: Proposals, rngs: Sequence[np.random.Generator]
 ) -> ProposalPlan:
-    """Draw the random numbers of one chain from each generator, and solve at the landings."""
-    mixture, jumps, walk_steps = (
-        proposals.mixture,
-        proposals.independent.sum(),
-        (~proposals.independent).sum(),
-    )
+    """Draw each chain's random numbers from its own generator, and solve at the proposals."""
+    mixture = proposals.mixture
+    jumps = proposals.independent.sum()
+    walk_steps = (~proposals.independent).sum()
     components, size = mixture.centres.shape
 
     def of_chain(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        # Some strides are much shorter, for where the posterior is thinner than any part.
+        # Some steps are much shorter, for where the posterior is thinner than any component.
         lengths = proposals.scale * 2 ** rng.uniform(-2.5, 1, (walk_steps, 1))
         return (
             mixture.draw(rng, jumps),
@@ -98,16 +99,16 @@ def plan(
             -rng.exponential(size=len(proposals.independent)),
         )
 
-    landings, *rest = (np.stack(rows, axis=1) for rows in zip(*map(of_chain, rngs), strict=True))
-    return ProposalPlan(_Places.at(landings, target, mixture) if jumps else None, *rest)
+    landings, *others = (np.stack(rows, axis=1) for rows in zip(*map(of_chain, rngs), strict=True))
+    return ProposalPlan(_EvaluatedPoints.at(landings, target, mixture) if jumps else None, *others)
 
 
 def plans_ahead(
-    target: UnconstrainedPosterior,
+    target: SamplingTarget,
     proposals: Proposals,
     rngs: Sequence[Sequence[np.random.Generator]],
 ) -> Iterator[ProposalPlan]:
-    """A `plan` for each row of generators, made in another thread while earlier ones are used."""
+    """Yield a `plan` for each row of generators. Another thread makes them ahead of their use."""
     pool = ThreadPoolExecutor(1)
     try:
         yield from pool.map(lambda own: plan(target, proposals, own), rngs)
@@ -116,31 +117,32 @@ def plans_ahead(
 
 
 def metropolis(
-    target: UnconstrainedPosterior, starts: Points, proposals: Proposals, planned: ProposalPlan
+    target: SamplingTarget, starts: Points, proposals: Proposals, planned: ProposalPlan
 ) -> MetropolisPath:
-    """Take the steps. Each leaves the powered target exactly invariant, whatever the mixture."""
-    mixture, chains = proposals.mixture, np.arange(len(starts))
-    here, steps, jumps = _Places.at(starts, target, mixture), [], 0
-    for step, (jump, threshold) in enumerate(
-        zip(proposals.independent, planned.thresholds, strict=True)
-    ):
-        if jump and planned.landings is not None:
-            there, choice = _Places(*(rows[jumps] for rows in planned.landings)), 0.0
+    """Take the steps. Each leaves the tempered target exactly invariant, whatever the mixture."""
+    mixture = proposals.mixture
+    chains = np.arange(len(starts))
+    here = _EvaluatedPoints.at(starts, target, mixture)
+    steps = []
+    jumps = 0
+    for step, threshold in enumerate(planned.thresholds):
+        if proposals.independent[step] and planned.landings is not None:
+            there = _EvaluatedPoints(*(rows[jumps] for rows in planned.landings))
+            choice = 0.0
             jumps += 1
         else:
-            part = np.argmax(here.components + planned.gumbels[step - jumps], axis=1)
-            walk_step = np.matvec(mixture.roots[part], planned.walk_steps[step - jumps])
-            there = _Places.at(here.points + walk_step, target, mixture)
-            choice = there.components[chains, part] - here.components[chains, part]
-        # A jump back has the mixture's density; a stride back must first choose the same part.
-        back = here.proposed - there.proposed + choice
+            component = np.argmax(here.components + planned.gumbels[step - jumps], axis=1)
+            walk_step = np.matvec(mixture.roots[component], planned.walk_steps[step - jumps])
+            there = _EvaluatedPoints.at(here.points + walk_step, target, mixture)
+            choice = there.components[chains, component] - here.components[chains, component]
+        # The reverse of an independence proposal has the mixture's density. The reverse of a
+        # random-walk step must first choose the same component.
+        correction = here.log_mixture - there.log_mixture + choice
         with np.errstate(invalid="ignore"):  # both may be points that cannot be solved
-            accepted = (
-                threshold
-                < proposals.inverse_temperature * (there.log_densities - here.log_densities) + back
-            )
+            gain = there.log_densities - here.log_densities
+            accepted = threshold < proposals.inverse_temperature * gain + correction
         if accepted.any():
             pairs = zip(there, here, strict=True)
-            here = _Places(*(np.where(accepted, new.T, old.T).T for new, old in pairs))
+            here = _EvaluatedPoints(*(np.where(accepted, new.T, old.T).T for new, old in pairs))
         steps.append((here.points, accepted, there.failed))
     return MetropolisPath(*(np.stack(rows, axis=1) for rows in zip(*steps, strict=True)))

@@ -1,9 +1,10 @@
-"""A sampler between blocks of draws, and its checkpoint file."""
+"""The state of the sampler between blocks of draws, and its checkpoint file."""
 
 import dataclasses
 import io
 import zipfile
 from pathlib import Path
+from typing import Self
 
 import jax
 import numpy as np
@@ -12,68 +13,101 @@ from jaxtyping import Float
 from debjax.files import write_atomically
 from debjax.inference.sampling.metropolis import Proposals
 from debjax.inference.sampling.mixture import Mixture
-from debjax.inference.sampling.nuts import ChainState, Transition, start_chains
+from debjax.inference.sampling.nuts import WARM_UP, ChainState, Transition, start_chains
 from debjax.inference.uncertainty.fisher import Matrix
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SamplerState:
-    """All that sampling needs to carry on. The records include the warm-up.
+class Chains:
+    """Some Markov chains: how they move, where they are, and their records with the warm-up.
 
     Attributes:
-        tolerance: the solver's, for every draw.
-        max_steps: the solver's step limit.
-        optima: the distinct optima, as free points.
-        proposals: the Metropolis steps between draws.
-        covariance: NUTS's inverse mass matrix.
-        chains: where each chain is.
-        points: each chain's draws so far, as free points.
-        transitions: their statistics, each with the axes (chain, draw).
-        jumps_accepted: the share of the jumps before each draw that were taken.
+        proposals: The Metropolis steps between draws, or `None` if NUTS alone moves the chains.
+        covariance: The inverse mass matrix of NUTS.
+        current: Each chain's present point and step size.
+        points: Each chain's draws so far, in the target's unconstrained coordinates.
+        transitions: The statistics of those draws, each with the axes (chain, draw).
+        jumps_accepted: The share of the independence proposals before each draw that were accepted.
+    """
+
+    proposals: Proposals | None
+    covariance: Matrix
+    current: ChainState
+    points: Float[np.ndarray, "chains draws parameters"]
+    transitions: Transition
+    jumps_accepted: Float[np.ndarray, "chains draws"]
+
+    @classmethod
+    def starting_at(
+        cls,
+        starts: Float[np.ndarray, "chains parameters"],
+        covariance: Matrix,
+        proposals: Proposals | None = None,
+    ) -> Self:
+        """Make one chain at each of the `starts`, with no draws yet."""
+        count, size = starts.shape
+        return cls(
+            proposals=proposals,
+            covariance=covariance,
+            current=start_chains(starts),
+            points=np.zeros((count, 0, size)),
+            transitions=Transition.none(count),
+            jumps_accepted=np.zeros((count, 0)),
+        )
+
+    @property
+    def kept_points(self) -> Float[np.ndarray, "chains kept parameters"]:
+        """The draws that follow the warm-up."""
+        return self.points[:, WARM_UP:]
+
+    @property
+    def kept_transitions(self) -> Transition:
+        """The statistics of the draws that follow the warm-up."""
+        return jax.tree.map(lambda column: column[:, WARM_UP:], self.transitions)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SamplerState:
+    """Everything that the sampling of a study's posterior needs in order to carry on.
+
+    A checkpoint stores its arrays by position, so any change to these fields, or to the fields
+    within them, needs a new checkpoint format.
+
+    Attributes:
+        tolerance: The ODE solver's tolerance, which is the same for every draw.
+        max_steps: The ODE solver's step limit.
+        optima: The distinct optima of the posterior, in unconstrained coordinates.
+        chains: The chains and their draws so far.
     """
 
     tolerance: float
     max_steps: int
-    optima: Float[np.ndarray, "optima unknowns"]
-    proposals: Proposals
-    covariance: Matrix
-    chains: ChainState
-    points: Float[np.ndarray, "chains draws unknowns"]
-    transitions: Transition
-    jumps_accepted: Float[np.ndarray, "chains draws"]
+    optima: Float[np.ndarray, "optima parameters"]
+    chains: Chains
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """A file that holds the state of the one computation that `fingerprint` names."""
+    """A file that holds the state of the one computation that `fingerprint` identifies."""
 
     path: Path
     fingerprint: str
 
     def save(self, state: SamplerState) -> None:
-        """Replace the file with `state`."""
+        """Replace the file's contents with `state`."""
         buffer = io.BytesIO()
         np.savez(buffer, *jax.tree.leaves(state), fingerprint=self.fingerprint)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self.path, buffer.getvalue())
 
     def load(self) -> SamplerState | None:
-        """The saved state, or `None` if there is none of this computation that can be read."""
-        blank = np.zeros(1)
-        layout = jax.tree.structure(
-            SamplerState(
-                0.0,
-                0,
-                blank,
-                Proposals(Mixture(blank, blank, blank, blank), blank, blank, blank),
-                blank,
-                start_chains(blank[None]),
-                blank,
-                Transition.none(1),
-                blank,
-            )
-        )
+        """Return the saved state, or `None` if it is unreadable or of another computation."""
+        blank = np.zeros((1, 1))
+        proposals = Proposals(Mixture(blank, blank, blank, blank), blank, blank, blank)
+        chains = Chains.starting_at(blank, blank, proposals)
+        layout = jax.tree.structure(SamplerState(0.0, 0, blank, chains))
         try:
             with np.load(self.path) as saved:
                 if str(saved["fingerprint"]) != self.fingerprint:

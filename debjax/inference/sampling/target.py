@@ -1,9 +1,11 @@
-"""The posterior as a density over all of space."""
+"""What the sampler needs of a log density, and a study's posterior in that form."""
 
 import dataclasses
 import functools
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Protocol, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -14,22 +16,49 @@ from debjax.inference.programs import Program
 from debjax.numerics.llvm import LANES
 from debjax.numerics.ode.status import Status
 
-type Point = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
-type Points = Float[np.ndarray, "*batch unknowns"]
+type Points = Float[np.ndarray, "*batch parameters"]
+type PotentialEnergy = Callable[[Float[Array, " parameters"]], Float[Array, ""]]
 
 # Where the prior alone rules a point out, a failed solve changes nothing.
 _LEAST_LOG_PRIOR = -1e3
+# NUTS tunes its step size until it accepts this share of its proposals.
+_ACCEPTANCE = 0.9
+# On a grid each gradient is costly, so the steps are longer.
+_ACCEPTANCE_ON_A_GRID = 0.8
+
+
+class SamplingTarget(Protocol):
+    """A log density over unconstrained coordinates, from which the driver can draw."""
+
+    @property
+    def potential_energy(self) -> PotentialEnergy:
+        """Minus the log density, as a JAX function that is also a pytree of its data."""
+        ...
+
+    @property
+    def batch_size(self) -> int:
+        """The number of chains that advance together, so that their solves share SIMD lanes."""
+        ...
+
+    @property
+    def target_acceptance(self) -> float:
+        """The mean acceptance probability to which NUTS tunes its step size."""
+        ...
+
+    def __call__(self, points: Points) -> tuple[Any, Bool[np.ndarray, "*batch"]]:
+        """Return the log density at each of the `points`, and whether a solve failed there."""
+        ...
 
 
 @dataclasses.dataclass(frozen=True)
 class UnconstrainedPosterior:
-    """A problem whose bounds have been sent to infinity."""
+    """A problem's posterior as a `SamplingTarget`, with its bounds mapped to infinity."""
 
     problem: Problem
 
     @functools.cached_property
     def transform(self) -> CentredBijector:
-        """The map from a free point to a vector."""
+        """The bijector from an unconstrained point to a vector of the free parameters."""
         return CentredBijector.of(self.problem.free_parameters)
 
     @functools.cached_property
@@ -37,24 +66,38 @@ class UnconstrainedPosterior:
         return self.problem.program(Density.__call__)
 
     @property
+    def potential_energy(self) -> PotentialEnergy:
+        """Minus the log density, with the bijector's Jacobian."""
+        return jax.tree_util.Partial(_potential_energy, self.problem.density, self.transform)
+
+    @property
     def batch_size(self) -> int:
-        """How many chains advance together, so that their solves share SIMD lanes."""
+        """The number of chains that advance together, so that their solves share SIMD lanes."""
         return 1 if self.problem.obstacle else LANES
 
+    @property
+    def target_acceptance(self) -> float:
+        """The mean acceptance probability to which NUTS tunes its step size."""
+        return _ACCEPTANCE_ON_A_GRID if self.problem.has_grid else _ACCEPTANCE
+
     def __getstate__(self) -> dict[str, Problem]:
-        """Compiled code stays behind when a target is sent to a worker."""
+        """Leave the compiled code behind when the target is sent to a worker."""
         return {"problem": self.problem}
 
     def with_tolerance(self, tolerance: float) -> Self:
-        """The same at another solver tolerance."""
+        """Return this posterior with another tolerance for the ODE solver."""
         return type(self)(self.problem.with_tolerance(tolerance))
 
     def __call__(self, points: Points) -> tuple[Any, Bool[np.ndarray, "*batch"]]:
-        """The log density at each of the `points`, and whether a solve failed there."""
-        flat = points.reshape(-1, points.shape[-1])
+        """Return the log density at each of the `points`, and whether a solve failed there."""
+        rows = points.reshape(-1, points.shape[-1])
         with np.errstate(all="ignore"):
-            found = self._program(self.transform.forward(flat), threads=False)
-            log_densities = found.log_density + self.transform.log_det_jacobian(flat)
+            found = self._program(self.transform.forward(rows), threads=False)
+            log_densities = found.log_density + self.transform.log_det_jacobian(rows)
             plausible = found.log_prior.sum(axis=1) > _LEAST_LOG_PRIOR
         failed = (found.status != Status.OK) & plausible
         return log_densities.reshape(points.shape[:-1]), failed.reshape(points.shape[:-1])
+
+
+def _potential_energy(density: Density, transform: CentredBijector, point: Array) -> Array:
+    return -density(transform.forward(point)).log_density - transform.log_det_jacobian(point)

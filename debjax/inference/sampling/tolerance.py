@@ -8,8 +8,13 @@ from jaxtyping import Float
 from debjax.inference.problem import Problem, evaluate_all
 
 LOOSEST_TOLERANCE = 1e-3
+"""The loosest solver tolerance that the sampler chooses."""
+# The check solves again at a tolerance that is this many times tighter.
 _TIGHTER = 100
-_CHECKED_DRAWS, _TRIAL_DRAWS = 200, 40
+# About this many draws are used to check a finished posterior.
+_CHECKED_DRAWS = 200
+# About this many are used to choose the tolerance.
+_TRIAL_DRAWS = 40
 # If the error of the log density varies by s over the posterior, no mean moves by more than
 # about s posterior standard deviations.
 _LARGEST_SPREAD = 0.1
@@ -17,12 +22,12 @@ _LARGEST_SPREAD = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class ToleranceCheck:
-    """The log density of some draws, again at a tighter tolerance.
+    """How the log density of some draws changes at a tighter solver tolerance.
 
     Attributes:
-        tolerance: that of the draws.
-        tighter: that of the check.
-        spread: the standard deviation of the change; infinite if too few draws could be solved.
+        tolerance: The tolerance at which the draws were made.
+        tighter: The tolerance of the check.
+        spread: The standard deviation of the change, or infinity if too few draws were solved.
     """
 
     tolerance: float
@@ -36,7 +41,7 @@ class ToleranceCheck:
 
 
 def check_tolerance(problem: Problem, vectors: Float[np.ndarray, "draws n"]) -> ToleranceCheck:
-    """Compare the log densities of evenly spaced `vectors` with tighter ones."""
+    """Compare the log densities of evenly spaced `vectors` with those at a tighter tolerance."""
     vectors = vectors[:: max(len(vectors) // _CHECKED_DRAWS, 1)]
     tolerance = float(problem.integrator.tolerance)
     tight = problem.with_tolerance(tolerance / _TIGHTER)
@@ -47,8 +52,9 @@ def check_tolerance(problem: Problem, vectors: Float[np.ndarray, "draws n"]) -> 
 
 
 def loosest_tolerance(problem: Problem, vectors: Float[np.ndarray, "draws n"]) -> float:
-    """The loosest tolerance that passes the check on `vectors` with room to spare."""
-    tolerance, vectors = LOOSEST_TOLERANCE, vectors[:: max(len(vectors) // _TRIAL_DRAWS, 1)]
+    """Find the loosest tolerance that passes the check on `vectors` by a wide margin."""
+    tolerance = LOOSEST_TOLERANCE
+    vectors = vectors[:: max(len(vectors) // _TRIAL_DRAWS, 1)]
     while tolerance > 2e-10:
         if check_tolerance(problem.with_tolerance(tolerance), vectors).spread < _LARGEST_SPREAD / 3:
             break

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from debjax.errors import InputError
-from debjax.inversion.checks import check_chains, check_fit, misfits
-from debjax.inversion.derived import DerivedQuantities, derived_quantities, generation_times
-from debjax.inversion.draws import Chains, draw
+from debjax.inversion.checks import check_fit, check_posterior, misfits
+from debjax.inversion.derived import derived_quantities, generation_times
 from debjax.inversion.mode import Mode, find_mode, require_possible
+from debjax.inversion.posterior import InversionPosterior, sample_inversion
 from debjax.inversion.setup import InversionSpec, set_up
 from debjax.report.numbers import estimate_and_interval, short
 from debjax.report.result import Result, no_model
@@ -38,17 +37,18 @@ def invert_steady(study: SizeStudy, seed: int, out: Path | None, progress: Progr
         require_possible(inversion, start)
     progress("Fitting", 0, "compiling")
     mode = find_mode(inversion, start, spec.independent)
-    best = derived_quantities(mode.inversion, spec.rate, mode.scores[None])
+    best = derived_quantities(mode.inversion, spec.rate, mode.vector[None])
     with at(", ".join(dict.fromkeys(study.tables[kind][1].source for kind in spec.histograms))):
         findings = check_fit(spec, mode, best)
-    tables, arrays = inverted.direct_table(spec, mode), {}
+    tables = inverted.direct_table(spec, mode)
+    arrays = {}
     if study.keys.method == "direct":
         words, fields = _direct(tables, findings)
         tables["bins"] = inverted.bin_table(study, mode, None)
     else:
-        chains = draw(mode, lambda rows: _watched(spec, mode, best, rows), seed, progress)
+        sampled = sample_inversion(mode, spec.rate, best, seed, progress)
         progress("Reporting", 0, "")
-        words, fields, arrays = _bayesian(study, spec, mode, chains, tables, findings)
+        words, fields, arrays = _bayesian(study, spec, mode, sampled, tables, findings)
     about = {
         "command": "invert",
         "title": study.keys.title or study.raw.name,
@@ -63,20 +63,10 @@ def invert_steady(study: SizeStudy, seed: int, out: Path | None, progress: Progr
     return saved(Result(summary, tables, arrays, files, no_model), out)
 
 
-def _watched(
-    spec: InversionSpec, mode: Mode, best: DerivedQuantities, rows: np.ndarray
-) -> np.ndarray:
-    """What must converge: the moments, the rates where cells divide, and the parameters."""
-    found = derived_quantities(mode.inversion, spec.rate, rows)
-    edges = np.searchsorted(np.cumsum(best.divisions[0]), [0.05, 0.25, 0.5, 0.75, 0.95])
-    rates = [found.division_rate, found.growth_rate][: 1 + (spec.growth is None)]
-    moments = found.division_mean, found.division_sd
-    return np.column_stack([*moments, *(rate[:, edges] for rate in rates), found.named])
-
-
 def _direct(
     tables: dict[str, Any], findings: list[Finding]
 ) -> tuple[Sequence[str], dict[str, Any]]:
+    """Return the verdict and the summary's fields for the direct formulas. Add to `findings`."""
     if "direct" not in tables:
         raise InputError(
             "the direct formulas need a snapshot, and either a growth law or both newborn and "
@@ -96,14 +86,15 @@ def _bayesian(
     study: SizeStudy,
     spec: InversionSpec,
     mode: Mode,
-    chains: Chains,
+    sampled: InversionPosterior,
     tables: dict[str, Any],
     findings: list[Finding],
 ) -> tuple[Sequence[str], dict[str, Any], dict[str, xr.DataTree]]:
-    """The verdict, the figures and the arrays. It adds to `tables` and to `findings`."""
-    draws = derived_quantities(mode.inversion, spec.rate, np.concatenate(chains.scores))
-    findings += check_chains(spec, mode, chains, draws)
-    times, level = generation_times(mode.inversion, draws), study.keys.level
+    """Return the verdict, the summary's fields and the arrays. Add to `tables` and `findings`."""
+    draws = sampled.derived
+    findings += [*sampled.findings, *check_posterior(spec, mode, sampled)]
+    times = generation_times(mode.inversion, draws)
+    level = study.keys.level
     rates = inverted.rate_table(spec, mode, draws, level)
     estimates, values = inverted.estimates(study, mode, draws, times, findings)
     tables |= {
@@ -123,8 +114,10 @@ def _bayesian(
     def quoted(name: str) -> str:
         unit = estimates.set_index("name").loc[name, "unit"]
         estimate, interval = estimate_and_interval(*rows.loc[name])
-        is_open = rows.loc[name, "lower"] < rows.loc[name, "upper"]
-        return f"{estimate} {unit}".strip() + f" ({interval})" * bool(is_open)
+        value = f"{estimate} {unit}".strip()
+        if rows.loc[name, "lower"] < rows.loc[name, "upper"]:
+            return f"{value} ({interval})"
+        return value
 
     known = inverted.known_range(rates)
     fields = {
@@ -136,12 +129,13 @@ def _bayesian(
         **{name: rates[name] for name in rates.columns if "_rate" in name},
         "parameters": rows.loc[list(mode.inversion.named.estimated)].to_dict("index"),
         "roughness": {name: curve.roughness for name, (curve, _) in mode.inversion.curves.items()},
-        "chains": chains.scores.shape[0],
-        "draws": chains.scores.shape[1],
-        "divergences": chains.diverging.sum(),
-        "r_hat": chains.convergence.r_hat.max(),
-        "ess": chains.convergence.least_ess,
+        "chains": sampled.vectors.shape[0],
+        "draws": sampled.vectors.shape[1],
+        "divergences": sampled.transitions.diverging.sum(),
+        "r_hat": sampled.convergence.r_hat.max(),
+        "ess": sampled.convergence.least_ess,
     }
+    # `headline` replaces the first sentence if there is a doubt, which unconverged chains are.
     words = [
         "Rates were found for these sizes, and the chains agree.",
         f"Along a line of descent, cells divide at a mean size of {quoted('division_mean')}, "
@@ -161,4 +155,4 @@ def _bayesian(
             f"The divisions that were seen, and not fitted, have a mean size of {short(mean)} and "
             f"an sd of {short(sd)}.",
         )
-    return words, fields, {"posterior": inverted.posterior_tree(mode, chains, draws, values)}
+    return words, fields, {"posterior": inverted.posterior_tree(mode, sampled, values)}

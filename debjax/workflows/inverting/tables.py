@@ -9,8 +9,8 @@ import xarray as xr
 
 from debjax.inversion.derived import DerivedQuantities, GenerationTimes
 from debjax.inversion.direct import collins_richmond, direct_division_rate
-from debjax.inversion.draws import Chains
 from debjax.inversion.mode import Mode
+from debjax.inversion.posterior import InversionPosterior
 from debjax.inversion.problem import DEBRIS
 from debjax.inversion.rates import SIZE
 from debjax.inversion.setup import InversionSpec
@@ -32,7 +32,7 @@ _MEANINGS = {
 
 
 def band(name: str, draws: Any, level: float) -> dict[str, np.ndarray]:
-    """The columns of a median and a central interval."""
+    """Return the columns of a median and a central interval."""
     shares = [0.5, (1 - level) / 2, (1 + level) / 2]
     names = name, f"{name}_lower", f"{name}_upper"
     return dict(zip(names, np.quantile(draws, shares, axis=0), strict=True))
@@ -41,7 +41,7 @@ def band(name: str, draws: Any, level: float) -> dict[str, np.ndarray]:
 def rate_table(
     spec: InversionSpec, mode: Mode, draws: DerivedQuantities, level: float
 ) -> pd.DataFrame:
-    """The rates and the density of division sizes, over the sizes that the data reach."""
+    """Tabulate the rates and the density of division sizes, over the sizes that the data reach."""
     table = pd.DataFrame({"size": np.exp(mode.inversion.balance.logs)})
     for name in ("division_rate", "growth_rate", "division_density"):
         table = table.assign(**band(name, getattr(draws, name), level))
@@ -54,44 +54,49 @@ def rate_table(
 
 
 def known_range(rates: pd.DataFrame) -> list[float]:
-    """The sizes, about the commonest division, over which the band is within a factor of two."""
+    """Return the range about the commonest division in which the rate is known within twofold."""
     median, low, high = (
         rates[f"division_rate{end}"].to_numpy() for end in ("", "_lower", "_upper")
     )
-    known, peak = (2 * low > median) & (high < 2 * median), rates["division_density"].argmax()
+    known = (2 * low > median) & (high < 2 * median)
+    commonest = rates["division_density"].argmax()
     stretch = np.cumsum(~known)
-    sizes = rates["size"].to_numpy()[known & (stretch == stretch[peak])]
-    return [sizes[0], sizes[-1]] if known[peak] else []
+    sizes = rates["size"].to_numpy()[known & (stretch == stretch[commonest])]
+    return [sizes[0], sizes[-1]] if known[commonest] else []
 
 
 def time_table(times: GenerationTimes, level: float) -> pd.DataFrame:
-    """The density of generation times."""
+    """Tabulate the density of generation times."""
     return pd.DataFrame({"time": times.times, **band("density", times.density, level)})
 
 
 def bin_table(study: SizeStudy, mode: Mode, draws: DerivedQuantities | None) -> pd.DataFrame:
-    """Each bin of each histogram, with what the model puts there."""
-    parts, operators = [], {operator.kind: i for i, operator in enumerate(mode.inversion.operators)}
+    """Tabulate each bin of each histogram, with what the model puts there."""
+    parts = []
+    operators = {operator.kind: i for i, operator in enumerate(mode.inversion.operators)}
     for kind in study.tables:
         own = study.histogram(kind)
         columns = {"kind": kind, "lower": own.lower, "upper": own.upper, "count": own.counts}
         if kind in operators and draws is not None:
             columns |= band("fitted", own.total * draws.shares[operators[kind]], study.keys.level)
-            worth = float(mode.inversion.operators[operators[kind]].weight)
+            weight = float(mode.inversion.operators[operators[kind]].weight)
             columns["standardised"] = (
-                2 * np.sqrt(worth) * (np.sqrt(own.counts) - np.sqrt(columns["fitted"]))
+                2 * np.sqrt(weight) * (np.sqrt(own.counts) - np.sqrt(columns["fitted"]))
             )
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)
 
 
 def direct_table(spec: InversionSpec, mode: Mode) -> dict[str, pd.DataFrame]:
-    """The direct formulas, if the data and the assumptions allow them."""
-    histograms, kernel = spec.histograms, spec.kernel
+    """Tabulate the direct formulas, if the data and the assumptions allow them."""
+    histograms = spec.histograms
+    kernel = spec.kernel
     if "snapshot" not in histograms or (spec.growth is None and len(histograms) < 3):
         return {}
-    snapshot, law = histograms["snapshot"], spec.growth
-    x, sampling = snapshot.centres, kernel.sampling
+    snapshot = histograms["snapshot"]
+    law = spec.growth
+    x = snapshot.centres
+    sampling = kernel.sampling
     if law is None:
         others = histograms["newborn"], histograms["dividing"]
         growth = collins_richmond(snapshot, *others, spec.rate, sampling=sampling)
@@ -100,7 +105,7 @@ def direct_table(spec: InversionSpec, mode: Mode) -> dict[str, pd.DataFrame]:
         rate = spec.rate / (1.0 if kernel.followed == 2 else np.log(2))
         division = rate * divided / np.where(np.isnan(growth), np.nan, snapshot.density)
     else:
-        named: Any = mode.inversion.cycle(mode.scores).named
+        named: Any = mode.inversion.cycle(mode.vector).named
 
         def gain(sizes: np.ndarray) -> np.ndarray:
             return np.broadcast_to(law(named | {SIZE: sizes}), sizes.shape)
@@ -119,7 +124,7 @@ def estimates(
     times: GenerationTimes,
     findings: Sequence[Finding],
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    """The table of single numbers, and their draws by name."""
+    """Return the table of single numbers, and their draws by name."""
     values: dict[str, Any] = dict(zip(mode.inversion.named.estimated, draws.named.T, strict=True))
     values |= {"division_mean": draws.division_mean, "division_sd": draws.division_sd}
     values |= {"generation_mean": times.mean, "generation_sd": times.sd}
@@ -148,24 +153,27 @@ def estimates(
 
 
 def posterior_tree(
-    mode: Mode, chains: Chains, draws: DerivedQuantities, values: dict[str, np.ndarray]
+    mode: Mode, sampled: InversionPosterior, values: dict[str, np.ndarray]
 ) -> xr.DataTree:
-    """The draws, as ArviZ takes them."""
-    shape, axes = chains.diverging.shape, ("chain", "draw")
+    """Arrange the draws and the sampler's statistics in the groups that ArviZ reads."""
+    shape = sampled.vectors.shape[:2]
+    axes = ("chain", "draw")
     coords = {axis: np.arange(length) for axis, length in zip(axes, shape, strict=True)}
     variables: dict[str, Any] = {name: (axes, own.reshape(shape)) for name, own in values.items()}
     for name in ("division_rate", "growth_rate"):
-        variables[name] = (*axes, "x"), getattr(draws, name).reshape(*shape, -1).astype(np.float32)
+        curves = getattr(sampled.derived, name).reshape(*shape, -1)
+        variables[name] = (*axes, "x"), curves.astype(np.float32)
+    statistics = {name: (axes, own) for name, own in sampled.transitions._asdict().items()}
     groups = {
         "posterior": xr.Dataset(variables, coords | {"x": np.exp(mode.inversion.balance.logs)}),
-        "sample_stats": xr.Dataset({"diverging": (axes, chains.diverging)}, coords),
+        "sample_stats": xr.Dataset(statistics, coords),
     }
     return xr.DataTree.from_dict(groups)
 
 
 def inputs(study: SizeStudy, spec: InversionSpec, mode: Mode) -> dict[str, Any]:
-    """What went in, for the record."""
-    worth = {
+    """Return the summary's record of the histograms and of the assumptions."""
+    effective_counts = {
         operator.kind: operator.weight * operator.counts.sum()
         for operator in mode.inversion.operators
     }
@@ -178,7 +186,7 @@ def inputs(study: SizeStudy, spec: InversionSpec, mode: Mode) -> dict[str, Any]:
             "sha256": checksums.get(sizes.source),
             "bins": len(sizes.only().counts),
             "total": sizes.only().total,
-            "independent": worth.get(kind),
+            "independent": effective_counts.get(kind),
         }
         for kind, (keys, sizes) in study.tables.items()
     ]
@@ -187,7 +195,8 @@ def inputs(study: SizeStudy, spec: InversionSpec, mode: Mode) -> dict[str, Any]:
         name: "a free smooth curve" if law is None else law.text for name, law in laws.items()
     }
     assumed |= {k: f"{v:.10g}" for k, v in mode.inversion.named.fixed.items()}
-    assumed |= {"rate": f"{spec.rate:.10g}"} if spec.growth is None else {}
+    if spec.growth is None:
+        assumed["rate"] = f"{spec.rate:.10g}"
     kernel = spec.kernel
     assumed |= {"sampling": kernel.sampling, "daughter_fraction": kernel.fraction}
     assumed |= {"daughter_sd": kernel.sd, "blur": spec.blur}

@@ -1,0 +1,103 @@
+"""Starting or resuming the chains for a study's posterior, and handing them to the driver."""
+
+import dataclasses
+import time
+
+import numpy as np
+from jaxtyping import Float
+
+from debjax.inference.derived import Quantity, natural_draws
+from debjax.inference.optimise.multistart import search
+from debjax.inference.problem import Problem
+from debjax.inference.sampling.adaptation import adapt_proposals
+from debjax.inference.sampling.convergence import diagnostics
+from debjax.inference.sampling.driver import Settings, run_chains
+from debjax.inference.sampling.modes import label_modes
+from debjax.inference.sampling.nuts import compile_nuts
+from debjax.inference.sampling.state import Chains, Checkpoint, SamplerState
+from debjax.inference.sampling.target import UnconstrainedPosterior
+from debjax.inference.sampling.tolerance import LOOSEST_TOLERANCE
+from debjax.numerics.ode.options import Integrator
+from debjax.support.parallel import compile_meanwhile
+from debjax.support.progress import Progress
+
+# The search for the posterior's modes has this many starts.
+_STARTS = 24
+
+
+def run_sampler(
+    problem: Problem,
+    quantities: tuple[Quantity, ...],
+    settings: Settings,
+    checkpoint: Checkpoint | None,
+    progress: Progress,
+) -> tuple[UnconstrainedPosterior, SamplerState, bool]:
+    """Sample until the free parameters and the `quantities` converge, or a limit is reached.
+
+    Returns:
+        The target at the solver tolerance that was used, the sampler's last state, and whether
+        the run was resumed from the checkpoint.
+    """
+    deadline = time.monotonic() + 60 * settings.max_minutes
+    saved = checkpoint.load() if checkpoint else None
+    if saved is None:
+        state = _prepare(problem, settings, progress)
+    else:
+        state = saved
+        progress("Resuming", 1, f"from {state.chains.points.shape[1]} saved steps of each chain")
+    integrator = Integrator(float(state.tolerance), problem.integrator.solver, int(state.max_steps))
+    target = UnconstrainedPosterior(problem.with_integrator(integrator))
+
+    def monitor(points: np.ndarray) -> np.ndarray:
+        return natural_draws(target.problem, target.transform.forward(points), quantities)
+
+    def save(chains: Chains) -> None:
+        if checkpoint:
+            checkpoint.save(dataclasses.replace(state, chains=chains))
+
+    chains = run_chains(
+        target, state.chains, monitor, settings, progress, deadline=deadline, save=save
+    )
+    return target, dataclasses.replace(state, chains=chains), saved is not None
+
+
+def kept_vectors(
+    target: UnconstrainedPosterior, state: SamplerState
+) -> Float[np.ndarray, "chains draws parameters"]:
+    """Return the draws after the warm-up, as vectors of the problem's free parameters."""
+    return target.transform.forward(state.chains.kept_points)
+
+
+def _prepare(problem: Problem, settings: Settings, progress: Progress) -> SamplerState:
+    """Find the posterior's modes, adapt the proposals to them, and start the chains far apart."""
+    rng = np.random.default_rng(settings.seed)
+    size = len(problem.free_parameters)
+    problem, optima = search(problem, _STARTS, rng, progress)
+    target = UnconstrainedPosterior(problem)
+    if settings.choose_tolerance:
+        target = target.with_tolerance(LOOSEST_TOLERANCE)
+    with compile_meanwhile(lambda: compile_nuts(target, size, settings.jumps), diagnostics):
+        adapted = adapt_proposals(target, optima, settings.choose_tolerance, rng, progress)
+    integrator = adapted.target.problem.integrator
+    labels = label_modes(adapted.draws, adapted.optima)
+    starts = _dispersed_starts(adapted.draws, labels, settings.chains, rng)
+    return SamplerState(
+        tolerance=float(integrator.tolerance),
+        max_steps=integrator.max_steps,
+        optima=adapted.optima,
+        chains=Chains.starting_at(starts, adapted.covariance, adapted.proposals),
+    )
+
+
+def _dispersed_starts(
+    draws: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count parameters"]:
+    """Pick a draw from each mode in turn: the farthest of a few from those already picked."""
+    modes = [mode for mode in np.unique(labels) if np.mean(labels == mode) > 0.01]
+    chosen = [draws.mean(axis=0)]
+    for mode in np.resize(modes, count):
+        candidates = rng.choice(draws[labels == mode], 10)
+        offsets = (candidates[:, None] - np.array(chosen)) / (draws.std(axis=0) + 1e-300)
+        distances = (offsets**2).sum(axis=2)
+        chosen.append(candidates[distances.min(axis=1).argmax()])
+    return np.array(chosen[1:])
