@@ -115,7 +115,7 @@ def _check_separation(spec: InversionSpec, mode: Mode, draws: DerivedQuantities)
 def _check_grid(mode: Mode, best: DerivedQuantities) -> list[Finding]:
     """Warn if the grid is too short or too coarse for the fit, or the roughness did not settle."""
     findings = []
-    if (beyond := best.divisions[0, -1]) > 0.1:
+    if (beyond := float(best.divisions[0, -1])) > 0.1:
         raise InputError(
             f"no division rate can be found: in the best fit {beyond:.0%} of the cells never "
             "divide within the sizes seen. In steady growth the counts fall to 0 at large sizes. "

@@ -1,7 +1,7 @@
 """An inversion's posterior, in the form in which the sampler's driver draws from it."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,9 +32,9 @@ class InversionTarget:
 
     inversion: Inversion
 
-    batch_size: ClassVar[int] = 1
+    batch_size: int = 1
     # The posterior is far from normal where the bins are empty, so the steps must be short.
-    target_acceptance: ClassVar[float] = 0.96
+    target_acceptance: float = 0.98
 
     @property
     def potential_energy(self) -> PotentialEnergy:

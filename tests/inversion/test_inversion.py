@@ -126,7 +126,10 @@ def test_newborn_and_dividing_sizes_show_the_daughter_fraction():
 def test_the_command_recovers_a_rate_and_saves_a_result_that_runs_again(cli):
     snapshot = binned(1000 * sample()[0])
     run = cli("invert", save(snapshot, "<b>sizes.csv"), *FLAGS, "--json")
-    assert (run.status, run.json["warnings"]) == (0, [])
+    assert run.status == 0
+    # Even one divergence is reported, and about one draw in a thousand ends in one here.
+    assert {one["code"] for one in run.json["findings"]} <= {"divergences"}
+    assert run.json["divergences"] < 0.005 * run.json["chains"] * run.json["draws"]
     assert len(run.json["x"]) == len(run.json["division_rate"])
     result = debjax.load(run.json["folder"])
     assert "<b>sizes" not in result.html()
@@ -148,7 +151,7 @@ def test_the_command_recovers_a_rate_and_saves_a_result_that_runs_again(cli):
     np.testing.assert_allclose(np.array(again.json["division_rate"], float), expected)
     refused = cli("simulate", run.json["folder"])
     assert (refused.status, "no model to predict with" in refused.err) == (2, True)
-    assert "Use debjax invert" in cli("fit", f"{run.json['folder']}/study.toml").err
+    assert "Use `debjax invert`" in cli("fit", f"{run.json['folder']}/study.toml").err
 
 
 @pytest.mark.parametrize(

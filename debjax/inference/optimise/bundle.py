@@ -90,7 +90,7 @@ def _aggregate(
     def gain_and_gradient(weights: np.ndarray) -> tuple[float, np.ndarray]:
         mean = weights @ gradients
         gain = step_size * mean @ mean / 2 + weights @ errors
-        return gain, step_size * gradients @ mean + errors
+        return float(gain), step_size * gradients @ mean + errors
 
     count = len(errors)
     found = scipy.optimize.minimize(

@@ -17,7 +17,7 @@ def scoring_objective(problem: Problem) -> Objective:
     """Make the objective of a problem. It uses one thread, so that several can run at once."""
 
     def log_density(vectors: Vectors) -> np.ndarray:
-        return outcomes(problem, vectors, threads=False).log_density
+        return np.asarray(outcomes(problem, vectors, threads=False).log_density)
 
     def quadratic_model(vectors: Vectors) -> QuadraticModel:
         found = sensitivities(problem, vectors, threads=False)
