@@ -9,6 +9,7 @@ import pytest
 
 import debjax
 from debjax import Histogram, InputError
+from debjax.inversion import posterior
 from debjax.inversion.derived import derived_quantities, generation_times
 from debjax.inversion.setup import set_up
 from debjax.study.inversion.steady import read_size_study, steady_spec
@@ -16,6 +17,7 @@ from debjax.workflows.inverting.invert import raw_inversion
 from tests.helpers.dividing_cells import RATES, Cells, binned, sigmoid, tyson_diekmann
 from tests.helpers.grid_checks import order
 from tests.helpers.paths import STORED
+from tests.helpers.trajectories import assert_tree_depths
 from tests.inversion.test_direct_formulas import exact
 
 LONG = pytest.mark.long
@@ -124,7 +126,10 @@ def test_newborn_and_dividing_sizes_show_the_daughter_fraction():
 def test_the_command_recovers_a_rate_and_saves_a_result_that_runs_again(cli):
     snapshot = binned(1000 * sample()[0])
     run = cli("invert", save(snapshot, "<b>sizes.csv"), *FLAGS, "--json")
-    assert (run.status, run.json["warnings"]) == (0, [])
+    assert run.status == 0
+    # Even one divergence is reported, and about one draw in a thousand ends in one here.
+    assert {one["code"] for one in run.json["findings"]} <= {"divergences"}
+    assert run.json["divergences"] < 0.005 * run.json["chains"] * run.json["draws"]
     assert len(run.json["x"]) == len(run.json["division_rate"])
     result = debjax.load(run.json["folder"])
     assert "<b>sizes" not in result.html()
@@ -146,7 +151,7 @@ def test_the_command_recovers_a_rate_and_saves_a_result_that_runs_again(cli):
     np.testing.assert_allclose(np.array(again.json["division_rate"], float), expected)
     refused = cli("simulate", run.json["folder"])
     assert (refused.status, "no model to predict with" in refused.err) == (2, True)
-    assert "Use debjax invert" in cli("fit", f"{run.json['folder']}/study.toml").err
+    assert "Use `debjax invert`" in cli("fit", f"{run.json['folder']}/study.toml").err
 
 
 @pytest.mark.parametrize(
@@ -259,3 +264,16 @@ def test_an_inversion_stored_in_format_1_still_opens_and_reads():
     snapshot = read_size_study(raw_inversion(folder / "study.toml", {})).histogram("snapshot")
     expected = debjax.direct_division_rate(snapshot, lambda x: x)
     np.testing.assert_allclose(result.tables["direct"]["division_rate"], expected)
+
+
+def test_chains_that_have_not_converged_are_never_said_to_agree(monkeypatch):
+    # Too few draws are enough to fail, however well R-hat and the sample size come out.
+    monkeypatch.setattr(posterior, "_MOST_DRAWS", 150)
+    result = invert(binned(1000 * sample()[0]), **EXPONENTIAL)
+    (finding,) = [one for one in result.summary["findings"] if one["code"] == "not-converged"]
+    assert result.in_doubt
+    assert "chains agree" not in " ".join(result.summary["verdict"])
+    assert list(finding["parameters"]) == ["division_mean", "division_sd", "division_rate"]
+    assert (finding["draws"], finding["needed"]) == (150, {"r_hat": 1.01, "ess": 400, "draws": 200})
+    assert result.estimates.loc["division_mean", "note"] == "not converged"
+    assert_tree_depths(result.posterior["sample_stats"])
