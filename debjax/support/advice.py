@@ -43,4 +43,4 @@ def option(name: str, value: str | float | None = None) -> str:
 
 def command(name: str) -> str:
     """Write the name of a command, or of its Python function."""
-    return for_caller(shell=f"`debjax {name}`", python=f"`debjax.{name}`")
+    return for_caller(shell=f"debjax {name}", python=f"`debjax.{name}`")

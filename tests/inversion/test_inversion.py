@@ -151,7 +151,7 @@ def test_the_command_recovers_a_rate_and_saves_a_result_that_runs_again(cli):
     np.testing.assert_allclose(np.array(again.json["division_rate"], float), expected)
     refused = cli("simulate", run.json["folder"])
     assert (refused.status, "no model to predict with" in refused.err) == (2, True)
-    assert "Use `debjax invert`" in cli("fit", f"{run.json['folder']}/study.toml").err
+    assert "Use debjax invert" in cli("fit", f"{run.json['folder']}/study.toml").err
 
 
 @pytest.mark.parametrize(

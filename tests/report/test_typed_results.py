@@ -106,3 +106,9 @@ def test_names_that_arviz_uses_for_dimensions_do_not_vanish(sampled):
     assert float(found) == pytest.approx(mean[0], abs=0.15 * covariance[0, 0] ** 0.5)
     np.testing.assert_array_equal(tree["observed_data"]["draw.value"], DATA["draw"])
     assert "traces" in sampled[0].figures()
+
+
+def test_the_depth_of_each_tree_is_recorded(sampled):
+    statistics = arviz.from_netcdf(sampled[1])["sample_stats"]
+    depth, steps = statistics["tree_depth"], statistics["n_steps"]
+    assert ((2 ** (depth - 1) <= steps) & (steps < 2**depth)).all()

@@ -11,6 +11,7 @@ from debjax.inference.diagnostics.identifiability import check_bounds, check_det
 from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
 from debjax.inference.diagnostics.residuals import check_residuals, scale_error, standardised
 from debjax.inference.diagnostics.validity import check_breaches, check_reached
+from debjax.inference.optimise.kinks import has_kinks, remaining_gain
 from debjax.inference.optimise.multistart import Optima, polish, search
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
 from debjax.inference.uncertainty.fisher import (
@@ -103,6 +104,8 @@ def _check_search(problem: Problem, optima: Optima, fisher: FisherInformation) -
     free = on_bound(problem.free_parameters, optima.vectors[0]) == 0
     information = np.linalg.inv(fisher.covariance(flat=optima.unit**-0.5))[np.ix_(free, free)]
     gain = fisher.gradient[free] @ np.linalg.solve(information, fisher.gradient[free]) / 2
+    if has_kinks(problem):  # the gradient does not vanish at a maximum on a kink
+        gain = remaining_gain(problem, optima.vectors[0], free)
     if not gain < max(0.5 * optima.unit, 1e-3):
         findings.append(Finding("search-unfinished", doubt=True, gain=gain))
     if optima.at_best == 1 < total:

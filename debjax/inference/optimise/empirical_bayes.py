@@ -8,8 +8,8 @@ import numpy as np
 
 from debjax.errors import InputError
 from debjax.inference.diagnostics.identifiability import on_bound
-from debjax.inference.optimise.fisher_scoring import scoring_objective
-from debjax.inference.optimise.levenberg_marquardt import QuadraticModel, maximise
+from debjax.inference.optimise.fisher_scoring import maximise_by_scoring
+from debjax.inference.optimise.levenberg_marquardt import QuadraticModel
 from debjax.inference.optimise.marginal_likelihood import (
     ConditionalFit,
     Hyperparameters,
@@ -62,7 +62,7 @@ def choose_roughness(
     def fit(held: Hyperparameters, start: np.ndarray) -> ConditionalFit:
         nonlocal problem  # a step limit that one round raised is kept for the next
         problem = _with_roughness(problem, free, held.roughness).with_enough_steps(start)
-        (best,) = maximise(scoring_objective(problem), start[None], least_gain=0.01)
+        (best,) = maximise_by_scoring(problem, start[None], least_gain=0.01)
         return ConditionalFit(best, _quadratic_model(problem, best), problem.free_parameters.scales)
 
     last = settle_roughness(

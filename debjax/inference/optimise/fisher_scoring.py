@@ -7,7 +7,8 @@ derivatives, so a fit compiles no adjoint.
 
 import numpy as np
 
-from debjax.inference.optimise.levenberg_marquardt import Objective, QuadraticModel
+from debjax.inference.optimise.kinks import has_kinks, maximise_over_kinks
+from debjax.inference.optimise.levenberg_marquardt import Objective, QuadraticModel, maximise
 from debjax.inference.problem import Problem, outcomes
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import sensitivities
@@ -32,3 +33,17 @@ def scoring_objective(problem: Problem) -> Objective:
         scales=free_parameters.scales,
         logged=free_parameters.logged,
     )
+
+
+def maximise_by_scoring(
+    problem: Problem, starts: Vectors, *, least_gain: float, unit: float = 1.0
+) -> Vectors:
+    """Return the local maximum of a problem's log density that each start leads to.
+
+    A step must gain `least_gain` times the `unit` for the iteration to go on.
+    """
+    objective = scoring_objective(problem)
+    ends = maximise(objective, starts, least_gain=least_gain, unit=unit)
+    if has_kinks(problem):
+        return maximise_over_kinks(problem, objective, ends, least_gain * unit)
+    return ends

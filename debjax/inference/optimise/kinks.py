@@ -12,11 +12,12 @@ from jaxtyping import Bool, Float
 
 from debjax.inference.likelihood.censored_and_correlated import Censored
 from debjax.inference.likelihood.noise import Laplace
-from debjax.inference.problem import Problem, outcomes
+from debjax.inference.optimise.levenberg_marquardt import Objective, Penalty
+from debjax.inference.problem import Problem
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import sensitivities
 
-type _Vector = Float[np.ndarray, " unknowns"]
+type _Vector = Float[np.ndarray, " parameters"]
 
 _MOST_STEPS = 60
 # The multiples of the Fisher information that each step tries. A larger one gives a shorter step.
@@ -32,22 +33,46 @@ def has_kinks(problem: Problem) -> bool:
     return in_noise or bool(free_parameters.kinks(free_parameters.start)[1].any())
 
 
-def maximise_over_kinks(problem: Problem, starts: Vectors, least_gain: float) -> Vectors:
-    """Return where proximal steps lead from each start, until one gains less than `least_gain`."""
-    return np.array([_maximise(problem, start, least_gain) for start in starts])
+def maximise_over_kinks(
+    problem: Problem,
+    objective: Objective,
+    starts: Vectors,
+    least_gain: float,
+    penalty: Penalty | None = None,
+) -> Vectors:
+    """Return where proximal steps lead from each start, until one gains less than `least_gain`.
+
+    Args:
+        problem: whose kinks are kept in the local model.
+        objective: its log density and bounds, with any `penalty` already subtracted.
+        starts: where Levenberg-Marquardt stopped.
+        least_gain: in log density.
+        penalty: that of the objective, if it has one.
+    """
+    return np.array([_maximise(problem, objective, one, least_gain, penalty) for one in starts])
 
 
-def remaining_gain(problem: Problem, vector: _Vector, free: Bool[np.ndarray, " unknowns"]) -> float:
+def remaining_gain(
+    problem: Problem, vector: _Vector, free: Bool[np.ndarray, " parameters"]
+) -> float:
     """Return the log density that one proximal step of the `free` parameters is expected to add."""
     model = _LocalModel.at(problem, vector)
     return float(model.gain(model.steps(free, np.ones(1))[0]))
 
 
-def _maximise(problem: Problem, vector: _Vector, least_gain: float) -> _Vector:
-    lower, upper = problem.free_parameters.bounds
-    best = outcomes(problem, vector[None], threads=False).log_density[0]
+def _maximise(
+    problem: Problem,
+    objective: Objective,
+    vector: _Vector,
+    least_gain: float,
+    penalty: Penalty | None,
+) -> _Vector:
+    lower, upper = objective.bounds
+    best = objective.log_density(vector[None])[0]
     for _ in range(_MOST_STEPS if np.isfinite(best) else 0):
         model = _LocalModel.at(problem, vector)
+        if penalty is not None:
+            model = model.penalised(*penalty(vector))
         if not np.isfinite(model.gradient).all() or not np.isfinite(model.information).all():
             break
         free = np.ones(len(vector), bool)
@@ -58,7 +83,7 @@ def _maximise(problem: Problem, vector: _Vector, least_gain: float) -> _Vector:
                 break
             free &= ~blocked
         trials = np.clip(vector + model.steps(free, _STIFFNESSES), lower, upper)
-        log_densities = outcomes(problem, trials, threads=False).log_density
+        log_densities = objective.log_density(trials)
         gain = log_densities.max() - best
         if gain > 0:
             vector, best = trials[log_densities.argmax()], log_densities.max()
@@ -76,12 +101,14 @@ class _LocalModel:
         information: the Fisher information, kept positive definite.
         z: the argument of each kink.
         jacobian: the derivatives `J` of those arguments.
+        exact_curvature: that of a penalty. Unlike the information, no step length scales it.
     """
 
     gradient: _Vector
-    information: Float[np.ndarray, "unknowns unknowns"]
+    information: Float[np.ndarray, "parameters parameters"]
     z: Float[np.ndarray, " kinks"]
-    jacobian: Float[np.ndarray, "kinks unknowns"]
+    jacobian: Float[np.ndarray, "kinks parameters"]
+    exact_curvature: Float[np.ndarray, "parameters parameters"]
 
     @classmethod
     def at(cls, problem: Problem, vector: _Vector) -> "_LocalModel":
@@ -103,19 +130,29 @@ class _LocalModel:
         information = local.information()[0]
         # A direction that nothing determines then moves by about one scale at most.
         floor = problem.free_parameters.scales**-2 + 1e-12 * np.diag(information)
-        return cls(gradient, information + np.diag(floor), z, jacobian)
+        return cls(gradient, information + np.diag(floor), z, jacobian, np.zeros_like(information))
+
+    def penalised(self, residual: float, gradient: _Vector) -> "_LocalModel":
+        """Subtract half the square of a `residual` that has this `gradient`."""
+        return dataclasses.replace(
+            self,
+            gradient=self.gradient - residual * gradient,
+            exact_curvature=np.outer(gradient, gradient),
+        )
 
     def gain(self, step: _Vector) -> float:
         """Return what the model gains by a `step`."""
         kinks = np.abs(self.z + self.jacobian @ step) - np.abs(self.z)
-        return step @ (self.gradient - self.information @ step / 2) - kinks.sum()
+        curvature = self.information + self.exact_curvature
+        return step @ (self.gradient - curvature @ step / 2) - kinks.sum()
 
     def steps(
-        self, free: Bool[np.ndarray, " unknowns"], stiffnesses: Float[np.ndarray, " trials"]
-    ) -> Float[np.ndarray, "trials unknowns"]:
+        self, free: Bool[np.ndarray, " parameters"], stiffnesses: Float[np.ndarray, " trials"]
+    ) -> Float[np.ndarray, "trials parameters"]:
         """Return the best step of the `free` parameters for each multiple of the information."""
         jacobian = self.jacobian[:, free]
         information = stiffnesses[:, None, None] * self.information[np.ix_(free, free)]
+        information = information + self.exact_curvature[np.ix_(free, free)]
         steps = np.zeros((len(stiffnesses), len(free)))
         for rounding in _ROUNDINGS:
             weights = 1 / np.maximum(np.abs(self.z + steps @ self.jacobian.T), rounding)

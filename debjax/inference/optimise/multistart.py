@@ -8,8 +8,8 @@ from jaxtyping import Float
 from debjax.errors import InputError
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.optimise.bundle import follow_kinks
-from debjax.inference.optimise.fisher_scoring import scoring_objective
-from debjax.inference.optimise.levenberg_marquardt import maximise
+from debjax.inference.optimise.fisher_scoring import maximise_by_scoring, scoring_objective
+from debjax.inference.optimise.kinks import has_kinks
 from debjax.inference.optimise.windows import growing_windows
 from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.parameters.transforms import ReflectingTransform
@@ -115,7 +115,7 @@ def optimise_starts(
 
     def optimised(problem: Problem, starts: Vectors) -> Vectors:
         if uses_scoring(problem):
-            return maximise(scoring_objective(problem), starts, least_gain=_LEAST_GAIN, unit=unit)
+            return maximise_by_scoring(problem, starts, least_gain=_LEAST_GAIN, unit=unit)
         from debjax.inference.optimise.quasi_newton import lbfgs  # optax is slow to import
 
         return np.array([lbfgs(problem, start, unit) for start in starts])
@@ -133,9 +133,10 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
 
     def finished(batch: np.ndarray) -> Vectors:
         if uses_scoring(problem):
-            objective = scoring_objective(problem)
             starts = optima.vectors[batch]
-            return maximise(objective, starts, least_gain=_LEAST_FINAL_GAIN, unit=optima.unit)
+            return maximise_by_scoring(
+                problem, starts, least_gain=_LEAST_FINAL_GAIN, unit=optima.unit
+            )
         from debjax.inference.optimise.quasi_newton import bfgs  # optax is slow to import
 
         pairs = zip(optima.vectors[batch], optima.log_densities[batch], strict=True)
@@ -148,7 +149,7 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
     gained = log_densities > optima.log_densities[:count]
     vectors = optima.vectors.copy()
     vectors[:count][gained] = ends[gained]
-    if uses_scoring(problem):
+    if uses_scoring(problem) and not has_kinks(problem):  # a Laplace kink was met exactly above
         best = np.where(gained, log_densities, optima.log_densities[:count]).argmax()
         vectors[best] = follow_kinks(scoring_objective(problem), vectors[best], optima.unit)
     progress("Refining", 1, "")

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from debjax.inference.diagnostics.identifiability import on_bound
 from debjax.inference.optimise.fisher_scoring import scoring_objective
+from debjax.inference.optimise.kinks import has_kinks, maximise_over_kinks
 from debjax.inference.optimise.levenberg_marquardt import LIGHT_DAMPING, QuadraticModel, maximise
 from debjax.inference.parameters.free import FreeParameter, FreeParameters
 from debjax.inference.problem import Problem
@@ -266,4 +267,6 @@ class Profiler:
         candidates = np.clip(starts, *bounds)
         start = candidates[objective.log_density(candidates).argmax()]
         ends = maximise(objective, start[None], least_gain=_LEAST_GAIN, first_damping=LIGHT_DAMPING)
+        if has_kinks(self.problem):
+            ends = maximise_over_kinks(self.problem, objective, ends, _LEAST_GAIN, penalty)
         return Stop(measure(ends[0])[0], float(plain.log_density(ends)[0]), ends[0])

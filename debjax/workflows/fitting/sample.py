@@ -32,7 +32,7 @@ from debjax.workflows.fitting.shared import estimation_parts
 from debjax.workflows.fitting.smooth_functions import with_roughness
 
 CHECKPOINT = "checkpoint.npz"
-_CHECKPOINT_FORMAT = 2
+_CHECKPOINT_FORMAT = 3
 
 type Appraisal = Callable[[pd.DataFrame], ResultParts]
 """Works out more from the table of estimates. Its sentences follow the first of the verdict."""

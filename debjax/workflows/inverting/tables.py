@@ -15,6 +15,7 @@ from debjax.inversion.problem import DEBRIS
 from debjax.inversion.rates import SIZE
 from debjax.inversion.setup import InversionSpec
 from debjax.report.messages import note_on
+from debjax.report.variable_names import variable_name
 from debjax.study.inversion.steady import SizeStudy
 from debjax.support.findings import Finding
 
@@ -159,7 +160,9 @@ def posterior_tree(
     shape = sampled.vectors.shape[:2]
     axes = ("chain", "draw")
     coords = {axis: np.arange(length) for axis, length in zip(axes, shape, strict=True)}
-    variables: dict[str, Any] = {name: (axes, own.reshape(shape)) for name, own in values.items()}
+    variables: dict[str, Any] = {
+        variable_name(name): (axes, own.reshape(shape)) for name, own in values.items()
+    }
     for name in ("division_rate", "growth_rate"):
         curves = getattr(sampled.derived, name).reshape(*shape, -1)
         variables[name] = (*axes, "x"), curves.astype(np.float32)
