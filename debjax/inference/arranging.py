@@ -1,4 +1,7 @@
-"""Turns one experiment and its series into a block, which holds no name and no odd length."""
+"""Turns one experiment and its series into a block that other experiments can share code with.
+
+Its names are replaced by numbers, and its arrays are padded to lengths that are chosen later.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -18,7 +21,12 @@ from debjax.support.trees import take
 
 
 class SeriesPlace(NamedTuple):
-    """Where a series is among the points and the moments of its experiment's `Outcome`."""
+    """Where a series is in its experiment's `Outcome`.
+
+    Attributes:
+        points: its values, of which a histogram has one for each bin.
+        moments: its independent measurements, of which a whole histogram is one.
+    """
 
     points: slice
     moments: slice
@@ -80,7 +88,7 @@ class Arrangement:
         free = [*of_model, *(name for name in of_noise if name in estimated)]
         fixed = [name for name in of_noise if name not in estimated]
         self.free_parameters = [estimated[name] for name in free]
-        self._numbers = np.array([experiment.fixed[name] for name in fixed], float)
+        self._fixed_noise = np.array([experiment.fixed[name] for name in fixed], float)
         self._setting_places = {name: place for place, name in enumerate([*free, *fixed])}
 
         doses = dict.fromkeys(name for _, name in experiment.doses)
@@ -106,7 +114,7 @@ class Arrangement:
             experiment=self._experiment,
             predictors=tuple(predictor.padded(length) for predictor, length in predictors),
             series=tuple(map(tuple, series.values())),
-            numbers=self._numbers,
+            fixed_noise=self._fixed_noise,
         )
 
     def places(self, block: Block) -> dict[int, SeriesPlace]:
@@ -133,9 +141,11 @@ class Arrangement:
         group_of_kind: dict[Any, int] = {}
         for i, one in observations.items():
             joinable = one.pointwise and self.predictors[predictor].pointwise
-            kind = i
-            if joinable:
-                kind = program_kind(_resized(self._part(one, counted[i], noise[i], 0), 1))
+            if joinable:  # series are alike if one measurement of each would be the same program
+                first_measurement = _resized(self._part(one, counted[i], noise[i], 0), 1)
+                kind = program_kind(first_measurement)
+            else:
+                kind = ("alone", i)
             if kind not in group_of_kind:
                 group_of_kind[kind] = len(self._groups)
                 self._groups.append(_SeriesGroup(predictor, joinable))

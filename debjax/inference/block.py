@@ -30,7 +30,7 @@ class JoinedSeries(eqx.Module):
         rows: each measurement's place among the results of its predictor.
         counted: which measurements add to the likelihood. The padding does not.
         noise: for each setting of the noise, each measurement's place among the block's free
-            parameters and then its `numbers`.
+            parameters and then its `fixed_noise`.
     """
 
     observation: Observation
@@ -43,7 +43,8 @@ class Outcome(NamedTuple):
     """A block's share of an `Evaluation`, with its series end to end.
 
     Attributes:
-        points: the prediction and `sd` given earlier measurements, and then the model's own two.
+        points: four rows with a column for each value. The first two are the prediction and its
+            `sd` given the earlier measurements, and the last two are those of the model alone.
         log_likelihood: of each independent measurement, the padding included.
         total: the sum of `log_likelihood` over the measurements that count.
         status: the worst `Status` of its solves.
@@ -70,13 +71,13 @@ class Block(eqx.Module):
         experiment: whose `estimated` names point into the block's own free parameters.
         predictors: those that its series need.
         series: for each predictor, the series that it predicts.
-        numbers: the settings of the noise that are fixed.
+        fixed_noise: the settings of the noise that are fixed.
     """
 
     experiment: Experiment
     predictors: tuple[Predictor, ...]
     series: tuple[tuple[JoinedSeries, ...], ...]
-    numbers: Float[np.ndarray, " numbers"]
+    fixed_noise: Float[np.ndarray, " settings"]
 
     def outcome(self, values: Values, integrator: Integrator) -> Outcome:
         """Solve the experiment, and compare it with the data."""
@@ -118,7 +119,7 @@ class Block(eqx.Module):
         self, values: Values, series: tuple[JoinedSeries, ...]
     ) -> list[SeriesToPredict]:
         """Give each series the values of its noise settings."""
-        settings = jnp.concatenate([values, self.numbers])
+        settings = jnp.concatenate([values, self.fixed_noise])
         asked = []
         for one in series:
             noise = {name: settings[places] for name, places in one.noise.items()}
@@ -127,4 +128,5 @@ class Block(eqx.Module):
 
 
 def _largest(least: float, arrays: list[Any]) -> Array:
+    """Give the largest element of any array, as an integer or a float like `least`."""
     return jnp.array([least, *(array.max() for array in arrays)], type(least)).max()

@@ -40,7 +40,7 @@ def quantity_values(
 
 def natural_draws(
     problem: Problem,
-    vectors: Float[np.ndarray, "*draws unknowns"],
+    vectors: Float[np.ndarray, "*draws parameters"],
     quantities: tuple[Quantity, ...],
 ) -> Float[np.ndarray, "*draws names"]:
     """Return the free parameters on their natural scale, followed by the `quantities`."""
@@ -51,14 +51,14 @@ def natural_draws(
 
 
 def quantity_slopes(
-    problem: Problem, vector: Float[np.ndarray, " unknowns"], quantities: tuple[Quantity, ...]
-) -> tuple[Float[np.ndarray, " quantities"], Float[np.ndarray, "quantities unknowns"]]:
+    problem: Problem, vector: Float[np.ndarray, " parameters"], quantities: tuple[Quantity, ...]
+) -> tuple[Float[np.ndarray, " quantities"], Float[np.ndarray, "quantities parameters"]]:
     """Return the values of the `quantities`, and their Jacobian by the vector."""
     values = np.zeros(len(quantities))
     jacobian = np.zeros((len(quantities), len(vector)))
     for row, (value, own) in enumerate(_each(problem, vector[None], quantities)):
         values[row] = value[0]
-        jacobian[row, problem.stacking.unknowns_of(quantities[row].experiment)] = own[0]
+        jacobian[row, problem.stacking.parameters_of(quantities[row].experiment)] = own[0]
     return values, jacobian
 
 

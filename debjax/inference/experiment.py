@@ -46,7 +46,7 @@ class Experiment(eqx.Module):
     changing: Definitions = eqx.field(static=True)
     doses: tuple[tuple[Dose, str], ...]
 
-    def constants(self, values: Float[Array, " unknowns"]) -> dict[str, Array]:
+    def constants(self, values: Float[Array, " parameters"]) -> dict[str, Array]:
         """Return the names that are constant in time, given the free parameters' natural values."""
         defaults = {name: parameter.value for name, parameter in self.model.parameters().items()}
         estimated = {name: values[i] for name, i in self.estimated}

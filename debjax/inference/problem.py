@@ -96,7 +96,7 @@ class Problem(eqx.Module):
 
     @property
     def obstacle(self) -> str | None:
-        """Why XLA runs its solves, as in "because ...", or `None` if LLVM lowers them."""
+        """The reason why XLA must compile its solves, or `None` if LLVM can."""
         return _obstacle(_IdentityKey(self.stacking, self.integrator))
 
     @property
@@ -120,7 +120,9 @@ class Problem(eqx.Module):
     def width(self, cost: int = 1) -> int:
         """Count the vectors that fill the SIMD lanes, at `cost` runs of each experiment."""
         runs = cost * len(self.experiments)
-        return 1 if self.obstacle or runs >= LANES**2 else LANES // math.gcd(LANES, runs)
+        if self.obstacle or runs >= LANES**2:  # with so many runs, few lanes are left empty
+            return 1
+        return LANES // math.gcd(LANES, runs)  # the fewest whose runs are a multiple of the lanes
 
     def with_integrator(self, integrator: Integrator) -> Self:
         """Copy the problem with another solver or other settings of it."""

@@ -1,6 +1,7 @@
 """Compiled functions of a vector, called on any number of vectors without compiling again."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,7 @@ from debjax.numerics.batching import map_rows
 from debjax.numerics.llvm import BoundProgram, WholeProgram
 from debjax.support.parallel import cores, in_parallel
 
-type Vectors = Float[np.ndarray, "count unknowns"]
+type Vectors = Float[np.ndarray, "count parameters"]
 
 # Enough for all the programs of a few models. Older ones are dropped, so memory stays bounded.
 _MOST_KEPT = 64
@@ -31,16 +32,18 @@ class Program:
     def __init__(self, function: Callable[[Any, Any], Any], shared: PyTree, width: int):
         arrays, static = eqx.partition(shared, eqx.is_array)
         leaves, layout = jax.tree.flatten(arrays)
-        others, whole = jax.tree.flatten(static)
+        static_leaves, static_layout = jax.tree.flatten(static)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         self.width, self._arrays, self._bound = width, leaves, None
-        self._compiler = _compiler(function, layout, whole, tuple(others), shapes, width)
+        self._compiler = _compiler(
+            function, layout, static_layout, tuple(static_leaves), shapes, width
+        )
 
     def __call__(self, vectors: Vectors, threads: bool = True) -> Any:
         """Return the results as NumPy arrays with a leading axis. It may use all the cores."""
         count, size = np.shape(vectors)
         # A vector of NaN is refused before a solve's first step, so the padding costs little.
-        batches = np.full((-(-count // self.width), self.width, size), np.nan)
+        batches = np.full((math.ceil(count / self.width), self.width, size), np.nan)
         batches.reshape(len(batches) * self.width, size)[:count] = vectors
         if self._bound is None:
             self._bound = self._compiler.bound(self._arrays, batches[0])
@@ -81,9 +84,13 @@ class _CompileOnce:
 
 
 @functools.lru_cache(_MOST_KEPT)
-def _compiler(function: Any, layout: Any, whole: Any, others: tuple, *_: Any) -> _CompileOnce:
+def _compiler(
+    function: Any, layout: Any, static_layout: Any, static_leaves: tuple, shapes: tuple, width: int
+) -> _CompileOnce:
+    """Find the compiler of one kind of program. The `shapes` and `width` only tell kinds apart."""
+
     def on_batch(arrays: list[Any], batch: Any) -> Any:
-        shared = eqx.combine(layout.unflatten(arrays), whole.unflatten(others))
+        shared = eqx.combine(layout.unflatten(arrays), static_layout.unflatten(static_leaves))
         return map_rows(lambda vector: function(shared, vector), batch, vectorised=True)
 
     return _CompileOnce(on_batch)

@@ -1,5 +1,6 @@
 """Scores by which models are compared: information criteria, cross-validation and forecasts."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -111,15 +112,16 @@ def forecast_scores(problem: Problem, cuts: list[float], known: Uncertainty) -> 
     """
     vectors = known.centre[None]
     if isinstance(known, Draws):
-        vectors = known.vectors[:: -(-len(known.vectors) // _MOST_FORECASTS)]
+        vectors = known.vectors[:: math.ceil(len(known.vectors) / _MOST_FORECASTS)]
     problem = problem.with_enough_steps(known.centre)
     ends = [np.inf] * len(problem.experiments)
     for series, cut in zip(problem.observations, cuts, strict=True):
         if series.timed:
             ends[series.experiment] = cut
-    far, near = evaluate_all(problem.blind_after(ends), vectors), evaluate_all(problem, vectors)
-    forecast = _score_and_error(problem, cuts, far.course, far.course_sd, one_step=False)
-    one_step = _score_and_error(problem, cuts, near.predicted, near.sd, one_step=True)
+    blind = evaluate_all(problem.blind_after(ends), vectors)
+    informed = evaluate_all(problem, vectors)
+    forecast = _score_and_error(problem, cuts, blind.course, blind.course_sd, one_step=False)
+    one_step = _score_and_error(problem, cuts, informed.predicted, informed.sd, one_step=True)
     keys = ("forecast_score", "forecast_error", "next_score", "next_error")
     return dict(zip(keys, (*forecast, *one_step), strict=True))
 
@@ -137,10 +139,9 @@ def _score_and_error(
             continue
         previous = np.unique(series.times, return_inverse=True)[1][held_out] - 1
         repeated = series.in_sequence(series.values)[previous if one_step else previous[0]]
-        ours, naive = (
-            np.mean(np.square(series.noise.residual(series.values[held_out], guess)))
-            for guess in (np.nanmedian(centre, axis=0)[held_out], repeated)
-        )
+        observed, forecast = series.values[held_out], np.nanmedian(centre, axis=0)[held_out]
+        ours = np.mean(np.square(series.noise.residual(observed, forecast)))
+        naive = np.mean(np.square(series.noise.residual(observed, repeated)))
         if naive > 0:
             ratios.append(np.sqrt(ours / naive))
     return score, float(np.exp(np.mean(np.log(ratios)))) if ratios else np.nan

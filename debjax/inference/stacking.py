@@ -74,7 +74,7 @@ class Stacking:
     series: list[SeriesPlace]
     predictors: dict[int, int]
 
-    def unknowns_of(self, experiment: int) -> Int[np.ndarray, " own"]:
+    def parameters_of(self, experiment: int) -> Int[np.ndarray, " own"]:
         """Find the places in the vector of the free parameters that bear on an experiment."""
         place = self.experiments[experiment]
         return self.stacks[place.stack].places[place.member]

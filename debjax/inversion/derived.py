@@ -1,5 +1,6 @@
 """What the rates imply: sizes at division, generation times and the fitted histograms."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -51,7 +52,7 @@ def derived_quantities(
     inversion: Inversion, rate: float, vectors: Float[np.ndarray, "draws parameters"]
 ) -> DerivedQuantities:
     """Derive the quantities of each vector. The doubling `rate` scales a free growth curve."""
-    padded = np.resize(vectors, (-(-len(vectors) // _CHUNK), _CHUNK, vectors.shape[1]))
+    padded = np.resize(vectors, (math.ceil(len(vectors) / _CHUNK), _CHUNK, vectors.shape[1]))
 
     def chunk(rows: np.ndarray) -> DerivedQuantities:
         return jax.device_get(_derive(inversion, np.asarray(rate, float), rows))

@@ -3,8 +3,10 @@
 To add a built-in model:
 
 1. Write a subclass of `Model` in a new module under `debjax/models`. `monod_herbert.py` is a short
-   example. Give every parameter a default, a unit and a meaning. Make each option a static field,
-   `eqx.field(default=..., static=True)`.
+   example, and `docs/tutorials/own-model.md` explains units, `known`, `time_unit` and `duration`.
+   Give every parameter a default, a unit and a meaning. Make each option a static field,
+   `eqx.field(default=..., static=True)`. If the module is not in a subpackage, add it to
+   `forbidden_modules` in `pyproject.toml`, so that no analysis can import it.
 2. Give its equations as plain text. `debjax models NAME` prints what `equations()` returns, which
    by default is the class's docstring.
 3. End the module with `ENTRIES = {"my-model": Entry("a summary", MyModel, {})}`. The last argument
@@ -13,7 +15,8 @@ To add a built-in model:
    `debjax.models`. The name then works in `debjax.model`, in studies and in every command.
 5. Describe the model in `docs/reference/models.md`. Test it in `tests/models` against something
    that is independent of the code, such as a closed form. The tests that loop over `CATALOGUE` pick
-   it up by themselves.
+   it up by themselves. They need its equations to hold `/dt`, LLVM to compile it unless it has a
+   grid or events, and a fit of what `debjax init` writes for it to end with no doubt.
 6. Only if users need the class itself, export it in `debjax/__init__.pyi` and list it in
    `docs/reference/api.md`.
 

@@ -15,7 +15,7 @@ from xarray.backends import H5NetCDFStore
 
 # A spreadsheet would run a cell that starts with one of these, so such text gets a leading '.
 _RISKY_START = r"^(?=[=+\-@\t\r'])"
-# The columns that hold text. Every other column of a result's table holds numbers.
+# The columns that hold text. Every other column of a result's table must hold numbers.
 _TEXT_COLUMNS = (
     "name",
     "series",

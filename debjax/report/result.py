@@ -130,7 +130,10 @@ class Result:
 
         makers = self._figure_makers()
         if name is None:
-            name = next((one for one in (*self._MAIN_FIGURES, *makers) if one in makers), None)
+            histograms = [one for one in makers if one.endswith(".stacked")]
+            name = next(
+                (one for one in (*self._MAIN_FIGURES, *histograms, *makers) if one in makers), None
+            )
             if name is None:
                 raise InputError(f"This result of {self.summary['command']} has no figure.")
         require_known(name, makers, "figure")

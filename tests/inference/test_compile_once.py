@@ -118,7 +118,7 @@ def test_separate_groups_get_their_own_regressions():
         assert upper - estimate == pytest.approx(1.959964 / np.sqrt(precision), 1e-6)
 
 
-def test_many_unknowns_of_one_experiment_are_fitted_by_the_adjoint():
+def test_many_parameters_of_one_experiment_are_fitted_by_the_adjoint():
     study = replicated(45)
     problem = compiled_of(study).problem
     assert not uses_scoring(problem)

@@ -106,8 +106,6 @@ def test_it_opens_as_the_class_of_its_command(name):
     own = {key for base in type(result).__mro__ for key in vars(base)} - {*vars(debjax.Result)}
     for key in own:
         if isinstance(getattr(type(result), key, None), property):
-            if name == "invert-series" and key in ("residuals", "curves"):
-                continue  # it has histograms alone
             assert getattr(result, key) is not None
 
 
@@ -178,3 +176,14 @@ def test_they_are_ranked_as_they_were(names, comparison, score):
     stored = stored_json(RELEASED / comparison)["ranking"]
     assert [row["name"] for row in ranking] == [row["name"] for row in stored]
     assert [row[score] for row in ranking] == pytest.approx([row[score] for row in stored])
+
+
+def test_the_stable_part_of_a_branch_can_be_selected():
+    branches = debjax.load(RELEASED / "bifurcate").branches
+    assert 0 < len(branches[branches["stable"]]) < len(branches)
+
+
+def test_a_reduction_of_a_result_in_doubt_is_in_doubt():
+    fitted = debjax.load(RELEASED / "fit")
+    fitted.summary["warnings"] = fitted.summary["doubts"] = ["The search stopped."]
+    assert debjax.reduce(fitted, times=[0, 1]).findings[0].code == "rests-on-doubt"

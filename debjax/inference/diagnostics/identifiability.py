@@ -16,7 +16,9 @@ _TOO_WIDE = math.log(10)
 PRIOR_SHARE = 2 / 3
 
 
-def on_bound(free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"]) -> np.ndarray:
+def on_bound(
+    free_parameters: FreeParameters, vector: Float[np.ndarray, " parameters"]
+) -> np.ndarray:
     """Return -1 for each parameter on its lower bound, 1 on its upper bound, and otherwise 0."""
     lower, upper = free_parameters.bounds
     near = 1e-3 * np.minimum(free_parameters.scales, upper - lower)
@@ -24,7 +26,7 @@ def on_bound(free_parameters: FreeParameters, vector: Float[np.ndarray, " unknow
 
 
 def check_bounds(
-    free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"]
+    free_parameters: FreeParameters, vector: Float[np.ndarray, " parameters"]
 ) -> list[Finding]:
     """Warn of each estimate that is on a bound."""
     findings = []
@@ -38,7 +40,7 @@ def check_bounds(
 
 
 def check_determined(
-    free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"], covariance: Matrix
+    free_parameters: FreeParameters, vector: Float[np.ndarray, " parameters"], covariance: Matrix
 ) -> list[Finding]:
     """Warn of parameters that the data leave open, naming any product or ratio that they fix."""
     sd = np.sqrt(np.diag(covariance))
@@ -57,8 +59,8 @@ def check_determined(
 
 def check_priors(
     free_parameters: FreeParameters,
-    sd: Float[np.ndarray, " unknowns"],
-    mode: Float[np.ndarray, " unknowns"] | None = None,
+    sd: Float[np.ndarray, " parameters"],
+    mode: Float[np.ndarray, " parameters"] | None = None,
 ) -> list[Finding]:
     """Warn of the parameters whose spread, on the scale of the vector, is vast or the prior's.
 

@@ -42,7 +42,7 @@ def prior_sensitivity(
 
 
 def check_conflicts(
-    free_parameters: FreeParameters, vector: Float[np.ndarray, " unknowns"]
+    free_parameters: FreeParameters, vector: Float[np.ndarray, " parameters"]
 ) -> list[Finding]:
     """Warn of each estimate that is far out in a tail of its prior."""
     findings = []

@@ -4,7 +4,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from debjax.inference.likelihood.counts import DISPERSED_FORMS, CountObservation
+from debjax.inference.likelihood.counts import (
+    COUNT_DISTRIBUTIONS,
+    DISPERSED_FORMS,
+    CountObservation,
+)
 from debjax.inference.likelihood.histograms import Counts, Histograms
 from debjax.inference.likelihood.noise import StudentT
 from debjax.inference.likelihood.observation import Observation
@@ -120,7 +124,10 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 def _check_count_series(series: CountObservation, residuals: np.ndarray) -> list[Finding]:
     if (ratio := _overdispersion(residuals)) == 1:
         return []
-    wider = DISPERSED_FORMS[type(series.noise).__name__.lower()]
+    name = next(
+        name for name, one in COUNT_DISTRIBUTIONS.items() if type(one) is type(series.noise)
+    )
+    wider = DISPERSED_FORMS[name]
     return [
         Finding(
             "overdispersed", series=series.name, ratio=ratio, wider_noise=wider, histograms=False

@@ -83,7 +83,7 @@ class MultinomialNoise:
         return np.where(np.isnan(predicted), np.nan, counts)
 
 
-COUNTINGS: Mapping[str, MultinomialNoise] = {
+HISTOGRAM_DISTRIBUTIONS: Mapping[str, MultinomialNoise] = {
     "multinomial": MultinomialNoise(dispersed=False),
     "dirichlet-multinomial": MultinomialNoise(dispersed=True),
 }

@@ -20,7 +20,13 @@ from debjax.inference.parameters.priors import laplace_quantile
 
 @dataclasses.dataclass(frozen=True)
 class Noise(abc.ABC):
-    """A noise model with the scale `sd`. Every method works element by element."""
+    """A noise model with the scale `sd`. Every method works element by element.
+
+    The prediction is the median of the measurements. A subclass must be symmetric about it, on
+    the scale of its `residual`, because the Fisher information has no term between the prediction
+    and `sd`. It sets `relative`, and it overrides `log_share_below` and `normal_scores` unless its
+    residuals are normal.
+    """
 
     relative: ClassVar[bool]
     """Whether `sd` is a pure number, and measurements must be above 0."""

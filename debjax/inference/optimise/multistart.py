@@ -1,6 +1,7 @@
 """Maximising the log density from many starts."""
 
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Float
@@ -89,7 +90,7 @@ def search(
     ]
     # Every third start sees all the data at once, in case their beginning misleads.
     windowed = np.arange(starts) % 3 > 0
-    batches = np.array_split(np.arange(starts), -(-starts // _batch_size(problem)))
+    batches = np.array_split(np.arange(starts), math.ceil(starts / _batch_size(problem)))
 
     def count(done: int) -> None:
         done = sum(map(len, batches[:done]))

@@ -17,7 +17,7 @@ from debjax.errors import InputError, require_known
 from debjax.inference.parameters.numpyro_priors import NumpyroDensity, NumpyroPrior
 from debjax.inference.parameters.priors import FAMILIES, Prior
 
-type Vector = Float[Array, " unknowns"] | Float[np.ndarray, " unknowns"]
+type Vector = Float[Array, " parameters"] | Float[np.ndarray, " parameters"]
 """The values of all the free parameters, as logarithms where they are positive."""
 
 
@@ -129,11 +129,11 @@ class _NumpyroTerms(eqx.Module):
 class LogPrior(eqx.Module):
     """The priors and bounds as arrays, so that compiled code does not depend on their numbers."""
 
-    logged: Bool[np.ndarray, " unknowns"]
-    bounds: Float[np.ndarray, "2 unknowns"]
+    logged: Bool[np.ndarray, " parameters"]
+    bounds: Float[np.ndarray, "2 parameters"]
     terms: tuple[_PriorTerms | _NumpyroTerms, ...]
 
-    def __call__(self, vector: Vector) -> Float[Array, " unknowns"]:
+    def __call__(self, vector: Vector) -> Float[Array, " parameters"]:
         """Return each log prior on the scale of the vector, which is 0 for bounds alone."""
         vector = jnp.asarray(vector)
         values = untransform(vector, self.logged)
@@ -166,12 +166,12 @@ class FreeParameters:
         return [parameter.name for parameter in self]
 
     @property
-    def start(self) -> Float[np.ndarray, " unknowns"]:
+    def start(self) -> Float[np.ndarray, " parameters"]:
         """The starting vector."""
         return np.array([parameter.to_vector(parameter.start) for parameter in self], float)
 
     @property
-    def bounds(self) -> Float[np.ndarray, "2 unknowns"]:
+    def bounds(self) -> Float[np.ndarray, "2 parameters"]:
         """The lowest and highest vectors."""
         pairs = [
             parameter.to_vector(np.array([parameter.lower, parameter.upper])) for parameter in self
@@ -179,7 +179,7 @@ class FreeParameters:
         return np.array(pairs, float).reshape(-1, 2).T
 
     @property
-    def scales(self) -> Float[np.ndarray, " unknowns"]:
+    def scales(self) -> Float[np.ndarray, " parameters"]:
         """The `scale` of each free parameter."""
         return np.array([parameter.scale for parameter in self])
 
@@ -216,7 +216,7 @@ class FreeParameters:
         values = self.untransform(vector)
         return {name: values[..., indices] for name, indices in self._indices_by_name().items()}
 
-    def to_vector(self, values: Mapping[str, Any]) -> Float[Array, "*batch unknowns"]:
+    def to_vector(self, values: Mapping[str, Any]) -> Float[Array, "*batch parameters"]:
         """Return the vector of natural `values`, which are named and shaped as by `to_dict`.
 
         This is a pure JAX function. The leading batch axes of the values must broadcast together.
@@ -281,7 +281,7 @@ class FreeParameters:
         z, derivatives = self.kinks(vectors)
         return (derivatives * np.exp(-np.abs(z) / 2)) ** 2 / 2
 
-    def prior_widths(self, vector: Vector | None = None) -> Float[np.ndarray, " unknowns"]:
+    def prior_widths(self, vector: Vector | None = None) -> Float[np.ndarray, " parameters"]:
         """Return the standard deviation that each prior alone would give, or NaN without a prior.
 
         For draws from a posterior that is `prior_sd`. A normal approximation at `vector` sees only

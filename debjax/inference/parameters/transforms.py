@@ -37,15 +37,15 @@ class BoundsTransform(abc.ABC):
         bounded: whether any parameter has a bound. Most often none has, and the map is a scaling.
     """
 
-    lower: Float[np.ndarray, " unknowns"]
-    upper: Float[np.ndarray, " unknowns"]
-    scale: Float[np.ndarray, " unknowns"]
-    both: Bool[np.ndarray, " unknowns"]
-    one: Bool[np.ndarray, " unknowns"]
-    edge: Float[np.ndarray, " unknowns"]
-    inwards: Float[np.ndarray, " unknowns"]
-    width: Float[np.ndarray, " unknowns"]
-    slope: Float[np.ndarray, " unknowns"]
+    lower: Float[np.ndarray, " parameters"]
+    upper: Float[np.ndarray, " parameters"]
+    scale: Float[np.ndarray, " parameters"]
+    both: Bool[np.ndarray, " parameters"]
+    one: Bool[np.ndarray, " parameters"]
+    edge: Float[np.ndarray, " parameters"]
+    inwards: Float[np.ndarray, " parameters"]
+    width: Float[np.ndarray, " parameters"]
+    slope: Float[np.ndarray, " parameters"]
     bounded: bool
 
     @classmethod
@@ -92,7 +92,7 @@ class BoundsTransform(abc.ABC):
         vector = xp.where(self.both, between, xp.where(self.one, beside, point * self.scale))
         return xp.minimum(xp.maximum(vector, self.lower), self.upper)
 
-    def inverse(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
+    def inverse(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch parameters"]:
         """Return the unconstrained point of a vector, once it is `margin` scales off any bound."""
         least = margin * self.slope
         share = np.clip((vector - self.edge) / self.width, least, 1 - least)
@@ -176,7 +176,7 @@ class CentredBijector:
         return cls(Bijector.of(free_parameters), np.array(rows, int).reshape(-1, 3).T)
 
     @property
-    def scale(self) -> Float[np.ndarray, " unknowns"]:
+    def scale(self) -> Float[np.ndarray, " parameters"]:
         """The scale of each free parameter."""
         return self.transform.scale
 
@@ -193,7 +193,7 @@ class CentredBijector:
         vector[..., offset] = offsets
         return vector
 
-    def inverse(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch unknowns"]:
+    def inverse(self, vector: np.ndarray, margin: Any) -> Float[np.ndarray, "*batch parameters"]:
         """Return the unconstrained point of a vector, once it is `margin` scales off any bound."""
         offset, typical, spread = self.pools
         centred = np.array(vector)
@@ -201,7 +201,7 @@ class CentredBijector:
         centred[..., offset] = own / self.scale[typical]
         return self.transform.inverse(centred, margin)
 
-    def jacobian(self, point: np.ndarray) -> Float[np.ndarray, "unknowns unknowns"]:
+    def jacobian(self, point: np.ndarray) -> Float[np.ndarray, "parameters parameters"]:
         """Return the Jacobian of `forward`, by central differences."""
         steps = 1e-6 * np.eye(len(point))
         return (self.forward(point + steps) - self.forward(point - steps)).T / 2e-6

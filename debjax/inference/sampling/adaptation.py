@@ -1,6 +1,7 @@
 """Metropolis steps that learn the posterior's shape before NUTS runs. None of them is kept."""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -81,7 +82,7 @@ def adapt_proposals(
     size = len(target.problem.free_parameters)
     modes, covariance = _distinct_optima(target, optima)
     # Two groups of walkers keep two cores busy, and those in a group share SIMD lanes.
-    groups = max(-(-max(len(modes), _FEWEST_WALKERS) // target.batch_size), 2)
+    groups = max(math.ceil(max(len(modes), _FEWEST_WALKERS) / target.batch_size), 2)
     points = np.resize(modes, (groups * target.batch_size, size))
     components = min(2 + size, 16) + len(modes) - 1
     blocks = int(np.clip(size**2 // 10, 2, 30))

@@ -11,7 +11,7 @@ from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.programs import Vectors
 
-type Matrix = Float[np.ndarray, "unknowns unknowns"]
+type Matrix = Float[np.ndarray, "parameters parameters"]
 
 NORMAL_95 = 1.959964
 """So many standard deviations either way hold 95% of a normal distribution."""
@@ -24,33 +24,33 @@ class Sensitivities:
     """The model against the data, with its forward derivatives, at each of some vectors.
 
     Attributes:
-        places: for each series, the unknowns that bear on it.
+        places: for each series, the parameters that bear on it.
         slopes: for each series, the derivatives of its prediction and its `sd` by those.
         gradient: the slope of the log density.
-        prior: the prior's curvature, for each unknown.
+        prior: the prior's curvature, for each parameter.
     """
 
     problem: Problem
     evaluation: Evaluation
     places: list[Int[np.ndarray, " _own"]]
     slopes: list[Float[np.ndarray, "vectors 2 _points _own"]]
-    gradient: Float[np.ndarray, "vectors unknowns"]
-    prior: Float[np.ndarray, "vectors unknowns"]
+    gradient: Float[np.ndarray, "vectors parameters"]
+    prior: Float[np.ndarray, "vectors parameters"]
 
     def roots(self) -> Iterator[Float[np.ndarray, "vectors _rows _own"]]:
-        """For each series, matrices `R` whose information on its own unknowns is `R.T @ R`."""
+        """Give, for each series, matrices `R` whose information is `R.T @ R`."""
         problem, found = self.problem, self.evaluation
         for i, (series, slopes) in enumerate(zip(problem.observations, self.slopes, strict=True)):
             with np.errstate(all="ignore"):
                 pair = series.root_information(found.predicted[i], found.sd[i])
-                weights = np.stack(np.broadcast_arrays(*pair, found.sd[i])[:2], axis=1)
+                weights = np.stack([np.broadcast_to(x, found.sd[i].shape) for x in pair], axis=1)
                 if problem.counted:
                     weights = weights * series.by_point(problem.counted[i])
                 root = (weights[..., None] * slopes).reshape(len(slopes), -1, slopes.shape[-1])
             yield np.where(np.isfinite(root), root, 0.0)
 
-    def information(self) -> Float[np.ndarray, "vectors unknowns unknowns"]:
-        """Minus the expected curvature of the log density."""
+    def information(self) -> Float[np.ndarray, "vectors parameters parameters"]:
+        """Sum the Fisher information, which is minus the expected curvature of the log density."""
         total = self.prior[:, None] * np.eye(self.prior.shape[1])
         with np.errstate(all="ignore"):
             for own, root in zip(self.places, self.roots(), strict=True):
@@ -68,7 +68,7 @@ def sensitivities(problem: Problem, vectors: Vectors, threads: bool = True) -> S
             np.add.at(gradient.T, stack.places, np.moveaxis(totals, 0, -1))
     for series, place in zip(problem.observations, stacking.series, strict=True):
         stack, member, _ = stacking.experiments[series.experiment]
-        places.append(stacking.unknowns_of(series.experiment))
+        places.append(stacking.parameters_of(series.experiment))
         own.append(slopes.points[stack][:, member, :, place.points])
     prior = np.maximum(np.nan_to_num(-slopes.prior[:, 1]), 0)
     prior += problem.free_parameters.kink_curvature(np.asarray(vectors))
@@ -76,7 +76,7 @@ def sensitivities(problem: Problem, vectors: Vectors, threads: bool = True) -> S
 
 
 def directions(problem: Problem) -> int:
-    """The most unknowns that bear on one experiment, each of which costs a forward solve."""
+    """Count the most parameters that bear on one experiment. Each costs a forward solve."""
     return max(1, *(stack.places.shape[1] for stack in problem.stacking.stacks))
 
 
@@ -86,22 +86,22 @@ class FisherInformation:
 
     Attributes:
         roots: for each series, a matrix `R` whose information on the vector is `R.T @ R`.
-        prior: the prior's curvature, for each unknown.
+        prior: the prior's curvature, for each parameter.
         gradient: the slope of the log density.
-        scales: the unknowns' scales.
-        moves_prediction: which unknowns move a prediction, and not only a noise scale.
-        scale_estimated: whether any noise scale depends on an unknown.
+        scales: the parameters' scales.
+        moves_prediction: which parameters move a prediction, and not only a noise scale.
+        scale_estimated: whether any noise scale depends on a parameter.
     """
 
-    roots: list[Float[np.ndarray, "_rows unknowns"]]
-    prior: Float[np.ndarray, " unknowns"]
-    gradient: Float[np.ndarray, " unknowns"]
-    scales: Float[np.ndarray, " unknowns"]
+    roots: list[Float[np.ndarray, "_rows parameters"]]
+    prior: Float[np.ndarray, " parameters"]
+    gradient: Float[np.ndarray, " parameters"]
+    scales: Float[np.ndarray, " parameters"]
     moves_prediction: np.ndarray
     scale_estimated: bool
 
     def covariance(self, noise_factors: Sequence[float] = (), flat: float = _FLAT) -> Matrix:
-        """The inverse information, as if each series' `sd` were multiplied by its factor."""
+        """Invert the information, as if each series' `sd` were multiplied by its factor."""
         factors = noise_factors or [1.0] * len(self.roots)
         rows = [root / factor for root, factor in zip(self.roots, factors, strict=True)]
         rows += [np.diag(np.sqrt(self.prior)), np.diag(1 / (flat * self.scales))]
@@ -112,7 +112,7 @@ class FisherInformation:
 
 
 def fisher_information(problem: Problem, vector: Vector) -> FisherInformation:
-    """The shape of the log density at one vector."""
+    """Compute the Fisher information and the gradient at one vector."""
     found, size = sensitivities(problem, np.asarray(vector)[None]), len(problem.free_parameters)
     roots, moves = [], np.zeros((2, size), bool)
     for own, root, slopes in zip(found.places, found.roots(), found.slopes, strict=True):

@@ -13,6 +13,8 @@ from debjax.inference.uncertainty.propagate import INTERVAL, Linearised
 
 # An interval that reaches this many factors of e says only that the quantity is open.
 _WIDEST = 15
+# A value below this share of the largest has no relative error of its own.
+_NEGLIGIBLE = 1e-12
 
 
 def normal_intervals(
@@ -39,6 +41,18 @@ def normal_intervals(
     derived = np.where(positive & (values > 0), proportional, values + shifts)
     derived[1:, positive & (shifts[2] > _WIDEST * values)] = [[0], [np.inf]]
     return dict(zip(("estimate", "lower", "upper"), np.hstack([estimated, derived]), strict=True))
+
+
+def relative_bands(
+    values: Float[np.ndarray, "*shape"], derivatives: Float[np.ndarray, "*shape normals"]
+) -> Float[np.ndarray, "3 *shape"]:
+    """Stack positive values and the ends of their 95% intervals, taken on their logarithms.
+
+    The `derivatives` are by independent standard normals, as `Linearised.slopes` gives them.
+    """
+    relative = np.linalg.norm(derivatives, axis=-1) / (values + _NEGLIGIBLE * values.max())
+    shifts = np.multiply.outer([0, -NORMAL_95, NORMAL_95], relative)
+    return values * np.exp(np.minimum(shifts, 100))
 
 
 def posterior_intervals(

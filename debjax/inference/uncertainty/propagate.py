@@ -1,4 +1,4 @@
-"""Carrying what is known of the unknowns through any function of them."""
+"""Carrying what is known of the parameters through any function of them."""
 
 import abc
 import dataclasses
@@ -29,21 +29,21 @@ class Uncertainty(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def centre(self) -> Float[np.ndarray, " unknowns"]:
+    def centre(self) -> Float[np.ndarray, " parameters"]:
         """A typical vector."""
 
     @abc.abstractmethod
     def push(
         self, function: Function, problem: Problem, rng: np.random.Generator, *args: Any
     ) -> tuple[Any, Any]:
-        """The function's central values, and draws of them along a new leading axis.
+        """Give the function's central values, and draws of them along a new leading axis.
 
         Draws whose solve failed are NaN, and are left out of the central values.
         """
 
     @abc.abstractmethod
     def series(self, problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Pair, Pairs]]:
-        """As `push`, for the prediction and the `sd` of each of the problem's series in turn."""
+        """Give the central prediction and `sd` of each series in turn, and draws of both."""
 
     def above_zero(self, centre: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """Mend what `push` gave for a quantity that cannot be negative."""
@@ -54,10 +54,10 @@ class Uncertainty(abc.ABC):
 class Draws(Uncertainty):
     """Draws from a posterior. The central values are medians."""
 
-    vectors: Float[np.ndarray, "draws unknowns"]
+    vectors: Float[np.ndarray, "draws parameters"]
 
     @property
-    def centre(self) -> Float[np.ndarray, " unknowns"]:
+    def centre(self) -> Float[np.ndarray, " parameters"]:
         # The middle of a curved ridge may lie off it, so take the draw nearest the middle.
         offsets = (self.vectors - np.median(self.vectors, axis=0)) / (self.vectors.std(0) + 1e-300)
         return self.vectors[np.argmin((offsets**2).sum(axis=1))]
@@ -83,11 +83,11 @@ class Linearised(Uncertainty):
     The function is linearised, because a straight step along a curved ridge would leave it.
     """
 
-    vector: Float[np.ndarray, " unknowns"]
+    vector: Float[np.ndarray, " parameters"]
     covariance: Matrix
 
     @property
-    def centre(self) -> Float[np.ndarray, " unknowns"]:
+    def centre(self) -> Float[np.ndarray, " parameters"]:
         return self.vector
 
     @functools.cached_property
@@ -97,7 +97,7 @@ class Linearised(Uncertainty):
         return axes * np.sqrt(np.maximum(sizes, 0))
 
     def slopes(self, function: Function, problem: Problem, *args: Any) -> tuple[Any, Any]:
-        """The function's values, and their derivatives by those standard normals."""
+        """Give the function's values, and their derivatives by the standard normals of `root`."""
         root = self.root
         slopes, values = map_vectors(_with_slopes, problem, self.vector[None], function, *args)
         return jax.tree.map(lambda v: v[0], values), jax.tree.map(lambda s: s[0] @ root, slopes)
@@ -116,7 +116,7 @@ class Linearised(Uncertainty):
             centres = np.concatenate([found.evaluation.predicted[i], found.evaluation.sd[i]])
             yield centres, centres[:, None] + shifts[:, own] @ slopes[0].mT
 
-    def _normals(self, rng: np.random.Generator) -> Float[np.ndarray, "draws unknowns"]:
+    def _normals(self, rng: np.random.Generator) -> Float[np.ndarray, "draws parameters"]:
         normals = rng.standard_normal((_MOST_DRAWS, len(self.vector)))
         return np.concatenate([normals, -normals])
 
@@ -130,7 +130,7 @@ def _with_slopes(problem: Problem, vector: Vector, function: Function, *args: An
 
 
 def quantiles(draws: np.ndarray, shares: Any) -> np.ndarray:
-    """Quantiles along the first axis, over the draws that hold no NaN."""
+    """Take quantiles along the first axis, over the draws that hold no NaN."""
     sound = draws[~np.isnan(draws).reshape(len(draws), -1).any(axis=1)]
     if not len(sound):
         return np.full(np.shape(shares) + draws.shape[1:], np.nan)

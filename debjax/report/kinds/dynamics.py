@@ -50,9 +50,7 @@ class SteadyResult(Result):
     @property
     def equilibria(self) -> pd.DataFrame:
         """A row for each equilibrium, with each output, and whether it is `stable`."""
-        if "equilibria" not in self.tables:
-            return pd.DataFrame()
-        return self.tables["equilibria"].astype({"stable": bool})
+        return _typed(self.tables.get("equilibria"))
 
     @property
     def eigenvalues(self) -> list[np.ndarray]:
@@ -62,13 +60,13 @@ class SteadyResult(Result):
 
     @property
     def periods(self) -> list[float]:
-        """The period of each cycle, in the model's unit of time."""
+        """The period of each cycle, in the study's unit of time."""
         return [cycle["period"] for cycle in self.summary["cycles"]]
 
     @property
     def cycles(self) -> pd.DataFrame:
         """Each output over one period of each cycle, by its number `cycle` and the time `t`."""
-        return self.tables.get("cycles", pd.DataFrame())
+        return _typed(self.tables.get("cycles"))
 
 
 class BifurcationResult(Result):
@@ -88,17 +86,17 @@ class BifurcationResult(Result):
     @property
     def branches(self) -> pd.DataFrame:
         """The equilibria along one parameter, by `branch`, and whether each is `stable`."""
-        return self.tables.get("branches", pd.DataFrame())
+        return _typed(self.tables.get("branches"))
 
     @property
     def cycle_branches(self) -> pd.DataFrame:
         """The cycles along one parameter, with their `period`, ranges and Floquet multipliers."""
-        return self.tables.get("cycle_branches", pd.DataFrame())
+        return _typed(self.tables.get("cycle_branches"))
 
     @property
     def curves(self) -> pd.DataFrame:
         """The bifurcation curves in two parameters, by their `kind` and their number `curve`."""
-        return self.tables.get("bifurcation_curves", pd.DataFrame())
+        return _typed(self.tables.get("bifurcation_curves"))
 
     @property
     def regimes(self) -> pd.DataFrame:
@@ -146,3 +144,11 @@ class SweepResult(Result):
     def sensitivity(self) -> pd.DataFrame:
         """The Sobol indices of each result, `series`, by each `name`. Empty unless asked for."""
         return self.tables.get("sensitivity", pd.DataFrame())
+
+
+def _typed(table: pd.DataFrame | None) -> pd.DataFrame:
+    """Give flags and serial numbers their types, since a stored table has only floats."""
+    if table is None:
+        return pd.DataFrame()
+    types = {"stable": bool, "branch": int, "curve": int, "cycle": int}
+    return table.astype({name: kind for name, kind in types.items() if name in table})

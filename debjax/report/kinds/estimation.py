@@ -63,12 +63,12 @@ class EstimationResult(Result):
 
     @property
     def residuals(self) -> pd.DataFrame:
-        """A row for each measurement, except those of histograms.
+        """A row for each measurement, except those of histograms, in `tables["histograms"]`.
 
         The columns include its `series`, its `time`, the `observed` and `predicted` values, the
         noise's `sd`, and the `standardised` residual.
         """
-        return self._part(self.tables, "residuals")
+        return self.tables.get("residuals", pd.DataFrame())
 
     @property
     def curves(self) -> pd.DataFrame:
@@ -77,7 +77,7 @@ class EstimationResult(Result):
         The curve is `centre`, between `lower` and `upper`. New measurements should fall between
         `predictive_lower` and `predictive_upper`.
         """
-        return self._part(self.tables, "curves")
+        return self.tables.get("curves", pd.DataFrame())
 
     @property
     def vector(self) -> Float[np.ndarray, " parameters"]:
@@ -91,9 +91,10 @@ class EstimationResult(Result):
     def model(self) -> Model:
         """The model with its parameters at `vector`, for a study of one experiment.
 
-        A model holds no starting states, schedules or doses. Pass `initial` with it to
-        `simulate`. A parameter that changes with time has its value at the start. To repeat the
-        whole experiment, with bands, give `simulate` the result itself.
+        A model holds no starting states, schedules or doses. Pass `initial` with it to `simulate`.
+        A parameter that changes with time has its value at the start. One that a table of
+        conditions varies has the study's own value, or its default. To repeat the whole experiment,
+        with bands, give `simulate` the result itself.
         """
         return self.model_of(None)
 
@@ -150,7 +151,11 @@ class FitResult(EstimationResult):
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The covariance of `vector` in the normal approximation, labelled by `Study.names`."""
+        """The covariance of `vector` in the normal approximation, labelled by `Study.names`.
+
+        It is of the logarithms of the positive parameters. If a noise scale was estimated, it has
+        been widened so that 1.96 standard deviations make Student's 95% interval.
+        """
         stored = self.arrays["fit"].dataset
         names = stored["parameter"].values
         return pd.DataFrame(stored["covariance"].values, index=names, columns=names)

@@ -13,7 +13,7 @@ from debjax.inference.experiment import Experiment
 from debjax.inference.likelihood.censored_and_correlated import Autocorrelated, Censored, Weighted
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS, CountObservation
 from debjax.inference.likelihood.histograms import Counts, Heights, Histograms
-from debjax.inference.likelihood.multinomial import COUNTINGS
+from debjax.inference.likelihood.multinomial import HISTOGRAM_DISTRIBUTIONS
 from debjax.inference.likelihood.noise import NOISES
 from debjax.inference.likelihood.observation import Observation
 from debjax.models.protocol import distribution_grids
@@ -34,7 +34,7 @@ def observation(
     observes = series.observes if bins else series.observes.with_shapes(resolved.shapes)
     scale = sd or parse_formula("1")
     scale = scale if share is None else _with_relative(scale, share, observes)
-    noise = {**NOISES, **COUNT_DISTRIBUTIONS, **COUNTINGS}[keys.noise]
+    noise = {**NOISES, **COUNT_DISTRIBUTIONS, **HISTOGRAM_DISTRIBUTIONS}[keys.noise]
     if keys.degrees_of_freedom is not None:
         noise = dataclasses.replace(noise, freedom=keys.degrees_of_freedom)
     ones = np.ones(len(series.values))
@@ -64,7 +64,7 @@ def observation(
     if bins is None:
         return Observation(*shared, **placed)
     shared += (bins.instrument, bins.lower, bins.upper, *Histograms.layout(series.times))
-    if keys.noise in COUNTINGS:
+    if keys.noise in HISTOGRAM_DISTRIBUTIONS:
         return Counts(*shared, **placed)
     spans = bins.upper - bins.lower if keys.density else ones
     return Heights(*shared, spans, **placed)  # pyright: ignore[reportCallIssue]

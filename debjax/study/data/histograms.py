@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from debjax.errors import InputError
 from debjax.formulas import Formula, parse_formula
 from debjax.inference.likelihood.histograms import EDGE, Instrument
-from debjax.inference.likelihood.multinomial import COUNTINGS
+from debjax.inference.likelihood.multinomial import HISTOGRAM_DISTRIBUTIONS
 from debjax.simulation.varying import SIZE
 from debjax.study.locations import at
 from debjax.study.spec.schema import SeriesKeys
@@ -67,7 +67,7 @@ def read_instrument(keys: SeriesKeys) -> Instrument:
         )
     if isinstance(keys.background, float) and not 0 <= keys.background < 1:
         raise InputError(f"background is a share, from 0 to below 1, not {keys.background:g}.")
-    if keys.weight is not None and keys.noise in COUNTINGS:
+    if keys.weight is not None and keys.noise in HISTOGRAM_DISTRIBUTIONS:
         raise InputError('weighted values are not counts. Use noise = "normal" or "lognormal".')
     threshold = np.asarray(-np.inf if keys.threshold is None else keys.threshold)
     background = formula("background", keys.background, str(_BACKGROUND))
@@ -131,7 +131,7 @@ def _require_suited_to_noise(
     keys: SeriesKeys, bins: CheckedBins, kept: np.ndarray, places: list[str]
 ) -> None:
     """Check that the `kept` bins hold the kind of value that the series' noise describes."""
-    if keys.noise not in COUNTINGS:
+    if keys.noise not in HISTOGRAM_DISTRIBUTIONS:
         widths = (bins.upper - bins.lower)[kept]
         if keys.density is None and np.ptp(widths) > 0.01 * widths.max():
             raise InputError(

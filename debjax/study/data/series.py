@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from debjax.errors import InputError
 from debjax.formulas import Formula, parse_formula
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
-from debjax.inference.likelihood.multinomial import COUNTINGS
+from debjax.inference.likelihood.multinomial import HISTOGRAM_DISTRIBUTIONS
 from debjax.inference.likelihood.noise import NOISES
 from debjax.study.data.conditions import Conditions, select_cases
 from debjax.study.data.conversion import factor
@@ -201,7 +201,7 @@ def _checked_keys(keys: SeriesKeys) -> SeriesKeys:
     if len(untimed) > 1:
         raise InputError("a trial with a duration does not settle. Remove one of the two keys.")
     misplaced = [key for key in HISTOGRAM_KEYS if key in given]
-    if keys.noise in COUNTINGS:
+    if keys.noise in HISTOGRAM_DISTRIBUTIONS:
         misplaced.append(f"{keys.noise} noise")
     if misplaced and not keys.bins:
         raise InputError(

@@ -6,7 +6,7 @@ import numpy as np
 
 from debjax.errors import InputError, require_known
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS, DISPERSED_FORMS
-from debjax.inference.likelihood.multinomial import COUNTINGS
+from debjax.inference.likelihood.multinomial import HISTOGRAM_DISTRIBUTIONS
 from debjax.inference.likelihood.noise import NOISES
 from debjax.study.spec.schema import SeriesKeys
 from debjax.support.findings import listed
@@ -17,7 +17,7 @@ NOISE_SETTINGS = ("sd", "relative_sd", "correlation_time")
 NOISE_PREFIXES = tuple(f"{key}." for key in (*NOISE_SETTINGS, "process_noise"))
 
 _STUDENT = ("student-t", "log-student-t")
-_NOT_FOR_HISTOGRAMS = (*COUNT_DISTRIBUTIONS, *_STUDENT, "laplace", "log-laplace")
+_FOR_HISTOGRAMS = ("normal", "lognormal", *HISTOGRAM_DISTRIBUTIONS)
 # The noise models that take each key.
 _TAKEN_BY = {
     "errors": tuple(NOISES),
@@ -37,9 +37,11 @@ def has_sd(keys: SeriesKeys) -> bool:
 
 def require_suited(keys: SeriesKeys) -> None:
     """Raise an `InputError` unless the keys of the noise go together."""
-    require_known(keys.noise, [*NOISES, *COUNT_DISTRIBUTIONS, *COUNTINGS], "noise model")
+    require_known(
+        keys.noise, [*NOISES, *COUNT_DISTRIBUTIONS, *HISTOGRAM_DISTRIBUTIONS], "noise model"
+    )
     given = [key for key in _TAKEN_BY if getattr(keys, key) is not None]
-    if keys.bins and (given or keys.noise in _NOT_FOR_HISTOGRAMS):
+    if keys.bins and (given or keys.noise not in _FOR_HISTOGRAMS):
         what = given[0] if given else f"{keys.noise} noise"
         raise InputError(f"{what} is not for histograms. Remove it.")
     for key in given:

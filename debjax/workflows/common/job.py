@@ -27,7 +27,8 @@ from debjax.workflows.common.inputs import recorded_inputs
 from debjax.workflows.common.parts import ResultParts
 
 _PACKAGES = ("debjax", "jax", "diffrax", "equinox", "optax", "optimistix", "numpyro", "arviz")
-# Every table and array that a result may save. A user's own file of such a name is never replaced.
+# The tables and arrays that a job may save. A folder in which the user has a file of such a name
+# is refused before the work begins, and not only when the result is saved.
 _TABLES = (
     "estimates",
     "correlations",

@@ -32,7 +32,7 @@ from debjax.workflows.common.verdict import headline
 from debjax.workflows.equilibria import branch_tables
 from debjax.workflows.equilibria.regime_tables import regime_parts
 from debjax.workflows.equilibria.resolution import check_points
-from debjax.workflows.equilibria.setup import Held, continuum, hold
+from debjax.workflows.equilibria.setup import ConstantCulture, continuum, hold
 
 # The fewest and the most places along a range at which equilibria are searched for.
 _SEARCHES = (3, 12)
@@ -91,7 +91,9 @@ def bifurcate(
         return job.finish(BifurcationResult, parts)
 
 
-def _analysed(held: Held, draws: int, rng: np.random.Generator, progress: Progress) -> ResultParts:
+def _analysed(
+    held: ConstantCulture, draws: int, rng: np.random.Generator, progress: Progress
+) -> ResultParts:
     varied, finder = [axis.name for axis in held.axes], EquilibriumFinder(held.faces, rng)
     parts = ResultParts(
         fields={
@@ -135,7 +137,9 @@ def _analysed(held: Held, draws: int, rng: np.random.Generator, progress: Progre
     return parts
 
 
-def _follow_branches(held: Held, finder: EquilibriumFinder, progress: Progress) -> Branches:
+def _follow_branches(
+    held: ConstantCulture, finder: EquilibriumFinder, progress: Progress
+) -> Branches:
     branches, (axis,) = Branches(finder, Cut(0, (0.0,))), held.axes
     progress("Following branches", 0.0, "equilibria")
     cost = held.faces.problem.size * len(held.faces.all)
@@ -146,7 +150,7 @@ def _follow_branches(held: Held, finder: EquilibriumFinder, progress: Progress) 
     return branches
 
 
-def _branch_parts(held: Held, branches: Branches) -> ResultParts:
+def _branch_parts(held: ConstantCulture, branches: Branches) -> ResultParts:
     """Describe the branches and the bifurcation points in one parameter."""
     points = distinct(branches.points)
     parts = ResultParts(findings=check_points(held, points))
@@ -163,7 +167,7 @@ def _branch_parts(held: Held, branches: Branches) -> ResultParts:
     return parts
 
 
-def _diagram_parts(held: Held, diagram: Diagram) -> ResultParts:
+def _diagram_parts(held: ConstantCulture, diagram: Diagram) -> ResultParts:
     """Describe the curves in two parameters, and the regions between them."""
     problem, regions, parts = held.faces.problem, find_regions(diagram), ResultParts()
     values = {a.name: a.value(v) for a, v in zip(problem.axes, regions.coordinates, strict=True)}
@@ -191,7 +195,7 @@ def _diagram_parts(held: Held, diagram: Diagram) -> ResultParts:
     return parts
 
 
-def _unfinished(held: Held, gaps: Sequence[Gap]) -> ResultParts:
+def _unfinished(held: ConstantCulture, gaps: Sequence[Gap]) -> ResultParts:
     """List the branches and curves that could not be followed to their ends."""
     problem = held.faces.problem
     entries = [{"what": gap.what, "at": problem.at(gap.place), "why": gap.why} for gap in gaps]

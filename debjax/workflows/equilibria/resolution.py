@@ -13,12 +13,12 @@ from debjax.dynamics.equilibria.search import Equilibrium, approached
 from debjax.dynamics.problem import ContinuationProblem
 from debjax.inference.diagnostics.grid import MOST_SPILL
 from debjax.support.findings import Finding
-from debjax.workflows.equilibria.setup import Held
+from debjax.workflows.equilibria.setup import ConstantCulture
 
 _MOST_CHANGE = 0.02
 
 
-def check_equilibria(held: Held, found: Sequence[Equilibrium]) -> list[Finding]:
+def check_equilibria(held: ConstantCulture, found: Sequence[Equilibrium]) -> list[Finding]:
     """Solve again with each cell cut in two, and compare the states and the stability."""
     findings = []
     for number, equilibrium in enumerate(found, 1):
@@ -48,7 +48,7 @@ def check_equilibria(held: Held, found: Sequence[Equilibrium]) -> list[Finding]:
     return findings
 
 
-def check_points(held: Held, points: Sequence[SpecialPoint]) -> list[Finding]:
+def check_points(held: ConstantCulture, points: Sequence[SpecialPoint]) -> list[Finding]:
     """Locate each bifurcation point of one parameter again, with each cell cut in two."""
     findings, (axis,) = [], held.axes
     for one in (one for one in points if one.locus is not None and _has_cells(one.face)):

@@ -27,7 +27,7 @@ from debjax.workflows.common.targets import Target
 
 
 @dataclasses.dataclass(frozen=True)
-class Held:
+class ConstantCulture:
     """One experiment of a target, with the `axes` free and all else constant."""
 
     target: Target
@@ -78,7 +78,7 @@ class Held:
         return problem
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
-        """Give those numbers for each of some draws, if the target is a posterior."""
+        """Give the model's constants for each of some draws, if the target is a posterior."""
         uncertainty, problem = self.target.uncertainty(), self.faces.problem
         if not isinstance(uncertainty, Draws) or len(uncertainty.vectors) < 2 or not count:
             return None
@@ -90,7 +90,7 @@ class Held:
         return rows
 
     def covariance(self) -> np.ndarray | None:
-        """Give their covariance, if the target is a fit, or a posterior too slow to survey."""
+        """Give the constants' covariance, for a fit or for a posterior too slow to survey."""
         uncertainty, problem = self.target.uncertainty(), self.faces.problem
         if problem.is_large and (rows := self.draws(4000, np.random.default_rng(0))) is not None:
             return np.cov((rows - rows[0]).T)
@@ -123,7 +123,7 @@ class Held:
 
 def hold(
     target: Target, experiment: str | None, ranges: Mapping[str, Any]
-) -> tuple[Held, list[Finding]]:
+) -> tuple[ConstantCulture, list[Finding]]:
     """Check that the target can have equilibria, and that it can take these ranges."""
     axes = tuple(
         ContinuationParameter(name, *rising_range(ends, name)) for name, ends in ranges.items()
@@ -133,7 +133,7 @@ def hold(
             target.changed({axis.name: float(axis.value(axis.ends[end])) for axis in axes})
         target = target.changed({axis.name: float(axis.value(axis.spread(1)[0])) for axis in axes})
     index, findings = target.experiment(experiment)
-    held, source = Held(target, index, axes), target.compiled.raw.source
+    held, source = ConstantCulture(target, index, axes), target.compiled.raw.source
     chosen = held.experiment
     for axis in axes:
         if axis.name not in chosen.fixed:
@@ -174,6 +174,11 @@ def complex_pairs(numbers: np.ndarray) -> list[list[float]]:
 
 
 def _is_autonomous(problem: ContinuationProblem) -> Array:
+    """Say whether the rates are the same at many times, at a state near the start.
+
+    The state is moved off the start, where a rate may happen to be 0. The times are unevenly
+    spaced and irrational, so that a periodic rate cannot be the same at them all.
+    """
     autonomous = problem.build(jnp.asarray(problem.constants))
     system, y = (
         autonomous.system,

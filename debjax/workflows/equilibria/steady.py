@@ -31,7 +31,7 @@ from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.equilibria.resolution import check_equilibria
-from debjax.workflows.equilibria.setup import Held, complex_pairs, continuum, hold
+from debjax.workflows.equilibria.setup import ConstantCulture, complex_pairs, continuum, hold
 
 _MOST_EIGENVALUES = 40
 
@@ -120,7 +120,9 @@ def steady(
     return job.finish(SteadyResult, ResultParts(words, findings, fields, tables))
 
 
-def _equilibrium(held: Held, equilibrium: Equilibrium, rows: np.ndarray | None) -> dict[str, Any]:
+def _equilibrium(
+    held: ConstantCulture, equilibrium: Equilibrium, rows: np.ndarray | None
+) -> dict[str, Any]:
     """Describe an equilibrium, with intervals if there are `rows` of a posterior's constants."""
     face, roots = equilibrium.face, equilibrium.spectrum
     entry = {

@@ -117,7 +117,7 @@ def _with_finding(named: Mapping[str, Result], code: str) -> list[str]:
 def _obstacle(named: Mapping[str, Result]) -> str | None:
     """A comparison has the backend of its results. One that names none was made by XLA."""
     others = [name for name, result in named.items() if result.summary.get("backend") != "llvm"]
-    return f"it made {listed(others)}" if others else None
+    return f"XLA compiled the solves of {listed(others)}" if others else None
 
 
 def _opened(results: Any) -> dict[str, Result]:

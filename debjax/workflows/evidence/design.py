@@ -36,7 +36,7 @@ from debjax.workflows.fitting.estimates import estimated_formula
 from debjax.workflows.fitting.fit import run_fit
 from debjax.workflows.prediction.predict import run_times
 
-# A study that has not been fitted is, from this many starts.
+# A study is first fitted from this many starts, unless the target is a result already.
 _STARTS = 16
 _MOST_TIMES = 2000
 _MOST_STEPS = 12
@@ -184,8 +184,12 @@ def _stepped(
         points = {k: [[t0 + i, ends[end]] for i in range(steps)] for k, ends in ranges.items()}
         changes = {**values, **{name: {"steps": rows} for name, rows in points.items()}}
         problem = target.changed({prefix + name: x for name, x in changes.items()}).compiled.problem
-    if lost := sorted({*compiled.problem.free_parameters.names} ^ {*problem.free_parameters.names}):
-        raise InputError(f"{listed(lost)} cannot be both estimated and set. Choose other names.")
+    if mismatched := sorted(
+        {*compiled.problem.free_parameters.names} ^ {*problem.free_parameters.names}
+    ):
+        raise InputError(
+            f"{listed(mismatched)} cannot be both estimated and set. Choose other names."
+        )
     experiments = list(problem.experiments)
     known = {name: as_float(number(value, name)) for name, value in starts.items()}
     experiments[index] = experiments[index].setting(known)

@@ -138,9 +138,8 @@ def _estimates(compiled: CompiledStudy, best: BestFit, uncertainty: Linearised) 
     quantities, parameters = compiled.reported[0], compiled.parsed.model.parameters()
     signed = {name for name, parameter in parameters.items() if parameter.domain.lower < 0}
     # A name of the user's own has no label, and may have either sign.
-    positive = np.array(
-        [q.local in compiled.model_labels.keys() - signed for q in quantities], bool
-    )
+    never_negative = compiled.model_labels.keys() - signed
+    positive = np.array([quantity.local in never_negative for quantity in quantities], bool)
     intervals = normal_intervals(compiled.problem, uncertainty, quantities, positive)
     table = estimate_table(compiled, best.findings, intervals)
     table.loc[(table["kind"] == "derived") & np.isinf(table["upper"]), "note"] = NOT_DETERMINED

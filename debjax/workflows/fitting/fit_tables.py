@@ -1,5 +1,6 @@
 """The model beside the data, as tables."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -80,7 +81,9 @@ def _bands(
     """Give 95% bands for the curve and for new measurements, unless there is only one draw."""
     if len(curves) == 1:
         return {}
-    repeats = [np.repeat(draws, -(-_MEASUREMENTS // len(draws)), axis=0) for draws in (curves, sds)]
+    repeats = [
+        np.repeat(draws, math.ceil(_MEASUREMENTS / len(draws)), axis=0) for draws in (curves, sds)
+    ]
     # One error for all times of a draw keeps the band's edges smooth.
     shares = (rng.permutation(len(repeats[0])) + 0.5) / len(repeats[0])
     measured = observation.quantile(shares[:, None], *repeats)
@@ -109,7 +112,8 @@ def _where(
     """Give the time or the conditions of each measurement, or of each place on the `curve`."""
     if observation.timed:
         return {"time": observation.times if curve is None else curve}
-    rows, time = observation.places if curve is None else curve, np.nan
+    rows = observation.places if curve is None else curve
+    time = np.nan
     if isinstance(observation, Histograms):
         rows, time = rows[observation.which], observation.times
     names = (name.removeprefix(INITIAL) for name in conditions_of(problem, observation).names)

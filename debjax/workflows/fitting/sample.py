@@ -117,7 +117,9 @@ def run_sample(
     settings = dataclasses.replace(settings, choose_tolerance=not chosen)
     with progress_display(progress) as show:
         job.adopt(with_roughness(job.compiled, show, pools=False)[0])
-        checkpoint = job.out and Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
+        checkpoint = None
+        if job.out is not None:
+            checkpoint = Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
         sampled = posterior(
             job.compiled.problem, job.compiled.reported[0], settings, checkpoint, show
         )

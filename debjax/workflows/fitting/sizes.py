@@ -28,7 +28,7 @@ def model_sizes(
 ) -> dict[str, xr.DataTree]:
     """Gather the model's distributions, on its own grids. There is nothing if it has none."""
     groups = {}
-    for name in filter(distributions.__contains__, distribution_names(compiled.parsed.model)):
+    for name in [k for k in distribution_names(compiled.parsed.model) if k in distributions]:
         n, label = distributions[name], compiled.model_labels[name]
         density = np.asarray(n.counts) / np.diff(n.grid.edges)
         groups[name] = _group(

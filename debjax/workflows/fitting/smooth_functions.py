@@ -30,7 +30,8 @@ def with_roughness(
 ) -> tuple[CompiledStudy, np.ndarray | None]:
     """Choose each roughness that the study leaves open, by empirical Bayes, and write it in.
 
-    With `pools`, so is each spread between experiments, which has no meaningful best fit either.
+    With `pools`, each spread of a parameter between experiments is chosen in the same way, since
+    its joint best fit would be 0.
 
     Returns:
         The study, and its best vector if anything had to be chosen.

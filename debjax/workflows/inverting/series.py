@@ -10,7 +10,7 @@ import pandas as pd
 
 from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Problem
-from debjax.inference.uncertainty.fisher import NORMAL_95
+from debjax.inference.uncertainty.intervals import relative_bands
 from debjax.inference.uncertainty.propagate import Linearised
 from debjax.report.kinds import InversionResult
 from debjax.report.numbers import estimate_and_interval
@@ -26,8 +26,6 @@ from debjax.workflows.fitting.fit import run_fit
 
 _STARTS = 4
 _TIMES = 241
-# A rate below this share of the largest has no relative error of its own.
-_NEGLIGIBLE = 1e-12
 _RATES = ("division_rate", "growth_rate", "loss_rate")
 
 
@@ -50,18 +48,17 @@ def invert_series(
 
     def extend(problem: Problem, uncertainty: Linearised) -> ResultParts:
         times = span(problem, 0, _TIMES)
-        rates, slopes = uncertainty.slopes(_rates, problem, times)
-        relative = np.linalg.norm(slopes, axis=-1) / (rates + _NEGLIGIBLE * rates.max())
-        shifts = np.array([0, -NORMAL_95, NORMAL_95])[:, None, None]
-        estimates = rates * np.exp(np.minimum(shifts * relative, 100))
+        bands = relative_bands(*uncertainty.slopes(_rates, problem, times))
+        over_time, means = bands[..., :-1], bands[..., -1]
         table, fields = pd.DataFrame({"time": times}), {}
-        for name, rows in zip(_RATES, estimates.swapaxes(0, 1), strict=True):
-            table[[name, f"{name}_lower", f"{name}_upper"]] = rows[:, :-1].T
+        for i, name in enumerate(_RATES):
+            table[[name, f"{name}_lower", f"{name}_upper"]] = over_time[:, i].T
             fields[f"mean_{name}"] = dict(
-                zip(("estimate", "lower", "upper"), rows[:, -1], strict=True)
+                zip(("estimate", "lower", "upper"), means[:, i], strict=True)
             )
-        mean, interval = estimate_and_interval(*estimates[:, 0, -1])
-        daily = f", or {24 * estimates[0, 0, -1]:.3g} a day" if unit == "h" else ""
+        division = means[:, _RATES.index("division_rate")]
+        mean, interval = estimate_and_interval(*division)
+        daily = f", or {24 * division[0]:.3g} a day" if unit == "h" else ""
         sentence = (
             f"On average a cell divides at the rate {mean} ({interval}) per "
             f"{unit or 'unit of time'}{daily}. This comes from the shapes of the histograms alone, "

@@ -92,7 +92,7 @@ def reduce(
     watched = watched.with_integrator(full.problem.integrator)
     solve = functools.partial(solve_one, watched, vector, index)
     run, t0 = solve(times), float(watched.experiments[index].t0)
-    findings += full.findings
+    findings += opened.inherited() + full.findings
     breakdown, last = None, len(times)
     if run.status and not full.run.status:
         if not model.fast:
@@ -129,7 +129,7 @@ def reduce(
         "fast": model.fast,
         "slow": [name for name in model.states() if name not in model.guides],
         **measured,
-        "breakdown": breakdown and dataclasses.asdict(breakdown),
+        "breakdown": None if breakdown is None else dataclasses.asdict(breakdown),
         "states": states,
         "labels": {name: dataclasses.asdict(labels[name]) for name in states},
         "tolerance": watched.integrator.tolerance,

@@ -47,7 +47,7 @@ def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int
     if arrays := list(compiled.parsed.shapes):
         raise InputError(
             f'init writes no study for a model with arrays, and "{arrays[0]}" is one. Write the '
-            "study by hand, as docs/study.md shows under Arrays."
+            "study by hand, as the manual shows under Arrays."
         )
     sizes = distribution_names(compiled.parsed.model)[:1] if compiled.problem.has_grid else []
     paths = [folder / name for name in ((DATA, SIZES, STUDY) if sizes else (DATA, STUDY))]
