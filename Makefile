@@ -13,7 +13,7 @@ CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 demo: .venv/installed
 	$(BIN)/debjax demo
 
-test: lint
+test: lint manual
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not long"
 
 lint: .venv/installed-for-tests
@@ -29,9 +29,9 @@ notebooks: .venv/installed
 	$(INSTALL) ".[notebooks]"
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
-manual: .venv/installed
-	$(INSTALL) ".[manual]"
-	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/manual
+# Sphinx warns only of the pages that it reads, so it is made to read them all.
+manual: .venv/installed-for-tests
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/manual
 
 # For a part of it: make bench BENCH="dent fit"
 bench: .venv-bench/installed
