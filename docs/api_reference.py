@@ -9,6 +9,7 @@ import os
 import re
 import types
 import typing
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,10 +18,15 @@ import numpy as np
 from sphinx.application import Sphinx
 
 import debjax
+from debjax.models.chains.level import Level
+from debjax.models.chains.uptake import Uptake
+from debjax.models.chains.vessels import Vessel
 
 _PUBLIC_CLASSES = {
     value: name for name in debjax.__all__ if inspect.isclass(value := getattr(debjax, name))
 }
+# These bases are not exported, so their members are listed under one public subclass each.
+_LISTED_UNDER = {Level: debjax.Monod, Uptake: debjax.HollingI, Vessel: debjax.Chemostat}
 _ARRAY_LIKE = set(typing.get_args(jaxtyping.ArrayLike))
 _PLAIN_NAMES = {
     type(None): "None",
@@ -61,8 +67,8 @@ def describe(annotation: Any) -> str:
 def _describe_union(members: tuple[Any, ...]) -> str:
     words = [describe(member) for member in members]
     if set(members) >= _ARRAY_LIKE:
-        others = [describe(member) for member in members if member not in _ARRAY_LIKE]
-        words = ["float", "array", *others]
+        others = [one for one in members if one not in {*_ARRAY_LIKE, Sequence[float]}]
+        words = ["float", "array", *map(describe, others)]
     return " or ".join(dict.fromkeys(words))
 
 
@@ -73,7 +79,8 @@ def _describe_array(annotation: Any) -> str:
         return f"{kind}scalar"
     if axes == ["..."]:
         return f"{kind}array"
-    return f"{kind}array of shape ``({', '.join(axes)})``"
+    shape = f"{axes[0]}," if len(axes) == 1 else ", ".join(axes)
+    return f"{kind}array of shape ``({shape})``"
 
 
 def _field_types(cls: type) -> dict[str, Any]:
@@ -115,7 +122,7 @@ def add_types(app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: 
                 fields.append(f":rtype: {describe(annotation)}")
         elif argument in documented:
             fields.append(f":type {argument}: {describe(annotation)}")
-        elif what != "class":
+        elif what != "class" and annotation is not Any:
             fields += [f":param {argument}:", f":type {argument}: {describe(annotation)}"]
     if attributes:
         known = _field_types(obj)
@@ -129,33 +136,70 @@ def _add_fields(lines: list[str], fields: list[str]) -> None:
     lines[end:end] = ["", *fields, ""]
 
 
+def _listed_under(cls: type) -> type | None:
+    """Find the public class whose entry lists the members that this class shares with it."""
+    for base in cls.__mro__[1:]:
+        if base in _PUBLIC_CLASSES:
+            return base
+    if cls is debjax.Population:  # users subclass it, so its own entry is complete
+        return None
+    for base, relative in _LISTED_UNDER.items():
+        if issubclass(cls, base) and cls is not relative:
+            return relative
+    return None
+
+
+def keep_colons(
+    app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]
+) -> None:
+    """Stop napoleon from taking the words before a colon for the type of a property."""
+    if what in ("property", "attribute") and lines and lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
 def link_classes(
     app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]
 ) -> None:
-    """Link the public classes that a docstring names, and say which one a class inherits from."""
+    """Link the public classes that a docstring names, and say where its other members are."""
     lines[:] = [_CLASS_IN_TEXT.sub(r":class:`~debjax.\1`", line) for line in lines]
-    if what == "class":
-        base = next((one for one in obj.__mro__[1:] if one in _PUBLIC_CLASSES), None)
-        if base is not None:
-            lines[:0] = [f"*Also has the members of* {describe(base)}.", ""]
+    if what == "class" and (relative := _listed_under(obj)) is not None:
+        lines += ["", f"*Its inherited members are described under* {describe(relative)}.", ""]
 
 
 def skip_member(
     app: Sphinx, what: str, name: str, obj: Any, skip: bool, options: Any
 ) -> bool | None:
-    """Leave out what a class has from another library, or from a base with its own entry."""
+    """Leave out what a class has from another library, and what another entry says already."""
     cls = getattr(debjax, app.env.current_document.autodoc_class)
     owner = next((base for base in cls.__mro__ if name in vars(base)), cls)
-    if not owner.__module__.startswith("debjax."):
+    if not owner.__module__.startswith("debjax.") or inspect.isclass(obj):
         return True
-    if any(issubclass(base, owner) for base in cls.__mro__[1:] if base in _PUBLIC_CLASSES):
+    relative = _listed_under(cls)
+    if relative is not None and _member_docstring(cls, name) == _member_docstring(relative, name):
         return True
     return None
 
 
+def _member_docstring(cls: type, name: str) -> str | None:
+    """Give a member's own docstring, or else that of the nearest member that it overrides."""
+    members = (vars(base)[name] for base in cls.__mro__ if name in vars(base))
+    return next((member.__doc__ for member in members if member.__doc__), None)
+
+
+def hide_constructor(
+    app: Sphinx, what: str, name: str, obj: Any, *rest: Any
+) -> tuple[str, None] | None:
+    """Show no arguments for a result, since only the analyses and `load` make one."""
+    if what == "class" and issubclass(obj, debjax.Result):
+        return "", None
+    return None
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
-    """Connect the handlers. Those for docstrings run after napoleon's, whose priority is 500."""
-    app.connect("autodoc-process-docstring", link_classes, priority=600)
-    app.connect("autodoc-process-docstring", add_types, priority=700)
+    """Connect the handlers. napoleon's handler of docstrings has the priority 500."""
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)
+    app.connect("autodoc-process-docstring", link_classes, priority=700)
+    app.connect("autodoc-process-docstring", add_types, priority=600)
+    app.connect("autodoc-process-signature", hide_constructor)
     app.connect("autodoc-skip-member", skip_member)
     return {"parallel_read_safe": True}

@@ -24,7 +24,7 @@ myst_heading_anchors = 4
 
 default_role = "code"  # docstrings put code between single backticks
 add_module_names = False
-autodoc_member_order = "groupwise"
+autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # api_reference.py writes each type beside its description
 autodoc_preserve_defaults = True
 autodoc_default_options = {"members": True, "inherited-members": True}

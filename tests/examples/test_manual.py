@@ -41,9 +41,9 @@ def blocks(page, language):
 def check_the_python_tutorial(scope):
     assert not scope["prediction"].in_doubt
     assert Path("fit.png").stat().st_size > 0
-    # The noise has a standard deviation of 1.
-    assert np.abs(scope["fitted_run"].outputs["x1"] - scope["counts"]["mg"].values).max() < 3
-    assert np.mean(scope["final_biomass"]) == pytest.approx(29.4, abs=2)
+    predicted = scope["fit"].residuals["predicted"]
+    np.testing.assert_allclose(scope["fitted_run"].outputs["x1"], predicted, rtol=1e-4)
+    assert np.mean(scope["final_biomass"]) == pytest.approx(29.4, abs=2)  # the last measurement
     assert np.std(scope["final_biomass"]) > 0
 
 
@@ -73,7 +73,13 @@ def small_cluster(monkeypatch):
     class Cluster(distributed.LocalCluster):
         def __init__(self, **resources):
             super().__init__(
-                n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None
+                n_workers=1,
+                threads_per_worker=1,
+                processes=False,
+                protocol="tcp://",
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
             )
 
         def scale(self, *arguments, jobs=None, **options):
