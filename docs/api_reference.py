@@ -163,7 +163,7 @@ def link_classes(
     """Link the public classes that a docstring names, and say where its other members are."""
     lines[:] = [_CLASS_IN_TEXT.sub(r":class:`~debjax.\1`", line) for line in lines]
     if what == "class" and (relative := _listed_under(obj)) is not None:
-        lines += ["", f"*Its inherited members are described under* {describe(relative)}.", ""]
+        lines += ["", f"*Its other members are described under* {describe(relative)}.", ""]
 
 
 def skip_member(

@@ -28,6 +28,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # api_reference.py writes each type beside its description
 autodoc_preserve_defaults = True
 autodoc_default_options = {"members": True, "inherited-members": True}
+napoleon_numpy_docstring = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
