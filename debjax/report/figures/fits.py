@@ -140,7 +140,7 @@ def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
         label = summary["labels"][name]
         columns = [name]
         if name not in ordered:  # an array has a column for each element
-            columns = [k for k in ordered if k.startswith(f"{name}[") and k.endswith("]")]
+            columns = [k for k in ordered.columns if k.startswith(f"{name}[") and k.endswith("]")]
         values = ordered[columns].to_numpy().ravel()
         style, colour = "-" if len(table) > 20 else "o-", MODEL if len(columns) == 1 else None
         for column in columns:
