@@ -126,7 +126,7 @@ def test_the_report_needs_no_other_file_and_starts_with_the_verdict(saved):
     page = (saved / "report.html").read_text(encoding="utf-8")
     sections = re.findall("<h2>(.*?)</h2>", page)
     assert sections[:5] == [
-        "StepDiagnostics",
+        "Verdict",
         "Data and model",
         "Residuals",
         "Estimates",

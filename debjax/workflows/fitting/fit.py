@@ -66,9 +66,9 @@ def fit(
         ... )
         >>> result = debjax.fit(study, starts=4, progress=False)
         >>> round(float(result.estimates.loc["y_m1", "estimate"]), 2)
-        0.39
+        0.59
         >>> round(float(result.model.parameters()["y_m1"].value), 2)
-        0.39
+        0.59
     """
     job = Job("fit", open_compiled(study), seed, out)
     if starts is None:

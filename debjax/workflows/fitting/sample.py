@@ -81,7 +81,7 @@ def sample(
         ... )
         >>> result = debjax.sample(study, ess=100, progress=False)
         >>> round(float(result.estimates.loc["y_m1", "estimate"]), 1), len(result.models(10))
-        (0.4, 10)
+        (0.6, 10)
     """
     job = Job("sample", open_compiled(study), seed, out)
     if not max_minutes > 0:

@@ -72,7 +72,7 @@ def reduce(
     Examples:
         >>> import debjax
         >>> one_level = debjax.model("monod", levels=1)
-        >>> debjax.reduce(one_level, times=[0, 10]).balances["rate"].tolist()
+        >>> debjax.reduce(one_level, times=[0, 10]).balances["rate"].round(6).tolist()
         [0.06]
     """
     opened = open_target(target, parameters, initial, tolerance=tolerance)
