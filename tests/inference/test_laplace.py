@@ -10,6 +10,7 @@ import debjax
 from debjax.inference.diagnostics.identifiability import check_determined
 from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
 from debjax.inference.likelihood.noise import NOISES
+from debjax.inference.optimise.fisher_scoring import scoring_objective
 from debjax.inference.optimise.kinks import has_kinks, maximise_over_kinks, remaining_gain
 from debjax.inference.parameters.free import FreeParameter, FreeParameters
 from debjax.inference.parameters.priors import Prior
@@ -77,7 +78,7 @@ def test_the_maximum_over_kinks_is_that_of_a_linear_programme():
     start = problem.free_parameters.start
     assert has_kinks(problem)
     assert remaining_gain(problem, start, free) > 1
-    (found,) = maximise_over_kinks(problem, start[None], 1e-8)
+    (found,) = maximise_over_kinks(problem, scoring_objective(problem), start[None], 1e-8)
     assert np.abs(rows @ found - targets).sum() == pytest.approx(exact.fun, abs=1e-3)
     assert remaining_gain(problem, found, free) < 1e-3
 
