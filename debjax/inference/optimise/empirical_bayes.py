@@ -45,11 +45,23 @@ class Roughness:
 
 
 def choose_roughness(
-    problem: Problem, free: Sequence[Roughness], progress: Progress
+    problem: Problem,
+    free: Sequence[Roughness],
+    progress: Progress,
+    earlier: tuple[Problem, np.ndarray] | None = None,
 ) -> tuple[list[float], np.ndarray]:
-    """Choose each roughness by the marginal likelihood, and return them with the best vector."""
+    """Choose each roughness by the marginal likelihood, and return them with the best vector.
+
+    It begins at the problem's own start, or else at an `earlier` fit: the same problem with other
+    values of the roughness, and a vector of that.
+    """
     progress("Smoothing", 0, "compiling")
+    medians = _roughness_of(problem, free)
     vector = problem.free_parameters.start
+    if earlier is not None:
+        vector = earlier[1].copy()
+        for one, factor in zip(free, _roughness_of(earlier[0], free) / medians, strict=True):
+            vector[list(one.free_parameters)] *= factor  # so that the functions stay the same
     problem = problem.with_enough_steps(vector)
     if not np.isfinite((first := evaluate_one(problem, vector)).log_density):
         raise InputError(
@@ -57,7 +69,6 @@ def choose_roughness(
             f"{problem.fault(first)}. Check the medians and the formulas; {command('check')} "
             "shows them."
         )
-    medians = np.array([problem.experiments[one.experiments[0]].fixed[one.name] for one in free])
 
     def fit(held: Hyperparameters, start: np.ndarray) -> ConditionalFit:
         nonlocal problem  # a step limit that one round raised is kept for the next
@@ -83,6 +94,10 @@ def check_roughness(problem: Problem, chosen_at: np.ndarray, best: np.ndarray) -
     if after > before + _OTHER_OPTIMUM:
         return [Finding("roughness-from-poorer-fit", gain=after - before)]
     return []
+
+
+def _roughness_of(problem: Problem, free: Sequence[Roughness]) -> np.ndarray:
+    return np.array([problem.experiments[one.experiments[0]].fixed[one.name] for one in free])
 
 
 def _quadratic_model(problem: Problem, vector: np.ndarray) -> QuadraticModel:

@@ -84,10 +84,16 @@ def run_fit(
     """Fit the job's study, for `fit` or for another workflow that may `extend` the result."""
     job.require_data()
     compiled, first = with_roughness(job.compiled, progress)
-    job.adopt(compiled)
     best = best_fit(compiled.problem, starts, job.seed, progress, first)
+    if first is not None and check_roughness(best.problem, first, best.vector):
+        # Another start found a far better optimum, so the roughness is chosen again there.
+        compiled, first = with_roughness(
+            job.compiled, progress, earlier=(best.problem, best.vector)
+        )
+        best = best_fit(compiled.problem, starts, job.seed, progress, first)
     if first is not None:
         best.findings.extend(check_roughness(best.problem, first, best.vector))
+    job.adopt(compiled)
     progress("Reporting", 0, "")
     result = _finish(job, best, extend)
     progress("Reporting", 1, "")

@@ -26,12 +26,15 @@ _FINEST_SHARE = 0.5
 
 
 def with_roughness(
-    compiled: CompiledStudy, progress: Progress, pools: bool = True
+    compiled: CompiledStudy,
+    progress: Progress,
+    pools: bool = True,
+    earlier: tuple[Problem, np.ndarray] | None = None,
 ) -> tuple[CompiledStudy, np.ndarray | None]:
     """Choose each roughness that the study leaves open, by empirical Bayes, and write it in.
 
     With `pools`, each spread of a parameter between experiments is chosen in the same way, since
-    its joint best fit would be 0.
+    its joint best fit would be 0. The choice begins at the study's start, or at an `earlier` fit.
 
     Returns:
         The study, and its best vector if anything had to be chosen.
@@ -56,7 +59,7 @@ def with_roughness(
         keys.append((setting.path, "between"))
     if not free:
         return compiled, None
-    values, vector = choose_roughness(compiled.problem, free, progress)
+    values, vector = choose_roughness(compiled.problem, free, progress, earlier)
     document = plain(document)
     for (path, key), value in zip(keys, values, strict=True):
         table_at(document, path)[key] = value
