@@ -33,9 +33,9 @@ def test_monod_herbert_misses_the_resurgence():
     assert np.ptp(np.log(eggs["observed"])) > 3 * np.ptp(np.log(eggs["predicted"]))
 
 
-@pytest.mark.parametrize(("name", "starts"), [("unstructured", 32), ("structured", 16)])
-def test_both_models_follow_the_rotifers_cycles_and_not_the_algae(real_data, name, starts):
-    result = debjax.fit(FITTING / "blasius2020" / f"{name}.toml", starts=starts, progress=False)
+@pytest.mark.parametrize("name", ["unstructured", "structured"])
+def test_both_models_follow_the_rotifers_cycles_and_not_the_algae(real_data, name):
+    result = debjax.fit(FITTING / "blasius2020" / f"{name}.toml", progress=False)
     assert unexplained(result, "rotifers") < 0.6 < unexplained(result, "algae")
 
 
