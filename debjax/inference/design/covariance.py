@@ -52,6 +52,10 @@ class CurrentCovariance(NamedTuple):
         half = lower @ np.linalg.inv(np.linalg.qr(np.concatenate([identity, rows], 1), "r"))
         return CurrentCovariance(half @ half.mT, self.goals)
 
+    def relative_widths(self, roots: Roots) -> Float[np.ndarray, "draws goals"]:
+        """Give each goal's width after all these samples, over its present width."""
+        return np.sqrt(self.after(roots).variances() / self.variances())
+
     def costs(self, roots: Roots) -> Float[np.ndarray, " times"]:
         """Give the cost that one more sample would leave, for each time, by Woodbury's identity."""
         cross = roots @ self.covariances[:, None]

@@ -93,13 +93,6 @@ class DesignOptimiser:
         progress("Designing", 1, "")
         return schedules_at(point), np.sort(chosen)
 
-    def relative_widths(
-        self, schedules: Schedules, times: np.ndarray, chosen: np.ndarray
-    ) -> Float[np.ndarray, "draws goals"]:
-        """Give each goal's width after samples at the `chosen` times, over its present width."""
-        roots, _ = self.measure(schedules, times)
-        return np.sqrt(self.current.after(roots[:, chosen]).variances() / self.current.variances())
-
     def _pick(self, roots: Roots, samples: int, kept: Sequence[int] = ()) -> list[int]:
         """Greedily add the most informative time to those `kept`, until there are enough."""
         chosen = list(kept)

@@ -9,7 +9,9 @@ from debjax.inference.problem import Problem
 
 def conditions_of(problem: Problem, observation: Observation) -> ConditionsPredictor:
     """Give the predictor of a series that has no times."""
-    return problem.predictors_of_kind(ConditionsPredictor)[observation.predictor]
+    predictor = problem.predictors[observation.predictor]
+    assert isinstance(predictor, ConditionsPredictor)
+    return predictor
 
 
 def condition_values(problem: Problem, observation: Observation) -> dict[str, np.ndarray]:

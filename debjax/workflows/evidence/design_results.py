@@ -24,8 +24,10 @@ def design_parts(
 ) -> ResultParts:
     """Set the design, with samples at the `chosen` times, beside a `plain` one with even times."""
     even = np.linspace(len(times) - 1, 0, len(chosen), endpoint=False).round().astype(int)
-    designed = optimiser.relative_widths(schedules, times, chosen)
-    usual = optimiser.relative_widths(plain, times, np.unique(even))
+    roots, courses = optimiser.measure(schedules, times)
+    plain_roots, _ = optimiser.measure(plain, times)
+    designed = optimiser.current.relative_widths(roots[:, chosen])
+    usual = optimiser.current.relative_widths(plain_roots[:, np.unique(even)])
     gains = {
         goal.text: {
             "designed": stats.gmean(ours),
@@ -36,7 +38,6 @@ def design_parts(
         for goal, ours, theirs in zip(goals, designed.T, usual.T, strict=True)
     }
     names = [optimiser.problem.observations[i].name for i in optimiser.series]
-    _, courses = optimiser.measure(schedules, times)
     columns = {"t": times, "sample": np.isin(np.arange(len(times)), chosen).astype(int)}
     for name, course in zip(names, courses, strict=True):
         keys = (f"{name}.{key}" for key in ("expected", "lower", "upper"))
