@@ -123,7 +123,8 @@ def open_study(path: Path, assignments: list[str] | None, tolerance: float | Non
     values = read_values(assignments)
 
     from debjax.study.changes import changed
-    from debjax.study.study import read_raw_study, study_of
+    from debjax.study.opening import read_raw_study
+    from debjax.study.study import study_of
 
     return study_of(changed(read_raw_study(path).with_solver(tolerance=tolerance), values))
 

@@ -11,8 +11,9 @@ from debjax.report.folder import SUMMARY, finish_move
 from debjax.report.kinds import result_class
 from debjax.report.result import FORMAT, Result, open_arrays
 from debjax.study.compiled import compile_study
+from debjax.study.opening import read_raw_study
 from debjax.study.snapshot import STUDY_FILE
-from debjax.study.study import Study, read_raw_study, study_of
+from debjax.study.study import Study, study_of
 
 
 def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:

@@ -1,7 +1,6 @@
 """The public `Study`: a model with its parameters and data, and its posterior in JAX."""
 
 import os
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -15,14 +14,12 @@ from debjax.inference import pointwise
 from debjax.inference.parameters import unconstrained
 from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import log_density
-from debjax.limits import LARGEST_STUDY
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
 from debjax.study.changes import changed
 from debjax.study.compiled import CompiledStudy, RawStudy, compile_study
-from debjax.study.snapshot import UNSAVED_MODEL
+from debjax.study.opening import read_raw_study
 from debjax.study.spec.schema import plain
-from debjax.tables.text import decode, read_bytes
 
 
 class Study:
@@ -462,38 +459,3 @@ def study_of[S: Study](compiled: CompiledStudy, kind: type[S] = Study) -> S:
     study = object.__new__(kind)
     study._compiled = compiled
     return study
-
-
-def read_raw_study(path: Path, model: Model | None = None) -> RawStudy:
-    """Read a study file without checking its keys. A `model` replaces the one that it names."""
-    text, _ = decode(read_bytes(path, LARGEST_STUDY), path)
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        hint = "Put text in straight quotes, write decimals with a point, and give each key once."
-        if "\\" in text:
-            hint += " Write a path with / in place of \\."
-        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
-    model_table = document.get("model")
-    if model is None and isinstance(model_table, dict) and model_table.get("name") == UNSAVED_MODEL:
-        raise InputError(
-            f"{path} was made with a model defined in Python, which a folder cannot hold. "
-            "Open the result in Python, with debjax.load(folder, model=YourModel())."
-        )
-    folder = path.absolute().parent
-    name = folder.name if path.stem == "study" else path.stem
-    return RawStudy(
-        document,
-        name=name,
-        origin=str(path),
-        folder=folder,
-        file=os.path.normpath(path),
-        model=model,
-    )
-
-
-def raw_study_of_model(name: str) -> RawStudy:
-    """Return a study that names a model, and has neither settings nor data."""
-    return RawStudy(
-        {"model": {"name": name}}, name=name, origin=f'model "{name}"', folder=Path.cwd()
-    )

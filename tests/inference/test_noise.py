@@ -13,8 +13,9 @@ from debjax.inference.likelihood.noise import StudentT
 from debjax.inference.problem import evaluate_one
 from debjax.report.messages import message_of
 from debjax.study.compiled import compile_study
+from debjax.study.opening import read_raw_study
 from debjax.study.snapshot import snapshot
-from debjax.study.study import compiled_of, read_raw_study, study_of
+from debjax.study.study import compiled_of, study_of
 from tests.helpers.simple_models import Decay, Line, series
 
 TIMES = np.array([0.0, 0.5, 2.0, 2.3, 7.0])

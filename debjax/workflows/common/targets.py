@@ -18,8 +18,9 @@ from debjax.report.result import Result
 from debjax.simulation.schedules import Dose
 from debjax.study.changes import changed
 from debjax.study.compiled import CompiledStudy, RawStudy
+from debjax.study.opening import raw_study_of_model, read_raw_study
 from debjax.study.spec.schema import plain
-from debjax.study.study import Study, compiled_of, raw_study_of_model, read_raw_study
+from debjax.study.study import Study, compiled_of
 from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location
 

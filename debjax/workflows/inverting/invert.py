@@ -15,8 +15,8 @@ from debjax.study.data.size_tables import read_size_table
 from debjax.study.data.sources import Sources
 from debjax.study.inversion.steady import TABLES, read_size_study
 from debjax.study.locations import at
+from debjax.study.opening import read_raw_study
 from debjax.study.spec.schema import SizesKeys, plain
-from debjax.study.study import read_raw_study
 from debjax.support.advice import command
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.display import progress_display

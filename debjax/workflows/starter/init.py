@@ -21,8 +21,8 @@ from debjax.report.result import Result
 from debjax.study.changes import changed
 from debjax.study.compiled import CompiledStudy
 from debjax.study.data.histograms import read_instrument
+from debjax.study.opening import raw_study_of_model
 from debjax.study.spec.schema import FORMAT, SeriesKeys
-from debjax.study.study import raw_study_of_model
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import Target
 from debjax.workflows.prediction.predict import predict
