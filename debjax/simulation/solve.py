@@ -212,14 +212,15 @@ def _trajectory(run: Run, times: Array, solution: Solution, integrator: Integrat
     def observe(t: Array, y: Any) -> dict[str, Any]:
         return {name: _as_floats(value) for name, value in system.outputs(t, y).items()}
 
-    outputs = jax.vmap(observe)(times, solution.states)
+    states = solution.states_or_nan
+    outputs = jax.vmap(observe)(times, states)
     spill = {}
     if isinstance(system, StructuredRun):
-        spill = jax.tree.map(jnp.max, jax.vmap(system.spill)(times, solution.states))
+        spill = jax.tree.map(jnp.max, jax.vmap(system.spill)(times, states))
     distributions = {k: v for k, v in outputs.items() if isinstance(v, Distribution)}
     outputs |= {name: distribution.density for name, distribution in distributions.items()}
     outputs = blank_unless_ok(outputs, solution.status)
-    breaches = jax.tree.map(jnp.any, jax.vmap(system.breaches)(times, solution.states))
+    breaches = jax.tree.map(jnp.any, jax.vmap(system.breaches)(times, states))
     return Trajectory(
         t=times,
         outputs=outputs,

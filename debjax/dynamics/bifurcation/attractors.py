@@ -181,6 +181,6 @@ def _run(problem: ContinuationProblem, z: Array, x: Array, times: Array) -> tupl
         integrator = Integrator(1e-6, CflSolver(), max_steps=2**21)
     states = explicit_solve(
         autonomous.system, autonomous.unpack(x), t0, t0 + times, integrator, valid=True
-    ).states
+    ).states_or_nan
     trajectory = jax.vmap(autonomous.pack)(states)
     return trajectory[-1], jax.vmap(lambda x: single_numbers(autonomous.outputs(x)))(trajectory)

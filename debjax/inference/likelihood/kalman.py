@@ -130,7 +130,7 @@ class KalmanFilter(System):
         run, times, size = self.run, jnp.asarray(self.schedule.times), len(self.run.positive())
         start = self._packed(FilterState(run.start(), jnp.zeros((size, size)), jnp.eye(size)))
         solved = integrate(self, start, run.t0, times, integrator, run.is_valid(times.max()))
-        filter_states = jax.vmap(self._after_doses)(times, solved.states)
+        filter_states = jax.vmap(self._after_doses)(times, solved.states_or_nan)
         innovations = jax.vmap(self._update)(jnp.arange(len(times)), filter_states)[0]
         return filter_states, innovations, solved.status, solved.steps
 

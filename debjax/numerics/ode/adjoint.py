@@ -5,8 +5,9 @@ goes back over a tape of the accepted steps.
 """
 
 import abc
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import diffrax
 import equinox as eqx
@@ -28,19 +29,40 @@ _FEWEST_STEPS = 32
 LARGEST_COTANGENT = 1e150
 
 
+class Ending(NamedTuple):
+    """The time that a solve reached, and its states there. They have no derivative."""
+
+    time: Float[Array, ""]
+    states: PyTree
+
+
 class Solution(eqx.Module):
-    """The states at the output times, along a leading axis, with a `Status` and a step count."""
+    """The outcome of a solve.
+
+    Attributes:
+        states: The states at the output times, along a leading axis. If the solve failed, those
+            after its `ending` mean nothing.
+        status: The number of a `Status`.
+        steps: The number of steps that were accepted.
+        ending: Where the solve ended, which tells of the cause if it failed.
+    """
 
     states: PyTree
     status: Int[Array, ""]
     steps: Int[Array, ""]
+    ending: Ending
 
-    @classmethod
-    def checked(cls, states: PyTree, status: Array, steps: Array) -> Self:
-        """Return a solution whose states are all finite, or all NaN with a status that says why."""
-        finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(states)]).all()
-        status = jnp.where((status == Status.OK) & ~finite, Status.STALLED, status)
-        return cls(blank_unless_ok(states, status), status, steps)
+    def checked(self) -> Self:
+        """Return the solution with a status of failure if any of its states is not finite."""
+        leaves = jax.tree.leaves(self.states)
+        finite = jnp.array([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+        status = jnp.where((self.status == Status.OK) & ~finite, Status.STALLED, self.status)
+        return dataclasses.replace(self, status=status)
+
+    @property
+    def states_or_nan(self) -> PyTree:
+        """The states if the solve succeeded, and else NaN for them and their derivatives."""
+        return blank_unless_ok(self.states, self.status)
 
 
 def blank_unless_ok(values: PyTree, status: Array) -> PyTree:
@@ -123,7 +145,8 @@ class SolvePlan(eqx.Module):
         )
         record: Any = solution.controller_state
         states = take(record.at_stops, self.rows)
-        return Solution(states, self.status(solution.result), record.steps), record.tape
+        ending = Ending(*take((solution.ts, solution.ys), -1))
+        return Solution(states, self.status(solution.result), record.steps, ending), record.tape
 
     def status(self, result: diffrax.RESULTS) -> Int[Array, ""]:
         """Translate diffrax's result into a `Status`."""
@@ -147,17 +170,16 @@ class SolvePlan(eqx.Module):
         """
 
 
-def solve_with_adjoint(problem: tuple[Any, Any], plan: SolvePlan) -> tuple[PyTree, Array, Array]:
-    """Solve, and return the states, the status and the number of steps.
+def solve_with_adjoint(problem: tuple[Any, Any], plan: SolvePlan) -> Solution:
+    """Solve the problem. Reverse mode works on the states if the integrator is `reversible`."""
+    solve = _reversible_solve if plan.integrator.reversible else _solve
+    states, status, steps, ending = solve(problem, plan)
+    return Solution(states, status, steps, jax.lax.stop_gradient(ending))
 
-    The states can be differentiated in reverse mode if the plan's integrator is `reversible`.
-    """
-    return (_reversible_solve if plan.integrator.reversible else _solve)(problem, plan)
 
-
-def _solve(problem: tuple[Any, Any], plan: SolvePlan) -> tuple[PyTree, Array, Array]:
+def _solve(problem: tuple[Any, Any], plan: SolvePlan) -> tuple[PyTree, Array, Array, Ending]:
     solved, _ = plan.record(problem, taped=False)
-    return solved.states, solved.status, solved.steps
+    return solved.states, solved.status, solved.steps, solved.ending
 
 
 _reversible_solve = eqx.filter_custom_jvp(_solve)
@@ -195,8 +217,8 @@ def _solve_jvp(primals: tuple[Any, SolvePlan], tangents: tuple[Any, Any]) -> tup
         return jax.tree.leaves((gradients[0], eqx.filter(gradients[1], has_tangent[1])))
 
     state_tangents = linear_map(jvp, vjp, residuals, jax.tree.leaves(tangents[0]), states)
-    return (solved.states, solved.status, solved.steps), (
-        shape.unflatten(state_tangents),
-        None,
-        None,
+    still = jax.tree.map(jnp.zeros_like, solved.ending)
+    return (
+        (solved.states, solved.status, solved.steps, solved.ending),
+        (shape.unflatten(state_tangents), None, None, still),
     )

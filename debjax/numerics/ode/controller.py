@@ -68,7 +68,7 @@ class LandingController(diffrax.AbstractStepSizeController):
     ) -> tuple[Array, Array, Array, bool, _LandingState, diffrax.RESULTS]:
         state = controller_state
         step = t1 - t0
-        error = jnp.maximum(jnp.max(jax.lax.stop_gradient(y_error)), 1e-10)
+        error = jnp.maximum(jnp.max(jnp.abs(jax.lax.stop_gradient(y_error))), 1e-10)
         accepted = error <= 1
 
         growth = 1 / _root(error, error_order)

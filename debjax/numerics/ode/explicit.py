@@ -43,7 +43,7 @@ def explicit_solve(
     valid &= jnp.all(system.event_functions(t0, start, t0) <= 0)  # no event is overdue
     plan = _CflPlan.plan(integrator, t0, times, system.jump_ts(), valid)
     stepper = Stepper.of(system, start, integrator.tolerance)
-    return Solution.checked(*solve_with_adjoint((stepper, start), plan))
+    return solve_with_adjoint((stepper, start), plan).checked()
 
 
 class _CflPlan(SolvePlan):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from debjax.numerics.llvm import lowered, obstacle
 from debjax.numerics.ode.adjoint import (
     LARGEST_COTANGENT,
+    Ending,
     Solution,
     SolvePlan,
     blank_unless_ok,
@@ -44,8 +45,9 @@ def integrate(
     valid = valid & jnp.all(jnp.isfinite(start))
     plan = _LogStatePlan.plan(integrator, t0, times, system.jump_ts(), valid)
     plan = dataclasses.replace(plan, lowered=not lowering_obstacle(system, integrator))
-    stored, status, steps = solve_with_adjoint((system, start), plan)
-    return Solution.checked(decode(stored, positive), status, steps)
+    solved = solve_with_adjoint((system, start), plan)
+    ending = Ending(solved.ending.time, decode(solved.ending.states, positive))
+    return Solution(decode(solved.states, positive), solved.status, solved.steps, ending).checked()
 
 
 def lowering_obstacle(system: System, integrator: Integrator) -> str | None:
@@ -81,11 +83,11 @@ class _LogStatePlan(SolvePlan):
                 Recorder(controller, self.max_attempts, taped=taped, stretch=1),
                 *problem,
             )
-        at_stops, status, steps, tape = lowered(_LogStatePlan._loop)(self, *problem, taped)
+        at_stops, status, steps, ending, tape = lowered(_LogStatePlan._loop)(self, *problem, taped)
         states = take(jnp.concatenate([problem[1][None], at_stops]), self.rows)
-        return Solution(states, status, steps), tape
+        return Solution(states, status, steps, ending), tape
 
-    def _loop(self, system: System, start: Array, taped: bool) -> tuple[Array, Array, Array, Any]:
+    def _loop(self, system: System, start: Array, taped: bool) -> tuple[Any, ...]:
         controller = LandingController(self.tstops, self.longest_step)
         ended = plain_solve(
             self.stepper,
@@ -97,7 +99,8 @@ class _LogStatePlan(SolvePlan):
             max_attempts=self.max_attempts,
             taped=taped,
         )
-        return ended.at_stops, self.status(ended.result), ended.steps, ended.tape
+        ending = Ending(ended.t0, ended.y)
+        return ended.at_stops, self.status(ended.result), ended.steps, ending, ended.tape
 
     def backward_pass(
         self, varied: System, fixed: System, solved: Solution, tape: Tape, cotangents: Array

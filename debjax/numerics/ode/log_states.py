@@ -101,9 +101,18 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
 
     @eqx.filter_jit  # diffrax traces a step several times
     def advance(
-        self, system: System, t0: Array, t1: Array, stored: Float[Array, " n"]
+        self,
+        system: System,
+        t0: Array,
+        t1: Array,
+        stored: Float[Array, " n"],
+        linear: Bool[Array, " n"] | None = None,
     ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """Return the stored states at `t1`, and their errors in units of the tolerance."""
+        """Return the stored states at `t1`, and their signed errors in units of the tolerance.
+
+        The states that are marked as `linear` are integrated as they are, and the error of each is
+        relative to the larger of its values at the two ends.
+        """
         positive = system.positive()
         duration = t1 - t0
         stored = system.resumed(t0, stored)
@@ -115,6 +124,8 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         empty = is_empty(stored, positive)
         leaving = positive & (jnp.where(empty, jnp.abs(growth), growth) * self.instant > 0.01)
         flooded = positive & (growth * duration > _FLOODED)
+        if linear is not None:
+            flooded |= positive & linear & (stored > _LOG_FLOOR)
         ordinary = usually(~(empty | leaving | flooded), decisive=True)
         # Where `ordinary` is assumed, these three become constants, and the other cases drop out.
         logged = positive & ordinary
@@ -138,7 +149,9 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
 
         unlogged_end = jnp.where(logged, 1.0, end * unit)
         size = jnp.abs(unlogged_end) + jnp.where(positive, 0.0, system.scale())
-        error = jnp.abs(error) / (self.tolerance * jnp.where(logged, 1.0, size))
+        if linear is not None:
+            size = jnp.where(linear, jnp.maximum(size, jnp.abs(start * unit)), size)
+        error = error / (self.tolerance * jnp.where(logged, 1.0, size))
         error = jnp.where(absent, (jnp.maximum(growth, 0) * duration / _ABSENT_GROWTH) ** 5, error)
         # No relative error can be met on leaving zero, so it is done in a few instants.
         error = jnp.where(leaving & empty, jnp.inf, error)

@@ -148,7 +148,8 @@ class Rodas4(diffrax.AbstractAdaptiveSolver):
 
         # In place of pivoting, the linear solve's own error counts as the step's. A small pivot
         # then rejects the step, and a shorter one has a heavier diagonal.
-        error = jnp.abs(stages[-1]) + jnp.abs(solve(right_sides[0] - matrix @ stages[0]))
+        residual = jnp.abs(solve(right_sides[0] - matrix @ stages[0]))
+        error = stages[-1] + jnp.where(stages[-1] < 0, -residual, residual)
 
         y1 = unravel(point + stages[-1])
         bends = tuple(unravel(_combine(weights, stages[:-1])) for weights in _DENSE_WEIGHTS)

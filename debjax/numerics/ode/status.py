@@ -17,6 +17,8 @@ class Status(enum.IntEnum):
             driven below zero, or a rate was not a number.
         NO_STEADY_STATE: A steady state was asked for, but the model does not settle at one.
         UNSTABLE: A steady state was asked for, and the one that was found is unstable.
+        CHATTERING: Events or switches followed each other without end, while time stood still.
+        BAD_EVENT: An event set a positive state below 0, or set a state to no number.
 
     Examples:
         >>> Status(2).name, Status(2).reason
@@ -29,6 +31,8 @@ class Status(enum.IntEnum):
     STALLED = 3
     NO_STEADY_STATE = 4
     UNSTABLE = 5
+    CHATTERING = 6
+    BAD_EVENT = 7
 
     @property
     def reason(self) -> str:
@@ -49,4 +53,6 @@ _REASONS = {
         "wherever it happens to be, as a batch does"
     ),
     Status.UNSTABLE: "the steady state is unstable, so the culture would oscillate about it",
+    Status.CHATTERING: "events or switches followed each other without end, while time stood still",
+    Status.BAD_EVENT: "an event set a state that cannot be negative below 0, or to no number",
 }

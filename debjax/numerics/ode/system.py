@@ -3,12 +3,16 @@
 import abc
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 
 class System(eqx.Module):
-    """A system `dx/dt = f(t, x)` that is smooth between known times, when `f` or `x` may jump."""
+    """A system `dx/dt = f(t, x)`, in which `f` or `x` may jump at known times or at events.
+
+    Any other jump in `f` must come from a comparison that it makes. The solver finds those itself.
+    """
 
     @abc.abstractmethod
     def positive(self) -> Bool[np.ndarray, " n"]:
@@ -38,6 +42,29 @@ class System(eqx.Module):
     def resumed(self, t: Float[Array, ""], stored: Float[Array, " n"]) -> Float[Array, " n"]:
         """Return the stored states that a step from `t` starts with, given those output there."""
         return stored
+
+    def triggers(
+        self, t: Float[Array, ""], x: Float[Array, " n"], segment_time: Float[Array, ""]
+    ) -> Float[Array, " events"]:
+        """Return a whole number for each event, which happens once for each rise of it by 1.
+
+        It is a truth value, or a count of the times that have passed. It must change only by
+        comparisons, `floor` or `count_below`, which the solver locates.
+        """
+        return jnp.zeros(0)
+
+    def after_events(
+        self,
+        t: Float[Array, ""],
+        x: Float[Array, " n"],
+        due: Bool[Array, " events"],
+        triggers: Float[Array, " events"],
+    ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+        """Return the states after the `due` events, in their order, and a mask of those they set.
+
+        `triggers` holds each trigger's value before this rise, which for listed times is the row.
+        """
+        return x, jnp.zeros(len(x), bool)
 
 
 type States = dict[str, Array]
@@ -90,3 +117,15 @@ class CflSystem(eqx.Module):
         which: Bool[Array, " events"],
     ) -> States:
         """Return the states just after the event that `which` marks, unchanged if it marks none."""
+
+    def triggers(
+        self, t: Float[Array, ""], y: States, segment_time: Float[Array, ""]
+    ) -> Float[Array, " _"]:
+        """Return the triggers of any further events, as `System.triggers` does."""
+        return jnp.zeros(0)
+
+    def after_events(
+        self, t: Float[Array, ""], y: States, due: Bool[Array, " _"], triggers: Float[Array, " _"]
+    ) -> tuple[States, dict[str, Bool[Array, ""]]]:
+        """Return the states after those of them that are `due`, and whether each one was set."""
+        return y, {name: jnp.asarray(False) for name in y}
