@@ -1,4 +1,4 @@
-"""Formulas: arithmetic and a few functions, parsed and never given to `eval`."""
+"""Formulas: arithmetic, comparisons and a few functions, parsed and never given to `eval`."""
 
 import ast
 import dataclasses
@@ -34,8 +34,20 @@ _FUNCTIONS: Mapping[str, Callable[..., Any]] = {
     "max": lambda *values: functools.reduce(jnp.maximum, values),
 }
 
-# `sum` is not among the reserved names, so a parameter may be called that too.
-_SUM = "sum"
+_COMPARISONS: Mapping[type, Callable[..., Any]] = {
+    ast.Lt: jnp.less,
+    ast.LtE: jnp.less_equal,
+    ast.Gt: jnp.greater,
+    ast.GtE: jnp.greater_equal,
+}
+_CONNECTIVES: Mapping[type, Callable[..., Any]] = {ast.And: jnp.logical_and, ast.Or: jnp.logical_or}
+
+# The functions whose names are not reserved, so a parameter may be called by them too. Each has
+# the number of its arguments.
+_UNRESERVED = {"sum": 1, "floor": 1, "mod": 2, "where": 3}
+_ARGUMENTS = {1: "one argument", 2: "two arguments", 3: "three arguments"}
+# A whole exponent up to this size is computed by multiplication.
+_LARGEST_INTEGER_POWER = 64
 # The functions whose value can be negative although their argument is positive.
 _SIGNED_FUNCTIONS = ("log", "log10", "sin", "cos", "tanh")
 
@@ -75,9 +87,14 @@ class Formula:
         return self.text in self.names
 
     @property
+    def is_condition(self) -> bool:
+        """Whether the whole formula is a truth value. Its value is then 1.0 or 0.0."""
+        return self.tree is not None and _is_condition(self.tree)
+
+    @property
     def can_be_negative(self) -> bool:
         """Whether it has a subtraction, a negation, or a call of log, log10, sin, cos or tanh."""
-        return self.tree is not None and any(map(_changes_sign, ast.walk(self.tree)))
+        return self.tree is not None and _can_be_negative(self.tree)
 
     def with_shapes(self, shapes: Mapping[str, Shape]) -> "Formula":
         """Return the formula for names of these `shapes`. Any other name is one number.
@@ -155,6 +172,9 @@ def parse_formula(text: str, elements: Collection[str] = ()) -> Formula:
         >>> formula = parse_formula("max(a, 1) ^ 2 / 4")
         >>> sorted(formula.names), float(formula({"a": jnp.asarray(3.0)}))
         (['a'], 2.25)
+        >>> pulse = parse_formula("where(1 < t <= 2, 5, 0)")
+        >>> pulse({"t": jnp.array([1.0, 2.0, 3.0])}).tolist()
+        [0.0, 5.0, 0.0]
     """
     text = " ".join(text.split())
     if len(text) > LONGEST_FORMULA:
@@ -197,8 +217,22 @@ class _Compiler:
     names: set[str] = dataclasses.field(default_factory=set)
 
     def compile(self, node: ast.expr, depth: int = 0) -> _Term:
+        """Return the term for a number. A truth value is 1.0 or 0.0."""
+        term = self._term(node, depth)
+        return _apply(lambda true: true.astype(float), [term]) if _is_condition(node) else term
+
+    def _test(self, node: ast.expr, depth: int) -> _Term:
+        """Return the term for a truth value. A number, such as a named test, is true unless 0."""
+        term = self._term(node, depth)
+        return term if _is_condition(node) else _apply(lambda x: jnp.not_equal(x, 0), [term])
+
+    def _term(self, node: ast.expr, depth: int) -> _Term:
         if depth > DEEPEST_FORMULA:
             raise InputError("this formula is nested too deeply. Split it into named parts.")
+
+        def numbers(*operands: ast.expr) -> list[_Term]:
+            return [self.compile(operand, depth + 1) for operand in operands]
+
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return _constant(float(value) if value < 1e308 else math.inf)
@@ -208,25 +242,30 @@ class _Compiler:
                 return self._name(name)
             case ast.Subscript(value=ast.Name(id=name), slice=index):
                 return self._element(name, _read_index(name, index))
+            case ast.BinOp(left, ast.Pow(), right) if (power := _whole_number(right)) is not None:
+                return _apply(lambda base: jnp.asarray(base, float) ** power, numbers(left))
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return self._apply(_OPERATORS[type(op)], [left, right], depth)
+                return _apply(_OPERATORS[type(op)], numbers(left, right))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return self._apply(_OPERATORS[type(op)], [operand], depth)
+                return _apply(_OPERATORS[type(op)], numbers(operand))
+            case ast.UnaryOp(ast.Not(), operand):
+                return _apply(jnp.logical_not, [self._test(operand, depth + 1)])
+            case ast.BoolOp(op, operands):
+                tests = [self._test(operand, depth + 1) for operand in operands]
+                return _apply(lambda *true: functools.reduce(_CONNECTIVES[type(op)], true), tests)
+            case ast.Compare(left, ops, others) if all(type(op) in _COMPARISONS for op in ops):
+                return _apply(functools.partial(_chain, ops), numbers(left, *others))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                require_known(name, [*_FUNCTIONS, _SUM], "function")
-                takes_one = name in (*_OF_ONE, _SUM)
-                if not arguments or takes_one != (len(arguments) == 1):
-                    takes = "one argument" if takes_one else "two or more arguments"
-                    raise InputError(f"{name} takes {takes}, not {len(arguments)}.")
-                if name == _SUM:
+                _check_call(name, len(arguments))
+                if name == "sum":
                     return self._sum(arguments[0], depth)
-                return self._apply(_FUNCTIONS[name], arguments, depth)
+                if name == "where":
+                    test = self._test(arguments[0], depth + 1)
+                    return _apply(jnp.where, [test, *numbers(*arguments[1:])])
+                function = {**_FUNCTIONS, "floor": jnp.floor, "mod": jnp.mod}[name]
+                return _apply(function, numbers(*arguments))
             case _:
-                raise InputError(
-                    "a formula may hold only numbers (with a decimal point, not a comma), names, "
-                    "elements such as N[0], + - * / ^, brackets and the functions "
-                    f"{', '.join([*_FUNCTIONS, _SUM])}."
-                )
+                raise InputError(_refusal(node))
 
     def _name(self, name: str) -> _Term:
         self.names.add(name)
@@ -256,23 +295,78 @@ class _Compiler:
         axes = tuple(range(-len(term.shape), 0))
         return _Term(lambda scope: term.compute(scope).sum(axis=axes))
 
-    def _apply(self, function: Callable[..., Any], operands: list[ast.expr], depth: int) -> _Term:
-        terms = [self.compile(operand, depth + 1) for operand in operands]
-        shapes = sorted({term.shape for term in terms} - {()})
-        if not shapes:
-            return _Term(lambda scope: function(*(term.compute(scope) for term in terms)))
-        if len(shapes) > 1:
-            raise InputError(
-                f"arrays of the shapes {shapes[0]} and {shapes[1]} cannot be combined. Arithmetic "
-                "goes element by element, so it needs equal shapes or one number."
+
+def _apply(function: Callable[..., Any], terms: Sequence[_Term]) -> _Term:
+    shapes = sorted({term.shape for term in terms} - {()})
+    if not shapes:
+        return _Term(lambda scope: function(*(term.compute(scope) for term in terms)))
+    if len(shapes) > 1:
+        raise InputError(
+            f"arrays of the shapes {shapes[0]} and {shapes[1]} cannot be combined. Arithmetic "
+            "goes element by element, so it needs equal shapes or one number."
+        )
+
+    def compute(scope: Mapping[str, Array]) -> Array:
+        # A number gains the array's axes, so that its batch axes meet the array's batch axes.
+        missing = [len(shapes[0]) - len(term.shape) for term in terms]
+        return function(*map(_with_axes, (term.compute(scope) for term in terms), missing))
+
+    return _Term(compute, shapes[0])
+
+
+def _chain(comparisons: Sequence[ast.cmpop], *values: Array) -> Array:
+    """Return whether each value compares to the next as stated, as in `1 < t < 2`."""
+    links = zip(comparisons, values, values[1:], strict=False)
+    return functools.reduce(jnp.logical_and, (_COMPARISONS[type(c)](a, b) for c, a, b in links))
+
+
+def _is_condition(node: ast.AST) -> bool:
+    is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+    return is_negation or isinstance(node, ast.Compare | ast.BoolOp)
+
+
+def _whole_number(node: ast.expr) -> int | None:
+    """Return the small whole number that `node` spells out, if it does."""
+    match node:
+        case ast.UnaryOp(ast.USub(), ast.Constant() as operand):
+            size = _whole_number(operand)
+            return None if size is None else -size
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            return int(value) if value <= _LARGEST_INTEGER_POWER and value % 1 == 0 else None
+        case _:
+            return None
+
+
+def _check_call(name: str, count: int) -> None:
+    require_known(name, [*_FUNCTIONS, *_UNRESERVED], "function")
+    needed = 1 if name in _OF_ONE else _UNRESERVED.get(name)
+    if needed is None and count < 2:
+        raise InputError(f"{name} takes two or more arguments, not {count}.")
+    if needed is not None and count != needed:
+        example = " Write where(test, value if true, value if false)." if name == "where" else ""
+        raise InputError(f"{name} takes {_ARGUMENTS[needed]}, not {count}.{example}")
+
+
+def _refusal(node: ast.expr) -> str:
+    """Return why a formula may not hold `node`, and what to write in its place."""
+    match node:
+        case ast.Compare(ops=ops) if any(isinstance(op, ast.Eq | ast.NotEq) for op in ops):
+            return (
+                "a formula cannot test with == or !=, since a computed number is hardly ever "
+                "exactly equal to another. Use <, <=, > or >=, as in t >= 5 or 0.5 < strain < 1.5."
             )
-
-        def compute(scope: Mapping[str, Array]) -> Array:
-            # A number gains the array's axes, so that its batch axes meet the array's batch axes.
-            missing = [len(shapes[0]) - len(term.shape) for term in terms]
-            return function(*map(_with_axes, (term.compute(scope) for term in terms), missing))
-
-        return _Term(compute, shapes[0])
+        case ast.IfExp():
+            return 'a formula has no "if". Write where(test, value if true, value if false).'
+        case ast.BinOp(op=ast.Mod()):
+            return "a formula has no %. Write mod(a, b) for the remainder of a / b."
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            return 'a formula has no & or |. Join tests with "and" or "or".'
+        case _:
+            return (
+                "a formula may hold only numbers (with a decimal point, not a comma), names, "
+                "elements such as N[0], + - * / ^, < <= > >=, and, or, not, brackets and the "
+                f"functions {', '.join([*_FUNCTIONS, *_UNRESERVED])}."
+            )
 
 
 def _read_index(name: str, node: ast.expr) -> tuple[int, ...]:
@@ -304,7 +398,10 @@ def _unavailable(text: str) -> _Term:
     return _Term(refuse)
 
 
-def _changes_sign(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        return node.func.id in _SIGNED_FUNCTIONS
-    return isinstance(node, ast.Sub | ast.USub)
+def _can_be_negative(node: ast.AST) -> bool:
+    if _is_condition(node):
+        return False
+    is_signed_call = isinstance(node, ast.Call) and ast.unparse(node.func) in _SIGNED_FUNCTIONS
+    if is_signed_call or isinstance(node, ast.Sub | ast.USub):
+        return True
+    return any(map(_can_be_negative, ast.iter_child_nodes(node)))

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from debjax import InputError
-from debjax.formulas import parse_formula
+from debjax.formulas import is_usable_name, parse_formula
 
+TESTS = ["<", ">=", " and ", "not ", "where"]
 SCOPE = {"a": jnp.asarray(2.0), "b": jnp.asarray(-3.0)}
 
 
@@ -24,6 +25,16 @@ SCOPE = {"a": jnp.asarray(2.0), "b": jnp.asarray(-3.0)}
         ("min(a, b, 0) * max(a, b)", -6),
         ("sin(pi / 2) + cos(0) + tanh(0)", 2),
         ("9" * 400, math.inf),
+        ("b ^ -2 + a ^ 0.5", 1 / 9 + math.sqrt(2)),
+        ("(a > b) + (a >= 2) + (a < 2) + (b <= -3)", 3),
+        ("-(a > b)", -1),
+        ("b < 0 < a", 1),
+        ("b < a < 0", 0),
+        ("a > 0 and b > 0", 0),
+        ("a > 0 or b > 0 and b > 1", 1),
+        ("not a > 3", 1),
+        ("where(a > b, a, b) + where(a - 2, 10, 20)", 22),
+        ("floor(b / a) + mod(b, a)", -1),
     ],
 )
 def test_arithmetic(text, expected):
@@ -44,7 +55,10 @@ def test_arithmetic(text, expected):
         "a[0:2]",
         "a[0][1]",
         "sum(a, b)",
-        "a < b",
+        "a in b",
+        "where(a, b)",
+        "mod(a)",
+        "not " * 200 + "a",
         "a % b",
         "True",
         "'a'",
@@ -65,10 +79,42 @@ def test_anything_else_is_refused(text):
         parse_formula(text)
 
 
-@given(st.lists(st.sampled_from([*"ab12.e+-*/^(), \0'[", "exp", "max", "if"]), max_size=12))
+@given(st.lists(st.sampled_from([*"ab12.e+-*/^(), \0'[", "exp", "max", "if", *TESTS]), max_size=12))
 def test_any_text_gives_a_number_or_an_input_error(pieces):
     try:
         formula = parse_formula("".join(pieces))
     except InputError:
         return
     assert formula(dict.fromkeys(formula.names, jnp.asarray(2.0))).shape == ()
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("a == 2", "Use <, <=, > or >="),
+        ("a if a > b else b", "Write where"),
+        ("a % b", "Write mod"),
+        ("(a > 0) & (b > 0)", '"and" or "or"'),
+    ],
+)
+def test_the_habits_of_other_languages_get_advice(text, advice):
+    with pytest.raises(InputError, match=advice):
+        parse_formula(text)
+
+
+def test_a_condition_is_told_from_a_number():
+    assert all(parse_formula(text).is_condition for text in ("a < b", "not a", "(a or b)"))
+    assert not any(parse_formula(text).is_condition for text in ("a", "2 * (a < b)"))
+    assert not parse_formula("where(a - b > 0, a, b)").can_be_negative
+
+
+def test_a_parameter_may_have_the_name_of_a_newer_function():
+    scope = {"where": jnp.asarray(1.0), "floor": jnp.asarray(2.5), "mod": jnp.asarray(3.0)}
+    assert all(map(is_usable_name, scope))
+    assert parse_formula("where(where > 0, floor(floor), mod)")(scope) == 2
+
+
+def test_tests_on_arrays_go_element_by_element():
+    formula = parse_formula("sum(where(N > k, N, 0))").with_shapes({"N": (3,)})
+    scope = {"N": jnp.array([[1.0, 2.0, 4.0]] * 2), "k": jnp.array([0.0, 3.0])}
+    assert formula(scope).tolist() == [7, 4]
