@@ -18,6 +18,7 @@ from debjax.study.data.units import check_time_units, check_unconverted, known_u
 from debjax.study.eager import without_compiling
 from debjax.study.labels import Label, model_labels, reported_quantities
 from debjax.study.locations import at
+from debjax.study.spec.descriptions import undescribed
 from debjax.study.spec.groups import ungrouped
 from debjax.study.spec.parse import ParsedStudy, parse_document
 from debjax.study.spec.resolve import (
@@ -59,9 +60,10 @@ class RawStudy:
         return f"{self.origin}, with {listed(self.changes)} set" if self.changes else self.origin
 
     def ungrouped(self) -> "RawStudy":
-        """Return the study with an experiment for each group in its tables."""
+        """Return the study with an experiment for each group, and its descriptions in tables."""
         with at(self.source):
-            return dataclasses.replace(self, document=ungrouped(self.document, self.folder))
+            document = ungrouped(undescribed(self.document), self.folder)
+        return dataclasses.replace(self, document=document)
 
     def with_solver(self, **keys: Any) -> "RawStudy":
         """Return the study with these keys of `[solver]`, leaving out any that are `None`."""
@@ -158,7 +160,8 @@ def compile_study(raw: RawStudy, droppable: Collection[str] = ()) -> CompiledStu
     document = plain(raw.document)
     for setting in (setting for setting in idle if not setting.latent):
         table_at(document, setting.path[:-1]).pop(setting.path[-1], None)
-        document.get("units", {}).pop(setting.name, None)
+        for table in ("units", "meanings"):
+            document.get(table, {}).pop(setting.name, None)
     return compile_study(dataclasses.replace(raw, document=document))
 
 

@@ -42,12 +42,14 @@ def observed_unit(observes: Formula, labels: Mapping[str, Label]) -> str:
 @without_compiling()
 def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Label]:
     """Return labels for the model's parameters, outputs and starting values, and for the noise."""
-    states = parsed.states
+    states, meanings = parsed.states, parsed.keys.meanings
     labels = {}
     for name, item in {**parsed.parameters, **parsed.outputs}.items():
         measured = name in states and not states[name].hidden
         template = f"{{{name}}}" if measured else item.unit
-        labels[name] = Label(units.get(name, fill(template, units)), item.meaning)
+        labels[name] = Label(
+            units.get(name, fill(template, units)), meanings.get(name, item.meaning)
+        )
     for name in states:
         labels[INITIAL + name] = Label(labels[name].unit, f"{name} at the start")
     for series in parsed.series:
@@ -130,13 +132,30 @@ def reported_quantities(
             labels[quantities[-1].name] = own
         elif labels[twin] == Label():
             labels[twin] = own
-    stated = {k: Label(units[k], label.meaning) for k, label in labels.items() if k in units}
+    return tuple(quantities), _as_stated(labels, parsed, units)
+
+
+def _as_stated(
+    labels: Mapping[str, Label], parsed: ParsedStudy, units: Mapping[str, str]
+) -> dict[str, Label]:
+    """Return the `labels`, with the units and meanings that the study itself gives.
+
+    One that is given for an array, or for a name in all experiments, holds for each of its parts.
+    """
+    wider = {}
     for setting in parsed.settings:
-        if setting.element_of and setting.element_of.name in units and setting.name in labels:
-            stated.setdefault(
-                setting.name, Label(units[setting.element_of.name], labels[setting.name].meaning)
-            )
-    return tuple(quantities), labels | stated
+        whole = setting.element_of or setting
+        wider[setting.name] = (whole.name, whole.local)
+
+    def stated(table: Mapping[str, str], name: str, otherwise: str) -> str:
+        owner, _, rest = name.partition(".")
+        names = (name, *wider.get(name, [rest] if owner in parsed.starts else []))
+        return next((table[key] for key in names if key in table), otherwise)
+
+    return {
+        k: Label(stated(units, k, label.unit), stated(parsed.keys.meanings, k, label.meaning))
+        for k, label in labels.items()
+    }
 
 
 def _same(values: np.ndarray, others: np.ndarray) -> np.ndarray:

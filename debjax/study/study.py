@@ -39,6 +39,8 @@ class Study:
 
     Args:
         model: A model, the name of a built-in model, or a dict with that name and its options.
+        equations: For the model `"equations"`, the formula of each state's rate of change.
+        states: For that model, a dict with the keys of `[states]` for any of its states.
         parameters: The parameters by name. A number is fixed, a string is a formula, and a dict
             is an estimate or a schedule. `Steps` and `Ramps` are schedules too.
         initial: The starting states, in the forms that `parameters` takes, and the starting
@@ -49,6 +51,7 @@ class Study:
         doses: Additions during the run, as dicts with the keys of `[[doses]]`.
         process_noise: For some states, how fast chance drives them off the model's trajectory.
         units: The units of `t`, of states and of parameters, by name.
+        meanings: A few words for states and parameters, by name.
         solver: A diffrax solver to use in place of `Rodas4`.
         tolerance: The solver's relative tolerance.
         title: The heading of the report.
@@ -75,6 +78,8 @@ class Study:
         self,
         model: Model | str | Mapping[str, Any],
         *,
+        equations: Mapping[str, Any] | None = None,
+        states: Mapping[str, Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
         initial: Mapping[str, Any] | None = None,
         series: Sequence[Mapping[str, Any]] = (),
@@ -82,6 +87,7 @@ class Study:
         doses: Sequence[Mapping[str, Any]] = (),
         process_noise: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
+        meanings: Mapping[str, str] | None = None,
         solver: diffrax.AbstractSolver | None = None,
         tolerance: float | None = None,
         title: str | None = None,
@@ -97,6 +103,8 @@ class Study:
             "title": title,
             "synthetic": synthetic,
             "model": model_table,
+            "equations": equations,
+            "states": states,
             "parameters": parameters,
             "initial": initial,
             "experiments": experiments,
@@ -104,6 +112,7 @@ class Study:
             "doses": doses,
             "process_noise": process_noise,
             "units": units,
+            "meanings": meanings,
             "solver": {"method": solver, "tolerance": tolerance},
         }
         raw = RawStudy(

@@ -33,9 +33,12 @@ def known_units(parsed: ParsedStudy) -> dict[str, str]:
     """
     model = parsed.model
     units = {}
-    names = [s.name for s in parsed.settings] + [*parsed.parameters, *parsed.outputs]
+    names = [name for setting in parsed.settings for name in (setting.name, setting.local)]
+    names += [*parsed.parameters, *parsed.outputs]
     for name in parsed.keys.units:
         require_known(name, ["t", "size", *names], "name", "[units]")
+    for name in parsed.keys.meanings:
+        require_known(name, names, "name", "[meanings]")
     if not parsed.series:
         units = model_units(model)
     for series in parsed.series:

@@ -16,6 +16,7 @@ from debjax.formulas import Shape, element_name, is_usable_name, stacked
 from debjax.inference.experiment import INITIAL
 from debjax.inference.likelihood.kalman import PROCESS_NOISE
 from debjax.inference.parameters.priors import Prior
+from debjax.models.entry import Entry
 from debjax.models.parameters import DOMAINS, Domain, Parameter
 from debjax.models.protocol import Model, Output, State, describe_outputs, has_grid
 from debjax.numerics.finite_volume.distribution import Distribution
@@ -45,6 +46,8 @@ MAIN = "main"
 """The name of the only experiment, in a study that names none."""
 FAST = "fast"
 """The key of `[model]` that reduces any model."""
+EQUATIONS = "equations"
+"""The name of the model that a study's `[equations]` define."""
 
 _STANDARD = Estimate(0.0, prior=Prior("normal", (0.0, 1.0)))
 
@@ -152,9 +155,16 @@ def parse_document(document: Mapping[str, Any], folder: Path, model: Model | Non
             f"this is the study of an inversion, and has no model. Use {command('invert')}."
         )
     keys = StudyKeys.read(document)
+    source = None
+    options = dict(keys.model)
+    if model is None and options.get("name") == EQUATIONS:
+        source, model = _read_written_model(keys)
+    elif keys.equations or keys.states:
+        raise InputError(
+            f"[{'equations' if keys.equations else 'states'}] is for a model that is written in "
+            f'the study. Write name = "{EQUATIONS}" under [model], or remove the table.'
+        )
     with at("[model]"):
-        options = dict(keys.model)
-        source = None
         if model is None:
             source, model = _read_model(options, folder)
         fast = options.get(FAST)
@@ -189,6 +199,16 @@ def parse_document(document: Mapping[str, Any], folder: Path, model: Model | Non
         _read_process_noise(parsed, name, raw)
     parsed.settings.sort(key=lambda setting: list(document).index(str(setting.path[0])))
     return parsed
+
+
+def _read_written_model(keys: StudyKeys) -> tuple[ModelSource, Model]:
+    """Build the model of the study's `[equations]`, which has no options of its own."""
+    from debjax.study.spec.equations import read_equations
+
+    for key in keys.model:
+        require_known(key, ["name", FAST], "key", "[model]")
+    entry = Entry("your own equations", functools.partial(read_equations, keys), {})
+    return ModelSource(entry), entry({})
 
 
 def _read_model(options: dict[str, Any], folder: Path) -> tuple[ModelSource, Model]:

@@ -62,6 +62,8 @@ class StudyKeys(Keys):
     title: str = _key(_TEXT, "")
     synthetic: bool = _key("true or false", False)
     model: dict[str, Any] = _key('a [model] table, with a name such as name = "debf"')
+    equations: dict[str, Any] = _key("an [equations] table", {})
+    states: dict[str, Any] = _key("a [states] table", {})
     parameters: dict[str, Any] = _key("a [parameters] table", {})
     initial: dict[str, Any] = _key("an [initial] table", {})
     experiments: dict[str, Any] = _key("tables such as [experiments.NAME.parameters]", {})
@@ -69,6 +71,7 @@ class StudyKeys(Keys):
     doses: list[Any] = _key("a list of [[doses]] tables, with double brackets", [])
     process_noise: dict[str, Any] = _key("a [process_noise] table", {})
     units: dict[str, str] = _key('a [units] table of texts, such as t = "h"', {})
+    meanings: dict[str, str] = _key('a [meanings] table of texts, such as S = "glucose"', {})
     solver: dict[str, Any] = _key("a [solver] table", {})
     starts: Annotated[int, pydantic.Field(ge=1)] = _key("a whole number, 1 or more", 32)
 
