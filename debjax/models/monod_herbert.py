@@ -1,5 +1,7 @@
 """The unstructured rotifer chemostat of McNair, Boraas and Seale (1998)."""
 
+from jaxtyping import ArrayLike
+
 from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, State, Values
@@ -54,6 +56,9 @@ class MonodHerbert(Model):
             "A": self.D * (self.A_0 - y["A"]) - eaten,
             "R": self.Y * eaten - (self.rho + self.D) * y["R"],
         }
+
+    def medium(self) -> dict[str, ArrayLike]:
+        return {"A": self.A_0, "R": 0.0}
 
     def outputs(self, t: Scalar, y: Values) -> dict[str, Output]:
         growth = self.Y * self._ingestion(y) - self.rho

@@ -259,6 +259,19 @@ class Model(Parametrised):
         """
         return {}
 
+    def medium(self) -> Mapping[str, ArrayLike] | None:
+        """Say what fresh medium holds, so that a `Transfer` can dilute the culture with it.
+
+        A transfer turns each of these states `x` into `keep * x + (1 - keep) * medium`. On a grid
+        or in cohorts, it scales every count alike.
+
+        Returns:
+            The value in fresh medium of each state that is a concentration, which is 0 for the
+            organisms. A state that dilution leaves alone, such as a reserve density, is left out.
+            The default is `None`, and each transfer must then give its own `medium`.
+        """
+        return None
+
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         """Compute further quantities that can be observed or plotted.
 

@@ -87,6 +87,9 @@ class ModelWrapper(Model):
         model, y = self._unwrapped(y, t)
         return model.outputs(t, y)
 
+    def medium(self) -> Mapping[str, ArrayLike] | None:
+        return self.model.medium()
+
     def derived(self) -> Mapping[str, Output]:
         return self.model.derived()
 

@@ -202,6 +202,10 @@ class Reduced(ModelWrapper):
         changed = super().after_event(y, which)
         return {name: value for name, value in changed.items() if name in y}
 
+    def medium(self) -> Mapping[str, ArrayLike] | None:
+        """Return `None` if any state is reduced: a transfer throws fast states off equilibrium."""
+        return None if is_reduced(self) else super().medium()
+
     def equations(self) -> str:
         lines = [f"{t.name} = {t.balance.formula()} stands for {t.replaces}." for t in self.totals]
         lines += [f"{name} is where d{name}/dt = 0." for name in self.fast]

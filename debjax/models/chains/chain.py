@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import itertools
+import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from debjax.errors import InputError, require_known
 from debjax.models.chains.diet import Food, food_name
 from debjax.models.chains.level import Level
-from debjax.models.chains.vessels import Chemostat, Vessel
+from debjax.models.chains.vessels import Batch, Chemostat, Vessel, in_medium
 from debjax.models.parameters import Parameter, Scalar, as_float
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.stoichiometry.synthesis import share
@@ -45,7 +46,7 @@ class Chain(Model):
             number.
         vessel: a `Chemostat`, which is the default, or a `Batch`.
         feeds: the concentration in the feed, in mg/L, of each further substrate that a diet names,
-            such as `"b"`. The default is 100 for each.
+            such as `"b"`. The default is 100 for each. A `Batch` has no default.
 
     Attributes:
         tiers: the numbers of the species on each trophic level, from the bottom up.
@@ -60,7 +61,7 @@ class Chain(Model):
 
     levels: tuple[Level, ...]
     vessel: Vessel
-    feeds: dict[str, Scalar]
+    feeds: dict[str, Scalar | None]
     tiers: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __init__(
@@ -87,17 +88,44 @@ class Chain(Model):
                 )
         for name in feeds or {}:
             require_known(name, named, "further substrate in any diet named", "feeds")
-        self.feeds = {name: as_float((feeds or {}).get(name, _FEED)) for name in sorted(named)}
+        unset = None if isinstance(self.vessel, Batch) else _FEED
+        given = {name: (feeds or {}).get(name, unset) for name in sorted(named)}
+        self.feeds = {k: None if value is None else as_float(value) for k, value in given.items()}
 
     def parameters(self) -> dict[str, Parameter]:
         found = self.vessel.parameters()
-        if "x_r" in found:  # a batch has no feed
-            for name, feed in self.feeds.items():
+        for name, feed in self.feeds.items():
+            if "x_r" in found and feed is not None:
                 state = food_name(name)
-                found[f"x_r_{name}"] = dataclasses.replace(
-                    found["x_r"], value=feed, unit=f"{{{state}}}", meaning=f"{state} in the feed"
-                )
+                own = in_medium(feed, state, state)
+                if not isinstance(self.vessel, Batch):
+                    own = dataclasses.replace(own, meaning=f"{state} in the feed")
+                found[f"x_r_{name}"] = own
         return found | self._gather(lambda i, level: level.parameters())
+
+    def with_parameters(self, values: Mapping[str, ArrayLike]) -> Self:
+        """Return a copy with some parameters replaced. A `Batch` takes `x_r` even if it had none.
+
+        Args:
+            values: the new values by name, each in its parameter's unit and shape.
+
+        Raises:
+            InputError: if a name is not a parameter.
+        """
+        return Model.with_parameters(self._with_medium(values), values)  # pyright: ignore[reportReturnType]
+
+    def _with_medium(self, names: Collection[str]) -> Self:
+        """Make parameters, with no value yet, of those `names` that describe a batch's medium."""
+        chain = self
+        if not isinstance(self.vessel, Batch):
+            return chain
+        if "x_r" in names and self.vessel.x_r is None:
+            chain = eqx.tree_at(lambda c: c.vessel.x_r, chain, as_float(math.nan), is_leaf=_is_none)
+        for name, feed in self.feeds.items():
+            if f"x_r_{name}" in names and feed is None:
+                unset = as_float(math.nan)
+                chain = eqx.tree_at(lambda c, k=name: c.feeds[k], chain, unset, is_leaf=_is_none)
+        return chain
 
     def requirements(self) -> dict[str, Any]:
         return {
@@ -129,11 +157,25 @@ class Chain(Model):
         dilution = self.vessel.dilution()
         rates: dict[str, Any] = {"x0": self.vessel.inflow() - dilution * y["x0"] - eaten[0]}
         for name, feed in self.feeds.items():
-            rates[food_name(name)] = dilution * (feed - offered[name]) - eaten[name]
+            exchange = 0.0 if feed is None else dilution * (feed - offered[name])
+            rates[food_name(name)] = exchange - eaten[name]
         for i, level in enumerate(self.levels, 1):
             changes = level.rates(food[i], own[i], dilution, eaten[i])
             rates |= {f"{name}{i}": change for name, change in changes.items()}
         return rates
+
+    def medium(self) -> dict[str, ArrayLike] | None:
+        """Return fresh medium, in which a substrate is NaN if a batch was not told of it."""
+        substrates = {0: self.vessel.medium(), **self.feeds}
+        fresh: dict[str, ArrayLike] = {
+            food_name(food): math.nan if value is None else value
+            for food, value in substrates.items()
+        }
+        for i, level in enumerate(self.levels, 1):
+            if (own := level.medium()) is None:
+                return None
+            fresh |= {f"{name}{i}": value for name, value in own.items()}
+        return fresh
 
     def individual(self, size: Array, y: Values) -> dict[str, Output]:
         food = self._split(y)[1]
@@ -237,6 +279,10 @@ def numbered_tiers(groups: Sequence[Sequence[Any]]) -> tuple[tuple[int, ...], ..
 def tier_below(tiers: Sequence[tuple[int, ...]], species: int) -> tuple[int, ...]:
     """Return the numbers on the trophic level below a species, which are its default diet."""
     return next(below for below, own in zip([(0,), *tiers], tiers, strict=False) if species in own)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
 
 
 def _level_states(i: int, level: Level) -> Mapping[str, State]:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.errors import require_known
 from debjax.models.entry import Entry
@@ -95,6 +95,9 @@ class FastSlowChain(Model):
             rates["x0"] = self.D * (self.x_r - x0) - growth / self.y1
             rates["x1"] = growth - self.mu2 / self.y2 * phi * x2 - self.D * x1
         return {name: rates[name] for name in y}
+
+    def medium(self) -> Mapping[str, ArrayLike] | None:
+        return {"x0": self.x_r, "x1": 0.0, "x2": 0.0} if self.reduction == "none" else None
 
     def events(self, y: Values) -> Float[Array, " events"]:
         if not self._has_hysteresis:

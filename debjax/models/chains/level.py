@@ -99,6 +99,15 @@ class Level(Parametrised):
         """
         return None
 
+    def medium(self) -> Mapping[str, ArrayLike] | None:
+        """Say which of the level's states a transfer dilutes, as `Model.medium` does.
+
+        Returns:
+            The value in fresh medium, usually 0, of each state that is a concentration. The default
+            is `None`, and each transfer must then give its own `medium`.
+        """
+        return None
+
     def break_even(self, dilution: ArrayLike) -> Scalar | None:
         """Find the food concentration :math:`R^*` at which growth just makes up for dilution.
 
@@ -290,6 +299,9 @@ class UnstructuredLevel(KineticLevel):
     ) -> Mapping[str, ArrayLike]:
         f = self.response(food)
         return {"x": (self.growth(f, y) - dilution) * y["x"] - eaten, **self.reserve_rates(f, y)}
+
+    def medium(self) -> Mapping[str, ArrayLike] | None:
+        return {"x": 0.0}
 
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
         f = self.response(food)

@@ -219,6 +219,9 @@ class Heterotroph(Aerobe):
         j = values_of(self.outputs(t, y))
         return {"X": self.D * (self.X_r - y["X"]) + j["j_X"] * y["V"], **self._biomass_rates(j, y)}
 
+    def medium(self) -> Mapping[str, ArrayLike]:
+        return {"X": self.X_r, "V": 0.0}
+
     def equations(self) -> str:
         return f"dX/dt = D (X_r - X) + j_X V,   j_EA = j_EAm X / (K_X + X)\n{_BUDGET}"
 
@@ -301,6 +304,10 @@ class Methanotroph(Aerobe):
         supply["N"] = self.D * self.N_r
         rates = {k: gain - self.D * y[k] + j[f"j_{k}"] * y["V"] for k, gain in supply.items()}
         return rates | self._biomass_rates(j, y)
+
+    def medium(self) -> Mapping[str, ArrayLike]:
+        # As in the rates, the gases come from the bubbles and not with the feed.
+        return {"X": 0.0, "C": 0.0, "O": 0.0, "N": self.N_r, "V": 0.0}
 
     def equations(self) -> str:
         return (

@@ -158,6 +158,9 @@ class MultiReserve(Level):
             rates[z] = (1 - self.reuse[i]) * excreted[i] * y["x"] - dilution * y[z]
         return rates
 
+    def medium(self) -> Mapping[str, ArrayLike]:
+        return {"x": 0.0} | {f"z{suffix(i)}": 0.0 for i in range(len(self.foods))}
+
     def outputs(self, food: Array, y: Values) -> Mapping[str, Output]:
         found = {"mu": Output(joint_growth(self._reserves(y)), "1/{t}", "specific growth rate")}
         for i, name in self._nutrients():

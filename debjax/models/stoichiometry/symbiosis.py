@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from debjax.errors import require_known
 from debjax.models.parameters import Scalar, given, parameter
@@ -125,6 +126,9 @@ class Symbiosis(Model):
             "V_H": (r_H - self.h) * y["V_H"],
             "m_E": j_EA - self.k_EH * y["m_E"],
         }
+
+    def medium(self) -> Mapping[str, ArrayLike]:
+        return {"X": self.X_r, "X_N": self.N_r, "X_C": 0.0, "V_A": 0.0, "V_H": 0.0}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         r_A, r_H = self._growth(y)

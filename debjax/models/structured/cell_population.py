@@ -241,6 +241,9 @@ class DividingCells(SizedCells, Level):
         loss = dilution + predation(eaten, self.biomass(y))
         return {"N": self.turnover(y["N"], loss, self.activity(food)).flow}
 
+    def medium(self) -> Mapping[str, ArrayLike]:
+        return {"N": 0.0}
+
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
         beta = self.activity(food)
         return {"beta": Output(beta, "", "activity"), **self._sizes(y["N"], beta)}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from debjax.errors import InputError
 from debjax.models.entry import Entry
@@ -65,6 +65,9 @@ class CellRates(Model):
             upper="gather",
         )
         return {"N": flow}
+
+    def medium(self) -> Mapping[str, ArrayLike]:
+        return {"N": 0.0}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         n = y["N"]

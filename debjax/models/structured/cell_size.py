@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from debjax.errors import require_known
 from debjax.models.entry import Entry
@@ -58,6 +59,9 @@ class CellSize(SizedCells, Model):
     def rates(self, t: Scalar, y: Values) -> Rates:
         return {"N": self.turnover(y["N"], 0.0).flow}
 
+    def medium(self) -> Mapping[str, ArrayLike]:
+        return {"N": 0.0}
+
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         return self._sizes(y["N"])
 
@@ -95,6 +99,9 @@ class CellChemostat(Culture):
         cells = self.population
         flow = cells.turnover(y["N"], self.D, cells.activity(y["R"])).flow
         return {"N": flow, "R": self.D * (self.R_i - y["R"]) - cells.alpha * flow.size_gain}
+
+    def medium(self) -> Mapping[str, ArrayLike]:
+        return {"N": 0.0, "R": self.R_i}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         total = self.population.alpha * self.population.biomass(y) + y["R"]

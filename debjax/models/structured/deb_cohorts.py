@@ -91,6 +91,9 @@ class StructuredDEB(KineticLevel):
             "l": growth * y["l"] / 3,
         }
 
+    def medium(self) -> Mapping[str, ArrayLike]:
+        return {"x": 0.0}
+
     def events(self, y: Values) -> Cohorts:
         return y["l"] / self.l_d - 1
 

@@ -181,6 +181,10 @@ class Population(Level):
         )
         return {"N": flow}
 
+    def medium(self) -> Mapping[str, ArrayLike] | None:
+        # A further state of a subclass may be a concentration, or belong to each individual.
+        return {"N": 0.0} if self.states(1.0).keys() == {"N"} else None
+
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
         return {
             "B": Output(self._births(food, y), "{N}/{t}", "births"),

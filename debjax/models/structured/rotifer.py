@@ -275,6 +275,9 @@ class Rotifers(Level):
             ),
         }
 
+    def medium(self) -> Mapping[str, ArrayLike]:
+        return {"N": 0.0, "E": 0.0}
+
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
         animals, eggs = y["N"], y["E"]
         counted = Distribution(animals.grid, animals.counts + eggs.total * self._egg_sizes(y))
@@ -376,6 +379,10 @@ class RotiferChemostat(Culture):
             return {"A": self.D * self.A_0 - loss, **rates}
         growth = self.mu_A * y["S"] / (self.K_S + y["S"]) * y["A"]
         return {"S": self.D * (self.S_r - y["S"]) - growth / self.y_A, "A": growth - loss, **rates}
+
+    def medium(self) -> Mapping[str, ArrayLike]:
+        food = {"A": self.A_0} if self.algae == "supplied" else {"S": self.S_r, "A": 0.0}
+        return {**food, **self.population.medium()}
 
     def food_equations(self) -> tuple[str, ...]:
         return _ALGAE[self.algae]
