@@ -9,7 +9,7 @@ import operator
 import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsIndex
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -81,6 +81,12 @@ class Formula:
     def __call__(self, scope: Mapping[str, Array]) -> Array:
         return self.compute(scope)
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Pickle a parsed formula as its text, since its function is made of closures."""
+        if self.tree is None:
+            return super().__reduce_ex__(protocol)
+        return _parsed_again, (self.text, self.names, self.arrays, self.shape)
+
     @property
     def is_name(self) -> bool:
         """Whether it is one bare name."""
@@ -148,11 +154,13 @@ def element_name(name: str, index: Sequence[int]) -> str:
 def stacked(names: Sequence[str], shape: Shape) -> Formula:
     """Return the formula that builds an array from the `names` of its elements, in row order."""
 
-    def compute(scope: Mapping[str, Array]) -> Array:
-        elements = jnp.stack(jnp.broadcast_arrays(*(scope[name] for name in names)), axis=-1)
-        return elements.reshape(*elements.shape[:-1], *shape)
-
+    compute = functools.partial(_stack, tuple(names), shape)
     return Formula(f"{names[0]} to {names[-1]}", frozenset(names), compute, shape=shape)
+
+
+def _stack(names: Sequence[str], shape: Shape, scope: Mapping[str, Array]) -> Array:
+    elements = jnp.stack(jnp.broadcast_arrays(*(scope[name] for name in names)), axis=-1)
+    return elements.reshape(*elements.shape[:-1], *shape)
 
 
 def is_usable_name(name: str) -> bool:
@@ -193,6 +201,13 @@ def parse_formula(text: str, elements: Collection[str] = ()) -> Formula:
     compiler = _Compiler(None, elements)
     term = compiler.compile(tree.body)
     return Formula(text, frozenset(compiler.names), term.compute, tree.body)
+
+
+def _parsed_again(
+    text: str, names: frozenset[str], arrays: tuple[tuple[str, Shape], ...], shape: Shape
+) -> Formula:
+    formula = parse_formula(text, elements=names)
+    return (formula.with_shapes(dict(arrays)) if arrays else formula).broadcast_to(shape)
 
 
 class _Term(NamedTuple):
