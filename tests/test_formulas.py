@@ -1,5 +1,7 @@
 import math
+import pickle
 
+import jax
 import jax.numpy as jnp
 import pytest
 from hypothesis import given
@@ -34,6 +36,7 @@ SCOPE = {"a": jnp.asarray(2.0), "b": jnp.asarray(-3.0)}
         ("a > 0 or b > 0 and b > 1", 1),
         ("not a > 3", 1),
         ("where(a > b, a, b) + where(a - 2, 10, 20)", 22),
+        ("1e20 * expm1(log1p(a / 1e20))", 2),
         ("floor(b / a) + mod(b, a)", -1),
     ],
 )
@@ -118,3 +121,32 @@ def test_tests_on_arrays_go_element_by_element():
     formula = parse_formula("sum(where(N > k, N, 0))").with_shapes({"N": (3,)})
     scope = {"N": jnp.array([[1.0, 2.0, 4.0]] * 2), "k": jnp.array([0.0, 3.0])}
     assert formula(scope).tolist() == [7, 4]
+
+
+@pytest.mark.parametrize(
+    ("text", "slopes"),
+    [
+        ("(z / a)^p + a", {"a": 1, "p": 0}),
+        ("sqrt(z * a) + p", {"a": 0, "p": 1}),
+        ("where(z > a, (z - a)^p, a * p)", {"a": 0.7, "p": 2}),
+        ("where(z > 0, a / z + p * log(z), a^2)", {"a": 4, "p": 0}),
+    ],
+)
+def test_derivatives_are_right_at_0_and_beside_a_branch_that_is_not_taken(text, slopes):
+    formula = parse_formula(text)
+    found = jax.jit(jax.grad(lambda free, z: formula({**free, "z": z})))({"a": 2.0, "p": 0.7}, 0.0)
+    assert found == pytest.approx(slopes)
+
+
+def test_a_whole_exponent_stays_an_integer_power():
+    assert "integer_pow[y=-2]" in str(jax.make_jaxpr(parse_formula("a^-2"))(SCOPE))
+
+
+def test_a_dotted_name_is_one_name_and_survives_pickling():
+    formula = parse_formula("sum(high.r) + high.r[0] / initial.X", dotted=True)
+    again = pickle.loads(pickle.dumps(formula.with_shapes({"high.r": (2,)})))
+    assert again.names == {"high.r", "initial.X"}
+    assert again({"high.r": jnp.array([1.0, 2.0]), "initial.X": jnp.asarray(4.0)}) == 3.25
+    for text in ("(a + b).real", "a.conjugate()"):
+        with pytest.raises(InputError):
+            parse_formula(text, dotted=True)

@@ -56,9 +56,9 @@ class EquationModel(Model):
     values: dict[str, Array]
     initial: dict[str, Array]
     scales: dict[str, Array]
-    definitions: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
-    time_unit: str = eqx.field(static=True, default="")  # pyright: ignore[reportIncompatibleVariableOverride]
-    duration: float = eqx.field(static=True, default=Model.duration)  # pyright: ignore[reportIncompatibleVariableOverride]
+    definitions: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    time_unit: str = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+    duration: float = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def parameters(self) -> dict[str, Parameter]:
         return {

@@ -21,7 +21,7 @@ DURATION = "duration"
 """The key of `[model]` that says how long a run lasts when no times are given."""
 
 # The keys of [initial] that are no states.
-_OF_THE_START = ("t", "steady")
+_OF_THE_START = ("t", "steady", "steady_except")
 
 
 class StateKeys(Keys):
@@ -108,7 +108,7 @@ def _read_rates(table: Mapping[str, Any]) -> dict[str, Formula]:
     if not table:
         raise InputError(
             'the model "equations" needs an [equations] table, which gives each state\'s rate of '
-            'change, as in X = "mu * X".'
+            'change, as in X = "mu * X". For an example, run: debjax init equations DIR'
         )
     rates = {}
     for name, raw in table.items():

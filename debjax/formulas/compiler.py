@@ -1,21 +1,19 @@
-"""Formulas: arithmetic, comparisons and a few functions, parsed and never given to `eval`."""
+"""Turning a formula's syntax tree into a function of JAX arrays."""
 
 import ast
 import dataclasses
 import functools
-import keyword
 import math
 import operator
-import unicodedata
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple, SupportsIndex
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from debjax.errors import InputError, require_known
-from debjax.limits import DEEPEST_FORMULA, LONGEST_FORMULA
+from debjax.jax_internals.powers import safe_power, safe_sqrt
+from debjax.limits import DEEPEST_FORMULA
 
 _CONSTANTS = {"pi": math.pi, "inf": math.inf}
 _OPERATORS: Mapping[type, Callable[..., Any]] = {
@@ -23,16 +21,20 @@ _OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
+    ast.Pow: safe_power,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
 _OF_ONE = ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tanh")
 _FUNCTIONS: Mapping[str, Callable[..., Any]] = {
     **{name: getattr(jnp, name) for name in _OF_ONE},
+    "sqrt": safe_sqrt,
     "min": lambda *values: functools.reduce(jnp.minimum, values),
     "max": lambda *values: functools.reduce(jnp.maximum, values),
 }
+
+RESERVED = frozenset({"t", *_CONSTANTS, *_FUNCTIONS})
+"""The names that no parameter or state may have."""
 
 _COMPARISONS: Mapping[type, Callable[..., Any]] = {
     ast.Lt: jnp.less,
@@ -44,7 +46,7 @@ _CONNECTIVES: Mapping[type, Callable[..., Any]] = {ast.And: jnp.logical_and, ast
 
 # The functions whose names are not reserved, so a parameter may be called by them too. Each has
 # the number of its arguments.
-_UNRESERVED = {"sum": 1, "floor": 1, "mod": 2, "where": 3}
+_UNRESERVED = {"sum": 1, "expm1": 1, "log1p": 1, "floor": 1, "mod": 2, "where": 3}
 _ARGUMENTS = {1: "one argument", 2: "two arguments", 3: "three arguments"}
 # A whole exponent up to this size is computed by multiplication.
 _LARGEST_INTEGER_POWER = 64
@@ -52,98 +54,7 @@ _LARGEST_INTEGER_POWER = 64
 _SIGNED_FUNCTIONS = ("log", "log10", "sin", "cos", "tanh")
 
 type Shape = tuple[int, ...]
-type _Compute = Callable[[Mapping[str, Array]], Array]
-
-
-@dataclasses.dataclass(frozen=True)
-class Formula:
-    """A function of named values. Two with the same text and shapes share compiled code.
-
-    The values in a scope may have leading batch axes, such as the time. An array's own axes come
-    last. A formula that reads arrays must first be told their shapes, by `with_shapes`.
-
-    Attributes:
-        text: the formula as it was written.
-        names: the names that it reads.
-        compute: the function that evaluates it in a scope.
-        tree: its syntax tree, if it was parsed from text.
-        shape: the shape of its value, without batch axes.
-        arrays: the name and the shape of each array that it reads.
-    """
-
-    text: str
-    names: frozenset[str] = dataclasses.field(compare=False)
-    compute: _Compute = dataclasses.field(compare=False, repr=False)
-    tree: ast.expr | None = dataclasses.field(default=None, compare=False, repr=False)
-    shape: Shape = ()
-    arrays: tuple[tuple[str, Shape], ...] = ()
-
-    def __call__(self, scope: Mapping[str, Array]) -> Array:
-        return self.compute(scope)
-
-    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        """Pickle a parsed formula as its text, since its function is made of closures."""
-        if self.tree is None:
-            return super().__reduce_ex__(protocol)
-        return _parsed_again, (self.text, self.names, self.arrays, self.shape)
-
-    @property
-    def is_name(self) -> bool:
-        """Whether it is one bare name."""
-        return self.text in self.names
-
-    @property
-    def is_condition(self) -> bool:
-        """Whether the whole formula is a truth value. Its value is then 1.0 or 0.0."""
-        return self.tree is not None and _is_condition(self.tree)
-
-    @property
-    def can_be_negative(self) -> bool:
-        """Whether it has a subtraction, a negation, or a call of log, log10, sin, cos or tanh."""
-        return self.tree is not None and _can_be_negative(self.tree)
-
-    def with_shapes(self, shapes: Mapping[str, Shape]) -> "Formula":
-        """Return the formula for names of these `shapes`. Any other name is one number.
-
-        Raises:
-            InputError: if an index or the shapes of two operands do not fit.
-
-        Examples:
-            >>> formula = parse_formula("sum(k * N) + N[0]").with_shapes({"N": (2,)})
-            >>> formula({"k": jnp.array([1.0, 10.0]), "N": jnp.ones((2, 2))}).tolist()
-            [3.0, 21.0]
-        """
-        arrays = tuple((name, shapes[name]) for name in sorted(self.names) if shapes.get(name))
-        if self.tree is None:
-            if arrays:
-                raise InputError(f'"{arrays[0][0]}" is an array, and one number is needed here.')
-            return self
-        term = _Compiler(dict(arrays)).compile(self.tree)
-        return dataclasses.replace(self, compute=term.compute, shape=term.shape, arrays=arrays)
-
-    def broadcast_to(self, shape: Shape) -> "Formula":
-        """Return the formula with a value of this `shape`, in which one number is repeated."""
-        if self.shape == shape:
-            return self
-        if not shape:
-            raise InputError(
-                f'"{self.text}" is an array of the shape {self.shape}, and one number is needed '
-                f"here. Take one element, as in {element_name('NAME', [0] * len(self.shape))}, or "
-                "a total, as in sum(NAME)."
-            )
-        if self.shape:
-            raise InputError(f'"{self.text}" has the shape {self.shape}, and {shape} is needed.')
-
-        def repeated(scope: Mapping[str, Array]) -> Array:
-            value = self(scope)
-            return jnp.broadcast_to(_with_axes(value, len(shape)), (*jnp.shape(value), *shape))
-
-        return dataclasses.replace(self, compute=repeated, shape=shape)
-
-
-def reference(name: str) -> Formula:
-    """Return the formula that reads one name, which need not be one that a user could type."""
-    return Formula(name, frozenset([name]), operator.itemgetter(name))
+type Compute = Callable[[Mapping[str, Array]], Array]
 
 
 def element_name(name: str, index: Sequence[int]) -> str:
@@ -151,74 +62,15 @@ def element_name(name: str, index: Sequence[int]) -> str:
     return f"{name}[{','.join(map(str, index))}]"
 
 
-def stacked(names: Sequence[str], shape: Shape) -> Formula:
-    """Return the formula that builds an array from the `names` of its elements, in row order."""
-
-    compute = functools.partial(_stack, tuple(names), shape)
-    return Formula(f"{names[0]} to {names[-1]}", frozenset(names), compute, shape=shape)
-
-
-def _stack(names: Sequence[str], shape: Shape, scope: Mapping[str, Array]) -> Array:
-    elements = jnp.stack(jnp.broadcast_arrays(*(scope[name] for name in names)), axis=-1)
-    return elements.reshape(*elements.shape[:-1], *shape)
-
-
-def is_usable_name(name: str) -> bool:
-    """Return whether a formula could refer to a parameter of this name."""
-    reserved = keyword.iskeyword(name) or name in {"t", *_CONSTANTS, *_FUNCTIONS}
-    return name.isidentifier() and unicodedata.normalize("NFKC", name) == name and not reserved
-
-
-def parse_formula(text: str, elements: Collection[str] = ()) -> Formula:
-    """Parse `text`, or raise an `InputError` that says what a formula may hold.
-
-    Args:
-        text: the formula.
-        elements: names such as `r[0]` that the scope holds by themselves, and not in an array.
-
-    Examples:
-        >>> formula = parse_formula("max(a, 1) ^ 2 / 4")
-        >>> sorted(formula.names), float(formula({"a": jnp.asarray(3.0)}))
-        (['a'], 2.25)
-        >>> pulse = parse_formula("where(1 < t <= 2, 5, 0)")
-        >>> pulse({"t": jnp.array([1.0, 2.0, 3.0])}).tolist()
-        [0.0, 5.0, 0.0]
-    """
-    text = " ".join(text.split())
-    if len(text) > LONGEST_FORMULA:
-        raise InputError(
-            f"a formula may have {LONGEST_FORMULA} characters. Split it into named parts."
-        )
-    try:
-        if "#" in text:
-            raise SyntaxError
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(text.replace("^", "**"), mode="eval")
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(
-            f'"{text}" is not a formula. Write arithmetic such as "2 * k1 / (1 + g1)".'
-        ) from None
-    compiler = _Compiler(None, elements)
-    term = compiler.compile(tree.body)
-    return Formula(text, frozenset(compiler.names), term.compute, tree.body)
-
-
-def _parsed_again(
-    text: str, names: frozenset[str], arrays: tuple[tuple[str, Shape], ...], shape: Shape
-) -> Formula:
-    formula = parse_formula(text, elements=names)
-    return (formula.with_shapes(dict(arrays)) if arrays else formula).broadcast_to(shape)
-
-
 class _Term(NamedTuple):
     """A part of a formula: the function that evaluates it, and its shape without batch axes."""
 
-    compute: _Compute
+    compute: Compute
     shape: Shape = ()
 
 
 @dataclasses.dataclass
-class _Compiler:
+class Compiler:
     """Turns a syntax tree into a function of a scope.
 
     Attributes:
@@ -234,12 +86,12 @@ class _Compiler:
     def compile(self, node: ast.expr, depth: int = 0) -> _Term:
         """Return the term for a number. A truth value is 1.0 or 0.0."""
         term = self._term(node, depth)
-        return _apply(lambda true: true.astype(float), [term]) if _is_condition(node) else term
+        return _apply(lambda true: true.astype(float), [term]) if is_condition(node) else term
 
     def _test(self, node: ast.expr, depth: int) -> _Term:
         """Return the term for a truth value. A number, such as a named test, is true unless 0."""
         term = self._term(node, depth)
-        return term if _is_condition(node) else _apply(lambda x: jnp.not_equal(x, 0), [term])
+        return term if is_condition(node) else _apply(lambda x: jnp.not_equal(x, 0), [term])
 
     def _term(self, node: ast.expr, depth: int) -> _Term:
         if depth > DEEPEST_FORMULA:
@@ -277,8 +129,7 @@ class _Compiler:
                 if name == "where":
                     test = self._test(arguments[0], depth + 1)
                     return _apply(jnp.where, [test, *numbers(*arguments[1:])])
-                function = {**_FUNCTIONS, "floor": jnp.floor, "mod": jnp.mod}[name]
-                return _apply(function, numbers(*arguments))
+                return _apply(_FUNCTIONS.get(name) or getattr(jnp, name), numbers(*arguments))
             case _:
                 raise InputError(_refusal(node))
 
@@ -324,7 +175,7 @@ def _apply(function: Callable[..., Any], terms: Sequence[_Term]) -> _Term:
     def compute(scope: Mapping[str, Array]) -> Array:
         # A number gains the array's axes, so that its batch axes meet the array's batch axes.
         missing = [len(shapes[0]) - len(term.shape) for term in terms]
-        return function(*map(_with_axes, (term.compute(scope) for term in terms), missing))
+        return function(*map(with_axes, (term.compute(scope) for term in terms), missing))
 
     return _Term(compute, shapes[0])
 
@@ -335,7 +186,7 @@ def _chain(comparisons: Sequence[ast.cmpop], *values: Array) -> Array:
     return functools.reduce(jnp.logical_and, (_COMPARISONS[type(c)](a, b) for c, a, b in links))
 
 
-def _is_condition(node: ast.AST) -> bool:
+def is_condition(node: ast.AST) -> bool:
     is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
     return is_negation or isinstance(node, ast.Compare | ast.BoolOp)
 
@@ -392,7 +243,7 @@ def _read_index(name: str, node: ast.expr) -> tuple[int, ...]:
     return tuple(index)
 
 
-def _with_axes(value: Any, count: int) -> Array:
+def with_axes(value: Any, count: int) -> Array:
     """Return `value` with `count` trailing axes of length 1."""
     return jnp.reshape(value, jnp.shape(value) + (1,) * count)
 
@@ -413,10 +264,10 @@ def _unavailable(text: str) -> _Term:
     return _Term(refuse)
 
 
-def _can_be_negative(node: ast.AST) -> bool:
-    if _is_condition(node):
+def can_be_negative(node: ast.AST) -> bool:
+    if is_condition(node):
         return False
     is_signed_call = isinstance(node, ast.Call) and ast.unparse(node.func) in _SIGNED_FUNCTIONS
     if is_signed_call or isinstance(node, ast.Sub | ast.USub):
         return True
-    return any(map(_can_be_negative, ast.iter_child_nodes(node)))
+    return any(map(can_be_negative, ast.iter_child_nodes(node)))
