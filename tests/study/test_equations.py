@@ -15,7 +15,6 @@ from debjax.study.compiled import RawStudy, compile_study
 LOGISTIC = """
 [model]
 name = "equations"
-duration = 12
 
 [equations]
 N = "r * N"
@@ -57,7 +56,7 @@ def first_run(study):
 
 def test_a_study_of_equations_follows_the_closed_form(tmp_path):
     (tmp_path / "study.toml").write_text(LOGISTIC)
-    result = debjax.predict(tmp_path / "study.toml")
+    result = debjax.simulate(debjax.Study.from_file(tmp_path / "study.toml"), np.linspace(0, 12, 7))
     t = result.t
     exact = 9 / (1 + 29 * np.exp(-0.7 * t))
     assert t[-1] == 12
@@ -138,7 +137,6 @@ A_AND_B = {"a": {"parameters": {"w": 1}, "initial": {"N": 1}}, "b": {}}
         ({"parameters": {"w": [1, 2]}}, '[equations] angle: "-w" is an array'),
         ({"parameters": {"w": None}, "experiments": A_AND_B}, '[experiments.b]: "w" has no value'),
         ({"initial": {"N": None}, "experiments": A_AND_B}, '"N" has no starting value in this'),
-        ({"model": {"duration": 0}}, "[model]: duration must be a finite number above 0"),
         ({"model": {"name": "monod"}}, 'Write name = "equations" under [model]'),
     ],
 )
