@@ -7,7 +7,7 @@ each time, and the measurements of that time are taken in as the next step begin
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -107,6 +107,8 @@ class KalmanFilter(System):
     measured: Float[Array, "rows slots"]
     units: Float[Array, "rows slots"]
     retraced: bool = eqx.field(static=True)
+
+    locates_states: ClassVar[bool] = False
 
     @classmethod
     def of(

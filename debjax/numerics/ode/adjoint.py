@@ -120,6 +120,11 @@ class SolvePlan(eqx.Module):
         return (self.end - self.t0) / _FEWEST_STEPS
 
     @property
+    def instant(self) -> Float[Array, ""]:
+        """A duration too short to matter."""
+        return jnp.maximum(1e-11 * (self.end - self.t0), 1e-13 * jnp.abs(self.end))
+
+    @property
     def rows(self) -> Int[Array, " times"]:
         """The row of each output time in a table of the start and then the stops."""
         found = jnp.minimum(count_below(self.tstops, self.times) + 1, len(self.tstops))

@@ -53,7 +53,7 @@ class LandingController(diffrax.AbstractStepSizeController):
         state = _LandingState(
             stop=jnp.asarray(0), wanted=wanted, last_step=jnp.zeros(()), last_growth=jnp.ones(())
         )
-        return self._next_time(t0, state), state
+        return self.next_time(t0, state), state
 
     def adapt_step_size(
         self,
@@ -93,9 +93,10 @@ class LandingController(diffrax.AbstractStepSizeController):
         result = diffrax.RESULTS.where(
             stalled, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful
         )
-        return accepted, now, self._next_time(now, state), False, state, result
+        return accepted, now, self.next_time(now, state), False, state, result
 
-    def _next_time(self, now: Array, state: _LandingState) -> Array:
+    def next_time(self, now: Array, state: _LandingState) -> Array:
+        """Return the end of the next step, which is no later than the next stop."""
         stop = self.tstops[state.stop]
         pieces = jnp.ceil((stop - now) / state.wanted - 0.05)
         return jnp.where(pieces <= 1, stop, now + (stop - now) / pieces)

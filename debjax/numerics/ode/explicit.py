@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from debjax.numerics.hybrid import RaveledSystem, hybrid_solve, layout_of
 from debjax.numerics.ode import ssp
 from debjax.numerics.ode.adjoint import (
     LARGEST_COTANGENT,
@@ -41,9 +42,21 @@ def explicit_solve(
     start = system.with_bolus(t0, y0)
     valid = valid & jnp.isfinite(system.relative_error(start, start, start))
     valid &= jnp.all(system.event_functions(t0, start, t0) <= 0)  # no event is overdue
+    raveled = RaveledSystem(system, tuple((name, y.shape) for name, y in y0.items()))
+    if not raveled.has_only_own_events():
+        return _solve_with_switches(raveled, y0, t0, times, integrator, valid)
     plan = _CflPlan.plan(integrator, t0, times, system.jump_ts(), valid)
     stepper = Stepper.of(system, start, integrator.tolerance)
     return solve_with_adjoint((stepper, start), plan).checked()
+
+
+def _solve_with_switches(
+    system: RaveledSystem, y0: States, t0: Array, times: Array, integrator: Integrator, valid: Any
+) -> Solution:
+    system = system.with_hoisted_rates()
+    solved = hybrid_solve(system, layout_of(system), system.ravel(y0), t0, times, integrator, valid)
+    ending = solved.ending._replace(states=system.unravel(solved.ending.states))
+    return Solution(jax.vmap(system.unravel)(solved.states), solved.status, solved.steps, ending)
 
 
 class _CflPlan(SolvePlan):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from debjax.numerics.hybrid import hybrid_solve, layout_of
 from debjax.numerics.llvm import lowered, obstacle
 from debjax.numerics.ode.adjoint import (
     LARGEST_COTANGENT,
@@ -37,9 +38,13 @@ def integrate(
 ) -> Solution:
     """Solve from `x0` at `t0`, with a step ending on each of `times` and the system's `jump_ts`.
 
-    The result can be differentiated with respect to `system` and `x0`, but not any time. If `valid`
-    is false no step is taken, and the status says that the input was invalid.
+    The result can be differentiated with respect to `system` and `x0`, but not `t0`, `times` or the
+    `jump_ts`. If `valid` is false no step is taken, and the status says that the input was invalid.
+    A system with switches or events goes to `hybrid_solve`.
     """
+    if not (layout := layout_of(system)).is_smooth:
+        lower = not lowering_obstacle(system, integrator)
+        return hybrid_solve(system, layout, x0, t0, times, integrator, valid, lower)
     positive = system.positive()
     start = apply_bolus(system, t0, encode(x0, positive))
     valid = valid & jnp.all(jnp.isfinite(start))
@@ -72,8 +77,7 @@ class _LogStatePlan(SolvePlan):
 
     @property
     def stepper(self) -> LogStateSolver:
-        instant = jnp.maximum(1e-11 * (self.end - self.t0), 1e-13 * jnp.abs(self.end))
-        return LogStateSolver(self.integrator.solver, self.integrator.tolerance, instant)
+        return LogStateSolver(self.integrator.solver, self.integrator.tolerance, self.instant)
 
     def record(self, problem: tuple[System, Array], taped: bool) -> tuple[Solution, Any]:
         if not self.lowered:

@@ -1,6 +1,8 @@
 """The interfaces through which the solvers see a system of differential equations."""
 
 import abc
+from collections.abc import Collection
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +15,9 @@ class System(eqx.Module):
 
     Any other jump in `f` must come from a comparison that it makes. The solver finds those itself.
     """
+
+    locates_states: ClassVar[bool] = True
+    """Whether switches that read the states are located. A system that is `resumed` cannot."""
 
     @abc.abstractmethod
     def positive(self) -> Bool[np.ndarray, " n"]:
@@ -117,6 +122,10 @@ class CflSystem(eqx.Module):
         which: Bool[Array, " events"],
     ) -> States:
         """Return the states just after the event that `which` marks, unchanged if it marks none."""
+
+    def pools(self) -> Collection[str]:
+        """Return the names of the positive states that have no grid, and so may run out."""
+        return ()
 
     def triggers(
         self, t: Float[Array, ""], y: States, segment_time: Float[Array, ""]
