@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from debjax.formulas import Formula
 from debjax.models.parameters import Domain, Parameter, Scalar
-from debjax.models.protocol import Model, Rates, State, Values
+from debjax.models.protocol import Model, Output, Rates, State, Values
 
 ANY_NUMBER = Domain(-math.inf, math.inf, holds_lower=True, holds_upper=True, words="a number")
 """The domain of a name that only formulas define. They do not say which signs make sense."""
@@ -29,12 +29,13 @@ class Equation:
 
 @dataclasses.dataclass(frozen=True)
 class Symbol:
-    """A parameter, without its value."""
+    """A parameter, without its value. One that `changes` during a run is also an output."""
 
     name: str
     unit: str = ""
     meaning: str = ""
     domain: Domain = ANY_NUMBER
+    changes: bool = False
 
 
 class EquationModel(Model):
@@ -82,6 +83,10 @@ class EquationModel(Model):
     def rates(self, t: Scalar, y: Values) -> Rates:
         scope = {**self.values, **y, "t": t}
         return {one.state: one.rate(scope) for one in self.system}
+
+    def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
+        changing = (one for one in self.symbols if one.changes)
+        return {one.name: Output(self.values[one.name], one.unit, one.meaning) for one in changing}
 
     def equations(self) -> str:
         lines = [f"d{one.state}/dt = {one.rate.text}" for one in self.system]

@@ -90,7 +90,7 @@ def read_equations(keys: StudyKeys) -> Model:
     changing = _dependants(formulas, [*rates, "t"])
     return EquationModel(
         system=tuple(system),
-        symbols=tuple(_symbol(name, keys, given) for name in names),
+        symbols=tuple(_symbol(name, keys, given, name in changing) for name in names),
         values={name: as_float(np.full(shapes.get(name, ()), math.nan)) for name in names},
         initial={k: as_float(_typical(starts.first(k)[1], shapes[k], states[k])) for k in states},
         scales={name: as_float(state.scale) for name, state in states.items()},
@@ -250,12 +250,12 @@ def _shapes(
     return shapes
 
 
-def _symbol(name: str, keys: StudyKeys, given: _Section) -> Symbol:
+def _symbol(name: str, keys: StudyKeys, given: _Section, changes: bool) -> Symbol:
     """Describe a parameter. As with any name of the user's own, a smooth function is positive."""
     values = given.entries[name].values()
     is_smooth = all(isinstance(raw, Mapping) and "smooth" in raw for raw in values)
     domain = DOMAINS["positive"] if is_smooth else ANY_NUMBER
-    return Symbol(name, keys.units.get(name, ""), keys.meanings.get(name, ""), domain)
+    return Symbol(name, keys.units.get(name, ""), keys.meanings.get(name, ""), domain, changes)
 
 
 def _read_duration(table: Mapping[str, Any]) -> float:
