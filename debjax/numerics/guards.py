@@ -30,7 +30,7 @@ from debjax.jax_internals.rewriting import (
 )
 from debjax.numerics.continuity import CONTINUOUS, continuous
 
-__all__ = ["guarded", "safe_power", "safe_sqrt"]
+__all__ = ["guarded", "guarded_if_foreign", "safe_power", "safe_sqrt"]
 
 _ROOTS = {"sqrt": safe_sqrt, "cbrt": safe_cbrt}
 # These can make infinity or NaN of finite operands, as can a division.
@@ -70,6 +70,22 @@ def guarded[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     return with_guards
 
 
+def guarded_if_foreign[**P, R](function: Callable[P, R], tree: Any) -> Callable[P, R]:
+    """Return the function `guarded`, unless all the code in a pytree is this package's.
+
+    That code takes care of its own zeros, so guards would only slow it.
+    """
+
+    def is_foreign(node: Any) -> bool:
+        if not (isinstance(node, eqx.Module) or callable(node)):
+            return False
+        author = type(node) if isinstance(node, eqx.Module) else node
+        return not str(getattr(author, "__module__", "")).startswith("debjax.")
+
+    foreign = any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))
+    return guarded(function) if foreign else function
+
+
 @dataclasses.dataclass(frozen=True)
 class _Risk:
     """Whether some values may not be finite, and whether later code may then drop them."""
@@ -87,7 +103,9 @@ def _applier(jaxpr: Jaxpr, outside: _Risk) -> Apply:
     for equation in jaxpr.eqns:
         operands = variables_among(equation.invars)
         makes = _within(equation, _is_singular)
-        by_sum = _name(equation) == "div" and makes and equation.invars[1] in sums
+        by_sum = _name(equation) == "div" and not sums.isdisjoint(
+            variables_among(equation.invars[1:])
+        )
         if makes or doubtful.intersection(operands):
             doubtful.update(_floats(equation))
         if (makes and not by_sum) or singular.intersection(operands):
@@ -176,11 +194,9 @@ def _is_singular(equation: Any) -> bool:
     name = _name(equation)
     if name == "integer_pow":
         return equation.params["y"] < 0
-    return (
-        name in _SINGULAR
-        or name in _ROOTS
-        or (name == "div" and not is_literal(equation.invars[1]))
-    )
+    if name == "div":
+        return not is_literal(equation.invars[1]) or not np.all(equation.invars[1].val)
+    return name in _SINGULAR or name in _ROOTS
 
 
 def _chooses(equation: Any) -> bool:

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import debjax  # noqa: F401  (turns double precision on)
+import debjax
 from debjax.numerics.continuity import CONTINUOUS, continuous
-from debjax.numerics.guards import guarded, safe_power, safe_sqrt
+from debjax.numerics.guards import guarded, guarded_if_foreign, safe_power, safe_sqrt
+from tests.helpers.simple_models import Decay
 
 
 def looped(x, a):
@@ -89,3 +90,8 @@ def test_scopes_are_kept_and_no_comparison_is_added_outside_them():
     ]
     assert {"sqrt", "lt", "is_finite"} <= marked
     assert [name for name in others if name in ("gt", "lt", "is_finite", "select_n")] == ["gt"]
+
+
+def test_only_a_model_with_code_of_the_users_is_guarded():
+    assert guarded_if_foreign(abs, [debjax.model("droop")]) is abs
+    assert guarded_if_foreign(abs, [debjax.model("droop"), Decay()]) is not abs
