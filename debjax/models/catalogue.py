@@ -36,6 +36,7 @@ from debjax.errors import InputError, require_known
 from debjax.models.chains import entries as chain_entries
 from debjax.models.chains.chain import Chain
 from debjax.models.entry import Entry
+from debjax.models.medium import with_medium
 from debjax.models.protocol import Model
 
 # The names in each module's `ENTRIES`. A module is imported only when one of them is asked for.
@@ -122,6 +123,7 @@ def identify(built: Model) -> dict[str, Any] | None:
             again = model(name, **options)
         except InputError:
             continue
+        again = with_medium(again, built.parameters())
         if jax.tree.structure(again) == jax.tree.structure(built):
             return {"name": name, **options}
     return None

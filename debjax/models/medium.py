@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping
 from jaxtyping import ArrayLike
 
 from debjax.errors import InputError, require_known
-from debjax.models.chains.chain import Chain
 from debjax.models.protocol import Model, Values, is_reduced
 from debjax.models.wrapper import ModelWrapper
 
@@ -17,7 +16,7 @@ def with_medium(model: Model, names: Collection[str]) -> Model:
     A flask has no use for them without transfers, so only a run with transfers asks for this. The
     caller then sets their values. Any other model is returned as it is.
     """
-    return model._with_medium(names) if isinstance(model, Chain) else model
+    return model._with_medium(names)
 
 
 def fresh_medium(
@@ -51,7 +50,8 @@ def fresh_medium(
     for name, value in fresh.items():
         require_known(name, states, "state", "the model's medium")
         if isinstance(value, float) and math.isnan(value):
-            mend = f"the parameter x_r{name[2:]}, or " if isinstance(model, Chain) else ""
+            parameter = model._medium_parameters().get(name)
+            mend = f"the parameter {parameter}, or " if parameter else ""
             raise InputError(
                 f"nothing says how much {name} the fresh medium holds. Set {mend}medium = "
                 f"{{ {name} = ... }}."

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, Self, cast
 
 import jax
@@ -271,6 +271,14 @@ class Model(Parametrised):
             The default is `None`, and each transfer must then give its own `medium`.
         """
         return None
+
+    def _with_medium(self, names: Collection[str]) -> Self:
+        """Make parameters, with no value yet, of those `names` that only a transfer would need."""
+        return self
+
+    def _medium_parameters(self) -> Mapping[str, str]:
+        """Return, for each state that has one, the parameter that gives its value in the medium."""
+        return {}
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         """Compute further quantities that can be observed or plotted.

@@ -26,6 +26,7 @@ from debjax.models.protocol import (
     is_spread,
 )
 from debjax.models.wrapper import ModelWrapper
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.transport import Flow
 from debjax.numerics.linear import leading_eigenvalue
@@ -330,6 +331,7 @@ def _totals(
     return tuple(totals)
 
 
+@continuous
 def _nearby_root(field: Callable[[Vector], Vector], start: Vector, scale: Vector) -> Vector:
     """Return the stable root on which Newton's method closes in from `start`, or else NaN."""
     return newton(

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from debjax.errors import InputError, require_known
 from debjax.models.chains.diet import Food, food_name
 from debjax.models.chains.level import Level
-from debjax.models.chains.vessels import Batch, Chemostat, Vessel, in_medium
+from debjax.models.chains.vessels import Batch, Chemostat, ConstantVolume, Vessel, in_medium
 from debjax.models.parameters import Parameter, Scalar, as_float
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.stoichiometry.synthesis import share
@@ -44,7 +44,7 @@ class Chain(Model):
         levels: the levels from the bottom up. A list in place of a level holds species that compete
             for the level below, and are eaten alike by the one above. Each species takes the next
             number.
-        vessel: a `Chemostat`, which is the default, or a `Batch`.
+        vessel: a `Chemostat`, which is the default, a `Batch` or a `FedBatch`.
         feeds: the concentration in the feed, in mg/L, of each further substrate that a diet names,
             such as `"b"`. The default is 100 for each. A `Batch` has no default.
 
@@ -115,7 +115,6 @@ class Chain(Model):
         return Model.with_parameters(self._with_medium(values), values)  # pyright: ignore[reportReturnType]
 
     def _with_medium(self, names: Collection[str]) -> Self:
-        """Make parameters, with no value yet, of those `names` that describe a batch's medium."""
         chain = self
         if not isinstance(self.vessel, Batch):
             return chain
@@ -126,6 +125,9 @@ class Chain(Model):
                 unset = as_float(math.nan)
                 chain = eqx.tree_at(lambda c, k=name: c.feeds[k], chain, unset, is_leaf=_is_none)
         return chain
+
+    def _medium_parameters(self) -> dict[str, str]:
+        return {"x0": "x_r"} | {food_name(name): f"x_r_{name}" for name in self.feeds}
 
     def requirements(self) -> dict[str, Any]:
         return {
@@ -138,7 +140,8 @@ class Chain(Model):
         states = self._gather(_level_states)
         in_order = sorted(states.items(), key=lambda item: item[1].hidden)
         further = {food_name(k): State(20.0, "mg/L", f"substrate {k}") for k in self.feeds}
-        return {"x0": State(20.0, "mg/L", "substrate"), **further, **dict(in_order)}
+        substrates = {"x0": State(20.0, "mg/L", "substrate"), **further}
+        return {**substrates, **dict(in_order), **self.vessel.states()}
 
     def rates(self, t: Scalar, y: Values) -> Rates:
         own, food = self._split(y)
@@ -154,15 +157,15 @@ class Chain(Model):
                     eaten[prey] += taken
                 else:  # competing species are eaten in proportion to their biomass
                     eaten[prey] += taken * share(offered[prey], food[i])
-        dilution = self.vessel.dilution()
-        rates: dict[str, Any] = {"x0": self.vessel.inflow() - dilution * y["x0"] - eaten[0]}
+        dilution, inflow = self.vessel.exchange(y)
+        rates: dict[str, Any] = {"x0": inflow - dilution * y["x0"] - eaten[0]}
         for name, feed in self.feeds.items():
             exchange = 0.0 if feed is None else dilution * (feed - offered[name])
             rates[food_name(name)] = exchange - eaten[name]
         for i, level in enumerate(self.levels, 1):
             changes = level.rates(food[i], own[i], dilution, eaten[i])
             rates |= {f"{name}{i}": change for name, change in changes.items()}
-        return rates
+        return {**rates, **self.vessel.rates()}
 
     def medium(self) -> dict[str, ArrayLike] | None:
         """Return fresh medium, in which a substrate is NaN if a batch was not told of it."""
@@ -203,12 +206,15 @@ class Chain(Model):
             biomass = {} if "x" in own[i] else {"x": Output(level.biomass(own[i]), "", "biomass")}
             return {**biomass, **level.outputs(food[i], own[i])}
 
-        return self._gather(outputs)
+        contents = {food_name(prey): value for prey, value in self._offered(y).items()}
+        return {**self._gather(outputs), **self.vessel.outputs(y, contents)}
 
     def derived(self) -> dict[str, Output]:
         def derived(i: int, level: Level) -> Mapping[str, Output]:
             competes = any(i in tier and len(tier) > 1 for tier in self.tiers)
-            least = level.break_even(self.vessel.dilution()) if competes else None
+            least = None
+            if competes and isinstance(self.vessel, ConstantVolume):
+                least = level.break_even(self.vessel.dilution())
             if least is None:
                 return level.derived()
             return {**level.derived(), "R_star": Output(least, "{food}", "break-even food")}

@@ -11,12 +11,12 @@ from debjax.models.chains.kinetics import DEBf, DEBfQuasi, Droop, MarrPirt, Mono
 from debjax.models.chains.level import KineticLevel, Level
 from debjax.models.chains.lumped import LumpedDEB
 from debjax.models.chains.uptake import HollingI, HollingII, HollingIII, Ivlev, SeveralPrey, Uptake
-from debjax.models.chains.vessels import Batch, Chemostat
+from debjax.models.chains.vessels import Batch, Chemostat, FedBatch
 from debjax.models.entry import Entry
 from debjax.models.stoichiometry.uptake import Complementary, Substitutable
 from debjax.models.structured.deb_cohorts import COHORTS, StructuredDEB
 
-VESSELS = {"chemostat": Chemostat, "batch": Batch}
+VESSELS = {"chemostat": Chemostat, "batch": Batch, "fed-batch": FedBatch}
 
 _MOST_LEVELS = 20
 # Each kind of level, with its summary. Each name is also a model: a chain of such levels alone.

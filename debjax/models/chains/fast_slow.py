@@ -11,6 +11,7 @@ from debjax.errors import require_known
 from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
+from debjax.numerics.continuity import continuous
 
 _REDUCTIONS = {
     "none": "",
@@ -161,6 +162,7 @@ class FastSlowChain(Model):
         losses = self.k2 * self.D + self.mu2 / self.y2 * y["x2"]
         return spare - self.k2 - c * self.D, self.k2 * spare - c * losses
 
+    @continuous  # `branch` changes only at the model's own events
     def _full_state(self, y: Values) -> tuple[Scalar, Scalar, Scalar]:
         """Recover `x0`, `x1` and `x2` from the states that the reduction keeps."""
         if self.reduction == "none":
@@ -180,6 +182,7 @@ class FastSlowChain(Model):
         return jnp.maximum(spare - x1, -jnp.inf if "x1" in y else 0.0) / self.y1, x1, y["x2"]
 
 
+@continuous
 def _safe_sqrt(value: Scalar) -> Scalar:
     """Return the square root of a positive value, and otherwise 0 with a derivative of 0."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1.0)), 0.0)

@@ -12,6 +12,7 @@ from debjax.models.chains.diet import Food
 from debjax.models.chains.uptake import HollingII, Uptake
 from debjax.models.parameters import Parameter, Parametrised, Scalar, as_float, parameter
 from debjax.models.protocol import Output, Rates, State, Values
+from debjax.numerics.continuity import continuous
 from debjax.numerics.nonlinear.roots import root
 
 
@@ -176,6 +177,7 @@ def individual_rates(**rates: ArrayLike) -> dict[str, Output]:
     return {k: Output(v, units.get(k, "1/{t}"), f"{k} of one individual") for k, v in rates.items()}
 
 
+@continuous
 def predation(eaten: ArrayLike, biomass: Scalar) -> Scalar:
     """Return the death rate caused by predators that take `eaten` of `biomass`, all sizes alike."""
     return jnp.asarray(eaten / jnp.maximum(biomass, 1e-150))

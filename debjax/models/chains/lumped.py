@@ -13,6 +13,7 @@ from debjax.models.chains.kinetics import investment, maintenance, turnover
 from debjax.models.chains.level import UnstructuredLevel
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Output, Values
+from debjax.numerics.continuity import continuous
 
 _LN2 = math.log(2)
 BIRTH_LENGTH = 2 ** (-1 / 3)  # as a fraction of the length at division
@@ -84,6 +85,7 @@ class LumpedDEB(UnstructuredLevel):
     def derived(self) -> Mapping[str, Output]:
         return size_constants(self.mu_m, self.y_m, self.g, self.l_d)
 
+    @continuous
     def _assimilation(self, f: Scalar) -> Scalar:
         """Return `y_m * J`, which is what a unit of biovolume gains before maintenance."""
         surplus = self.mu_m * f - LAM * self.m  # w in the equations

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from debjax.models.chains.diet import Food, checked_diet, food_name, for_each, suffix
 from debjax.models.parameters import DOMAINS, Parameter, Parametrised, Scalar, as_float, parameter
+from debjax.numerics.continuity import continuous
 
 # Holling's type I has a corner, across which a gradient would be false. It is rounded this wide.
 _ROUNDING = 0.01
@@ -67,6 +68,7 @@ class HollingI(Uptake):
 
     equation: ClassVar[str] = "f# = min(x@ / (2 k#), 1)"
 
+    @continuous
     def __call__(self, food: Array, k: Scalar) -> Scalar:
         line = food / (2 * k)
         across = (line - 1) / _ROUNDING
@@ -196,11 +198,13 @@ class SeveralPrey(Uptake):
     def __call__(self, food: Array, k: Scalar) -> Scalar:
         return self._intakes(food, k) @ jnp.array([1.0, *self.w])
 
+    @continuous
     def shares(self, food: Array, k: Scalar) -> Float[Array, " prey"]:
         # With no food at all the level takes nothing, whatever these are.
         food = jnp.where(jnp.any(food > 0), food, 1.0)
         return self._intakes(food, k) / jnp.maximum(self(food, k), 1e-150)
 
+    @continuous
     def _intakes(self, food: Array, k: Scalar) -> Float[Array, " prey"]:
         """Return the intake of each prey, as a multiple of the maximum uptake rate."""
         offered = food / jnp.array([k, *self.k])
@@ -231,6 +235,7 @@ def further_foods(
     return found
 
 
+@continuous
 def _power(base: Array, exponent: Scalar) -> Array:
     """Return `base ** exponent`, with derivatives that stay finite where the base is 0."""
     return jnp.where(base > 0, jnp.where(base > 0, base, 1.0) ** exponent, base * (exponent == 1))

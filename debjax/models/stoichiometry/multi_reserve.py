@@ -12,6 +12,7 @@ from debjax.models.chains.level import Level
 from debjax.models.parameters import DOMAINS, Parameter, Scalar
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.stoichiometry.reserves import Reserve, joint_growth
+from debjax.numerics.continuity import continuous
 
 type PerNutrient = tuple[Scalar, ...]
 
@@ -198,6 +199,7 @@ class MultiReserve(Level):
         """Return the uptake of each nutrient per unit of structure and time."""
         return jnp.array(self.j_Am) * food / (jnp.array(self.k) + food)
 
+    @continuous
     def _excreted(self, y: Values) -> Array:
         """Return the excretion of each nutrient per unit of structure and time."""
         reserves = self._reserves(y)

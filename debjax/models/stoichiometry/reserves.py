@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from debjax.models.parameters import Scalar
 from debjax.models.stoichiometry.synthesis import complementary
+from debjax.numerics.continuity import continuous
 from debjax.numerics.nonlinear.newton import newton
 
 _NEWTON_STEPS = 7
@@ -46,6 +47,7 @@ class Reserve(NamedTuple):
         return self.mobilised(growth) - kept * self.rejected(growth)
 
 
+@continuous
 def joint_growth(reserves: Sequence[Reserve]) -> Scalar:
     """Return the growth rate at which a synthesizing unit merges what the reserves can spare.
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from debjax.errors import InputError
 from debjax.models.parameters import as_float
+from debjax.numerics.continuity import continuous
 
 # Stands for an infinite arrival flux.
 _ABUNDANT = 1e100
@@ -18,6 +19,7 @@ _ABUNDANT = 1e100
 _MOST_SUMMED = 6
 
 
+@continuous
 def complementary(arrivals: Sequence[ArrayLike], maximum: ArrayLike | None = None) -> Array:
     r"""Compute the rate of a synthesizing unit that needs all of its substrates.
 
@@ -98,6 +100,7 @@ def substitutable(
     return rate, [one * mean / (1 + total) for one in scaled]
 
 
+@continuous
 def share(part: ArrayLike, whole: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """Return `part / whole`, or `otherwise` if the whole is 0, with finite derivatives."""
     present = jnp.asarray(whole) != 0
@@ -105,6 +108,7 @@ def share(part: ArrayLike, whole: ArrayLike, otherwise: ArrayLike = 0.0) -> Arra
     return jnp.where(present, (part * unit) / jnp.where(present, whole * unit, 1.0), otherwise)
 
 
+@continuous
 def _checked(arrivals: Sequence[ArrayLike]) -> list[Array]:
     """Broadcast the arrivals together, with infinite ones capped at `_ABUNDANT`."""
     if not len(arrivals):

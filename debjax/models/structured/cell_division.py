@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from debjax.models.structured.cell_cycle import Daughters
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution, Profile, evaluate_profile
 from debjax.numerics.finite_volume.grid import Cells, Grid
 from debjax.numerics.finite_volume.stable import stable_shape
@@ -62,7 +63,8 @@ def grow_and_divide(
     """
     grid, centres = n.grid, n.grid.centres
     crossing = evaluate_profile(V, centres) / grid.widths
-    rate = jnp.minimum(evaluate_profile(b, centres), _FASTEST_DIVISION * crossing) * activity
+    rate = continuous(jnp.minimum)(evaluate_profile(b, centres), _FASTEST_DIVISION * crossing)
+    rate *= activity
     loss = rate + evaluate_profile(death, centres)
     speed = evaluate_profile(V, grid.edges[1:]) * activity
     flux = speed * upper_densities(grid, n.counts)
@@ -76,7 +78,7 @@ def grow_and_divide(
         out_below=none,
         out_above=none,
         size_gain=flux @ jnp.diff(sizes),
-        pace=jnp.max(speed * (_MARGIN * STEEPEST / grid.widths) + loss),
+        pace=continuous(jnp.max)(speed * (_MARGIN * STEEPEST / grid.widths) + loss),
         spill=none,
     )
     return Turnover(flow, dividing.at[-1].add(flux[-1]), born)
@@ -93,6 +95,7 @@ def stable_counts(grid: Grid, V: Profile, b: Profile, daughters: Daughters) -> C
     return stable_shape(lambda n: grow_and_divide(n, V, b, daughters).flow, grid, above)[1]
 
 
+@continuous
 def _newborns(grid: Grid, mothers: Array, dividing: Array, daughters: Daughters) -> Cells:
     """Return the births in each cell, from mothers of the given sizes that divide at given rates.
 

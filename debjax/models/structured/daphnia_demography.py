@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.structured.daphnia_individual import Physiology
+from debjax.numerics.continuity import continuous
 from debjax.numerics.nonlinear.roots import root
 
 # Stands in for a rate of 0 under a logarithm.
@@ -40,6 +41,7 @@ class Demography(Physiology):
     nu: Scalar = parameter(1.8e6, "{food}/{N}/{size}^2/{t}", "greatest intake per squared length")
     mu: Scalar = parameter(0.1, "1/{t}", "death rate", known=True)
 
+    @continuous
     def feeding_level(self, food: ArrayLike) -> Array:
         r"""Compute the feeding level :math:`h = \xi x / (1 + \xi x)`.
 

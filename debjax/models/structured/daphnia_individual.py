@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.models.parameters import Parametrised, Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
+from debjax.numerics.continuity import continuous
 
 
 def _length(default: float, meaning: str) -> Any:
@@ -33,6 +34,7 @@ class Physiology(Parametrised):
             "0 < kappa < 1": (self.kappa > 0) & (self.kappa < 1),
         }
 
+    @continuous
     def lengthening(self, length: ArrayLike, h: ArrayLike) -> Array:
         """Compute the growth rate in length, :math:`g`. An animal never shrinks.
 
@@ -46,6 +48,7 @@ class Physiology(Parametrised):
         shortfall = self.l_m * h - length
         return self.gamma * jnp.where(shortfall > 0, shortfall, 0.0)
 
+    @continuous
     def fecundity(self, length: ArrayLike, h: ArrayLike) -> Array:
         r"""Compute the birth rate :math:`\lambda` of an adult.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from debjax.models.parameters import Scalar
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Cells, Grid, smooth_step
 from debjax.numerics.nonlinear.roots import root
@@ -55,6 +56,7 @@ def grid_around(balance: Scalar, capacity: Scalar, threshold: Scalar, cells: int
     return Grid(jnp.append(lower, centre + gap + reach * jnp.sinh(steps)))
 
 
+@continuous
 def after_meal(caught: Distribution, meal: Scalar) -> Cells:
     """Return the counts after each predator has eaten `meal`. The top cell takes any overflow.
 

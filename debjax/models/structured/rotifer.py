@@ -14,6 +14,7 @@ from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, given, parameter
 from debjax.models.protocol import Output, Rates, State, Values
 from debjax.models.structured.culture import Culture
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import FEWEST_CELLS, Grid, require_cells, smooth_step
 from debjax.numerics.finite_volume.transport import transport
@@ -56,6 +57,7 @@ def _egg_surplus_jvp(
     return value, on_net * d_net - on_half * (d_half / half)
 
 
+@continuous
 def _hill(net: Array, half: Scalar) -> Array:
     """Return the Hill function `y^4 / (1 + y^4)`, with `y = max(net, 0) / half`."""
     power = (jnp.where(net > 0, net, 0.0) * (1 / half)) ** 4

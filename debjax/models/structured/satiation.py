@@ -12,6 +12,7 @@ from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.structured.gut_grid import after_meal, grid_around, grid_for_meals
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Cells, Grid, require_cells
 from debjax.numerics.finite_volume.transport import transport
@@ -151,6 +152,7 @@ class Satiation(Model):
         return root(lambda s: supply * self.g(s) - self.a * s, 0.0, self._threshold())
 
 
+@continuous
 def _shortfall(s: ArrayLike, level: Scalar, width: ArrayLike) -> Array:
     """Return `max(1 - s / level, 0)`, averaged over `width` so that it is smooth in `level`."""
     short = level - jnp.asarray(s)

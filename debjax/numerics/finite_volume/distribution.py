@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from debjax.errors import InputError
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.grid import Cells, Grid
 
 type Profile = ArrayLike | Callable[[Array], ArrayLike]
@@ -69,6 +70,7 @@ class Distribution(eqx.Module):
         return self._average(self.grid.centres)
 
     @property
+    @continuous
     def sd(self) -> Float[Array, ""]:
         """The standard deviation of size between the cells' centres. It is 0 if all are empty."""
         variance = self._average((self.grid.centres - self.mean) ** 2)
@@ -91,6 +93,7 @@ class Distribution(eqx.Module):
         """
         return _sum(evaluate_profile(each, self.grid.centres) * self.counts)
 
+    @continuous
     def below(self, sizes: ArrayLike) -> Array:
         """Count the individuals that are smaller than each of `sizes`.
 
@@ -126,6 +129,7 @@ class Distribution(eqx.Module):
         before = jnp.cumsum(self.counts) - self.counts
         return before[i] + z * (self.counts[i] + widths[i] * (1 - z) * correction)
 
+    @continuous
     def within(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """Count the individuals between two sizes, with the interpolation that `below` uses.
 
@@ -174,6 +178,7 @@ class Distribution(eqx.Module):
         rise -= quadratic * self.grid.widths[i] ** 2 / 12
         return (density[top] + jnp.where(is_maximum, rise, 0.0)) * inside.any()
 
+    @continuous
     def _average(self, each: Cells) -> Float[Array, ""]:
         shares = self.counts / jnp.where(self.total > 0, self.total, 1.0)
         return (each * shares).sum(axis=-1)

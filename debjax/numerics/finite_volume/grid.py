@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from debjax.errors import InputError
 from debjax.limits import MOST_GRID_CELLS
+from debjax.numerics.continuity import continuous
 
 FEWEST_CELLS = 8
 
@@ -147,6 +148,7 @@ class Grid(eqx.Module):
         pairs = jnp.stack([self.edges[:-1], self.centres], axis=1)
         return Grid(jnp.append(pairs.ravel(), self.edges[-1]))
 
+    @continuous
     def at(self, size: ArrayLike) -> Float[Array, "*sizes cells"]:
         """Distribute individuals of exactly one size over the cells.
 
@@ -209,6 +211,7 @@ class Grid(eqx.Module):
         return amounts / amounts.sum()
 
 
+@continuous
 def smooth_step(x: Array, start: ArrayLike, end: ArrayLike) -> Array:
     """Rise from 0 at `start` to 1 at `end` along a quintic with two continuous derivatives."""
     z = jnp.clip((x - start) / (jnp.asarray(end) - start), 0.0, 1.0)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from debjax.errors import require_known
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution, Profile, evaluate_profile
-from debjax.numerics.finite_volume.grid import Cells
+from debjax.numerics.finite_volume.grid import Cells, Grid
 from debjax.numerics.finite_volume.upwind import STEEPEST, fluxes
 
 type Boundary = Literal["closed", "open", "gather"]
@@ -151,29 +152,48 @@ def transport(
     flux = fluxes(grid, counts, speed)
 
     loss, gain = evaluate_profile(death, centres), births
-    weight = counts * jnp.abs(centres)
-    spill = (lower == "closed") * (edge_growth[0] < 0) * _fraction(counts[0], counts.sum())
-    spill += (upper == "closed") * (edge_growth[-1] > 0) * _fraction(weight[-1], weight.sum())
+    spill = _held_back(n, edge_growth, lower, upper)
     for jump in jumps:
         rate, landings = evaluate_profile(jump.rate, centres), jump.to(centres[:, None])
         copies = jnp.broadcast_to(jump.copies, landings.shape)
         arrivals = (grid.at(landings) * copies[..., None]).sum(axis=1)
         loss, gain = loss + rate, gain + (rate * counts) @ arrivals
-        off_grid = (lower != "gather") & (landings < grid.edges[0])
-        off_grid |= (upper != "gather") & (landings > grid.edges[-1])
-        spill += _fraction(
-            (rate * counts) @ (copies * off_grid).sum(1), (rate * counts) @ copies.sum(1)
-        )
+        spill += _off_grid(grid, rate * counts, landings, copies, (lower, upper))
 
-    draining = jnp.maximum(speed[1:], 0.0) - jnp.minimum(speed[:-1], 0.0)
     return Flow(
         change=flux[:-1] - flux[1:] - loss * counts + gain,
         out_below=-flux[0],
         out_above=flux[-1],
         size_gain=(flux[1:-1] * jnp.diff(centres)).sum(),
-        pace=jnp.max(draining * (STEEPEST / grid.widths) + jnp.abs(loss)),
+        pace=_pace(grid, speed, loss),
         spill=spill,
     )
+
+
+# The pace and the spill only watch the run, so their comparisons are no switches of its rates.
+@continuous
+def _pace(grid: Grid, speed: Array, loss: Array) -> Array:
+    """Return a bound on the rate at which any cell empties."""
+    draining = jnp.maximum(speed[1:], 0.0) - jnp.minimum(speed[:-1], 0.0)
+    return jnp.max(draining * (STEEPEST / grid.widths) + jnp.abs(loss))
+
+
+@continuous
+def _held_back(n: Distribution, edge_growth: Array, lower: Boundary, upper: Boundary) -> Array:
+    """Return the fractions of the population that press against the closed ends."""
+    weight = n.counts * jnp.abs(n.grid.centres)
+    below = (lower == "closed") * (edge_growth[0] < 0) * _fraction(n.counts[0], n.counts.sum())
+    return below + (upper == "closed") * (edge_growth[-1] > 0) * _fraction(weight[-1], weight.sum())
+
+
+@continuous
+def _off_grid(
+    grid: Grid, jumping: Cells, landings: Array, copies: Array, ends: tuple[Boundary, Boundary]
+) -> Array:
+    """Return the fraction of a jump's arrivals that land beyond an end that does not gather."""
+    beyond = (ends[0] != "gather") & (landings < grid.edges[0])
+    beyond |= (ends[1] != "gather") & (landings > grid.edges[-1])
+    return _fraction(jumping @ (copies * beyond).sum(1), jumping @ copies.sum(1))
 
 
 def _fraction(part: Array, whole: Array) -> Array:

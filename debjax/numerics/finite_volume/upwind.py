@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.lax import optimization_barrier
 from jaxtyping import Array, Float
 
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.grid import Cells, Grid
 
 STEEPEST = 2.0
@@ -13,6 +14,7 @@ STEEPEST = 2.0
 type Edges = Float[Array, " edges"]
 
 
+@continuous
 def fluxes(grid: Grid, counts: Cells, speed: Edges) -> Edges:
     """Return the number that cross each edge upwards per unit of time. None enter from outside.
 
@@ -72,6 +74,7 @@ def _upwind(
     return jnp.where(speed > 0, cells[1], cells[2]), jnp.where(speed > 0, rise_up, rise_down)
 
 
+@continuous
 def limited(own: Edges, rise: Edges) -> tuple[Edges, Edges, Edges]:
     """Limit the rise from a cell's density `own` to the density at its edge.
 

@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from debjax.numerics.continuity import continuous
+
 _HALVINGS = 64
 
 
+@continuous
 def root(function: Callable[[Array], Array], lower: ArrayLike, upper: ArrayLike) -> Array:
     """Return where `function` changes sign between two finite bounds, or NaN if it does not.
 
