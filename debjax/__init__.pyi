@@ -19,6 +19,7 @@ from .models.chains.uptake import Ivlev as Ivlev
 from .models.chains.uptake import SeveralPrey as SeveralPrey
 from .models.chains.vessels import Batch as Batch
 from .models.chains.vessels import Chemostat as Chemostat
+from .models.chains.vessels import FedBatch as FedBatch
 from .models.monod_herbert import MonodHerbert as MonodHerbert
 from .models.parameters import parameter as parameter
 from .models.protocol import Model as Model
