@@ -9,10 +9,12 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from debjax.models.chains.level import UnstructuredLevel
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Output, State, Values
+from debjax.numerics.continuity import continuous
 
 _UPTAKE = "J# = mu_m# f# / y_m#"
 
@@ -151,7 +153,7 @@ class Droop(UnstructuredLevel):
 
     def growth(self, f: Scalar, y: Values) -> Scalar:
         from_quota = turnover(self.mu_m, self.g) * (1 - 1 / (self.y_m * y["q"]))
-        return jnp.where(jnp.isinf(self.g), self.mu_m * f, from_quota)
+        return jnp.where(lacks_reserves(self.g), self.mu_m * f, from_quota)
 
     def reserve_states(self) -> Mapping[str, State]:
         half_full = (1 + 0.5 / self.g) / self.y_m
@@ -159,13 +161,13 @@ class Droop(UnstructuredLevel):
 
     def reserve_rates(self, f: Scalar, y: Values) -> Mapping[str, Scalar]:
         change = self.uptake(f) - self.growth(f, y) * y["q"]
-        return {"q": jnp.where(jnp.isinf(self.g), 0.0, change)}
+        return {"q": jnp.where(lacks_reserves(self.g), 0.0, change)}
 
     def settled_reserves(self, f: Scalar) -> Values:
         return {"q": (1 + f / self.g) / self.y_m}
 
     def outputs(self, food: Scalar, y: Values) -> Mapping[str, Output]:
-        quota = jnp.where(jnp.isinf(self.g), 1 / self.y_m, y["q"])
+        quota = jnp.where(lacks_reserves(self.g), 1 / self.y_m, y["q"])
         return {**super().outputs(food, y), "q": Output(quota, "{food}/{x}", "cell quota")}
 
     def derived(self) -> Mapping[str, Output]:
@@ -231,7 +233,7 @@ class DEBf(UnstructuredLevel):
 
     def _reserve(self, f: Scalar, y: Values) -> Scalar:
         """Return the scaled reserve density, which follows the food at once if `g` is infinite."""
-        return jnp.where(jnp.isinf(self.g), f, y["e"])
+        return jnp.where(lacks_reserves(self.g), f, y["e"])
 
 
 class DEBfQuasi(UnstructuredLevel):
@@ -263,9 +265,17 @@ class DEBfQuasi(UnstructuredLevel):
         return (self.mu_m * f - self.m) / (1 + f / self.g)
 
 
+@continuous
+def lacks_reserves(g: Scalar) -> Bool[Array, ""]:
+    """Say whether the energy investment ratio `g` is infinite, which means no reserves."""
+    return jnp.isinf(g)
+
+
 def turnover(mu_m: Scalar, g: Scalar, without_reserves: float = 0.0) -> Scalar:
     """Return the reserve turnover rate `mu_m * g`, or `without_reserves` if `g` is infinite.
 
     The reserve state is idle when `g` is infinite, and the derivatives stay finite there.
     """
-    return jnp.where(jnp.isinf(g), without_reserves, mu_m * jnp.where(jnp.isinf(g), 0.0, g))
+    return jnp.where(
+        lacks_reserves(g), without_reserves, mu_m * jnp.where(lacks_reserves(g), 0.0, g)
+    )

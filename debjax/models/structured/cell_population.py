@@ -19,6 +19,7 @@ from debjax.models.structured.cell_division import (
     grow_and_divide,
     stable_counts,
 )
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Cells, Grid, require_cells
 
@@ -79,7 +80,7 @@ class SizedCells(Parametrised):
         Returns:
             The rate per unit of time, in the shape of `x`.
         """
-        return self.at_size(x).bhat * jnp.maximum(x - self.a, 0.0) ** 2 / (1 - x)
+        return self.at_size(x).bhat * _squared_excess(x, self.a) / (1 - x)
 
     def daughters(self) -> Daughters:
         """Return the `Daughters` that say how a division shares out the mother's size."""
@@ -153,6 +154,11 @@ class SizedCells(Parametrised):
             "T_sd": Output(time.sd, "{t}", "standard deviation of that time"),
             "sister_correlation": Output(time.sister_correlation, "", "of generation times"),
         }
+
+
+@continuous
+def _squared_excess(x: Array, least: Scalar) -> Array:
+    return jnp.maximum(x - least, 0.0) ** 2
 
 
 @eqx.filter_jit

@@ -18,6 +18,7 @@ from debjax.models.structured.culture import Culture
 from debjax.models.structured.daphnia_demography import Demography
 from debjax.models.structured.daphnia_individual import DaphniaIndividual
 from debjax.models.structured.population import Population
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Cells, Grid, smooth_step
 from debjax.numerics.finite_volume.transport import transport
@@ -192,6 +193,7 @@ class Daphnia(Demography, Population):
             "r": Output(self.growth_rate(food), "1/{t}", "growth rate, if the food stayed so"),
         }
 
+    @continuous
     def _mature(self, grid: Grid) -> Cells:
         """Return the fraction of each cell above `l_j`, which is 0 or 1 unless `l_j` has moved."""
         return jnp.clip((grid.edges[1:] - self.l_j) / grid.widths, 0.0, 1.0)

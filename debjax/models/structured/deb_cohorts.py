@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from debjax.models.chains.kinetics import investment, maintenance, turnover
+from debjax.models.chains.kinetics import investment, lacks_reserves, maintenance, turnover
 from debjax.models.chains.level import KineticLevel, predation
 from debjax.models.chains.lumped import BIRTH_LENGTH, LAM, division_length, size_constants
 from debjax.models.parameters import Scalar, parameter
@@ -127,7 +127,7 @@ class StructuredDEB(KineticLevel):
 
     def _reserve(self, f: Scalar, y: Values) -> Cohorts:
         """Return the scaled reserve densities, which follow the food at once if `g` is infinite."""
-        return jnp.where(jnp.isinf(self.g), f, y["e"])
+        return jnp.where(lacks_reserves(self.g), f, y["e"])
 
     def _growth(self, f: Scalar, y: Values) -> Cohorts:
         """Return the specific growth rate of each cohort's biovolume."""

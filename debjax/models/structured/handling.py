@@ -13,6 +13,7 @@ from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
 from debjax.models.structured.predator_prey import PredatorPrey
+from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Cells, Grid, require_cells
 from debjax.numerics.finite_volume.transport import transport
@@ -162,7 +163,7 @@ class Handling(Model):
     def _shares(self, grid: Grid) -> Cells:
         """Return the fraction of handling times in each cell. The last includes longer ones."""
         passed = self.cdf(grid.edges[1:-1])
-        return jnp.maximum(jnp.diff(passed, prepend=0.0, append=1.0), 0.0)
+        return continuous(jnp.maximum)(jnp.diff(passed, prepend=0.0, append=1.0), 0.0)
 
     def _equilibrium_shape(self, grid: Grid) -> Cells:
         """Return the relative counts at equilibrium, which follow the survivor function."""
