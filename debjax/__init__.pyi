@@ -61,6 +61,8 @@ from .report.kinds.evidence import ProfileResult as ProfileResult
 from .report.kinds.inversion import InversionResult as InversionResult
 from .report.loading import load as load
 from .report.result import Result as Result
+from .simulation.events import Event as Event
+from .simulation.events import Transfer as Transfer
 from .simulation.schedules import Dose as Dose
 from .simulation.schedules import Ramps as Ramps
 from .simulation.schedules import Steps as Steps

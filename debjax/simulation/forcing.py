@@ -5,7 +5,7 @@ from typing import Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from debjax.models.parameters import Scalar
 from debjax.simulation.schedules import Schedule
@@ -46,7 +46,7 @@ class Forcing(eqx.Module):
 
     Attributes:
         schedules: The schedule of each name that has one.
-        constants: Fixed values that the formulas read.
+        constants: Fixed values that the formulas read, and those of events.
         formulas: Names that are computed from the schedules, the constants and the time `t`.
     """
 
@@ -57,11 +57,25 @@ class Forcing(eqx.Module):
     def at(self, t: Scalar, segment_time: Scalar) -> dict[str, Array]:
         """Return the changing values at `t`, on each schedule's piece that holds `segment_time`."""
         scheduled = {
-            name: schedule.at(t, segment_time) for name, schedule in self.schedules.items()
+            # A piece that is chosen by `t` itself is a switch, which the solver locates.
+            name: schedule.at(t, t if schedule.movable else segment_time)
+            for name, schedule in self.schedules.items()
         }
         values = evaluate(self.formulas, {**self.constants, **scheduled, "t": t})
         return scheduled | {name: values[name] for name, _ in self.formulas}
 
     def jump_ts(self) -> Float[Array, " breaks"]:
-        """Return the times of all the schedules' points, at which the rates may jump."""
+        """Return the times of the points that are not movable, at which the rates may jump."""
+        fixed = [schedule.times for schedule in self.schedules.values() if not schedule.movable]
+        return jnp.concatenate([jnp.zeros(0), *fixed])
+
+    def point_times(self) -> Float[Array, " points"]:
+        """Return the times of all the schedules' points."""
         return jnp.concatenate([jnp.zeros(0), *(s.times for s in self.schedules.values())])
+
+    def is_valid(self, t0: Scalar) -> Bool[Array, ""] | bool:
+        """Return whether the movable times are finite, increase, and begin no later than `t0`."""
+        valid = True
+        for times in (s.times for s in self.schedules.values() if s.movable):
+            valid &= jnp.isfinite(times).all() & jnp.all(times[1:] > times[:-1]) & (times[0] <= t0)
+        return valid

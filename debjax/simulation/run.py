@@ -1,17 +1,25 @@
-"""A model with its start, schedules and doses, as a system of equations on one vector."""
+"""A model with its start, schedules, doses and events, as a system of equations on one vector."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from debjax.models.parameters import Scalar, as_float
 from debjax.models.protocol import Model, State, Values, all_outputs, values_of
-from debjax.numerics.ode.system import System
+from debjax.numerics.finite_volume.grid import Grid
+from debjax.numerics.ode.status import Status
+from debjax.numerics.ode.system import States, System
+from debjax.simulation.dose_tables import DoseTable, tabulated
+from debjax.simulation.events import AbstractEvent
 from debjax.simulation.forcing import Forcing
+from debjax.simulation.jumps import Jumps
+from debjax.simulation.records import RECORD_SIZE, empty_record, record_key, recorded_outputs
 from debjax.simulation.schedules import Dose
 
 # At so many times, a parameter that follows a formula is checked against its domain.
@@ -26,19 +34,62 @@ def broken(model: Model, y: Values) -> dict[str, Bool[Array, ""]]:
 class Run(System):
     """A model with everything that one run of it needs.
 
+    Its vector holds the model's states in their order, and then the record of each named event.
+
     Attributes:
         model: The model, with the parameters that stay fixed.
         t0: The time at which the run starts.
         initial: Starting values by name. A state that is left out starts at the model's default.
         forcing: The parameters that change with time.
-        doses: What is added to states during the run.
+        doses: What is added to states during the run, gathered into tables.
+        events: The events and transfers, in the order in which they act at one time.
+        start_status: For a start that had to be solved for, the `Status` with which that ended.
     """
 
     model: Model
     t0: Scalar
     initial: dict[str, Any]
     forcing: Forcing
-    doses: tuple[Dose, ...]
+    doses: tuple[DoseTable, ...]
+    events: tuple[AbstractEvent, ...]
+    start_status: Int[Array, ""] | None
+
+    def __init__(
+        self,
+        model: Model,
+        t0: Scalar,
+        initial: dict[str, Any],
+        forcing: Forcing,
+        doses: Iterable[Dose | DoseTable],
+        events: Iterable[AbstractEvent] = (),
+        start_status: Int[Array, ""] | None = None,
+    ):
+        self.model = model
+        self.t0 = t0
+        self.initial = initial
+        self.forcing = forcing
+        self.doses = tabulated(doses)
+        self.events = tuple(events)
+        self.start_status = start_status
+
+    @property
+    def event_names(self) -> list[str]:
+        """The names of the events that have one."""
+        return [event.name for event in self.events if event.name is not None]
+
+    @property
+    def boluses(self) -> list[DoseTable]:
+        """The doses at fixed times. The others are events to the solver."""
+        return [table for table in self.doses if not table.movable]
+
+    def jumps(self, grids: Mapping[str, Grid], shapes: States) -> Jumps:
+        """Return the events and movable doses, for states with these grids and shapes of a dose."""
+        movable = [table for table in self.doses if table.movable]
+        return Jumps(self.model_at, self.forcing, self.t0, self.events, movable, grids, shapes)
+
+    def empty_records(self) -> States:
+        """Return the record of each named event at the start, under its key among the states."""
+        return {record_key(name): empty_record(self.t0) for name in self.event_names}
 
     def model_at(self, t: Scalar, segment_time: Scalar) -> Model:
         """Return the model with its changing parameters at their values for the time `t`."""
@@ -49,7 +100,7 @@ class Run(System):
 
     def start(self) -> Float[Array, " n"]:
         """Return the states at `t0`, before any dose, as one vector."""
-        return self.flatten(self.starting())
+        return self.flatten({**self.starting(), **self.empty_records()})
 
     def starting(self) -> Values:
         """Return the states at `t0`, before any dose, by name."""
@@ -60,16 +111,14 @@ class Run(System):
         """Return the run with `Model.prepared` applied to its model."""
         model = self.model_at(self.t0, self.t0)
         ready = model.prepared()
-        if ready is model:
-            return self
-        return Run(ready, self.t0, self.initial, self.forcing, self.doses)
+        return self if ready is model else dataclasses.replace(self, model=ready)
 
     def breaches(self, t: Scalar, x: Float[Array, " n"]) -> dict[str, Bool[Array, ""]]:
         """Return whether the states `x` break each of the model's constraints."""
         return broken(self.model_at(t, t), self._unflatten(x))
 
     def is_valid(self, end: Scalar) -> Bool[Array, ""]:
-        """Return whether the start and doses are allowed, and the parameters are until `end`."""
+        """Return whether the start, doses, events and parameters are allowed, up to `end`."""
 
         def in_domain(t: Scalar) -> Array:
             model = self.model_at(t, t)
@@ -78,62 +127,89 @@ class Run(System):
 
         # A schedule's extremes are at its points; a formula's may be anywhere.
         grid = jnp.linspace(self.t0, end, _DOMAIN_CHECKS if self.forcing.formulas else 1)
-        times = jnp.append(jnp.maximum(self.forcing.jump_ts(), self.t0), grid)
+        times = jnp.append(jnp.maximum(self.forcing.point_times(), self.t0), grid)
         states = self.model.states()
-        valid = jax.vmap(in_domain)(times).all()
+        valid = jax.vmap(in_domain)(times).all() & self.forcing.is_valid(self.t0)
         for name, state in self.model.starts().items():
             if state.positive and name in self.initial.keys() - states.keys():
                 valid &= jnp.all(self.initial[name] >= 0)
-        for dose in self.doses:
-            least = 0 if states[dose.state].positive else -jnp.inf
-            valid &= jnp.all(jnp.isfinite(dose.amount) & (dose.amount >= least))
+        if self.start_status is not None:
+            valid &= self.start_status == Status.OK
+        for table in self.doses:
+            valid &= table.is_valid(self.t0, states[table.state].positive)
+        for event in self.events:
+            valid &= event._is_valid(self.t0)
         return valid
 
     def outputs(self, t: Scalar, x: Float[Array, " n"]) -> dict[str, Any]:
-        """Return the model's outputs by name, for the vector of states `x`."""
+        """Return the outputs of the model and the named events, for the vector of states `x`."""
         outputs = all_outputs(self.model_at(t, t), t, self._unflatten(x))
-        return values_of(outputs)
+        return values_of(outputs) | recorded_outputs(self.event_names, t, self.named(x))
 
     def positive(self) -> Bool[np.ndarray, " n"]:
         return self._mask(lambda name, state: state.positive)
 
     def scale(self) -> Float[Array, " n"]:
-        return self.flatten({name: state.scale for name, state in self.model.states().items()})
+        scales = {name: state.scale for name, state in self.model.states().items()}
+        return self.flatten(scales | {record_key(name): 1.0 for name in self.event_names})
 
     def jump_ts(self) -> Float[Array, " breaks"]:
-        return jnp.append(self.forcing.jump_ts(), jnp.array([dose.time for dose in self.doses]))
+        return jnp.concatenate([self.forcing.jump_ts(), *(table.time for table in self.boluses)])
 
     def rates(self, t: Scalar, x: Float[Array, " n"], segment_time: Scalar) -> Float[Array, " n"]:
         return self.flatten(self.model_at(t, segment_time).rates(t, self._unflatten(x)))
 
     def bolus(self, t: Scalar) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
-        if not self.doses:
+        if not self.boluses:
             return None
-        due = jnp.array([dose.time for dose in self.doses]) == t
-        targets = np.array([self._mask(lambda k, _, d=dose: k == d.state) for dose in self.doses])
-        amounts = jnp.array([dose.amount for dose in self.doses])
-        hits = due[:, None] & targets
-        return jnp.where(hits, amounts[:, None], 0.0).sum(axis=0), hits.any(axis=0)
+        amounts, receives = jnp.zeros(()), jnp.zeros((), bool)
+        for table in self.boluses:
+            amount, due = table.at(t)
+            target = self._mask(lambda name, _, table=table: name == table.state)
+            amounts, receives = amounts + jnp.where(target, amount, 0.0), receives | (due & target)
+        return amounts, receives
 
-    def _mask(self, flag: Callable[[str, State], bool]) -> Bool[np.ndarray, " n"]:
-        """Return a truth value for each entry of the vector: the `flag` of its state."""
-        states = self.model.states().items()
-        return np.concatenate([np.full(jnp.size(s.initial), flag(k, s)) for k, s in states])
+    def triggers(self, t: Scalar, x: Float[Array, " n"], segment_time: Scalar) -> Array:
+        return self._plain_jumps().triggers(t, self.named(x), segment_time)
+
+    def after_events(
+        self, t: Scalar, x: Float[Array, " n"], due: Bool[Array, " events"], triggers: Array
+    ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+        y, masks = self._plain_jumps().after(t, self.named(x), due, triggers)
+        return self.flatten(y), jnp.concatenate([masks[name].ravel() for name in self._layout()])
 
     def flatten(self, values: Mapping[str, Any]) -> Float[Array, " n"]:
-        """Join a value for each state into one vector, in the model's order."""
+        """Join a value for each state into one vector. A record that is left out is 0."""
+        values = {record_key(name): 0.0 for name in self.event_names} | dict(values)
         return jnp.concatenate(
-            [
-                jnp.broadcast_to(as_float(values[name]), jnp.shape(state.initial)).ravel()
-                for name, state in self.model.states().items()
-            ]
+            [jnp.broadcast_to(as_float(values[k]), s).ravel() for k, s in self._layout().items()]
         )
 
-    def _unflatten(self, x: Float[Array, " n"]) -> dict[str, Array]:
+    def named(self, x: Float[Array, " n"]) -> States:
+        """Split a vector into the states and the records of events, which inverts `flatten`."""
         values = {}
         offset = 0
-        for name, state in self.model.states().items():
-            size = jnp.size(state.initial)
-            values[name] = x[offset : offset + size].reshape(jnp.shape(state.initial))
-            offset += size
+        for name, shape in self._layout().items():
+            values[name] = x[offset : offset + math.prod(shape)].reshape(shape)
+            offset += math.prod(shape)
         return values
+
+    def _unflatten(self, x: Float[Array, " n"]) -> States:
+        """Return the states as the model sees them, without the records."""
+        records = [record_key(name) for name in self.event_names]
+        return {name: value for name, value in self.named(x).items() if name not in records}
+
+    def _layout(self) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each part of the vector, in order."""
+        shapes = {name: jnp.shape(state.initial) for name, state in self.model.states().items()}
+        return shapes | {record_key(name): (RECORD_SIZE,) for name in self.event_names}
+
+    def _mask(self, flag: Callable[[str, State], bool]) -> Bool[np.ndarray, " n"]:
+        """Return a truth value for each entry: the `flag` of its state, and false for a record."""
+        states = self.model.states().items()
+        flags = np.concatenate([np.full(jnp.size(s.initial), flag(k, s)) for k, s in states])
+        return np.pad(flags, (0, RECORD_SIZE * len(self.event_names)))
+
+    def _plain_jumps(self) -> Jumps:
+        states = self.model.states().items()
+        return self.jumps({}, {name: jnp.ones(jnp.shape(state.initial)) for name, state in states})

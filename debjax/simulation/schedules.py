@@ -1,9 +1,10 @@
 """Changes that the experimenter makes during a run."""
 
 import abc
+import copy
 import itertools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,10 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from debjax.errors import InputError
+from debjax.jax_internals.tracing import is_traced
 from debjax.models.parameters import Scalar, as_float
 from debjax.numerics.searching import count_below
+from debjax.simulation.columns import numbers
 
-type Points = Iterable[tuple[float, ArrayLike]]
+type Points = Iterable[tuple[ArrayLike, ArrayLike]]
 
 
 class Schedule(eqx.Module):
@@ -22,11 +25,14 @@ class Schedule(eqx.Module):
 
     Attributes:
         times: The times, of shape `(points,)`, in the model's unit of time.
-        values: The values, of shape `(points,)`. They can be differentiated, and the times cannot.
+        values: The values, of shape `(points,)`.
+        movable: Whether the solver locates the times, so that they can be differentiated as the
+            values can. It is true if JAX traces any of them.
     """
 
     times: Float[np.ndarray, " points"]
     values: Float[Array, " points"]
+    movable: bool = eqx.field(static=True)
 
     @abc.abstractmethod
     def at(self, t: Scalar, within: Scalar) -> Scalar:
@@ -53,6 +59,20 @@ class Schedule(eqx.Module):
                 f"Add its value at time {t0:g}."
             )
 
+    def with_times(self, times: ArrayLike) -> Self:
+        """Return a `movable` copy with other times.
+
+        Args:
+            times: One time for each point. Unless they increase, a run has `Status.INVALID_INPUT`.
+
+        Returns:
+            A schedule of the same kind, with the same values.
+        """
+        moved = copy.copy(self)
+        object.__setattr__(moved, "times", as_float(times))
+        object.__setattr__(moved, "movable", True)
+        return moved
+
     def _piece(self, within: Scalar) -> Array:
         """Return the index of the last point that is not after the time `within`."""
         return jnp.maximum(count_below(self.times, within, or_equal=True) - 1, 0)
@@ -69,7 +89,9 @@ class Steps(Schedule):
 
     Attributes:
         times: The times, of shape `(points,)`.
-        values: The values, of shape `(points,)`. They can be differentiated, and the times cannot.
+        values: The values, of shape `(points,)`.
+        movable: Whether the solver locates the times, so that they can be differentiated as the
+            values can. It is true if JAX traces any of them.
 
     Examples:
         >>> float(Steps([(0, 0.05), (500, 0.02)]).at(500.0, 500.0))
@@ -78,6 +100,7 @@ class Steps(Schedule):
 
     def __init__(self, points: Points):
         self.times, self.values = _columns(points)
+        self.movable = is_traced(self.times)
 
     def at(self, t: Scalar, within: Scalar) -> Scalar:
         """Return the parameter's value at a time.
@@ -104,7 +127,9 @@ class Ramps(Schedule):
 
     Attributes:
         times: The times, of shape `(points,)`.
-        values: The values, of shape `(points,)`. They can be differentiated, and the times cannot.
+        values: The values, of shape `(points,)`.
+        movable: Whether the solver locates the times, so that they can be differentiated as the
+            values can. It is true if JAX traces any of them.
 
     Examples:
         >>> float(Ramps([(0, 10.0), (100, 30.0)]).at(25.0, 25.0))
@@ -113,6 +138,7 @@ class Ramps(Schedule):
 
     def __init__(self, points: Points):
         self.times, self.values = _columns(points)
+        self.movable = is_traced(self.times)
 
     def at(self, t: Scalar, within: Scalar) -> Scalar:
         """Return the parameter's value at a time.
@@ -132,13 +158,22 @@ class Ramps(Schedule):
 
 
 class Dose(eqx.Module):
-    """An amount that is added to a state at one time. An output at that very time includes it.
+    """An amount that is added to a state at a time. An output at that very time includes it.
+
+    Args:
+        time: When it is added, in the model's unit of time: one time, or several in any order.
+            None may be before the run's start.
+        state: The name of the state.
+        amount: How much is added, in the state's unit: one number, or one for each time. For a
+            state with a grid or cohorts it is a total, which is shared out as its `shape` says.
+        movable: Leave this out, since `simulate` sets it.
 
     Attributes:
-        time: When it is added, in the model's unit of time. It must not be before the run's start.
+        time: The time or times.
         state: The name of the state.
-        amount: How much is added, in the state's unit. It can be differentiated. For a state with a
-            grid or cohorts it is a total, which is shared out as the state's `shape` says.
+        amount: The amount or amounts.
+        movable: Whether the solver locates the times, so that they can be differentiated as the
+            amounts can. It is true if JAX traces any of them.
 
     Examples:
         >>> dose = Dose(20, "x2", 1.5)
@@ -146,9 +181,30 @@ class Dose(eqx.Module):
         (20.0, 'x2', 1.5)
     """
 
-    time: Float[np.ndarray, ""] = eqx.field(converter=lambda time: np.asarray(time, float))
+    time: Float[np.ndarray, " *times"]
     state: str = eqx.field(static=True)
-    amount: Scalar = eqx.field(converter=as_float)
+    amount: Float[Array, " *times"]
+    movable: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        time: ArrayLike | Sequence[ArrayLike],
+        state: str,
+        amount: ArrayLike | Sequence[ArrayLike],
+        *,
+        movable: bool | None = None,
+    ):
+        self.time = numbers(time, "a dose's time")
+        self.state = state
+        self.amount = numbers(amount, "a dose's amount")
+        self.movable = is_traced(self.time) if movable is None else movable
+        if self.time.ndim > 1 or not self.time.size:
+            raise InputError("a dose's time must be a number, or a list of numbers.")
+        if self.amount.shape not in ((), self.time.shape):
+            raise InputError(
+                f"a dose has {self.amount.size} amounts for {self.time.size} times. Give one "
+                "amount, or one for each time."
+            )
 
 
 def _columns(points: Points) -> tuple[Float[np.ndarray, " points"], Float[Array, " points"]]:
@@ -156,7 +212,9 @@ def _columns(points: Points) -> tuple[Float[np.ndarray, " points"], Float[Array,
     pairs: list[Any] = list(points)
     if not pairs or any(not hasattr(pair, "__len__") or len(pair) != 2 for pair in pairs):
         raise InputError("a schedule is a list of [time, value], as in [[0, 0.05], [50, 0.02]].")
-    times = np.array([time for time, _ in pairs], float)
+    times = numbers([time for time, _ in pairs], "a schedule's times")
+    if is_traced(times):
+        return times, as_float([value for _, value in pairs])
     if not np.isfinite(times).all():
         raise InputError("a schedule's times must be finite numbers.")
     for earlier, later in itertools.pairwise(times):

@@ -1,6 +1,7 @@
 """Solving runs of a model, and collecting their outputs as trajectories."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import diffrax
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from debjax.errors import InputError, require_known
 from debjax.jax_internals.tracing import is_traced
@@ -22,9 +23,8 @@ from debjax.numerics.ode.explicit import explicit_solve
 from debjax.numerics.ode.implicit import integrate, lowering_obstacle
 from debjax.numerics.ode.options import Integrator, require_tolerance
 from debjax.numerics.ode.status import Status
-from debjax.simulation.forcing import Forcing
+from debjax.simulation.ending import RunEnding
 from debjax.simulation.run import Run
-from debjax.simulation.schedules import Dose, Schedule
 from debjax.simulation.structured_run import StructuredRun
 
 SIMULATION_TOLERANCE = 1e-8
@@ -47,6 +47,9 @@ class Trajectory(eqx.Module):
             at any of the times. Above about 0.001 the grid is too short.
         breaches: For each of the model's constraints, whether it is broken at any of the times.
             The outputs then mean nothing from there on.
+        ending: Where the run ended. Its `time` is the time that the solver reached, its `outputs`
+            are those up to that time even if the run failed, and its `cause()` names the state at
+            which a failure points.
 
     Examples:
         >>> import debjax
@@ -62,6 +65,7 @@ class Trajectory(eqx.Module):
     distributions: dict[str, Distribution] = eqx.field(default_factory=dict)
     spill: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
     breaches: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
+    ending: RunEnding | None = None
 
     @property
     def ok(self) -> Array:
@@ -103,49 +107,6 @@ def integrator_for(
     return Integrator(require_tolerance(usual if tolerance is None else tolerance), solver)
 
 
-def simulate_model(
-    model: Model,
-    times: Any,
-    *,
-    parameters: Mapping[str, ArrayLike | Schedule],
-    initial: Mapping[str, ArrayLike | Distribution],
-    doses: Sequence[Dose],
-    solver: diffrax.AbstractSolver | None,
-    tolerance: float | None,
-) -> Trajectory:
-    """Check what can be checked in Python, then solve. See `debjax.simulate`."""
-    starts = dict(initial)
-    t0 = float(np.asarray(starts.pop("t", 0.0)))
-    times = checked_times(times, t0)
-    for name in starts:
-        require_known(name, model.starts(), "state")
-    for dose in doses:
-        require_dosable(model, dose.state)
-        if not is_traced(dose.time) and not dose.time >= t0:
-            raise InputError(f"A dose at time {dose.time:g} is before the start, at {t0:g}.")
-    schedules = {k: v for k, v in parameters.items() if isinstance(v, Schedule)}
-    for name, schedule in schedules.items():
-        require_known(name, model.parameters(), "parameter")
-        if not is_traced(schedule.times):
-            schedule.require_start(t0)
-    fixed = {k: v for k, v in parameters.items() if not isinstance(v, Schedule)}
-    run = Run(
-        model=model.with_parameters(fixed),
-        t0=as_float(t0),
-        initial={name: _as_floats(value) for name, value in starts.items()},
-        forcing=Forcing(schedules),
-        doses=tuple(doses),
-    )
-
-    def reached_step_limit(trajectory: Trajectory, _: int) -> bool:
-        return not is_traced(trajectory.status) and bool(trajectory.status == Status.STEP_LIMIT)
-
-    integrator = integrator_for(model, tolerance, solver, SIMULATION_TOLERANCE)
-    return integrator.with_enough_steps(
-        lambda chosen: solve([run], [times], chosen)[0], reached_step_limit
-    )[1]
-
-
 def require_dosable(model: Model, state: str) -> None:
     """Raise an `InputError` unless a dose can be added to `state`."""
     require_known(state, model.starts(), "state")
@@ -153,10 +114,10 @@ def require_dosable(model: Model, state: str) -> None:
         raise InputError("a reduced model takes no doses. Use its full form.")
 
 
-def checked_times(times: Any, t0: float) -> Any:
+def checked_times(times: Any, t0: Any) -> Any:
     """Return `times` as an array. Raise an `InputError` unless a run from `t0` has such times."""
-    if is_traced(times):
-        return as_float(jnp.atleast_1d(times))
+    if any(map(is_traced, jax.tree.leaves(times))):
+        return jnp.atleast_1d(as_float(times))
     values = np.atleast_1d(np.asarray(times, float))
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise InputError("The times must be a list of finite numbers.")
@@ -164,7 +125,7 @@ def checked_times(times: Any, t0: float) -> Any:
         raise InputError(
             f"A run may have {MOST_TIMES:,} times, not {len(values):,}. Ask for fewer."
         )
-    if values.min() < t0:
+    if not is_traced(t0) and values.min() < t0:
         raise InputError(
             f"The time {values.min():g} is before the start, at {t0:g}. "
             "Ask for later times, or start the clock earlier with the initial value t."
@@ -174,11 +135,16 @@ def checked_times(times: Any, t0: float) -> Any:
 
 @eqx.filter_jit
 def solve(
-    runs: Sequence[Run], times: Sequence[Float[Array, " _"]], integrator: Integrator
+    runs: Sequence[Run],
+    times: Sequence[Float[Array, " _"]],
+    integrator: Integrator,
+    *,
+    with_endings: bool = False,
 ) -> list[Trajectory]:
-    """Solve each run at its times."""
+    """Solve each run at its times. A trajectory has an `ending` only if that is asked for."""
     return [
-        _solve_one(run.prepared(), own, integrator) for run, own in zip(runs, times, strict=True)
+        _solve_one(run.prepared(), own, integrator, with_endings)
+        for run, own in zip(runs, times, strict=True)
     ]
 
 
@@ -189,48 +155,56 @@ def solver_obstacle(run: Run, integrator: Integrator) -> str | None:
     return lowering_obstacle(run.prepared(), integrator)
 
 
-def _solve_one(run: Run, times: Array, integrator: Integrator) -> Trajectory:
-    system: Any = _system(run, integrator)
-    is_explicit = isinstance(system, StructuredRun)
+def _solve_one(run: Run, times: Array, integrator: Integrator, with_ending: bool) -> Trajectory:
+    is_explicit = isinstance(integrator.solver, CflSolver)
+    system: Any = StructuredRun(run, integrator.refinements) if is_explicit else run
     start: Any = system.start if is_explicit else run.start()
     valid = system.is_valid(times.max())
     for breach in system.breaches(run.t0, start).values():
         valid &= ~breach
     solve_system = explicit_solve if is_explicit else integrate
     solution = solve_system(system, start, run.t0, times, integrator, valid)
-    return _trajectory(run, times, solution, integrator)
+    if run.start_status is not None:
+        status = jnp.where(run.start_status == Status.OK, solution.status, run.start_status)
+        solution = dataclasses.replace(solution, status=status)
+    return _trajectory(system, times, solution, with_ending)
 
 
-def _system(run: Run, integrator: Integrator) -> Run | StructuredRun:
-    is_explicit = isinstance(integrator.solver, CflSolver)
-    return StructuredRun(run, integrator.refinements) if is_explicit else run
-
-
-def _trajectory(run: Run, times: Array, solution: Solution, integrator: Integrator) -> Trajectory:
-    system: Any = _system(run, integrator)
-
+def _trajectory(system: Any, times: Array, solution: Solution, with_ending: bool) -> Trajectory:
     def observe(t: Array, y: Any) -> dict[str, Any]:
-        return {name: _as_floats(value) for name, value in system.outputs(t, y).items()}
+        return {name: as_floats(value) for name, value in system.outputs(t, y).items()}
 
-    states = solution.states_or_nan
-    outputs = jax.vmap(observe)(times, states)
+    states, status = solution.states_or_nan, solution.status
+    outputs = jax.vmap(observe)(times, solution.states if with_ending else states)
     spill = {}
     if isinstance(system, StructuredRun):
         spill = jax.tree.map(jnp.max, jax.vmap(system.spill)(times, states))
     distributions = {k: v for k, v in outputs.items() if isinstance(v, Distribution)}
     outputs |= {name: distribution.density for name, distribution in distributions.items()}
-    outputs = blank_unless_ok(outputs, solution.status)
-    breaches = jax.tree.map(jnp.any, jax.vmap(system.breaches)(times, states))
+    ending = None
+    if with_ending:
+        time, last = solution.ending
+        if isinstance(system, StructuredRun):
+            ending = RunEnding.of(system, time, last, status, times, outputs)
+        else:
+            named = StructuredRun(system, 0)
+            ending = RunEnding.of(named, time, system.named(last), status, times, outputs)
+        distributions = {
+            name: eqx.tree_at(lambda d: d.counts, one, blank_unless_ok(one.counts, status))
+            for name, one in distributions.items()
+        }
     return Trajectory(
         t=times,
-        outputs=outputs,
-        status=solution.status,
+        outputs=blank_unless_ok(outputs, status),
+        status=status,
         steps=solution.steps,
         distributions=distributions,
         spill=spill,
-        breaches=breaches,
+        breaches=jax.tree.map(jnp.any, jax.vmap(system.breaches)(times, states)),
+        ending=ending,
     )
 
 
-def _as_floats(value: Any) -> Any:
+def as_floats(value: Any) -> Any:
+    """Return a distribution as it is, and anything else as an array of floats."""
     return value if isinstance(value, Distribution) else as_float(value)

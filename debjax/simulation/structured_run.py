@@ -1,4 +1,4 @@
-"""A run of a model with grids or events, as a system for the CFL-limited explicit solver."""
+"""A run of a model with grids or cohorts, as a system for the CFL-limited explicit solver."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +15,7 @@ from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Grid
 from debjax.numerics.finite_volume.transport import Flow
 from debjax.numerics.ode.system import CflSystem, States
+from debjax.simulation.records import recorded_outputs
 from debjax.simulation.run import Run, broken
 
 # A given distribution may have this share of its individuals beyond the model's grid.
@@ -27,10 +28,11 @@ class StructuredRun(CflSystem):
     The grids are laid out once, for the parameters at the start, and then stay where they are.
 
     Attributes:
-        run: The model, its schedules and its doses.
+        run: The model, its schedules, its doses and its events.
         grids: The grid of each state that has one.
         shapes: For each state, what one unit of a dose adds.
-        start: The states before any dose. A distribution that is off its grid is NaN.
+        start: The states before any dose, and the record of each named event. A distribution that
+            is off its grid is NaN.
         scales: For each state, the size below which its error is judged in absolute terms.
         positive: The names of the states that never fall below 0.
     """
@@ -59,6 +61,9 @@ class StructuredRun(CflSystem):
                 self.grids[name] = grid
             self.shapes[name] = state.unit_amount(grid)
             self.start[name] = _starting_array(name, starting[name], grid, self.shapes[name])
+        records = run.empty_records()
+        self.start |= records
+        self.scales |= {key: as_float(1.0) for key in records}
 
     def is_valid(self, end: Scalar) -> Bool[Array, ""]:
         """Return whether the run's numbers are allowed, and every grid's edges increase."""
@@ -66,9 +71,9 @@ class StructuredRun(CflSystem):
         return self.run.is_valid(end) & jnp.array([True, *ordered]).all()
 
     def outputs(self, t: Scalar, y: States) -> dict[str, Any]:
-        """Return the model's outputs by name, as numbers and distributions."""
+        """Return the outputs of the model and the named events, as numbers and distributions."""
         outputs = all_outputs(self.run.model_at(t, t), t, self.values(y))
-        return values_of(outputs)
+        return values_of(outputs) | recorded_outputs(self.run.event_names, t, y)
 
     def spill(self, t: Scalar, y: States) -> dict[str, Scalar]:
         """Return the share of each state on a grid that an end of the grid is holding back."""
@@ -83,7 +88,8 @@ class StructuredRun(CflSystem):
         return self.run.jump_ts()
 
     def rates(self, t: Scalar, y: States, segment_time: Scalar) -> States:
-        changes = self._changes(t, y, segment_time)
+        changes = dict.fromkeys(y.keys() - self.shapes, 0.0)  # the records stay as they are
+        changes |= self._changes(t, y, segment_time)
         return {
             name: changes[name].change
             if name in self.grids
@@ -95,7 +101,7 @@ class StructuredRun(CflSystem):
         changes = self._changes(t, y, segment_time)
         limits = [changes[name].pace for name in self.grids]
         for name in y:
-            if name in self.grids:
+            if name in self.grids or name not in self.shapes:
                 continue
             # A state without a grid limits the step by how fast it relaxes or would run out.
             rate, slope = jax.jvp(
@@ -129,9 +135,18 @@ class StructuredRun(CflSystem):
 
     def with_bolus(self, t: Scalar, y: States) -> States:
         y = dict(y)
-        for dose in self.run.doses:
-            y[dose.state] += jnp.where(dose.time == t, dose.amount, 0.0) * self.shapes[dose.state]
+        for table in self.run.boluses:
+            y[table.state] += table.at(t)[0] * self.shapes[table.state]
         return y
+
+    def triggers(self, t: Scalar, y: States, segment_time: Scalar) -> Float[Array, " _"]:
+        return self.run.jumps(self.grids, self.shapes).triggers(t, y, segment_time)
+
+    def after_events(
+        self, t: Scalar, y: States, due: Bool[Array, " _"], triggers: Float[Array, " _"]
+    ) -> tuple[States, dict[str, Bool[Array, ""]]]:
+        y, masks = self.run.jumps(self.grids, self.shapes).after(t, y, due, triggers)
+        return y, {name: mask.any() for name, mask in masks.items()}
 
     def event_functions(
         self, t: Scalar, y: States, segment_time: Scalar
@@ -145,7 +160,8 @@ class StructuredRun(CflSystem):
 
     def values(self, y: States) -> Values:
         """Return the states as the model sees them, with a `Distribution` for each on a grid."""
-        return {**y, **{name: Distribution(grid, y[name]) for name, grid in self.grids.items()}}
+        own = {name: value for name, value in y.items() if name in self.shapes}
+        return own | {name: Distribution(grid, y[name]) for name, grid in self.grids.items()}
 
     def _changes(self, t: Scalar, y: States, segment_time: Scalar) -> Mapping[str, Any]:
         changes = self.run.model_at(t, segment_time).rates(t, self.values(y))

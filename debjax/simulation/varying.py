@@ -11,6 +11,7 @@ from debjax.jax_internals.jaxprs import depends_on_arguments
 from debjax.models.parameters import BySize, Domain, Parameter, Scalar, as_float, replaced
 from debjax.models.protocol import Model, Output, State, Values, default_start
 from debjax.models.wrapper import ModelWrapper
+from debjax.numerics.continuity import continuous
 from debjax.simulation.forcing import Definitions, evaluate
 
 SIZE = "size"
@@ -54,7 +55,7 @@ class Varying(ModelWrapper):
         self.by_size = by_size
         defined = dict(by_state + by_size)
         read = {name for formula in defined.values() for name in formula.names}
-        known = {SIZE, *defined, *model.parameters(), *model.states()}
+        known = {*([SIZE] if by_size else []), *defined, *model.parameters(), *model.states()}
         self.inputs = {name: as_float(0.0) for name in sorted(read - known)}
 
     def parameters(self) -> dict[str, Parameter]:
@@ -135,6 +136,9 @@ def _input(value: Scalar) -> Parameter:
     return Parameter(value, unit="", meaning="", domain=_ANY, known=True)
 
 
+@continuous
 def _within(domain: Domain, values: Array) -> Array:
     """Return the values, with NaN for any outside the domain, so that the run fails."""
+    if domain == _ANY:
+        return values
     return jnp.where(domain.holds(values), values, jnp.nan)

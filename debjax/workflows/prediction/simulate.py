@@ -12,8 +12,10 @@ from debjax.models.protocol import Model
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.report.kinds import SimulationResult
 from debjax.report.result import Result
+from debjax.simulation.direct import simulate_model
+from debjax.simulation.events import Event, Transfer
 from debjax.simulation.schedules import Dose, Schedule
-from debjax.simulation.solve import Trajectory, simulate_model
+from debjax.simulation.solve import Trajectory
 from debjax.study.study import Study
 from debjax.workflows.common.arguments import Location
 from debjax.workflows.common.job import Job
@@ -33,6 +35,7 @@ def simulate(
     parameters: Mapping[str, Numbers | Schedule] | None = None,
     initial: Mapping[str, Numbers | Distribution] | None = None,
     doses: Sequence[Dose] = (),
+    events: Sequence[Event | Transfer] = (),
     solver: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
     experiment: None = None,
@@ -49,6 +52,7 @@ def simulate(
     parameters: Mapping[str, StudyValue] | None = None,
     initial: Mapping[str, StudyValue] | None = None,
     doses: Sequence[Dose] = (),
+    events: Sequence[Event | Transfer] = (),
     solver: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
     experiment: str | None = None,
@@ -64,6 +68,7 @@ def simulate(
     parameters: Mapping[str, StudyValue] | None = None,
     initial: Mapping[str, StudyValue] | None = None,
     doses: Sequence[Dose] = (),
+    events: Sequence[Event | Transfer] = (),
     solver: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
     experiment: str | None = None,
@@ -80,6 +85,7 @@ def simulate(
         parameters: values or schedules to use in place of the target's.
         initial: starting states to use in place of the target's, and the starting time `t`.
         doses: additions during the run.
+        events: events and transfers during the run. They follow any that a study has.
         solver: a diffrax solver to use in place of `Rodas4`.
         tolerance: the solver's relative tolerance; by default 1e-8, or 1e-6 on a grid.
         experiment: which of a study's experiments to run.
@@ -110,10 +116,13 @@ def simulate(
             parameters=values,
             initial=starts,
             doses=doses,
+            events=events,
             solver=solver,
             tolerance=tolerance,
         )
 
+    if events:
+        raise InputError("give a study its events under [[events]] and [[transfers]].")
     opened = open_target(
         target, parameters, initial, doses=doses, solver=solver, tolerance=tolerance
     )
