@@ -16,7 +16,12 @@ from debjax.models.protocol import Model
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
-from debjax.simulation.checks import require_distinct_names, require_not_before, require_suitable
+from debjax.simulation.checks import (
+    require_distinct_names,
+    require_not_before,
+    require_readable_formulas,
+    require_suitable,
+)
 from debjax.simulation.columns import numbers
 from debjax.simulation.events import AbstractEvent, Transfer
 from debjax.simulation.forcing import Forcing
@@ -69,6 +74,8 @@ def simulate_model(
         doses=_checked_doses(model, list(doses), t0),
         events=events,
     )
+    if events:
+        require_readable_formulas(run)
     return _solved(run, times, integrator_for(model, tolerance, solver, SIMULATION_TOLERANCE))
 
 
