@@ -383,12 +383,8 @@ def is_reduced(model: Model) -> bool:
 
 
 def is_structured(model: Model) -> bool:
-    """Return whether the model has a grid or cohorts (`is_spread`), or has events (`has_events`).
-
-    These are separate properties with one thing in common: either makes the explicit, CFL-limited
-    solver run the model, and not the implicit one. Use this function only to ask which solver runs.
-    """
-    return is_spread(model) or has_events(model)
+    """Return whether the explicit, CFL-limited solver runs the model, and not the stiff one."""
+    return is_spread(model)
 
 
 def _traced[T](function: Callable[[], T]) -> T:

@@ -1,6 +1,9 @@
 """Simulating a model from the arguments of `debjax.simulate`, with no study."""
 
 import dataclasses
+import functools
+import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,12 +17,11 @@ from debjax.models.medium import with_medium
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
 from debjax.numerics.finite_volume.distribution import Distribution
-from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.options import MOST_STEPS, Integrator
 from debjax.numerics.ode.status import Status
 from debjax.simulation.checks import (
     require_distinct_names,
     require_not_before,
-    require_readable_formulas,
     require_suitable,
 )
 from debjax.simulation.columns import numbers
@@ -36,6 +38,10 @@ from debjax.simulation.solve import (
     require_dosable,
     solve,
 )
+from debjax.simulation.switches import unlocated_switches
+
+# About how many steps a culture takes to settle again after a dose or an event.
+_STEPS_PER_EVENT = 64
 
 
 def simulate_model(
@@ -74,9 +80,18 @@ def simulate_model(
         doses=_checked_doses(model, list(doses), t0),
         events=events,
     )
-    if events:
-        require_readable_formulas(run)
-    return _solved(run, times, integrator_for(model, tolerance, solver, SIMULATION_TOLERANCE))
+    integrator = integrator_for(model, tolerance, solver, SIMULATION_TOLERANCE)
+    if _is_traced(run, times):
+        _warn_of_unlocated_switches(run)
+        moving = _is_traced(t0, times)
+        integrator = _with_steps_for_events(integrator, run, t0, times)
+        attempt = functools.partial(solve, [run], [times], with_endings=True, moving_times=moving)
+    else:
+        # With no derivative to come, a higher limit on the steps needs no new compilation.
+        def attempt(chosen: Integrator) -> list[Trajectory]:
+            return solve([run], [times], chosen.forward_only(), with_endings=True)
+
+    return integrator.with_enough_steps(attempt, _reached_step_limit)[1][0]
 
 
 def _checked_schedules(model: Model, parameters: Mapping[str, Any], t0: Any) -> dict[str, Schedule]:
@@ -104,16 +119,33 @@ def _checked_doses(model: Model, doses: Sequence[Dose], t0: Any) -> list[Dose]:
     ]
 
 
-def _solved(run: Run, times: Any, integrator: Integrator) -> Trajectory:
-    """Solve the run, with a higher limit on the steps for as long as it is seen to reach that."""
-    is_known = not any(map(is_traced, jax.tree.leaves((run, times))))
+def _with_steps_for_events(integrator: Integrator, run: Run, t0: Any, times: Any) -> Integrator:
+    """Allow for the events that can be counted, since a traced solve cannot be tried again."""
+    count = sum(len(table.time) for table in run.doses)
+    for event in run.events:
+        if event.time is not None:
+            count += len(event.time)
+        elif event.every is not None and not _is_traced(event.every, t0, times):
+            count += min((times.max() - t0) / event.every, MOST_STEPS)
+    # A power of 2 lets runs with similar numbers of events share their compiled code.
+    needed = 2 ** math.ceil(math.log2(1 + _STEPS_PER_EVENT * count))
+    return Integrator(float(integrator.tolerance), integrator.solver, max_steps=needed)
 
-    def attempt(chosen: Integrator) -> Trajectory:
-        # With no derivative to come, a higher limit needs no new compilation.
-        chosen = chosen.forward_only() if is_known else chosen
-        return solve([run], [times], chosen, with_endings=True)[0]
 
-    def reached_step_limit(trajectory: Trajectory, _: int) -> bool:
-        return not is_traced(trajectory.status) and bool(trajectory.status == Status.STEP_LIMIT)
+def _warn_of_unlocated_switches(run: Run) -> None:
+    if places := unlocated_switches(run):
+        warnings.warn(
+            f"the solver cannot locate where this model's rates jump: {'; '.join(places)}. The "
+            "values are right, but a derivative misses how that jump moves. Write it with "
+            "jnp.where and a comparison, outside any loop.",
+            stacklevel=4,
+        )
 
-    return integrator.with_enough_steps(attempt, reached_step_limit)[1]
+
+def _reached_step_limit(trajectories: Sequence[Trajectory], _: int) -> bool:
+    status = trajectories[0].status
+    return not is_traced(status) and bool(status == Status.STEP_LIMIT)
+
+
+def _is_traced(*trees: Any) -> bool:
+    return any(map(is_traced, jax.tree.leaves(trees)))

@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from debjax.models.parameters import Scalar
+from debjax.models.parameters import Scalar, as_float
 from debjax.models.protocol import Model
 from debjax.numerics.finite_volume.grid import Grid
 from debjax.numerics.ode.system import States
@@ -38,6 +39,7 @@ class Jumps:
         doses: The doses at movable times.
         grids: The grid of each state that has one.
         shapes: For each of the model's states, what one unit of a dose adds.
+        with_models_own: Whether the events of `Model.events` come last among the triggers.
     """
 
     model_at: Callable[[Scalar, Scalar], Model]
@@ -47,18 +49,20 @@ class Jumps:
     doses: Sequence[DoseTable]
     grids: Mapping[str, Grid]
     shapes: States
-
-    def __len__(self) -> int:
-        return len(self.events) + len(self.doses)
+    with_models_own: bool = False
 
     def triggers(self, t: Scalar, y: States, segment_time: Scalar) -> Float[Array, " events"]:
         """Return a whole number for each event, which rises by 1 each time that it happens."""
-        if not self:
-            return jnp.zeros(0)
-        culture = self._snapshot(t, y, segment_time)
-        events = [event._trigger(culture, self.t0) for event in self.events]
-        doses = [count_below(jnp.asarray(table.time), t).astype(float) for table in self.doses]
-        return jnp.stack([*events, *doses])
+        counts = [count_below(jnp.asarray(table.time), t) for table in self.doses]
+        if self.events:
+            culture = self._snapshot(t, y, segment_time)
+            counts = [*(event._trigger(culture, self.t0) for event in self.events), *counts]
+        risen = self.overdue(t, y, segment_time) if self.with_models_own else []
+        return jnp.append(as_float(counts), as_float(risen))
+
+    def overdue(self, t: Scalar, y: States, segment_time: Scalar) -> Bool[Array, " own"]:
+        """Return whether each of the model's own event functions is above 0."""
+        return self.model_at(t, segment_time).events(self._models_states(y)) > 0
 
     def after(
         self, t: Scalar, y: States, due: Bool[Array, " events"], triggers: Float[Array, " events"]
@@ -72,6 +76,11 @@ class Jumps:
                 y[name] = jnp.where(happens & members, value, y[name])
                 masks[name] |= happens & members
 
+        own = due[len(self.events) + len(self.doses) :]
+        for i, alone in enumerate(np.eye(len(own), dtype=bool)):
+            new = self.model_at(later, later).after_event(self._models_states(y), own & alone)
+            # A state that stays at 0 may only have underflowed, and the solver knows it better.
+            apply([Change(k, x, (x != 0) | (y[k] != 0)) for k, x in new.items()], own[i])
         for i, event in enumerate(self.events):
             changes = event._changes(self._snapshot(later, y, later), triggers[i])
             if event.name is not None:
@@ -90,5 +99,8 @@ class Jumps:
             **self.forcing.constants,
             **self.forcing.at(t, segment_time),
         }
-        own = {name: y[name] for name in self.shapes}
-        return Snapshot(self.model_at(t, segment_time), t, own, self.grids, self.shapes, names)
+        model = self.model_at(t, segment_time)
+        return Snapshot(model, t, self._models_states(y), self.grids, self.shapes, names)
+
+    def _models_states(self, y: States) -> States:
+        return {name: y[name] for name in self.shapes}

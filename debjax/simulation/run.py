@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from debjax.jax_internals.tracing import is_traced
 from debjax.models.parameters import Scalar, as_float
 from debjax.models.protocol import Model, State, Values, all_outputs, values_of
 from debjax.numerics.finite_volume.grid import Grid
+from debjax.numerics.guards import guarded, guarded_if_foreign
 from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.system import States, System
 from debjax.simulation.dose_tables import DoseTable, tabulated
@@ -104,14 +106,33 @@ class Run(System):
 
     def starting(self) -> Values:
         """Return the states at `t0`, before any dose, by name."""
-        model = self.model_at(self.t0, self.t0)
-        return model.begin({k: self.initial.get(k, s.initial) for k, s in model.starts().items()})
+
+        def begin() -> Values:
+            model = self.model_at(self.t0, self.t0)
+            starts = model.starts().items()
+            return model.begin({k: self.initial.get(k, state.initial) for k, state in starts})
+
+        return self.guard(begin)() if self._is_traced() else begin()
 
     def prepared(self) -> "Run":
         """Return the run with `Model.prepared` applied to its model."""
         model = self.model_at(self.t0, self.t0)
         ready = model.prepared()
-        return self if ready is model else dataclasses.replace(self, model=ready)
+        if ready is model:
+            return self
+        prepare = model.prepared
+        if self._is_traced() and (safely := self.guard(prepare)) is not prepare:
+            ready = safely()
+        return dataclasses.replace(self, model=ready)
+
+    def guard[**P, R](self, function: Callable[P, R]) -> Callable[P, R]:
+        """Give a function of the model finite derivatives at 0, if the model has a user's code."""
+        return guarded_if_foreign(function, self.model)
+
+    def has_overdue_event(self, x: Float[Array, " n"]) -> Bool[Array, ""]:
+        """Return whether the start `x` and its doses are past one of the model's own events."""
+        dosed = x if (bolus := self.bolus(self.t0)) is None else x + bolus[0]
+        return self._plain_jumps().overdue(self.t0, self.named(dosed), self.t0).any()
 
     def breaches(self, t: Scalar, x: Float[Array, " n"]) -> dict[str, Bool[Array, ""]]:
         """Return whether the states `x` break each of the model's constraints."""
@@ -143,8 +164,21 @@ class Run(System):
 
     def outputs(self, t: Scalar, x: Float[Array, " n"]) -> dict[str, Any]:
         """Return the outputs of the model and the named events, for the vector of states `x`."""
-        outputs = all_outputs(self.model_at(t, t), t, self._unflatten(x))
-        return values_of(outputs) | recorded_outputs(self.event_names, t, self.named(x))
+        return self.outputs_of(t, self._unflatten(x), self.named(x))
+
+    def outputs_of(self, t: Scalar, y: Values, records: States) -> dict[str, Any]:
+        """Return those outputs for the states `y`, as the model sees them, and the `records`."""
+        order: list[str] = []  # a guard sorts a dict's keys
+
+        def compute() -> list[Any]:
+            outputs = values_of(all_outputs(self.model_at(t, t), t, y))
+            order[:] = outputs
+            return list(outputs.values())
+
+        values = self.guard(compute)()
+        return dict(zip(order, values, strict=True)) | recorded_outputs(
+            self.event_names, t, records
+        )
 
     def positive(self) -> Bool[np.ndarray, " n"]:
         return self._mask(lambda name, state: state.positive)
@@ -157,7 +191,8 @@ class Run(System):
         return jnp.concatenate([self.forcing.jump_ts(), *(table.time for table in self.boluses)])
 
     def rates(self, t: Scalar, x: Float[Array, " n"], segment_time: Scalar) -> Float[Array, " n"]:
-        return self.flatten(self.model_at(t, segment_time).rates(t, self._unflatten(x)))
+        model, y = self.model_at(t, segment_time), self._unflatten(x)
+        return self.guard(lambda: self.flatten(model.rates(t, y)))()
 
     def bolus(self, t: Scalar) -> tuple[Float[Array, " n"], Bool[Array, " n"]] | None:
         if not self.boluses:
@@ -170,12 +205,12 @@ class Run(System):
         return amounts, receives
 
     def triggers(self, t: Scalar, x: Float[Array, " n"], segment_time: Scalar) -> Array:
-        return self._plain_jumps().triggers(t, self.named(x), segment_time)
+        return self.guard(self._plain_jumps().triggers)(t, self.named(x), segment_time)
 
     def after_events(
         self, t: Scalar, x: Float[Array, " n"], due: Bool[Array, " events"], triggers: Array
     ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
-        y, masks = self._plain_jumps().after(t, self.named(x), due, triggers)
+        y, masks = guarded(self._plain_jumps().after)(t, self.named(x), due, triggers)
         return self.flatten(y), jnp.concatenate([masks[name].ravel() for name in self._layout()])
 
     def flatten(self, values: Mapping[str, Any]) -> Float[Array, " n"]:
@@ -193,6 +228,9 @@ class Run(System):
             values[name] = x[offset : offset + math.prod(shape)].reshape(shape)
             offset += math.prod(shape)
         return values
+
+    def _is_traced(self) -> bool:
+        return any(map(is_traced, jax.tree.leaves(self)))
 
     def _unflatten(self, x: Float[Array, " n"]) -> States:
         """Return the states as the model sees them, without the records."""
@@ -212,4 +250,5 @@ class Run(System):
 
     def _plain_jumps(self) -> Jumps:
         states = self.model.states().items()
-        return self.jumps({}, {name: jnp.ones(jnp.shape(state.initial)) for name, state in states})
+        shapes = {name: jnp.ones(jnp.shape(state.initial)) for name, state in states}
+        return dataclasses.replace(self.jumps({}, shapes), with_models_own=True)

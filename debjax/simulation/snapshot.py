@@ -26,7 +26,7 @@ class Change(NamedTuple):
 
     state: str
     value: Array
-    members: Bool[np.ndarray, "..."] | bool = True
+    members: Bool[Array | np.ndarray, "..."] | bool = True
 
 
 def split_target(target: str) -> tuple[str, tuple[int, ...]]:

@@ -15,7 +15,7 @@ from debjax.errors import InputError, require_known
 from debjax.jax_internals.tracing import is_traced
 from debjax.limits import MOST_TIMES
 from debjax.models.parameters import as_float
-from debjax.models.protocol import Model, has_events, is_reduced, is_spread
+from debjax.models.protocol import Model, is_reduced, is_spread
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.adjoint import Solution, blank_unless_ok
 from debjax.numerics.ode.cfl import CflSolver
@@ -24,6 +24,7 @@ from debjax.numerics.ode.implicit import integrate, lowering_obstacle
 from debjax.numerics.ode.options import Integrator, require_tolerance
 from debjax.numerics.ode.status import Status
 from debjax.simulation.ending import RunEnding
+from debjax.simulation.moving_times import from_moving_time, to_moving_time
 from debjax.simulation.run import Run
 from debjax.simulation.structured_run import StructuredRun
 
@@ -91,19 +92,16 @@ def integrator_for(
 ) -> Integrator:
     """Return an integrator with the user's `tolerance` and `solver`, or those that suit the model.
 
-    A grid, cohorts or events each need the explicit solver. The default tolerance is `usual`,
-    except with a grid or cohorts, whose own error is far larger.
+    A grid or cohorts need the explicit solver. The default tolerance is `usual`, except with a grid
+    or cohorts, whose own error is far larger.
     """
-    has_grid_or_cohorts = is_spread(model)
-    if has_grid_or_cohorts or has_events(model):
+    if is_spread(model):
         if solver is not None:
             raise InputError(
-                "a model with a grid or events has a solver of its own, since others give it false "
-                "gradients. Leave the solver out."
+                "a model with a grid or cohorts has a solver of its own, since others give it "
+                "false gradients. Leave the solver out."
             )
-        solver = CflSolver()
-    if has_grid_or_cohorts:
-        usual = STRUCTURED_TOLERANCE
+        solver, usual = CflSolver(), STRUCTURED_TOLERANCE
     return Integrator(require_tolerance(usual if tolerance is None else tolerance), solver)
 
 
@@ -140,10 +138,15 @@ def solve(
     integrator: Integrator,
     *,
     with_endings: bool = False,
+    moving_times: bool = False,
 ) -> list[Trajectory]:
-    """Solve each run at its times. A trajectory has an `ending` only if that is asked for."""
+    """Solve each run at its times.
+
+    A trajectory has an `ending` only `with_endings`. It can be differentiated by its times, and by
+    the time at which its run starts, only with `moving_times`.
+    """
     return [
-        _solve_one(run.prepared(), own, integrator, with_endings)
+        _solve_one(run.prepared(), own, integrator, with_endings, moving_times)
         for run, own in zip(runs, times, strict=True)
     ]
 
@@ -151,19 +154,30 @@ def solve(
 def solver_obstacle(run: Run, integrator: Integrator) -> str | None:
     """Return why diffrax's own loop solves this run, or `None` if LLVM lowers the loop."""
     if isinstance(integrator.solver, CflSolver):
-        return "the model has a grid or events"
+        return "the model has a grid or cohorts"
     return lowering_obstacle(run.prepared(), integrator)
 
 
-def _solve_one(run: Run, times: Array, integrator: Integrator, with_ending: bool) -> Trajectory:
+def _solve_one(
+    run: Run, times: Array, integrator: Integrator, with_ending: bool, moving_times: bool
+) -> Trajectory:
     is_explicit = isinstance(integrator.solver, CflSolver)
     system: Any = StructuredRun(run, integrator.refinements) if is_explicit else run
     start: Any = system.start if is_explicit else run.start()
     valid = system.is_valid(times.max())
     for breach in system.breaches(run.t0, start).values():
         valid &= ~breach
+    if not is_explicit:
+        valid &= ~run.has_overdue_event(start)
     solve_system = explicit_solve if is_explicit else integrate
-    solution = solve_system(system, start, run.t0, times, integrator, valid)
+    t0, stops = run.t0, times
+    if moving_times:
+        start = from_moving_time(system, t0, start)
+        t0, stops = jax.lax.stop_gradient((t0, stops))
+    solution = solve_system(system, start, t0, stops, integrator, valid)
+    if moving_times:
+        states = jax.vmap(lambda t, y: to_moving_time(system, t, y))(times, solution.states)
+        solution = dataclasses.replace(solution, states=states)
     if run.start_status is not None:
         status = jnp.where(run.start_status == Status.OK, solution.status, run.start_status)
         solution = dataclasses.replace(solution, status=status)

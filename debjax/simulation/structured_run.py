@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from debjax.errors import InputError
 from debjax.models.parameters import Scalar, as_float
-from debjax.models.protocol import Values, all_outputs, values_of
+from debjax.models.protocol import Values
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Grid
 from debjax.numerics.finite_volume.transport import Flow
+from debjax.numerics.guards import guarded
 from debjax.numerics.ode.system import CflSystem, States
-from debjax.simulation.records import recorded_outputs
 from debjax.simulation.run import Run, broken
 
 # A given distribution may have this share of its individuals beyond the model's grid.
@@ -72,8 +72,7 @@ class StructuredRun(CflSystem):
 
     def outputs(self, t: Scalar, y: States) -> dict[str, Any]:
         """Return the outputs of the model and the named events, as numbers and distributions."""
-        outputs = all_outputs(self.run.model_at(t, t), t, self.values(y))
-        return values_of(outputs) | recorded_outputs(self.run.event_names, t, y)
+        return self.run.outputs_of(t, self.values(y), y)
 
     def spill(self, t: Scalar, y: States) -> dict[str, Scalar]:
         """Return the share of each state on a grid that an end of the grid is holding back."""
@@ -87,7 +86,13 @@ class StructuredRun(CflSystem):
     def jump_ts(self) -> Float[Array, " breaks"]:
         return self.run.jump_ts()
 
+    def pools(self) -> frozenset[str]:
+        return self.positive.difference(self.grids)
+
     def rates(self, t: Scalar, y: States, segment_time: Scalar) -> States:
+        return self.run.guard(self._rates)(t, y, segment_time)
+
+    def _rates(self, t: Scalar, y: States, segment_time: Scalar) -> States:
         changes = dict.fromkeys(y.keys() - self.shapes, 0.0)  # the records stay as they are
         changes |= self._changes(t, y, segment_time)
         return {
@@ -140,23 +145,24 @@ class StructuredRun(CflSystem):
         return y
 
     def triggers(self, t: Scalar, y: States, segment_time: Scalar) -> Float[Array, " _"]:
-        return self.run.jumps(self.grids, self.shapes).triggers(t, y, segment_time)
+        return self.run.guard(self.run.jumps(self.grids, self.shapes).triggers)(t, y, segment_time)
 
     def after_events(
         self, t: Scalar, y: States, due: Bool[Array, " _"], triggers: Float[Array, " _"]
     ) -> tuple[States, dict[str, Bool[Array, ""]]]:
-        y, masks = self.run.jumps(self.grids, self.shapes).after(t, y, due, triggers)
+        y, masks = guarded(self.run.jumps(self.grids, self.shapes).after)(t, y, due, triggers)
         return y, {name: mask.any() for name, mask in masks.items()}
 
     def event_functions(
         self, t: Scalar, y: States, segment_time: Scalar
     ) -> Float[Array, " events"]:
-        return self.run.model_at(t, segment_time).events(self.values(y))
+        return self.run.guard(self.run.model_at(t, segment_time).events)(self.values(y))
 
     def after_event(
         self, t: Scalar, y: States, segment_time: Scalar, which: Bool[Array, " events"]
     ) -> States:
-        return {**y, **self.run.model_at(t, segment_time).after_event(self.values(y), which)}
+        after_event = self.run.guard(self.run.model_at(t, segment_time).after_event)
+        return {**y, **after_event(self.values(y), which)}
 
     def values(self, y: States) -> Values:
         """Return the states as the model sees them, with a `Distribution` for each on a grid."""

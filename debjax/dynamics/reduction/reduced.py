@@ -21,7 +21,6 @@ from debjax.models.protocol import (
     State,
     Values,
     all_outputs,
-    has_events,
     is_reduced,
     is_spread,
 )
@@ -115,7 +114,7 @@ class Reduced(ModelWrapper):
         if len(self.fast) == len(states):
             raise InputError("every state would be fast. Leave at least one out, as a slow one.")
         # Explicit steps could not be longer than the guides' lag.
-        is_explicit = is_spread(model) or has_events(model)
+        is_explicit = is_spread(model)
         self.trailing = float(eqx.filter_jit(typical_rate)(system)) * (10 if is_explicit else 1e4)
 
     @property

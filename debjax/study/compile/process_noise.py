@@ -1,14 +1,14 @@
 """What a study with `[process_noise]` must be like."""
 
 from debjax.errors import InputError
-from debjax.models.protocol import is_reduced, is_structured
+from debjax.models.protocol import has_events, is_reduced, is_spread
 from debjax.study.spec.parse import ParsedStudy
 
 
 def require_filterable(parsed: ParsedStudy) -> None:
     """Raise an `InputError` unless the Kalman filter can take the study's model and series."""
     model = parsed.model
-    if is_structured(model) or parsed.fast is not None or is_reduced(model):
+    if is_spread(model) or has_events(model) or parsed.fast is not None or is_reduced(model):
         raise InputError(
             "[process_noise] is for plain differential equations, and this model has a grid, "
             "cohorts or events, or is reduced. Remove the table, and give each series a "

@@ -94,7 +94,7 @@ def simulate(
 
     Returns:
         For a `Model`, a `Trajectory`; the call is then pure JAX, for `jit`, `vmap` and derivatives
-        by anything but a time. Otherwise a `SimulationResult`, which has been checked against a
+        by any number in it. Otherwise a `SimulationResult`, which has been checked against a
         tighter tolerance. Both have `t` and `outputs`.
 
     Examples:
