@@ -99,7 +99,7 @@ def test_times_that_enter_a_transformation_as_arguments_have_derivatives():
     by_dose, by_ramps = jax.grad(end, (0, 1))(Dose([5, 3], "X", 1), Ramps([(0, 0), (2, 0.4)]))
     wanted = jax.grad(exact, (0, 1))(jnp.array([5.0, 3.0]), 2.0)
     np.testing.assert_allclose(by_dose.time, wanted[0], rtol=1e-5)
-    assert by_ramps.times[1] == pytest.approx(wanted[1], rel=1e-5)
+    np.testing.assert_allclose(by_ramps.times[1], wanted[1], rtol=1e-5)
 
 
 @pytest.mark.long
@@ -125,7 +125,7 @@ def test_serial_transfer_follows_the_feed_and_conserves_mass():
         run = debjax.simulate(
             debjax.model("monod", levels=1),
             24.0 * np.arange(1, 5),
-            parameters={"D": 0, "y1": 0.5, "x_r": Steps([(0, 10.0), (48, 30.0)])},
+            parameters={"D": 0, "y_m1": 0.5, "x_r": Steps([(0, 10.0), (48, 30.0)])},
             initial={"x0": 4.0, "x1": 1.0},
             events=[Transfer(keep[0], every=24)],
         )
@@ -142,11 +142,11 @@ def test_serial_transfer_follows_the_feed_and_conserves_mass():
 
 @pytest.mark.long
 def test_a_semi_continuous_culture_keeps_its_reserves():
-    model, times = debjax.model("debf", levels=1), [12.0, 12.001]
+    model, times = debjax.model("debf", levels=1), [12.0]
     plain = debjax.simulate(model, times).outputs
     diluted = debjax.simulate(model, times, events=[Transfer(0.7, every=12)]).outputs
-    assert diluted["x1"][0] == pytest.approx(0.7 * plain["x1"][0], rel=1e-7)
-    assert diluted["e1"][0] == pytest.approx(plain["e1"][0], rel=1e-7)
+    np.testing.assert_allclose(diluted["x1"], 0.7 * plain["x1"], rtol=1e-7)
+    np.testing.assert_allclose(diluted["e1"], plain["e1"], rtol=1e-7)
 
 
 class Drifting(debjax.Model):
