@@ -9,16 +9,19 @@ from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.conservation import ConservationLaw, stabilised, typical_rate
 from debjax.numerics.linear import LARGEST_UNROLLED
 from debjax.numerics.llvm import obstacle
-from debjax.numerics.nonlinear.pseudo_transient import SteadyState, stable_steady_state
+from debjax.numerics.nonlinear.pseudo_transient import ROUGH_PATH, SteadyState, stable_steady_state
 
 
 def steady_state(
-    autonomous: AutonomousSystem, conserved: Sequence[ConservationLaw], may_lower: bool = False
+    autonomous: AutonomousSystem,
+    conserved: Sequence[ConservationLaw],
+    may_lower: bool = False,
+    tolerance: float = ROUGH_PATH,
 ) -> SteadyState:
     """Find the stable steady state by pseudo-transient continuation from the system's start.
 
     The start also sets the totals of the `conserved` quantities. If `may_lower` is true, LLVM
-    compiles the search where it can.
+    compiles the search where it can. `tolerance` is the relative error allowed in one step.
     """
     field = (
         stabilised(autonomous, conserved, typical_rate(autonomous))
@@ -26,7 +29,9 @@ def steady_state(
         else autonomous.rates
     )
     lower = may_lower and not steady_obstacle(autonomous)
-    return stable_steady_state(field, autonomous.start, autonomous.layout, autonomous.scale, lower)
+    return stable_steady_state(
+        field, autonomous.start, autonomous.layout, autonomous.scale, lower, tolerance
+    )
 
 
 def steady_obstacle(autonomous: AutonomousSystem) -> str | None:

@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,11 +22,14 @@ from debjax.numerics.ode.status import Status
 type Vector = Float[Array, " n"]
 type Field = Callable[[Vector], Vector]
 
-_TOLERANCE = 0.25  # the relative error allowed in one step
+ROUGH_PATH = 0.25
+"""The relative error allowed in one step, where the path need only be followed roughly."""
+
 _CONVERGED = 1e-8  # the relative change in a long step below which the search has converged
-_MOST_STEPS = 500
+_MOST_STEPS = 500  # along a rough path
 _FLOOR = 1e-100  # a dwindling state is held here, from where it can recover
 _GONE = 1e-60  # a state that ends below this counts as extinct
+_UNFILLED = 1e-14  # a cell with less than this share of its population counts as empty
 _LONGEST = 1e12  # the longest step, times the fastest rate
 _SLOWEST = 1e-11  # the slowest decay that can be told from round-off, over the fastest rate
 
@@ -81,55 +85,104 @@ class SteadyState(NamedTuple):
 
 
 def stable_steady_state(
-    field: Field, start: Vector, layout: StateLayout, scale: Vector, lower: bool = False
+    field: Field,
+    start: Vector,
+    layout: StateLayout,
+    scale: Vector,
+    lower: bool = False,
+    tolerance: float = ROUGH_PATH,
 ) -> SteadyState:
     """Find the stable steady state that `start` leads to, with implicit derivatives.
 
-    A state that starts at 0 and is never fed stays there, whether or not it could invade. If
-    `lower` is true, LLVM compiles the loops.
+    A state that starts at 0 and is never fed stays there, whether or not it could invade, and its
+    derivatives are exactly 0. If `lower` is true, LLVM compiles the loops. A smaller `tolerance`
+    follows the path more closely, which matters near the divide between two stable states.
     """
-
-    def solve(field: Field, start: Vector) -> tuple[Vector, tuple[Array, Array]]:
-        return (lowered(_settle) if lower else _settle)(field, start, layout, scale, lower)
+    traced = eqx.filter_closure_convert(lambda x: field(x), start)
+    arrays, structure = eqx.partition((traced, start, scale), eqx.is_array)
+    frozen, start, scale = eqx.combine(jax.lax.stop_gradient(arrays), structure)
+    settle = lowered(_settle) if lower else _settle
+    found, held, (status, steps), matrix = settle(frozen, start, layout, scale, lower, tolerance)
+    empty = np.array(layout.positive) & (layout.totals(found) == 0)
 
     def solve_linear(linear: Field, value: Vector) -> Vector:
-        return solve_scaled(jax.jacfwd(linear)(jnp.zeros_like(value)), value, lower)
+        return _solve_empty_first(jax.jacfwd(linear)(jnp.zeros_like(value)), value, empty, lower)
 
-    scale = jax.lax.stop_gradient(scale)
-    x, auxiliary = jax.lax.custom_root(lambda x: field(x), start, solve, solve_linear, has_aux=True)
-    (status, steps), matrix = jax.lax.stop_gradient(auxiliary)
+    x = jax.lax.custom_root(
+        lambda x: jnp.where(held > 0, -x, traced(x)), found, lambda _, x: x, solve_linear
+    )
     x *= jnp.where(status == Status.OK, 1.0, jnp.nan)
     return SteadyState(x, status.astype(int), -leading_eigenvalue(matrix)[0], steps.astype(int))
 
 
 def _settle(
-    field: Field, start: Vector, layout: StateLayout, scale: Vector, lowering: bool
-) -> tuple[Vector, tuple[Array, Array]]:
-    """Return the search's end, its status and step count, and the matrix that decides stability."""
-    end = pseudo_transient(field, start, layout, scale, lowering)
+    field: Field,
+    start: Vector,
+    layout: StateLayout,
+    scale: Vector,
+    lowering: bool,
+    tolerance: float,
+) -> tuple[Vector, Vector, Float[Array, " 2"], Float[Array, "n n"]]:
+    """Search, and judge the end of the search.
+
+    Returns:
+        The states; 1 for each empty cell, and each state that is held at 0 against a loss; the
+        status with the count of steps; and the matrix that decides stability.
+    """
+    end = pseudo_transient(field, start, layout, scale, lowering, tolerance)
     sizes = layout.sizes(end.x, scale)
     matrix = jax.jacfwd(field)(end.x) * sizes / sizes[:, None]
     gone = np.array(layout.positive) & (layout.totals(end.x) < _GONE)
-    matrix = jnp.where(gone | gone[:, None], 0.0, matrix)
+    # A flux limiter's derivatives among cells that hold only round-off would feign an instability.
+    unfilled = _in_spans(layout) & (end.x < _UNFILLED * sizes)
+    ignored = gone | unfilled
+    matrix = jnp.where(ignored | ignored[:, None], 0.0, matrix)
     fastest = jnp.abs(matrix).max() + gone.all()
-    matrix -= jnp.diag(gone * fastest)
+    matrix -= jnp.diag(ignored * fastest)
     growth = growth_estimate(matrix) if lowering else leading_eigenvalue(matrix)[0]
+    x = jnp.where(gone, 0.0, end.x)
+    rates = field(x)
+    gain = layout.totals(rates)
+    # The search holds an emptied pool just above 0. If a rate jumps there, it saw the wrong side.
+    moved = jnp.abs(rates - end.rates) > _CONVERGED * fastest * sizes
+    jumps = jnp.where(gone, gain > _GONE**0.5 * fastest, moved).any()
     status = jnp.select(
-        [~end.converged, growth < -_SLOWEST * fastest, growth > _SLOWEST * fastest],
+        [~end.converged | jumps, growth < -_SLOWEST * fastest, growth > _SLOWEST * fastest],
         [Status.NO_STEADY_STATE, Status.OK, Status.UNSTABLE],
         Status.NO_STEADY_STATE,
     )
-    return jnp.where(gone, 0.0, end.x), (jnp.array([status, end.steps], float), matrix)
+    held = jnp.where(unfilled | (gone & (gain < 0)), 1.0, 0.0)
+    return x, held, jnp.array([status, end.steps], float), matrix
+
+
+def _solve_empty_first(
+    matrix: Float[Array, "n n"], value: Vector, empty: Bool[Array, " n"], lower: bool
+) -> Vector:
+    """Solve for the shift of a steady state, first that of its `empty` states and then the rest.
+
+    No round-off then reaches an absent species from the others, which its growth would magnify.
+    """
+    matrix = jnp.where(empty & ~jnp.isfinite(jax.lax.stop_gradient(matrix)), 0.0, matrix)
+    # An absent species that would neither grow nor decline has no pivot of its own.
+    neutral = empty & (jnp.diag(matrix) == 0)
+    blocks = jnp.where(empty == empty[:, None], matrix, 0.0) - jnp.diag(jnp.where(neutral, 1.0, 0))
+    solve = _scaled_solver(blocks, lower)
+    first = solve(jnp.where(empty, value, 0.0))
+    return jnp.where(empty, first, solve(jnp.where(empty, 0.0, value - matrix @ first)))
 
 
 def solve_scaled(matrix: Float[Array, "n n"], value: Vector, lower: bool = False) -> Vector:
     """Solve a linear system after equilibrating its rows and columns, whose units may differ."""
+    return _scaled_solver(matrix, lower)(value)
+
+
+def _scaled_solver(matrix: Float[Array, "n n"], lower: bool) -> Field:
     magnitudes = jax.lax.stop_gradient(jnp.abs(matrix)) + 1e-300
     columns = 1 / magnitudes.max(axis=0)
     rows = 1 / (magnitudes * columns).max(axis=1)
     scaled = rows[:, None] * matrix * columns
-    solved = _inverse(scaled) @ (rows * value) if lower else pivoted(scaled)[0](rows * value)
-    return columns * solved
+    solve = _inverse(scaled).__matmul__ if lower else pivoted(scaled)[0]
+    return lambda value: columns * solve(rows * value)
 
 
 @jax.custom_jvp
@@ -155,10 +208,16 @@ class PseudoTransientState(NamedTuple):
 
 
 def pseudo_transient(
-    field: Field, start: Vector, layout: StateLayout, scale: Vector, lowering: bool = False
+    field: Field,
+    start: Vector,
+    layout: StateLayout,
+    scale: Vector,
+    lowering: bool = False,
+    tolerance: float = ROUGH_PATH,
 ) -> PseudoTransientState:
     """Step from `start` to a steady state, which may be the unstable one inside a cycle."""
     positive = np.array(layout.positive)
+    most_steps = round(_MOST_STEPS * ROUGH_PATH / tolerance)
     factorise = pivoted_unrolled if lowering else pivoted
 
     def step(now: PseudoTransientState) -> PseudoTransientState:
@@ -198,7 +257,7 @@ def pseudo_transient(
             layout.totals(jnp.abs(local_errors)) / (1 + jnp.abs(total_change - in_logs))
         )
         # A negative determinant means a step too long to follow a growing disturbance.
-        error = jnp.where(jnp.isfinite(error) & (sign > 0), error / _TOLERANCE, jnp.inf)
+        error = jnp.where(jnp.isfinite(error) & (sign > 0), error / tolerance, jnp.inf)
         accepted = error <= 1
         longest = _LONGEST / (jnp.abs(linear).max() + 1e-290)
         factor = jnp.clip(0.8 / jnp.sqrt(error), 0.2, jnp.where(error < 1e-3, 1e3, 6.0))
@@ -211,7 +270,7 @@ def pseudo_transient(
         )
 
     def unfinished(now: PseudoTransientState) -> Array:
-        return ~now.converged & (now.steps < _MOST_STEPS) & jnp.isfinite(now.rates).all()
+        return ~now.converged & (now.steps < most_steps) & jnp.isfinite(now.rates).all()
 
     rates = field(start)
     fastest = jnp.abs(layout.totals(rates) / layout.sizes(start, scale)).max()

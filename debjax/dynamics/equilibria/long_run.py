@@ -1,0 +1,75 @@
+"""Coming to rest by a long simulation, for a model whose rates jump at a threshold."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from debjax.dynamics.autonomous import AutonomousSystem
+from debjax.numerics.nonlinear.pseudo_transient import Vector
+from debjax.numerics.ode.adjoint import blank_unless_ok
+from debjax.numerics.ode.implicit import integrate
+from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.status import Status
+from debjax.numerics.ode.system import System
+from debjax.numerics.switches import Kind, find_switches
+
+LENGTHS = (4, 64, 1024)  # of the runs that are tried in turn, as multiples of the usual duration
+AT_REST = 1e-7  # the relative change over the last part of a run that has come to rest
+_GONE = 1e-60  # a state that ends below this is exactly 0
+
+
+def has_jump(system: AutonomousSystem) -> bool:
+    """Return whether a rate may jump where the states pass a threshold. Nothing is computed."""
+
+    def search(system: AutonomousSystem) -> bool:
+        switches = find_switches(lambda _, x: system.rates(x), system.system.run.t0, system.start)
+        return any(one.by_state and one.kind in (Kind.JUMP, Kind.STEP) for one in switches)
+
+    return not system.system.grids and eqx.filter_eval_shape(search, system)
+
+
+def rest_by_simulation(system: AutonomousSystem, reversible: bool) -> tuple[Vector, Int[Array, ""]]:
+    """Return where a long run from the system's start comes to rest, and a `Status`.
+
+    The derivatives go through the solve, and so through the switches. They work in reverse mode if
+    `reversible`. The states are NaN unless the status is `Status.OK`.
+    """
+    *earlier, x = late_states(system, system.start, LENGTHS[-1], reversible)
+    positive = np.array(system.layout.positive)
+    floor = jnp.where(positive, _GONE, AT_REST * system.scale)
+    rests = jnp.all(jnp.abs(jnp.array(earlier) - x) <= AT_REST * jnp.abs(x) + floor)
+    status = jnp.where(rests, Status.OK, Status.NO_STEADY_STATE)
+    return blank_unless_ok(jnp.where(positive & (x < _GONE), 0.0, x), status), status
+
+
+def late_states(system: AutonomousSystem, start: Vector, length: Any, reversible: bool) -> Array:
+    """Return the states at three irregular times late in a run of so many usual durations."""
+    times = length * system.model.duration * jnp.array([0.618, 0.854, 1.0])
+    with jax.ensure_compile_time_eval():
+        integrator = Integrator(1e-9, reversible=reversible)
+    return integrate(_Flow(system), start, jnp.zeros(()), times, integrator).states_or_nan
+
+
+class _Flow(System):
+    """An autonomous system, as the stiff solver takes it."""
+
+    autonomous: AutonomousSystem
+
+    def positive(self) -> Bool[np.ndarray, " n"]:
+        return np.array(self.autonomous.layout.positive)
+
+    def scale(self) -> Vector:
+        return self.autonomous.scale
+
+    def jump_ts(self) -> Float[Array, " breaks"]:
+        return jnp.zeros(0)
+
+    def rates(self, t: Array, x: Vector, segment_time: Array) -> Vector:
+        return self.autonomous.rates(x)
+
+    def bolus(self, t: Array) -> None:
+        return None
