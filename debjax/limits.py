@@ -16,3 +16,5 @@ MOST_TIMES = 1_000_000
 """The number of times at which a run is reported."""
 MOST_DENSITIES = 5_000_000
 """The number of a run's times, multiplied by the number of cells in its size distributions."""
+MOST_NAMED_TIMES = 100
+"""The number of formulas and estimates among the times of one dose or event."""

@@ -69,9 +69,10 @@ class Arrangement:
 
     Attributes:
         free_parameters: the place in the problem's vector of each of the block's own.
-        renamed: the new name of each dose's amount.
+        renamed: the new name of each setting of a dose or an event.
         predictors: those that its series need, by their indices in the problem.
         lengths: of what can be padded: for each predictor, and then for each group of series.
+        listed: the length of each list of times among its doses and events.
     """
 
     def __init__(
@@ -91,8 +92,10 @@ class Arrangement:
         self._fixed_noise = np.array([experiment.fixed[name] for name in fixed], float)
         self._setting_places = {name: place for place, name in enumerate([*free, *fixed])}
 
-        doses = dict.fromkeys(name for _, name in experiment.doses)
-        self.renamed = {name: f"dose.#{i}" for i, name in enumerate(doses)}
+        leaves = jax.tree.leaves((experiment.doses, experiment.events))
+        numbered = [leaf for leaf in leaves if isinstance(leaf, str)]
+        self.renamed = {name: f"intervention.#{i}" for i, name in enumerate(numbered)}
+        self.listed = [len(times.numbers) for times in experiment.listed_times()]
         self._experiment = _anonymous(experiment, of_model, set(of_noise), self.renamed)
 
         self.predictors: dict[int, Predictor] = {}
@@ -103,15 +106,15 @@ class Arrangement:
             self._add_groups(index, own, counted, noise)
         self.lengths = [one.length for one in (*self.predictors.values(), *self._groups)]
 
-    def block(self, lengths: Sequence[int]) -> Block:
-        """Make the block in which all that can be padded has these `lengths`."""
+    def block(self, lengths: Sequence[int], listed: Sequence[int]) -> Block:
+        """Make the block in which all that can be padded has these `lengths` and `listed` ones."""
         count = len(self.predictors)
         predictors = zip(self.predictors.values(), lengths[:count], strict=True)
         series = {index: [] for index in self.predictors}
         for group, length in zip(self._groups, lengths[count:], strict=True):
             series[group.predictor].append(group.joined(length))
         return Block(
-            experiment=self._experiment,
+            experiment=self._experiment.padded(listed),
             predictors=tuple(predictor.padded(length) for predictor, length in predictors),
             series=tuple(map(tuple, series.values())),
             fixed_noise=self._fixed_noise,
@@ -212,15 +215,16 @@ def _anonymous(
 ) -> Experiment:
     """Number the `estimated` names from 0, leave out those `dropped`, and rename others."""
 
-    def new(name: str) -> str:
-        return renamed.get(name, name)
+    def new(name: Any) -> Any:
+        return renamed.get(name, name) if isinstance(name, str) else name
 
     return dataclasses.replace(
         experiment,
         fixed={new(name): x for name, x in experiment.fixed.items() if name not in dropped},
         estimated=tuple((new(name), place) for place, name in enumerate(estimated)),
         formulas=tuple((new(name), formula) for name, formula in experiment.formulas),
-        doses=tuple((dose, new(name)) for dose, name in experiment.doses),
+        doses=jax.tree.map(new, experiment.doses),
+        events=jax.tree.map(new, experiment.events),
     )
 
 

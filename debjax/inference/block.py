@@ -16,7 +16,6 @@ from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.interface import Predictor, SeriesToPredict
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
-from debjax.simulation.solve import solver_obstacle
 
 type Values = Float[Array, " own"]
 """A block's own free parameters, on their natural scale."""
@@ -108,7 +107,7 @@ class Block(eqx.Module):
         """Return why XLA runs its solves, or `None` if LLVM does."""
         experiment = self.experiment
         if not self.predictors:  # it has no data, but it may still be simulated
-            return solver_obstacle(experiment.run(experiment.constants(values)), integrator)
+            return experiment.obstacle(experiment.constants(values), integrator)
         for predictor, series in zip(self.predictors, self.series, strict=True):
             asked = self._to_predict(values, series)
             if reason := predictor.obstacle(experiment, values, asked, integrator):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,21 +11,58 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from debjax.formulas import Formula, Shape
 from debjax.inference.experiment import Experiment
 from debjax.inference.parameters.free import Vector, untransform
 from debjax.inference.problem import Problem
 from debjax.inference.programs import Program, Vectors
 from debjax.models.parameters import as_float
 from debjax.models.protocol import values_of
+from debjax.numerics.finite_volume.distribution import Distribution
+from debjax.numerics.guards import guarded
+
+STARTED = "start of "
+"""What stands before a state's name for its value at the start, which may be a steady state."""
+
+type Working = tuple[tuple[Formula, tuple[tuple[str, int], ...]], ...]
+"""Formulas, each with the place of each of its names among the inputs and the earlier results."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How a quantity follows from names of the experiments. It is the result of the last step.
+
+    Attributes:
+        inputs: for each of those names, the index of its experiment and its name there.
+        steps: the formulas.
+    """
+
+    inputs: tuple[tuple[int, str], ...]
+    steps: Working
 
 
 @dataclasses.dataclass(frozen=True)
 class Quantity:
-    """A constant of one experiment, or else a derived parameter of its model, by `local` name."""
+    """A number that follows from the free parameters.
+
+    Attributes:
+        name: what results call it.
+        experiment: the index of the one that it belongs to.
+        local: its name there. Without a `recipe` it is a constant or a model's derived parameter.
+        recipe: for a quantity of the study's `[derived]`, how it is computed.
+        positive: whether such a quantity is known to stay above 0.
+    """
 
     name: str
     experiment: int
     local: str
+    recipe: Recipe | None = None
+    positive: bool = False
+
+    @property
+    def inputs(self) -> tuple[tuple[int, str], ...]:
+        """The names that it reads, each with the index of its experiment."""
+        return self.recipe.inputs if self.recipe else ((self.experiment, self.local),)
 
 
 def quantity_values(
@@ -33,9 +70,14 @@ def quantity_values(
 ) -> Float[Array, " quantities"]:
     """Return the value of each of the `quantities`. This is a pure JAX function."""
     values = problem.free_parameters.untransform(vector)
-    used = {quantity.experiment for quantity in quantities}
-    scopes = {index: _scope(problem.experiments[index], values) for index in used}
-    return jnp.array([scopes[q.experiment][q.local] for q in quantities], float)
+    used = {index for quantity in quantities for index, _ in quantity.inputs}
+    wanted = _wanted(quantities)
+    scopes = {index: _scope(problem.experiments[index], values, wanted) for index in used}
+    found = []
+    for quantity in quantities:
+        inputs = [scopes[index][local] for index, local in quantity.inputs]
+        found.append(_follow(quantity.recipe.steps, inputs) if quantity.recipe else inputs[0])
+    return jnp.array(found, float)
 
 
 def natural_draws(
@@ -44,7 +86,7 @@ def natural_draws(
     quantities: tuple[Quantity, ...],
 ) -> Float[np.ndarray, "*draws names"]:
     """Return the free parameters on their natural scale, followed by the `quantities`."""
-    rows = vectors.reshape(math.prod(vectors.shape[:-1]), -1)
+    rows = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
     columns = [values[:, None] for values, _ in _each(problem, rows, quantities)]
     table = np.hstack([problem.free_parameters.untransform(rows), *columns])
     return table.reshape(*vectors.shape[:-1], -1)
@@ -56,34 +98,107 @@ def quantity_slopes(
     """Return the values of the `quantities`, and their Jacobian by the vector."""
     values = np.zeros(len(quantities))
     jacobian = np.zeros((len(quantities), len(vector)))
-    for row, (value, own) in enumerate(_each(problem, vector[None], quantities)):
+    for row, (value, parts) in enumerate(_each(problem, vector[None], quantities)):
         values[row] = value[0]
-        jacobian[row, problem.stacking.parameters_of(quantities[row].experiment)] = own[0]
+        for experiment, gradient in parts:
+            jacobian[row, problem.stacking.parameters_of(experiment)] += gradient[0]
     return values, jacobian
 
 
-def _each(
-    problem: Problem, vectors: Vectors, quantities: tuple[Quantity, ...]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each quantity at each vector, with its gradient by its experiment's parameters."""
+def model_derived(experiment: Experiment, constants: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the model's derived parameters, with NaN for any that changes with time."""
+    model = experiment.model
+    changing = {*experiment.schedules, *dict(experiment.changing)}
+    values = {k: jnp.nan if k in changing else constants[k] for k in model.parameters()}
+    return values_of(model.with_parameters(values).derived())
+
+
+type _Found = tuple[np.ndarray, list[tuple[int, np.ndarray]]]
+"""A value for each vector, and the terms of its gradient, each by one experiment's parameters."""
+
+
+def _each(problem: Problem, vectors: Vectors, quantities: tuple[Quantity, ...]) -> Iterator[_Found]:
+    """Yield each quantity at each vector."""
     if not quantities:
         return
     stacking = problem.stacking
     # Without their data, the stacks are one program for any measurements.
     bare = [(one.blocks.experiment, one.places, one.logged) for one in stacking.stacks]
-    found = Program(_scopes_with_jvps, bare, 1)(vectors, threads=False)
-    for quantity in quantities:
-        stack, member, renamed = stacking.experiments[quantity.experiment]
+    found = Program(_scopes_with_jvps, (bare, _wanted(quantities)), 1)(vectors, threads=False)
+
+    def look_up(experiment: int, local: str) -> _Found:
+        stack, member, renamed = stacking.experiments[experiment]
         gradients, values = found[stack]
-        name = renamed.get(quantity.local, quantity.local)
-        yield values[name][:, member], gradients[name][:, member]
+        name = renamed.get(local, local)
+        return values[name][:, member], [(experiment, gradients[name][:, member])]
+
+    for quantity in quantities:
+        inputs = [look_up(*pair) for pair in quantity.inputs]
+        yield _combined(quantity.recipe, inputs, len(vectors)) if quantity.recipe else inputs[0]
 
 
-def _scopes_with_jvps(stacks: list[tuple[Experiment, Array, Array]], vector: Array) -> list[Any]:
+def _combined(recipe: Recipe, inputs: Sequence[_Found], count: int) -> _Found:
+    """Follow a recipe at each of `count` vectors, and take its gradient by the chain rule."""
+    flat = [values.reshape(count, -1) for values, _ in inputs]
+    shapes = tuple(values.shape[1:] for values, _ in inputs)
+    # The first column makes a row of a formula that reads nothing.
+    packed = np.hstack([np.zeros((count, 1)), *flat])
+    program = Program(_follow_packed, _Packing(recipe.steps, shapes), 1)
+    slopes, values = program(packed, threads=False)
+    own = np.split(slopes, np.cumsum([1, *(part.shape[1] for part in flat)]), axis=1)[1:-1]
+    terms = [
+        (
+            experiment,
+            np.einsum("vi,vip->vp", slope, gradient.reshape(*slope.shape, gradient.shape[-1])),
+        )
+        for slope, (_, parts) in zip(own, inputs, strict=True)
+        for experiment, gradient in parts
+    ]
+    return values, terms
+
+
+@dataclasses.dataclass(frozen=True)
+class _Packing:
+    """The steps of a recipe, and the shapes of its inputs, which lie end to end in one vector."""
+
+    steps: Working
+    shapes: tuple[Shape, ...]
+
+
+def _follow_packed(packing: _Packing, packed: Array) -> tuple[Array, Array]:
+    """Return the gradient of a recipe by its packed inputs, and its value."""
+    ends = np.cumsum([1, *map(math.prod, packing.shapes)]).tolist()
+
+    def value_twice(packed: Array) -> tuple[Array, Array]:
+        parts = zip(ends, ends[1:], packing.shapes, strict=False)
+        value = _follow(packing.steps, [packed[a:b].reshape(shape) for a, b, shape in parts])
+        return value, value
+
+    return jax.jacfwd(value_twice, has_aux=True)(packed)
+
+
+@guarded
+def _follow(steps: Working, inputs: Sequence[Array]) -> Array:
+    slots = list(inputs)
+    for formula, places in steps:
+        slots.append(formula({name: slots[place] for name, place in places}))
+    return as_float(slots[-1])
+
+
+def _wanted(quantities: Sequence[Quantity]) -> frozenset[str]:
+    """Return the names that recipes read, which may be arrays or starting values."""
+    return frozenset(local for one in quantities if one.recipe for _, local in one.inputs)
+
+
+def _scopes_with_jvps(
+    shared: tuple[list[tuple[Experiment, Array, Array]], frozenset[str]], vector: Array
+) -> list[Any]:
+    stacks, wanted = shared
+
     def of_one(experiment: Experiment, own: Array, logged: Array) -> Any:
         def at(own: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-            scope = _scope(experiment, untransform(own, logged))
-            numbers = {k: as_float(x) for k, x in scope.items() if _is_one_number(x)}
+            scope = _scope(experiment, untransform(own, logged), wanted)
+            numbers = {k: as_float(x) for k, x in scope.items() if k in wanted or _is_one_number(x)}
             return numbers, numbers
 
         return jax.jacfwd(at, has_aux=True)(own)
@@ -95,10 +210,26 @@ def _is_one_number(value: Any) -> bool:
     return eqx.is_array_like(value) and not jnp.ndim(value)
 
 
-def _scope(experiment: Experiment, values: Array) -> dict[str, Any]:
-    """Return the constants and the derived parameters, with NaN for any that changes with time."""
+def _scope(experiment: Experiment, values: Array, wanted: Collection[str]) -> dict[str, Any]:
+    """Return the constants, the derived parameters, and the starting states if any is `wanted`."""
     constants = experiment.constants(values)
+    scope = guarded(model_derived)(experiment, constants) | constants
+    if any(name.startswith(STARTED) for name in wanted):
+        scope |= _starts(experiment, constants)
+    return scope
+
+
+def _starts(experiment: Experiment, constants: Mapping[str, Any]) -> dict[str, Array]:
+    """Return each state at the start, with the total for one that is spread over sizes."""
     run = experiment.run(constants)
-    changing = run.forcing.at(run.t0, run.t0).keys() & run.model.parameters().keys()
-    derived = run.model.with_parameters(dict.fromkeys(changing, jnp.nan)).derived()
-    return values_of(derived) | constants
+    starts = {}
+    for name, state in run.model_at(run.t0, run.t0).starts().items():
+        value = run.initial.get(name, state.initial)
+        if isinstance(value, Distribution):
+            value = value.total
+        elif state.shape is not None:
+            value = jnp.sum(value)
+        elif state.grid is None:
+            value = jnp.broadcast_to(value, jnp.shape(state.initial))
+        starts[STARTED + name] = as_float(value)
+    return starts

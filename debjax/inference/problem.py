@@ -151,8 +151,8 @@ class Problem(eqx.Module):
     def trajectory(self, vector: Vector, experiment: int, times: Any) -> Trajectory:
         """Solve the experiment that has this index, and read it at the `times`."""
         chosen = self.experiments[experiment]
-        run = chosen.run(chosen.constants(self.free_parameters.untransform(vector)))
-        return solve([run], [times], self.integrator)[0]
+        constants = chosen.constants(self.free_parameters.untransform(vector))
+        return solve([chosen.run(constants, self.integrator)], [times], self.integrator)[0]
 
     def evaluation(self, outcomes: Outcomes) -> Evaluation:
         """Sort NumPy `outcomes`, which have a leading axis of vectors, by series."""

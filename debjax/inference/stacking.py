@@ -94,16 +94,17 @@ def stack_up(
     alike = defaultdict(dict)
     for index, experiment in enumerate(experiments):
         one = Arrangement(experiment, series_of[index], counted, predictors)
-        shortest = one.block([1] * len(one.lengths))
+        shortest = one.block([1] * len(one.lengths), [1] * len(one.listed))
         alike[program_kind(shortest), len(one.free_parameters)][index] = one
 
     stacks, experiment_places, series_places, predictor_places = [], {}, {}, {}
     for members in alike.values():
         longest = np.max([one.lengths for one in members.values()], axis=0)
         lengths = [_round_length(length) for length in longest]
+        listed = np.max([one.listed for one in members.values()], axis=0).astype(int).tolist()
         blocks = []
         for member, (index, one) in enumerate(members.items()):
-            blocks.append(one.block(lengths))
+            blocks.append(one.block(lengths, listed))
             experiment_places[index] = ExperimentPlace(len(stacks), member, one.renamed)
             series_places |= one.places(blocks[-1])
             predictor_places |= {key: place for place, key in enumerate(one.predictors)}

@@ -2,20 +2,32 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.inference.experiment import INITIAL
+from debjax.inference.experiment import EARLIER, INITIAL
 from debjax.study.compiled import CompiledStudy, RawStudy, compile_study, table_at
 from debjax.study.eager import without_compiling
 from debjax.study.locations import at
 from debjax.study.spec.arrays import given_shape, with_element
-from debjax.study.spec.parse import FAST, ParsedStudy, parse_document
+from debjax.study.spec.interventions.events import TIMING_KEYS
+from debjax.study.spec.interventions.logged import TABLE_KEYS, pin_columns
+from debjax.study.spec.interventions.steady_start import STEADY
+from debjax.study.spec.parse import FAST, parse_document
+from debjax.study.spec.parsed import ParsedStudy
 from debjax.study.spec.resolve import resolve_names, unused
 from debjax.study.spec.schema import plain
+from debjax.study.spec.setting import LISTS
+
+_OF_ENTRY = re.compile(r"(dose|event|transfer)\.(\d{1,9})(?:\.(.+))?", re.ASCII)
+
+
+def is_of_entry(name: str) -> bool:
+    """Return whether a name is that of a dose's, an event's or a transfer's setting."""
+    return bool(_OF_ENTRY.fullmatch(name))
 
 
 @without_compiling()
@@ -34,11 +46,16 @@ def changed(raw: RawStudy, values: Mapping[str, Any]) -> CompiledStudy:
     options = {*(parsed.model_source.entry.options if parsed.model_source else ())}
     options |= {FAST} - parsed.model.parameters().keys()
     document = plain(raw.document)
+    for entry in (entry for entry in parsed.events if entry.columns is not None):
+        pin_columns(entry, table_at(document, entry.path))
     for name, value in plain(values).items():
         if name in options and name not in {setting.local for setting in parsed.settings}:
             document["model"][name] = value
-        elif name in paths and paths[name][0] in ("series", "doses", "process_noise"):
+        elif name in paths and paths[name][0] in (*LISTS, "process_noise"):
             table_at(document, paths[name][:-1])[paths[name][-1]] = value
+        elif is_of_entry(name):
+            with at(f'"{name}" cannot be set'):
+                _set_in_entry(document, name, value)
         elif name in paths and name.startswith("between."):
             table_at(document, paths[name])["between"] = value
         elif element := re.fullmatch(r"(.+)\[(\d+(?:, *\d+)*)\]", name):
@@ -51,6 +68,30 @@ def changed(raw: RawStudy, values: Mapping[str, Any]) -> CompiledStudy:
     droppable = {*paths} - {setting.name for setting in idle} - {*values}
     changes = tuple(dict.fromkeys([*raw.changes, *values]))
     return compile_study(dataclasses.replace(raw, document=document, changes=changes), droppable)
+
+
+def _set_in_entry(document: dict[str, Any], name: str, value: Any) -> None:
+    """Set a key that holds no one value as yet, such as a list of times or another timing."""
+    found = _OF_ENTRY.fullmatch(name)
+    assert found is not None
+    kind, number, (key, _, state) = found[1], int(found[2]), (found[3] or "").partition(".")
+    tables = document.get(f"{kind}s", [])
+    if not 1 <= number <= len(tables):
+        raise InputError(f"the study has {len(tables)} [[{kind}s]], counted from 1.")
+    table, by_state = tables[number - 1], {"event": "set", "transfer": "medium"}.get(kind)
+    timings = ("time",) if kind == "dose" else TIMING_KEYS
+    if key == by_state and state:
+        table.setdefault(key, {})[state] = value
+    elif (kind, key, state) == ("dose", "", ""):
+        table["amount"] = value
+    elif key in timings and not state:
+        for replaced in (*timings, *TABLE_KEYS):
+            table.pop(replaced, None)
+        table[key] = value
+    else:
+        keys = [*timings, *(["keep"] if kind == "transfer" else [])]
+        keys += [f"{by_state}.STATE"] if by_state else []
+        raise InputError(f"after {kind}.{number} and a dot, write one of {', '.join(keys)}.")
 
 
 def _set_element(
@@ -87,6 +128,15 @@ def _set_in_tables(document: dict[str, Any], name: str, value: Any) -> None:
     local = rest if own else name
     section = "initial" if local.startswith(INITIAL) else "parameters"
     key = local.removeprefix(INITIAL)
+    if local.startswith(EARLIER):
+        chosen = experiments[owner] if own else document
+        _set_earlier(chosen, [] if own else experiments.values(), local, value)
+        return
+    if own and is_of_entry(local):
+        raise InputError(
+            f'"{name}" cannot be set. Write "{local}" for all experiments. For one alone, give it '
+            "a name of your own under [parameters], and set that."
+        )
     if "." in key:
         raise InputError(
             f'"{name}" cannot be set. Name a parameter, a model option or initial.STATE, with an '
@@ -95,3 +145,20 @@ def _set_in_tables(document: dict[str, Any], name: str, value: Any) -> None:
     for experiment in () if own else experiments.values():
         experiment.get(section, {}).pop(key, None)
     (experiments[owner] if own else document).setdefault(section, {})[key] = value
+
+
+def _set_earlier(tables: dict[str, Any], others: Iterable[Any], local: str, value: Any) -> None:
+    """Set one of the conditions of a steady start in `tables`, and in place of the `others`' own.
+
+    If only some of the others start from a steady state, it holds for those alone.
+    """
+    name = local.removeprefix(EARLIER)
+    starts = [one.get("initial", {}) for one in others]
+    steady = [start for start in starts if start.get(STEADY, False) is not False]
+    if not steady or tables.get("initial", {}).get(STEADY, False) is not False:
+        for start in (start for start in steady if isinstance(start[STEADY], dict)):
+            start[STEADY].pop(name, None)
+        steady = [tables.setdefault("initial", {})]
+    for start in steady:
+        earlier = start.get(STEADY)
+        start[STEADY] = (earlier if isinstance(earlier, dict) else {}) | {name: value}

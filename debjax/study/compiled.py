@@ -8,19 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from debjax.inference.derived import Quantity
+from debjax.inference.derived import Quantity, natural_draws
 from debjax.inference.experiment import INITIAL
 from debjax.inference.problem import Problem
 from debjax.models.parameters import as_float
-from debjax.models.protocol import Model
+from debjax.models.protocol import Model, Output
+from debjax.study.compile.derived import derived_quantities
 from debjax.study.compile.problem import assemble
 from debjax.study.data.units import check_time_units, check_unconverted, known_units
 from debjax.study.eager import without_compiling
-from debjax.study.labels import Label, model_labels, reported_quantities
+from debjax.study.labels import Label, model_labels, own_quantities, reported_quantities
 from debjax.study.locations import at
 from debjax.study.spec.descriptions import undescribed
 from debjax.study.spec.groups import ungrouped
-from debjax.study.spec.parse import ParsedStudy, parse_document
+from debjax.study.spec.parse import parse_document
+from debjax.study.spec.parsed import ParsedStudy
 from debjax.study.spec.resolve import (
     ResolvedNames,
     require_used,
@@ -76,13 +78,23 @@ class RawStudy:
 
 @dataclasses.dataclass(frozen=True)
 class CompiledStudy:
-    """A study that has passed every check."""
+    """A study that has passed every check.
+
+    Attributes:
+        raw: the study as it was given.
+        parsed: its parts.
+        resolved: the names of each experiment.
+        problem: what inference works on.
+        units: by name, as the study states them or its headings show them.
+        derived: for each name of `[derived]`, its quantity in each experiment that has one.
+    """
 
     raw: RawStudy
     parsed: ParsedStudy
     resolved: list[ResolvedNames]
     problem: Problem
     units: Mapping[str, str]
+    derived: Mapping[str, list[Quantity]]
 
     @property
     def title(self) -> str:
@@ -106,7 +118,7 @@ class CompiledStudy:
         values = as_float([unknown.start for unknown in self.problem.free_parameters])
         defaults = {}
         for resolved, experiment in zip(self.resolved, self.problem.experiments, strict=True):
-            run = experiment.run(experiment.constants(values))
+            run = experiment.unsettled_run(experiment.constants(values))
             states = run.model_at(run.t0, run.t0).starts()
             offered = {name: parameter.value for name, parameter in run.model.parameters().items()}
             offered |= {INITIAL + name: state.initial for name, state in states.items()}
@@ -139,7 +151,24 @@ class CompiledStudy:
     @functools.cached_property
     def reported(self) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
         """The quantities to report beside the free parameters, and the labels of both."""
-        return reported_quantities(self.parsed, self.resolved, self.problem, self.units)
+        quantities, labels = reported_quantities(
+            self.parsed, self.resolved, self.problem, self.units
+        )
+        return (*quantities, *self._own[0]), labels | self._own[1]
+
+    @functools.cached_property
+    def _own(self) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
+        return own_quantities(self.parsed, self.derived, self.problem, self.units)
+
+    def derived_at(self, vector: np.ndarray) -> dict[str, float]:
+        """Return the quantities of `[derived]` at one vector, by the names that results use."""
+        quantities = self._own[0]
+        values = natural_draws(self.problem, np.asarray(vector)[None], quantities)[0, len(vector) :]
+        return {one.name: float(value) for one, value in zip(quantities, values, strict=True)}
+
+    def outputs(self, experiment: int) -> dict[str, Output]:
+        """Describe the outputs of the model, and of the named events of one experiment."""
+        return self.parsed.outputs | self.parsed.event_outputs(self.resolved[experiment].name)
 
 
 @without_compiling()
@@ -154,9 +183,9 @@ def compile_study(raw: RawStudy, droppable: Collection[str] = ()) -> CompiledStu
         if not idle:
             for one in resolved:
                 require_values(parsed, one)
-            return CompiledStudy(
-                raw, parsed, resolved, assemble(parsed, resolved), known_units(parsed)
-            )
+            problem = assemble(parsed, resolved)
+            derived = derived_quantities(parsed, resolved, problem)
+            return CompiledStudy(raw, parsed, resolved, problem, known_units(parsed), derived)
     document = plain(raw.document)
     for setting in (setting for setting in idle if not setting.latent):
         table_at(document, setting.path[:-1]).pop(setting.path[-1], None)

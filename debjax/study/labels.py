@@ -8,15 +8,21 @@ import numpy as np
 
 from debjax.formulas import Formula
 from debjax.inference.derived import Quantity, natural_draws
-from debjax.inference.experiment import INITIAL
+from debjax.inference.experiment import EARLIER, INITIAL
 from debjax.inference.likelihood.kalman import PROCESS_NOISE
 from debjax.inference.problem import Problem
+from debjax.simulation.snapshot import split_target
 from debjax.study.compile.problem import alias_of
 from debjax.study.data.units import fill
 from debjax.study.eager import without_compiling
-from debjax.study.spec.parse import ParsedStudy, Setting
+from debjax.study.spec.parsed import ParsedStudy
 from debjax.study.spec.resolve import ResolvedNames
+from debjax.study.spec.setting import Setting
 from debjax.study.spec.values import Estimate
+
+_PROBES = 128
+# The spread of the widest probes, in each parameter's own scale or in factors of e.
+_FARTHEST_PROBE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +50,7 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
     """Return labels for the model's parameters, outputs and starting values, and for the noise."""
     states, meanings = parsed.states, parsed.keys.meanings
     labels = {}
-    for name, item in {**parsed.parameters, **parsed.outputs}.items():
+    for name, item in {**parsed.parameters, **parsed.outputs, **parsed.event_outputs()}.items():
         measured = name in states and not states[name].hidden
         template = f"{{{name}}}" if measured else item.unit
         labels[name] = Label(
@@ -68,8 +74,7 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
         labels[f"relative_sd.{series.name}"] = Label("", f"noise of {series.name}, as a share")
         lasting = f"how long a miss in {series.name} lasts"
         labels[f"correlation_time.{series.name}"] = Label(fill("{t}", units), lasting)
-    for keys, amount in parsed.doses:
-        labels[amount.local] = Label(labels[keys.state].unit, f"dose of {keys.state}")
+    labels |= _intervention_labels(parsed, labels, units)
     for name in parsed.keys.process_noise:
         unit = "1" if states[name].positive else labels[name].unit
         moved = f"the logarithm of {name}" if states[name].positive else name
@@ -82,6 +87,37 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
         pooled = f"the logarithm of {pool.local}" if pool.relative else pool.local
         varying = f"sd of {pooled} between experiments"
         labels[spread] = Label("" if pool.relative else own.unit, varying)
+    return labels
+
+
+def _intervention_labels(
+    parsed: ParsedStudy, known: Mapping[str, Label], units: Mapping[str, str]
+) -> dict[str, Label]:
+    """Return labels for the settings of doses, events and steady starts."""
+    labels, time_unit = {}, fill("{t}", units)
+    for dose in parsed.doses:
+        what = f"dose of {dose.state}"
+        if isinstance(dose.amount, Setting):
+            labels[dose.amount.local] = Label(known[dose.state].unit, what)
+        for time in dose.times.settings.values():
+            labels[time.local] = Label(time_unit, f"time of the {what}")
+    for entry in parsed.events:
+        what = entry.name or ("a transfer" if entry.keep else "an event")
+        for time in entry.times.settings.values() if entry.times else ():
+            labels[time.local] = Label(time_unit, f"time of {what}")
+        if entry.every:
+            labels[entry.every.local] = Label(time_unit, f"period of {what}")
+        if entry.when:
+            labels[entry.when.local] = Label("", f"condition for {what}")
+        if entry.keep:
+            labels[entry.keep.local] = Label("", f"share that stays at {what}")
+        for target, value in entry.values.items():
+            meaning = f"{target} in fresh medium" if entry.keep else f"{target} after {what}"
+            labels[value.local] = Label(known[split_target(target)[0]].unit, meaning)
+    for local in (one.local for one in parsed.settings if one.local.startswith(EARLIER)):
+        name = local.removeprefix(EARLIER)
+        unit = known[name].unit if name in known else units.get(name, "")
+        labels[local] = Label(unit, f"{name} before the start")
     return labels
 
 
@@ -135,6 +171,41 @@ def reported_quantities(
     return tuple(quantities), _as_stated(labels, parsed, units)
 
 
+def own_quantities(
+    parsed: ParsedStudy,
+    derived: Mapping[str, list[Quantity]],
+    problem: Problem,
+    units: Mapping[str, str],
+) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
+    """Return the quantities of `[derived]`, and their labels.
+
+    They are tried at many values of the free parameters, near the start and far from it. One that
+    is always the same in all experiments is reported once. One that is never 0 or negative is
+    taken as positive, and so gets its interval on the logarithm.
+    """
+    if not derived:
+        return (), {}
+    free_parameters = problem.free_parameters
+    moves = np.random.default_rng(0).standard_normal((_PROBES, len(free_parameters)))
+    moves *= np.geomspace(1e-3, _FARTHEST_PROBE, _PROBES)[:, None] * free_parameters.scales
+    probes = np.clip(free_parameters.start + moves, *free_parameters.bounds.reshape(2, -1))
+    candidates = tuple(quantity for own in derived.values() for quantity in own)
+    columns = iter(natural_draws(problem, probes, candidates).T[len(free_parameters) :])
+    quantities, labels = [], {}
+    for name, own in derived.items():
+        values = np.array([next(columns) for _ in own])
+        is_alike = np.allclose(values, values[0], rtol=1e-11, atol=0, equal_nan=True)
+        if is_alike and len(own) == len(parsed.starts):
+            own = [dataclasses.replace(own[0], name=name)]
+        label = Label(
+            units.get(name, ""), parsed.keys.meanings.get(name, parsed.derived[name].text)
+        )
+        for quantity, row in zip(own, values, strict=False):
+            quantities.append(dataclasses.replace(quantity, positive=not (row <= 0).any()))
+            labels[quantity.name] = label
+    return tuple(quantities), labels
+
+
 def _as_stated(
     labels: Mapping[str, Label], parsed: ParsedStudy, units: Mapping[str, str]
 ) -> dict[str, Label]:
@@ -173,7 +244,7 @@ def _candidates(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> tuple[Qua
             for setting in parsed.settings
             if one.settings.get(setting.local) is setting
             and isinstance(setting.value, Formula)
-            and setting.local not in one.changing | one.varying
+            and setting.local not in one.changing | one.varying | one.momentary
             and setting.path[0] != "series"
         ]
         if not one.varying:

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 import tomli_w
@@ -13,6 +14,8 @@ from debjax.study.compiled import CompiledStudy, table_at
 from debjax.study.data.units import value_unit
 from debjax.study.eager import without_compiling
 from debjax.study.spec.distributions import storable
+from debjax.study.spec.interventions.entries import EventEntry
+from debjax.study.spec.interventions.logged import TABLE_KEYS, pin_columns
 from debjax.study.spec.parse import FAST
 from debjax.study.spec.schema import FORMAT, SourceKeys, plain
 from debjax.study.spec.values import Scheduled
@@ -59,6 +62,8 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
         named |= {"bins": list(edges)} if edges else {}
         named |= {key: key for key in by_row}
         document["series"][i] = {**kept, **named, **placed, "value": "value"}
+    for entry in (entry for entry in parsed.events if entry.columns is not None):
+        files |= _log_file(entry, table_at(document, entry.path))
 
     source = parsed.model_source
     if source is None:
@@ -73,6 +78,31 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
     if dataclasses.is_dataclass(method := document.get("solver", {}).get("method")):
         document["solver"]["method"] = type(getattr(method, "solver", method)).__name__
     return {STUDY_FILE: tomli_w.dumps(storable(document)).encode(), **files}
+
+
+def _log_file(entry: EventEntry, table: dict[str, Any]) -> dict[str, bytes]:
+    """Return the rows of an event's log as a file, and make the event's `table` read that."""
+    section, index = entry.path
+    file = f"study-{section}-{index + 1}.csv"
+    logs = list(entry.logs.items())[: None if "group" in table else 1]
+    names = list(logs[0][1].columns)
+    headings = _apart(names, ["experiment", "time"])
+    frames = []
+    for experiment, log in logs:
+        columns = dict(zip(headings, log.columns.values(), strict=True))
+        frames.append(pd.DataFrame({"experiment": experiment, "time": log.times, **columns}))
+    frame = pd.concat(frames)
+    keys = {"file": file, "time": "time", "decimal": "."}
+    keys |= {"columns": dict(zip(names, headings, strict=True))}
+    if "group" in table:
+        keys["group"] = "experiment"
+    else:
+        del frame["experiment"]
+    pin_columns(entry, table)
+    for key in TABLE_KEYS:
+        table.pop(key, None)
+    table |= keys
+    return {file: frame.to_csv(index=False, lineterminator="\n").encode()}
 
 
 def _apart(headings: Sequence[str], others: Sequence[str]) -> list[str]:

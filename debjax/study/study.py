@@ -16,9 +16,12 @@ from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import log_density
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
+from debjax.simulation.events import Event, Transfer
+from debjax.simulation.schedules import Dose
 from debjax.study.changes import changed
 from debjax.study.compiled import CompiledStudy, RawStudy, compile_study
 from debjax.study.opening import read_raw_study
+from debjax.study.spec.interventions.written import tables_of
 from debjax.study.spec.schema import plain
 
 
@@ -44,11 +47,16 @@ class Study:
         parameters: The parameters by name. A number is fixed, a string is a formula, and a dict
             is an estimate or a schedule. `Steps` and `Ramps` are schedules too.
         initial: The starting states, in the forms that `parameters` takes, and the starting
-            time `t`.
+            time `t`. With `steady`, the run starts from the steady state of those conditions.
         series: The data, as dicts with the keys of `[[series]]`. A pandas frame goes under `data`.
         experiments: For the name of each experiment, a dict with its own `parameters` and
             `initial`.
-        doses: Additions during the run, as dicts with the keys of `[[doses]]`.
+        doses: Additions during the run, each a `Dose` or a dict with the keys of `[[doses]]`.
+        events: Changes of states, each an `Event`, a `Transfer` or a dict with the keys of
+            `[[events]]`. Only a dict can hold an estimate.
+        transfers: Dilutions with fresh medium, each a `Transfer` or a dict with the keys of
+            `[[transfers]]`.
+        derived: Formulas of your own by name, which results report with their intervals.
         process_noise: For some states, how fast chance drives them off the model's trajectory.
         units: The units of `t`, of states and of parameters, by name.
         meanings: A few words for states and parameters, by name.
@@ -84,7 +92,10 @@ class Study:
         initial: Mapping[str, Any] | None = None,
         series: Sequence[Mapping[str, Any]] = (),
         experiments: Mapping[str, Mapping[str, Any]] | None = None,
-        doses: Sequence[Mapping[str, Any]] = (),
+        doses: Sequence[Dose | Mapping[str, Any]] = (),
+        events: Sequence[Event | Transfer | Mapping[str, Any]] = (),
+        transfers: Sequence[Transfer | Mapping[str, Any]] = (),
+        derived: Mapping[str, Any] | None = None,
         process_noise: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
         meanings: Mapping[str, str] | None = None,
@@ -109,7 +120,8 @@ class Study:
             "initial": initial,
             "experiments": experiments,
             "series": series,
-            "doses": doses,
+            **tables_of(doses, events, transfers),
+            "derived": derived,
             "process_noise": process_noise,
             "units": units,
             "meanings": meanings,
@@ -429,7 +441,7 @@ class Study:
         """Return a copy of the study with some of its settings replaced.
 
         Args:
-            values: New settings by name, for parameters, model options or `initial.STATE`.
+            values: New settings by name, as results name them, or for model options.
 
         Returns:
             The new study. This one is not changed.

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -163,9 +162,9 @@ class Table:
         self, column: str, beside: Column, where: Mapping[str, str | float], decimal: str | None
     ) -> list[str]:
         """List the different texts in `column`, among the rows with a value in `beside`."""
-        found = self.select([beside], where, decimal, limits=True)
-        values = zip(found.places, found.values[:, 0], strict=True)
-        filled = {place for place, value in values if not math.isnan(value)}
+        body = self._body([beside], list(where), decimal, limits=True)
+        rows = self._matching_rows(body, where)
+        filled = {row.place for row in rows if not is_missing(row[body.indices[0]])}
         first = 1 if self.headed else first_data_row(self.rows, [column, beside, *where])
         index = self.index(column, self.rows[first - 1])
         labels = {}

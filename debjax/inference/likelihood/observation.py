@@ -5,11 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from debjax.inference.likelihood.noise import Noise
+from debjax.jax_internals.tracing import is_traced
+from debjax.numerics.guards import guarded
 from debjax.simulation.forcing import Expression
 
 type Points = Float[np.ndarray, " points"]
@@ -77,9 +80,13 @@ class Observation(eqx.Module):
     def predict(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
         """Compute the prediction and `sd`, given every name at some times."""
         shape = scope["t"].shape
-        return jnp.broadcast_to(self.observes(scope), shape), jnp.broadcast_to(
-            self.sd(scope), shape
-        )
+
+        def both() -> tuple[Array, Array]:
+            return self.observes(scope), self.sd(scope)
+
+        is_differentiable = any(map(is_traced, jax.tree.leaves(dict(scope))))
+        predicted, sd = (guarded(both) if is_differentiable else both)()
+        return jnp.broadcast_to(predicted, shape), jnp.broadcast_to(sd, shape)
 
     def given_earlier(self, scope: Mapping[str, Any]) -> tuple[Array, Array]:
         """Compute the prediction and `sd` of each measurement once those before it are known."""

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.formulas import Formula
-from debjax.inference.derived import Quantity, quantity_values
+from debjax.formulas import Formula, reference
+from debjax.inference.derived import Quantity, quantity_slopes, quantity_values
 from debjax.inference.diagnostics.identifiability import combination_name, identifiable_combinations
 from debjax.inference.optimise import profiles
 from debjax.inference.optimise.best_fit import BestFit, best_fit
@@ -83,8 +83,8 @@ def profile_likelihoods(
 
     Args:
         best: the best fit that the search found.
-        formulas: what to profile. If there are none, it is every free parameter, and the products
-            and ratios of those that turn out to be open.
+        formulas: what to profile. If there are none, it is every free parameter, the products and
+            ratios of those that turn out to be open, and the user's own derived quantities.
         reported: the derived quantities that a formula may read.
         seed: for a refit.
         progress: told of each side that is finished.
@@ -144,7 +144,15 @@ def _profile_all(
     for i, j, sign in identifiable_combinations(free_parameters, open_ended, best.covariance):
         name = combination_name(free_parameters, i, j, sign)
         combinations.append(ProfiledQuantity(name, linear_measure(axes[i] + sign * axes[j]), None))
-    return found + follow(combinations)
+    own = tuple(quantity for quantity in reported if quantity.recipe)
+    values, slopes = quantity_slopes(best.problem, best.vector, own)
+    moving = [q for q, *row in zip(own, values, slopes, strict=True) if _can_move(*row)]
+    derived = [_of_formula(best, reference(quantity.name), reported) for quantity in moving]
+    return found + follow([*combinations, *derived])
+
+
+def _can_move(value: float, gradient: np.ndarray) -> bool:
+    return bool(math.isfinite(value) and np.isfinite(gradient).all() and gradient.any())
 
 
 def _of_parameter(free_parameters: FreeParameters, index: int) -> ProfiledQuantity:
@@ -172,10 +180,11 @@ def _of_formula(best: BestFit, formula: Formula, reported: Sequence[Quantity]) -
         return (math.log(value), gradient / value) if value > 0 else (math.nan, gradient)
 
     value, gradient = natural(best.vector)
-    if not (math.isfinite(value) and np.isfinite(gradient).all() and gradient.any()):
+    if not _can_move(value, gradient):
         place = option("of", formula.text)
         raise InputError(f"{place}: at the best fit it is {value:g}, and cannot move.")
-    if value > 0 and not formula.can_be_negative:
+    signed = any(quantity.recipe and not quantity.positive for quantity in quantities)
+    if value > 0 and not (formula.can_be_negative or signed):
         return ProfiledQuantity(formula.text, logarithm, None)
     unit = float(np.abs(gradient) @ free_parameters.scales)
 

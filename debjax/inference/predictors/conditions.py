@@ -1,5 +1,6 @@
 """Series that were measured under several constant conditions, and not along one run."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.adjoint import blank_unless_ok
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
-from debjax.simulation.solve import solve, solver_obstacle
+from debjax.simulation.solve import solve
 from debjax.simulation.varying import SIZE
 
 type Cases = Float[np.ndarray, "cases names"]
@@ -91,9 +92,10 @@ class ConditionsPredictor(Predictor):
         integrator: Integrator,
     ) -> str | None:
         first = jnp.asarray(self.cases)[0]
-        autonomous, _ = self.system_in(experiment, values, first, integrator.refinements)
         if self.duration:
-            return solver_obstacle(autonomous.system.run, integrator)
+            trial = experiment.holding(dict(zip(self.names, first, strict=True)))
+            return trial.obstacle(trial.constants(values), integrator)
+        autonomous, _ = self.system_in(experiment, values, first, integrator.refinements)
         return integrator.obstacle or steady_obstacle(autonomous)
 
     def describe(self, case: int) -> str:
@@ -106,7 +108,8 @@ class ConditionsPredictor(Predictor):
         """Set the model up in one case. Returns it, with the constants that hold there."""
         experiment = experiment.holding(dict(zip(self.names, case, strict=True)))
         constants = experiment.constants(values)
-        return AutonomousSystem(experiment.run(constants), refinements, self.held), constants
+        run = dataclasses.replace(experiment.run(constants), events=())
+        return AutonomousSystem(run, refinements, self.held), constants
 
     def read(self, experiment: Experiment, values: Array, integrator: Integrator) -> Readings:
         """Solve every case, given the natural `values` of the free parameters."""

@@ -12,7 +12,7 @@ from debjax.inference.experiment import Experiment
 from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.interface import Predictions, Predictor, SeriesToPredict
 from debjax.numerics.ode.options import Integrator
-from debjax.simulation.solve import solve, solver_obstacle
+from debjax.simulation.solve import solve
 
 
 class TimeCoursePredictor(Predictor):
@@ -48,7 +48,8 @@ class TimeCoursePredictor(Predictor):
         integrator: Integrator,
     ) -> Predictions:
         constants = experiment.constants(values)
-        (run,) = solve([experiment.run(constants)], [jnp.asarray(self.times)], integrator)
+        times = jnp.asarray(self.times)
+        (run,) = solve([experiment.run(constants, integrator)], [times], integrator)
         scope = experiment.scope(constants, run)
         return Predictions(
             series=[one.read_from(scope) for one in series],
@@ -65,4 +66,4 @@ class TimeCoursePredictor(Predictor):
         series: Sequence[SeriesToPredict],
         integrator: Integrator,
     ) -> str | None:
-        return solver_obstacle(experiment.run(experiment.constants(values)), integrator)
+        return experiment.obstacle(experiment.constants(values), integrator)

@@ -48,8 +48,11 @@ def run_sampler(
     integrator = Integrator(float(state.tolerance), problem.integrator.solver, int(state.max_steps))
     target = UnconstrainedPosterior(problem.with_integrator(integrator))
 
+    # A formula of the user's own may be constant, or undefined in places, and so never converge.
+    watched = tuple(quantity for quantity in quantities if quantity.recipe is None)
+
     def monitor(points: np.ndarray) -> np.ndarray:
-        return natural_draws(target.problem, target.transform.forward(points), quantities)
+        return natural_draws(target.problem, target.transform.forward(points), watched)
 
     def save(chains: Chains) -> None:
         if checkpoint:

@@ -26,7 +26,7 @@ def normal_intervals(
     """Give the `estimate`, `lower` and `upper` of each free parameter and then each quantity.
 
     The intervals are those of a normal approximation, carried to the quantities by the delta
-    method. They are taken on the logarithm of whatever is `positive`.
+    method. They are taken on the logarithm of whatever is `positive`, or says that it is.
     """
     free_parameters, signs = problem.free_parameters, [0, -1, 1]
     half_widths = NORMAL_95 * np.sqrt(np.diag(fit.covariance))
@@ -34,6 +34,7 @@ def normal_intervals(
     limits = np.array([(one.lower, one.upper) for one in free_parameters]).T
     estimated = np.clip(np.asarray(free_parameters.untransform(vectors)), *limits)
 
+    positive = positive | np.array([quantity.positive for quantity in quantities], bool)
     values, jacobian = quantity_slopes(problem, fit.vector, quantities)
     shifts = np.outer(signs, NORMAL_95 * np.linalg.norm(jacobian @ fit.root, axis=1))
     with np.errstate(all="ignore"):

@@ -17,7 +17,7 @@ from debjax.models.protocol import Model, describe_outputs, has_events, has_grid
 from debjax.simulation.varying import SIZE
 from debjax.study.data.series import Series
 from debjax.study.locations import at
-from debjax.study.spec.parse import ParsedStudy
+from debjax.study.spec.parsed import ParsedStudy
 from debjax.study.spec.resolve import ResolvedNames
 from debjax.study.spec.values import Estimate, Scheduled, names_read
 
@@ -40,6 +40,7 @@ def plan_conditions(
                 names = _names(series, parsed.model, resolved[index])
                 held = _held(series, parsed.model, experiments[index].model, resolved[index])
                 _require_constant(names, held, experiments[index], resolved[index])
+                _require_undisturbed(parsed, series, held, experiments[index], resolved[index])
             alike[index, names, held, series.keys.duration].append(series)
     predictors, places = [], {}
     for (index, names, held, duration), members in alike.items():
@@ -142,13 +143,38 @@ def _require_constant(
     mend = "Give this series an experiment of its own, in which"
     for name, setting in resolved.settings.items():
         timed = isinstance(setting.value, Scheduled) or "t" in names_read(setting.value)
-        if timed and name not in names:
+        if timed and name not in names and not setting.at_event:
             raise InputError(
                 f"{name} changes with time, and this series has no times. {mend} {name} is "
                 "constant, or make it one of the conditions."
             )
     if experiment.doses and len(held) < len(experiment.model.states()):
         raise InputError(f"a steady state or a trial takes no doses. {mend} there are none.")
+
+
+def _require_undisturbed(
+    parsed: ParsedStudy,
+    series: Series,
+    held: tuple[str, ...],
+    experiment: Experiment,
+    resolved: ResolvedNames,
+) -> None:
+    """Events happen only in a trial, and no case of a series starts from a steady state."""
+    mend = "Give this series an experiment of its own"
+    if series.keys.duration is not None:
+        if experiment.steady_start is not None:
+            raise InputError(f"a trial cannot start from a steady state. {mend}, with none.")
+        return
+    entries = parsed.events_of(resolved.name)
+    if entries and len(held) < len(experiment.model.states()):
+        raise InputError(
+            f"{entries[0].place} disturbs the culture, so it comes to no steady state. {mend}, or "
+            "a duration after which it is measured."
+        )
+    scale = resolved.settings.get(f"sd.{series.name}")
+    read = series.observes.names | (names_read(scale.value) if scale else frozenset())
+    if name := min(read & parsed.event_outputs().keys(), default=None):
+        raise InputError(f'"{name}" is of an event, and this series has no times. Add a duration.')
 
 
 def _with_balances(

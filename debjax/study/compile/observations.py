@@ -86,7 +86,7 @@ def require_on_grid(series: Series, experiment: Experiment, constants: Mapping[s
     """Raise an `InputError` if, at the starting values, the model can put nobody in a full bin."""
     if (bins := series.bins) is None:
         return
-    run = experiment.run(constants)
+    run = experiment.unsettled_run(constants)
     edges = np.asarray(distribution_grids(run.model_at(run.t0, run.t0))[series.observes.text].edges)
     scope = {**constants, **run.forcing.at(run.t0, run.t0), "t": run.t0}
     lower, upper = (

@@ -9,7 +9,7 @@ from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.predictors.interface import Predictor
 from debjax.inference.predictors.time_course import TimeCoursePredictor
 from debjax.study.compile.process_noise import require_filterable
-from debjax.study.spec.parse import ParsedStudy
+from debjax.study.spec.parsed import ParsedStudy
 
 
 def with_timed_predictors(

@@ -2,7 +2,7 @@
 
 from debjax.errors import InputError
 from debjax.models.protocol import has_events, is_reduced, is_spread
-from debjax.study.spec.parse import ParsedStudy
+from debjax.study.spec.parsed import ParsedStudy
 
 
 def require_filterable(parsed: ParsedStudy) -> None:
@@ -13,6 +13,13 @@ def require_filterable(parsed: ParsedStudy) -> None:
             "[process_noise] is for plain differential equations, and this model has a grid, "
             "cohorts or events, or is reduced. Remove the table, and give each series a "
             "correlation_time."
+        )
+    moved = [dose for dose in parsed.doses if not dose.times.are_fixed]
+    if parsed.events or moved:
+        fault = parsed.events[0].place if parsed.events else "a dose whose time is not a number"
+        raise InputError(
+            f"[process_noise] cannot be combined with {fault}. Remove the table, and give each "
+            "series a correlation_time."
         )
     if arrays := sorted(parsed.shapes.keys() & parsed.outputs.keys()):
         raise InputError(

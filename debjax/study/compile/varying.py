@@ -43,8 +43,10 @@ def varying_model(model: Model, resolved: ResolvedNames) -> Model:
     lost = (
         describe_outputs(model).keys() - describe_outputs(varying).keys() - resolved.settings.keys()
     )
-    scales = [names_read(s.value) for s in resolved.settings.values() if s.path[0] == "series"]
-    read = frozenset().union(*scales, *(s.observes.names for s in resolved.series))
+    readers = [s for s in resolved.settings.values() if s.path[0] == "series" or s.at_event]
+    read = frozenset().union(
+        *(names_read(s.value) for s in readers), *(s.observes.names for s in resolved.series)
+    )
     if name := min(lost & read, default=None):
         raise InputError(f'the model has no "{name}" once {sized[0]} is a function of size.')
     return varying

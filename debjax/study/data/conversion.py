@@ -43,7 +43,7 @@ def model_units(model: Model) -> dict[str, str]:
     """Return the units in which a model's defaults are given, by name."""
     states = {name: state.unit for name, state in model.starts().items() if state.unit}
     units = {"t": model.time_unit} | {k: unit for k, unit in states.items() if "{" not in unit}
-    return units | ({"size": model.size_unit} if model.size_unit else {})
+    return {name: unit for name, unit in (units | {"size": model.size_unit}).items() if unit}
 
 
 def _quantity(unit: str) -> Any:

@@ -40,7 +40,7 @@ class Sources:
 
     def __init__(self, folder: Path, units: Mapping[str, str] | None = None):
         self.folder = folder
-        self.units = {"t": "h", **(units or {})}
+        self.units = {"t": "h"} if units is None else dict(units)
         self.origins: dict[str | None, tuple[str, str, bool]] = {}
         self.tables: dict[object, Table] = {}
         self._views: dict[object, Table] = {}
@@ -107,6 +107,11 @@ class Sources:
             raise InputError("since and date_order are for dates, and these are not. Remove them.")
         if (given := "s" if origins else keys.time_unit) is None:
             return found
+        if "t" not in self.units:
+            raise InputError(
+                f"the times in {table.source} are to be converted, and the study has no unit of "
+                'time. Give one, as in t = "h" under [units].'
+            )
         with at("time_unit"):
             per_unit = factor(self.units["t"], given)
         # A time that is a round number should be one exactly, as a dose's or a schedule's is.
@@ -182,7 +187,23 @@ def _steps_back(times: np.ndarray, places: list[str]) -> list[Finding]:
     rows = np.flatnonzero(np.diff(times) < 0) + 1
     if len(rows) > max(1, len(times) // 10):
         return []
+    ends = [0, *rows, len(times)]
+    rows = [
+        b
+        for a, b, c in zip(ends, rows, ends[2:], strict=False)
+        if not _restarts(times[a:b], times[b:c])
+    ]
     return [
         Finding("time-steps-back", place=places[row], before=times[row - 1], after=times[row])
         for row in rows[:3]
     ]
+
+
+def _restarts(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Return whether the `later` times go over the `earlier` ones again, as a replicate's do."""
+    if len(earlier) < 2 or len(later) < 2:
+        return False
+    slack = max(earlier[1] - earlier[0], np.ptp(earlier) / 10)
+    # After one mistyped time, the next is back in order. After midnight, a clock begins earlier.
+    goes_on = later[1] <= earlier[-1] and later[0] <= earlier[-2]
+    return goes_on and abs(later[0] - earlier[0]) <= slack

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 
 from debjax.errors import require_known
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
+from debjax.models.equations import EquationModel
 from debjax.models.protocol import Model
 from debjax.study.data.conversion import differ, model_units
 from debjax.study.data.series import Series
-from debjax.study.spec.parse import ParsedStudy
+from debjax.study.spec.parsed import ParsedStudy
 from debjax.support.findings import Finding
 
 _TIME_UNITS = {
@@ -34,12 +35,12 @@ def known_units(parsed: ParsedStudy) -> dict[str, str]:
     model = parsed.model
     units = {}
     names = [name for setting in parsed.settings for name in (setting.name, setting.local)]
-    names += [*parsed.parameters, *parsed.outputs]
+    names += [*parsed.parameters, *parsed.outputs, *parsed.event_outputs(), *parsed.derived]
     for name in parsed.keys.units:
         require_known(name, ["t", "size", *names], "name", "[units]")
     for name in parsed.keys.meanings:
         require_known(name, names, "name", "[meanings]")
-    if not parsed.series:
+    if not parsed.series or isinstance(model, EquationModel):  # whose units the study states
         units = model_units(model)
     for series in parsed.series:
         for unit in filter(None, map(time_unit, _time_headings(series, model))):
@@ -69,7 +70,13 @@ def fill(template: str, units: Mapping[str, str]) -> str:
         '(mg/L)/[x1]/h'
         >>> fill("{x0}/{x1}/{t}", {"x0": "mg/L", "x1": "mg/L", "t": "h"})
         '1/h'
+        >>> fill("{x0}*{V}", {"x0": "mg/L", "V": "L"})
+        'mg'
     """
+    if (product := re.fullmatch(r"\{(\w+)\}\*\{(\w+)\}", template)) and product[2] in units:
+        amount, _, per = units.get(product[1], "").rpartition("/")
+        if amount and per == units[product[2]]:
+            return amount
     ratio = re.match(r"\{(\w+)\}/\{(\w+)\}", template)
     if ratio and units.get(ratio[1], 1) == units.get(ratio[2], 2):
         template = "1" + template[ratio.end() :] if template[ratio.end() :] else ""

@@ -1,4 +1,4 @@
-"""Units and meanings that stand beside a parameter's value, moved to `[units]` and `[meanings]`."""
+"""Units and meanings that stand beside a name's value, moved to `[units]` and `[meanings]`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -32,8 +32,8 @@ def undescribed(document: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _sections(document: Mapping[str, Any]) -> list[tuple[str, Any]]:
-    """Return each table of parameters, with its heading."""
-    sections = [("parameters", document.get("parameters"))]
+    """Return each table of parameters or of derived quantities, with its heading."""
+    sections = [(section, document.get(section)) for section in ("parameters", "derived")]
     if isinstance(experiments := document.get("experiments"), Mapping):
         sections += [
             (f"experiments.{name}.parameters", own.get("parameters"))
@@ -59,7 +59,7 @@ def _moved(document: Any, name: str, raw: dict[str, Any]) -> Any:
                 f"its {key} is {shown(text)} here and {shown(other)} elsewhere. Give it once."
             )
     if not raw:
-        raise InputError("it has no value. Add value = 0.5, or start = 0.5 to estimate it.")
+        raise InputError('it has no value. Add one, such as value = 0.5 or value = "2 * k".')
     if _VALUE not in raw:
         return raw
     if others := [key for key in raw if key != _VALUE]:

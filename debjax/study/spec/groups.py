@@ -1,5 +1,6 @@
 """Tables that hold several vessels, written out as one experiment for each."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -15,16 +16,22 @@ from debjax.study.spec.noise_keys import has_sd
 from debjax.study.spec.schema import ScheduleKeys, SeriesKeys, SourceKeys, plain
 
 _MOST_GROUPS = 100
+_LOGGED = ("events", "transfers")
 
 
 def ungrouped(document: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
-    """Return the study without the key `group`. The groups of a series share its noise."""
-    series, parameters = document.get("series", []), document.get("parameters", {})
-    experiments = document.get("experiments", {})
-    kinds = zip((series, parameters, experiments), (list, Mapping, Mapping), strict=True)
-    if not all(isinstance(*pair) for pair in kinds):
+    """Return the study with an experiment for each group.
+
+    Series and schedules lose the key `group`, and the groups of a series share its noise. An event
+    or a transfer keeps it, since its groups share all its settings.
+    """
+    lists = [document.get(section, []) for section in ("series", *_LOGGED)]
+    tables = [document.get(section, {}) for section in ("parameters", "experiments")]
+    if not all(isinstance(one, list) for one in lists):
         return document  # reading it will say so
-    if not any(map(_is_grouped, [*series, *parameters.values()])):
+    if not all(isinstance(one, Mapping) for one in tables):
+        return document
+    if not any(map(_is_grouped, itertools.chain(*lists, tables[0].values()))):
         return document
     return _written_out(plain(document), Sources(folder))
 
@@ -45,7 +52,20 @@ def _written_out(document: dict[str, Any], sources: Sources) -> dict[str, Any]:
         for one in split:
             experiments.setdefault(one["experiment"], {})
         series += split or [table]
+    for section in _LOGGED:
+        for number, table in enumerate(document.get(section, []), 1):
+            with at(f"[[{section}]] {number}"):
+                for group in _logged_groups(table, sources):
+                    experiments.setdefault(group, {})
     return document | {"series": series}
+
+
+def _logged_groups(table: Any, sources: Sources) -> list[str]:
+    """Return the experiments that the table of an event or a transfer has rows for."""
+    if not _is_grouped(table) or "time" not in table or not table.keys() & {"file", "data"}:
+        return []
+    keys = SourceKeys.read({k: v for k, v in table.items() if k in SourceKeys.model_fields})
+    return list(group_labels(keys, keys.time, sources))
 
 
 def _is_grouped(table: Any) -> bool:
@@ -81,6 +101,18 @@ def _groups(
     table: Mapping[str, Any], keys: SourceKeys, values: Any, sources: Sources
 ) -> dict[str, dict[str, Any]]:
     """Return the table for each group alone, by the name of its experiment."""
+    if isinstance(values, list):
+        raise InputError("group is for values that come from a table's column. Remove it.")
+    other_keys = {key: value for key, value in table.items() if key != "group"}
+    return {
+        name: other_keys | {"where": keys.where | {keys.group: label}}
+        for name, label in group_labels(keys, values, sources).items()
+    }
+
+
+def group_labels(keys: SourceKeys, values: Any, sources: Sources) -> dict[str, str]:
+    """Return the groups that have anything in the column `values`, by their experiments' names."""
+    values = values[-1] if isinstance(values, list) else values  # a date and a clock
     if not isinstance(values, str | int) or keys.group is None:
         raise InputError("group is for values that come from a table's column. Remove it.")
     labels = sources.table(keys).labels(keys.group, values, keys.where, keys.decimal)
@@ -90,7 +122,6 @@ def _groups(
             f"{_MOST_GROUPS} groups. Name the column that tells the vessels apart."
         )
     groups = {}
-    other_keys = {key: value for key, value in table.items() if key != "group"}
     for label in labels:
         name = re.sub(r"[^\w-]+", "_", label).strip("_").removeprefix("-")
         if not name or name in groups:
@@ -98,5 +129,5 @@ def _groups(
                 f'"{label}" in the column "{keys.group}" cannot be told from another group by its '
                 "letters and digits. Rename it in the table."
             )
-        groups[name] = other_keys | {"where": keys.where | {keys.group: label}}
+        groups[name] = label
     return groups

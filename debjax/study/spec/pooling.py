@@ -43,13 +43,14 @@ class Pool:
     def formula(self) -> Formula:
         """Return the formula for one experiment's value."""
         typical, spread, offset = self.names
+        text = f"{typical} + {spread} * {offset}"
         if self.relative:
             text = f"{typical} * exp({spread} * {offset})"
-            return Formula(
-                text, frozenset(self.names), lambda s: s[typical] * jnp.exp(s[spread] * s[offset])
-            )
-        text = f"{typical} + {spread} * {offset}"
-        return Formula(text, frozenset(self.names), lambda s: s[typical] + s[spread] * s[offset])
+        return Formula(text, frozenset(self.names), self._value)
+
+    def _value(self, scope: Mapping[str, Any]) -> Any:
+        typical, spread, offset = (scope[name] for name in self.names)
+        return typical * jnp.exp(spread * offset) if self.relative else typical + spread * offset
 
 
 def read_pool(

@@ -8,14 +8,20 @@ import numpy as np
 
 from debjax.errors import InputError, suggest
 from debjax.formulas import Formula, Shape
+from debjax.inference.experiment import EARLIER
 from debjax.models.protocol import individual_names
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.simulation.varying import SIZE
 from debjax.study.data.series import Series
 from debjax.study.locations import at
+from debjax.study.spec.derived import read_by_derived
 from debjax.study.spec.initial import FixedArray
-from debjax.study.spec.parse import ParsedStudy, Setting
+from debjax.study.spec.parsed import ParsedStudy
+from debjax.study.spec.setting import Setting
 from debjax.study.spec.values import Estimate, Scheduled, names_read
+
+# Nothing in these tables changes with time, except for what an event reads as it happens.
+_OF_CONSTANTS = ("doses", "events", "transfers", "process_noise")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +35,7 @@ class ResolvedNames:
         series: its measurements.
         varying: the names that depend on a state, or on the size of an individual.
         sized: those of them that depend on the size.
+        momentary: the settings of events whose formulas read anything that is not constant.
         shapes: the shape of each name that is an array.
         formulas: the settings that are formulas, made ready for those shapes.
     """
@@ -39,16 +46,17 @@ class ResolvedNames:
     series: list[Series]
     varying: frozenset[str]
     sized: frozenset[str]
+    momentary: frozenset[str]
     shapes: Mapping[str, Shape]
     formulas: Mapping[str, Formula]
 
 
 def resolve_names(parsed: ParsedStudy, experiment: str) -> ResolvedNames:
-    """Follow the names that the model, the doses and the series of `experiment` need."""
-    visible = {s.local: s for s in parsed.settings if s.experiment is None}
-    visible |= {s.local: s for s in parsed.settings if s.experiment == experiment}
+    """Follow the names that the model, the series and all else of `experiment` need."""
+    visible = _visible(parsed, experiment)
     distributions = [k for k, o in parsed.outputs.items() if isinstance(o.value, Distribution)]
     outputs = [name for name in parsed.outputs if name not in distributions]
+    outputs += parsed.event_outputs(experiment)
     plain = {*filter(str.isidentifier, visible), *parsed.parameters, "t"}
     series = [s for s in parsed.series if parsed.experiment_of(s.keys) == experiment]
 
@@ -59,30 +67,31 @@ def resolve_names(parsed: ParsedStudy, experiment: str) -> ResolvedNames:
 
     # An element is needed only if its array is, since an experiment may replace the whole array.
     pending = [k for k, s in visible.items() if s.domain is not None and s.element_of is None]
+    pending += sorted(read_by_derived(parsed, experiment))
     for one in series:
         place = f"[[series]] {[s.name for s in parsed.series].index(one.name) + 1}"
         _require_kind(one, distributions, plain, f"{place}: observes")
         read = one.bins.names_read() if one.bins else {"observes": one.observes.names}
         for key, names in read.items():
             known = plain if one.bins else plain | {*outputs} | _of_individuals(one, parsed)
-            _require_names(names, known, outputs, f"{place}: {key}")
+            _require_names(names, known, outputs, f"{place}: {key}", parsed)
             pending += names
     needs: dict[str, list[str]] = {}
     while pending:
         if (name := pending.pop()) in visible and name not in needs:
             setting = visible[name]
-            known = plain | {*outputs} if _is_noise_scale(setting) else plain
+            known = plain | {*outputs, *setting.columns} if _reads_outputs(setting) else plain
             if isinstance(setting.value, Formula) and "parameters" in setting.path[-2:-1]:
                 known = known | individual | states
             typed = (k for k in names_read(setting.value) if k.isidentifier() or k not in visible)
-            _require_names(typed, known, outputs, setting.place)
+            _require_names(typed, known, outputs, setting.place, parsed)
             needs[name] = sorted(names_read(setting.value) & visible.keys())
             pending += needs[name]
 
     settings = {name: visible[name] for name in _in_order(needs, visible)}
     sized, varying = _dependants(settings, individual), _dependants(settings, individual | states)
     for setting in (s for s in settings.values() if s.local not in varying):
-        barred = sized if _is_noise_scale(setting) else varying
+        barred = sized if _reads_outputs(setting) else varying
         _require_constant(names_read(setting.value) & barred, setting.place)
     for one in series:
         read = (
@@ -96,16 +105,32 @@ def resolve_names(parsed: ParsedStudy, experiment: str) -> ResolvedNames:
     for one in series:
         with at(f"[[series]] {[s.name for s in parsed.series].index(one.name) + 1}"):
             _require_numbers(one, shapes)
+    changing = _changing(settings)
+    moving = changing | varying | ({*outputs} - plain)
     return ResolvedNames(
         name=experiment,
         settings=settings,
-        changing=_changing(settings) - varying,
+        changing=changing - varying,
         series=series,
         varying=varying,
         sized=sized,
+        momentary=_momentary(settings, moving),
         shapes=shapes,
         formulas=formulas,
     )
+
+
+def _visible(parsed: ParsedStudy, experiment: str) -> dict[str, Setting]:
+    """Return the settings that hold in an experiment. Its own hide those for all."""
+    absent = {entry.path for entry in parsed.events if experiment not in entry.experiments}
+    is_steady = experiment in parsed.steady_starts
+    held = [
+        setting
+        for setting in parsed.settings
+        if setting.path[:2] not in absent and (is_steady or not setting.local.startswith(EARLIER))
+    ]
+    shared = {setting.local: setting for setting in held if setting.experiment is None}
+    return shared | {setting.local: setting for setting in held if setting.experiment == experiment}
 
 
 def _resolve_shapes(
@@ -123,7 +148,7 @@ def _resolve_shapes(
                     shape = formula.shape
                 formulas[name] = formula.broadcast_to(shape)
             elif isinstance(setting.value, Scheduled):
-                for point in setting.value.formulas.values():
+                for point in setting.value.all_formulas:
                     point.with_shapes(shapes).broadcast_to(())
         if shape:
             shapes[name] = shape
@@ -191,8 +216,9 @@ def _of_individuals(series: Series, parsed: ParsedStudy) -> set[str]:
     return {SIZE, *individual_names(parsed.model)} if by_size else set()
 
 
-def _is_noise_scale(setting: Setting) -> bool:
-    return setting.path[0] == "series"
+def _reads_outputs(setting: Setting) -> bool:
+    """Return whether a setting may read outputs, as a noise scale and an event's formula may."""
+    return setting.path[0] == "series" or setting.at_event
 
 
 def _require_kind(series: Series, distributions: list[str], own: set[str], place: str) -> None:
@@ -209,14 +235,24 @@ def _require_kind(series: Series, distributions: list[str], own: set[str], place
         )
 
 
-def _require_names(names: Iterable[str], known: set[str], outputs: list[str], place: str) -> None:
-    if name := min(set(names) - known, default=None):
-        if name in outputs:
-            raise InputError(
-                f'{place}: "{name}" is an output of the model. Only observes and sd can read '
-                "those; the formula of a parameter can read states."
-            )
-        raise InputError(f'{place}: there is no name "{name}". {suggest(name, sorted(known))}')
+def _require_names(
+    names: Iterable[str], known: set[str], outputs: list[str], place: str, parsed: ParsedStudy
+) -> None:
+    if (name := min(set(names) - known, default=None)) is None:
+        return
+    if name in outputs:
+        raise InputError(
+            f'{place}: "{name}" is an output of the model. Only observes, sd and what an event '
+            "sets or waits for can read those; the formula of a parameter can read states."
+        )
+    if name in parsed.event_outputs():
+        raise InputError(f'{place}: "{name}" is of an event that is not in this experiment.')
+    if name in parsed.derived:
+        raise InputError(
+            f'{place}: "{name}" is under [derived], which is only reported. To read it here, move '
+            "it under [parameters]."
+        )
+    raise InputError(f'{place}: there is no name "{name}". {suggest(name, sorted(known))}')
 
 
 def _in_order(needs: Mapping[str, list[str]], visible: Mapping[str, Setting]) -> list[str]:
@@ -250,10 +286,26 @@ def _require_constant(names: Iterable[str], place: str) -> None:
 def _changing(settings: Mapping[str, Setting]) -> frozenset[str]:
     changing = {"t"}
     for name, setting in settings.items():
+        if setting.at_event:
+            continue
         moving = sorted(names_read(setting.value) & changing)
-        constant = setting.path[0] in ("doses", "process_noise")
+        constant = setting.path[0] in _OF_CONSTANTS or name.startswith(EARLIER)
         if moving and (isinstance(setting.value, Scheduled) or constant):
             raise InputError(f'{setting.place}: "{moving[0]}" changes with time. Use a constant.')
         if isinstance(setting.value, Scheduled) or (moving and isinstance(setting.value, Formula)):
             changing.add(name)
     return frozenset(changing)
+
+
+def _momentary(settings: Mapping[str, Setting], moving: frozenset[str]) -> frozenset[str]:
+    """Return the settings of events that read any of the `moving` names, or a table's column."""
+    found = set()
+    for name, setting in settings.items():
+        if setting.at_event and names_read(setting.value) & (moving | setting.columns):
+            found.add(name)
+        elif setting.at_event and setting.path[2] == "when":
+            raise InputError(
+                f"{setting.place}: the condition reads nothing that changes, so it never turns "
+                'true. Compare a state, an output or the time, as in "X > 5".'
+            )
+    return frozenset(found)

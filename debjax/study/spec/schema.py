@@ -69,6 +69,9 @@ class StudyKeys(Keys):
     experiments: dict[str, Any] = _key("tables such as [experiments.NAME.parameters]", {})
     series: list[Any] = _key("a list of [[series]] tables, with double brackets", [])
     doses: list[Any] = _key("a list of [[doses]] tables, with double brackets", [])
+    events: list[Any] = _key("a list of [[events]] tables, with double brackets", [])
+    transfers: list[Any] = _key("a list of [[transfers]] tables, with double brackets", [])
+    derived: dict[str, Any] = _key("a [derived] table", {})
     process_noise: dict[str, Any] = _key("a [process_noise] table", {})
     units: dict[str, str] = _key('a [units] table of texts, such as t = "h"', {})
     meanings: dict[str, str] = _key('a [meanings] table of texts, such as S = "glucose"', {})
@@ -218,10 +221,37 @@ class InversionKeys(Keys):
 
 
 class DoseKeys(Keys):
-    time: Finite | list[Finite] = _key("a number or a list of numbers")
+    time: Any = _key("a number, a formula, a table or a list")
     state: str = _key('a state\'s name in quotes, such as "x1"')
     amount: Any = _key("a number, a formula or a table")
     experiment: str | None = _key("an experiment's name in quotes", None)
+
+
+class OccasionKeys(SourceKeys):
+    """When an event or a transfer happens, which may be at the rows of a table."""
+
+    every: Any = _key("a number, a formula or a table", None)
+    time: Any = _key("a number, a formula, a table or a list", None)  # pyright: ignore[reportIncompatibleVariableOverride]
+    when: str | None = _key('a condition in quotes, such as "X > 5"', None)
+    columns: dict[str, str | int] | None = _key(
+        'a table of names and their columns, such as { v = "Volume (mL)" }', None
+    )
+    values: dict[str, Finite | list[Finite]] = _key(
+        "a table of names, each with a number or a list of them, such as { v = [5, 2] }", {}
+    )
+    name: str | None = _key(_TEXT, None)
+    experiment: str | None = _key("an experiment's name in quotes", None)
+
+
+class EventKeys(OccasionKeys):
+    set: dict[str, Any] = _key(
+        'a table of states and their new values, such as { X = "X / 2" }', {}
+    )
+
+
+class TransferKeys(OccasionKeys):
+    keep: Any = _key("the share of the culture that stays, such as 0.1")
+    medium: dict[str, Any] = _key("a table of states, such as { S = 20, X = 0 }", {})
 
 
 def require_format(document: Mapping[str, Any]) -> None:

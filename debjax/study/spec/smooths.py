@@ -13,6 +13,7 @@ from debjax.errors import InputError
 from debjax.formulas import Formula
 from debjax.models.parameters import DOMAINS, Domain
 from debjax.numerics.basis import wave_means, waves
+from debjax.numerics.continuity import continuous
 from debjax.study.spec.schema import SmoothKeys
 
 
@@ -89,9 +90,11 @@ class Smooth:
             f"{keys.terms} terms{level}"
         )
         names = frozenset([keys.smooth, self.roughness, *self.straight, *self.bends])
-        return Formula(
-            text, names, lambda scope: self.bounded(self.unbounded(scope, scope[keys.smooth]))
-        )
+        return Formula(text, names, self._value)
+
+    @continuous
+    def _value(self, scope: Mapping[str, Any]) -> Any:
+        return self.bounded(self.unbounded(scope, scope[self.keys.smooth]))
 
     def __hash__(self) -> int:
         return hash(self.name)

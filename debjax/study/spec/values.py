@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from debjax.errors import InputError, require_known, suggest
@@ -65,18 +66,27 @@ class Estimate:
 
 @dataclasses.dataclass(frozen=True)
 class Scheduled:
-    """A schedule, in which `formulas` give the values at some indices."""
+    """A schedule, in which `formulas` give the values at some indices, and `times` the times."""
 
     schedule: Schedule
     formulas: Mapping[int, Formula]
+    times: Mapping[int, Formula] = dataclasses.field(default_factory=dict)
+
+    @property
+    def all_formulas(self) -> list[Formula]:
+        """The formulas of its values and of its times."""
+        return [*self.formulas.values(), *self.times.values()]
 
     def table(self) -> dict[str, Any]:
         """Return the schedule as a study writes it without a file."""
-        points = zip(self.schedule.times.tolist(), self.schedule.values.tolist(), strict=True)
-        rows = [
-            [time, self.formulas[i].text if i in self.formulas else value]
-            for i, (time, value) in enumerate(points)
-        ]
+
+        def column(numbers: Any, formulas: Mapping[int, Formula]) -> list[Any]:
+            return [
+                formulas[i].text if i in formulas else x for i, x in enumerate(numbers.tolist())
+            ]
+
+        times = column(self.schedule.times, self.times)
+        rows = [*map(list, zip(times, column(self.schedule.values, self.formulas), strict=True))]
         return {"steps" if isinstance(self.schedule, Steps) else "ramps": rows}
 
 
@@ -112,6 +122,15 @@ def read_value(raw: Any, sources: Sources, of_array: bool = False) -> Value:
     return number(raw, "it")
 
 
+def read_constant(raw: Any, sources: Sources) -> Value:
+    """Read a value that cannot be a schedule."""
+    if is_schedule(raw):
+        raise InputError(
+            "only a parameter can follow a schedule. To add to a state, use [[doses]]."
+        )
+    return read_value(raw, sources)
+
+
 def is_schedule(raw: Any) -> bool:
     """Return whether a value, as the study gives it, is a schedule."""
     if isinstance(raw, Mapping):
@@ -122,7 +141,7 @@ def is_schedule(raw: Any) -> bool:
 def names_read(value: Value) -> frozenset[str]:
     """Return the names that `value` depends on directly."""
     if isinstance(value, Scheduled):
-        return frozenset().union(*(formula.names for formula in value.formulas.values()))
+        return frozenset().union(*(formula.names for formula in value.all_formulas))
     return value.names if isinstance(value, Formula) else frozenset()
 
 
@@ -175,12 +194,30 @@ def _read_schedule(keys: ScheduleKeys, sources: Sources) -> Scheduled:
         return Scheduled(kind(rows[needed].tolist()), {})
     if extra := keys.model_fields_set - {"steps", "ramps"}:
         raise InputError(f'"{min(extra)}" is for a schedule whose steps or ramps name a column.')
-    pairs, formulas = [], {}
-    for i, point in enumerate(points or []):
+    return _read_points(kind, points or [])
+
+
+def _read_points(kind: type[Steps | Ramps], points: list[Any]) -> Scheduled:
+    """Read a schedule's points. NaN stands in the place of each formula."""
+    pairs, formulas, times = [], {}, {}
+    for i, point in enumerate(points):
         if not isinstance(point, list) or len(point) != 2:
             raise InputError(f"each point of a schedule is [time, value], not {shown(point)}.")
-        if isinstance(point[1], str):
-            formulas[i] = parse_formula(point[1])
-        value = math.nan if i in formulas else number(point[1], "a schedule's value")
-        pairs.append((number(point[0], "a schedule's time"), value))
-    return Scheduled(kind(pairs), formulas)
+        pair = []
+        for raw, parsed, what in zip(point, (times, formulas), ("time", "value"), strict=True):
+            if isinstance(raw, str):
+                parsed[i] = parse_formula(raw)
+            elif isinstance(raw, Mapping):
+                raise InputError(
+                    f"a schedule's {what} must be a number or a formula. To estimate it, write a "
+                    "name in quotes here, and give that name its start under [parameters]."
+                )
+            pair.append(math.nan if i in parsed else number(raw, f"a schedule's {what}"))
+        pairs.append(pair)
+    if not times:
+        return Scheduled(kind(pairs), formulas)
+    if numbered := [(pair[0], 0.0) for i, pair in enumerate(pairs) if i not in times]:
+        kind(numbered)  # refuses times that do not increase
+    schedule = kind([(i, value) for i, (_, value) in enumerate(pairs)])
+    given = np.array([time for time, _ in pairs])
+    return Scheduled(eqx.tree_at(lambda s: s.times, schedule, given), formulas, times)

@@ -14,6 +14,7 @@ from debjax.inference.optimise.profile_likelihood import (
     profile_likelihoods,
 )
 from debjax.report.kinds import ProfileResult
+from debjax.study.spec.derived import DERIVED
 from debjax.study.study import Study
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.arguments import Location, one_or_more, whole_number
@@ -50,8 +51,8 @@ def profile(
 
     Args:
         study: a study, or the path of a study file.
-        of: names or formulas to profile. By default, every estimated parameter, and the products
-            and ratios that tie together those which are not determined.
+        of: names or formulas to profile. By default, every estimated parameter, the products and
+            ratios that tie together those which are not determined, and the study's `[derived]`.
         priors: whether the priors count. By default the data alone do.
         starts: how many searches to run for the best fit.
         seed: for those starts.
@@ -112,8 +113,12 @@ def _parts(
         verdict.append(f"{source} bound {listed(bounded)} on both sides.")
     if open_ended:
         verdict.append(f"They leave {listed(open_ended)} open on one side or both.")
+    own = {quantity.name for quantity in job.compiled.reported[0] if quantity.recipe}
+    plain = {name.removeprefix(DERIVED): entry for name, entry in entries.items()}
+    derived = {name: entry for name, entry in plain.items() if name in own}
     fields = {
         "parameters": entries,
+        **({"derived": derived} if derived else {}),
         "priors": priors,
         "points": best.problem.points,
         "log_likelihood": sum(terms.sum() for terms in best.evaluation.log_likelihood),

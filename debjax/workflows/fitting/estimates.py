@@ -1,5 +1,6 @@
 """What is estimated, and the tables of it that a fit and a posterior share."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,8 +13,12 @@ from debjax.inference.parameters.free import FreeParameters
 from debjax.report.messages import note_on
 from debjax.study.compiled import CompiledStudy
 from debjax.study.locations import at
+from debjax.study.spec.derived import DERIVED
 from debjax.support.advice import option
 from debjax.support.findings import Finding
+
+_UNMOVED = "small changes of the estimates do not move it"
+_UNDEFINED = "its formula has no value at or near the estimates"
 
 
 def estimated_formula(compiled: CompiledStudy, text: str) -> Formula:
@@ -23,7 +28,9 @@ def estimated_formula(compiled: CompiledStudy, text: str) -> Formula:
         *(quantity.name for quantity in compiled.reported[0]),
     ]
     with at(option("of", text)):
-        formula = reference(text) if text in known else parse_formula(text, known)
+        if text not in known and text.removeprefix(DERIVED) in known:
+            return dataclasses.replace(reference(text.removeprefix(DERIVED)), text=text)
+        formula = reference(text) if text in known else parse_formula(text, known, dotted=True)
         for name in formula.names:
             require_known(name, [*known, *compiled.parsed.model.parameters()], "parameter")
         if not formula.names & {*known}:
@@ -52,6 +59,9 @@ def estimate_table(
             "note": [note_on(name, findings) for name in names],
         }
     )
+    own = table["name"].isin([quantity.name for quantity in quantities if quantity.recipe])
+    table.loc[own & (table["lower"] == table["upper"]), "note"] = _UNMOVED
+    table.loc[own & table[["estimate", "lower", "upper"]].isna().any(axis=1), "note"] = _UNDEFINED
     return table.drop(index=np.flatnonzero(free_parameters.latent).tolist()).reset_index(drop=True)
 
 

@@ -14,8 +14,8 @@ from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.fisher import NORMAL_95
 from debjax.inference.uncertainty.propagate import INTERVAL, Uncertainty, quantiles
 from debjax.study.compiled import CompiledStudy, compile_study, table_at
-from debjax.study.spec.parse import Setting
 from debjax.study.spec.schema import plain
+from debjax.study.spec.setting import Setting
 from debjax.support.findings import Finding
 from debjax.support.progress import Progress
 from debjax.workflows.common.parts import ResultParts
