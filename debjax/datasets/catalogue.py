@@ -175,6 +175,16 @@ DATA_SETS: Mapping[str, DataSet] = {
         by_hand="data/gammarus.RData, saved from R as gammarus.csv with the columns "
         "initial_prey_count, eaten_count and predator_species",
     ),
+    "gause1934": DataSet(
+        about="two species of Paramecium, alone and in competition",
+        credit="G. F. Gause (1934), The Struggle for Existence, appendix table 3, as digitised in "
+        "the R package gauseR",
+        licence="GPL-3",
+        repository="adamtclark/gauseR",
+        commit="d722791f47d133b4c8e44ecd7be8108f3deec71c",
+        by_hand="data/gause_1934_book_app_t03.rda, saved from R as paramecium.csv with the columns "
+        "Species, Time, Individuals and Treatment",
+    ),
     "tanouchi2017": DataSet(
         about="lengths of E. coli in a mother machine",
         credit="Tanouchi and co-authors (2017), Scientific Data, doi:10.1038/sdata.2017.36",
