@@ -73,12 +73,15 @@ def guarded[**P, R](function: Callable[P, R]) -> Callable[P, R]:
 def guarded_if_foreign[**P, R](function: Callable[P, R], tree: Any) -> Callable[P, R]:
     """Return the function `guarded`, unless all the code in a pytree is this package's.
 
-    That code takes care of its own zeros, so guards would only slow it.
+    That code takes care of its own zeros, so guards would only slow it. A class that runs the
+    user's formulas says so with a true `runs_formulas`, and then counts as the user's code.
     """
 
     def is_foreign(node: Any) -> bool:
         if not (isinstance(node, eqx.Module) or callable(node)):
             return False
+        if getattr(node, "runs_formulas", False):
+            return True
         author = type(node) if isinstance(node, eqx.Module) else node
         return not str(getattr(author, "__module__", "")).startswith("debjax.")
 
