@@ -11,7 +11,7 @@ import diffrax
 import jax
 from jaxtyping import ArrayLike
 
-from debjax.errors import InputError, require_known
+from debjax.errors import require_known
 from debjax.jax_internals.tracing import is_traced
 from debjax.models.medium import with_medium
 from debjax.models.parameters import as_float
@@ -59,8 +59,6 @@ def simulate_model(
     starts = dict(initial)
     t0 = numbers(starts.pop("t", 0.0), "the starting time t")
     times = checked_times(times, t0)
-    if isinstance(events, AbstractEvent):
-        raise InputError("events takes a list. Put the event in square brackets.")
     events = tuple(events)
     if any(isinstance(event, Transfer) for event in events):
         model = with_medium(model, parameters)

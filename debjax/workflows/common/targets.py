@@ -15,11 +15,12 @@ from debjax.models.protocol import Model
 from debjax.report.kinds.estimation import uncertainty_of
 from debjax.report.loading import load
 from debjax.report.result import Result
+from debjax.simulation.events import Event, Transfer
 from debjax.simulation.schedules import Dose
 from debjax.study.changes import changed
 from debjax.study.compiled import CompiledStudy, RawStudy
 from debjax.study.opening import raw_study_of_model, read_raw_study
-from debjax.study.spec.schema import plain
+from debjax.study.spec.interventions.written import tables_of
 from debjax.study.study import Study, compiled_of
 from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location
@@ -81,15 +82,16 @@ def open_target(
     initial: Mapping[str, Any] | None = None,
     *,
     doses: Sequence[Dose] = (),
+    events: Sequence[Event | Transfer] = (),
     solver: diffrax.AbstractSolver | None = None,
     tolerance: float | None = None,
 ) -> Target:
-    """Read a target, with these values, doses and solver settings in place of its own."""
+    """Read a target, with these values and solver settings, and these doses and events added."""
     raw, fitted = open_raw_study(target)
     raw = raw.with_solver(method=solver, tolerance=tolerance)
-    if added := [{"time": d.time, "state": d.state, "amount": d.amount} for d in doses]:
-        document = {**raw.document, "doses": [*raw.document.get("doses", []), *plain(added)]}
-        raw = dataclasses.replace(raw, document=document)
+    if added := {key: tables for key, tables in tables_of([*doses], [*events]).items() if tables}:
+        longer = {key: [*raw.document.get(key, []), *tables] for key, tables in added.items()}
+        raw = dataclasses.replace(raw, document={**raw.document, **longer})
     starts = {INITIAL + name: value for name, value in (initial or {}).items()}
     return Target(
         changed(raw, {**(parameters or {}), **starts}),

@@ -85,7 +85,8 @@ def simulate(
         parameters: values or schedules to use in place of the target's.
         initial: starting states to use in place of the target's, and the starting time `t`.
         doses: additions during the run.
-        events: events and transfers during the run. They follow any that a study has.
+        events: events and transfers during the run. Those that are due together happen in
+            their order. For a study, they are added to its own, and its transfers come last.
         solver: a diffrax solver to use in place of `Rodas4`.
         tolerance: the solver's relative tolerance; by default 1e-8, or 1e-6 on a grid.
         experiment: which of a study's experiments to run.
@@ -103,6 +104,8 @@ def simulate(
         >>> bool(run.ok), round(float(run.outputs["x1"][-1]), 5)
         (True, 13.51741)
     """
+    if isinstance(events, Event | Transfer):
+        raise InputError("events takes a list. Put the event in square brackets.")
     if isinstance(target, Model):
         if out is not None or experiment is not None:
             raise InputError("out and experiment are for a study. Pass debjax.Study(model).")
@@ -121,9 +124,7 @@ def simulate(
             tolerance=tolerance,
         )
 
-    if events:
-        raise InputError("give a study its events under [[events]] and [[transfers]].")
     opened = open_target(
-        target, parameters, initial, doses=doses, solver=solver, tolerance=tolerance
+        target, parameters, initial, doses=doses, events=events, solver=solver, tolerance=tolerance
     )
     return predict(Job("simulate", opened.compiled, seed, out), opened, times, experiment)
