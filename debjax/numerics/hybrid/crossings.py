@@ -18,8 +18,12 @@ PROBE = 0.43
 """The share of a step at which it is probed. A half would hide what is symmetric."""
 
 # The cubic may miss the probe by this share of the margin's size.
-_MOST_MISFIT = 0.1
+_MOST_MISFIT = 0.03
+# Elsewhere in the step it may be off by this many times what it misses the probe by.
+_MISFIT_SAFETY = 10.0
 _SHARE_IF_UNRESOLVED = 0.3
+# The steps grow no faster than this, so that none spans a whole number of a margin's periods.
+_MOST_GROWTH = 8.0
 _BISECTIONS = 44
 # A state that gains more than this many times itself in a step is not followed by its logarithm.
 _FLOODED = 3.0
@@ -48,6 +52,10 @@ class Cubic(NamedTuple):
         """Return their slopes."""
         return self.b + share * (2 * self.c + 3 * share * self.d)
 
+    def highest(self) -> Array:
+        """Return where each has its local maximum, or NaN if it has none."""
+        return Cubic(-self.a, -self.b, -self.c, -self.d).lowest()
+
     def lowest(self) -> Array:
         """Return where each has its local minimum, or NaN if it has none."""
         scale = jnp.abs(self.b) + jnp.abs(self.c) + jnp.abs(self.d)  # so that no square underflows
@@ -72,10 +80,12 @@ class Judged(NamedTuple):
     Attributes:
         cubics: Those of the margins, each less the level at which a step should end.
         ends: For each margin, the share of the step within which it should end, or else infinity.
+        stretch: How many times longer than this one a step may be, for the cubics still to fit.
     """
 
     cubics: Cubic
     ends: Margins
+    stretch: Float[Array, ""]
 
     @property
     def too_long(self) -> Bool[Array, ""]:
@@ -116,15 +126,21 @@ def judge(
     cubics = Cubic.through(start, slopes[0], end, slopes[2])
     misfit = jnp.abs(cubics.at(PROBE) - probe) + 0.15 * jnp.abs(cubics.slope(PROBE) - slopes[1])
     size = jnp.maximum(jnp.maximum(jnp.abs(start), jnp.abs(probe)), jnp.abs(end))
-    unresolved = misfit > _MOST_MISFIT * size + 2 * reach
+    roughness = misfit / (_MOST_MISFIT * size + 2 * reach)
 
     # A minimum that may be below 0 is looked at directly. The cubic is surest near its ends.
     lowest = cubics.lowest()
-    doubt = 2 * misfit * (4 * lowest * (1 - lowest)) ** 2
-    dips = (lowest > 0) & (lowest < 1) & (cubics.at(lowest) < doubt - reach) & (start > 3 * reach)
+    doubt = _MISFIT_SAFETY * misfit * (4 * lowest * (1 - lowest)) ** 2
+    dips = (lowest > 0) & (lowest < 1) & (cubics.at(lowest) < doubt - reach)
+    # A margin that has only just left 0 must first have risen clear of it.
+    highest = cubics.highest()
+    peak = jnp.where((highest > 0) & (highest < lowest), cubics.at(highest), start)
+    dips &= peak > 3 * reach
 
     ends = jnp.where(dips, lowest, jnp.where(end < -reach, 1.0, jnp.inf))
-    ends = jnp.where(unresolved, jnp.minimum(ends, _SHARE_IF_UNRESOLVED), ends)
+    ends = jnp.where(roughness > 1, jnp.minimum(ends, _SHARE_IF_UNRESOLVED), ends)
     # A margin that stops being a number, as `log(x)` may, has passed 0 on the way.
     ends = jnp.where(jnp.isfinite(start) & jnp.isnan(end), 0.5, ends)
-    return Judged(cubics, jnp.where(watched, ends, jnp.inf))
+    roughest = jnp.where(watched & (roughness > 0), roughness, 0.0).max(initial=0.0)
+    stretch = jnp.clip(0.7 / jnp.sqrt(jnp.sqrt(roughest)), _SHARE_IF_UNRESOLVED, _MOST_GROWTH)
+    return Judged(cubics, jnp.where(watched, ends, jnp.inf), stretch)

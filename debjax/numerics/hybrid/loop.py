@@ -16,6 +16,9 @@ from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.system import System
 from debjax.support.trees import with_row
 
+# Nothing is known yet of how fast the margins vary, so the first step is this share of the solve.
+_FIRST_SHARE = 1e-5
+
 
 class Action(enum.IntEnum):
     """What one turn of the loop does, in order of precedence.
@@ -199,6 +202,7 @@ def _starting(setup: Setup, start: Array, t0: Array, valid: Array) -> Progress:
         seen=found.triggers,
         plan=plan,
         latest=jnp.full((), jnp.inf),
+        longest=_FIRST_SHARE * setup.span,
         nudge=jnp.zeros(()),
         draining=jnp.zeros(len(x), bool),
         layer=Layer(blank.flow.linear, jnp.zeros(()), jnp.asarray(0)),

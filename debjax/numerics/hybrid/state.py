@@ -98,6 +98,7 @@ class Progress(NamedTuple):
         seen: The value of each trigger up to which its events have happened.
         plan: The controller's state.
         latest: The latest time at which the next attempt should end.
+        longest: The longest step over which the margins can be followed.
         nudge: The round-off by which the next step starts late.
         draining: The pools that are running out, towards a switch at 0.
         layer: The present initial layer.
@@ -118,6 +119,7 @@ class Progress(NamedTuple):
     seen: Float[Array, " events"]
     plan: Any
     latest: Float[Array, ""]
+    longest: Float[Array, ""]
     nudge: Float[Array, ""]
     draining: Bool[Array, " n"]
     layer: Layer

@@ -49,7 +49,8 @@ def planned(setup: Setup, now: Progress) -> Flow:
     aimed = now.watched(setup) & (found.slopes < 0) & (near | at_zero & now.draining.any())
     wait = jnp.where(aimed & (waits >= 0), waits, jnp.inf).min(initial=jnp.inf)
 
-    t1 = jnp.minimum(setup.controller.next_time(now.t, now.plan), now.t + wait)
+    plan = now.plan._replace(wanted=jnp.minimum(now.plan.wanted, now.longest))
+    t1 = jnp.minimum(setup.controller.next_time(now.t, plan), now.t + wait)
     resolution = setup.resolution(t1)
     t1 = jnp.maximum(jnp.minimum(t1, now.latest), now.t + now.nudge + resolution / 2)
     lands = t1 >= stop - resolution / 2
@@ -105,6 +106,7 @@ def judged(
         survey=end,
         flipped=jnp.zeros_like(now.flipped),
         latest=jnp.full((), jnp.inf),
+        longest=_longest(now, duration, margins.stretch),
         nudge=jnp.zeros(()),
         draining=_draining(setup, start, end, duration),
         layer=Layer(fast, now.layer.horizon, steps),
@@ -125,6 +127,12 @@ def _levels(setup: Setup, now: Progress, found: Survey) -> tuple[Margins, Margin
     """
     reach = setup.reach(now.t, found)
     return now.slack - jnp.where(setup.timed, 0.0, reach / 2), now.slack - reach
+
+
+def _longest(now: Progress, duration: Array, stretch: Array) -> Array:
+    """Return the longest step for the margins, which a step that was cut short does not lower."""
+    says_little = (duration < 0.3 * now.longest) | now.layer.fast.any()
+    return jnp.maximum(stretch * duration, jnp.where(says_little, now.longest, 0.0))
 
 
 def _in_layer(setup: Setup, now: Progress, wanted: Array, duration: Array, error: Array) -> Array:
