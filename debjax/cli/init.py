@@ -10,9 +10,14 @@ from debjax.cli import options, printing
 
 
 def init(
-    model: Annotated[str, typer.Argument(help="A model's name, or FILE.py:Class.")],
+    model: Annotated[
+        str, typer.Argument(help="A model's name, FILE.py:Class, or equations for an example.")
+    ],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")],
     values: options.Set = None,
+    equations: Annotated[
+        bool, typer.Option("--equations", help="Write the model out as equations, for you to edit.")
+    ] = False,
     seed: options.Seed = 0,
     as_json: options.Json = False,
 ) -> None:
@@ -20,7 +25,8 @@ def init(
     from debjax.workflows.starter.init import write_starter
 
     with printing.quietly():
-        data, *others, study = write_starter(model, folder, options.read_values(values), seed)
+        truth = options.read_values(values)
+        data, *others, study = write_starter(model, folder, truth, seed, equations)
     if as_json:
         printing.print_json({"study": str(study), "data": str(data), "warnings": []})
     else:

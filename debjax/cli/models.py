@@ -8,7 +8,9 @@ from debjax.cli import options, printing
 
 
 def models(
-    model: Annotated[str | None, typer.Argument(help="A model's name, or FILE.py:Class.")] = None,
+    model: Annotated[
+        str | None, typer.Argument(help="A model's name, FILE.py:Class, or a study file.")
+    ] = None,
     values: options.Set = None,
     as_json: options.Json = False,
 ) -> None:
@@ -21,6 +23,7 @@ def models(
         printing.print_json({**found, "warnings": []})
     elif model is None:
         printing.print_table(["model", "what it is"], found["models"].items())
+        print("To write your own equations in a study, start from: debjax init equations DIR")
     else:
         _describe(found)
 

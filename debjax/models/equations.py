@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array
@@ -60,6 +61,9 @@ class EquationModel(Model):
     definitions: tuple[tuple[str, str], ...] = eqx.field(static=True)
     time_unit: str = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     duration: float = eqx.field(static=True, kw_only=True)  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    runs_formulas: ClassVar[bool] = True
+    """That its rates are the user's, so their derivatives need guarding at 0."""
 
     def parameters(self) -> dict[str, Parameter]:
         return {

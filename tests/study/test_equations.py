@@ -15,6 +15,7 @@ from debjax.study.compiled import RawStudy, compile_study
 LOGISTIC = """
 [model]
 name = "equations"
+duration = 12
 
 [equations]
 N = "r * N"
@@ -56,7 +57,7 @@ def first_run(study):
 
 def test_a_study_of_equations_follows_the_closed_form(tmp_path):
     (tmp_path / "study.toml").write_text(LOGISTIC)
-    result = debjax.simulate(debjax.Study.from_file(tmp_path / "study.toml"), np.linspace(0, 12, 7))
+    result = debjax.simulate(debjax.Study.from_file(tmp_path / "study.toml"))
     t = result.t
     exact = 9 / (1 + 29 * np.exp(-0.7 * t))
     assert t[-1] == 12
@@ -132,6 +133,11 @@ A_AND_B = {"a": {"parameters": {"w": 1}, "initial": {"N": 1}}, "b": {}}
         ({"parameters": {"N": 1}}, '[parameters] N: "N" is a state'),
         ({"initial": {"N": -1}}, "write N = { positive = false } under [states]"),
         ({"initial": {"N": {"start": -1}}}, "write N = { positive = false } under [states]"),
+        ({"initial": {"N": [1, -2]}}, "it starts at -2, but a state cannot be negative"),
+        ({"states": {"N": {"negative": True}}}, "to let a state be negative, write positive = f"),
+        ({"units": {"N": "g/L"}}, '[states] N: its unit is "mg/L" here and "g/L" under [units]'),
+        ({"equations": {f"N{i}": 0 for i in range(600)}}, "may have 500 states, not 602"),
+        ({"model": {"duration": 0}}, "[model]: duration must be a finite number above 0"),
         ({"parameters": {"K": "r"}}, "the formulas go round in a circle"),
         ({"parameters": {"spare": 1}}, 'nothing uses "spare"'),
         ({"parameters": {"w": [1, 2]}}, '[equations] angle: "-w" is an array'),

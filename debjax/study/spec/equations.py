@@ -20,6 +20,8 @@ from debjax.study.spec.schema import ExperimentKeys, Keys, Positive, StudyKeys, 
 DURATION = "duration"
 """The key of `[model]` that says how long a run lasts when no times are given."""
 
+# Far above real use. Each equation is traced and compiled by itself.
+_MOST_EQUATIONS = 500
 # The keys of [initial] that are no states.
 _OF_THE_START = ("t", "steady", "steady_except")
 
@@ -72,7 +74,7 @@ def read_equations(keys: StudyKeys) -> Model:
     state. Those are thereby outputs, even if nothing reads them.
     """
     rates = _read_rates(keys.equations)
-    states = _read_states(keys.states, rates)
+    states = _read_states(keys, rates)
     starts, given = _Section(keys, "initial"), _Section(keys, "parameters")
     _require_starts(starts, states)
     read = _names_read(rates, given)
@@ -110,6 +112,11 @@ def _read_rates(table: Mapping[str, Any]) -> dict[str, Formula]:
             'the model "equations" needs an [equations] table, which gives each state\'s rate of '
             'change, as in X = "mu * X". For an example, run: debjax init equations DIR'
         )
+    if len(table) > _MOST_EQUATIONS:
+        raise InputError(
+            f"[equations] may have {_MOST_EQUATIONS} states, not {len(table)}. Make like states "
+            "one array, by giving it a list under [initial]."
+        )
     rates = {}
     for name, raw in table.items():
         with at(f"[equations] {name}"):
@@ -126,9 +133,9 @@ def _read_rates(table: Mapping[str, Any]) -> dict[str, Formula]:
     return rates
 
 
-def _read_states(table: Mapping[str, Any], rates: Mapping[str, Formula]) -> dict[str, StateKeys]:
+def _read_states(keys: StudyKeys, rates: Mapping[str, Formula]) -> dict[str, StateKeys]:
     states = dict.fromkeys(rates, StateKeys.read({}))
-    for name, raw in table.items():
+    for name, raw in keys.states.items():
         with at(f"[states] {name}"):
             _require_equation(name, rates)
             if not isinstance(raw, Mapping):
@@ -136,7 +143,15 @@ def _read_states(table: Mapping[str, Any], rates: Mapping[str, Formula]) -> dict
                     f'it takes a table such as {{ unit = "mg/L" }}, not {shown(raw)}. A starting '
                     "value belongs under [initial]."
                 )
+            if raw.keys() & {"negative", "signed"}:
+                raise InputError("to let a state be negative, write positive = false.")
             states[name] = StateKeys.read(raw)
+            for key, others in (("unit", keys.units), ("meaning", keys.meanings)):
+                if key in raw and others.get(name, raw[key]) != raw[key]:
+                    raise InputError(
+                        f"its {key} is {shown(raw[key])} here and {shown(others[name])} under "
+                        f"[{key}s]. Give it once."
+                    )
     return states
 
 
@@ -163,7 +178,8 @@ def _require_starts(starts: _Section, states: Mapping[str, StateKeys]) -> None:
             )
         starts.require_everywhere(name, "starting value")
         for place, raw in starts.entries[name].items():
-            if state.positive and (value := _stated_number(raw)) is not None and value < 0:
+            stated = map(_stated_number, raw if isinstance(raw, list) else [raw])
+            if state.positive and (value := min(filter(None, stated), default=0)) < 0:
                 raise InputError(
                     f"{place}: it starts at {value:g}, but a state cannot be negative unless the "
                     f"study says so. To allow it, write {name} = {{ positive = false }} under "
@@ -244,7 +260,7 @@ def _shapes(
             with at(place):
                 shapes[name] = given_shape(raw)
     for name, formula in formulas.items():
-        if formula.names <= shapes.keys() | {"t"}:  # an unknown name gets its own message later
+        if formula.names - {"t"} <= shapes.keys():  # an unknown name gets its own message later
             with at(given.first(name)[0]):
                 shapes[name] = formula.with_shapes(shapes).shape
     return shapes

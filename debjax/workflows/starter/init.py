@@ -1,8 +1,6 @@
 """A commented study file and synthetic data to start from."""
 
-import json
-import math
-import os
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,38 +10,47 @@ import pandas as pd
 
 from debjax.errors import InputError
 from debjax.files import write_atomically
-from debjax.inference.experiment import INITIAL
 from debjax.inference.likelihood.noise import NOISES
-from debjax.models.protocol import distribution_names, is_structured
+from debjax.models.protocol import distribution_names
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Grid
 from debjax.report.result import Result
 from debjax.study.changes import changed
 from debjax.study.compiled import CompiledStudy
 from debjax.study.data.histograms import read_instrument
+from debjax.study.locations import at
 from debjax.study.opening import raw_study_of_model
-from debjax.study.spec.schema import FORMAT, SeriesKeys
+from debjax.study.spec.parse import EQUATIONS
+from debjax.study.spec.schema import SeriesKeys
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import Target
 from debjax.workflows.prediction.predict import predict
+from debjax.workflows.starter.study_text import DATA, STUDY, study_text, true_values
+from debjax.workflows.starter.twins.catalogue import twin_of
+from debjax.workflows.starter.twins.example import LaggedBatch
+from debjax.workflows.starter.twins.twin import Twin
 
-STUDY = "study.toml"  # the study's file
-DATA = "synthetic.csv"  # the file of the time series
 SIZES = "synthetic-sizes.csv"  # the file of the histograms
 _POINTS = 41  # the number of times in a series
 _RELATIVE_NOISE = 0.05  # the relative error of a measurement
 _HISTOGRAMS = 8  # the number of times at which sizes are counted
 _BINS = 30  # the number of bins in a histogram
 _COUNTED = 300  # the number of individuals in a histogram
-_FEWER_STARTS = "starts = 6  # of fit, since each is slow. For your own data use more, such as 32."
 
 
-def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int) -> list[Path]:
+def write_starter(
+    model: str, folder: Path, values: Mapping[str, Any], seed: int, equations: bool = False
+) -> list[Path]:
     """Write the data and then the study for `model`, with `values` as the truth.
 
-    Nothing is overwritten.
+    With `equations`, the study states the model's equations in place of its name. The `model`
+    "equations" is a small example of such a study. Nothing is overwritten.
     """
-    compiled = changed(raw_study_of_model(model), values)
+    raw = raw_study_of_model(model)
+    if model == EQUATIONS:
+        raw, equations = dataclasses.replace(raw, model=LaggedBatch()), True
+    compiled = changed(raw, values)
+    twin = _twin(compiled) if equations else None
     if arrays := list(compiled.parsed.shapes):
         raise InputError(
             f'init writes no study for a model with arrays, and "{arrays[0]}" is one. Write the '
@@ -54,11 +61,7 @@ def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int
     for path in paths:
         if path.exists():
             raise InputError(f"{path} exists already. Choose another folder.")
-    truth = {name: float(value) for name, value in compiled.defaults.items()}
-    for setting in compiled.parsed.settings:
-        if not isinstance(setting.value, float):
-            raise InputError(f"init takes a number for {setting.name}. Edit the study for more.")
-        truth[setting.name] = setting.value
+    truth = true_values(compiled)
     job = Job("init", compiled, seed, None)
     t0 = float(compiled.problem.experiments[0].t0)
     run = predict(
@@ -76,13 +79,23 @@ def write_starter(model: str, folder: Path, values: Mapping[str, Any], seed: int
         heading + table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
         for table in (data, *(_synthetic_histograms(run, name, rng) for name in sizes))
     ]
-    texts.append(
-        _study_text(compiled, folder, truth, noises) + "".join(map(_histogram_text, sizes))
-    )
+    study = study_text(compiled, folder, truth, twin) + _series_text(noises)
+    texts.append(study + "".join(map(_histogram_text, sizes)))
     folder.mkdir(parents=True, exist_ok=True)
     for path, text in zip(paths, texts, strict=True):
         write_atomically(path, text.encode())
     return paths
+
+
+def _twin(compiled: CompiledStudy) -> Twin:
+    source = compiled.parsed.model_source
+    with at(compiled.raw.source):
+        if source is not None and source.code is not None:
+            raise InputError("only a built-in model can be written as equations.")
+        (experiment,) = compiled.problem.experiments
+        known = compiled.parsed.parameters
+        stated = {name: value for name, value in experiment.fixed.items() if name in known}
+        return twin_of(compiled.parsed.model.with_parameters(stated))
 
 
 def _synthetic_histograms(run: Result, name: str, rng: np.random.Generator) -> pd.DataFrame:
@@ -141,68 +154,8 @@ def _synthetic_data(
     return pd.DataFrame(data), noises
 
 
-def _study_text(
-    compiled: CompiledStudy,
-    folder: Path,
-    truth: Mapping[str, float],
-    noises: Mapping[str, tuple[str, float]],
-) -> str:
-    model, source = compiled.parsed.model, compiled.parsed.model_source
-    assert source is not None
-    table = {
-        k: v for k, v in source.entry.options.items() if isinstance(v, int | float | str | list)
-    }
-    table = {"name": "", **table, **compiled.parsed.keys.model}
-    if source.code is not None:
-        table["name"] = Path(os.path.relpath(table["name"], folder)).as_posix()
-
-    def described(name: str) -> str:
-        label = compiled.model_labels[name]
-        return f"{label.meaning}{f', {label.unit}' if label.unit else ''}"
-
-    lines = [
-        f"# A study to start from. The data in {DATA} are synthetic: put your own in their place,",
-        "# and then remove the line `synthetic = true`. Run it with",
-        f"#     debjax check {STUDY}      debjax fit {STUDY}      debjax sample {STUDY}",
-        f"format = {FORMAT}",
-        "synthetic = true",
-        *([_FEWER_STARTS] if is_structured(model) else []),
-        "\n[model]",
-        *(f"{key} = {json.dumps(value)}" for key, value in table.items()),
-        "\n[parameters]",
-        "# A number is fixed. A string is a formula of other names.",
-        "# A table is estimated, with a prior as below (sigma = 0.7: a factor of 4 either way),",
-        "# or, for fit alone, within bounds: { start = 0.5, lower = 0.01, upper = 10 }.",
-        "# A schedule is { steps = [[0, 0.05], [50, 0.02]] }, or the same with ramps.",
-    ]
-    for i, (name, parameter) in enumerate(model.parameters().items()):
-        value = truth[name]
-        remark = described(name)
-        text = f"{value:.10g}"
-        if not parameter.known and math.isfinite(value) and value != 0:
-            guess = value * (1.2 if i % 2 else 1 / 1.2)
-            remark += f"; the data were made with {text}"
-            text = f'{{ prior = "lognormal", median = {guess:.3g}, sigma = 0.7 }}'
-            if parameter.domain.upper <= guess:
-                text = f'{{ prior = "lognormal", median = {value / 1.2:.3g}, sigma = 0.7 }}'
-            if parameter.domain.lower < 0:
-                text = f'{{ prior = "normal", mean = {guess:.3g}, sd = {abs(guess):.3g} }}'
-        lines += [f"\n# {remark.lstrip(',; ') or name}", f"{name} = {text}"]
-    lines += [
-        "\n[initial]",
-        "# The same forms as parameters. The clock starts at 0 unless t is given.",
-    ]
-    lines += [f"t = {t0:.10g}" for t0 in compiled.parsed.starts.values() if t0]
-    lines += [
-        f"{k} = {truth[INITIAL + k]:.10g}  # {described(k)}".rstrip("# ")
-        for k in model.starts()
-        if INITIAL + k in truth
-    ]
-    lines += [
-        "\n[units]",
-        "# Those of the numbers above. A series in others states its time_unit and unit.",
-    ]
-    lines += [f"{name} = {json.dumps(unit)}" for name, unit in compiled.units.items()]
+def _series_text(noises: Mapping[str, tuple[str, float]]) -> str:
+    lines = []
     for name, (noise, sd) in noises.items():
         lines += [
             "\n[[series]]",
@@ -213,4 +166,4 @@ def _study_text(
             f'noise = "{noise}"  # normal: errors of one size; lognormal: relative errors',
             f'sd = {{ prior = "lognormal", median = {2 * sd:.3g}, sigma = 1 }}',
         ]
-    return "\n".join(lines) + "\n"
+    return "".join(f"{line}\n" for line in lines)
