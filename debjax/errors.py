@@ -1,4 +1,4 @@
-"""The one error for bad input, and helpers that word its message."""
+"""The error for bad input, and helpers that word its message."""
 
 import difflib
 from collections.abc import Iterable
@@ -17,6 +17,13 @@ class InputError(ValueError):
         ... except debjax.InputError as error:
         ...     print(error)
         a histogram needs a lower edge, an upper edge and a count per bin.
+    """
+
+
+class UnsolvableError(InputError):
+    """The study is well formed, but the model cannot be solved anywhere that a search could begin.
+
+    The command line then exits as it does for a result in doubt.
     """
 
 

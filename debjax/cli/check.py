@@ -47,6 +47,7 @@ def _describe(result: "Result") -> None:
     for key, heading in (("fixed", "given"), ("defaults", "left to the model's default")):
         if summary[key]:
             printing.print_table([heading, "value"], summary[key].items())
+    printing.print_derived(result)
     print("Solver: {solver} at tolerance {tolerance:g}, {steps} steps.".format_map(summary))
     print(
         f"At the starting values: {summary['points']} points, sum of squares "

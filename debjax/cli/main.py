@@ -35,7 +35,8 @@ from debjax.cli import (
     steady,
     sweep,
 )
-from debjax.errors import InputError
+from debjax.cli.printing import IN_DOUBT
+from debjax.errors import InputError, UnsolvableError
 from debjax.support.advice import on_command_line
 
 BAD_INPUT = 2
@@ -109,7 +110,7 @@ def _options(
 ) -> None:
     """Fit models of microbes and plankton in chemostats, with honest uncertainty.
 
-    The exit status is 0 when done, 2 for bad input, and 3 for a result that is saved but in doubt.
+    The exit status is 0 when done, 2 for bad input, and 3 if the computation failed or is in doubt.
     """
 
 
@@ -131,7 +132,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app(args=arguments, prog_name="debjax")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
+        sys.exit(IN_DOUBT if isinstance(error, UnsolvableError) else BAD_INPUT)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         print(f"Error: {where}{error.strerror or error}. No result was changed.", file=sys.stderr)

@@ -75,6 +75,16 @@ def print_estimates(result: "Result") -> None:
     print_table([*headings, "unit", ""], rows)
 
 
+def print_derived(result: "Result") -> None:
+    """Print the study's own derived quantities at its starting values, if it has any."""
+    from debjax.report.numbers import short
+
+    if derived := result.summary.get("derived"):
+        print_table(
+            ["derived", "value"], [[k, short(x["estimate"], 6)] for k, x in derived.items()]
+        )
+
+
 def print_json(value: Any) -> None:
     """Print a value as strict JSON, which has no NaN and no infinity."""
     print(json.dumps(value, indent=2, allow_nan=False))

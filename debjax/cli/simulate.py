@@ -38,11 +38,14 @@ def simulate(
 
 
 def _describe(result: "Result") -> None:
-    """Print the states at each time, with their bands if they have any."""
-    if result.summary["status"] != "ok":
-        return
+    """Print the states at each time that the run reached, with their bands if they have any."""
     table = result.tables["trajectory"]
     wanted = ("t", *result.summary["states"])
     # A state may have a column for each element, as in N[0], and for each edge of its band.
     shown = [name for name in table.columns if name.partition(".")[0].partition("[")[0] in wanted]
-    printing.print_table(shown, ([f"{x:.6g}" for x in row] for row in table[shown].to_numpy()))
+    if result.summary["status"] != "ok":
+        table = table.dropna(subset=shown[1:], how="all")
+    if len(table):
+        rows = ([f"{x:.6g}" for x in row] for row in table[shown].to_numpy())
+        printing.print_table(shown, rows)
+    printing.print_derived(result)

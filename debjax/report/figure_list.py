@@ -51,7 +51,7 @@ def figure_makers(contents: Contents) -> dict[str, FigureMaker]:
     if "profiles" in tables:
         makers["profiles"] = partial(fits.profiles, summary, tables["profiles"])
     if "plan" in tables:
-        makers["plan"] = partial(fits.plan, summary, tables["plan"])
+        makers["plan"] = partial(fits.plan, summary, tables["plan"], tables.get("course"))
     return makers | _of_sweep(contents)
 
 
@@ -115,8 +115,8 @@ def _of_dynamics(contents: Contents) -> dict[str, FigureMaker]:
         makers["cycles"] = partial(diagrams.cycles, summary, tables["cycles"])
     if "reduction" in tables:
         makers["reduction"] = partial(fits.reduction, summary, tables["reduction"])
-    if "trajectory" in tables and summary["status"] == "ok":
-        makers["course"] = partial(fits.course, summary, tables["trajectory"])
+    if "trajectory" in tables and (summary["status"] == "ok" or "course" in tables):
+        makers["course"] = partial(fits.course, summary, tables.get("course", tables["trajectory"]))
     if "states" in tables:
         states = tables["states"]
         first_experiment = states.loc[states["name"] == states["name"][0]]

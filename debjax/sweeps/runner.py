@@ -17,9 +17,11 @@ from debjax.inference.programs import Program
 from debjax.numerics.llvm import LANES
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
-from debjax.simulation.solve import solve, solver_obstacle
+from debjax.simulation.run import Run
+from debjax.simulation.solve import solve
 from debjax.support.trees import with_row
-from debjax.sweeps.summaries import REGIME, SUMMARIES, TRAJECTORY, regime
+from debjax.sweeps.summaries import REGIME, TRAJECTORY, regime
+from debjax.sweeps.tallies import over_cycles, summary, with_tallies
 
 type Kept = dict[str, Any]
 type OwnSummary = Callable[[Array, Mapping[str, Array]], Any]
@@ -47,6 +49,7 @@ class Runner(eqx.Module):
         outputs: The outputs of which something is kept.
         keep: What to keep: the trajectory, the regime, or summaries by name or as functions.
         by: The names with respect to which the results are differentiated, in forward mode.
+        lead: The index of the event that makes a run's cycle, if the experiment has events.
     """
 
     experiment: Experiment
@@ -57,6 +60,7 @@ class Runner(eqx.Module):
     outputs: tuple[str, ...] = eqx.field(static=True)
     keep: tuple[str | OwnSummary, ...] = eqx.field(static=True)
     by: tuple[str, ...] = eqx.field(static=True, default=())
+    lead: int | None = eqx.field(static=True, default=None)
 
     def __call__(self, row: Float[Array, " names"]) -> Kept:
         """Solve with this value for each of `names`, and return the results and the status."""
@@ -98,8 +102,8 @@ class Runner(eqx.Module):
         experiment = self.experiment.setting(settings)
         t = jnp.asarray(self.times)
         constants = experiment.constants(self.values)
-        run = experiment.run(constants)
-        (solved,) = solve([run], [t], self.integrator)
+        run = experiment.run(constants, self.integrator)
+        (solved,) = solve([self._tallied(run)], [t], self.integrator)
         outputs = solved.outputs
         kept = {}
         diagnostics: Kept = {STATUS: solved.status.astype(jnp.int8)}
@@ -108,17 +112,18 @@ class Runner(eqx.Module):
                 kept |= {name: outputs[name] for name in self.outputs}
             elif what == REGIME:
                 states, start = run.model.states(), run.starting()
-                trajectories = jnp.stack([outputs[name] for name in states])
+                pairs = [over_cycles(outputs, name) for name in states]
+                trajectories, varies = map(jnp.stack, zip(*pairs, strict=True))
                 starts = [
                     jnp.sum(jnp.asarray(start[name])) if states[name].grid is None else 0.0
                     for name in states
                 ]
                 can_vanish = [state.positive and not state.hidden for state in states.values()]
-                found = regime(t, trajectories, jnp.array(starts), can_vanish)
+                found = regime(t, trajectories, jnp.array(starts), can_vanish, varies)
                 diagnostics[REGIME] = jnp.where(solved.ok, found, -1)
             elif isinstance(what, str):
                 names = (k for k in self.outputs if what != "period" or outputs[k].ndim == 1)
-                kept |= {f"{name}.{what}": SUMMARIES[what](t, outputs[name]) for name in names}
+                kept |= {f"{name}.{what}": summary(what, t, outputs, name) for name in names}
             else:
                 kept |= _user_summary(what, t, experiment.scope(constants, solved), solved.status)
         if solved.breaches:
@@ -127,11 +132,20 @@ class Runner(eqx.Module):
             diagnostics[SPILL] = jnp.array([*solved.spill.values()]).max()
         return kept, diagnostics
 
+    def _tallied(self, run: Run) -> Run:
+        """Return the run with whatever its summaries need in order to see between its times."""
+        if self.lead is None:
+            return run
+        wanted = {what: self.outputs for what in self.keep if isinstance(what, str)}
+        if REGIME in wanted:
+            wanted[REGIME] = tuple(run.model.states())
+        return with_tallies(run, self.times[0], wanted, self.lead)
+
 
 @eqx.filter_jit  # which remembers the answer for each kind of sweep
 def _obstacle(runner: Runner) -> str | None:
     experiment = runner.experiment.setting(dict.fromkeys(runner.names, jnp.ones(())))
-    return solver_obstacle(experiment.run(experiment.constants(runner.values)), runner.integrator)
+    return experiment.obstacle(experiment.constants(runner.values), runner.integrator)
 
 
 def _user_summary(function: OwnSummary, t: Array, scope: Mapping[str, Any], status: Array) -> Kept:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from debjax.support.findings import listed
 
@@ -25,6 +25,11 @@ def mean(t: Series, x: Array) -> Array:
     return jnp.trapezoid(x, t, axis=0) / (t[-1] - t[0]) if len(t) > 1 else x[0]
 
 
+def is_steady(x: Series) -> Bool[Array, ""]:
+    """Return whether the values vary by no more than a small fraction of themselves."""
+    return jnp.ptp(x) <= _STEADY * jnp.abs(x).max()
+
+
 def period(t: Series, x: Series) -> Float[Array, ""]:
     """Return the mean time between upward crossings of the midrange, in the later half of `t`.
 
@@ -38,8 +43,7 @@ def period(t: Series, x: Series) -> Float[Array, ""]:
     span = jnp.where(crossings, when, t[0]).max() - jnp.where(crossings, when, t[-1]).min()
     found = span / jnp.maximum(crossings.sum() - 1, 1)
     resolved = found > _FEWEST_TIMES_IN_A_PERIOD * jnp.diff(t).max()
-    varies = jnp.ptp(x) > _STEADY * jnp.abs(x).max()
-    return found * jnp.where((crossings.sum() >= 3) & resolved & varies, 1.0, jnp.nan)
+    return found * jnp.where((crossings.sum() >= 3) & resolved & ~is_steady(x), 1.0, jnp.nan)
 
 
 SUMMARIES: Mapping[str, Callable[[Series, Array], Array]] = {
@@ -52,12 +56,17 @@ SUMMARIES: Mapping[str, Callable[[Series, Array], Array]] = {
 
 
 def regime(
-    t: Series, trajectories: Float[Array, "states times"], starts: Array, can_vanish: Sequence[bool]
+    t: Series,
+    trajectories: Float[Array, "states times"],
+    starts: Array,
+    can_vanish: Sequence[bool],
+    within_cycles: Bool[Array, " states"] | bool = False,
 ) -> Int[Array, ""]:
     """Classify how a run ends by comparing its last two quarters, as a code for `regime_name`.
 
     The code's remainder by 3 says whether the run is steady, cycles or is unsettled. Its quotient
-    has a bit for each state that is washed out.
+    has a bit for each state that is washed out. The `trajectories` of a run with recurring events
+    are read at one point of each cycle, and `within_cycles` marks the states that vary in between.
     """
     trajectories = jax.lax.stop_gradient(trajectories)
     earlier, later = jnp.array_split(trajectories[:, len(t) // 2 :], 2, axis=1)
@@ -71,6 +80,7 @@ def regime(
     lasting = jnp.abs(ranges - jnp.ptp(earlier, axis=1)) < _LASTING * ranges
     cycling = lasting & jnp.isfinite(jax.vmap(period, (None, 0))(t, trajectories))
     kind = jnp.select([steady.all(), (steady | lasting).all() & cycling.any()], [0, 1], 2)
+    kind = jnp.where((kind == 0) & (within_cycles & ~gone).any(), 1, kind)
     return kind + len(_KINDS) * (gone * 2 ** jnp.arange(len(gone))).sum()
 
 

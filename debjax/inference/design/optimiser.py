@@ -12,6 +12,7 @@ from scipy.stats import qmc
 
 from debjax.inference.design.covariance import CurrentCovariance, Roots
 from debjax.inference.design.schedules import Schedules
+from debjax.inference.experiment import Experiment
 from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Problem, map_vectors
 from debjax.simulation.solve import solve
@@ -61,6 +62,18 @@ class DesignOptimiser:
         roots[..., list(self.fresh)] = 0
         return np.concatenate([roots, anew], axis=-1), [pair[0] for pair in values]
 
+    def expected(self, schedules: Schedules, times: np.ndarray) -> list[np.ndarray]:
+        """Predict each series at each vector, without the cost of any derivative."""
+        pairs = map_vectors(_predictions, self.problem, self.vectors, self.series, schedules, times)
+        return [pair[0] for pair in pairs]
+
+    def planned(self, schedules: Schedules) -> Problem:
+        """Give the problem in which the new experiment follows these schedules."""
+        experiments = list(self.problem.experiments)
+        index = self.problem.observations[self.series[0]].experiment
+        experiments[index] = _experiment(self.problem, self.series, schedules)
+        return dataclasses.replace(self.problem, experiments=tuple(experiments))
+
     def best(
         self,
         schedules_at: Callable[[np.ndarray], Schedules],
@@ -105,21 +118,26 @@ class DesignOptimiser:
         return chosen
 
 
-def _sensitivities(
-    problem: Problem, vector: Vector, series: tuple[int, ...], schedules: Schedules, times: Any
-) -> Any:
-    index = problem.observations[series[0]].experiment
-    own = problem.experiments[index].schedules
+def _experiment(problem: Problem, series: tuple[int, ...], schedules: Schedules) -> Experiment:
+    """Give the new experiment with these schedules. Its doses, events and start are kept."""
+    experiment = problem.experiments[problem.observations[series[0]].experiment]
+    own = experiment.schedules
     chosen = {
         name: eqx.tree_at(lambda s: (s.times, s.values), own[name], (schedules.times, levels))
         for name, levels in schedules.levels.items()
     }
-    experiment = dataclasses.replace(problem.experiments[index], schedules=own | chosen)
+    return dataclasses.replace(experiment, schedules=own | chosen)
 
-    def predictions(vector: Vector) -> Any:
-        constants = experiment.constants(problem.free_parameters.untransform(vector))
-        (run,) = solve([experiment.run(constants)], [times], problem.integrator)
-        scope = experiment.scope(constants, run)
-        return ([problem.observations[i].predict(scope) for i in series],) * 2
 
-    return jax.jacfwd(predictions, has_aux=True)(vector)
+def _predictions(
+    problem: Problem, vector: Vector, series: tuple[int, ...], schedules: Schedules, times: Any
+) -> Any:
+    experiment = _experiment(problem, series, schedules)
+    constants = experiment.constants(problem.free_parameters.untransform(vector))
+    (run,) = solve([experiment.run(constants, problem.integrator)], [times], problem.integrator)
+    scope = experiment.scope(constants, run)
+    return [problem.observations[i].predict(scope) for i in series]
+
+
+def _sensitivities(problem: Problem, vector: Vector, *args: Any) -> Any:
+    return jax.jacfwd(lambda v: (_predictions(problem, v, *args),) * 2, has_aux=True)(vector)

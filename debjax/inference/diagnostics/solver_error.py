@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from debjax.inference.diagnostics.failure import Failure, explain
 from debjax.inference.diagnostics.grid import check_spill
 from debjax.inference.diagnostics.validity import check_breaches
+from debjax.inference.diagnostics.watched_run import at_vector, solve_with_ending
 from debjax.inference.problem import Problem, map_vectors
 from debjax.models.protocol import Model, distribution_names, is_structured
 from debjax.numerics.ode.options import TIGHTEST_TOLERANCE, Integrator
@@ -20,6 +22,8 @@ _AGREEMENT = 1e-3
 # If one still moves by more than this share, the run is in doubt.
 _DISAGREEMENT = 1e-2
 _TIGHTER = 30
+# A value on a jump, or where a pool empties, agrees if it is reached within this share of the run.
+_A_MOMENT = 1e-6
 GRID_AGREEMENT = 0.01
 """The share by which a finer grid may change a state at any time."""
 # If it changes a state's mean or peak over the run by this share, the run is in doubt.
@@ -34,15 +38,17 @@ class CheckedRun:
 
     Attributes:
         problem: at the tolerance that the run needed.
-        run: the outputs.
+        run: the outputs, with the run's `ending`.
         findings: the warnings about it.
         grid_changes: for each output, the most that a grid of twice as many cells changes it.
+        failure: why the run failed, if it did.
     """
 
     problem: Problem
     run: Trajectory
     findings: list[Finding]
     grid_changes: dict[str, float] = dataclasses.field(default_factory=dict)
+    failure: Failure | None = None
 
 
 def solve_one(problem: Problem, vector: np.ndarray, experiment: int, times: Any) -> Trajectory:
@@ -72,8 +78,11 @@ def converged_run(
         chosen: whether the user set that tolerance, so that it is only checked.
     """
 
+    culture = at_vector(problem, vector, experiment)
+    t0 = float(culture.t0)
+
     def attempt(integrator: Integrator) -> Trajectory:
-        return solve_one(problem.with_integrator(integrator), vector, experiment, times)
+        return solve_with_ending(culture, integrator, times)
 
     def ran_out(result: Trajectory, limit: int) -> bool:
         return bool(result.status == Status.STEP_LIMIT)
@@ -84,11 +93,20 @@ def converged_run(
         problem = problem.with_integrator(tighter.at(tolerance))
         run = attempt(problem.integrator)
         if run.status:
-            status = Status(int(run.status)).name.lower()
-            reduced = bool(getattr(problem.experiments[experiment].model, "fast", ()))
-            failure = Finding("run-failed", doubt=True, status=status, reduced=reduced)
-            return CheckedRun(problem, run, [failure])
-        error = _largest_change(run, exact, model)
+            failure = explain(culture, run)
+            finding = Finding(
+                "run-failed",
+                doubt=True,
+                reduced=bool(getattr(culture.model, "fast", ())),
+                **failure.facts(),
+            )
+            return CheckedRun(problem, run, [finding], failure=failure)
+        error = _largest_change(run, [exact], model)
+        if error > _AGREEMENT:
+            moment = _A_MOMENT * (times.max() - t0)
+            shifted = (np.maximum(times + shift, t0) for shift in (-moment, moment))
+            beside = [solve_with_ending(culture, tighter, one) for one in shifted]
+            error = _largest_change(run, [exact, *(one for one in beside if not one.status)], model)
         if error <= _AGREEMENT or chosen or exact.status or tolerance <= 1e3 * TIGHTEST_TOLERANCE:
             break
         tolerance /= _TIGHTER
@@ -113,13 +131,15 @@ def converged_run(
     return CheckedRun(problem, run, findings + _check_grid(run, finer, model), changes)
 
 
-def _largest_change(run: Trajectory, exact: Trajectory, model: Model) -> float:
-    trough = _TROUGH if is_structured(model) else 0.0
-    changes = [
-        _change(run.outputs[name], exact.outputs[name], 1e-300 if s.positive else s.scale, trough)
-        for name, s in model.starts().items()
-    ]
-    return float(np.max([0.0, *changes]))
+def _largest_change(run: Trajectory, exact: list[Trajectory], model: Model) -> float:
+    """Measure how far a state of the `run` lies outside the range of the `exact` ones."""
+    trough, changes = _TROUGH if is_structured(model) else 0.0, [0.0]
+    for name, state in model.starts().items():
+        theirs = [one.outputs[name] for one in exact]
+        nearest = np.clip(run.outputs[name], np.min(theirs, axis=0), np.max(theirs, axis=0))
+        floor = 1e-300 if state.positive else state.scale
+        changes.append(_change(run.outputs[name], nearest, floor, trough))
+    return float(np.max(changes))
 
 
 def _change(ours: Any, theirs: Any, floor: float = 1e-300, trough: float = _TROUGH) -> float:

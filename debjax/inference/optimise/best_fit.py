@@ -10,9 +10,10 @@ from debjax.inference.diagnostics.grid import GridCheck, check_grid_at_fit
 from debjax.inference.diagnostics.identifiability import check_bounds, check_determined, on_bound
 from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
 from debjax.inference.diagnostics.residuals import check_residuals, scale_error, standardised
+from debjax.inference.diagnostics.switches import check_effects, check_smooth, has_switches
 from debjax.inference.diagnostics.validity import check_breaches, check_reached
 from debjax.inference.optimise.kinks import has_kinks, remaining_gain
-from debjax.inference.optimise.multistart import Optima, polish, search
+from debjax.inference.optimise.multistart import Optima, check_loosened, polish, search
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
 from debjax.inference.uncertainty.fisher import (
     NORMAL_95,
@@ -55,7 +56,9 @@ def best_fit(
     problem: Problem, starts: int, seed: int, progress: Progress, first: np.ndarray | None = None
 ) -> BestFit:
     """Search from many starts, of which `first` may be given, then check the best."""
-    problem, optima = search(problem, starts, np.random.default_rng(seed), progress, first)
+    asked = problem
+    problem, optima = search(asked, starts, np.random.default_rng(seed), progress, first)
+    loosened = check_loosened(asked, problem, optima.vectors[0])
     optima = polish(problem, optima, progress)
     vector = optima.vectors[0]
     evaluation = evaluate_one(problem, vector)
@@ -65,9 +68,15 @@ def best_fit(
     noise_factors = [max(min(scale_error(z), 1.0), 0.1) for z in standardised(problem, evaluation)]
     widening = _small_sample_factor(problem, fisher) ** 2
     grid = check_grid_at_fit(problem, vector, fisher.covariance(noise_factors, flat=1.0))
+    covariance, switched = widening * fisher.covariance(), []
+    if has_switches(problem):
+        switched = check_effects(problem, fisher) + check_smooth(
+            problem, vector, evaluation, covariance, widening
+        )
     findings = [
+        *(loosened or _check_tolerance(problem, optima)),
         *_check_search(problem, optima, fisher),
-        *_check_tolerance(problem, optima),
+        *switched,
         *(grid.findings() if grid else ()),
         *check_breaches(evaluation.breaches),
         *check_reached(problem, vector),
@@ -78,7 +87,7 @@ def best_fit(
         *check_conflicts(problem.free_parameters, vector),
         *check_residuals(problem, evaluation),
     ]
-    return BestFit(problem, optima, evaluation, widening * fisher.covariance(), grid, findings)
+    return BestFit(problem, optima, evaluation, covariance, grid, findings)
 
 
 def _small_sample_factor(problem: Problem, fisher: FisherInformation) -> float:
@@ -106,7 +115,10 @@ def _check_search(problem: Problem, optima: Optima, fisher: FisherInformation) -
     gain = fisher.gradient[free] @ np.linalg.solve(information, fisher.gradient[free]) / 2
     if has_kinks(problem):  # the gradient does not vanish at a maximum on a kink
         gain = remaining_gain(problem, optima.vectors[0], free)
-    if not gain < max(0.5 * optima.unit, 1e-3):
+    if not (finite := np.isfinite(fisher.gradient) | ~free).all():
+        names = [problem.free_parameters.names[i] for i in np.flatnonzero(~finite)]
+        findings.append(Finding("gradient-not-finite", doubt=True, parameters=names))
+    elif not gain < max(0.5 * optima.unit, 1e-3):
         findings.append(Finding("search-unfinished", doubt=True, gain=gain))
     if optima.at_best == 1 < total:
         findings.append(Finding("one-start-at-best", starts=total))

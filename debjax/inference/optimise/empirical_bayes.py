@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import equinox as eqx
 import numpy as np
 
-from debjax.errors import InputError
+from debjax.errors import UnsolvableError
+from debjax.inference.diagnostics.failure import fault_at
 from debjax.inference.diagnostics.identifiability import on_bound
 from debjax.inference.optimise.fisher_scoring import maximise_by_scoring
 from debjax.inference.optimise.levenberg_marquardt import QuadraticModel
@@ -64,10 +65,10 @@ def choose_roughness(
             vector[list(one.free_parameters)] *= factor  # so that the functions stay the same
     problem = problem.with_enough_steps(vector)
     if not np.isfinite((first := evaluate_one(problem, vector)).log_density):
-        raise InputError(
+        raise UnsolvableError(
             "The model cannot be compared with the data at the starting values: "
-            f"{problem.fault(first)}. Check the medians and the formulas; {command('check')} "
-            "shows them."
+            f"{fault_at(problem, vector, first)} Check the medians and the formulas; "
+            f"{command('check')} shows them."
         )
 
     def fit(held: Hyperparameters, start: np.ndarray) -> ConditionalFit:

@@ -6,7 +6,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from debjax.errors import InputError
+from debjax.errors import UnsolvableError
+from debjax.inference.diagnostics.failure import fault_at
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.optimise.bundle import follow_kinks
 from debjax.inference.optimise.fisher_scoring import maximise_by_scoring, scoring_objective
@@ -18,6 +19,7 @@ from debjax.inference.problem import Problem, evaluate_all, evaluate_one, outcom
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import directions
 from debjax.support.advice import command
+from debjax.support.findings import Finding
 from debjax.support.parallel import in_parallel, spread
 from debjax.support.progress import Progress
 from debjax.support.trees import take
@@ -76,7 +78,8 @@ def search(
     If `first` is given, it takes the place of the user's start.
 
     Returns:
-        The problem with a step limit that suits the start and the best end, and the optima.
+        The problem with a step limit that suits the start and the best end, and the optima. If no
+        end can be solved at the problem's own tolerance, both are at the search's loose one.
     """
     progress("Searching", 0, "compiling")
     problem = problem.with_enough_steps(problem.free_parameters.start)
@@ -97,8 +100,30 @@ def search(
         progress("Searching", done / starts, f"{done} of {starts} starts")
 
     tasks = [(vectors[batch], windowed[batch]) for batch in batches]
-    optima = rank(problem, np.vstack(spread(optimise_starts, (loose, windows, unit), tasks, count)))
+    ends = np.vstack(spread(optimise_starts, (loose, windows, unit), tasks, count))
+    optima = rank(problem, ends)
+    if optima.failed == starts:
+        # A search that saw only the first data may have ended where the later ones fail.
+        solved = np.isfinite(outcomes(loose, ends).log_density)
+        rough = rank(loose, np.where(solved[:, None], ends, vectors))
+        problem = problem.with_enough_steps(rough.vectors[0])
+        optima = rank(problem, rough.vectors)
+        if optima.failed == starts:
+            return loose, rough
     return problem.with_enough_steps(optima.vectors[0]), optima
+
+
+def check_loosened(asked: Problem, searched: Problem, best: np.ndarray) -> list[Finding]:
+    """Doubt a `search` that had to return its problem at a looser tolerance than was `asked`."""
+    tolerance, loosened = float(asked.integrator.tolerance), float(searched.integrator.tolerance)
+    if loosened == tolerance:
+        return []
+    fault = fault_at(asked, best, evaluate_one(asked, best))
+    return [
+        Finding(
+            "every-search-failed", doubt=True, tolerance=tolerance, loosened=loosened, fault=fault
+        )
+    ]
 
 
 def optimise_starts(
@@ -178,11 +203,12 @@ def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> n
     candidates[0] = free_parameters.start
     log_densities = outcomes(problem, candidates).log_density.reshape(starts, -1)
     if not np.isfinite(log_densities).any():
-        reason = problem.fault(evaluate_one(problem, free_parameters.start))
-        raise InputError(
+        start = free_parameters.start
+        fault = fault_at(problem, start, evaluate_one(problem, start))
+        raise UnsolvableError(
             f"The model cannot be compared with the data at the starting values, nor at "
-            f"{len(candidates) - 1} points near them: {reason}. Check the starting values and the "
-            f"formulas; {command('check')} shows them."
+            f"{len(candidates) - 1} points near them: {fault} To see the starting values and their "
+            f"run, use {command('check')}."
         )
     if np.isfinite(log_densities[0, 0]):
         log_densities[0, 0] = np.inf

@@ -88,9 +88,13 @@ def posterior(
         solves += len(pooled) * len(state.chains.proposals.independent)
     # For a normal distribution, these quantiles lie one standard deviation from the median.
     spreads = np.ptp(np.quantile(pooled, [0.1587, 0.8413], axis=0), axis=0) / 2
-    measured = convergence(values)
+    # The user's own derived quantities may be constant or stepped, and need not converge.
+    watched = len(free_parameters) + sum(quantity.recipe is None for quantity in quantities)
+    measured = convergence(values[..., :watched])
     findings = [
-        *check_chains(names, measured, transitions.diverging, settings.ess, resumable=True),
+        *check_chains(
+            names[:watched], measured, transitions.diverging, settings.ess, resumable=True
+        ),
         *_check_modes(problem, vectors, np.asarray(target.transform.forward(state.optima))),
         *_check_failed_solves(transitions, solves),
         *_check_solver(tolerance),

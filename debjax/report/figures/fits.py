@@ -74,8 +74,12 @@ def residuals(
     return figure
 
 
-def plan(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    """Plot a designed experiment's schedules, and its samples on the expected trajectories."""
+def plan(summary: Mapping[str, Any], table: pd.DataFrame, course: pd.DataFrame | None) -> Figure:
+    """Plot a designed experiment's schedules, and its samples on the expected trajectories.
+
+    Those are drawn from the `course` if there is one, which has a time on each side of each jump.
+    """
+    course = table if course is None else course
     schedules = summary["design"]["schedules"]
     measures = summary["design"]["measures"]
     figure, axes = panels(len(schedules) + len(measures), columns=1, height=1.7)
@@ -85,8 +89,8 @@ def plan(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
         panel.set_title(literal(name), loc="left")
     sampled = table[table["sample"] > 0]
     for panel, name in zip(axes[len(schedules) :], measures, strict=True):
-        band(panel, table["t"], table[f"{name}.lower"], table[f"{name}.upper"], 0.25, "")
-        panel.plot(table["t"], table[f"{name}.expected"], color=MODEL)
+        band(panel, course["t"], course[f"{name}.lower"], course[f"{name}.upper"], 0.25, "")
+        panel.plot(course["t"], course[f"{name}.expected"], color=MODEL)
         panel.plot(sampled["t"], sampled[f"{name}.expected"], "o", color=DATA, ms=4)
         panel.set_title(literal(name), loc="left")
         panel.sharex(axes[0])
@@ -133,7 +137,7 @@ def starts(table: pd.DataFrame) -> Figure:
 
 
 def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    """Plot each state against time, with its band if it has one."""
+    """Plot each state against time, with its band if it has one, and mark any failure."""
     figure, axes = panels(len(summary["states"]), columns=2, height=2.3)
     for panel, name in zip(axes, summary["states"], strict=True):
         ordered = table.sort_values("t")
@@ -150,6 +154,8 @@ def course(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
                 values = np.append(values, np.minimum(upper, 3 * ordered[column].abs().max()))
             panel.plot(ordered["t"], ordered[column], style, color=colour)
         frame_values(panel, values, logged=False)
+        if failure := summary.get("failure"):
+            panel.axvline(failure["time"], color=ALERT, lw=1, ls="--")
         panel.set_title(_state_title(name, label), loc="left")
         panel.set(xlabel=time_label(summary), ylabel=literal(label["unit"]))
     return figure

@@ -19,7 +19,7 @@ class SimulationResult(Result):
 
     @property
     def status(self) -> Status:
-        """How the solve ended. Unless it is `Status.OK`, the outputs are NaN."""
+        """How the solve ended. If it failed, the outputs are NaN from the time of the failure."""
         return Status[self.summary["status"].upper()]
 
     @property

@@ -3,15 +3,60 @@
 from collections.abc import Mapping, Sequence
 
 from debjax.report.messages.registry import words
-from debjax.support.advice import option
+from debjax.support.advice import command, option
 from debjax.support.findings import listed
 
 NOT_DETERMINED = "not determined"
 
 
 @words("start-fails")
-def _start_fails(reason: str) -> str:
-    return f"The model cannot be compared with the data at the starting values: {reason}."
+def _start_fails(
+    reason: str,
+    mend: str = "",
+    experiment: str = "",
+    status: str | None = None,
+    time: float | None = None,
+    state: str | None = None,
+) -> str:
+    where = f'in "{experiment}", ' if experiment else ""
+    fault = f"{where}{reason}. {mend}".rstrip()
+    return f"The model cannot be compared with the data at the starting values: {fault}"
+
+
+@words("every-search-failed")
+def _every_search_failed(tolerance: float, loosened: float, fault: str) -> str:
+    return (
+        f"Every search ended where the model cannot be solved at the tolerance {tolerance:g}, so "
+        f"these values are from a rough search at {loosened:g}. At the best of them, {fault}"
+    )
+
+
+@words("gradient-not-finite", note="has no derivative")
+def _gradient_not_finite(parameters: Sequence[str]) -> str:
+    return (
+        f"The derivative by {listed(parameters)} is not a finite number here, so the search could "
+        "not go on, and these are not the best values. Look for a root, a power or a logarithm of "
+        "0, and for a threshold that is only just touched. Try other starting values."
+    )
+
+
+@words("no-effect", note="has no effect")
+def _no_effect(parameters: Sequence[str]) -> str:
+    return (
+        f"Near the best fit, no measurement depends on {listed(parameters)}, as when a time lies "
+        "outside the span of the data, or a threshold is never reached. The search cannot move "
+        "such a value, and its interval says nothing. Give starts and bounds at which the switch "
+        "falls among the measurements."
+    )
+
+
+@words("interval-crosses-switch", note="interval is rough")
+def _interval_crosses_switch(parameters: Sequence[str]) -> str:
+    return (
+        f"Within the interval of {listed(parameters)}, a switch or an event moves past a "
+        "measurement, so the likelihood has a jump or a corner there. The interval takes it to be "
+        f"smooth, and is misleading. Use {command('profile')} or {command('sample')}."
+    )
 
 
 @words("too-few-points")

@@ -82,6 +82,14 @@ def _design_ignores_correlation() -> str:
     )
 
 
+@words("design-outlasts-events")
+def _design_outlasts_events(event: str, last: float, end: float) -> str:
+    return (
+        f"The new experiment lasts until t = {end:.6g}, but {event} ends at {last:.6g}, so the "
+        "design takes it to stop there. List later times for it, or give it a period with every."
+    )
+
+
 @words("design-draws-failed")
 def _design_draws_failed(count: int, draws: int) -> str:
     return f"The experiment could not be solved for {count} of {draws} draws."

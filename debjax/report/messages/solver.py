@@ -1,13 +1,14 @@
-"""Warnings about a solve: its failure, its tolerance, its grid, and the model's own limits."""
+"""Warnings about a solve: its failure, events, tolerance and grid, and the model's own limits."""
 
+import math
 from collections.abc import Mapping, Sequence
 
-from debjax.numerics.ode.status import Status
 from debjax.report.messages.registry import words
 from debjax.support.advice import command, for_caller
 from debjax.support.findings import listed
 
 GRID_UNCHECKED = "The grid's error is not known, since a finer grid could not be solved."
+_MOST_NAMED = 4
 
 
 def more_cells() -> str:
@@ -24,16 +25,66 @@ def _tighten(tolerance: float) -> str:
 
 
 @words("run-failed")
-def _run_failed(status: str, reduced: bool) -> str:
-    message = f"The run failed, so there are no values: {Status[status.upper()].reason}."
+def _run_failed(
+    status: str, time: float | None, state: str | None, reason: str, mend: str, reduced: bool
+) -> str:
     if reduced:
-        message += f" The fast equilibrium may have ended: {command('reduce')} says where."
-    return message
+        mend = f"The fast equilibrium may have ended: {command('reduce')} says where."
+    if time is None:
+        return f"The run could not start, so there are no values: {reason}. {mend}"
+    return f"The run failed {reason.replace(', ', ': ', 1)}. There are no values after that. {mend}"
 
 
 @words("draws-failed")
-def _draws_failed(count: int, draws: int) -> str:
-    return f"{count} of {draws} draws could not be solved, and are left out."
+def _draws_failed(count: int, draws: int, time: float) -> str:
+    return (
+        f"{count} of {draws} draws could not be solved to the end, the first of them not to "
+        f"t = {time:.6g}. Each is left out from where it fails."
+    )
+
+
+@words("switch-not-located")
+def _switch_not_located(places: Sequence[str]) -> str:
+    return (
+        f"The model may jump where the solver cannot locate it: {'; '.join(places)}. A derivative "
+        "then misses how the jump moves, so gradients and intervals may be wrong, and a brief "
+        "change may be stepped over. Write the choice with comparisons and jnp.where, outside any "
+        "long loop."
+    )
+
+
+@words("event-true-at-start")
+def _event_true_at_start(event: str, experiments: Sequence[str]) -> str:
+    return (
+        f"The condition of {event} is already true at the start{_within(experiments)}. It happens "
+        "only when its condition turns true, so not then, nor for as long as that stays true. "
+        "Start on the other side of the threshold, or add the same change at the starting time."
+    )
+
+
+@words("event-stays-true")
+def _event_stays_true(event: str, time: float, experiments: Sequence[str]) -> str:
+    return (
+        f"The condition of {event} is still true after it happens at t = {time:.6g}"
+        f"{_within(experiments)}. It happens only when its condition turns true, so it stops while "
+        "that stays true. Make its change large enough to cross back over the threshold."
+    )
+
+
+@words("event-never-happens")
+def _event_never_happens(event: str, end: float) -> str:
+    return (
+        f"Up to t = {end:.6g}, {event} never happens. If it should, check its timing or its "
+        "threshold, and their units."
+    )
+
+
+def _within(experiments: Sequence[str]) -> str:
+    """Name the experiments, unless it is the study's only one, which has no name."""
+    named = [f'"{name}"' for name in experiments if name]
+    if len(named) > _MOST_NAMED:
+        named[_MOST_NAMED - 1 :] = [f"{len(named) - _MOST_NAMED + 1} more"]
+    return f", in {listed(named)}" if named else ""
 
 
 @words("run-depends-on-tolerance")
@@ -48,6 +99,11 @@ def _run_depends_on_tolerance(tolerance: float, change: float | None, chosen: bo
 
 @words("fit-depends-on-tolerance")
 def _fit_depends_on_tolerance(tolerance: float, change: float) -> str:
+    if not math.isfinite(change):
+        return (
+            f"At the best fit the model cannot be solved at a tighter tolerance than "
+            f"{tolerance:g}, so the solver's error is not known."
+        )
     return (
         f"A tighter solver tolerance changes the log likelihood by {change:.2g}, so the solver's "
         f"error matters here. {_tighten(tolerance / 100)}"

@@ -1,19 +1,25 @@
 """Warnings about a sweep."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from debjax.numerics.ode.status import Status
 from debjax.report.messages.registry import words
 from debjax.report.messages.solver import more_cells
-from debjax.support.advice import option
+from debjax.support.advice import command, option
 from debjax.support.findings import listed
 
 _MOST_NAMED = 4
 
 
 @words("runs-failed")
-def _runs_failed(count: int, runs: int, status: str) -> str:
-    return f"{count:,} of {runs:,} runs have no values: {Status[status.upper()].reason}."
+def _runs_failed(count: int, runs: int, status: str, first: Mapping[str, float]) -> str:
+    values = [f"{name} = {value:.6g}" for name, value in first.items()]
+    if len(values) > _MOST_NAMED:
+        values[_MOST_NAMED - 1 :] = ["more"]
+    return (
+        f"{count:,} of {runs:,} runs have no values: {Status[status.upper()].reason}. The first "
+        f"has {listed(values)}. For the time and the state, run it with {command('simulate')}."
+    )
 
 
 @words("runs-violate-constraints")

@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from debjax.formulas import Formula
 from debjax.inference.experiment import INITIAL
 from debjax.inference.likelihood.observation import Observation
@@ -63,6 +65,18 @@ def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str,
         "time_unit": compiled.units.get("t", ""),
         "equations": compiled.problem.experiments[0].model.equations(),
     }
+
+
+def experiment_label(compiled: CompiledStudy, index: int) -> str:
+    """Give an experiment's name for a message. It is empty if the study has only the one."""
+    names = list(compiled.parsed.starts)
+    return names[index] if len(names) > 1 else ""
+
+
+def derived_fields(compiled: CompiledStudy, vector: np.ndarray) -> dict[str, Any]:
+    """Give the summary's key for the study's `[derived]` at one vector, if it has any."""
+    values = compiled.derived_at(vector)
+    return {"derived": {name: {"estimate": x} for name, x in values.items()}} if values else {}
 
 
 def _as_text(value: float | list[Any]) -> str:

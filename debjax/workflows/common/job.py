@@ -37,6 +37,7 @@ _TABLES = (
     "histograms",
     "starts",
     "trajectory",
+    "course",
     "functions",
     "population_rates",
     "reduction",

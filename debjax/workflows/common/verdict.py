@@ -16,6 +16,9 @@ from debjax.study.spec.noise_keys import NOISE_PREFIXES
 from debjax.support.findings import Finding, any_doubt, listed
 from debjax.workflows.common.conditions import conditions_of
 
+# With one of these findings the estimates are not at a peak, so their intervals mean nothing.
+_NO_PEAK = ("search-unfinished", "gradient-not-finite", "every-search-failed")
+
 
 def headline(success: str, findings: Sequence[Finding], input_findings: Sequence[Finding]) -> str:
     """Write the sentence that says whether to trust a result."""
@@ -48,6 +51,8 @@ def verdict(
     others = [one for one in findings if one.code != "estimates-depend-on-grid"]
     sound = ~biological["name"].isin([name for one in others for name in one.parameters])
     sharp = biological["name"][(half_widths < 0.3) & sound].tolist()
+    if any(one.code in _NO_PEAK for one in findings):
+        sharp = []
     if sharp:
         sentences.append(f"Known to within about 30%: {listed(sharp)}.")
     if loose := [name for name in biological["name"] if name not in sharp]:

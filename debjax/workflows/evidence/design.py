@@ -21,6 +21,7 @@ from debjax.inference.problem import Problem
 from debjax.models.parameters import as_float
 from debjax.report.kinds import DesignResult
 from debjax.report.result import Result
+from debjax.study.changes import is_of_entry
 from debjax.study.compiled import CompiledStudy
 from debjax.study.spec.schema import number
 from debjax.study.study import Study
@@ -31,6 +32,11 @@ from debjax.workflows.common.display import progress_display
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.targets import Target, open_target
 from debjax.workflows.common.verdict import headline
+from debjax.workflows.evidence.design_culture import (
+    culture_parts,
+    times_before_events,
+    with_earlier_conditions,
+)
 from debjax.workflows.evidence.design_results import design_parts
 from debjax.workflows.fitting.estimates import estimated_formula
 from debjax.workflows.fitting.fit import run_fit
@@ -69,7 +75,8 @@ def design(
         samples: how many of them to use.
         measure: the series that each sample gives. By default, all that have times.
         parameters: other values for the new experiment, such as `initial.x1`.
-        experiment: the one of the study's that the new one is otherwise like.
+        experiment: the one of the study's that the new one is otherwise like. It keeps that one's
+            doses, events, transfers and steady start.
         draws: how many plausible sets of parameters to average over.
         seed: for all random numbers.
         out: a folder to save the result in.
@@ -102,7 +109,10 @@ def design(
     series = _measured(opened.compiled, index, one_or_more(measure))
     goals = _goals(opened.compiled, one_or_more(of))
     offered = run_times(opened.compiled, index, times)
-    times = np.unique(offered[::2] if times is None else offered)
+    if times is None:
+        before = times_before_events(opened.compiled.problem, index, offered[-1])
+        offered = np.append(offered[::2], before)
+    times = np.unique(offered)
     if not samples <= len(times) <= _MOST_TIMES or steps > min(_MOST_STEPS, len(times) - 1 or 1):
         raise InputError(
             f"{len(times)} times cannot take {samples} samples and {steps} steps. Give more times "
@@ -117,7 +127,9 @@ def design(
         problem = opened.compiled.problem.with_enough_steps(known.centre)
         vectors = plausible_vectors(problem, known, draws, rng)
         quantities = opened.compiled.reported[0]
+        held = _held(opened.compiled, known.centre, index, ranges)
         new = _stepped(opened, index, parameters or {}, ranges, steps)
+        new = with_earlier_conditions(new, index, held)
         optimiser = DesignOptimiser(
             problem=new.with_integrator(problem.integrator),
             series=series,
@@ -129,9 +141,9 @@ def design(
         )
         space = ScheduleSpace(ranges, steps, float(new.experiments[index].t0), times)
         schedules, chosen = optimiser.best(space.at, space.choices, times, samples, rng, show)
-    held = _held(opened.compiled, known.centre, index, ranges)
     plain = Schedules(schedules.times, {k: np.full(steps, level) for k, level in held.items()})
     parts = design_parts(optimiser, goals, schedules, plain, times, chosen)
+    parts.add(culture_parts(optimiser, schedules, index, known.centre, float(times[-1])))
     parts.findings[:0] = findings + opened.inherited() + _limits(opened, series)
     parts.verdict[0] = headline(parts.verdict[0], parts.findings, job.compiled.findings)
     return job.finish(DesignResult, parts)
@@ -176,6 +188,11 @@ def _stepped(
     """Make the problem of the new experiment, checking it at both ends of each range."""
     compiled, t0 = target.compiled, float(target.compiled.problem.experiments[index].t0)
     prefix = f"{compiled.resolved[index].name}." if compiled.parsed.keys.experiments else ""
+    if entries := [name for name in ranges if is_of_entry(name)]:
+        raise InputError(
+            f"{entries[0]} cannot be stepped. To step a transfer's keep or a value that an event "
+            'sets, make it a name under [parameters], as in keep = "share", and vary that name.'
+        )
     problem, estimated = compiled.problem, dict(compiled.problem.experiments[index].estimated)
     # A start that was estimated for the old culture stays so, and is only replaced in the new one.
     starts = {k: v for k, v in values.items() if k.startswith(INITIAL) and k in estimated}
@@ -183,7 +200,8 @@ def _stepped(
     for end in (0, 1):
         points = {k: [[t0 + i, ends[end]] for i in range(steps)] for k, ends in ranges.items()}
         changes = {**values, **{name: {"steps": rows} for name, rows in points.items()}}
-        problem = target.changed({prefix + name: x for name, x in changes.items()}).compiled.problem
+        changes = {k if is_of_entry(k) else prefix + k: x for k, x in changes.items()}
+        problem = target.changed(changes).compiled.problem
     if mismatched := sorted(
         {*compiled.problem.free_parameters.names} ^ {*problem.free_parameters.names}
     ):
@@ -200,7 +218,7 @@ def _held(compiled: CompiledStudy, vector: np.ndarray, index: int, names: Any) -
     """Give the values with which the study's experiment starts."""
     experiment = compiled.problem.experiments[index]
     constants = experiment.constants(compiled.problem.free_parameters.untransform(vector))
-    values = constants | experiment.run(constants).forcing.at(experiment.t0, experiment.t0)
+    values = constants | experiment.forcing(constants).at(experiment.t0, experiment.t0)
     return {name: float(values[name]) for name in names}
 
 

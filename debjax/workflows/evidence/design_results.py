@@ -39,9 +39,7 @@ def design_parts(
     }
     names = [optimiser.problem.observations[i].name for i in optimiser.series]
     columns = {"t": times, "sample": np.isin(np.arange(len(times)), chosen).astype(int)}
-    for name, course in zip(names, courses, strict=True):
-        keys = (f"{name}.{key}" for key in ("expected", "lower", "upper"))
-        columns |= dict(zip(keys, quantiles(course, (0.5, *INTERVAL)), strict=True))
+    columns |= expected_columns(optimiser, courses)
     overall, beside = stats.gmean(designed.ravel()), stats.gmean(usual.ravel())
     on_average = ", on average" if len(gains) > 1 else ""
     success = (
@@ -62,6 +60,20 @@ def design_parts(
             Finding("design-draws-failed", doubt=failed > draws / 4, count=failed, draws=draws)
         )
     return parts
+
+
+def expected_columns(
+    optimiser: DesignOptimiser, courses: list[np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Give the median and the 95% band of each series, from its course at each plausible vector."""
+    columns = {}
+    for i, course in zip(optimiser.series, courses, strict=True):
+        keys = (
+            f"{optimiser.problem.observations[i].name}.{key}"
+            for key in ("expected", "lower", "upper")
+        )
+        columns |= dict(zip(keys, quantiles(course, (0.5, *INTERVAL)), strict=True))
+    return columns
 
 
 def _plan(schedules: Schedules, times: np.ndarray, measured: list[str]) -> dict[str, Any]:

@@ -1,9 +1,14 @@
 """Reading a study and solving it once."""
 
-import numpy as np
+from collections.abc import Mapping
 
+import numpy as np
+import pandas as pd
+
+from debjax.inference.diagnostics.failure import failures_at
 from debjax.inference.diagnostics.grid import check_spill
 from debjax.inference.diagnostics.residuals import sum_of_squares
+from debjax.inference.diagnostics.switches import check_located, unlike_experiments
 from debjax.inference.diagnostics.validity import check_breaches
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
 from debjax.inference.uncertainty.predictive import PRIOR_SOLVES, simulate_unseen
@@ -13,14 +18,20 @@ from debjax.report.kinds import CheckResult
 from debjax.study.study import Study
 from debjax.support.findings import Finding, any_doubt
 from debjax.workflows.common.arguments import Location
+from debjax.workflows.common.drawing_times import Times
+from debjax.workflows.common.inputs import derived_fields, experiment_label
 from debjax.workflows.common.job import Job, open_compiled
 from debjax.workflows.common.parts import ResultParts
+from debjax.workflows.fitting.courses import follow_courses
 from debjax.workflows.fitting.fit_tables import fit_tables
 from debjax.workflows.fitting.prior_checks import (
     check_prior_predictive,
     prior_predictive,
 )
 from debjax.workflows.fitting.sizes import fitted_sizes
+
+# The failures of so many experiments are explained.
+_MOST_FAILURES = 3
 
 
 def check(study: Study | Location, *, seed: int = 0, out: Location | None = None) -> CheckResult:
@@ -57,12 +68,24 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     # The starting values are not an answer, so what would put a fit in doubt is only a warning.
     faults = check_spill(float(evaluation.spill)) + check_breaches(evaluation.breaches)
     parts = ResultParts(findings=[Finding(fault.code, **fault.data) for fault in faults])
-    if not np.isfinite(evaluation.log_density):
+    failures = failures_at(problem, start, evaluation)
+    courses = follow_courses(job.compiled, problem, start, failures)
+    parts.findings += check_located(unlike_experiments(problem), doubt=False) + courses.findings
+    for index, failure in list(failures.items())[:_MOST_FAILURES]:
+        experiment = experiment_label(job.compiled, index)
+        parts.findings.append(
+            Finding("start-fails", doubt=True, experiment=experiment, **failure.facts())
+        )
+    if failures:
+        if out is not None:
+            parts.tables = _until_failure(problem, evaluation, courses.times)
+    elif not np.isfinite(evaluation.log_density):
         parts.findings.append(Finding("start-fails", doubt=True, reason=problem.fault(evaluation)))
     elif not problem.observations:
         parts.findings.append(Finding("no-series"))
     elif out is not None:
-        parts.add(_for_report(job, problem, evaluation))
+        parts.add(_for_report(job, problem, evaluation, courses.times))
+    parts.fields |= derived_fields(job.compiled, start)
     parts.fields |= {
         "points": problem.points,
         "rss": sum_of_squares(problem, evaluation),
@@ -89,11 +112,22 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     return job.finish(CheckResult, parts)
 
 
-def _for_report(job: Job, problem: Problem, evaluation: Evaluation) -> ResultParts:
+def _until_failure(
+    problem: Problem, evaluation: Evaluation, times: Mapping[int, Times]
+) -> dict[str, pd.DataFrame]:
+    """Make the starting curves for as far as they go, with the measurements beside them."""
+    start = Draws(problem.free_parameters.start[None])
+    tables = fit_tables(problem, evaluation, start, np.random.default_rng(0), times)
+    return {name: tables[name] for name in ("residuals", "curves") if name in tables}
+
+
+def _for_report(
+    job: Job, problem: Problem, evaluation: Evaluation, times: Mapping[int, Times]
+) -> ResultParts:
     """Make the starting curves, and, if every parameter has a prior, what the priors predict."""
     rng, free_parameters = np.random.default_rng(job.seed), problem.free_parameters
     parts = ResultParts(
-        tables=fit_tables(problem, evaluation, Draws(free_parameters.start[None]), rng),
+        tables=fit_tables(problem, evaluation, Draws(free_parameters.start[None]), rng, times),
         arrays=fitted_sizes(job.compiled, problem, free_parameters.start),
     )
     if free_parameters and all(parameter.prior for parameter in free_parameters):

@@ -1,6 +1,7 @@
 """Where the model's curves are drawn: along the time, or along a series' first condition."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ from debjax.inference.predictors.conditions import Cases, ConditionsPredictor
 from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Problem
 
-# How many points a curve has along the time, and along a condition.
-_TIMES = 300
+# How many points a curve has along the time under process noise, and along a condition.
+_FILTERED_TIMES = 600
 _ALONG_A_CONDITION = 31
 # With more combinations of the other conditions, the model is drawn at the measured cases alone.
 _MOST_CURVES = 8
@@ -34,8 +35,8 @@ class CurvePlan(NamedTuple):
     cases: dict[int, Cases]
 
 
-def plan_curves(problem: Problem) -> CurvePlan:
-    """Choose the times or the conditions at which to draw each series' curve."""
+def plan_curves(problem: Problem, times: Mapping[int, np.ndarray]) -> CurvePlan:
+    """Choose where to draw each series' curve, given the `times` for each experiment's index."""
     conditions = problem.predictors_of_kind(ConditionsPredictor)
     filters = problem.predictors_of_kind(KalmanPredictor)
     added = {i: _between(np.asarray(one.cases), problem.has_grid) for i, one in conditions.items()}
@@ -46,9 +47,9 @@ def plan_curves(problem: Problem) -> CurvePlan:
             return series.places
         if series.predictor in filters:
             first, last = span(problem, series.experiment, 2)
-            return np.linspace(first, last + _FORECAST * (last - first), 2 * _TIMES)
+            return np.linspace(first, last + _FORECAST * (last - first), _FILTERED_TIMES)
         if series.timed:
-            return span(problem, series.experiment, _TIMES)
+            return times[series.experiment]
         every, more = cases[series.predictor], added[series.predictor]
         if not len(more):
             return np.unique(series.places)

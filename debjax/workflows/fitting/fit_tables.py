@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,17 @@ _MEASUREMENTS = 4000
 
 
 def fit_tables(
-    problem: Problem, evaluation: Evaluation, uncertainty: Uncertainty, rng: np.random.Generator
+    problem: Problem,
+    evaluation: Evaluation,
+    uncertainty: Uncertainty,
+    rng: np.random.Generator,
+    times: Mapping[int, np.ndarray],
 ) -> dict[str, pd.DataFrame]:
-    """Make the tables `residuals` and `curves` of plain series, and `histograms` of the others."""
-    plan = plan_curves(problem)
+    """Make the tables `residuals` and `curves` of plain series, and `histograms` of the others.
+
+    The curves of each experiment are drawn at the `times` under its index.
+    """
+    plan = plan_curves(problem, times)
     unfiltered = uncertainty.series(along_curves(problem, plan), rng)
     residuals, tables = standardised(problem, evaluation), defaultdict(list)
     smoothed = {

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from debjax.inference.diagnostics.grid import GridCheck
+from debjax.inference.diagnostics.switches import check_located, unlike_experiments
 from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.uncertainty.propagate import Uncertainty
 from debjax.study.compiled import CompiledStudy
 from debjax.support.findings import Finding
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.verdict import verdict
+from debjax.workflows.fitting.courses import follow_courses
 from debjax.workflows.fitting.estimates import estimate_summary
 from debjax.workflows.fitting.filtered_states import state_results
 from debjax.workflows.fitting.fit_tables import fit_tables
@@ -45,10 +47,13 @@ def estimation_parts(
         findings: the warnings of the search or the sampler.
         success: the first sentence of the verdict, unless there is a doubt.
     """
+    courses = follow_courses(compiled, problem, uncertainty.centre)
+    unlocated = check_located(unlike_experiments(problem), doubt=True)
+    tables = fit_tables(problem, evaluation, uncertainty, rng, courses.times)
     parts = ResultParts(
-        findings=list(findings),
+        findings=[*unlocated, *findings, *courses.findings],
         fields={**estimate_summary(estimates), "points": problem.points},
-        tables={"estimates": estimates, **fit_tables(problem, evaluation, uncertainty, rng)},
+        tables={"estimates": estimates, **tables},
         arrays=fitted_sizes(compiled, problem, uncertainty.centre),
     )
     if grid is not None:

@@ -32,7 +32,7 @@ def _require_constraints(compiled: CompiledStudy, vector: np.ndarray, index: int
     """Raise an `InputError` if the start is not one that the model is made for."""
     experiment = compiled.problem.experiments[index]
     constants = experiment.constants(compiled.problem.free_parameters.untransform(vector))
-    system = AutonomousSystem(experiment.run(constants)).system
+    system = AutonomousSystem(experiment.unsettled_run(constants)).system
     for constraint, violated in system.breaches(experiment.t0, system.start).items():
         if violated:
             state = next(iter(experiment.model.starts()))

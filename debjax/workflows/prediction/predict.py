@@ -3,32 +3,36 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import numpy as np
-import pandas as pd
 
 from debjax.errors import InputError
-from debjax.formulas import element_name
+from debjax.inference.diagnostics.events import check_events, event_histories
+from debjax.inference.diagnostics.failure import Failure
 from debjax.inference.diagnostics.solver_error import GRID_AGREEMENT
-from debjax.inference.likelihood.kalman_smoother import smoothed_draws
-from debjax.inference.parameters.free import Vector
+from debjax.inference.diagnostics.switches import check_located
+from debjax.inference.diagnostics.watched_run import at_vector
 from debjax.inference.predictors.filtered import KalmanPredictor
-from debjax.inference.problem import Problem
-from debjax.inference.uncertainty.propagate import INTERVAL, Uncertainty, quantiles
+from debjax.inference.uncertainty.propagate import Linearised
 from debjax.limits import MOST_DENSITIES
 from debjax.models.protocol import describe_outputs
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.status import Status
 from debjax.report.kinds import SimulationResult
 from debjax.report.result import Result
-from debjax.simulation.solve import checked_times
+from debjax.simulation.solve import Trajectory, checked_times
 from debjax.study.compiled import CompiledStudy
 from debjax.support.advice import command
 from debjax.support.findings import Finding, any_doubt, listed
+from debjax.support.trees import take
+from debjax.workflows.common.drawing_times import drawing_times, jump_times
+from debjax.workflows.common.inputs import derived_fields
 from debjax.workflows.common.job import Job
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import Target
 from debjax.workflows.fitting.sizes import model_sizes
 from debjax.workflows.prediction.checked_run import checked_run
+from debjax.workflows.prediction.course import Prediction
 
 _DEFAULT_POINTS = 201
 _FILTERED = (
@@ -43,52 +47,61 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Sim
     index, findings = target.experiment(experiment)
     times, uncertainty = run_times(compiled, index, times), target.uncertainty()
     checked = checked_run(compiled, uncertainty.centre, index, times, fitted=fitted is not None)
-    problem, run, status = checked.problem, checked.run, Status(int(checked.run.status))
-    findings += checked.findings
-    named = {**model.starts(), **describe_outputs(model)}
+    problem, run, failure = checked.problem, checked.run, checked.failure
+    named = {**model.starts(), **compiled.outputs(index)}
     names = [name for name in named if name in run.outputs and name not in run.distributions]
-    outputs: dict[str, Any] = {name: run.outputs[name] for name in names}
-    bands = {}
-    kalman = _filter_to_follow(target, index)
-    if kalman is None:
-        findings += check_left_out(compiled)
-    if fitted is not None and not status and len(problem.free_parameters):
-        rng = np.random.default_rng(job.seed)
-        if kalman is None:
-            centres, draws = _centres_and_draws(problem, uncertainty, rng, index, times)
-        else:
-            draws = smoothed_draws(problem, uncertainty, rng, kalman, times)
-            centres = {name: quantiles(draws[name], 0.5) for name in names}
-        for name in names:
-            outputs[name] = centres[name]
-            bands[name] = dict(
-                zip(("lower", "upper"), quantiles(draws[name], INTERVAL), strict=True)
-            )
-        first = draws[names[0]]
-        findings += target.inherited() + _check_draws(np.isnan(first.reshape(len(first), -1)[:, 0]))
+    kalman = None if failure else _filter_to_follow(target, index)
+    banded = fitted is not None and len(problem.free_parameters) > 0
+    prediction = Prediction(problem, index, uncertainty, banded, kalman, job.seed)
+    course = prediction.at(times, names, run)
 
+    t0, end = float(problem.experiments[index].t0), float(times.max())
+    end = failure.just_before(t0) if failure else end
+    histories = event_histories(problem, uncertainty.centre, index, end)
+    findings += checked.findings + course.findings
+    findings += [] if failure else check_events({"": histories}, end)
+    findings += check_located(
+        [at_vector(problem, uncertainty.centre, index)],
+        doubt=banded and isinstance(uncertainty, Linearised),
+    )
+    findings += check_left_out(compiled) if kalman is None else []
+    findings += target.inherited() if banded else []
+
+    tables = {"trajectory": course.table()}
+    # A few doses show well enough without a second solve, unless there is a report to draw.
+    if end > times.min() and (failure or histories or job.out is not None):
+        jumps = jump_times(problem, uncertainty.centre, index, histories)
+        if failure or len(jumps):
+            drawn = drawing_times(float(times.min()), end, jumps)
+            tables["course"] = prediction.at(drawn, list(model.starts())).table()
+
+    densities, distributions = _distributions(run)
     edges = {name: n.grid.edges[0] for name, n in run.distributions.items()}
     changes = {name: checked.grid_changes[name] for name in names if name in checked.grid_changes}
     fields = {
         "t": times,
-        "outputs": outputs | {name: run.outputs[name] for name in run.distributions},
+        "outputs": course.outputs | densities,
         **({"edges": edges} if edges else {}),
         **({"grid_check": {"changes": changes}} if changes else {}),
-        **({"bands": bands} if bands else {}),
-        "status": status.name.lower(),
+        **({"bands": course.bands} if course.bands else {}),
+        "status": Status(int(run.status)).name.lower(),
+        **({"failure": {"time": failure.time, "state": failure.state}} if failure else {}),
         "experiment": list(compiled.parsed.starts)[index],
         "states": list(model.starts()),
         "labels": {k: dataclasses.asdict(compiled.model_labels[k]) for k in (*names, *edges)},
         "tolerance": problem.integrator.tolerance,
+        **({} if fitted else derived_fields(compiled, uncertainty.centre)),
     }
-    verdict = _verdict(fitted, bool(bands), any_doubt(findings))
-    if bands and kalman is not None:
+    verdict = _verdict(fitted, bool(course.bands), any_doubt(findings), failure)
+    if course.bands and kalman is not None:
         verdict[1:] = [_FILTERED]
     verdict += _grid_verdict(changes, list(model.starts()))
     if compiled.raw.changes:
         verdict.append(f"This run sets {listed(compiled.raw.changes)}, as listed at the end.")
-    tables = {"trajectory": _trajectory(times, outputs, bands)}
-    arrays = {} if status else model_sizes(compiled, times, run.distributions)
+    reached = np.flatnonzero(times < end if failure else times <= end)
+    arrays = (
+        model_sizes(compiled, times[reached], take(distributions, reached)) if len(reached) else {}
+    )
     return job.finish(SimulationResult, ResultParts(verdict, findings, fields, tables, arrays))
 
 
@@ -124,41 +137,16 @@ def _filter_to_follow(target: Target, experiment: int) -> int | None:
     return next((i for i, one in filters.items() if one.experiment == experiment), None)
 
 
-def _centres_and_draws(
-    problem: Problem, uncertainty: Uncertainty, rng: np.random.Generator, index: int, times: Any
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Carry the uncertainty of the parameters to each output of one experiment."""
-    centres, draws = uncertainty.push(_outputs, problem, rng, index, times)
-    for name, state in problem.experiments[index].model.starts().items():
-        if state.positive:
-            draws[name] = uncertainty.above_zero(centres[name], draws[name])
-    return centres, draws
-
-
-def _trajectory(
-    times: np.ndarray, outputs: dict[str, Any], bands: dict[str, dict[str, Any]]
-) -> pd.DataFrame:
-    """Make a column of each output and each edge of its band. An array has one for each element."""
-    columns: dict[str, Any] = {"t": times}
-    for name, values in outputs.items():
-        for element in np.ndindex(np.shape(values)[1:]):
-            column = element_name(name, element) if element else name
-            columns[column] = np.asarray(values)[:, *element]
-            for end, edge in bands.get(name, {}).items():
-                columns[f"{column}.{end}"] = edge[:, *element]
-    return pd.DataFrame(columns)
-
-
-def _outputs(problem: Problem, vector: Vector, index: int, times: Any) -> Any:
-    run = problem.trajectory(vector, index, times)
-    return {name: values for name, values in run.outputs.items() if name not in run.distributions}
-
-
-def _check_draws(failed: np.ndarray) -> list[Finding]:
-    if not failed.any():
-        return []
-    doubt = bool(failed.mean() > 0.02)
-    return [Finding("draws-failed", doubt=doubt, count=failed.sum(), draws=len(failed))]
+def _distributions(run: Trajectory) -> tuple[dict[str, Any], dict[str, Distribution]]:
+    """Give each distribution as its density and as it is, up to any failure of the run."""
+    assert run.ending is not None
+    densities = {name: run.ending.outputs[name] for name in run.distributions}
+    if not run.status:
+        return densities, run.distributions
+    return densities, {
+        name: eqx.tree_at(lambda one: one.counts, n, densities[name] * np.diff(n.grid.edges))
+        for name, n in run.distributions.items()
+    }
 
 
 def _grid_verdict(changes: dict[str, float], states: list[str]) -> list[str]:
@@ -171,7 +159,13 @@ def _grid_verdict(changes: dict[str, float], states: list[str]) -> list[str]:
     return words
 
 
-def _verdict(fitted: Result | None, banded: bool, doubt: bool) -> list[str]:
+def _verdict(
+    fitted: Result | None, banded: bool, doubt: bool, failure: Failure | None
+) -> list[str]:
+    if failure and failure.time is not None:
+        return [
+            f"The run failed at t = {failure.time:.6g}, and its values end there. See the warnings."
+        ]
     if doubt:
         return ["Do not rely on these values: the computation is in doubt. See the warnings."]
     words = ["The run succeeded, and a tighter solver tolerance gives the same course."]

@@ -24,10 +24,11 @@ _DISAGREEMENT = 0.01
 
 @dataclasses.dataclass
 class StatusCounts:
-    """How many runs ended in each way."""
+    """How many runs ended in each way, and the index of the first run to end with each status."""
 
     statuses: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
     regimes: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
+    first_runs: dict[int, int] = dataclasses.field(default_factory=dict)
     breached: int = 0
     spill: float = 0.0
 
@@ -35,10 +36,14 @@ class StatusCounts:
     def of(cls, chunks: Chunks) -> "StatusCounts":
         """Count over all the runs that are saved."""
         total = cls()
-        for _, kept in chunks:
+        for stretch, kept in chunks:
             for counter, name in ((total.statuses, STATUS), (total.regimes, REGIME)):
                 codes, counts = np.unique(kept.get(name, []), return_counts=True)
                 counter.update(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
+            for code, row in zip(*np.unique(kept[STATUS], return_index=True), strict=True):
+                total.first_runs[int(code)] = min(
+                    stretch[row], total.first_runs.get(int(code), stretch[row])
+                )
             solved = kept[STATUS] == Status.OK
             total.breached += int(np.sum(kept.get(BREACHED, 0) * solved))
             total.spill = max(total.spill, float(np.where(solved, kept.get(SPILL, 0), 0).max()))
@@ -49,14 +54,18 @@ class StatusCounts:
         """How many runs have no values."""
         return self.statuses.total() - self.statuses[Status.OK]
 
-    def findings(self) -> list[Finding]:
+    def findings(self, cases: Cases) -> list[Finding]:
         """Warn of failed runs. Each is marked as such, so it puts the rest in no doubt."""
         runs, findings = self.statuses.total(), check_spill(self.spill)
         for status, count in sorted(self.statuses.items()):
             if status != Status.OK:
                 name, doubt = Status(status).name.lower(), self.failed == runs
+                row = cases.rows(np.array([self.first_runs[status]]))[0]
+                first = dict(zip(cases.columns, row.tolist(), strict=True))
                 findings.append(
-                    Finding("runs-failed", doubt=doubt, count=count, runs=runs, status=name)
+                    Finding(
+                        "runs-failed", doubt=doubt, count=count, runs=runs, status=name, first=first
+                    )
                 )
         if self.breached:
             findings.append(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from debjax.numerics.ode.status import Status
 from debjax.report.kinds import SweepResult
 from debjax.report.result import open_arrays
 from debjax.support.findings import Finding, listed
@@ -37,7 +38,7 @@ def finish_sweep(
     counts, states = StatusCounts.of(chunks), list(runner.experiment.model.states())
     path = chunks.join(plan.shape, *describe_file(job.compiled, plan, runner, counts.regimes))
     tree = parts.arrays["sweep"] = open_arrays(path)
-    parts.findings[:0] = counts.findings()
+    parts.findings[:0] = counts.findings(plan)
     if DRAW in plan.dimensions and target.fitted and "posterior" not in target.fitted.arrays:
         parts.findings.append(Finding("draws-from-fit"))
     dimensions = dict(zip(plan.dimensions, plan.shape, strict=True))
@@ -45,6 +46,7 @@ def finish_sweep(
     parts.fields |= {
         "runs": plan.runs,
         "failed": counts.failed,
+        "statuses": {Status(code).name.lower(): n for code, n in sorted(counts.statuses.items())},
         "dimensions": dimensions,
         "varied": list(plan.columns),
         "variables": list(tree.dataset.data_vars),

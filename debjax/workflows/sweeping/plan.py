@@ -10,7 +10,7 @@ import pandas as pd
 
 from debjax.errors import InputError, require_known
 from debjax.inference.uncertainty.propagate import Draws, Linearised
-from debjax.models.protocol import describe_outputs, distribution_names
+from debjax.models.protocol import distribution_names
 from debjax.numerics.ode.options import Integrator
 from debjax.study.locations import at
 from debjax.study.spec.user_models import find_function, users_code
@@ -19,6 +19,7 @@ from debjax.support.findings import listed
 from debjax.sweeps.cases import CASE, DRAW, Cases, Range, saltelli_sample, sobol_sample
 from debjax.sweeps.runner import BREACHED, SPILL, STATUS, Runner
 from debjax.sweeps.summaries import REGIME, SUMMARIES, TRAJECTORY
+from debjax.sweeps.tallies import leading_event
 from debjax.tables.read import frame_table, read_table
 from debjax.workflows.common.arguments import rising_range, whole_number
 from debjax.workflows.common.targets import Target
@@ -121,7 +122,8 @@ def with_names_set(target: Target, cases: Cases, index: int) -> Target:
         if unset := named.keys() - changed.compiled.problem.experiments[index].fixed.keys():
             raise InputError(
                 f"{min(unset)} cannot be varied. Name a parameter, initial.STATE, a dose such as "
-                "dose.1, or a schedule's value such as D.2."
+                "dose.1, a schedule's value such as D.2, or a number of an event or a transfer, "
+                "such as transfer.1.keep, transfer.1.every or event.1.time."
             )
         if lost := (cases.columns.keys() & steps) - _schedule_points(changed, index).keys():
             raise InputError(f"{min(lost)} is of a schedule that is varied as a whole. Choose one.")
@@ -169,7 +171,7 @@ def plan_runner(
 ) -> Runner:
     """Check what is to be kept, and trace a run once."""
     problem, model = target.compiled.problem, target.compiled.parsed.model
-    experiment, every = problem.experiments[index], describe_outputs(model)
+    experiment, every = problem.experiments[index], target.compiled.outputs(index)
     for name in outputs:
         require_known(name, every, "output")
     on_request = {*model.derived(), *distribution_names(model)}
@@ -193,8 +195,12 @@ def plan_runner(
         float(usual_solver.tolerance), usual_solver.solver, 8 * usual_solver.max_steps
     )
     chosen = tuple(dict.fromkeys(outputs or usual))
+    events = (
+        experiment.unsettled_run(experiment.constants(values)).events if experiment.events else ()
+    )
+    lead = leading_event(events) if events else None
     runner = Runner(
-        experiment, values, integrator, times, tuple(cases.columns), chosen, kinds, tuple(by)
+        experiment, values, integrator, times, tuple(cases.columns), chosen, kinds, tuple(by), lead
     )
     with users_code("a summary cannot be computed"):
         kept = runner.layout()

@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 
 from debjax.errors import InputError, require_known
+from debjax.inference.diagnostics.switches import check_located
+from debjax.inference.diagnostics.watched_run import at_vector
 from debjax.models.protocol import Model, is_structured
 from debjax.report.kinds import SweepResult
 from debjax.report.result import Result
@@ -78,7 +80,8 @@ def sweep(
         target: a `Model`, a `Study`, a `Result`, a model's name, a study file or a result folder.
         times: at which each run is read, and over which it is summarised.
         vary: a list of values for each name; each is a dimension of a grid. A name is a parameter,
-            `initial.STATE`, a dose such as `dose.1`, or a schedule's value such as `D.2`.
+            `initial.STATE`, a dose such as `dose.1`, a schedule's value such as `D.2`, or a number
+            of an event or a transfer, such as `transfer.1.keep` or `event.1.time`.
         ranges: `(lower, upper)` or `(lower, upper, "log")` for each name of a Sobol sample.
         samples: how many points that sample has.
         sensitivity: whether to find Sobol indices over the `ranges`.
@@ -150,6 +153,9 @@ def sweep(
             fields = _run(chunks, plan, batcher, length, device, workers, show)
         show("Reporting", 0, "")
         findings += check_gradients(plan, runner.by)
+        centre = opened.uncertainty().centre
+        culture = at_vector(opened.compiled.problem, centre, index)
+        findings += check_located([culture], doubt=bool(runner.by))
         findings += check_left_out(opened.compiled) + opened.inherited()
         fields |= {
             "device": device or here.platform,
