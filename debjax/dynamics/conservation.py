@@ -129,13 +129,13 @@ def find_conservation_laws(autonomous: AutonomousSystem) -> tuple[ConservationLa
     def candidates() -> Iterator[ConservationLaw]:
         for width in (linear_terms, len(terms)):
             for row in _relations(changes[:, :width]):
-                yield _law(terms, row, rate=0.0, inflow=0.0, typical=typical)
+                yield law_of(terms, row, rate=0.0, inflow=0.0, typical=typical)
         for rate in _decay_rates(values[:, :linear_terms], changes[:, :linear_terms]):
             drift = changes[:, :linear_terms] + rate * values[:, :linear_terms]
             size = np.abs(changes[:, :linear_terms]) + rate * np.abs(values[:, :linear_terms])
             ones = np.ones((len(values), 1))
             for row in _relations(np.hstack([drift, -ones]), np.hstack([size, ones])):
-                yield _law(terms, row[:-1], rate=rate, inflow=row[-1], typical=typical)
+                yield law_of(terms, row[:-1], rate=rate, inflow=row[-1], typical=typical)
 
     found, gradients = [], []
     point = dict(zip(names, values[0], strict=False))
@@ -299,7 +299,12 @@ def _null_space(matrix: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.n
 def _relations(matrix: np.ndarray, sizes: np.ndarray | None = None) -> list[np.ndarray]:
     """Return the null space in reduced echelon form, which keeps each relation short."""
     rows, units = _null_space(matrix, np.abs(matrix) if sizes is None else sizes)
-    done = 0
+    return list(echelon(rows) / units)
+
+
+def echelon(rows: np.ndarray) -> np.ndarray:
+    """Return the reduced echelon form of rows of like scale, with negligible entries at 0."""
+    rows, done = np.array(rows), 0
     for column in range(rows.shape[1]):
         if done == len(rows):
             break
@@ -311,7 +316,7 @@ def _relations(matrix: np.ndarray, sizes: np.ndarray | None = None) -> list[np.n
             rows[done] = pivot
             done += 1
     largest = np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
-    return list(np.where(np.abs(rows) > _NEGLIGIBLE * largest, rows, 0.0) / units)
+    return np.where(np.abs(rows) > _NEGLIGIBLE * largest, rows, 0.0)
 
 
 def _decay_rates(values: np.ndarray, changes: np.ndarray) -> list[float]:
@@ -338,9 +343,14 @@ def _decay_rates(values: np.ndarray, changes: np.ndarray) -> list[float]:
     return []
 
 
-def _law(
-    terms: Sequence[Term], row: np.ndarray, rate: float, inflow: float, typical: tuple[float, ...]
+def law_of(
+    terms: Sequence[Term],
+    row: np.ndarray,
+    rate: float = 0.0,
+    inflow: float = 0.0,
+    typical: tuple[float, ...] = (),
 ) -> ConservationLaw:
+    """Return the law whose `terms` have the weights in `row`, scaled so that the first is 1."""
     used = np.flatnonzero(row).tolist()
     first = row[used[0]]
     coefficients = tuple((row[used] / first).tolist())

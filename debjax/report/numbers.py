@@ -69,6 +69,18 @@ def complex_number(parts: Sequence[float | None]) -> str:
     return short(real, 4) + (f" +/- {short(abs(imaginary), 4)} i" if imaginary else "")
 
 
+def cycle_stability(cycle: Mapping[str, Any]) -> str:
+    """Say whether a cycle of transfers is stable, and which species could invade it."""
+    if cycle["stable"]:
+        return "stable"
+    if not cycle["isolated"]:
+        return "one of a continuum"
+    if cycle["attracts"] and cycle["invadable"]:
+        invaders = [name for name, factor in cycle["invasion"].items() if (factor or 0) > 1]
+        return f"can be invaded by {' or '.join(invaders)}"
+    return "not stable"
+
+
 def point_details(point: Mapping[str, Any]) -> str:
     """Describe a bifurcation point: its invader, period, criticality and interval, if any."""
     words = []

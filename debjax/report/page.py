@@ -22,6 +22,7 @@ from debjax.report.figures import diagrams
 from debjax.report.figures.drawing import panels
 from debjax.report.numbers import (
     complex_number,
+    cycle_stability,
     estimate_and_interval,
     gain_cells,
     point_details,
@@ -99,7 +100,12 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"short": short, "complex": complex_number, "details": point_details}
+    environment.filters |= {
+        "short": short,
+        "complex": complex_number,
+        "details": point_details,
+        "cycle_stability": cycle_stability,
+    }
     return environment
 
 

@@ -25,6 +25,7 @@ from debjax.report.figures.drawing import (
     spans_decades,
     time_label,
 )
+from debjax.report.numbers import cycle_stability
 
 type Summary = Mapping[str, Any]
 type Tables = Mapping[str, pd.DataFrame]
@@ -126,13 +127,34 @@ def eigenvalues(summary: Summary) -> Figure:
 
 
 def cycles(summary: Summary, table: pd.DataFrame) -> Figure:
-    """Plot each state over one period of each limit cycle."""
+    """Plot each state over one period of each cycle."""
+    if "routine" in summary:
+        return _repeats(summary, table)
     states = summary["states"][:_MOST_PANELS]
     figure, axes = panels(len(states), columns=3, height=2.4)
     for state, panel in zip(states, axes, strict=True):
         for (_, rows), colour in zip(table.groupby("cycle"), SERIES, strict=False):
             panel.plot(rows["t"], rows[state], color=colour)
         panel.set(xlabel=time_label(summary), ylabel=_label(summary, state))
+    return figure
+
+
+def _repeats(summary: Summary, table: pd.DataFrame) -> Figure:
+    """Plot each cycle of transfers twice over, so that the jump between two is seen."""
+    states = summary["states"][:_MOST_PANELS]
+    figure, axes = panels(len(states), columns=2 if len(states) == 4 else 3, height=2.7)
+    numbered = sorted(enumerate(summary["cycles"], 1), key=lambda pair: not pair[1]["stable"])
+    for (number, cycle), colour in zip(numbered, SERIES, strict=False):
+        rows = table[table["cycle"] == number]
+        times = np.append(rows["t"], rows["t"] + cycle["period"])
+        style = {"lw": 2.0, "zorder": 3} if cycle["stable"] else {"lw": 1.2, "ls": "--"}
+        label = literal(f"cycle {number}: {cycle_stability(cycle)}")
+        for state, panel in zip(states, axes, strict=True):
+            values = np.append(rows[state], rows[state] + cycle["gain"].get(state, 0.0))
+            panel.plot(times, values, color=colour, label=label, **style)
+    for state, panel in zip(states, axes, strict=True):
+        panel.set(xlabel=time_label(summary), ylabel=_label(summary, state))
+    figure.legend(handles=axes[0].get_lines(), **_LEGEND | {"ncols": 3})
     return figure
 
 

@@ -7,6 +7,8 @@ from jaxtyping import Float
 from debjax.numerics.ode.status import Status
 from debjax.report.result import Result
 
+_SIDES = ("after", "before", "mean")
+
 
 class SimulationResult(Result):
     """The course of a study's culture. It is what `simulate` returns for all but a bare model.
@@ -37,10 +39,11 @@ class SimulationResult(Result):
 class SteadyResult(Result):
     """The equilibria of a culture, and the cycles about them. It is what `steady` returns.
 
-    The figures are `eigenvalues` and, if there are any cycles, `cycles`.
+    Under periodic transfers or events, or in a turbidostat, it has no equilibria, and its cycles
+    are those that the culture can repeat. The figures are `eigenvalues` and `cycles`.
     """
 
-    _MAIN_FIGURES = ("eigenvalues",)
+    _MAIN_FIGURES = ("eigenvalues", "cycles")
 
     @property
     def regime(self) -> str:
@@ -67,6 +70,33 @@ class SteadyResult(Result):
     def cycles(self) -> pd.DataFrame:
         """Each output over one period of each cycle, by its number `cycle` and the time `t`."""
         return _typed(self.tables.get("cycles"))
+
+    @property
+    def repeats(self) -> pd.DataFrame:
+        """Under transfers, a row for each `cycle`, with its `period` and whether it is `stable`.
+
+        `reached` marks the one that the inoculum leads to. Each output has the columns
+        `NAME.after` and `NAME.before` a transfer, and `NAME.mean`.
+        """
+        rows = [
+            {"cycle": number, **{key: one[key] for key in ("period", "stable", "reached")}}
+            | {f"{k}.{side}": one[side][k] for k in one["mean"] for side in _SIDES}
+            for number, one in enumerate(self.summary["cycles"], 1)
+            if "routine" in self.summary
+        ]
+        return pd.DataFrame(rows)
+
+    @property
+    def washout(self) -> pd.DataFrame:
+        """Under periodic transfers, the `keep` and the `every` at which each species washes out.
+
+        `multiplier` is the factor by which it now grows in one cycle while it is scarce. A limit
+        that does not exist is NaN.
+        """
+        columns = ["multiplier", "keep", "every", "established_keep", "established_every"]
+        limits = self.summary.get("washout", {})
+        rows = [[one[key] for key in columns] for one in limits.values()]
+        return pd.DataFrame(rows, index=pd.Index(limits), columns=pd.Index(columns), dtype=float)
 
 
 class BifurcationResult(Result):

@@ -33,6 +33,93 @@ def _doses_left_out() -> str:
     return "The study's doses are left out: conditions are constant here."
 
 
+@words("events-left-out")
+def _events_left_out() -> str:
+    return "The events that happen only once are left out: this is the long run without them."
+
+
+@words("late-time-equations")
+def _late_time_equations(time: float) -> str:
+    return (
+        "The equations change with time at first, as in a lag, and then no longer do. These "
+        f"results are for the equations as they are at time {time:.6g}, so they leave out what "
+        "happens before: a culture that is lost during a lag does not come back."
+    )
+
+
+@words("event-does-not-recur")
+def _event_does_not_recur() -> str:
+    return (
+        "From this inoculum, the condition of the event or transfer does not keep turning true, so "
+        "there is no cycle. These are the equilibria between events. A condition that is already "
+        "true at the start does not set the event off."
+    )
+
+
+@words("rates-jump")
+def _rates_jump() -> str:
+    return (
+        "A rate jumps where a state passes a threshold, and a culture may come to rest on such a "
+        "switch. An equilibrium there is sought only by simulating from a few starts, so an "
+        "unstable one, or one that is seldom reached, is missed. So may be a cycle that crosses it."
+    )
+
+
+@words("equilibrium-on-switch")
+def _equilibrium_on_switch(equilibrium: int) -> str:
+    return (
+        f"Equilibrium {equilibrium} lies on a switch, and was found by simulation. It has no "
+        "eigenvalues or intervals, and an output that jumps at the switch has the value on one "
+        "side of it."
+    )
+
+
+@words("branch-on-switch")
+def _branch_on_switch(at: Mapping[str, float]) -> str:
+    return (
+        f"At {_where(at)}, the culture comes to rest on a switch. Such equilibria cannot be "
+        "followed, so the branches and regimes leave them out. Use steady at single values, or "
+        "sweep, or write the jump as a steep but smooth function."
+    )
+
+
+@words("cycle-neutral")
+def _cycle_neutral(cycle: int, isolated: bool) -> str:
+    if not isolated:
+        return (
+            f"Cycle {cycle} is one of a continuum, as when two species are exactly matched. The "
+            "culture stays at whichever of them its inoculum leads to."
+        )
+    return (
+        f"Cycle {cycle} is neutral: its largest multiplier has the size 1, so the multipliers do "
+        "not decide its stability. Use simulate."
+    )
+
+
+@words("cycle-stability-unknown")
+def _cycle_stability_unknown(cycle: int) -> str:
+    return (
+        f"The multipliers of cycle {cycle} could not be computed, so it may be stable although it "
+        "is not marked so. Use simulate."
+    )
+
+
+@words("culture-does-not-repeat")
+def _culture_does_not_repeat(kind: str, periods: int, reason: str) -> str:
+    what = {
+        "irregular": f"has not settled after {periods} cycles. It may be chaotic, or drift",
+        "unbounded": "grows without bound",
+        "stops": f"no longer meets the event's condition after {periods} cycles",
+        "fails": f"cannot be followed beyond {periods} cycles: {reason}",
+    }[kind]
+    return f"From its inoculum, the culture {what}. Use simulate to see what happens."
+
+
+@words("cycle-depends-on-grid")
+def _cycle_depends_on_grid(cycle: int, state: str, change: float) -> str:
+    return f"A finer grid moves {state} in cycle {cycle} by {change:.1%}. {_MORE_CELLS}"
+
+
 @words("equilibria-not-isolated")
 def _equilibria_not_isolated(absent: Sequence[str]) -> str:
     which = f"without {listed(absent)}" if absent else "with every state present"

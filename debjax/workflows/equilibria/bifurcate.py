@@ -30,9 +30,11 @@ from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.equilibria import branch_tables
+from debjax.workflows.equilibria.admission import hold, require_equilibria
 from debjax.workflows.equilibria.regime_tables import regime_parts
 from debjax.workflows.equilibria.resolution import check_points
-from debjax.workflows.equilibria.setup import ConstantCulture, continuum, hold
+from debjax.workflows.equilibria.setup import ConstantCulture, continuum
+from debjax.workflows.equilibria.switches import check_range
 
 # The fewest and the most places along a range at which equilibria are searched for.
 _SEARCHES = (3, 12)
@@ -83,6 +85,13 @@ def bifurcate(
         raise InputError(f"Vary one parameter or two, each over a range, as in {example}.")
     opened = open_target(target, parameters, initial)
     held, findings = hold(opened, experiment, vary)
+    if held.routine is not None:
+        raise InputError(
+            f"{opened.compiled.raw.source}: the study has recurring transfers or events, so the "
+            "culture has a cycle and no equilibria to follow. Use steady, which gives the cycle "
+            "and the dilution that washes it out, or use sweep."
+        )
+    require_equilibria(held)
     job, draws = Job("bifurcate", opened.compiled, seed, out), whole_number(draws, "draws", 0)
     with progress_display(progress) as shown:
         parts = _analysed(held, draws, np.random.default_rng(job.seed), shown)
@@ -117,6 +126,7 @@ def _analysed(
     continua = {face for cut in cuts for face in cut.continua}
     parts.findings += [continuum(face) for face in held.faces.all if face in continua]
     parts.add(_unfinished(held, gaps))
+    parts.findings += check_range(finder)
     any_equilibrium = any(cut.equilibria for cut in cuts)
     if not any_equilibrium:
         parts.findings.append(Finding("no-equilibrium", doubt=True))
@@ -152,10 +162,10 @@ def _follow_branches(
 
 def _branch_parts(held: ConstantCulture, branches: Branches) -> ResultParts:
     """Describe the branches and the bifurcation points in one parameter."""
-    points = distinct(branches.points)
+    points, covariance = distinct(branches.points), held.covariance(held.faces.problem.is_large)
     parts = ResultParts(findings=check_points(held, points))
     parts.fields = {
-        "points": [branch_tables.point(one, held.covariance()) for one in points],
+        "points": [branch_tables.point(one, covariance) for one in points],
         "branches": [branch_tables.course(path) for path in branches.equilibria],
         "cycle_branches": [branch_tables.course(path) for path in branches.cycles],
         "cycle_points": branch_tables.cycle_points(branches.cycles),

@@ -7,15 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.bifurcation.branches import SpecialPoint
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace, BoundaryFaces
 from debjax.dynamics.equilibria.search import Equilibrium, approached
 from debjax.dynamics.problem import ContinuationProblem
+from debjax.dynamics.transfers.cycle import Cycle
+from debjax.dynamics.transfers.period_map import PeriodMap
 from debjax.inference.diagnostics.grid import MOST_SPILL
 from debjax.support.findings import Finding
 from debjax.workflows.equilibria.setup import ConstantCulture
 
 _MOST_CHANGE = 0.02
+_FINER_TURNS = 30
 
 
 def check_equilibria(held: ConstantCulture, found: Sequence[Equilibrium]) -> list[Finding]:
@@ -65,6 +69,46 @@ def check_points(held: ConstantCulture, points: Sequence[SpecialPoint]) -> list[
     return findings
 
 
+def check_cycles(held: ConstantCulture, cycles: Sequence[Cycle]) -> list[Finding]:
+    """Take each attracting cycle of transfers round with each cell cut in two, until it settles."""
+    findings, finer = [], None
+    for number, cycle in enumerate(cycles, 1):
+        coarse, name = cycle.community.map, f"cycle {number}"
+        grids = coarse.system.system.grids.keys()
+        if grids <= cycle.absent or not cycle.attracts:
+            continue
+        findings += [
+            Finding("grid-too-short", doubt=True, share=float(share), state=state, subject=name)
+            for state, share in cycle.passage.spill.items()
+            if share > MOST_SPILL and state not in cycle.absent
+        ]
+        finer = finer or PeriodMap(held.run, held.numbers, coarse.routine, refinements=1)
+        x = _halved(cycle.point, coarse.system)
+        passage = finer.repeated(x, finer.usual, _FINER_TURNS * cycle.turns)
+        if not passage.ok:
+            findings.append(Finding("grid-unchecked", subject=name))
+            continue
+        changes = {}
+        for state in held.states:
+            before, after = (one.outputs[state][-2:] for one in (cycle.passage, passage))
+            changes[state] = np.abs(after - before).max() / (np.abs(before).max() + 1e-300)
+        worst = max(changes, key=changes.__getitem__)
+        if changes[worst] > _MOST_CHANGE:
+            findings.append(
+                Finding("cycle-depends-on-grid", cycle=number, state=worst, change=changes[worst])
+            )
+    return findings
+
+
+def _halved(x: np.ndarray, system: AutonomousSystem) -> np.ndarray:
+    """Share each grid cell's count between its two halves."""
+    pieces = [
+        np.repeat(x[own] / 2, 2) if name in system.system.grids else x[own]
+        for name, own in system.slices.items()
+    ]
+    return np.concatenate(pieces)
+
+
 def _has_cells(face: BoundaryFace) -> bool:
     return any(not face.mask[first] for first, _ in face.problem.transform.layout.spans)
 
@@ -75,14 +119,8 @@ def _finer(
     """Carry a point over to the finer grid, as a first guess there."""
     problem, z = face.problem, face.place(point)
     x = np.asarray(problem.transform.states(jnp.asarray(z[: problem.size]), jnp.asarray(face.mask)))
-    pieces = [
-        np.repeat(x[own] / 2, 2) if name in problem.autonomous.system.grids else x[own]
-        for name, own in problem.slices.items()
-    ]
-    finer, u = (
-        faces.within(face.absent),
-        faces.problem.transform.coordinates(np.concatenate(pieces)),
-    )
+    finer = faces.within(face.absent)
+    u = faces.problem.transform.coordinates(_halved(x, problem.autonomous))
     return finer, np.append(u, z[problem.size :])[finer.free]
 
 

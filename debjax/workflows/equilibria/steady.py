@@ -30,8 +30,11 @@ from debjax.workflows.common.job import Job
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.common.verdict import headline
+from debjax.workflows.equilibria.admission import hold, require_equilibria
 from debjax.workflows.equilibria.resolution import check_equilibria
-from debjax.workflows.equilibria.setup import ConstantCulture, complex_pairs, continuum, hold
+from debjax.workflows.equilibria.setup import ConstantCulture, complex_pairs, continuum
+from debjax.workflows.equilibria.switches import equilibria_on_switches
+from debjax.workflows.equilibria.transfers import cycle_parts
 
 _MOST_EIGENVALUES = 40
 
@@ -48,10 +51,14 @@ def steady(
 ) -> SteadyResult:
     """Find every non-negative equilibrium with its stability, and the cycle around an unstable one.
 
+    For a study with periodic transfers or events, or a turbidostat, find instead the cycles that
+    the culture can repeat, whether each is stable, and the dilution that washes it out.
+
     Args:
         target: as for `simulate`. A fitted result stands at its central values.
         parameters: values to use in place of the target's.
-        initial: starting states. They matter only through the totals of a closed system.
+        initial: starting states. They set the totals of a closed system, and under transfers they
+            are the inoculum whose fate is followed.
         experiment: which of a study's experiments to take.
         draws: how many of a posterior's to use for intervals and probabilities.
         seed: for the search, and for the choice of draws.
@@ -59,6 +66,7 @@ def steady(
 
     Returns:
         The `equilibria` with their `eigenvalues`, the `cycles`, and the `regime` that they make.
+        Under transfers there are no equilibria, but `repeats` and `washout`.
 
     Examples:
         >>> found = steady("monod", parameters={"x_r": 50})
@@ -67,11 +75,26 @@ def steady(
     """
     held, findings = hold(open_target(target, parameters, initial), experiment, {})
     job, rng = Job("steady", held.target.compiled, seed, out), np.random.default_rng(seed)
+    draws = whole_number(draws, "draws", 0)
+    parts = None if held.routine is None else cycle_parts(held, draws, rng)
+    if parts is None:
+        require_equilibria(held)
+        if held.routine is not None:
+            findings.append(Finding("event-does-not-recur"))
+        parts = _equilibrium_parts(held, draws, rng)
+    parts.findings[:0] = findings
+    parts.fields |= {"states": held.states, "labels": held.labels(held.states)}
+    parts.verdict[0] = headline(parts.verdict[0], parts.findings, job.compiled.findings)
+    return job.finish(SteadyResult, parts)
+
+
+def _equilibrium_parts(held: ConstantCulture, draws: int, rng: np.random.Generator) -> ResultParts:
+    """Find the equilibria, and the cycles about them."""
     finder = EquilibriumFinder(held.faces, rng)
     found = finder(np.zeros(0))
-    rows = held.draws(whole_number(draws, "draws", 0), rng)
+    rows = held.draws(draws, rng)
     entries = [_equilibrium(held, one, rows) for one in found]
-    findings += [continuum(one.face) for one in found if not one.isolated]
+    findings = [continuum(one.face) for one in found if not one.isolated]
     findings += [
         Finding("equilibrium-neutral", equilibrium=number)
         for number, one in enumerate(found, 1)
@@ -95,7 +118,10 @@ def steady(
             if entry["stable"] is not False:  # it is None for a cycle that a long run found
                 oscillating.append(equilibrium.face)
     stable = [one.face for one in found if one.isolated and one.spectrum.stable]
-    name = regime_name(stable, oscillating)
+    sliding = equilibria_on_switches(finder, len(entries) + 1)
+    entries += sliding.entries
+    findings += sliding.findings
+    name = regime_name([*stable, *sliding.faces], oscillating)
     if name == UNDETERMINED:
         findings.append(Finding("no-attractor"))
 
@@ -104,11 +130,9 @@ def steady(
         "cycles": cycles,
         "regime": name,
         "conserved": [balance.formula() for balance in held.faces.problem.balances],
-        "states": held.states,
-        "labels": held.labels(held.states),
     }
-    words = [headline(_outcome(fields), findings, job.compiled.findings)]
-    if rows is not None and not held.faces.problem.is_large and found:
+    words = [_outcome(fields)]
+    if rows is not None and not held.faces.problem.is_large and found and not sliding.entries:
         regime_map = RegimeMap(finder, [])
         shares = np.bincount(regime_map.codes(regime_map.guesses(np.zeros((len(rows), 0))), rows))
         fields["probabilities"] = dict(zip(regime_map.names, shares / len(rows), strict=True))
@@ -117,7 +141,7 @@ def steady(
     table = [{**one["outputs"], "stable": int(one["stable"])} for one in entries]
     tables = {"equilibria": pd.DataFrame(table)} if table else {}
     tables |= {"cycles": pd.concat(courses, ignore_index=True)} if courses else {}
-    return job.finish(SteadyResult, ResultParts(words, findings, fields, tables))
+    return ResultParts(words, findings, fields, tables)
 
 
 def _equilibrium(

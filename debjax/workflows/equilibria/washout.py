@@ -1,0 +1,109 @@
+"""The limits of washout of each species under periodic transfers, as the summary gives them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from debjax.dynamics.transfers.community import Group
+from debjax.dynamics.transfers.cycle import LARGEST_MULTIPLIER, Cycle
+from debjax.dynamics.transfers.washout import Limit, established_limit, host_of, invasion_limit
+from debjax.workflows.equilibria.setup import ConstantCulture
+
+
+@dataclasses.dataclass(frozen=True)
+class SpeciesLimits:
+    """Where one species washes out.
+
+    Attributes:
+        species: Its states.
+        host: The cycle without it in which it must grow from rare.
+        keep: The limit of the share that a transfer keeps, if there is one.
+        stretch: The limit of the factor on the period, if there is one.
+        established: For `keep` and `stretch`, any further limit of an established culture.
+    """
+
+    species: Group
+    host: Cycle
+    keep: Limit | None
+    stretch: Limit | None
+    established: dict[str, float | None] = dataclasses.field(default_factory=dict)
+
+    def values(self) -> dict[str, float]:
+        """Return the limits of `keep` and of `every`, with NaN where there is none."""
+        return {
+            "keep": self.keep.value if self.keep else np.nan,
+            "every": self.stretch.value * _every(self.host) if self.stretch else np.nan,
+        }
+
+    def under(self, constants: np.ndarray) -> dict[str, float]:
+        """Return those `values` for other constants nearby."""
+        host = self.host.under(self.host.conditions._replace(constants=constants))
+        if host is None:
+            return dict.fromkeys(self.values(), np.nan)
+        keep = self.keep and _keep_limit(host, self.species)
+        stretch = self.stretch and invasion_limit(host, self.species, "stretch", 1.0, self.stretch)
+        return SpeciesLimits(self.species, host, keep, stretch).values()
+
+    def entry(self, cycles: Sequence[Cycle]) -> dict[str, Any]:
+        """Describe the limits for the summary."""
+        stretch = self.established.get("stretch")
+        return {
+            "cycle": cycles.index(self.host),
+            "multiplier": self.host.invasion(self.species),
+            "keep_now": _keep_now(self.host, self.species),
+            **self.values(),
+            "every_is_least": self.stretch is None or self.stretch.rising,
+            "established_keep": self.established.get("keep"),
+            "established_every": stretch and stretch * _every(self.host),
+        }
+
+
+def washout_limits(held: ConstantCulture, cycles: Sequence[Cycle]) -> list[SpeciesLimits]:
+    """Find where each species washes out. A turbidostat has no limits, as it waits for growth."""
+    if not cycles or held.routine is None or not held.routine.timed:
+        return []
+    community, found = cycles[0].community, []
+    for species in community.species:
+        if (host := host_of(species, cycles)) is None:
+            continue
+        keep = _keep_limit(host, species)
+        # Equations that repeat with the period would no longer do so with another.
+        stretch = None if held.follows_clock else invasion_limit(host, species, "stretch", 1.0)
+        established = {}
+        with_it = {species, *host.present}
+        residents = [one for one in cycles if set(one.present) == with_it and one.attracts]
+        if residents and not community.map.is_large:
+            if keep and held.routine.diluting is not None:
+                now = _keep_now(host, species)
+                established["keep"] = established_limit(residents[-1], "keep", now, keep)
+            if stretch:
+                established["stretch"] = established_limit(residents[-1], "stretch", 1.0, stretch)
+        found.append(SpeciesLimits(species, host, keep, stretch, established))
+    return found
+
+
+def _keep_limit(host: Cycle, species: Group) -> Limit | None:
+    routine, now = host.community.map.routine, _keep_now(host, species)
+    if not 0 <= now <= 1:
+        return None
+    if routine.diluting is not None:
+        return invasion_limit(host, species, "keep", max(now, 1e-50))
+    # An event's formulas have no share to vary, so the rest of what they do is left as it is.
+    multiplier = host.invasion(species)
+    return Limit(now / multiplier) if 0 < now <= multiplier < LARGEST_MULTIPLIER else None
+
+
+def _keep_now(host: Cycle, species: Group) -> float:
+    """Return the share that is kept, or NaN if no one share describes the events."""
+    period_map = host.community.map
+    routine = period_map.routine
+    if routine.diluting is not None:
+        return float(period_map.events(host.conditions)[routine.diluting].keep.number)
+    return np.nan if routine.inner else host.surviving_share(species)
+
+
+def _every(host: Cycle) -> float:
+    period_map = host.community.map
+    return float(period_map.events(host.conditions)[period_map.routine.leading].every)
