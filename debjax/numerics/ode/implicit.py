@@ -25,6 +25,7 @@ from debjax.numerics.ode.plain_loop import plain_solve
 from debjax.numerics.ode.recorder import Recorder, Tape
 from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.system import System
+from debjax.numerics.ode.zero.inputs import Watch, watch
 from debjax.support.trees import repeated, take
 
 
@@ -49,7 +50,8 @@ def integrate(
     start = apply_bolus(system, t0, encode(x0, positive))
     valid = valid & jnp.all(jnp.isfinite(start))
     plan = _LogStatePlan.plan(integrator, t0, times, system.jump_ts(), valid)
-    plan = dataclasses.replace(plan, lowered=not lowering_obstacle(system, integrator))
+    lower = not lowering_obstacle(system, integrator)
+    plan = dataclasses.replace(plan, lowered=lower, watch=watch(system, x0, t0, plan.end, lower))
     solved = solve_with_adjoint((system, start), plan)
     ending = Ending(solved.ending.time, decode(solved.ending.states, positive))
     return Solution(decode(solved.states, positive), solved.status, solved.steps, ending).checked()
@@ -74,10 +76,11 @@ class _LogStatePlan(SolvePlan):
     """The plan of a solve in log states. If it is `lowered`, LLVM compiles its loops."""
 
     lowered: bool = eqx.field(static=True, default=False)
+    watch: Watch | None = None
 
     @property
     def stepper(self) -> LogStateSolver:
-        return LogStateSolver(self.integrator.solver, self.integrator.tolerance, self.instant)
+        return LogStateSolver(self.integrator.solver, self.integrator.tolerance, self.instant, self.watch)
 
     def record(self, problem: tuple[System, Array], taped: bool) -> tuple[Solution, Any]:
         if not self.lowered:

@@ -1,0 +1,87 @@
+"""Finds the states that need shorter steps for a derivative by an input that is 0.
+
+Steps are chosen for the values. A feed of 0 leaves no trace in those, and neither does an absent
+state, so nothing would keep their derivatives accurate. A solve that is differentiated by such an
+input therefore watches the states that it could reach. Any other solve pays nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from debjax.numerics.llvm import lowered
+from debjax.numerics.ode.system import System
+
+# An input below this may act too faintly for the steps to follow.
+_FAINT = 1e-9
+# The feeds are looked at after each jump, and at so many evenly spaced times.
+_LOOKS = 17
+
+
+class Watch(NamedTuple):
+    """Whether a solve is differentiated `by_zero`, and the states that are `fed` if that rises."""
+
+    by_zero: Bool[Array, ""]
+    fed: Bool[Array, " n"]
+
+
+def watch(system: System, x0: Float[Array, " n"], t0: Array, end: Array, lower: bool) -> Watch:
+    """Return what a solve must watch, which is nothing unless the `system` is differentiated.
+
+    If `lower`, LLVM compiles the search.
+    """
+    return _watch(system, *jax.lax.stop_gradient((x0, t0, end)), lower=lower)
+
+
+@eqx.filter_custom_jvp
+def _watch(system: System, x0: Array, t0: Array, end: Array, *, lower: bool) -> Watch:
+    return Watch(jnp.asarray(False), jnp.zeros(len(x0), bool))
+
+
+@_watch.def_jvp
+def _watch_jvp(primals: Any, tangents: Any, *, lower: bool) -> tuple[Watch, Watch]:
+    # Only this rule learns which inputs are differentiated, so its result is not the plain one.
+    arrays, static = eqx.partition(primals, eqx.is_array)
+    system, *rest = eqx.combine(jax.lax.stop_gradient(arrays), static)
+    has_tangent = jax.tree.map(lambda _, tangent: tangent is not None, system, tangents[0])
+    search = lowered(_search) if lower else _search
+    return search(*eqx.partition(system, has_tangent), *rest), Watch(None, None)  # pyright: ignore[reportArgumentType]
+
+
+def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> Watch:
+    """Raise each faint input and each absent state, and see whose feed or bolus changes."""
+    system = eqx.combine(varied, fixed)
+    positive, jump_ts = system.positive(), system.jump_ts()
+    raised = jax.tree.map(lambda p: jnp.where(jnp.abs(p) < _FAINT, 1.0, 0.0), varied)
+    by_zero = jnp.array([False, *(step.any() for step in jax.tree.leaves(raised))]).any()
+    absent = positive & (x0 == 0)
+    x = jnp.where(absent, _FAINT, x0)
+    # Unequal steps keep two changes from cancelling.
+    x_raised = jnp.where(absent, np.sqrt(2 + np.arange(len(x0))), 0.0)
+    evenly = t0 + (end - t0) * np.linspace(0, 1, _LOOKS)
+
+    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, fed = carry
+        t = evenly[jnp.minimum(index, _LOOKS - 1)]
+        if len(jump_ts):
+            t = jnp.where(index < _LOOKS, t, jump_ts[jnp.maximum(index - _LOOKS, 0)])
+        soon = t + 1e-9 * (end - t0)
+
+        def supply(varied: System, x: Array) -> Array:
+            system = eqx.combine(varied, fixed)
+            emptied = jnp.where(np.eye(len(x), dtype=bool), 0.0, x)
+            feeds = jnp.diagonal(jax.vmap(lambda x: system.rates(soon, x, soon))(emptied))
+            return feeds if (bolus := system.bolus(t)) is None else feeds + bolus[0]
+
+        change = jax.jvp(supply, (varied, x), (raised, x_raised))[1]
+        return index + 1, fed | (jnp.abs(change) > 0)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return by_zero & (carry[0] < _LOOKS + len(jump_ts))
+
+    fed = jax.lax.while_loop(unfinished, look, (jnp.asarray(0), jnp.zeros(len(x0), bool)))[1]
+    return Watch(by_zero, fed & positive)
