@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from debjax.errors import InputError
+from debjax.jax_internals.tracing import is_traced
 from debjax.models.parameters import Scalar
 from debjax.simulation.run import Run
 from debjax.simulation.structured_run import StructuredRun
@@ -52,12 +53,13 @@ def _unchanged_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 
 
 def _step(system: Any, t: Scalar, duration: Scalar, y: PyTree) -> PyTree:
+    system, t, states = _held_if_singular(system, t, y)
     if isinstance(system, Run):
         positive = system.positive()
     else:
         positive = {name: name in system.positive for name in y}
 
-    def moved(rates: PyTree, length: Scalar, start: PyTree = y) -> PyTree:
+    def moved(rates: PyTree, length: Scalar, start: PyTree = states) -> PyTree:
         return jax.tree.map(lambda x, rate: x + length * rate, start, rates)
 
     def feasible(rate: Any, x: Any, is_positive: Any) -> Any:
@@ -71,6 +73,15 @@ def _step(system: Any, t: Scalar, duration: Scalar, y: PyTree) -> PyTree:
         return (rates, moved(rates, weight * duration, end)), None
 
     return jax.lax.scan(stage, (jax.tree.map(jnp.zeros_like, y), y), (_NODES, _WEIGHTS))[0][1]
+
+
+def _held_if_singular(system: Any, t: Scalar, y: PyTree) -> tuple[Any, Scalar, PyTree]:
+    """Return the arguments, with no derivative if a rate is infinite, as `t^-0.5` is at 0."""
+    rates = jax.tree.leaves(system.rates(t, y, t))
+    finite = jnp.stack([jnp.isfinite(rate).all() for rate in rates]).all()
+    numbers, rest = eqx.partition((system, t, y), is_traced)
+    held = jax.tree.map(lambda x: jnp.where(finite, x, jax.lax.stop_gradient(x)), numbers)
+    return eqx.combine(held, rest)
 
 
 @eqx.filter_custom_jvp

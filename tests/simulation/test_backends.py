@@ -14,12 +14,13 @@ from debjax.inference.uncertainty.fisher import fisher_information
 from debjax.models.catalogue import CATALOGUE
 from debjax.models.protocol import is_structured
 from debjax.numerics.linear import growth_estimate, pivoted_unrolled
-from debjax.numerics.llvm import host_function
+from debjax.numerics.llvm import host_function, lowered, obstacle
 from debjax.study.study import compiled_of
 from tests.helpers.simple_models import Decay, Explosion, lognormal, series
 
 TIMES = np.array([0.0, 3.0, 12.0, 30.0])
 ODES = [name for name in CATALOGUE if not is_structured(debjax.model(name))]
+QUICK_ODES = {"debf", "heterotroph"}
 
 
 def on_each_backend(monkeypatch, function, *arguments):
@@ -41,6 +42,33 @@ def assert_alike(ours, theirs, tolerance=1e-8):
 
 
 @pytest.mark.parametrize("name", ODES)
+def test_every_odes_rates_and_their_gradients_agree(name):
+    """These are a model's own part of a solve, and they compile far sooner than the whole."""
+    model = debjax.model(name)
+    defaults = {key: parameter.value for key, parameter in model.parameters().items()}
+    starts = {key: np.asarray(state.initial, float) for key, state in model.starts().items()}
+
+    def total(values):
+        rates = model.with_parameters(values[0]).rates(1.0, values[1])
+        return sum(np.cos(i) * jnp.sum(rate) for i, rate in enumerate(rates.values())), rates
+
+    def with_gradient(values):
+        gradient, rates = jax.grad(total, has_aux=True)(values)
+        return rates, jnp.hstack(jax.tree.leaves(gradient))
+
+    rng, given = np.random.default_rng(0), jax.tree.map(np.float64, (defaults, starts))
+    moved = jax.tree.map(lambda value: value * rng.uniform(0.95, 1), given)
+    assert obstacle(with_gradient, given) is None
+    by_llvm, by_xla = jax.jit(lowered(with_gradient)), jax.jit(with_gradient)
+    for values in (given, moved):
+        ours = by_llvm(values)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(ours))
+        assert_alike(ours, by_xla(values))
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=() if k in QUICK_ODES else pytest.mark.long) for k in ODES]
+)
 def test_every_odes_values_statuses_and_gradients_agree(monkeypatch, name):
     model = debjax.model(name)
     defaults = {key: parameter.value for key, parameter in model.parameters().items()}

@@ -57,15 +57,11 @@ VARIANTS = [
 ]
 
 
-# In batch these use up their substrate, whose logarithm then cannot carry the effect of a feed.
-EXHAUSTED = ("competition", "heterotroph")
-
-
-def compare_gradients(name, variant, counted):
+def compare_gradients(name, variant):
     values, total = objective(name)
     x = np.array([variant.get(key, value) for key, value in values.items()], float)
     expected = finite_differences(lambda x: total(x)[0], x)
-    sizes = np.where(np.isfinite(x) & (x != 0), x, 1.0) * [counted(key) for key in values]
+    sizes = np.where(np.isfinite(x) & (x != 0), x, 1.0)
     found = total(x)[1]
     assert np.isfinite(found).all(), variant
     np.testing.assert_allclose(found * sizes, expected * sizes, 2e-5, 2e-5, err_msg=str(variant))
@@ -74,14 +70,7 @@ def compare_gradients(name, variant, counted):
 @pytest.mark.parametrize("name", [k for k in CATALOGUE if not is_structured(debjax.model(k))])
 def test_every_odes_gradient_matches_finite_differences(name):
     for variant in (v for v in VARIANTS if not v or v.keys() & objective(name)[0].keys()):
-        exhausted = name in EXHAUSTED and variant.get("D") == 0
-        compare_gradients(name, variant, lambda key, skip=exhausted: not (skip and key == "D"))
-
-
-@pytest.mark.xfail(reason="a known limit: see docs/tutorials/python.md", strict=True)
-@pytest.mark.parametrize("name", EXHAUSTED)
-def test_the_derivative_by_a_feed_of_exactly_zero_once_the_substrate_is_gone(name):
-    compare_gradients(name, {"D": 0}, lambda key: key == "D")
+        compare_gradients(name, variant)
 
 
 def test_forward_mode_hessians_and_batches_agree_with_the_closed_form():

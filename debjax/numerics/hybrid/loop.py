@@ -211,6 +211,7 @@ def _starting(setup: Setup, start: Array, t0: Array, valid: Array) -> Progress:
         at_break=jnp.asarray(True),
         moved=jnp.asarray(False),
         burst=(jnp.asarray(0), t0),
+        fired=jnp.full((2, setup.layout.events), -jnp.inf),
         status=jnp.where(valid, Status.OK.value, Status.INVALID_INPUT.value),
     )
 

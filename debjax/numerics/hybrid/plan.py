@@ -29,6 +29,7 @@ from debjax.numerics.ode.log_states import LogStateSolver, decode, encode
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.system import System
+from debjax.numerics.ode.zero.inputs import Watch, watch
 from debjax.numerics.searching import count_below
 from debjax.support.trees import repeated, take, with_row
 
@@ -50,6 +51,8 @@ def hybrid_solve(
     known = jnp.sort(jnp.append(jump_ts, jnp.inf))
     breaks = known[count_below(known, plan.tstops)] == plan.tstops
     plan = dataclasses.replace(plan, breaks=breaks, layout=layout, lower=lower)
+    if not isinstance(system, RaveledSystem):
+        plan = dataclasses.replace(plan, watch=watch(system, x0, t0, plan.end, lower))
     solved = solve_with_adjoint((system, start), plan)
     return dataclasses.replace(solved, states=decode(solved.states, system.positive())).checked()
 
@@ -58,6 +61,7 @@ class _HybridPlan(SolvePlan):
     """The plan of a hybrid solve. `breaks` marks the stops that are among the `jump_ts`."""
 
     breaks: Any = None
+    watch: Watch | None = None
     layout: Any = eqx.field(static=True, default=None)
     lower: bool = eqx.field(static=True, default=False)
 
@@ -66,7 +70,8 @@ class _HybridPlan(SolvePlan):
         if isinstance(system, RaveledSystem):
             stepper = CflStepper(tolerance)
         else:
-            stepper = StiffStepper(LogStateSolver(self.integrator.solver, tolerance, self.instant))
+            method = self.integrator.solver
+            stepper = StiffStepper(LogStateSolver(method, tolerance, self.instant, self.watch))
         return Setup(
             system=jax.lax.stop_gradient(system),
             stepper=stepper,

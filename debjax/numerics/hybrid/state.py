@@ -107,6 +107,7 @@ class Progress(NamedTuple):
         at_break: Whether the schedules and the bolus are still to jump at this time.
         moved: Whether the point's offset may have a derivative.
         burst: The number of switches in the present count, and the time of the first.
+        fired: The last two times at which a state's threshold set each event off.
         status: The number of a `Status`.
     """
 
@@ -128,6 +129,7 @@ class Progress(NamedTuple):
     at_break: Bool[Array, ""]
     moved: Bool[Array, ""]
     burst: tuple[Int[Array, ""], Float[Array, ""]]
+    fired: Float[Array, "2 events"]
     status: Int[Array, ""]
 
     def watched(self, setup: Setup) -> Bool[Array, " margins"]:

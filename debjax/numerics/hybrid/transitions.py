@@ -172,6 +172,20 @@ def _counted(setup: Setup, now: Progress) -> Progress:
     )
 
 
+def _timed(setup: Setup, now: Progress, fired: Array) -> Progress:
+    """Note the time of the events that have `fired`, and end the solve if they are piling up.
+
+    Ever shorter intervals, like those of a bouncing ball, reach round-off long before they make a
+    whole burst. The threshold would then be passed unseen.
+    """
+    last, before_last = now.fired
+    piling_up = fired & (now.t > last) & (now.t - before_last < 2 * _CLOSEST * setup.span)
+    return now._replace(
+        fired=jnp.where(fired, jnp.stack([jnp.full_like(last, now.t), last]), now.fired),
+        status=jnp.where(piling_up.any(), Status.CHATTERING.value, now.status),
+    )
+
+
 def after_reset(setup: Setup, now: Progress, due: Array, x: Array, assigned: Array) -> Progress:
     """Return the state once the `due` events, or else a break, have set the states to `x`."""
     count, is_event = len(setup.layout.switches), due.any()
@@ -193,6 +207,7 @@ def after_reset(setup: Setup, now: Progress, due: Array, x: Array, assigned: Arr
         now = _released(now, jnp.any((now.along == slots) & moved[:count], axis=1))
     if not (setup.layout.events and setup.layout.by_state.any()):
         return now
+    now = _timed(setup, now, due & jnp.any(now.flipped & setup.layout.by_state))
     # An event that sets the states right back on its threshold has not passed that threshold.
     direction = jnp.where(assigned & is_event, uneven(len(x)), 0.0)
     reads = margin_changes(held, now.t, x, jnp.zeros(()), direction) != 0
