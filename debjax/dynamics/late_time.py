@@ -126,7 +126,7 @@ def _behaviour(system: AutonomousSystem, t: Array, x: Array) -> Array:
 def _sampled(
     system: AutonomousSystem,
     function: Callable[[AutonomousSystem, Array, Array], Array],
-    times: Float[Array, " times"],
+    times: Float[np.ndarray, " times"],
 ) -> Float[Array, "times points _"]:
     """Evaluate a function at each time, at a few states that are spread about the start."""
     factors = np.exp(2 * np.random.default_rng(0).standard_normal((_POINTS, len(system.start))))

@@ -196,8 +196,9 @@ def _join_dotted_names(tree: ast.Expression) -> None:
         while isinstance(first, ast.Attribute):
             parts.append(first.attr)
             first = first.value
-        is_chain = parts and isinstance(first, ast.Name)
-        return ast.Name(".".join([first.id, *reversed(parts)])) if is_chain else node
+        if parts and isinstance(first, ast.Name):
+            return ast.Name(".".join([first.id, *reversed(parts)]))
+        return node
 
     for node in ast.walk(tree):
         for field, child in ast.iter_fields(node):

@@ -102,7 +102,7 @@ def given(default: float, unit: str, meaning: str, domain: DomainName = "non-neg
     return parameter(default, unit, meaning, domain=domain, known=True)
 
 
-def as_float(value: ArrayLike | Sequence[float]) -> Array:
+def as_float(value: ArrayLike | Sequence[ArrayLike]) -> Array:
     """Return a double-precision array, since JAX differentiates no Python number or integer."""
     return jnp.asarray(value, jnp.float64)
 

@@ -1,7 +1,6 @@
 """Simulating a model from the arguments of `debjax.simulate`, with no study."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -83,7 +82,10 @@ def simulate_model(
         _warn_of_unlocated_switches(run)
         moving = _is_traced(t0, times)
         integrator = _with_steps_for_events(integrator, run, t0, times)
-        attempt = functools.partial(solve, [run], [times], with_endings=True, moving_times=moving)
+
+        def attempt(chosen: Integrator) -> list[Trajectory]:
+            return solve([run], [times], chosen, with_endings=True, moving_times=moving)
+
     else:
         # With no derivative to come, a higher limit on the steps needs no new compilation.
         def attempt(chosen: Integrator) -> list[Trajectory]:

@@ -93,7 +93,8 @@ class StructuredRun(CflSystem):
         return self.run.guard(self._rates)(t, y, segment_time)
 
     def _rates(self, t: Scalar, y: States, segment_time: Scalar) -> States:
-        changes = dict.fromkeys(y.keys() - self.shapes, 0.0)  # the records stay as they are
+        # The records of events stay as they are.
+        changes: dict[str, Any] = dict.fromkeys(y.keys() - self.shapes, 0.0)
         changes |= self._changes(t, y, segment_time)
         return {
             name: changes[name].change

@@ -53,9 +53,8 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
     for name, item in {**parsed.parameters, **parsed.outputs, **parsed.event_outputs()}.items():
         measured = name in states and not states[name].hidden
         template = f"{{{name}}}" if measured else item.unit
-        labels[name] = Label(
-            units.get(name, fill(template, units)), meanings.get(name, item.meaning)
-        )
+        meaning = meanings.get(name) or item.meaning
+        labels[name] = Label(units.get(name, fill(template, units)), meaning)
     for name in states:
         labels[INITIAL + name] = Label(labels[name].unit, f"{name} at the start")
     for series in parsed.series:

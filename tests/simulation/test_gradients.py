@@ -22,7 +22,13 @@ def finite_differences(function, x):
         step = np.eye(len(x))[i] * (1e-4 * value if np.isfinite(value) and value else 1e-6)
         if value == 1 and np.isnan(function(x + step)):
             step = -step
-        if value == 0 or step[i] < 0:
+        if (
+            value == 0
+        ):  # a solve that is differentiated by a 0 takes other steps than its neighbours
+            change = (
+                8 * function(x + 2 * step) - 5 * function(x + step) - 3 * function(x + 3 * step)
+            )
+        elif step[i] < 0:
             change = 4 * function(x + step) - function(x + 2 * step) - 3 * function(x)
         else:
             change = function(x + step) - function(x - step)
@@ -35,7 +41,7 @@ def objective(name):
     """A weighted sum of all states, as a function of all parameters and starting values."""
     model = debjax.model(name)
     defaults = {key: float(p.value) for key, p in model.parameters().items()}
-    starts = {key: float(state.initial) for key, state in model.states().items()}
+    starts = {k: float(state.initial) for k, state in model.states().items() if not state.hidden}
 
     def total(x):
         parameters = dict(zip(defaults, x, strict=False))

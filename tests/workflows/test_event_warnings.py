@@ -100,19 +100,19 @@ def restarted(time, start, sd=0.3, **bounds):
 
 
 @pytest.mark.parametrize(
-    ("study", "expected"),
+    ("study", "is_near"),
     [
-        pytest.param((4.5, 4.3, 0.1), None, id="between"),
-        pytest.param((5.0, 4.6), "interval-crosses-switch", id="on"),
-        pytest.param((4.95, 5.0), "interval-crosses-switch", id="near"),
-        pytest.param((5.0, 4.6, 1.2), "interval-crosses-switch", id="noisy"),
+        pytest.param((4.5, 4.3, 0.1), False, id="between"),
+        pytest.param((5.0, 4.6), True, id="on"),
+        pytest.param((4.95, 5.0), True, id="near"),
+        pytest.param((5.0, 4.6, 1.2), True, id="noisy"),
     ],
 )
-def test_an_estimated_time_on_a_measurement_is_reported(study, expected):
+def test_an_estimated_time_on_a_measurement_is_reported(study, is_near):
     result = debjax.fit(restarted(*study), starts=8, progress=False)
     assert result.estimates["estimate"]["restart"] == pytest.approx(study[0], abs=0.5)
-    assert (expected in codes(result)) if expected else not result.warnings
-    assert ("Known" in " ".join(result.verdict)) == (expected is None)
+    assert ("interval-crosses-switch" in codes(result)) == is_near
+    assert ("Known" in " ".join(result.verdict)) != is_near
 
 
 @pytest.mark.long

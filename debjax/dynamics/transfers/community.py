@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.conservation import echelon, law_of
-from debjax.dynamics.transfers.period_map import Conditions, Passage, PeriodMap, Point
+from debjax.dynamics.transfers.period_map import MapSettings, Passage, PeriodMap, Point
 from debjax.errors import InputError
 from debjax.numerics.ode.status import Status
 
@@ -103,7 +103,7 @@ class Community:
         """Return the groups that the `absent` states fall into, whether species or not."""
         return [group for group in self._groups if group[0] in absent]
 
-    def laws(self, conditions: Conditions) -> Float[np.ndarray, "laws n"]:
+    def laws(self, conditions: MapSettings) -> Float[np.ndarray, "laws n"]:
         """Return the weights of the sums that a cycle leaves unchanged, under these conditions."""
         if not len(self._laws) or conditions is self.map.usual or self.map.is_large:
             return self._laws
@@ -116,7 +116,7 @@ class Community:
         terms = [(name,) for name in self.slices]
         return [law_of(terms, row).formula() for row in echelon(rows * sizes) / sizes]
 
-    def filled(self, conditions: Conditions) -> Point:
+    def filled(self, conditions: MapSettings) -> Point:
         """Return the inoculum, with a typical amount of any species that it lacks."""
         start = self.map.start(conditions)
         return np.where(self.living & (self.totals(start) == 0), self._centre, start)
@@ -134,7 +134,7 @@ class Community:
             sizes = np.clip(self.totals(np.abs(reached)), sizes, most)
         return np.where(sizes > 1e-100, sizes, np.asarray(self.map.system.scale))
 
-    def _jacobians(self, conditions: Conditions) -> list[tuple[Point, Passage]]:
+    def _jacobians(self, conditions: MapSettings) -> list[tuple[Point, Passage]]:
         """Return a few points, each with its passage and the tangents to a typical change."""
         samples = self._samples[: 1 if self.map.is_large else None]
         found = [(x, self.map(x, conditions, np.diag(self.typical))) for x in samples]
@@ -210,7 +210,7 @@ class Community:
 
 
 @eqx.filter_jit
-def _self_gain(system: AutonomousSystem, points: Array, own: Array) -> Array:
+def _self_gain(system: AutonomousSystem, points: np.ndarray, own: np.ndarray) -> Array:
     """Return how the total rate of the states marked `own` rises with their size, at each point."""
 
     def gain(x: Array) -> Array:

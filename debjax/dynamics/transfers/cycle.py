@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 
 from debjax.dynamics.transfers.community import Community, Group
 from debjax.dynamics.transfers.newton import fixed_point, linearised, sizes
-from debjax.dynamics.transfers.period_map import SAMPLES, Conditions, Passage, Point
+from debjax.dynamics.transfers.period_map import SAMPLES, MapSettings, Passage, Point
 
 LARGEST_MULTIPLIER = 1e100
 """An invader that multiplies by more than this in one cycle is said to multiply by this."""
@@ -22,7 +22,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _PANELS = (SAMPLES - 1) // len(_NODES)
 
 
-class Course(NamedTuple):
+class CycleCourse(NamedTuple):
     """The outputs over one cycle.
 
     Attributes:
@@ -38,7 +38,7 @@ class Course(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Cycle:
+class TransferCycle:
     """A point to which the culture returns.
 
     Attributes:
@@ -52,10 +52,10 @@ class Cycle:
     community: Community
     absent: frozenset[str]
     point: Point
-    conditions: Conditions
+    conditions: MapSettings
     turns: int = 1
 
-    def under(self, conditions: Conditions) -> "Cycle | None":
+    def under(self, conditions: MapSettings) -> "TransferCycle | None":
         """Return the cycle that this one becomes under nearby conditions, if it is found."""
         point = fixed_point(self.community, self.absent, self.point, conditions, self.turns)
         if point is None:
@@ -125,7 +125,7 @@ class Cycle:
         with np.errstate(all="ignore"):
             return float(passage.after[own].sum() / passage.before[own].sum())
 
-    def course(self, calls: int = 16) -> Course:
+    def course(self, calls: int = 16) -> CycleCourse:
         """Sample the outputs, at about `SAMPLES` times for each of the `calls` in each turn."""
         period_map, x, start = self.community.map, self.point, 0.0
         edges = np.arange(calls * _PANELS)[:, None]
@@ -145,7 +145,9 @@ class Cycle:
         outputs = {name: np.concatenate([row[name] for row in rows]) for name in first}
         for name in self.community.tallies:
             outputs[name][0] = self.point[self.community.slices[name]][0]
-        return Course(np.concatenate(times), outputs, {k: v / start for k, v in integrals.items()})
+        return CycleCourse(
+            np.concatenate(times), outputs, {k: v / start for k, v in integrals.items()}
+        )
 
     @functools.cached_property
     def _rare_multipliers(self) -> dict[Group, np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from debjax.dynamics.transfers.community import Community
-from debjax.dynamics.transfers.period_map import Conditions, Passage, Point
+from debjax.dynamics.transfers.period_map import MapSettings, Passage, Point
 
 _STEPS = 50
 _LONGEST_MOVE = 2.0  # no step changes a species' logarithm by more than this
@@ -19,7 +19,7 @@ def fixed_point(
     community: Community,
     absent: Collection[str],
     guess: Point,
-    conditions: Conditions,
+    conditions: MapSettings,
     turns: int = 1,
 ) -> Point | None:
     """Return the point to which `turns` cycles return, or `None` if none is reached from `guess`.
@@ -75,7 +75,11 @@ def sizes(community: Community, x: Point, other: Point) -> Point:
 
 
 def linearised(
-    community: Community, x: Point, free: Bool[np.ndarray, " n"], conditions: Conditions, turns: int
+    community: Community,
+    x: Point,
+    free: Bool[np.ndarray, " n"],
+    conditions: MapSettings,
+    turns: int,
 ) -> tuple[Passage, Float[np.ndarray, "free free"]]:
     """Return the passage from `x`, and the Jacobian of the `free` entries."""
     # The solver follows logarithms, so an exhausted pool has no derivative that can be used.

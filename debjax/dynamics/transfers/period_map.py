@@ -43,7 +43,7 @@ _PATIENCE = 256
 _MARKER = "end_of_cycle"
 
 
-class Conditions(NamedTuple):
+class MapSettings(NamedTuple):
     """What the map depends on, other than the states.
 
     Attributes:
@@ -99,7 +99,7 @@ class PeriodMap:
 
     Attributes:
         system: The model at the usual constants, which lays out the vector of states.
-        usual: The `Conditions` with those constants.
+        usual: The `MapSettings` with those constants.
         noise: A bound on the relative error of the map.
     """
 
@@ -111,7 +111,7 @@ class PeriodMap:
         refinements: int = 0,
     ):
         self.build, self.routine, self.refinements = build, routine, refinements
-        self.usual = Conditions(constants)
+        self.usual = MapSettings(constants)
         self._built = eqx.filter_jit(lambda numbers: AutonomousSystem(build(numbers), refinements))
         self.system = self._built(jnp.asarray(constants))
         self._start = jax.jit(lambda numbers: self._built(numbers).start)
@@ -134,18 +134,18 @@ class PeriodMap:
         """Whether a Jacobian costs far more than a value."""
         return self.size > LARGE or bool(self.system.system.grids)
 
-    def start(self, conditions: Conditions) -> Point:
+    def start(self, conditions: MapSettings) -> Point:
         """Return the inoculum."""
         return np.array(self._start(conditions.constants))
 
-    def events(self, conditions: Conditions) -> tuple[Any, ...]:
+    def events(self, conditions: MapSettings) -> tuple[Any, ...]:
         """Return the run's events, as they are before any change to the routine."""
         return self._events(conditions.constants)
 
     def __call__(
         self,
         x: Point,
-        conditions: Conditions,
+        conditions: MapSettings,
         directions: Float[np.ndarray, "directions n"] | None = None,
         phases: Float[np.ndarray, " SAMPLES"] | None = None,
     ) -> Passage:
@@ -170,7 +170,7 @@ class PeriodMap:
         return parts[0]._replace(tangents=np.vstack([part.tangents for part in parts])[:count])
 
     def repeated(
-        self, x: Point, conditions: Conditions, turns: int, directions: np.ndarray | None = None
+        self, x: Point, conditions: MapSettings, turns: int, directions: np.ndarray | None = None
     ) -> Passage:
         """Go through several cycles. The result is the last, with the period of them all."""
         passage = self(x, conditions, directions)
@@ -181,7 +181,7 @@ class PeriodMap:
         return passage
 
     def _until_ended(
-        self, x: Point, conditions: Conditions, directions: np.ndarray, phases: np.ndarray
+        self, x: Point, conditions: MapSettings, directions: np.ndarray, phases: np.ndarray
     ) -> Passage:
         """Call the compiled map, and wait longer each time if a condition has not yet ended it."""
         changes = np.array([conditions.keep, conditions.stretch], float)

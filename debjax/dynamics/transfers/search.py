@@ -9,9 +9,9 @@ import numpy as np
 
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED, WASHOUT
 from debjax.dynamics.transfers.community import Community, Group
-from debjax.dynamics.transfers.cycle import Cycle
+from debjax.dynamics.transfers.cycle import TransferCycle
 from debjax.dynamics.transfers.newton import fixed_point
-from debjax.dynamics.transfers.period_map import Conditions, Point
+from debjax.dynamics.transfers.period_map import MapSettings, Point
 from debjax.numerics.ode.status import Status
 
 _STARTS = 8  # the random starts of Newton's method for each combination of species
@@ -38,13 +38,13 @@ class Fate:
 
     kind: Literal["repeats", "irregular", "unbounded", "stops", "fails"]
     history: np.ndarray
-    cycle: Cycle | None = None
+    cycle: TransferCycle | None = None
     status: Status = Status.OK
 
 
 def find_cycles(
-    community: Community, conditions: Conditions, rng: np.random.Generator, starts: int = _STARTS
-) -> list[Cycle]:
+    community: Community, conditions: MapSettings, rng: np.random.Generator, starts: int = _STARTS
+) -> list[TransferCycle]:
     """Return the cycles of one period that Newton's method finds, the emptiest first.
 
     For each combination of species it starts from a culture that has been through some periods,
@@ -58,21 +58,21 @@ def find_cycles(
             guesses += [x, *community.scattered(rng, starts * period_map.routine.timed, 3.0)]
         for guess in guesses:
             if (point := fixed_point(community, absent, guess, conditions)) is not None:
-                add_cycle(found, Cycle(community, absent, point, conditions))
+                add_cycle(found, TransferCycle(community, absent, point, conditions))
     return in_order(found)
 
 
-def in_order(cycles: Sequence[Cycle]) -> list[Cycle]:
+def in_order(cycles: Sequence[TransferCycle]) -> list[TransferCycle]:
     """Sort cycles by their species, the emptiest first, and then by the size of those."""
 
-    def key(cycle: Cycle) -> tuple:
+    def key(cycle: TransferCycle) -> tuple:
         positions = [cycle.community.species.index(group) for group in cycle.present]
         return len(positions), positions, cycle.turns, cycle.point[cycle.community.living].sum()
 
     return sorted(cycles, key=key)
 
 
-def add_cycle(found: list[Cycle], new: Cycle) -> Cycle:
+def add_cycle(found: list[TransferCycle], new: TransferCycle) -> TransferCycle:
     """Add a cycle unless it is known, and return the one that stands for it.
 
     Only one member of a continuum is kept.
@@ -88,7 +88,9 @@ def add_cycle(found: list[Cycle], new: Cycle) -> Cycle:
     return new
 
 
-def fate_of(community: Community, x: Point, conditions: Conditions, known: list[Cycle]) -> Fate:
+def fate_of(
+    community: Community, x: Point, conditions: MapSettings, known: list[TransferCycle]
+) -> Fate:
     """Follow a culture from `x` until it repeats itself. A new cycle is added to those `known`."""
     periods = _LARGE_PERIODS if community.map.is_large else _PERIODS
     history, ending = _history(community, x, conditions, periods)
@@ -106,7 +108,7 @@ def fate_of(community: Community, x: Point, conditions: Conditions, known: list[
             continue
         phases = _history(community, point, conditions, turns - 1)[0]
         if all(_distance(community, point, other) > _SAME for other in phases[1:]):
-            cycle = Cycle(community, absent, point, conditions, turns)
+            cycle = TransferCycle(community, absent, point, conditions, turns)
             if not cycle.isolated:  # of a continuum, this is the member that matters
                 known[:] = [one for one in known if one.isolated or one.absent != absent]
             if ending == "settled" or _holds(cycle, x):
@@ -128,12 +130,12 @@ def surviving(community: Community, history: np.ndarray) -> list[Group]:
         own = community.mask(species)
         amounts = (history[:, own] / community.typical[own]).sum(axis=1)
         recent = amounts[-min(_MOST_TURNS, max(len(amounts) // 4, 1)) :]
-        return recent.max() > _SCARCE or amounts[-1] > amounts[len(amounts) // 2 - 1]
+        return bool(recent.max() > _SCARCE or amounts[-1] > amounts[len(amounts) // 2 - 1])
 
     return [species for species in community.species if survives(species)]
 
 
-def regime_of(cycles: Sequence[Cycle], irregular: Sequence[Sequence[Group]] = ()) -> str:
+def regime_of(cycles: Sequence[TransferCycle], irregular: Sequence[Sequence[Group]] = ()) -> str:
     """Name what a culture does in the long run, from its cycles and any irregular courses."""
     lasting = [one for one in cycles if one.stable] or [one for one in cycles if one.neutral]
     names = Counter(_name(one) for one in lasting)
@@ -142,7 +144,7 @@ def regime_of(cycles: Sequence[Cycle], irregular: Sequence[Sequence[Group]] = ()
     return " or ".join(words) or UNDETERMINED
 
 
-def _name(cycle: Cycle) -> str:
+def _name(cycle: TransferCycle) -> str:
     if cycle.community.species and not cycle.present:
         return WASHOUT
     kind = "periodic" if cycle.turns == 1 else f"periodic over {cycle.turns} periods"
@@ -154,7 +156,7 @@ def _with_species(kind: str, present: Sequence[Group]) -> str:
     return f"{kind}: {names}" if names else kind
 
 
-def _holds(cycle: Cycle, inoculum: Point) -> bool:
+def _holds(cycle: TransferCycle, inoculum: Point) -> bool:
     """Return whether a cycle is stable against all that is in this inoculum."""
     community = cycle.community
     rivals = [
@@ -166,7 +168,7 @@ def _holds(cycle: Cycle, inoculum: Point) -> bool:
 
 
 def _history(
-    community: Community, x: Point, conditions: Conditions, periods: int
+    community: Community, x: Point, conditions: MapSettings, periods: int
 ) -> tuple[np.ndarray, Literal["settled", "going", "unbounded", "stops"] | Status]:
     """Go through up to so many periods. Return the states after each, and why it ended."""
     history, tallies = [x], community.mask(community.tallies)

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.optimize
 
 from debjax.dynamics.transfers.community import Group
-from debjax.dynamics.transfers.cycle import LARGEST_MULTIPLIER, Cycle
-from debjax.dynamics.transfers.period_map import Conditions
+from debjax.dynamics.transfers.cycle import LARGEST_MULTIPLIER, TransferCycle
+from debjax.dynamics.transfers.period_map import MapSettings
 
 type Control = Literal["keep", "stretch"]
-"""The field of `Conditions` that is varied."""
+"""The field of `MapSettings` that is varied."""
 
 # The logarithms between which each control is searched.
 _RANGES = {"keep": (-np.log(LARGEST_MULTIPLIER), 0.0), "stretch": (-np.log(1e4), np.log(1e3))}
@@ -34,7 +34,7 @@ class Limit:
     rising: bool = True
 
 
-def host_of(species: Group, cycles: Sequence[Cycle]) -> Cycle | None:
+def host_of(species: Group, cycles: Sequence[TransferCycle]) -> TransferCycle | None:
     """Return the emptiest cycle in which a species can grow: for a predator, that of its prey.
 
     If it can grow in none, this is the emptiest cycle that lacks it.
@@ -48,7 +48,7 @@ def host_of(species: Group, cycles: Sequence[Cycle]) -> Cycle | None:
 
 
 def invasion_limit(
-    host: Cycle, species: Group, control: Control, now: float, near: Limit | None = None
+    host: TransferCycle, species: Group, control: Control, now: float, near: Limit | None = None
 ) -> Limit | None:
     """Find where the species' multiplier in the `host` is 1, by Brent's method.
 
@@ -90,7 +90,9 @@ def invasion_limit(
     return None
 
 
-def established_limit(resident: Cycle, control: Control, now: float, limit: Limit) -> float | None:
+def established_limit(
+    resident: TransferCycle, control: Control, now: float, limit: Limit
+) -> float | None:
     """Return how far an established culture lasts beyond the `limit` of a rare one, if it does.
 
     That happens where a dense culture grows better than a thin one, as on an inhibiting substrate.
@@ -123,5 +125,5 @@ def _located(
     return Limit(float(np.exp(level)), rising)
 
 
-def _changed(conditions: Conditions, control: Control, level: float) -> Conditions:
+def _changed(conditions: MapSettings, control: Control, level: float) -> MapSettings:
     return conditions._replace(**{control: float(np.exp(level))})

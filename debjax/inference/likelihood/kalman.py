@@ -20,8 +20,8 @@ from debjax.inference.likelihood.observation import Observation
 from debjax.models.parameters import Scalar
 from debjax.numerics.linear import product
 from debjax.numerics.ode.implicit import integrate
-from debjax.numerics.ode.log_states import decode, is_empty
 from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.stored import decode, is_empty
 from debjax.numerics.ode.system import System
 from debjax.numerics.searching import count_below
 from debjax.simulation.run import Run

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from debjax.numerics.hybrid import stepping, transitions, updates
 from debjax.numerics.hybrid.state import Layer, Progress, Setup, chosen, when
-from debjax.numerics.hybrid.surfaces import HeldSystem, Mode, survey
-from debjax.numerics.hybrid.updates import CLOCK, Flow, Point, Reset, Shift
+from debjax.numerics.hybrid.surfaces import HeldSystem, SwitchMode, survey
+from debjax.numerics.hybrid.updates import CLOCK, Advance, Point, Reset, Shift
 from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.system import System
 from debjax.support.trees import with_row
@@ -53,9 +53,9 @@ class Update(NamedTuple):
     """
 
     t: Float[Array, ""]
-    mode: Mode
+    mode: SwitchMode
     flows: Array
-    flow: Flow
+    flow: Advance
     shifts: Array
     shift: Shift
     resets: Array
@@ -63,14 +63,14 @@ class Update(NamedTuple):
     row: Int[Array, ""]
 
 
-class Tape(NamedTuple):
+class UpdateTape(NamedTuple):
     """Each update as a row of numbers, and the points before those at regular intervals."""
 
     updates: Float[Array, "capacity width"]
     checkpoints: Float[Array, "blocks n+1"]
 
 
-class LoopState(NamedTuple):
+class Turn(NamedTuple):
     """The state of the loop between two turns.
 
     Attributes:
@@ -95,7 +95,7 @@ class LoopState(NamedTuple):
     steps: Int[Array, ""]
     length: Int[Array, ""]
     at_stops: Float[Array, "rows n"]
-    tape: Tape | None
+    tape: UpdateTape | None
 
 
 def run_loop(
@@ -106,10 +106,10 @@ def run_loop(
     valid: Array,
     max_attempts: Any,
     taped: bool,
-) -> LoopState:
+) -> Turn:
     """Solve from the stored states `start`. `system` is the `setup`'s, with its derivatives."""
 
-    def turn(state: LoopState) -> LoopState:
+    def turn(state: Turn) -> Turn:
         update = _next_update(setup, state.now, state.action, state.target)
         point, now, refused, accepted = _take(setup, system, state, update)
         # Each row is written again and again, and last by the update that it is meant for.
@@ -118,12 +118,12 @@ def run_loop(
         if tape is not None:
             block, place = divmod(state.length, setup.stepper.stretch)
             block = jnp.where(place == 0, block, len(tape.checkpoints) - 1)
-            tape = Tape(
+            tape = UpdateTape(
                 with_row(tape.updates, state.length, ravel_pytree(update)[0]),
                 with_row(tape.checkpoints, block, jnp.append(*state.point)),
             )
         action, target = _next_action(setup, now)
-        return LoopState(
+        return Turn(
             point=point,
             now=now,
             action=action,
@@ -142,11 +142,11 @@ def run_loop(
     if taped:
         width = len(ravel_pytree(blank_update(setup))[0])
         blocks = max_attempts // setup.stepper.stretch + 2
-        tape = Tape(
+        tape = UpdateTape(
             jax.lax.empty((max_attempts, width), float),
             jax.lax.empty((blocks, len(start) + 1), float),
         )
-    first = LoopState(
+    first = Turn(
         point=Point(start, jnp.zeros(())),
         now=now,
         action=action,
@@ -172,9 +172,9 @@ def blank_update(setup: Setup) -> Update:
     linear = jnp.zeros(len(setup.system.positive()) * setup.stepper.is_stiff, bool)
     return Update(
         t=zero,
-        mode=Mode(zero, jnp.zeros(count), jnp.full(layout.slots, -1), jnp.full(count, -1)),
+        mode=SwitchMode(zero, jnp.zeros(count), jnp.full(layout.slots, -1), jnp.full(count, -1)),
         flows=no,
-        flow=Flow(zero, zero, no, linear),
+        flow=Advance(zero, zero, no, linear),
         shifts=no,
         shift=Shift(none, none),
         resets=no,
@@ -255,7 +255,7 @@ def _next_update(setup: Setup, now: Progress, action: Array, target: Shift) -> U
 
 
 def _take(
-    setup: Setup, system: System, state: LoopState, update: Update
+    setup: Setup, system: System, state: Turn, update: Update
 ) -> tuple[Point, Progress, Array, Array]:
     """Make an update. Return the point, the state, any refused states, and whether it stands."""
     held = HeldSystem(system, update.mode, setup.layout)

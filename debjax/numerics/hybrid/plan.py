@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from debjax.numerics.hybrid import updates
-from debjax.numerics.hybrid.loop import Action, Tape, Update, blank_update, run_loop
+from debjax.numerics.hybrid.loop import Action, Update, UpdateTape, blank_update, run_loop
 from debjax.numerics.hybrid.state import Setup, when
-from debjax.numerics.hybrid.steppers import CflStepper, RaveledSystem, Stepper, StiffStepper
+from debjax.numerics.hybrid.steppers import CflStepper, RaveledSystem, StepMethod, StiffStepper
 from debjax.numerics.hybrid.surfaces import HeldSystem, Layout
 from debjax.numerics.hybrid.updates import Point
 from debjax.numerics.llvm import lowered
@@ -25,11 +25,12 @@ from debjax.numerics.ode.adjoint import (
     solve_with_adjoint,
 )
 from debjax.numerics.ode.controller import LandingController
-from debjax.numerics.ode.log_states import LogStateSolver, decode, encode
+from debjax.numerics.ode.log_states import LogStateSolver
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
+from debjax.numerics.ode.stored import decode, encode
 from debjax.numerics.ode.system import System
-from debjax.numerics.ode.zero.inputs import Watch, watch
+from debjax.numerics.ode.zero.inputs import Watched, watch
 from debjax.numerics.searching import count_below
 from debjax.support.trees import repeated, take, with_row
 
@@ -61,7 +62,7 @@ class _HybridPlan(SolvePlan):
     """The plan of a hybrid solve. `breaks` marks the stops that are among the `jump_ts`."""
 
     breaks: Any = None
-    watch: Watch | None = None
+    watch: Watched | None = None
     layout: Any = eqx.field(static=True, default=None)
     lower: bool = eqx.field(static=True, default=False)
 
@@ -106,7 +107,12 @@ class _HybridPlan(SolvePlan):
         return blank_unless_ok(sweep(self, varied, fixed, tape[0], length, at_stops), solved.status)
 
     def _reverse_sweep(
-        self, varied: System, fixed: System, tape: Tape, length: Int[Array, ""], at_stops: Array
+        self,
+        varied: System,
+        fixed: System,
+        tape: UpdateTape,
+        length: Int[Array, ""],
+        at_stops: Array,
     ) -> tuple[System, Float[Array, " n"]]:
         """Propagate the cotangents of the states `at_stops` back over `length` updates."""
         setup = self._setup(eqx.combine(varied, fixed))
@@ -125,7 +131,7 @@ class _HybridPlan(SolvePlan):
                 for test, function in _cases(stepper, self.layout, update):
                     whole = eqx.combine(varied, fixed)
                     point = when(test, lambda old, f=function: f(whole, old), point, point)  # noqa: B023
-                return with_row(points, place + 1, jnp.append(*point))
+                return with_row(points, place + 1, jnp.append(point.stored, point.offset))
 
             start = repeated(tape.checkpoints[block], stepper.stretch)
             return jax.lax.fori_loop(0, count, forward, start)
@@ -163,7 +169,7 @@ def _point(row: Array) -> Point:
     return Point(row[:-1], row[-1])
 
 
-def _cases(stepper: Stepper, layout: Layout, update: Update) -> list[tuple[Array, Any]]:
+def _cases(stepper: StepMethod, layout: Layout, update: Update) -> list[tuple[Array, Any]]:
     """Return each kind of update as a function of a system and a point, after its test."""
 
     def flow(system: System, point: Point) -> Point:
@@ -181,7 +187,7 @@ def _cases(stepper: Stepper, layout: Layout, update: Update) -> list[tuple[Array
 
 @eqx.filter_jit  # traced once for all the adjoints of a model
 def _update_vjp(
-    stepper: Stepper,
+    stepper: StepMethod,
     layout: Layout,
     varied: System,
     fixed: System,

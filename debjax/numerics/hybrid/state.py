@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from debjax.numerics.hybrid.steppers import Stepper
-from debjax.numerics.hybrid.surfaces import HeldSystem, Layout, Mode, Survey
+from debjax.numerics.hybrid.steppers import StepMethod
+from debjax.numerics.hybrid.surfaces import HeldSystem, Layout, Survey, SwitchMode
 from debjax.numerics.ode.controller import LandingController
-from debjax.numerics.ode.log_states import decode
+from debjax.numerics.ode.stored import decode
 from debjax.numerics.ode.system import System
 
 type Margins = Float[Array, " margins"]
@@ -35,7 +35,7 @@ class Setup(eqx.Module):
     """
 
     system: System
-    stepper: Stepper
+    stepper: StepMethod
     controller: LandingController
     breaks: Bool[Array, " stops"]
     tolerance: Float[Array, ""]
@@ -43,7 +43,7 @@ class Setup(eqx.Module):
     span: Float[Array, ""]
     layout: Layout = eqx.field(static=True)
 
-    def held(self, mode: Mode) -> HeldSystem:
+    def held(self, mode: SwitchMode) -> HeldSystem:
         """Return the system with its switches held in a mode."""
         return HeldSystem(self.system, mode, self.layout)
 
@@ -112,7 +112,7 @@ class Progress(NamedTuple):
     """
 
     t: Float[Array, ""]
-    mode: Mode
+    mode: SwitchMode
     survey: Survey
     slack: Margins
     along: Int[Array, " switches"]

@@ -19,7 +19,7 @@ from debjax.numerics.ode.system import CflSystem, States, System
 from debjax.numerics.switches import find_switches
 
 
-class Stepper(eqx.Module):
+class StepMethod(eqx.Module):
     """A way to take one step of a smooth system, between stored states."""
 
     is_stiff: ClassVar[bool]
@@ -50,7 +50,7 @@ class Stepper(eqx.Module):
         """
 
 
-class StiffStepper(Stepper):
+class StiffStepper(StepMethod):
     """The steps of a `LogStateSolver`."""
 
     solver: LogStateSolver
@@ -149,11 +149,11 @@ class RaveledSystem(System):
         def one_event(y: States, which: Array) -> tuple[States, None]:
             return self.named.after_event(t, y, t, which & due[count:]), None
 
-        after = self.ravel(jax.lax.scan(one_event, y, np.eye(len(due) - count, dtype=bool))[0])
+        after = self.ravel(jax.lax.scan(one_event, y, jnp.eye(len(due) - count, dtype=bool))[0])
         return after, self.ravel(assigned) | due[count:].any()
 
 
-class CflStepper(Stepper):
+class CflStepper(StepMethod):
     """The steps of SSPRK(10,4) for a `RaveledSystem`, within its CFL limit."""
 
     tolerance: Float[Array, ""]

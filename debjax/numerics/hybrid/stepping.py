@@ -10,7 +10,7 @@ from debjax.numerics.hybrid import crossings
 from debjax.numerics.hybrid.layers import lasting_error
 from debjax.numerics.hybrid.state import Layer, Margins, Progress, Setup, chosen, when
 from debjax.numerics.hybrid.surfaces import Survey, survey
-from debjax.numerics.hybrid.updates import Flow
+from debjax.numerics.hybrid.updates import Advance
 from debjax.numerics.ode.status import Status
 
 # A margin's own slope aims a step at it only when it is within this share of a step.
@@ -38,7 +38,7 @@ def due(setup: Setup, now: Progress) -> Due:
     return Due(now.watched(setup) & (reached | (left < -reach) | pools.any(axis=1)), pools)
 
 
-def planned(setup: Setup, now: Progress) -> Flow:
+def planned(setup: Setup, now: Progress) -> Advance:
     """Return the next step to attempt."""
     found, stop = now.survey, setup.controller.tstops[now.plan.stop]
     aim, _ = _levels(setup, now, found)
@@ -56,11 +56,11 @@ def planned(setup: Setup, now: Progress) -> Flow:
     lands = t1 >= stop - resolution / 2
     t1 = jnp.where(lands, stop, t1)
     linear = now.layer.fast | now.draining if setup.stepper.is_stiff else now.layer.fast
-    return Flow(t1, jnp.minimum(now.nudge, (t1 - now.t) / 2), lands, linear)
+    return Advance(t1, jnp.minimum(now.nudge, (t1 - now.t) / 2), lands, linear)
 
 
 def judged(
-    setup: Setup, now: Progress, step: Flow, stored: Array, errors: Array
+    setup: Setup, now: Progress, step: Advance, stored: Array, errors: Array
 ) -> tuple[Progress, Bool[Array, ""]]:
     """Return the state after an attempt that ended at `stored`, and whether it was accepted."""
     held, start, duration = setup.held(now.mode), now.survey, step.t1 - now.t
@@ -80,7 +80,7 @@ def judged(
             error,
         )
 
-    logged = setup.system.positive() & ~step.linear if setup.stepper.is_stiff else jnp.array(False)
+    logged = ~step.linear & setup.system.positive() if setup.stepper.is_stiff else jnp.array(False)
     x = crossings.states_at_probe(start, end, duration, logged)
     probe = survey(held, now.t + crossings.PROBE * duration, x)
     # A step that is far off says nothing of the margins that read its states.
@@ -152,7 +152,7 @@ def _lasting(setup: Setup, found: Survey) -> Float[Array, " n"]:
 def _ending_with(setup: Setup, found: Survey, within: float) -> Bool[Array, "margins n"]:
     """Return which margins would reach 0 just as which pools run out, to `within` that share."""
     waits = (found.margins / -found.slopes)[:, None]
-    return ~setup.timed[:, None] & (jnp.abs(waits / _lasting(setup, found) - 1) < within)
+    return (jnp.abs(waits / _lasting(setup, found) - 1) < within) & ~setup.timed[:, None]
 
 
 def _draining(setup: Setup, start: Survey, end: Survey, duration: Array) -> Bool[Array, " n"]:

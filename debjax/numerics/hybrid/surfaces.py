@@ -93,7 +93,7 @@ def _functions(system: System, segment_time: Array) -> tuple[Any, Any]:
     )
 
 
-class Mode(NamedTuple):
+class SwitchMode(NamedTuple):
     """All that is held fixed during a step.
 
     Attributes:
@@ -128,7 +128,7 @@ class HeldSystem(System):
     """A system whose switches are held in one mode, which makes it smooth."""
 
     system: System
-    mode: Mode
+    mode: SwitchMode
     layout: Layout = eqx.field(static=True)
 
     def positive(self) -> Bool[np.ndarray, " n"]:

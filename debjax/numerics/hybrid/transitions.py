@@ -132,7 +132,7 @@ def _uneven_like(tree: Any) -> Any:
     firsts = np.cumsum([1, *(leaf.size for leaf in leaves)])
     return structure.unflatten(
         jnp.where(jnp.isfinite(leaf) & (leaf != 0), leaf, 1.0)
-        * uneven(leaf.size, first).reshape(leaf.shape)
+        * uneven(leaf.size, int(first)).reshape(leaf.shape)
         for leaf, first in zip(leaves, firsts, strict=False)
     )
 

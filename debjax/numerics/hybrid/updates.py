@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from debjax.numerics.hybrid.steppers import Stepper
+from debjax.numerics.hybrid.steppers import StepMethod
 from debjax.numerics.hybrid.surfaces import HeldSystem, Vector, margin_changes
-from debjax.numerics.ode.log_states import apply_bolus, decode, encode, is_empty
+from debjax.numerics.ode.stored import apply_bolus, decode, encode, is_empty
 from debjax.numerics.ode.system import System
 
 CLOCK = -1
@@ -32,7 +32,7 @@ class Point(NamedTuple):
     offset: Float[Array, ""]
 
 
-class Flow(NamedTuple):
+class Advance(NamedTuple):
     """One step.
 
     Attributes:
@@ -71,7 +71,7 @@ class Reset(NamedTuple):
 
 
 def flow(
-    stepper: Stepper, held: HeldSystem, t: Array, point: Point, step: Flow
+    stepper: StepMethod, held: HeldSystem, t: Array, point: Point, step: Advance
 ) -> tuple[Point, Float[Array, " errors"]]:
     """Take a step from the time `t`. Return its end, and its errors in units of the tolerance."""
     offset = jnp.where(step.lands, 0.0, point.offset)

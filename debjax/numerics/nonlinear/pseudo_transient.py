@@ -103,7 +103,7 @@ def stable_steady_state(
     frozen, start, scale = eqx.combine(jax.lax.stop_gradient(arrays), structure)
     settle = lowered(_settle) if lower else _settle
     found, held, (status, steps), matrix = settle(frozen, start, layout, scale, lower, tolerance)
-    empty = np.array(layout.positive) & (layout.totals(found) == 0)
+    empty = (layout.totals(found) == 0) & np.array(layout.positive)
 
     def solve_linear(linear: Field, value: Vector) -> Vector:
         return _solve_empty_first(jax.jacfwd(linear)(jnp.zeros_like(value)), value, empty, lower)

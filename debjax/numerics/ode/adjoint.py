@@ -150,7 +150,8 @@ class SolvePlan(eqx.Module):
         )
         record: Any = solution.controller_state
         states = take(record.at_stops, self.rows)
-        ending = Ending(*take((solution.ts, solution.ys), -1))
+        saved: Any = solution.ts, solution.ys
+        ending = Ending(*take(saved, -1))
         return Solution(states, self.status(solution.result), record.steps, ending), record.tape
 
     def status(self, result: diffrax.RESULTS) -> Int[Array, ""]:

@@ -19,13 +19,14 @@ from debjax.numerics.ode.adjoint import (
     solve_with_adjoint,
 )
 from debjax.numerics.ode.controller import LandingController
-from debjax.numerics.ode.log_states import LogStateSolver, apply_bolus, decode, encode
+from debjax.numerics.ode.log_states import LogStateSolver
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.plain_loop import plain_solve
 from debjax.numerics.ode.recorder import Recorder, Tape
 from debjax.numerics.ode.status import Status
+from debjax.numerics.ode.stored import apply_bolus, decode, encode
 from debjax.numerics.ode.system import System
-from debjax.numerics.ode.zero.inputs import Watch, watch
+from debjax.numerics.ode.zero.inputs import Watched, watch
 from debjax.support.trees import repeated, take
 
 
@@ -76,11 +77,13 @@ class _LogStatePlan(SolvePlan):
     """The plan of a solve in log states. If it is `lowered`, LLVM compiles its loops."""
 
     lowered: bool = eqx.field(static=True, default=False)
-    watch: Watch | None = None
+    watch: Watched | None = None
 
     @property
     def stepper(self) -> LogStateSolver:
-        return LogStateSolver(self.integrator.solver, self.integrator.tolerance, self.instant, self.watch)
+        return LogStateSolver(
+            self.integrator.solver, self.integrator.tolerance, self.instant, self.watch
+        )
 
     def record(self, problem: tuple[System, Array], taped: bool) -> tuple[Solution, Any]:
         if not self.lowered:

@@ -19,62 +19,37 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from debjax.numerics.llvm import usually
+from debjax.numerics.ode.step_field import (
+    ABSENT_UNIT,
+    PoolRules,
+    StateKinds,
+    StepField,
+    StepStart,
+    levels,
+    relative_rates,
+)
+from debjax.numerics.ode.stored import LOG_FLOOR, apply_bolus, as_empty, decode, encode, is_empty
 from debjax.numerics.ode.system import System
 from debjax.numerics.ode.zero import origins, pools
 from debjax.numerics.ode.zero.absent import growth_error
-from debjax.numerics.ode.zero.inputs import Watch
+from debjax.numerics.ode.zero.inputs import Watched
 from debjax.numerics.ode.zero.traced import TracedRates
 
-# An empty state is stored as _EMPTY + x. The sum is _EMPTY, but it carries the derivative of x.
-_EMPTY = -1e300
-# Rates per unit of a rarer state are evaluated here, where products of two states do not underflow.
-_LOG_FLOOR = -340.0
-# Absent states are solved for in this unit. Pivoting then never mixes their rows with others, whose
-# round-off would seed a population, or a derivative, that goes on to grow exponentially.
-_ABSENT_UNIT = 2.0**-100
 # A state that would gain more than this many times itself in a step is integrated as it is.
 _FLOODED = 3.0
 # An absent state has no error to control, so its derivative may grow by this many e-folds a step.
 _ABSENT_GROWTH = 0.5
-# The same for a watched state, and the share of the run that a step may take while one is absent.
+# In a solve that is differentiated by an input of 0: the same, and the longest step in instants.
 _WATCHED_GROWTH = 0.1
-_WATCHED_FALL = 0.25
 _WATCHED_INSTANTS = 1e8
+# A watched logarithm may change by this times the eighth root of the tolerance in a step.
+_WATCHED_FALL = 0.5
 # An absent state that a step raises above this is being fed.
 _STIRRING = 1e-130
+# The round-off of the time excuses no larger relative error than this.
+_MOST_BLUR = 1e-4
 # A pool is settled once it would empty in so many instants.
 _MOMENT = 1e3
-
-
-def encode(x: Float[Array, "*batch n"], positive: Any) -> Float[Array, "*batch n"]:
-    """Return the stored form of the states `x`. It is NaN for a positive state that is negative."""
-    empty = x == 0
-    logged = jnp.log(jnp.where(positive & ~empty, x, 1.0))
-    return jnp.where(positive, jnp.where(empty, _EMPTY + x, logged), x)
-
-
-def decode(stored: Float[Array, "*batch n"], positive: Any) -> Float[Array, "*batch n"]:
-    """Return the states from their stored form, which inverts `encode`."""
-    empty = is_empty(stored, positive)
-    unlogged = jnp.exp(jnp.where(positive, stored, 0.0))
-    return jnp.where(positive, jnp.where(empty, stored - _EMPTY, unlogged), stored)
-
-
-def is_empty(stored: Float[Array, "*batch n"], positive: Any) -> Bool[Array, "*batch n"]:
-    """Return a mask of the positive states that are exactly 0, and not merely tiny."""
-    return positive & (stored <= _EMPTY)
-
-
-def apply_bolus(system: System, t: Array, stored: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Return the stored states just after any bolus that `system` adds at the time `t`."""
-    bolus = system.bolus(t)
-    if bolus is None:
-        return stored
-    amount, receives = bolus
-    positive = system.positive()
-    receives = receives & ((amount != 0) | (stored > _LOG_FLOOR) | is_empty(stored, positive))
-    after = jnp.where(receives, decode(stored, positive) + amount, 1.0)
-    return jnp.where(receives, encode(after, positive), stored)
 
 
 class LogStateSolver(diffrax.AbstractAdaptiveSolver):
@@ -93,7 +68,7 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
     solver: diffrax.AbstractSolver
     tolerance: Float[Array, ""]
     instant: Float[Array, ""]
-    watch: Watch | None = None
+    watch: Watched | None = None
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -108,8 +83,8 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         return None
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
-        x = _levels(y0, args.positive())
-        return _relative(args.rates(t0, x, t0), x, args)
+        x = levels(y0, args.positive())
+        return relative_rates(args.rates(t0, x, t0), x, args)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
@@ -136,7 +111,7 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         rates = TracedRates.trace(lambda t, x: system.rates(t, x, segment_time), len(positive))
         start = self._start(system, rates, t0, t1, system.resumed(t0, stored))
         kinds = self._kinds(positive, start, duration, linear)
-        field = _Field(rates, start, kinds)
+        field = StepField(rates, start, kinds)
 
         first = jnp.where(kinds.logged, start.stored, decode(start.stored, positive) / kinds.unit)
         field = field.opened(first, duration)
@@ -152,7 +127,7 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         step = _Taken(t0, t1, first, last, error, jnp.where(kinds.logged, 1.0, size))
         error = self._error(*jax.lax.stop_gradient((field, step)))
 
-        first_gain = duration * start.growth * math.exp(_LOG_FLOOR)
+        first_gain = duration * start.growth * math.exp(LOG_FLOOR)
         end = jnp.where(kinds.leaving & kinds.empty & (end <= 0), first_gain, end)
         # A state fed by one that is only now leaving zero waits for the next instant.
         end = jnp.where(kinds.absent, end - jax.lax.stop_gradient(end), end)
@@ -162,70 +137,73 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
 
     def _start(
         self, system: System, rates: TracedRates, t0: Array, t1: Array, stored: Array
-    ) -> "_Start":
+    ) -> StepStart:
         """Look at the rates ahead, and empty any state that is as good as empty."""
         positive, moment = system.positive(), _MOMENT * self.instant
         # Looking near the end of the step sees a feed that ramps up from, or down to, nothing.
         ahead = t1 - 1e-6 * (t1 - t0)
 
         def growth_of(stored: Array) -> Array:
-            still, t, x = jax.lax.stop_gradient((rates, ahead, _levels(stored, positive)))
-            return jax.lax.stop_gradient(_relative(still(t, x), x, system))
+            still, t, x = jax.lax.stop_gradient((rates, ahead, levels(stored, positive)))
+            return jax.lax.stop_gradient(relative_rates(still(t, x), x, system))
 
-        start = _Start(stored, growth_of(stored))
+        start = StepStart(stored, growth_of(stored))
         if self.watch is not None:
             # Below the floor a logarithm cannot carry the effect of a feed, but an empty state can.
-            gone = self.watch.fed & (stored <= _LOG_FLOOR) & ~is_empty(stored, positive)
+            gone = self.watch.fed & (stored <= LOG_FLOOR + 1) & ~is_empty(stored, positive)
             gone = ~usually(~(gone & (start.growth < 0)))
-            stored = jnp.where(gone, _EMPTY + decode(stored, positive), stored)
-            start = _Start(stored, jnp.where(gone, 0.0, start.growth))
-        x = _levels(stored, positive)
+            stored = jnp.where(gone, as_empty(stored, positive), stored)
+            start = StepStart(stored, jnp.where(gone, 0.0, start.growth))
+        x = levels(stored, positive)
         if rates.time_powers:
             start = start._replace(origin=origins.find_origin(rates, t0, t1, x, self.instant))
         if not rates.has_state_powers:
             return start
 
-        def settled() -> _Start:
+        def settled() -> StepStart:
             t = t0 if start.origin is None else start.origin.regular(t0)
             slopes = pools.slopes_near(rates, t, x, is_empty(stored, positive))
             pool, states, moved = pools.settle(rates, t, x, positive, slopes, moment)
             after = jnp.where(moved, encode(jnp.where(moved, states, 1.0), positive), stored)
             empty, growth = is_empty(after, positive), growth_of(after)
             fed = empty & (growth > 0)
-            swallowing = pools.swallows_its_feed(rates, ahead, _levels(after, positive), fed)
+            swallowing = pools.swallows_its_feed(rates, ahead, levels(after, positive), fed)
             # While one pool is settled in an instant, any other that is about to empty waits.
             waiting = pool | (pool.any() & positive & (growth * moment < -1))
             held = waiting & ~empty & (t1 - t0 <= self.instant)
             drains = pools.drains(slopes, empty & ~pool, swallowing, moment)
             growth = jnp.where(swallowing, 0.0, growth)
-            return _Start(after, growth, start.origin, _Pools(held, swallowing, drains))
+            return StepStart(after, growth, start.origin, PoolRules(held, swallowing, drains))
 
         none, size = jnp.zeros(len(x), bool), len(x)
-        calm = start._replace(pools=_Pools(none, none, jnp.zeros((size, size))))
+        calm = start._replace(pools=PoolRules(none, none, jnp.zeros((size, size))))
         sudden = is_empty(stored, positive) | (positive & (jnp.abs(start.growth) * moment > 1))
         return jax.lax.cond(usually(~sudden.any(), decisive=True), lambda: calm, settled)
 
-    def _kinds(self, positive: Any, start: "_Start", duration: Array, linear: Any) -> "_Kinds":
+    def _kinds(self, positive: Any, start: StepStart, duration: Array, linear: Any) -> StateKinds:
         empty, growth = is_empty(start.stored, positive), start.growth
         leaving = positive & (jnp.where(empty, jnp.abs(growth), growth) * self.instant > 0.01)
         flooded = positive & (growth * duration > _FLOODED)
         if linear is not None:
-            flooded |= positive & linear & (start.stored > _LOG_FLOOR)
+            flooded |= positive & linear & (start.stored > LOG_FLOOR)
         ordinary = usually(~(empty | leaving | flooded), decisive=True)
         # Where `ordinary` is assumed, these three become constants, and the other cases drop out.
-        return _Kinds(positive & ordinary, empty & ~ordinary, leaving & ~ordinary)
+        return StateKinds(positive & ordinary, empty & ~ordinary, leaving & ~ordinary)
 
-    def _error(self, field: "_Field", step: "_Taken") -> Float[Array, " n"]:
+    def _error(self, field: StepField, step: "_Taken") -> Float[Array, " n"]:
         """Return the signed error of each state in units of the tolerance."""
         kinds, origin = field.kinds, field.start.origin
         duration, change = step.t1 - step.t0, step.last - step.first
         allowed, is_instant = self.tolerance * step.size, duration <= self.instant
         if origin is not None or field.start.pools is not None:
             # A power can change so fast that the round-off of the time is the larger error.
-            allowed += jnp.abs(change) * origins.ROUND_OFF * jnp.abs(step.t1) / duration
+            blur = jnp.abs(change) * origins.ROUND_OFF * jnp.abs(step.t1) / duration
+            allowed += jnp.minimum(blur, _MOST_BLUR * step.size)
         error = jnp.where(kinds.absent, self._absent_error(field, step), step.error / allowed)
         if self.watch is not None:
-            moving = jnp.abs(change) / _WATCHED_FALL
+            moving = jnp.abs(change) / (
+                _WATCHED_FALL * jnp.sqrt(jnp.sqrt(jnp.sqrt(self.tolerance)))
+            )
             watched = ~usually(~self.watch.fed) & kinds.logged
             error = _at_least(error, jnp.where(watched, moving**4, 0.0))
         # No relative error can be met on leaving zero, so it is done in a few instants.
@@ -241,7 +219,7 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         first = jnp.where(is_instant, jnp.where(origin.is_passed, first, 0.0), jnp.inf)
         return jnp.where(origin.opens, _at_least(error, first), error)
 
-    def _absent_error(self, field: "_Field", step: "_Taken") -> Float[Array, " n"]:
+    def _absent_error(self, field: StepField, step: "_Taken") -> Float[Array, " n"]:
         absent, duration = field.kinds.absent, step.t1 - step.t0
         by_zero = False if self.watch is None else self.watch.by_zero
 
@@ -250,47 +228,14 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
             growing = growth_error(jax.jacfwd(field, 1)(step.t0, step.first), absent, allowed)
             long = jnp.where(by_zero, (duration / (_WATCHED_INSTANTS * self.instant)) ** 4, 0.0)
             # A feed may begin within the step, from a state that was at 0 when the step began.
-            stirs = (jnp.abs(step.last) * _ABSENT_UNIT > _STIRRING) & (duration > self.instant)
+            stirs = (jnp.abs(step.last) * ABSENT_UNIT > _STIRRING) & (duration > self.instant)
             return jnp.where(stirs, jnp.inf, jnp.maximum(growing, long))
 
         return jax.lax.cond(absent.any(), error, lambda: jnp.zeros(len(absent)))
 
 
-class _Pools(NamedTuple):
-    """The pools that are `held` in a step or `swallow` their feed, and the `drains` of the empty."""
-
-    held: Bool[Array, " n"]
-    swallow: Bool[Array, " n"]
-    drains: Float[Array, "n n"]
-
-
-class _Start(NamedTuple):
-    """The stored states that a step starts from, their relative rates, and what powers call for."""
-
-    stored: Float[Array, " n"]
-    growth: Float[Array, " n"]
-    origin: origins.Origin | None = None
-    pools: _Pools | None = None
-
-
-class _Kinds(NamedTuple):
-    """The states that a step takes the logarithm of, that are 0, and that are leaving 0."""
-
-    logged: Bool[Array, " n"]
-    empty: Bool[Array, " n"]
-    leaving: Bool[Array, " n"]
-
-    @property
-    def absent(self) -> Bool[Array, " n"]:
-        return self.empty & ~self.leaving
-
-    @property
-    def unit(self) -> Float[Array, " n"]:
-        return jnp.where(self.absent, _ABSENT_UNIT, 1.0)
-
-
 class _Taken(NamedTuple):
-    """A step's times, its `first` and `last` points, its error, and the `size` that is relative to."""
+    """A step's times, its `first` and `last` points, its error, and the `size` of each state."""
 
     t0: Float[Array, ""]
     t1: Float[Array, ""]
@@ -300,74 +245,6 @@ class _Taken(NamedTuple):
     size: Float[Array, " n"]
 
 
-class _Field(NamedTuple):
-    """The rates in the variables of one step. An opening step multiplies them by its `stretch`."""
-
-    rates: TracedRates
-    start: _Start
-    kinds: _Kinds
-    opening: origins.Opening | None = None
-    stretch: Any = None
-
-    def __call__(self, t: Any, y: Array) -> Array:
-        if self.start.origin is None or self.opening is None:
-            return self._plain(t, y)
-        return (self._plain(self.start.origin.regular(t), y) + self.opening.correction) * self.stretch
-
-    def opened(self, first: Array, duration: Array) -> "_Field":
-        """Return the field that a step from the point `first` can follow, even from an origin."""
-        if (origin := self.start.origin) is None:
-            return self
-        opening = origins.opening(lambda t: self._plain(t, first), origin, len(first))
-        # The step takes in all the time since the origin, or leaves all of it to the next.
-        stretch = jnp.where(origin.is_passed, origin.length / duration, 0.0)
-        return self._replace(opening=opening, stretch=jnp.where(origin.opens, stretch, 1.0))
-
-    def _plain(self, t: Any, y: Array) -> Array:
-        logged, unit, own = self.kinds.logged, self.kinds.unit, self.start.pools
-        unlogged = _floored_exp(y, logged)
-        # The barrier stops XLA from computing x again inside each rate.
-        x = jax.lax.optimization_barrier(jnp.where(logged, unlogged, y * unit))
-        if own is None:
-            return _divide(self.rates(t, x), jnp.where(logged, unlogged, unit))
-        # A stage may take a state that is near 0 below it, where its power does not exist.
-        rates = self.rates(t, jnp.where((self.kinds.empty | self.kinds.leaving) & (x < 0), 0.0, x))
-        rates -= jnp.where(own.swallow, jax.lax.stop_gradient(rates), 0.0)
-        rates += own.drains @ jnp.where(self.kinds.absent, x, 0.0)
-        return _divide(jnp.where(own.held, 0.0, rates), jnp.where(logged, unlogged, unit))
-
-
 def _at_least(error: Array, least: Array) -> Array:
     """Return the signed `error`, or the `least` one where that is larger."""
     return jnp.where(least > jnp.abs(error), least, error)
-
-
-def _levels(stored: Float[Array, " n"], positive: Any) -> Float[Array, " n"]:
-    """Return the states at which rates are looked at: exactly 0, or else not below the floor."""
-    present = usually(~is_empty(stored, positive))
-    return jnp.where(positive, jnp.where(present, _floored_exp(stored, positive), 0.0), stored)
-
-
-def _relative(rates: Array, x: Array, system: System) -> Array:
-    """Return each rate divided by its state or the floor, or by `abs(x) + scale` if it is signed."""
-    floored = jnp.where(usually(~system.positive() | (x != 0)), x, math.exp(_LOG_FLOOR))
-    return rates / jnp.where(system.positive(), floored, jnp.abs(x) + system.scale())
-
-
-def _floored_exp(y: Float[Array, " n"], logged: Any) -> Float[Array, " n"]:
-    """Return the exponentials of the `logged` states, and no less than `exp(_LOG_FLOOR)`."""
-    above_floor = usually(~(logged & (y <= _LOG_FLOOR)))
-    return jnp.exp(jnp.where(logged & above_floor, y, _LOG_FLOOR))
-
-
-@jax.custom_jvp
-def _divide(numerator: Array, denominator: Array) -> Array:
-    """Divide, with derivatives that never form powers of a denominator that may be 1e-150."""
-    return numerator / denominator
-
-
-@_divide.defjvp
-def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    quotient = _divide(*primals)
-    reciprocal = _divide(jnp.ones_like(quotient), primals[1])
-    return quotient, (tangents[0] - quotient * tangents[1]) * reciprocal

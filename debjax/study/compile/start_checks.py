@@ -103,7 +103,7 @@ def _check_logs(parsed: ParsedStudy, resolved: ResolvedNames, constants: Mapping
             if not (allowed := setting.domain.holds(numbers)).all():
                 row = allowed.argmin()
                 place = f"{setting.place}: {log.places[row]}"
-                raise InputError(_refusal(place, setting, numbers[row], ""))
+                raise InputError(_refusal(place, setting, float(numbers[row]), ""))
 
 
 def _refusal(place: str, setting: Setting, number: float, how: str) -> str:

@@ -12,7 +12,7 @@ from debjax.dynamics.bifurcation.branches import SpecialPoint
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace, BoundaryFaces
 from debjax.dynamics.equilibria.search import Equilibrium, approached
 from debjax.dynamics.problem import ContinuationProblem
-from debjax.dynamics.transfers.cycle import Cycle
+from debjax.dynamics.transfers.cycle import TransferCycle
 from debjax.dynamics.transfers.period_map import PeriodMap
 from debjax.inference.diagnostics.grid import MOST_SPILL
 from debjax.support.findings import Finding
@@ -69,7 +69,7 @@ def check_points(held: ConstantCulture, points: Sequence[SpecialPoint]) -> list[
     return findings
 
 
-def check_cycles(held: ConstantCulture, cycles: Sequence[Cycle]) -> list[Finding]:
+def check_cycles(held: ConstantCulture, cycles: Sequence[TransferCycle]) -> list[Finding]:
     """Take each attracting cycle of transfers round with each cell cut in two, until it settles."""
     findings, finer = [], None
     for number, cycle in enumerate(cycles, 1):

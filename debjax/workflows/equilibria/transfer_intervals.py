@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from debjax.dynamics.transfers.cycle import Cycle, name_of
-from debjax.dynamics.transfers.period_map import Conditions
+from debjax.dynamics.transfers.cycle import TransferCycle, name_of
+from debjax.dynamics.transfers.period_map import MapSettings
 from debjax.dynamics.transfers.search import add_cycle, find_cycles, in_order, regime_of
 from debjax.inference.uncertainty.fisher import NORMAL_95
 from debjax.inference.uncertainty.propagate import INTERVAL
@@ -22,7 +22,7 @@ _STEP = 0.01
 def add_intervals(
     held: ConstantCulture,
     fields: dict[str, Any],
-    cycles: Sequence[Cycle],
+    cycles: Sequence[TransferCycle],
     limits: Sequence[SpeciesLimits],
     draws: int,
     rng: np.random.Generator,
@@ -41,14 +41,14 @@ def add_intervals(
 
     for one in limits:
         fields["washout"][name_of(one.species)]["intervals"] = _over_draws(one, rows)
-    followed = [[cycle.under(Conditions(row)) for cycle in cycles] for row in rows]
+    followed = [[cycle.under(MapSettings(row)) for cycle in cycles] for row in rows]
     for entry, drawn in zip(fields["cycles"], zip(*followed, strict=True), strict=True):
         if entry["isolated"] and (found := [one for one in drawn if one is not None]):
             entry["intervals"] = _bands(found)
             stable = sum(one.stable for one in found)
             entry["probability"] = {"exists": len(found) / len(rows), "stable": stable / len(rows)}
     regimes = Counter(
-        _regime(cycles[0], own, Conditions(row), rng)
+        _regime(cycles[0], own, MapSettings(row), rng)
         for own, row in zip(followed, rows, strict=True)
     )
     fields["probabilities"] = {name: count / len(rows) for name, count in regimes.most_common()}
@@ -57,13 +57,13 @@ def add_intervals(
 
 
 def _regime(
-    central: Cycle,
-    followed: Sequence[Cycle | None],
-    conditions: Conditions,
+    central: TransferCycle,
+    followed: Sequence[TransferCycle | None],
+    conditions: MapSettings,
     rng: np.random.Generator,
 ) -> str:
     """Name one draw's regime. It is searched afresh if no cycle that was followed is stable."""
-    found: list[Cycle] = []
+    found: list[TransferCycle] = []
     for cycle in filter(None, followed):
         add_cycle(found, cycle)
     if not any(one.stable for one in found):
@@ -71,7 +71,7 @@ def _regime(
     return regime_of(in_order(found))
 
 
-def _bands(cycles: Sequence[Cycle]) -> dict[str, Any]:
+def _bands(cycles: Sequence[TransferCycle]) -> dict[str, Any]:
     """Return the 95% intervals of a cycle's period, and of its outputs at the events."""
     outputs = [cycle.passage.outputs for cycle in cycles]
     with np.errstate(invalid="ignore"):

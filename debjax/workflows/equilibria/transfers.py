@@ -8,7 +8,7 @@ import pandas as pd
 
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED
 from debjax.dynamics.transfers.community import Community
-from debjax.dynamics.transfers.cycle import Course, Cycle, name_of
+from debjax.dynamics.transfers.cycle import CycleCourse, TransferCycle, name_of
 from debjax.dynamics.transfers.period_map import PeriodMap
 from debjax.dynamics.transfers.search import (
     Fate,
@@ -74,7 +74,7 @@ def cycle_parts(held: ConstantCulture, draws: int, rng: np.random.Generator) -> 
     return parts
 
 
-def _entry(cycle: Cycle, course: Course, fate: Fate) -> dict[str, Any]:
+def _entry(cycle: TransferCycle, course: CycleCourse, fate: Fate) -> dict[str, Any]:
     """Describe a cycle for the summary."""
     community, outputs = cycle.community, course.outputs
     absent = [species for species in community.species if species not in cycle.present]
@@ -111,13 +111,13 @@ def _routine(community: Community) -> dict[str, Any]:
     }
 
 
-def _table(course: Course) -> pd.DataFrame:
+def _table(course: CycleCourse) -> pd.DataFrame:
     table = pd.DataFrame({**course.outputs, "t": course.times})
     at_events = table["t"].duplicated(keep=False)
     return table.loc[at_events | (table.index % _THINNING == 0)]
 
 
-def _findings(cycles: Sequence[Cycle], fate: Fate) -> list[Finding]:
+def _findings(cycles: Sequence[TransferCycle], fate: Fate) -> list[Finding]:
     findings = []
     for number, cycle in enumerate(cycles, 1):
         if np.isnan(cycle.multipliers).any():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from debjax.dynamics.transfers.community import Group
-from debjax.dynamics.transfers.cycle import LARGEST_MULTIPLIER, Cycle
+from debjax.dynamics.transfers.cycle import LARGEST_MULTIPLIER, TransferCycle
 from debjax.dynamics.transfers.washout import Limit, established_limit, host_of, invasion_limit
 from debjax.workflows.equilibria.setup import ConstantCulture
 
@@ -25,7 +25,7 @@ class SpeciesLimits:
     """
 
     species: Group
-    host: Cycle
+    host: TransferCycle
     keep: Limit | None
     stretch: Limit | None
     established: dict[str, float | None] = dataclasses.field(default_factory=dict)
@@ -46,7 +46,7 @@ class SpeciesLimits:
         stretch = self.stretch and invasion_limit(host, self.species, "stretch", 1.0, self.stretch)
         return SpeciesLimits(self.species, host, keep, stretch).values()
 
-    def entry(self, cycles: Sequence[Cycle]) -> dict[str, Any]:
+    def entry(self, cycles: Sequence[TransferCycle]) -> dict[str, Any]:
         """Describe the limits for the summary."""
         stretch = self.established.get("stretch")
         return {
@@ -60,7 +60,7 @@ class SpeciesLimits:
         }
 
 
-def washout_limits(held: ConstantCulture, cycles: Sequence[Cycle]) -> list[SpeciesLimits]:
+def washout_limits(held: ConstantCulture, cycles: Sequence[TransferCycle]) -> list[SpeciesLimits]:
     """Find where each species washes out. A turbidostat has no limits, as it waits for growth."""
     if not cycles or held.routine is None or not held.routine.timed:
         return []
@@ -84,7 +84,7 @@ def washout_limits(held: ConstantCulture, cycles: Sequence[Cycle]) -> list[Speci
     return found
 
 
-def _keep_limit(host: Cycle, species: Group) -> Limit | None:
+def _keep_limit(host: TransferCycle, species: Group) -> Limit | None:
     routine, now = host.community.map.routine, _keep_now(host, species)
     if not 0 <= now <= 1:
         return None
@@ -95,7 +95,7 @@ def _keep_limit(host: Cycle, species: Group) -> Limit | None:
     return Limit(now / multiplier) if 0 < now <= multiplier < LARGEST_MULTIPLIER else None
 
 
-def _keep_now(host: Cycle, species: Group) -> float:
+def _keep_now(host: TransferCycle, species: Group) -> float:
     """Return the share that is kept, or NaN if no one share describes the events."""
     period_map = host.community.map
     routine = period_map.routine
@@ -104,6 +104,6 @@ def _keep_now(host: Cycle, species: Group) -> float:
     return np.nan if routine.inner else host.surviving_share(species)
 
 
-def _every(host: Cycle) -> float:
+def _every(host: TransferCycle) -> float:
     period_map = host.community.map
     return float(period_map.events(host.conditions)[period_map.routine.leading].every)

@@ -57,7 +57,7 @@ def culture_parts(
     problem, parts = optimiser.planned(schedules), ResultParts()
     experiment = at_vector(problem, centre, index)
     if (start := experiment.steady_start) is not None:
-        constants = experiment.constants(np.zeros(0))
+        constants = experiment.constants(as_float([]))
         earlier = [f"{name} = {float(constants[EARLIER + name]):.6g}" for name in start.names]
         conditions = f" at {listed(earlier)}" if earlier else ""
         parts.verdict.append(f"It starts from the steady state{conditions}, as the study's does.")
@@ -71,7 +71,7 @@ def culture_parts(
     )
     parts.findings += check_events({"": histories}, end)
     for event in (event for event in events if event.time is not None):
-        times = set_times(event, t0, np.finfo(np.float32).max)
+        times = set_times(event, t0, np.inf)
         if len(times) > 2 and end - times[-1] > 2 * np.diff(times).max():
             parts.findings.append(
                 Finding(

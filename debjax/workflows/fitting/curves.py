@@ -46,8 +46,7 @@ def plan_curves(problem: Problem, times: Mapping[int, np.ndarray]) -> CurvePlan:
         if isinstance(series, Histograms):
             return series.places
         if series.predictor in filters:
-            first, last = span(problem, series.experiment, 2)
-            return np.linspace(first, last + _FORECAST * (last - first), _FILTERED_TIMES)
+            return filtered_times(problem, series.experiment)
         if series.timed:
             return times[series.experiment]
         every, more = cases[series.predictor], added[series.predictor]
@@ -58,6 +57,12 @@ def plan_curves(problem: Problem, times: Mapping[int, np.ndarray]) -> CurvePlan:
         return len(every) - len(more) + np.flatnonzero(on_its_curves)
 
     return CurvePlan([places(series) for series in problem.observations], cases)
+
+
+def filtered_times(problem: Problem, experiment: int) -> np.ndarray:
+    """Return the times at which a culture with process noise is drawn, and forecast a little."""
+    first, last = span(problem, experiment, 2)
+    return np.linspace(first, last + _FORECAST * (last - first), _FILTERED_TIMES)
 
 
 def along_curves(problem: Problem, plan: CurvePlan) -> Problem:

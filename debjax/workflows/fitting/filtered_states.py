@@ -11,7 +11,7 @@ from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.propagate import INTERVAL, Uncertainty, quantiles
 from debjax.study.compiled import CompiledStudy
 from debjax.workflows.common.parts import ResultParts
-from debjax.workflows.fitting.curves import plan_curves
+from debjax.workflows.fitting.curves import filtered_times
 
 
 def state_results(
@@ -21,10 +21,9 @@ def state_results(
     filters = problem.predictors_of_kind(KalmanPredictor)
     if not filters:
         return ResultParts()
-    names, places = list(compiled.parsed.model.states()), plan_curves(problem).places
-    tables = []
+    names, tables = list(compiled.parsed.model.states()), []
     for index, predictor in filters.items():
-        times = places[problem.series_of(index)[0]]
+        times = filtered_times(problem, predictor.experiment)
         draws = smoothed_draws(problem, uncertainty, rng, index, times)
         columns = {"name": list(compiled.parsed.starts)[predictor.experiment], "t": times}
         for name in names:

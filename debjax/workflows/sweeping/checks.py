@@ -41,9 +41,8 @@ class StatusCounts:
                 codes, counts = np.unique(kept.get(name, []), return_counts=True)
                 counter.update(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
             for code, row in zip(*np.unique(kept[STATUS], return_index=True), strict=True):
-                total.first_runs[int(code)] = min(
-                    stretch[row], total.first_runs.get(int(code), stretch[row])
-                )
+                first = int(stretch[int(row)])
+                total.first_runs[int(code)] = min(first, total.first_runs.get(int(code), first))
             solved = kept[STATUS] == Status.OK
             total.breached += int(np.sum(kept.get(BREACHED, 0) * solved))
             total.spill = max(total.spill, float(np.where(solved, kept.get(SPILL, 0), 0).max()))

@@ -22,14 +22,14 @@ _FAINT = 1e-9
 _LOOKS = 17
 
 
-class Watch(NamedTuple):
+class Watched(NamedTuple):
     """Whether a solve is differentiated `by_zero`, and the states that are `fed` if that rises."""
 
     by_zero: Bool[Array, ""]
     fed: Bool[Array, " n"]
 
 
-def watch(system: System, x0: Float[Array, " n"], t0: Array, end: Array, lower: bool) -> Watch:
+def watch(system: System, x0: Float[Array, " n"], t0: Array, end: Array, lower: bool) -> Watched:
     """Return what a solve must watch, which is nothing unless the `system` is differentiated.
 
     If `lower`, LLVM compiles the search.
@@ -38,22 +38,25 @@ def watch(system: System, x0: Float[Array, " n"], t0: Array, end: Array, lower: 
 
 
 @eqx.filter_custom_jvp
-def _watch(system: System, x0: Array, t0: Array, end: Array, *, lower: bool) -> Watch:
-    return Watch(jnp.asarray(False), jnp.zeros(len(x0), bool))
+def _watch(system: System, x0: Array, t0: Array, end: Array, *, lower: bool) -> Watched:
+    return Watched(jnp.asarray(False), jnp.zeros(len(x0), bool))
 
 
 @_watch.def_jvp
-def _watch_jvp(primals: Any, tangents: Any, *, lower: bool) -> tuple[Watch, Watch]:
+def _watch_jvp(primals: Any, tangents: Any, *, lower: bool) -> tuple[Watched, Watched]:
     # Only this rule learns which inputs are differentiated, so its result is not the plain one.
     arrays, static = eqx.partition(primals, eqx.is_array)
     system, *rest = eqx.combine(jax.lax.stop_gradient(arrays), static)
     has_tangent = jax.tree.map(lambda _, tangent: tangent is not None, system, tangents[0])
     search = lowered(_search) if lower else _search
-    return search(*eqx.partition(system, has_tangent), *rest), Watch(None, None)  # pyright: ignore[reportArgumentType]
+    return search(*eqx.partition(system, has_tangent), *rest), Watched(None, None)  # pyright: ignore[reportArgumentType]
 
 
-def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> Watch:
-    """Raise each faint input and each absent state, and see whose feed or bolus changes."""
+def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> Watched:
+    """Raise each faint input and each absent state, and see whose feed or bolus changes.
+
+    Those states are then raised too, for they may pass it on.
+    """
     system = eqx.combine(varied, fixed)
     positive, jump_ts = system.positive(), system.jump_ts()
     raised = jax.tree.map(lambda p: jnp.where(jnp.abs(p) < _FAINT, 1.0, 0.0), varied)
@@ -61,11 +64,14 @@ def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> 
     absent = positive & (x0 == 0)
     x = jnp.where(absent, _FAINT, x0)
     # Unequal steps keep two changes from cancelling.
-    x_raised = jnp.where(absent, np.sqrt(2 + np.arange(len(x0))), 0.0)
+    x_steps = np.sqrt(2 + np.arange(len(x0)))
     evenly = t0 + (end - t0) * np.linspace(0, 1, _LOOKS)
 
-    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, fed = carry
+    looks = _LOOKS + len(jump_ts)
+
+    def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, last_find, fed = carry
+        index = count % looks
         t = evenly[jnp.minimum(index, _LOOKS - 1)]
         if len(jump_ts):
             t = jnp.where(index < _LOOKS, t, jump_ts[jnp.maximum(index - _LOOKS, 0)])
@@ -77,11 +83,12 @@ def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> 
             feeds = jnp.diagonal(jax.vmap(lambda x: system.rates(soon, x, soon))(emptied))
             return feeds if (bolus := system.bolus(t)) is None else feeds + bolus[0]
 
-        change = jax.jvp(supply, (varied, x), (raised, x_raised))[1]
-        return index + 1, fed | (jnp.abs(change) > 0)
+        change = jax.jvp(supply, (varied, x), (raised, jnp.where(absent | fed, x_steps, 0.0)))[1]
+        found = positive & ~fed & (jnp.abs(change) > 0)
+        return count + 1, jnp.where(found.any(), count, last_find), fed | found
 
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        return by_zero & (carry[0] < _LOOKS + len(jump_ts))
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        return by_zero & (carry[0] <= carry[1] + looks)
 
-    fed = jax.lax.while_loop(unfinished, look, (jnp.asarray(0), jnp.zeros(len(x0), bool)))[1]
-    return Watch(by_zero, fed & positive)
+    first = jnp.asarray(0), jnp.asarray(-1), jnp.zeros(len(x0), bool)
+    return Watched(by_zero, jax.lax.while_loop(unfinished, look, first)[2])

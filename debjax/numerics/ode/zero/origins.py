@@ -91,7 +91,7 @@ class Opening(NamedTuple):
     doubt: Float[Array, " n"]
 
     def error(self, origin: Origin, change: Array, tolerance: Array) -> Float[Array, " n"]:
-        """Return the error of a step that made this `change`, over the tolerance that it can meet."""
+        """Return the error of a step that made this `change`, over the tolerance it can meet."""
         # The correction misses its share of what the change in the states did to the field.
         missed = jnp.abs(self.correction) / (jnp.abs(self.mean) + jnp.abs(self.correction) + 1e-300)
         error = self.doubt * origin.length + missed * jnp.abs(change - self.mean * origin.length)
@@ -109,7 +109,9 @@ def opening(field: Callable[[Array], Array], origin: Origin, size: int) -> Openi
         values = jax.vmap(field)(jnp.append(times, origin.regular(origin.time + unit)))
         mean, integrable = _mean(values[1:4], origin.reach / (8 * unit))
         other, _ = _mean(values[:3], origin.reach / (4 * unit))
-        return Opening(mean, mean - values[4], jnp.where(integrable, jnp.abs(mean - other), jnp.inf))
+        return Opening(
+            mean, mean - values[4], jnp.where(integrable, jnp.abs(mean - other), jnp.inf)
+        )
 
     return jax.lax.cond(origin.opens, fitted, lambda: Opening(*jnp.zeros((3, size))))
 

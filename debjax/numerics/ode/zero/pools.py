@@ -7,7 +7,7 @@ pool's own flux, which keeps every linear invariant and its derivatives.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,14 +41,14 @@ class Settled(NamedTuple):
 
 
 def slopes_near(rates: TracedRates, t: Array, x: Array, empty: Bool[Array, " n"]) -> Slopes:
-    """Return the slopes at `x`, with the `empty` states raised a little. They have no derivative."""
+    """Return the slopes at `x`, with the `empty` states raised a little, and no derivative."""
     rates, t, levels = jax.lax.stop_gradient((rates, t, jnp.where(empty, _LEAST, x)))
     jacobian, values = jax.jacfwd(lambda x: (rates(t, x),) * 2, has_aux=True)(levels)
     return Slopes(levels, values, jacobian)
 
 
 def settle(
-    rates: TracedRates, t: Array, x: Array, positive: Array, slopes: Slopes, moment: Array
+    rates: TracedRates, t: Array, x: Array, positive: Any, slopes: Slopes, moment: Array
 ) -> Settled:
     """Put the most urgent pool at the level that it would reach within a `moment`, if any would."""
     stiffness = -jnp.diagonal(slopes.jacobian) * moment
@@ -76,7 +76,7 @@ def settle(
 def _final_level(
     rates: TracedRates, t: Array, x: Array, pool: Array, moment: Array
 ) -> tuple[Array, Array]:
-    """Return the level at which a pool's loss equals its feed, and whether it gets there at once."""
+    """Return the level at which a pool's loss equals its feed, and if it gets there at once."""
 
     def rate(level: Array) -> Array:
         return jnp.where(pool, rates(t, jnp.where(pool, level, x)), 0.0).sum()

@@ -65,7 +65,8 @@ def read_transfer(parsed: ParsedStudy, table: Any, index: int) -> None:
     """Add the transfer in `table`, which has this `index` among the study's transfers."""
     keys = TransferKeys.read(table)
     fresh_medium(parsed.model, dict.fromkeys(keys.medium, 0.0))
-    changes = {KEEP: keys.keep} | {("medium", name): raw for name, raw in keys.medium.items()}
+    medium = {("medium", name): raw for name, raw in keys.medium.items()}
+    changes: dict[tuple[str, ...], Any] = {KEEP: keys.keep, **medium}
     _add(EntryReader(parsed, "transfers", index, keys.experiment), keys, changes)
 
 

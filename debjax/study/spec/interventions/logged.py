@@ -101,7 +101,7 @@ def listed_values(
     """
     taken = _names_in_use(parsed) if keys.values or isinstance(changes.get(KEEP), list) else set()
     _require_free(keys.values, taken, "values")
-    numbers = {name: value for name, value in keys.values.items() if not isinstance(value, list)}
+    numbers = {k: float(value) for k, value in keys.values.items() if not isinstance(value, list)}
     columns = {
         name: one_for_each_time(value, keys.time, f"values {name}")
         for name, value in keys.values.items()

@@ -83,7 +83,7 @@ class _Level:
         self.number = number
         self.flows = flows
         self.level = chain.levels[number - 1]
-        self.diet = self.level.prey() or tier_below(chain.tiers, number)
+        self.diet = list(self.level.prey() or tier_below(chain.tiers, number))
         competes = any(number in tier and len(tier) > 1 for tier in chain.tiers)
         self.breaks_even = competes and not isinstance(chain.vessel, FedBatch)
 
