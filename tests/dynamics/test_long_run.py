@@ -65,7 +65,7 @@ def test_an_equilibrium_on_a_switch_is_found_and_no_diagram_hides_it(tmp_path, t
     path = study_of(tmp_path, CHEMOSTAT, parameters, START, "")
     result = debjax.steady(path, out=tmp_path / "result")
     assert result.regime == "steady: X" and "equilibrium-on-switch" in codes(result)
-    rest = result.equilibria.query("stable")[["S", "X"]]
+    rest = result.equilibria.query("stable")[["S", "X"]].astype(float)
     np.testing.assert_allclose(rest, [[threshold, 0.4 * (20 - threshold)]], 1e-6, 1e-9)
     diagram = debjax.bifurcate(path, {"D": (0.1, 0.6)}, progress=False)
     assert diagram.in_doubt and "branch-on-switch" in codes(diagram)

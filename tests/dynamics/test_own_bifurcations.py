@@ -11,7 +11,7 @@ import xarray as xr
 import debjax
 from debjax.dynamics.equilibria.newton import damped_newton
 from debjax.workflows.common.targets import open_target
-from debjax.workflows.equilibria.setup import hold
+from debjax.workflows.equilibria.admission import hold
 from tests.dynamics.test_bifurcations import only, places
 
 

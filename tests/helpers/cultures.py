@@ -37,6 +37,7 @@ class Culture:
     feed: float = 0.0
     dilution: float = 0.0
     earlier_dilution: float | None = None
+    start: float = 1.1  # as a multiple of the truth
 
     def biomass(self, times, mu_m1=TRUTH["mu_m1"], y_m1=TRUTH["y_m1"]):
         """x1 at the `times`, by SciPy."""
@@ -74,7 +75,10 @@ class Culture:
 
     def study(self):
         """The study of those measurements, which starts a little off the truth."""
-        estimated = {name: lognormal(1.1 * value, 2.0) for name, value in TRUTH.items()}
+        estimated = {
+            name: lognormal(1.1 * value, 2.0) | {"start": self.start * value}
+            for name, value in TRUTH.items()
+        }
         return debjax.Study(
             {"name": "monod", "levels": 1, "vessel": self.vessel},
             parameters=estimated | {"k1": HALF_SATURATION, "x_r": MEDIUM} | self.parameters,
@@ -95,8 +99,9 @@ CULTURES = {
         keys={"transfers": [{"data": LOG, "time": "hour", "keep": "kept"}]},
         jumps=tuple((hour, transferred(kept)) for hour, kept in LOG.to_numpy()),
     ),
+    # The fit has another peak for each way that the strokes can fall between the measurements.
     "turbidostat": Culture(
-        "batch", keys={"transfers": [{"when": "x1 > 18", "keep": 0.5}]}, threshold=18.0
+        "batch", keys={"transfers": [{"when": "x1 > 18", "keep": 0.5}]}, threshold=18.0, start=1.002
     ),
     "fed-batch": Culture(
         "fed-batch",

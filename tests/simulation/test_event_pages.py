@@ -69,7 +69,7 @@ def test_the_time_and_share_of_a_spill_are_estimated_with_the_right_gradient(stu
     series = '[[series]]\nfile = "x.csv"\ntime = "h"\nvalue = "x"\nobserves = "X"\nsd = 0.1\n'
     estimates, event = spill.split("\n\n")
     text = whole.partition("[[events]]")[0].replace("[parameters]", estimates) + event + series
-    opened = debjax.Study(study(text))
+    opened = debjax.Study.from_file(study(text))
 
     def exact(when, lost):
         late = logistic((1 - lost) * logistic(1, when), hours - when)
@@ -114,6 +114,6 @@ def test_a_turbidostat_measures_the_growth_rate(study):
 def test_the_share_can_be_estimated_or_set(study):
     serial, *_, estimated = blocks("transfers.md", "toml")
     path = study(serial.partition("[[transfers]]")[0] + estimated)
-    assert list(debjax.Study(path).names) == ["transfer.1.keep"]
+    assert list(debjax.Study.from_file(path).names) == ["transfer.1.keep"]
     run = debjax.simulate(path, [24], parameters={"transfer.1.keep": 0.001})
     np.testing.assert_allclose(run.outputs["x1"], [0.04], rtol=1e-4)

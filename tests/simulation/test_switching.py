@@ -108,6 +108,18 @@ def test_uptake_of_order_0_stops_when_the_pool_is_empty_and_then_takes_the_feed(
     np.testing.assert_allclose(values, exact([0.7, 0.0], np.array([2.0, 7.0, 20.0])), rtol=1e-8)
 
 
+def test_a_chemostat_whose_cells_take_all_that_is_fed():
+    def law(t, x, p):
+        growth = jnp.where(x[0] > 0, 0.5, 0.0) * x[1]
+        return p[0] * (20 - x[0]) - growth / p[1], growth - p[0] * x[1]
+
+    def exact(p, t):
+        return 0 * t, p[1] * 20 + 0.1 * np.exp(-p[0] * t)
+
+    run = assert_solves(with_jacobian(solver(law, [20.0, 0.1])), exact, [0.1, 0.4], [20, 40, 900])
+    assert run.steps < 2000
+
+
 def _turbidostat():
     """Cells grow on a reserve that follows them at the rate `p[0]`, and are halved at a density."""
 

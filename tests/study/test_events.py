@@ -229,9 +229,9 @@ def test_a_turbidostats_period_is_fitted_sampled_swept_and_predicted(tmp_path):
     assert drawn.estimates.loc["mu", "estimate"] == pytest.approx(0.4, rel=2e-3)
     run = debjax.simulate(tmp_path / "fit", [10], parameters={"transfer.1.keep": 0.25})
     assert run.outputs["pump_interval"][0] == pytest.approx(np.log(4) / 0.4, rel=1e-4)
-    swept = debjax.sweep(fitted, {"transfer.1.keep": [0.25, 0.5]}, times=[10], progress=False)
+    swept = debjax.sweep(fitted, [10], vary={"transfer.1.keep": [0.25, 0.5]}, progress=False)
     np.testing.assert_allclose(
-        np.ravel(swept.data["pump_interval.final"]), np.log([4, 2]) / 0.4, rtol=1e-4
+        np.ravel(swept.runs["pump_interval"]), np.log([4, 2]) / 0.4, rtol=1e-4
     )
 
 

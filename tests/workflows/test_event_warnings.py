@@ -49,7 +49,7 @@ def test_an_event_that_leaves_its_condition_true_is_reported():
 def test_an_event_that_is_meant_to_happen_once_is_no_fault():
     study = debjax.Study(Decay(), events=[{"when": "N < 5", "set": {"N": 0}}])
     result = debjax.simulate(study, [0, 20])
-    assert result.outputs["N"].tolist() == [10, 0]
+    assert result.outputs["N"].tolist() == pytest.approx([10, 0], rel=1e-12, abs=0)
     assert not result.warnings
 
 
@@ -137,14 +137,11 @@ def test_an_ordinary_lag_gives_no_warning(tmp_path):
 
 
 @pytest.mark.long
-def test_a_derivative_at_the_very_time_of_a_moving_jump_is_reported():
-    def swept(times, by):
-        keys = {"vary": {"restart": [4.5, 5], "k": [0.1]}, "progress": False}
-        return debjax.sweep(restarted(5, 5), times, gradients=[by], **keys)
-
-    assert codes(swept([0, 5, 8], "restart")) == ["gradient-at-jump"]
-    assert not swept([0, 5, 8], "k").warnings
-    result = swept([0, 6, 8], "restart")
+def test_a_sweep_gives_the_gradient_by_the_time_of_an_event():
+    keys = {"vary": {"restart": [4.5, 5]}, "gradients": ["restart"], "progress": False}
+    result = debjax.sweep(restarted(5, 5), [0, 5, 8], **keys)
     assert not result.warnings
-    slopes = result.runs["gradient.N"].sel(t=8).values.ravel()
-    np.testing.assert_allclose(slopes, np.exp(-0.1 * (8 - np.array([4.5, 5]))), rtol=1e-4)
+    # At the event's very time, the value and its gradient are both those just after it.
+    for time in (5, 8):
+        slopes = result.runs["gradient.N"].sel(t=time).values.ravel()
+        np.testing.assert_allclose(slopes, np.exp(-0.1 * (time - np.array([4.5, 5]))), rtol=1e-4)

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ name = "equations"
 Z = "-Z"
 X = "r * X^2"
 [parameters]
-r = { start = 0.8, lower = 0.7, upper = 3 }
+r = { prior = "uniform", start = 0.8, lower = 0.7, upper = 3 }
 [initial]
 Z = 1
 X = 1
@@ -178,8 +179,16 @@ def test_a_prediction_keeps_its_bands_up_to_a_failure(exploding, tmp_path, estim
     assert ((lower < result.outputs["X"]) & (result.outputs["X"] < upper)).tolist() == [1, 1, 0]
 
 
+@jax.custom_jvp
+def without_slope(x):
+    return x
+
+
+without_slope.defjvp(lambda values, tangents: (values[0], tangents[0] * jnp.nan))
+
+
 class Kinked(debjax.Model):
-    """N = exp(-k t), with a term that adds nothing to the rate and NaN to its derivative."""
+    """N = exp(-k t), with a rate whose derivative by k is NaN."""
 
     k: float = debjax.parameter(0.3)
 
@@ -187,7 +196,7 @@ class Kinked(debjax.Model):
         return {"N": debjax.State(1.0)}
 
     def rates(self, t, y):
-        return {"N": -self.k * y["N"] + 0 * jnp.arccos(self.k / self.k)}
+        return {"N": -without_slope(self.k) * y["N"]}
 
 
 @pytest.mark.long

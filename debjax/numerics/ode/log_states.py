@@ -228,7 +228,8 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
             growing = growth_error(jax.jacfwd(field, 1)(step.t0, step.first), absent, allowed)
             long = jnp.where(by_zero, (duration / (_WATCHED_INSTANTS * self.instant)) ** 4, 0.0)
             # A feed may begin within the step, from a state that was at 0 when the step began.
-            stirs = (jnp.abs(step.last) * ABSENT_UNIT > _STIRRING) & (duration > self.instant)
+            gain = duration * field(step.t1, jnp.where(absent, 0.0, step.last)) * ABSENT_UNIT
+            stirs = (jnp.abs(gain) > _STIRRING) & (duration > self.instant)
             return jnp.where(stirs, jnp.inf, jnp.maximum(growing, long))
 
         return jax.lax.cond(absent.any(), error, lambda: jnp.zeros(len(absent)))

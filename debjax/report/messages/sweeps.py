@@ -49,14 +49,6 @@ def _runs_depend_on_grid(count: int, checked: int, variables: Sequence[str], cha
     )
 
 
-@words("gradient-at-zero")
-def _gradient_at_zero(names: Sequence[str]) -> str:
-    return (
-        f"In some runs {listed(names)} is exactly 0. If that is a feed or a dilution rate, the "
-        "gradient by it is wrong there once the substrate has run out. Use a small value."
-    )
-
-
 @words("draws-from-fit")
 def _draws_from_fit() -> str:
     return "The draws are from a fit's normal approximation, which is rough."

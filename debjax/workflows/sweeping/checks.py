@@ -110,15 +110,6 @@ def check_accuracy(
     return findings
 
 
-def check_gradients(cases: Cases, by: tuple[str, ...]) -> list[Finding]:
-    """Warn of a derivative by a name that is exactly 0.
-
-    A state that has run out is held as its logarithm, which cannot feel a first drop of feed.
-    """
-    zeros = [name for name in by if name in cases.columns and not cases.columns[name].all()]
-    return [Finding("gradient-at-zero", names=zeros)] if zeros else []
-
-
 def _changes(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """Give each run's largest change, as a share of its value or of 5% of the largest of all."""
     sizes = np.nan_to_num(np.abs(theirs), posinf=0)

@@ -35,7 +35,7 @@ from debjax.workflows.common.job import Job
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.prediction.predict import check_left_out, run_times
-from debjax.workflows.sweeping.checks import check_accuracy, check_gradients, spot_rows
+from debjax.workflows.sweeping.checks import check_accuracy, spot_rows
 from debjax.workflows.sweeping.output import finish_sweep
 from debjax.workflows.sweeping.plan import plan_cases, plan_runner, with_draws, with_names_set
 
@@ -152,7 +152,6 @@ def sweep(
             length = _chunk_length(chunk, plan, batcher, each, workers)
             fields = _run(chunks, plan, batcher, length, device, workers, show)
         show("Reporting", 0, "")
-        findings += check_gradients(plan, runner.by)
         centre = opened.uncertainty().centre
         culture = at_vector(opened.compiled.problem, centre, index)
         findings += check_located([culture], doubt=bool(runner.by))
