@@ -113,13 +113,13 @@ def test_bad_input_is_one_line_and_status_2(cli, arguments, message):
     assert not list(Path().iterdir())
 
 
-def test_a_failed_run_is_status_3_with_no_numbers(cli):
+def test_a_failed_run_is_status_3_with_no_numbers_after_the_failure(cli):
     target = f"{ROOT / 'tests' / 'helpers' / 'simple_models.py'}:Explosion"
     run = cli("simulate", target, "--times", "0,2", "--json", "--out", "failed")
     assert (run.status, run.json["status"], run.json["outputs"]["N"]) == (
         3,
         "stalled",
-        [None, None],
+        [1, None],
     )
     assert "blew up" in run.json["warnings"][0]
     assert "Do not rely" in Path("failed/report.html").read_text(encoding="utf-8")

@@ -63,7 +63,7 @@ def test_reading_a_study_compiles_nothing_whether_it_is_good_or_bad():
 
 def test_all_the_groups_of_a_table_share_one_reading_of_it(monkeypatch):
     readings, read = [], Table._body
-    monkeypatch.setattr(Table, "_body", lambda *given: readings.append(1) or read(*given))
+    monkeypatch.setattr(Table, "_body", lambda *a, **k: readings.append(1) or read(*a, **k))
     wells(2).with_values({"D": 0.02})
     few = len(readings)
     wells(20).with_values({"D": 0.02})

@@ -74,7 +74,7 @@ class Culture:
         return self.biomass(TIMES) * np.exp(noise)
 
     def study(self):
-        """The study of those measurements, which starts a little off the truth."""
+        """The study of those measurements, whose priors are a little off the truth."""
         estimated = {
             name: lognormal(1.1 * value, 2.0) | {"start": self.start * value}
             for name, value in TRUTH.items()
@@ -101,7 +101,7 @@ CULTURES = {
     ),
     # The fit has another peak for each way that the strokes can fall between the measurements.
     "turbidostat": Culture(
-        "batch", keys={"transfers": [{"when": "x1 > 18", "keep": 0.5}]}, threshold=18.0, start=1.002
+        "batch", keys={"transfers": [{"when": "x1 > 18", "keep": 0.5}]}, threshold=18.0, start=1.0
     ),
     "fed-batch": Culture(
         "fed-batch",

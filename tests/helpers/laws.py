@@ -47,7 +47,8 @@ def with_jacobian(solved, mode=jax.jacrev):
         values, run = solved(p, times)
         return values, (values, run)
 
-    differentiated = jax.jit(mode(twice, has_aux=True))
+    unoptimised = {"xla_backend_optimization_level": 0}  # which compiles sooner
+    differentiated = jax.jit(mode(twice, has_aux=True), compiler_options=unoptimised)
 
     def evaluated(p, times):
         jacobian, (values, run) = differentiated(np.asarray(p, float), np.asarray(times, float))
@@ -70,7 +71,8 @@ def assert_solves(evaluated, exact, p, times, tolerance=1e-6):
     values, jacobian, run = evaluated(p, times)
     assert debjax.Status(int(run.status)) is debjax.Status.OK
     right = np.array(exact(np.asarray(p, float), times))
-    size = np.abs(right).max(axis=1, keepdims=True) + 1e-12
+    size = np.abs(right).max(axis=1, keepdims=True)
+    size = np.where(size > 0, size, 1e-3)  # for a state that is 0 at all of the times
     np.testing.assert_allclose(values / size, right / size, rtol=0, atol=tolerance)
     slopes = differences(lambda p: exact(p, times), p)
     size = np.abs(slopes).max(axis=1, keepdims=True) + 1e-3 * size[..., None]

@@ -113,6 +113,21 @@ def test_a_hill_term_of_a_dose_of_0():
     assert_solves(with_jacobian(solver(law, [1.0])), exact, [0.4, 0.2, 0.6], [1, 3])
 
 
+def test_a_control_without_phages_costs_no_steps_for_them():
+    """They would multiply by thousands of e-folds, if there were any."""
+
+    def law(t, x, p):
+        infection = 1e-7 * x[0] * x[2]
+        growth = p[0] * x[0] * (1 - x[0] / 1e9)
+        return growth - infection, infection - 2 * x[1], 2 * p[1] * x[1] - infection
+
+    def exact(p, t):
+        return 1e9 / (1 + 999 * np.exp(-p[0] * t)), 0 * t, 0 * t
+
+    evaluated = with_jacobian(solver(law, [1e6, 0, 0], tolerance=1e-8))
+    assert assert_solves(evaluated, exact, [0.7, 100], [10, 200]).steps < 500
+
+
 def test_absent_states_that_would_feed_each_other_cost_no_steps():
     def law(t, x, p):
         return -0.02 * x[0], -x[1], p[0] * x[1] - x[2], p[0] * x[2] - 2 * x[3]

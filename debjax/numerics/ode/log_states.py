@@ -224,13 +224,15 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         by_zero = False if self.watch is None else self.watch.by_zero
 
         def error() -> Array:
+            # A feed may begin within the step, from a state that was at 0 when the step began.
+            gain = duration * field(step.t1, jnp.where(absent, 0.0, step.last)) * ABSENT_UNIT
+            stirs = jnp.where((jnp.abs(gain) > _STIRRING) & (duration > self.instant), jnp.inf, 0.0)
+            if self.watch is None:
+                return stirs
             allowed = jnp.where(by_zero, _WATCHED_GROWTH, _ABSENT_GROWTH) / duration
             growing = growth_error(jax.jacfwd(field, 1)(step.t0, step.first), absent, allowed)
             long = jnp.where(by_zero, (duration / (_WATCHED_INSTANTS * self.instant)) ** 4, 0.0)
-            # A feed may begin within the step, from a state that was at 0 when the step began.
-            gain = duration * field(step.t1, jnp.where(absent, 0.0, step.last)) * ABSENT_UNIT
-            stirs = (jnp.abs(gain) > _STIRRING) & (duration > self.instant)
-            return jnp.where(stirs, jnp.inf, jnp.maximum(growing, long))
+            return jnp.maximum(stirs, jnp.where(self.watch.invaded, jnp.maximum(growing, long), 0))
 
         return jax.lax.cond(absent.any(), error, lambda: jnp.zeros(len(absent)))
 

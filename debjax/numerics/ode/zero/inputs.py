@@ -23,23 +23,30 @@ _LOOKS = 17
 
 
 class Watched(NamedTuple):
-    """Whether a solve is differentiated `by_zero`, and the states that are `fed` if that rises."""
+    """What a solve must watch for the sake of its derivatives.
+
+    Attributes:
+        by_zero: Whether it is differentiated by an input that is 0.
+        fed: The states that are fed if that input rises.
+        invaded: Whether an absent state may have a derivative.
+    """
 
     by_zero: Bool[Array, ""]
     fed: Bool[Array, " n"]
+    invaded: Bool[Array, ""]
 
 
 def watch(system: System, x0: Float[Array, " n"], t0: Array, end: Array, lower: bool) -> Watched:
-    """Return what a solve must watch, which is nothing unless the `system` is differentiated.
+    """Return what a solve must watch, which is nothing unless it is differentiated.
 
     If `lower`, LLVM compiles the search.
     """
-    return _watch(system, *jax.lax.stop_gradient((x0, t0, end)), lower=lower)
+    return _watch(system, x0, *jax.lax.stop_gradient((t0, end)), lower=lower)
 
 
 @eqx.filter_custom_jvp
 def _watch(system: System, x0: Array, t0: Array, end: Array, *, lower: bool) -> Watched:
-    return Watched(jnp.asarray(False), jnp.zeros(len(x0), bool))
+    return Watched(jnp.asarray(False), jnp.zeros(len(x0), bool), jnp.asarray(False))
 
 
 @_watch.def_jvp
@@ -49,10 +56,14 @@ def _watch_jvp(primals: Any, tangents: Any, *, lower: bool) -> tuple[Watched, Wa
     system, *rest = eqx.combine(jax.lax.stop_gradient(arrays), static)
     has_tangent = jax.tree.map(lambda _, tangent: tangent is not None, system, tangents[0])
     search = lowered(_search) if lower else _search
-    return search(*eqx.partition(system, has_tangent), *rest), Watched(None, None)  # pyright: ignore[reportArgumentType]
+    by_zero, fed = search(*eqx.partition(system, has_tangent), *rest)
+    # The start of a simulation is made from its system, but an analysis may vary it directly.
+    by_start = tangents[1] is not None and not any(jax.tree.leaves(has_tangent))
+    none: Any = None
+    return Watched(by_zero, fed, by_zero | by_start), Watched(none, none, none)
 
 
-def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> Watched:
+def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> tuple[Array, Array]:
     """Raise each faint input and each absent state, and see whose feed or bolus changes.
 
     Those states are then raised too, for they may pass it on.
@@ -91,4 +102,4 @@ def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> 
         return by_zero & (carry[0] <= carry[1] + looks)
 
     first = jnp.asarray(0), jnp.asarray(-1), jnp.zeros(len(x0), bool)
-    return Watched(by_zero, jax.lax.while_loop(unfinished, look, first)[2])
+    return by_zero, jax.lax.while_loop(unfinished, look, first)[2]
