@@ -45,7 +45,7 @@ def compare(model: str) -> None:
     pair = studies(model)
     assert pair[0].names == pair[1].names
     noise = np.random.default_rng(0).normal(0, 0.05, (POINTS, len(pair[0].names)))
-    points = pair[0].start + noise
+    points = jax.vmap(pair[0].from_unconstrained)(pair[0].unconstrained_start + noise)
     for task, transform in (("solve", lambda f: f), ("gradient", jax.grad)):
         functions = [jax.jit(jax.vmap(transform(study.log_density))) for study in pair]
         built_in, written = (np.asarray(function(points)) for function in functions)

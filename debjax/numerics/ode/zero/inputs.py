@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from debjax.jax_internals.tracing import is_traced
 from debjax.numerics.llvm import lowered
 from debjax.numerics.ode.system import System
 
@@ -46,7 +47,8 @@ def watch(system: System, x0: Float[Array, " n"], t0: Array, end: Array, lower: 
 
 @eqx.filter_custom_jvp
 def _watch(system: System, x0: Array, t0: Array, end: Array, *, lower: bool) -> Watched:
-    return Watched(jnp.asarray(False), jnp.zeros(len(x0), bool), jnp.asarray(False))
+    no = _false_like((system, x0, t0, end))
+    return Watched(no, jnp.full(len(x0), no), no)
 
 
 @_watch.def_jvp
@@ -60,7 +62,17 @@ def _watch_jvp(primals: Any, tangents: Any, *, lower: bool) -> tuple[Watched, Wa
     # The start of a simulation is made from its system, but an analysis may vary it directly.
     by_start = tangents[1] is not None and not any(jax.tree.leaves(has_tangent))
     none: Any = None
-    return Watched(by_zero, fed, by_zero | by_start), Watched(none, none, none)
+    no = _false_like((system, *rest))
+    return Watched(no | by_zero, no | fed, no | by_zero | by_start), Watched(none, none, none)
+
+
+def _false_like(inputs: Any) -> Bool[Array, ""]:
+    """Return `False`, batched if any input is. Under `vmap`, a rule must match its function."""
+    no = jnp.asarray(False)
+    for leaf in jax.tree.leaves(inputs):
+        if is_traced(leaf) and leaf.size:
+            no &= leaf.ravel()[0] == 0
+    return no
 
 
 def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> tuple[Array, Array]:
