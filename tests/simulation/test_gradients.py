@@ -38,10 +38,13 @@ def finite_differences(function, x):
 
 @functools.cache
 def objective(name):
-    """A weighted sum of all states, as a function of all parameters and starting values."""
+    """A weighted sum of all states, as a function of all parameters and starting values.
+
+    The flag `adult` is left out, since it has no values between 0 and 1.
+    """
     model = debjax.model(name)
     defaults = {key: float(p.value) for key, p in model.parameters().items()}
-    starts = {k: float(state.initial) for k, state in model.states().items() if not state.hidden}
+    starts = {k: float(state.initial) for k, state in model.states().items() if k != "adult"}
 
     def total(x):
         parameters = dict(zip(defaults, x, strict=False))

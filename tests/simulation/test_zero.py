@@ -48,6 +48,14 @@ def test_an_emptied_pool_fills_again_when_it_is_fed():
 
 
 @pytest.fixture(scope="module")
+def mutating():
+    """A steady resident that seeds a mutant at the rate `p[0] (1 - p[1])`."""
+    return with_jacobian(
+        solver(lambda t, x, p: (0.0, p[0] * (1 - p[1]) * x[0] + 0.9 * x[1]), [1.0, 0.0])
+    )
+
+
+@pytest.fixture(scope="module")
 def moser():
     """A chemostat with Moser's kinetics that starts without substrate."""
     return with_jacobian(solver(lambda t, x, p: _moser(x, p), [0.0, 1.0]))
@@ -111,6 +119,14 @@ def test_a_hill_term_of_a_dose_of_0():
         return [np.exp(p[0] * t)]
 
     assert_solves(with_jacobian(solver(law, [1.0])), exact, [0.4, 0.2, 0.6], [1, 3])
+
+
+@pytest.mark.parametrize("as_rest", [False, True], ids=["a rate of 0", "a share of 1"])
+def test_the_derivative_by_what_would_seed_an_invader(mutating, as_rest):
+    _, jacobian, _ = mutating([0.5 * as_rest, 0.5 + 0.5 * as_rest], [100.0])
+    # Each of the two seeds the mutant at a rate of 1/2 for each unit of its change.
+    found = jacobian[1, 0, 1] * -2 if as_rest else jacobian[1, 0, 0] * 2
+    assert found == pytest.approx(np.expm1(100 * 0.9) / 0.9, rel=0.01 if as_rest else 1e-4)
 
 
 def test_a_control_without_phages_costs_no_steps_for_them():

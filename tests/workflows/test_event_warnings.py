@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import debjax
+from debjax.inference.diagnostics.switches import check_gradients
+from debjax.study.study import compiled_of
 from tests.helpers.simple_models import Decay, Line, series
 
 TIMES = np.arange(1.0, 11)
@@ -145,3 +147,13 @@ def test_a_sweep_gives_the_gradient_by_the_time_of_an_event():
     for time in (5, 8):
         slopes = result.runs["gradient.N"].sel(t=time).values.ravel()
         np.testing.assert_allclose(slopes, np.exp(-0.1 * (time - np.array([4.5, 5]))), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rate", "warned"), [("where(N > 5, 0.3, 0.1)", True), ("where(t > 2, 0.3, 0.1)", False)]
+)
+def test_a_threshold_with_process_noise_is_reported(rate, warned):
+    data = series(TIMES, 10 * np.exp(-0.2 * TIMES), "N", sd=1)
+    study = debjax.Study(Decay(), parameters={"k": rate}, process_noise={"N": 0.1}, series=[data])
+    found = check_gradients(compiled_of(study).problem, doubt=True)
+    assert [one.code for one in found] == ["threshold-with-process-noise"] * warned

@@ -10,11 +10,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from debjax.inference.diagnostics.watched_run import at_vector, planned_run
 from debjax.inference.experiment import Experiment
+from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Evaluation, Problem, evaluate_all
 from debjax.inference.uncertainty.fisher import NORMAL_95, FisherInformation, Matrix
 from debjax.numerics.switches import Kind, find_switches
 from debjax.simulation.structured_run import StructuredRun
-from debjax.simulation.switches import unlocated_switches
+from debjax.simulation.switches import may_slide, unlocated_switches
 from debjax.support.findings import Finding
 
 # Each half of an interval is cut into so many steps, for at most so many parameters.
@@ -35,6 +36,17 @@ def check_located(experiments: Sequence[Experiment], *, doubt: bool) -> list[Fin
     if not places:
         return []
     return [Finding("switch-not-located", doubt=doubt, places=list(dict.fromkeys(places)))]
+
+
+def check_gradients(problem: Problem, *, doubt: bool) -> list[Finding]:
+    """Warn of any jump whose movement the gradient of the log density misses."""
+    experiments = unlike_experiments(problem)
+    findings = check_located(experiments, doubt=doubt)
+    if problem.predictors_of_kind(KalmanPredictor) and any(
+        eqx.filter_eval_shape(_jumps_at_threshold, one) for one in experiments
+    ):
+        findings.append(Finding("threshold-with-process-noise", doubt=doubt))
+    return findings
 
 
 def unlike_experiments(problem: Problem) -> list[Experiment]:
@@ -105,6 +117,10 @@ def _roughness(values: Float[np.ndarray, "steps points"]) -> float:
 @eqx.filter_jit  # which remembers the answer for each kind of experiment
 def _unlocated(experiment: Experiment) -> list[str]:
     return unlocated_switches(planned_run(experiment))
+
+
+def _jumps_at_threshold(experiment: Experiment) -> bool:
+    return may_slide(planned_run(experiment).prepared())
 
 
 @eqx.filter_jit

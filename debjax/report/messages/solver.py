@@ -53,6 +53,15 @@ def _switch_not_located(places: Sequence[str]) -> str:
     )
 
 
+@words("threshold-with-process-noise")
+def _threshold_with_process_noise() -> str:
+    return (
+        "A rate jumps where a state passes a threshold, but with process noise the filter cannot "
+        "follow how that jump moves. So estimates and intervals may be wrong. Make the jump "
+        "smooth, as with tanh, or leave out [process_noise]."
+    )
+
+
 @words("event-true-at-start")
 def _event_true_at_start(event: str, experiments: Sequence[str]) -> str:
     return (

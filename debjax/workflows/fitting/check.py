@@ -8,7 +8,7 @@ import pandas as pd
 from debjax.inference.diagnostics.failure import failures_at
 from debjax.inference.diagnostics.grid import check_spill
 from debjax.inference.diagnostics.residuals import sum_of_squares
-from debjax.inference.diagnostics.switches import check_located, unlike_experiments
+from debjax.inference.diagnostics.switches import check_gradients
 from debjax.inference.diagnostics.validity import check_breaches
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
 from debjax.inference.uncertainty.predictive import PRIOR_SOLVES, simulate_unseen
@@ -70,7 +70,7 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     parts = ResultParts(findings=[Finding(fault.code, **fault.data) for fault in faults])
     failures = failures_at(problem, start, evaluation)
     courses = follow_courses(job.compiled, problem, start, failures)
-    parts.findings += check_located(unlike_experiments(problem), doubt=False) + courses.findings
+    parts.findings += check_gradients(problem, doubt=False) + courses.findings
     for index, failure in list(failures.items())[:_MOST_FAILURES]:
         experiment = experiment_label(job.compiled, index)
         parts.findings.append(

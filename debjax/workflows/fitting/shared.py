@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from debjax.inference.diagnostics.grid import GridCheck
-from debjax.inference.diagnostics.switches import check_located, unlike_experiments
+from debjax.inference.diagnostics.switches import check_gradients
 from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.uncertainty.propagate import Uncertainty
 from debjax.study.compiled import CompiledStudy
@@ -48,7 +48,7 @@ def estimation_parts(
         success: the first sentence of the verdict, unless there is a doubt.
     """
     courses = follow_courses(compiled, problem, uncertainty.centre)
-    unlocated = check_located(unlike_experiments(problem), doubt=True)
+    unlocated = check_gradients(problem, doubt=True)
     tables = fit_tables(problem, evaluation, uncertainty, rng, courses.times)
     parts = ResultParts(
         findings=[*unlocated, *findings, *courses.findings],

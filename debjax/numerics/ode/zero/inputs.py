@@ -63,7 +63,12 @@ def _watch_jvp(primals: Any, tangents: Any, *, lower: bool) -> tuple[Watched, Wa
     by_start = tangents[1] is not None and not any(jax.tree.leaves(has_tangent))
     none: Any = None
     no = _false_like((system, *rest))
-    return Watched(no | by_zero, no | fed, no | by_zero | by_start), Watched(none, none, none)
+    watched = Watched(no | by_zero, no | by_zero & fed, no | by_zero | by_start | fed.any())
+    return watched, Watched(none, none, none)
+
+
+def _any(tree: Any) -> Bool[Array, ""]:
+    return jnp.array([False, *(leaf.any() for leaf in jax.tree.leaves(tree))]).any()
 
 
 def _false_like(inputs: Any) -> Bool[Array, ""]:
@@ -82,10 +87,11 @@ def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> 
     """
     system = eqx.combine(varied, fixed)
     positive, jump_ts = system.positive(), system.jump_ts()
-    raised = jax.tree.map(lambda p: jnp.where(jnp.abs(p) < _FAINT, 1.0, 0.0), varied)
-    by_zero = jnp.array([False, *(step.any() for step in jax.tree.leaves(raised))]).any()
+    by_zero = _any(jax.tree.map(lambda p: jnp.abs(p) < _FAINT, varied))
+    # A share of exactly 1 leaves a rest of 0, which may be all that feeds an absent state.
+    raised = jax.tree.map(lambda p: 1.0 * jnp.where(by_zero, jnp.abs(p) < _FAINT, p == 1), varied)
     absent = positive & (x0 == 0)
-    x = jnp.where(absent, _FAINT, x0)
+    x = jnp.where(absent & by_zero, _FAINT, x0)
     # Unequal steps keep two changes from cancelling.
     x_steps = np.sqrt(2 + np.arange(len(x0)))
     evenly = t0 + (end - t0) * np.linspace(0, 1, _LOOKS)
@@ -106,12 +112,14 @@ def _search(varied: System, fixed: System, x0: Array, t0: Array, end: Array) -> 
             feeds = jnp.diagonal(jax.vmap(lambda x: system.rates(soon, x, soon))(emptied))
             return feeds if (bolus := system.bolus(t)) is None else feeds + bolus[0]
 
-        change = jax.jvp(supply, (varied, x), (raised, jnp.where(absent | fed, x_steps, 0.0)))[1]
-        found = positive & ~fed & (jnp.abs(change) > 0)
+        change = jax.jvp(
+            supply, (varied, x), (raised, jnp.where(absent & by_zero | fed, x_steps, 0.0))
+        )[1]
+        found = (absent | positive & by_zero) & ~fed & (jnp.abs(change) > 0)
         return count + 1, jnp.where(found.any(), count, last_find), fed | found
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        return by_zero & (carry[0] <= carry[1] + looks)
+        return (by_zero | _any(raised) & absent.any()) & (carry[0] <= carry[1] + looks)
 
     first = jnp.asarray(0), jnp.asarray(-1), jnp.zeros(len(x0), bool)
     return by_zero, jax.lax.while_loop(unfinished, look, first)[2]
