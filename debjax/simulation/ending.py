@@ -14,6 +14,7 @@ from debjax.models.parameters import Scalar
 from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.system import States
 from debjax.simulation.structured_run import StructuredRun
+from debjax.support.trees import without_derivative
 
 # A rate that turns into NaN stops the solver just short, so it is sought this share of the run on.
 _BEYOND = 1e-8
@@ -68,7 +69,7 @@ class RunEnding(eqx.Module):
         outputs: Mapping[str, Array],
     ) -> Self:
         """Describe a run that reached the states `y` at `time`, with `outputs` at its `times`."""
-        system, time, y, times, outputs = _without_derivative((system, time, y, times, outputs))
+        system, time, y, times, outputs = without_derivative((system, time, y, times, outputs))
         span = times.max() - system.run.t0
 
         def look(state: tuple[Scalar, States], _: None) -> tuple[tuple[Scalar, States], States]:
@@ -124,11 +125,6 @@ class RunEnding(eqx.Module):
                 if np.isnan(rate):
                     return Cause("rate-not-a-number", name, states[name])
         return Cause("fastest", fastest, states[fastest])
-
-
-def _without_derivative[T](tree: T) -> T:
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 def _members(states: States) -> dict[str, float]:

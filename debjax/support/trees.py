@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -15,6 +16,12 @@ def repeated(tree: PyTree, count: int) -> PyTree:
 def take[T](tree: T, index: Any) -> T:
     """Return the same row, or rows, of each array."""
     return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def without_derivative[T](tree: T) -> T:
+    """Stop the gradient of each array. A model's options, such as a count, stay as they are."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 def with_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:

@@ -7,6 +7,7 @@ import pytest
 
 import debjax
 from tests.helpers.laws import assert_solves, solver, with_jacobian
+from tests.helpers.simple_models import Spreading
 
 
 def test_the_derivative_by_a_lag():
@@ -159,3 +160,69 @@ def test_events_that_pile_up_end_the_run_with_a_status(ball, kept):
     _, run = ball(np.array([kept]), np.array([at_rest + 1]))
     assert debjax.Status(int(run.status)) is debjax.Status.CHATTERING
     assert run.ending.time == pytest.approx(at_rest, rel=1e-3)
+
+
+def test_an_event_that_leaves_its_condition_true_happens_once_and_one_that_undoes_it_chatters():
+    def events(p):
+        changes = {"x0": "where(pinned > 0, 2 * x1, x0 / 3)", "x1": "where(pinned > 0, x1, x1 / 3)"}
+        values = {"pinned": p[0]}
+        return [debjax.Event(changes, when="x0 > 2 * x1", values=values, name="cut")]
+
+    solved = jax.jit(solver(lambda t, x, p: (x[0], 0.5 * x[1]), [1.0, 1.0], events))
+    values, run = solved(np.array([0.0]), np.array([3.0]))
+    assert run.outputs["cut_count"][0] == 1
+    np.testing.assert_allclose(values[:, 0], np.exp([3, 1.5]) / 3, rtol=1e-8)
+    _, run = solved(np.array([1.0]), np.array([3.0]))
+    assert debjax.Status(int(run.status)) is debjax.Status.CHATTERING
+    assert run.ending.time == pytest.approx(2 * np.log(2), rel=1e-6)
+
+
+class WithOptions(debjax.Model):
+    lag: float = debjax.parameter(1.0)
+    sign: str = "growth"
+    members: int = 2
+    lags: bool = True
+
+    def states(self):
+        return {"N": debjax.State(jnp.ones(self.members))}
+
+    def rates(self, t, y):
+        awake = t > self.lag if self.lags else True
+        rates = jnp.full(self.members, 0.5 if self.sign == "growth" else -0.5)
+        return {"N": awake * rates * y["N"]}
+
+
+def test_a_model_with_switches_keeps_its_plain_options():
+    def total(lag):
+        return debjax.simulate(WithOptions(lag), [3.0]).outputs["N"].sum()
+
+    assert jax.value_and_grad(total)(1.0) == pytest.approx((2 * np.e, -np.e), rel=1e-7)
+
+
+class Waking(Spreading):
+    lag: float = debjax.parameter(1.0)
+
+    def rates(self, t, y):
+        rate = jnp.where(t > self.lag, self.r, 0.0)
+        return {"N": debjax.transport(y["N"], growth=lambda x: rate * x)}
+
+    def outputs(self, t, y):
+        return {"size": debjax.Output(y["N"].mean)}
+
+
+def test_a_lag_and_a_threshold_on_a_grid():
+    """Sizes grow exponentially after a lag, and the population is halved at a mean size of 2."""
+
+    def mean_and_total(p):
+        cull = debjax.Event({"N": "N / 2"}, when="size > 2", name="cull")
+        run = debjax.simulate(Waking(lag=p[0], r=p[1], cells=60), [4.0], events=[cull])
+        return run.outputs["cull_first"][0], run.outputs["N"][0]
+
+    lag, rate = 1.3, 0.4
+    (time, total), slopes = jax.jit(jax.value_and_grad(mean_and_total, has_aux=True))(
+        np.array([lag, rate])
+    )
+    growing = (np.log(2) - 0.2**2 / 2) / rate
+    assert total == pytest.approx(0.5, rel=1e-9)
+    assert time == pytest.approx(lag + growing, rel=5e-3)
+    np.testing.assert_allclose(slopes, [1, -(time - lag) / rate], rtol=1e-4)

@@ -269,9 +269,9 @@ def _take(
 
     def reset(inputs: tuple[Point, Progress]) -> tuple[Point, Progress, Array]:
         point, now = inputs
-        point, x, assigned = updates.reset(system, now.t, point, update.reset)
+        point, x = updates.reset(system, now.t, point, update.reset)
         x = jax.lax.stop_gradient(x)
-        return point, transitions.after_reset(setup, now, update.reset.due, x, assigned), x
+        return point, transitions.after_reset(setup, now, update.reset.due, x), x
 
     def switch(now: Progress) -> Progress:
         return transitions.crossed(setup, now, update.shift.margin)

@@ -32,7 +32,7 @@ from debjax.numerics.ode.stored import decode, encode
 from debjax.numerics.ode.system import System
 from debjax.numerics.ode.zero.inputs import Watched, watch
 from debjax.numerics.searching import count_below
-from debjax.support.trees import repeated, take, with_row
+from debjax.support.trees import repeated, take, with_row, without_derivative
 
 
 def hybrid_solve(
@@ -74,7 +74,7 @@ class _HybridPlan(SolvePlan):
             method = self.integrator.solver
             stepper = StiffStepper(LogStateSolver(method, tolerance, self.instant, self.watch))
         return Setup(
-            system=jax.lax.stop_gradient(system),
+            system=without_derivative(system),
             stepper=stepper,
             controller=LandingController(self.tstops, self.longest_step),
             breaks=self.breaks,

@@ -17,6 +17,7 @@ from debjax.numerics.ode import ssp
 from debjax.numerics.ode.log_states import LogStateSolver
 from debjax.numerics.ode.system import CflSystem, States, System
 from debjax.numerics.switches import find_switches
+from debjax.support.trees import without_derivative
 
 
 class StepMethod(eqx.Module):
@@ -177,7 +178,7 @@ class CflStepper(StepMethod):
         self, held: Any, t0: Array, t1: Array, stored: Vector, linear: Array
     ) -> tuple[Vector, Float[Array, " 2"]]:
         end, errors, _ = ssp.step(lambda t, x: held.rates(t, x, t), t0, t1, stored)
-        system, t0, t1, *vectors = jax.lax.stop_gradient((held.system, t0, t1, stored, end, errors))
+        system, t0, t1, *vectors = without_derivative((held.system, t0, t1, stored, end, errors))
         before, after, errors = map(system.unravel, vectors)
         error = system.named.relative_error(before, after, errors) / self.tolerance
         # The CFL limit is stated as an error, which is 1 for the longest step that it allows.

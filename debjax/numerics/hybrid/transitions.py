@@ -186,14 +186,13 @@ def _timed(setup: Setup, now: Progress, fired: Array) -> Progress:
     )
 
 
-def after_reset(setup: Setup, now: Progress, due: Array, x: Array, assigned: Array) -> Progress:
+def after_reset(setup: Setup, now: Progress, due: Array, x: Array) -> Progress:
     """Return the state once the `due` events, or else a break, have set the states to `x`."""
     count, is_event = len(setup.layout.switches), due.any()
     mode = now.mode._replace(segment_time=jnp.where(is_event, now.mode.segment_time, now.t))
-    held, found = setup.held(mode), now.survey
-    moved = jnp.abs(held.evaluated(now.t, x).margins - found.margins) > 2 * setup.reach(
-        now.t, found
-    )
+    held, found, seen = setup.held(mode), now.survey, now.seen
+    change = held.evaluated(now.t, x).margins - found.margins
+    moved = jnp.abs(change) > 2 * setup.reach(now.t, found)
     is_valid = setup.stepper.is_valid(setup.system, x)
     now = now._replace(
         mode=mode,
@@ -209,9 +208,15 @@ def after_reset(setup: Setup, now: Progress, due: Array, x: Array, assigned: Arr
         return now
     now = _timed(setup, now, due & jnp.any(now.flipped & setup.layout.by_state))
     # An event that sets the states right back on its threshold has not passed that threshold.
-    direction = jnp.where(assigned & is_event, uneven(len(x)), 0.0)
-    reads = margin_changes(held, now.t, x, jnp.zeros(()), direction) != 0
-    undone = now.flipped & (reads & ~moved)[:count] & setup.layout.of_kind(Kind.JUMP)
+    # The margin after it would then be the same if the event had come a little later.
+    later = jax.jvp(
+        lambda t, x: setup.system.after_events(t, x, due, seen)[0],
+        (now.t, found.x),
+        (jnp.ones(()), found.rates),
+    )[1]
+    slopes = margin_changes(held, now.t, x, jnp.ones(()), later)
+    pinned = is_event & ~moved & (jnp.abs(slopes) < 1e-6 * jnp.abs(found.slopes))
+    undone = now.flipped & pinned[:count] & setup.layout.of_kind(Kind.JUMP)
     # An event that follows no switch was set off by another event.
     now = chosen(is_event & ~now.flipped.any(), _counted(setup, now), now)
     return _flipped(setup, now, undone & (now.along < 0))._replace(flipped=jnp.zeros_like(undone))

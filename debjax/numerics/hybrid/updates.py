@@ -112,11 +112,11 @@ def shift(held: HeldSystem, t: Array, point: Point, target: Shift) -> Point:
 
 
 @eqx.filter_jit
-def reset(system: System, t: Array, point: Point, jump: Reset) -> tuple[Point, Vector, Array]:
-    """Apply events or a bolus. Return the new point, its states, and a mask of those events set."""
+def reset(system: System, t: Array, point: Point, jump: Reset) -> tuple[Point, Vector]:
+    """Apply events or a bolus. Return the new point, and the states that the events gave."""
     logged = system.positive()
     x = decode(point.stored, logged)
     after, assigned = system.after_events(t + point.offset, x, jump.due, jump.triggers)
     stored = jnp.where(assigned, encode(jnp.where(assigned, after, 1.0), logged), point.stored)
     stored = jnp.where(jump.due.any(), stored, apply_bolus(system, t, point.stored))
-    return Point(stored, point.offset), jnp.where(assigned, after, x), assigned
+    return Point(stored, point.offset), jnp.where(assigned, after, x)

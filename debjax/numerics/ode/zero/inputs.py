@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from debjax.jax_internals.tracing import is_traced
 from debjax.numerics.llvm import lowered
 from debjax.numerics.ode.system import System
+from debjax.support.trees import without_derivative
 
 # An input below this may act too faintly for the steps to follow.
 _FAINT = 1e-9
@@ -54,8 +55,7 @@ def _watch(system: System, x0: Array, t0: Array, end: Array, *, lower: bool) -> 
 @_watch.def_jvp
 def _watch_jvp(primals: Any, tangents: Any, *, lower: bool) -> tuple[Watched, Watched]:
     # Only this rule learns which inputs are differentiated, so its result is not the plain one.
-    arrays, static = eqx.partition(primals, eqx.is_array)
-    system, *rest = eqx.combine(jax.lax.stop_gradient(arrays), static)
+    system, *rest = without_derivative(primals)
     has_tangent = jax.tree.map(lambda _, tangent: tangent is not None, system, tangents[0])
     search = lowered(_search) if lower else _search
     by_zero, fed = search(*eqx.partition(system, has_tangent), *rest)
