@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from types import SimpleNamespace
@@ -10,6 +11,8 @@ from debjax.cli.main import main
 from debjax.inference.programs import forget_programs
 from tests.helpers.paths import ROOT
 
+# Tracing makes millions of small objects, and the collector would walk them again and again.
+gc.set_threshold(200_000, 20, 100)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
@@ -17,6 +20,11 @@ hypothesis.settings.load_profile("seeded")
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 # No test may download from the true source.
 os.environ["DEBJAX_DATA_URL"] = (ROOT / "tests" / "nowhere").as_uri()
+
+
+def pytest_collection_finish():
+    """Spare the collector the imported modules, which live to the end."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -51,9 +51,15 @@ def test_it_ripples_about_the_lumped_equilibrium(cohorts, ripple):
         np.testing.assert_allclose(found[name], value, rtol=ripple)
 
 
-@pytest.mark.parametrize("start", [START, {}])
-def test_the_gradient_through_divisions(start):
-    model = MODEL if start else debjax.model("deb-structured")
+@pytest.mark.parametrize(
+    ("model", "start"),
+    [
+        pytest.param(MODEL, {}, id="two cohorts"),
+        pytest.param(MODEL, START, id="given start", marks=pytest.mark.long),
+        pytest.param(debjax.model("deb-structured"), {}, id="default", marks=pytest.mark.long),
+    ],
+)
+def test_the_gradient_through_divisions(model, start):
     values, times = defaults(model), np.array([6.0, 12, 24])
     check = gradient_checker(
         model, times, ["x0", "x1", "x2"], list(values), initial=start, tolerance=1e-9

@@ -165,7 +165,8 @@ def test_a_sparse_model_of_a_hundred_states_is_lowered():
         return scipy.linalg.expm(2 * matrix).sum(axis=1)
 
     traced = jax.jit(jax.value_and_grad(lambda k: last(k) @ np.cos(np.arange(100)))).lower(0.7)
-    assert traced.as_text().count("custom_call @debjax_") == 2  # the solve and its adjoint
+    # The solve, its adjoint, and the search for states that an input of 0 could feed.
+    assert traced.as_text().count("custom_call @debjax_") == 3
     sums = [exact(k) @ np.cos(np.arange(100)) for k in (0.7, 0.7 + 1e-5, 0.7 - 1e-5)]
     wanted = sums[0], (sums[1] - sums[2]) / 2e-5
     np.testing.assert_allclose(traced.compile()(0.7), wanted, rtol=1e-5)
