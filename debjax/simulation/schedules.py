@@ -181,9 +181,9 @@ class Dose(eqx.Module):
         (20.0, 'x2', 1.5)
     """
 
-    time: Float[np.ndarray, " *times"]
+    time: Float[np.ndarray, "..."]
     state: str = eqx.field(static=True)
-    amount: Float[Array, " *times"]
+    amount: Float[Array, "..."]
     movable: bool = eqx.field(static=True)
 
     def __init__(
