@@ -122,7 +122,7 @@ def test_a_failed_run_is_status_3_with_no_numbers_after_the_failure(cli):
         [1, None],
     )
     assert "blew up" in run.json["warnings"][0]
-    assert "Do not rely" in Path("failed/report.html").read_text(encoding="utf-8")
+    assert "The run failed at t = 1" in Path("failed/report.html").read_text(encoding="utf-8")
 
 
 def test_a_tolerance_that_is_too_loose_is_status_3(cli):

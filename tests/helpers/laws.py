@@ -60,7 +60,7 @@ def with_jacobian(solved, mode=jax.jacrev):
 def differences(exact, p, step=1e-6):
     """Return the derivatives of a closed form by `p`, by central differences, on the last axis."""
     p = np.asarray(p, float)
-    steps = np.diag(step * np.maximum(np.abs(p), 0.01))
+    steps = np.diag(step * np.maximum(np.abs(p), 1.0))
     columns = [(np.array(exact(p + h)) - np.array(exact(p - h))) / (2 * h.sum()) for h in steps]
     return np.stack(columns, axis=-1)
 

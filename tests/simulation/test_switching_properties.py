@@ -40,7 +40,9 @@ RANGES = Numbers(
     *[(0.1, 3), (0.3, 1.5), (-0.8, 0.8), (1.1, 3), (0.2, 11), (0.01, 1), (-2, 2)],
     *[(1.5, 7), (0.2, 0.9), (3.2, 6), (0.2, 11), (0.1, 3)],
 )
-numbers = st.builds(Numbers, *(st.floats(low, high) for low, high in RANGES))
+numbers = st.builds(
+    Numbers, *(st.floats(low, high).map(lambda x: round(x, 4)) for low, high in RANGES)
+)
 
 
 @functools.cache
@@ -115,9 +117,9 @@ def growth_rate(parts, p, t, cells):
 
 def check(parts, p, backend):
     # Where two things happen at once or a rate changes sign, the course has no derivative.
-    assume(followed(parts, p, TIMES)[1] > 1e-3)
     assume(min(abs(p.late), abs(p.late + p.pulse_rate), abs(p.early + p.pulse_rate)) > 1e-3)
     assume(abs(p.top / 2 - p.threshold) > 1e-3)
+    assume(followed(parts, p, TIMES)[1] > 1e-3)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DEBJAX_BACKEND", backend)
         assert_solves(compiled(parts, backend), lambda p, t: followed(parts, p, t)[0], p, TIMES)

@@ -63,9 +63,10 @@ def test_an_interrupted_sweep_carries_on_in_other_chunks_and_mixes_with_no_other
     whole, save = sweep(Decay(), vary=GRID, chunk=15, workers=1).runs, store.Chunks.save
 
     def interrupted(self, stretch, kept):
-        if stretch.start >= 8:
-            raise KeyboardInterrupt
         save(self, stretch, kept)
+        # Chunks that are done together are saved in any order.
+        if all((tmp_path / store.CHUNKS / name).exists() for name in ("0-4.npz", "4-8.npz")):
+            raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(store.Chunks, "save", interrupted)
