@@ -120,11 +120,18 @@ class EquilibriumCurve(Curve):
         if not (falling := self.falling(last)):
             return None
         moves = np.array([self.direction(name) for name in falling])
-        if np.linalg.norm(last.tangent - (moves @ last.tangent) @ moves) > 1e-6:
+        down = (moves @ last.tangent) @ moves
+        if np.linalg.norm(last.tangent - down) > 1e-6:
             return None
-        step = (self.invading_level(falling[0]) - moves[0] @ last.z) / (moves[0] @ last.tangent)
+        slope = moves[0] @ last.tangent
+        step = (self.invading_level(falling[0]) - moves[0] @ last.z) / slope
+
+        def ahead(leap: float) -> Point:
+            """Guess the point so far on. All else moves in proportion to the falling state."""
+            return last.z + leap * down + np.expm1(leap * slope) / slope * (last.tangent - down)
+
         # Shorter leaps are for an end on a continuum, where the equations become singular.
-        leaps = (self.solved(last.z + leap * last.tangent, -moves[0]) for leap in (step, 8, 3))
+        leaps = (self.solved(ahead(leap), -moves[0]) for leap in (step, 8, 3))
         found = next(filter(None, leaps), None)
         limit = last if found is None else CurvePoint(self, *found, last.look)
         emptier = face.faces.within(face.absent.union(falling))
