@@ -128,7 +128,7 @@ def test_fit_sample_sweep_and_design_take_a_sampled_fed_batch():
         assert fit.estimates.loc[name, "estimate"] == pytest.approx(value, rel=0.015)
         assert posterior.estimates.loc[name, "mean"] == pytest.approx(value, rel=0.015)
     swept = debjax.sweep(fit, [30], vary={"V_full": [2, 3]}, outputs=["V"], progress=False)
-    np.testing.assert_allclose(np.ravel(swept["V"]), [2, 3], rtol=1e-5)
+    np.testing.assert_allclose(np.ravel(swept.runs["V"]), [2, 3], rtol=1e-5)
     plan = debjax.design(
         fit,
         ["y_m1"],
