@@ -37,7 +37,16 @@ def _describe(result: "Result") -> None:
             settled = ", ".join(one["settle"])
             how = f"with {settled} at their steady state" if settled else "at the starting states"
             print(f"  for each {', '.join(one['conditions'])}, {how}")
+        for word, end in zip(("first", "last"), one["ends"], strict=True):
+            at = "" if "conditions" in one else f" at the time {end['time']:.10g}"
+            print(f"  the {word}, in {end['place']}, is {end['value']:.10g}{at}")
         print(f"  from {one['file']} ({'; '.join(one['read'])})\n")
+    if summary["conversions"]:
+        rows = [
+            [one["column"], one["file"], one["from"], one["to"], f"{one['factor']:.6g}"]
+            for one in summary["conversions"]
+        ]
+        printing.print_table(["converted", "in", "from", "to", "factor"], rows)
     if summary["parameters"]:
         rows = [
             [name, *(short(given[key]) for key in ("start", "lower", "upper")), given["prior"]]

@@ -48,7 +48,10 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
         by_row = {
             k: v for k, v in series.by_row.items() if isinstance(getattr(series.keys, k), str)
         }
-        values = [f"<{v}" if low else v for v, low in zip(series.values, series.below, strict=True)]
+        values = [
+            f"{'<' if side < 0 else '>'}{value}" if side else value
+            for value, side in zip(series.values, series.sides, strict=True)
+        ]
         places = {"time": series.times}
         placed = {"time": "time"}
         if conditions := series.conditions:

@@ -185,7 +185,7 @@ def _with_times_as_headings(
         headings=[cells.headings[i] for i in time_first],
         places=[cells.places[i] for i in by_sample],
         notes=cells.notes,
-        below=np.zeros(len(by_sample), bool),
+        sides=np.zeros(len(by_sample), int),
     )
 
 

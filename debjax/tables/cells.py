@@ -1,69 +1,113 @@
-"""Turning the text of rows into numbers: limits, missing values, decimal marks and dates."""
+"""Turning the text of cells into numbers: limits, errors, percentages, and marks for no value."""
 
 import dataclasses
+import decimal
 import math
 import re
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
-import numpy as np
+from collections.abc import Sequence
 
 from debjax.errors import InputError
-from debjax.tables.clocks import is_moment
-from debjax.tables.numbers import decimal_mark, is_missing, is_number, to_number
-from debjax.tables.rows import Column, Row, folded
+from debjax.tables.numbers import is_missing, is_number, to_number
+from debjax.tables.rows import Row, folded
+
+_SIDES = {"<": -1, "\N{LESS-THAN OR EQUAL TO}": -1, ">": 1, "\N{GREATER-THAN OR EQUAL TO}": 1}
+# What laboratories and plate readers write for a value that is beyond a limit.
+_WORDS = {
+    -1: re.compile(r"(<=?|below )?\s*(l?lod|l?loq|dl|mdl)|b\.?d\.?l\.?|blq|blod|tftc|under", re.I),
+    1: re.compile(
+        r"t\.?[nm]\.?t\.?c\.?|too (numerous|many)( to count)?|ovrflw|ovfl|over(flow)?"
+        r"|#?sat(urated)?|(>=?|above )\s*(u?loq|ulod|max|range)|confluent|lawn",
+        re.I,
+    ),
+}
+_PLUS_OR_MINUS = re.compile(r"(.{1,40}?)\s*(?:\N{PLUS-MINUS SIGN}|\+/?-)\s*(.{1,40})")
 
 
-class Clock(NamedTuple):
-    """How to read a column of dates or clock times.
-
-    Attributes:
-        read: A function from the cells' texts and places to the times that have elapsed.
-        column: The column of clock times, if they are kept apart from the dates.
-    """
-
-    read: Callable[[list[str], list[str]], np.ndarray]
-    column: Column | None = None
+def side_of_word(cell: str) -> int:
+    """Return 1 for a word such as TNTC, which means above a limit, -1 for one below, or else 0."""
+    return next((side for side, words in _WORDS.items() if words.fullmatch(cell)), 0)
 
 
 def cell_number(row: Row, index: int, heading: str, mark: str, source: str) -> float:
-    """Return the number in a cell, NaN if it is missing, or raise an `InputError`."""
+    """Return the number in a cell, NaN if it is missing, or raise an `InputError`.
+
+    A word that `without_limit` has marked gives an infinity on its side of the limit.
+    """
     cell = row[index]
     value = math.nan if is_missing(cell) else to_number(cell, mark)
     if value is not None:
         return value
-    mend = f'Write a plain number. If it means that there is none, add missing = ["{cell[:20]}"].'
-    if cell.startswith("="):
-        mend = "The formula's value was not saved. Open the workbook, and save it again."
-    elif is_number(cell):
-        mend = f'The decimal mark of the other cells is "{mark}": use one mark throughout.'
-    elif re.match(r"\d+[-/:.]\d+[-/:.]?", cell):
-        mend = "It looks like a date. Only times may be dates, and then in every row."
+    if row.side and side_of_word(cell):
+        return row.side * math.inf
     raise InputError(
-        f'{source}, {row.place}, column "{heading}": "{cell[:60]}" is not a number. {mend}'
+        f'{source}, {row.place}, column "{heading}": "{cell[:60]}" is not a number. '
+        + _mend(cell, heading, mark)
     )
 
 
-def decimal_mark_of(rows: Sequence[Row], indices: Sequence[int], source: str) -> str:
-    """Find the decimal mark of some columns, or raise an `InputError` if it is in doubt."""
-    mark, ambiguous = decimal_mark(row[i] for row in rows for i in indices)
-    everywhere = (cell for row in rows for cell in row.cells)
-    commas_elsewhere = bool(ambiguous) and decimal_mark(everywhere)[0] == ","
-    if doubtful := [cell for cell in ambiguous if "," in cell or commas_elsewhere]:
-        place = next(row.place for row in rows if doubtful[0] in row.cells)
-        raise InputError(
-            f'{source}, {place}: the mark in "{doubtful[0]}" may be for decimals or for '
-            'thousands. Say which with decimal = "," or decimal = ".".'
+def _mend(cell: str, heading: str, mark: str) -> str:
+    """Say what to do about a cell that holds no number."""
+    if cell.startswith("="):
+        return (
+            "The formula's value was not saved. Open the workbook in a spreadsheet, have it "
+            "recalculate every formula, and save it again."
         )
-    return mark
+    if is_number(cell):
+        return f'The decimal mark of the other cells is "{mark}": use one mark throughout.'
+    if value_and_error(cell):
+        return (
+            "It looks like a mean \N{PLUS-MINUS SIGN} its sd. To take the second number as the "
+            f'error of the first, give the series errors = "{heading}". Or split the column in two.'
+        )
+    if is_percentage(cell):
+        return 'Say whether 45% is 0.45, with percent = "fraction", or 45, with percent = "number".'
+    if cell[0] in _SIDES or side_of_word(cell):
+        return "Only the values of a series may be limits, written as in <0.01 or >300."
+    if re.fullmatch(r"\d+[-/:.]\d+([-/:.]\d.*)?", cell):
+        return "It looks like a date. Only times may be dates, and then in every row."
+    if re.match(r"[~+-]?[.,]?\d", cell):
+        return "Write the number alone, as in 1200000 or 1.2e6."
+    return (
+        "Write a plain number, or a limit as in <0.01 or >300. If it means that nothing was "
+        f'measured, add missing = ["{cell[:20]}"].'
+    )
 
 
 def without_limit(row: Row, index: int) -> Row:
-    """Replace a detection limit such as `<0.01` with its number, and mark the row as below it."""
-    number = row[index][1:].removeprefix("=").strip()
-    if not (row[index].startswith(("<", "\N{LESS-THAN OR EQUAL TO}")) and is_number(number)):
+    """Replace a limit such as `<0.01` or `>300` with its number, and mark the row with its side.
+
+    A word such as TNTC stays in its cell, since only the study knows the limit.
+    """
+    cell = row[index]
+    if not cell or cell[0].isdigit():
         return row
-    return dataclasses.replace(_with_cell(row, index, number), below=True)
+    number = cell[1:].removeprefix("=").strip()
+    if cell[0] in _SIDES and (is_number(number) or is_percentage(number)):
+        return dataclasses.replace(row.with_cell(index, number), side=_SIDES[cell[0]])
+    return dataclasses.replace(row, side=side_of_word(cell))
+
+
+def value_and_error(cell: str) -> tuple[str, str] | None:
+    """Split a cell such as `1.2 +/- 0.1` into its two numbers, if it has that form."""
+    found = _PLUS_OR_MINUS.fullmatch(cell)
+    return (found[1], found[2]) if found and all(map(is_number, found.groups())) else None
+
+
+def with_error_apart(row: Row, index: int, error_index: int) -> Row:
+    """Move the error of a cell such as `1.2 +/- 0.1` to a new cell, after the end of the row."""
+    value, error = value_and_error(row[index]) or (row[index], "")
+    cells = [value if i == index else row[i] for i in range(error_index)]
+    return dataclasses.replace(row, cells=[*cells, error])
+
+
+def is_percentage(cell: str) -> bool:
+    """Tell whether a cell holds a number and a percent sign."""
+    return cell.endswith("%") and is_number(cell[:-1].strip())
+
+
+def hundredth(value: float) -> float:
+    """Divide by 100 without round-off, so that 4.1% is the same number as 0.041."""
+    return float(decimal.Decimal(repr(value)).scaleb(-2))
 
 
 def without_missing(row: Row, indices: Sequence[int], missing: Sequence[str | float]) -> Row:
@@ -78,29 +122,3 @@ def without_missing(row: Row, indices: Sequence[int], missing: Sequence[str | fl
 
     cells = ["" if i in indices and is_marked(cell) else cell for i, cell in enumerate(row.cells)]
     return dataclasses.replace(row, cells=cells)
-
-
-def with_elapsed_times(
-    rows: list[Row], index: int, *, clock: Clock, clock_index: int | None, mark: str, source: str
-) -> list[Row]:
-    """Replace the dates in the column at `index`, if it holds any, with the times elapsed.
-
-    If the clock times have a column of their own, at `clock_index`, a date needs to be given only
-    on the first row of its day.
-    """
-    texts = [row[index] for row in rows]
-    if clock_index is not None:
-        day = ""
-        for i, row in enumerate(rows):
-            day = (row[index] or day).removesuffix(" 00:00:00")
-            texts[i] = "" if is_missing(row[clock_index]) else f"{day} {row[clock_index]}"
-    first = next((text for text in texts if not is_missing(text)), "")
-    if not first or (clock_index is None and not is_moment(first)):
-        return rows
-    times = clock.read(texts, [f"{source}, {row.place}" for row in rows])
-    cells = ("" if math.isnan(time) else f"{time:.17e}".replace(".", mark) for time in times)
-    return [_with_cell(row, index, cell) for row, cell in zip(rows, cells, strict=True)]
-
-
-def _with_cell(row: Row, index: int, cell: str) -> Row:
-    return dataclasses.replace(row, cells=[*row.cells[:index], cell, *row.cells[index + 1 :]])

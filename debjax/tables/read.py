@@ -1,85 +1,126 @@
 """Reading a file or a pandas frame as a `Table`."""
 
+import contextlib
 import csv
 import dataclasses
 import hashlib
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
 
 from debjax.errors import InputError, suggest
-from debjax.tables.headers import HEADER_SEARCH_ROWS
+from debjax.tables.headers import has_names
 from debjax.tables.numbers import is_number
 from debjax.tables.table import Row, Table, folded
-from debjax.tables.text import decode, read_bytes
+from debjax.tables.text import WESTERN, decode, read_bytes
 from debjax.tables.workbooks import Sheet, is_workbook, read_sheets
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|REF!|VALUE!|NUM!|NULL!|NAME\?)", re.IGNORECASE)
 
 
-def read_table(path: Path, sheet: str | None = None, names: Iterable[str] = ()) -> Table:
+def read_table(
+    path: Path, sheet: str | None = None, names: Collection[str] = (), encoding: str | None = None
+) -> Table:
     """Read a workbook or delimited text. Rows are numbered as a spreadsheet or an editor has them.
 
-    If no `sheet` is named, a workbook must have just one, or just one that has all the `names`.
+    If no `sheet` is named, a workbook must show just one, or just one that has all the `names`.
+    The `names` also show the separator of text, and its encoding if that is not given.
     """
     content = read_bytes(path)
     if is_workbook(content):
-        return _read_workbook(content, path, sheet, {*map(folded, names)})
+        return _read_workbook(content, path, sheet, names)
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheets. Remove sheet.")
-    return _read_text(content, path)
+    return _read_text(content, path, encoding, names)
 
 
 def transposed(table: Table) -> Table:
     """Turn each column into a row. A line with one cell is a title, and is left out."""
     rows = [row for row in table.rows if sum(map(bool, row.cells)) > 1]
     width = max((len(row.cells) for row in rows), default=0)
-    turned = (Row(f"column {i + 1}", [row[i] for row in rows]) for i in range(width))
+    turned = (
+        Row(f"column {i + 1}", [row[i] for row in rows], i + 1, i + 1 in table.hidden_columns)
+        for i in range(width)
+    )
     kept = [row for row in turned if any(row.cells)]
     if not kept:
         raise InputError(f"{table.source} has one column, so it cannot be transposed.")
-    return dataclasses.replace(table, rows=kept, notes=[*table.notes, "transposed"], headed=False)
+    notes = [*table.notes, "transposed"]
+    return dataclasses.replace(table, rows=kept, notes=notes, headed=False, comments=())
 
 
-def _read_workbook(content: bytes, path: Path, sheet: str | None, names: set[str]) -> Table:
+def _read_workbook(content: bytes, path: Path, sheet: str | None, names: Collection[str]) -> Table:
     if not (sheets := read_sheets(content, path)):
         raise InputError(f"{path} is empty.")
+    name = _chosen_sheet(sheets, path, sheet, names)
+    chosen = sheets[name]
+    comments = [row for row in chosen.rows if _is_comment(row[0])]
+    rows = [row for row in chosen.rows if not _is_comment(row[0])]
+    return Table(
+        source=f'{path}, sheet "{name}"' if len(sheets) > 1 else str(path),
+        rows=rows or comments,
+        notes=[f'the sheet "{name}" of a workbook'],
+        checksum=hashlib.sha256(content).hexdigest(),
+        separator=None,
+        comments=comments if rows else (),
+        hidden_columns=chosen.hidden_columns,
+    )
+
+
+def _chosen_sheet(
+    sheets: dict[str, Sheet], path: Path, sheet: str | None, names: Collection[str]
+) -> str:
+    """Return the name of the sheet to read. A hidden one is read only if the study names it."""
     if sheet is not None:
         chosen = [name for name in sheets if folded(name) == folded(sheet)]
+        if not chosen:
+            raise InputError(f'{path} has no sheet "{sheet}" with cells. {suggest(sheet, sheets)}')
     else:
-        chosen = [name for name in sheets if names <= _top_texts(sheets[name])] or list(sheets)
-    if not chosen:
-        raise InputError(f'{path} has no sheet "{sheet}" with cells. {suggest(str(sheet), sheets)}')
+        fitting = [name for name in sheets if has_names(sheets[name].rows, names)] or list(sheets)
+        if not (chosen := [name for name in fitting if not sheets[name].hidden]):
+            raise InputError(
+                f'{path} has these columns only in the hidden sheet "{fitting[0]}". Name those '
+                f'of a sheet that is shown, or ask for this one with sheet = "{fitting[0]}".'
+            )
     if len(chosen) > 1:
         raise InputError(
             f'{path} has the sheets {", ".join(chosen)}. Say which, as in sheet = "{chosen[0]}".'
         )
-    filled = [(n, cells) for n, cells in sheets[chosen[0]] if not _is_comment(cells[0])]
-    rows = [Row(f"row {n}", cells) for n, cells in filled]
-    checksum = hashlib.sha256(content)
-    source = f'{path}, sheet "{chosen[0]}"' if len(sheets) > 1 else str(path)
-    if not rows:
-        raise InputError(f"{source} is empty.")
-    return Table(source, rows, [f'the sheet "{chosen[0]}" of a workbook'], checksum.hexdigest())
+    return chosen[0]
 
 
-def _top_texts(sheet: Sheet) -> set[str]:
-    """Collect the texts in the rows that may be a sheet's header."""
-    return {folded(cell) for _, cells in sheet[:HEADER_SEARCH_ROWS] for cell in cells}
+def _read_text(content: bytes, path: Path, stated: str | None, names: Collection[str]) -> Table:
+    text, encoding = decode(content, path, stated, names)
+    lines = text.split("\n")
+    remarks = {number: line for number, line in enumerate(lines, 1) if _is_comment(line)}
+    plain = ["" if number in remarks else line for number, line in enumerate(lines, 1)]
+    separator = _separator(lines, names)
+    rows = _split(plain, separator, path)
+    comments = []
+    for number, line in remarks.items():  # each alone, since a comment may leave a quote open
+        with contextlib.suppress(InputError):
+            comments.append(Row(f"row {number}", _split([line], separator, path)[0].cells, number))
+    if not rows and not comments:
+        raise InputError(f"{path} is empty.")
+    return Table(
+        source=str(path),
+        rows=rows or comments,
+        notes=[encoding, f"separated by {_SEPARATORS.get(separator, 'spaces')}"],
+        checksum=hashlib.sha256(content).hexdigest(),
+        separator=separator,
+        comments=comments if rows else (),
+        guessed_encoding=encoding if stated is None and encoding in WESTERN else None,
+    )
 
 
-def _read_text(content: bytes, path: Path) -> Table:
-    text, encoding = decode(content, path)
-    lines = ["" if _is_comment(line) else line for line in text.split("\n")]
-    separator = _separator([line for line in lines if line.strip()])
-    spaced = separator is None
-    if separator is None:
+def _split(lines: list[str], separator: str, path: Path) -> list[Row]:
+    """Split lines into cells, and leave out the rows that are blank."""
+    if separator == " ":
         lines = [" ".join(line.split()) for line in lines]
-        separator = " "
     stream = io.StringIO("\n".join(lines))
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=False)
     rows = []
@@ -89,16 +130,11 @@ def _read_text(content: bytes, path: Path) -> Table:
             if rows and reader.line_num > line and is_number(cells[0]) and separator in cells[-1]:
                 raise csv.Error("a quotation mark is not closed")
             if any(cells := [cell.strip() for cell in cells]):
-                rows.append(Row(f"row {line}", cells))
+                rows.append(Row(f"row {line}", cells, line))
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, row {line}: {error}. Mend the row, or save as CSV.") from None
-    if not rows:
-        raise InputError(f"{path} is empty.")
-    notes = [encoding, f"separated by {_SEPARATORS.get(separator, 'spaces')}"]
-    if comments := sum(map(_is_comment, text.split("\n"))):
-        notes.append("1 comment line" if comments == 1 else f"{comments} comment lines")
-    return Table(str(path), rows, notes, hashlib.sha256(content).hexdigest(), spaced=spaced)
+    return rows
 
 
 def frame_table(frame: pd.DataFrame, source: str) -> Table:
@@ -114,10 +150,20 @@ def frame_table(frame: pd.DataFrame, source: str) -> Table:
     return Table(source, rows, ["a pandas frame"], checksum, headed=True)
 
 
-def _separator(lines: list[str]) -> str | None:
-    """Find the first separator that most lines have outside quotes, or `None` for spaces."""
-    bare = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines[:500]]
-    return next((s for s in _SEPARATORS if 2 * sum(s in line for line in bare) > len(bare)), None)
+def _separator(lines: list[str], names: Collection[str]) -> str:
+    """Find the separator that parts the `names` in a line, or else the first that most lines have.
+
+    An instrument may write more lines about itself than it has data, with other separators.
+    """
+    top = [line for line in lines if line.strip()][:500]
+    wanted = {*map(folded, names)}
+    for separator in (*_SEPARATORS, " ") if wanted else ():
+        split = (line.lstrip("# ").split(separator) for line in top if separator in line)
+        if any(wanted <= {folded(cell.strip('" ')) for cell in cells} for cells in split):
+            return separator
+    plain = [line for line in top if not _is_comment(line)] or top
+    bare = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in plain]
+    return next((s for s in _SEPARATORS if 2 * sum(s in line for line in bare) > len(bare)), " ")
 
 
 def _is_comment(line: str) -> bool:

@@ -3,24 +3,22 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
-from debjax.errors import InputError, suggest
-from debjax.tables.cells import (
-    Clock,
-    cell_number,
-    decimal_mark_of,
-    with_elapsed_times,
-    without_limit,
-    without_missing,
-)
-from debjax.tables.headers import first_data_row, named_column, units_in
-from debjax.tables.numbers import is_missing, is_number, to_number
-from debjax.tables.rows import Column, Row, folded
+from debjax.errors import InputError
+from debjax.support.findings import Finding, listed
+from debjax.tables.body import Body, Where
+from debjax.tables.clocks import Clock, joined_with_clocks
+from debjax.tables.headers import check_same_table, named_column
+from debjax.tables.labels import spellings
+from debjax.tables.numbers import is_missing, is_number
+from debjax.tables.rows import Column, Reading, Row, folded
+from debjax.tables.screening import summary_labels
+from debjax.tables.text import require_western
 
 __all__ = ["Clock", "Column", "Row", "Selection", "Table", "folded"]
 
@@ -34,7 +32,8 @@ class Selection:
         headings: Each column's heading.
         places: Where a user can find each row.
         notes: Remarks on how the table was read.
-        below: Which rows have a detection limit, such as `<0.01`, in their last column.
+        sides: For each row, -1 if its last column is a limit that the value was below, 1 if it was
+            above, and otherwise 0. A limit that the table does not state is infinite.
         units: The units by heading, if a row under the header gives them.
     """
 
@@ -42,7 +41,7 @@ class Selection:
     headings: list[str]
     places: list[str]
     notes: list[str]
-    below: Bool[np.ndarray, " rows"] = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
+    sides: Int[np.ndarray, " rows"] = dataclasses.field(default_factory=lambda: np.zeros(0, int))
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def label(self, column: int) -> str:
@@ -51,47 +50,23 @@ class Selection:
         return f"{heading} ({self.units[heading]})" if heading in self.units else heading
 
 
-type _Groups = dict[str | float, list[Row]]
-
-
-class _Body(NamedTuple):
-    """The rows under a header, prepared so that some of their columns can be read.
-
-    Attributes:
-        header: The row of headings, which is empty if the table has none.
-        indices: The index of each column to read.
-        headings: The heading of each of those columns.
-        units: Their units by heading, if a row gives them.
-        rows: The rows of data.
-        mark: The decimal mark.
-        notes: Remarks on how the table was read.
-        groups: A cache of the rows by the value in a `where` column. Its keys are the values
-            wanted of the `where` columns before that one.
-    """
-
-    header: Row
-    indices: list[int]
-    headings: list[str]
-    units: dict[str, str]
-    rows: list[Row]
-    mark: str
-    notes: list[str]
-    groups: dict[tuple[str | float, ...], _Groups]
-
-
 @dataclasses.dataclass(frozen=True)
 class Table:
     """A table as rows of text.
 
     Attributes:
         source: The file's name, for messages.
-        rows: The rows that are not blank.
+        rows: The rows that are not blank, and do not start with `#`.
         notes: Remarks on how the file was read.
         checksum: The SHA-256 of the file's content.
         headed: Whether the first row is known to be the header. Otherwise the header is found
             from the names that are asked for.
-        spaced: Whether spaces separate the cells, so that a blank one leaves no trace.
-        missing: The study's own marks for a missing value.
+        separator: What separates the cells, which is `None` in a workbook.
+        comments: The rows that start with `#`. One may yet be the header, or hold data.
+        hidden_columns: The columns that a workbook hides, counted from 1.
+        guessed_encoding: The encoding of the text, if it is only a guess.
+        reading: What the study says of the cells and rows.
+        findings: What looked wrong in the parts that have been read.
     """
 
     source: str
@@ -99,17 +74,21 @@ class Table:
     notes: list[str]
     checksum: str
     headed: bool = False
-    spaced: bool = False
-    missing: tuple[str | float, ...] = ()
+    separator: str | None = ","
+    comments: Sequence[Row] = ()
+    hidden_columns: Collection[int] = ()
+    guessed_encoding: str | None = None
+    reading: Reading = dataclasses.field(default_factory=Reading)
+    findings: list[Finding] = dataclasses.field(default_factory=list)
 
     @functools.cached_property
-    def _bodies(self) -> dict[object, _Body]:
+    def _bodies(self) -> dict[object, Body]:
         return {}
 
     def select(
         self,
         columns: Sequence[Column],
-        where: Mapping[str, str | float] | None = None,
+        where: Where | None = None,
         decimal: str | None = None,
         limits: bool = False,
         clock: Clock | None = None,
@@ -117,36 +96,24 @@ class Table:
         """Read `columns` from the rows whose `where` columns hold the given values.
 
         With `limits`, a cell of the last column may be a limit. With a `clock`, the first column
-        may hold dates or clock times.
+        may hold dates, clock times or durations.
         """
         where = where or {}
-        # All the groups in a table share this part of the work.
         key = (tuple(columns), tuple(where), decimal, limits)
         if key not in self._bodies:
-            self._bodies[key] = self._body(columns, list(where), decimal, limits)
+            self._bodies[key] = body = Body(self, columns, list(where), decimal, limits)
+            if len(columns) > 1 and isinstance(columns[0], str):
+                self.warn(check_same_table(body.header, body.rows, body.indices, self.source))
         body = self._bodies[key]
-        rows = self._matching_rows(body, where)
+        rows = body.measurements(where)
         if clock is not None:
-            clock_index = None if clock.column is None else self.index(clock.column, body.header)
-            rows = with_elapsed_times(
-                rows,
-                body.indices[0],
-                clock=clock,
-                clock_index=clock_index,
-                mark=body.mark,
-                source=self.source,
-            )
-        named = list(zip(body.indices, body.headings, strict=True))
-        values = [
-            [cell_number(row, i, heading, body.mark, self.source) for i, heading in named]
-            for row in rows
-        ]
+            rows = self._with_elapsed_times(rows, body, clock)
         return Selection(
-            values=np.array(values, float).reshape(len(rows), len(named)),
+            values=np.array(list(map(body.numbers, rows)), float).reshape(len(rows), len(columns)),
             headings=list(body.headings),
             places=[row.place for row in rows],
             notes=list(body.notes),
-            below=np.array([row.below for row in rows], bool),
+            sides=np.array([row.side for row in rows], int),
             units=body.units,
         )
 
@@ -159,106 +126,77 @@ class Table:
         return names
 
     def labels(
-        self, column: str, beside: Column, where: Mapping[str, str | float], decimal: str | None
+        self, column: str, beside: Sequence[Column], where: Where, decimal: str | None
     ) -> list[str]:
-        """List the different texts in `column`, among the rows with a value in `beside`."""
-        body = self._body([beside], list(where), decimal, limits=True)
-        rows = self._matching_rows(body, where)
-        filled = {row.place for row in rows if not is_missing(row[body.indices[0]])}
-        first = 1 if self.headed else first_data_row(self.rows, [column, beside, *where])
-        index = self.index(column, self.rows[first - 1])
-        labels = {}
-        for row in self.rows[first:]:
-            if row.place in filled and row[index]:
-                labels.setdefault(folded(row[index]), row[index])
-        if not labels:
+        """List the different groups in `column`.
+
+        Only the rows with a value in the last column of `beside` count. The first holds the times.
+        """
+        body = Body(self, beside, [*where, column], decimal, limits=True)
+        index = self.index(column, body.header)
+        alike: dict[str, list[Row]] = {}
+        for row in body.matching(where):
+            if row[index] and not is_missing(row[body.indices[-1]]):
+                alike.setdefault(folded(row[index]), []).append(row)
+        if not alike:
             raise InputError(f'{self.source} has nothing in the column "{column}". Fill it in.')
-        return list(labels.values())
+        labels = []
+        for rows in alike.values():
+            forms = spellings(rows, index)
+            is_several = len(forms) > 1 and body.tells_case_apart(rows, index)
+            written = {spellings([row], index)[0]: row[index] for row in rows} if is_several else {}
+            labels += written.values() or [rows[0][index]]
+        self.require_legible(labels)
+        return self._without_summaries(labels, column)
 
     def index(self, column: Column, header: Row) -> int:
         """Return the index of a column, counted from 0."""
         if isinstance(column, str):
+            if folded(column) not in map(folded, header.cells):
+                self.require_legible(header.cells)
             return named_column(column, header, self.source)
         widest = max(len(row.cells) for row in self.rows)
         if not 1 <= column <= widest:
             raise InputError(f"{self.source} has columns 1 to {widest}, and no column {column}.")
         return column - 1
 
-    def _body(
-        self, columns: Sequence[Column], others: Sequence[str], decimal: str | None, limits: bool
-    ) -> _Body:
-        """Find the header, which also names the `others`, and prepare the rows under it."""
-        first = 1 if self.headed else first_data_row(self.rows, [*columns, *others])
-        header = self.rows[first - 1] if first else Row("", [])
-        indices = [self.index(column, header) for column in columns]
-        headings = [header[i] or f"column {i + 1}" for i in indices]
-        rows = self.rows[first:]
-        notes = [*self.notes, f"header in {header.place}" if first else "no header"]
-        units = units_in(rows[0], headings, indices) if first and rows else {}
-        if units:
-            notes.append(f"{rows[0].place} taken as units")
-            rows = rows[1:]
-        if first or self.spaced:
-            self._require_width(rows, header if first else rows[0])
-        if limits:
-            rows = [without_limit(row, indices[-1]) for row in rows]
-        if self.missing:
-            rows = [without_missing(row, indices, self.missing) for row in rows]
-        mark = decimal or decimal_mark_of(rows, indices, self.source)
-        if mark == ",":
-            notes.append("decimal commas")
-        return _Body(
-            header=header,
-            indices=indices,
-            headings=headings,
-            units=units,
-            rows=rows,
-            mark=mark,
-            notes=notes,
-            groups={},
-        )
+    def require_legible(self, texts: Iterable[str]) -> None:
+        """Raise an `InputError` if these cells suggest that the encoding was guessed wrongly."""
+        if self.guessed_encoding is not None:
+            require_western(texts, self.guessed_encoding, self.source)
 
-    def _matching_rows(self, body: _Body, where: Mapping[str, str | float]) -> list[Row]:
-        """Return the rows whose `where` columns hold the given values."""
-        rows = body.rows
-        earlier: tuple[str | float, ...] = ()
-        for name, wanted in where.items():
-            index = self.index(name, body.header)
-            if earlier not in body.groups:
-                body.groups[earlier] = self._grouped(rows, name, index, body)
-            found = body.groups[earlier].get(folded(wanted) if isinstance(wanted, str) else wanted)
-            if found is None:
-                hint = suggest(str(wanted), dict.fromkeys(row[index] for row in rows))
-                raise InputError(f'{self.source} has no row whose "{name}" is "{wanted}". {hint}')
-            rows = found
-            earlier += (wanted,)
-        return rows
+    def warn(self, findings: Iterable[Finding]) -> None:
+        """Record the findings that are new."""
+        self.findings.extend(one for one in findings if one not in self.findings)
 
-    def _require_width(self, rows: list[Row], header: Row) -> None:
-        for row in rows:
-            if self.spaced and len(row.cells) != len(header.cells):
+    def _with_elapsed_times(self, rows: list[Row], body: Body, clock: Clock) -> list[Row]:
+        """Replace the times in the first column with numbers, unless they are plain ones."""
+        index = body.indices[0]
+        texts = [row[index] for row in rows]
+        if clock.column is not None:
+            texts = joined_with_clocks(rows, index, self.index(clock.column, body.header))
+        heading = f"{body.headings[0]} {body.units.get(body.headings[0], '')}"
+        places = [f"{self.source}, {row.place}" for row in rows]
+        if (times := clock.read(texts, places, heading)) is None:
+            if clock.column is not None and any(texts):
+                first = next(filter(None, texts))
                 raise InputError(
-                    f"{self.source}, {row.place}: there are {len(row.cells)} cells, but "
-                    f"{len(header.cells)} in {header.place}. Spaces cannot show a blank cell or a "
-                    "heading of two words: write NA in blank cells, or save the table as CSV."
+                    f'{places[texts.index(first)]}: "{first[:60]}" is not a whole date. Give two '
+                    "columns such as 2024-03-25 and 14:30, or one column of times."
                 )
-            if any(row.cells[len(header.cells) :]):
-                raise InputError(
-                    f"{self.source}, {row.place}: there are {len(row.cells)} cells under "
-                    f"{len(header.cells)} headings. Give every column a heading, and put quotes "
-                    "round any cell that holds the separator."
-                )
+            return rows
+        cells = ("" if math.isnan(t) else f"{t:.17e}".replace(".", body.marks[0]) for t in times)
+        return [row.with_cell(index, cell) for row, cell in zip(rows, cells, strict=True)]
 
-    def _grouped(self, rows: list[Row], name: str, index: int, body: _Body) -> _Groups:
-        """Group the rows by the text in one column, and also by the number that it spells."""
-        groups: _Groups = {}
-        for row in rows:
-            if not row[index] and not is_missing(row[body.indices[-1]]):
-                raise InputError(
-                    f'{self.source}, {row.place}: "{name}" is blank, so the row belongs to no '
-                    "group. Fill it in on every row."
-                )
-            groups.setdefault(folded(row[index]), []).append(row)
-            if (number := to_number(row[index], body.mark)) is not None:
-                groups.setdefault(number, []).append(row)
-        return groups
+    def _without_summaries(self, labels: list[str], column: str) -> list[str]:
+        """Leave out the groups that summarise the others, once the study has said so."""
+        summaries = summary_labels(labels)
+        if self.reading.summary_rows == "keep" or len(summaries) in (0, len(labels)):
+            return labels
+        if self.reading.summary_rows is None:
+            raise InputError(
+                f'{self.source}: in the column "{column}", {listed(summaries)} may label summaries '
+                'of the other rows. Leave them out with summary_rows = "skip", or make groups of '
+                'them with summary_rows = "keep".'
+            )
+        return [label for label in labels if label not in summaries]

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.tables.numbers import decimal_mark, is_missing, is_number
+from debjax.tables.decimal_marks import likeliest_mark
+from debjax.tables.numbers import is_missing, is_number
 from debjax.tables.table import Clock, Column, Selection, Table
 
 
@@ -25,12 +26,12 @@ def unstack(
     body = _from_header(table)
     header = body.rows[0]
     columns = _numeric_columns(body, [*named, *where])
-    if not decimal and decimal_mark(header[column - 1] for column in columns)[0] == ",":
+    if not decimal and likeliest_mark(header[column - 1] for column in columns) == ",":
         decimal = ","
     wide = body.select([*named, *columns], where, decimal, clock=clock)
     if not decimal and "decimal commas" in wide.notes:
         decimal = ","
-    header_as_data = dataclasses.replace(body, rows=[header, header])
+    header_as_data = dataclasses.replace(body, rows=[header, header], comments=())
     headings = header_as_data.select(columns, decimal=decimal).values[0]
     named_values, cells = np.split(wide.values, [len(named)], axis=1)
     long_columns = [
@@ -43,7 +44,7 @@ def unstack(
         headings=[*wide.headings[: len(named)], "", "amount"],
         places=[f"{place}, column {column}" for place in wide.places for column in columns],
         notes=[*wide.notes, "wide"],
-        below=np.zeros(cells.size, bool),
+        sides=np.zeros(cells.size, int),
     )
 
 

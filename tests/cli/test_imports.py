@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 UNNEEDED = {
-    *("arviz", "arviz_stats", "dask", "distributed", "numpyro", "openpyxl", "pint"),
+    *("arviz", "arviz_stats", "dask", "distributed", "numpyro", "openpyxl"),
     *("scipy.integrate", "scipy.ndimage", "scipy.sparse", "scipy.stats"),
     "debjax.models.stoichiometry.entries",
     "debjax.models.structured.cell_population",

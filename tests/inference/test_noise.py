@@ -209,7 +209,7 @@ def test_the_residuals_name_the_noise_to_try(made, keys, advice):
         (COUNTS, {"noise": "lognormal"}, 'row 0: 0 cannot .* <LIMIT .* "poisson"'),
         (FAR, {"noise": "poisson"}, "row 0: 1e-08 is not a whole count"),
         (["<1", 1, 1, 1, 1], {"noise": "poisson"}, "row 0: 1 is a limit"),
-        ([">1", 1, 1, 1, 1], {}, '">1" is not a number|no numbers'),
+        (["TNTC", 1, 1, 1, 1], {}, "upper_limit = "),
         (COUNTS, {"noise": "poisson", "sd": 1}, 'have no sd.*"negative-binomial"'),
         (COUNTS, {"noise": "binomial"}, "needs the number of trials"),
         (COUNTS, {"noise": "binomial", "trials": 40}, "row 4: 5000 is more than"),

@@ -97,7 +97,7 @@ def test_a_pooled_point_and_its_volume_agree_with_the_map():
         ({"start": 1, "pooling": "partial"}, {"where": {"vessel": "A"}}, "two or more experiments"),
         (1, {"group": "vesel"}, 'Did you mean "vessel"'),
         (1, {"experiment": "A"}, "group names the experiments"),
-        (1, {"data": vessels().replace({"vessel": {"A": "jar+4"}})}, "cannot be told from"),
+        (1, {"data": vessels().replace({"vessel": {"A": "jar,4"}})}, "cannot be told from"),
         (1, {"data": vessels().replace({"vessel": {"A": ""}})}, "belongs to no group"),
     ],
 )

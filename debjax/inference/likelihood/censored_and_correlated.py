@@ -1,4 +1,4 @@
-"""Series with errors of their own, values below a detection limit, or autocorrelated residuals."""
+"""Series with errors of their own, values beyond a limit, or autocorrelated residuals."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -7,11 +7,14 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 from scipy.special import log_ndtr, ndtri_exp
 
 from debjax.inference.likelihood.observation import Observation, Points
 from debjax.simulation.forcing import Expression
+
+# A prediction that has underflowed must still have a finite logarithm.
+_TINY = 1e-300
 
 
 class Weighted(Observation):
@@ -24,36 +27,49 @@ class Weighted(Observation):
 
 
 class Censored(Weighted):
-    """A series in which a value marked as `below` is a limit that the measurement was under."""
+    """A series in which some values are limits that the measurement was beyond.
 
-    below: Bool[np.ndarray, " points"]
+    Attributes:
+        sides: -1 where the measurement was below its value, 1 where above, and otherwise 0.
+    """
+
+    sides: Int[np.ndarray, " points"]
 
     def log_density(self, predicted: Array, sd: Array) -> Float[Array, " moments"]:
-        hidden = self.noise.log_share_below(self.values, predicted, sd * self.errors)
-        return jnp.where(self.below, hidden, super().log_density(predicted, sd))
+        # The noise is symmetric, so the share above a limit is a share below with the two swapped.
+        above = self.sides > 0
+        lifted = jnp.maximum(predicted, _TINY) if self.noise.relative else predicted
+        hidden = self.noise.log_share_below(
+            jnp.where(above, lifted, self.values),
+            jnp.where(above, self.values, predicted),
+            sd * self.errors,
+        )
+        return jnp.where(self.sides != 0, hidden, super().log_density(predicted, sd))
 
     def standardised(self, predicted: Points, sd: Points) -> Points:
         """Return the residuals. A censored value gets one of those that it could have had."""
         scores = super().standardised(predicted, sd)
-        return np.where(self.below, ndtri_exp(log_ndtr(scores) + np.log(shares(scores))), scores)
+        drawn = -self.sides * ndtri_exp(log_ndtr(-self.sides * scores) + np.log(shares(scores)))
+        return np.where(self.sides != 0, drawn, scores)
 
-    def least_seen(self) -> float:
-        return float(np.median(self.values[self.below]))
+    def is_seen(self, predicted: np.ndarray) -> np.ndarray:
+        below, above = self.values[self.sides < 0], self.values[self.sides > 0]
+        seen = predicted > np.median(below) if len(below) else super().is_seen(predicted)
+        return seen & (predicted < np.median(above)) if len(above) else seen
 
     def unexplained(self, predicted: Points) -> float:
-        return super().unexplained(
-            np.where(self.below & (predicted < self.values), self.values, predicted)
-        )
+        is_beyond = self.sides * (predicted - self.values) > 0
+        return super().unexplained(np.where(is_beyond, self.values, predicted))
 
     def root_information(self, predicted: Points, sd: Points) -> tuple[Points, Points]:
-        """Return the roots of the information, which fades far below a limit."""
-        z = np.clip(super().standardised(predicted, sd), -30, 30)
+        """Return the roots of the information, which fades far beyond a limit."""
+        z = np.clip(-self.sides * super().standardised(predicted, sd), -30, 30)
         hazard = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
         share = np.sqrt(hazard * (z + hazard))
         on_prediction, on_sd = super().root_information(predicted, sd)
         return (
-            on_prediction * np.where(self.below, share, 1.0),
-            on_sd * np.where(self.below, share * np.abs(z) / np.sqrt(2), 1.0),
+            on_prediction * np.where(self.sides != 0, share, 1.0),
+            on_sd * np.where(self.sides != 0, share * np.abs(z) / np.sqrt(2), 1.0),
         )
 
 

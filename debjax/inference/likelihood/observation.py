@@ -130,12 +130,12 @@ class Observation(eqx.Module):
         """Give `root_information` for typical new measurements, for any predictions."""
         unit = np.median(self.unit_of_sd())
         on_prediction, on_sd = self.noise.root_information(predicted, sd * unit)
-        seen = predicted > self.least_seen()
+        seen = self.is_seen(predicted)
         return on_prediction * seen, on_sd * unit * seen
 
-    def least_seen(self) -> float:
-        """Give the least value that can be detected, since no relative error holds down to 0."""
-        return self.values.min() / 10 if self.noise.relative else -np.inf
+    def is_seen(self, predicted: np.ndarray) -> np.ndarray:
+        """Mark the values that could be measured, since no relative error holds down to 0."""
+        return predicted > (self.values.min() / 10 if self.noise.relative else -np.inf)
 
     def draw(self, rng: np.random.Generator, predicted: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Simulate measurements, for predictions with any leading axes."""

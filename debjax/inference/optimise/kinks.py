@@ -122,7 +122,7 @@ class _LocalModel:
                 # The first rows of the root are the derivatives of the predictions, over `sd`.
                 jacobian = np.zeros((len(z), len(vector)))
                 jacobian[:, local.places[i]] = -root[0, : len(z)]
-                kinked = ~series.below if isinstance(series, Censored) else slice(None)
+                kinked = series.sides == 0 if isinstance(series, Censored) else slice(None)
                 arguments.append(z[kinked])
                 rows.append(jacobian[kinked])
         z, jacobian = np.concatenate(arguments), np.concatenate(rows)

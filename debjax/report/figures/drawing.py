@@ -55,12 +55,20 @@ def rows_of(series: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> li
 
 
 def measured(panel: Axes, x: Any, points: pd.DataFrame, colour: str, label: str = "") -> None:
-    """Plot measurements as dots, and those below a detection limit as triangles at that limit."""
-    below = np.asarray(points.get("below_limit", np.zeros(len(points)))) > 0
-    x = np.asarray(x)
-    values = points["observed"].to_numpy()
-    panel.plot(x[~below], values[~below], "o", color=colour, ms=3, label=label)
-    panel.plot(x[below], values[below], "v", color=colour, mfc="none", ms=5)
+    """Plot measurements as dots, and limits as triangles that point to where the value lies."""
+    x, values = np.asarray(x), points["observed"].to_numpy()
+    plain = np.ones(len(x), bool)
+    for marker, rows in limit_markers(points).items():
+        panel.plot(x[rows], values[rows], marker, color=colour, mfc="none", ms=5)
+        plain &= ~rows
+    panel.plot(x[plain], values[plain], "o", color=colour, ms=3, label=label)
+
+
+def limit_markers(points: Any) -> dict[str, np.ndarray]:
+    """Mark the rows that are limits, by the marker for each side that has any."""
+    columns = {"v": "below_limit", "^": "above_limit"}
+    marked = {marker: np.asarray(points.get(name, 0)) > 0 for marker, name in columns.items()}
+    return {marker: rows for marker, rows in marked.items() if rows.any()}
 
 
 def band(

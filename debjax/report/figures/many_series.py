@@ -8,7 +8,15 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from debjax.report.figures.drawing import DATA, MODEL, PRIOR, literal, spans_decades, time_label
+from debjax.report.figures.drawing import (
+    DATA,
+    MODEL,
+    PRIOR,
+    limit_markers,
+    literal,
+    spans_decades,
+    time_label,
+)
 from debjax.report.figures.sheet import Plot, sheet
 
 MOST_PANELS = 12
@@ -92,12 +100,12 @@ def _by_series(table: pd.DataFrame) -> dict[Any, dict[Any, np.ndarray]]:
 
 
 def _measured(plot: Plot, x: np.ndarray, points: Mapping[str, np.ndarray]) -> Artist:
-    """Plot measurements as dots, and those below a detection limit as triangles at that limit."""
-    values = points["observed"]
-    below = points.get("below_limit", np.zeros(len(x))) > 0
-    if below.any():
-        plot.line(x[below], values[below], **_DOTS | {"marker": "v", "mfc": "none", "ms": 3.5})
-    return plot.line(x[~below], values[~below], **_DOTS)
+    """Plot measurements as dots, and limits as triangles that point to where the value lies."""
+    values, plain = points["observed"], np.ones(len(x), bool)
+    for marker, rows in limit_markers(points).items():
+        plot.line(x[rows], values[rows], **_DOTS | {"marker": marker, "mfc": "none", "ms": 3.5})
+        plain &= ~rows
+    return plot.line(x[plain], values[plain], **_DOTS)
 
 
 def _shared_unit(shown: list[Any]) -> str:

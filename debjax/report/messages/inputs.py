@@ -16,10 +16,93 @@ def _time_steps_back(place: str, before: float, after: float) -> str:
 
 
 @words("times-like-dates")
-def _times_like_dates(source: str, first: float) -> str:
+def _times_like_dates(source: str, first: float, form: str) -> str:
+    what, mend = {
+        "day-numbers": (
+            "a spreadsheet's numbers for dates",
+            "format the column as dates and save it again",
+        ),
+        "seconds-since-1970": ("seconds since 1970", "subtract the start of the run from them"),
+    }.get(form, ("dates without marks", f'give their order, as in date_order = "{form}"'))
     return (
-        f"{source}: the times, from {first:g}, may be a spreadsheet's numbers for dates, and are "
-        "read as plain times. If they are dates, format the column as dates and save it again."
+        f"{source}: the times, from {first:.10g}, may be {what}, and are read as plain times. "
+        f"If they are, {mend}."
+    )
+
+
+@words("time-unit-unused")
+def _time_unit_unused(source: str, unit: str, form: str) -> str:
+    return (
+        f'{source}: the times were read as {form}, so time_unit = "{unit}" had no effect. If that '
+        "reading is right, remove the key. If not, write the times as plain numbers."
+    )
+
+
+@words("decimal-mark-assumed")
+def _decimal_mark_assumed(place: str, cell: str, value: float) -> str:
+    return (
+        f'{place}: "{cell}" was read as {value:g}, but its mark could be for decimals or for '
+        'thousands. Say which mark is for decimals, with decimal = "." or decimal = ",".'
+    )
+
+
+@words("percent-as-fraction")
+def _percent_as_fraction(place: str, cell: str) -> str:
+    return (
+        f'{place}: "{cell}" was read as a fraction, so that 100% is 1. Confirm that with percent = '
+        '"fraction", or read 100% as 100 with percent = "number".'
+    )
+
+
+@words("limit-taken-as-missing")
+def _limit_taken_as_missing(place: str, mark: str, above: bool) -> str:
+    side, key = ("above", "upper_limit") if above else ("below", "limit")
+    return (
+        f'{place}: "{mark}" means a value {side} a limit, and leaving such values out biases the '
+        f"fit. Take it out of missing, and give the series its {key}."
+    )
+
+
+@words("summary-rows")
+def _summary_rows(source: str, rows: str, labels: Sequence[str]) -> str:
+    return (
+        f"{source}, {rows}: the rows labelled {listed(labels)} were left out, as summaries of the "
+        'others. Confirm that with summary_rows = "skip", or use them with summary_rows = "keep".'
+    )
+
+
+@words("hidden-rows")
+def _hidden_rows(source: str, rows: str) -> str:
+    return (
+        f"{source}, {rows}: values that are hidden in the workbook were used. Leave them out with "
+        'hidden_rows = "skip", or confirm them with hidden_rows = "keep".'
+    )
+
+
+@words("rows-with-hash")
+def _rows_with_hash(source: str, rows: str, read: bool) -> str:
+    done = "read as data" if read else "left out as comments"
+    return (
+        f"{source}, {rows}: lines that start with # and hold numbers were {done}. Say comments = "
+        "true to leave such lines out, or comments = false to read them."
+    )
+
+
+@words("labels-differ-by-case")
+def _labels_differ_by_case(source: str, labels: Sequence[str], apart: bool) -> str:
+    taken = "different groups" if apart else "one group"
+    quoted = [f'"{label}"' for label in labels]
+    return (
+        f"{source}: the labels {listed(quoted)} differ only by case, and were taken as {taken}. "
+        "Say match_case = true to keep them apart, or match_case = false to join them."
+    )
+
+
+@words("tables-side-by-side")
+def _tables_side_by_side(source: str, taken: str, nearer: str, values: str, position: int) -> str:
+    return (
+        f'{source}: "{values}" was paired with "{taken}", but "{nearer}" may be its own column, in '
+        f'a second table. Name "{nearer}" if so, or confirm "{taken}" by its position, {position}.'
     )
 
 

@@ -55,8 +55,8 @@ def observation(
     errors = series.by_row.get("errors", ones)
     if keys.noise in COUNT_DISTRIBUTIONS:
         return CountObservation(*shared, sizes, **placed)  # pyright: ignore[reportCallIssue]
-    if series.below.any():
-        return Censored(*shared, errors, series.below, **placed)  # pyright: ignore[reportCallIssue]
+    if series.sides.any():
+        return Censored(*shared, errors, series.sides, **placed)  # pyright: ignore[reportCallIssue]
     if memory is not None:
         return Autocorrelated(*shared, errors, memory, **placed)  # pyright: ignore[reportCallIssue]
     if keys.errors:

@@ -30,7 +30,7 @@ def require_filterable(parsed: ParsedStudy) -> None:
         keys = series.keys
         faults = {
             f"{keys.noise} noise": keys.noise not in ("normal", "lognormal"),
-            "values below a limit": series.below.any(),
+            "values beyond a limit": series.sides.any(),
             "a correlation_time": keys.correlation_time is not None,
         }
         fault = next((fault for fault, present in faults.items() if present), None)

@@ -4,7 +4,7 @@ import dataclasses
 import re
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from debjax.errors import InputError
 from debjax.formulas import Formula, parse_formula
@@ -38,7 +38,9 @@ class Series:
         bins: The values' bins, if they are histograms.
         conditions: The values' conditions, if they have no times. `times` then tell the cases
             apart.
-        below: Which values are only known to be below a detection limit.
+        sides: -1 for a value that is a limit which the measurement was below, 1 for one that it was
+            above, and otherwise 0.
+        ends: The place, time and value of the first and the last row that were used.
         by_row: The numbers that keys such as `volume` give each value.
     """
 
@@ -53,7 +55,8 @@ class Series:
     missing: int
     bins: Bins | None
     conditions: Conditions | None
-    below: Bool[np.ndarray, " points"]
+    sides: Int[np.ndarray, " points"]
+    ends: list[dict[str, str | float]]
     by_row: dict[str, Float[np.ndarray, " points"]]
 
     @property
@@ -99,7 +102,7 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         table, selection = sources.timed(keys, *columns, layout=layout)
     if keys.unit is not None:
         with at("unit"):
-            selection = _converted(selection, keys, observes, list(named), sources)
+            selection = _converted(selection, table.source, keys, observes, list(named), sources)
     filled = ~np.isnan(selection.values[:, -1])
     wanted = _during(keys, selection.values[:, 0], filled, table.source)
     present = filled & wanted
@@ -108,7 +111,8 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         notes.append(f"{outside} values at other times left out")
     rows = selection.values[present]
     times, *_, values = rows.T
-    places = [f"{table.source}, {place}" for place in np.array(selection.places)[present]]
+    row_places = np.array(selection.places)[present]
+    places = [f"{table.source}, {place}" for place in row_places]
     if (times < t0).any():
         row = int(np.argmax(times < t0))
         raise InputError(
@@ -117,10 +121,7 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         )
     by_row = {key: np.full(len(rows), value) for key, value in given.items() if key not in named}
     by_row |= dict(zip(named, rows[:, 1:].T, strict=False))
-    below = selection.below[present]
-    if "limit" in by_row:
-        values = np.where(values <= by_row["limit"], by_row["limit"], values)
-        below = below | (values == by_row["limit"])
+    values, sides = _censored(values, selection.sides[present], by_row, places)
     if layout is None:
         bins = None
         order = np.lexsort((values, times))
@@ -129,10 +130,11 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         order = np.searchsorted(np.flatnonzero(present), bin_rows)
         notes += bin_notes
     kept = np.sort(order)
-    checked = {"time": times, "value": values, "below": below, **by_row}
+    checked = {"time": times, "value": values, "side": sides, **by_row}
     require_rows(keys, {k: v[kept] for k, v in checked.items()}, [places[row] for row in kept])
-    if below.any():
-        notes.append(f"{below.sum()} values below a limit")
+    for side, word in ((-1, "below"), (1, "above")):
+        if count := (sides == side).sum():
+            notes.append(f"{count} {'value' if count == 1 else 'values'} {word} a limit")
     if conditions is not None:
         conditions = dataclasses.replace(
             conditions, values=conditions.values[present][order], places=[places[i] for i in order]
@@ -149,13 +151,42 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
         missing=int((wanted & ~filled).sum()),
         bins=bins,
         conditions=conditions,
-        below=below[order],
+        sides=sides[order],
+        ends=[
+            {"place": str(row_places[row]), "time": float(times[row]), "value": float(values[row])}
+            for row in kept[[0, -1]]
+        ],
         by_row={key: numbers[order] for key, numbers in by_row.items()},
     )
 
 
+def _censored(
+    values: np.ndarray, sides: np.ndarray, by_row: dict[str, np.ndarray], places: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Replace the values at or beyond the series' limits with the limits, and give their sides."""
+    lower, upper = by_row.get("limit", np.nan), by_row.get("upper_limit", np.nan)
+    if np.any(crossed := lower >= upper):
+        raise InputError(f"{places[np.argmax(crossed)]}: upper_limit must be above limit.")
+    for side, key, limit in ((-1, "limit", lower), (1, "upper_limit", upper)):
+        beyond = (side * values >= side * limit) & (sides != -side)
+        values, sides = np.where(beyond, limit, values), np.where(beyond, side, sides)
+        if (unknown := values == side * np.inf).any():
+            word, example = ("above", "300") if side > 0 else ("below", "0.01")
+            raise InputError(
+                f"{places[unknown.argmax()]}: the value is marked as {word} a limit, which is not "
+                f"known. Give it in the series, as in {key} = {example}, or in the cell, as in "
+                f"{'>' if side > 0 else '<'}{example}."
+            )
+    return values, sides
+
+
 def _converted(
-    selection: Selection, keys: SeriesKeys, observes: Formula, by_row: list[str], sources: Sources
+    selection: Selection,
+    source: str,
+    keys: SeriesKeys,
+    observes: Formula,
+    by_row: list[str],
+    sources: Sources,
 ) -> Selection:
     """Convert the values, and any columns of their errors and limits, to the study's unit."""
     if keys.bins or keys.noise in COUNT_DISTRIBUTIONS:
@@ -167,10 +198,11 @@ def _converted(
             + (mend if observes.is_name else "Put the factor in the formula.")
         )
     assert keys.unit is not None
-    scaled = [False, *(key in ("errors", "limit") for key in by_row), True]
+    scaled = [False, *(key in ("errors", "limit", "upper_limit") for key in by_row), True]
     values = selection.values * np.where(scaled, factor(keys.unit, wanted), 1.0)
     headings = [*selection.headings[:-1], f"{selection.headings[-1]}, converted ({wanted})"]
-    notes = [*selection.notes, f"values in {wanted}, converted from {keys.unit}"]
+    how = sources.converted(source, selection.headings[-1], keys.unit, wanted)
+    notes = [*selection.notes, f"values in {wanted}, {how}"]
     return dataclasses.replace(selection, values=values, headings=headings, notes=notes)
 
 

@@ -10,18 +10,18 @@ import numpy as np
 from debjax.datasets.download import find_dataset
 from debjax.errors import InputError
 from debjax.study.data.conversion import factor
+from debjax.study.data.time_checks import check_like_dates, check_steps_back
 from debjax.study.locations import at
 from debjax.study.spec.schema import SeriesKeys, SourceKeys, TableKeys
 from debjax.support.findings import Finding
 from debjax.tables.bins import BinLayout, select_bins
-from debjax.tables.clocks import elapsed
+from debjax.tables.clocks import Elapsed, TimeKeys, elapsed
 from debjax.tables.coulter import read_coulter
+from debjax.tables.headers import has_names
 from debjax.tables.read import frame_table, read_table, transposed
+from debjax.tables.rows import Reading
 from debjax.tables.table import Clock, Column, Selection, Table
 
-# The numbers that a spreadsheet stores for 1 January of 1990 and of 2060.
-_FIRST_DAY_NUMBER = 32_874
-_LAST_DAY_NUMBER = 58_441
 _UNTIMED = ' For steady states, name their conditions, as in conditions = { D = "dilution" }.'
 
 
@@ -35,6 +35,7 @@ class Sources:
             gave it, and whether the study stated it.
         tables: The tables that have been read.
         time_headings: The heading of each column of times that has been read.
+        conversions: The file, column, units and factor of each column that has been converted.
         findings: What looked wrong in the tables, but could be used.
     """
 
@@ -45,6 +46,7 @@ class Sources:
         self.tables: dict[object, Table] = {}
         self._views: dict[object, Table] = {}
         self.time_headings: list[str] = []
+        self.conversions: list[dict[str, str | float]] = []
         self.findings: list[Finding] = []
 
     def timed(
@@ -68,11 +70,7 @@ class Sources:
         # A table of bins may well be in order of size, and not of time.
         if layout is None and (is_series or len(columns) == 1):
             places = [f"{table.source}, {selection.places[row]}" for row in rows]
-            self.findings += _steps_back(times, places)
-        if _FIRST_DAY_NUMBER < times.min() <= times.max() < _LAST_DAY_NUMBER:
-            self.findings.append(
-                Finding("times-like-dates", source=table.source, first=times.min())
-            )
+            self.findings += check_steps_back(times, places)
         self.time_headings.append(selection.label(0))
         return table, selection
 
@@ -82,14 +80,17 @@ class Sources:
         """Select the columns, and convert times or dates to the study's unit of time."""
         time, clock_column = keys.time if isinstance(keys.time, list) else (keys.time, None)
         since = None if keys.since is None else str(keys.since)
-        origins = []
+        unit = None if keys.time_unit is None else _seconds_in(keys.time_unit)
+        read: list[Elapsed] = []
 
-        def read_dates(cells: list[str], places: list[str]) -> np.ndarray:
-            seconds, origin = elapsed(cells, places, keys.date_order, since)
-            origins.append(origin)
-            return seconds
+        def read_times(cells: list[str], places: list[str], heading: str) -> np.ndarray | None:
+            stated = TimeKeys(keys.date_order, since, unit, keys.decimal)
+            if (times := elapsed(cells, places, heading, stated)) is None:
+                return None
+            read.append(times)
+            return times.seconds
 
-        clock = Clock(read_dates, clock_column)
+        clock = Clock(read_times, clock_column)
         time_columns = [] if time is None else [time]
         if layout is None:
             found = table.select(
@@ -101,27 +102,51 @@ class Sources:
             )
         else:
             found = select_bins(table, layout, time_columns, keys.where, keys.decimal, clock)
-        if origins:
-            self._require_one_origin(keys, origins[0], table.source)
-        elif since is not None or keys.date_order is not None:
+        if not read and (since is not None or keys.date_order is not None):
             raise InputError("since and date_order are for dates, and these are not. Remove them.")
-        if (given := "s" if origins else keys.time_unit) is None:
+        if (given := "s" if read else keys.time_unit) is None:
+            self.findings += check_like_dates(found.values[:, 0], table.source)
             return found
         if "t" not in self.units:
             raise InputError(
                 f"the times in {table.source} are to be converted, and the study has no unit of "
                 'time. Give one, as in t = "h" under [units].'
             )
+        wanted = self.units["t"]
         with at("time_unit"):
-            per_unit = factor(self.units["t"], given)
+            per_unit = factor(wanted, given)
         # A time that is a round number should be one exactly, as a dose's or a schedule's is.
         found.values[:, 0] = [float(f"{time:.13g}") for time in found.values[:, 0] / per_unit]
-        how = f"counted from {origins[0]}" if origins else f"converted from {given}"
+        if read:
+            how = self._how_elapsed(read[0], keys, table.source)
+        else:
+            self.findings += check_like_dates(found.values[:, 0] * per_unit, table.source, unit)
+            how = self.converted(table.source, found.headings[0], given, wanted)
         return dataclasses.replace(
             found,
-            headings=[f"time ({self.units['t']})", *found.headings[1:]],
-            notes=[*found.notes, f"times in {self.units['t']}, {how}"],
+            headings=[f"time ({wanted})", *found.headings[1:]],
+            notes=[*found.notes, f"times in {wanted}, {how}"],
         )
+
+    def converted(self, source: str, column: str, given: str, wanted: str) -> str:
+        """Record that a column was converted, and return a note that says how."""
+        by = factor(given, wanted)
+        record = {"file": source, "column": column, "from": given, "to": wanted, "factor": by}
+        if record not in self.conversions:
+            self.conversions.append(record)
+        return f"converted from {given} by a factor of {by:.6g}"
+
+    def _how_elapsed(self, times: Elapsed, keys: SourceKeys, source: str) -> str:
+        """Check times that were not plain numbers, and return a note on how they were read."""
+        if keys.time_unit is not None and not times.uses_unit:
+            unused = Finding(
+                "time-unit-unused", source=source, unit=keys.time_unit, form=times.form
+            )
+            self.findings.append(unused)
+        if not times.origin:
+            return f"read as {times.form}"
+        self._require_one_origin(keys, times.origin, source)
+        return f"read as {times.form} and counted from {times.origin}"
 
     def _require_one_origin(self, keys: SourceKeys, origin: str, source: str) -> None:
         """Refuse tables that count from different dates, since they would be out of step."""
@@ -146,16 +171,29 @@ class Sources:
             if known not in self.tables:
                 self.tables[known] = frame_table(keys.data, f"frame {len(self.tables) + 1}")
         else:
-            path = self.path(keys)
-            names = (keys.time, getattr(keys, "value", None))
-            # Which sheet is meant may depend on the columns.
-            names = tuple(k for k in names if isinstance(k, str) and path.suffix.lower() == ".xlsx")
-            if (known := (path, keys.sheet, names)) not in self.tables:
-                self.tables[known] = read_table(path, keys.sheet, names)
-        if (view := (known, tuple(keys.missing), keys.transposed)) not in self._views:
-            table = dataclasses.replace(self.tables[known], missing=tuple(keys.missing))
+            known = self._read(keys)
+        stated = {field.name: getattr(keys, field.name) for field in dataclasses.fields(Reading)}
+        reading = dataclasses.replace(Reading(**stated), missing=tuple(keys.missing))
+        if (view := (known, reading, keys.transposed)) not in self._views:
+            table = dataclasses.replace(self.tables[known], reading=reading, findings=self.findings)
             self._views[view] = transposed(table) if keys.transposed else table
         return self._views[view]
+
+    def _read(self, keys: TableKeys) -> object:
+        """Read a file, unless that has been done, and return its key in `tables`.
+
+        The names of columns show which sheet is meant, and which separator and encoding a text has.
+        Many series may share a text, so it is read again with their names only if it lacks them.
+        """
+        path, names = self.path(keys), _headings_named(keys)
+        if path.suffix.lower() != ".xlsx":
+            if (plain := (path, keys.sheet, keys.encoding)) not in self.tables:
+                self.tables[plain] = read_table(path, keys.sheet, names, keys.encoding)
+            if keys.transposed or has_names(self.tables[plain].rows, names):
+                return plain
+        if (known := (path, keys.sheet, keys.encoding, *names)) not in self.tables:
+            self.tables[known] = read_table(path, keys.sheet, names, keys.encoding)
+        return known
 
     def path(self, keys: TableKeys) -> Path:
         """Return the path of the file that the keys name, whether or not it exists."""
@@ -182,28 +220,15 @@ def require_timed_values(selection: Selection, source: str) -> None:
         raise InputError(f'{source} has no numbers in column "{selection.headings[-1]}".')
 
 
-def _steps_back(times: np.ndarray, places: list[str]) -> list[Finding]:
-    """Warn of rare steps back in a column of times, which are more likely slips than intended."""
-    rows = np.flatnonzero(np.diff(times) < 0) + 1
-    if len(rows) > max(1, len(times) // 10):
-        return []
-    ends = [0, *rows, len(times)]
-    rows = [
-        b
-        for a, b, c in zip(ends, rows, ends[2:], strict=False)
-        if not _restarts(times[a:b], times[b:c])
-    ]
-    return [
-        Finding("time-steps-back", place=places[row], before=times[row - 1], after=times[row])
-        for row in rows[:3]
-    ]
+def _headings_named(keys: TableKeys) -> list[str]:
+    """List the columns that the keys ask for by name."""
+    named = [getattr(keys, key, None) for key in ("time", "value", "group", "counts", "sizes")]
+    return [name for name in named if isinstance(name, str)]
 
 
-def _restarts(earlier: np.ndarray, later: np.ndarray) -> bool:
-    """Return whether the `later` times go over the `earlier` ones again, as a replicate's do."""
-    if len(earlier) < 2 or len(later) < 2:
-        return False
-    slack = max(earlier[1] - earlier[0], np.ptp(earlier) / 10)
-    # After one mistyped time, the next is back in order. After midnight, a clock begins earlier.
-    goes_on = later[1] <= earlier[-1] and later[0] <= earlier[-2]
-    return goes_on and abs(later[0] - earlier[0]) <= slack
+def _seconds_in(unit: str) -> float:
+    """Return the length of a unit of time, or infinity for a study's own, such as "generations"."""
+    try:
+        return factor(unit, "s")
+    except InputError:
+        return np.inf

@@ -73,7 +73,8 @@ class SizeStudy:
     @property
     def findings(self) -> list[Finding]:
         """Warnings of what looks wrong in the input, but can be used."""
-        findings = [one for _, sizes in self.tables.values() for one in sizes.findings]
+        findings = [*self.sources.findings]
+        findings += [one for _, sizes in self.tables.values() for one in sizes.findings]
         units = {sizes.unit for _, sizes in self.tables.values()} - {""}
         if len(units) > 1:
             findings.append(Finding("size-units-differ", units=sorted(units)))

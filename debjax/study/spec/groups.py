@@ -3,11 +3,13 @@
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from debjax.errors import InputError
+from debjax.study.data.conditions import condition_columns
 from debjax.study.data.series import read_series
 from debjax.study.data.sources import Sources
 from debjax.study.locations import at
@@ -115,15 +117,22 @@ def group_labels(keys: SourceKeys, values: Any, sources: Sources) -> dict[str, s
     values = values[-1] if isinstance(values, list) else values  # a date and a clock
     if not isinstance(values, str | int) or keys.group is None:
         raise InputError("group is for values that come from a table's column. Remove it.")
-    labels = sources.table(keys).labels(keys.group, values, keys.where, keys.decimal)
+    times = keys.time[:1] if isinstance(keys.time, list) else [keys.time]
+    conditions = condition_columns(keys).values() if isinstance(keys, SeriesKeys) else ()
+    along = [column for column in (*times, *conditions) if column is not None][:1]
+    beside = list(dict.fromkeys([*along, values]))
+    labels = sources.table(keys).labels(keys.group, beside, keys.where, keys.decimal)
     if len(labels) > _MOST_GROUPS:
         raise InputError(
             f'the column "{keys.group}" has {len(labels)} different values, and a study may have '
             f"{_MOST_GROUPS} groups. Name the column that tells the vessels apart."
         )
     groups = {}
+    plain_names = Counter(map(_plain_name, labels))
     for label in labels:
-        name = re.sub(r"[^\w-]+", "_", label).strip("_").removeprefix("-")
+        name = _plain_name(label)
+        if not name or plain_names[name] > 1:
+            name = _plain_name(_with_signs_spelt(label))
         if not name or name in groups:
             raise InputError(
                 f'"{label}" in the column "{keys.group}" cannot be told from another group by its '
@@ -131,3 +140,12 @@ def group_labels(keys: SourceKeys, values: Any, sources: Sources) -> dict[str, s
             )
         groups[name] = label
     return groups
+
+
+def _plain_name(label: str) -> str:
+    return re.sub(r"[^\w-]+", "_", label).strip("_").removeprefix("-")
+
+
+def _with_signs_spelt(label: str) -> str:
+    """Write the signs in a label as words, so that +N and -N get different names."""
+    return re.sub(r"^-|[\u2212\u2013]|-$", " minus ", label).replace("+", " plus ")

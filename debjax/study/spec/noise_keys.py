@@ -11,7 +11,7 @@ from debjax.inference.likelihood.noise import NOISES
 from debjax.study.spec.schema import SeriesKeys
 from debjax.support.findings import listed
 
-BY_ROW = ("errors", "limit", "volume", "trials")
+BY_ROW = ("errors", "limit", "upper_limit", "volume", "trials")
 """The keys that give a number for each row."""
 NOISE_SETTINGS = ("sd", "relative_sd", "correlation_time")
 NOISE_PREFIXES = tuple(f"{key}." for key in (*NOISE_SETTINGS, "process_noise"))
@@ -22,6 +22,7 @@ _FOR_HISTOGRAMS = ("normal", "lognormal", *HISTOGRAM_DISTRIBUTIONS)
 _TAKEN_BY = {
     "errors": tuple(NOISES),
     "limit": tuple(NOISES),
+    "upper_limit": tuple(NOISES),
     "relative_sd": ("normal", "student-t", "laplace"),
     "correlation_time": ("normal", "lognormal"),
     "degrees_of_freedom": _STUDENT,
@@ -60,7 +61,7 @@ def require_suited(keys: SeriesKeys) -> None:
 
 def require_rows(keys: SeriesKeys, rows: Mapping[str, np.ndarray], places: Sequence[str]) -> None:
     """Raise an `InputError` unless each row's time, value and other numbers suit the noise."""
-    values, below = rows["value"], rows["below"]
+    values, censored = rows["value"], rows["side"] != 0
 
     def refuse(wrong: np.ndarray, problem: str, shown: np.ndarray = values) -> None:
         if wrong.any():
@@ -71,7 +72,11 @@ def require_rows(keys: SeriesKeys, rows: Mapping[str, np.ndarray], places: Seque
     for key in rows.keys() & {"errors", "volume", "trials"}:
         refuse(~(rows[key] > 0), f"cannot be the row's {key}. Give a number above 0.", rows[key])
     if keys.noise in COUNT_DISTRIBUTIONS:
-        refuse(below, f"is a limit, which {keys.noise} noise cannot take. Give the count itself.")
+        refuse(
+            censored,
+            f"is a limit, which {keys.noise} noise cannot take. Give the count itself, or use "
+            'noise = "normal" with a relative_sd, and with no volume or trials.',
+        )
         refuse(
             (values < 0) | (values % 1 != 0),
             f"is not a whole count, which {keys.noise} noise needs. Give what was counted, with "
@@ -92,7 +97,7 @@ def require_rows(keys: SeriesKeys, rows: Mapping[str, np.ndarray], places: Seque
             + ('Use noise = "normal".' if keys.bins else better),
         )
     if keys.correlation_time is not None:
-        refuse(below, "is a limit, which a series with a correlation_time cannot have.")
+        refuse(censored, "is a limit, which a series with a correlation_time cannot have.")
         repeated = np.ones(len(values), bool)
         repeated[np.unique(rows["time"], return_index=True)[1]] = False
         mend = "Give each vessel a series of its own, with where, or average the replicates."

@@ -100,6 +100,12 @@ class TableKeys(Keys):
     missing: list[str | Finite] = _key('a list of marks, such as ["nd", -999]', [])
     time: str | int | None = _key(_COLUMN, None)
     decimal: Literal[".", ","] | None = _key('"." or ","', None)
+    encoding: str | None = _key('an encoding\'s name, such as "shift_jis"', None)
+    percent: Literal["fraction", "number"] | None = _key('"fraction" or "number"', None)
+    summary_rows: Literal["keep", "skip"] | None = _key('"keep" or "skip"', None)
+    hidden_rows: Literal["keep", "skip"] | None = _key('"keep" or "skip"', None)
+    comments: bool | None = _key("true or false", None)
+    match_case: bool | None = _key("true or false", None)
 
 
 class SourceKeys(TableKeys):
@@ -112,8 +118,8 @@ class SourceKeys(TableKeys):
     since: str | datetime.datetime | datetime.date | datetime.time | None = _key(
         'when the run starts, such as "2024-03-25 08:00"', None
     )
-    date_order: Literal["day-first", "month-first"] | None = _key(
-        '"day-first" or "month-first"', None
+    date_order: Literal["day-first", "month-first", "year-first"] | None = _key(
+        '"day-first", "month-first" or "year-first"', None
     )
 
 
@@ -128,6 +134,7 @@ class SeriesKeys(SourceKeys):
     degrees_of_freedom: Positive | None = _key(_POSITIVE, None)
     errors: str | None = _key("a column's name in quotes", None)
     limit: str | Finite | None = _key(_NUMBER_OR_COLUMN, None)
+    upper_limit: str | Finite | None = _key(_NUMBER_OR_COLUMN, None)
     volume: str | Positive | None = _key(_NUMBER_OR_COLUMN, None)
     trials: str | Positive | None = _key(_NUMBER_OR_COLUMN, None)
     experiment: str | None = _key("an experiment's name in quotes", None)

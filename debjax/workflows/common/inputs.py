@@ -52,6 +52,7 @@ def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str,
             "missing": one.missing,
             "file": "/".join(filter(None, [one.keys.dataset, one.keys.file])) or one.source,
             "read": one.notes,
+            "ends": one.ends,
             "sha256": checksums[one.source],
             **_conditions(compiled, one, observation),
         }

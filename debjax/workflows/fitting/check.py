@@ -88,6 +88,7 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     parts.fields |= derived_fields(job.compiled, start)
     parts.fields |= {
         "points": problem.points,
+        "conversions": job.compiled.parsed.sources.conversions,
         "rss": sum_of_squares(problem, evaluation),
         "log_likelihood": sum(terms.sum() for terms in evaluation.log_likelihood),
         "status": Status(int(evaluation.status)).name.lower(),

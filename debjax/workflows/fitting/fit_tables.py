@@ -77,7 +77,9 @@ def fit_tables(
             "centre": centre,
         }
         if any(isinstance(other, Censored) for other in problem.observations):
-            points["below_limit"] = np.asarray(getattr(observation, "below", 0), int)
+            sides = np.asarray(getattr(observation, "sides", 0))
+            points["below_limit"] = (sides < 0).astype(int)
+            points["above_limit"] = (sides > 0).astype(int)
         tables["residuals"].append(points)
         tables["curves"].append(curve | _bands(observation, curves, sds, rng))
     return {k: pd.concat(map(pd.DataFrame, v), ignore_index=True) for k, v in tables.items()}
