@@ -134,7 +134,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(IN_DOUBT if isinstance(error, UnsolvableError) else BAD_INPUT)
     except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
+        file = error.filename2 or error.filename  # a failed move names its target second
+        where = f"{file}: " if file else ""
         print(f"Error: {where}{error.strerror or error}. No result was changed.", file=sys.stderr)
         sys.exit(BAD_INPUT)
 

@@ -11,8 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from debjax.files import write_atomically
-
 if TYPE_CHECKING:
     from debjax.report.result import Result
 
@@ -30,13 +28,13 @@ def finish(
     result: "Result", folder: Path | None, as_json: bool, describe: Callable[["Result"], None]
 ) -> None:
     """Print a result and its warnings, and exit with 3 if it is in doubt."""
-    from debjax.report.folder import SUMMARY
+    from debjax.report.folder import rewrite_summary
     from debjax.report.formats import to_json
     from debjax.report.result import REPORT
 
     result.summary["seconds"] = time.monotonic() - _STARTED
     if folder is not None:
-        write_atomically(folder / SUMMARY, to_json(result.summary).encode())
+        rewrite_summary(folder, result.summary, to_json(result.summary))
     if as_json:
         print_json({**result.summary, "folder": None if folder is None else str(folder)})
     else:

@@ -1,38 +1,38 @@
 """Atomic replacement of the result in a folder, which leaves the user's other files alone.
 
 New files are written to a hidden folder, which is renamed once it is whole. Its files are then
-moved into place. Whoever next opens the result finishes a move that was cut short.
+moved into place. If one cannot be, as when a spreadsheet has the old one open, the move is undone.
+Whoever next opens the result finishes a move that was cut short.
 """
 
+import contextlib
+import itertools
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from debjax.errors import InputError
-from debjax.files import flush_to_disk, nearest_existing
+from debjax.files import flush_to_disk, link_or_copy, write_atomically
+from debjax.report.checksums import OWN, is_changed
+from debjax.report.locking import locked
 from debjax.support.advice import option
 
 SUMMARY = "summary.json"
-# The prefix of the hidden folder that a new result is being written to.
+# The prefix of the hidden folders for a new result and for a spare copy of the old one.
 _PARTIAL = ".debjax-partial-"
-# The name that this folder takes once every file is in it.
+# The name that the new result's folder takes once every file is in it.
 _WHOLE = ".debjax-whole"
 
 
 def require_writable(folder: Path, names: Iterable[str]) -> None:
     """Raise an `InputError` unless a result can be saved in `folder` without loss."""
-    existing = nearest_existing(folder)
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(
-            f"{existing} is not a folder that can be written to. Choose another {option('out')}."
-        )
     finish_move(folder)
     for name in sorted(set(names) - set(_owned(folder))):
-        if (folder / name).exists():
+        if os.path.lexists(folder / name):
             raise InputError(
                 f"{folder / name} is not part of a debjax result, and would be overwritten. "
                 f"Choose another {option('out')}."
@@ -44,45 +44,112 @@ def replace_files(folder: Path, write: Callable[[Path], None]) -> None:
 
     `write` is given an empty folder. One of its files must be the summary.
     """
-    folder.mkdir(parents=True, exist_ok=True)
-    for abandoned in folder.glob(f"{_PARTIAL}*"):
-        shutil.rmtree(abandoned, ignore_errors=True)
-    with tempfile.TemporaryDirectory(prefix=_PARTIAL, dir=folder) as temporary:
-        partial = Path(temporary)
-        write(partial)
-        require_writable(folder, [path.name for path in partial.iterdir()])
-        for path in partial.iterdir():
-            flush_to_disk(path)
-        try:
-            partial.rename(folder / _WHOLE)
-            finish_move(folder)
-        except KeyboardInterrupt:
-            finish_move(folder)
-            raise
+    with locked(folder):
+        for abandoned in folder.glob(f"{_PARTIAL}*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        with tempfile.TemporaryDirectory(prefix=_PARTIAL, dir=folder) as temporary:
+            new, old = Path(temporary, "new"), Path(temporary, "old")
+            new.mkdir()
+            old.mkdir()
+            write(new)
+            names = [path.name for path in new.iterdir()]
+            require_writable(folder, names)
+            for name in names:
+                flush_to_disk(new / name)
+            for name in _owned(folder):
+                link_or_copy(folder / name, old / name)
+            _keep_edited(folder)
+            new.rename(folder / _WHOLE)
+            try:
+                _move_into_place(folder)
+            except KeyboardInterrupt:
+                finish_move(folder)
+                raise
+            except OSError:
+                _undo_move(folder, names, old, new)
+                raise
 
 
 def finish_move(folder: Path) -> None:
-    """Move a whole new result into place, if one is waiting. The summary goes last."""
+    """Move a whole new result into place, if a command was killed while it did so."""
+    if (folder / _WHOLE).is_dir():
+        with locked(folder):
+            try:
+                _move_into_place(folder)
+            except OSError as error:
+                raise _half_moved(folder, error) from None
+
+
+def rewrite_summary(folder: Path, summary: Mapping[str, Any], text: str) -> None:
+    """Store a summary whose run time has been updated, unless the folder has moved on.
+
+    The result is whole without this, so a failure is passed over.
+    """
+    with contextlib.suppress(InputError, OSError), locked(folder):
+        if stored_summary(folder).get(OWN) == summary[OWN]:
+            write_atomically(folder / SUMMARY, text.encode())
+
+
+def stored_summary(folder: Path) -> dict[str, Any]:
+    """Read the summary in `folder`. The dictionary is empty unless debjax wrote it."""
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        has_our_keys = summary.keys() >= {"format", "command", "verdict", "files"}
+        return summary if has_our_keys and "debjax" in summary["versions"] else {}
+    except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        return {}
+
+
+def _listed(folder: Path) -> list[str]:
+    """List the names that the summary in `folder` gives to the files of its result."""
+    names = stored_summary(folder).get("files")
+    return [str(name) for name in names] if isinstance(names, list) else []
+
+
+def _owned(folder: Path) -> list[str]:
+    """List the files in `folder` that belong to its result."""
+    names = (name for name in _listed(folder) if Path(name).name == name)
+    return [name for name in names if (folder / name).is_file()]
+
+
+def _keep_edited(folder: Path) -> None:
+    """Copy each edited file of the result to a new name, since the edit is not ours to lose."""
+    summary = stored_summary(folder)
+    for path in (folder / name for name in _owned(folder)):
+        if is_changed(path, summary):
+            copies = (path.with_stem(f"{path.stem}.edited-{n}") for n in itertools.count(1))
+            shutil.copyfile(path, next(one for one in copies if not os.path.lexists(one)))
+
+
+def _move_into_place(folder: Path) -> None:
+    """Delete the old result's spare files, and move the new ones in. The summary goes last."""
     whole = folder / _WHOLE
-    if not whole.is_dir():
-        return
     if (whole / SUMMARY).exists():
-        for name in set(_owned(folder)) - set(_owned(whole)):
-            (folder / name).unlink(missing_ok=True)
+        for name in set(_owned(folder)) - set(_listed(whole)):
+            (folder / name).unlink()
     for path in sorted(whole.iterdir(), key=lambda path: path.name == SUMMARY):
         path.replace(folder / path.name)
     whole.rmdir()
 
 
-def stored_summary(folder: Path) -> dict[str, Any]:
-    """Read the summary in `folder`. The dictionary is empty if none can be read."""
+def _undo_move(folder: Path, names: Iterable[str], old: Path, discarded: Path) -> None:
+    """Put the `old` result back. Until the last step, a kill leaves a move that can be finished."""
+    whole = folder / _WHOLE
     try:
-        return dict(json.loads((folder / SUMMARY).read_bytes()))
-    except (OSError, ValueError, TypeError):
-        return {}
+        for name in names:
+            if not (whole / name).exists():
+                (folder / name).replace(whole / name)
+        for path in old.iterdir():
+            if not (folder / path.name).exists():
+                path.replace(folder / path.name)
+        whole.rename(discarded)
+    except OSError as error:
+        raise _half_moved(folder, error) from None
 
 
-def _owned(folder: Path) -> list[str]:
-    """List the files that the summary in `folder` names as belonging to its result."""
-    names = map(str, stored_summary(folder).get("files") or [])
-    return [name for name in names if Path(name).name == name and name != ".."]
+def _half_moved(folder: Path, error: OSError) -> InputError:
+    return InputError(
+        f"{folder} holds parts of two results, because {error.filename2 or error.filename} cannot "
+        f"be replaced ({error.strerror}). Close any program that has it open. The new result is "
+        "whole, and is moved into place when the folder is next opened."
+    )

@@ -26,7 +26,10 @@ _TEXT_COLUMNS = (
     "prior",
     "regime before",
     "regime after",
+    "interval method",
 )
+# These tables hold numbers alone, under the names of parameters or outputs, which may be any.
+_UNDER_USERS_NAMES = ("starts", "trajectory", "course")
 
 
 def strict(value: Any) -> Any:
@@ -74,7 +77,9 @@ def read_csv(path: Path) -> pd.DataFrame:
     """Read a table that `to_csv` wrote. An empty cell in a column of numbers becomes NaN."""
     table = pd.read_csv(path, dtype=str, keep_default_na=False)
     for name, cells in table.items():
-        is_text = name in _TEXT_COLUMNS
+        is_text = name in _TEXT_COLUMNS and path.stem not in _UNDER_USERS_NAMES
+        if path.stem == "correlations":
+            is_text = name == table.columns[0]
         table[name] = [
             cell.removeprefix("'") if is_text else float(cell or "nan") for cell in cells
         ]

@@ -2,27 +2,33 @@
 
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from debjax.errors import InputError
 from debjax.models.protocol import Model
 from debjax.report import formats
+from debjax.report.checksums import is_changed
 from debjax.report.folder import SUMMARY, finish_move
 from debjax.report.kinds import result_class
-from debjax.report.result import FORMAT, Result, open_arrays
+from debjax.report.result import DIAGRAM, FORMAT, REPORT, Result, open_arrays
 from debjax.study.compiled import compile_study
 from debjax.study.opening import read_raw_study
 from debjax.study.snapshot import STUDY_FILE
 from debjax.study.study import Study, study_of
 
 
-def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
+def load(
+    folder: str | os.PathLike[str], model: Model | None = None, *, verify: bool = True
+) -> Result:
     """Open a result folder, written by this release of debjax or by any earlier one.
 
     Args:
         folder: as written by a command or by `Result.save`.
         model: needed only to predict from a result whose model was a class in a Python session,
             since a folder cannot hold one.
+        verify: whether to refuse a result whose files have been edited since it was saved.
 
     Returns:
         The result, of the class that its command returns, such as `FitResult`.
@@ -49,8 +55,12 @@ def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
                 "Upgrade debjax."
             )
         kind = result_class(summary)
+        if verify:
+            _require_unchanged(folder / SUMMARY, summary)
         for name in summary["files"]:
             path = folder / name
+            if verify and name not in (SUMMARY, REPORT, DIAGRAM):  # the last two are never read
+                _require_unchanged(path, summary)
             if name.startswith("study"):
                 study_files[name] = path.read_bytes()
             elif path.suffix == ".csv":
@@ -59,19 +69,34 @@ def load(folder: str | os.PathLike[str], model: Model | None = None) -> Result:
                 arrays[path.stem] = open_arrays(path)
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"{folder / name} is missing or damaged ({type(error).__name__}). Make the result "
-            f"again from {folder / STUDY_FILE}."
+            "again, in a new folder."
         ) from None
     study_file = folder.absolute() / STUDY_FILE
 
     def open_study() -> Study:
         if "model" not in summary:
             return no_model()
+        for name, content in study_files.items():
+            path = study_file.with_name(name)
+            if not path.is_file() or path.read_bytes() != content:
+                raise InputError(f"{path} has changed since the result was opened. Open it again.")
         return study_of(compile_study(read_raw_study(study_file, model)))
 
     return kind(summary, tables, arrays, study_files, open_study)
+
+
+def _require_unchanged(path: Path, summary: Mapping[str, Any]) -> None:
+    # An older result has no checksums, but a table that was cut still lacks its last line end.
+    is_cut = path.suffix == ".csv" and not path.read_bytes().endswith(b"\n")
+    if is_cut or is_changed(path, summary):
+        raise InputError(
+            f"{path} has been edited or damaged since it was saved, so the result cannot be "
+            "trusted. Restore the file, or make the result again. In Python, "
+            "debjax.load(folder, verify=False) opens it as it is."
+        )
 
 
 def no_model() -> Study:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import html
 import os
-import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -15,7 +14,8 @@ import xarray as xr
 from jaxtyping import Float
 
 from debjax.errors import InputError, require_known
-from debjax.report import formats
+from debjax.files import link_or_copy
+from debjax.report import checksums, formats
 from debjax.report.folder import SUMMARY, replace_files
 from debjax.report.renderer import start_page
 from debjax.report.stored_findings import findings_of
@@ -169,7 +169,11 @@ class Result:
 
                 contents = Contents(self.summary, self.tables, self.arrays)
                 (partial / DIAGRAM).write_bytes(printable_diagram(contents))
-            self.summary["files"] = sorted([SUMMARY, *(path.name for path in partial.iterdir())])
+            written = {
+                path.name: checksums.file_checksum(path) for path in sorted(partial.iterdir())
+            }
+            self.summary.update({"files": sorted([SUMMARY, *written]), checksums.FILES: written})
+            self.summary[checksums.OWN] = checksums.summary_checksum(formats.strict(self.summary))
             (partial / SUMMARY).write_bytes(formats.to_json(self.summary).encode())
 
         replace_files(Path(folder), write)
@@ -215,9 +219,6 @@ def _write_arrays(tree: xr.DataTree, path: Path) -> None:
     """Save arrays. Those of a sweep are in a file already, and need not pass through memory."""
     source, modified = tree.encoding.get("stored", (path, None))
     if source.exists() and source.stat().st_mtime_ns == modified and source.name == "sweep.nc":
-        try:
-            os.link(source, path)
-        except OSError:
-            shutil.copyfile(source, path)
+        link_or_copy(source, path)
     else:
         path.write_bytes(formats.to_netcdf(tree))

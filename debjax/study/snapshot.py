@@ -18,13 +18,13 @@ from debjax.study.spec.interventions.entries import EventEntry
 from debjax.study.spec.interventions.logged import TABLE_KEYS, pin_columns
 from debjax.study.spec.parse import FAST
 from debjax.study.spec.schema import FORMAT, SourceKeys, plain
+from debjax.study.spec.user_files import STORED_HELPERS, STORED_MODEL
 from debjax.study.spec.values import Scheduled
 
 STUDY_FILE = "study.toml"
 UNSAVED_MODEL = "<python>"
 """The name stored for a model that only the user's Python session could build."""
 
-_MODEL_FILE = "study-model.py"
 _OF_THE_TABLE = {*SourceKeys.model_fields, "unit"}
 
 
@@ -76,8 +76,10 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
             if not name.startswith(INITIAL):
                 document.setdefault("parameters", {}).setdefault(name, value)
     elif source.code is not None:
-        files[_MODEL_FILE] = source.code
-        document["model"]["name"] = f"{_MODEL_FILE}:{compiled.model_name.rpartition(':')[2]}"
+        files[STORED_MODEL] = source.code
+        if source.file is not None and (helpers := source.file.archive()) is not None:
+            files[STORED_HELPERS] = helpers
+        document["model"]["name"] = f"{STORED_MODEL}:{compiled.model_name.rpartition(':')[2]}"
     if dataclasses.is_dataclass(method := document.get("solver", {}).get("method")):
         document["solver"]["method"] = type(getattr(method, "solver", method)).__name__
     return {STUDY_FILE: tomli_w.dumps(storable(document)).encode(), **files}

@@ -16,6 +16,7 @@ import numpy as np
 from debjax.errors import InputError
 from debjax.files import nearest_existing, write_atomically
 from debjax.support.advice import option
+from debjax.sweeps.guarded_file import GuardedFile
 from debjax.sweeps.runner import Kept
 
 CHUNKS = ".debjax-chunks"  # the folder of finished chunks
@@ -92,19 +93,26 @@ class Chunks:
 
         `shape` is that of the array of runs, and `sizes` gives the length of every dimension.
         """
-        with h5netcdf.File(self.folder / FILE, "w") as file:
-            file.dimensions = dict(sizes)
-            made = {}
-            for name, one in variables.items():
-                made[name] = file.create_variable(name, one.dimensions, one.dtype, data=one.values)
-                made[name].attrs.update(one.attributes)
-            for chunk, kept in self:
-                for box, rows in _boxes(chunk.start, chunk.stop, shape):
-                    within = slice(rows.start - chunk.start, rows.stop - chunk.start)
-                    lengths = [side.stop - side.start for side in box]
-                    for name, values in sorted(kept.items()):
-                        made[name][box] = values[within].reshape(*lengths, *values.shape[1:])
-        return self.folder / FILE
+        path = self.folder / FILE
+        path.unlink(missing_ok=True)  # a result may share an earlier file of this name
+        try:
+            with GuardedFile(path) as guarded:
+                with h5netcdf.File(guarded, "w") as file:
+                    file.dimensions = dict(sizes)
+                    made = {}
+                    for name, one in variables.items():
+                        made[name] = file.create_variable(
+                            name, one.dimensions, one.dtype, data=one.values
+                        )
+                        made[name].attrs.update(one.attributes)
+                    for chunk, kept in self:
+                        guarded.require_written()
+                        _fill(made, chunk, kept, shape)
+                guarded.require_written()
+        except OSError:
+            path.unlink(missing_ok=True)
+            raise
+        return path
 
     def discard(self) -> None:
         """Delete the folder of chunks. Call this only after the result is saved."""
@@ -140,6 +148,15 @@ def in_units(size: float) -> str:
     """
     power = min(int(math.log10(max(size, 1))) // 3, 5)
     return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def _fill(variables: Mapping[str, Any], chunk: range, kept: Kept, shape: tuple[int, ...]) -> None:
+    """Write the runs of one chunk to the variables of an open file."""
+    for box, rows in _boxes(chunk.start, chunk.stop, shape):
+        within = slice(rows.start - chunk.start, rows.stop - chunk.start)
+        lengths = [side.stop - side.start for side in box]
+        for name, values in sorted(kept.items()):
+            variables[name][box] = values[within].reshape(*lengths, *values.shape[1:])
 
 
 def _is_whole(path: Path) -> bool:

@@ -18,6 +18,7 @@ import debjax
 from debjax import InputError, Study
 from debjax.cli.options import result_folder
 from debjax.report import folder as folders
+from debjax.report.locking import locked
 from debjax.tables.numbers import is_number
 from tests.helpers.paths import ROOT
 from tests.helpers.simple_models import Decay
@@ -93,7 +94,7 @@ def write(folder):
     for name in ("shared.csv", "new.csv"):
         (folder / name).write_text("new")
     files = [*os.listdir(folder), "summary.json"]
-    (folder / "summary.json").write_text(json.dumps({"files": files}))
+    (folder / "summary.json").write_text(json.dumps({"files": files} | json.loads(sys.argv[3])))
 
 steps = iter(range(int(sys.argv[2]), -1, -1))
 watched = ("open", "os.rename", "os.remove", "os.mkdir", "os.rmdir")
@@ -104,15 +105,19 @@ os._exit(0)
 
 
 def test_a_kill_at_any_step_of_a_save_leaves_one_whole_result(tmp_path):
+    ours = {"format": 1, "command": "fit", "verdict": [], "versions": {"debjax": "1"}}
     old = {"shared.csv": b"old", "old.csv": b"old"}
-    old["summary.json"] = json.dumps({"files": [*old, "summary.json"]}).encode()
+    old["summary.json"] = json.dumps({"files": [*old, "summary.json"]} | ours).encode()
     outcomes = []
     for step in itertools.count():
         (folder := tmp_path / str(step)).mkdir()
         for name, content in old.items():
             (folder / name).write_bytes(content)
-        status = subprocess.run([sys.executable, "-c", KILLED, folder, str(step)]).returncode
-        folders.finish_move(folder)
+        status = subprocess.run(
+            [sys.executable, "-c", KILLED, folder, str(step), json.dumps(ours)]
+        ).returncode
+        with locked(folder):
+            folders.finish_move(folder)
         outcomes.append(contents(folder))
         if status != 9:
             break
@@ -204,7 +209,7 @@ def test_a_damaged_or_newer_folder_is_refused(saved, tmp_path):
     with pytest.raises(InputError, match="not a result folder"):
         debjax.load(tmp_path)
     (saved / "fit.nc").write_bytes(b"cut")
-    with pytest.raises(InputError, match=r"fit\.nc is missing or damaged"):
+    with pytest.raises(InputError, match=r"fit\.nc has been edited or damaged"):
         debjax.load(saved)
     (saved / "summary.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(InputError, match="Upgrade debjax"):

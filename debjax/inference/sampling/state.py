@@ -10,11 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from debjax.errors import InputError
 from debjax.files import write_atomically
 from debjax.inference.sampling.metropolis import Proposals
 from debjax.inference.sampling.mixture import Mixture
 from debjax.inference.sampling.nuts import WARM_UP, ChainState, Transition, start_chains
 from debjax.inference.uncertainty.fisher import Matrix
+from debjax.support.advice import option
 
 
 @jax.tree_util.register_dataclass
@@ -94,6 +96,19 @@ class Checkpoint:
 
     path: Path
     fingerprint: str
+
+    def require_ours(self) -> None:
+        """Raise an `InputError` if the file exists, and is plainly not a checkpoint."""
+        if not self.path.exists():
+            return
+        # A zip file starts with the name of its first member, so even a cut one can be told.
+        with self.path.open("rb") as file:
+            start = file.read(64)
+        if start and b"fingerprint.npy" not in start:
+            raise InputError(
+                f"{self.path} is not a checkpoint of debjax, and would be overwritten. Move it, or "
+                f"choose another {option('out')}."
+            )
 
     def save(self, state: SamplerState) -> None:
         """Replace the file's contents with `state`."""

@@ -2,11 +2,8 @@
 
 import contextlib
 import dataclasses
-import functools
-import hashlib
 import sys
 import traceback
-import types
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -25,16 +22,17 @@ from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, Output, State, all_outputs, default_start
 from debjax.models.structured.population import Population
 from debjax.numerics.finite_volume.transport import Flow
-from debjax.support.serialise import USER_MODULE
+from debjax.study.spec.user_files import UserFile, run_file
 from debjax.tables.text import read_bytes
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelSource:
-    """How to build a model, and the code of the user's file if that is where it is."""
+    """How to build a model, and the user's file with its code if that is where it is."""
 
     entry: Entry
     code: bytes | None = None
+    file: UserFile | None = None
 
 
 def find_model(name: str, folder: Path) -> ModelSource:
@@ -47,9 +45,10 @@ def find_model(name: str, folder: Path) -> ModelSource:
         return ModelSource(CATALOGUE[name])
     path = folder / file
     code = read_bytes(path)
+    ran = _run_file(path, code)
     classes = {
         key: value
-        for key, value in vars(_run_file(path.resolve(), code)).items()
+        for key, value in vars(ran.module).items()
         if isinstance(value, type)
         and issubclass(value, Model | Population)
         and value not in (Model, Population)
@@ -70,16 +69,16 @@ def find_model(name: str, folder: Path) -> ModelSource:
 
     options = {field.name: field.default for field in fields}
     if issubclass(kind, Model):
-        return ModelSource(Entry("your own model", build, options), code)
+        return ModelSource(Entry("your own model", build, options), code, ran)
     options["vessel"] = "chemostat"
-    return ModelSource(Entry("your own population, on a substrate", in_vessel, options), code)
+    return ModelSource(Entry("your own population, on a substrate", in_vessel, options), code, ran)
 
 
 def find_function(name: str, folder: Path) -> Callable[..., Any]:
     """Return the user's function `FILE.py:function`. This runs that file."""
     file, _, attribute = name.rpartition(":")
     path = folder / file
-    found = vars(_run_file(path.resolve(), read_bytes(path)))
+    found = vars(_run_file(path, read_bytes(path)).module)
     functions = {key: value for key, value in found.items() if callable(value)}
     require_known(attribute, functions, f"function in {file} named")
     return functions[attribute]
@@ -119,18 +118,9 @@ def _require_mapping(found: Any, kind: type, method: str, example: str) -> None:
         raise InputError(f"{method} must return a dict such as {example}.")
 
 
-@functools.cache  # the same classes each time, and so the same compiled code
-def _run_file(path: Path, code: bytes) -> types.ModuleType:
-    module = types.ModuleType(f"{USER_MODULE}{hashlib.sha256(code).hexdigest()[:16]}")
-    vars(module).update(__file__=str(path), __source__=(str(path), code))
-    sys.modules[module.__name__] = module
-    sys.path.insert(0, str(path.parent))
-    try:
-        with users_code(f"{path.name} cannot be run"):
-            exec(compile(code, path, "exec"), vars(module))
-    finally:
-        sys.path.remove(str(path.parent))
-    return module
+def _run_file(path: Path, code: bytes) -> UserFile:
+    with users_code(f"{path.name} cannot be run"):
+        return run_file(path.resolve(), code)
 
 
 @contextlib.contextmanager

@@ -18,6 +18,7 @@ from debjax.dynamics.equilibria.search import EquilibriumFinder
 from debjax.errors import InputError
 from debjax.models.protocol import Model
 from debjax.report.kinds import BifurcationResult
+from debjax.report.locking import locks_out
 from debjax.report.result import Result
 from debjax.study.study import Study
 from debjax.support.advice import for_caller
@@ -44,6 +45,7 @@ _BUDGET = 400
 _NAMED_GAPS = 6
 
 
+@locks_out
 def bifurcate(
     target: Model | Study | Result | Location,
     vary: Mapping[str, Sequence[float]],

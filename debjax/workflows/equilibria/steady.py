@@ -22,6 +22,7 @@ from debjax.dynamics.equilibria.spectrum import spectrum
 from debjax.inference.uncertainty.propagate import INTERVAL
 from debjax.models.protocol import Model
 from debjax.report.kinds import SteadyResult
+from debjax.report.locking import locks_out
 from debjax.report.result import Result
 from debjax.study.study import Study
 from debjax.support.findings import Finding
@@ -39,6 +40,7 @@ from debjax.workflows.equilibria.transfers import cycle_parts
 _MOST_EIGENVALUES = 40
 
 
+@locks_out
 def steady(
     target: Model | Study | Result | Location,
     *,

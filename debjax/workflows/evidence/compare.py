@@ -13,6 +13,7 @@ from debjax.inference import selection
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
 from debjax.report.kinds import ComparisonResult
 from debjax.report.loading import load
+from debjax.report.locking import locks_out
 from debjax.report.result import Result
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.arguments import Location, whole_number
@@ -30,6 +31,7 @@ _CLEAR_LOO = 4.0
 _CLEAR_LOO_ERRORS = 2.0
 
 
+@locks_out
 def compare(
     results: Sequence[Result | Location] | Mapping[str, Result | Location],
     *,

@@ -20,6 +20,7 @@ from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Problem
 from debjax.models.parameters import as_float
 from debjax.report.kinds import DesignResult
+from debjax.report.locking import locks_out
 from debjax.report.result import Result
 from debjax.study.changes import is_of_entry
 from debjax.study.compiled import CompiledStudy
@@ -48,6 +49,7 @@ _MOST_TIMES = 2000
 _MOST_STEPS = 12
 
 
+@locks_out
 def design(
     target: Study | Result | Location,
     of: Sequence[str] = (),

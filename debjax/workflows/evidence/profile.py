@@ -14,6 +14,7 @@ from debjax.inference.optimise.profile_likelihood import (
     profile_likelihoods,
 )
 from debjax.report.kinds import ProfileResult
+from debjax.report.locking import locks_out
 from debjax.study.spec.derived import DERIVED
 from debjax.study.study import Study
 from debjax.support.findings import Finding, listed
@@ -37,6 +38,7 @@ _VERDICTS = {
 }
 
 
+@locks_out
 def profile(
     study: Study | Location,
     of: Sequence[str] = (),

@@ -15,6 +15,7 @@ from debjax.inference.uncertainty.predictive import PRIOR_SOLVES, simulate_unsee
 from debjax.inference.uncertainty.propagate import Draws
 from debjax.numerics.ode.status import Status
 from debjax.report.kinds import CheckResult
+from debjax.report.locking import locks_out
 from debjax.study.study import Study
 from debjax.support.findings import Finding, any_doubt
 from debjax.workflows.common.arguments import Location
@@ -34,6 +35,7 @@ from debjax.workflows.fitting.sizes import fitted_sizes
 _MOST_FAILURES = 3
 
 
+@locks_out
 def check(study: Study | Location, *, seed: int = 0, out: Location | None = None) -> CheckResult:
     """Say how each file was read, which defaults are in force, and how the starting values fit.
 

@@ -14,6 +14,7 @@ from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.intervals import normal_intervals
 from debjax.inference.uncertainty.propagate import Linearised
 from debjax.report.kinds import FitResult
+from debjax.report.locking import locks_out
 from debjax.report.messages.estimates import NOT_DETERMINED
 from debjax.study.compiled import CompiledStudy
 from debjax.study.study import Study
@@ -31,6 +32,7 @@ type Extension = Callable[[Problem, Linearised], ResultParts]
 """Works out more from a best fit. Its sentences follow the first of the verdict."""
 
 
+@locks_out
 def fit(
     study: Study | Location,
     *,

@@ -17,6 +17,7 @@ from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.uncertainty.intervals import posterior_intervals
 from debjax.inference.uncertainty.propagate import Draws
 from debjax.report.kinds import PosteriorResult
+from debjax.report.locking import locks_out
 from debjax.report.variable_names import variable_name
 from debjax.study.study import Study
 from debjax.support.cluster import on_cluster
@@ -38,6 +39,7 @@ type Appraisal = Callable[[pd.DataFrame], ResultParts]
 """Works out more from the table of estimates. Its sentences follow the first of the verdict."""
 
 
+@locks_out
 def sample(
     study: Study | Location,
     *,
@@ -120,6 +122,7 @@ def run_sample(
         checkpoint = None
         if job.out is not None:
             checkpoint = Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
+            checkpoint.require_ours()
         sampled = posterior(
             job.compiled.problem, job.compiled.reported[0], settings, checkpoint, show
         )

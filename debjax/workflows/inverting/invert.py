@@ -10,6 +10,7 @@ import pandas as pd
 from debjax.errors import InputError
 from debjax.inversion.histogram import Histogram
 from debjax.report.kinds import InversionResult
+from debjax.report.locking import locks_out
 from debjax.study.compiled import RawStudy
 from debjax.study.data.size_tables import read_size_table
 from debjax.study.data.sources import Sources
@@ -26,6 +27,7 @@ from debjax.workflows.inverting.steady import invert_steady
 type Source = Histogram | pd.DataFrame | Location | Mapping[str, Any]
 
 
+@locks_out
 def invert(
     source: Source | None = None,
     *,

@@ -23,6 +23,7 @@ from debjax.inference.diagnostics.solver_error import solve_one
 from debjax.models.protocol import Model
 from debjax.numerics.ode.status import Status
 from debjax.report.kinds import ReductionResult
+from debjax.report.locking import locks_out
 from debjax.report.result import Result
 from debjax.simulation.solve import Trajectory
 from debjax.study.spec.parse import FAST
@@ -40,6 +41,7 @@ from debjax.workflows.prediction.predict import run_times
 _LEAST_GAP = 10.0
 
 
+@locks_out
 def reduce(
     target: Model | Study | Result | Location,
     fast: Sequence[str] | None = None,

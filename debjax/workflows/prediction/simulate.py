@@ -11,6 +11,7 @@ from debjax.errors import InputError
 from debjax.models.protocol import Model
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.report.kinds import SimulationResult
+from debjax.report.locking import locks_out
 from debjax.report.result import Result
 from debjax.simulation.direct import simulate_model
 from debjax.simulation.events import Event, Transfer
@@ -61,6 +62,7 @@ def simulate(
 ) -> SimulationResult: ...
 
 
+@locks_out
 def simulate(
     target: Model | Study | Result | Location,
     times: Numbers | None = None,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from debjax.inference.sampling.driver import Settings
 from debjax.report.kinds import PosteriorResult
+from debjax.report.locking import locks_out
 from debjax.study.study import Study, compiled_of
 from debjax.support.findings import listed
 from debjax.workflows.common.arguments import Location
@@ -62,6 +63,7 @@ def demo_study(seed: int, values: Mapping[str, Any]) -> Study:
     return _study(data, priors).with_values(values)
 
 
+@locks_out
 def demo(seed: int, values: Mapping[str, Any], out: Location | None) -> PosteriorResult:
     """Make the data, find the best fit, sample about it, and compare with the truth."""
     job = Job("demo", compiled_of(demo_study(seed, values)), seed, out)

@@ -18,6 +18,7 @@ from debjax.inference.diagnostics.switches import check_located
 from debjax.inference.diagnostics.watched_run import at_vector
 from debjax.models.protocol import Model, is_structured
 from debjax.report.kinds import SweepResult
+from debjax.report.locking import locks_out
 from debjax.report.result import Result
 from debjax.study.study import Study
 from debjax.support.advice import for_caller, option
@@ -49,6 +50,7 @@ _MOST_IN_A_CHUNK_ON_A_GRID = 64
 _CHUNKS_A_WORKER = 32
 
 
+@locks_out
 def sweep(
     target: Model | Study | Result | Location,
     times: Any = None,
