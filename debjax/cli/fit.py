@@ -1,5 +1,6 @@
 """The command `debjax fit`."""
 
+import re
 from typing import Annotated
 
 import typer
@@ -10,12 +11,16 @@ from debjax.cli import options, printing
 def fit(
     study: options.StudyFile,
     starts: Annotated[
-        int | None,
+        str | None,
         typer.Option(
-            min=1,
-            help="How many starting points to optimise from; by default the study's number, or 32.",
+            metavar="N|TABLE",
+            help="How many starting points to optimise from; by default the study's number, or 32. "
+            "Or a table of them, with a column for each parameter.",
         ),
     ] = None,
+    check_intervals: Annotated[
+        bool, typer.Option(help="Test each interval against the likelihood.")
+    ] = True,
     dask: options.Dask = None,
     values: options.Set = None,
     tolerance: options.Tolerance = None,
@@ -29,5 +34,8 @@ def fit(
     with printing.quietly():
         opened = options.open_study(study, values, tolerance)
         folder = options.result_folder(out, opened, "fit")
-        result = fit(opened, starts=starts, dask=dask, seed=seed, out=folder)
+        own = int(starts) if starts and re.fullmatch(r"\s*[+-]?\d+\s*", starts) else starts
+        result = fit(
+            opened, starts=own, check_intervals=check_intervals, dask=dask, seed=seed, out=folder
+        )
     printing.finish(result, folder, as_json, printing.print_estimates)

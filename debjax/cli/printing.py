@@ -64,12 +64,16 @@ def print_estimates(result: "Result") -> None:
         numbers = [*estimate_and_interval(row["estimate"], row["lower"], row["upper"])]
         if truth:
             numbers.append(short(truth[row["name"]]["value"]) if row["name"] in truth else "")
+        if "interval method" in row:
+            numbers.append(row["interval method"])
         note = row["note"] or ("derived" if row["kind"] == "derived" else "")
         rows.append([row["name"], *numbers, row["unit"], note])
     interval = f"{result.summary.get('level', 0.95):.0%} interval"
     headings = ["name", "estimate", interval]
     if truth:
         headings.append("truth")
+    if "interval method" in result.tables["estimates"]:
+        headings.append("by")
     print_table([*headings, "unit", ""], rows)
 
 

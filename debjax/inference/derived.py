@@ -50,7 +50,7 @@ class Quantity:
         experiment: the index of the one that it belongs to.
         local: its name there. Without a `recipe` it is a constant or a model's derived parameter.
         recipe: for a quantity of the study's `[derived]`, how it is computed.
-        positive: whether such a quantity is known to stay above 0.
+        positive: whether it is known never to be negative.
     """
 
     name: str
@@ -87,8 +87,8 @@ def natural_draws(
 ) -> Float[np.ndarray, "*draws names"]:
     """Return the free parameters on their natural scale, followed by the `quantities`."""
     rows = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
-    columns = [values[:, None] for values, _ in _each(problem, rows, quantities)]
-    table = np.hstack([problem.free_parameters.untransform(rows), *columns])
+    derived = QuantityReader(problem, quantities).values(rows) if quantities else rows[:, :0]
+    table = np.hstack([problem.free_parameters.untransform(rows), derived])
     return table.reshape(*vectors.shape[:-1], -1)
 
 
@@ -96,13 +96,8 @@ def quantity_slopes(
     problem: Problem, vector: Float[np.ndarray, " parameters"], quantities: tuple[Quantity, ...]
 ) -> tuple[Float[np.ndarray, " quantities"], Float[np.ndarray, "quantities parameters"]]:
     """Return the values of the `quantities`, and their Jacobian by the vector."""
-    values = np.zeros(len(quantities))
-    jacobian = np.zeros((len(quantities), len(vector)))
-    for row, (value, parts) in enumerate(_each(problem, vector[None], quantities)):
-        values[row] = value[0]
-        for experiment, gradient in parts:
-            jacobian[row, problem.stacking.parameters_of(experiment)] += gradient[0]
-    return values, jacobian
+    values, jacobians = QuantityReader(problem, quantities).all_at(vector[None])
+    return values[0], jacobians[0]
 
 
 def model_derived(experiment: Experiment, constants: Mapping[str, Any]) -> dict[str, Any]:
@@ -117,24 +112,58 @@ type _Found = tuple[np.ndarray, list[tuple[int, np.ndarray]]]
 """A value for each vector, and the terms of its gradient, each by one experiment's parameters."""
 
 
-def _each(problem: Problem, vectors: Vectors, quantities: tuple[Quantity, ...]) -> Iterator[_Found]:
-    """Yield each quantity at each vector."""
-    if not quantities:
-        return
-    stacking = problem.stacking
-    # Without their data, the stacks are one program for any measurements.
-    bare = [(one.blocks.experiment, one.places, one.logged) for one in stacking.stacks]
-    found = Program(_scopes_with_jvps, (bare, _wanted(quantities)), 1)(vectors, threads=False)
+class QuantityReader:
+    """Gives some quantities and their gradients at any vectors, with one compiled program."""
 
-    def look_up(experiment: int, local: str) -> _Found:
-        stack, member, renamed = stacking.experiments[experiment]
-        gradients, values = found[stack]
-        name = renamed.get(local, local)
-        return values[name][:, member], [(experiment, gradients[name][:, member])]
+    def __init__(self, problem: Problem, quantities: tuple[Quantity, ...]):
+        self._stacking, self._quantities = problem.stacking, quantities
+        # Without their data, the stacks are one program for any measurements.
+        bare = [(one.blocks.experiment, one.places, one.logged) for one in self._stacking.stacks]
+        self._program = Program(_scopes_with_jvps, (bare, _wanted(quantities)), 1)
 
-    for quantity in quantities:
-        inputs = [look_up(*pair) for pair in quantity.inputs]
-        yield _combined(quantity.recipe, inputs, len(vectors)) if quantity.recipe else inputs[0]
+    def values(self, vectors: Vectors) -> Float[np.ndarray, "count quantities"]:
+        """Give every quantity at each vector."""
+        found = self._each(vectors, range(len(self._quantities)))
+        return np.column_stack([np.zeros((len(vectors), 0)), *(values for values, _ in found)])
+
+    def all_at(self, vectors: Vectors) -> tuple[np.ndarray, np.ndarray]:
+        """Give every quantity at each vector, and their Jacobians by the vectors."""
+        values = np.zeros((len(vectors), len(self._quantities)))
+        jacobians = np.zeros((*values.shape, vectors.shape[1]))
+        for index, (value, parts) in enumerate(self._each(vectors, range(values.shape[1]))):
+            values[:, index], jacobians[:, index] = value, self._gradients(parts, vectors)
+        return values, jacobians
+
+    def one_each(self, vectors: Vectors, indices: np.ndarray) -> tuple[np.ndarray, Vectors]:
+        """Give one quantity at each vector, by its index, and its gradient."""
+        values, gradients = np.zeros(len(vectors)), np.zeros(vectors.shape)
+        different = np.unique(indices).tolist()
+        for index, (value, parts) in zip(different, self._each(vectors, different), strict=True):
+            rows = indices == index
+            values[rows], gradients[rows] = value[rows], self._gradients(parts, vectors)[rows]
+        return values, gradients
+
+    def _gradients(self, parts: list[tuple[int, np.ndarray]], vectors: Vectors) -> Vectors:
+        total = np.zeros(vectors.shape)
+        for experiment, gradient in parts:
+            total[:, self._stacking.parameters_of(experiment)] += gradient
+        return total
+
+    def _each(self, vectors: Vectors, indices: Sequence[int]) -> Iterator[_Found]:
+        """Yield some of the quantities, each at every vector."""
+        if not indices:
+            return
+        found = self._program(vectors, threads=False)
+
+        def look_up(experiment: int, local: str) -> _Found:
+            stack, member, renamed = self._stacking.experiments[experiment]
+            gradients, values = found[stack]
+            name = renamed.get(local, local)
+            return values[name][:, member], [(experiment, gradients[name][:, member])]
+
+        for quantity in (self._quantities[index] for index in indices):
+            inputs = [look_up(*pair) for pair in quantity.inputs]
+            yield _combined(quantity.recipe, inputs, len(vectors)) if quantity.recipe else inputs[0]
 
 
 def _combined(recipe: Recipe, inputs: Sequence[_Found], count: int) -> _Found:

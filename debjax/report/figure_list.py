@@ -134,7 +134,7 @@ def _of_estimates(contents: Contents) -> dict[str, FigureMaker]:
     if len(tables.get("correlations", ())) > 1:
         makers["correlations"] = partial(fits.correlations, tables["correlations"])
     if "starts" in tables:
-        makers["starts"] = partial(fits.starts, tables["starts"])
+        makers["starts"] = partial(fits.starts, summary, tables["starts"])
     if "posterior" in arrays:
         tree = arrays["posterior"]
         names = [variable_name(name) for name in summary["parameters"]]

@@ -10,6 +10,7 @@ from debjax.formulas import Formula
 from debjax.inference.derived import Quantity, natural_draws
 from debjax.inference.experiment import EARLIER, INITIAL
 from debjax.inference.likelihood.kalman import PROCESS_NOISE
+from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import Problem
 from debjax.simulation.snapshot import split_target
 from debjax.study.compile.problem import alias_of
@@ -146,6 +147,7 @@ def reported_quantities(
     probes = start + 1e-3 * scales * np.random.default_rng(0).standard_normal((3, len(start)))
     rows = natural_draws(problem, probes, candidates).T
     columns = rows[len(start) :]
+    far = natural_draws(problem, _far_probes(problem.free_parameters), candidates).T[len(start) :]
     seen = dict(enumerate(labels))  # the name of each row that is reported so far
     first = len(labels)
     local_names = np.array([quantity.local for quantity in candidates])
@@ -160,14 +162,24 @@ def reported_quantities(
         if twin is None:
             namesakes = columns[local_names == quantity.local]
             shared = _same(columns[i], namesakes).sum() == len(resolved)
-            quantities.append(
-                dataclasses.replace(quantity, name=quantity.local) if shared else quantity
+            formula = None if setting is None else setting.value
+            is_positive = isinstance(formula, Formula) and not (
+                formula.can_be_negative or (far[i] < 0).any()
             )
+            name = quantity.local if shared else quantity.name
+            quantities.append(dataclasses.replace(quantity, name=name, positive=is_positive))
             seen[first + i] = quantities[-1].name
             labels[quantities[-1].name] = own
         elif labels[twin] == Label():
             labels[twin] = own
     return tuple(quantities), _as_stated(labels, parsed, units)
+
+
+def _far_probes(free_parameters: FreeParameters) -> np.ndarray:
+    """Draw vectors within the bounds, from near the start to far from it."""
+    moves = np.random.default_rng(0).standard_normal((_PROBES, len(free_parameters)))
+    moves *= np.geomspace(1e-3, _FARTHEST_PROBE, _PROBES)[:, None] * free_parameters.scales
+    return np.clip(free_parameters.start + moves, *free_parameters.bounds.reshape(2, -1))
 
 
 def own_quantities(
@@ -185,9 +197,7 @@ def own_quantities(
     if not derived:
         return (), {}
     free_parameters = problem.free_parameters
-    moves = np.random.default_rng(0).standard_normal((_PROBES, len(free_parameters)))
-    moves *= np.geomspace(1e-3, _FARTHEST_PROBE, _PROBES)[:, None] * free_parameters.scales
-    probes = np.clip(free_parameters.start + moves, *free_parameters.bounds.reshape(2, -1))
+    probes = _far_probes(free_parameters)
     candidates = tuple(quantity for own in derived.values() for quantity in own)
     columns = iter(natural_draws(problem, probes, candidates).T[len(free_parameters) :])
     quantities, labels = [], {}

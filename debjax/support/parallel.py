@@ -125,10 +125,12 @@ def compile_meanwhile(*calls: Callable[[], object]) -> contextlib.AbstractContex
     return stack
 
 
-def in_parallel[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+def in_parallel[T, R](
+    function: Callable[[T], R], items: Iterable[T], count: Callable[[int], None] = lambda done: None
+) -> list[R]:
     """Return `function(item)` for each item in order, for short tasks that stay on this machine."""
     with executing_on(Threads()):
-        return spread(lambda _, item: function(item), None, items)
+        return spread(lambda _, item: function(item), None, items, count)
 
 
 def _retrying_races[R](function: Callable[..., R], *args: Any) -> R:

@@ -22,7 +22,7 @@ from debjax.report.formats import to_netcdf
 from debjax.study.eager import without_compiling
 from debjax.study.snapshot import snapshot
 from debjax.study.study import compiled_of
-from debjax.tables.table import Table
+from debjax.tables.body import Body
 
 
 @contextlib.contextmanager
@@ -62,8 +62,8 @@ def test_reading_a_study_compiles_nothing_whether_it_is_good_or_bad():
 
 
 def test_all_the_groups_of_a_table_share_one_reading_of_it(monkeypatch):
-    readings, read = [], Table._body
-    monkeypatch.setattr(Table, "_body", lambda *a, **k: readings.append(1) or read(*a, **k))
+    readings, read = [], Body.__init__
+    monkeypatch.setattr(Body, "__init__", lambda *a, **k: readings.append(1) or read(*a, **k))
     wells(2).with_values({"D": 0.02})
     few = len(readings)
     wells(20).with_values({"D": 0.02})

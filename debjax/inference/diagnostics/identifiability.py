@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -33,19 +34,45 @@ def check_bounds(
     for parameter, side in zip(free_parameters, on_bound(free_parameters, vector), strict=True):
         if side:
             which, bound = ("lower", parameter.lower) if side < 0 else ("upper", parameter.upper)
+            can_widen = bound not in parameter.widest
             findings.append(
-                Finding("on-bound", parameters=[parameter.name], side=which, bound=bound)
+                Finding(
+                    "on-bound",
+                    parameters=[parameter.name],
+                    side=which,
+                    bound=bound,
+                    can_widen=can_widen,
+                )
             )
     return findings
 
 
 def check_determined(
-    free_parameters: FreeParameters, vector: Float[np.ndarray, " parameters"], covariance: Matrix
+    free_parameters: FreeParameters,
+    vector: Float[np.ndarray, " parameters"],
+    ends: Float[np.ndarray, "2 parameters"],
+    covariance: Matrix,
+    by_residuals: Matrix | None = None,
 ) -> list[Finding]:
-    """Warn of parameters that the data leave open, naming any product or ratio that they fix."""
-    sd = np.sqrt(np.diag(covariance))
+    """Warn of parameters that the data leave open, naming any product or ratio that they fix.
+
+    Args:
+        free_parameters: What is estimated.
+        vector: The best fit.
+        ends: The natural values at the ends of each interval.
+        covariance: That of the vector, from which the products and ratios are found.
+        by_residuals: The covariance that the residuals imply, if a noise scale is far above them.
+            An interval is then open only if it would be open at their size too.
+    """
     members = free_parameters.members
-    loose = [i for i, u in enumerate(members) if u.prior is None and _is_open(u, vector[i], sd[i])]
+    spans = np.array([one.to_vector(ends[:, i]) for i, one in enumerate(members)]).T
+    if by_residuals is not None:
+        covariance = by_residuals
+        reach = NORMAL_95 * np.sqrt(np.diag(covariance))
+        spans = np.clip(spans, vector - reach, vector + reach)
+    loose = [
+        i for i, u in enumerate(members) if u.prior is None and _is_open(u, vector[i], spans[:, i])
+    ]
     findings = []
     alone = set(loose)
     for group, combinations in _ridges(free_parameters, loose, covariance):
@@ -53,8 +80,22 @@ def check_determined(
         alone -= set(group)
         findings.append(Finding("not-determined", parameters=names, combinations=combinations))
     for i in sorted(alone):
-        findings.append(Finding("not-determined", parameters=[members[i].name], combinations=[]))
+        one = members[i]
+        if one.logged and ends[0, i] == one.lower and ends[1, i] < one.upper:
+            findings.append(Finding("only-upper-limit", parameters=[one.name]))
+        else:
+            findings.append(Finding("not-determined", parameters=[one.name], combinations=[]))
+    with np.errstate(invalid="ignore"):
+        sd = np.nan_to_num(np.ptp(spans, axis=0), nan=np.inf) / (2 * NORMAL_95)
+    # An interval that a bound has cut short says too little of the spread.
+    is_cut = (ends == [[one.lower for one in members], [one.upper for one in members]]).any(axis=0)
+    sd = np.where(is_cut, np.maximum(sd, np.sqrt(np.diag(covariance))), sd)
     return findings + check_priors(free_parameters, sd, vector)
+
+
+def is_wide(lower: Any, upper: Any) -> Any:
+    """Tell whether the interval of a positive quantity is too wide to determine it."""
+    return upper > math.exp(2 * _TOO_WIDE) * lower
 
 
 def check_priors(
@@ -90,7 +131,9 @@ def identifiable_combinations(
         for sign in (1, -1)
     ]
     for variance, i, j, sign in sorted(variances):
-        if NORMAL_95**2 * variance < _TOO_WIDE**2 and j not in groups[i]:
+        # The two must trade off, and not merely each look determined near the best fit.
+        is_ridge = variance < min(covariance[i, i], covariance[j, j]) / 4
+        if is_ridge and NORMAL_95**2 * variance < _TOO_WIDE**2 and j not in groups[i]:
             groups |= dict.fromkeys(groups[i] | groups[j], groups[i] | groups[j])
             found.append((i, j, sign))
     return found
@@ -101,12 +144,12 @@ def combination_name(free_parameters: FreeParameters, i: int, j: int, sign: int)
     return f"{free_parameters.names[i]} {'*' if sign > 0 else '/'} {free_parameters.names[j]}"
 
 
-def _is_open(parameter: FreeParameter, estimate: float, sd: float) -> bool:
+def _is_open(parameter: FreeParameter, estimate: float, span: np.ndarray) -> bool:
+    """Judge an interval by the `span` between its ends, on the scale of the vector."""
     lower, upper = parameter.to_vector(np.array([parameter.lower, parameter.upper]))
     size = 1.0 if parameter.logged else max(parameter.scale, abs(estimate))
-    half_width = NORMAL_95 * sd
-    covers_bounds = estimate - half_width < lower and estimate + half_width > upper
-    return half_width > _TOO_WIDE * size or covers_bounds
+    covers_bounds = span[0] <= lower and span[1] >= upper
+    return covers_bounds or span[1] > span[0] + 2 * _TOO_WIDE * size
 
 
 def _ridges(

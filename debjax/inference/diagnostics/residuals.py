@@ -12,7 +12,6 @@ from debjax.inference.likelihood.counts import (
 from debjax.inference.likelihood.histograms import Counts, Histograms
 from debjax.inference.likelihood.noise import StudentT
 from debjax.inference.likelihood.observation import Observation
-from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Evaluation, Problem
 from debjax.support.findings import Finding
 
@@ -46,8 +45,6 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
     """Warn of residuals that the noise models do not account for."""
     findings = []
     too_low, too_high, correlations = {}, {}, {}
-    may_drift = False
-    filtered = bool(problem.predictors_of_kind(KalmanPredictor))
     series = zip(problem.observations, standardised(problem, evaluation), strict=True)
     for i, (observation, residuals) in enumerate(series):
         if isinstance(observation, Counts):
@@ -63,25 +60,22 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
         continuous = not isinstance(observation, Histograms | CountObservation)
         if continuous:
             course = np.asarray(evaluation.course[i])
-            findings += _check_shape(observation, course, residuals, filtered)
+            findings += _check_shape(observation, course, residuals)
         means = observation.in_sequence(residuals)
         correlation = means[1:] @ means[:-1] / (means @ means + 1e-300)
         if correlation > max(0.4, 3.3 / np.sqrt(len(means))):
             correlations[observation.name] = correlation
-            may_drift |= continuous and observation.timed
     if too_low:
         findings.append(Finding("noise-scale-off", series=too_low, too_high=False))
     if too_high:
         findings.append(Finding("noise-scale-off", series=too_high, too_high=True))
     if correlations:
-        findings.append(
-            Finding("residuals-correlated", correlations=correlations, may_drift=may_drift)
-        )
+        findings.append(Finding("residuals-correlated", correlations=correlations))
     return findings
 
 
 def _check_shape(
-    series: Observation, predicted: np.ndarray, residuals: np.ndarray, filtered: bool
+    series: Observation, predicted: np.ndarray, residuals: np.ndarray
 ) -> list[Finding]:
     """Warn of residuals whose size follows the predicted value, or else of an outlier."""
     count, relative, sizes = len(residuals), series.noise.relative, np.abs(residuals)
@@ -95,14 +89,12 @@ def _check_shape(
     chance = 2 * count * special.stdtr(0.37 * count, -worst)
     if not chance < _SIGNIFICANCE or isinstance(series.noise, StudentT):
         return []
-    robust_noise = "log-student-t" if relative else "student-t"
     return [
         Finding(
             "outlier",
             series=series.name,
             time=series.times[sizes.argmax()] if series.timed else None,
             ratio=worst,
-            robust_noise=None if filtered else robust_noise,  # a Kalman filter takes no such noise
         )
     ]
 

@@ -1,28 +1,35 @@
 """The best fit, with intervals and warnings."""
 
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
 from debjax.inference.diagnostics.grid import GridCheck, check_grid_at_fit
-from debjax.inference.diagnostics.identifiability import check_bounds, check_determined, on_bound
+from debjax.inference.diagnostics.identifiability import check_bounds, on_bound
 from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
 from debjax.inference.diagnostics.residuals import check_residuals, scale_error, standardised
 from debjax.inference.diagnostics.switches import check_effects, check_smooth, has_switches
 from debjax.inference.diagnostics.validity import check_breaches, check_reached
 from debjax.inference.optimise.kinks import has_kinks, remaining_gain
-from debjax.inference.optimise.multistart import Optima, check_loosened, polish, search
+from debjax.inference.optimise.multistart import Optima, check_loosened, polish, rank, search
+from debjax.inference.optimise.scales import with_measured_scales
+from debjax.inference.optimise.starts import has_wide_bounds
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
+from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import (
     NORMAL_95,
     FisherInformation,
     Matrix,
     fisher_information,
 )
-from debjax.support.findings import Finding
+from debjax.support.findings import Finding, any_doubt
 from debjax.support.progress import Progress
+
+# A wide range has been searched well enough when this many starts from across it agree.
+_CONVINCING = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,16 +40,22 @@ class BestFit:
         problem: The problem, with a step limit that suits the best fit.
         optima: Where each start ended, best first.
         evaluation: The model against the data at the best fit.
+        fisher: The local shape of the log density there.
         covariance: The covariance of the estimates, widened so that 1.96 standard deviations
             either way cover 95% even in a small sample.
+        by_residuals: The covariance that the residuals imply, if a noise scale is far above them.
+        goal: The root deviance at the ends of a 95% interval, which allows for a small sample too.
         grid: The check of the grid's error, if the model has a grid.
-        findings: The warnings.
+        findings: The warnings, except those that need the intervals.
     """
 
     problem: Problem
     optima: Optima
     evaluation: Evaluation
+    fisher: FisherInformation
     covariance: Matrix
+    by_residuals: Matrix | None
+    goal: float
     grid: GridCheck | None
     findings: list[Finding]
 
@@ -53,75 +66,125 @@ class BestFit:
 
 
 def best_fit(
-    problem: Problem, starts: int, seed: int, progress: Progress, first: np.ndarray | None = None
+    problem: Problem,
+    starts: int | Vectors,
+    seed: int,
+    progress: Progress,
+    first: np.ndarray | None = None,
 ) -> BestFit:
-    """Search from many starts, of which `first` may be given, then check the best."""
-    asked = problem
+    """Search from the `starts`, as `search` does, and check the best fit."""
+    progress("Searching", 0, "compiling")
+    asked = with_measured_scales(problem.with_enough_steps(problem.free_parameters.start))
     problem, optima = search(asked, starts, np.random.default_rng(seed), progress, first)
+    # A parameter may have had no effect at the start, as a phase has while its amplitude is 0.
+    if (rescaled := with_measured_scales(asked, optima.vectors[0])) is not asked:
+        asked, first = rescaled, optima.vectors[0]
+        problem, optima = search(asked, starts, np.random.default_rng(seed), progress, first)
     loosened = check_loosened(asked, problem, optima.vectors[0])
-    optima = polish(problem, optima, progress)
+    return _assessed(problem, polish(problem, optima, progress), loosened)
+
+
+def improved(best: BestFit, vector: np.ndarray, progress: Progress) -> BestFit:
+    """Go on from a `vector` that fits better than the best, and that takes its start's place."""
+    optima = rank(
+        best.problem, np.vstack([vector, best.optima.vectors[1:]]), best.optima.whole_range
+    )
+    return _assessed(best.problem, polish(best.problem, optima, progress), [])
+
+
+def _assessed(problem: Problem, optima: Optima, loosened: list[Finding]) -> BestFit:
+    """Find the covariance at the best of the `optima`, and check the fit there."""
     vector = optima.vectors[0]
     evaluation = evaluate_one(problem, vector)
     fisher = fisher_information(problem, vector)
 
     # A noise scale fixed far too high would make every parameter look undetermined.
     noise_factors = [max(min(scale_error(z), 1.0), 0.1) for z in standardised(problem, evaluation)]
-    widening = _small_sample_factor(problem, fisher) ** 2
+    widening, goal = _for_small_sample(problem, fisher)
     grid = check_grid_at_fit(problem, vector, fisher.covariance(noise_factors, flat=1.0))
     covariance, switched = widening * fisher.covariance(), []
     if has_switches(problem):
         switched = check_effects(problem, fisher) + check_smooth(
             problem, vector, evaluation, covariance, widening
         )
+    lacking = _check_data(problem)
     findings = [
+        *lacking,
         *(loosened or _check_tolerance(problem, optima)),
         *_check_search(problem, optima, fisher),
         *switched,
         *(grid.findings() if grid else ()),
         *check_breaches(evaluation.breaches),
         *check_reached(problem, vector),
-        *check_determined(
-            problem.free_parameters, vector, widening * fisher.covariance(noise_factors)
-        ),
         *check_bounds(problem.free_parameters, vector),
         *check_conflicts(problem.free_parameters, vector),
         *check_residuals(problem, evaluation),
     ]
-    return BestFit(problem, optima, evaluation, covariance, grid, findings)
+    if any_doubt(lacking):  # no other advice would help until the data are mended
+        findings = lacking
+    is_overstated = max(noise_factors) < 1 or (min(noise_factors) < 1 and widening == 1)
+    by_residuals = widening * fisher.covariance(noise_factors) if is_overstated else None
+    return BestFit(
+        problem, optima, evaluation, fisher, covariance, by_residuals, goal, grid, findings
+    )
 
 
-def _small_sample_factor(problem: Problem, fisher: FisherInformation) -> float:
-    """Return Student's correction, for a noise scale estimated from the same few points."""
+def _for_small_sample(problem: Problem, fisher: FisherInformation) -> tuple[float, float]:
+    """Correct for a noise scale that is estimated from the same few points.
+
+    Returns:
+        The factor on the covariance, and the root deviance at the end of a 95% interval. Both give
+        Student's interval if the model is linear.
+    """
     if not fisher.scale_estimated:
-        return 1.0
+        return 1.0, NORMAL_95
     # A smooth function's coefficient counts by how far the data have narrowed its prior.
     used = np.where(
         problem.free_parameters.latent, 1 - np.diag(fisher.covariance()), fisher.moves_prediction
     )
     freedom = max(problem.points - used.sum(), 1)
-    return float(np.sqrt(problem.points / freedom) * stdtrit(freedom, 0.975) / NORMAL_95)
+    excess = stdtrit(freedom, 0.975) ** 2 / freedom
+    return problem.points * excess / NORMAL_95**2, math.sqrt(problem.points * math.log1p(excess))
+
+
+def _check_data(problem: Problem) -> list[Finding]:
+    """Warn of data that cannot determine the parameters, whatever the model."""
+    findings = []
+    shown = [one for one in problem.free_parameters if not one.latent]
+    if problem.points <= len(shown):
+        is_hopeless = problem.points <= sum(one.prior is None for one in shown)
+        findings.append(
+            Finding(
+                "too-few-points", doubt=is_hopeless, estimated=len(shown), points=problem.points
+            )
+        )
+    if not any(series.values.any() for series in problem.observations):
+        findings.append(Finding("all-zero", doubt=True))
+    return findings
 
 
 def _check_search(problem: Problem, optima: Optima, fisher: FisherInformation) -> list[Finding]:
-    """Warn of too few data, of a search that stopped early, and of a best that one start found."""
+    """Warn of a search that stopped early, and of a best fit that may not be the best of all."""
     findings = []
     total = len(optima.vectors)
-    if problem.points <= (~problem.free_parameters.latent).sum():
-        estimated = len(problem.free_parameters)
-        findings.append(Finding("too-few-points", estimated=estimated, points=problem.points))
     # What one more step of at most about a scale could gain, leaving the bounds alone.
     free = on_bound(problem.free_parameters, optima.vectors[0]) == 0
-    information = np.linalg.inv(fisher.covariance(flat=optima.unit**-0.5))[np.ix_(free, free)]
-    gain = fisher.gradient[free] @ np.linalg.solve(information, fisher.gradient[free]) / 2
-    if has_kinks(problem):  # the gradient does not vanish at a maximum on a kink
-        gain = remaining_gain(problem, optima.vectors[0], free)
     if not (finite := np.isfinite(fisher.gradient) | ~free).all():
         names = [problem.free_parameters.names[i] for i in np.flatnonzero(~finite)]
         findings.append(Finding("gradient-not-finite", doubt=True, parameters=names))
-    elif not gain < max(0.5 * optima.unit, 1e-3):
-        findings.append(Finding("search-unfinished", doubt=True, gain=gain))
+    else:
+        gain = fisher.gain(free, flat=optima.unit**-0.5)
+        if has_kinks(problem):  # the gradient does not vanish at a maximum on a kink
+            gain = remaining_gain(problem, optima.vectors[0], free)
+        if not gain < max(0.5 * optima.unit, 1e-3):
+            findings.append(Finding("search-unfinished", doubt=True, gain=gain))
+    drawn, agreeing = optima.whole_range.sum(), optima.whole_range[: optima.at_best].sum()
     if optima.at_best == 1 < total:
         findings.append(Finding("one-start-at-best", starts=total))
+    elif has_wide_bounds(problem) and drawn and agreeing < min(_CONVINCING, drawn / 2):
+        findings.append(
+            Finding("range-not-covered", starts=total, drawn=int(drawn), agreeing=int(agreeing))
+        )
     return findings
 
 

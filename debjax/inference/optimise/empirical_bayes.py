@@ -16,7 +16,9 @@ from debjax.inference.optimise.marginal_likelihood import (
     Hyperparameters,
     settle_roughness,
 )
-from debjax.inference.problem import Problem, evaluate_one
+from debjax.inference.optimise.scales import with_measured_scales
+from debjax.inference.optimise.windows import early_windows
+from debjax.inference.problem import Problem, evaluate_one, outcomes
 from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.models.parameters import as_float
 from debjax.support.advice import command
@@ -63,13 +65,16 @@ def choose_roughness(
         vector = earlier[1].copy()
         for one, factor in zip(free, _roughness_of(earlier[0], free) / medians, strict=True):
             vector[list(one.free_parameters)] *= factor  # so that the functions stay the same
-    problem = problem.with_enough_steps(vector)
+    problem = with_measured_scales(problem.with_enough_steps(vector))
     if not np.isfinite((first := evaluate_one(problem, vector)).log_density):
         raise UnsolvableError(
             "The model cannot be compared with the data at the starting values: "
             f"{fault_at(problem, vector, first)} Check the medians and the formulas; "
             f"{command('check')} shows them."
         )
+
+    if earlier is None:
+        vector = _through_windows(problem, vector)
 
     def fit(held: Hyperparameters, start: np.ndarray) -> ConditionalFit:
         nonlocal problem  # a step limit that one round raised is kept for the next
@@ -95,6 +100,17 @@ def check_roughness(problem: Problem, chosen_at: np.ndarray, best: np.ndarray) -
     if after > before + _OTHER_OPTIMUM:
         return [Finding("roughness-from-poorer-fit", gain=after - before)]
     return []
+
+
+def _through_windows(problem: Problem, start: np.ndarray) -> np.ndarray:
+    """Fit oscillating data both by a growing window and all at once, and return the better end."""
+    if not (windows := early_windows(problem)):
+        return start
+    grown = start[None]
+    for window in windows:
+        grown = maximise_by_scoring(window, grown, least_gain=0.01)
+    ends = maximise_by_scoring(problem, np.vstack([start[None], grown]), least_gain=0.01)
+    return ends[outcomes(problem, ends).log_density.argmax()]
 
 
 def _roughness_of(problem: Problem, free: Sequence[Roughness]) -> np.ndarray:

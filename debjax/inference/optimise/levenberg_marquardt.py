@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from debjax.inference.programs import Vectors
 
@@ -18,6 +18,8 @@ type Penalty = Callable[
     [Float[np.ndarray, " parameters"]], tuple[float, Float[np.ndarray, " parameters"]]
 ]
 """A function that gives a residual and its gradient. Half the residual's square is the penalty."""
+type Penalties = Callable[[Vectors, Int[np.ndarray, " count"]], tuple[np.ndarray, Vectors]]
+"""The same for some vectors at once, each with the penalty of the start that has this index."""
 
 _MOST_ITERATIONS = 300
 # Progress along a ridge ends when this many iterations together have gained too little.
@@ -59,14 +61,23 @@ class Objective:
     def penalised(self, penalty: Penalty) -> Self:
         """Subtract the `penalty`, whose curvature is taken as in the Gauss-Newton method."""
 
+        def of_all(vectors: Vectors) -> tuple[np.ndarray, Vectors]:
+            residuals, slopes = zip(*map(penalty, vectors), strict=True)
+            return np.array(residuals), np.array(slopes)
+
+        return self.with_penalties(of_all)
+
+    def with_penalties(self, penalties: Callable[[Vectors], tuple[np.ndarray, Vectors]]) -> Self:
+        """Do as `penalised` does, with a function that takes all the vectors at once."""
+
         def log_density(vectors: Vectors) -> np.ndarray:
-            residuals = np.array([penalty(vector)[0] for vector in vectors])
+            residuals, _ = penalties(vectors)
             values = self.log_density(vectors) - residuals**2 / 2
             return np.where(np.isnan(values), -np.inf, values)
 
         def quadratic_model(vectors: Vectors) -> QuadraticModel:
             gradient, information = self.quadratic_model(vectors)
-            residuals, slopes = map(np.array, zip(*map(penalty, vectors), strict=True))
+            residuals, slopes = penalties(vectors)
             return QuadraticModel(
                 gradient - residuals[:, None] * slopes,
                 information + slopes[:, :, None] * slopes[:, None],
@@ -82,6 +93,8 @@ def maximise(
     least_gain: float,
     unit: float = 1.0,
     first_damping: float = 1.0,
+    penalties: Penalties | None = None,
+    most_iterations: int = _MOST_ITERATIONS,
 ) -> Vectors:
     """Return the local maximum that each start leads to, within the bounds.
 
@@ -91,11 +104,19 @@ def maximise(
         least_gain: What a step must gain, as a multiple of `unit`, for the iteration to go on.
         unit: A change of log density that matters.
         first_damping: The damping of the first step. Less suits a start near its maximum.
+        penalties: What each start has subtracted from the objective, if anything.
+        most_iterations: The most steps that are tried.
     """
+
+    def held(rows: np.ndarray) -> Objective:
+        if penalties is None:
+            return objective
+        return objective.with_penalties(lambda vectors: penalties(vectors, rows))
+
     bounds = objective.bounds
     scales = objective.scales
     vectors = np.clip(starts, *bounds)
-    log_densities = objective.log_density(vectors) / unit
+    log_densities = held(np.arange(len(starts))).log_density(vectors) / unit
     gradients = np.zeros_like(vectors)
     informations = np.zeros((*vectors.shape, len(scales)))
     damping = np.full(len(starts), first_damping)
@@ -103,9 +124,9 @@ def maximise(
     running = np.isfinite(log_densities)
     moved = running.copy()
 
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(most_iterations):
         if (stale := running & moved).any():
-            model = objective.quadratic_model(vectors[stale])
+            model = held(np.flatnonzero(stale)).quadratic_model(vectors[stale])
             with np.errstate(all="ignore"):
                 gradients[stale] = model.gradient * scales / unit
                 informations[stale] = model.information * np.outer(scales, scales) / unit
@@ -124,7 +145,7 @@ def maximise(
         trial = np.clip(here + step * scales, *bounds)
         step = (trial - here) / scales
         predicted = np.vecdot(step, gradient - np.matvec(information, step) / 2)
-        gain = objective.log_density(trial) / unit - log_densities[active]
+        gain = held(active).log_density(trial) / unit - log_densities[active]
 
         moved[active] = accepted = gain > 0
         vectors[active[accepted]] = trial[accepted]

@@ -4,21 +4,18 @@ import dataclasses
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from debjax.errors import UnsolvableError
 from debjax.inference.diagnostics.failure import fault_at
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.optimise.bundle import follow_kinks
 from debjax.inference.optimise.fisher_scoring import maximise_by_scoring, scoring_objective
 from debjax.inference.optimise.kinks import has_kinks
-from debjax.inference.optimise.windows import growing_windows
-from debjax.inference.parameters.free import FreeParameters
-from debjax.inference.parameters.transforms import ReflectingTransform
+from debjax.inference.optimise.starts import choose_starts, given_starts
+from debjax.inference.optimise.windows import early_windows
 from debjax.inference.problem import Problem, evaluate_all, evaluate_one, outcomes
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import directions
-from debjax.support.advice import command
 from debjax.support.findings import Finding
 from debjax.support.parallel import in_parallel, spread
 from debjax.support.progress import Progress
@@ -26,8 +23,6 @@ from debjax.support.trees import take
 
 SEARCH_TOLERANCE = 1e-4
 """The ODE solver's tolerance during the search, unless the problem's own is looser."""
-# Each start but the user's own is the best of this many random candidates.
-_CANDIDATES_PER_START = 8
 # What a step must gain for the search to go on, in the unit of `Optima`.
 _LEAST_GAIN = 1e-3
 # What a step must gain for the polish to go on, in that unit.
@@ -49,16 +44,18 @@ class Optima:
         log_densities: The log density at each, or minus infinity if it could not be solved.
         unit: A change of log density that matters. It is below 1 where the noise scale is fixed
             far above the residuals, as in plain least squares.
+        whole_range: Which of them started from a draw across the bounds or the priors.
     """
 
     vectors: Float[np.ndarray, "starts parameters"]
     log_densities: Float[np.ndarray, " starts"]
     unit: float
+    whole_range: Bool[np.ndarray, " starts"]
 
     @property
     def at_best(self) -> int:
         """The number of starts that ended with about the best log density."""
-        return int(np.sum(self.log_densities > self.log_densities[0] - 0.2 * self.unit))
+        return int(np.sum(self.log_densities >= self.log_densities[0] - 0.2 * self.unit))
 
     @property
     def failed(self) -> int:
@@ -68,14 +65,14 @@ class Optima:
 
 def search(
     problem: Problem,
-    starts: int,
+    starts: int | Vectors,
     rng: np.random.Generator,
     progress: Progress,
     first: np.ndarray | None = None,
 ) -> tuple[Problem, Optima]:
-    """Maximise from the user's start and from random ones about it, at a loose tolerance.
+    """Maximise from the `starts`, or from so many that are drawn, at a loose tolerance.
 
-    If `first` is given, it takes the place of the user's start.
+    The first of those drawn is the user's start, unless `first` is given to take its place.
 
     Returns:
         The problem with a step limit that suits the start and the best end, and the optima. If no
@@ -84,13 +81,14 @@ def search(
     progress("Searching", 0, "compiling")
     problem = problem.with_enough_steps(problem.free_parameters.start)
     loose = problem.with_tolerance(max(SEARCH_TOLERANCE, float(problem.integrator.tolerance)))
-    vectors = _choose_starts(loose, starts, rng)
-    if first is not None:
-        vectors[0] = first
+    if isinstance(starts, np.ndarray):
+        vectors, whole_range = given_starts(loose, starts)
+    else:
+        vectors, whole_range = choose_starts(loose, starts, rng)
+        vectors[0] = vectors[0] if first is None else first
+    starts = len(vectors)
     unit = rank(loose, vectors).unit
-    windows = [
-        dataclasses.replace(loose, counted=tuple(one)) for one in growing_windows(problem)[:-1]
-    ]
+    windows = early_windows(loose)
     # Every third start sees all the data at once, in case their beginning misleads.
     windowed = np.arange(starts) % 3 > 0
     batches = np.array_split(np.arange(starts), math.ceil(starts / _batch_size(problem)))
@@ -101,13 +99,13 @@ def search(
 
     tasks = [(vectors[batch], windowed[batch]) for batch in batches]
     ends = np.vstack(spread(optimise_starts, (loose, windows, unit), tasks, count))
-    optima = rank(problem, ends)
+    optima = rank(problem, ends, whole_range)
     if optima.failed == starts:
         # A search that saw only the first data may have ended where the later ones fail.
         solved = np.isfinite(outcomes(loose, ends).log_density)
-        rough = rank(loose, np.where(solved[:, None], ends, vectors))
+        rough = rank(loose, np.where(solved[:, None], ends, vectors), whole_range)
         problem = problem.with_enough_steps(rough.vectors[0])
-        optima = rank(problem, rough.vectors)
+        optima = rank(problem, rough.vectors, rough.whole_range)
         if optima.failed == starts:
             return loose, rough
     return problem.with_enough_steps(optima.vectors[0]), optima
@@ -179,7 +177,7 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
         best = np.where(gained, log_densities, optima.log_densities[:count]).argmax()
         vectors[best] = follow_kinks(scoring_objective(problem), vectors[best], optima.unit)
     progress("Refining", 1, "")
-    return rank(problem, vectors)
+    return rank(problem, vectors, optima.whole_range)
 
 
 def uses_scoring(problem: Problem) -> bool:
@@ -195,40 +193,7 @@ def _batch_size(problem: Problem) -> int:
     return _STARTS_IN_STEP if uses_scoring(problem) and not problem.obstacle else 1
 
 
-def _choose_starts(problem: Problem, starts: int, rng: np.random.Generator) -> np.ndarray:
-    """Return the user's start, then the best of a few candidates for each of the others."""
-    free_parameters = problem.free_parameters
-    spreads = np.repeat(np.resize([0.5, 1.0, 1.0, 2.0], starts), _CANDIDATES_PER_START)
-    candidates = _scatter(free_parameters, spreads, rng)
-    candidates[0] = free_parameters.start
-    log_densities = outcomes(problem, candidates).log_density.reshape(starts, -1)
-    if not np.isfinite(log_densities).any():
-        start = free_parameters.start
-        fault = fault_at(problem, start, evaluate_one(problem, start))
-        raise UnsolvableError(
-            f"The model cannot be compared with the data at the starting values, nor at "
-            f"{len(candidates) - 1} points near them: {fault} To see the starting values and their "
-            f"run, use {command('check')}."
-        )
-    if np.isfinite(log_densities[0, 0]):
-        log_densities[0, 0] = np.inf
-    by_start = candidates.reshape(starts, -1, len(free_parameters))
-    return by_start[np.arange(starts), log_densities.argmax(axis=1)]
-
-
-def _scatter(
-    free_parameters: FreeParameters, spreads: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw a vector about the user's start for each of the `spreads`, within the bounds."""
-    widths = [u.scale if u.prior is None else min(u.prior_sd, 2 * u.scale) for u in free_parameters]
-    offsets = rng.standard_normal((len(spreads), len(free_parameters))) * spreads[:, None] * widths
-    transform = ReflectingTransform.of(free_parameters)
-    return transform.forward(
-        transform.inverse(free_parameters.start, 0.01) + offsets / free_parameters.scales
-    )
-
-
-def rank(problem: Problem, vectors: np.ndarray) -> Optima:
+def rank(problem: Problem, vectors: np.ndarray, whole_range: np.ndarray | None = None) -> Optima:
     """Sort the vectors by their log density, and find what change of log density matters."""
     evaluated = evaluate_all(problem, vectors)
     log_densities = np.asarray(evaluated.log_density)
@@ -241,4 +206,5 @@ def rank(problem: Problem, vectors: np.ndarray) -> Optima:
     floor = np.mean(np.concatenate(standardised(problem, blurred)) ** 2)
     unit = float(np.clip(np.nan_to_num(max(scatter, floor), nan=1.0), 1e-30, 1.0))
     order = np.argsort(-log_densities, kind="stable")
-    return Optima(vectors[order], log_densities[order], unit)
+    marks = np.zeros(len(vectors), bool) if whole_range is None else whole_range
+    return Optima(vectors[order], log_densities[order], unit, marks[order])

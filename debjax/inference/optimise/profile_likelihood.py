@@ -15,6 +15,7 @@ from debjax.inference.derived import Quantity, quantity_slopes, quantity_values
 from debjax.inference.diagnostics.identifiability import combination_name, identifiable_combinations
 from debjax.inference.optimise import profiles
 from debjax.inference.optimise.best_fit import BestFit, best_fit
+from debjax.inference.optimise.near_zero import LinearNearZero
 from debjax.inference.optimise.profiles import Measure, Profiler, Side, linear_measure
 from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import Problem, map_vectors
@@ -115,7 +116,8 @@ def _profile_all(
 ) -> list[Profile]:
     free_parameters = best.problem.free_parameters
     optima = list(zip(best.optima.log_densities, best.optima.vectors, strict=True))
-    profiler = Profiler(best.problem, optima, best.covariance, profiles.FLAT)
+    coordinates = LinearNearZero.about(free_parameters, best.vector, best.fisher)
+    profiler = Profiler(best.problem, optima, best.covariance, profiles.FLAT, coordinates)
     finished: list[Side] = []
 
     def follow(quantities: list[ProfiledQuantity]) -> list[Profile]:

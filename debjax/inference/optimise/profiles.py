@@ -11,7 +11,13 @@ from jaxtyping import Float
 from debjax.inference.diagnostics.identifiability import on_bound
 from debjax.inference.optimise.fisher_scoring import scoring_objective
 from debjax.inference.optimise.kinks import has_kinks, maximise_over_kinks
-from debjax.inference.optimise.levenberg_marquardt import LIGHT_DAMPING, QuadraticModel, maximise
+from debjax.inference.optimise.levenberg_marquardt import (
+    LIGHT_DAMPING,
+    Objective,
+    QuadraticModel,
+    maximise,
+)
+from debjax.inference.optimise.near_zero import LinearNearZero
 from debjax.inference.parameters.free import FreeParameter, FreeParameters
 from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.fisher import NORMAL_95, fisher_information
@@ -43,6 +49,8 @@ _NUDGE = 0.03
 # A bound is binding if tightening it by one scale would cost more log density than this.
 _BINDING = 3.0
 _MOST_POINTS = 60
+# A parameter below this share of a size that the data notice is all but 0.
+_ALL_BUT_ZERO = 0.01
 # A point of a profile is finished when a step would gain less log density than this.
 _LEAST_GAIN = 1e-3
 
@@ -105,12 +113,14 @@ class Profiler:
             other optimum is overlooked.
         covariance: The covariance at the best fit, which sets the first step.
         better: The gain over the best fit that counts as a new optimum.
+        coordinates: Those in which the other parameters are fitted again.
     """
 
     problem: Problem
     optima: Sequence[tuple[float, Point]]
     covariance: np.ndarray
     better: float
+    coordinates: LinearNearZero
 
     def side(self, measure: Measure, sign: int) -> Side:
         """Trace the profile of the `measure` upwards if `sign` is 1, or downwards if it is -1."""
@@ -141,6 +151,9 @@ class Profiler:
         variance = float(gradient @ self.covariance @ gradient)
         tangent = self.covariance @ gradient / (variance + 1e-300)
         stops = [start]
+        # An estimate that has run to 0 or to infinity may be a long way from where it matters.
+        to_start = sign * (measure(self.problem.free_parameters.start)[0] - best.value)
+        farthest = _FARTHEST + (to_start if to_start > 0 else 0.0)
         step = min(0.4 * math.sqrt(variance), 0.3)
         outside = None  # the nearest point that is known to lie beyond the threshold
         for _ in range(_MOST_POINTS):
@@ -177,7 +190,7 @@ class Profiler:
             distance = abs(found.value - best.value)
             if outside is not None and abs(outside.value - found.value) < 1e-3 * distance:
                 outside = None  # the point beyond was no true optimum
-            if distance > _FARTHEST:
+            if distance > farthest:
                 return Side(stops, None, FAR)
             step = min(moved * float(np.clip(0.45 / (abs(fall) + 1e-9), 0.5, 2.0)), 1.5)
         if outside is not None:
@@ -230,6 +243,18 @@ class Profiler:
         sides = on_bound(self.problem.free_parameters, vector)
         return bool(np.abs(np.where(sides * gradient > 0, 0.0, gradient)).max() < 1e-9)
 
+    def _off_zero(self, objective: Objective, measure: Measure, ends: np.ndarray) -> np.ndarray:
+        """Maximise again if another parameter is all but 0, where its logarithm cannot rise."""
+        points = self.coordinates.to_points(ends)
+        if not (
+            self.coordinates.changed & (points[0] < _ALL_BUT_ZERO) & (measure(ends[0])[1] == 0)
+        ).any():
+            return ends
+        freed = self.coordinates.objective(objective)
+        points = maximise(freed, points, least_gain=_LEAST_GAIN, first_damping=LIGHT_DAMPING)
+        both = np.vstack([ends, np.clip(self.coordinates.to_vectors(points), *objective.bounds)])
+        return both[[objective.log_density(both).argmax()]]
+
     def _next_stop(self, measure: Measure, last: Stop, change: float, tangent: Point) -> Stop:
         """Find the point of the profile at which the measure has changed by about `change`."""
         free_parameters = self.problem.free_parameters
@@ -267,6 +292,7 @@ class Profiler:
         candidates = np.clip(starts, *bounds)
         start = candidates[objective.log_density(candidates).argmax()]
         ends = maximise(objective, start[None], least_gain=_LEAST_GAIN, first_damping=LIGHT_DAMPING)
+        ends = self._off_zero(objective, measure, ends)
         if has_kinks(self.problem):
             ends = maximise_over_kinks(self.problem, objective, ends, _LEAST_GAIN, penalty)
         return Stop(measure(ends[0])[0], float(plain.log_density(ends)[0]), ends[0])

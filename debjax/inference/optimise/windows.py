@@ -4,6 +4,8 @@ Over many cycles, a model of slightly the wrong period fits worse than a flat li
 optimiser heads for the line. Over one or two cycles it does not.
 """
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -23,6 +25,13 @@ _FIRST_CYCLES = 1.5
 _GROWTH = 1.7
 
 
+def early_windows(problem: Problem) -> list[Problem]:
+    """Return the problem on each window but the last. There are none unless the data oscillate."""
+    return [
+        dataclasses.replace(problem, counted=tuple(one)) for one in growing_windows(problem)[:-1]
+    ]
+
+
 def growing_windows(problem: Problem) -> list[Window]:
     """Return the windows to fit in turn. The last holds all the data."""
     timed = [o for o in problem.observations if o.timed]
@@ -39,7 +48,7 @@ def growing_windows(problem: Problem) -> list[Window]:
     while shares[-1] < 1:
         shares.append(shares[-1] * _GROWTH)
     *early, whole = ([within(one, share) for one in problem.observations] for share in shares)
-    fewest_points = 2 * len(problem.free_parameters)
+    fewest_points = 2 * (~problem.free_parameters.latent).sum()  # a prior holds each latent one
     return [*(one for one in early if sum(map(np.sum, one)) > fewest_points), whole]
 
 

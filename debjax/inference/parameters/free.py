@@ -34,7 +34,9 @@ class FreeParameter:
 
     A `latent` one is a coefficient of a smooth function or an experiment's offset, and means
     nothing by itself. An offset's `pool` names its typical value and spread, if both are estimated.
-    An element of an array that is estimated whole names that `array`.
+    An element of an array that is estimated whole names that `array`. The bounds can be no wider
+    than `widest`, which the model and the prior set. A fit finds a `measured_scale` if the start
+    is too small to give one.
     """
 
     name: str
@@ -45,6 +47,8 @@ class FreeParameter:
     latent: bool = False
     pool: tuple[str, str] | None = None
     array: WholeArray | None = None
+    widest: tuple[float, float] = (-math.inf, math.inf)
+    measured_scale: float | None = None
 
     @property
     def logged(self) -> bool:
@@ -73,6 +77,8 @@ class FreeParameter:
             return 1.0
         if self.prior is not None:
             return self.prior_sd
+        if self.measured_scale is not None:
+            return self.measured_scale
         width = self.upper - self.lower
         return abs(self.start) or (width / 4 if math.isfinite(width) else 1.0)
 

@@ -100,6 +100,19 @@ class FisherInformation:
     moves_prediction: np.ndarray
     scale_estimated: bool
 
+    def gain(self, free: np.ndarray, flat: float) -> float:
+        """Predict what a step of the `free` parameters would add to the log density.
+
+        The step goes no further than about `flat` scales in any direction.
+        """
+        if not free.any():
+            return 0.0
+        roots = [root[:, free] for root in self.roots]
+        own = dataclasses.replace(
+            self, roots=roots, prior=self.prior[free], scales=self.scales[free]
+        )
+        return float(self.gradient[free] @ own.covariance(flat=flat) @ self.gradient[free] / 2)
+
     def covariance(self, noise_factors: Sequence[float] = (), flat: float = _FLAT) -> Matrix:
         """Invert the information, as if each series' `sd` were multiplied by its factor."""
         factors = noise_factors or [1.0] * len(self.roots)
@@ -107,7 +120,7 @@ class FisherInformation:
         rows += [np.diag(np.sqrt(self.prior)), np.diag(1 / (flat * self.scales))]
         # Decomposing the root, and not its square, keeps flat directions apart from round-off.
         _, sizes, axes = np.linalg.svd(np.concatenate(rows) * self.scales, full_matrices=False)
-        root = axes * self.scales / sizes[:, None]
+        root = axes * self.scales / np.maximum(sizes, 1 / flat)[:, None]
         return root.T @ root
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from debjax.inference.derived import Quantity, quantity_slopes
 from debjax.inference.problem import Problem
@@ -21,12 +21,11 @@ def normal_intervals(
     problem: Problem,
     fit: Linearised,
     quantities: tuple[Quantity, ...],
-    positive: Bool[np.ndarray, " quantities"],
 ) -> dict[str, Float[np.ndarray, " names"]]:
     """Give the `estimate`, `lower` and `upper` of each free parameter and then each quantity.
 
     The intervals are those of a normal approximation, carried to the quantities by the delta
-    method. They are taken on the logarithm of whatever is `positive`, or says that it is.
+    method. They are taken on the logarithm of whatever is positive.
     """
     free_parameters, signs = problem.free_parameters, [0, -1, 1]
     half_widths = NORMAL_95 * np.sqrt(np.diag(fit.covariance))
@@ -34,7 +33,7 @@ def normal_intervals(
     limits = np.array([(one.lower, one.upper) for one in free_parameters]).T
     estimated = np.clip(np.asarray(free_parameters.untransform(vectors)), *limits)
 
-    positive = positive | np.array([quantity.positive for quantity in quantities], bool)
+    positive = np.array([quantity.positive for quantity in quantities], bool)
     values, jacobian = quantity_slopes(problem, fit.vector, quantities)
     shifts = np.outer(signs, NORMAL_95 * np.linalg.norm(jacobian @ fit.root, axis=1))
     with np.errstate(all="ignore"):

@@ -93,8 +93,10 @@ class Linearised(Uncertainty):
     @functools.cached_property
     def root(self) -> Matrix:
         """The derivatives of the vector by independent standard normals."""
-        sizes, axes = np.linalg.eigh(self.covariance)
-        return axes * np.sqrt(np.maximum(sizes, 0))
+        # Decomposing the correlations keeps small variances from being lost beside large ones.
+        sd = np.sqrt(np.maximum(np.diag(self.covariance), 1e-300))
+        sizes, axes = np.linalg.eigh(self.covariance / sd / sd[:, None])
+        return sd[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
 
     def slopes(self, function: Function, problem: Problem, *args: Any) -> tuple[Any, Any]:
         """Give the function's values, and their derivatives by the standard normals of `root`."""

@@ -122,11 +122,24 @@ def correlations(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def starts(table: pd.DataFrame) -> Figure:
-    """Plot how far below the best log density the optimisation from each start ended."""
+def starts(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
+    """Draw the waterfall plot, of how far below the best the search from each start ended."""
     figure, (panel,) = panels(1, columns=1, height=2.2)
     gaps = table["log_density"].max() - table["log_density"].to_numpy()
-    panel.plot(np.arange(1, len(gaps) + 1), np.where(np.isfinite(gaps), gaps, np.nan), "o", ms=4)
+    ranks, shown = np.arange(1, len(gaps) + 1), np.where(np.isfinite(gaps), gaps, np.nan)
+    wide = np.isin(ranks, summary["starts"].get("whole_range", []))
+    panel.plot(ranks[~wide], shown[~wide], "o", ms=4, label="started near the study's values")
+    if wide.any():
+        panel.plot(
+            ranks[wide],
+            shown[wide],
+            "D",
+            ms=4,
+            color=ALERT,
+            mfc="none",
+            label="started across the whole range",
+        )
+        figure.legend(loc="outside upper right", ncols=2, frameon=False)
     panel.set_yscale("symlog", linthresh=0.1)
     panel.set(xlabel="start, best first", ylabel="log density below the best")
     panel.set_ylim(-0.02, max(2 * gaps[np.isfinite(gaps)].max(initial=0), 1))

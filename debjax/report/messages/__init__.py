@@ -18,6 +18,7 @@ from debjax.report.messages import (  # noqa: F401  (importing them fills the ta
     solver,
     sweeps,
 )
+from debjax.report.messages.merging import also_for, in_groups
 from debjax.report.messages.registry import WORDS
 from debjax.support.findings import Finding
 
@@ -35,8 +36,19 @@ def note_on(name: str, findings: Sequence[Finding]) -> str:
     return "; ".join(WORDS[one.code].note for one in findings if name in one.parameters)
 
 
-def summary_entry(finding: Finding) -> dict[str, Any]:
-    """Write a finding as it stands in a result's summary."""
+def summary_entries(findings: Sequence[Finding]) -> list[dict[str, Any]]:
+    """Write findings as they stand in a result's summary, where many of one kind are one."""
+    entries = []
+    for first, *others in in_groups(findings):
+        entries.append(entry := _entry(first))
+        if others:
+            entry["message"] += f" {also_for(others)}"
+            entry["parameters"] = [name for one in (first, *others) for name in one.parameters]
+            entry["others"] = list(map(_entry, others))
+    return entries
+
+
+def _entry(finding: Finding) -> dict[str, Any]:
     return {
         "code": finding.code,
         "doubt": finding.doubt,

@@ -7,6 +7,7 @@ from debjax.support.advice import command, option
 from debjax.support.findings import listed
 
 NOT_DETERMINED = "not determined"
+ONLY_UPPER_LIMIT = "only an upper limit"
 
 
 @words("start-fails")
@@ -54,8 +55,8 @@ def _no_effect(parameters: Sequence[str]) -> str:
 def _interval_crosses_switch(parameters: Sequence[str]) -> str:
     return (
         f"Within the interval of {listed(parameters)}, a switch or an event moves past a "
-        "measurement, so the likelihood has a jump or a corner there. The interval takes it to be "
-        f"smooth, and is misleading. Use {command('profile')} or {command('sample')}."
+        "measurement, so the likelihood has a jump or a corner there. The interval may then be "
+        f"misleading. Use {command('profile')} or {command('sample')}."
     )
 
 
@@ -83,12 +84,30 @@ def _one_start_at_best(starts: int) -> str:
     )
 
 
+@words("range-not-covered")
+def _range_not_covered(starts: int, drawn: int, agreeing: int) -> str:
+    return (
+        f"The bounds are wide, and {f'only {agreeing}' if agreeing else 'none'} of the {drawn} "
+        "starts from across them reached the best fit, so a better one may have been missed. Try "
+        f"{option('starts', 4 * starts)}, or narrow the bounds to what is plausible."
+    )
+
+
+@words("all-zero")
+def _all_zero() -> str:
+    return (
+        "Every measurement is 0, which any model fits by predicting nothing. Check that the series "
+        "name the right columns. If nothing was detected, give them a limit."
+    )
+
+
 @words("not-determined", note=NOT_DETERMINED)
 def _not_determined(parameters: Sequence[str], combinations: Sequence[str]) -> str:
     if not combinations:
+        verb, it = ("are", "each") if len(parameters) > 1 else ("is", "it")
         return (
-            f"{listed(parameters)} is not determined by the data: very different values fit about "
-            "as well. Fix it, give it a prior, or measure something that it affects."
+            f"{listed(parameters)} {verb} not determined by the data: very different values fit "
+            f"about as well. Fix {it}, give it a prior, or measure something that it affects."
         )
     verb = "matter" if len(combinations) > 1 else "matters"
     return (
@@ -97,11 +116,35 @@ def _not_determined(parameters: Sequence[str], combinations: Sequence[str]) -> s
     )
 
 
-@words("on-bound", note="on its bound")
-def _on_bound(parameters: Sequence[str], side: str, bound: float) -> str:
+@words("only-upper-limit", note=ONLY_UPPER_LIMIT)
+def _only_upper_limit(parameters: Sequence[str]) -> str:
+    verb = "are" if len(parameters) > 1 else "is"
     return (
-        f"{listed(parameters)} ended on its {side} bound, {bound:g}, so the bound and not the data "
-        "set its value. Widen the bound, or fix the parameter."
+        f"{listed(parameters)} {verb} not determined from below: the data give only an upper "
+        "limit, and any smaller value fits about as well. Quote that limit, and not the estimate."
+    )
+
+
+@words("on-bound", note="on its bound")
+def _on_bound(parameters: Sequence[str], side: str, bound: float, can_widen: bool) -> str:
+    its, value = ("their", "values") if len(parameters) > 1 else ("its", "value")
+    start = f"{listed(parameters)} ended on {its} {side} bound, {bound:g}"
+    if not can_widen:
+        return (
+            f"{start}, beyond which the model or the prior allows no value. Quote the other end of "
+            "the interval as a limit, and not the estimate."
+        )
+    return (
+        f"{start}, so the bound and not the data set {its} {value}. Widen the bound, or fix the "
+        "parameter."
+    )
+
+
+@words("interval-unchecked", note="interval is unchecked")
+def _interval_unchecked(parameters: Sequence[str]) -> str:
+    return (
+        f"For {listed(parameters)}, the likelihood could not be followed to the interval's ends, "
+        f"which therefore rest on the normal approximation alone. Use {command('profile')}."
     )
 
 
@@ -117,7 +160,7 @@ def _rests_on_prior(parameters: Sequence[str]) -> str:
 @words("against-prior", note="against its prior")
 def _against_prior(parameters: Sequence[str], side: str) -> str:
     return (
-        f"The data pull {listed(parameters)} far {side} what its prior expects, so the estimate is "
+        f"The data pull {listed(parameters)} far {side} what the prior expects, so the estimate is "
         "a compromise between them. Check the prior's unit, or widen it."
     )
 
@@ -148,8 +191,9 @@ def _function_level_open(function: str) -> str:
 
 
 @words("function-too-stiff")
-def _function_too_stiff(function: str, advised_terms: int) -> str:
+def _function_too_stiff(function: str, advised_terms: int | None) -> str:
+    mend = f"Try terms = {advised_terms}." if advised_terms else "Narrow its range with over."
     return (
         f"The data bear on the finest bend that {function} may have, so it could be too stiff and "
-        f"its band too narrow. Try terms = {advised_terms}."
+        f"its band too narrow. {mend}"
     )

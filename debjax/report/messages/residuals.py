@@ -1,60 +1,81 @@
 """Warnings about residuals that the noise model does not account for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from debjax.report.messages.registry import words
 from debjax.support.findings import listed
 
+_MOST_NAMED = 8
+
 
 @words("noise-scale-off")
-def _noise_scale_off(series: Mapping[str, Mapping[str, float]], too_high: bool) -> str:
+def _noise_scale_off(
+    series: Mapping[str, Mapping[str, float]],
+    too_high: bool,
+    causes: Mapping[str, str] | None = None,
+) -> str:
     details = [
         f"{name} (sd is {sizes['sd']:.3g}, residuals are near {sizes['residuals']:.2g})"
         for name, sizes in series.items()
     ]
+    size = f"{next(iter(series.values()))['residuals']:.2g}"
+    mends = {
+        "fixed": "Let it be estimated, as with "
+        f'sd = {{ prior = "lognormal", median = {size}, sigma = 1 }}.',
+        "shared": "One sd serves several series that scatter differently. Give each its own, or "
+        "try a noise that grows with the value.",
+        "held": "Its prior or its bounds hold it away from the residuals, so widen those.",
+    }
+    advice = [mends[cause] for cause in dict.fromkeys((causes or {}).values())]
     return (
-        f"The noise scale is far off for {listed(details)}. The intervals take sd as stated, so "
-        f"they are too {'wide' if too_high else 'narrow'}. Let it be estimated, as with "
-        'sd = { prior = "lognormal", median = 0.1, sigma = 1 }.'
-    )
+        f"The noise scale is far off for {_first_few(details)}. The intervals take sd as it is, so "
+        f"they are too {'wide' if too_high else 'narrow'}. {' '.join(advice)}"
+    ).rstrip()
 
 
 @words("residuals-correlated")
-def _residuals_correlated(correlations: Mapping[str, float], may_drift: bool) -> str:
+def _residuals_correlated(correlations: Mapping[str, float], mends: Sequence[str] = ()) -> str:
     details = [f"{name} ({correlation:.2f})" for name, correlation in correlations.items()]
     message = (
-        f"The model misses in runs: neighbouring residuals are correlated for {listed(details)}. "
-        "The noise model takes them as independent, so the estimates are less sure than their "
-        "intervals say. The residual plots show where the model falls short."
+        f"The model misses in runs: neighbouring residuals are correlated for "
+        f"{_first_few(details)}. The noise model does not allow for that, so the estimates are "
+        "less sure than their intervals say. The residual plots show where the model falls short."
     )
-    if may_drift:
-        message += (
-            " If that is drift that no model will follow, give those series a correlation_time, or "
-            "the study [process_noise]."
-        )
+    ways = {
+        "correlation_time": "those series a correlation_time",
+        "process_noise": "the study [process_noise]",
+    }
+    if mends:
+        advice = ", or ".join(ways[one] for one in mends)
+        message += f" If that is drift that no model will follow, give {advice}."
     return message
 
 
 @words("residuals-follow-value")
-def _residuals_follow_value(series: str, rank_correlation: float) -> str:
+def _residuals_follow_value(
+    series: str, rank_correlation: float, noise: str | None = None, relative_sd: bool = False
+) -> str:
+    ways = [f'noise = "{noise}"'] * bool(noise) + ["a relative_sd"] * relative_sd
     if rank_correlation > 0:
-        return (
-            f'The misses in {series} grow with the value. Try noise = "lognormal", or a '
-            "relative_sd."
-        )
-    return (
-        f'The misses in {series} are relatively larger at low values. Try "normal" noise with a '
-        "relative_sd."
-    )
+        message, advice = f"The misses in {series} grow with the value.", ", or ".join(ways)
+    else:
+        message = f"The misses in {series} are relatively larger at low values."
+        advice = " with ".join(ways)
+    return f"{message} Try {advice}." if ways else f"{message} The intervals do not allow for that."
 
 
 @words("outlier")
-def _outlier(series: str, time: float | None, ratio: float, robust_noise: str | None) -> str:
+def _outlier(series: str, time: float | None, ratio: float, robust_noise: str | None = None) -> str:
     where = "" if time is None else f", at time {time:g},"
     message = f"The worst miss in {series}{where} is {ratio:.0f} times the usual. Check that value"
     if robust_noise is None:
         return f"{message}."
     return f'{message}, or try noise = "{robust_noise}", under which outliers pull less.'
+
+
+def _first_few(details: Sequence[str]) -> str:
+    more = len(details) - _MOST_NAMED
+    return listed([*details[:_MOST_NAMED], f"{more} more"] if more > 1 else details)
 
 
 @words("overdispersed")

@@ -1,12 +1,18 @@
 """What a study with `[process_noise]` must be like."""
 
+from collections.abc import Sequence
+
 from debjax.errors import InputError
 from debjax.models.protocol import has_events, is_reduced, is_spread
+from debjax.study.data.series import Series
 from debjax.study.spec.parsed import ParsedStudy
 
 
-def require_filterable(parsed: ParsedStudy) -> None:
-    """Raise an `InputError` unless the Kalman filter can take the study's model and series."""
+def require_filterable(parsed: ParsedStudy, other_series: Sequence[Series] = ()) -> None:
+    """Raise an `InputError` unless the Kalman filter can take the study's model and series.
+
+    Any `other_series` are judged in place of the study's own.
+    """
     model = parsed.model
     if is_spread(model) or has_events(model) or parsed.fast is not None or is_reduced(model):
         raise InputError(
@@ -26,7 +32,7 @@ def require_filterable(parsed: ParsedStudy) -> None:
             f'[process_noise] needs states and outputs that are numbers, and "{arrays[0]}" '
             "is an array. Remove the table, and give each series a correlation_time."
         )
-    for number, series in enumerate(parsed.series, 1):
+    for number, series in enumerate(other_series or parsed.series, 1):
         keys = series.keys
         faults = {
             f"{keys.noise} noise": keys.noise not in ("normal", "lognormal"),

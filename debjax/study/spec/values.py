@@ -49,7 +49,8 @@ class Estimate:
                 f"its start, {start:g}, is outside its bounds, {lower:g} to {upper:g}. "
                 "Move the start or widen the bounds."
             )
-        return FreeParameter(name, start, lower, upper, self.prior)
+        widest = float(max(domain.lower, support[0])), float(min(domain.upper, support[1]))
+        return FreeParameter(name, start, lower, upper, self.prior, widest=widest)
 
     def _default_start(self, lower: float, upper: float, default: float) -> float:
         if self.prior:

@@ -15,7 +15,7 @@ from debjax.report.folder import SUMMARY, require_writable, stored_summary
 from debjax.report.formats import strict
 from debjax.report.kinds import result_class
 from debjax.report.loading import no_model
-from debjax.report.messages import summary_entry
+from debjax.report.messages import summary_entries
 from debjax.report.result import DIAGRAM, FORMAT, REPORT, Result
 from debjax.study.compiled import CompiledStudy
 from debjax.study.snapshot import snapshot
@@ -157,7 +157,7 @@ def make_result[R: Result](
     """
     doubts = [finding for finding in parts.findings if finding.doubt]
     others = [finding for finding in parts.findings if not finding.doubt]
-    findings = [summary_entry(finding) for finding in (*doubts, *input_findings, *others)]
+    findings = summary_entries([*doubts, *input_findings, *others])
     summary = {
         "format": FORMAT,
         **about,

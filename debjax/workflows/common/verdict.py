@@ -16,9 +16,6 @@ from debjax.study.spec.noise_keys import NOISE_PREFIXES
 from debjax.support.findings import Finding, any_doubt, listed
 from debjax.workflows.common.conditions import conditions_of
 
-# With one of these findings the estimates are not at a peak, so their intervals mean nothing.
-_NO_PEAK = ("search-unfinished", "gradient-not-finite", "every-search-failed")
-
 
 def headline(success: str, findings: Sequence[Finding], input_findings: Sequence[Finding]) -> str:
     """Write the sentence that says whether to trust a result."""
@@ -43,26 +40,14 @@ def verdict(
         _how_close(compiled.problem, evaluation),
     ]
 
-    scales = {name for o in compiled.problem.observations for name in o.sd.names if name != o.name}
-    biological = estimates[~estimates["name"].isin(scales - set(compiled.model_labels))]
-    biological = biological[~biological["name"].str.startswith(NOISE_PREFIXES)]
-    half_widths = (biological["upper"] - biological["lower"]) / 2 / biological["estimate"].abs()
-    # The grid has a sentence of its own.
-    others = [one for one in findings if one.code != "estimates-depend-on-grid"]
-    sound = ~biological["name"].isin([name for one in others for name in one.parameters])
-    sharp = biological["name"][(half_widths < 0.3) & sound].tolist()
-    if any(one.code in _NO_PEAK for one in findings):
-        sharp = []
-    if sharp:
-        sentences.append(f"Known to within about 30%: {listed(sharp)}.")
-    if loose := [name for name in biological["name"] if name not in sharp]:
-        sentences.append(f"Less sure than 30%: {listed(loose)}.")
+    if not any_doubt(findings):
+        sentences += _how_sure(compiled, estimates)
     for _, pool in compiled.parsed.pools:
         if isinstance(pool.spread, float):
             size = f"{pool.spread:.0%}" if pool.relative else f"{pool.spread:.2g}"
             sentences.append(
-                f"Between experiments, {pool.local} varies by about {size}. The intervals take "
-                "that as known."
+                f"Between experiments, {pool.local} varies by about {size}. The intervals leave "
+                "out the error of that figure."
             )
     if grid is not None:
         sentences.append(_grid_sentence(grid))
@@ -73,6 +58,22 @@ def verdict(
             "used. They are listed at the end."
         )
     return sentences
+
+
+def _how_sure(compiled: CompiledStudy, estimates: pd.DataFrame) -> list[str]:
+    """Sort the estimates by their intervals. One with a note in the table is never called known."""
+    scales = {name for o in compiled.problem.observations for name in o.sd.names if name != o.name}
+    biological = estimates[~estimates["name"].isin(scales - set(compiled.model_labels))]
+    biological = biological[~biological["name"].str.startswith(NOISE_PREFIXES)]
+    half_widths = (biological["upper"] - biological["lower"]) / 2 / biological["estimate"].abs()
+    is_narrow, is_noted = half_widths < 0.3, biological["note"] != ""
+    groups = {
+        "Known to within about 30%": is_narrow & ~is_noted,
+        "Less sure than 30%": ~is_narrow,
+        "Narrow, but see the note in the table": is_narrow & is_noted,
+    }
+    named = {words: biological["name"][rows].tolist() for words, rows in groups.items()}
+    return [f"{words}: {listed(names)}." for words, names in named.items() if names]
 
 
 def _grid_sentence(grid: GridCheck) -> str:

@@ -1,5 +1,6 @@
 """Which of several models fitted to the same data is the best."""
 
+import re
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from debjax.errors import InputError
 from debjax.inference import selection
@@ -24,6 +26,7 @@ from debjax.workflows.common.verdict import headline
 from debjax.workflows.evidence.holdout import refit_and_forecast
 
 _COUNTED = (*COUNT_DISTRIBUTIONS, "multinomial", "dirichlet-multinomial")
+_PLACE = re.compile(r"\.time$|\.condition\.")
 # One fit is clearly better than another if its BIC is lower by this much.
 _CLEAR_BIC = 6.0
 # A posterior is, if its leave-one-out score is higher by this much, and by so many standard errors.
@@ -238,10 +241,32 @@ def _by_loo(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], list[Fin
 def _leave_one_out(result: Result) -> selection.LeaveOneOut:
     tree: Any = result.posterior
     observed = tree["observed_data"].dataset
-    # Series are matched between results by their data, and not by their names.
-    order = sorted(map(str, observed), key=lambda name: tuple(observed[name].values))
-    terms = np.concatenate([tree["log_likelihood"][name].values for name in order], axis=-1)
-    return selection.leave_one_out(tree["posterior"].to_dataset(), terms)
+    # Points are paired between results by their data, however those are named and split up. Only
+    # points that are alike in every way are left in the order of their series' data.
+    names = sorted(map(str, observed), key=lambda name: tuple(observed[name].values))
+    terms = [tree["log_likelihood"][name] for name in names]
+    keys = np.hstack([_identities(observed[k], own) for k, own in zip(names, terms, strict=True)])
+    joined = np.concatenate([own.values for own in terms], axis=-1)
+    return selection.leave_one_out(tree["posterior"].to_dataset(), joined[..., np.lexsort(keys)])
+
+
+def _identities(values: xr.DataArray, terms: xr.DataArray) -> np.ndarray:
+    """Give each term of a series' likelihood its time or conditions, and its measured value."""
+
+    def places(array: xr.DataArray) -> np.ndarray:
+        along = [
+            one
+            for name, one in array.coords.items()
+            if one.dims == array.dims[-1:] and _PLACE.search(str(name))
+        ]
+        return np.column_stack([np.zeros(array.shape[-1]), *(one.values for one in along)])
+
+    own = places(terms)
+    measured = values.values
+    if terms.dims[-1] != values.dims[-1]:  # a histogram is one term, and is known by its total
+        measured = (own[:, None] == places(values)).all(axis=-1) @ measured
+    # A conversion of units may have changed the last digits.
+    return np.array([[float(f"{x:.10g}") for x in row] for row in (measured, own.sum(axis=1))])
 
 
 def _choice(rows: list[dict[str, Any]]) -> str:

@@ -124,7 +124,9 @@ def design(
     rng = np.random.default_rng(job.seed)
     with progress_display(progress) as show:
         if opened.fitted is None:
-            opened = open_target(run_fit(Job("fit", opened.compiled, seed, None), _STARTS, show))
+            opened = open_target(
+                run_fit(Job("fit", opened.compiled, seed, None), _STARTS, show, check=False)
+            )
         known = opened.uncertainty()
         problem = opened.compiled.problem.with_enough_steps(known.centre)
         vectors = plausible_vectors(problem, known, draws, rng)

@@ -40,5 +40,5 @@ def refit_and_forecast(
     if "posterior" in result.arrays:
         refit = sample(study_of(early), seed=seed, progress=False)
     else:
-        refit = run_fit(Job("fit", early, seed, None), _STARTS, progress)
+        refit = run_fit(Job("fit", early, seed, None), _STARTS, progress, check=False)
     return forecast_scores(whole.problem, cuts, uncertainty_of(refit)), refit.summary["doubts"]

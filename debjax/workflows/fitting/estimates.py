@@ -39,11 +39,15 @@ def estimated_formula(compiled: CompiledStudy, text: str) -> Formula:
 
 
 def estimate_table(
-    compiled: CompiledStudy, findings: Sequence[Finding], columns: Mapping[str, Any]
+    compiled: CompiledStudy,
+    findings: Sequence[Finding],
+    columns: Mapping[str, Any],
+    methods: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Make the table `estimates`, in which a latent parameter has no row.
 
     Each of the `columns` has a value for each free parameter and then for each derived quantity.
+    So have a fit's `methods`, which say how each interval was found.
     """
     free_parameters, (quantities, labels) = compiled.problem.free_parameters, compiled.reported
     names = [*free_parameters.names, *(quantity.name for quantity in quantities)]
@@ -59,6 +63,8 @@ def estimate_table(
             "note": [note_on(name, findings) for name in names],
         }
     )
+    if methods:
+        table["interval method"] = methods
     own = table["name"].isin([quantity.name for quantity in quantities if quantity.recipe])
     table.loc[own & (table["lower"] == table["upper"]), "note"] = _UNMOVED
     table.loc[own & table[["estimate", "lower", "upper"]].isna().any(axis=1), "note"] = _UNDEFINED
@@ -67,6 +73,7 @@ def estimate_table(
 
 def estimate_summary(table: pd.DataFrame) -> dict[str, Any]:
     """Give the rows of the table by name, under `parameters` and `derived`, for a summary."""
+    table = table.rename(columns={"interval method": "method"})
     return {
         key: table[table["kind"] == kind].set_index("name").drop(columns="kind").to_dict("index")
         for key, kind in (("parameters", "estimated"), ("derived", "derived"))

@@ -1,5 +1,6 @@
 """The best fit of a study."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,9 @@ from debjax.inference.diagnostics.residuals import sum_of_squares
 from debjax.inference.optimise.best_fit import BestFit, best_fit
 from debjax.inference.optimise.empirical_bayes import check_roughness
 from debjax.inference.problem import Problem
-from debjax.inference.uncertainty.intervals import normal_intervals
 from debjax.inference.uncertainty.propagate import Linearised
 from debjax.report.kinds import FitResult
 from debjax.report.locking import locks_out
-from debjax.report.messages.estimates import NOT_DETERMINED
 from debjax.study.compiled import CompiledStudy
 from debjax.study.study import Study
 from debjax.support.cluster import on_cluster
@@ -24,9 +23,11 @@ from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.display import progress_display
 from debjax.workflows.common.job import Job, open_compiled
 from debjax.workflows.common.parts import ResultParts
-from debjax.workflows.fitting.estimates import correlation_table, estimate_table
+from debjax.workflows.fitting.estimates import correlation_table
+from debjax.workflows.fitting.fit_intervals import estimates_of
 from debjax.workflows.fitting.shared import estimation_parts
 from debjax.workflows.fitting.smooth_functions import with_roughness
+from debjax.workflows.fitting.start_table import read_starts
 
 type Extension = Callable[[Problem, Linearised], ResultParts]
 """Works out more from a best fit. Its sentences follow the first of the verdict."""
@@ -36,7 +37,8 @@ type Extension = Callable[[Problem, Linearised], ResultParts]
 def fit(
     study: Study | Location,
     *,
-    starts: int | None = None,
+    starts: int | pd.DataFrame | Location | None = None,
+    check_intervals: bool = True,
     dask: Any = None,
     seed: int = 0,
     out: Location | None = None,
@@ -47,7 +49,10 @@ def fit(
     Args:
         study: a study, or the path of a study file.
         starts: how many searches to run; by default the study's `starts`, or 32. The first begins
-            at the study's own starting values.
+            at the study's own starting values. It may also be a table of the starts themselves, or
+            the path of one, with a column for each parameter and a row for each start.
+        check_intervals: whether to test each interval against the likelihood, and to replace one
+            that fails with its profile. Without that, all are of the normal approximation.
         dask: `"local"`, a scheduler's address, or a Dask client or cluster, to run the searches on.
         seed: for the other starts and the bands.
         out: a folder to save the result in.
@@ -75,34 +80,53 @@ def fit(
     job = Job("fit", open_compiled(study), seed, out)
     if starts is None:
         starts = job.compiled.parsed.keys.starts
-    starts = whole_number(starts, "starts", 1)
+    if isinstance(starts, pd.DataFrame | str | os.PathLike):
+        own = starts
+    else:
+        own = whole_number(starts, "starts", 1)
     with on_cluster(dask), progress_display(progress) as show:
-        return run_fit(job, starts, show)
+        return run_fit(job, own, show, check=check_intervals)
 
 
 def run_fit(
-    job: Job, starts: int, progress: Progress, extend: Extension | None = None
+    job: Job,
+    starts: int | pd.DataFrame | Location,
+    progress: Progress,
+    extend: Extension | None = None,
+    check: bool = True,
 ) -> FitResult:
-    """Fit the job's study, for `fit` or for another workflow that may `extend` the result."""
+    """Fit the job's study, for `fit` or for another workflow that may `extend` the result.
+
+    A workflow that shows no intervals need not `check` them.
+    """
     job.require_data()
+
+    def searched(compiled: CompiledStudy, first: np.ndarray | None) -> BestFit:
+        free_parameters = compiled.problem.free_parameters
+        own = starts if isinstance(starts, int) else read_starts(starts, free_parameters)
+        return best_fit(compiled.problem, own, job.seed, progress, first)
+
     compiled, first = with_roughness(job.compiled, progress)
-    best = best_fit(compiled.problem, starts, job.seed, progress, first)
+    best = searched(compiled, first)
     if first is not None and check_roughness(best.problem, first, best.vector):
         # Another start found a far better optimum, so the roughness is chosen again there.
         compiled, first = with_roughness(
             job.compiled, progress, earlier=(best.problem, best.vector)
         )
-        best = best_fit(compiled.problem, starts, job.seed, progress, first)
+        best = searched(compiled, first)
+    best, estimates = estimates_of(compiled, best, check, progress)
     if first is not None:
         best.findings.extend(check_roughness(best.problem, first, best.vector))
     job.adopt(compiled)
     progress("Reporting", 0, "")
-    result = _finish(job, best, extend)
+    result = _finish(job, best, estimates, extend)
     progress("Reporting", 1, "")
     return result
 
 
-def _finish(job: Job, best: BestFit, extend: Extension | None) -> FitResult:
+def _finish(
+    job: Job, best: BestFit, estimates: pd.DataFrame, extend: Extension | None
+) -> FitResult:
     problem, optima = best.problem, best.optima
     free_parameters, uncertainty = problem.free_parameters, Linearised(best.vector, best.covariance)
     parts = estimation_parts(
@@ -110,7 +134,7 @@ def _finish(job: Job, best: BestFit, extend: Extension | None) -> FitResult:
         problem,
         uncertainty,
         np.random.default_rng(job.seed),
-        estimates=_estimates(job.compiled, best, uncertainty),
+        estimates=estimates,
         evaluation=best.evaluation,
         grid=best.grid,
         findings=best.findings,
@@ -125,7 +149,12 @@ def _finish(job: Job, best: BestFit, extend: Extension | None) -> FitResult:
         "correlations": correlations.iloc[:, 1:].set_axis(list(correlations.iloc[:, 0])).to_dict(),
         "rss": sum_of_squares(problem, best.evaluation),
         "log_likelihood": sum(terms.sum() for terms in best.evaluation.log_likelihood),
-        "starts": {"total": len(ends), "at_best": optima.at_best, "failed": optima.failed},
+        "starts": {
+            "total": len(ends),
+            "at_best": optima.at_best,
+            "failed": optima.failed,
+            "whole_range": np.flatnonzero(optima.whole_range) + 1,
+        },
         "tolerance": problem.integrator.tolerance,
     }
     stored = xr.Dataset(
@@ -140,15 +169,3 @@ def _finish(job: Job, best: BestFit, extend: Extension | None) -> FitResult:
     if extend is not None:
         parts.add_after_headline(extend(problem, uncertainty))
     return job.finish(FitResult, parts)
-
-
-def _estimates(compiled: CompiledStudy, best: BestFit, uncertainty: Linearised) -> pd.DataFrame:
-    quantities, parameters = compiled.reported[0], compiled.parsed.model.parameters()
-    signed = {name for name, parameter in parameters.items() if parameter.domain.lower < 0}
-    # A name of the user's own has no label, and may have either sign.
-    never_negative = compiled.model_labels.keys() - signed
-    positive = np.array([quantity.local in never_negative for quantity in quantities], bool)
-    intervals = normal_intervals(compiled.problem, uncertainty, quantities, positive)
-    table = estimate_table(compiled, best.findings, intervals)
-    table.loc[(table["kind"] == "derived") & np.isinf(table["upper"]), "note"] = NOT_DETERMINED
-    return table

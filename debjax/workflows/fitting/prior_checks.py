@@ -42,18 +42,16 @@ def check_prior_predictive(table: pd.DataFrame) -> list[Finding]:
 
 
 def sensitivity_results(
-    compiled: CompiledStudy, problem: Problem, uncertainty: Uncertainty
-) -> ResultParts:
-    """Say how far each estimate rests on the priors, and name those that mostly do."""
+    compiled: CompiledStudy, problem: Problem, uncertainty: Uncertainty, estimates: pd.DataFrame
+) -> tuple[ResultParts, pd.DataFrame]:
+    """Say how far each estimate rests on the priors, and note those that mostly do in the table."""
     sensitivity = prior_sensitivity(problem, compiled.reported[0], uncertainty)
     if not sensitivity:
-        return ResultParts()
+        return ResultParts(), estimates
     parts = ResultParts(fields={"prior_reliance": sensitivity})
-    names = [
-        name if one["prior"] == name else f"{name} (that of {one['prior']})"
-        for name, one in sensitivity.items()
-        if one["share"] > _MOSTLY
-    ]
-    if names:
+    resting = {name: one["prior"] for name, one in sensitivity.items() if one["share"] > _MOSTLY}
+    if resting:
+        names = [k if prior == k else f"{k} (that of {prior})" for k, prior in resting.items()]
         parts.verdict.append(f"These rest more on a prior than on the data: {listed(names)}.")
-    return parts
+    unnoted = estimates["name"].isin(list(resting)) & (estimates["note"] == "")
+    return parts, estimates.assign(note=estimates["note"].mask(unnoted, "rests on a prior"))

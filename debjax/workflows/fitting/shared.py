@@ -13,6 +13,7 @@ from debjax.study.compiled import CompiledStudy
 from debjax.support.findings import Finding
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.verdict import verdict
+from debjax.workflows.fitting.advice import with_advice
 from debjax.workflows.fitting.courses import follow_courses
 from debjax.workflows.fitting.estimates import estimate_summary
 from debjax.workflows.fitting.filtered_states import state_results
@@ -50,8 +51,9 @@ def estimation_parts(
     courses = follow_courses(compiled, problem, uncertainty.centre)
     unlocated = check_gradients(problem, doubt=True)
     tables = fit_tables(problem, evaluation, uncertainty, rng, courses.times)
+    on_priors, estimates = sensitivity_results(compiled, problem, uncertainty, estimates)
     parts = ResultParts(
-        findings=[*unlocated, *findings, *courses.findings],
+        findings=[*unlocated, *with_advice(compiled, findings), *courses.findings],
         fields={**estimate_summary(estimates), "points": problem.points},
         tables={"estimates": estimates, **tables},
         arrays=fitted_sizes(compiled, problem, uncertainty.centre),
@@ -61,5 +63,5 @@ def estimation_parts(
     parts.add(function_results(compiled, problem, uncertainty, rng))
     parts.add(state_results(compiled, problem, uncertainty, rng))
     parts.verdict += verdict(compiled, success, parts.findings, evaluation, estimates, grid)
-    parts.add(sensitivity_results(compiled, problem, uncertainty))
+    parts.add(on_priors)
     return parts

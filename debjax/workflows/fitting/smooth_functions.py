@@ -106,7 +106,7 @@ def function_results(
         ):
             findings.append(Finding("function-level-open", function=setting.name))
         if np.nanstd(finest[i]) < _FINEST_SHARE:
-            terms = min(2 * smooth.keys.terms, 60)
+            terms = min(2 * smooth.keys.terms, 60) if smooth.keys.terms < 60 else None
             findings.append(
                 Finding("function-too-stiff", function=setting.name, advised_terms=terms)
             )

@@ -1,0 +1,135 @@
+"""A fit's intervals, each tested against the likelihood and replaced by its profile if it fails."""
+
+import dataclasses
+import enum
+import itertools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from debjax.inference.derived import Quantity
+from debjax.inference.optimise.best_fit import BestFit
+from debjax.inference.optimise.interval_ends import EndFinder, EndSearch, Visit
+from debjax.inference.optimise.measures import Measures
+from debjax.inference.optimise.near_zero import LinearNearZero
+from debjax.support.parallel import cores, in_parallel
+from debjax.support.progress import Progress
+
+# An end of the normal approximation passes if it is within this share of the profile's distance.
+_AGREEMENT = 0.05
+# A gain of so much log density over the best fit is a new optimum.
+_BETTER = 0.05
+_MOST_IN_STEP = 16
+
+
+class Method(enum.StrEnum):
+    """How an interval was found."""
+
+    NORMAL = "normal"
+    PROFILE = "profile"
+    UNCHECKED = "unchecked"
+
+
+class CheckedIntervals(NamedTuple):
+    """The intervals of the free parameters, and then of the derived quantities.
+
+    Attributes:
+        ends: The lower and the upper end of each. An open end is a bound, or infinite.
+        methods: How each was found.
+        better: A vector that fits better than the best fit, if one was met. The intervals are
+            then unchecked.
+    """
+
+    ends: Float[np.ndarray, "2 names"]
+    methods: list[Method]
+    better: np.ndarray | None = None
+
+
+def unchecked(normal: Mapping[str, np.ndarray]) -> CheckedIntervals:
+    """Take the intervals of the normal approximation as they are."""
+    ends = np.array([normal["lower"], normal["upper"]])
+    return CheckedIntervals(ends, [Method.UNCHECKED] * ends.shape[1])
+
+
+def check_intervals(
+    best: BestFit,
+    quantities: tuple[Quantity, ...],
+    normal: Mapping[str, np.ndarray],
+    progress: Progress,
+) -> CheckedIntervals:
+    """Test the `normal` intervals of the free parameters and then of the `quantities`."""
+    coordinates = LinearNearZero.about(best.problem.free_parameters, best.vector, best.fisher)
+    measures = Measures(best.problem, best.vector, quantities, coordinates)
+    finder = EndFinder(
+        best.problem, coordinates, measures, best.optima.log_densities[0], best.goal, _BETTER
+    )
+    ends, methods, _ = unchecked(normal)
+    expected = measures.distances(ends)
+    searches = _searches(best, measures, coordinates, expected)
+    count = max(math.ceil(len(searches) / _MOST_IN_STEP), min(cores(), len(searches)))
+
+    def run(batch: list[EndSearch]) -> None:
+        if all(one.better is None for one in searches):
+            finder.run(batch)
+
+    batches = [searches[first::count] for first in range(count)]
+    in_parallel(run, batches, lambda done: progress("Checking intervals", done / count, ""))
+    if found := [one.better for one in searches if one.better is not None]:
+        better = np.clip(coordinates.to_vectors(found[0]), *best.problem.free_parameters.bounds)
+        return CheckedIntervals(ends, methods, better)
+    distances = np.full(ends.size, np.nan)
+    for one in searches:
+        distances[one.row] = np.nan if one.end is None else one.end
+    distances = distances.reshape(ends.shape)
+    profiled = measures.values(distances)
+    with np.errstate(invalid="ignore"):
+        is_near = np.abs(distances - expected) <= _AGREEMENT * distances
+    passes = np.where(np.isinf(distances), profiled == ends, is_near).all(axis=0)
+    for name in np.flatnonzero(~np.isnan(distances).any(axis=0)):
+        methods[name] = Method.NORMAL if passes[name] else Method.PROFILE
+        ends[:, name] = ends[:, name] if passes[name] else profiled[:, name]
+    return CheckedIntervals(ends, methods)
+
+
+def _searches(
+    best: BestFit, measures: Measures, coordinates: LinearNearZero, expected: np.ndarray
+) -> list[EndSearch]:
+    """Set up the two searches of each quantity that can be profiled, the lower end's first."""
+    optima, point = best.optima, coordinates.to_points(best.vector)
+    covariance = _following(best, coordinates)
+    deviances = np.sqrt(2 * np.maximum(optima.log_densities[0] - optima.log_densities, 0))
+    rivals = np.flatnonzero(deviances < best.goal)
+    to_rivals = np.nan_to_num(
+        measures.distances(measures.values_at(optima.vectors[rivals])[:, None])
+    )
+    limits = measures.distances(measures.reaches)
+    searches = []
+    for name, side in itertools.product(np.flatnonzero(measures.is_usable).tolist(), range(2)):
+        gradient = measures.gradients[side, name]
+        tangent = covariance @ gradient / (gradient @ covariance @ gradient)
+        target = expected[side, name] if expected[side, name] > 0 else math.inf
+        inside = [Visit(0.0, 0.0, point)]
+        # Another optimum that fits well enough belongs to the interval, however far off it is.
+        if (distance := to_rivals[:, side, name].max()) > max(min(target, 1.0), 1e-3):
+            rival = rivals[to_rivals[:, side, name].argmax()]
+            there = Visit(distance, deviances[rival], coordinates.to_points(optima.vectors[rival]))
+            inside, target = [there], distance + min(target, 1.0) / 2
+        row = measures.row(side, name)
+        searches.append(EndSearch(row, limits[side, name], target, tangent, inside))
+    return searches
+
+
+def _following(best: BestFit, coordinates: LinearNearZero) -> np.ndarray:
+    """Give the covariance of the points, by which the other parameters follow one that is moved.
+
+    A direction that nothing determines is given a short one, lest it run off at the first step.
+    """
+    fisher = best.fisher
+    values = best.problem.free_parameters.untransform(best.vector)
+    with np.errstate(all="ignore"):
+        slopes = np.where(coordinates.changed, np.hypot(coordinates.sizes, values) / values, 1.0)
+        roots = [np.nan_to_num(root * slopes, posinf=0, neginf=0) for root in fisher.roots]
+    return dataclasses.replace(fisher, roots=roots).covariance(flat=2.0)

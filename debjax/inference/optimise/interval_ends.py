@@ -1,0 +1,242 @@
+"""Finding where the profile likelihoods of many quantities cross a threshold, all in step.
+
+`profile` draws whole curves. A fit needs only their ends, and the normal approximation has usually
+told where those are. So each end is first tried there, and most need one or two maximisations.
+
+Falls of the log density are counted as root deviances, which are standard deviations if the
+likelihood is normal. Against the distances of `Measures`, those make close to a straight line.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from debjax.inference.optimise.fisher_scoring import scoring_objective
+from debjax.inference.optimise.kinks import has_kinks, maximise_over_kinks
+from debjax.inference.optimise.levenberg_marquardt import LIGHT_DAMPING, maximise
+from debjax.inference.optimise.measures import Measures
+from debjax.inference.optimise.near_zero import LinearNearZero
+from debjax.inference.problem import Problem
+from debjax.inference.programs import Vectors
+
+type Point = Float[np.ndarray, " parameters"]
+
+# A root deviance within this share of the goal is near enough to interpolate from.
+_NEAR = 0.04
+_FIRST_STEP = 1.5
+_LONGEST_STEP = 5.0
+_MOST_ROUNDS = 30
+_MOST_ITERATIONS = 40
+_LEAST_GAIN = 2e-3
+# Missing a target by the whole step costs this much log density.
+_PENALTY = 200.0
+
+
+class Visit(NamedTuple):
+    """The best `point` at some `distance` along a profile, and its root `deviance`."""
+
+    distance: float
+    deviance: float
+    point: Point
+
+
+@dataclasses.dataclass
+class EndSearch:
+    """The search for one end of one quantity's interval.
+
+    Attributes:
+        row: That of its measure.
+        limit: The distance at which the quantity meets its bound, or counts as open.
+        target: The distance to try next.
+        tangent: How the best point first moves with the distance.
+        inside: The visits that are within the interval, from the best fit outwards.
+        outside: The nearest visit that is beyond it.
+        end: The distance of the end, once it is known. It is infinite if the end is open.
+        better: A point that fits better than the best fit, if one was met.
+    """
+
+    row: int
+    limit: float
+    target: float
+    tangent: Point
+    inside: list[Visit]
+    outside: Visit | None = None
+    end: float | None = None
+    better: Point | None = None
+    _stalls: int = 0
+    _has_retried: bool = False
+
+    def __post_init__(self) -> None:
+        last = self.inside[-1].distance
+        self.target = min(self.target, last + _FIRST_STEP, self.limit)
+        if self.limit - last < 1e-6:
+            self.end = math.inf
+
+    @property
+    def step(self) -> float:
+        """How far the target is beyond the last visit within the interval."""
+        return self.target - self.inside[-1].distance
+
+    def guess(self, coordinates: LinearNearZero, goal: float) -> Point:
+        """Predict the best point at the target, from the nearest visits."""
+        last = self.inside[-1]
+        if self.outside is not None and self.outside.deviance < 2 * goal:
+            other = self.outside
+        elif len(self.inside) > 1:
+            other = self.inside[-2]
+        else:
+            straight = last.point + self.step * self.tangent
+            vector = coordinates.to_vectors(last.point)
+            moved = vector + self.step * self.tangent * coordinates.slopes(last.point)
+            return np.where(self.tangent < 0, coordinates.to_points(moved), straight)
+        return coordinates.along(
+            last.point, other.point, self.step / (other.distance - last.distance)
+        )
+
+    def record(self, visit: Visit, goal: float) -> None:
+        """Take in a visit, and either settle the end or choose the next target."""
+        last, step = self.inside[-1], self.step
+        moved = visit.distance - last.distance
+        if not math.isfinite(visit.deviance + visit.distance):
+            self.outside = Visit(self.target, math.inf, last.point)
+        elif not moved > 0.05 * step:
+            # Bounds on the parameters hold a derived quantity back, or the step was too bold.
+            self._stalls += 1
+            self.target = last.distance + step / 4
+            self.end = last.distance if self._stalls == 3 else None
+            return
+        elif abs(visit.deviance / goal - 1) < _NEAR:
+            others = [last, *filter(None, [self.outside])]
+            other = min(others, key=lambda one: abs(one.distance - visit.distance))
+            end = _crossing(visit, other, goal)
+            end = end if abs(end - visit.distance) < 0.2 * visit.distance else visit.distance
+            self.end = end if end < self.limit else math.inf
+            return
+        elif visit.deviance > goal:
+            self.outside = visit
+        else:
+            self.inside.append(visit)
+            self._stalls = 0
+            if visit.distance > self.limit - 0.02 * step:
+                self.end = math.inf
+                return
+        self._aim(goal)
+
+    def _aim(self, goal: float) -> None:
+        last, outside = self.inside[-1], self.outside
+        if outside is None:
+            before = self.inside[-2]
+            longest = min(3 * (last.distance - before.distance), _LONGEST_STEP)
+            ahead = _crossing(last, before, goal) - last.distance
+            step = ahead if 0 < ahead < longest else longest
+        elif (gap := outside.distance - last.distance) > 0.01 * outside.distance:
+            share = (_crossing(last, outside, goal) - last.distance) / gap
+            is_sudden = outside.deviance > 3 * goal
+            step = gap * (0.4 if is_sudden else float(np.clip(share, 0.1, 0.9)))
+        elif not self._has_retried:
+            # The fall may have come from a poor maximisation, so it is tried again from close by.
+            self.outside, self._has_retried = None, True
+            step = 0.05 * outside.distance
+        else:
+            # The likelihood has a jump here. Where the model cannot be solved, it says nothing.
+            self.end = outside.distance if math.isfinite(outside.deviance) else math.inf
+            return
+        self.target = min(last.distance + step, self.limit)
+
+
+def _crossing(one: Visit, other: Visit, goal: float) -> float:
+    """Find where the line through two visits has the root deviance `goal`."""
+    rise = other.deviance - one.deviance
+    if not rise or not math.isfinite(rise):
+        return math.inf
+    return one.distance + (goal - one.deviance) * (other.distance - one.distance) / rise
+
+
+@dataclasses.dataclass(frozen=True)
+class EndFinder:
+    """Carries out searches for the ends of intervals.
+
+    Attributes:
+        problem: The problem whose log density is profiled.
+        coordinates: Those of the points.
+        measures: The quantities.
+        top: The log density of the best fit.
+        goal: The root deviance at the end of an interval.
+        better: The gain over the best fit that counts as a new optimum.
+    """
+
+    problem: Problem
+    coordinates: LinearNearZero
+    measures: Measures
+    top: float
+    goal: float
+    better: float
+
+    def run(self, searches: Sequence[EndSearch]) -> None:
+        """Advance some searches together, until they have ended or one finds a better fit."""
+        for _ in range(_MOST_ROUNDS):
+            if not (going := [one for one in searches if one.end is None]):
+                return
+            points, log_densities = self._maximise_at_targets(going)
+            if log_densities.max() > self.top + self.better:
+                going[0].better = points[log_densities.argmax()]
+                return
+            distances, _ = self.measures(
+                self._vectors(points), np.array([one.row for one in going])
+            )
+            deviances = np.sqrt(2 * np.maximum(self.top - log_densities, 0))
+            for one, *visit in zip(going, distances, deviances, points, strict=True):
+                one.record(Visit(*visit), self.goal)
+
+    def _vectors(self, points: Vectors) -> Vectors:
+        return np.clip(self.coordinates.to_vectors(points), *self.problem.free_parameters.bounds)
+
+    def _maximise_at_targets(self, searches: Sequence[EndSearch]) -> tuple[Vectors, np.ndarray]:
+        """Maximise with penalties that hold each measure near its target.
+
+        A measure need not reach its target, since wherever it settles is on the profile.
+        """
+        plain = scoring_objective(self.problem)
+        objective = self.coordinates.objective(plain)
+        measured = np.array([one.row for one in searches])
+        wanted = np.array([one.target for one in searches])
+        weights = math.sqrt(2 * _PENALTY) / np.array([one.step for one in searches])
+
+        def of_vectors(vectors: Vectors, rows: np.ndarray) -> tuple[np.ndarray, Vectors]:
+            values, gradients = self.measures(vectors, measured[rows])
+            return weights[rows] * (values - wanted[rows]), weights[rows, None] * gradients
+
+        def of_points(points: Vectors, rows: np.ndarray) -> tuple[np.ndarray, Vectors]:
+            residuals, gradients = of_vectors(self._vectors(points), rows)
+            return residuals, gradients * self.coordinates.slopes(points)
+
+        guesses = np.clip(
+            [one.guess(self.coordinates, self.goal) for one in searches], *objective.bounds
+        )
+        misses, _ = of_points(guesses, np.arange(len(searches)))
+        # A guess that has left the ridge may be worse than the last visit, penalty and all.
+        is_good = objective.log_density(guesses) - misses**2 / 2 > self.top - _PENALTY
+        starts = np.where(is_good[:, None], guesses, [one.inside[-1].point for one in searches])
+        points = maximise(
+            objective,
+            starts,
+            least_gain=_LEAST_GAIN,
+            first_damping=LIGHT_DAMPING,
+            penalties=of_points,
+            most_iterations=_MOST_ITERATIONS,
+        )
+        if has_kinks(self.problem):
+            for row, vector in enumerate(self._vectors(points)):
+
+                def penalty(vector: Point, row: int = row) -> tuple[float, Point]:
+                    residuals, gradients = of_vectors(vector[None], np.array([row]))
+                    return residuals[0], gradients[0]
+
+                held = plain.penalised(penalty)
+                ends = maximise_over_kinks(self.problem, held, vector[None], _LEAST_GAIN, penalty)
+                points[row] = self.coordinates.to_points(ends[0])
+        return points, objective.log_density(points)
