@@ -25,7 +25,7 @@ NOISE = 2.0
 
 
 def coverage(count: int = 200, check: bool = True) -> pd.Series:
-    """Give the share of `count` data sets in which each estimate's interval holds its true value."""
+    """Give the share of `count` data sets in which each interval holds its true value."""
     true = debjax.Study(MODEL, parameters=TRUTH, initial=INITIAL)
     exact = debjax.simulate(true, TIMES).outputs["x1"]
     truth = pd.Series(TRUTH | {"sd.x1": NOISE, "I_m1": TRUTH["mu_m1"] / TRUTH["y_m1"]})

@@ -83,4 +83,6 @@ def read_csv(path: Path) -> pd.DataFrame:
         table[name] = [
             cell.removeprefix("'") if is_text else float(cell or "nan") for cell in cells
         ]
+    if path.stem == "correlations":  # pandas has renamed any parameter that is called "name"
+        return table.set_axis(["name", *table["name"]], axis="columns")
     return table.rename(columns=lambda name: name.removeprefix("'"))

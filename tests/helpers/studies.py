@@ -1,6 +1,7 @@
 """Looking inside a study, by the programs that a fit uses."""
 
 import numpy as np
+import pandas as pd
 
 from debjax import Study
 from debjax.inference.optimise.fisher_scoring import scoring_objective
@@ -34,3 +35,16 @@ def reloaded(study, folder):
     for name, content in snapshot(compiled_of(study)).items():
         (folder / name).write_bytes(content)
     return Study.from_file(folder / STUDY_FILE)
+
+
+def curve(formula, times, values, parameters, derived=None, **keys):
+    """Make a study of a formula of the time, which is observed beside an idle state."""
+    series = {"data": pd.DataFrame({"t": times, "y": values}), "time": "t", "value": "y"}
+    return Study(
+        "equations",
+        equations={"idle": "0"},
+        initial={"idle": 1},
+        parameters=parameters,
+        derived=derived,
+        series=[series | {"name": "y", "observes": formula} | keys],
+    )

@@ -34,7 +34,7 @@ def check_bounds(
     for parameter, side in zip(free_parameters, on_bound(free_parameters, vector), strict=True):
         if side:
             which, bound = ("lower", parameter.lower) if side < 0 else ("upper", parameter.upper)
-            can_widen = bound not in parameter.widest
+            can_widen = bound not in (0, *parameter.widest)
             findings.append(
                 Finding(
                     "on-bound",

@@ -13,6 +13,7 @@ from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
 from debjax.inference.diagnostics.residuals import check_residuals, scale_error, standardised
 from debjax.inference.diagnostics.switches import check_effects, check_smooth, has_switches
 from debjax.inference.diagnostics.validity import check_breaches, check_reached
+from debjax.inference.likelihood.noise import NOISES
 from debjax.inference.optimise.kinks import has_kinks, remaining_gain
 from debjax.inference.optimise.multistart import Optima, check_loosened, polish, rank, search
 from debjax.inference.optimise.scales import with_measured_scales
@@ -30,6 +31,8 @@ from debjax.support.progress import Progress
 
 # A wide range has been searched well enough when this many starts from across it agree.
 _CONVINCING = 3
+# An estimated noise scale below this share of the values is round-off.
+_EXACT = 1e-10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +110,7 @@ def _assessed(problem: Problem, optima: Optima, loosened: list[Finding]) -> Best
         switched = check_effects(problem, fisher) + check_smooth(
             problem, vector, evaluation, covariance, widening
         )
-    lacking = _check_data(problem)
+    lacking = _check_data(problem, evaluation, fisher)
     findings = [
         *lacking,
         *(loosened or _check_tolerance(problem, optima)),
@@ -147,7 +150,9 @@ def _for_small_sample(problem: Problem, fisher: FisherInformation) -> tuple[floa
     return problem.points * excess / NORMAL_95**2, math.sqrt(problem.points * math.log1p(excess))
 
 
-def _check_data(problem: Problem) -> list[Finding]:
+def _check_data(
+    problem: Problem, evaluation: Evaluation, fisher: FisherInformation
+) -> list[Finding]:
     """Warn of data that cannot determine the parameters, whatever the model."""
     findings = []
     shown = [one for one in problem.free_parameters if not one.latent]
@@ -160,6 +165,15 @@ def _check_data(problem: Problem) -> list[Finding]:
         )
     if not any(series.values.any() for series in problem.observations):
         findings.append(Finding("all-zero", doubt=True))
+    if fisher.scale_estimated and not any_doubt(findings):
+        exact = [
+            series.name
+            for series, sd in zip(problem.observations, evaluation.sd, strict=True)
+            if series.noise in NOISES.values()
+            and np.max(sd * series.unit_of_sd())
+            < _EXACT * (1 if series.noise.relative else np.abs(series.values).max() or 1)
+        ]
+        findings += [Finding("exact-fit", doubt=True, names=exact)] if exact else []
     return findings
 
 

@@ -8,13 +8,16 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
+from scipy.special import ndtr
 
 from debjax.inference.derived import Quantity
 from debjax.inference.optimise.best_fit import BestFit
 from debjax.inference.optimise.interval_ends import EndFinder, EndSearch, Visit
 from debjax.inference.optimise.measures import Measures
 from debjax.inference.optimise.near_zero import LinearNearZero
+from debjax.inference.uncertainty.fisher import NORMAL_95
 from debjax.support.parallel import cores, in_parallel
 from debjax.support.progress import Progress
 
@@ -63,22 +66,24 @@ def check_intervals(
     """Test the `normal` intervals of the free parameters and then of the `quantities`."""
     coordinates = LinearNearZero.about(best.problem.free_parameters, best.vector, best.fisher)
     measures = Measures(best.problem, best.vector, quantities, coordinates)
-    finder = EndFinder(
-        best.problem, coordinates, measures, best.optima.log_densities[0], best.goal, _BETTER
-    )
+    finder = EndFinder(best.problem, coordinates, measures, best.optima.log_densities[0], _BETTER)
     ends, methods, _ = unchecked(normal)
     expected = measures.distances(ends)
     searches = _searches(best, measures, coordinates, expected)
-    count = max(math.ceil(len(searches) / _MOST_IN_STEP), min(cores(), len(searches)))
-
-    def run(batch: list[EndSearch]) -> None:
-        if all(one.better is None for one in searches):
-            finder.run(batch)
-
-    batches = [searches[first::count] for first in range(count)]
-    in_parallel(run, batches, lambda done: progress("Checking intervals", done / count, ""))
-    if found := [one.better for one in searches if one.better is not None]:
-        better = np.clip(coordinates.to_vectors(found[0]), *best.problem.free_parameters.bounds)
+    better = _run(finder, searches, progress)
+    if better is None:
+        probes = {
+            index: one.for_goal(2 * best.goal)
+            for index, one in enumerate(searches)
+            if one.end is not None and measures.nears_bound(one.row, one.end)
+        }
+        better = _run(finder, list(probes.values()), progress)
+        for index, probe in probes.items():
+            searches[index] = _allowing_for_bound(searches[index], probe)
+    if better is None:
+        better = _run(finder, searches, progress)
+    if better is not None:
+        better = np.clip(coordinates.to_vectors(better), *best.problem.free_parameters.bounds)
         return CheckedIntervals(ends, methods, better)
     distances = np.full(ends.size, np.nan)
     for one in searches:
@@ -92,6 +97,40 @@ def check_intervals(
         methods[name] = Method.NORMAL if passes[name] else Method.PROFILE
         ends[:, name] = ends[:, name] if passes[name] else profiled[:, name]
     return CheckedIntervals(ends, methods)
+
+
+def _run(finder: EndFinder, searches: list[EndSearch], progress: Progress) -> np.ndarray | None:
+    """Finish some searches on all cores, or return a better point if one of them meets that."""
+    going = [one for one in searches if one.end is None and not one.is_lost]
+    count = max(math.ceil(len(going) / _MOST_IN_STEP), min(cores(), len(going)))
+
+    def run(batch: list[EndSearch]) -> None:
+        if all(one.better is None for one in going):
+            finder.run(batch)
+
+    batches = [going[first::count] for first in range(count)]
+    in_parallel(run, batches, lambda done: progress("Checking intervals", done / count, ""))
+    return next((one.better for one in going if one.better is not None), None)
+
+
+def _allowing_for_bound(search: EndSearch, probe: EndSearch) -> EndSearch:
+    """Search again with the goal that gives 95% coverage, if a `probe` has reached the bound.
+
+    No estimate can fall beyond a bound, so near one the usual goal leaves a true value outside the
+    interval only half as often as it should. The goal here is that of Feldman and Cousins.
+    """
+    if probe.end != math.inf or probe.outside is not None:
+        return search
+    scale = search.goal / NORMAL_95  # the allowance for a small sample
+    at_bound = probe.inside[-1].deviance / scale
+
+    def excess(goal: float) -> float:
+        away = max(at_bound - goal, 1e-9)  # from the end to the bound, in standard deviations
+        towards = ndtr(-goal if goal < away else -(away**2 + goal**2) / (2 * away))
+        return ndtr(-goal) + towards - 0.05
+
+    goal = scale * scipy.optimize.brentq(excess, 1.5, 2.0)
+    return search if scale * at_bound < goal else probe.for_goal(goal)
 
 
 def _searches(
@@ -118,7 +157,7 @@ def _searches(
             there = Visit(distance, deviances[rival], coordinates.to_points(optima.vectors[rival]))
             inside, target = [there], distance + min(target, 1.0) / 2
         row = measures.row(side, name)
-        searches.append(EndSearch(row, limits[side, name], target, tangent, inside))
+        searches.append(EndSearch(row, best.goal, limits[side, name], target, tangent, inside))
     return searches
 
 

@@ -50,6 +50,7 @@ class EndSearch:
 
     Attributes:
         row: That of its measure.
+        goal: The root deviance at the end.
         limit: The distance at which the quantity meets its bound, or counts as open.
         target: The distance to try next.
         tangent: How the best point first moves with the distance.
@@ -57,9 +58,11 @@ class EndSearch:
         outside: The nearest visit that is beyond it.
         end: The distance of the end, once it is known. It is infinite if the end is open.
         better: A point that fits better than the best fit, if one was met.
+        is_lost: Whether the search was given up.
     """
 
     row: int
+    goal: float
     limit: float
     target: float
     tangent: Point
@@ -67,6 +70,7 @@ class EndSearch:
     outside: Visit | None = None
     end: float | None = None
     better: Point | None = None
+    is_lost: bool = False
     _stalls: int = 0
     _has_retried: bool = False
 
@@ -81,10 +85,17 @@ class EndSearch:
         """How far the target is beyond the last visit within the interval."""
         return self.target - self.inside[-1].distance
 
-    def guess(self, coordinates: LinearNearZero, goal: float) -> Point:
+    def for_goal(self, goal: float) -> "EndSearch":
+        """Begin a search for another root deviance, from the visits that are within it."""
+        inside = [one for one in self.inside if one.deviance < goal] or self.inside[:1]
+        beyond = next((one for one in self.inside[1:] if one.distance > inside[-1].distance), None)
+        target = math.inf if beyond is None else (inside[-1].distance + beyond.distance) / 2
+        return EndSearch(self.row, goal, self.limit, target, self.tangent, inside, beyond)
+
+    def guess(self, coordinates: LinearNearZero) -> Point:
         """Predict the best point at the target, from the nearest visits."""
         last = self.inside[-1]
-        if self.outside is not None and self.outside.deviance < 2 * goal:
+        if self.outside is not None and self.outside.deviance < 2 * self.goal:
             other = self.outside
         elif len(self.inside) > 1:
             other = self.inside[-2]
@@ -97,9 +108,9 @@ class EndSearch:
             last.point, other.point, self.step / (other.distance - last.distance)
         )
 
-    def record(self, visit: Visit, goal: float) -> None:
+    def record(self, visit: Visit) -> None:
         """Take in a visit, and either settle the end or choose the next target."""
-        last, step = self.inside[-1], self.step
+        last, step, goal = self.inside[-1], self.step, self.goal
         moved = visit.distance - last.distance
         if not math.isfinite(visit.deviance + visit.distance):
             self.outside = Visit(self.target, math.inf, last.point)
@@ -113,7 +124,11 @@ class EndSearch:
             others = [last, *filter(None, [self.outside])]
             other = min(others, key=lambda one: abs(one.distance - visit.distance))
             end = _crossing(visit, other, goal)
-            end = end if abs(end - visit.distance) < 0.2 * visit.distance else visit.distance
+            end = (
+                end
+                if abs(end - visit.distance) < 0.2 * (visit.distance - self.inside[0].distance)
+                else visit.distance
+            )
             self.end = end if end < self.limit else math.inf
             return
         elif visit.deviance > goal:
@@ -124,23 +139,24 @@ class EndSearch:
             if visit.distance > self.limit - 0.02 * step:
                 self.end = math.inf
                 return
-        self._aim(goal)
+        self._aim()
 
-    def _aim(self, goal: float) -> None:
-        last, outside = self.inside[-1], self.outside
+    def _aim(self) -> None:
+        last, outside, goal = self.inside[-1], self.outside, self.goal
+        first = self.inside[0].distance  # not 0 if the search began at another optimum
         if outside is None:
             before = self.inside[-2]
             longest = min(3 * (last.distance - before.distance), _LONGEST_STEP)
             ahead = _crossing(last, before, goal) - last.distance
             step = ahead if 0 < ahead < longest else longest
-        elif (gap := outside.distance - last.distance) > 0.01 * outside.distance:
+        elif (gap := outside.distance - last.distance) > 0.01 * (outside.distance - first):
             share = (_crossing(last, outside, goal) - last.distance) / gap
             is_sudden = outside.deviance > 3 * goal
             step = gap * (0.4 if is_sudden else float(np.clip(share, 0.1, 0.9)))
         elif not self._has_retried:
             # The fall may have come from a poor maximisation, so it is tried again from close by.
             self.outside, self._has_retried = None, True
-            step = 0.05 * outside.distance
+            step = 0.05 * (outside.distance - first)
         else:
             # The likelihood has a jump here. Where the model cannot be solved, it says nothing.
             self.end = outside.distance if math.isfinite(outside.deviance) else math.inf
@@ -165,7 +181,6 @@ class EndFinder:
         coordinates: Those of the points.
         measures: The quantities.
         top: The log density of the best fit.
-        goal: The root deviance at the end of an interval.
         better: The gain over the best fit that counts as a new optimum.
     """
 
@@ -173,7 +188,6 @@ class EndFinder:
     coordinates: LinearNearZero
     measures: Measures
     top: float
-    goal: float
     better: float
 
     def run(self, searches: Sequence[EndSearch]) -> None:
@@ -190,7 +204,9 @@ class EndFinder:
             )
             deviances = np.sqrt(2 * np.maximum(self.top - log_densities, 0))
             for one, *visit in zip(going, distances, deviances, points, strict=True):
-                one.record(Visit(*visit), self.goal)
+                one.record(Visit(*visit))
+        for one in searches:
+            one.is_lost = one.end is None
 
     def _vectors(self, points: Vectors) -> Vectors:
         return np.clip(self.coordinates.to_vectors(points), *self.problem.free_parameters.bounds)
@@ -214,9 +230,7 @@ class EndFinder:
             residuals, gradients = of_vectors(self._vectors(points), rows)
             return residuals, gradients * self.coordinates.slopes(points)
 
-        guesses = np.clip(
-            [one.guess(self.coordinates, self.goal) for one in searches], *objective.bounds
-        )
+        guesses = np.clip([one.guess(self.coordinates) for one in searches], *objective.bounds)
         misses, _ = of_points(guesses, np.arange(len(searches)))
         # A guess that has left the ridge may be worse than the last visit, penalty and all.
         is_good = objective.log_density(guesses) - misses**2 / 2 > self.top - _PENALTY

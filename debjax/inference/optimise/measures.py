@@ -48,7 +48,7 @@ class Measures:
         vector = np.clip(coordinates.to_vectors(point), *free.bounds)
         own = free.untransform(vector)
         (derived,), (jacobian,) = self._reader.all_at(vector[None])
-        estimates = np.concatenate([own, derived])
+        self._estimates = estimates = np.concatenate([own, derived])
         slopes = np.vstack([np.diag(np.where(free.logged, own, 1.0)), jacobian])
         slopes = slopes * coordinates.slopes(point)
 
@@ -108,6 +108,15 @@ class Measures:
         with np.errstate(all="ignore"):
             distances = signs * (np.arcsinh(offsets / sizes) - self._origins[sides, names])
             return distances, gradients * (signs / np.hypot(sizes, offsets))[:, None]
+
+    def nears_bound(self, row: int, distance: float) -> bool:
+        """Tell whether an end is of a parameter with no prior, and over halfway to a bound."""
+        side, name = divmod(row, len(self._centres))
+        if name >= len(self._free) or self._free.members[name].prior is not None:
+            return False
+        estimate, bound = self._estimates[name], self._bounds[side, name]
+        end = self.values(np.full(self._sizes.shape, distance))[side, name]
+        return bool(np.isfinite(bound) and abs(end - bound) < abs(end - estimate))
 
     def values_at(self, vectors: Vectors) -> Float[np.ndarray, "count names"]:
         """Give the value of every name at each vector."""

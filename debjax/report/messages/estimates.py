@@ -101,6 +101,14 @@ def _all_zero() -> str:
     )
 
 
+@words("exact-fit")
+def _exact_fit(names: Sequence[str]) -> str:
+    return (
+        f"The model meets every value of {listed(names)} exactly, so the noise cannot be estimated "
+        "and the intervals mean nothing. Check that these are measurements, or give their sd."
+    )
+
+
 @words("not-determined", note=NOT_DETERMINED)
 def _not_determined(parameters: Sequence[str], combinations: Sequence[str]) -> str:
     if not combinations:
@@ -130,10 +138,7 @@ def _on_bound(parameters: Sequence[str], side: str, bound: float, can_widen: boo
     its, value = ("their", "values") if len(parameters) > 1 else ("its", "value")
     start = f"{listed(parameters)} ended on {its} {side} bound, {bound:g}"
     if not can_widen:
-        return (
-            f"{start}, beyond which the model or the prior allows no value. Quote the other end of "
-            "the interval as a limit, and not the estimate."
-        )
+        return f"{start}. Quote the other end of the interval as a limit, and not the estimate."
     return (
         f"{start}, so the bound and not the data set {its} {value}. Widen the bound, or fix the "
         "parameter."
