@@ -55,6 +55,7 @@ bench-sweep: .venv/installed
 	$(BIN)/python benchmarks/sweep_speed.py memory
 
 bench-inference: .venv/installed
+	$(BIN)/python benchmarks/interval_coverage.py
 	$(BIN)/python benchmarks/model_choice.py
 	$(BIN)/python benchmarks/design_gain.py
 

@@ -1,22 +1,26 @@
 """The command `debjax fit`."""
 
-import re
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from debjax.cli import options, printing
+from debjax.errors import InputError
 
 
 def fit(
     study: options.StudyFile,
     starts: Annotated[
-        str | None,
+        int | None,
         typer.Option(
-            metavar="N|TABLE",
-            help="How many starting points to optimise from; by default the study's number, or 32. "
-            "Or a table of them, with a column for each parameter.",
+            min=1,
+            help="How many starting points to optimise from; by default the study's number, or 32.",
         ),
+    ] = None,
+    starts_from: Annotated[
+        Path | None,
+        typer.Option(help="A table of your own starts, with a column for each parameter."),
     ] = None,
     check_intervals: Annotated[
         bool, typer.Option(help="Test each interval against the likelihood.")
@@ -31,10 +35,12 @@ def fit(
     """Find the best fit, with intervals. Saves to results/STUDY-fit by default."""
     from debjax.workflows.fitting.fit import fit
 
+    if starts is not None and starts_from is not None:
+        raise InputError("Give --starts or --starts-from, not both.")
     with printing.quietly():
         opened = options.open_study(study, values, tolerance)
         folder = options.result_folder(out, opened, "fit")
-        own = int(starts) if starts and re.fullmatch(r"\s*[+-]?\d+\s*", starts) else starts
+        own = starts_from or starts
         result = fit(
             opened, starts=own, check_intervals=check_intervals, dask=dask, seed=seed, out=folder
         )

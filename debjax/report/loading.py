@@ -12,11 +12,13 @@ from debjax.report import formats
 from debjax.report.checksums import is_changed
 from debjax.report.folder import SUMMARY, finish_move
 from debjax.report.kinds import result_class
+from debjax.report.messages import summary_entries
 from debjax.report.result import DIAGRAM, FORMAT, REPORT, Result, open_arrays
 from debjax.study.compiled import compile_study
 from debjax.study.opening import read_raw_study
 from debjax.study.snapshot import STUDY_FILE
 from debjax.study.study import Study, study_of
+from debjax.support.findings import Finding
 
 
 def load(
@@ -28,7 +30,8 @@ def load(
         folder: as written by a command or by `Result.save`.
         model: needed only to predict from a result whose model was a class in a Python session,
             since a folder cannot hold one.
-        verify: whether to refuse a result whose files have been edited since it was saved.
+        verify: whether to refuse a result whose files have been edited since it was saved. An
+            edit of its study alone puts it in doubt.
 
     Returns:
         The result, of the class that its command returns, such as `FitResult`.
@@ -59,7 +62,8 @@ def load(
             _require_unchanged(folder / SUMMARY, summary)
         for name in summary["files"]:
             path = folder / name
-            if verify and name not in (SUMMARY, REPORT, DIAGRAM):  # the last two are never read
+            # The pages are never read, and an edited study is judged below.
+            if verify and name not in (SUMMARY, REPORT, DIAGRAM, STUDY_FILE):
                 _require_unchanged(path, summary)
             if name.startswith("study"):
                 study_files[name] = path.read_bytes()
@@ -75,6 +79,8 @@ def load(
             "again, in a new folder."
         ) from None
     study_file = folder.absolute() / STUDY_FILE
+    if verify and STUDY_FILE in study_files and is_changed(study_file, summary):
+        _add_doubt(summary, Finding("study-edited", doubt=True, file=str(folder / STUDY_FILE)))
 
     def open_study() -> Study:
         if "model" not in summary:
@@ -86,6 +92,13 @@ def load(
         return study_of(compile_study(read_raw_study(study_file, model)))
 
     return kind(summary, tables, arrays, study_files, open_study)
+
+
+def _add_doubt(summary: dict[str, Any], finding: Finding) -> None:
+    (entry,) = formats.strict(summary_entries([finding]))
+    summary["findings"].insert(0, entry)
+    for key in ("verdict", "warnings", "doubts"):
+        summary[key].insert(0, entry["message"])
 
 
 def _require_unchanged(path: Path, summary: Mapping[str, Any]) -> None:

@@ -86,8 +86,10 @@ def test_the_maximum_over_kinks_is_that_of_a_linear_programme():
 def test_an_estimate_that_is_only_a_cauchy_prior_is_said_to_rest_on_it():
     free = FreeParameters((FreeParameter("k", 0.0, prior=Prior("cauchy", (0.0, 3.0))),))
     alone = np.array([[3.0**2 / 2]])  # the inverse curvature at the peak
-    assert [one.code for one in check_determined(free, np.zeros(1), alone)] == ["rests-on-prior"]
-    assert not check_determined(free, np.zeros(1), alone / 9)
+    ends = np.array([[-1.96], [1.96]]) * np.sqrt(alone)
+    (finding,) = check_determined(free, np.zeros(1), ends, alone)
+    assert finding.code == "rests-on-prior"
+    assert not check_determined(free, np.zeros(1), ends / 3, alone / 9)
 
 
 @pytest.mark.parametrize("prior", [Prior("exponential", (1.0,)), Prior("cauchy", (0.0, 1.0))])

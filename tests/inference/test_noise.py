@@ -16,6 +16,7 @@ from debjax.study.compiled import compile_study
 from debjax.study.opening import read_raw_study
 from debjax.study.snapshot import snapshot
 from debjax.study.study import compiled_of, study_of
+from debjax.workflows.fitting.advice import with_advice
 from tests.helpers.simple_models import Decay, Line, series
 
 TIMES = np.array([0.0, 0.5, 2.0, 2.3, 7.0])
@@ -199,7 +200,8 @@ def test_the_residuals_name_the_noise_to_try(made, keys, advice):
     times = np.linspace(0, 30, 200)
     values = made(np.random.default_rng(1), 10 * np.exp(-0.1 * times))
     study = debjax.Study(Decay(), series=[series(times, values, "N", **keys)])
-    messages = [message_of(finding) for finding in check_residuals(*evaluated(study))]
+    findings = with_advice(compiled_of(study), check_residuals(*evaluated(study)))
+    messages = list(map(message_of, findings))
     assert [advice in message for message in messages] == [True] if advice else not messages
 
 

@@ -145,7 +145,6 @@ def test_a_full_disk_ends_a_sweep_with_one_message_and_keeps_its_runs(tmp_path):
     [
         ("trajectory.csv", lambda text: text[: text.rindex("\n", 0, -1) + 1]),
         ("trajectory.csv", lambda text: text.replace("\n1.0,", "\n1.5,")),
-        ("study.toml", lambda text: text + "# mine\n"),
         ("summary.json", lambda text: text.replace('"seed": 0', '"seed": 1')),
     ],
 )
@@ -158,6 +157,13 @@ def test_an_edit_is_noticed_and_never_lost(runs, saved, name, edit):
     runs[1].save(saved)
     assert debjax.load(saved).t.tolist() == [3]
     assert path.with_stem(f"{path.stem}.edited-1").read_text() == edited
+
+
+def test_an_edited_study_puts_its_result_in_doubt(saved):
+    (saved / "study.toml").write_text("starts = 3\n" + (saved / "study.toml").read_text())
+    opened = debjax.load(saved)
+    assert opened.in_doubt
+    assert opened.findings[0].code == "study-edited"
 
 
 def test_other_line_ends_and_a_deleted_report_are_no_edit(saved):

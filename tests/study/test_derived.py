@@ -72,14 +72,16 @@ def test_what_changes_during_a_run_is_refused(k, formula):
 def test_a_fit_gives_intervals_and_a_profile_equals_that_of_a_reparametrised_study():
     derived = {"life": "1 / k", "area": "initial.N * life", "net": "k - 0.17", "none": "log(-k)"}
     study = Study(Decay(), parameters={"k": {}}, initial={"N": {}}, series=COUNTS, derived=derived)
-    summary = debjax.fit(study, starts=2, progress=False).summary
-    k, found = summary["parameters"]["k"], summary["derived"]
-    ends = ("estimate", "lower", "upper")
-    assert [found["life"][end] for end in ends] == pytest.approx(
-        [1 / k["estimate"], 1 / k["upper"], 1 / k["lower"]]
-    )
-    assert found["net"]["lower"] < 0 < found["net"]["estimate"]
-    assert "has no value" in found["none"]["note"]
+    # The delta method is exact for a reciprocal, while each profile's end is interpolated.
+    for check, tolerance in ((False, 1e-6), (True, 1e-3)):
+        summary = debjax.fit(study, starts=2, check_intervals=check, progress=False).summary
+        k, found = summary["parameters"]["k"], summary["derived"]
+        ends = ("estimate", "lower", "upper")
+        assert [found["life"][end] for end in ends] == pytest.approx(
+            [1 / k["estimate"], 1 / k["upper"], 1 / k["lower"]], rel=tolerance
+        )
+        assert found["net"]["lower"] < 0 < found["net"]["estimate"]
+        assert "has no value" in found["none"]["note"]
 
     profiles = debjax.profile(study, starts=2, progress=False).summary
     assert list(profiles["derived"]) == ["life", "area", "net"]

@@ -32,7 +32,7 @@ def two_peaks():
 def test_starts_across_the_bounds_find_what_nearby_ones_miss():
     result = debjax.fit(two_peaks(), starts=8, progress=False)
     assert result.estimates.loc["k", "estimate"] == pytest.approx(1e3, rel=0.1)
-    assert 1 in result.summary["starts"]["whole_range"]
+    assert 1 in result.summary["starts_across_range"]
     assert len(result.plot("starts").axes[0].lines) == 2
 
 
@@ -52,7 +52,7 @@ def test_a_table_gives_the_starts(tmp_path):
     assert near.estimates.loc["k", "estimate"] < 1
     with pytest.raises(SystemExit):
         starts, again = str(tmp_path / "starts.csv"), str(tmp_path / "again")
-        main(["fit", str(tmp_path / "study.toml"), "--starts", starts, "--out", again])
+        main(["fit", str(tmp_path / "study.toml"), "--starts-from", starts, "--out", again])
     assert debjax.load(again).log_likelihood == pytest.approx(near.log_likelihood)
     with pytest.raises(InputError, match=r"row 1: k is 1e\+07, outside its bounds"):
         debjax.fit(study, starts=pd.DataFrame({"k": [1, 1e7]}), progress=False)

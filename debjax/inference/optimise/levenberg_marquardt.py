@@ -109,9 +109,9 @@ def maximise(
     """
 
     def held(rows: np.ndarray) -> Objective:
-        if penalties is None:
+        if (own := penalties) is None:
             return objective
-        return objective.with_penalties(lambda vectors: penalties(vectors, rows))
+        return objective.with_penalties(lambda vectors: own(vectors, rows))
 
     bounds = objective.bounds
     scales = objective.scales

@@ -101,10 +101,13 @@ class Checkpoint:
         """Raise an `InputError` if the file exists, and is plainly not a checkpoint."""
         if not self.path.exists():
             return
-        # A zip file starts with the name of its first member, so even a cut one can be told.
-        with self.path.open("rb") as file:
-            start = file.read(64)
-        if start and b"fingerprint.npy" not in start:
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                is_ours = "fingerprint.npy" in archive.namelist()
+        except zipfile.BadZipFile:  # an archive that was cut short is of no use to anyone
+            with self.path.open("rb") as file:
+                is_ours = file.read(2) in (b"PK", b"")
+        if not is_ours:
             raise InputError(
                 f"{self.path} is not a checkpoint of debjax, and would be overwritten. Move it, or "
                 f"choose another {option('out')}."

@@ -127,7 +127,7 @@ def starts(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     figure, (panel,) = panels(1, columns=1, height=2.2)
     gaps = table["log_density"].max() - table["log_density"].to_numpy()
     ranks, shown = np.arange(1, len(gaps) + 1), np.where(np.isfinite(gaps), gaps, np.nan)
-    wide = np.isin(ranks, summary["starts"].get("whole_range", []))
+    wide = np.isin(ranks, summary.get("starts_across_range", []))
     panel.plot(ranks[~wide], shown[~wide], "o", ms=4, label="started near the study's values")
     if wide.any():
         panel.plot(

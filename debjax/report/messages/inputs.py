@@ -164,6 +164,14 @@ def _first_experiment(experiments: Sequence[str]) -> str:
     return f'This is "{experiments[0]}", of {listed(experiments)}. See {option("experiment")}.'
 
 
+@words("study-edited")
+def _study_edited(file: str) -> str:
+    return (
+        f"{file} has been edited since this result was saved, so the numbers may not be those of "
+        "the study. Undo the edit, or run the study again."
+    )
+
+
 @words("rests-on-doubt")
 def _rests_on_doubt(cause: str) -> str:
     return f"This rests on a result that is in doubt. {cause}"

@@ -36,7 +36,8 @@ def require_filterable(parsed: ParsedStudy, other_series: Sequence[Series] = ())
         keys = series.keys
         faults = {
             f"{keys.noise} noise": keys.noise not in ("normal", "lognormal"),
-            "values beyond a limit": series.sides.any(),
+            "values below a limit": (series.sides < 0).any(),
+            "values above a limit": (series.sides > 0).any(),
             "a correlation_time": keys.correlation_time is not None,
         }
         fault = next((fault for fault, present in faults.items() if present), None)

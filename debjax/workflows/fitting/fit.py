@@ -153,8 +153,8 @@ def _finish(
             "total": len(ends),
             "at_best": optima.at_best,
             "failed": optima.failed,
-            "whole_range": np.flatnonzero(optima.whole_range) + 1,
         },
+        "starts_across_range": np.flatnonzero(optima.whole_range) + 1,
         "tolerance": problem.integrator.tolerance,
     }
     stored = xr.Dataset(
