@@ -115,6 +115,15 @@ def test_a_rate_that_is_too_fast_to_see_has_a_lower_limit():
     assert result.estimates.loc["k", "note"] == "not determined"
 
 
+def test_an_end_at_which_the_model_fails_is_open():
+    times = np.arange(1.0, 7)
+    formula = "t + 1e-3 * a + 1e-9 * log(2 - a)"
+    result = debjax.fit(
+        curve(formula, times, times + 1e-3, {"a": {"start": 1}}, sd=0.1), starts=1, progress=False
+    )
+    assert interval(result, "a") == pytest.approx([1 - 196 / 6**0.5, np.inf], rel=0.01)
+
+
 def test_a_second_optimum_that_fits_as_well_is_inside_the_interval():
     times = np.arange(1.0, 7)
     study = curve("a * a * t", times, 4 * times, {"a": {"start": 1}}, sd=0.1)

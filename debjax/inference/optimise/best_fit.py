@@ -14,8 +14,10 @@ from debjax.inference.diagnostics.residuals import check_residuals, scale_error,
 from debjax.inference.diagnostics.switches import check_effects, check_smooth, has_switches
 from debjax.inference.diagnostics.validity import check_breaches, check_reached
 from debjax.inference.likelihood.noise import NOISES
+from debjax.inference.optimise.fisher_scoring import scoring_objective
 from debjax.inference.optimise.kinks import has_kinks, remaining_gain
 from debjax.inference.optimise.multistart import Optima, check_loosened, polish, rank, search
+from debjax.inference.optimise.near_zero import LinearNearZero
 from debjax.inference.optimise.scales import with_measured_scales
 from debjax.inference.optimise.starts import has_wide_bounds
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
@@ -31,6 +33,7 @@ from debjax.support.progress import Progress
 
 # A wide range has been searched well enough when this many starts from across it agree.
 _CONVINCING = 3
+_LEAST_GAIN = 1e-3
 # An estimated noise scale below this share of the values is round-off.
 _EXACT = 1e-10
 
@@ -84,15 +87,31 @@ def best_fit(
         asked, first = rescaled, optima.vectors[0]
         problem, optima = search(asked, starts, np.random.default_rng(seed), progress, first)
     loosened = check_loosened(asked, problem, optima.vectors[0])
-    return _assessed(problem, polish(problem, optima, progress), loosened)
+    return _assessed(problem, _refined(problem, optima, progress), loosened)
 
 
 def improved(best: BestFit, vector: np.ndarray, progress: Progress) -> BestFit:
     """Go on from a `vector` that fits better than the best, and that takes its start's place."""
-    optima = rank(
-        best.problem, np.vstack([vector, best.optima.vectors[1:]]), best.optima.whole_range
+    optima = _with_best(best.problem, best.optima, vector)
+    return _assessed(best.problem, _refined(best.problem, optima, progress), [])
+
+
+def _refined(problem: Problem, optima: Optima, progress: Progress) -> Optima:
+    """Polish the best optima, and free any parameter of the best that ran to 0 on the way."""
+    optima = polish(problem, optima, progress)
+    vector = optima.vectors[0]
+    fisher = fisher_information(problem, vector)
+    coordinates = LinearNearZero.about(problem.free_parameters, vector, fisher)
+    if not coordinates.all_but_zero(vector).any():
+        return optima
+    freed = coordinates.maximise(scoring_objective(problem), vector, _LEAST_GAIN * optima.unit)
+    return (
+        optima if freed is vector else polish(problem, _with_best(problem, optima, freed), progress)
     )
-    return _assessed(best.problem, polish(best.problem, optima, progress), [])
+
+
+def _with_best(problem: Problem, optima: Optima, vector: np.ndarray) -> Optima:
+    return rank(problem, np.vstack([vector, optima.vectors[1:]]), optima.whole_range)
 
 
 def _assessed(problem: Problem, optima: Optima, loosened: list[Finding]) -> BestFit:

@@ -24,7 +24,7 @@ from debjax.support.progress import Progress
 # An end of the normal approximation passes if it is within this share of the profile's distance.
 _AGREEMENT = 0.05
 # A gain of so much log density over the best fit is a new optimum.
-_BETTER = 0.05
+_BETTER = 0.2
 _MOST_IN_STEP = 16
 
 

@@ -30,6 +30,7 @@ _NEAR = 0.04
 _FIRST_STEP = 1.5
 _LONGEST_STEP = 5.0
 _MOST_ROUNDS = 30
+_MOST_STALLS = 3
 _MOST_ITERATIONS = 40
 _LEAST_GAIN = 2e-3
 # Missing a target by the whole step costs this much log density.
@@ -108,8 +109,11 @@ class EndSearch:
             last.point, other.point, self.step / (other.distance - last.distance)
         )
 
-    def record(self, visit: Visit) -> None:
-        """Take in a visit, and either settle the end or choose the next target."""
+    def record(self, visit: Visit, is_solvable: bool) -> None:
+        """Take in a visit, and either settle the end or choose the next target.
+
+        `is_solvable` says whether the model could be solved at the guess for that visit.
+        """
         last, step, goal = self.inside[-1], self.step, self.goal
         moved = visit.distance - last.distance
         if not math.isfinite(visit.deviance + visit.distance):
@@ -118,17 +122,17 @@ class EndSearch:
             # Bounds on the parameters hold a derived quantity back, or the step was too bold.
             self._stalls += 1
             self.target = last.distance + step / 4
-            self.end = last.distance if self._stalls == 3 else None
+            if self._stalls == _MOST_STALLS and is_solvable:
+                self.end = last.distance
+            elif self._stalls == _MOST_STALLS:
+                self.end, self.outside = math.inf, Visit(self.target, math.inf, last.point)
             return
         elif abs(visit.deviance / goal - 1) < _NEAR:
             others = [last, *filter(None, [self.outside])]
             other = min(others, key=lambda one: abs(one.distance - visit.distance))
             end = _crossing(visit, other, goal)
-            end = (
-                end
-                if abs(end - visit.distance) < 0.2 * (visit.distance - self.inside[0].distance)
-                else visit.distance
-            )
+            if not abs(end - visit.distance) < 0.2 * (visit.distance - self.inside[0].distance):
+                end = visit.distance  # the profile is too level here to extrapolate
             self.end = end if end < self.limit else math.inf
             return
         elif visit.deviance > goal:
@@ -195,7 +199,7 @@ class EndFinder:
         for _ in range(_MOST_ROUNDS):
             if not (going := [one for one in searches if one.end is None]):
                 return
-            points, log_densities = self._maximise_at_targets(going)
+            points, log_densities, solvable = self._maximise_at_targets(going)
             if log_densities.max() > self.top + self.better:
                 going[0].better = points[log_densities.argmax()]
                 return
@@ -203,18 +207,23 @@ class EndFinder:
                 self._vectors(points), np.array([one.row for one in going])
             )
             deviances = np.sqrt(2 * np.maximum(self.top - log_densities, 0))
-            for one, *visit in zip(going, distances, deviances, points, strict=True):
-                one.record(Visit(*visit))
+            for i, one in enumerate(going):
+                one.record(Visit(distances[i], deviances[i], points[i]), solvable[i])
         for one in searches:
             one.is_lost = one.end is None
 
     def _vectors(self, points: Vectors) -> Vectors:
         return np.clip(self.coordinates.to_vectors(points), *self.problem.free_parameters.bounds)
 
-    def _maximise_at_targets(self, searches: Sequence[EndSearch]) -> tuple[Vectors, np.ndarray]:
+    def _maximise_at_targets(
+        self, searches: Sequence[EndSearch]
+    ) -> tuple[Vectors, np.ndarray, np.ndarray]:
         """Maximise with penalties that hold each measure near its target.
 
         A measure need not reach its target, since wherever it settles is on the profile.
+
+        Returns:
+            The points, their log densities, and whether each guess could be solved.
         """
         plain = scoring_objective(self.problem)
         objective = self.coordinates.objective(plain)
@@ -233,7 +242,8 @@ class EndFinder:
         guesses = np.clip([one.guess(self.coordinates) for one in searches], *objective.bounds)
         misses, _ = of_points(guesses, np.arange(len(searches)))
         # A guess that has left the ridge may be worse than the last visit, penalty and all.
-        is_good = objective.log_density(guesses) - misses**2 / 2 > self.top - _PENALTY
+        at_guesses = objective.log_density(guesses)
+        is_good = at_guesses - misses**2 / 2 > self.top - _PENALTY
         starts = np.where(is_good[:, None], guesses, [one.inside[-1].point for one in searches])
         points = maximise(
             objective,
@@ -253,4 +263,4 @@ class EndFinder:
                 held = plain.penalised(penalty)
                 ends = maximise_over_kinks(self.problem, held, vector[None], _LEAST_GAIN, penalty)
                 points[row] = self.coordinates.to_points(ends[0])
-        return points, objective.log_density(points)
+        return points, objective.log_density(points), np.isfinite(at_guesses)

@@ -11,12 +11,19 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from debjax.inference.optimise.levenberg_marquardt import Objective, QuadraticModel
+from debjax.inference.optimise.levenberg_marquardt import (
+    LIGHT_DAMPING,
+    Objective,
+    QuadraticModel,
+    maximise,
+)
 from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.uncertainty.fisher import FisherInformation
 
 LEAST = 1e-10
 """The `z` that stands for 0, which has no logarithm."""
+# Below this `z`, a parameter is all but 0.
+_ALL_BUT_ZERO = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +76,20 @@ class LinearNearZero:
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """Give the derivative of each element of the vector by that of the point."""
         return np.where(self.changed, 1 / np.tanh(np.where(self.changed, points, 1.0)), 1.0)
+
+    def all_but_zero(self, vector: np.ndarray) -> Bool[np.ndarray, " parameters"]:
+        """Mark the parameters that are too small for a search in logarithms to raise them."""
+        return self.changed & (self.to_points(vector) < _ALL_BUT_ZERO)
+
+    def maximise(self, plain: Objective, vector: np.ndarray, least_gain: float) -> np.ndarray:
+        """Maximise from a vector in these coordinates, or return it if that gains nothing."""
+        start = self.to_points(vector[None])
+        end = maximise(
+            self.objective(plain), start, least_gain=least_gain, first_damping=LIGHT_DAMPING
+        )
+        found = np.clip(self.to_vectors(end[0]), *plain.bounds)
+        before, after = plain.log_density(np.array([vector, found]))
+        return found if after > before + least_gain else vector
 
     def objective(self, plain: Objective) -> Objective:
         """Turn an objective of vectors into one of points."""

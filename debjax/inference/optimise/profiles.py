@@ -13,7 +13,6 @@ from debjax.inference.optimise.fisher_scoring import scoring_objective
 from debjax.inference.optimise.kinks import has_kinks, maximise_over_kinks
 from debjax.inference.optimise.levenberg_marquardt import (
     LIGHT_DAMPING,
-    Objective,
     QuadraticModel,
     maximise,
 )
@@ -49,8 +48,6 @@ _NUDGE = 0.03
 # A bound is binding if tightening it by one scale would cost more log density than this.
 _BINDING = 3.0
 _MOST_POINTS = 60
-# A parameter below this share of a size that the data notice is all but 0.
-_ALL_BUT_ZERO = 0.01
 # A point of a profile is finished when a step would gain less log density than this.
 _LEAST_GAIN = 1e-3
 
@@ -243,18 +240,6 @@ class Profiler:
         sides = on_bound(self.problem.free_parameters, vector)
         return bool(np.abs(np.where(sides * gradient > 0, 0.0, gradient)).max() < 1e-9)
 
-    def _off_zero(self, objective: Objective, measure: Measure, ends: np.ndarray) -> np.ndarray:
-        """Maximise again if another parameter is all but 0, where its logarithm cannot rise."""
-        points = self.coordinates.to_points(ends)
-        if not (
-            self.coordinates.changed & (points[0] < _ALL_BUT_ZERO) & (measure(ends[0])[1] == 0)
-        ).any():
-            return ends
-        freed = self.coordinates.objective(objective)
-        points = maximise(freed, points, least_gain=_LEAST_GAIN, first_damping=LIGHT_DAMPING)
-        both = np.vstack([ends, np.clip(self.coordinates.to_vectors(points), *objective.bounds)])
-        return both[[objective.log_density(both).argmax()]]
-
     def _next_stop(self, measure: Measure, last: Stop, change: float, tangent: Point) -> Stop:
         """Find the point of the profile at which the measure has changed by about `change`."""
         free_parameters = self.problem.free_parameters
@@ -292,7 +277,8 @@ class Profiler:
         candidates = np.clip(starts, *bounds)
         start = candidates[objective.log_density(candidates).argmax()]
         ends = maximise(objective, start[None], least_gain=_LEAST_GAIN, first_damping=LIGHT_DAMPING)
-        ends = self._off_zero(objective, measure, ends)
+        if (self.coordinates.all_but_zero(ends[0]) & (measure(ends[0])[1] == 0)).any():
+            ends = self.coordinates.maximise(objective, ends[0], _LEAST_GAIN)[None]
         if has_kinks(self.problem):
             ends = maximise_over_kinks(self.problem, objective, ends, _LEAST_GAIN, penalty)
         return Stop(measure(ends[0])[0], float(plain.log_density(ends)[0]), ends[0])
