@@ -87,3 +87,32 @@ def test_an_offset_among_large_counts_has_its_linear_interval(start):
     (_, intercept), covariance = np.polyfit(times, counts, 1, cov="unscaled")
     expected = intercept - 3e10 + np.array([0, -1, 1]) * 1.959964 * 5e8 * covariance[1, 1] ** 0.5
     np.testing.assert_allclose(found[["estimate", "lower", "upper"]].astype(float), expected, 1e-4)
+
+
+def test_the_spread_of_a_pooled_offset_rescales_too():
+    def offsets(amount):
+        rng, times = np.random.default_rng(0), np.arange(8.0)
+        jars = {"a": -3, "b": 1, "c": 4, "d": 0}
+        rows = [
+            {"jar": k, "t": t, "N": rng.normal(20 + x, 0.5)} for k, x in jars.items() for t in times
+        ]
+        frame = pd.DataFrame(rows)
+        study = debjax.Study(
+            "equations",
+            equations={"N": "0"},
+            parameters={"blank": {"start": 0, "pooling": "partial"}},
+            initial={"N": 20 * amount},
+            series=[
+                {
+                    "data": frame.assign(N=frame["N"] * amount),
+                    "group": "jar",
+                    "time": "t",
+                    "value": "N",
+                }
+                | {"observes": "N + blank", "sd": 0.5 * amount}
+            ],
+        )
+        found = debjax.fit(study, starts=2, progress=False).estimates
+        return found.loc[[f"{jar}.blank" for jar in jars], "estimate"] / amount
+
+    np.testing.assert_allclose(offsets(1e10), offsets(1.0), atol=2e-3)

@@ -124,7 +124,7 @@ def correlations(table: pd.DataFrame) -> Figure:
 
 def starts(summary: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     """Draw the waterfall plot, of how far below the best the search from each start ended."""
-    figure, (panel,) = panels(1, columns=1, height=2.2)
+    figure, (panel,) = panels(1, columns=1, height=2.6)
     gaps = table["log_density"].max() - table["log_density"].to_numpy()
     ranks, shown = np.arange(1, len(gaps) + 1), np.where(np.isfinite(gaps), gaps, np.nan)
     wide = np.isin(ranks, summary.get("starts_across_range", []))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from debjax.inference.diagnostics.identifiability import PRIOR_SHARE
 from debjax.inference.optimise.empirical_bayes import Roughness, choose_roughness
+from debjax.inference.optimise.scales import with_measured_scales
 from debjax.inference.parameters.free import Vector
 from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.fisher import NORMAL_95
@@ -43,7 +44,10 @@ def with_roughness(
     starts = {parameter.name: parameter.start for parameter in compiled.problem.free_parameters}
     spreads = [(s, pool) for s, pool in compiled.parsed.pools if pools and pool.names[1] in starts]
     for setting, pool in spreads:
-        table_at(document, setting.path)["between"] = starts[pool.names[1]]
+        table, factor = table_at(document, setting.path), 1.0
+        if "between" not in table:  # the default is a share of a scale that may yet be measured
+            factor = _rescaling(compiled.problem, pool.names[0])
+        table["between"] = starts[pool.names[1]] * factor
     if spreads:
         compiled = compile_study(dataclasses.replace(compiled.raw, document=document))
     names, free, keys = compiled.problem.free_parameters.names, [], []
@@ -64,6 +68,13 @@ def with_roughness(
     for (path, key), value in zip(keys, values, strict=True):
         table_at(document, path)[key] = value
     return compile_study(dataclasses.replace(compiled.raw, document=document)), vector
+
+
+def _rescaling(problem: Problem, name: str) -> float:
+    """Give the measured scale of a parameter, as a multiple of the one that its start suggests."""
+    index = problem.free_parameters.names.index(name)
+    measured = with_measured_scales(problem).free_parameters
+    return float(measured.scales[index] / problem.free_parameters.scales[index])
 
 
 def function_results(
