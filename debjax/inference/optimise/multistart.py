@@ -69,10 +69,12 @@ def search(
     rng: np.random.Generator,
     progress: Progress,
     first: np.ndarray | None = None,
+    widely: bool = True,
 ) -> tuple[Problem, Optima]:
     """Maximise from the `starts`, or from so many that are drawn, at a loose tolerance.
 
     The first of those drawn is the user's start, unless `first` is given to take its place.
+    Unless they are drawn `widely`, all are scattered about the user's start.
 
     Returns:
         The problem with a step limit that suits the start and the best end, and the optima. If no
@@ -84,7 +86,7 @@ def search(
     if isinstance(starts, np.ndarray):
         vectors, whole_range = given_starts(loose, starts)
     else:
-        vectors, whole_range = choose_starts(loose, starts, rng)
+        vectors, whole_range = choose_starts(loose, starts, rng, widely)
         vectors[0] = vectors[0] if first is None else first
     starts = len(vectors)
     unit = rank(loose, vectors).unit

@@ -28,13 +28,16 @@ class Starts(NamedTuple):
     whole_range: Bool[np.ndarray, " count"]
 
 
-def choose_starts(problem: Problem, count: int, rng: np.random.Generator) -> Starts:
-    """Return the user's start, then the best of a few candidates for each of the others."""
+def choose_starts(problem: Problem, count: int, rng: np.random.Generator, widely: bool) -> Starts:
+    """Return the user's start, then the best of a few candidates for each of the others.
+
+    If they are chosen `widely`, a share of them are drawn across the whole range.
+    """
     free_parameters = problem.free_parameters
-    spreads = np.repeat(np.resize([0.5, 1.0, 2.0, 1.0], count), _CANDIDATES_PER_START)
+    spreads = np.repeat(np.resize([0.5, 1.0, 1.0, 2.0], count), _CANDIDATES_PER_START)
     near = _scatter(free_parameters, spreads, rng).reshape(count, _CANDIDATES_PER_START, -1)
     near[0, 0] = free_parameters.start
-    whole_range = np.resize([False, has_wide_bounds(problem), False, True], count)
+    whole_range = np.resize([False, has_wide_bounds(problem), True, False], count) & widely
     candidates = near.copy()
     for index in _searched(problem):
         shares = rng.uniform(size=(whole_range.sum(), _CANDIDATES_PER_START))

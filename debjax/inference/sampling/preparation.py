@@ -75,7 +75,8 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
     """Find the posterior's modes, adapt the proposals to them, and start the chains far apart."""
     rng = np.random.default_rng(settings.seed)
     size = len(problem.free_parameters)
-    problem, optima = search(problem, _STARTS, rng, progress)
+    # Every parameter has a prior here, and the scatter about the start is as wide as those.
+    problem, optima = search(problem, _STARTS, rng, progress, widely=False)
     target = UnconstrainedPosterior(problem)
     if settings.choose_tolerance:
         target = target.with_tolerance(LOOSEST_TOLERANCE)
