@@ -73,7 +73,7 @@ def check_intervals(
     better = _run(finder, searches, progress)
     if better is None:
         probes = {
-            index: one.for_goal(2 * best.goal)
+            index: one.for_goal(2 * best.goal, is_probe=True)
             for index, one in enumerate(searches)
             if one.end is not None and measures.nears_bound(one.row, one.end)
         }

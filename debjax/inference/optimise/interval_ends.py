@@ -31,7 +31,10 @@ _FIRST_STEP = 1.5
 _LONGEST_STEP = 5.0
 _MOST_ROUNDS = 30
 _MOST_STALLS = 3
-_MOST_ITERATIONS = 40
+_MOST_RETRIES = 3
+# An end that is known to within this share of its distance has been found.
+_NARROW = 0.02
+_MOST_ITERATIONS = 30
 _LEAST_GAIN = 2e-3
 # Missing a target by the whole step costs this much log density.
 _PENALTY = 200.0
@@ -60,6 +63,7 @@ class EndSearch:
         end: The distance of the end, once it is known. It is infinite if the end is open.
         better: A point that fits better than the best fit, if one was met.
         is_lost: Whether the search was given up.
+        is_probe: Whether it asks only if the limit can be reached, and so stops at any fall.
     """
 
     row: int
@@ -72,8 +76,11 @@ class EndSearch:
     end: float | None = None
     better: Point | None = None
     is_lost: bool = False
+    is_probe: bool = False
     _stalls: int = 0
-    _has_retried: bool = False
+    _retries: int = 0
+    _repeats: int = 0
+    _was_inside: bool | None = None
 
     def __post_init__(self) -> None:
         last = self.inside[-1].distance
@@ -86,12 +93,14 @@ class EndSearch:
         """How far the target is beyond the last visit within the interval."""
         return self.target - self.inside[-1].distance
 
-    def for_goal(self, goal: float) -> "EndSearch":
+    def for_goal(self, goal: float, is_probe: bool = False) -> "EndSearch":
         """Begin a search for another root deviance, from the visits that are within it."""
         inside = [one for one in self.inside if one.deviance < goal] or self.inside[:1]
         beyond = next((one for one in self.inside[1:] if one.distance > inside[-1].distance), None)
         target = math.inf if beyond is None else (inside[-1].distance + beyond.distance) / 2
-        return EndSearch(self.row, goal, self.limit, target, self.tangent, inside, beyond)
+        return EndSearch(
+            self.row, goal, self.limit, target, self.tangent, inside, beyond, is_probe=is_probe
+        )
 
     def guess(self, coordinates: LinearNearZero) -> Point:
         """Predict the best point at the target, from the nearest visits."""
@@ -143,29 +152,42 @@ class EndSearch:
             if visit.distance > self.limit - 0.02 * step:
                 self.end = math.inf
                 return
+        if self.is_probe and self.outside is not None:
+            self.end = self.outside.distance
+            return
+        is_inside = self.inside[-1] is visit
+        self._repeats = self._repeats + 1 if is_inside == self._was_inside else 0
+        self._was_inside = is_inside
         self._aim()
 
     def _aim(self) -> None:
-        last, outside, goal = self.inside[-1], self.outside, self.goal
-        first = self.inside[0].distance  # not 0 if the search began at another optimum
+        last, outside = self.inside[-1], self.outside
         if outside is None:
-            before = self.inside[-2]
-            longest = min(3 * (last.distance - before.distance), _LONGEST_STEP)
-            ahead = _crossing(last, before, goal) - last.distance
-            step = ahead if 0 < ahead < longest else longest
-        elif (gap := outside.distance - last.distance) > 0.01 * (outside.distance - first):
-            share = (_crossing(last, outside, goal) - last.distance) / gap
-            is_sudden = outside.deviance > 3 * goal
-            step = gap * (0.4 if is_sudden else float(np.clip(share, 0.1, 0.9)))
-        elif not self._has_retried:
+            self.target = min(last.distance + self._step_ahead(), self.limit)
+            return
+        gap = outside.distance - last.distance
+        # The first distance is not 0 if the search began at another optimum.
+        is_closed = gap < _NARROW * (outside.distance - self.inside[0].distance)
+        is_doubtful = self._was_inside and self._repeats and self._step_ahead() > 2 * gap
+        if self._retries < _MOST_RETRIES and (is_closed or is_doubtful):
             # The fall may have come from a poor maximisation, so it is tried again from close by.
-            self.outside, self._has_retried = None, True
-            step = 0.05 * (outside.distance - first)
-        else:
+            self._retries += 1 if is_doubtful and not is_closed else _MOST_RETRIES
+            self.outside, self.target = None, min(outside.distance + gap / 2, self.limit)
+        elif is_closed:
             # The likelihood has a jump here. Where the model cannot be solved, it says nothing.
             self.end = outside.distance if math.isfinite(outside.deviance) else math.inf
-            return
-        self.target = min(last.distance + step, self.limit)
+        elif self._repeats or outside.deviance > 3 * self.goal:  # the line is no guide, so halve
+            self.target = last.distance + gap / 2
+        else:
+            share = (_crossing(last, outside, self.goal) - last.distance) / gap
+            self.target = last.distance + gap * float(np.clip(share, 0.1, 0.9))
+
+    def _step_ahead(self) -> float:
+        """Extrapolate the last two visits within the interval to the goal, but not too far."""
+        before, last = self.inside[-2:]
+        longest = min(3 * (last.distance - before.distance), _LONGEST_STEP)
+        ahead = _crossing(last, before, self.goal) - last.distance
+        return ahead if 0 < ahead < longest else longest
 
 
 def _crossing(one: Visit, other: Visit, goal: float) -> float:
