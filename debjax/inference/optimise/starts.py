@@ -37,7 +37,7 @@ def choose_starts(problem: Problem, count: int, rng: np.random.Generator, widely
     spreads = np.repeat(np.resize([0.5, 1.0, 1.0, 2.0], count), _CANDIDATES_PER_START)
     near = _scatter(free_parameters, spreads, rng).reshape(count, _CANDIDATES_PER_START, -1)
     near[0, 0] = free_parameters.start
-    whole_range = np.resize([False, has_wide_bounds(problem), True, False], count) & widely
+    whole_range = np.resize([False, has_wide_bounds(problem), False, True], count) & widely
     candidates = near.copy()
     for index in _searched(problem):
         shares = rng.uniform(size=(whole_range.sum(), _CANDIDATES_PER_START))
