@@ -47,7 +47,13 @@ def test_fit_finds_the_peak_and_its_width(fitted, peak):
     table = np.log(fitted.estimates.loc[list(TRUTH), ["estimate", "lower", "upper"]].astype(float))
     sd = np.sqrt(np.diag(peak[1]))
     np.testing.assert_allclose((table["estimate"] - peak[0]) / sd, 0, atol=0.02)
-    np.testing.assert_allclose(table["upper"] - table["lower"], 2 * 1.96 * sd, rtol=0.02)
+    covariance = fitted.covariance.loc[list(TRUTH), list(TRUTH)]
+    np.testing.assert_allclose(np.sqrt(np.diag(covariance)), sd, rtol=0.02)
+    widths = table["upper"] - table["lower"]
+    if "interval-crosses-switch" in [finding.code for finding in fitted.findings]:
+        assert (widths < 2 * 1.96 * sd).all()  # a jump of the likelihood cuts the interval short
+    else:
+        np.testing.assert_allclose(widths, 2 * 1.96 * sd, rtol=0.02)
     assert not fitted.in_doubt
 
 
