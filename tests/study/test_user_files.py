@@ -1,5 +1,6 @@
 """Each model file gets the helper modules that lie beside it."""
 
+import copy
 import importlib
 import shutil
 import sys
@@ -50,6 +51,7 @@ def rate_of(target, **keys):
 def test_helpers_of_one_name_stay_apart(tmp_path, layout):
     studies = [debjax.Study.from_file(write(tmp_path / str(k), k, layout)) for k in (1, 2)]
     assert [rate_of(study) for study in studies] == [1, 2]
+    assert rate_of(copy.deepcopy(studies[0])) == 1
     assert rate_of(write(tmp_path / "1", 3, layout), out=tmp_path / "run") == 3
     shutil.rmtree(tmp_path / "1")
     assert rate_of(tmp_path / "run" / "study.toml") == 3

@@ -53,21 +53,13 @@ class Measures:
         slopes = slopes * coordinates.slopes(point)
 
         is_positive = np.array([*free.logged, *(one.positive for one in quantities)], bool)
-        self._bounds = np.hstack(
-            [
-                np.array([(one.lower, one.upper) for one in free]).T,
-                np.array([(0 if one.positive else -np.inf, np.inf) for one in quantities])
-                .reshape(-1, 2)
-                .T,
-            ]
-        )
+        bounds = [(one.lower, one.upper) for one in free]
+        bounds += [(0.0 if one.positive else -np.inf, np.inf) for one in quantities]
+        self._bounds = np.array(bounds).T
+        # The change in each that comes of moving every parameter by its scale, or by a tenth of it.
         noticed = np.abs(slopes) @ free.scales * np.where(is_positive, 0.1, 1.0)
-        upwards = np.concatenate(
-            [
-                np.where(coordinates.changed, coordinates.sizes, noticed[: len(free)]),
-                noticed[len(free) :],
-            ]
-        )
+        upwards = noticed.copy()
+        upwards[np.flatnonzero(coordinates.changed)] = coordinates.sizes[coordinates.changed]
         tiny = upwards * np.where(np.arange(len(estimates)) < len(free), 10 * LEAST, _ZERO)
         self._centres = np.where(is_positive, 0.0, estimates)
         self._sizes = np.array([np.where(is_positive, tiny, upwards), upwards])
@@ -100,11 +92,8 @@ class Measures:
         if (derived := names >= len(self._free)).any():
             found = self._reader.one_each(vectors[derived], names[derived] - len(self._free))
             values[derived], gradients[derived] = found
-        signs, sizes, offsets = (
-            _SIGNS[sides, 0],
-            self._sizes[sides, names],
-            values - self._centres[names],
-        )
+        signs, sizes = _SIGNS[sides, 0], self._sizes[sides, names]
+        offsets = values - self._centres[names]
         with np.errstate(all="ignore"):
             distances = signs * (np.arcsinh(offsets / sizes) - self._origins[sides, names])
             return distances, gradients * (signs / np.hypot(sizes, offsets))[:, None]

@@ -46,6 +46,9 @@ class UserFile:
     sources: dict[str, tuple[types.ModuleType, bytes]] = dataclasses.field(default_factory=dict)
     usual_path: frozenset[str] = dataclasses.field(default_factory=lambda: frozenset(sys.path))
 
+    def __deepcopy__(self, memo: Any) -> "UserFile":
+        return self  # a copy of a study shares its modules, which cannot be copied
+
     @property
     def place(self) -> str:
         """Where its helpers are. A result folder has them in an archive."""
