@@ -34,9 +34,9 @@ from .models.stoichiometry.synthesis import substitutable as substitutable
 from .models.stoichiometry.uptake import Complementary as Complementary
 from .models.stoichiometry.uptake import Substitutable as Substitutable
 from .models.structured.cell_cycle import CellCycle as CellCycle
-from .models.structured.cell_cycle import Daughters as Daughters
 from .models.structured.cell_population import DividingCells as DividingCells
 from .models.structured.daphnia import Daphnia as Daphnia
+from .models.structured.daughters import Daughters as Daughters
 from .models.structured.deb_cohorts import StructuredDEB as StructuredDEB
 from .models.structured.handling import Handling as Handling
 from .models.structured.population import Population as Population

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from debjax.models.structured.cell_cycle import Daughters
+from debjax.models.structured.daughters import Daughters
 from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution, Profile, evaluate_profile
 from debjax.numerics.finite_volume.grid import Cells, Grid

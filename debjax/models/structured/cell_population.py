@@ -12,13 +12,14 @@ from debjax.errors import InputError, require_known
 from debjax.models.chains.level import Level, individual_rates, predation
 from debjax.models.parameters import Parameter, Parametrised, Scalar, parameter
 from debjax.models.protocol import Output, Rates, State, Values
-from debjax.models.structured.cell_cycle import CellCycle, Daughters
+from debjax.models.structured.cell_cycle import CellCycle
 from debjax.models.structured.cell_division import (
     Turnover,
     doubling_grid,
     grow_and_divide,
     stable_counts,
 )
+from debjax.models.structured.daughters import Daughters
 from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.grid import Cells, Grid, require_cells

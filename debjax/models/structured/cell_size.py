@@ -11,7 +11,6 @@ from debjax.errors import require_known
 from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, parameter
 from debjax.models.protocol import Model, Output, Rates, State, Values
-from debjax.models.structured.cell_cycle import Daughters
 from debjax.models.structured.cell_population import (
     CELLS,
     DOUBLINGS,
@@ -20,6 +19,7 @@ from debjax.models.structured.cell_population import (
     SizedCells,
 )
 from debjax.models.structured.culture import Culture
+from debjax.models.structured.daughters import Daughters
 
 _LINEAGE = "One daughter is followed, so births lose their factor 2, and the hump is centred on q."
 
