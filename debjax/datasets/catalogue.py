@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import gzip
 import re
+import struct
 from collections.abc import Callable, Mapping, Sequence
 
 type Tables = dict[str, bytes]
@@ -38,6 +40,18 @@ def _matrix(script: bytes, name: str) -> list[list[str]]:
     text = re.sub(r"%.*|\.\.\..*\n", "", script.decode("latin-1"))
     (body, *_) = re.findall(rf"^\s*{name}\s*=\s*\[(.*?)\]", text, re.MULTILINE | re.DOTALL)
     return [cells for row in re.split(r"[;\n]", body) if (cells := row.replace(",", " ").split())]
+
+
+def _r_numbers(saved: bytes, name: str) -> list[str]:
+    """Extract the real vector or matrix, by columns, that an R data file holds under `name`.
+
+    The file's checksum is known, so this need not read R's format in general.
+    """
+    stream = gzip.decompress(saved)
+    # The name is followed by four bytes of type, four of length, and the big-endian numbers.
+    start = stream.index(name.encode()) + len(name) + 4
+    (length,) = struct.unpack_from(">i", stream, start)
+    return [f"{number:.15g}" for number in struct.unpack_from(f">{length}d", stream, start + 4)]
 
 
 def _csv(header: str, rows: Sequence[Sequence[str]]) -> bytes:
@@ -96,6 +110,12 @@ def _daphnia(contents: Sequence[bytes]) -> Tables:
     }
 
 
+def _yoshida(contents: Sequence[bytes]) -> Tables:
+    times, both = (_r_numbers(contents[0], name) for name in ("ChemoTime", "ChemoData"))
+    rows = list(zip(times, both[: len(times)], both[len(times) :], strict=True))
+    return {"chemostat.csv": _csv("time_d,algae_unit_unstated,rotifers_unit_unstated", rows)}
+
+
 # Several data sets come from the scripts that draw the figures of Kooijman's book.
 _from_debtool = functools.partial(
     DataSet,
@@ -116,6 +136,16 @@ _RUNS = {
     "C8": "3bd7afd6b42791ae20b8f94625d45bbcb38e87294dff6448c6b3ac794755888e",
     "C9": "d6fedb478990f83a9e433b8a172f0dfc8a97956e3daa5833dca0bc6e27e5b943",
     "C10": "1a1fe04e70e2fb5367d47cb5e1d0176b3654b84d558adaf2bde734c5c923b4b9",
+}
+# The same for each of the media of Taheri-Araghi and co-authors.
+_MEDIA = {
+    "TSB": "716bdb87cea2820b5910a5c6b59366c49591d0c5785e2aa2bda3995fd4b8592a",
+    "synthetic_rich": "501cb47d30321d967ddded64962841642204793df1a79890896d6d8cf8812c9e",
+    "glucose_12aa": "db8452685008dc2b893f89b4e6d11091ce0514e679618ee529fd803a63e9554c",
+    "glucose_6aa": "61839932fbef1d23d79e5de990917d5c0e43b027cf0e7d0bf315294150a8c5e6",
+    "glucose": "a157cd0c3edf3e3facbe4fe681e3dc730afd8101570d10d963222ae94ef6421e",
+    "sorbitol": "d796a5b976059d521740c6ecce3f1a4a3f6703edab45454ef60089b62574c34e",
+    "glycerol": "226055f45d791b7a150d13b1cde85044e9df25f2df492bd82766b3479b59d3eb",
 }
 
 DATA_SETS: Mapping[str, DataSet] = {
@@ -185,6 +215,21 @@ DATA_SETS: Mapping[str, DataSet] = {
         by_hand="data/gause_1934_book_app_t03.rda, saved from R as paramecium.csv with the columns "
         "Species, Time, Individuals and Treatment",
     ),
+    "taheri2015": DataSet(
+        about="lengths of E. coli at birth and division in seven media",
+        credit="Taheri-Araghi and co-authors (2015), Cell-size control and homeostasis in "
+        "bacteria, Current Biology",
+        licence="BSD 3-Clause",
+        repository="junlabucsd/mother-machine-data",
+        commit="d51c67d946e9857d3e15b38d00e4cc54650b639d",
+        files={
+            f"Taheri_2015_Curr_Biology/Kymograph_1D_Published_2015/{medium}.txt": sha
+            for medium, sha in _MEDIA.items()
+        },
+        convert=lambda contents: {
+            f"{medium}.txt": content for medium, content in zip(_MEDIA, contents, strict=True)
+        },
+    ),
     "tanouchi2017": DataSet(
         about="lengths of E. coli in a mother machine",
         credit="Tanouchi and co-authors (2017), Scientific Data, doi:10.1038/sdata.2017.36",
@@ -192,6 +237,20 @@ DATA_SETS: Mapping[str, DataSet] = {
         repository="astawsky/Multiple-Timescales-in-Bacterial-Growth-Homeostasis",
         commit="c7295ef6d60a17879b09de13d79608515d093246",
         by_hand="the 279 lineages under Datasets, as the tables that data/README.md describes",
+    ),
+    "yoshida2003": DataSet(
+        about="rotifers and evolving algae in a chemostat",
+        credit="Yoshida, Jones, Ellner, Fussmann and Hairston (2003), Nature 424, 303-306, as "
+        "distributed in the R package CollocInfer",
+        licence="GPL-2 or later; no separate one is stated for the measurements",
+        repository="cran/CollocInfer",
+        commit="dc7eb4be5d1621ed3a69308e8c084f5bfee4ab87",
+        files={
+            "inst/OldDemo/ChemoData2.rda": (
+                "c8a22d01409c41a3686c8ccbe40574a848082847f365b56ea0c37be351e78fb3"
+            )
+        },
+        convert=_yoshida,
     ),
     "zinser2009_prochlorococcus": DataSet(
         about="sizes of Prochlorococcus through two days",

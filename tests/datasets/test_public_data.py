@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import gzip
 import hashlib
 import http.server
 import io
 import os
+import struct
 import threading
 from pathlib import Path
 
@@ -76,6 +78,15 @@ def test_offline_it_says_where_to_put_the_file_and_that_works(upstream, tmp_path
 def test_a_set_that_cannot_be_downloaded_says_where_it_is(cli, upstream):
     run = cli("data", "get", "frair_functional_response")
     assert run.status == 2 and "github.com/cran/frair" in run.err and "gammarus.csv" in run.err
+
+
+def test_a_matrix_in_an_r_file_is_read_by_columns():
+    def saved(name, *numbers):
+        return name + struct.pack(f">ii{len(numbers)}d", 14, len(numbers), *numbers)
+
+    stream = b"RDX2\nX\n" + saved(b"ChemoTime", 0, 1.03) + saved(b"ChemoData", 5.05, 3, 1.81, 4)
+    table = DATA_SETS["yoshida2003"].convert([gzip.compress(stream)])["chemostat.csv"]
+    assert table.split()[1:] == [b"0,5.05,1.81", b"1.03,3,4"]
 
 
 @pytest.mark.parametrize("name", [name for name, one in DATA_SETS.items() if one.files])
