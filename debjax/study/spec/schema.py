@@ -220,6 +220,8 @@ class InversionKeys(Keys):
     daughter_sd: Finite = _key("a number such as 0.03", 0.0)
     blur: Annotated[float, pydantic.Field(ge=0, le=0.5)] = _key("a share from 0 to 0.5", 0.0)
     debris: bool = _key("true or false", False)
+    control: Literal["sizer", "adder"] = _key('"sizer" or "adder"', "sizer")
+    uncertainty: dict[str, Finite] = _key("a table of numbers, such as { growth = 0.2 }", {})
     method: Literal["bayesian", "direct"] = _key('"bayesian" or "direct"', "bayesian")
     level: Annotated[float, pydantic.Field(ge=0.5, le=0.99)] = _key("0.5 to 0.99", 0.95)
     driver: dict[str, Any] | None = _key("a [driver] table", None)
