@@ -100,10 +100,15 @@ class Problem(eqx.Module):
         return _obstacle(_IdentityKey(self.stacking, self.integrator))
 
     @property
+    def in_lanes(self) -> bool:
+        """Whether several of its solves run side by side in SIMD lanes."""
+        return not (self.integrator.is_explicit or self.obstacle)
+
+    @property
     def density(self) -> Density:
         """The log density as a pytree that JAX can call."""
         prior = self.free_parameters.log_prior
-        return Density(self.stacking.stacks, prior, self.integrator, vectorised=not self.obstacle)
+        return Density(self.stacking.stacks, prior, self.integrator, vectorised=self.in_lanes)
 
     def predictors_of_kind[P: Predictor](self, kind: type[P]) -> dict[int, P]:
         """Pick out the predictors of one class, by their indices."""
@@ -120,7 +125,7 @@ class Problem(eqx.Module):
     def width(self, cost: int = 1) -> int:
         """Count the vectors that fill the SIMD lanes, at `cost` runs of each experiment."""
         runs = cost * len(self.experiments)
-        if self.obstacle or runs >= LANES**2:  # with so many runs, few lanes are left empty
+        if not self.in_lanes or runs >= LANES**2:  # with so many runs, few lanes are left empty
             return 1
         return LANES // math.gcd(LANES, runs)  # the fewest whose runs are a multiple of the lanes
 
@@ -258,7 +263,7 @@ def map_vectors(function: Any, problem: Problem, vectors: Vectors, *args: Any) -
     function may take derivatives of a solve in forward mode only.
     """
     forwards = problem.with_integrator(problem.integrator.forward_only())
-    width = LANES if len(vectors) >= LANES and not problem.obstacle else 1
+    width = LANES if len(vectors) >= LANES and problem.in_lanes else 1
     return Program(_applied, (function, forwards, args), width)(vectors)
 
 

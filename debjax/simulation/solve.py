@@ -19,7 +19,7 @@ from debjax.models.protocol import Model, is_reduced, is_spread
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.adjoint import Solution, blank_unless_ok
 from debjax.numerics.ode.cfl import CflSolver
-from debjax.numerics.ode.explicit import explicit_solve
+from debjax.numerics.ode.explicit import explicit_obstacle, explicit_solve
 from debjax.numerics.ode.implicit import integrate, lowering_obstacle
 from debjax.numerics.ode.options import Integrator, require_tolerance
 from debjax.numerics.ode.status import Status
@@ -153,15 +153,16 @@ def solve(
 
 def solver_obstacle(run: Run, integrator: Integrator) -> str | None:
     """Return why diffrax's own loop solves this run, or `None` if LLVM lowers the loop."""
-    if isinstance(integrator.solver, CflSolver):
-        return "the model has a grid or cohorts"
+    if integrator.is_explicit:
+        system = StructuredRun(run.prepared(), integrator.refinements)
+        return explicit_obstacle(system, system.start, integrator)
     return lowering_obstacle(run.prepared(), integrator)
 
 
 def _solve_one(
     run: Run, times: Array, integrator: Integrator, with_ending: bool, moving_times: bool
 ) -> Trajectory:
-    is_explicit = isinstance(integrator.solver, CflSolver)
+    is_explicit = integrator.is_explicit
     system: Any = StructuredRun(run, integrator.refinements) if is_explicit else run
     start: Any = system.start if is_explicit else run.start()
     valid = system.is_valid(times.max())

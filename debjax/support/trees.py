@@ -13,6 +13,11 @@ def repeated(tree: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
 
 
+def unset_rows(tree: PyTree, count: int) -> PyTree:
+    """Make room for `count` rows like each array. They hold nothing until they are written."""
+    return jax.tree.map(lambda x: jax.lax.empty((count, *x.shape), x.dtype), tree)
+
+
 def take[T](tree: T, index: Any) -> T:
     """Return the same row, or rows, of each array."""
     return jax.tree.map(lambda rows: rows[index], tree)

@@ -207,7 +207,8 @@ class Batcher:
         """Return the results of all the rows, stacked along a leading axis."""
         runner = self.runner.with_integrator(self.runner.integrator.forward_only())
         if not (self.vectorised or runner.obstacle()):
-            return Program(Runner.__call__, runner, LANES)(rows, threads=False)
+            width = 1 if runner.integrator.is_explicit else LANES
+            return Program(Runner.__call__, runner, width)(rows, threads=False)
         arrays, static = eqx.partition(runner, eqx.is_array)
         runner = eqx.combine(jax.device_put(arrays, device), static)
         pieces = []

@@ -192,7 +192,7 @@ def uses_scoring(problem: Problem) -> bool:
 
 def _batch_size(problem: Problem) -> int:
     """Return the number of starts that are optimised in step."""
-    return _STARTS_IN_STEP if uses_scoring(problem) and not problem.obstacle else 1
+    return _STARTS_IN_STEP if uses_scoring(problem) and problem.in_lanes else 1
 
 
 def rank(problem: Problem, vectors: np.ndarray, whole_range: np.ndarray | None = None) -> Optima:

@@ -73,7 +73,7 @@ class UnconstrainedPosterior:
     @property
     def batch_size(self) -> int:
         """The number of chains that advance together, so that their solves share SIMD lanes."""
-        return 1 if self.problem.obstacle else LANES
+        return LANES if self.problem.in_lanes else 1
 
     @property
     def target_acceptance(self) -> float:

@@ -1,11 +1,9 @@
 """A population that is counted in the cells of a finite-volume grid."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -91,7 +89,7 @@ class Distribution(eqx.Module):
             >>> float(n.integral(lambda size: size))
             13.0
         """
-        return _sum(evaluate_profile(each, self.grid.centres) * self.counts)
+        return (evaluate_profile(each, self.grid.centres) * self.counts).sum()
 
     @continuous
     def below(self, sizes: ArrayLike) -> Array:
@@ -182,17 +180,3 @@ class Distribution(eqx.Module):
     def _average(self, each: Cells) -> Float[Array, ""]:
         shares = self.counts / jnp.where(self.total > 0, self.total, 1.0)
         return (each * shares).sum(axis=-1)
-
-
-@jax.custom_jvp
-def _sum(terms: Cells) -> Float[Array, ""]:
-    """Sum the terms, adding eighths of the array first so that XLA uses SIMD instructions.
-
-    Left to itself, XLA adds one term after another.
-    """
-    part = len(terms) // 8
-    eighths = (terms[i * part : (i + 1) * part] for i in range(8))
-    return reduce(jnp.add, eighths).sum() + terms[8 * part :].sum()
-
-
-_sum.defjvp(lambda terms, changes: (_sum(*terms), jnp.sum(*changes)))

@@ -32,7 +32,7 @@ def fluxes(grid: Grid, counts: Cells, speed: Edges) -> Edges:
         return share * (behind + own) / (own + ahead), share * ahead / (behind + own)
 
     # Here and below, barriers stop XLA from computing a value again for each cell that reads it.
-    density = optimization_barrier(jnp.pad(counts, 2) * (1 / widths))
+    density = optimization_barrier(jnp.pad(counts * (1 / grid.widths), 2))
     return optimization_barrier(_flux(density, speed, weights(0, 1, 2), weights(3, 2, 1)))
 
 

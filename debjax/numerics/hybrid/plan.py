@@ -84,8 +84,13 @@ class _HybridPlan(SolvePlan):
             layout=self.layout,
         )
 
+    def _compiled(self, function: Any, system: System) -> Any:
+        if not self.lower:
+            return function
+        return lowered(function, long_arrays=isinstance(system, RaveledSystem))
+
     def record(self, problem: tuple[System, Array], taped: bool) -> tuple[Solution, Any]:
-        loop = lowered(_HybridPlan._loop) if self.lower else _HybridPlan._loop
+        loop = self._compiled(_HybridPlan._loop, problem[0])
         at_stops, status, steps, ending, tape = loop(self, *problem, taped)
         return Solution(take(at_stops, self.rows), status, steps, ending), tape
 
@@ -103,7 +108,7 @@ class _HybridPlan(SolvePlan):
         at_stops = repeated(jnp.zeros_like(cotangents[0]), len(self.tstops) + 1)
         at_stops = at_stops.at[self.rows].add(cotangents)
         length = jnp.where(solved.status == Status.OK, tape[1], 0)
-        sweep = lowered(_HybridPlan._reverse_sweep) if self.lower else _HybridPlan._reverse_sweep
+        sweep = self._compiled(_HybridPlan._reverse_sweep, fixed)
         return blank_unless_ok(sweep(self, varied, fixed, tape[0], length, at_stops), solved.status)
 
     def _reverse_sweep(

@@ -60,7 +60,7 @@ class Function:
 
     def text(self, lanes: int, symbol_of: Callable[["Function"], str]) -> str:
         """Return its module, given the compiled names of the functions that it calls."""
-        return _Printer(self, lanes, symbol_of).module()
+        return Printer(self, lanes, symbol_of).module()
 
 
 class Compiled:
@@ -72,7 +72,9 @@ class Compiled:
         self.symbols = {1: symbol}
 
 
-class _Printer:
+class Printer:
+    """Prints one function. Each method emits some instructions, and may return a result's name."""
+
     def __init__(self, function: Function, lanes: int, symbol_of: Callable[[Function], str]):
         self.function, self.lanes, self.symbol_of = function, lanes, symbol_of
         self.names: dict[Node, str] = {}
@@ -86,12 +88,18 @@ class _Printer:
         self.fused = set(map(self.fused_product, sums))
 
     def module(self) -> str:
-        self.block(self.function.body)
-        for slot, node in enumerate(self.function.results):
-            self.put("%out", slot, node)
+        self.body()
         head = f"define void {NAME}(ptr noalias %in, ptr noalias %out) nounwind {{"
         body = "\n".join([*self.allocations, *self.lines])
         return "\n".join([*self.declarations, head, body, "ret void", "}"])
+
+    def body(self) -> None:
+        self.block(self.function.body)
+        for slot, node in enumerate(self.function.results):
+            self.put("%out", slot, node)
+
+    def element(self, kind: Kind) -> str:
+        return _TYPES[kind]
 
     def vector(self, element: str) -> str:
         return element if self.lanes == 1 else f"<{self.lanes} x {element}>"
@@ -158,9 +166,12 @@ class _Printer:
         self.lines += [f"br label %{head}", f"{after}:"]
         self.pointers = outer_pointers
         for line, phi in enumerate(carried, first):
-            initial, following = self.name(phi.args[0]), self.name(phi.args[1])
-            sources = f"[{initial}, %{before}], [{following}, %{latch}]"
-            self.lines[line] = f"{self.names[phi]} = phi {self.type(phi.kind)} {sources}"
+            self.lines[line] = self.phi(phi, before, latch)
+
+    def phi(self, node: Node, before: str, latch: str) -> str:
+        initial, following = self.name(node.args[0]), self.name(node.args[1])
+        sources = f"[{initial}, %{before}], [{following}, %{latch}]"
+        return f"{self.names[node]} = phi {self.type(node.kind)} {sources}"
 
     def any_lane(self, test: Number) -> str:
         if self.lanes == 1:
@@ -301,15 +312,21 @@ class _Printer:
     def load(self, node: Node) -> str:
         element, places = self.places(node)
         vector = self.joined(element, [self.emit(f"load {element}, ptr {at}") for at in places])
+        return self.loaded(vector, element, node)
+
+    def loaded(self, vector: str, element: str, node: Node) -> str:
         widening = "zext" if node.detail[1].kind == "u" else "sext"
         return self.resized(vector, element, _TYPES[node.kind], widening)
 
     def store(self, node: Node) -> str:
-        (element, places), value = self.places(node), node.args[1]
-        vector = self.resized(self.name(value), _TYPES[kind_of(value)], element, "zext")
+        element, places = self.places(node)
+        vector = self.to_store(node.args[1], element)
         for number, place in zip(self.apart(element, vector), places, strict=True):
             self.lines.append(f"store {element} {number}, ptr {place}")
         return ""
+
+    def to_store(self, value: Number, element: str) -> str:
+        return self.resized(self.name(value), _TYPES[kind_of(value)], element, "zext")
 
     def resized(self, vector: str, old: str, new: str, widening: str) -> str:
         if old == new:

@@ -19,7 +19,7 @@ import numpy as np
 from debjax.jax_internals.tracing import outside_any_trace
 from debjax.numerics.llvm import engine
 from debjax.numerics.llvm.assembly import NAME
-from debjax.numerics.llvm.kernel import Batching, ScalarProgram
+from debjax.numerics.llvm.kernel import Batching, BatchProgram, ScalarProgram
 
 # The version of the interface that the handlers are written for.
 _MAJOR = 0
@@ -44,17 +44,20 @@ _lock = threading.Lock()
 _registered: set[str] = set()
 
 
-def call(program: ScalarProgram, batching: Batching, shape: Sequence[int], *args: Any) -> list[Any]:
+def call(program: BatchProgram, batching: Batching, shape: Sequence[int], *args: Any) -> list[Any]:
     """Run a program over a batch of this `shape`, as one operation of XLA's."""
     results = [jax.ShapeDtypeStruct((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
     kernel = program.kernel(batching, math.prod(shape))
+    wanted = len(results)
+    if program.scratch_bytes:
+        results.append(jax.ShapeDtypeStruct((program.scratch_bytes,), np.uint8))
     target = engine.compiled_text(_handler(kernel, 1 + len(args), len(results)))
     with _lock:
         if target not in _registered:
             code = ctypes.cast(engine.address(target), ctypes.CFUNCTYPE(None))
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(code), platform="cpu")
             _registered.add(target)
-    return list(jax.ffi.ffi_call(target, results)(np.array(shape, np.int64), *args))
+    return list(jax.ffi.ffi_call(target, results)(np.array(shape, np.int64), *args))[:wanted]
 
 
 def _handler(kernel: str, arguments: int, results: int) -> str:

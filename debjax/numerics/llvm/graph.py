@@ -7,9 +7,10 @@ outermost loop that holds its arguments, so nothing is computed twice.
 
 import contextlib
 import dataclasses
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,26 @@ class UnsupportedError(Exception):
     """The function cannot be lowered. The message completes "XLA is used because ..."."""
 
 
+class Reduction(NamedTuple):
+    """A way to `combine` numbers in any order, and the `neutral` one that changes nothing."""
+
+    combine: Callable[["Graph", Any, Any], Number]
+    neutral: Number
+
+
+class Turns(NamedTuple):
+    """What is known of a loop whose `counter` runs from 0 up to a fixed `length`.
+
+    Its turns may run in `any_order` if each stores to its own place, and carries at most one number
+    by a `reduction`.
+    """
+
+    counter: "Node"
+    length: int
+    any_order: bool
+    reduction: Reduction | None
+
+
 @dataclasses.dataclass(eq=False, slots=True)
 class CodeBlock:
     """The body of a function or of one of its loops, with its nodes in the order they run."""
@@ -32,17 +53,22 @@ class CodeBlock:
     loop: "Node | None" = None
     parent: "CodeBlock | None" = None
     nodes: list["Node"] = dataclasses.field(default_factory=list)
+    turns: Turns | None = None
 
 
 @dataclasses.dataclass(eq=False, slots=True, repr=False)
 class Node:
-    """One operation. `detail` holds what is not a number, such as the function that it calls."""
+    """One operation. `detail` holds what is not a number, such as the function that it calls.
+
+    In a `VectorGraph`, a node works on so many `lanes` of an array at once.
+    """
 
     op: str
     kind: Kind
     args: tuple[Number, ...]
     block: CodeBlock
     detail: Any = None
+    lanes: int = 1
 
 
 def kind_of(number: Number) -> Kind:
@@ -136,6 +162,8 @@ class Graph:
         if type(b) is not Node and type(a) is not Node:
             with np.errstate(all="ignore"):
                 return float(np.float64(a) / b)
+        if isinstance(b, float) and abs(math.frexp(b)[0]) == 0.5 and 1e-300 < abs(b) < 1e300:
+            return self.multiply(a, 1 / b)  # which is exact for a power of 2
         if b in self.reciprocals:
             return self.multiply(a, self.reciprocals[b])
         return a if is_constant(a, 0) or is_constant(b, 1) else self.pure("div", "float", a, b)
@@ -199,6 +227,10 @@ class Graph:
         """Read memory as it is at this point of the function."""
         return self._ordered("load", kind, address, detail=(offset, dtype))
 
+    def buffer(self, size: int) -> Node:
+        """Return the address of so many bytes, which a later stage gives their place."""
+        return self._ordered("buffer", "int", detail=size)
+
     def fresh(self, address: Number) -> Node:
         """Return the same address as a new node, so that no load from it comes any earlier."""
         return self._ordered("last", "int", address)
@@ -252,7 +284,8 @@ class Graph:
     @contextlib.contextmanager
     def only_where(self, test: Number) -> Iterator[None]:
         """Within the block, loops and stores leave out the lanes that fail the `test`."""
-        before, self._active = self._active, self.both(self._active, test)
+        before = self._active
+        self._active = self.both(before, test) if self._in_lanes else test
         try:
             yield
         finally:

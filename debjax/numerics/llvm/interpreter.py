@@ -81,7 +81,11 @@ class Interpreter:
             if name == "jit" and subroutines.is_worth_calling(inner, scope, self.nested):
                 return subroutines.call(g, inner, operands, _run_nested, self.nested)
             return self.run(inner, operands)
-        if name == "debjax_lowered" and not params["batched"]:
+        if (
+            name == "debjax_lowered"
+            and not params["batched"]
+            and params["program"].members_in_lanes
+        ):
             return self.run(params["program"].simplified, operands)
         if name in ("scan", "cond"):
             return (self._scan if name == "scan" else self._cond)(operands, **params)

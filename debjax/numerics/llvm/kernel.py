@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -90,15 +90,25 @@ class Traced(abc.ABC):
     def _built(self) -> Function: ...
 
 
-class ScalarProgram(Traced):
-    """A function of small arrays, unrolled to single numbers for one member of a batch."""
+class BatchProgram(Traced):
+    """A function for one member of a batch.
+
+    Its graph takes the addresses of the arguments, the results, and any scratch memory.
+
+    Attributes:
+        members_in_lanes: Whether the members of a batch can run side by side.
+        scratch_bytes: The scratch memory that it needs, which is known once it is built.
+    """
+
+    members_in_lanes: ClassVar[bool]
+    scratch_bytes = 0
 
     def __init__(self, jaxpr: Any):
         super().__init__(jaxpr)
-        self._tangents: dict[tuple[bool, ...], ScalarProgram] = {}
+        self._tangents: dict[tuple[bool, ...], Self] = {}
         self._drivers: dict[Batching, Function] = {}
 
-    def tangents(self, moving: tuple[bool, ...]) -> "ScalarProgram":
+    def tangents(self, moving: tuple[bool, ...]) -> Self:
         """Return the program of the derivatives of its float results.
 
         It takes the same arguments, and then a tangent for each that is `moving`.
@@ -119,11 +129,29 @@ class ScalarProgram(Traced):
         if moving not in self._tangents:
             avals = self.jaxpr.in_avals
             directions = [aval for aval, moves in zip(avals, moving, strict=True) if moves]
-            self._tangents[moving] = ScalarProgram(jax.make_jaxpr(jvp)(avals, directions))
+            self._tangents[moving] = type(self)(jax.make_jaxpr(jvp)(avals, directions))
         return self._tangents[moving]
 
+    def kernel(self, batching: Batching, members: int) -> str:
+        """Compile the loop over a batch of about so many `members`, and return its symbol.
+
+        The kernel takes a list of addresses: of the batch's shape, the arguments, the results and
+        any scratch memory, which the members use in turn.
+        """
+        function = self.function
+        assert isinstance(function, Function)
+        in_lanes = self.members_in_lanes and members > 1 and function.size <= _LARGEST_IN_LANES
+        if batching not in self._drivers:
+            self._drivers[batching] = _driver(function, self.jaxpr, batching)
+        return engine.compiled(self._drivers[batching], LANES if in_lanes else 1)
+
+
+class ScalarProgram(BatchProgram):
+    """A function of small arrays, unrolled to single numbers."""
+
+    members_in_lanes = True
+
     def _built(self) -> Function:
-        """Build the graph, which takes the addresses of the arguments and then of the results."""
         jaxpr, graph = self.simplified, Graph()
         arrays = []
         for place, aval in enumerate([*jaxpr.in_avals, *jaxpr.out_avals]):
@@ -142,27 +170,17 @@ class ScalarProgram(Traced):
                 result.fill(graph, unrolled(graph, value))
         return Function(graph)
 
-    def kernel(self, batching: Batching, members: int) -> str:
-        """Compile the loop over a batch of about so many `members`, and return its symbol.
-
-        The kernel takes a list of addresses: of the batch's shape, the arguments and the results.
-        """
-        function = self.function
-        assert isinstance(function, Function)
-        lanes = LANES if members > 1 and function.size <= _LARGEST_IN_LANES else 1
-        if batching not in self._drivers:
-            self._drivers[batching] = _driver(function, self.jaxpr, batching)
-        return engine.compiled(self._drivers[batching], lanes)
-
 
 def _driver(function: Function, jaxpr: Any, batching: Batching) -> Function:
     g, avals = Graph(), [*jaxpr.in_avals, *jaxpr.out_avals]
-    addresses = Stored(g.pure("buffers", "int"), (1 + len(avals),), _INT)
+    addresses = Stored(g.pure("buffers", "int"), (2 + len(avals),), _INT)
     shape_address, *bases = unrolled(g, addresses)
     shape = list(unrolled(g, Stored(shape_address, (len(batching),), _INT)))
     total = functools.reduce(g.multiply, shape, 1)
 
     def address(place: int, coordinates: Sequence[Number]) -> Number:
+        if place == len(avals):  # the scratch memory
+            return bases[place]
         row: Number = 0
         for has_axis, length, coordinate in zip(batching, shape, coordinates, strict=True):
             if place >= len(has_axis) or has_axis[place]:

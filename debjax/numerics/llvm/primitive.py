@@ -18,7 +18,8 @@ from debjax.jax_internals.primitives import (
     symbolic_zero_like,
 )
 from debjax.numerics.llvm import engine, ffi
-from debjax.numerics.llvm.kernel import Batching, ScalarProgram
+from debjax.numerics.llvm.kernel import Batching, BatchProgram, ScalarProgram
+from debjax.numerics.llvm.simd.program import SimdProgram
 
 
 def machine_obstacle() -> str | None:
@@ -36,16 +37,18 @@ def machine_obstacle() -> str | None:
     return None
 
 
-def obstacle(function: Callable[..., Any], *args: Any) -> str | None:
+def obstacle(function: Callable[..., Any], *args: Any, long_arrays: bool = False) -> str | None:
     """Return why a function of these arguments cannot be lowered, or `None` if it can."""
-    return _obstacle(_traced(function, args)[0])
+    return _obstacle(_traced(function, args, long_arrays)[0])
 
 
-def lowered[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+def lowered[**P, R](function: Callable[P, R], long_arrays: bool = False) -> Callable[P, R]:
     """Return the same function, compiled by LLVM where it can be and by XLA where not.
 
     It suits loops over arrays of up to some hundred numbers. It works under `jit` and `jvp`, and
     under `vmap`, whose members share SIMD lanes. For reverse mode, give it a custom rule.
+
+    With `long_arrays` the arrays are not unrolled, and the lanes hold their neighbouring elements.
 
     Examples:
         >>> halved = lowered(lambda x: jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x))
@@ -54,39 +57,41 @@ def lowered[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """
 
     def call(*args: Any) -> Any:
-        program, operands, layout = _traced(function, args)
+        program, operands, layout = _traced(function, args, long_arrays)
         return layout.unflatten(_bind(*operands, program=program, batched=(), shape=()))
 
     return call  # pyright: ignore[reportReturnType]
 
 
-def _traced(function: Callable[..., Any], args: tuple) -> tuple[ScalarProgram, list[Any], Any]:
+def _traced(
+    function: Callable[..., Any], args: tuple, long_arrays: bool
+) -> tuple[BatchProgram, list[Any], Any]:
     arrays, static = eqx.partition(args, eqx.is_array)
-    program, closure, layout = ScalarProgram.traced(
+    program, closure, layout = (SimdProgram if long_arrays else ScalarProgram).traced(
         lambda arrays: function(*eqx.combine(arrays, static)), arrays
     )
     return program, [*closure, *jax.tree.leaves(arrays)], layout
 
 
-def _obstacle(program: ScalarProgram) -> str | None:
+def _obstacle(program: BatchProgram) -> str | None:
     reason = engine.obstacle() or ffi.version_obstacle() or program.function
     return reason if isinstance(reason, str) else None
 
 
 def _result_types(
-    *_: Any, program: ScalarProgram, batched: Batching, shape: tuple[int, ...]
+    *_: Any, program: BatchProgram, batched: Batching, shape: tuple[int, ...]
 ) -> list[Any]:
     return [array_type((*shape, *x.shape), x.dtype) for x in program.jaxpr.out_avals]
 
 
-def _by_xla(*args: Any, program: ScalarProgram, batched: Batching, shape: tuple[int, ...]) -> Any:
+def _by_xla(*args: Any, program: BatchProgram, batched: Batching, shape: tuple[int, ...]) -> Any:
     function: Any = program
     for has_axis in reversed(batched):
         function = jax.vmap(function, in_axes=tuple(0 if has else None for has in has_axis))
     return function(*args)
 
 
-def _on_cpu(*args: Any, program: ScalarProgram, batched: Batching, shape: tuple[int, ...]) -> Any:
+def _on_cpu(*args: Any, program: BatchProgram, batched: Batching, shape: tuple[int, ...]) -> Any:
     if _obstacle(program) or 0 in shape or not ffi.passes_self_test():
         return _by_xla(*args, program=program, batched=batched, shape=shape)
     return ffi.call(program, batched, shape, *args)
@@ -100,7 +105,7 @@ def _eagerly(*args: Any, **params: Any) -> Any:
 def _jvp(
     primals: Sequence[Any],
     tangents: Sequence[Any],
-    program: ScalarProgram,
+    program: BatchProgram,
     batched: Batching,
     shape: Any,
 ) -> tuple[list[Any], list[Any]]:
@@ -125,7 +130,7 @@ def _jvp(
 
 
 def _batch(
-    size: int, args: Sequence[Any], axes: Any, program: ScalarProgram, batched: Batching, shape: Any
+    size: int, args: Sequence[Any], axes: Any, program: BatchProgram, batched: Batching, shape: Any
 ) -> tuple[list[Any], list[int]]:
     has_axis = tuple(axis is not None for axis in axes)
     args = [

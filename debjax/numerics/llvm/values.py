@@ -46,6 +46,11 @@ class Stored:
         """The number of its elements."""
         return math.prod(self.shape)
 
+    @property
+    def whole(self) -> "Stored":
+        """The memory as it was first handed out, of which this may be a view."""
+        return self if self.owner is None else self.owner.whole
+
     def read(self, graph: Graph, starts: Any, sizes: tuple[int, ...]) -> Numbers:
         """Load the window of these `sizes` that begins at the indices `starts`."""
         if math.prod(sizes) > _MOST_UNROLLED:

@@ -57,8 +57,9 @@ class Stepper(eqx.Module):
     settle: Hoisted
     judge: Hoisted
 
-    @classmethod
-    def of(cls, system: CflSystem, start: States, tolerance: Array) -> "Stepper":
+    @staticmethod
+    @eqx.filter_jit  # so that all the solves of one kind of system share the traced functions
+    def of(system: CflSystem, start: States, tolerance: Array) -> "Stepper":
         """Build the stepper of a system, for states with the shapes of `start`."""
         t = jnp.zeros(())
 
@@ -79,7 +80,7 @@ class Stepper(eqx.Module):
                 clear=jnp.maximum(clear, 1e-3 * _window(cfl_rate, tolerance)),
             )
 
-        return cls(
+        return Stepper(
             hoist(system.rates, t, start, t),
             hoist(settle, t, t, start),
             jax.lax.stop_gradient(hoist(judge, t, t, start, start, start)),
@@ -107,6 +108,12 @@ class CflSolver(diffrax.AbstractAdaptiveSolver):
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> States:
         return args.rates(t0, y0, t0)
+
+    def advance(
+        self, stepper: Stepper, t0: Array, t1: Array, y0: States
+    ) -> tuple[States, StepDiagnostics]:
+        """Return the states at the end of a step, and what the controller needs to know."""
+        return _step(stepper, t0, t1, y0)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any

@@ -62,10 +62,15 @@ class Integrator(eqx.Module):
         self.solver = _prepared(solver, self.tolerance)
         default_limit = 2 ** round(14 + math.log2(1e-6 / min(tolerance, 1e-6)) / 4)
         if not isinstance(self.solver, Rodas4):
-            default_limit *= 4 if isinstance(self.solver, CflSolver) else 8
+            default_limit *= 4 if self.is_explicit else 8
         limit = min(max(max_steps, default_limit), MOST_STEPS)
         # Only a record of the steps has the limit for its shape, and so needs it while compiling.
         self.max_steps = limit if reversible else np.asarray(limit)
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether this is the solver of grids and cohorts, whose runs never share SIMD lanes."""
+        return isinstance(self.solver, CflSolver)
 
     def at(self, tolerance: float) -> "Integrator":
         """Return a reversible copy at another tolerance. A looser one needs no new compilation."""

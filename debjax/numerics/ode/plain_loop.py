@@ -9,13 +9,10 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from debjax.numerics.ode.controller import LandingController
-from debjax.numerics.ode.log_states import LogStateSolver
 from debjax.numerics.ode.recorder import Tape
-from debjax.numerics.ode.system import System
-from debjax.support.trees import with_row
+from debjax.support.trees import unset_rows, with_row
 
 
 class LoopState(NamedTuple):
@@ -35,33 +32,38 @@ class LoopState(NamedTuple):
 
     t0: Float[Array, ""]
     t1: Float[Array, ""]
-    y: Float[Array, " n"]
+    y: PyTree
     plan: Any
     result: diffrax.RESULTS
     attempts: Int[Array, ""]
     steps: Int[Array, ""]
-    at_stops: Float[Array, "stops n"]
+    at_stops: PyTree
     tape: Tape | None
 
 
 def plain_solve(
-    solver: LogStateSolver,
-    controller: LandingController,
-    system: System,
+    solver: Any,
+    controller: Any,
+    system: Any,
     t0: Float[Array, ""],
     end: Float[Array, ""],
-    start: Float[Array, " n"],
+    start: PyTree,
     max_attempts: Any,
     taped: bool,
+    stretch: int = 1,
 ) -> LoopState:
-    """Step from `t0` to `end` in at most `max_attempts` attempts, and return the last state."""
+    """Step from `t0` to `end` in at most `max_attempts` attempts, and return the last state.
+
+    The `solver` has a method `advance`, which gives a step's end and its error. If the solve is
+    `taped`, there is a checkpoint at every `stretch` steps.
+    """
     term = diffrax.ODETerm(lambda t, y, args: y)  # unused: the solver reads the system
     order = solver.error_order(term)
     successful = diffrax.RESULTS.successful
 
     def attempt(now: LoopState) -> LoopState:
         y1, error = solver.advance(system, now.t0, now.t1, now.y)
-        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        error = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), error)
         accepted, t0, t1, _, plan, result = controller.adapt_step_size(
             now.t0, now.t1, now.y, y1, system, error, order, now.plan
         )
@@ -70,8 +72,9 @@ def plain_solve(
         tape = now.tape
         if tape is not None:
             ts = with_row(tape.ts, now.steps + 1, now.t1)
-            tape = Tape(ts, with_row(tape.checkpoints, now.steps, now.y))
-        y = jnp.where(accepted, y1, now.y)
+            row = now.steps if stretch == 1 else jax.lax.div(now.steps + stretch - 1, stretch)
+            tape = Tape(ts, with_row(tape.checkpoints, row, now.y))
+        y = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), y1, now.y)
         steps = now.steps + accepted
         return LoopState(
             t0=t0,
@@ -89,14 +92,12 @@ def plain_solve(
         return (now.t0 < end) & (now.result == successful)
 
     t1, plan = controller.init(term, t0, end, start, None, system, solver.func, order)
-    at_stops = jnp.zeros((len(controller.tstops), len(start)))
+    at_stops = jax.tree.map(lambda x: jnp.zeros((len(controller.tstops), *x.shape)), start)
     zero = jnp.zeros((), int)
     tape = None
     if taped:
-        tape = Tape(
-            jax.lax.empty((max_attempts + 1,), float),
-            jax.lax.empty((max_attempts, len(start)), float),
-        )
+        rows = -(-(max_attempts - 1) // stretch) + 1
+        tape = Tape(jax.lax.empty((max_attempts + 1,), float), unset_rows(start, rows))
     first = LoopState(
         t0=t0,
         t1=t1,

@@ -2,7 +2,8 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,6 @@ from debjax.numerics.llvm.graph import Number, UnsupportedError
 from debjax.numerics.llvm.interpreter import IDENTITIES, INNER_JAXPRS, cpu_branch
 from debjax.numerics.llvm.values import literal
 
-# An array with several readers is computed again for each, up to this cost of an element.
-_MOST_REPEATED = 12
 # Beyond this cost an array is stored even for one reader, so that no formula is too deep.
 _MOST_FUSED = 150
 _COSTS = {"div": 4, "sqrt": 5, "convert_element_type": 0}
@@ -62,21 +61,23 @@ class ArrayInterpreter:
         if array.size == 1 and array.cost:
             number = array[(0,) * len(array.shape)]
             return Lazy(array.shape, array.dtype, lambda _: number)
-        return self.space.cheap(array, _MOST_FUSED if readers == 1 else _MOST_REPEATED)
+        return self.space.cheap(array, _MOST_FUSED if readers == 1 else self.space.most_repeated)
 
     def _apply(self, equation: Any, operands: list[Lazy]) -> list[Lazy]:
         name, params, w = equation.primitive.name, equation.params, self.space
         results = [variable.aval for variable in equation.outvars]
         if name in INNER_JAXPRS:
             return self.run(params[INNER_JAXPRS[name]], operands)
+        if name == "optimization_barrier":
+            return [w.cheap(array) for array in operands]
         if name in IDENTITIES:
             return operands
         if name == "debjax_lowered":
             return self._kernel(operands, results, **params)
         if name == "platform_index":
             return [w.constant(np.int32(cpu_branch(params["platforms"])))]
-        if name == "cond" and isinstance(branch := operands[0][()], int):
-            return self.run(params["branches"][branch], operands[1:])
+        if name == "cond":
+            return self._cond(operands, results, params["branches"])
         if name == "while":
             return self._while(operands, **params)
         if name == "scan":
@@ -104,18 +105,41 @@ class ArrayInterpreter:
         w, sizes = self.space, np.array(shape, np.int64)
         given = [rules.memory_of(w, operand) for operand in operands]
         wanted = [w.allocate(result.shape, result.dtype) for result in results]
+        scratch = [w.allocate([program.scratch_bytes], np.uint8)] if program.scratch_bytes else []
         batch = w.graph.pure("constants", "int", detail=sizes.tobytes())
         kernel = Compiled(program.kernel(batched, int(sizes.prod())))
-        w.graph.run(kernel, batch, *(memory.address for memory in (*given, *wanted)))
+        w.graph.run(kernel, batch, *(memory.address for memory in (*given, *wanted, *scratch)))
         return [*map(w.over, wanted)]
+
+    def _cond(self, operands: list[Lazy], results: list[Any], branches: Any) -> list[Lazy]:
+        """Run the branch that the first operand chooses."""
+        w, chosen = self.space, operands[0][()]
+        if isinstance(chosen, int):
+            return self.run(branches[chosen], operands[1:])
+        memories = [w.allocate(result.shape, result.dtype) for result in results]
+
+        def take(branch: Any) -> list[Number]:
+            for memory, values in zip(memories, self.run(branch, operands[1:]), strict=True):
+                w.write(memory, values)
+            return []
+
+        for place, branch in enumerate(branches):
+            w.graph.unless(
+                w.graph.compare("ne", chosen, place), [], functools.partial(take, branch)
+            )
+        return [w.over(w.reshaped(memory, memory.shape)) for memory in memories]
 
     def _repeat(
         self,
         initial: list[Lazy],
         going: Callable[[Number, list[Lazy]], Number],
         step: Callable[[Number, list[Lazy]], list[Lazy]],
+        tables: Collection[int],
     ) -> list[Lazy]:
-        """Carry arrays through a loop, whose functions also get the number of the turn."""
+        """Carry arrays through a loop, whose functions also get the number of the turn.
+
+        The arrays at the places of the `tables` are changed in their own memory.
+        """
         w = self.space
         memories = [*map(w.copied, initial)]
 
@@ -123,9 +147,16 @@ class ArrayInterpreter:
             return [w.over(w.reshaped(memory, memory.shape)) for memory in memories]
 
         def turn(count: list[Number]) -> list[Number]:
+            now = present()
+            for place in tables:
+                now[place].overwritable = True
             # All the new values are worked out before any old one is overwritten.
-            following = [*map(w.copied, step(count[0], present()))]
-            for memory, values in zip(memories, following, strict=True):
+            following = [
+                (memories[place], w.copied(values))
+                for place, values in enumerate(step(count[0], now))
+                if place not in tables
+            ]
+            for memory, values in following:
                 w.write(memory, w.over(values))
             return [w.graph.add(count[0], 1)]
 
@@ -151,7 +182,13 @@ class ArrayInterpreter:
         def unless_done(new: Lazy, old: Lazy) -> Lazy:
             return Lazy(new.shape, new.dtype, lambda i: g.where(tests[0][i], new[i], old[i]))
 
-        return self._repeat(operands[second:], going, step)
+        is_batched = cond_jaxpr.out_avals[0].shape
+        tables = (
+            ()
+            if is_batched
+            else _tables(body_jaxpr, counts["body_nconsts"], len(operands) - second)
+        )
+        return self._repeat(operands[second:], going, step, tables)
 
     def _scan(
         self, operands: list[Lazy], results: list[Any], jaxpr: Any, **params: Any
@@ -171,5 +208,29 @@ class ArrayInterpreter:
                 w.write(memory, values, in_row)
             return found[: len(now)]
 
-        ends = self._repeat(carry, lambda turn, _: w.graph.compare("lt", turn, length), step)
+        def going(turn: Number, _: list[Lazy]) -> Number:
+            return w.graph.compare("lt", turn, length)
+
+        ends = self._repeat(carry, going, step, _tables(jaxpr, len(fixed), len(carry)))
         return [*ends, *map(w.over, outputs)]
+
+
+def _tables(body: Any, first: int, count: int) -> list[int]:
+    """Find the carried arrays of which a loop's `body` only replaces a part.
+
+    It carries `count` arrays, which are its first results and its arguments from `first` on.
+    """
+    atoms = [*(atom for equation in body.eqns for atom in equation.invars), *body.outvars]
+    readers = collections.Counter(variables_among(atoms))
+    updated = {
+        equation.outvars[0]: equation.invars[0]
+        for equation in body.eqns
+        if equation.primitive.name == "dynamic_update_slice"
+    }
+    return [
+        place
+        for place, (old, new) in enumerate(
+            zip(body.invars[first:], body.outvars[:count], strict=False)
+        )
+        if not is_literal(new) and updated.get(new) is old and readers[old] == readers[new] == 1
+    ]

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from debjax.numerics.llvm.graph import Graph, Node, Number
-from debjax.numerics.llvm.values import Stored, constants, kind_of_dtype, single
+from debjax.numerics.llvm.graph import Graph, Node, Number, Reduction, Turns
+from debjax.numerics.llvm.values import UNSET, Stored, constants, kind_of_dtype, single
 
 type Index = tuple[Number, ...]
 
@@ -29,6 +29,7 @@ class Lazy:
         element: gives the number at an index.
         cost: about how many operations that takes.
         stored: its memory, if it is nothing but that.
+        overwritable: whether its one reader may change that memory.
     """
 
     shape: tuple[int, ...]
@@ -36,6 +37,7 @@ class Lazy:
     element: Callable[[Index], Number]
     cost: int = 0
     stored: Stored | None = None
+    overwritable: bool = False
     _known: dict[Index, Number] = dataclasses.field(default_factory=dict, init=False)
 
     @property
@@ -60,7 +62,10 @@ class Workspace:
 
     Attributes:
         size: the bytes of scratch memory that the function needs.
+        most_repeated: the cost of an element up to which an array is computed for each reader.
     """
+
+    most_repeated = 12
 
     def __init__(self, graph: Graph, base: Number):
         self.graph, self.size, self._base = graph, 0, base
@@ -120,39 +125,62 @@ class Workspace:
 
     def write(self, memory: Stored, array: Lazy, place: Callable[[Index], Any] = tuple) -> None:
         """Store each element of the array at `place(index)`."""
-        self.for_each(array.shape, lambda index: self.put(memory, place(index), array[index]))
+
+        def put(index: Index) -> None:
+            if (number := array[index]) is not UNSET:
+                self.put(memory, place(index), number)
+
+        self.for_each(array.shape, put, any_order=True)
 
     def put(self, memory: Stored, index: Sequence[Number], number: Number) -> None:
         """Store one number."""
         memory.write(self.graph, index, single(number).reshape((1,) * len(index)))
 
-    def for_each(self, shape: Sequence[int], body: Callable[[Index], None]) -> None:
-        """Run the `body` at each index."""
+    def for_each(
+        self, shape: Sequence[int], body: Callable[[Index], None], any_order: bool = False
+    ) -> None:
+        """Run the `body` at each index, in turn unless `any_order` will do."""
 
         def step(index: Index, nothing: list[Number]) -> list[Number]:
             body(index)
             return nothing
 
-        self.fold(shape, [], step)
+        self.fold(shape, [], step, any_order)
+
+    def reduce(
+        self, shape: Sequence[int], reduction: Reduction, term: Callable[[Index], Number]
+    ) -> Number:
+        """Combine the terms at all the indices."""
+
+        def step(index: Index, now: list[Number]) -> list[Number]:
+            return [reduction.combine(self.graph, now[0], term(index))]
+
+        return self.fold(shape, [reduction.neutral], step, True, reduction)[0]
 
     def fold(
         self,
         shape: Sequence[int],
         initial: list[Number],
         step: Callable[[Index, list[Number]], list[Number]],
+        any_order: bool = False,
+        reduction: Reduction | None = None,
         outer: Index = (),
     ) -> list[Number]:
-        """Carry some numbers through `step` at each index in turn, and return their last values."""
+        """Carry some numbers through `step` at each index in turn, and return their last values.
+
+        `any_order` and `reduction` are promises about the `step`, as in `Turns`.
+        """
         g = self.graph
         if 0 in shape:
             return initial
         if not shape:
             return step(outer, initial)
         if shape[0] == 1:
-            return self.fold(shape[1:], initial, step, (*outer, 0))
+            return self.fold(shape[1:], initial, step, any_order, reduction, (*outer, 0))
 
-        def turn(now: list[Number]) -> list[Number]:
-            carried = self.fold(shape[1:], now[1:], step, (*outer, now[0]))
+        def turn(now: list[Any]) -> list[Number]:
+            now[0].block.turns = Turns(now[0], shape[0], any_order, reduction)
+            carried = self.fold(shape[1:], now[1:], step, any_order, reduction, (*outer, now[0]))
             return [g.add(now[0], 1), *carried]
 
         return g.loop([0, *initial], lambda now: g.compare("lt", now[0], shape[0]), turn)[1:]

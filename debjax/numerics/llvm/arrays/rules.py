@@ -15,10 +15,10 @@ from jax.lax import GatherScatterMode
 
 from debjax.numerics.llvm import elementwise
 from debjax.numerics.llvm.arrays.lazy import Index, Lazy, Workspace
-from debjax.numerics.llvm.graph import Graph, Number, UnsupportedError
+from debjax.numerics.llvm.graph import Graph, Number, Reduction, UnsupportedError
 from debjax.numerics.llvm.indexing import clamped
 from debjax.numerics.llvm.shapes import Combine, better_of
-from debjax.numerics.llvm.values import Stored, kind_of_dtype
+from debjax.numerics.llvm.values import UNSET, Stored, kind_of_dtype
 
 # A sum of so few terms is written out, and needs no loop of its own.
 _MOST_WRITTEN_OUT = 3
@@ -113,15 +113,58 @@ def _stack(w: Workspace, out: Any, *arrays: Lazy, axis: int) -> Lazy:
         for place, a in enumerate(arrays):
             w.put(memory, (*index[:axis], place, *index[axis:]), a[index])
 
-    w.for_each(arrays[0].shape, put_all)
+    w.for_each(arrays[0].shape, put_all, any_order=True)
     return w.over(memory)
 
 
 def _pad(w: Workspace, out: Any, a: Lazy, filling: Lazy, padding_config: Any) -> Lazy:
-    if any(between or min(low, high) < 0 for low, high, between in padding_config):
-        raise UnsupportedError("the program pads between elements, or cuts by padding")
-    memory = w.copied(filling.viewed(out.shape, lambda _: ()))
-    w.write(memory, a, _shifted(w, [int(low) for low, _, _ in padding_config]))
+    g, sides = w.graph, [[*map(int, side)] for side in padding_config]
+    if any(min(low, high) < 0 for low, high, _ in sides):
+        # Padding by less than nothing cuts, as in the derivative of padding.
+        grown = [[max(n, 0) for n in side] for side in sides]
+        axes = zip(a.shape, grown, strict=True)
+        shape = [low + n + max(n - 1, 0) * between + high for n, (low, high, between) in axes]
+        whole = _pad(w, Lazy(tuple(shape), out.dtype, filling.element), a, filling, grown)
+        return window(w, whole, [max(-low, 0) for low, _, _ in sides], out.shape)
+    if not any(map(any, sides)):
+        return a
+
+    def filled(shape: Sequence[int]) -> Lazy:
+        return filling.viewed(shape, lambda _: ())
+
+    padded = [axis for axis, side in enumerate(sides) if any(side)]
+    if len(padded) == 1 and not sides[axis := padded[0]][2]:
+        below, above = (filled(_replaced(a.shape, axis, n)) for n in sides[axis][:2])
+        return _concatenate(w, out, below, a, above, dimension=axis)
+
+    def place(index: Index) -> list[Number]:
+        axes = zip(index, sides, strict=True)
+        return [g.add(low, g.multiply(i, between + 1)) for i, (low, _, between) in axes]
+
+    memory = w.copied(filled(out.shape))
+    w.write(memory, a, place)
+    return w.over(memory)
+
+
+def _empty(w: Workspace, out: Any, **_: Any) -> Lazy:
+    if out.dtype != np.float64:
+        return w.constant(np.zeros(out.shape, out.dtype))
+    return Lazy(out.shape, out.dtype, lambda _: UNSET)
+
+
+def _cumulative_sum(w: Workspace, out: Any, a: Lazy, axis: int, reverse: bool) -> Lazy:
+    g, memory, length = w.graph, w.allocate(out.shape, out.dtype), a.shape[axis]
+
+    def add_up(index: Index) -> None:
+        def step(turn: Index, now: list[Number]) -> list[Number]:
+            place = _replaced(index, axis, g.subtract(length - 1, *turn) if reverse else turn[0])
+            total = g.add(now[0], a[place])
+            w.put(memory, place, total)
+            return [total]
+
+        w.fold([length], [elementwise.converted(g, 0, out.dtype)], step)
+
+    w.for_each(_replaced(a.shape, axis, 1), add_up)
     return w.over(memory)
 
 
@@ -151,7 +194,7 @@ def _totals(
         return Lazy(out.shape, out.dtype, written_out, count * (cost + 1))
 
     def looped(index: Index) -> Number:
-        return w.fold(lengths, [start], lambda i, now: [combine(g, now[0], term(index, i))])[0]
+        return w.reduce(lengths, Reduction(combine, start), functools.partial(term, index))
 
     return w.materialised(Lazy(out.shape, out.dtype, looped))
 
@@ -204,7 +247,8 @@ def _dynamic_slice(w: Workspace, out: Any, a: Lazy, *starts: Lazy, **_: Any) -> 
 
 
 def _dynamic_update_slice(w: Workspace, out: Any, a: Lazy, update: Lazy, *starts: Lazy) -> Lazy:
-    memory, inside = w.copied(a), clamped(w.graph, [x[()] for x in starts], a.shape, update.shape)
+    memory = memory_of(w, a) if a.overwritable else w.copied(a)
+    inside = clamped(w.graph, [x[()] for x in starts], a.shape, update.shape)
     w.write(memory, update, _shifted(w, inside))
     return w.over(memory)
 
@@ -311,6 +355,8 @@ RULES: dict[str, Callable[..., Lazy | list[Lazy]]] = {
     "stack": _stack,
     "pad": _pad,
     "tile": _tile,
+    "empty": _empty,
+    "cumsum": _cumulative_sum,
     "iota": _iota,
     "reduce_sum": _reduction(Graph.add, 0),
     "reduce_prod": _reduction(Graph.multiply, 1),
