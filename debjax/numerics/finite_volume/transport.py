@@ -12,8 +12,12 @@ from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.distribution import Distribution, Profile, evaluate_profile
 from debjax.numerics.finite_volume.grid import Cells, Grid
 from debjax.numerics.finite_volume.upwind import STEEPEST, fluxes
+from debjax.numerics.searching import count_below
 
 type Boundary = Literal["closed", "open", "gather"]
+
+# Up to this many cells for each outcome of a jump, a dense matrix is quicker than adding by index.
+_CELLS_FOR_AN_OUTCOME = 48
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,8 +160,7 @@ def transport(
     for jump in jumps:
         rate, landings = evaluate_profile(jump.rate, centres), jump.to(centres[:, None])
         copies = jnp.broadcast_to(jump.copies, landings.shape)
-        arrivals = (grid.at(landings) * copies[..., None]).sum(axis=1)
-        loss, gain = loss + rate, gain + (rate * counts) @ arrivals
+        loss, gain = loss + rate, gain + _arrivals(grid, rate * counts, landings, copies)
         spill += _off_grid(grid, rate * counts, landings, copies, (lower, upper))
 
     return Flow(
@@ -168,6 +171,22 @@ def transport(
         pace=_pace(grid, speed, loss),
         spill=spill,
     )
+
+
+@continuous
+def _arrivals(grid: Grid, jumping: Cells, landings: Array, copies: Array) -> Cells:
+    """Return the number that a jump brings to each cell, shared between cells as by `Grid.at`."""
+    cells, outcomes = len(jumping), landings.shape[1]
+    if cells <= _CELLS_FOR_AN_OUTCOME * outcomes:
+        return jumping @ (grid.at(landings) * copies[..., None]).sum(axis=1)
+    # Each row is one outcome, so that the rows run along the cells.
+    centres, landings, copies = grid.centres, landings.T, copies.T
+    below = jnp.clip(count_below(centres, landings, or_equal=True) - 1, 0, cells - 2)
+    passed = jnp.clip((landings - centres[below]) / jnp.diff(centres)[below], 0.0, 1.0)
+    arrivals = jnp.zeros(cells)
+    for cell, share in ((below, copies * (1 - passed)), (below + 1, copies * passed)):
+        arrivals = arrivals.at[cell].add(share * jumping, mode="clip")
+    return arrivals
 
 
 # The pace and the spill only watch the run, so their comparisons are no switches of its rates.

@@ -302,6 +302,8 @@ def _scatter(combine: Combine | None) -> Callable[..., Lazy]:
             clipped = params["mode"] == GatherScatterMode.CLIP
             w.put(memory, place, new if clipped else g.where(within, new, old))
 
+        # The updates may be worked out side by side, though they must be made one by one.
+        updates = w.cheap(updates, w.most_repeated)
         w.for_each(updates.shape, update)
         return w.over(memory)
 
