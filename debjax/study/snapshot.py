@@ -11,13 +11,13 @@ import tomli_w
 from debjax.inference.experiment import INITIAL
 from debjax.models.catalogue import identify
 from debjax.study.compiled import CompiledStudy, table_at
-from debjax.study.data.units import value_unit
+from debjax.study.data.conversion import value_unit
 from debjax.study.eager import without_compiling
 from debjax.study.spec.distributions import storable
 from debjax.study.spec.interventions.entries import EventEntry
 from debjax.study.spec.interventions.logged import TABLE_KEYS, pin_columns
 from debjax.study.spec.parse import FAST
-from debjax.study.spec.schema import FORMAT, SourceKeys, plain
+from debjax.study.spec.schema import FORMAT, BinKeys, SourceKeys, plain
 from debjax.study.spec.user_files import STORED_HELPERS, STORED_MODEL
 from debjax.study.spec.values import Scheduled
 
@@ -25,7 +25,7 @@ STUDY_FILE = "study.toml"
 UNSAVED_MODEL = "<python>"
 """The name stored for a model that only the user's Python session could build."""
 
-_OF_THE_TABLE = {*SourceKeys.model_fields, "unit"}
+_OF_THE_TABLE = {*SourceKeys.model_fields, *BinKeys.model_fields, "unit"}
 
 
 @without_compiling()
@@ -61,8 +61,13 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
         frame = pd.DataFrame({**places, **edges, **by_row, "value": values})
         files[file] = frame.to_csv(index=False, lineterminator="\n").encode()
         kept = {k: v for k, v in document["series"][i].items() if k not in _OF_THE_TABLE}
-        named = {"name": series.name, "label": series.label, "file": file}
-        named |= {"bins": list(edges)} if edges else {}
+        named: dict[str, Any] = {"name": series.name, "label": series.label, "file": file}
+        if series.bins:
+            named |= {"bins": list(edges), "noise": series.keys.noise}
+            if series.keys.density is not None:
+                named["density"] = series.keys.density
+            if series.keys.threshold is not None:  # in the unit of the edges that were written
+                named["threshold"] = float(series.bins.instrument.threshold)
         named |= {key: key for key in by_row}
         document["series"][i] = {**kept, **named, **placed, "value": "value"}
     for entry in (entry for entry in parsed.events if entry.columns is not None):

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from debjax.errors import InputError
 from debjax.tables.bin_checks import PerBin, require_amounts, size_order
 from debjax.tables.table import Clock, Column, Selection, Table
-from debjax.tables.wide import unstack
+from debjax.tables.wide import first_column, unstack
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +97,7 @@ def select_bins(
     elif layout.wide and layout.size_columns:
         selection = _with_times_as_headings(table, layout.size_columns, where, decimal)
     elif layout.wide:
-        selection = unstack(table, sample_columns or [1], where, decimal, clock)
+        selection = unstack(table, sample_columns or [first_column(table)], where, decimal, clock)
     else:
         assert layout.values is not None
         columns = [*sample_columns, *layout.size_columns, layout.values]

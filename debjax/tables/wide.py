@@ -48,6 +48,12 @@ def unstack(
     )
 
 
+def first_column(table: Table) -> int:
+    """Find the first column, counted from 1, that holds anything at or under the header."""
+    rows = _from_header(table).rows
+    return 1 + min((i for row in rows for i, cell in enumerate(row.cells) if cell), default=0)
+
+
 def _from_header(table: Table) -> Table:
     """Drop any title above the header, which is the first row with two or more numbers."""
     if table.headed:

@@ -8,7 +8,6 @@ from debjax.study.data import series
 from debjax.study.data.size_tables import read_size_table
 from debjax.study.data.sources import Sources
 from debjax.study.spec.schema import SeriesKeys, SizesKeys
-from debjax.tables.bins import BinLayout
 
 # The later sample comes first, runs from large to small, and has a blank value.
 TABLE = "t,from,to,n\n6,4,5,1\n6,3,4,\n6,2,3,7\n6,1,2,4\n0,1,2,5\n0,2,3,8\n0,3,4,2\n"
@@ -67,19 +66,25 @@ def test_a_fault_in_a_sample_that_is_not_used_does_no_harm(tmp_path):
 @pytest.mark.parametrize(
     ("text", "layout", "bins"),
     [
-        ("t,1.5,2.5,3.5,4.5\n0,5,8,2,\n360,4,7,,1\n", BinLayout(wide=True), BINS),
+        ("t,1.5,2.5,3.5,4.5\n0,5,8,2,\n360,4,7,,1\n", {"wide": True}, BINS),
         (
             "from,to,0,360\n1,2,5,4\n2,3,8,7\n3,4,2,\n4,5,,1\n",
-            BinLayout(wide=True, edges=["from", "to"]),
+            {"wide": True, "edges": ["from", "to"]},
             BINS,
         ),
-        ("[#Bindiam]\n1\n2\n3\n4\n[#Binheight]\n5\n8\n2\n[end]", BinLayout(coulter=True), BINS[:3]),
+        (
+            "[#Bindiam]\n1\n2\n3\n4\n[#Binheight]\n5\n8\n2\n[end]",
+            {"at": 0, "diameters": False},
+            BINS[:3],
+        ),
     ],
 )
-def test_a_series_needs_only_a_layout_to_read_any_table(tmp_path, monkeypatch, text, layout, bins):
+def test_a_series_needs_only_a_layout_to_read_any_table(tmp_path, text, layout, bins):
     (tmp_path / "sizes.csv").write_text(text)
-    monkeypatch.setattr(series, "bin_layout", lambda keys: layout)
-    assert as_series(tmp_path, time=None, time_unit="min") == bins
+    keys = SeriesKeys(file="sizes.csv", observes="n", time_unit="min", **layout)
+    found = series.read_series(keys, 0.0, Sources(tmp_path), [])
+    columns = [found.times, found.bins.lower, found.bins.upper, found.values]
+    assert np.column_stack(columns).tolist() == bins
 
 
 def test_a_row_of_dashes_needs_no_group(tmp_path):

@@ -197,3 +197,19 @@ def _all_units() -> dict[str, tuple[float, dict[str, int]]]:
 
 
 _UNITS = _all_units()
+
+
+def value_unit(heading: str) -> str | None:
+    """Return the unit that a heading ends in, if any.
+
+    Examples:
+        >>> value_unit("algae (ug/mL)"), value_unit("glucose_mg_per_ml"), value_unit("eggs_per_ml")
+        ('ug/mL', 'mg/ml', '1/ml')
+    """
+    if bracketed := re.search(r"[(\[]([^()\[\]]+)[)\]]$", heading):
+        return re.sub(r"^per ", "1/", bracketed[1].strip())
+    prefixed = r"(?:1e\d+_)?(?:[munpfk]?(?:g|l|mol|m3)|[munc]m|cells)"
+    if suffix := re.search(rf"(?<!_per)_({prefixed}(?:_per_\w+)?)$", heading, re.IGNORECASE):
+        return suffix[1].replace("_per_", "/").replace("_", " ")
+    volume = re.search(r"_per_([munp]?l)$", heading, re.IGNORECASE)
+    return f"1/{volume[1]}" if volume else None

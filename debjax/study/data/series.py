@@ -13,12 +13,18 @@ from debjax.inference.likelihood.multinomial import HISTOGRAM_DISTRIBUTIONS
 from debjax.inference.likelihood.noise import NOISES
 from debjax.study.data.conditions import Conditions, select_cases
 from debjax.study.data.conversion import factor
-from debjax.study.data.histograms import HISTOGRAM_KEYS, Bins, bin_layout, read_series_bins
+from debjax.study.data.histograms import (
+    HISTOGRAM_KEYS,
+    Bins,
+    histogram_keys,
+    read_series_bins,
+    select_histograms,
+)
 from debjax.study.data.sources import Sources
 from debjax.study.locations import at
 from debjax.study.spec.noise_keys import BY_ROW, require_rows, require_suited
 from debjax.study.spec.schema import SeriesKeys
-from debjax.tables.table import Selection
+from debjax.tables.table import Selection, Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,19 +93,15 @@ class Series:
 
 def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str]) -> Series:
     """Read a series of a run that starts at `t0`, and give it a name that is not yet `taken`."""
-    keys = _checked_keys(keys)
+    keys = histogram_keys(keys, sources)
+    _check_keys(keys)
     with at("observes"):
         observes = parse_formula(keys.observes)
     given = {key: value for key in BY_ROW if (value := getattr(keys, key)) is not None}
     named = {key: value for key, value in given.items() if isinstance(value, str)}
-    layout = bin_layout(keys)
-    columns = () if layout else (*named.values(), keys.value)
-    conditions = None
-    if keys.conditions:
-        table, selection, conditions = select_cases(keys, sources, *columns, layout=layout)
+    table, selection, conditions = _select(keys, sources, list(named.values()))
+    if conditions is not None:
         t0 = -np.inf
-    else:
-        table, selection = sources.timed(keys, *columns, layout=layout)
     if keys.unit is not None:
         with at("unit"):
             selection = _converted(selection, table.source, keys, observes, list(named), sources)
@@ -122,12 +124,13 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
     by_row = {key: np.full(len(rows), value) for key, value in given.items() if key not in named}
     by_row |= dict(zip(named, rows[:, 1:].T, strict=False))
     values, sides = _censored(values, selection.sides[present], by_row, places)
-    if layout is None:
+    if not keys.has_bins:
         bins = None
         order = np.lexsort((values, times))
     else:
-        bins, bin_rows, bin_notes = read_series_bins(keys, selection, table.source, wanted)
-        order = np.searchsorted(np.flatnonzero(present), bin_rows)
+        bins, fitted, bin_notes = read_series_bins(keys, selection, table.source, wanted)
+        order = np.searchsorted(np.flatnonzero(present), fitted.rows)
+        values[order] = fitted.values
         notes += bin_notes
     kept = np.sort(order)
     checked = {"time": times, "value": values, "side": sides, **by_row}
@@ -160,6 +163,21 @@ def read_series(keys: SeriesKeys, t0: float, sources: Sources, taken: list[str])
     )
 
 
+def _select(
+    keys: SeriesKeys, sources: Sources, by_row: list[str]
+) -> tuple[Table, Selection, Conditions | None]:
+    """Read the times or cases, the columns `by_row`, and last the values."""
+    if keys.has_bins:
+        return select_histograms(keys, sources)
+    if keys.value is None:
+        raise InputError(
+            'the key "value" is missing. It takes a column\'s name in quotes, or its position.'
+        )
+    if keys.conditions:
+        return select_cases(keys, sources, *by_row, keys.value)
+    return *sources.timed(keys, *by_row, keys.value), None
+
+
 def _censored(
     values: np.ndarray, sides: np.ndarray, by_row: dict[str, np.ndarray], places: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -189,7 +207,7 @@ def _converted(
     sources: Sources,
 ) -> Selection:
     """Convert the values, and any columns of their errors and limits, to the study's unit."""
-    if keys.bins or keys.noise in COUNT_DISTRIBUTIONS:
+    if keys.has_bins or keys.noise in COUNT_DISTRIBUTIONS:
         raise InputError("counts and histograms have no unit to convert. Remove it.")
     if (wanted := sources.units.get(observes.text)) is None:
         mend = f'Give it under [units], as in {observes.text} = "{keys.unit}".'
@@ -207,7 +225,12 @@ def _converted(
 
 
 def _during(keys: SeriesKeys, times: np.ndarray, filled: np.ndarray, source: str) -> np.ndarray:
-    """Mark the rows whose time is within the series' `during`."""
+    """Mark the rows whose time is within the series' `during`, or is its `at`."""
+    if keys.at is not None:
+        if keys.at not in times[filled]:
+            shown = ", ".join(f"{time:g}" for time in np.unique(times[filled])[:30])
+            raise InputError(f"{source} has no sample at {keys.at:g}. Its times are {shown}.")
+        return times == keys.at
     first, last = keys.during or (-np.inf, np.inf)
     wanted = (times >= first) & (times <= last)
     if not (wanted & filled).any():
@@ -218,11 +241,11 @@ def _during(keys: SeriesKeys, times: np.ndarray, filled: np.ndarray, source: str
     return wanted
 
 
-def _checked_keys(keys: SeriesKeys) -> SeriesKeys:
-    """Fill in the default noise of this kind of series, and check that the keys suit that kind."""
+def _check_keys(keys: SeriesKeys) -> None:
+    """Check that the keys suit this kind of series."""
     given = keys.model_fields_set
-    if keys.bins and "noise" not in given:
-        keys = keys.model_copy(update={"noise": "multinomial"})
+    if keys.at is not None and keys.during:
+        raise InputError("give at or during, not both.")
     require_suited(keys)
     untimed = [key for key in ("settle", "duration") if getattr(keys, key) is not None]
     if untimed and not keys.conditions:
@@ -235,12 +258,11 @@ def _checked_keys(keys: SeriesKeys) -> SeriesKeys:
     misplaced = [key for key in HISTOGRAM_KEYS if key in given]
     if keys.noise in HISTOGRAM_DISTRIBUTIONS:
         misplaced.append(f"{keys.noise} noise")
-    if misplaced and not keys.bins:
+    if misplaced and not keys.has_bins:
         raise InputError(
             f"{misplaced[0]} is for histograms. Remove it, or name the columns of their edges, as "
-            'in bins = ["lower", "upper"].'
+            'in edges = ["lower", "upper"].'
         )
-    return keys
 
 
 def _name(keys: SeriesKeys, observes: Formula, heading: str, taken: list[str]) -> str:

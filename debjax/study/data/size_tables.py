@@ -1,4 +1,4 @@
-"""Size distributions from a user's file: a long or wide table, single sizes, or a Z2 file."""
+"""Size distributions from a user's file: a long or wide table, single sizes, or Z2 files."""
 
 import dataclasses
 import itertools
@@ -7,18 +7,24 @@ import numpy as np
 
 from debjax.errors import InputError
 from debjax.inversion.histogram import Histogram
+from debjax.study.data.bin_tables import (
+    COLUMN_KEYS,
+    common_factor,
+    joined_files,
+    layout_of,
+    names_coulter,
+    sphere_volumes,
+    within_limits,
+)
+from debjax.study.data.conversion import value_unit
 from debjax.study.data.sources import Sources, require_timed_values
-from debjax.study.data.units import value_unit
 from debjax.study.locations import at
 from debjax.study.spec.schema import SizesKeys
 from debjax.support.findings import Finding, listed
 from debjax.tables.bins import BinLayout, at_time_zero, checked_bins, select_bins, unwrapped
-from debjax.tables.coulter import is_coulter
 from debjax.tables.numbers import is_number
 from debjax.tables.table import Selection, Table
 
-# The keys that name columns, which a Coulter file or a ready histogram does not have.
-_COLUMN_KEYS = {"edges", "centres", "counts", "sizes", "wide", "time", "where"}
 # Up to this share of single sizes may be 0 or less. They are left out, with a warning.
 _MOST_NOT_POSITIVE = 0.02
 _LAYOUTS = (
@@ -59,23 +65,24 @@ class Sizes:
 
 def read_size_table(keys: SizesKeys, sources: Sources) -> Sizes:
     """Read, check and convert the histograms that `keys` describe."""
-    columns = keys.model_fields_set & _COLUMN_KEYS
     if keys.histogram is not None:
-        if not isinstance(keys.histogram, Histogram) or columns:
+        if not isinstance(keys.histogram, Histogram) or keys.model_fields_set & COLUMN_KEYS:
             raise InputError("histogram takes a debjax.Histogram, and no columns.")
         found = Sizes("a histogram", {0.0: keys.histogram})
-    elif keys.file is not None and is_coulter(path := sources.path(keys)):
-        if columns:
-            raise InputError(
-                f"{path} is a Coulter Z2 file, which has no columns. Leave out {min(columns)}."
-            )
-        # The file holds one sample, as counts between diameters, whatever the keys say.
-        keys = keys.model_copy(update={"diameters": True, "density": False, "at": None})
-        layout = BinLayout(coulter=True)
-        found = _from_table(keys, sources.table(keys, layout), layout)
     else:
-        table = sources.table(keys)
-        found = _from_table(keys, table, _bin_layout(keys, table))
+        if coulter := names_coulter(keys, sources):
+            # Such a file holds counts between diameters, whatever the keys say.
+            keys = keys.model_copy(update={"diameters": True, "density": False})
+        if keys.files is not None:
+            table, keys = joined_files(keys, sources, coulter)
+            found = _from_table(keys, table, layout_of(keys))
+        elif coulter:
+            layout = BinLayout(coulter=True)
+            only = keys.model_copy(update={"at": None})
+            found = _from_table(only, sources.table(keys, layout), layout)
+        else:
+            table = sources.table(keys)
+            found = _from_table(keys, table, _bin_layout(keys, table))
     with at(found.source):
         found.histograms = {t: _converted(keys, one) for t, one in found.histograms.items()}
     if keys.diameters:
@@ -86,23 +93,14 @@ def read_size_table(keys: SizesKeys, sources: Sources) -> Sizes:
 
 def _bin_layout(keys: SizesKeys, table: Table) -> BinLayout | None:
     """Return how the table holds its histograms, or `None` if it lists single sizes."""
-    given = [key for key in ("edges", "centres", "sizes") if getattr(keys, key) is not None]
-    names_bins = given in (["edges"], ["centres"])
-    if keys.wide:
-        is_complete = keys.counts is None and (names_bins or not given)
-    elif keys.counts is None:
-        is_complete = given == ["sizes"]
-    else:
-        is_complete = names_bins
-    if not is_complete:
-        headings = [cell for cell in table.rows[0].cells if cell and not is_number(cell)]
-        known = f" Its first row has {listed(headings[:12])}." if headings else ""
-        raise InputError(f"{table.source}: {_LAYOUTS}{known}")
-    if keys.sizes is not None:
+    if keys.sizes is None:
+        if (layout := layout_of(keys)) is not None:
+            return layout
+    elif not keys.wide and (keys.edges, keys.centres, keys.counts) == (None, None, None):
         return None
-    return BinLayout(
-        edges=keys.edges, centres=keys.centres, values=keys.counts, wide=keys.wide, wrap=keys.wrap
-    )
+    headings = [cell for cell in table.rows[0].cells if cell and not is_number(cell)]
+    known = f" Its first row has {listed(headings[:12])}." if headings else ""
+    raise InputError(f"{table.source}: {_LAYOUTS}{known}")
 
 
 def _from_table(keys: SizesKeys, table: Table, layout: BinLayout | None) -> Sizes:
@@ -210,20 +208,14 @@ def _of_single_sizes(
 
 
 def _converted(keys: SizesKeys, histogram: Histogram) -> Histogram:
-    """Keep the bins within the threshold and the ceiling, and turn diameters into volumes.
-
-    Counts that all share a whole factor, such as that of a dilution, are divided by it, since they
-    would otherwise overstate how many cells were measured.
-    """
+    """Keep the bins within the threshold and the ceiling, and turn diameters into volumes."""
     lower, upper, counts = histogram.lower, histogram.upper, histogram.counts
-    kept = (lower >= (keys.threshold or 0)) & (upper <= (keys.ceiling or np.inf))
+    kept = within_limits(keys, lower, upper)
     if not counts[kept].any():
         raise InputError(
             f"no cell is within the threshold and the ceiling. The sizes run from "
             f"{histogram.span[0]:g} to {histogram.span[1]:g}: give both in the file's unit."
         )
     if keys.diameters:
-        lower, upper = np.pi / 6 * lower**3, np.pi / 6 * upper**3
-    if histogram.is_counted and counts.max() < 2**53 and len(np.unique(counts)) > 8:
-        counts = counts / np.gcd.reduce(counts.astype(np.int64))
-    return Histogram(lower[kept], upper[kept], counts[kept])
+        lower, upper = sphere_volumes(lower), sphere_volumes(upper)
+    return Histogram(lower[kept], upper[kept], counts[kept] / common_factor(counts))

@@ -50,11 +50,16 @@ class Sources:
         self.findings: list[Finding] = []
 
     def timed(
-        self, keys: SourceKeys, *columns: Column, layout: BinLayout | None = None
+        self,
+        keys: SourceKeys,
+        *columns: Column,
+        layout: BinLayout | None = None,
+        table: Table | None = None,
     ) -> tuple[Table, Selection]:
         """Read the times, in the study's unit, and then the `columns`, whose last holds the values.
 
-        For a table of histograms, give its `layout` in place of the columns.
+        For a table of histograms, give its `layout` in place of the columns. A `table` that is
+        already at hand is read in place of the one that the keys name.
         """
         is_series = isinstance(keys, SeriesKeys)
         if keys.time is None and (layout is None or layout.needs_time_column):
@@ -62,7 +67,7 @@ class Sources:
             raise InputError(f'the key "time" is missing. It takes the time column\'s name.{hint}')
         if keys.group is not None:
             raise InputError("group is for a series, or a schedule under [parameters]. Use where.")
-        table = self.table(keys, layout)
+        table = table or self.table(keys, layout)
         selection = self._in_time_unit(table, keys, columns, layout)
         require_timed_values(selection, table.source)
         rows = np.flatnonzero(~np.isnan(selection.values[:, -1]))

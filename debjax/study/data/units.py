@@ -7,7 +7,7 @@ from debjax.errors import require_known
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
 from debjax.models.equations import EquationModel
 from debjax.models.protocol import Model
-from debjax.study.data.conversion import differ, model_units
+from debjax.study.data.conversion import differ, model_units, value_unit
 from debjax.study.data.series import Series
 from debjax.study.spec.parsed import ParsedStudy
 from debjax.support.findings import Finding
@@ -156,19 +156,3 @@ def check_unconverted(parsed: ParsedStudy, units: Mapping[str, str]) -> list[Fin
         if column_unit and name in units and differ(column_unit, units[name]):
             warn(heading, name, column_unit, "unit")
     return findings
-
-
-def value_unit(heading: str) -> str | None:
-    """Return the unit that a heading ends in, if any.
-
-    Examples:
-        >>> value_unit("algae (ug/mL)"), value_unit("glucose_mg_per_ml"), value_unit("eggs_per_ml")
-        ('ug/mL', 'mg/ml', '1/ml')
-    """
-    if bracketed := re.search(r"[(\[]([^()\[\]]+)[)\]]$", heading):
-        return re.sub(r"^per ", "1/", bracketed[1].strip())
-    prefixed = r"(?:1e\d+_)?(?:[munpfk]?(?:g|l|mol|m3)|[munc]m|cells)"
-    if suffix := re.search(rf"(?<!_per)_({prefixed}(?:_per_\w+)?)$", heading, re.IGNORECASE):
-        return suffix[1].replace("_per_", "/").replace("_", " ")
-    volume = re.search(r"_per_([munp]?l)$", heading, re.IGNORECASE)
-    return f"1/{volume[1]}" if volume else None

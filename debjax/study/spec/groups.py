@@ -79,7 +79,7 @@ def _split(table: dict[str, Any], parameters: dict[str, Any], sources: Sources) 
     keys = SeriesKeys.read(table)
     if keys.experiment is not None:
         raise InputError("group names the experiments, so experiment cannot. Remove one of them.")
-    groups = _groups(table, keys, keys.value, sources)
+    groups = _groups(table, keys, _filled_column(keys), sources)
     shared = {}
     unconverted = {k: v for k, v in next(iter(groups.values())).items() if k != "unit"}
     first = read_series(SeriesKeys.read(unconverted), -math.inf, Sources(sources.folder), [])
@@ -97,6 +97,19 @@ def _split(table: dict[str, Any], parameters: dict[str, Any], sources: Sources) 
         own | shared | {"experiment": group, "name": f"{group}_{first.name}"}
         for group, own in groups.items()
     ]
+
+
+def _filled_column(keys: SeriesKeys) -> str | int:
+    """Name a column that has something in each of the series' rows."""
+    columns = [keys.value, keys.counts]
+    if keys.wide:
+        columns = [keys.centres, *(keys.edges or keys.bins or ()), keys.time]
+        columns += condition_columns(keys).values()
+    for column in columns:
+        if column is not None:
+            return column[0] if isinstance(column, list) else column
+    wanted = "time" if keys.wide else "value"
+    raise InputError(f'group needs one table, and the key "{wanted}" to name its column.')
 
 
 def _groups(

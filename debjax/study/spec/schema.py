@@ -87,6 +87,9 @@ class ExperimentKeys(Keys):
 class SolverKeys(Keys):
     tolerance: float | None = _key("a number such as 1e-6", None)
     method: Any = _key('the name of a diffrax solver, such as "Tsit5"', None)
+    refinements: Annotated[int, pydantic.Field(ge=0, le=6)] | None = _key(
+        "a whole number from 0 to 6", None
+    )
 
 
 class TableKeys(Keys):
@@ -123,8 +126,25 @@ class SourceKeys(TableKeys):
     )
 
 
-class SeriesKeys(SourceKeys):
-    value: str | int = _key(_COLUMN)
+class BinKeys(TableKeys):
+    """How a table holds histograms. A series and an inversion share these keys."""
+
+    edges: TwoColumns | None = _key(_EDGES, None)
+    centres: str | int | None = _key(_COLUMN, None)
+    counts: str | int | None = _key(_COLUMN, None)
+    wide: bool = _key("true or false", False)
+    files: Annotated[dict[str, Finite | str], pydantic.Field(min_length=1)] | None = _key(
+        'a table of files and their times, such as { "a.=#Z2" = 0, "b.=#Z2" = 6 }', None
+    )
+    at: Finite | None = _key("a number", None)
+    wrap: Positive | None = _key(_POSITIVE, None)
+    diameters: bool = _key("true or false", False)
+    threshold: Finite | None = _key("a number", None)
+    ceiling: Positive | None = _key(_POSITIVE, None)
+
+
+class SeriesKeys(SourceKeys, BinKeys):  # pyright: ignore[reportIncompatibleVariableOverride]
+    value: str | int | None = _key(_COLUMN, None)
     observes: str = _key('an output or a formula in quotes, such as "x1"')
     unit: str | None = _key('a unit such as "mg/L"', None)
     noise: str = _key('a name such as "normal"', "normal")
@@ -144,7 +164,6 @@ class SeriesKeys(SourceKeys):
     bins: TwoColumns | None = _key(_EDGES, None)
     size: str | None = _key('a formula of the edge, such as "0.2 * edge"', None)
     weight: str | None = _key('a formula of the size, such as "size"', None)
-    threshold: Finite | None = _key("a number", None)
     background: Finite | str | None = _key("a number or a formula", None)
     blur: Finite | str | None = _key("a number or a formula", None)
     density: bool | None = _key("true or false", None)
@@ -153,6 +172,11 @@ class SeriesKeys(SourceKeys):
     ) = _key('a table of names and their columns, such as { D = "dilution" }', None)
     duration: Positive | None = _key(_POSITIVE, None)
     settle: bool | list[str] | None = _key("true, false or a list of states", None)
+
+    @property
+    def has_bins(self) -> bool:
+        """Whether the keys describe histograms."""
+        return any((self.bins, self.edges, self.centres is not None, self.wide, self.files))
 
 
 class HistogramKeys(Keys):
@@ -177,30 +201,30 @@ class SmoothKeys(Keys):
     roughness: Positive | None = _key(_POSITIVE, None)
 
 
-class SizesKeys(TableKeys):
+class SizesKeys(BinKeys):
     """A table of sizes, for an inversion."""
 
     histogram: Any = _key("a Histogram, which only Python can give", None)
-    edges: TwoColumns | None = _key(_EDGES, None)
-    centres: str | int | None = _key(_COLUMN, None)
-    counts: str | int | None = _key(_COLUMN, None)
     sizes: str | int | None = _key(_COLUMN, None)
-    wide: bool = _key("true or false", False)
     where: dict[str, str | Finite | Annotated[list[str | Finite], pydantic.Field(min_length=1)]] = (
         _key('a table such as { vessel = "A", hour = [3, 4] }', {})
     )
-    at: Finite | None = _key("a number", None)
-    wrap: Positive | None = _key(_POSITIVE, None)
     density: bool = _key("true or false", False)
-    diameters: bool = _key("true or false", False)
-    threshold: Finite | None = _key("a number", None)
-    ceiling: Positive | None = _key(_POSITIVE, None)
     independent: Annotated[float, pydantic.Field(ge=10)] | None = _key("a number, 10 or more", None)
 
 
 class DriverKeys(SourceKeys):
     value: str | int = _key(_COLUMN)
     from_start: bool = _key("true or false", False)
+
+
+class AbundanceKeys(SourceKeys):
+    value: str | int | Annotated[list[str | int], pydantic.Field(min_length=1)] = _key(
+        f"{_COLUMN}; or a list of them"
+    )
+    from_start: bool = _key("true or false", False)
+    sd: Annotated[float, pydantic.Field(gt=0, le=1)] | None = _key("a share such as 0.05", None)
+    keep: str | int | None = _key(_COLUMN, None)
 
 
 class InversionKeys(Keys):
@@ -226,6 +250,8 @@ class InversionKeys(Keys):
     level: Annotated[float, pydantic.Field(ge=0.5, le=0.99)] = _key("0.5 to 0.99", 0.95)
     driver: dict[str, Any] | None = _key("a [driver] table", None)
     period: Positive | None = _key(_POSITIVE, None)
+    abundance: dict[str, Any] | None = _key("an [abundance] table", None)
+    dilution: Annotated[Finite, pydantic.Field(ge=0)] | None = _key("a rate, 0 or more", None)
     units: dict[Literal["size", "t"], str] = _key('a table such as { size = "um", t = "h" }', {})
 
 
