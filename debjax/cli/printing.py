@@ -55,13 +55,16 @@ def print_verdict(result: "Result") -> None:
 
 def print_estimates(result: "Result") -> None:
     """Print the verdict of a fit or a posterior, and then its table of estimates."""
-    from debjax.report.numbers import estimate_and_interval, short
+    from debjax.report.numbers import estimate_and_interval, interval_with_model_error, short
 
     print_verdict(result)
     truth = result.summary.get("truth")
+    is_widened = result.summary.get("model_error", {}).get("widened")
     rows = []
     for row in result.tables["estimates"].to_dict("records"):
         numbers = [*estimate_and_interval(row["estimate"], row["lower"], row["upper"])]
+        if is_widened:
+            numbers.append(interval_with_model_error(row))
         if truth:
             numbers.append(short(truth[row["name"]]["value"]) if row["name"] in truth else "")
         if "interval method" in row:
@@ -70,6 +73,8 @@ def print_estimates(result: "Result") -> None:
         rows.append([row["name"], *numbers, row["unit"], note])
     interval = f"{result.summary.get('level', 0.95):.0%} interval"
     headings = ["name", "estimate", interval]
+    if is_widened:
+        headings.append("with model error")
     if truth:
         headings.append("truth")
     if "interval method" in result.tables["estimates"]:

@@ -4,6 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+WITH_MODEL_ERROR = ("lower_with_model_error", "upper_with_model_error")
+"""The columns of a table of estimates that hold the interval which allows for model error."""
+
 # For each score of a comparison: its heading, and its decimals.
 _SCORES = {
     "parameters": ("parameters", 0),
@@ -54,6 +57,12 @@ def estimate_and_interval(estimate: float, lower: float, upper: float) -> tuple[
         digits = min(max(3, 2 + math.floor(math.log10(abs(estimate) / width) + 0.5)), 8)
     ends = [short(end, digits) if math.isfinite(end) else "open" for end in (lower, upper)]
     return short(estimate, digits), " to ".join(ends)
+
+
+def interval_with_model_error(row: Mapping[str, Any]) -> str:
+    """Format the interval of a row of estimates that allows for model error, if it has one."""
+    lower, upper = (row[column] for column in WITH_MODEL_ERROR)
+    return "" if math.isnan(lower) else estimate_and_interval(row["estimate"], lower, upper)[1]
 
 
 def complex_number(parts: Sequence[float | None]) -> str:

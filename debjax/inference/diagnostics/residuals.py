@@ -17,8 +17,8 @@ from debjax.support.findings import Finding
 
 # A pattern is reported only if chance alone would give it less often than this.
 _SIGNIFICANCE = 1e-3
-# Standardised residuals below this size are the solver's error, and have no pattern to find.
-_NEGLIGIBLE = 0.01
+NEGLIGIBLE = 0.01
+"""Standardised residuals below this size are the solver's error, and have no pattern to find."""
 
 
 def standardised(problem: Problem, evaluation: Evaluation) -> list[Float[np.ndarray, " _points"]]:
@@ -55,7 +55,7 @@ def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
             stated = float(np.mean(evaluation.sd[i]))
             sizes = {"sd": stated, "residuals": ratio * stated}
             (too_high if ratio < 1 else too_low)[observation.name] = sizes
-        if not np.std(residuals) > _NEGLIGIBLE:
+        if not np.std(residuals) > NEGLIGIBLE:
             continue
         continuous = not isinstance(observation, Histograms | CountObservation)
         if continuous:

@@ -39,7 +39,8 @@ def _residuals_correlated(correlations: Mapping[str, float], mends: Sequence[str
     message = (
         f"The model misses in runs: neighbouring residuals are correlated for "
         f"{_first_few(details)}. The noise model does not allow for that, so the estimates are "
-        "less sure than their intervals say. The residual plots show where the model falls short."
+        "less sure than their plain intervals say. Quote the intervals with model error. The "
+        "residual plots show where the model falls short."
     )
     ways = {
         "correlation_time": "those series a correlation_time",
@@ -49,6 +50,15 @@ def _residuals_correlated(correlations: Mapping[str, float], mends: Sequence[str
         advice = ", or ".join(ways[one] for one in mends)
         message += f" If that is drift that no model will follow, give {advice}."
     return message
+
+
+@words("model-error-left-out")
+def _model_error_left_out(factor: float) -> str:
+    return (
+        "The intervals, bands and probabilities here leave out model error. Allowing for it made "
+        f"the intervals of the estimates up to {factor:.1f} times as wide, and these may be too "
+        "sure by as much."
+    )
 
 
 @words("residuals-follow-value")

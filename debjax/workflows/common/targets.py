@@ -25,6 +25,9 @@ from debjax.study.study import Study, compiled_of
 from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location
 
+# What rests on a fit is warned of its model error if that widened an interval by this factor.
+_NOTABLE_WIDENING = 1.5
+
 
 @dataclasses.dataclass(frozen=True)
 class Target:
@@ -69,11 +72,15 @@ class Target:
 
     def inherited(self) -> list[Finding]:
         """Remind the user of the warnings of the result that this rests on."""
-        if self.fitted is None or not self.fitted.warnings:
+        if self.fitted is None:
             return []
         if self.fitted.in_doubt:
             return [Finding("rests-on-doubt", doubt=True, cause=self.fitted.summary["doubts"][0])]
-        return [Finding("rests-on-warnings")]
+        findings = [Finding("rests-on-warnings")] if self.fitted.warnings else []
+        factors = self.fitted.summary.get("model_error", {}).get("factors", {})
+        if (factor := max(factors.values(), default=1)) > _NOTABLE_WIDENING:
+            findings.append(Finding("model-error-left-out", factor=factor))
+        return findings
 
 
 def open_target(

@@ -1,6 +1,7 @@
 """The first sentences of a result, which say whether to trust it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,16 @@ from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.problem import Evaluation, Problem
 from debjax.report.messages.solver import GRID_UNCHECKED
+from debjax.report.numbers import WITH_MODEL_ERROR, interval_with_model_error
 from debjax.study.compiled import CompiledStudy
 from debjax.study.spec.noise_keys import NOISE_PREFIXES
 from debjax.support.findings import Finding, any_doubt, listed
 from debjax.workflows.common.conditions import conditions_of
+from debjax.workflows.common.parts import ResultParts
+
+_MOST_QUOTED = 6
+# Below this probability, the verdict says only that the residuals may run together.
+_SURE = 0.95
 
 
 def headline(success: str, findings: Sequence[Finding], input_findings: Sequence[Finding]) -> str:
@@ -29,19 +36,21 @@ def headline(success: str, findings: Sequence[Finding], input_findings: Sequence
 def verdict(
     compiled: CompiledStudy,
     success: str,
-    findings: Sequence[Finding],
+    parts: ResultParts,
     evaluation: Evaluation,
-    estimates: pd.DataFrame,
     grid: GridCheck | None,
 ) -> list[str]:
     """Sum up a fit or a posterior. The first sentence says whether to trust it."""
+    findings, estimates = parts.findings, parts.tables["estimates"]
     sentences = [
         headline(success, findings, compiled.findings),
         _how_close(compiled.problem, evaluation),
     ]
 
     if not any_doubt(findings):
-        sentences += _how_sure(compiled, estimates)
+        biological = estimates[~is_of_noise(compiled, estimates["name"])]
+        sentences += _with_model_error(parts.fields["model_error"], biological)
+        sentences += _how_sure(biological)
     for _, pool in compiled.parsed.pools:
         if isinstance(pool.spread, float):
             size = f"{pool.spread:.0%}" if pool.relative else f"{pool.spread:.2g}"
@@ -60,12 +69,33 @@ def verdict(
     return sentences
 
 
-def _how_sure(compiled: CompiledStudy, estimates: pd.DataFrame) -> list[str]:
-    """Sort the estimates by their intervals. One with a note in the table is never called known."""
+def is_of_noise(compiled: CompiledStudy, names: pd.Series) -> np.ndarray:
+    """Mark the estimates that describe the noise, and not the culture."""
     scales = {name for o in compiled.problem.observations for name in o.sd.names if name != o.name}
-    biological = estimates[~estimates["name"].isin(scales - set(compiled.model_labels))]
-    biological = biological[~biological["name"].str.startswith(NOISE_PREFIXES)]
-    half_widths = (biological["upper"] - biological["lower"]) / 2 / biological["estimate"].abs()
+    is_scale = names.isin(scales - set(compiled.model_labels))
+    return (is_scale | names.str.startswith(NOISE_PREFIXES)).to_numpy()
+
+
+def _with_model_error(found: Mapping[str, Any], biological: pd.DataFrame) -> list[str]:
+    """Quote the intervals that allow for model error, if they are wider than the plain ones."""
+    if not found["widened"]:
+        return []
+    rows = biological.to_dict("records")
+    rows = [row for row in rows if row["kind"] == "estimated"] or rows
+    quoted = [f"{row['name']} {interval_with_model_error(row)}" for row in rows]
+    if len(quoted) > _MOST_QUOTED + 1:
+        quoted[_MOST_QUOTED:] = [f"{len(quoted) - _MOST_QUOTED} more in the table"]
+    run = "run" if found["probability"] > _SURE else "may run"
+    return [
+        f"The residuals {run} together, so quote the intervals with model error, which are up to "
+        f"{max(found['factors'].values()):.1f} times as wide as the plain ones: {listed(quoted)}."
+    ]
+
+
+def _how_sure(biological: pd.DataFrame) -> list[str]:
+    """Sort the estimates by their intervals. One with a note in the table is never called known."""
+    lower, upper = (biological[column] for column in WITH_MODEL_ERROR)
+    half_widths = (upper - lower) / 2 / biological["estimate"].abs()
     is_narrow, is_noted = half_widths < 0.3, biological["note"] != ""
     groups = {
         "Known to within about 30%": is_narrow & ~is_noted,

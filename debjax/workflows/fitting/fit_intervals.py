@@ -29,7 +29,7 @@ def estimates_of(
     Returns:
         The best fit in the end, with the warnings about its intervals, and the table.
     """
-    quantities, refits = _with_signs(compiled), 0
+    quantities, refits = with_signs(compiled), 0
     while True:
         normal = normal_intervals(
             best.problem, Linearised(best.vector, best.covariance), quantities
@@ -65,7 +65,7 @@ def estimates_of(
     return best, table
 
 
-def _with_signs(compiled: CompiledStudy) -> tuple[Quantity, ...]:
+def with_signs(compiled: CompiledStudy) -> tuple[Quantity, ...]:
     """Give the derived quantities, with those of the model's own that cannot be negative marked."""
     parameters = compiled.parsed.model.parameters()
     signed = {name for name, parameter in parameters.items() if parameter.domain.lower < 0}

@@ -18,6 +18,7 @@ from debjax.workflows.fitting.courses import follow_courses
 from debjax.workflows.fitting.estimates import estimate_summary
 from debjax.workflows.fitting.filtered_states import state_results
 from debjax.workflows.fitting.fit_tables import fit_tables
+from debjax.workflows.fitting.model_error import model_error_results
 from debjax.workflows.fitting.prior_checks import sensitivity_results
 from debjax.workflows.fitting.sizes import fitted_sizes
 from debjax.workflows.fitting.smooth_functions import function_results
@@ -52,6 +53,7 @@ def estimation_parts(
     unlocated = check_gradients(problem, doubt=True)
     tables = fit_tables(problem, evaluation, uncertainty, rng, courses.times)
     on_priors, estimates = sensitivity_results(compiled, problem, uncertainty, estimates)
+    on_model_error, estimates = model_error_results(compiled, problem, uncertainty, estimates)
     parts = ResultParts(
         findings=[*unlocated, *with_advice(compiled, findings), *courses.findings],
         fields={**estimate_summary(estimates), "points": problem.points},
@@ -62,6 +64,7 @@ def estimation_parts(
         parts.fields["grid_check"] = {"shifts": grid.shifts, "spill": grid.spill}
     parts.add(function_results(compiled, problem, uncertainty, rng))
     parts.add(state_results(compiled, problem, uncertainty, rng))
-    parts.verdict += verdict(compiled, success, parts.findings, evaluation, estimates, grid)
+    parts.add(on_model_error)
+    parts.verdict += verdict(compiled, success, parts, evaluation, grid)
     parts.add(on_priors)
     return parts

@@ -1,0 +1,86 @@
+"""Intervals that allow for model error, from a problem's residuals and its plain intervals."""
+
+import numpy as np
+from jaxtyping import Float
+
+from debjax.inference.derived import Quantity, quantity_slopes
+from debjax.inference.diagnostics.residuals import NEGLIGIBLE, standardised
+from debjax.inference.likelihood.histograms import Histograms
+from debjax.inference.problem import Problem
+from debjax.inference.uncertainty.discrepancy import Misses
+from debjax.inference.uncertainty.fisher import sensitivities
+from debjax.inference.uncertainty.model_error import Widening, widening
+from debjax.support.trees import take
+
+# The intervals stay as they are unless the Bayes factor, and some interval's factor, reach these.
+_LEAST_EVIDENCE, _LEAST_FACTOR = 1.25, 1.1
+
+
+def widening_at(
+    problem: Problem, vector: Float[np.ndarray, " parameters"], quantities: tuple[Quantity, ...]
+) -> Widening | None:
+    """Find the factor on the interval of each free parameter, and then of each quantity.
+
+    They are all 1 unless the residuals run together. There is no answer if the residuals cannot
+    tell, because they are too few, not finite, or only the solver's error.
+    """
+    found, size = sensitivities(problem, vector[None]), len(vector)
+    residuals = standardised(problem, take(found.evaluation, 0))
+    every = np.concatenate(residuals)
+    if not (np.isfinite(every).all() and np.std(every) > NEGLIGIBLE):
+        return None
+    series, other = [], np.diag(found.prior[0])
+    for i, (own, root) in enumerate(zip(found.places, found.roots(), strict=True)):
+        on_prediction, on_sd = np.split(root[0], 2)
+        other[np.ix_(own, own)] += on_sd.T @ on_sd
+        series.append(_misses(problem, i, residuals[i], own, on_prediction))
+    gradients = np.vstack([np.eye(size), quantity_slopes(problem, vector, quantities)[1]])
+    scale_estimated = any(slopes[0, 1].any() for slopes in found.slopes)
+    with np.errstate(all="ignore"):
+        result = widening(series, other, gradients, scale_estimated)
+    if result is None:
+        return None
+    largest = np.nanmax(result.factors)
+    if result.evidence < np.log(_LEAST_EVIDENCE) or largest < _LEAST_FACTOR:
+        return result._replace(factors=np.ones(len(gradients)))
+    # A quantity that moves in steps has no slope to go by.
+    return result._replace(factors=np.nan_to_num(result.factors, nan=largest))
+
+
+def _misses(
+    problem: Problem, index: int, residuals: np.ndarray, places: np.ndarray, slopes: np.ndarray
+) -> Misses:
+    one, sizes = problem.observations[index], np.zeros(len(residuals))
+    if one.timed:
+        times = one.times - float(problem.experiments[one.experiment].t0)
+    else:  # conditions are often spaced by factors, so only their order is used
+        times = 1.0 + np.unique(one.times, return_inverse=True)[1]
+    if isinstance(one, Histograms):
+        sizes = (one.columns + 0.5) / np.bincount(one.which)[one.which]
+    return Misses(one.predictor, one.observes.text, times, sizes, residuals, places, slopes)
+
+
+def stretched(
+    estimates: Float[np.ndarray, " names"],
+    ends: Float[np.ndarray, "2 names"],
+    factors: Float[np.ndarray, " names"],
+    limits: Float[np.ndarray, "2 names"],
+) -> Float[np.ndarray, "2 names"]:
+    """Move the `ends` of each interval away from its estimate by a factor, up to its `limits`.
+
+    An interval keeps its skew. One above 0 is stretched on the logarithm, unless it is lopsided
+    there, as when the estimate is all but 0. Then its upper end is stretched as it is.
+
+    Examples:
+        >>> ends, limits = np.array([[1.0, -1.0], [4.0, 2.0]]), np.array([[0, -2], [99, 99]])
+        >>> stretched(np.array([2.0, 0.0]), ends, np.array([3.0, 3.0]), limits).round(2).tolist()
+        [[0.25, -2.0], [16.0, 6.0]]
+    """
+    with np.errstate(all="ignore"):
+        steps = np.log(ends / estimates)
+        is_logged = (limits[0] >= 0) & (estimates > 0)
+        is_logged = np.array([is_logged, is_logged & (ends[0] > 0) & (steps[1] < -2 * steps[0])])
+        moved = np.where(
+            is_logged, estimates * np.exp(factors * steps), estimates + factors * (ends - estimates)
+        )
+    return np.where(factors == 1, ends, np.clip(moved, *limits))
