@@ -42,7 +42,7 @@ def require_suited(keys: SeriesKeys) -> None:
         keys.noise, [*NOISES, *COUNT_DISTRIBUTIONS, *HISTOGRAM_DISTRIBUTIONS], "noise model"
     )
     given = [key for key in _TAKEN_BY if getattr(keys, key) is not None]
-    if keys.bins and (given or keys.noise not in _FOR_HISTOGRAMS):
+    if keys.has_bins and (given or keys.noise not in _FOR_HISTOGRAMS):
         what = given[0] if given else f"{keys.noise} noise"
         raise InputError(f"{what} is not for histograms. Remove it.")
     for key in given:
@@ -94,7 +94,7 @@ def require_rows(keys: SeriesKeys, rows: Mapping[str, np.ndarray], places: Seque
         refuse(
             values <= 0,
             f"cannot be measured under {keys.noise} noise, which needs values above 0. "
-            + ('Use noise = "normal".' if keys.bins else better),
+            + ('Use noise = "normal".' if keys.has_bins else better),
         )
     if keys.correlation_time is not None:
         refuse(censored, "is a limit, which a series with a correlation_time cannot have.")

@@ -1,5 +1,6 @@
 """The best fit of a study."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -129,6 +130,7 @@ def _finish(
 ) -> FitResult:
     problem, optima = best.problem, best.optima
     free_parameters, uncertainty = problem.free_parameters, Linearised(best.vector, best.covariance)
+    more = ResultParts() if extend is None else extend(problem, uncertainty)
     parts = estimation_parts(
         job.compiled,
         problem,
@@ -137,7 +139,7 @@ def _finish(
         estimates=estimates,
         evaluation=best.evaluation,
         grid=best.grid,
-        findings=best.findings,
+        findings=[*more.findings, *best.findings],
         success=f"A best fit was found, by {optima.at_best} of {len(optima.vectors)} starts.",
     )
     correlations = correlation_table(free_parameters, best.covariance)
@@ -166,6 +168,5 @@ def _finish(
         coords={"parameter": free_parameters.names, "other": free_parameters.names},
     )
     parts.arrays["fit"] = xr.DataTree(stored)
-    if extend is not None:
-        parts.add_after_headline(extend(problem, uncertainty))
+    parts.add_after_headline(dataclasses.replace(more, findings=[]))
     return job.finish(FitResult, parts)
