@@ -59,7 +59,7 @@ def estimate_and_interval(estimate: float, lower: float, upper: float) -> tuple[
     return short(estimate, digits), " to ".join(ends)
 
 
-def interval_with_model_error(row: Mapping[str, Any]) -> str:
+def interval_with_model_error(row: Mapping[Any, Any]) -> str:
     """Format the interval of a row of estimates that allows for model error, if it has one."""
     lower, upper = (row[column] for column in WITH_MODEL_ERROR)
     return "" if math.isnan(lower) else estimate_and_interval(row["estimate"], lower, upper)[1]

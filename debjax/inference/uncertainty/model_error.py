@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp, ndtr, stdtrit
+from scipy.special import ndtr, softmax, stdtrit
 
 from debjax.inference.uncertainty.discrepancy import Misses, Pattern, Pooled, lingering, wandering
 from debjax.inference.uncertainty.fisher import NORMAL_95, Matrix
@@ -86,14 +86,15 @@ def widening(
     heights -= independent.log_likelihood
     variances = [one.variances for _, one in families]
     weights = np.append(np.log1p(-_PRIOR), np.log(_PRIOR) + heights)
-    weights = np.exp(weights - logsumexp(weights))
+    weights = softmax(weights)
 
     student = stdtrit(fit.freedom, 0.975)
     plain = student * np.sqrt(fit.points / fit.freedom) if scale_estimated else NORMAL_95
     with np.errstate(all="ignore"):
         ratios = np.vstack([independent.variances, *variances]) / fit.plain_variances
         half_widths = _mixture_half_widths(weights, np.sqrt(ratios) * student / NORMAL_95)
-    return Widening(float(logsumexp(heights)), 1 - weights[0], np.maximum(half_widths / plain, 1))
+    evidence = float(np.logaddexp.reduce(heights))
+    return Widening(evidence, 1 - weights[0], np.maximum(half_widths / plain, 1))
 
 
 def _mixture_half_widths(
@@ -142,6 +143,7 @@ class _LinearFit:
     Attributes:
         cultures: the pooled series of each.
         other: the information that is not in their slopes.
+        ridge: what keeps the information regular under any covariance of the errors.
         covariance: the inverse of all the information.
         loadings: each quantity's gradient times the `covariance`.
         plain_variances: of the quantities.
@@ -150,6 +152,7 @@ class _LinearFit:
 
     cultures: list[list[Pooled]]
     other: Matrix
+    ridge: Matrix
     covariance: Matrix
     loadings: Float[np.ndarray, "names parameters"]
     plain_variances: Float[np.ndarray, " names"]
@@ -169,7 +172,7 @@ class _LinearFit:
         covariance = np.linalg.inv(information)
 
         usual = sum(one.residuals @ one.residuals for one in series) / points
-        cultures, rest = [], information.copy()
+        cultures, rest, sizes = [], information.copy(), np.ones(len(units))
         for members in by_culture.values():
             cultures.append([])
             for one in members:
@@ -178,10 +181,11 @@ class _LinearFit:
                 scaled = dataclasses.replace(one, slopes=one.slopes / units[one.places])
                 cultures[-1].append(pooled := Pooled.of(scaled, scale, len(members)))
                 rest[np.ix_(one.places, one.places)] -= scale**2 * pooled.slopes.T @ pooled.slopes
+                sizes[one.places] += (pooled.slopes**2).sum(axis=0)
         loadings = gradients / units @ covariance
         variances = (loadings * gradients / units).sum(axis=1)
         freedom = points - (covariance * measured / square).sum()
-        return cls(cultures, rest, covariance, loadings, variances, freedom)
+        return cls(cultures, rest, ridge * sizes, covariance, loadings, variances, freedom)
 
     @property
     def series(self) -> list[Pooled]:
@@ -206,7 +210,7 @@ class _LinearFit:
         # Priors do not grow with the scale, so its estimate needs the one before it.
         scale = np.ones(count)
         for last in (False, True):
-            information = slopes + scale[:, None, None] * self.other
+            information = slopes + scale[:, None, None] * (self.other + self.ridge)
             left = squares - (mixed * np.linalg.solve(information, mixed)).sum(axis=(1, 2))
             left = np.maximum(left, _RIDGE * squares)
             scale = scale if last else left / self.freedom
@@ -251,7 +255,7 @@ def _sampled(fit: _LinearFit, choices: Sequence[_Terms], usual: int) -> _Weighed
     for own in choices:
         others = [one.taken([usual]) for one in choices if one is not own]
         heights = _TEMPERING * fit.weighed(_total([own, *others])).log_likelihood + np.log(prior)
-        chances = np.exp(heights - logsumexp(heights))
+        chances = softmax(heights)
         picks = rng.choice(count, _COMBINATIONS, p=chances)
         drawn.append(own.taken(picks))
         log_weights += np.log(prior[picks] / chances[picks])

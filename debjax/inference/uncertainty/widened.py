@@ -36,9 +36,12 @@ def widening_at(
         series.append(_misses(problem, i, residuals[i], own, on_prediction))
     gradients = np.vstack([np.eye(size), quantity_slopes(problem, vector, quantities)[1]])
     scale_estimated = any(slopes[0, 1].any() for slopes in found.slopes)
-    with np.errstate(all="ignore"):
-        result = widening(series, other, gradients, scale_estimated)
-    if result is None:
+    try:
+        with np.errstate(all="ignore"):
+            result = widening(series, other, gradients, scale_estimated)
+    except np.linalg.LinAlgError:  # slopes that overflow, in a fit that has other warnings
+        return None
+    if result is None or np.isnan(result.evidence):
         return None
     largest = np.nanmax(result.factors)
     if result.evidence < np.log(_LEAST_EVIDENCE) or largest < _LEAST_FACTOR:
