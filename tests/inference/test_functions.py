@@ -6,7 +6,7 @@ import pytest
 
 import debjax
 from debjax import InputError
-from tests.helpers.dividing_cells import binned
+from tests.helpers.synchronised_cells import LIGHT, synchronised_cells
 
 LONG = pytest.mark.long
 
@@ -130,48 +130,23 @@ def test_an_unknown_function_of_time(command, tmp_path):
     )
 
 
-def synchronised_cells(rng, count=60_000):
-    """Histograms of synthetic cells in a cycle of light, and their mean division rate."""
-    sizes, step, rows, divisions = rng.lognormal(np.log(40), 0.25, count), 0.05, [], 0.0
-    for i in range(round(48 / step) + 1):
-        if i % 40 == 0:
-            own = binned(np.log(rng.choice(sizes, 15_000, replace=False)), 70, np.log([14, 170]))
-            rows.append(
-                {
-                    "hour": i * step,
-                    "from": np.exp(own.lower),
-                    "to": np.exp(own.upper),
-                    "n": own.counts,
-                }
-            )
-        t = (i + 0.5) * step
-        light = np.interp(t, *LIGHT)
-        sizes = sizes * np.exp(
-            step * (0.085 * (sizes / 50) ** -0.3 * -np.expm1(-light / 60) - 0.01)
-        )
-        rate = 0.3 * np.exp(2.5 * (np.cos(2 * np.pi * (t - 14) / 24) - 1)) / (1 + (62 / sizes) ** 8)
-        splits = rng.random(count) < -np.expm1(-step * rate)
-        divisions += np.log1p(splits.mean())
-        sizes = rng.choice(
-            np.concatenate([sizes[~splits], *[sizes[splits] / 2] * 2]), count, replace=False
-        )
-    return pd.concat(map(pd.DataFrame, rows)), divisions / 48
-
-
-HOURS = np.arange(0.0, 49, 2)
-LIGHT = HOURS, np.maximum(200 * np.sin(2 * np.pi * HOURS / 24), 0)
-
-
 @LONG
 def test_growth_loss_and_division_from_histograms_over_time(cli):
-    table, rate = synchronised_cells(np.random.default_rng(0))
+    table, log_number = synchronised_cells(np.random.default_rng(0))
+    rate = log_number[-1] / 48
     table.to_csv("sizes.csv", index=False)
-    pd.DataFrame({"hour": LIGHT[0], "light": LIGHT[1]}).to_csv("light.csv", index=False)
+    LIGHT.to_csv("light.csv", index=False)
     flags = ("--edges", "from,to", "--counts", "n", "--time", "hour", "--period", 24)
     done = cli("invert", "sizes.csv", *flags, "--driver", "light.csv", "--json")
     assert done.status == 0
     assert done.json["mean_division_rate"]["estimate"] == pytest.approx(rate, rel=0.04)
+    # The true loss is constant and the true growth a power, so the forms that remain agree.
+    assert not done.json["doubts"]
+    assert 0.97 * rate < done.json["division_rate_range"]["lower"] < rate
+    assert rate < done.json["division_rate_range"]["upper"] < 1.03 * rate
     result = debjax.load(done.json["folder"])
+    forms = result.tables["forms"]
+    assert list(forms["name"][forms["in_range"] == 0]) == ["no loss", "exponential"]
     assert_follows(result, "growth_by_size", lambda x: 0.085 * (x / 50) ** -0.3, 30, 90, 0.08)
     assert_follows(result, "loss", lambda x: 0.01 + 0 * x, 30, 90, 0.25)
     course = result.tables["population_rates"].query("time < 24").set_index("time")

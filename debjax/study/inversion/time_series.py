@@ -9,13 +9,15 @@ import pandas as pd
 from debjax.errors import InputError
 from debjax.inversion.histogram import Histogram
 from debjax.study.data.units import time_unit
+from debjax.study.inversion.abundance import abundance_series
 from debjax.study.inversion.steady import SizeStudy
 from debjax.study.locations import at
 from debjax.study.spec.schema import FORMAT, DriverKeys
+from debjax.support.advice import option
 
 # The keys of an inversion that apply to histograms over time.
 _FOR_SERIES = {"format", "title", "synthetic", "snapshot", "rate", "parameters", "units"}
-_FOR_SERIES |= {"daughter_fraction", "blur", "driver", "period"}
+_FOR_SERIES |= {"daughter_fraction", "blur", "driver", "period", "abundance", "dilution"}
 # The model's grid has this many cells for each doubling of size, within the two limits below.
 _CELLS_PER_DOUBLING = 32
 _FEWEST_CELLS = 64
@@ -33,7 +35,7 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
 
     Growth and division are each a smooth function of size, times a smooth function of time. With a
     driver, such as light, growth has a saturating response to it in place of the function of time.
-    Loss is a smooth function of size alone.
+    Loss is a smooth function of size alone. Any counts of cells are a second series.
     """
     keys = study.keys
     table_keys, sizes = study.tables["snapshot"]
@@ -68,7 +70,7 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
         "division": "division_by_size * division_by_time",
         "division_by_size": of_size(median=rate, sigma=2.0, least=smallest / q),
         "division_by_time": of_time,
-        "death": 0.0,
+        "death": keys.dilution or 0.0,
         "q": q,
     }
     middle, spread = sizes.histograms[start].moments(np.log)
@@ -78,6 +80,18 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
         "start_spread": max(spread, 0.05),
         "start_by_size": of_size(median=1.0, sigma=1.0) | {"level": False},
     }
+    counts = []
+    if keys.abundance is not None:
+        with at("[abundance]"):
+            counts.append(abundance_series(study, start, end))
+        parameters["first_count"] = _lognormal(float(counts[0]["data"]["count"].iloc[0]), 2.0)
+        if keys.dilution and "death" in keys.parameters:
+            raise InputError("death includes washout. Add the dilution to it, and set that to 0.")
+    elif keys.dilution is not None:
+        raise InputError(
+            "dilution does not change the shapes of histograms, and is for counts of cells. Give "
+            f"those as {option('abundance')}, or leave it out."
+        )
     units = {"t": time_unit(sizes.time_heading) or ""}
     frames = [
         _merged_bins(time, histogram, smallest, largest)
@@ -108,7 +122,8 @@ def series_document(study: SizeStudy) -> dict[str, Any]:
                 "noise": "dirichlet-multinomial",
                 "sd": _lognormal(0.02, 1.5),
                 "blur": keys.blur,
-            }
+            },
+            *counts,
         ],
     }
 

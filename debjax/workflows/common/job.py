@@ -40,6 +40,7 @@ _TABLES = (
     "course",
     "functions",
     "population_rates",
+    "forms",
     "reduction",
     "equilibria",
     "cycles",

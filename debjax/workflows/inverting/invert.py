@@ -46,11 +46,13 @@ def invert(
         keys: those of an inversion's study, such as `growth`, `rate` and `sampling`, and those
             that say how `source` is read, such as `edges` and `counts`. `newborn`, `dividing` and
             `seen` each take a `Histogram`, a table of keys, another column of `source`, or a file
-            or frame that is laid out like it.
+            or frame that is laid out like it. For histograms over time, `driver` and `abundance`
+            each take a table of keys, or a file or frame of times and values.
 
     Returns:
         The `rates` with their bands. The default method also gives the `estimates` of the size at
-        division and of the generation time, and their `posterior`.
+        division and of the generation time, and their `posterior`. Histograms over time give the
+        division rate under several forms of growth and loss, in the table `forms`.
 
     Examples:
         Synthetic counts of cells that are born at size 1, and start to divide near size 2:
@@ -110,7 +112,7 @@ def raw_inversion(source: Source | None, keys: Mapping[str, Any]) -> RawStudy:
     for key, value in keys.items():
         if key in TABLES:
             document[key] = _beside(document.get("snapshot", reading), value)
-        elif key == "driver" and not isinstance(value, Mapping):
+        elif key in ("driver", "abundance") and not isinstance(value, Mapping):
             document[key] = {**_located(value, absolute=True), "time": 1, "value": 2}
         elif isinstance(value, Mapping) and isinstance(document.get(key), Mapping):
             document[key] = {**document[key], **value}

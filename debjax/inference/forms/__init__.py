@@ -1,0 +1,1 @@
+"""How much an estimate depends on the forms of the unknown functions behind it."""
