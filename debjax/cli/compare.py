@@ -22,6 +22,10 @@ def compare(
             help="Also refit without this last share of the time, and score the forecast of it.",
         ),
     ] = None,
+    stretches: Annotated[
+        int,
+        typer.Option(help="Hold out this many such shares in turn, counting back from the end."),
+    ] = 1,
     seed: options.Seed = 0,
     out: options.Out = None,
     as_json: options.Json = False,
@@ -30,7 +34,7 @@ def compare(
     from debjax.workflows.evidence.compare import compare
 
     with printing.quietly():
-        result = compare(results, holdout=holdout, seed=seed, out=out)
+        result = compare(results, holdout=holdout, stretches=stretches, seed=seed, out=out)
     printing.finish(result, out, as_json, _describe)
 
 

@@ -120,6 +120,51 @@ def test_a_forecast_of_the_held_out_end(fits):
     )
 
 
+def test_each_stretch_is_forecast_from_all_before_it(fits, tmp_path):
+    result = debjax.load(fits / "origin", Line())
+    debjax.compare({"=origin": result}, holdout=0.25, stretches=2, out=tmp_path / "out")
+    compared = debjax.load(tmp_path / "out")
+    scores, ours, naive = [], [], []
+    for cut, end in [(5.5, 7.75), (7.75, 10)]:
+        early, late = cut >= TIMES, (cut < TIMES) & (end >= TIMES)
+        misses = VALUES - TIMES * (TIMES[early] @ VALUES[early]) / (TIMES[early] @ TIMES[early])
+        sd = np.sqrt(np.mean(misses[early] ** 2))
+        scores.append(stats.norm.logpdf(misses[late], 0, sd).sum())
+        ours.append(np.linalg.norm(misses[late]))
+        naive.append(np.linalg.norm(VALUES[late] - VALUES[early][-1]))
+    table = compared.forecasts
+    assert table[["name", "series", "from", "to", "points"]].to_numpy().tolist() == [
+        ["=origin", "y", 5.5, 7.75, 3],
+        ["=origin", "y", 7.75, 10, 3],
+    ]
+    np.testing.assert_allclose(table["forecast_score"], scores, rtol=2e-3)
+    np.testing.assert_allclose(table["forecast_error"], np.divide(ours, naive), rtol=2e-3)
+    row = compared.ranking.iloc[0]
+    assert row["forecast_score"] == pytest.approx(sum(scores), rel=2e-3)
+    assert row["forecast_error"] == pytest.approx(np.hypot(*ours) / np.hypot(*naive), rel=2e-3)
+    assert "the last 50% of the time, in 2 stretches" in compared.verdict[0]
+    assert "no better" not in compared.verdict[1]
+
+
+def test_a_forecast_that_loses_to_the_last_value_is_said_to():
+    levelling = line({"slope": {"start": 1}}, values=np.minimum(VALUES, 4) + 0.01 * np.sin(TIMES))
+    compared = debjax.compare([debjax.fit(levelling, starts=1)], holdout=0.25)
+    assert compared.verdict[-1].endswith("so it is no better than that.")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--stretches", "2"], "Give --holdout too"),
+        (["--holdout", "0.25", "--stretches", "4"], "leave nothing to fit"),
+        (["--holdout", "0.25", "--stretches", "0"], "stretches"),
+    ],
+)
+def test_stretches_that_cannot_be_held_out_are_refused(cli, fits, flags, words):
+    run = cli("compare", fits / "origin", fits / "intercept", *flags)
+    assert (run.status, words in run.err) == (2, True)
+
+
 def test_results_of_other_data_are_refused(cli, fits):
     debjax.fit(line({"slope": {"start": 1}}, values=VALUES + 1e-3), starts=1, out="shifted")
     run = cli("compare", fits / "origin", "shifted")

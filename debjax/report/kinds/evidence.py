@@ -56,6 +56,15 @@ class ComparisonResult(Result):
         return self.tables["ranking"].set_index("name")
 
     @property
+    def forecasts(self) -> pd.DataFrame:
+        """With a holdout, a row for each result, stretch and series.
+
+        It has the result's `name`, the `series`, the stretch's times `from` and `to`, its number
+        of `points`, and the same four scores and errors as the ranking.
+        """
+        return self._part(self.tables, "forecasts")
+
+    @property
     def best(self) -> str:
         """The name of the result that ranks first."""
         return self.summary["ranking"][0]["name"]

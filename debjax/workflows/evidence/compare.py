@@ -12,18 +12,20 @@ import xarray as xr
 
 from debjax.errors import InputError
 from debjax.inference import selection
+from debjax.inference.forecasts import pooled_scores
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
 from debjax.report.kinds import ComparisonResult
 from debjax.report.loading import load
 from debjax.report.locking import locks_out
 from debjax.report.result import Result
+from debjax.support.advice import option
 from debjax.support.findings import Finding, listed
 from debjax.workflows.common.arguments import Location, whole_number
 from debjax.workflows.common.display import progress_display
 from debjax.workflows.common.job import backend, make_result, require_free
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.verdict import headline
-from debjax.workflows.evidence.holdout import refit_and_forecast
+from debjax.workflows.evidence.holdout import best_forecaster, forecast_table, refit_and_forecast
 
 _COUNTED = (*COUNT_DISTRIBUTIONS, "multinomial", "dirichlet-multinomial")
 _PLACE = re.compile(r"\.time$|\.condition\.")
@@ -39,6 +41,7 @@ def compare(
     results: Sequence[Result | Location] | Mapping[str, Result | Location],
     *,
     holdout: float | None = None,
+    stretches: int = 1,
     seed: int = 0,
     out: Location | None = None,
     progress: bool = True,
@@ -47,14 +50,17 @@ def compare(
 
     Args:
         results: two or more of `fit`, or of `sample`, for the same data. A dict names them.
+            With a `holdout`, one is enough.
         holdout: a share of the time, such as 0.2. Each study is then fitted again without that
             end of its series, and is also scored by its forecast of it.
+        stretches: how many such shares to hold out, counting back from the end. Each is forecast
+            from a fit to all that came before it.
         seed: for those fits.
         out: a folder to save the result in.
         progress: whether to show progress on standard error.
 
     Returns:
-        The `ranking`, with the best first.
+        The `ranking`, with the best first, and with a `holdout` the `forecasts` of each series.
 
     Examples:
         >>> import debjax, pandas as pd
@@ -72,11 +78,11 @@ def compare(
         'usual'
     """
     started = time.monotonic()
-    named, seed = _opened(results), whole_number(seed, "seed", 0)
-    if holdout is not None and not 0 < holdout < 1:
-        raise InputError(f"holdout must be a share between 0 and 1, such as 0.2, not {holdout}.")
+    named, seed = _opened(results, 2 if holdout is None else 1), whole_number(seed, "seed", 0)
+    stretches = whole_number(stretches, "stretches", 1)
+    _require_room(holdout, stretches)
     if out is not None:
-        require_free(Path(out), "compare", ["ranking.csv"])
+        require_free(Path(out), "compare", ["ranking.csv", *(["forecasts.csv"] if holdout else [])])
     _require_comparable(named)
     sampled = "posterior" in next(iter(named.values())).arrays
     rows, findings = _by_loo(named) if sampled else _by_information(named)
@@ -86,18 +92,22 @@ def compare(
             findings.append(Finding("compared-in-doubt", doubt=True, result=name, cause=cause))
     if correlated := _with_finding(named, "residuals-correlated"):
         findings.append(Finding("compared-with-correlated-residuals", results=correlated))
-    words = [_choice(rows)]
+    words, tables = [_choice(rows)] if len(rows) > 1 else [], {}
     if holdout is not None:
+        forecasts = {}
         with progress_display(progress) as show:
             for row in rows:
-                scores, doubts = refit_and_forecast(named[row["name"]], holdout, seed, show)
-                row |= scores
+                name = row["name"]
+                forecasts[name], doubts = refit_and_forecast(
+                    named[name], holdout, stretches, seed, show
+                )
+                row |= pooled_scores(forecasts[name])
                 if doubts:
                     findings.append(
-                        Finding("refit-in-doubt", doubt=True, result=row["name"], cause=doubts[0])
+                        Finding("refit-in-doubt", doubt=True, result=name, cause=doubts[0])
                     )
-        best = max(rows, key=lambda row: np.nan_to_num(row["forecast_score"], nan=-np.inf))
-        words.append(f"{best['name']} best forecasts the last {holdout:.0%} of the time.")
+        words += best_forecaster(rows, holdout, stretches)
+        tables["forecasts"] = forecast_table(forecasts)
     words[0] = headline(words[0], findings, [])
     about = {
         "command": "compare",
@@ -108,10 +118,24 @@ def compare(
     parts = ResultParts(
         verdict=words,
         findings=findings,
-        fields={"ranking": rows, "holdout": holdout},
-        tables={"ranking": pd.DataFrame(rows)},
+        fields={"ranking": rows, "holdout": holdout, "stretches": stretches},
+        tables={"ranking": pd.DataFrame(rows), **tables},
     )
     return make_result(ComparisonResult, about, parts, seed=seed, started=started, out=out)
+
+
+def _require_room(holdout: float | None, stretches: int) -> None:
+    """Refuse stretches that have no length, or that leave nothing to fit."""
+    if holdout is None:
+        if stretches > 1:
+            raise InputError(f"stretches needs their length. Give {option('holdout')} too.")
+    elif not 0 < holdout < 1:
+        raise InputError(f"holdout must be a share between 0 and 1, such as 0.2, not {holdout}.")
+    elif holdout * stretches >= 1:
+        raise InputError(
+            f"{stretches} stretches of {holdout:g} of the time leave nothing to fit. Hold out "
+            "fewer or shorter ones."
+        )
 
 
 def _with_finding(named: Mapping[str, Result], code: str) -> list[str]:
@@ -125,11 +149,13 @@ def _obstacle(named: Mapping[str, Result]) -> str | None:
     return f"XLA compiled the solves of {listed(others)}" if others else None
 
 
-def _opened(results: Any) -> dict[str, Result]:
+def _opened(results: Any, fewest: int) -> dict[str, Result]:
     """Open the results, and name each after its key, its folder or its model."""
+    if isinstance(results, str | Path | Result):
+        results = [results]
     given = list(results.values() if isinstance(results, Mapping) else results)
-    if isinstance(results, str | Result) or len(given) < 2:
-        raise InputError("Give two or more results to compare.")
+    if len(given) < fewest:
+        raise InputError(f"Give two or more results to compare, or one with {option('holdout')}.")
     opened = [one if isinstance(one, Result) else load(one) for one in given]
     if isinstance(results, Mapping):
         return dict(zip(map(str, results), opened, strict=True))
