@@ -49,6 +49,24 @@ def test_a_penalty_is_one_more_residual():
     np.testing.assert_allclose(end, expected, atol=1e-6)
 
 
+def test_a_persistent_start_follows_a_long_curved_ridge_to_its_top():
+    def residuals(x):  # Rosenbrock's valley, made very narrow; its best point is (1, 1)
+        return np.array([6e3 * (x[1] - x[0] ** 2), 3 * (1 - x[0])])
+
+    def quadratic_model(rows):
+        slopes = np.array([[[-12e3 * x[0], 6e3], [-3, 0]] for x in rows])
+        gradients = -np.vecmat(np.array([*map(residuals, rows)]), slopes)
+        return QuadraticModel(gradients, slopes.mT @ slopes)
+
+    def log_density(rows):
+        return np.array([-residuals(x) @ residuals(x) / 2 for x in rows])
+
+    ridge = Objective(log_density, quadratic_model, UNBOUNDED, np.ones(2), np.zeros(2, bool))
+    start = np.array([[-2.0, 4.0]])
+    assert log_density(maximise(ridge, start, least_gain=1e-9)) < -1
+    np.testing.assert_allclose(maximise(ridge, start, least_gain=1e-9, persist=True), 1, atol=1e-3)
+
+
 @pytest.mark.parametrize(("upper", "top"), [(np.inf, 1.0), (0.8, 0.8)])
 def test_a_kink_that_stops_levenberg_marquardt_is_followed_to_the_maximum(upper, top):
     def value(x):

@@ -36,14 +36,20 @@ def scoring_objective(problem: Problem) -> Objective:
 
 
 def maximise_by_scoring(
-    problem: Problem, starts: Vectors, *, least_gain: float, unit: float = 1.0
+    problem: Problem,
+    starts: Vectors,
+    *,
+    least_gain: float,
+    unit: float = 1.0,
+    persist: bool = False,
 ) -> Vectors:
     """Return the local maximum of a problem's log density that each start leads to.
 
-    A step must gain `least_gain` times the `unit` for the iteration to go on.
+    A step must gain `least_gain` times the `unit` for the iteration to go on. With `persist`, a
+    start that is still climbing is given more than the usual number of steps.
     """
     objective = scoring_objective(problem)
-    ends = maximise(objective, starts, least_gain=least_gain, unit=unit)
+    ends = maximise(objective, starts, least_gain=least_gain, unit=unit, persist=persist)
     if has_kinks(problem):
         return maximise_over_kinks(problem, objective, ends, least_gain * unit)
     return ends

@@ -22,6 +22,10 @@ type Penalties = Callable[[Vectors, Int[np.ndarray, " count"]], tuple[np.ndarray
 """The same for some vectors at once, each with the penalty of the start that has this index."""
 
 _MOST_ITERATIONS = 300
+# A persistent start gets up to this many rounds of iterations. The later half of each must gain
+# this much, in the caller's unit, to earn the next.
+_MOST_ROUNDS = 10
+_WORTH_A_ROUND = 0.02
 # Progress along a ridge ends when this many iterations together have gained too little.
 _PATIENCE = 10
 _LEAST_DAMPING = 1e-9
@@ -95,6 +99,7 @@ def maximise(
     first_damping: float = 1.0,
     penalties: Penalties | None = None,
     most_iterations: int = _MOST_ITERATIONS,
+    persist: bool = False,
 ) -> Vectors:
     """Return the local maximum that each start leads to, within the bounds.
 
@@ -106,6 +111,8 @@ def maximise(
         first_damping: The damping of the first step. Less suits a start near its maximum.
         penalties: What each start has subtracted from the objective, if anything.
         most_iterations: The most steps that are tried.
+        persist: Whether a start that is still climbing after those goes on for as many again, a
+            few times over. A narrow, curved ridge can take thousands of steps.
     """
 
     def held(rows: np.ndarray) -> Objective:
@@ -124,7 +131,10 @@ def maximise(
     running = np.isfinite(log_densities)
     moved = running.copy()
 
-    for _ in range(most_iterations):
+    for iteration in range(most_iterations * (_MOST_ROUNDS if persist else 1)):
+        if iteration and iteration % most_iterations == 0:
+            earlier = history[-1 - most_iterations // 2]
+            running &= log_densities > earlier + _WORTH_A_ROUND
         if (stale := running & moved).any():
             model = held(np.flatnonzero(stale)).quadratic_model(vectors[stale])
             with np.errstate(all="ignore"):

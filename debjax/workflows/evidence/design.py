@@ -177,7 +177,8 @@ def _goals(compiled: CompiledStudy, texts: Sequence[str]) -> tuple[Formula, ...]
     usual = [
         u.name
         for u in compiled.problem.free_parameters
-        if not (u.latent or u.name in noise or INITIAL in u.name or "correlation_time." in u.name)
+        if not (u.latent or u.name in noise or INITIAL in u.name)
+        and not any(key in u.name for key in ("correlation_time.", "correlated_share."))
     ]
     if not (texts or usual):
         raise InputError(
