@@ -10,6 +10,7 @@ with $m$ daughters kept. Only larger cells enter, so this is one triangular solv
 the sizes at birth and at division overlap. The growth rate $k$ makes $F$ vanish at the bottom.
 """
 
+import abc
 from typing import NamedTuple
 
 import equinox as eqx
@@ -42,39 +43,46 @@ class SteadyFlux(NamedTuple):
         flux: The cells that grow past each edge of the grid.
         inside: The mean of that flux over each cell of the grid.
         divisions: The divisions in each cell of the grid, and last the cells that reach its top.
+        hazard: The hazard of division per unit of log size, on average over the cells at each edge.
     """
 
     flux: AtEdges
     inside: Float[Array, " cells"]
     divisions: AtEdges
+    hazard: AtEdges
 
 
-class SizeBalance(eqx.Module):
-    """A grid in the logarithm of size, and where daughters land on it.
+class Balance(eqx.Module):
+    """A grid in the logarithm of size, and the steady state of dividing cells on it.
 
     Attributes:
         logs: The logarithms of the grid's edges.
         passing: The chance that a daughter that is kept is below each edge, by her mother's cell.
-        passing_mass: That chance for the daughter that holds a random part of her mother's mass.
         followed: How many daughters are kept.
+        hazard_logs: The logarithms of what the hazard depends on, at the points where it is given.
     """
 
-    logs: Float[np.ndarray, " edges"]
-    passing: Passing
-    passing_mass: Passing
-    followed: int = eqx.field(static=True)
+    logs: eqx.AbstractVar[Float[np.ndarray, " edges"]]
+    passing: eqx.AbstractVar[Passing]
+    followed: eqx.AbstractVar[int]
+    hazard_logs: eqx.AbstractVar[Float[np.ndarray, " edges"]]
 
-    def __init__(self, logs: np.ndarray, kernel: DivisionKernel):
-        fractions, chances = kernel.daughters()
-        self.logs = logs
-        self.followed = kernel.followed
-        self.passing = _passing(logs, (fractions, chances))
-        self.passing_mass = _passing(logs, (fractions, fractions * chances / (fractions @ chances)))
+    @abc.abstractmethod
+    def descent(self, hazard: AtEdges) -> SteadyFlux:
+        """Return the fluxes along one line of descent, which the growth law does not affect."""
+
+    @abc.abstractmethod
+    def sampled(self, hazard: AtEdges, time: AtEdges, exponential: bool) -> SteadyFlux:
+        """Return the fluxes among the cells that are kept, or NaN if no steady growth is found."""
+
+    @abc.abstractmethod
+    def divisions_by_hazard(self, hazard: AtEdges, line: SteadyFlux) -> AtEdges:
+        """Return the share of a `line`'s divisions that follows each of the `hazard_logs`."""
 
     @property
     def steepest(self) -> AtEdges:
         """The greatest hazard that the grid can hold."""
-        return _STEEPEST / jnp.asarray(jnp.gradient(self.logs))
+        return _STEEPEST / jnp.asarray(jnp.gradient(self.hazard_logs))
 
     def capped(self, hazard: AtEdges) -> AtEdges:
         """Return the hazard, bent smoothly so that it stays below `steepest`."""
@@ -85,32 +93,55 @@ class SizeBalance(eqx.Module):
         """Integrate values at the edges over each cell, by the trapezoidal rule."""
         return (values[1:] + values[:-1]) / 2 * jnp.diff(self.logs)
 
-    def descent(self, hazard: AtEdges) -> SteadyFlux:
-        """Return the fluxes along one line of descent, which the growth law does not affect."""
-        return self._solve_flux(self.over_cells(hazard), 0.0, self.passing)
-
-    def sampled(self, hazard: AtEdges, time: AtEdges, exponential: bool) -> SteadyFlux:
-        """Return the fluxes among the cells that are kept, or NaN if no steady growth is found."""
-        if self.followed == 1:
-            return self.descent(hazard)
-        if exponential:  # then a part of the biomass follows a line of descent
-            mass = self._solve_flux(self.over_cells(hazard), 0.0, self.passing_mass)
-            small = jnp.exp(self.logs[0] - self.logs)
-            within = jnp.append(jnp.sqrt(small[1:] * small[:-1]), small[-1])
-            return SteadyFlux(mass.flux * small, mass.inside * within[:-1], mass.divisions * within)
-        return self._growing(hazard, time)
-
     def doubling_rate(self, time: AtEdges, flow: SteadyFlux) -> Float[Array, ""]:
         """Return a population's growth rate, or ln 2 over a lineage's mean generation time."""
         rate = flow.divisions.sum() / (self.over_cells(time) @ flow.inside)
         return rate * (1 if self.followed == 2 else np.log(2))
+
+
+class SizeBalance(Balance):
+    """The balance of cells whose hazard of division depends on their present size: the sizer.
+
+    Attributes:
+        passing_mass: As `passing`, for the daughter that holds a random part of her mother's mass.
+    """
+
+    logs: Float[np.ndarray, " edges"]
+    hazard_logs: Float[np.ndarray, " edges"]
+    passing: Passing
+    passing_mass: Passing
+    followed: int = eqx.field(static=True)
+
+    def __init__(self, logs: np.ndarray, kernel: DivisionKernel):
+        fractions, chances = kernel.daughters()
+        by_mass = fractions * chances / (fractions @ chances)
+        self.logs = self.hazard_logs = logs
+        self.followed = kernel.followed
+        self.passing = passing_chances(logs, (fractions, chances))
+        self.passing_mass = passing_chances(logs, (fractions, by_mass))
+
+    def descent(self, hazard: AtEdges) -> SteadyFlux:
+        return self._solve_flux(hazard, 0.0, self.passing)
+
+    def sampled(self, hazard: AtEdges, time: AtEdges, exponential: bool) -> SteadyFlux:
+        if self.followed == 1:
+            return self.descent(hazard)
+        if exponential:  # then a part of the biomass follows a line of descent
+            flux, inside, divisions, _ = self._solve_flux(hazard, 0.0, self.passing_mass)
+            small = jnp.exp(self.logs[0] - self.logs)
+            within = jnp.append(jnp.sqrt(small[1:] * small[:-1]), small[-1])
+            return SteadyFlux(flux * small, inside * within[:-1], divisions * within, hazard)
+        return self._growing(hazard, time)
+
+    def divisions_by_hazard(self, hazard: AtEdges, line: SteadyFlux) -> AtEdges:
+        return line.divisions
 
     def _growing(self, hazard: AtEdges, time: AtEdges) -> SteadyFlux:
         """Return the flux in a population, at the growth rate that leaves none at the bottom."""
 
         def flow_at(k: Array, hazard: AtEdges, time: AtEdges) -> SteadyFlux:
             diluted = k * self.over_cells(time)
-            return self._solve_flux(self.over_cells(hazard), diluted, 2 * self.passing - 1)
+            return self._solve_flux(hazard, diluted, 2 * self.passing - 1)
 
         fixed_hazard, fixed_time = jax.lax.stop_gradient((hazard, time))
 
@@ -127,12 +158,13 @@ class SizeBalance(eqx.Module):
         found = jnp.abs(flow.flux[0]) < _LARGEST_RESIDUAL
         return flow._replace(flux=jnp.where(found, jnp.maximum(flow.flux, 0.0), jnp.nan))
 
-    def _solve_flux(self, divided: Array, diluted: Array | float, lost: Passing) -> SteadyFlux:
+    def _solve_flux(self, hazard: AtEdges, diluted: Array | float, lost: Passing) -> SteadyFlux:
         """Solve the module's equation for the flux.
 
-        `divided` and `diluted` are the hazards in each cell, and `lost` is the net loss above each
+        `diluted` is the hazard of dilution in each cell, and `lost` is the net loss above each
         edge per division.
         """
+        divided = self.over_cells(hazard)
         total = divided + diluted
         # The weight of a cell's upper edge in its mean flux, which is exact for a steady decay.
         safe = jnp.maximum(total, 0.01)
@@ -145,10 +177,12 @@ class SizeBalance(eqx.Module):
         flux = jnp.append(solve_triangular(system, given), top)
         inside = upper * flux[1:] + (1 - upper) * flux[:-1]
         divisions = jnp.append(divided * inside, top)
-        return SteadyFlux(*(part / divisions.sum() for part in (flux, inside, divisions)))
+        scale = divisions.sum()
+        return SteadyFlux(flux / scale, inside / scale, divisions / scale, hazard)
 
 
-def _passing(logs: np.ndarray, daughters: Mixture) -> Passing:
+def passing_chances(logs: np.ndarray, daughters: Mixture) -> Passing:
+    """Return where daughters land, for mothers that are spread evenly over each cell."""
     widths = np.append(np.diff(logs), 1e-12)
     landed = logs + np.log(daughters[0])[:, None, None]
     passing = np.tensordot(daughters[1], np.clip((logs[:, None] - landed) / widths, 0, 1), 1)

@@ -12,6 +12,14 @@ from debjax.numerics.basis import normal_nodes
 type Mixture = tuple[Float[np.ndarray, " outcomes"], Float[np.ndarray, " outcomes"]]
 """Some values and their probabilities."""
 
+FRACTIONS = (0.05, 0.95)
+"""The least and the greatest mean fraction of a daughter."""
+
+
+def widest_sd(fraction: float) -> float:
+    """Return the greatest standard deviation that a daughter's fraction may have at this mean."""
+    return min(fraction, 1 - fraction) / 3
+
 
 @dataclasses.dataclass(frozen=True)
 class DivisionKernel:
@@ -29,9 +37,9 @@ class DivisionKernel:
 
     def __post_init__(self) -> None:
         require_known(self.sampling, ("population", "lineage"), "kind of sampling")
-        if not 0.05 <= self.fraction <= 0.95:
+        if not FRACTIONS[0] <= self.fraction <= FRACTIONS[1]:
             raise InputError(f"daughter_fraction must be 0.05 to 0.95, not {self.fraction:g}.")
-        if not 0 <= self.sd <= (widest := min(self.fraction, 1 - self.fraction) / 3):
+        if not 0 <= self.sd <= (widest := widest_sd(self.fraction)):
             raise InputError(f"daughter_sd must be 0 to {widest:.2g} here, not {self.sd:g}.")
 
     @property

@@ -89,6 +89,23 @@ def find_mode(inversion: Inversion, start: np.ndarray, independent: Mapping[Kind
     return Mode(fitted, last.fit.vector, last.fit.model.information, shares, last.settled)
 
 
+def with_rougher_curves(mode: Mode, factor: float) -> Mode:
+    """Fit again with the same weights, and with each roughness multiplied by `factor`."""
+    curves = mode.inversion.curves.values()
+    held = Hyperparameters(
+        roughness=factor * np.array([curve.roughness for curve, _ in curves]),
+        weights=np.array([operator.weight for operator in mode.inversion.operators]),
+    )
+    inversion = _with_hyperparameters(mode.inversion, held)
+    start = mode.vector.copy()
+    for _, block in curves:
+        start[block] /= factor
+    (vector,) = maximise(_objective(inversion, len(start)), start[None], least_gain=_LEAST_GAIN)
+    shares, roots = _shares_and_roots(inversion, vector)
+    model = _quadratic_model(inversion, vector, shares, roots)
+    return Mode(inversion, vector, model.information, shares, mode.settled)
+
+
 log_density = eqx.filter_jit(Inversion.log_density)
 
 
@@ -97,9 +114,10 @@ def require_possible(inversion: Inversion, vector: np.ndarray) -> None:
     if np.isfinite(log_density(inversion, vector)):
         return
     cycle = inversion.cycle(vector)
-    sizes = np.exp(inversion.balance.logs)
+    balance = inversion.balance
 
-    def require_defined(values: np.ndarray, rule: str) -> None:
+    def require_defined(values: np.ndarray, logs: np.ndarray, rule: str) -> None:
+        sizes = np.exp(logs)
         if (undefined := np.isnan(values)).any():
             raise InputError(
                 f"{rule} at every size from {sizes[0]:.3g} to {sizes[-1]:.3g}, and its formula "
@@ -107,8 +125,8 @@ def require_possible(inversion: Inversion, vector: np.ndarray) -> None:
                 "with max(...)."
             )
 
-    require_defined(np.asarray(cycle.time), "growth must be above 0")
-    require_defined(np.asarray(cycle.hazard), "division must be 0 or more")
+    require_defined(np.asarray(cycle.time), balance.logs, "growth must be above 0")
+    require_defined(np.asarray(cycle.hazard), balance.hazard_logs, "division must be 0 or more")
     raise InputError("these rates allow no steady growth. Check the formulas and their units.")
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from debjax.inversion.balance import AtEdges, SizeBalance, SteadyFlux
+from debjax.inversion.adder import ADDED, AdderBalance
+from debjax.inversion.balance import AtEdges, Balance, SteadyFlux
 from debjax.inversion.observation import ObservationOperator
 from debjax.inversion.rates import SIZE, Law, Named, Shape, SmoothRate
 
@@ -24,7 +25,7 @@ class Cycle(NamedTuple):
     """The life of a cell, per unit of log size, at the grid's edges.
 
     Attributes:
-        hazard: The hazard of division.
+        hazard: The hazard of division. An adder's is per unit of log added size, on its own grid.
         time: The time that growth takes. For a free growth rate its scale is arbitrary.
         named: The values of the named parameters.
     """
@@ -40,9 +41,10 @@ class Inversion(eqx.Module):
     Attributes:
         balance: The grid, and the balance of cells on it.
         division: The hazard of division, if it is a free curve or a named shape. Otherwise it is
-            the division rate per unit of time.
+            the division rate: a sizer's per unit of time, and an adder's per unit of size added.
         growth: The time that a unit of log size takes, if it is a free curve. Otherwise it is the
             gain of size per unit of time.
+        tilt: A factor on the growth rate at each edge, which is 1 unless the law is being tested.
         named: The parameters of the laws, and of the debris.
         can_divide: This is 0 at the edges below every size that was seen, and 1 elsewhere.
         operators: The histograms, with their observation operators.
@@ -50,9 +52,10 @@ class Inversion(eqx.Module):
         debris: Whether the snapshot holds debris.
     """
 
-    balance: SizeBalance
+    balance: Balance
     division: SmoothRate | Law
     growth: SmoothRate | Law
+    tilt: Float[np.ndarray, " edges"]
     named: Named
     can_divide: Float[np.ndarray, " edges"]
     operators: tuple[ObservationOperator, ...]
@@ -81,11 +84,16 @@ class Inversion(eqx.Module):
         else:
             gain = self.growth.formula(named | {SIZE: sizes})
             time = sizes / jnp.where((gain > 0) & (gain < jnp.inf), gain, jnp.nan)
+        time = time / self.tilt
         if isinstance(self.division, SmoothRate):
             hazard = self.division(of_division)
+        elif isinstance(self.division.formula, Shape):
+            hazard = self.division.formula(named | {SIZE: jnp.exp(self.balance.hazard_logs)})
+        elif isinstance(self.balance, AdderBalance):
+            added = jnp.exp(self.balance.hazard_logs)
+            hazard = self.division.formula(named | {ADDED: added}) * added
         else:
-            hazard = self.division.formula(named | {SIZE: sizes})
-            hazard *= 1.0 if isinstance(self.division.formula, Shape) else time
+            hazard = self.division.formula(named | {SIZE: sizes}) * time
         hazard = self.balance.capped(jnp.where(hazard >= 0, hazard, jnp.nan)) * self.can_divide
         return Cycle(hazard, time, named)
 
@@ -93,7 +101,7 @@ class Inversion(eqx.Module):
         """Return the steady flux, and the density in log size that each histogram samples."""
         flow = self.balance.sampled(cycle.hazard, cycle.time, self.exponential)
         # A cell that reaches the top divides there.
-        hazard = cycle.hazard.at[-1].add(2 / jnp.diff(self.balance.logs)[-1])
+        hazard = flow.hazard.at[-1].add(2 / jnp.diff(self.balance.logs)[-1])
         rates = (
             cycle.time if operator.kind == "snapshot" else hazard for operator in self.operators
         )

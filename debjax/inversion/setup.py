@@ -7,7 +7,8 @@ import numpy as np
 
 from debjax.inference.parameters.free import FreeParameter
 from debjax.inference.parameters.priors import Prior
-from debjax.inversion.balance import CELLS, SizeBalance
+from debjax.inversion.adder import AdderBalance
+from debjax.inversion.balance import CELLS, Balance, SizeBalance
 from debjax.inversion.division_kernel import DivisionKernel
 from debjax.inversion.histogram import Histogram
 from debjax.inversion.observation import Kind, operator_for
@@ -15,12 +16,16 @@ from debjax.inversion.problem import DEBRIS, Inversion
 from debjax.inversion.rates import SHAPES, Law, Named, Shape, SmoothRate
 from debjax.simulation.forcing import Expression
 
+CONTROLS = ("sizer", "adder")
+"""What the hazard of division can depend on: the present size, or the size added since birth."""
 # The number of sines in a free division curve.
 _DIVISION_TERMS = 40
 # The number of sines in a free growth curve.
 _GROWTH_TERMS = 20
 # The grid reaches this factor beyond the largest cell that was seen.
 _HEADROOM = 1.5
+# An adder does not divide before it has added this share of the usual amount.
+_LEAST_ADDED = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +43,8 @@ class InversionSpec:
         blur: The standard deviation of the logarithm of a measured size.
         debris: Whether the snapshot holds debris.
         independent: For some histograms, the most independent cells that they can count as.
+        control: One of the `CONTROLS`.
+        tilt: The power of size by which the growth law is multiplied, to test how much it matters.
     """
 
     histograms: Mapping[Kind, Histogram]
@@ -50,41 +57,69 @@ class InversionSpec:
     blur: float
     debris: bool
     independent: Mapping[Kind, float]
+    control: str = "sizer"
+    tilt: float = 0.0
+
+    def with_free_division(self) -> "InversionSpec":
+        """Return it with a free curve for the division law, and without that law's parameters."""
+        read = {*DEBRIS, *(self.growth.names if self.growth else ())}
+        kept = {name: value for name, value in self.parameters.items() if name in read}
+        return dataclasses.replace(self, division=None, parameters=kept)
 
 
-def set_up(spec: InversionSpec, cells: int = CELLS) -> tuple[Inversion, np.ndarray]:
-    """Build the inversion on a grid of `cells`, and return it with a vector to start from."""
-    middle, spread = _first_guess(spec)
-    logs, places, least = _grid(spec, middle, spread, cells)
+def set_up(
+    spec: InversionSpec, cells: int = CELLS, grid_of: InversionSpec | None = None
+) -> tuple[Inversion, np.ndarray]:
+    """Build the inversion on a grid of `cells`, and return it with a vector to start from.
+
+    The grid is laid out for `spec`, or for `grid_of` if that is given.
+    """
+    middle, spread = _first_guess(grid_of or spec)
+    logs, places, least = _grid(grid_of or spec, middle, spread, cells)
+    balance: Balance
+    if spec.control == "adder":
+        usual, scatter = _guess_added(spec.kernel, middle, spread)
+        hazard_places = np.linspace(0, 1, cells + 1)
+        ends = np.arcsinh(np.array([np.log(_LEAST_ADDED), logs[-1] - usual]) / (2 * scatter))
+        added_logs = usual + 2 * scatter * np.sinh(np.linspace(*ends, cells + 1))
+        balance = AdderBalance(logs, added_logs, spec.kernel)
+        can_divide = np.ones(cells + 1)
+    else:
+        usual, scatter, hazard_places = middle, spread, places
+        balance = SizeBalance(logs, spec.kernel)
+        can_divide = (logs >= least).astype(float)
     starts = []
     division = spec.division
     growth = spec.growth
     if division is None:
         division = SmoothRate.about(
-            -6 + 10 * places, places, sd=6.0, terms=_DIVISION_TERMS, roughness=4.0
+            -6 + 10 * hazard_places, hazard_places, sd=6.0, terms=_DIVISION_TERMS, roughness=4.0
         )
-        guess = SHAPES["lognormal"].hazard(np.exp(logs), np.exp(middle), spread)
-        weights = np.where(logs > middle - 4 * spread, 1.0, 0.0)
+        guess = SHAPES["lognormal"].hazard(np.exp(balance.hazard_logs), np.exp(usual), scatter)
+        weights = np.where(balance.hazard_logs > usual - 4 * scatter, 1.0, 0.0)
         starts.append(division.nearest(np.log(np.maximum(guess, 1e-9)), weights))
     if growth is None:
         growth = SmoothRate.about(
             np.zeros(len(logs)), places, sd=1.5, terms=_GROWTH_TERMS, roughness=0.4
         )
         starts.append(np.zeros(growth.coefficients))
-    parameters = {**_own_parameters(spec, np.exp(middle)), **spec.parameters}
+    parameters = {**_own_parameters(spec, np.exp(usual), np.exp(middle)), **spec.parameters}
     free = [value for value in parameters.values() if isinstance(value, FreeParameter)]
     named = Named({k: v for k, v in parameters.items() if not isinstance(v, FreeParameter)}, free)
     inversion = Inversion(
-        balance=SizeBalance(logs, spec.kernel),
+        balance=balance,
         division=division if isinstance(division, SmoothRate) else Law(division),
         growth=growth if isinstance(growth, SmoothRate) else Law(growth),
+        tilt=np.exp(spec.tilt * (logs - middle)),
         named=named,
-        can_divide=(logs >= least).astype(float),
+        can_divide=can_divide,
         operators=tuple(
             operator_for(kind, histogram, logs, spec.kernel, spec.blur)
             for kind, histogram in spec.histograms.items()
         ),
-        exponential=spec.exponential,
+        # Only a population of sizers has a short cut for it. The others share compiled code.
+        exponential=spec.exponential
+        and (spec.tilt, spec.kernel.followed, spec.control) == (0, 2, "sizer"),
         debris=spec.debris,
     )
     return inversion, np.concatenate([*starts, named.whiten([one.start for one in free])])
@@ -107,6 +142,13 @@ def _first_guess(spec: InversionSpec) -> tuple[float, float]:
     )
     variance = ((high - low) / 2) ** 2 - drop**2 / 9
     return float(mid + drop / 2), float(np.sqrt(max(variance, 0.08**2)))
+
+
+def _guess_added(kernel: DivisionKernel, middle: float, spread: float) -> tuple[float, float]:
+    """Turn the guess of the log size at division into one of the log size that an adder adds."""
+    fractions, probabilities = kernel.daughters()
+    kept = probabilities @ fractions
+    return middle + np.log(1 - kept), min(spread * np.sqrt((1 + kept) / (1 - kept)), 0.6)
 
 
 def _grid(
@@ -138,12 +180,15 @@ def _grid(
     return around + within * np.sinh(steps), np.clip((steps - start) / (last - start), 0, 1), least
 
 
-def _own_parameters(spec: InversionSpec, typical: float) -> dict[str, FreeParameter]:
-    """Return the parameters of a named shape and of the debris, with priors in the data's unit."""
+def _own_parameters(spec: InversionSpec, usual: float, typical: float) -> dict[str, FreeParameter]:
+    """Return the parameters of a named shape and of the debris, with priors in the data's unit.
+
+    At division, what the hazard depends on is about `usual`, and the size is about `typical`.
+    """
     priors = {}
     if isinstance(spec.division, Shape):
         for name, (median, sigma) in spec.division.priors.items():
-            priors[name] = Prior("lognormal", (median or typical, sigma))
+            priors[name] = Prior("lognormal", (median or usual, sigma))
     if spec.debris:
         priors[DEBRIS[0]] = Prior("beta", (1.0, 3.0))
         priors[DEBRIS[1]] = Prior("lognormal", (typical / 15, 0.7))

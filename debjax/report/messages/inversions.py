@@ -75,6 +75,15 @@ def _roughness_unsettled() -> str:
     return "The smoothness did not settle, so the bands are approximate."
 
 
+@words("assumptions-untried")
+def _assumptions_untried(assumptions: Sequence[str]) -> str:
+    return (
+        f"No steady growth was found at a limit of {listed(assumptions)}, so the intervals that "
+        "allow for the assumptions leave that out, and may be too narrow. Set a smaller "
+        f"{option('uncertainty')} for it, or try other values yourself."
+    )
+
+
 @words("negative-division-rate")
 def _negative_division_rate(bins: int) -> str:
     return (

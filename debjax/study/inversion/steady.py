@@ -12,6 +12,8 @@ from debjax.errors import InputError, require_known, suggest
 from debjax.formulas import parse_formula
 from debjax.inference.parameters.free import FreeParameter
 from debjax.inference.parameters.priors import Prior
+from debjax.inversion.adder import ADDED
+from debjax.inversion.assumptions import MOST_UNCERTAINTY
 from debjax.inversion.division_kernel import DivisionKernel
 from debjax.inversion.histogram import Histogram
 from debjax.inversion.observation import KINDS, Kind
@@ -133,6 +135,9 @@ def steady_spec(study: SizeStudy) -> InversionSpec:
         growth = _law(_GROWTH.get(keys.growth, keys.growth), [*_GROWTH])
     with at("division"):
         division = SHAPES.get(keys.division) or _law(keys.division, [*SHAPES])
+        if keys.control == "adder" and keys.division not in SHAPES and division:
+            _require_added_alone(division)
+    _check_uncertainty(keys.uncertainty)
     if growth is None and ("snapshot" not in histograms or len(histograms) < 2):
         raise InputError(
             "these sizes cannot separate growth from division: cells gather at a size both if they "
@@ -152,7 +157,26 @@ def steady_spec(study: SizeStudy) -> InversionSpec:
         keys.blur,
         keys.debris,
         independent,
+        keys.control,
     )
+
+
+def _require_added_alone(division: Expression) -> None:
+    if SIZE in division.names:
+        raise InputError(
+            f'an adder\'s formula reads "{ADDED}", the size added since birth, and not "{SIZE}". '
+            "It gives the chance of dividing per unit of size added."
+        )
+
+
+def _check_uncertainty(given: Mapping[str, float]) -> None:
+    for name, value in given.items():
+        with at(f"[uncertainty] {name}"):
+            require_known(name, MOST_UNCERTAINTY, "assumption")
+            if name == "control" and value not in (0, 1):
+                raise InputError(f"give 1 to try both sizer and adder, or else 0, not {value:g}.")
+            if not 0 <= value <= MOST_UNCERTAINTY[name]:
+                raise InputError(f"it must be 0 to {MOST_UNCERTAINTY[name]:g}, not {value:g}.")
 
 
 def _division_kernel(keys: InversionKeys, histograms: Mapping[Kind, Histogram]) -> DivisionKernel:
@@ -193,7 +217,7 @@ def _law(text: str, named: list[str]) -> Expression | None:
     if text == SMOOTH:
         return None
     formula = parse_formula(text)
-    if formula.is_name and text not in (SIZE, "rate"):
+    if formula.is_name and text not in (SIZE, ADDED, "rate"):
         hint = suggest(text, [SMOOTH, *named])
         raise InputError(f'there is no form "{text}". {hint} Or write a formula of the size.')
     return formula
@@ -206,6 +230,15 @@ def _parameters(
     keys = study.keys
     given = dict(keys.parameters)
     needed = {name for law in (growth, division) if law for name in law.names} - {SIZE}
+    if keys.control == "adder":
+        if growth and ADDED in growth.names:
+            raise InputError(f'the growth law cannot read "{ADDED}". Write it in "{SIZE}".')
+        needed.discard(ADDED)
+    elif ADDED in needed - {*given}:
+        raise InputError(
+            f'a formula reads "{ADDED}", the size added since birth, which only an adder has. Give '
+            f"{option('control', 'adder')}."
+        )
     # These parameters have default priors, so the study need not set them.
     built_in = set(SHAPES[keys.division].priors) if keys.division in SHAPES else set()
     if keys.debris:

@@ -8,12 +8,15 @@ from typing import Any
 import xarray as xr
 
 from debjax.errors import InputError
+from debjax.inversion.assumptions import uncertainty_of
+from debjax.inversion.budget import Budget, uncertainty_budget
 from debjax.inversion.checks import check_fit, check_posterior, misfits
-from debjax.inversion.derived import derived_quantities, generation_times
+from debjax.inversion.derived import added_sizes, derived_quantities, generation_times
 from debjax.inversion.mode import Mode, find_mode, require_possible
 from debjax.inversion.posterior import InversionPosterior, sample_inversion
 from debjax.inversion.setup import InversionSpec, set_up
 from debjax.report.kinds import InversionResult
+from debjax.report.messages.assumptions import main_assumption_sentence
 from debjax.report.numbers import estimate_and_interval, short
 from debjax.study.inversion.steady import SizeStudy, steady_spec
 from debjax.study.locations import at
@@ -24,7 +27,10 @@ from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.inverting import tables as inverted
 
-_FILES = ("rates", "bins", "direct", "generation_times", "estimates")
+_FILES = ("rates", "bins", "direct", "generation_times", "added", "assumptions", "estimates")
+_PLAIN = ["estimate", "lower", "upper"]
+# The ending of the name of an interval that allows for the assumptions.
+_WIDER = "_with_assumptions"
 
 
 def invert_steady(
@@ -50,8 +56,14 @@ def invert_steady(
         tables["bins"] = inverted.bin_table(study, mode, None)
     else:
         sampled = sample_inversion(mode, spec.rate, best, seed, progress)
+        uncertainty = uncertainty_of(spec, study.keys.uncertainty)
+        progress("Testing assumptions", 0, "")
+        budget = uncertainty_budget(
+            spec, mode, uncertainty, lambda share: progress("Testing assumptions", share, "")
+        )
         progress("Reporting", 0, "")
-        words, fields, arrays = _bayesian(study, spec, mode, sampled, tables, findings)
+        words, fields, arrays = _bayesian(study, spec, mode, sampled, budget, tables, findings)
+        fields["uncertainty"] = uncertainty
     about = {
         "command": "invert",
         "title": study.keys.title or study.raw.name,
@@ -98,47 +110,51 @@ def _bayesian(
     spec: InversionSpec,
     mode: Mode,
     sampled: InversionPosterior,
+    budget: Budget,
     tables: dict[str, Any],
     findings: list[Finding],
 ) -> tuple[Sequence[str], dict[str, Any], dict[str, xr.DataTree]]:
     """Return the verdict, the summary's fields and the arrays. Add to `tables` and `findings`."""
     draws = sampled.derived
-    findings += [*sampled.findings, *check_posterior(spec, mode, sampled)]
+    findings += [*sampled.findings, *check_posterior(spec, mode, sampled), *budget.findings]
     times = generation_times(mode.inversion, draws)
     level = study.keys.level
     rates = inverted.rate_table(spec, mode, draws, level)
-    estimates, values = inverted.estimates(study, mode, draws, times, findings)
+    added = added_sizes(mode.inversion, draws)
+    estimates, values = inverted.estimates(study, mode, draws, times, added, findings)
+    estimates = inverted.with_assumptions(estimates, budget, level)
     tables |= {
         "estimates": estimates,
         "rates": rates,
         "bins": inverted.bin_table(study, mode, draws),
         "generation_times": inverted.time_table(times, level),
     }
-    rows: Any = estimates.set_index("name")[["estimate", "lower", "upper"]]
+    if budget.shifts:
+        tables["assumptions"] = inverted.assumption_table(budget)
+    rows: Any = estimates.set_index("name")
+    assumptions = inverted.assumption_fields(budget)
 
-    def moments(name: str) -> dict[str, Any]:
-        found = {k: rows.loc[f"{name}_{k}"].tolist() for k in ("mean", "sd")}
-        return {k: v[0] for k, v in found.items()} | {
-            f"{k}_interval": v[1:] for k, v in found.items()
+    def moments(name: str, *kinds: str) -> dict[str, Any]:
+        found = {k: rows.loc[f"{name}_{k}", "estimate"] for k in ("mean", "sd")}
+        return found | {
+            f"{k}_interval{kind}": rows.loc[
+                f"{name}_{k}", [f"lower{kind}", f"upper{kind}"]
+            ].tolist()
+            for kind in ("", *kinds)
+            for k in found
         }
-
-    def quoted(name: str) -> str:
-        unit = estimates.set_index("name").loc[name, "unit"]
-        estimate, interval = estimate_and_interval(*rows.loc[name])
-        value = f"{estimate} {unit}".strip()
-        if rows.loc[name, "lower"] < rows.loc[name, "upper"]:
-            return f"{value} ({interval})"
-        return value
 
     known = inverted.known_range(rates)
     fields = {
         "level": level,
-        "division_size": moments("division"),
-        "generation_time": moments("generation"),
+        "division_size": moments("division", _WIDER),
+        "generation_time": moments("generation", _WIDER),
+        "assumptions": assumptions,
+        "main_assumption": next(iter(assumptions), None),
         "known_between": known,
         "x": rates["size"],
         **{name: rates[name] for name in rates.columns if "_rate" in name},
-        "parameters": rows.loc[list(mode.inversion.named.estimated)].to_dict("index"),
+        "parameters": rows.loc[list(mode.inversion.named.estimated), _PLAIN].to_dict("index"),
         "roughness": {name: curve.roughness for name, (curve, _) in mode.inversion.curves.items()},
         "chains": sampled.vectors.shape[0],
         "draws": sampled.vectors.shape[1],
@@ -146,24 +162,56 @@ def _bayesian(
         "r_hat": sampled.convergence.r_hat.max(),
         "ess": sampled.convergence.least_ess,
     }
+    if added is not None:
+        tables["added"] = inverted.added_table(added, level)
+        fields["added_size"] = moments("added")
+    if "seen" in study.tables:
+        mean, sd = study.histogram("seen").moments()
+        fields["seen_division_size"] = {"mean": mean, "sd": sd}
+    return (
+        _verdict(rows, fields),
+        fields,
+        {"posterior": inverted.posterior_tree(mode, sampled, values)},
+    )
+
+
+def _verdict(rows: Any, fields: dict[str, Any]) -> list[str]:
+    """Sum up the estimates, whose `rows` are indexed by name, and the summary's `fields`."""
+
+    def quoted(name: str, kind: str = _WIDER) -> str:
+        own = rows.loc[name, ["estimate", f"lower{kind}", f"upper{kind}"]].tolist()
+        estimate, interval = estimate_and_interval(*own)
+        value = f"{estimate} {rows.loc[name, 'unit']}".strip()
+        return f"{value} ({interval})" if own[1] < own[2] else value
+
+    _, by_sampling = estimate_and_interval(*rows.loc["division_mean", _PLAIN])
     # `headline` replaces the first sentence if there is a doubt, which unconverged chains are.
     words = [
         "Rates were found for these sizes, and the chains agree.",
         f"Along a line of descent, cells divide at a mean size of {quoted('division_mean')}, "
         f"with an sd of {quoted('division_sd')}. Their mean generation time is "
-        f"{quoted('generation_mean')}. The intervals hold {level:.0%}.",
-        f"The division rate is known to within a factor of two from size {short(known[0])} to "
-        f"{short(known[1])}."
-        if known
-        else "The division rate is nowhere known to within a factor of two.",
-        "All this takes division to depend on a cell's present size alone.",
+        f"{quoted('generation_mean')}. These {fields['level']:.0%} intervals allow for doubt in "
+        f"the assumptions. If those were exact, the mean size would be {by_sampling}.",
     ]
-    if "seen" in study.tables:
-        mean, sd = study.histogram("seen").moments()
-        fields["seen_division_size"] = {"mean": mean, "sd": sd}
-        words.insert(
-            2,
-            f"The divisions that were seen, and not fitted, have a mean size of {short(mean)} and "
-            f"an sd of {short(sd)}.",
+    if seen := fields.get("seen_division_size"):
+        words.append(
+            f"The divisions that were seen, and not fitted, have a mean size of "
+            f"{short(seen['mean'])} and an sd of {short(seen['sd'])}."
         )
-    return words, fields, {"posterior": inverted.posterior_tree(mode, sampled, values)}
+    if main := fields["main_assumption"]:
+        words.append(main_assumption_sentence(main, *fields["assumptions"][main]["division_mean"]))
+    known = fields["known_between"]
+    words.append(
+        "If the assumptions hold, the division rate is known to within a factor of two from size "
+        f"{short(known[0])} to {short(known[1])}."
+        if known
+        else "The division rate is nowhere known to within a factor of two."
+    )
+    if "added_size" in fields:
+        words.append(
+            "The rates take division to depend on the size added since birth, which is on "
+            f"average {quoted('added_mean', '')} if the assumptions hold."
+        )
+    else:
+        words.append("The rates take division to depend on a cell's present size alone.")
+    return words

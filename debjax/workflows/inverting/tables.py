@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from debjax.inversion.derived import DerivedQuantities, GenerationTimes
+from debjax.inversion.budget import QUANTITIES, Budget
+from debjax.inversion.derived import AddedSizes, DerivedQuantities, GenerationTimes
 from debjax.inversion.direct import collins_richmond, direct_division_rate
 from debjax.inversion.mode import Mode
 from debjax.inversion.posterior import InversionPosterior
@@ -15,6 +16,7 @@ from debjax.inversion.problem import DEBRIS
 from debjax.inversion.rates import SIZE
 from debjax.inversion.setup import InversionSpec
 from debjax.report.messages import note_on
+from debjax.report.messages.assumptions import ASSUMPTIONS, values_tried
 from debjax.report.variable_names import variable_name
 from debjax.study.inversion.steady import SizeStudy
 from debjax.support.findings import Finding
@@ -24,6 +26,8 @@ _IDENTICAL = 5e-4
 _MEANINGS = {
     "division_mean": ("size", "mean size at division, along a line of descent"),
     "division_sd": ("size", "standard deviation of that size"),
+    "added_mean": ("size", "mean size added from birth to division"),
+    "added_sd": ("size", "standard deviation of that size"),
     "generation_mean": ("t", "mean generation time, along a line of descent"),
     "generation_sd": ("t", "standard deviation of that time"),
     "doubling_time": ("t", "of the number of cells"),
@@ -50,7 +54,8 @@ def rate_table(
         histogram.span[1] / (spec.kernel.fraction if kind == "newborn" else 1.0)
         for kind, histogram in spec.histograms.items()
     )
-    shown = (mode.inversion.can_divide > 0) & (table["size"].shift(1, fill_value=0) < largest)
+    least = min(histogram.span[0] for histogram in spec.histograms.values())
+    shown = (table["size"] >= least) & (table["size"].shift(1, fill_value=0) < largest)
     return table[shown].reset_index(drop=True)
 
 
@@ -69,6 +74,47 @@ def known_range(rates: pd.DataFrame) -> list[float]:
 def time_table(times: GenerationTimes, level: float) -> pd.DataFrame:
     """Tabulate the density of generation times."""
     return pd.DataFrame({"time": times.times, **band("density", times.density, level)})
+
+
+def added_table(added: AddedSizes, level: float) -> pd.DataFrame:
+    """Tabulate an adder's hazard per unit of size added, and the density of what it adds."""
+    curves = band("hazard", added.hazard, level) | band("density", added.density, level)
+    return pd.DataFrame({"added": added.sizes, **curves})
+
+
+def with_assumptions(table: pd.DataFrame, budget: Budget, level: float) -> pd.DataFrame:
+    """Add to a table of estimates the intervals that allow for the assumptions, if it has any."""
+    rows = table.set_index("name").loc[list(QUANTITIES)]
+    ends = budget.widen(rows["estimate"].to_numpy(), rows[["lower", "upper"]].to_numpy().T, level)
+    columns = {
+        f"{end}_with_assumptions": table["name"].map(dict(zip(QUANTITIES, own, strict=True)))
+        for end, own in zip(("lower", "upper"), ends, strict=True)
+    }
+    return table.assign(**columns)
+
+
+def assumption_fields(budget: Budget) -> dict[str, dict[str, Any]]:
+    """Return the summary's entry for each assumption, with the shares by which it moves things."""
+    return {
+        name: {
+            "meaning": ASSUMPTIONS[name].meaning,
+            "tried": list(tried),
+            "tried_in_words": values_tried(name, tried),
+            **dict(zip(QUANTITIES, np.expm1(budget.reach(name)).T.tolist(), strict=True)),
+            "settled_by": ASSUMPTIONS[name].settled_by,
+        }
+        for name, tried in budget.shifts.items()
+    }
+
+
+def assumption_table(budget: Budget) -> pd.DataFrame:
+    """Tabulate the share by which each value that was tried changes each quantity."""
+    rows = [
+        [name, values_tried(name, [value]), *np.expm1(shift)]
+        for name, tried in budget.shifts.items()
+        for value, shift in tried.items()
+    ]
+    return pd.DataFrame(rows, columns=["name", "note", *QUANTITIES])
 
 
 def bin_table(study: SizeStudy, mode: Mode, draws: DerivedQuantities | None) -> pd.DataFrame:
@@ -123,11 +169,14 @@ def estimates(
     mode: Mode,
     draws: DerivedQuantities,
     times: GenerationTimes,
+    added: AddedSizes | None,
     findings: Sequence[Finding],
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """Return the table of single numbers, and their draws by name."""
     values: dict[str, Any] = dict(zip(mode.inversion.named.estimated, draws.named.T, strict=True))
     values |= {"division_mean": draws.division_mean, "division_sd": draws.division_sd}
+    if added is not None:
+        values |= {"added_mean": added.mean, "added_sd": added.sd}
     values |= {"generation_mean": times.mean, "generation_sd": times.sd}
     if study.keys.sampling == "population":
         values["doubling_time"] = np.log(2) / np.asarray(draws.doubling_rate)
@@ -201,6 +250,7 @@ def inputs(study: SizeStudy, spec: InversionSpec, mode: Mode) -> dict[str, Any]:
     if spec.growth is None:
         assumed["rate"] = f"{spec.rate:.10g}"
     kernel = spec.kernel
+    assumed["control"] = spec.control
     assumed |= {"sampling": kernel.sampling, "daughter_fraction": kernel.fraction}
     assumed |= {"daughter_sd": kernel.sd, "blur": spec.blur}
     return {
