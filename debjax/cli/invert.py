@@ -76,6 +76,10 @@ def invert(
             "FORM", "The division rate: smooth (default), lognormal, power, sigmoid or a formula."
         ),
     ] = None,
+    control: Annotated[
+        str | None,
+        _option("RULE", "Division depends on size: sizer (default). Or on size added: adder."),
+    ] = None,
     sampling: Annotated[
         str | None, _option("KIND", "How the cells were sampled: population (default) or lineage.")
     ] = None,
@@ -91,6 +95,12 @@ def invert(
     debris: Annotated[
         bool, _flag("debris", "Allow for small particles that are not cells.")
     ] = False,
+    uncertainty: Annotated[
+        list[str] | None,
+        _option(
+            "NAME=LIMIT", "How far an assumption may be off, as in blur=0.01. May be repeated."
+        ),
+    ] = None,
     method: Annotated[
         str | None, _option("NAME", "The method: bayesian (default) or direct.")
     ] = None,
@@ -127,6 +137,7 @@ def invert(
     for name in ("centres", "counts", "sizes", "newborn", "dividing", "seen", "time"):
         keys[name] = keys[name] and _column(keys[name])
     keys |= {"edges": edges and _edges(edges), "where": _where(where) if where else None}
+    keys["uncertainty"] = _uncertainty(uncertainty) if uncertainty else None
     if driver is not None:
         keys["driver"] = {
             "file": os.path.abspath(driver),
@@ -154,6 +165,9 @@ def invert(
 
 def _describe(result: "Result") -> None:
     """Print the estimates, or the table of the direct formula if nothing was estimated."""
+    if "assumptions" in result.summary:
+        _describe_steady(result)
+        return
     if "estimates" in result.tables:
         printing.print_estimates(result)
         return
@@ -164,6 +178,34 @@ def _describe(result: "Result") -> None:
     printing.print_table(
         list(table.columns), ([short(value) for value in row] for row in table.to_numpy())
     )
+
+
+def _describe_steady(result: "Result") -> None:
+    """Print the estimates with both kinds of interval, and what each assumption can do."""
+    from debjax.report.assumption_cells import assumption_cells, interval_cells
+
+    printing.print_verdict(result)
+    estimates = result.tables["estimates"].to_dict("records")
+    for headings, *rows in (
+        interval_cells(estimates, result.summary["level"]),
+        assumption_cells(result.summary["assumptions"]),
+    ):
+        if rows:
+            printing.print_table(headings, rows)
+
+
+def _uncertainty(limits: list[str]) -> dict[str, float]:
+    """Read each `NAME=LIMIT` of `--uncertainty`."""
+    read = {}
+    for limit in limits:
+        name, _, value = limit.partition("=")
+        try:
+            read[name.strip()] = float(value)
+        except ValueError:
+            raise InputError(
+                f'--uncertainty takes NAME=NUMBER, as in --uncertainty growth=0.2, not "{limit}".'
+            ) from None
+    return read
 
 
 def _column(text: str) -> str | int:

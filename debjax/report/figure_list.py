@@ -78,6 +78,10 @@ def _of_steady_inversion(contents: Contents) -> dict[str, FigureMaker]:
     }
     if "rates" in tables:  # the direct formulas imply nothing further
         makers["implied"] = partial(inversions.implied, summary, tables)
+    if "added" in tables:
+        makers["added"] = partial(inversions.added, summary, tables)
+    if "assumptions" in tables:
+        makers["assumptions"] = partial(inversions.assumptions, summary, tables)
     return makers
 
 

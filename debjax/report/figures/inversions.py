@@ -122,6 +122,50 @@ def implied(summary: Mapping[str, Any], tables: Tables) -> Figure:
     return figure
 
 
+def added(summary: Mapping[str, Any], tables: Tables) -> Figure:
+    """Plot an adder's hazard of division, and the distribution of the size that it adds."""
+    figure, (of_hazard, of_density) = panels(2, columns=2, height=3.0)
+    table, unit = tables["added"], summary["size_unit"]
+    low, high = _bulk(table["added"], table["density"] * np.gradient(table["added"]), tail=0.005)
+    for panel, name in ((of_hazard, "hazard"), (of_density, "density")):
+        _band(panel, table["added"], table, name, "")
+        tallest = table[name][table["added"].between(low, high)].max()
+        panel.set(xlim=(low, high), ylim=(0, 1.4 * tallest), xlabel=_label("size added", unit))
+        panel.set_ylabel(_label(name, unit and f"1/{unit}"))
+    of_hazard.set_title("chance of dividing per size added")
+    of_density.set_title("size added in a cycle")
+    return figure
+
+
+def assumptions(summary: Mapping[str, Any], tables: Tables) -> Figure:
+    """Plot how far each assumption moves each estimate, below the two kinds of interval."""
+    figure, axes = panels(4, columns=2, height=2.5)
+    estimates = tables["estimates"].set_index("name")
+    titles = {
+        "division_mean": "mean size at division",
+        "division_sd": "its sd",
+        "generation_mean": "mean generation time",
+        "generation_sd": "its sd",
+    }
+    for panel, (name, title) in zip(axes, titles.items(), strict=True):
+        row: Any = estimates.loc[name]
+        bars = {
+            label: [row[f"{end}{kind}"] / row["estimate"] - 1 for end in ("lower", "upper")]
+            for label, kind in (("all together", "_with_assumptions"), ("sampling", ""))
+        }
+        bars |= {label: entry[name] for label, entry in summary["assumptions"].items()}
+        down, up = np.transpose([*bars.values()])
+        colours = [MODEL, DATA, *[PRIOR] * (len(bars) - 2)]
+        panel.barh([*bars], up - down, left=down, height=0.65, color=colours)
+        panel.axvline(0, color=DATA, lw=0.6)
+        panel.use_sticky_edges = False
+        panel.invert_yaxis()
+        panel.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+        panel.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])
+        panel.set_title(title)
+    return figure
+
+
 def functions(summary: Mapping[str, Any], tables: Tables) -> Figure:
     """Plot each smooth function that a study estimates, with its band."""
     figure, axes = panels(len(summary["functions"]), columns=2, height=2.5)

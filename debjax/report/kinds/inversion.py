@@ -9,8 +9,9 @@ from debjax.report.result import Result
 class InversionResult(Result):
     """Rates of growth and division inferred from sizes. It is what `invert` returns.
 
-    For sizes in steady growth, the figures are `rates`, `histograms` and `implied`. The result of
-    histograms over time is a `FitResult` as well, and its main figure is `population_rates`.
+    For sizes in steady growth, the figures are `rates`, `histograms`, `implied`, `assumptions`
+    and, for an adder, `added`. The result of histograms over time is a `FitResult` as well, and
+    its main figure is `population_rates`.
     """
 
     _MAIN_FIGURES = ("rates", "population_rates")
