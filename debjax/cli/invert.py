@@ -118,9 +118,16 @@ def invert(
         Path | None, _option("FILE", "A table of times and of what drives growth, such as light.")
     ] = None,
     from_start: Annotated[
-        bool, _flag("from-start", "The driver's first row is at the first histogram's time.")
+        bool,
+        _flag("from-start", "The driver and the abundance begin at the first histogram's time."),
     ] = False,
     period: Annotated[float | None, _option("TIME", "The rates repeat after this long.")] = None,
+    abundance: Annotated[
+        Path | None, _option("FILE", "A table of times and of cells per volume, to fit as well.")
+    ] = None,
+    dilution: Annotated[
+        float | None, _option("RATE", "With --abundance: the culture's dilution rate; 0 if batch.")
+    ] = None,
     values: options.Set = None,
     seed: options.Seed = 0,
     out: options.Out = None,
@@ -138,13 +145,10 @@ def invert(
         keys[name] = keys[name] and _column(keys[name])
     keys |= {"edges": edges and _edges(edges), "where": _where(where) if where else None}
     keys["uncertainty"] = _uncertainty(uncertainty) if uncertainty else None
-    if driver is not None:
-        keys["driver"] = {
-            "file": os.path.abspath(driver),
-            "time": 1,
-            "value": 2,
-            "from_start": from_start,
-        }
+    for name, path in (("driver", driver), ("abundance", abundance)):
+        if path is not None:
+            columns = {"time": 1, "value": 2, "from_start": from_start}
+            keys[name] = {"file": os.path.abspath(path), **columns}
     settings = options.read_values(values)
 
     from debjax.study.spec.schema import InversionKeys

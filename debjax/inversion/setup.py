@@ -81,7 +81,7 @@ def set_up(
         usual, scatter = _guess_added(spec.kernel, middle, spread)
         hazard_places = np.linspace(0, 1, cells + 1)
         ends = np.arcsinh(np.array([np.log(_LEAST_ADDED), logs[-1] - usual]) / (2 * scatter))
-        added_logs = usual + 2 * scatter * np.sinh(np.linspace(*ends, cells + 1))
+        added_logs = usual + 2 * scatter * np.sinh(np.interp(hazard_places, [0, 1], ends))
         balance = AdderBalance(logs, added_logs, spec.kernel)
         can_divide = np.ones(cells + 1)
     else:
@@ -147,7 +147,7 @@ def _first_guess(spec: InversionSpec) -> tuple[float, float]:
 def _guess_added(kernel: DivisionKernel, middle: float, spread: float) -> tuple[float, float]:
     """Turn the guess of the log size at division into one of the log size that an adder adds."""
     fractions, probabilities = kernel.daughters()
-    kept = probabilities @ fractions
+    kept = float(probabilities @ fractions)
     return middle + np.log(1 - kept), min(spread * np.sqrt((1 + kept) / (1 - kept)), 0.6)
 
 

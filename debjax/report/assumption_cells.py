@@ -14,7 +14,7 @@ _MOVED = {
 }
 
 
-def interval_cells(estimates: Sequence[Mapping[str, Any]], level: float) -> list[list[str]]:
+def interval_cells(estimates: Sequence[Mapping[Any, Any]], level: float) -> list[list[str]]:
     """Format the estimates with both kinds of interval. The first row is the headings."""
     cells = [["name", "estimate", f"{level:.0%}, with assumptions", "sampling alone", "unit", ""]]
     for row in estimates:

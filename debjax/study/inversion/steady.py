@@ -120,7 +120,7 @@ def read_size_study(raw: RawStudy) -> SizeStudy:
 def steady_spec(study: SizeStudy) -> InversionSpec:
     """Specify the inversion for cells in steady growth, and check that the sizes allow it."""
     keys = study.keys
-    if misplaced := keys.model_fields_set & {"driver", "period"}:
+    if misplaced := keys.model_fields_set & {"driver", "period", "abundance", "dilution"}:
         raise InputError(
             f"{min(misplaced)} is for histograms over time. Name the column of times, or leave it "
             "out."
