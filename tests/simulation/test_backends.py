@@ -12,7 +12,7 @@ from debjax import Dose, Ramps, Status, Steps, Study
 from debjax.inference.problem import evaluate_one
 from debjax.inference.uncertainty.fisher import fisher_information
 from debjax.models.catalogue import CATALOGUE
-from debjax.models.protocol import is_structured
+from debjax.models.protocol import default_start, is_structured
 from debjax.numerics.linear import growth_estimate, pivoted_unrolled
 from debjax.numerics.llvm import host_function, lowered, obstacle
 from debjax.study.study import compiled_of
@@ -111,6 +111,27 @@ def test_schedules_doses_and_all_the_transformations_agree(monkeypatch):
         return batch, jax.jacfwd(course)(x), jax.hessian(lambda x: course(x).sum())(x)
 
     assert_alike(*on_each_backend(monkeypatch, derivatives, np.array([0.2, 1.0, 0.5])))
+
+
+STRUCTURED = [
+    name if name == "cell-rates" else pytest.param(name, marks=pytest.mark.long)
+    for name in CATALOGUE
+    if name not in ODES
+]
+
+
+@pytest.mark.parametrize("name", STRUCTURED)
+def test_every_grids_values_and_gradients_agree(monkeypatch, name):
+    model = debjax.model(name)
+
+    def totals(model):
+        run = debjax.simulate(model, np.array([0.03, 0.1]) * model.duration)
+        found = [run.outputs[name] for name in model.outputs(0.0, default_start(model))]
+        return sum(jnp.log(1 + jnp.abs(x)).sum() for x in found if x.ndim == 1), run.steps
+
+    ours, theirs = on_each_backend(monkeypatch, jax.value_and_grad(totals, has_aux=True), model)
+    assert_alike(*(np.hstack(jax.tree.leaves(found)) for found in (ours, theirs)))
+    assert np.count_nonzero(jax.tree.leaves(ours[0][1])) > 1
 
 
 def test_each_lane_fails_or_succeeds_on_its_own(monkeypatch):

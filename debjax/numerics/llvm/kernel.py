@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from debjax.jax_internals.jaxprs import (
@@ -129,7 +130,9 @@ class BatchProgram(Traced):
         if moving not in self._tangents:
             avals = self.jaxpr.in_avals
             directions = [aval for aval, moves in zip(avals, moving, strict=True) if moves]
-            self._tangents[moving] = type(self)(jax.make_jaxpr(jvp)(avals, directions))
+            # Runs that share SIMD lanes would wait for each other, and so gain nothing by skipping.
+            function = jvp if self.members_in_lanes else _skipping_zeros(jvp)
+            self._tangents[moving] = type(self)(jax.make_jaxpr(function)(avals, directions))
         return self._tangents[moving]
 
     def kernel(self, batching: Batching, members: int) -> str:
@@ -169,6 +172,22 @@ class ScalarProgram(BatchProgram):
             if value is not result:
                 result.fill(graph, unrolled(graph, value))
         return Function(graph)
+
+
+def _skipping_zeros(jvp: Callable[[list[Any], list[Any]], list[Any]]) -> Callable[..., list[Any]]:
+    """Make a derivative cost nothing along a direction of zeros, such as that of a noise scale."""
+
+    @jax.custom_jvp
+    def skipping(primals: list[Any], directions: list[Any]) -> list[Any]:
+        moves = jnp.array([jnp.any(direction != 0) for direction in directions]).any()
+        shapes = jax.eval_shape(jvp, primals, directions)
+        return jax.lax.cond(
+            moves, lambda: jvp(primals, directions), lambda: [*map(jnp.zeros_like, shapes)]
+        )
+
+    # A direction of zeros may itself have a derivative.
+    skipping.defjvp(lambda primals, tangents: jax.jvp(jvp, primals, tangents))
+    return skipping
 
 
 def _driver(function: Function, jaxpr: Any, batching: Batching) -> Function:

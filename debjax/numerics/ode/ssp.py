@@ -18,13 +18,14 @@ REACH = 6.0
 
 STAGES = 10
 
-_NODES = np.array([0, 1, 2, 3, 4, 2, 3, 4, 5, 6]) / 6
-# What each Euler step gives to the result, and how much of the start replaces it in the next stage.
-_KEPT = np.array([0, 0, 0, 0, 9 / 25, 0, 0, 0, 0, 3 / 5])
-_RESTART = np.array([0, 0, 0, 0, 3 / 5, 0, 0, 0, 0, 0])
+# The Euler steps come in two legs of five, and each of these tables has a row for a leg.
+_NODES = np.array([[0, 1, 2, 3, 4], [2, 3, 4, 5, 6]]) / 6
+# What a leg's end gives to the result, and how much of the start replaces it for the next leg.
+_KEPT = np.array([9 / 25, 3 / 5])
+_RESTART = np.array([3 / 5, 0])
 _START_KEPT = 1 / 25
 # The method's weights are all 1/10. Those of the embedded method, subtracted here, are of order 3.
-_ERROR = 1 / 10 - np.array([0, 2 / 9, 0, 0, 5 / 18, 1 / 3, 0, 0, 0, 1 / 6])
+_ERROR = 1 / 10 - np.array([[0, 2 / 9, 0, 0, 5 / 18], [1 / 3, 0, 0, 0, 1 / 6]])
 
 type Field = Callable[[Array, PyTree], PyTree]
 
@@ -34,20 +35,20 @@ def step(field: Field, t0: Array, t1: Array, start: PyTree) -> tuple[PyTree, PyT
     duration = t1 - t0
 
     def stage(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
-        point, result, error = carry
-        node, kept, restart, error_weight = weights
+        (point, error), (node, error_weight) = carry, weights
         # The barrier stops XLA from computing the slope again for each sum that it enters.
         slope = jax.lax.optimization_barrier(field(t0 + node * duration, point))
         euler = _mix(1.0, point, duration / REACH, slope)
-        following = _mix(restart, start, 1 - restart, euler)
-        return (
-            following,
-            _mix(1.0, result, kept, euler),
-            _mix(1.0, error, error_weight, slope),
-        ), point
+        return (euler, _mix(1.0, error, error_weight, slope)), point
+
+    def leg(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
+        (point, result, error), (nodes, error_weights, kept, restart) = carry, weights
+        (end, error), points = jax.lax.scan(stage, (point, error), (nodes, error_weights))
+        return (_mix(restart, start, 1 - restart, end), _mix(1.0, result, kept, end), error), points
 
     carry = start, _scaled(_START_KEPT, start), _scaled(0.0, start)
-    (_, result, error), stages = jax.lax.scan(stage, carry, (_NODES, _KEPT, _RESTART, _ERROR))
+    (_, result, error), legs = jax.lax.scan(leg, carry, (_NODES, _ERROR, _KEPT, _RESTART))
+    stages = jax.tree.map(lambda x: x.reshape(STAGES, *x.shape[2:]), legs)
     return result, _scaled(duration, error), stages
 
 
@@ -79,18 +80,20 @@ def step_back(
     duration = t1 - t0
 
     def stage(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], None]:
-        to_inputs, to_following, to_start = carry
-        index, node, kept, restart = weights
-        to_euler = _mix(kept, to_result, 1 - restart, to_following)
+        (to_inputs, to_euler), (index, node) = carry, weights
         vjp = jax.vjp(lambda i, y: field(i, t0 + node * duration, y), inputs, stage_at(index))[1]
         increment, to_point = vjp(_scaled(duration / REACH, to_euler))
-        to_inputs = _mix(1.0, to_inputs, 1.0, increment)
-        to_start = _mix(1.0, to_start, restart, to_following)
-        return (to_inputs, _mix(1.0, to_euler, 1.0, to_point), to_start), None
+        return (_mix(1.0, to_inputs, 1.0, increment), _mix(1.0, to_euler, 1.0, to_point)), None
+
+    def leg(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], None]:
+        (to_inputs, to_following, to_start), (indices, nodes, kept, restart) = carry, weights
+        to_end = _mix(kept, to_result, 1 - restart, to_following)
+        ends, _ = jax.lax.scan(stage, (to_inputs, to_end), (indices, nodes), reverse=True)
+        return (*ends, _mix(1.0, to_start, restart, to_following)), None
 
     carry = to_inputs, _scaled(0.0, to_result), _scaled(_START_KEPT, to_result)
-    weights = np.arange(STAGES), _NODES, _KEPT, _RESTART
-    (to_inputs, to_first, to_start), _ = jax.lax.scan(stage, carry, weights, reverse=True)
+    weights = np.arange(STAGES).reshape(_NODES.shape), _NODES, _KEPT, _RESTART
+    (to_inputs, to_first, to_start), _ = jax.lax.scan(leg, carry, weights, reverse=True)
     return to_inputs, _mix(1.0, to_first, 1.0, to_start)
 
 
