@@ -69,6 +69,7 @@ class Problem(eqx.Module):
         integrator: the solver and its tolerance.
         predictors: the ways in which the experiments are solved for those series.
         counted: which measurements of each series add to the log density, if not all do.
+        most_refinements: how often an analysis may choose to cut each cell of a grid in two.
     """
 
     free_parameters: FreeParameters = eqx.field(static=True)
@@ -77,6 +78,7 @@ class Problem(eqx.Module):
     integrator: Integrator
     predictors: tuple[Predictor, ...]
     counted: tuple[Bool[np.ndarray, " _moments"], ...] = ()
+    most_refinements: int = eqx.field(static=True, default=0)
 
     @property
     def points(self) -> int:
@@ -87,6 +89,11 @@ class Problem(eqx.Module):
     def has_grid(self) -> bool:
         """Whether the model has a state on a grid."""
         return has_grid(self.experiments[0].model)
+
+    @property
+    def may_refine(self) -> bool:
+        """Whether an analysis may choose a finer grid than this."""
+        return self.integrator.refinements < self.most_refinements
 
     @property
     def stacking(self) -> Stacking:
@@ -132,6 +139,10 @@ class Problem(eqx.Module):
     def with_integrator(self, integrator: Integrator) -> Self:
         """Copy the problem with another solver or other settings of it."""
         return dataclasses.replace(self, integrator=integrator)
+
+    def refined(self) -> Self:
+        """Copy the problem with each cell of its grids cut in two."""
+        return self.with_integrator(self.integrator.finer())
 
     def with_tolerance(self, tolerance: float) -> Self:
         """Copy the problem with another relative tolerance."""

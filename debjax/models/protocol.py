@@ -348,6 +348,16 @@ def has_grid(model: Model) -> bool:
     return _traced(lambda: any(state.grid is not None for state in model.states().values()))
 
 
+def grid_cells(model: Model) -> int:
+    """Return the number of cells in the model's largest grid, or 0 if it has none."""
+
+    def largest() -> int:
+        grids = (state.grid for state in model.states().values())
+        return max((len(grid.edges) - 1 for grid in grids if grid is not None), default=0)
+
+    return _traced(largest)
+
+
 def has_events(model: Model) -> bool:
     """Return whether the model has events, at which its states jump."""
     return _traced(lambda: bool(model.events(default_start(model)).size))

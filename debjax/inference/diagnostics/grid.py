@@ -1,19 +1,29 @@
 """Whether a finer or a longer grid would change the answer."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Float
 
 from debjax.inference.problem import Problem, evaluate_all
 from debjax.inference.uncertainty.fisher import Matrix
+from debjax.models.protocol import grid_cells
 from debjax.support.findings import Finding
 
 # In standard deviations of an estimate.
 NOTICEABLE_SHIFT = 0.3
 _SERIOUS_SHIFT = 1.0
+# A grid is refined a little before that, since a second check would not find quite the same.
+_REFINED_SHIFT = 0.2
+# The scheme is of second order, so a refinement divides a shift by about this.
+_GAIN_OF_A_REFINEMENT = 4
 MOST_SPILL = 1e-3
 _CHECKED_DRAWS = 120
+# Fewer are checked on a grid that has been refined, since its solves are costly.
+_CHECKED_IF_REFINED = 60
+LEAST_EFFECTIVE_SHARE = 1 / 3
+"""Weighted points must count for at least this share of as many that have equal weights."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,10 +34,14 @@ class GridCheck:
         shifts: how far each estimate would move, in its own standard deviations; NaN if the
             finer grid could not be solved.
         spill: the largest share of a population that an end of its grid holds back.
+        cells: the number of cells in the largest grid that was checked.
+        refinements: how often each of the model's own cells had been cut in two.
     """
 
     shifts: dict[str, float]
     spill: float
+    cells: int
+    refinements: int
 
     def findings(self) -> list[Finding]:
         """Warn of a grid that is too short or too coarse."""
@@ -46,6 +60,44 @@ class GridCheck:
                 )
             )
         return findings
+
+
+def is_worth_refining(problem: Problem, shifts: Iterable[float]) -> bool:
+    """Say whether a grid's `shifts` matter, and the refinements that are left could mend them."""
+    left = problem.most_refinements - problem.integrator.refinements
+    within_reach = _SERIOUS_SHIFT * _GAIN_OF_A_REFINEMENT**left
+    return left > 0 and bool(_REFINED_SHIFT < np.abs([*shifts]).max() <= within_reach)
+
+
+def slope_of_change(
+    points: Float[np.ndarray, "points n"],
+    change: Float[np.ndarray, " points"],
+    log_weights: Float[np.ndarray, " points"] | float = 0.0,
+) -> Float[np.ndarray, " n"]:
+    """Regress a `change` of the log density on the points, which may be draws with weights.
+
+    The points count as under the density halfway through the change. A steep fall in one tail then
+    moves the result as little as it moves the mean. It is NaN if too few changes are finite.
+    """
+    with np.errstate(invalid="ignore"):
+        halfway = log_weights + change / 2
+    solved = np.isfinite(halfway)
+    if solved.sum() <= max(points.shape[1], 0.8 * len(points)):
+        return np.full(points.shape[1], np.nan)
+    points, change, halfway = points[solved], change[solved], halfway[solved]
+    while effective_share(halfway) < LEAST_EFFECTIVE_SHARE:
+        halfway = halfway / 2
+    weights = np.exp(halfway - halfway.max())
+    offsets = points - np.average(points, axis=0, weights=weights)
+    sd, roots = offsets.std(axis=0) + 1e-300, np.sqrt(weights)
+    centred = change - np.average(change, weights=weights)
+    return np.linalg.lstsq(roots[:, None] * offsets / sd, roots * centred)[0] / sd
+
+
+def effective_share(log_weights: Float[np.ndarray, " points"]) -> float:
+    """Return Kish's effective sample size of some weighted points, as a share of their number."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.mean() ** 2 / np.mean(weights**2))
 
 
 def check_spill(spill: float) -> list[Finding]:
@@ -67,7 +119,8 @@ def check_grid_over_draws(
     problem: Problem, draws: Float[np.ndarray, "draws n"]
 ) -> GridCheck | None:
     """From evenly spaced draws of the posterior. `None` if there is no grid."""
-    wanted = max(_CHECKED_DRAWS, 6 * draws.shape[1])
+    fewest = _CHECKED_IF_REFINED if problem.integrator.refinements else _CHECKED_DRAWS
+    wanted = max(fewest, 6 * draws.shape[1])
     return _check(problem, draws[:: max(len(draws) // wanted, 1)], np.atleast_2d(np.cov(draws.T)))
 
 
@@ -76,20 +129,16 @@ def _check(problem: Problem, points: np.ndarray, covariance: Matrix) -> GridChec
     if not problem.has_grid:
         return None
     own = evaluate_all(problem, points)
-    finer = evaluate_all(problem.with_integrator(problem.integrator.finer()), points)
+    finer = evaluate_all(problem.refined(), points)
     usable = np.isfinite(own.log_density)
-    solved = usable & np.isfinite(finer.log_density)
-    sd = np.sqrt(np.diag(covariance)) + 1e-300
-    shifts = np.full(len(sd), np.nan)
-    if solved.sum() > max(len(sd), 0.8 * usable.sum()):
-        offsets = (points[solved] - points[solved].mean(axis=0)) / sd
-        change = np.asarray(finer.log_density)[solved] - np.asarray(own.log_density)[solved]
-        slope = np.linalg.lstsq(offsets, change - change.mean())[0]
-        shifts = covariance / np.outer(sd, sd) @ slope
+    slope = slope_of_change(points[usable], finer.log_density[usable] - own.log_density[usable])
+    shifts = covariance @ slope / (np.sqrt(np.diag(covariance)) + 1e-300)
     spill = float(np.quantile(np.asarray(own.spill)[usable], 0.9)) if usable.any() else 0.0
     by_name: dict[str, float] = {}
     for parameter, shift in zip(problem.free_parameters, shifts.tolist(), strict=True):
         # A smooth function moves as far as the coefficient that moves most.
         name = parameter.name.rpartition(".")[0] if parameter.latent else parameter.name
         by_name[name] = max(shift, by_name.get(name, 0.0), key=abs)
-    return GridCheck(by_name, spill)
+    refinements = problem.integrator.refinements
+    cells = grid_cells(problem.experiments[0].model) * 2**refinements
+    return GridCheck(by_name, spill, cells, refinements)

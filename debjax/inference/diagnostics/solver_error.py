@@ -10,6 +10,7 @@ from debjax.inference.diagnostics.grid import check_spill
 from debjax.inference.diagnostics.validity import check_breaches
 from debjax.inference.diagnostics.watched_run import at_vector, solve_with_ending
 from debjax.inference.problem import Problem, map_vectors
+from debjax.limits import MOST_DENSITIES
 from debjax.models.protocol import Model, distribution_names, is_structured
 from debjax.numerics.ode.options import TIGHTEST_TOLERANCE, Integrator
 from debjax.numerics.ode.status import Status
@@ -37,7 +38,7 @@ class CheckedRun:
     """A run, with what is known of its numerical error.
 
     Attributes:
-        problem: at the tolerance that the run needed.
+        problem: at the tolerance and on the grid that the run needed.
         run: the outputs, with the run's `ending`.
         findings: the warnings about it.
         grid_changes: for each output, the most that a grid of twice as many cells changes it.
@@ -66,7 +67,7 @@ def converged_run(
     tolerance: float,
     chosen: bool,
 ) -> CheckedRun:
-    """Tighten the tolerance until a tighter one changes nothing, and then try a finer grid.
+    """Tighten the tolerance until a tighter one changes nothing, and then refine the grid alike.
 
     Args:
         problem: what to solve.
@@ -111,8 +112,7 @@ def converged_run(
             break
         tolerance /= _TIGHTER
 
-    findings = check_spill(float(max(run.spill.values(), default=0.0)))
-    findings += check_breaches(run.breaches)
+    findings = []
     if not error <= _DISAGREEMENT:
         findings.append(
             Finding(
@@ -124,11 +124,21 @@ def converged_run(
             )
         )
     if not problem.has_grid:
-        return CheckedRun(problem, run, findings)
-    _, finer = problem.integrator.finer().with_enough_steps(attempt, ran_out)
+        return CheckedRun(problem, run, _check_run(run) + findings)
+    while True:
+        integrator, finer = problem.integrator.finer().with_enough_steps(attempt, ran_out)
+        too_coarse = _check_grid(run, finer, model)
+        densities = sum(n.counts.size for n in finer.distributions.values())
+        if not (too_coarse and problem.may_refine) or finer.status or densities > MOST_DENSITIES:
+            break
+        problem, run = problem.with_integrator(integrator), finer
     names = [name for name in run.outputs if name not in run.distributions]
     changes = {name: _change(run.outputs[name], finer.outputs[name]) for name in names}
-    return CheckedRun(problem, run, findings + _check_grid(run, finer, model), changes)
+    return CheckedRun(problem, run, [*_check_run(run), *findings, *too_coarse], changes)
+
+
+def _check_run(run: Trajectory) -> list[Finding]:
+    return check_spill(float(max(run.spill.values(), default=0.0))) + check_breaches(run.breaches)
 
 
 def _largest_change(run: Trajectory, exact: list[Trajectory], model: Model) -> float:

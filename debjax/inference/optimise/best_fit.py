@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
-from debjax.inference.diagnostics.grid import GridCheck, check_grid_at_fit
+from debjax.inference.diagnostics.grid import GridCheck, check_grid_at_fit, is_worth_refining
 from debjax.inference.diagnostics.identifiability import check_bounds, on_bound
 from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
 from debjax.inference.diagnostics.residuals import check_residuals, scale_error, standardised
@@ -78,7 +78,10 @@ def best_fit(
     progress: Progress,
     first: np.ndarray | None = None,
 ) -> BestFit:
-    """Search from the `starts`, as `search` does, and check the best fit."""
+    """Search from the `starts`, as `search` does, and check the best fit.
+
+    A grid that is too coarse for the data is refined, if the problem allows that.
+    """
     progress("Searching", 0, "compiling")
     asked = with_measured_scales(problem.with_enough_steps(problem.free_parameters.start))
     problem, optima = search(asked, starts, np.random.default_rng(seed), progress, first)
@@ -87,7 +90,11 @@ def best_fit(
         asked, first = rescaled, optima.vectors[0]
         problem, optima = search(asked, starts, np.random.default_rng(seed), progress, first)
     loosened = check_loosened(asked, problem, optima.vectors[0])
-    return _assessed(problem, _refined(problem, optima, progress), loosened)
+    best = _assessed(problem, _refined(problem, optima, progress), loosened)
+    while best.grid and is_worth_refining(best.problem, best.grid.shifts.values()):
+        finer = best.problem.refined()
+        best = _assessed(finer, _followed_to(finer, best.optima, progress), loosened)
+    return best
 
 
 def improved(best: BestFit, vector: np.ndarray, progress: Progress) -> BestFit:
@@ -108,6 +115,14 @@ def _refined(problem: Problem, optima: Optima, progress: Progress) -> Optima:
     return (
         optima if freed is vector else polish(problem, _with_best(problem, optima, freed), progress)
     )
+
+
+def _followed_to(finer: Problem, optima: Optima, progress: Progress) -> Optima:
+    """Follow the best optimum to a finer grid, together with all the starts that had reached it."""
+    best = _refined(finer, rank(finer, optima.vectors[:1]), progress).vectors[0]
+    vectors = optima.vectors.copy()
+    vectors[: optima.at_best] += best - vectors[0]
+    return rank(finer, np.clip(vectors, *finer.free_parameters.bounds), optima.whole_range)
 
 
 def _with_best(problem: Problem, optima: Optima, vector: np.ndarray) -> Optima:

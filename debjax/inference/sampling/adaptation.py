@@ -35,6 +35,7 @@ _SHARE_IN_LANES = 0.375
 _WALKING_ROUNDS = 4
 # The rounds end early once every parameter has this effective sample size.
 _AMPLE_ESS = 400
+_AMPLE_ESS_ON_A_GRID = 250
 _FEWEST_WALKERS = 4
 _MOST_WALKERS = 8
 # An optimum this far below the best holds a negligible share of the mass, unless it is far wider.
@@ -43,7 +44,7 @@ _DEEPEST_OPTIMUM = 15.0
 _WALK_ACCEPTANCE = 0.33
 # The walkers see the posterior raised to this power. They then cross necks more easily, and the
 # mixture covers the thin ends of ridges, where a chain would otherwise stick.
-_INVERSE_TEMPERATURE = 0.65
+INVERSE_TEMPERATURE = 0.65
 # Between two draws of NUTS, one step in this many is a random walk.
 _RANDOM_WALK_INTERVAL = 5
 # Between two draws come enough steps for about this many independence proposals to be accepted.
@@ -89,7 +90,10 @@ def adapt_proposals(
     independent = alternating(_BLOCK)
     if target.batch_size > 1:
         blocks = max(round(blocks * _SHARE_IN_LANES), 1)
+    # The ESS is measured on one step in each `stride`, which is quicker.
+    stride, ample = 10, _AMPLE_ESS
     if target.problem.has_grid:
+        stride, ample = 2, _AMPLE_ESS_ON_A_GRID
         blocks = max(2 * blocks, 10)
         independent = alternating(_BLOCK_ON_A_GRID)
     mixture = uniform_mixture(covariance, components)
@@ -101,7 +105,7 @@ def adapt_proposals(
     for round_ in range(_ROUNDS):
         fitted = round_ >= _WALKING_ROUNDS
         proposals = Proposals(
-            mixture, np.asarray(scale), independent & fitted, np.asarray(_INVERSE_TEMPERATURE)
+            mixture, np.asarray(scale), independent & fitted, np.asarray(INVERSE_TEMPERATURE)
         )
         walks = _walk(target, points, rng, proposals, blocks)
         paths.append(np.asarray(walks.points))
@@ -117,7 +121,7 @@ def adapt_proposals(
         # The old covariance keeps the new one of full rank while few steps are accepted.
         covariance = 0.98 * covariance_within_modes(draws, labels) + 0.02 * covariance
         last = round_ + 1 == _ROUNDS or (
-            round_ >= 2 * _WALKING_ROUNDS and has_ess(recent[:, ::10], _AMPLE_ESS)
+            round_ >= 2 * _WALKING_ROUNDS and has_ess(recent[:, ::stride], ample)
         )
         if round_ + 1 >= _WALKING_ROUNDS:
             mixture = fit_mixture(draws, covariance, components, rng, thorough=last)
@@ -135,7 +139,7 @@ def adapt_proposals(
     )
     mostly_independent = np.arange(int(steps)) % _RANDOM_WALK_INTERVAL > 0
     proposals = Proposals(
-        mixture.narrowed(_INVERSE_TEMPERATURE**0.25),
+        mixture.narrowed(INVERSE_TEMPERATURE**0.25),
         np.asarray(scale),
         mostly_independent,
         np.asarray(1.0),

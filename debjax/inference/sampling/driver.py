@@ -15,10 +15,11 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.inference.sampling.convergence import FEWEST_DRAWS, LEAST_ESS, convergence
+from debjax.inference.sampling.delayed_acceptance import ScreenedChains, screened_step
 from debjax.inference.sampling.metropolis import Proposals, metropolis, plans_ahead
-from debjax.inference.sampling.nuts import WARM_UP, ChainState, Nuts, draw_noise
+from debjax.inference.sampling.nuts import WARM_UP, ChainState, Nuts, Transition, draw_noise
 from debjax.inference.sampling.state import Chains
-from debjax.inference.sampling.target import SamplingTarget
+from debjax.inference.sampling.target import LogDensity, SamplingTarget
 from debjax.inference.uncertainty.fisher import Matrix
 from debjax.support.parallel import spread
 from debjax.support.progress import Progress
@@ -33,6 +34,8 @@ type Monitor = Callable[
 _DRAWS_PER_BLOCK = 25
 # The warm-up tunes NUTS's step size, so Metropolis steps come before only one draw in this many.
 _METROPOLIS_INTERVAL_IN_WARM_UP = 4
+# Without NUTS, the chains move only in this many draws at the end of the warm-up.
+_WARM_UP_WITHOUT_NUTS = 15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +70,7 @@ def run_chains(
     *,
     deadline: float = math.inf,
     save: Callable[[Chains], None] | None = None,
+    screen: LogDensity | None = None,
 ) -> Chains:
     """Extend the chains until the monitored quantities converge, or a limit is reached.
 
@@ -78,6 +82,7 @@ def run_chains(
         progress: Is told how far the chains are.
         deadline: The value of `time.monotonic` after which no more blocks are begun.
         save: Is called with the chains before each block, and at the end.
+        screen: A cheap approximation of the target, for chains that move without NUTS.
 
     Returns:
         The extended chains. `check_chains` says whether they can be trusted.
@@ -99,7 +104,7 @@ def run_chains(
         if draws >= settings.max_draws or (draws > 0 and time.monotonic() > deadline):
             return chains
         count = min(_DRAWS_PER_BLOCK, settings.max_draws - draws)
-        chains = _extend(target, chains, settings, count)
+        chains = _extend(target, screen, chains, settings, count)
 
 
 def _report_convergence(values: np.ndarray, ess: int, progress: Progress) -> bool:
@@ -112,7 +117,13 @@ def _report_convergence(values: np.ndarray, ess: int, progress: Progress) -> boo
     return converged
 
 
-def _extend(target: SamplingTarget, chains: Chains, settings: Settings, count: int) -> Chains:
+def _extend(
+    target: SamplingTarget,
+    screen: LogDensity | None,
+    chains: Chains,
+    settings: Settings,
+    count: int,
+) -> Chains:
     """Add `count` draws to each chain.
 
     A draw's random numbers depend only on the seed, its chain and its index, so a run that is
@@ -122,7 +133,11 @@ def _extend(target: SamplingTarget, chains: Chains, settings: Settings, count: i
     indices = np.arange(settings.chains)
     groups = np.split(indices, indices[target.batch_size :: target.batch_size])
     tasks = [(group, take(chains.current, group), draws) for group in groups]
-    results = spread(_advance, (target, chains.proposals, chains.covariance, settings), tasks)
+    if chains.with_nuts or chains.proposals is None:
+        results = spread(_advance, (target, chains.proposals, chains.covariance, settings), tasks)
+    else:
+        shared = target, screen, chains.proposals, settings.seed
+        results = spread(_advance_without_nuts, shared, tasks)
     current, records = jax.tree.map(lambda *rows: np.concatenate(rows), *results)
     points, transitions, accepted = jax.tree.map(
         lambda old, new: np.concatenate([old, new], axis=1),
@@ -144,7 +159,7 @@ def _advance(
     """
     target, proposals, covariance, settings = shared
     indices, current, draws = task
-    rngs = [[np.random.default_rng([settings.seed, i, draw]) for i in indices] for draw in draws]
+    rngs = _generators(settings.seed, indices, draws)
     noises = np.array([[draw_noise(rng, len(covariance)) for rng in row] for row in rngs])
     with_metropolis = [
         settings.jumps and (draw >= WARM_UP or draw % _METROPOLIS_INTERVAL_IN_WARM_UP == 0)
@@ -167,3 +182,28 @@ def _advance(
         transition = transition._replace(failed_solves=transition.failed_solves + failed)
         records.append((current.point, transition, accepted))
     return current, jax.tree.map(lambda *rows: np.stack(rows, axis=1), *records)
+
+
+def _advance_without_nuts(
+    shared: tuple[SamplingTarget, LogDensity | None, Proposals, int],
+    task: tuple[np.ndarray, ChainState, range],
+) -> tuple:
+    """Do as `_advance` does, by Metropolis steps alone."""
+    target, screen, proposals, seed = shared
+    indices, current, draws = task
+    screen = screen or target
+    chains, records = ScreenedChains.at(current.point, target, screen), []
+    for draw, rngs in zip(draws, _generators(seed, indices, draws), strict=True):
+        accepted, failed = np.zeros(len(indices)), np.zeros(len(indices), int)
+        # With nothing to tune, the warm-up only lets the chains forget their starts.
+        if draw >= WARM_UP - _WARM_UP_WITHOUT_NUTS:
+            chains, accepted, failed = screened_step(target, screen, proposals, chains, rngs)
+        transition = Transition.without_nuts(chains.exact, accepted, failed)
+        records.append((chains.points, transition, accepted))
+    stacked = jax.tree.map(lambda *rows: np.stack(rows, axis=1), *records)
+    return current._replace(point=chains.points), stacked
+
+
+def _generators(seed: int, chains: np.ndarray, draws: range) -> list[list[np.random.Generator]]:
+    """Make a generator of random numbers for each draw of each of these chains."""
+    return [[np.random.default_rng([seed, chain, draw]) for chain in chains] for draw in draws]

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from debjax.inference.sampling.mixture import Mixture
-from debjax.inference.sampling.target import Points, SamplingTarget
+from debjax.inference.sampling.target import LogDensity, Points
 
 
 def alternating(steps: int) -> Bool[np.ndarray, " steps"]:
@@ -44,6 +44,7 @@ class MetropolisPath(NamedTuple):
     points: Float[np.ndarray, "chains steps parameters"]
     accepted: Bool[np.ndarray, "chains steps"]
     failed: Bool[np.ndarray, "chains steps"]
+    log_densities: Float[np.ndarray, "chains steps"]
 
 
 class _EvaluatedPoints(NamedTuple):
@@ -56,8 +57,11 @@ class _EvaluatedPoints(NamedTuple):
     failed: Any
 
     @classmethod
-    def at(cls, points: Points, target: SamplingTarget, mixture: Mixture) -> "_EvaluatedPoints":
-        log_densities, failed = target(points)
+    def at(
+        cls, points: Points, target: LogDensity, mixture: Mixture, known: Any = None
+    ) -> "_EvaluatedPoints":
+        """Evaluate the target at the points, unless its log densities there are `known`."""
+        log_densities, failed = target(points) if known is None else (known, np.isnan(known))
         components = mixture.log_components(points)
         top = components.max(axis=-1)
         log_mixture = top + np.log(np.exp(components - top[..., None]).sum(axis=-1))
@@ -81,7 +85,7 @@ class ProposalPlan(NamedTuple):
 
 
 def plan(
-    target: SamplingTarget, proposals: Proposals, rngs: Sequence[np.random.Generator]
+    target: LogDensity, proposals: Proposals, rngs: Sequence[np.random.Generator]
 ) -> ProposalPlan:
     """Draw each chain's random numbers from its own generator, and solve at the proposals."""
     mixture = proposals.mixture
@@ -104,7 +108,7 @@ def plan(
 
 
 def plans_ahead(
-    target: SamplingTarget,
+    target: LogDensity,
     proposals: Proposals,
     rngs: Sequence[Sequence[np.random.Generator]],
 ) -> Iterator[ProposalPlan]:
@@ -117,12 +121,19 @@ def plans_ahead(
 
 
 def metropolis(
-    target: SamplingTarget, starts: Points, proposals: Proposals, planned: ProposalPlan
+    target: LogDensity,
+    starts: Points,
+    proposals: Proposals,
+    planned: ProposalPlan,
+    log_densities: Float[np.ndarray, " chains"] | None = None,
 ) -> MetropolisPath:
-    """Take the steps. Each leaves the tempered target exactly invariant, whatever the mixture."""
+    """Take the steps. Each leaves the tempered target exactly invariant, whatever the mixture.
+
+    The `log_densities` at the `starts` save a solve, if they are known.
+    """
     mixture = proposals.mixture
     chains = np.arange(len(starts))
-    here = _EvaluatedPoints.at(starts, target, mixture)
+    here = _EvaluatedPoints.at(starts, target, mixture, log_densities)
     steps = []
     jumps = 0
     for step, threshold in enumerate(planned.thresholds):
@@ -144,5 +155,5 @@ def metropolis(
         if accepted.any():
             pairs = zip(there, here, strict=True)
             here = _EvaluatedPoints(*(np.where(accepted, new.T, old.T).T for new, old in pairs))
-        steps.append((here.points, accepted, there.failed))
+        steps.append((here.points, accepted, there.failed, here.log_densities))
     return MetropolisPath(*(np.stack(rows, axis=1) for rows in zip(*steps, strict=True)))

@@ -69,6 +69,21 @@ class Transition(NamedTuple):
         columns: Any = [np.zeros((chains, 0), bool)] * len(cls._fields)
         return cls(*columns)
 
+    @classmethod
+    def without_nuts(cls, lp: Any, acceptance_rate: Any, failed_solves: Any) -> "Transition":
+        """Record a draw of Metropolis steps alone, which has no trajectory and so no energy."""
+        none: Any = np.zeros(len(lp), int)
+        return cls(
+            lp=lp,
+            diverging=none.astype(bool),
+            n_steps=none,
+            tree_depth=none,
+            acceptance_rate=acceptance_rate,
+            energy=none + np.nan,
+            step_size=none + np.nan,
+            failed_solves=failed_solves,
+        )
+
 
 def start_chains(points: Float[np.ndarray, "chains parameters"]) -> ChainState:
     """Start a chain at each of the `points`."""

@@ -12,12 +12,12 @@ from debjax.inference.diagnostics.identifiability import check_priors
 from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
 from debjax.inference.diagnostics.residuals import check_residuals
 from debjax.inference.diagnostics.validity import check_breaches, check_reached
-from debjax.inference.problem import Evaluation, Problem, evaluate_all
+from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.sampling.convergence import check_chains, convergence
 from debjax.inference.sampling.driver import Settings
 from debjax.inference.sampling.modes import label_modes
 from debjax.inference.sampling.nuts import WARM_UP, Transition
-from debjax.inference.sampling.preparation import kept_vectors, run_sampler
+from debjax.inference.sampling.preparation import kept_vectors, run_sampler, unrefined
 from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.sampling.tolerance import ToleranceCheck, check_tolerance
 from debjax.support.findings import Finding
@@ -33,13 +33,15 @@ class Posterior:
     """The draws after the warm-up. The arrays have the leading axes (chain, draw).
 
     Attributes:
-        problem: The problem, at the solver tolerance that was used.
+        problem: The problem, at the solver tolerance and on the grid that were used.
+        coarse: The same on the study's own grid, for solves that need not be as accurate.
         vectors: The draws, as transformed vectors of the free parameters.
         names: The names of the free parameters, and then of the derived quantities.
         values: The draws of everything in `names`, on the natural scale.
         transitions: The statistics of NUTS.
         evaluations: The model against the data, for each draw.
         best: The model against the data, for the draw of highest density.
+        with_nuts: Whether NUTS took part, or Metropolis steps made the draws alone.
         jump_acceptance: The share of the independence proposals that were accepted.
         tolerance: The check of the solver's error.
         grid: The check of the grid's error, if the model has a grid.
@@ -48,12 +50,14 @@ class Posterior:
     """
 
     problem: Problem
+    coarse: Problem
     vectors: Float[np.ndarray, "chains draws parameters"]
     names: list[str]
     values: Float[np.ndarray, "chains draws names"]
     transitions: Transition
     evaluations: Evaluation
     best: Evaluation
+    with_nuts: bool
     jump_acceptance: float
     tolerance: ToleranceCheck
     grid: GridCheck | None
@@ -71,17 +75,18 @@ def posterior(
     """Sample until the free parameters and the `quantities` converge, then check the draws."""
     target, state, resumed = run_sampler(problem, quantities, settings, checkpoint, progress)
     progress("Checking", 0, "")
-    problem = target.problem
+    problem, coarse = target.problem, unrefined(target.problem, problem)
     free_parameters = problem.free_parameters
     vectors = kept_vectors(target, state)
     pooled = vectors.reshape(-1, vectors.shape[-1])
     names = [*free_parameters.names, *(quantity.name for quantity in quantities)]
     values = natural_draws(problem, vectors, quantities)
     transitions = state.chains.kept_transitions
-    evaluations = evaluate_all(problem, pooled)
+    evaluations = target.evaluations(pooled)
     best_index = np.argmax(evaluations.log_density)
     best = take(evaluations, best_index)
-    tolerance = check_tolerance(problem, pooled)
+    # A finer grid takes shorter steps, so the solver's own error is no larger on it.
+    tolerance = check_tolerance(coarse, pooled)
     grid = check_grid_over_draws(problem, pooled)
     solves = int(transitions.n_steps.sum())
     if settings.jumps and state.chains.proposals is not None:
@@ -112,12 +117,14 @@ def posterior(
 
     return Posterior(
         problem=problem,
+        coarse=coarse,
         vectors=vectors,
         names=names,
         values=values,
         transitions=transitions,
         evaluations=jax.tree.map(by_chain, evaluations),
         best=best,
+        with_nuts=bool(state.chains.with_nuts),
         jump_acceptance=float(state.chains.jumps_accepted[:, WARM_UP:].mean()),
         tolerance=tolerance,
         grid=grid,

@@ -11,11 +11,12 @@ from debjax.inference.optimise.multistart import search
 from debjax.inference.problem import Problem
 from debjax.inference.sampling.adaptation import adapt_proposals
 from debjax.inference.sampling.convergence import diagnostics
+from debjax.inference.sampling.costly import GridChoice, choose_grid
 from debjax.inference.sampling.driver import Settings, run_chains
 from debjax.inference.sampling.modes import label_modes
 from debjax.inference.sampling.nuts import compile_nuts
 from debjax.inference.sampling.state import Chains, Checkpoint, SamplerState
-from debjax.inference.sampling.target import UnconstrainedPosterior
+from debjax.inference.sampling.target import Tilted, UnconstrainedPosterior
 from debjax.inference.sampling.tolerance import LOOSEST_TOLERANCE
 from debjax.numerics.ode.options import Integrator
 from debjax.support.parallel import compile_meanwhile
@@ -23,6 +24,7 @@ from debjax.support.progress import Progress
 
 # The search for the posterior's modes has this many starts.
 _STARTS = 24
+_STARTS_ON_A_GRID = 16
 
 
 def run_sampler(
@@ -45,8 +47,16 @@ def run_sampler(
     else:
         state = saved
         progress("Resuming", 1, f"from {state.chains.points.shape[1]} saved steps of each chain")
-    integrator = Integrator(float(state.tolerance), problem.integrator.solver, int(state.max_steps))
-    target = UnconstrainedPosterior(problem.with_integrator(integrator))
+    integrator = Integrator(
+        float(state.tolerance),
+        problem.integrator.solver,
+        int(state.max_steps),
+        int(state.refinements),
+    )
+    target, screen = UnconstrainedPosterior(problem.with_integrator(integrator)), None
+    if integrator.refinements > problem.integrator.refinements and not state.chains.with_nuts:
+        target = UnconstrainedPosterior(target.problem, remembered={})
+        screen = Tilted(UnconstrainedPosterior(unrefined(target.problem, problem)), state.tilt)
 
     # A formula of the user's own may be constant, or undefined in places, and so never converge.
     watched = tuple(quantity for quantity in quantities if quantity.recipe is None)
@@ -59,9 +69,25 @@ def run_sampler(
             checkpoint.save(dataclasses.replace(state, chains=chains))
 
     chains = run_chains(
-        target, state.chains, monitor, settings, progress, deadline=deadline, save=save
+        target,
+        state.chains,
+        monitor,
+        settings,
+        progress,
+        deadline=deadline,
+        save=save,
+        screen=screen,
     )
     return target, dataclasses.replace(state, chains=chains), saved is not None
+
+
+def unrefined(sampled: Problem, given: Problem) -> Problem:
+    """Return the problem that was `sampled`, on the grid with which it was `given`."""
+    own = sampled.integrator
+    if own.refinements == (refinements := given.integrator.refinements):
+        return sampled
+    integrator = Integrator(float(own.tolerance), own.solver, own.max_steps, refinements)
+    return sampled.with_integrator(integrator)
 
 
 def kept_vectors(
@@ -76,20 +102,33 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
     rng = np.random.default_rng(settings.seed)
     size = len(problem.free_parameters)
     # Every parameter has a prior here, and the scatter about the start is as wide as those.
-    problem, optima = search(problem, _STARTS, rng, progress, widely=False)
+    count = _STARTS_ON_A_GRID if problem.has_grid else _STARTS
+    problem, optima = search(problem, count, rng, progress, widely=False)
     target = UnconstrainedPosterior(problem)
     if settings.choose_tolerance:
         target = target.with_tolerance(LOOSEST_TOLERANCE)
-    with compile_meanwhile(lambda: compile_nuts(target, size, settings.jumps), diagnostics):
+    # On a grid it is not yet known how fine that will be, or whether NUTS is needed.
+    ahead = [] if problem.has_grid else [lambda: compile_nuts(target, size, settings.jumps)]
+    with compile_meanwhile(*ahead, diagnostics):
         adapted = adapt_proposals(target, optima, settings.choose_tolerance, rng, progress)
+    adapted, tilt, alone = (
+        choose_grid(adapted, rng, progress)
+        if problem.has_grid
+        else GridChoice(adapted, np.zeros(size), None)
+    )
+    alone = alone if settings.jumps else None
     integrator = adapted.target.problem.integrator
     labels = label_modes(adapted.draws, adapted.optima)
     starts = _dispersed_starts(adapted.draws, labels, settings.chains, rng)
     return SamplerState(
         tolerance=float(integrator.tolerance),
         max_steps=integrator.max_steps,
+        refinements=integrator.refinements,
+        tilt=tilt,
         optima=adapted.optima,
-        chains=Chains.starting_at(starts, adapted.covariance, adapted.proposals),
+        chains=Chains.starting_at(
+            starts, adapted.covariance, alone or adapted.proposals, with_nuts=alone is None
+        ),
     )
 
 

@@ -26,6 +26,7 @@ class Chains:
 
     Attributes:
         proposals: The Metropolis steps between draws, or `None` if NUTS alone moves the chains.
+        with_nuts: Whether each draw ends with a transition of NUTS.
         covariance: The inverse mass matrix of NUTS.
         current: Each chain's present point and step size.
         points: Each chain's draws so far, in the target's unconstrained coordinates.
@@ -34,6 +35,7 @@ class Chains:
     """
 
     proposals: Proposals | None
+    with_nuts: bool
     covariance: Matrix
     current: ChainState
     points: Float[np.ndarray, "chains draws parameters"]
@@ -46,11 +48,13 @@ class Chains:
         starts: Float[np.ndarray, "chains parameters"],
         covariance: Matrix,
         proposals: Proposals | None = None,
+        with_nuts: bool = True,
     ) -> Self:
         """Make one chain at each of the `starts`, with no draws yet."""
         count, size = starts.shape
         return cls(
             proposals=proposals,
+            with_nuts=with_nuts,
             covariance=covariance,
             current=start_chains(starts),
             points=np.zeros((count, 0, size)),
@@ -80,12 +84,16 @@ class SamplerState:
     Attributes:
         tolerance: The ODE solver's tolerance, which is the same for every draw.
         max_steps: The ODE solver's step limit.
+        refinements: How often each cell of the model's grids is cut in two.
+        tilt: The slope that brings the log density on the study's own grid nearest to that one's.
         optima: The distinct optima of the posterior, in unconstrained coordinates.
         chains: The chains and their draws so far.
     """
 
     tolerance: float
     max_steps: int
+    refinements: int
+    tilt: Float[np.ndarray, " parameters"]
     optima: Float[np.ndarray, "optima parameters"]
     chains: Chains
 
@@ -125,7 +133,7 @@ class Checkpoint:
         blank = np.zeros((1, 1))
         proposals = Proposals(Mixture(blank, blank, blank, blank), blank, blank, blank)
         chains = Chains.starting_at(blank, blank, proposals)
-        layout = jax.tree.structure(SamplerState(0.0, 0, blank, chains))
+        layout = jax.tree.structure(SamplerState(0.0, 0, 0, blank, blank, chains))
         try:
             with np.load(self.path) as saved:
                 if str(saved["fingerprint"]) != self.fingerprint:

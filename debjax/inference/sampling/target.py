@@ -9,15 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from debjax.inference.density import Density
+from debjax.inference.density import Density, Outcomes
 from debjax.inference.parameters.transforms import CentredBijector
-from debjax.inference.problem import Problem
-from debjax.inference.programs import Program
+from debjax.inference.problem import Evaluation, Problem, evaluate_all
+from debjax.inference.programs import Program, Vectors
 from debjax.numerics.llvm import LANES
 from debjax.numerics.ode.status import Status
+from debjax.support.trees import take
 
 type Points = Float[np.ndarray, "*batch parameters"]
 type PotentialEnergy = Callable[[Float[Array, " parameters"]], Float[Array, ""]]
+type LogDensity = Callable[[Points], tuple[Any, Bool[np.ndarray, "*batch"]]]
+"""Gives the log density at each of some points, and whether a solve failed there."""
 
 # Where the prior alone rules a point out, a failed solve changes nothing.
 _LEAST_LOG_PRIOR = -1e3
@@ -52,9 +55,16 @@ class SamplingTarget(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class UnconstrainedPosterior:
-    """A problem's posterior as a `SamplingTarget`, with its bounds mapped to infinity."""
+    """A problem's posterior as a `SamplingTarget`, with its bounds mapped to infinity.
+
+    Attributes:
+        problem: Whose posterior it is.
+        remembered: The outcomes at each vector that has been solved, by its bytes, if they are
+            so costly that they are kept.
+    """
 
     problem: Problem
+    remembered: dict[bytes, Outcomes] | None = None
 
     @functools.cached_property
     def transform(self) -> CentredBijector:
@@ -81,7 +91,7 @@ class UnconstrainedPosterior:
         return _ACCEPTANCE_ON_A_GRID if self.problem.has_grid else _ACCEPTANCE
 
     def __getstate__(self) -> dict[str, Problem]:
-        """Leave the compiled code behind when the target is sent to a worker."""
+        """Leave the compiled code and the outcomes behind when the target is sent to a worker."""
         return {"problem": self.problem}
 
     def with_tolerance(self, tolerance: float) -> Self:
@@ -92,11 +102,38 @@ class UnconstrainedPosterior:
         """Return the log density at each of the `points`, and whether a solve failed there."""
         rows = points.reshape(-1, points.shape[-1])
         with np.errstate(all="ignore"):
-            found = self._program(self.transform.forward(rows), threads=False)
+            vectors = self.transform.forward(rows)
+            found = self._program(vectors, threads=False)
             log_densities = found.log_density + self.transform.log_det_jacobian(rows)
             plausible = found.log_prior.sum(axis=1) > _LEAST_LOG_PRIOR
+        if self.remembered is not None:
+            self.remembered.update((x.tobytes(), take(found, i)) for i, x in enumerate(vectors))
         failed = (found.status != Status.OK) & plausible
         return log_densities.reshape(points.shape[:-1]), failed.reshape(points.shape[:-1])
+
+    def evaluations(self, vectors: Vectors) -> Evaluation:
+        """Compare the model with the data at each vector, and solve none that is remembered."""
+        if self.remembered is None:
+            return evaluate_all(self.problem, vectors)
+        known = self.remembered
+        if new := {x.tobytes(): x for x in vectors if x.tobytes() not in known}:
+            found = self._program(np.array([*new.values()]))
+            known.update((key, take(found, i)) for i, key in enumerate(new))
+        rows = (known[x.tobytes()] for x in vectors)
+        return self.problem.evaluation(jax.tree.map(lambda *leaves: np.stack(leaves), *rows))
+
+
+@dataclasses.dataclass(frozen=True)
+class Tilted:
+    """A log density plus a linear term, which moves a normal distribution without reshaping it."""
+
+    log_density: LogDensity
+    slope: Float[np.ndarray, " parameters"]
+
+    def __call__(self, points: Points) -> tuple[Any, Bool[np.ndarray, "*batch"]]:
+        """Return the log density at each of the `points`, and whether a solve failed there."""
+        log_densities, failed = self.log_density(points)
+        return log_densities + points @ self.slope, failed
 
 
 def _potential_energy(density: Density, transform: CentredBijector, point: Array) -> Array:

@@ -17,6 +17,8 @@ from debjax.inference.uncertainty.fisher import Matrix, sensitivities
 INTERVAL = (0.025, 0.975)
 """The quantiles between which a 95% interval lies."""
 _MOST_DRAWS = 1000
+# Fewer draws of a posterior are solved on a grid that has been refined, since each is costly.
+_MOST_IF_REFINED = 200
 
 type Pair = Float[np.ndarray, "2 points"]
 type Pairs = Float[np.ndarray, "2 draws points"]
@@ -65,15 +67,17 @@ class Draws(Uncertainty):
     def push(
         self, function: Function, problem: Problem, rng: np.random.Generator, *args: Any
     ) -> tuple[Any, Any]:
-        chosen = rng.permutation(len(self.vectors))[:_MOST_DRAWS]
-        draws = map_vectors(function, problem, self.vectors[chosen], *args)
+        draws = map_vectors(function, problem, self._some(problem, rng), *args)
         return jax.tree.map(lambda rows: quantiles(rows, 0.5), draws), draws
 
     def series(self, problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Pair, Pairs]]:
-        chosen = rng.permutation(len(self.vectors))[:_MOST_DRAWS]
-        found = evaluate_all(problem, self.vectors[chosen])
+        found = evaluate_all(problem, self._some(problem, rng))
         for pair in zip(found.predicted, found.sd, strict=True):
             yield np.array([quantiles(draws, 0.5) for draws in pair]), np.array(pair)
+
+    def _some(self, problem: Problem, rng: np.random.Generator) -> np.ndarray:
+        most = _MOST_IF_REFINED if problem.integrator.refinements else _MOST_DRAWS
+        return self.vectors[rng.permutation(len(self.vectors))[:most]]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,13 +6,15 @@ from collections import Counter
 from typing import Any
 
 import diffrax
+import jax
 
-from debjax.errors import require_known
+from debjax.errors import InputError, require_known
 from debjax.formulas import Formula
 from debjax.inference.parameters.free import FreeParameters, WholeArray
 from debjax.inference.problem import Problem
+from debjax.limits import MOST_GRID_CELLS
 from debjax.models.parameters import DOMAINS, Domain, as_float
-from debjax.models.protocol import Model
+from debjax.models.protocol import Model, grid_cells
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.rosenbrock import Rodas4
 from debjax.simulation.solve import integrator_for
@@ -29,6 +31,8 @@ from debjax.study.spec.setting import Setting
 from debjax.study.spec.values import Estimate
 
 STUDY_TOLERANCE = 1e-6
+# Each refinement makes a solve four times as costly.
+_MOST_CHOSEN_REFINEMENTS = 2
 
 
 def assemble(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> Problem:
@@ -72,9 +76,14 @@ def assemble(parsed: ParsedStudy, resolved: list[ResolvedNames]) -> Problem:
             require_on_grid(series, experiments[index], constants[index])
         observations.append(observation(series, index, resolved[index], cases.get(series.name)))
     with at("[solver]"):
-        integrator = _integrator(SolverKeys.read(parsed.keys.solver), parsed.model)
+        keys = SolverKeys.read(parsed.keys.solver)
+        integrator = _integrator(keys, parsed.model)
     observations, predictors = with_timed_predictors(parsed, observations, conditions)
-    return Problem(free_parameters, experiments, observations, integrator, predictors)
+    is_left_open = keys.refinements is None and not _gives_cells(parsed)
+    most = _most_refinements(parsed.model) if is_left_open else 0
+    return Problem(
+        free_parameters, experiments, observations, integrator, predictors, most_refinements=most
+    )
 
 
 def alias_of(setting: Setting, resolved: list[ResolvedNames]) -> Setting | None:
@@ -106,7 +115,40 @@ def solver_named(name: str) -> diffrax.AbstractSolver:
 
 def _integrator(keys: SolverKeys, model: Model) -> Integrator:
     solver = solver_named(keys.method) if isinstance(keys.method, str) else keys.method
-    return integrator_for(model, keys.tolerance, solver, STUDY_TOLERANCE)
+    integrator = integrator_for(model, keys.tolerance, solver, STUDY_TOLERANCE)
+    if not keys.refinements:
+        return integrator
+    if not (cells := grid_cells(model)):
+        raise InputError("the model has no grid to refine. Leave refinements out.")
+    if cells * 2**keys.refinements > MOST_GRID_CELLS:
+        raise InputError(
+            f"{keys.refinements} refinements would make {cells * 2**keys.refinements:,} cells, and "
+            f"a grid may have {MOST_GRID_CELLS:,}. Ask for fewer."
+        )
+    for _ in range(keys.refinements):
+        integrator = integrator.finer()
+    return integrator
+
+
+def _most_refinements(model: Model) -> int:
+    """Return how often the model's grids may be refined without being asked."""
+    if not (cells := grid_cells(model)):
+        return 0
+    return min(_MOST_CHOSEN_REFINEMENTS, (MOST_GRID_CELLS // cells).bit_length() - 1)
+
+
+def _gives_cells(parsed: ParsedStudy) -> bool:
+    """Return whether the number of cells is the user's, in the study or in a model from Python."""
+
+    def has_cells(node: Any) -> bool:
+        return dataclasses.is_dataclass(node) and "cells" in node.__dataclass_fields__
+
+    owners = filter(has_cells, jax.tree.leaves(parsed.model, is_leaf=has_cells))
+    return "cells" in parsed.keys.model or any(
+        owner.cells != owner.__dataclass_fields__["cells"].default
+        for owner in owners
+        if isinstance(owner.cells, int)
+    )
 
 
 def _pool(parsed: ParsedStudy, setting: Setting) -> tuple[str, str] | None:

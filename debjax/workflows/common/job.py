@@ -92,7 +92,7 @@ class Job:
             require_free(self.out, command, [*self.study_files, *_RESULT_FILES])
 
     def adopt(self, compiled: CompiledStudy) -> None:
-        """Go on with a copy of the study in which the roughness has been written in."""
+        """Go on with a copy of the study in which a roughness or a grid has been written."""
         compiled.parsed.sources.findings = self.compiled.parsed.sources.findings
         self.compiled, self.study_files = compiled, snapshot(compiled)
 

@@ -112,9 +112,10 @@ def _grid_sentence(grid: GridCheck) -> str:
     if np.isnan(shift):
         return GRID_UNCHECKED
     outcome = "fine enough" if shift <= NOTICEABLE_SHIFT else "too coarse"
+    size = f", refined to {grid.cells} cells," if grid.refinements else ""
     return (
-        f"The grid is {outcome}: with twice as many cells, the largest move of an estimate would "
-        f"be {shift:.2f} of its standard deviation, for {name}."
+        f"The grid{size} is {outcome}: with twice as many cells, the largest move of an "
+        f"estimate would be {shift:.2f} of its standard deviation, for {name}."
     )
 
 

@@ -27,7 +27,8 @@ def posterior_tree(sampled: Posterior, rng: np.random.Generator) -> xr.DataTree:
     # The density on the natural scale, to go with the draws.
     log_prior = sampled.evaluations.log_prior - sampled.vectors * free_parameters.logged
     prior = free_parameters.draw_prior(rng, _PRIOR_DRAWS)
-    from_prior = [rows[None] for rows in simulate_unseen(problem, prior[:PRIOR_SOLVES], rng)]
+    unseen = simulate_unseen(sampled.coarse, prior[:PRIOR_SOLVES], rng)
+    from_prior = [rows[None] for rows in unseen]
     from_posterior = simulate_measurements(problem, sampled.evaluations, rng)
     statistics = sampled.transitions._asdict()
     groups = {

@@ -26,7 +26,7 @@ from debjax.workflows.common.job import Job, open_compiled
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.fitting.estimates import correlation_table
 from debjax.workflows.fitting.fit_intervals import estimates_of
-from debjax.workflows.fitting.shared import estimation_parts
+from debjax.workflows.fitting.shared import estimation_parts, with_grid_of
 from debjax.workflows.fitting.smooth_functions import with_roughness
 from debjax.workflows.fitting.start_table import read_starts
 
@@ -118,7 +118,7 @@ def run_fit(
     best, estimates = estimates_of(compiled, best, check, progress)
     if first is not None:
         best.findings.extend(check_roughness(best.problem, first, best.vector))
-    job.adopt(compiled)
+    job.adopt(with_grid_of(best.problem, compiled))
     progress("Reporting", 0, "")
     result = _finish(job, best, estimates, extend)
     progress("Reporting", 1, "")

@@ -29,11 +29,11 @@ from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.fitting.arviz_export import posterior_tree
 from debjax.workflows.fitting.estimates import correlation_table, estimate_table
 from debjax.workflows.fitting.prior_checks import prior_predictive
-from debjax.workflows.fitting.shared import estimation_parts
+from debjax.workflows.fitting.shared import estimation_parts, with_grid_of
 from debjax.workflows.fitting.smooth_functions import with_roughness
 
 CHECKPOINT = "checkpoint.npz"
-_CHECKPOINT_FORMAT = 3
+_CHECKPOINT_FORMAT = 4
 
 type Appraisal = Callable[[pd.DataFrame], ResultParts]
 """Works out more from the table of estimates. Its sentences follow the first of the verdict."""
@@ -126,6 +126,7 @@ def run_sample(
         sampled = posterior(
             job.compiled.problem, job.compiled.reported[0], settings, checkpoint, show
         )
+        job.adopt(with_grid_of(sampled.problem, job.compiled))
         show("Reporting", 0, "")
         result = _finish(job, sampled, settings, appraise)
         show("Reporting", 1, "")
@@ -169,6 +170,7 @@ def _finish(
     parts.fields |= {
         "chains": sampled.values.shape[0],
         "draws": sampled.values.shape[1],
+        "sampler": "nuts" if sampled.with_nuts else "metropolis",
         "divergences": sampled.transitions.diverging.sum(),
         "failed_solves": sampled.transitions.failed_solves.sum(),
         "jump_acceptance": sampled.jump_acceptance if settings.jumps else None,

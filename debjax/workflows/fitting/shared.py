@@ -1,5 +1,6 @@
 """The parts of a result that a best fit and a posterior have in common."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from debjax.inference.diagnostics.grid import GridCheck
 from debjax.inference.diagnostics.switches import check_gradients
 from debjax.inference.problem import Evaluation, Problem
 from debjax.inference.uncertainty.propagate import Uncertainty
-from debjax.study.compiled import CompiledStudy
+from debjax.study.compiled import CompiledStudy, compile_study
 from debjax.support.findings import Finding
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.verdict import verdict
@@ -22,6 +23,14 @@ from debjax.workflows.fitting.model_error import model_error_results
 from debjax.workflows.fitting.prior_checks import sensitivity_results
 from debjax.workflows.fitting.sizes import fitted_sizes
 from debjax.workflows.fitting.smooth_functions import function_results
+
+
+def with_grid_of(problem: Problem, compiled: CompiledStudy) -> CompiledStudy:
+    """Write into the study any refinement of its grid that an analysis of the `problem` chose."""
+    refinements = problem.integrator.refinements
+    if refinements == compiled.problem.integrator.refinements:
+        return compiled
+    return compile_study(compiled.raw.with_solver(refinements=refinements))
 
 
 def estimation_parts(
@@ -61,7 +70,7 @@ def estimation_parts(
         arrays=fitted_sizes(compiled, problem, uncertainty.centre),
     )
     if grid is not None:
-        parts.fields["grid_check"] = {"shifts": grid.shifts, "spill": grid.spill}
+        parts.fields["grid_check"] = dataclasses.asdict(grid)
     parts.add(function_results(compiled, problem, uncertainty, rng))
     parts.add(state_results(compiled, problem, uncertainty, rng))
     parts.add(on_model_error)

@@ -15,7 +15,7 @@ from debjax.inference.diagnostics.watched_run import at_vector
 from debjax.inference.predictors.filtered import KalmanPredictor
 from debjax.inference.uncertainty.propagate import Linearised
 from debjax.limits import MOST_DENSITIES
-from debjax.models.protocol import describe_outputs
+from debjax.models.protocol import describe_outputs, grid_cells
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.status import Status
 from debjax.report.kinds import SimulationResult
@@ -78,11 +78,13 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Sim
     densities, distributions = _distributions(run)
     edges = {name: n.grid.edges[0] for name, n in run.distributions.items()}
     changes = {name: checked.grid_changes[name] for name in names if name in checked.grid_changes}
+    refinements = problem.integrator.refinements
+    grid = {"cells": grid_cells(model) * 2**refinements, "refinements": refinements}
     fields = {
         "t": times,
         "outputs": course.outputs | densities,
         **({"edges": edges} if edges else {}),
-        **({"grid_check": {"changes": changes}} if changes else {}),
+        **({"grid_check": {"changes": changes, **grid}} if changes else {}),
         **({"bands": course.bands} if course.bands else {}),
         "status": Status(int(run.status)).name.lower(),
         **({"failure": {"time": failure.time, "state": failure.state}} if failure else {}),
@@ -95,6 +97,7 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Sim
     verdict = _verdict(fitted, bool(course.bands), any_doubt(findings), failure)
     if course.bands and kalman is not None:
         verdict[1:] = [_FILTERED]
+    verdict += [f"The grid was refined to {grid['cells']} cells."] if refinements else []
     verdict += _grid_verdict(changes, list(model.starts()))
     if compiled.raw.changes:
         verdict.append(f"This run sets {listed(compiled.raw.changes)}, as listed at the end.")

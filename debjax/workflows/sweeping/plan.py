@@ -192,7 +192,10 @@ def plan_runner(
     # No run is tried again with more steps, so each gets ample.
     usual_solver = problem.integrator
     integrator = Integrator(
-        float(usual_solver.tolerance), usual_solver.solver, 8 * usual_solver.max_steps
+        float(usual_solver.tolerance),
+        usual_solver.solver,
+        8 * usual_solver.max_steps,
+        usual_solver.refinements,
     )
     chosen = tuple(dict.fromkeys(outputs or usual))
     events = (
