@@ -151,6 +151,7 @@ class SeriesKeys(SourceKeys, BinKeys):  # pyright: ignore[reportIncompatibleVari
     sd: Any = _key("a number, a formula or a table", None)
     relative_sd: Any = _key("a number, a formula or a table", None)
     correlation_time: Any = _key("a number, a formula or a table", None)
+    correlated_share: Any = _key("a number, a formula or a table", None)
     degrees_of_freedom: Positive | None = _key(_POSITIVE, None)
     errors: str | None = _key("a column's name in quotes", None)
     limit: str | Finite | None = _key(_NUMBER_OR_COLUMN, None)
