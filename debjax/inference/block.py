@@ -88,7 +88,9 @@ class Block(eqx.Module):
             solved.append(predictions)
             for joined, predicted in zip(series, predictions.series, strict=True):
                 points.append(jnp.stack([*predicted.given_earlier, *predicted.course]))
-                terms.append(joined.observation.log_density(*predicted.given_earlier))
+                if (own := predicted.log_likelihood) is None:
+                    own = joined.observation.log_density(*predicted.given_earlier)
+                terms.append(own)
                 total += jnp.where(joined.counted, terms[-1], 0.0).sum()
             for constraint, violated in predictions.breaches.items():
                 breaches[constraint] = violated.any() | breaches.get(constraint, False)

@@ -74,6 +74,8 @@ def model_labels(parsed: ParsedStudy, units: Mapping[str, str]) -> dict[str, Lab
         labels[f"relative_sd.{series.name}"] = Label("", f"noise of {series.name}, as a share")
         lasting = f"how long a miss in {series.name} lasts"
         labels[f"correlation_time.{series.name}"] = Label(fill("{t}", units), lasting)
+        shared = f"the share of the variance of a miss in {series.name} that lasts"
+        labels[f"correlated_share.{series.name}"] = Label("", shared)
     labels |= _intervention_labels(parsed, labels, units)
     for name in parsed.keys.process_noise:
         unit = "1" if states[name].positive else labels[name].unit

@@ -128,8 +128,8 @@ def test_a_fit_parts_process_from_measurement_noise_and_forecasts(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "noise", "words"),
     [
-        ({"noise": "poisson"}, {"N": 0.1}, "cannot have poisson noise"),
-        ({"limit": 2.5}, {"N": 0.1}, "cannot have values below a limit"),
+        ({"noise": "student-t"}, {"N": 0.1}, "cannot have student-t noise"),
+        ({"correlation_time": 2.5}, {"N": 0.1}, "cannot have a correlation_time"),
         ({}, {"n": 0.1}, 'Did you mean "N"'),
         ({}, {"N": -1}, "it must be"),
         ({}, {"N": "0.1 * t"}, "changes with time"),

@@ -107,14 +107,14 @@ def test_a_model_that_fails_at_every_start_gets_one_message():
             debjax.fit(study, starts=starts, progress=False)
 
 
-def test_replicates_are_not_advised_a_correlation_time():
+def test_only_a_mend_that_the_study_allows_is_advised():
     def advice(times, **keys):
         values = times + np.sin(times) + np.random.default_rng(0).normal(0, 0.05, len(times))
         study = curve("a + b * t", times, values, LINE, **keys)
         return warning(debjax.fit(study, starts=1, progress=False), "residuals-correlated")
 
     assert "correlation_time" in advice(TIMES)
-    assert "correlation_time" not in advice(np.repeat(TIMES, 2))
+    assert "correlation_time" in advice(np.repeat(TIMES, 2))
     assert "correlation_time" not in advice(TIMES, correlation_time=0.01)
     assert "process_noise" not in advice(TIMES, noise="student-t")
 

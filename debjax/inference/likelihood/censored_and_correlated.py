@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -91,9 +92,50 @@ class Autocorrelated(Weighted):
         scale = sd * self.errors
         decays = jnp.diff(self.times) / jnp.ravel(self.memory(scope))[0]
         residuals = self.noise.residual(self.values, predicted) / scale
-        carried = scale * jnp.append(0.0, jnp.exp(-decays) * residuals[:-1])
+        expected, variances = self._forecasts(scope, residuals, decays)
+        carried = scale * expected
         centre = predicted * jnp.exp(carried) if self.noise.relative else predicted + carried
-        return centre, sd * jnp.append(1.0, jnp.sqrt(-jnp.expm1(-2 * decays)))
+        return centre, sd * jnp.sqrt(variances)
+
+    def _forecasts(
+        self, scope: Mapping[str, Any], residuals: Array, decays: Array
+    ) -> tuple[Array, Array]:
+        """Give the mean and the variance of each standardised residual, given those before it."""
+        expected = jnp.append(0.0, jnp.exp(-decays) * residuals[:-1])
+        return expected, jnp.append(1.0, -jnp.expm1(-2 * decays))
+
+
+class PartlyAutocorrelated(Autocorrelated):
+    """A series in which only a `share` of the errors' variance lingers.
+
+    Replicates have that part in common, and the rest is each measurement's own.
+    """
+
+    share: Expression = eqx.field(static=True)
+
+    @property
+    def names(self) -> frozenset[str]:
+        return super().names | self.share.names
+
+    def with_noise(self, change: Callable[[Expression], Expression]) -> Self:
+        return dataclasses.replace(super().with_noise(change), share=change(self.share))
+
+    def _forecasts(
+        self, scope: Mapping[str, Any], residuals: Array, decays: Array
+    ) -> tuple[Array, Array]:
+        share = jnp.ravel(self.share(scope))[0]
+        share = jnp.where((share >= 0) & (share <= 1), share, jnp.nan)
+
+        def step(known: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
+            # This is a Kalman filter of the part that lingers.
+            (mean, variance), (residual, decay) = known, row
+            whole = variance + (1 - share)
+            gain, lost = variance / whole, -jnp.expm1(-2 * decay)
+            later = jnp.exp(-decay) * (mean + gain * (residual - mean))
+            return (later, (1 - lost) * gain * (1 - share) + lost * share), (mean, whole)
+
+        start = jnp.zeros_like(share), share
+        return jax.lax.scan(step, start, (residuals, jnp.append(decays, 0.0)))[1]
 
 
 def shares(like: np.ndarray) -> np.ndarray:

@@ -126,6 +126,11 @@ class CountObservation(Observation):
     noise: CountDistribution = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     sizes: Points
 
+    def recast[C: CountObservation](self, kind: type[C], noise: CountDistribution) -> C:
+        """Copy the series as one of another `kind`, with this `noise`."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return kind(**fields | {"noise": noise})
+
     def log_density(self, predicted: Array, sd: Array) -> Float[Array, " moments"]:
         return self.noise.log_mass(jnp.rint(self.values * self.sizes), predicted, self.sizes, sd)
 

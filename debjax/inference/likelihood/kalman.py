@@ -16,6 +16,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from debjax.inference.experiment import Experiment, readable
+from debjax.inference.likelihood.counts import CountObservation
+from debjax.inference.likelihood.filter_updates import (
+    RAREST,
+    Reading,
+    Update,
+    forecast,
+    on_filter_scale,
+    readings,
+    update,
+)
 from debjax.inference.likelihood.observation import Observation
 from debjax.models.parameters import Scalar
 from debjax.numerics.linear import product
@@ -27,8 +37,6 @@ from debjax.numerics.searching import count_below
 from debjax.simulation.run import Run
 
 PROCESS_NOISE = "process_noise."
-# A rarer state counts as absent, so that third derivatives of its reciprocal do not overflow.
-_RAREST = 1e-60
 # A variance is solved to the tolerance times this much, or times itself if it is larger.
 _SMALL_VARIANCE = 1e-2
 
@@ -71,13 +79,24 @@ class ObservationSchedule(eqx.Module):
 
 
 class Innovation(NamedTuple):
-    """One measurement against its forecast, on the scale on which its noise is normal."""
+    """One measurement against its forecast, on the scale on which that is normal.
+
+    Attributes:
+        centre: the forecast's mean.
+        variance: its variance, without the error of measurement.
+        sd: the scale of that error.
+        slope: the derivative of the `centre` by the states, or their logarithms.
+        gain: how far those move for each unit that the measurement is off.
+        found: what the measurement says of the forecast.
+        used: whether the filter learns from it.
+    """
 
     centre: Float[Array, "*slots"]
     variance: Float[Array, "*slots"]
+    sd: Float[Array, "*slots"]
     slope: Float[Array, "*slots n"]
     gain: Float[Array, "*slots n"]
-    miss: Float[Array, "*slots"]
+    found: Update
     used: Bool[Array, "*slots"]
 
 
@@ -96,16 +115,14 @@ class KalmanFilter(System):
     the smoother, their transition matrix.
 
     Attributes:
-        measured: each measurement in its row and slot, on the scale on which its noise is normal.
-        units: what its `sd` is a multiple of.
+        measured: each measurement in its row and slot.
     """
 
     run: Run
     constants: dict[str, Array]
     observations: tuple[Observation, ...]
     schedule: ObservationSchedule
-    measured: Float[Array, "rows slots"]
-    units: Float[Array, "rows slots"]
+    measured: Reading
     retraced: bool = eqx.field(static=True)
 
     locates_states: ClassVar[bool] = False
@@ -122,10 +139,11 @@ class KalmanFilter(System):
         """Set up the filter of these series, at these natural `values` of the free parameters."""
         constants, own = experiment.constants(values), observations
         run = experiment.run(constants).prepared()
-        measured = jnp.concatenate([_normalised(one, one.values) for one in own])
-        units = jnp.concatenate([jnp.ones(len(one.values)) * one.unit_of_sd() for one in own])
-        tables = measured[schedule.points], units[schedule.points]
-        return cls(run, readable(constants), tuple(own), schedule, *tables, retraced)
+        # An empty slot holds the first of its own series, which is sure to be a possible value.
+        firsts = np.cumsum([0, *(len(one.values) for one in own)])[list(schedule.slots)]
+        points = jnp.where(schedule.points < 0, firsts, schedule.points)
+        measured = jax.tree.map(lambda *parts: jnp.concatenate(parts)[points], *map(readings, own))
+        return cls(run, readable(constants), tuple(own), schedule, measured, retraced)
 
     def forecasts(self, integrator: Integrator) -> tuple[FilterState, Innovation, Array, Array]:
         """Run the filter. Returns each row's forecast and innovations, the status and the steps."""
@@ -136,16 +154,28 @@ class KalmanFilter(System):
         innovations = jax.vmap(self._update)(jnp.arange(len(times)), filter_states)[0]
         return filter_states, innovations, solved.status, solved.steps
 
-    def by_series(self, innovations: Innovation) -> list[tuple[Array, Array]]:
-        """Give each series' prediction and `sd`, for each measurement given those before it."""
+    def by_series(self, innovations: Innovation) -> list[tuple[tuple[Array, Array], Array | None]]:
+        """Give each series' prediction and `sd`, for each measurement given those before it.
+
+        For counts these do not fix the likelihood, so each one's log probability comes with them.
+        """
         sizes = [len(one.values) for one in self.observations]
-        centres, variances = (
+        tables = (
+            innovations.centre,
+            innovations.variance,
+            innovations.sd,
+            innovations.found.log_mass,
+        )
+        centres, variances, sds, masses = (
             jnp.split(jnp.ones(sum(sizes) + 1).at[self.schedule.points].set(rows), np.cumsum(sizes))
-            for rows in (innovations.centre, innovations.variance)
+            for rows in tables
         )
         return [
-            (jnp.exp(centre) if one.noise.relative else centre, variance**0.5 / one.unit_of_sd())
-            for one, centre, variance in zip(self.observations, centres, variances, strict=False)
+            (
+                forecast(one, centres[i], variances[i], sds[i]),
+                masses[i] if isinstance(one, CountObservation) else None,
+            )
+            for i, one in enumerate(self.observations)
         ]
 
     def scope(
@@ -177,7 +207,7 @@ class KalmanFilter(System):
 
     def rates(self, t: Scalar, x: Float[Array, " packed"], segment_time: Scalar) -> Array:
         (x, covariance, transition), positive = self._unpacked(x), self.run.positive()
-        present = ~positive | (x > _RAREST)
+        present = ~positive | (x > RAREST)
         unit = jnp.where(positive & present, x, 1.0)
         slopes, rates = jax.jacfwd(
             lambda shift: (self.run.rates(t, x + unit * shift, segment_time),) * 2, has_aux=True
@@ -216,19 +246,19 @@ class KalmanFilter(System):
         def expect(shift: Array) -> tuple[Array, tuple[Array, Array]]:
             scope = self.scope(t, filter_state.x, shift)
             pairs = [(one, *one.predict(scope)) for one in self.observations]
-            centres = jnp.stack([_normalised(one, centre) for one, centre, _ in pairs])
+            centres = jnp.stack([on_filter_scale(one, centre) for one, centre, _ in pairs])
             return centres, (centres, jnp.stack([sd for *_, sd in pairs]))
 
         slopes, (centres, sds) = jax.jacfwd(expect, has_aux=True)(shift)
-        slots = zip(points, self.measured[row], self.units[row], table.slots, strict=True)
-        for point, value, unit, series in slots:
-            used, slope = due & (point >= 0) & (t <= table.until), slopes[series]
+        measured = [column[row] for column in self.measured]
+        for point, series, *seen in zip(points, table.slots, *measured, strict=True):
+            used, slope, sd = due & (point >= 0) & (t <= table.until), slopes[series], sds[series]
             shared = (covariance * slope).sum(axis=1)
-            variance = (slope * shared).sum() + (sds[series] * unit) ** 2
-            centre = centres[series] + (slope * shift).sum()
-            gain, miss = jnp.where(used, shared / variance, 0.0), value - centre
-            innovations.append(Innovation(centre, variance, slope, gain, miss, used))
-            shift += gain * jnp.where(used, miss, 0.0)
+            centre, variance = centres[series] + (slope * shift).sum(), (slope * shared).sum()
+            found = update(self.observations[series], Reading(*seen), centre, variance, sd)
+            gain = jnp.where(used, shared * found.information, 0.0)
+            innovations.append(Innovation(centre, variance, sd, slope, gain, found, used))
+            shift += jnp.where(used, shared * found.pull, 0.0)
             covariance -= jnp.outer(gain, shared)
         return jax.tree.map(lambda *slots: jnp.stack(slots), *innovations), shift, covariance
 
@@ -238,7 +268,7 @@ class KalmanFilter(System):
         if (bolus := self.run.bolus(t)) is None:
             return filter_state
         kept = jnp.where(
-            self.run.positive(), 1 - bolus[0] / jnp.maximum(filter_state.x, _RAREST), 1.0
+            self.run.positive(), 1 - bolus[0] / jnp.maximum(filter_state.x, RAREST), 1.0
         )
         covariance = filter_state.covariance * jnp.outer(kept, kept)
         return FilterState(filter_state.x, covariance, kept[:, None] * filter_state.transition)
@@ -254,8 +284,3 @@ class KalmanFilter(System):
         covariance = packed[size + high * (high + 1) // 2 + low]
         transition = packed[-(size**2) :].reshape(size, size) if self.retraced else jnp.eye(size)
         return FilterState(packed[:size], covariance, transition)
-
-
-def _normalised(observation: Observation, values: Array | np.ndarray) -> Array:
-    relative = observation.noise.relative
-    return jnp.log(jnp.maximum(values, _RAREST)) if relative else jnp.asarray(values)

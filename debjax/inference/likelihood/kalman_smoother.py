@@ -59,8 +59,8 @@ def smoothed(
         carry: tuple[Array, Array], one: Innovation
     ) -> tuple[tuple[Array, Array], None]:
         (adjoint, information), kept = carry, identity - jnp.outer(one.gain, one.slope)
-        weighted = jnp.where(one.used, one.slope / one.variance, 0.0)
-        adjoint = kept.T @ adjoint + weighted * one.miss
+        weighted = jnp.where(one.used, one.slope * one.found.information, 0.0)
+        adjoint = kept.T @ adjoint + jnp.where(one.used, one.slope * one.found.pull, 0.0)
         return (adjoint, kept.T @ information @ kept + jnp.outer(weighted, one.slope)), None
 
     def back_over_row(

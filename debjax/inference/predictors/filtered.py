@@ -51,7 +51,9 @@ class KalmanPredictor(Predictor):
         states, innovations, status, steps = kalman.forecasts(integrator)
         breaches = jax.vmap(kalman.run.breaches)(jnp.asarray(self.schedule.times), states.x)
         # Under process noise the model has no course of its own, so the forecasts stand for it.
-        forecasts = [SeriesPrediction(pair, pair) for pair in kalman.by_series(innovations)]
+        forecasts = [
+            SeriesPrediction(pair, pair, own) for pair, own in kalman.by_series(innovations)
+        ]
         return Predictions(forecasts, status, steps=[steps], spill=[], breaches=breaches)
 
     def obstacle(

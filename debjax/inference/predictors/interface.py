@@ -25,10 +25,12 @@ class SeriesPrediction(NamedTuple):
         given_earlier: for each measurement once the earlier ones are known. The likelihood is
             of this.
         course: by the model alone. It differs only where residuals are correlated.
+        log_likelihood: of each measurement, if it does not follow from `given_earlier`.
     """
 
     given_earlier: MeanAndSd
     course: MeanAndSd
+    log_likelihood: Float[Array, " moments"] | None = None
 
 
 class SeriesToPredict(NamedTuple):

@@ -10,7 +10,12 @@ import numpy as np
 from debjax.errors import InputError
 from debjax.formulas import Formula, parse_formula, reference
 from debjax.inference.experiment import Experiment
-from debjax.inference.likelihood.censored_and_correlated import Autocorrelated, Censored, Weighted
+from debjax.inference.likelihood.censored_and_correlated import (
+    Autocorrelated,
+    Censored,
+    PartlyAutocorrelated,
+    Weighted,
+)
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS, CountObservation
 from debjax.inference.likelihood.histograms import Counts, Heights, Histograms
 from debjax.inference.likelihood.multinomial import HISTOGRAM_DISTRIBUTIONS
@@ -30,7 +35,8 @@ def observation(
     If it has conditions, `case` holds its predictor's index, and the case of each value.
     """
     keys, bins = series.keys, series.bins
-    sd, share, memory = (_formula(resolved, f"{key}.{series.name}") for key in NOISE_SETTINGS)
+    settings = (_formula(resolved, f"{key}.{series.name}") for key in NOISE_SETTINGS)
+    sd, share, memory, lasting = settings
     observes = series.observes if bins else series.observes.with_shapes(resolved.shapes)
     scale = sd or parse_formula("1")
     scale = scale if share is None else _with_relative(scale, share, observes)
@@ -57,6 +63,8 @@ def observation(
         return CountObservation(*shared, sizes, **placed)  # pyright: ignore[reportCallIssue]
     if series.sides.any():
         return Censored(*shared, errors, series.sides, **placed)  # pyright: ignore[reportCallIssue]
+    if lasting is not None:
+        return PartlyAutocorrelated(*shared, errors, memory, lasting, **placed)  # pyright: ignore[reportCallIssue]
     if memory is not None:
         return Autocorrelated(*shared, errors, memory, **placed)  # pyright: ignore[reportCallIssue]
     if keys.errors:

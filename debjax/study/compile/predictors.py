@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Sequence
 
+from debjax.inference.likelihood.counts import CountObservation
+from debjax.inference.likelihood.filter_updates import FilteredCounts
 from debjax.inference.likelihood.kalman import ObservationSchedule
 from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.filtered import KalmanPredictor
@@ -33,8 +35,10 @@ def with_timed_predictors(
             predictors.append(KalmanPredictor(experiment, ObservationSchedule.of(series)))
         else:
             predictors.append(TimeCoursePredictor(experiment))
-    assigned = tuple(
-        dataclasses.replace(one, predictor=index_of[one.experiment]) if one.timed else one
-        for one in observations
-    )
-    return assigned, tuple(predictors)
+
+    def assigned(one: Observation) -> Observation:
+        if parsed.keys.process_noise and isinstance(one, CountObservation):
+            one = one.recast(FilteredCounts, one.noise)
+        return dataclasses.replace(one, predictor=index_of[one.experiment])
+
+    return tuple(assigned(one) if one.timed else one for one in observations), tuple(predictors)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from debjax.errors import InputError
+from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
 from debjax.models.protocol import has_events, is_reduced, is_spread
 from debjax.study.data.series import Series
 from debjax.study.spec.parsed import ParsedStudy
@@ -35,16 +36,14 @@ def require_filterable(parsed: ParsedStudy, other_series: Sequence[Series] = ())
     for number, series in enumerate(other_series or parsed.series, 1):
         keys = series.keys
         faults = {
-            f"{keys.noise} noise": keys.noise not in ("normal", "lognormal"),
-            "values below a limit": (series.sides < 0).any(),
-            "values above a limit": (series.sides > 0).any(),
+            f"{keys.noise} noise": keys.noise not in ("normal", "lognormal", *COUNT_DISTRIBUTIONS),
             "a correlation_time": keys.correlation_time is not None,
         }
         fault = next((fault for fault, present in faults.items() if present), None)
         if fault and not series.conditions:
             raise InputError(
                 f"[[series]] {number}: with [process_noise], a series cannot have {fault}. Use "
-                "plain normal or lognormal noise, or remove [process_noise]."
+                "plain normal or lognormal noise or counts, or remove [process_noise]."
             )
     if parsed.series and all(series.conditions for series in parsed.series):
         raise InputError("[process_noise] needs a series with times. Remove the table.")

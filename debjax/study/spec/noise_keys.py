@@ -1,6 +1,7 @@
 """The keys of a series that shape its noise, and what each row must then hold."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from debjax.support.findings import listed
 
 BY_ROW = ("errors", "limit", "upper_limit", "volume", "trials")
 """The keys that give a number for each row."""
-NOISE_SETTINGS = ("sd", "relative_sd", "correlation_time")
+NOISE_SETTINGS = ("sd", "relative_sd", "correlation_time", "correlated_share")
 NOISE_PREFIXES = tuple(f"{key}." for key in (*NOISE_SETTINGS, "process_noise"))
 
 _STUDENT = ("student-t", "log-student-t")
@@ -25,6 +26,7 @@ _TAKEN_BY = {
     "upper_limit": tuple(NOISES),
     "relative_sd": ("normal", "student-t", "laplace"),
     "correlation_time": ("normal", "lognormal"),
+    "correlated_share": ("normal", "lognormal"),
     "degrees_of_freedom": _STUDENT,
     "volume": ("poisson", "negative-binomial"),
     "trials": ("binomial", "beta-binomial"),
@@ -34,6 +36,14 @@ _TAKEN_BY = {
 def has_sd(keys: SeriesKeys) -> bool:
     """Return whether the series' noise model has a scale."""
     return keys.noise not in DISPERSED_FORMS
+
+
+def correlated_share(keys: SeriesKeys, times: np.ndarray) -> Any:
+    """Return that key's value. Replicates under a correlation time need one, so it has a default."""
+    has_replicates = keys.correlation_time is not None and len(np.unique(times)) < len(times)
+    if keys.correlated_share is None and has_replicates:
+        return {"prior": "uniform", "lower": 0.0, "upper": 1.0}
+    return keys.correlated_share
 
 
 def require_suited(keys: SeriesKeys) -> None:
@@ -55,6 +65,8 @@ def require_suited(keys: SeriesKeys) -> None:
         raise InputError('binomial noise needs the number of trials, as in trials = "offered".')
     if keys.correlation_time is not None and keys.conditions:
         raise InputError("correlation_time is for a series with times. Remove it.")
+    if keys.correlated_share is not None and keys.correlation_time is None:
+        raise InputError("correlated_share needs a correlation_time. Add one, or remove the share.")
     if keys.errors is not None and keys.relative_sd is not None:
         raise InputError("give errors or relative_sd, not both.")
 
@@ -98,7 +110,8 @@ def require_rows(keys: SeriesKeys, rows: Mapping[str, np.ndarray], places: Seque
         )
     if keys.correlation_time is not None:
         refuse(censored, "is a limit, which a series with a correlation_time cannot have.")
+    if keys.correlated_share == 1:
         repeated = np.ones(len(values), bool)
         repeated[np.unique(rows["time"], return_index=True)[1]] = False
-        mend = "Give each vessel a series of its own, with where, or average the replicates."
-        refuse(repeated, f"is a time that repeats, under a correlation_time. {mend}", rows["time"])
+        problem = "is a time that repeats, and a correlated_share of 1 would make its values equal."
+        refuse(repeated, f"{problem} Lower the share, or leave it out.", rows["time"])

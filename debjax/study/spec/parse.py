@@ -23,7 +23,7 @@ from debjax.study.spec.equations import DURATION, read_equations
 from debjax.study.spec.interventions.doses import read_dose
 from debjax.study.spec.interventions.events import read_event, read_transfer
 from debjax.study.spec.interventions.steady_start import STEADY_KEYS, read_steady_starts
-from debjax.study.spec.noise_keys import has_sd
+from debjax.study.spec.noise_keys import correlated_share, has_sd
 from debjax.study.spec.parameters import add_setting
 from debjax.study.spec.parsed import ParsedStudy
 from debjax.study.spec.schema import ExperimentKeys, SeriesKeys, StudyKeys, number, require_format
@@ -175,6 +175,15 @@ def _read_series(parsed: ParsedStudy, keys: SeriesKeys, index: int) -> None:
         name, path = f"{key}.{series.name}", ("series", index, key)
         parsed.settings.append(
             Setting(name, experiment, value, place, path, DOMAINS["positive"], guess)
+        )
+    if (raw := correlated_share(keys, series.times)) is not None:
+        with at(key := "correlated_share"):
+            value = read_constant(raw, parsed.sources)
+        name, place = f"{key}.{series.name}", f"[[series]] {index + 1}: {key}"
+        parsed.settings.append(
+            Setting(
+                name, experiment, value, place, ("series", index, key), DOMAINS["fraction"], 0.5
+            )
         )
 
 
