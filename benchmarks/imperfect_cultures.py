@@ -60,7 +60,9 @@ class Culture:
             own = 0.2 if len(set(self.times)) < len(self.times) else 0.02
             covariance = (1 - own) * correlation(apart) + own * covariance
         for name, sd in self.errors.items():
-            errors = sd * rng.multivariate_normal(np.zeros(len(apart)), covariance, count)
+            errors = (
+                sd * rng.standard_normal((count, len(apart))) @ np.linalg.cholesky(covariance).T
+            )
             is_relative = self.noise == "lognormal"
             columns[name] = states[name] * np.exp(errors) if is_relative else states[name] + errors
         return [
@@ -126,5 +128,33 @@ CULTURES = {
         errors={"N": 0.1, "P": 0.1},
         noise="lognormal",
         process_noise={"N": 0.04, "P": 0.04},
+    ),
+    "sparse": Culture(
+        equations={
+            "S": "0.1 * (40 - S) - mu * S / (5 + S) * X / Y",
+            "X": "(mu * S / (5 + S) - 0.1) * X",
+        },
+        growth=lambda s, x: [
+            0.1 * (40 / s - 1) - 0.35 / (5 + s) * x / 0.5,
+            0.35 * s / (5 + s) - 0.1,
+        ],
+        initial={"S": 40.0, "X": 0.5},
+        truth={"mu": 0.35, "Y": 0.5},
+        derived=("mu / Y", 0.7),
+        times=np.linspace(3, 48, 16),
+        errors={"X": 0.05},
+        noise="lognormal",
+        process_noise={"S": 0.05, "X": 0.05},
+    ),
+    "logger": Culture(
+        equations={"X": "r * X * log(K / X)"},
+        growth=lambda x: [0.25 * np.log(1.2 / x)],
+        initial={"X": 0.05},
+        truth={"r": 0.25, "K": 1.2},
+        derived=("r * K / exp(1)", 0.3 / np.e),
+        times=np.linspace(0.1, 48, 480),
+        errors={"X": 0.02},
+        noise="normal",
+        process_noise={"X": 0.02},
     ),
 }

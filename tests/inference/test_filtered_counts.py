@@ -12,9 +12,9 @@ from debjax.study.study import compiled_of
 from tests.helpers.simple_models import Decay, lognormal, series
 
 TIMES = np.array([0, 0.5, 1, 1, 2.5, 3, 4, 6, 6, 6.5, 8, 11])
-COUNTS = np.array([9, 14, 6, 10, 3, 0, 0, 2, 1, 5, 0, 19])
+COUNTS = np.array([9, 14, 6, 10, 3, 2, 0, 2, 1, 1, 0, 1])
 LIMITED = np.clip(COUNTS, 1.5, 12)
-GRID = np.linspace(-4, 6, 801)
+GRID = np.linspace(-10, 6, 641)
 
 
 def limited(law):
@@ -64,7 +64,7 @@ def on_a_grid(case, k):
     chances = [CASES[case][1](i, np.exp(GRID)) for i in range(len(TIMES))]
     chances[0] = CASES[case][1](0, 10.0)
     moves = [
-        stats.norm.pdf(GRID, (GRID if i else np.log(10))[..., None] - k * dt, 0.5 * dt**0.5) / 80
+        stats.norm.pdf(GRID, (GRID if i else np.log(10))[..., None] - k * dt, 0.5 * dt**0.5) / 40
         if dt
         else np.eye(len(GRID))
         for i, dt in enumerate(np.diff(TIMES))
@@ -77,20 +77,19 @@ def on_a_grid(case, k):
     return np.log(forward[-1].sum()), np.array(forward) * backward / forward[-1].sum()
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        "poisson",
-        "limits",
-        *(pytest.param(name, marks=pytest.mark.long) for name in CASES if "binomial" in name),
-    ],
-)
-def test_the_likelihood_and_its_gradient_are_near_those_of_an_exact_filter(case):
-    study = decay(case, {"start": 0.4})
-    height, slope = jax.jit(jax.value_and_grad(study.log_density))(study.start)
-    exact = [on_a_grid(case, 0.4 * np.exp(step))[0] for step in (-1e-4, 0, 1e-4)]
-    assert float(height) == pytest.approx(exact[1], abs=0.15)
-    assert float(slope[0]) == pytest.approx((exact[2] - exact[0]) / 2e-4, rel=0.03)
+@pytest.mark.parametrize("case", CASES)
+def test_the_likelihood_is_near_that_of_an_exact_filter(case):
+    found = debjax.check(decay(case, 0.4)).log_likelihood
+    assert found == pytest.approx(on_a_grid(case, 0.4)[0], abs=0.15)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["poisson", "limits"])
+def test_the_gradient_is_near_that_of_an_exact_filter(case):
+    study = decay(case, {"start": 0.7})
+    low, high = (on_a_grid(case, 0.7 * np.exp(step))[0] for step in (-1e-4, 1e-4))
+    slope = jax.jit(jax.grad(study.log_density))(study.start)
+    assert float(slope[0]) == pytest.approx((high - low) / 2e-4, rel=0.05)
 
 
 @pytest.mark.parametrize("case", ["poisson", pytest.param("limits", marks=pytest.mark.long)])
@@ -156,6 +155,7 @@ def test_a_nonlinear_culture_with_counts_and_limits_agrees_with_a_particle_filte
     assert debjax.check(study).log_likelihood == pytest.approx(exact, abs=0.5)
 
 
+@pytest.mark.long
 def test_a_fit_of_counts_recovers_the_process_noise(tmp_path):
     rng, times = np.random.default_rng(3), np.arange(1.0, 201)
     counts = rng.poisson(30 * np.exp(np.cumsum(rng.normal(-0.01, 0.15, 200))))

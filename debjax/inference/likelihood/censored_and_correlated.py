@@ -108,10 +108,12 @@ class Autocorrelated(Weighted):
 class PartlyAutocorrelated(Autocorrelated):
     """A series in which only a `share` of the errors' variance lingers.
 
-    Replicates have that part in common, and the rest is each measurement's own.
+    Replicates have that part in common, and the rest is each measurement's own. The values
+    are forecast in the `order` that `taking_order` gives.
     """
 
     share: Expression = eqx.field(static=True)
+    order: Int[np.ndarray, " points"]
 
     @property
     def names(self) -> frozenset[str]:
@@ -135,7 +137,17 @@ class PartlyAutocorrelated(Autocorrelated):
             return (later, (1 - lost) * gain * (1 - share) + lost * share), (mean, whole)
 
         start = jnp.zeros_like(share), share
-        return jax.lax.scan(step, start, (residuals, jnp.append(decays, 0.0)))[1]
+        _, found = jax.lax.scan(step, start, (residuals[self.order], jnp.append(decays, 0.0)))
+        means, variances = (jnp.zeros_like(one).at[self.order].set(one) for one in found)
+        return means, variances
+
+
+def taking_order(times: Points) -> Int[np.ndarray, " points"]:
+    """Give an order for forecasting each value from those before it, which shuffles replicates.
+
+    A series has those sorted by value, and in that order their residuals would have a trend.
+    """
+    return np.lexsort((shares(times), times))
 
 
 def shares(like: np.ndarray) -> np.ndarray:

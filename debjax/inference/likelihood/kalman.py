@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from debjax.inference.experiment import Experiment, readable
+from debjax.inference.likelihood.censored_and_correlated import Censored, taking_order
 from debjax.inference.likelihood.counts import CountObservation
 from debjax.inference.likelihood.filter_updates import (
     RAREST,
@@ -61,11 +62,15 @@ class ObservationSchedule(eqx.Module):
         """Lay out the measurements of these series, which must be of one experiment."""
         times = np.unique(np.concatenate([one.times for one in observations]))
         slots, columns, offset = [], [], 0
-        for place, measured in enumerate(one.times for one in observations):
+        for place, one in enumerate(observations):
+            measured, order = one.times, taking_order(one.times)
+            if isinstance(one, Censored):  # a limit is approximated best after the exact values
+                order = order[np.lexsort((one.sides[order] != 0, measured))]
             first, last = (np.searchsorted(measured, times, side) for side in ("left", "right"))
             for replicate in range((last - first).max()):
                 slots.append(place)
-                columns.append(np.where(first + replicate < last, offset + first + replicate, -1))
+                own = offset + order.take(first + replicate, mode="clip")
+                columns.append(np.where(first + replicate < last, own, -1))
             offset += len(measured)
         points = np.column_stack(columns)
         return cls(tuple(slots), times, points, np.asarray(np.inf))

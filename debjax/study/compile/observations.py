@@ -15,6 +15,7 @@ from debjax.inference.likelihood.censored_and_correlated import (
     Censored,
     PartlyAutocorrelated,
     Weighted,
+    taking_order,
 )
 from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS, CountObservation
 from debjax.inference.likelihood.histograms import Counts, Heights, Histograms
@@ -64,7 +65,8 @@ def observation(
     if series.sides.any():
         return Censored(*shared, errors, series.sides, **placed)  # pyright: ignore[reportCallIssue]
     if lasting is not None:
-        return PartlyAutocorrelated(*shared, errors, memory, lasting, **placed)  # pyright: ignore[reportCallIssue]
+        order = taking_order(series.times)
+        return PartlyAutocorrelated(*shared, errors, memory, lasting, order, **placed)  # pyright: ignore[reportCallIssue]
     if memory is not None:
         return Autocorrelated(*shared, errors, memory, **placed)  # pyright: ignore[reportCallIssue]
     if keys.errors:

@@ -39,7 +39,7 @@ def has_sd(keys: SeriesKeys) -> bool:
 
 
 def correlated_share(keys: SeriesKeys, times: np.ndarray) -> Any:
-    """Return that key's value. Replicates under a correlation time need one, so it has a default."""
+    """Return that key's value, or the default that replicates need under a correlation time."""
     has_replicates = keys.correlation_time is not None and len(np.unique(times)) < len(times)
     if keys.correlated_share is None and has_replicates:
         return {"prior": "uniform", "lower": 0.0, "upper": 1.0}
