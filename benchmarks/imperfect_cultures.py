@@ -75,7 +75,6 @@ FAULTS = {
     "independent": (0.0, None),
     "short memory": (0.0, lambda apart: np.exp(-apart / 0.04)),
     "long memory": (0.0, lambda apart: np.exp(-apart / 0.15)),
-    "smooth": (0.0, lambda apart: np.exp(-((apart / 0.1) ** 2))),
     "process noise": (1.0, None),
     "weak process noise": (0.3, None),
 }

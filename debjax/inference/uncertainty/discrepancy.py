@@ -128,7 +128,8 @@ def wandering(
     """Yield, for each correlation time, the patterns of a culture whose parameters wander.
 
     They wander in proportion to the `covariance` of their estimates. That moves all of a culture's
-    series together and mostly in the ways that a fit absorbs, as process noise does.
+    series together and mostly in the ways that a fit absorbs, as process noise does. The last
+    patterns are those of a random walk.
     """
     alike = []
     for culture in cultures:

@@ -22,8 +22,13 @@ from debjax.inference.uncertainty.fisher import NORMAL_95, Matrix
 _PRIOR = 0.35
 # The variance of the part that runs together over that of the rest: least, most, and how many.
 _STRENGTHS = (0.1, 300.0, 12)
-# If they do, the chance that it is by parameters that wander, and not by errors that linger.
-_WANDERING = 0.5
+# If they do, the chances of errors that linger, and of parameters that wander about their values
+# or that walk at random. The walk is the nearest to process noise, and the hardest to see.
+_LINGERING, _WANDERING, _WALKING = 0.4, 0.3, 0.3
+# The Bayes factor that raises a suspicion is this number over the degrees of freedom, within these
+# limits. Few independent errors give a factor near 1, and many give far less, so the chance of a
+# false alarm stays near one in ten.
+_EVIDENCE_FREEDOM, _EVIDENCE = 32, (0.6, 1.4)
 # With more kinds of series or more parameters, errors are taken to linger alike in all series.
 _MOST_KINDS, _MOST_PARAMETERS = 8, 60
 # How many combinations of the kinds' covariances are drawn, by this power of their likelihoods.
@@ -42,13 +47,13 @@ class Widening(NamedTuple):
     """What the residuals say of model error.
 
     Attributes:
-        evidence: the log of the Bayes factor for errors that run together, against independence.
-        probability: that they run together.
+        is_suspected: whether there is evidence enough to allow for errors that run together.
+        probability: that they do.
         factors: for each quantity, the width of its interval over the plain one. It is NaN for a
             quantity that has no slope.
     """
 
-    evidence: float
+    is_suspected: bool
     probability: float
     factors: Float[np.ndarray, " names"]
 
@@ -75,11 +80,12 @@ def widening(
         return None
     strengths = np.geomspace(_STRENGTHS[0], _STRENGTHS[1] * fit.pooling, _STRENGTHS[2])
     independent = fit.weighed(_total(_independent(fit, one) for one in fit.series))
-    wandered = [
+    *wandered, walked = [
         fit.weighed(_total(_terms(fit, one, strengths) for one in patterns))
         for patterns in wandering(fit.cultures, fit.covariance)
     ]
-    families = [(_WANDERING, _joined(wandered)), *_lingering_families(fit, strengths)]
+    families = [(_WANDERING, _joined(wandered)), (_WALKING, walked)]
+    families += _lingering_families(fit, strengths)
     heights = np.concatenate(
         [one.log_likelihood + np.log(share / len(one.variances)) for share, one in families]
     )
@@ -93,8 +99,9 @@ def widening(
     with np.errstate(all="ignore"):
         ratios = np.vstack([independent.variances, *variances]) / fit.plain_variances
         half_widths = _mixture_half_widths(weights, np.sqrt(ratios) * student / NORMAL_95)
-    evidence = float(np.logaddexp.reduce(heights))
-    return Widening(evidence, 1 - weights[0], np.maximum(half_widths / plain, 1))
+    needed = np.clip(_EVIDENCE_FREEDOM / fit.freedom, *_EVIDENCE)
+    is_suspected = bool(np.logaddexp.reduce(heights) > np.log(needed))
+    return Widening(is_suspected, 1 - weights[0], np.maximum(half_widths / plain, 1))
 
 
 def _mixture_half_widths(
@@ -235,12 +242,12 @@ def _lingering_families(fit: _LinearFit, strengths: np.ndarray) -> list[tuple[fl
             own.append(_total(terms for other, terms in parts if other == kind))
     together = _joined(alike)
     if not is_split:
-        return [(1 - _WANDERING, together)]
+        return [(_LINGERING, together)]
     for kind, own in by_kind.items():
         own.append(_total(_independent(fit, one) for one in fit.series if one.kind == kind))
     choices = [_stacked(own) for own in by_kind.values()]
     apart = _sampled(fit, choices, int(together.log_likelihood.argmax()))
-    return [((1 - _WANDERING) / 2, together), ((1 - _WANDERING) / 2, apart)]
+    return [(_LINGERING / 2, together), (_LINGERING / 2, apart)]
 
 
 def _sampled(fit: _LinearFit, choices: Sequence[_Terms], usual: int) -> _Weighed:

@@ -12,8 +12,8 @@ from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.inference.uncertainty.model_error import Widening, widening
 from debjax.support.trees import take
 
-# The intervals stay as they are unless the Bayes factor, and some interval's factor, reach these.
-_LEAST_EVIDENCE, _LEAST_FACTOR = 1.25, 1.1
+# The intervals stay as they are unless one would be widened by this factor.
+_LEAST_FACTOR = 1.2
 
 
 def widening_at(
@@ -41,10 +41,10 @@ def widening_at(
             result = widening(series, other, gradients, scale_estimated)
     except np.linalg.LinAlgError:  # slopes that overflow, in a fit that has other warnings
         return None
-    if result is None or np.isnan(result.evidence):
+    if result is None or np.isnan(result.probability):
         return None
     largest = np.nanmax(result.factors)
-    if result.evidence < np.log(_LEAST_EVIDENCE) or largest < _LEAST_FACTOR:
+    if not result.is_suspected or largest < _LEAST_FACTOR:
         return result._replace(factors=np.ones(len(gradients)))
     # A quantity that moves in steps has no slope to go by.
     return result._replace(factors=np.nan_to_num(result.factors, nan=largest))

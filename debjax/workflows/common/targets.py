@@ -25,8 +25,8 @@ from debjax.study.study import Study, compiled_of
 from debjax.support.findings import Finding
 from debjax.workflows.common.arguments import Location
 
-# What rests on a fit is warned of its model error if that widened an interval by this factor.
-_NOTABLE_WIDENING = 1.5
+# What rests on a fit is warned of a model error that is so likely, and widened an interval so much.
+_LIKELY, _NOTABLE_WIDENING = 0.5, 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,8 +77,9 @@ class Target:
         if self.fitted.in_doubt:
             return [Finding("rests-on-doubt", doubt=True, cause=self.fitted.summary["doubts"][0])]
         findings = [Finding("rests-on-warnings")] if self.fitted.warnings else []
-        factors = self.fitted.summary.get("model_error", {}).get("factors", {})
-        if (factor := max(factors.values(), default=1)) > _NOTABLE_WIDENING:
+        found = self.fitted.summary.get("model_error", {})
+        factor = max(found.get("factors", {}).values(), default=1)
+        if factor > _NOTABLE_WIDENING and found["probability"] > _LIKELY:
             findings.append(Finding("model-error-left-out", factor=factor))
         return findings
 
