@@ -49,6 +49,14 @@ def test_replicates_have_their_share_estimated(tmp_path):
     assert debjax.load(tmp_path, Line()).study.names == study.names
 
 
+def test_groups_have_one_share_between_them():
+    measured = series([1, 1, 2] * 2, [9, 8, 7, 9.5, 8, 6], "N", correlation_time={}, group="jar")
+    measured["data"]["jar"] = [*"aaabbb"]
+    study = debjax.Study(Decay(), series=[measured])
+    assert study.names == ["sd_N", "correlation_time_N", "correlated_share_N"]
+    assert np.isfinite(debjax.check(study).log_likelihood)
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [

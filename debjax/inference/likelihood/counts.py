@@ -128,7 +128,7 @@ class CountObservation(Observation):
 
     def recast[C: CountObservation](self, kind: type[C], noise: CountDistribution) -> C:
         """Copy the series as one of another `kind`, with this `noise`."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields: Any = {one.name: getattr(self, one.name) for one in dataclasses.fields(self)}
         return kind(**fields | {"noise": noise})
 
     def log_density(self, predicted: Array, sd: Array) -> Float[Array, " moments"]:

@@ -33,7 +33,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _NEWTON_STEPS, _LONGEST_STEP = 5, 2.0
 
 
-class Reading(NamedTuple):
+class Measured(NamedTuple):
     """Measurements as the filter needs them.
 
     Attributes:
@@ -47,7 +47,7 @@ class Reading(NamedTuple):
     side: Float[Array, "*shape"]
 
 
-class Update(NamedTuple):
+class Correction(NamedTuple):
     """What a measurement says of its forecast.
 
     Attributes:
@@ -86,13 +86,13 @@ class FilteredCounts(CountObservation):
         return self._forecast.draw(rng, predicted, sd)
 
 
-def readings(series: Observation) -> Reading:
+def readings(series: Observation) -> Measured:
     """Give all the measurements of a series."""
     ones = jnp.ones(len(series.values))
     if isinstance(series, CountObservation):
-        return Reading(jnp.rint(series.values * series.sizes), ones * series.sizes, 0 * ones)
+        return Measured(jnp.rint(series.values * series.sizes), ones * series.sizes, 0 * ones)
     sides = ones * (series.sides if isinstance(series, Censored) else 0)
-    return Reading(on_filter_scale(series, series.values), ones * series.unit_of_sd(), sides)
+    return Measured(on_filter_scale(series, series.values), ones * series.unit_of_sd(), sides)
 
 
 def on_filter_scale(series: Observation, values: Any) -> Array:
@@ -105,7 +105,9 @@ def on_filter_scale(series: Observation, values: Any) -> Array:
     return jnp.asarray(values)
 
 
-def update(series: Observation, seen: Reading, mean: Array, variance: Array, sd: Array) -> Update:
+def update(
+    series: Observation, seen: Measured, mean: Array, variance: Array, sd: Array
+) -> Correction:
     """Compare one measurement with a forecast, which has this `mean` and `variance`."""
     if isinstance(series, CountObservation):
         return _count_update(series, seen, mean, jnp.maximum(variance, _EDGE), sd)
@@ -116,7 +118,7 @@ def update(series: Observation, seen: Reading, mean: Array, variance: Array, sd:
         hazard = jnp.exp(-(beyond**2) / 2 - log_ndtr(beyond)) / math.sqrt(2 * math.pi)
         pull = jnp.where(seen.side == 0, pull, seen.side * hazard / jnp.sqrt(whole))
         information *= jnp.where(seen.side == 0, 1.0, jnp.clip(hazard * (hazard + beyond), 0, 1))
-    return Update(pull, information, jnp.zeros_like(pull))
+    return Correction(pull, information, jnp.zeros_like(pull))
 
 
 def forecast(series: Observation, mean: Array, variance: Array, sd: Array) -> tuple[Array, Array]:
@@ -137,8 +139,8 @@ def forecast(series: Observation, mean: Array, variance: Array, sd: Array) -> tu
 
 
 def _count_update(
-    series: CountObservation, seen: Reading, mean: Array, variance: Array, sd: Array
-) -> Update:
+    series: CountObservation, seen: Measured, mean: Array, variance: Array, sd: Array
+) -> Correction:
     """Integrate over the forecast, by quadrature about the peak that it has given the count."""
     peak, curvature = _peak(series, seen, mean, variance, _dispersion(series, sd))
     # All distances are in standard deviations of the forecast, which may be all but 0.
@@ -152,11 +154,13 @@ def _count_update(
     total = weights.sum()
     moved = (weights * offsets).sum() / total
     left = (weights * (offsets - moved) ** 2).sum() / total
-    return Update(moved / jnp.sqrt(variance), (1 - left) / variance, top + jnp.log(total * width))
+    return Correction(
+        moved / jnp.sqrt(variance), (1 - left) / variance, top + jnp.log(total * width)
+    )
 
 
 def _peak(
-    series: CountObservation, seen: Reading, mean: Array, variance: Array, dispersion: Any
+    series: CountObservation, seen: Measured, mean: Array, variance: Array, dispersion: Any
 ) -> tuple[Array, Array]:
     """Find how far from the forecast's mean that peak is, and the count's curvature there."""
     count, size = seen.value, seen.unit

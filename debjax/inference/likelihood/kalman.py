@@ -20,8 +20,8 @@ from debjax.inference.likelihood.censored_and_correlated import Censored, taking
 from debjax.inference.likelihood.counts import CountObservation
 from debjax.inference.likelihood.filter_updates import (
     RAREST,
-    Reading,
-    Update,
+    Correction,
+    Measured,
     forecast,
     on_filter_scale,
     readings,
@@ -101,7 +101,7 @@ class Innovation(NamedTuple):
     sd: Float[Array, "*slots"]
     slope: Float[Array, "*slots n"]
     gain: Float[Array, "*slots n"]
-    found: Update
+    found: Correction
     used: Bool[Array, "*slots"]
 
 
@@ -127,7 +127,7 @@ class KalmanFilter(System):
     constants: dict[str, Array]
     observations: tuple[Observation, ...]
     schedule: ObservationSchedule
-    measured: Reading
+    measured: Measured
     retraced: bool = eqx.field(static=True)
 
     locates_states: ClassVar[bool] = False
@@ -260,7 +260,7 @@ class KalmanFilter(System):
             used, slope, sd = due & (point >= 0) & (t <= table.until), slopes[series], sds[series]
             shared = (covariance * slope).sum(axis=1)
             centre, variance = centres[series] + (slope * shift).sum(), (slope * shared).sum()
-            found = update(self.observations[series], Reading(*seen), centre, variance, sd)
+            found = update(self.observations[series], Measured(*seen), centre, variance, sd)
             gain = jnp.where(used, shared * found.information, 0.0)
             innovations.append(Innovation(centre, variance, sd, slope, gain, found, used))
             shift += jnp.where(used, shared * found.pull, 0.0)

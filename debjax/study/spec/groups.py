@@ -14,7 +14,7 @@ from debjax.study.data.series import read_series
 from debjax.study.data.sources import Sources
 from debjax.study.locations import at
 from debjax.study.spec.distributions import is_distribution
-from debjax.study.spec.noise_keys import has_sd
+from debjax.study.spec.noise_keys import correlated_share, has_sd
 from debjax.study.spec.schema import ScheduleKeys, SeriesKeys, SourceKeys, plain
 
 _MOST_GROUPS = 100
@@ -83,9 +83,12 @@ def _split(table: dict[str, Any], parameters: dict[str, Any], sources: Sources) 
     shared = {}
     unconverted = {k: v for k, v in next(iter(groups.values())).items() if k != "unit"}
     first = read_series(SeriesKeys.read(unconverted), -math.inf, Sources(sources.folder), [])
-    for key, guess in first.noise_guesses().items():
-        unstated = {} if key == "sd" and has_sd(first.keys) and not keys.errors else None
-        estimate = table.get(key, unstated)
+    unstated = {
+        "sd": {} if has_sd(first.keys) and not keys.errors else None,
+        "correlated_share": correlated_share(first.keys, first.times),
+    }
+    for key, guess in (first.noise_guesses() | {"correlated_share": 0.5}).items():
+        estimate = table.get(key, unstated.get(key))
         if is_distribution(estimate):
             estimate = {"prior": estimate}
         if isinstance(estimate, Mapping):
@@ -93,6 +96,8 @@ def _split(table: dict[str, Any], parameters: dict[str, Any], sources: Sources) 
             if name in parameters:
                 raise InputError(f'its noise would be called "{name}", as another is. Give a name.')
             parameters[name] = ({} if "prior" in estimate else {"start": guess}) | dict(estimate)
+            if key == "correlated_share":
+                parameters[name] = {"lower": 0.0, "upper": 1.0} | parameters[name]
     return [
         own | shared | {"experiment": group, "name": f"{group}_{first.name}"}
         for group, own in groups.items()
