@@ -44,9 +44,11 @@ bench-cultures: .venv/installed
 
 bench-grid: .venv/installed
 	$(BIN)/python benchmarks/rotifer_run.py
+	$(BIN)/python benchmarks/rotifer_posterior.py
 
 bench-inversion: .venv/installed
 	$(BIN)/python benchmarks/inversion_accuracy.py
+	$(BIN)/python benchmarks/inversion_assumptions.py
 
 bench-regimes: .venv/installed
 	$(BIN)/python benchmarks/structured_regimes.py

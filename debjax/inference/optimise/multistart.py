@@ -161,7 +161,7 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
         if uses_scoring(problem):
             starts = optima.vectors[batch]
             return maximise_by_scoring(
-                problem, starts, least_gain=_LEAST_FINAL_GAIN, unit=optima.unit
+                problem, starts, least_gain=_LEAST_FINAL_GAIN, unit=optima.unit, persist=True
             )
         from debjax.inference.optimise.quasi_newton import bfgs  # optax is slow to import
 
