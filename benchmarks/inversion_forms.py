@@ -1,13 +1,16 @@
 """Does the range over the forms of growth and loss hold the division rate of synthetic cells?
 
-Run it from the repository's root, as `python -m benchmarks.inversion_forms [SEEDS]`.
+inversion_forms.py [DATA SETS FOR EACH CASE]
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 
 import debjax
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.helpers.synchronised_cells import LAYOUT, LIGHT, synchronised_cells
 
 CASES = {
@@ -37,4 +40,4 @@ def main(seeds: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 2)
+    main(int(sys.argv[1]) if sys.argv[1:] else 1)

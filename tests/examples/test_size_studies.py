@@ -62,9 +62,22 @@ def test_division_lengths_in_a_mother_machine(real_data, cli, temperature):
         assert run.json["division_size"]["sd"] == pytest.approx(seen.std(), rel=0.2)
 
 
-def test_prochlorococcus_divides_after_dusk_at_the_rate_that_its_page_gives(real_data):
-    result = debjax.invert(FITTING / "zinser2009_prochlorococcus" / "study.toml", progress=False)
-    assert not result.in_doubt
-    assert 24 * result.summary["mean_division_rate"]["estimate"] == pytest.approx(0.435, rel=0.05)
+PROCHLOROCOCCUS = FITTING / "zinser2009_prochlorococcus"
+COUNTED = 0.632 / 24  # divisions an hour, from the counts of cells (Mattern and co-authors, 2022)
+
+
+def test_the_range_from_the_sizes_of_prochlorococcus_holds_the_counted_rate(real_data):
+    result = debjax.invert(PROCHLOROCOCCUS / "study.toml", progress=False)
+    found = result.summary["division_rate_range"]
+    assert found["lower"] < COUNTED < found["upper"]
+    assert [one["code"] for one in result.summary["findings"] if one["doubt"]] == ["forms-disagree"]
+    assert "in doubt" in result.summary["verdict"][0]
     first_day = result.tables["population_rates"].query("time < 32").set_index("time")
     assert 18 < first_day["division_rate"].idxmax() < 24
+
+
+def test_counts_of_prochlorococcus_bring_the_forms_together(real_data):
+    result = debjax.invert(PROCHLOROCOCCUS / "with-counts.toml", progress=False)
+    found = result.summary["division_rate_range"]
+    assert 0.85 * COUNTED < found["lower"] < COUNTED < found["upper"] < 1.15 * COUNTED
+    assert not result.in_doubt

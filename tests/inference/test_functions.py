@@ -6,7 +6,7 @@ import pytest
 
 import debjax
 from debjax import InputError
-from tests.helpers.synchronised_cells import LIGHT, synchronised_cells
+from tests.helpers.synchronised_cells import HOURS, LIGHT, synchronised_cells
 
 LONG = pytest.mark.long
 
@@ -155,3 +155,20 @@ def test_growth_loss_and_division_from_histograms_over_time(cli):
     assert np.log(numbers[0]) / 48 == pytest.approx(
         done.json["mean_division_rate"]["estimate"], rel=0.005
     )
+
+
+@LONG
+def test_counts_from_a_chemostat_join_the_histograms(cli):
+    rng = np.random.default_rng(1)
+    table, log_number = synchronised_cells(rng, sampled=1000)
+    counts = 3e7 * np.exp(log_number - 0.02 * HOURS + 0.02 * rng.standard_normal(len(HOURS)))
+    table.to_csv("sizes.csv", index=False)
+    LIGHT.to_csv("light.csv", index=False)
+    pd.DataFrame({"hour": HOURS, "cells": counts}).to_csv("counts.csv", index=False)
+    flags = ["--edges", "from,to", "--counts", "n", "--time", "hour", "--period", 24]
+    flags += ["--driver", "light.csv", "--abundance", "counts.csv", "--dilution", 0.02]
+    done = cli("invert", "sizes.csv", *flags, "--json")
+    assert done.status == 0
+    found, rate = done.json["division_rate_range"], log_number[-1] / 48
+    assert 0.9 * rate < found["lower"] < rate < found["upper"] < 1.1 * rate
+    assert [series["name"] for series in done.json["series"]] == ["sizes", "abundance"]
