@@ -12,8 +12,9 @@ from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.inference.uncertainty.model_error import Widening, widening
 from debjax.support.trees import take
 
-# The intervals stay as they are unless one would be widened by this factor.
-_LEAST_FACTOR = 1.2
+# The intervals stay as they are unless one would be widened by the first of these factors, or by
+# the second if the errors are more likely independent than not.
+_LEAST_FACTOR, _LEAST_IF_UNLIKELY = 1.2, 1.5
 
 
 def widening_at(
@@ -44,7 +45,8 @@ def widening_at(
     if result is None or np.isnan(result.probability):
         return None
     largest = np.nanmax(result.factors)
-    if not result.is_suspected or largest < _LEAST_FACTOR:
+    least = _LEAST_FACTOR if result.probability > 0.5 else _LEAST_IF_UNLIKELY
+    if not result.is_suspected or largest < least:
         return result._replace(factors=np.ones(len(gradients)))
     # A quantity that moves in steps has no slope to go by.
     return result._replace(factors=np.nan_to_num(result.factors, nan=largest))
