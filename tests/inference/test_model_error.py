@@ -59,11 +59,11 @@ def test_only_the_series_that_runs_together_is_widened():
     assert found.factors[:2].min() > 2.2 and found.factors[2:].max() < 1.4
 
 
-def decay(correlation, seed=0, count=60, **keys):
+def decay(correlation, seed=0, count=60, prior=None, **keys):
     times = np.linspace(0.2, 12, count)
     errors = 0.1 * lingering(np.random.default_rng(seed), count, correlation)
     measured = series(times, 10 * np.exp(errors - 0.2 * times), "N", noise="lognormal", **keys)
-    return debjax.Study(Decay(), parameters={"k": lognormal(0.2)}, series=[measured])
+    return debjax.Study(Decay(), parameters={"k": prior or lognormal(0.2)}, series=[measured])
 
 
 def test_a_fit_shows_and_quotes_the_wider_intervals(tmp_path, capsys):
@@ -114,6 +114,14 @@ def test_a_bound_and_a_narrow_prior_hold():
     fit = debjax.fit(study, starts=1, progress=False)
     assert fit.estimates.loc["slope", "upper"] < fit.estimates.loc["slope", WIDER[1]] == 0.31
     assert fit.summary["model_error"]["factors"]["initial.y"] < 1.1
+
+
+def test_no_interval_grows_wider_than_its_prior():
+    study = decay(0.85, prior=lognormal(0.2, 0.02))
+    table = debjax.fit(study, starts=1, progress=False).estimates
+    for name in ("k", "half_life"):
+        lower, upper = table.loc[name, WIDER]
+        assert np.log(upper / lower) == pytest.approx(2 * 1.96 * 0.02, rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.discrepancy import Misses
 from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.inference.uncertainty.model_error import Widening, widening
+from debjax.inference.uncertainty.propagate import Draws, Linearised, Uncertainty
 from debjax.support.trees import take
 
 # The intervals stay as they are unless one would be widened by the first of these factors, or by
@@ -18,13 +19,14 @@ _LEAST_FACTOR, _LEAST_IF_UNLIKELY = 1.2, 1.5
 
 
 def widening_at(
-    problem: Problem, vector: Float[np.ndarray, " parameters"], quantities: tuple[Quantity, ...]
+    problem: Problem, uncertainty: Uncertainty, quantities: tuple[Quantity, ...]
 ) -> Widening | None:
     """Find the factor on the interval of each free parameter, and then of each quantity.
 
     They are all 1 unless the residuals run together. There is no answer if the residuals cannot
     tell, because they are too few, not finite, or only the solver's error.
     """
+    vector = uncertainty.centre
     found, size = sensitivities(problem, vector[None]), len(vector)
     residuals = standardised(problem, take(found.evaluation, 0))
     every = np.concatenate(residuals)
@@ -44,12 +46,30 @@ def widening_at(
         return None
     if result is None or np.isnan(result.probability):
         return None
-    largest = np.nanmax(result.factors)
-    least = _LEAST_FACTOR if result.probability > 0.5 else _LEAST_IF_UNLIKELY
-    if not result.is_suspected or largest < least:
-        return result._replace(factors=np.ones(len(gradients)))
     # A quantity that moves in steps has no slope to go by.
-    return result._replace(factors=np.nan_to_num(result.factors, nan=largest))
+    factors = np.nan_to_num(result.factors, nan=np.nanmax(result.factors))
+    factors = np.fmin(factors, _up_to_priors(problem, uncertainty, gradients))
+    least = _LEAST_FACTOR if result.probability > 0.5 else _LEAST_IF_UNLIKELY
+    is_widened = result.is_suspected and factors.max() >= least
+    return result._replace(factors=factors if is_widened else np.ones(len(factors)))
+
+
+def _up_to_priors(
+    problem: Problem, uncertainty: Uncertainty, gradients: Float[np.ndarray, "names parameters"]
+) -> Float[np.ndarray, " names"]:
+    """Find the factors that make each interval as wide as the priors alone would, or else NaN.
+
+    A sandwich can be far wider, since it is the scatter of an estimate that trusts bad data.
+    """
+    if isinstance(uncertainty, Linearised):
+        covariance = uncertainty.covariance
+    else:
+        assert isinstance(uncertainty, Draws)
+        covariance = np.atleast_2d(np.cov(uncertainty.vectors.T))
+    with np.errstate(all="ignore"):
+        before = np.where(gradients == 0, 0.0, gradients * problem.free_parameters.prior_widths())
+        ratios = (before**2).sum(axis=1) / (gradients @ covariance * gradients).sum(axis=1)
+        return np.maximum(np.sqrt(ratios), 1)
 
 
 def _misses(

@@ -21,7 +21,7 @@ def model_error_results(
     If they are wider, a setting of the noise has none, since its noise model does not hold.
     """
     quantities, free_parameters = with_signs(compiled), problem.free_parameters
-    found = widening_at(problem, uncertainty.centre, quantities)
+    found = widening_at(problem, uncertainty, quantities)
     shown = np.append(~free_parameters.latent, np.ones(len(quantities), bool))
     factors = np.ones(len(estimates)) if found is None else found.factors[shown]
     of_noise = is_of_noise(compiled, estimates["name"])
