@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
@@ -25,6 +25,7 @@ from debjax.report.figures.drawing import (
     spans_decades,
     time_label,
 )
+from debjax.report.figures.regime_colours import hatch_regions, hatches, regime_colour
 from debjax.report.numbers import cycle_stability
 
 type Summary = Mapping[str, Any]
@@ -39,8 +40,6 @@ _KINDS = {
     "homoclinic": ("homoclinic", "D", "#7a5195", "--"),
     "bogdanov-takens": ("Bogdanov-Takens", "*", DATA, "-"),
 }
-# The fill colours of regimes.
-_SHADES = ("#cfe3f3", "#fdf0c8", "#d3eddc", "#f9d9c8", "#e6dcf0", "#f7dbe8", "#d7f0ee", "#e9e4cf")
 # The colour of limit cycles.
 _CYCLE = SERIES[1]
 # The most states that get a panel.
@@ -88,10 +87,9 @@ def probabilities(summary: Summary, table: pd.DataFrame) -> Figure:
     names = [name for name in table.columns if name not in varied][:12]
     if len(varied) == 1:
         figure, (panel,) = panels(1, columns=1, height=2.8)
-        shades = [_shade(name, i) for i, name in enumerate(names)]
-        panel.stackplot(
-            table[varied[0]], table[names].T, labels=names, colors=shades, ec=DATA, lw=0.4
-        )
+        shades = [regime_colour(name) for name in names]
+        style: Any = {"colors": shades, "hatch": hatches(shades), "ec": DATA, "lw": 0.4}
+        panel.stackplot(table[varied[0]], table[names].T, labels=map(literal, names), **style)
         panel.set(xlabel=_label(summary, varied[0]), ylabel="probability", ylim=(0, 1))
         panel.set_xlim(summary["vary"][varied[0]])
         figure.legend(**_LEGEND)
@@ -99,10 +97,11 @@ def probabilities(summary: Summary, table: pd.DataFrame) -> Figure:
     figure, axes = panels(len(names), columns=3 if len(names) > 4 else 2, height=3.0)
     for name, panel in zip(names, axes, strict=True):
         wide = table.pivot(index=varied[1], columns=varied[0], values=name)
-        mesh = panel.pcolormesh(wide.columns, wide.index, wide, cmap="Blues", vmin=0, vmax=1)
+        scale = LinearSegmentedColormap.from_list(name, ["white", regime_colour(name)])
+        mesh = panel.pcolormesh(wide.columns, wide.index, wide, cmap=scale, vmin=0, vmax=1)
+        figure.colorbar(mesh, ax=panel, label="probability")
         _frame(summary, panel)
         panel.set_title(literal(name))
-    figure.colorbar(mesh, ax=axes, label="probability", shrink=0.6)  # pyright: ignore[reportPossiblyUnboundVariable]
     return figure
 
 
@@ -164,16 +163,17 @@ def _operating_diagram(summary: Summary, tables: Tables, region: xr.DataArray) -
     x, y = summary["vary"]
     names = [one["regime"] for one in summary["regions"]]
     codes = region.values
-    shades = [_shade(name, i) for i, name in enumerate(names)]
+    shades = [regime_colour(name) for name in names]
     if names:
         # The pixels under a curve take the nearest region's colour.
         gaps, nearest = scipy.ndimage.distance_transform_edt(codes < 0, return_indices=True)  # pyright: ignore[reportGeneralTypeIssues, reportOptionalIterable]
         filled = np.where(gaps < 3, codes[*nearest], np.nan).T
         style = {"cmap": ListedColormap(shades), "vmin": -0.5, "vmax": len(names) - 0.5}
         panel.pcolormesh(region[x], region[y], filled, rasterized=True, **style)
+        hatch_regions(panel, region[x], region[y], filled, shades)
     handles: list[Any] = [
-        Patch(fc=shade, ec="#999999", lw=0.5, label=literal(name))
-        for shade, name in zip(shades, names, strict=True)
+        Patch(fc=shade, ec="#666666", lw=0.5, hatch=hatch, label=literal(name))
+        for shade, hatch, name in zip(shades, hatches(shades), names, strict=True)
     ]
     for one in summary["regions"]:
         if one["share"] > 0.04:
@@ -271,11 +271,6 @@ def _frame(summary: Summary, panel: Axes) -> None:
     (x, across), (y, up) = summary["vary"].items()
     panel.set(xlim=across, ylim=up, xlabel=_label(summary, x), ylabel=_label(summary, y))
     panel.spines[["top", "right"]].set_visible(True)
-
-
-def _shade(name: str, index: int) -> str:
-    """Choose a regime's fill colour. Washout is always grey."""
-    return "#e8e8e8" if name == "washout" else _SHADES[index % len(_SHADES)]
 
 
 def _label(summary: Summary, name: str) -> str:

@@ -24,6 +24,7 @@ from debjax.report.figures.drawing import (
     spans_decades,
     time_label,
 )
+from debjax.report.figures.regime_colours import ending_colour, hatch_regions, hatches
 
 _MOST_PANELS = 8  # in one figure
 _MOST_ALONG_A_SIDE = 200  # values shown along one axis of a grid
@@ -151,7 +152,10 @@ def _draw(panel: Axes, array: xr.DataArray, varied: list[str]) -> None:
         )
         codes, values = np.unique(values, return_inverse=True)
         categories = [named[code] for code in codes]
-        colours = np.resize(SERIES, len(codes)).tolist()
+        if array.name == "regime":
+            colours = [ending_colour(name) for name in categories]
+        else:
+            colours = np.resize(SERIES, len(codes)).tolist()
         style = {
             "cmap": ListedColormap(colours),
             "norm": BoundaryNorm(np.arange(len(codes) + 1) - 0.5, len(codes)),
@@ -169,13 +173,16 @@ def _draw(panel: Axes, array: xr.DataArray, varied: list[str]) -> None:
         y = array[along[1]]
         if sides:
             drawn = panel.pcolormesh(x, y, values.T, shading="nearest", **style)
+            if categories:
+                hatch_regions(panel, x, y, values.T, style["cmap"].colors)
         else:
             drawn = panel.scatter(x, y, s=6, c=values, lw=0, **style)
         panel.set(ylabel=_label(y), yscale="log" if _is_geometric(y) else "linear")
         if categories:
+            colours = style["cmap"].colors
             patches = [
-                Patch(color=c, label=literal(w))
-                for c, w in zip(style["cmap"].colors, categories, strict=True)
+                Patch(fc=colour, hatch=hatch if sides else "", label=literal(name))
+                for colour, hatch, name in zip(colours, hatches(colours), categories, strict=True)
             ]
             panel.legend(handles=patches, fontsize="small", framealpha=0.85)
         else:
