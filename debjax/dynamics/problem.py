@@ -4,10 +4,11 @@ A place `z` is a vector of the states' coordinates, followed by those of the con
 parameters, which are called axes. The velocity is the time derivative of the states' coordinates.
 """
 
+import copy
 import functools
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -95,6 +96,18 @@ class ContinuationProblem:
     def is_large(self) -> bool:
         """Whether the model has too many entries for blind searches and for collocation."""
         return self.size > LARGE
+
+    def changed(self, constants: np.ndarray | None, axes: Sequence[ContinuationParameter]) -> Self:
+        """Copy the problem with other constants or other ends, and share its compiled code.
+
+        The `axes` must keep their coordinates.
+        """
+        other = copy.copy(self)
+        other.axes = tuple(axes)
+        other._balances_hold = False
+        if constants is not None:
+            other.constants = constants
+        return other
 
     def at(self, z: Places) -> dict[str, float]:
         """Return the values of the varied parameters at the place `z`, by name."""

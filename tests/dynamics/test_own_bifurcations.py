@@ -4,7 +4,6 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
@@ -13,6 +12,7 @@ from debjax.dynamics.equilibria.newton import damped_newton
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.equilibria.admission import hold
 from tests.dynamics.test_bifurcations import only, places
+from tests.helpers.posteriors import made_up
 
 
 class Enrichment(debjax.Model):
@@ -222,23 +222,8 @@ def test_the_equilibria_of_a_population_on_a_grid():
 @pytest.fixture(scope="module")
 def posterior():
     """A result whose draws of `d` are made up, so that every probability is known."""
-    study = debjax.Study(
-        Enrichment(),
-        parameters={"d": {"prior": "lognormal", "median": 0.4, "sigma": 0.1}},
-        series=[
-            {
-                "data": pd.DataFrame({"t": [1.0], "N": [1.0]}),
-                "time": "t",
-                "value": "N",
-                "observes": "N",
-                "sd": 1,
-            }
-        ],
-    )
     draws = np.linspace(0.3, 0.5, 200)
-    tree = xr.DataTree.from_dict({"posterior": xr.Dataset({"d": (("chain", "draw"), [draws])})})
-    summary = {"warnings": [], "doubts": [], "command": "sample"}
-    return debjax.Result(summary, {}, {"posterior": tree}, {}, lambda: study), draws / (1 - draws)
+    return made_up(Enrichment(), "N", {"d": draws}), draws / (1 - draws)
 
 
 def test_a_posterior_gives_probabilities_and_bands(posterior):

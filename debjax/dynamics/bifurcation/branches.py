@@ -121,12 +121,12 @@ class Branches:
         for equilibrium in self.finder(place):
             if not equilibrium.isolated:
                 self.continua.add(equilibrium.face)
-            elif not self._trace(
+            elif not self.trace(
                 equilibrium.face, equilibrium.point, self.cut.row(len(equilibrium.point))
             ):
                 self.gaps.append(Gap("branch of equilibria", place, "its first step fails"))
 
-    def _trace(self, face: BoundaryFace, guess: np.ndarray, row: np.ndarray) -> bool:
+    def trace(self, face: BoundaryFace, guess: np.ndarray, row: np.ndarray) -> bool:
         """Continue the branch near `guess` unless it is known. Return false if that fails."""
         curve = Branch(face, self.cut)
         if (found := curve.solved(guess, row)) is None:
@@ -146,7 +146,7 @@ class Branches:
             self._add(SpecialPoint(loci.TRANSCRITICAL, face, last.z, locus))
             emptier = locus.emptier(last.z)
             if Equilibrium(emptier, point := face.place(last.z)[emptier.free]).isolated:
-                self._trace(emptier, point, self.cut.row(len(point)))
+                self.trace(emptier, point, self.cut.row(len(point)))
         for node in path.nodes:
             self._classify_event(node)
         return True
@@ -164,7 +164,7 @@ class Branches:
             self._add(SpecialPoint(loci.TRANSCRITICAL, face, node.z))
         elif test == "invading" and not node.look.seen.invading[index].imag:
             seeds = list(invasions(face, node.z))
-            if seeds and not any(self._trace(*seed) for seed in seeds):
+            if seeds and not any(self.trace(*seed) for seed in seeds):
                 self._add(SpecialPoint(loci.TRANSCRITICAL, face, node.z))
                 why = "no branch could be started from the transcritical point"
                 self.gaps.append(Gap("branch of equilibria", node.place, why))
@@ -228,6 +228,14 @@ def distinct(points: list[SpecialPoint]) -> list[SpecialPoint]:
         if not any(old.kind == one.kind and _near(old.place, one.place) for old in kept):
             kept.append(one)
     return sorted(kept, key=lambda one: tuple(one.place))
+
+
+def between_points(branches: Branches) -> list[np.ndarray]:
+    """Return a place in the middle of each stretch between the bifurcations of one parameter."""
+    (axis,) = branches.finder.faces.problem.axes
+    ends = axis.value(np.sort([*axis.ends, *(one.place[0] for one in distinct(branches.points))]))
+    middles = (ends[:-1] + ends[1:])[np.diff(ends) > 1e-6 * axis.unit] / 2
+    return list(axis.coordinate(middles)[:, None])
 
 
 def gaps_of(path: TracedCurve, what: str) -> list[Gap]:

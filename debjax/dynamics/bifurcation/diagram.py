@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from debjax.dynamics.bifurcation.cycles import SHRINKS, Cycles
 from debjax.dynamics.bifurcation.equilibrium_curves import Cut
 from debjax.dynamics.equilibria.search import EquilibriumFinder
 from debjax.numerics.nonlinear.continuation import CurvePoint, End, TracedCurve, both_ways
+from debjax.support.parallel import in_parallel
 
 # Where the range is cut, as fractions of it. A curve that is not a loop crosses the outer cuts.
 _CUTS = (0.0031, 0.137, 0.419, 0.707, 0.9973)
@@ -49,27 +51,38 @@ class Diagram:
     def complete(self, done: Callable[[float], None]) -> None:
         """Make all the cuts, and continue the bifurcations on them.
 
-        `done` is called after each cut of the lattice, with the fraction of them before it.
+        `done` is called after each cut of the lattice, with the fraction of the work that is done.
         """
         cuts = [Cut(1 - i, (v, v)) for i in (0, 1) for v in self.lattice[i]]
-        for count, cut in enumerate(cuts):
-            self._add_cut(cut)
-            done(count / len(cuts))
+        if self.finder.faces.problem.is_large:
+            # Its time goes to linear algebra, which threads can share. The searches come first,
+            # since each serves two cuts.
+            in_parallel(self.finder, map(np.array, itertools.product(*self.lattice)))
+            branches = in_parallel(self._branches, cuts, lambda count: done(count / len(cuts) / 2))
+        else:
+            branches = map(self._branches, cuts)
+        for count, found in enumerate(branches):
+            self._add_cut(found)
+            share = count / len(cuts)
+            done((1 + share) / 2 if self.finder.faces.problem.is_large else share)
         # The curves that leave a Bogdanov-Takens point may be too short to meet any of those.
         for takens in list(self.points):
             if not self._lacks_curves(takens):
                 continue
             for offset in (-0.05, 0.05):
                 for moving in (0, 1):
-                    self._add_cut(Cut(moving, tuple(takens.place + offset)))
+                    place = takens.place + offset
+                    lower, upper = self.finder.faces.problem.axes[1 - moving].ends
+                    if lower < place[1 - moving] < upper:
+                        self._add_cut(self._branches(Cut(moving, tuple(place))))
 
-    def _add_cut(self, cut: Cut) -> None:
-        problem = self.finder.faces.problem
-        lower, upper = problem.axes[1 - cut.moving].ends
-        if not lower < cut.place[1 - cut.moving] < upper:
-            return
+    def _branches(self, cut: Cut) -> Branches:
         found = Branches(self.finder, cut)
         found.add_equilibria(self.lattice[cut.moving])
+        return found
+
+    def _add_cut(self, found: Branches) -> None:
+        problem, cut = self.finder.faces.problem, found.cut
         # A homoclinic orbit needs a saddle among the same species. Elsewhere, one cut in each
         # direction shows whether the cycles fold back.
         saddles = {
@@ -85,9 +98,9 @@ class Diagram:
         self.gaps += found.gaps
         found.add_cycles([one for one in hopfs if one.face in saddles or (inner and not tried)])
         for one in found.points:
-            self._follow(one, cut)
+            self.follow(one, cut)
 
-    def _follow(self, seed: SpecialPoint, cut: Cut) -> None:
+    def follow(self, seed: SpecialPoint, cut: Cut) -> None:
         """Continue a bifurcation in both parameters, unless it lies on a known curve."""
         what = f"{seed.kind} curve"
         alike = self._paths(seed.kind, seed)

@@ -85,7 +85,7 @@ class EquilibriumCurve(Curve):
         return bordered(*self.equations(z), row)
 
     def look(self, z: Point, tangent: Point) -> Inspection:
-        return Inspection({"margin": self.face.linear(z).margin[None]}, spectrum(self.face, z))
+        return Inspection({"margin": self.face.linear(z).margin[None]})
 
     def ends_at(self, test: str) -> str:
         return "the model's equations hold no further" if test == "margin" else ""
@@ -152,7 +152,7 @@ class Branch(EquilibriumCurve):
         return self.cut.equations(z)
 
     def look(self, z: Point, tangent: Point) -> Inspection:
-        tests, seen = super().look(z, tangent)
+        tests, seen = super().look(z, tangent).tests, spectrum(self.face, z, brief=True)
         heading = self.cut.row(len(z)) @ tangent
         further = {
             "fold": np.array([heading if abs(heading) > 1e-10 else np.nan]),

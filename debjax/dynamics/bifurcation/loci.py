@@ -15,9 +15,9 @@ import scipy.linalg
 from jaxtyping import Array
 
 from debjax.dynamics.bifurcation.equilibrium_curves import EquilibriumCurve
-from debjax.dynamics.bifurcation.multilinear_forms import forms
+from debjax.dynamics.bifurcation.multilinear_forms import weighted_gradient
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
-from debjax.dynamics.equilibria.spectrum import characteristic, characteristic_roots
+from debjax.dynamics.equilibria.spectrum import characteristic, characteristic_roots, spectrum
 from debjax.dynamics.problem import ContinuationProblem
 from debjax.numerics.nonlinear.continuation import CurvePoint, Inspection, Point
 
@@ -28,6 +28,10 @@ HOMOCLINIC = "homoclinic"
 TAKENS = "bogdanov-takens"
 PITCHFORK = "pitchfork"
 AT_TAKENS = "a Bogdanov-Takens point"
+
+_LOCATING_STEPS = 12  # the most steps of Newton's method for one bifurcation
+_SHIFTS = 6  # the most factorisations in inverse iteration
+_SOLVES = 8  # with each of them
 
 type Pair = tuple[np.ndarray, np.ndarray]
 
@@ -49,11 +53,7 @@ class BifurcationCurve(EquilibriumCurve):
 
     def condition(self, z: Point, state_jacobian: np.ndarray) -> Pair:
         value, left, right = self.test(z, state_jacobian)
-        left, right = np.atleast_2d(left, right)
-        directions = np.zeros((3, len(z), len(right), len(z)))
-        directions[0, ..., : len(state_jacobian)] = right
-        directions[1] = np.eye(len(z))[:, None]
-        gradient = (forms(self.face, z, directions).second * left).sum(axis=(1, 2))
+        gradient = weighted_gradient(self.face, z, *np.atleast_2d(left, right))
         return np.array([value]), gradient[None]
 
     def by_constants(self, z: Point, weights: np.ndarray) -> np.ndarray:
@@ -62,17 +62,29 @@ class BifurcationCurve(EquilibriumCurve):
         _, left, right = self.test(z, jacobian[:, : len(jacobian)])
         return self._constant_derivatives(z, weights[:-1], weights[-1] * left, right)
 
-    def located(self, z: Point) -> Point | None:
-        """Locate the bifurcation in one parameter by Newton's method from `z`, or return `None`."""
-        for _ in range(20):
+    def located(self, z: Point, along: np.ndarray | None = None) -> Point | None:
+        """Locate the bifurcation by Newton's method from `z`, or return `None`.
+
+        With two parameters, its place moves only at right angles to `along`.
+        """
+        before = np.inf
+        for count in range(_LOCATING_STEPS):
             try:
-                residual, matrix = self.equations(z)
-                step = np.linalg.solve(matrix, residual)
+                with np.errstate(all="ignore"):
+                    residual, matrix = self.equations(z)
+                    if along is not None:
+                        row = np.append(np.zeros(len(z) - 2), along)
+                        residual, matrix = np.append(residual, 0.0), np.vstack([matrix, row])
+                    step = np.linalg.solve(matrix, residual)
             except np.linalg.LinAlgError:
                 break
-            z = z - step / max(np.abs(step).max(), 1.0)
-            if np.abs(step).max() < 1e-3 and abs(step[-1]) < 1e-5:
+            size = np.abs(step).max()
+            z = z - step / max(size, 1.0)
+            if size < (1e-3 if along is None else 5e-3):  # the error left is about its square
                 return z
+            if count > 1 and not size < before:
+                break
+            before = size
         return None
 
     def derivatives(self, z: Point) -> np.ndarray:
@@ -139,10 +151,13 @@ class Fold(BifurcationCurve):
     left: np.ndarray
     right: np.ndarray
 
-    def located(self, z: Point) -> Point | None:
-        """Locate the fold with new borders, since the face may be that of a finer grid."""
-        left, _, right = np.linalg.svd(self.face.own(self.face.linear(z))[1][:, :-1])
-        return BifurcationCurve.located(Fold(self.face, left[:, -1], right[-1]), z)
+    def located(self, z: Point, along: np.ndarray | None = None) -> Point | None:
+        """Locate the fold, with new borders if the face is that of a finer grid."""
+        fold, n = self, len(self.face.present)
+        if len(self.left) != n:
+            left, _, right = np.linalg.svd(self.face.own(self.face.linear(z))[1][:, :n])
+            fold = Fold(self.face, left[:, -1], right[-1])
+        return BifurcationCurve.located(fold, z, along)
 
     @classmethod
     def at(cls, node: CurvePoint) -> Self:
@@ -158,9 +173,8 @@ class Fold(BifurcationCurve):
         return -inverse[-1, -1], inverse[-1, :-1], inverse[:-1, -1]
 
     def look(self, z: Point, tangent: Point) -> Inspection:
-        tests, seen = super().look(z, tangent)
         left, right = self._null_vectors(z)
-        return Inspection({**tests, TAKENS: np.array([left @ right])}, seen)
+        return Inspection({**super().look(z, tangent).tests, TAKENS: np.array([left @ right])})
 
     def adapted(self, node: CurvePoint) -> CurvePoint:
         return dataclasses.replace(node, curve=Fold(self.face, *self._null_vectors(node.z)))
@@ -176,12 +190,17 @@ class Hopf(BifurcationCurve):
     """A Hopf bifurcation, at which the two eigenvalues nearest to `+-i frequency` add up to 0.
 
     Their sum and product stay smooth where they meet, at a Bogdanov-Takens point. The sum is
-    differentiated through their invariant subspace, which comes from an ordered Schur form.
+    differentiated through their invariant subspace, which comes from an ordered Schur form. For a
+    large model, inverse iteration is tried first.
     """
 
     frequency: float
 
     def test(self, z: Point, state_jacobian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        if self.face.problem.is_large and (found := _eigenpair(state_jacobian, self.frequency)):
+            root, *vectors = found
+            left, right = (np.array([np.real(v), np.imag(v)]) for v in vectors)
+            return 2 * root.real, np.linalg.solve(left @ right.T, left), right
         values = np.linalg.eigvals(state_jacobian)
         chosen = self._pair(values)
 
@@ -195,8 +214,8 @@ class Hopf(BifurcationCurve):
         return np.real(values[chosen].sum()), np.linalg.solve(left @ right.T, left), right
 
     def look(self, z: Point, tangent: Point) -> Inspection:
-        tests, seen = super().look(z, tangent)
-        return Inspection({**tests, TAKENS: seen.own[self._pair(seen.own)].prod().real[None]}, seen)
+        tests, own = super().look(z, tangent).tests, spectrum(self.face, z, brief=True).own
+        return Inspection({**tests, TAKENS: own[self._pair(own)].prod().real[None]})
 
     def ends_at(self, test: str) -> str:
         return AT_TAKENS if test == TAKENS else super().ends_at(test)
@@ -240,6 +259,29 @@ class CharacteristicHopf(Hopf):
     def _root(self, z: Point) -> tuple[complex, np.ndarray, np.ndarray]:
         face, problem = self.face, self.face.problem
         return problem.call(_root, face.place(z), face.mask, problem.constants, 1j * self.frequency)
+
+
+def _eigenpair(
+    matrix: np.ndarray, frequency: float
+) -> tuple[complex, np.ndarray, np.ndarray] | None:
+    """Return the eigenvalue nearest to `i frequency`, with its left and right eigenvectors.
+
+    It is `None` if inverse iteration does not single out a complex one.
+    """
+    identity, round_off = np.eye(len(matrix)), 1e-13 * np.abs(matrix).max()
+    root = 1j * frequency
+    left = right = np.cos(np.arange(len(matrix))) + 0j
+    for _ in range(_SHIFTS):
+        factors = scipy.linalg.lu_factor(matrix - root * identity, check_finite=False)
+        for _ in range(_SOLVES):
+            left = scipy.linalg.lu_solve(factors, left, trans=1, check_finite=False)
+            right = scipy.linalg.lu_solve(factors, right, check_finite=False)
+            left, right = left / np.linalg.norm(left), right / np.linalg.norm(right)
+        image = matrix @ right.real + 1j * (matrix @ right.imag)
+        root = complex(left @ image / (left @ right))
+        if np.linalg.norm(image - root * right) < 1e-9 * frequency + round_off:
+            return (root, left, right) if root.imag > frequency / 4 > 0 else None
+    return None
 
 
 def _by_constants(

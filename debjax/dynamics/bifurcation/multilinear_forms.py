@@ -43,6 +43,25 @@ def forms(
     return MultilinearForms(*(rows[..., order * problem.size + face.present] for order in range(3)))
 
 
+def weighted_gradient(
+    face: BoundaryFace, point: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> Float[np.ndarray, " free"]:
+    """Return the gradient of the trace of `left J right^T`, where `J` is the states' Jacobian.
+
+    A large model takes it in one reverse pass. For a small one, `forms` is compiled anyway.
+    """
+    problem, n = face.problem, len(face.present)
+    if not problem.is_large:
+        directions = np.zeros((3, len(point), len(right), len(point)))
+        directions[0, ..., :n] = right
+        directions[1] = np.eye(len(point))[:, None]
+        return (forms(face, point, directions).second * left).sum(axis=(1, 2))
+    whole = np.zeros((2, len(right), problem.size))
+    whole[..., face.present] = left, right
+    vectors = (*whole, face.place(point), face.mask, problem.constants)
+    return problem.mapped(_gradient, *vectors, holding=problem.holds()).sum(axis=0)[face.free]
+
+
 def complex_forms(
     face: BoundaryFace, point: np.ndarray, directions: Complex[np.ndarray, "3 present"]
 ) -> MultilinearForms:
@@ -55,6 +74,22 @@ def complex_forms(
         for order, form in enumerate(forms(face, point, parts), 1)
     )
     return MultilinearForms(*sums)
+
+
+def _gradient(
+    problem: ContinuationProblem,
+    left: Array,
+    right: Array,
+    z: Array,
+    absent: Array,
+    constants: Array,
+    holding: bool,
+) -> Array:
+    def velocity(z: Array) -> Array:
+        return problem.velocity(z, absent, constants, holding)
+
+    direction = jnp.append(right, jnp.zeros(len(problem.axes)))
+    return jax.grad(lambda z: left @ jax.jvp(velocity, (z,), (direction,))[1])(z)
 
 
 def _forms(

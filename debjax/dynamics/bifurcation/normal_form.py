@@ -13,6 +13,8 @@ from jaxtyping import Complex
 from debjax.dynamics.bifurcation.multilinear_forms import MultilinearForms, complex_forms
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 
+_TRACE = 1e-12  # of a population
+
 
 class NormalForm(NamedTuple):
     """A small oscillation `u = 2 Re(w shape)`, whose amplitude obeys the Hopf normal form.
@@ -42,6 +44,7 @@ def normal_form(face: BoundaryFace, point: np.ndarray, near: complex) -> NormalF
 
     The cubic term is exact at a Hopf point, and an approximation near one.
     """
+    point = _without_empty_cells(face, point)
     jacobian = face.own(face.linear(point))[1][:, : len(face.present)]
     values, lefts, rights = scipy.linalg.eig(jacobian, left=True)  # pyright: ignore[reportAssignmentType]
     best = np.abs(values - near).argmin()
@@ -65,3 +68,12 @@ def normal_form(face: BoundaryFace, point: np.ndarray, near: complex) -> NormalF
     above_round_off = abs(terms.sum().real) > 1e-10 * np.abs(terms).sum()
     cubic = terms.sum().real * above_round_off
     return NormalForm(root, q, float(cubic), float(np.linalg.norm(in_states)))
+
+
+def _without_empty_cells(face: BoundaryFace, point: np.ndarray) -> np.ndarray:
+    """Give each empty cell a trace, since a limiter's higher derivatives overflow there."""
+    z = face.place(point)
+    for cells in (slice(*span) for span in face.problem.transform.layout.spans):
+        shares = z[cells] - z[cells].mean() + 1 / len(z[cells])
+        z[cells] += np.maximum(_TRACE - shares, 0.0)
+    return z[face.free]

@@ -14,6 +14,8 @@ from debjax.dynamics.equilibria.newton import damped_newton
 from debjax.dynamics.equilibria.search import EquilibriumFinder, index_sum
 from debjax.dynamics.equilibria.spectrum import resisting
 
+type Sheets = list[tuple[BoundaryFace, np.ndarray]]
+
 _RETRIES = 6  # random starts on each face, for a case that fails the index check
 
 
@@ -65,7 +67,7 @@ class RegimeMap:
                         equilibrium.point[None]
                     )
 
-    def guesses(self, places: np.ndarray) -> list[tuple[BoundaryFace, np.ndarray]]:
+    def guesses(self, places: np.ndarray) -> Sheets:
         """Return starting guesses from the nearest points of the known branches.
 
         Each item, called a sheet, is a face and one point on it for each of the `places`.
@@ -83,9 +85,7 @@ class RegimeMap:
                     sheets.append((face, np.hstack([points[distances.argmin(axis=1), :n], places])))
         return sheets
 
-    def codes(
-        self, sheets: list[tuple[BoundaryFace, np.ndarray]], constants: np.ndarray
-    ) -> np.ndarray:
+    def codes(self, sheets: Sheets, constants: np.ndarray) -> np.ndarray:
         """Return the code of each case's regime, from its `guesses` and its constants.
 
         In a bounded model, a case that fails the index check is tried again from random starts, and
@@ -111,7 +111,7 @@ class RegimeMap:
     def changes(
         self,
         places: np.ndarray,
-        guides: list[tuple[BoundaryFace, np.ndarray]],
+        guides: Sheets,
         codes: np.ndarray,
         constants: np.ndarray,
         moving: int,
@@ -143,8 +143,8 @@ class RegimeMap:
             draw, step, line = brackets[:3].astype(int)
             middle = brackets[3:5].mean(axis=0)
             sheets = [(face, points[step, line]) for face, points in guides]
-            for face, points in sheets:
-                points[:, len(face.present) + moving] = middle
+            for _, points in sheets:
+                points[:, moving - places.shape[-1]] = middle
             below, above = brackets.copy(), brackets.copy()
             below[[4, 6]] = above[[3, 5]] = middle, self.codes(sheets, constants[draw])
             brackets = np.hstack([below, above])
@@ -155,7 +155,7 @@ class RegimeMap:
 
     def _counts(
         self,
-        sheets: list[tuple[BoundaryFace, np.ndarray]],
+        sheets: Sheets,
         constants: np.ndarray,
         patient: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -192,7 +192,9 @@ class RegimeMap:
             [face for face, count in zip(self.faces.all, row, strict=True) for _ in range(count)]
             for row in counts
         )
-        name = regime_name(steady, oscillating) if counts.any() else UNDETERMINED
+        return self._code_of(regime_name(steady, oscillating) if counts.any() else UNDETERMINED)
+
+    def _code_of(self, name: str) -> int:
         with self._lock:
             if name not in self.names:
                 self.names.append(name)

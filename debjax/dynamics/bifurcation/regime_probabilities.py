@@ -1,6 +1,6 @@
 """The probability of each regime over a range, and where each posterior draw changes regime."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from debjax.dynamics.bifurcation.regime_map import RegimeChanges, RegimeMap
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED
+from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 from debjax.support.parallel import in_parallel
 from debjax.support.progress import Progress
 
@@ -57,15 +58,22 @@ class RegimeProbabilities(NamedTuple):
     boundaries: list[RegimeBoundary]
 
 
+def lattice(
+    axes: Sequence[ContinuationParameter],
+) -> tuple[list[np.ndarray], Float[np.ndarray, "first second axes"]]:
+    """Return each parameter's values on the lattice, and the coordinates of its points."""
+    count = _LATTICE_POINTS[len(axes)]
+    values = [np.linspace(axis.value(axis.ends[0]), axis.upper, count) for axis in axes]
+    points = np.stack(np.meshgrid(*values, indexing="ij"), -1).reshape(count, -1, len(axes))
+    return values, np.stack([axis.coordinate(points[..., i]) for i, axis in enumerate(axes)], -1)
+
+
 def regime_probabilities(
     regime_map: RegimeMap, draws: Float[np.ndarray, "draws constants"], progress: Progress
 ) -> RegimeProbabilities:
     """For each draw, find the regime on a lattice, and bisect where neighbours differ."""
     axes = regime_map.faces.problem.axes
-    count, precision = _LATTICE_POINTS[len(axes)], _PRECISION[len(axes)]
-    values = [np.linspace(axis.value(axis.ends[0]), axis.upper, count) for axis in axes]
-    lattice = np.stack(np.meshgrid(*values, indexing="ij"), -1).reshape(count, -1, len(axes))
-    points = np.stack([axis.coordinate(lattice[..., i]) for i, axis in enumerate(axes)], -1)
+    (values, points), precision = lattice(axes), _PRECISION[len(axes)]
     guesses, shape = regime_map.guesses(points.reshape(-1, len(axes))), points.shape[:2]
     done = []
 

@@ -1,7 +1,10 @@
 """The invariant boundary faces of a model: sets of states that stay 0 once they are 0."""
 
+import copy
 import dataclasses
 import functools
+from collections.abc import Sequence
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,7 @@ from jaxtyping import Array
 
 from debjax.dynamics.problem import RARE, ContinuationProblem, Linearisation, Mask, Places
 from debjax.errors import InputError
+from debjax.numerics.nonlinear.coordinates import ContinuationParameter
 
 _MOST_FACES = 512
 FED = RARE**0.4
@@ -80,6 +84,19 @@ class BoundaryFaces:
         return [
             k for k in self.members if k in known or (k in self.all[0].absent and multiplies(k))
         ]
+
+    def changed(
+        self, constants: np.ndarray | None = None, axes: Sequence[ContinuationParameter] = ()
+    ) -> Self:
+        """Return the same faces, of the problem with other constants or other ends to its axes."""
+        other = copy.copy(self)
+        other.organisms = self.organisms
+        other.problem = self.problem.changed(constants, axes or self.problem.axes)
+        known = dict(self._known)
+        twins = {face: BoundaryFace(other, face.absent) for face in known.values()}
+        other._known = {absent: twins[face] for absent, face in known.items()}
+        other.all = [twins[face] for face in self.all]
+        return other
 
     def within(self, absent: frozenset[str]) -> "BoundaryFace":
         """Return the invariant face on which as many of these states as can be are absent.

@@ -26,6 +26,8 @@ _REACH = 40.0
 _MANY_STARTS = 2000
 # It does not pay for a model with more states than this.
 _MOST_STATES = 16
+# The steps in which a distribution settles, as multiples of the time spent in a typical cell.
+_SETTLING = (0.5, 2.0, 8.0, 32.0)
 
 
 class _Step(NamedTuple):
@@ -71,6 +73,27 @@ def damped_newton(
         rows = problem.mapped(_compiled_loop, *arguments, holding=problem.holds(constants))
         return rows[:, face.free], rows[:, -1] > 0
     return _numpy_loop(face, points, constants, dampings, steps, reach)
+
+
+def with_settled_shapes(face: BoundaryFace, point: np.ndarray) -> np.ndarray:
+    """Let the distributions relax by a few implicit steps, with all totals and other states held.
+
+    A limiter can make Newton's method diverge from a distribution that has kinks or steps.
+    """
+    z = face.place(point)
+    spans = [slice(*span) for span in face.problem.transform.layout.spans if not face.mask[span[0]]]
+    for length in _SETTLING:
+        velocity, jacobian, _ = face.problem.linear(z, face.mask)
+        for cells in spans:
+            block = jacobian[cells, cells] - jacobian[cells, cells].mean(axis=0)
+            damping = np.median(np.abs(block.diagonal())) / length + 1e-200
+            move = _numpy_solve(
+                damping * np.eye(len(block)) - block, velocity[cells] - velocity[cells].mean()
+            )
+            level = z[cells].mean() - 1 / len(block)
+            shares = np.maximum(z[cells] + move - level, 0.0)
+            z[cells] = shares / shares.sum() + level
+    return z[face.free]
 
 
 def is_allowed(linear: Linearisation, absent: Mask | Array) -> Any:

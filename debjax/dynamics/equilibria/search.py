@@ -29,7 +29,7 @@ class Equilibrium:
     @functools.cached_property
     def spectrum(self) -> Spectrum:
         """The eigenvalues that decide the stability of this equilibrium."""
-        return spectrum(self.face, self.point)
+        return spectrum(self.face, self.point, brief=True)
 
     @functools.cached_property
     def isolated(self) -> bool:
@@ -113,7 +113,7 @@ def approached(face: BoundaryFace, points: np.ndarray) -> tuple[np.ndarray, np.n
     ends = face.place(points)
     arrived = np.zeros(len(points), bool)
     for i, z in enumerate(ends):
-        x, converged = problem.call(_pseudo_transient, z, face.mask)
+        x, converged = problem.call(_pseudo_transient, z, face.mask, problem.constants)
         z[: problem.size] = problem.transform.coordinates(x)
         arrived[i] = converged and all(
             x[face.faces.members[name]].sum() > FED for name in face.living
@@ -151,8 +151,10 @@ def _search(
     return points[found]
 
 
-def _pseudo_transient(problem: ContinuationProblem, z: Array, absent: Array) -> tuple[Array, Array]:
-    autonomous = problem.model_at(z, jnp.asarray(problem.constants))
+def _pseudo_transient(
+    problem: ContinuationProblem, z: Array, absent: Array, constants: Array
+) -> tuple[Array, Array]:
+    autonomous = problem.model_at(z, constants)
     start = jnp.where(absent, 0.0, problem.transform.states(z[: problem.size], absent))
     end = pseudo_transient(problem.field(autonomous), start, autonomous.layout, autonomous.scale)
     return end.x, end.converged

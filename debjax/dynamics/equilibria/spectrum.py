@@ -1,14 +1,17 @@
 """The eigenvalues of an equilibrium."""
 
+import contextlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Complex
 
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
-from debjax.dynamics.problem import RARE, ContinuationProblem, Mask, Places
+from debjax.dynamics.problem import LARGE, RARE, ContinuationProblem, Mask, Places
 from debjax.numerics.nonlinear.newton import newton_step
 
 type Roots = Complex[np.ndarray, "*batch roots"]
@@ -63,6 +66,13 @@ class Spectrum(NamedTuple):
         return (real_parts(self.own) > 0).sum(axis=-1)
 
 
+class _RarePopulation(NamedTuple):
+    """The entries of an absent population, and its growth rate while it is rare."""
+
+    entries: np.ndarray
+    rate: float
+
+
 def in_order(roots: Roots) -> Roots:
     """Sort roots by falling real part, with the upper one of a conjugate pair first."""
     return -np.sort(-roots.astype(complex), axis=-1)
@@ -75,27 +85,32 @@ def real_parts(roots: Roots) -> np.ndarray:
 
 
 def spectrum(
-    face: BoundaryFace, points: np.ndarray, constants: np.ndarray | None = None
+    face: BoundaryFace,
+    points: np.ndarray,
+    constants: np.ndarray | None = None,
+    brief: bool = False,
 ) -> Spectrum:
-    """Return the eigenvalues at one equilibrium, or at each of several if there is no grid."""
+    """Return the eigenvalues at one equilibrium, or at each of several if there is no grid.
+
+    If `brief`, an absent population on a grid has only its leading eigenvalue, which is its growth
+    rate while rare. That is all that stability needs, and it is found to three digits.
+    """
     problem = face.problem
-    z = face.place(points)
-    if problem.transform.layout.spans and z.ndim == 1:
-        z = with_invaders(face, z, constants)
+    z, growing = face.place(points), []
+    on_grid = bool(problem.transform.layout.spans) and z.ndim == 1
+    if on_grid:
+        z, growing = _rare_populations(face, z, constants, 1e-3 if brief else 0.0)
     jacobian = problem.linear(z, face.mask, constants).jacobian
     present = face.present
-    if problem.transform.layout.spans and z.ndim == 1:
+    if on_grid:
         jacobian, filled = problem.transform.by_cells(z, face.mask, jacobian[:, : problem.size])
         present = present[filled[present]]
-    own, invading = (
-        _internal_eigenvalues(problem, jacobian, present),
-        _invasion_eigenvalues(face, jacobian),
-    )
+    invading = _invasion_eigenvalues(face, jacobian, growing if brief else ())
     if problem.has_characteristic and z.ndim == 1:
         roots = _distinct_roots(face, z, problem.constants if constants is None else constants)
         if len(roots):
             return Spectrum(roots, invading, True)
-    return Spectrum(own, invading)
+    return Spectrum(_internal_eigenvalues(problem, jacobian, present), invading)
 
 
 def resisting(
@@ -110,13 +125,20 @@ def resisting(
     )
 
 
-def with_invaders(face: BoundaryFace, z: Places, constants: np.ndarray | None = None) -> Places:
-    """Return the point `z` with each absent population in the shape that it has while rare.
+def with_invaders(face: BoundaryFace, z: Places) -> Places:
+    """Return the point `z` with each absent population in the shape that it has while rare."""
+    return _rare_populations(face, z, None, 0.0)[0]
+
+
+def _rare_populations(
+    face: BoundaryFace, z: Places, constants: np.ndarray | None, tolerance: float
+) -> tuple[Places, list[_RarePopulation]]:
+    """Give each absent population its shape while rare, and find its growth rate then.
 
     Transport with a flux limiter is not linear even then, so the population's growth rate depends
-    on that shape. It is found by inverse iteration.
+    on that shape. It is found by inverse iteration, to the relative `tolerance` or to round-off.
     """
-    z = z.copy()
+    z, found = z.copy(), []
     faces = face.faces
     for group in faces.species:
         if not group <= face.absent:
@@ -125,7 +147,7 @@ def with_invaders(face: BoundaryFace, z: Places, constants: np.ndarray | None = 
         if len(entries) == len(group):
             continue
         shape = np.full(len(entries), 1 / len(entries))
-        rate, shift = None, None
+        rate = None
         for _ in range(_ROOT_STEPS):
             z[entries] = RARE * shape
             block = face.problem.linear(z, face.mask, constants).jacobian[entries[:, None], entries]
@@ -133,13 +155,29 @@ def with_invaders(face: BoundaryFace, z: Places, constants: np.ndarray | None = 
                 break
             size = np.abs(block).max() + 1e-300
             before, rate = rate, (block @ shape).sum()
-            if before is not None and abs(rate - before) < 1e-12 * size:
+            if before is not None and abs(rate - before) < 1e-12 * size + tolerance * abs(rate):
+                found.append(_RarePopulation(entries, rate))
                 break
-            shift = _eigenvalues(block)[0].real if shift is None else rate
-            inverse = np.linalg.inv((shift + 1e-9 * size) * np.eye(len(block)) - block)
-            shape = inverse @ (inverse @ shape)
+            shift = _leading_rate(block) if before is None else rate
+            factors = scipy.linalg.lu_factor((shift + 1e-9 * size) * np.eye(len(block)) - block)
+            shape = scipy.linalg.lu_solve(factors, scipy.linalg.lu_solve(factors, shape))
             shape /= shape.sum()
-    return z
+    return z, found
+
+
+def _leading_rate(block: np.ndarray) -> float:
+    """Return the leading eigenvalue of a rare population's matrix.
+
+    It is real, and no larger than the fastest rate at which any cell adds to the total. So it is
+    the eigenvalue nearest to that rate, which shift-invert Arnoldi iteration finds cheaply.
+    """
+    if len(block) > LARGE:
+        above = block.sum(axis=0).max() + 1e-4 * np.abs(block).max() + 1e-300
+        with contextlib.suppress(scipy.sparse.linalg.ArpackError):
+            start = np.ones(len(block))
+            values, _ = scipy.sparse.linalg.eigs(block, 1, sigma=above, v0=start, maxiter=5)  # pyright: ignore[reportAssignmentType]
+            return values[0].real
+    return _eigenvalues(block)[0].real
 
 
 def characteristic(
@@ -163,9 +201,16 @@ def _internal_eigenvalues(
     return own
 
 
-def _invasion_eigenvalues(face: BoundaryFace, jacobian: np.ndarray) -> Roots:
+def _invasion_eigenvalues(
+    face: BoundaryFace, jacobian: np.ndarray, known: Sequence[_RarePopulation] = ()
+) -> Roots:
+    """Return the eigenvalues of the absent states, with just one for each `known` population."""
     absent = np.flatnonzero(face.mask)
+    for population in known:
+        absent = np.setdiff1d(absent, population.entries)
     invading = _eigenvalues(jacobian[..., absent[:, None], absent])
+    if known:
+        invading = in_order(np.append(invading, [population.rate for population in known]))
     return np.where(np.abs(invading) < _NO_RATE * face.problem.relaxation_rate, 0.0, invading)
 
 

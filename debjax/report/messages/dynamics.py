@@ -167,6 +167,21 @@ def _point_depends_on_grid(kind: str, at: Mapping[str, float], finer: float) -> 
     return f"A finer grid moves the {kind} point at {_where(at)} to {finer:.6g}. {_MORE_CELLS}"
 
 
+@words("curve-depends-on-grid")
+def _curve_depends_on_grid(kind: str, at: Mapping[str, float], finer: Mapping[str, float]) -> str:
+    return (
+        f"A finer grid moves the {kind} curve from {_where(at)} to {_where(finer)}. {_MORE_CELLS}"
+    )
+
+
+@words("regime-depends-on-grid")
+def _regime_depends_on_grid(at: Mapping[str, float], regime: str, finer: str) -> str:
+    return (
+        f'At {_where(at)}, a finer grid changes the regime from "{regime}" to "{finer}". '
+        f"{_MORE_CELLS}"
+    )
+
+
 @words("branch-unfinished")
 def _branch_unfinished(what: str, at: Mapping[str, float], why: str) -> str:
     return f"A {what} is unfinished at {_where(at)}: {why}."
@@ -205,8 +220,38 @@ def _cycle_bifurcates(kind: str, at: Mapping[str, float]) -> str:
 @words("no-regime-map")
 def _no_regime_map() -> str:
     return (
-        "A model with so many states is too slow to survey for each draw, so there is no map of "
-        "probabilities. Any intervals come from the points' derivatives."
+        "The diagram has a boundary that cannot be followed from draw to draw, and the model is "
+        "too costly to solve everywhere in each, so there is no map of probabilities. Use steady "
+        "at single values."
+    )
+
+
+@words("regime-map-wrong")
+def _regime_map_wrong(
+    count: int, cases: int, at: Mapping[str, float], regime: str, mapped: str
+) -> str:
+    return (
+        f"The map of probabilities is wrong in {count} of the {cases} cases that were solved in "
+        f'full to check it. At {_where(at)}, a draw has the regime "{regime}" and not "{mapped}". '
+        "Some draws may have a boundary that the central one lacks. Widen the range, or use steady "
+        "at single values, which solves every draw."
+    )
+
+
+@words("boundary-fragile")
+def _boundary_fragile(at: Mapping[str, float]) -> str:
+    return (
+        f"The curve near {_where(at)} is missing or far away in many draws, so the regime around "
+        'it is counted as "undetermined". Vary one parameter there, or use steady at single values.'
+    )
+
+
+@words("boundary-rough")
+def _boundary_rough(error: Mapping[str, float]) -> str:
+    sizes = listed([f"{size:.2g} in {name}" for name, size in error.items()])
+    return (
+        "A boundary was solved in some of the draws and interpolated to the rest, where it may be "
+        f"off by {sizes}. Vary one parameter to have it exactly."
     )
 
 

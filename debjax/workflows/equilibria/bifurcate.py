@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from debjax.dynamics.bifurcation import loci
-from debjax.dynamics.bifurcation.branches import Branches, Gap, distinct
+from debjax.dynamics.bifurcation.boundary_map import can_move
+from debjax.dynamics.bifurcation.branches import Branches, Gap, between_points, distinct
 from debjax.dynamics.bifurcation.diagram import Diagram
 from debjax.dynamics.bifurcation.equilibrium_curves import Cut
-from debjax.dynamics.bifurcation.regime_map import RegimeMap
-from debjax.dynamics.bifurcation.regime_probabilities import regime_probabilities
-from debjax.dynamics.bifurcation.regions import find_regions
+from debjax.dynamics.bifurcation.regions import Regions, find_regions
 from debjax.dynamics.equilibria.search import EquilibriumFinder
+from debjax.dynamics.equilibria.single_draw import one_at_a_time
 from debjax.errors import InputError
 from debjax.models.protocol import Model
 from debjax.report.kinds import BifurcationResult
@@ -32,8 +32,8 @@ from debjax.workflows.common.targets import open_target
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.equilibria import branch_tables
 from debjax.workflows.equilibria.admission import hold, require_equilibria
-from debjax.workflows.equilibria.regime_tables import regime_parts
-from debjax.workflows.equilibria.resolution import check_points
+from debjax.workflows.equilibria.regime_tables import survey
+from debjax.workflows.equilibria.resolution import check_curves, check_points, check_regimes
 from debjax.workflows.equilibria.setup import ConstantCulture, continuum
 from debjax.workflows.equilibria.switches import check_range
 
@@ -116,13 +116,17 @@ def _analysed(
     if len(varied) == 1:
         branches = _follow_branches(held, finder, progress)
         parts.add(_branch_parts(held, branches))
-        cuts, gaps = [branches], branches.gaps
+        parts.findings += check_regimes(held, finder, between_points(branches))
+        cuts, gaps, regions = [branches], branches.gaps, None
         progress("Following branches", 1.0, "")
     else:
         diagram = Diagram(finder)
         diagram.complete(lambda share: progress("Following curves", 0.8 * share, "curves"))
         progress("Following curves", 0.8, "regions")
-        parts.add(_diagram_parts(held, diagram))
+        regions = find_regions(diagram)
+        parts.add(_diagram_parts(held, diagram, regions))
+        parts.findings += check_curves(held, diagram.curves)
+        parts.findings += check_regimes(held, finder, regions.examples)
         cuts, gaps = diagram.cuts, diagram.gaps
         progress("Following curves", 1.0, "")
     continua = {face for cut in cuts for face in cut.continua}
@@ -134,12 +138,10 @@ def _analysed(
         parts.findings.append(Finding("no-equilibrium", doubt=True))
 
     rows, points = held.draws(draws, rng), parts.fields["points"]
-    if rows is not None and held.faces.problem.is_large:
+    if rows is not None and one_at_a_time(held.faces) and not can_move(cuts, regions):
         parts.findings.append(Finding("no-regime-map"))
     elif rows is not None and any_equilibrium:
-        parts.add(
-            regime_parts(varied, regime_probabilities(RegimeMap(finder, cuts), rows, progress))
-        )
+        parts.add(survey(finder, cuts, regions, rows, progress))
         parts.fields["draws"] = len(rows)
         if len(varied) == 1:
             parts.fields["boundaries"] = parts.tables["boundaries"].to_dict("records")
@@ -179,9 +181,9 @@ def _branch_parts(held: ConstantCulture, branches: Branches) -> ResultParts:
     return parts
 
 
-def _diagram_parts(held: ConstantCulture, diagram: Diagram) -> ResultParts:
+def _diagram_parts(held: ConstantCulture, diagram: Diagram, regions: Regions) -> ResultParts:
     """Describe the curves in two parameters, and the regions between them."""
-    problem, regions, parts = held.faces.problem, find_regions(diagram), ResultParts()
+    problem, parts = held.faces.problem, ResultParts()
     values = {a.name: a.value(v) for a, v in zip(problem.axes, regions.coordinates, strict=True)}
     areas = np.outer(*(np.gradient(v) / np.gradient(v).sum() for v in values.values()))
     parts.fields = {

@@ -17,6 +17,8 @@ from debjax.numerics.nonlinear.continuation import CurvePoint, TracedCurve
 from debjax.workflows.equilibria.regime_tables import SIDES
 from debjax.workflows.equilibria.setup import complex_pairs
 
+_SPARSE = 5  # a large model has a Lyapunov coefficient at one in so many points of a curve
+
 
 def point(special: SpecialPoint, covariance: np.ndarray | None) -> dict[str, Any]:
     """Describe a bifurcation point for the summary.
@@ -149,9 +151,12 @@ def of_curves(curves: Sequence[tuple[str, TracedCurve]]) -> pd.DataFrame:
         table = pd.DataFrame({"kind": kind, **_columns(number, "curve", path)})
         if kind == loci.HOPF:
             table["frequency"] = [loci.Hopf.frequency_at(node) for node in path.nodes]
+            every = _SPARSE if path.nodes[0].curve.face.problem.is_large else 1
             table["lyapunov"] = [
-                np.nan if node.event else _lyapunov(node.curve, node.z, frequency)
-                for node, frequency in zip(path.nodes, table["frequency"], strict=True)
+                np.nan if node.event or i % every else _lyapunov(node.curve, node.z, frequency)
+                for i, (node, frequency) in enumerate(
+                    zip(path.nodes, table["frequency"], strict=True)
+                )
             ]
         tables.append(table)
     return pd.concat(tables, ignore_index=True)

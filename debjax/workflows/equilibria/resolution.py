@@ -1,7 +1,7 @@
-"""Whether a model's grid is fine enough for its equilibria and special points."""
+"""Whether a model's grid is fine enough for its equilibria, special points, curves and regimes."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,17 +9,25 @@ from jaxtyping import Array
 
 from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.bifurcation.branches import SpecialPoint
+from debjax.dynamics.bifurcation.loci import HOMOCLINIC
+from debjax.dynamics.bifurcation.near_boundaries import spread_knots
+from debjax.dynamics.bifurcation.regimes import UNDETERMINED, regime
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace, BoundaryFaces
-from debjax.dynamics.equilibria.search import Equilibrium, approached
+from debjax.dynamics.equilibria.newton import with_settled_shapes
+from debjax.dynamics.equilibria.search import Equilibrium, EquilibriumFinder, approached
+from debjax.dynamics.equilibria.single_draw import equilibria_near
 from debjax.dynamics.problem import ContinuationProblem
 from debjax.dynamics.transfers.cycle import TransferCycle
 from debjax.dynamics.transfers.period_map import PeriodMap
 from debjax.inference.diagnostics.grid import MOST_SPILL
+from debjax.numerics.nonlinear.continuation import TracedCurve
 from debjax.support.findings import Finding
 from debjax.workflows.equilibria.setup import ConstantCulture
 
 _MOST_CHANGE = 0.02
 _FINER_TURNS = 30
+_CHECKED_KNOTS = 5  # on each curve
+_SMALL = 0.4  # in an axis's units, a twentieth of its range. No change is relative to less.
 
 
 def check_equilibria(held: ConstantCulture, found: Sequence[Equilibrium]) -> list[Finding]:
@@ -67,6 +75,66 @@ def check_points(held: ConstantCulture, points: Sequence[SpecialPoint]) -> list[
             )
         findings += _spill(one.face, one.point, name)
     return findings
+
+
+def check_curves(held: ConstantCulture, curves: Sequence[tuple[str, TracedCurve]]) -> list[Finding]:
+    """Locate some points of each curve again with each cell cut in two, and report the worst."""
+    findings, axes = [], held.axes
+    for number, (kind, path) in enumerate(curves, 1):
+        coarse, name = path.nodes[0].curve.face, f"{kind} curve {number}"
+        if kind == HOMOCLINIC or not _has_cells(coarse):
+            continue
+        knots, moves = spread_knots(path, _CHECKED_KNOTS), []
+        for knot in knots:
+            face, guess = _finer(held.finer_faces, coarse, knot.point)
+            point = dataclasses.replace(knot.locus, face=face).located(guess, knot.along)
+            if point is not None:
+                moves.append((coarse.problem.at(knot.point), coarse.problem.at(point)))
+        if len(moves) < len(knots):
+            findings.append(Finding("grid-unchecked", subject=f"part of {name}"))
+        changes = [
+            max(
+                abs(after[a.name] - at[a.name]) / max(abs(at[a.name]), _SMALL * a.unit)
+                for a in axes
+            )
+            for at, after in moves
+        ]
+        if max(changes, default=0.0) > _MOST_CHANGE:
+            at, after = moves[np.argmax(changes)]
+            findings.append(Finding("curve-depends-on-grid", kind=kind, at=at, finer=after))
+        findings += worst_spill((Equilibrium(coarse, knot.point) for knot in knots), name)
+    return findings
+
+
+def check_regimes(
+    held: ConstantCulture, finder: EquilibriumFinder, places: Sequence[np.ndarray]
+) -> list[Finding]:
+    """Find the regime at each of these places again, with each cell cut in two."""
+    problem, findings = held.faces.problem, []
+    if not problem.transform.layout.spans:
+        return findings
+    for place in places:
+        guesses = [_finer(held.finer_faces, one.face, one.point) for one in finder(place)]
+        before, after = (
+            regime(finder(place)),
+            regime(equilibria_near(held.finer_faces, guesses, place)),
+        )
+        if after == UNDETERMINED != before:
+            findings.append(Finding("grid-unchecked", subject=f'the regime "{before}"'))
+        elif after != before:
+            at = problem.at(place)
+            findings.append(
+                Finding("regime-depends-on-grid", doubt=True, at=at, regime=before, finer=after)
+            )
+    attracting = (one for place in places for one in finder(place) if one.spectrum.resists)
+    return findings + worst_spill(attracting, "an equilibrium in the range")
+
+
+def worst_spill(equilibria: Iterable[Equilibrium], name: str) -> list[Finding]:
+    """Warn once if an end of the grid holds back a population at any of these equilibria."""
+    on_grids = (one for one in equilibria if _has_cells(one.face))
+    findings = [finding for one in on_grids for finding in _spill(one.face, one.point, name)]
+    return sorted(findings, key=lambda finding: finding.data["share"])[-1:]
 
 
 def check_cycles(held: ConstantCulture, cycles: Sequence[TransferCycle]) -> list[Finding]:
@@ -121,18 +189,22 @@ def _finer(
     x = np.asarray(problem.transform.states(jnp.asarray(z[: problem.size]), jnp.asarray(face.mask)))
     finer = faces.within(face.absent)
     u = faces.problem.transform.coordinates(_halved(x, problem.autonomous))
-    return finer, np.append(u, z[problem.size :])[finer.free]
+    guess = np.append(u, z[problem.size :])[finer.free]
+    return finer, with_settled_shapes(finer, guess) if _has_cells(face) else guess
 
 
 def _spill(face: BoundaryFace, point: np.ndarray, name: str) -> list[Finding]:
+    shares = face.problem.call(_shares, face.place(point), face.mask, face.problem.constants)
     return [
         Finding("grid-too-short", doubt=True, share=share, state=state, subject=name)
-        for state, share in face.problem.call(_shares, face.place(point), face.mask).items()
+        for state, share in shares.items()
         if share > MOST_SPILL and state not in face.absent
     ]
 
 
-def _shares(problem: ContinuationProblem, z: Array, absent: Array) -> dict[str, Array]:
-    autonomous = problem.model_at(z, jnp.asarray(problem.constants))
+def _shares(
+    problem: ContinuationProblem, z: Array, absent: Array, constants: Array
+) -> dict[str, Array]:
+    autonomous = problem.model_at(z, constants)
     x = problem.transform.states(z[: problem.size], absent)
     return autonomous.system.spill(autonomous.system.run.t0, autonomous.unpack(x))

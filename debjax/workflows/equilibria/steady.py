@@ -1,5 +1,6 @@
 """Every equilibrium of a culture, and the cycles about the unstable ones."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,12 +15,9 @@ from debjax.dynamics.bifurcation.attractors import (
     may_oscillate,
 )
 from debjax.dynamics.bifurcation.cycles import Orbit
-from debjax.dynamics.bifurcation.regime_map import RegimeMap
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED, regime_name
-from debjax.dynamics.equilibria.newton import damped_newton
 from debjax.dynamics.equilibria.search import Equilibrium, EquilibriumFinder
 from debjax.dynamics.equilibria.spectrum import spectrum
-from debjax.inference.uncertainty.propagate import INTERVAL
 from debjax.models.protocol import Model
 from debjax.report.kinds import SteadyResult
 from debjax.report.locking import locks_out
@@ -34,6 +32,7 @@ from debjax.workflows.common.verdict import headline
 from debjax.workflows.equilibria.admission import hold, require_equilibria
 from debjax.workflows.equilibria.resolution import check_equilibria
 from debjax.workflows.equilibria.setup import ConstantCulture, complex_pairs, continuum
+from debjax.workflows.equilibria.steady_draws import over_draws
 from debjax.workflows.equilibria.switches import equilibria_on_switches
 from debjax.workflows.equilibria.transfers import cycle_parts
 
@@ -95,7 +94,10 @@ def _equilibrium_parts(held: ConstantCulture, draws: int, rng: np.random.Generat
     finder = EquilibriumFinder(held.faces, rng)
     found = finder(np.zeros(0))
     rows = held.draws(draws, rng)
-    entries = [_equilibrium(held, one, rows) for one in found]
+    entries, regimes = [_equilibrium(one) for one in found], []
+    if rows is not None and found:
+        additions, regimes = over_draws(finder, rows)
+        entries = [entry | more for entry, more in zip(entries, additions, strict=True)]
     findings = [continuum(one.face) for one in found if not one.isolated]
     findings += [
         Finding("equilibrium-neutral", equilibrium=number)
@@ -134,24 +136,21 @@ def _equilibrium_parts(held: ConstantCulture, draws: int, rng: np.random.Generat
         "conserved": [balance.formula() for balance in held.faces.problem.balances],
     }
     words = [_outcome(fields)]
-    if rows is not None and not held.faces.problem.is_large and found and not sliding.entries:
-        regime_map = RegimeMap(finder, [])
-        shares = np.bincount(regime_map.codes(regime_map.guesses(np.zeros((len(rows), 0))), rows))
-        fields["probabilities"] = dict(zip(regime_map.names, shares / len(rows), strict=True))
+    if regimes and not sliding.entries:
+        fields["probabilities"] = {k: n / len(regimes) for k, n in Counter(regimes).items()}
         listing = "; ".join(f"{k}, {v:.1%}" for k, v in fields["probabilities"].items())
-        words.append(f"Over {len(rows)} draws of the posterior: {listing}.")
+        words.append(f"Over {len(regimes)} draws of the posterior: {listing}.")
     table = [{**one["outputs"], "stable": int(one["stable"])} for one in entries]
     tables = {"equilibria": pd.DataFrame(table)} if table else {}
     tables |= {"cycles": pd.concat(courses, ignore_index=True)} if courses else {}
     return ResultParts(words, findings, fields, tables)
 
 
-def _equilibrium(
-    held: ConstantCulture, equilibrium: Equilibrium, rows: np.ndarray | None
-) -> dict[str, Any]:
-    """Describe an equilibrium, with intervals if there are `rows` of a posterior's constants."""
-    face, roots = equilibrium.face, equilibrium.spectrum
-    entry = {
+def _equilibrium(equilibrium: Equilibrium) -> dict[str, Any]:
+    """Describe an equilibrium for the summary."""
+    face = equilibrium.face
+    roots = spectrum(face, equilibrium.point)
+    return {
         "outputs": face.outputs(equilibrium.point),
         "stable": bool(roots.stable) and equilibrium.isolated,
         "eigenvalues": complex_pairs(roots.all[:_MOST_EIGENVALUES]),
@@ -159,17 +158,6 @@ def _equilibrium(
         "invadable": not roots.resists,
         "isolated": equilibrium.isolated,
     }
-    if rows is None or not equilibrium.isolated or held.faces.problem.is_large:
-        return entry
-    points, exists = damped_newton(face, np.tile(equilibrium.point, (len(rows), 1)), rows)
-    if not exists.any():
-        return entry
-    outputs = face.outputs(points[exists], rows[exists])
-    stable = spectrum(face, points[exists], rows[exists]).stable
-    with np.errstate(invalid="ignore"):
-        bands = {name: np.quantile(values, INTERVAL) for name, values in outputs.items()}
-    shares = {"exists": exists.mean(), "stable": stable.sum() / len(rows)}
-    return entry | {"intervals": bands, "probability": shares}
 
 
 def _cycle(cycle: Orbit | Observed) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
