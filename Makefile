@@ -49,6 +49,7 @@ bench-grid: .venv/installed
 bench-inversion: .venv/installed
 	$(BIN)/python benchmarks/inversion_accuracy.py
 	$(BIN)/python benchmarks/inversion_assumptions.py
+	$(BIN)/python benchmarks/inversion_forms.py
 
 bench-regimes: .venv/installed
 	$(BIN)/python benchmarks/structured_regimes.py

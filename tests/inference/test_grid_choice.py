@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 import debjax
 from debjax import InputError, Study
+from debjax.inference.sampling.correction import Quadratic
 from debjax.inference.sampling.delayed_acceptance import ScreenedChains, screened_step
 from debjax.inference.sampling.metropolis import Proposals
 from debjax.inference.sampling.mixture import uniform_mixture
@@ -100,6 +101,18 @@ def test_a_posterior_is_that_of_the_fine_grid_and_can_be_resumed(tmp_path):
     assert (summary["sampler"], summary["grid_check"]["refinements"]) == ("metropolis", 1)
     assert summary["parameters"]["r"]["mean"] == pytest.approx(best, abs=0.4 * sd)
     assert summary["parameters"]["r"]["sd"] == pytest.approx(sd, rel=0.15)
+
+
+def test_a_fitted_correction_takes_one_normal_distribution_to_a_narrower_one():
+    wide = stats.multivariate_normal([1, -200], [[4, 30], [30, 900]], seed=0)
+    narrow = stats.multivariate_normal([2, -190], [[1, 5], [5, 400]])
+    points = wide.rvs(400)
+    values = narrow.logpdf(points) - wide.logpdf(points)
+    correction = Quadratic.fitted(points, values, np.ones(400), wide.cov)
+    assert np.std(values - correction(points)) < 0.02 * np.std(values)
+    mean, covariance = correction.on_normal(wide.mean, wide.cov)
+    np.testing.assert_allclose(mean, narrow.mean, rtol=0.01)
+    np.testing.assert_allclose(covariance, narrow.cov, rtol=0.03)
 
 
 def test_a_screen_that_is_wrong_leaves_the_target_invariant():

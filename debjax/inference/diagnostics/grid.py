@@ -22,6 +22,8 @@ MOST_SPILL = 1e-3
 _CHECKED_DRAWS = 120
 # Fewer are checked on a grid that has been refined, since its solves are costly.
 _CHECKED_IF_REFINED = 60
+LEAST_SOLVED = 0.8
+"""A finer grid must be solved at more than this share of the points, for its effect to be known."""
 LEAST_EFFECTIVE_SHARE = 1 / 3
 """Weighted points must count for at least this share of as many that have equal weights."""
 
@@ -69,29 +71,30 @@ def is_worth_refining(problem: Problem, shifts: Iterable[float]) -> bool:
     return left > 0 and bool(_REFINED_SHIFT < np.abs([*shifts]).max() <= within_reach)
 
 
-def slope_of_change(
-    points: Float[np.ndarray, "points n"],
-    change: Float[np.ndarray, " points"],
-    log_weights: Float[np.ndarray, " points"] | float = 0.0,
+def _slope_of_change(
+    points: Float[np.ndarray, "points n"], change: Float[np.ndarray, " points"]
 ) -> Float[np.ndarray, " n"]:
-    """Regress a `change` of the log density on the points, which may be draws with weights.
+    """Regress a `change` of the log density on the points.
 
     The points count as under the density halfway through the change. A steep fall in one tail then
     moves the result as little as it moves the mean. It is NaN if too few changes are finite.
     """
-    with np.errstate(invalid="ignore"):
-        halfway = log_weights + change / 2
-    solved = np.isfinite(halfway)
-    if solved.sum() <= max(points.shape[1], 0.8 * len(points)):
+    solved = np.isfinite(change)
+    if solved.sum() <= max(points.shape[1], LEAST_SOLVED * len(points)):
         return np.full(points.shape[1], np.nan)
-    points, change, halfway = points[solved], change[solved], halfway[solved]
-    while effective_share(halfway) < LEAST_EFFECTIVE_SHARE:
-        halfway = halfway / 2
-    weights = np.exp(halfway - halfway.max())
+    points, change = points[solved], change[solved]
+    weights = evened(change / 2)
     offsets = points - np.average(points, axis=0, weights=weights)
     sd, roots = offsets.std(axis=0) + 1e-300, np.sqrt(weights)
     centred = change - np.average(change, weights=weights)
     return np.linalg.lstsq(roots[:, None] * offsets / sd, roots * centred)[0] / sd
+
+
+def evened(log_weights: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
+    """Return weights from finite logarithms, made more alike if a few would outweigh the rest."""
+    while effective_share(log_weights) < LEAST_EFFECTIVE_SHARE:
+        log_weights = log_weights / 2
+    return np.exp(log_weights - log_weights.max())
 
 
 def effective_share(log_weights: Float[np.ndarray, " points"]) -> float:
@@ -131,7 +134,7 @@ def _check(problem: Problem, points: np.ndarray, covariance: Matrix) -> GridChec
     own = evaluate_all(problem, points)
     finer = evaluate_all(problem.refined(), points)
     usable = np.isfinite(own.log_density)
-    slope = slope_of_change(points[usable], finer.log_density[usable] - own.log_density[usable])
+    slope = _slope_of_change(points[usable], finer.log_density[usable] - own.log_density[usable])
     shifts = covariance @ slope / (np.sqrt(np.diag(covariance)) + 1e-300)
     spill = float(np.quantile(np.asarray(own.spill)[usable], 0.9)) if usable.any() else 0.0
     by_name: dict[str, float] = {}

@@ -5,7 +5,6 @@ If independence proposals can do the work of NUTS, they take its place, and the 
 them for the fine one.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -14,26 +13,32 @@ from jaxtyping import Float
 
 from debjax.inference.diagnostics.grid import (
     LEAST_EFFECTIVE_SHARE,
+    LEAST_SOLVED,
     effective_share,
+    evened,
     is_worth_refining,
-    slope_of_change,
 )
 from debjax.inference.sampling.adaptation import INVERSE_TEMPERATURE, Adaptation
+from debjax.inference.sampling.correction import Corrected, Quadratic
 from debjax.inference.sampling.metropolis import Proposals, metropolis, plan
-from debjax.inference.sampling.target import LogDensity, Points, Tilted, UnconstrainedPosterior
+from debjax.inference.sampling.mixture import Mixture
+from debjax.inference.sampling.target import LogDensity, Points, UnconstrainedPosterior
+from debjax.inference.uncertainty.fisher import Matrix
 from debjax.support.parallel import cores, in_parallel
 from debjax.support.progress import Progress
 
 # A trial has this many draws, or this many for each parameter if that is more.
 _FEWEST_TRIALS = 100
 _TRIALS_FOR_A_PARAMETER = 6
+# The last trial only measures how many proposals are accepted.
+_FEWEST_IN_A_LAST_TRIAL = 40
 # Each comes from one of the walkers' points, by so many independence proposals.
 _STEPS_OF_A_TRIAL = 5
 # If fewer than these shares are accepted, a chain could stick for long, so it needs NUTS.
 _LEAST_ACCEPTANCE = 0.2
 _LEAST_SECOND_ACCEPTANCE = 0.3
 # Between two draws come enough independence proposals for about this many to be accepted.
-_WANTED_ACCEPTED = 1.8
+_WANTED = 1.8
 # More come on the coarse grid, where they cost little beside the one solve on a finer grid.
 _WANTED_BY_A_SCREEN = 2.5
 
@@ -43,26 +48,26 @@ class GridChoice(NamedTuple):
 
     Attributes:
         adapted: What the walkers learnt, moved to the posterior on the grid that was chosen.
-        tilt: The slope that brings the log density of the coarse grid nearest to that one's.
+        correction: What brings the log density on the coarse grid near to that one's.
         without_nuts: Metropolis steps that can take the place of NUTS, if there are any.
     """
 
     adapted: Adaptation
-    tilt: Float[np.ndarray, " parameters"]
+    correction: Quadratic
     without_nuts: Proposals | None
 
 
 class _Trial(NamedTuple):
-    """Rough draws of the posterior on the coarse grid, with a `tilt`.
+    """Rough draws of the posterior on the coarse grid, with a `correction`.
 
     Attributes:
-        screened: Their log densities there.
+        screened: Their log densities under that posterior.
         exact: Their log densities on the grid that has been chosen so far.
         acceptance: The share of the independence proposals that the coarse grid accepted.
     """
 
     points: Points
-    tilt: Float[np.ndarray, " parameters"]
+    correction: Quadratic
     screened: Float[np.ndarray, " trials"]
     exact: Float[np.ndarray, " trials"]
     acceptance: float
@@ -72,42 +77,54 @@ class _Trial(NamedTuple):
         """The importance weights that make them draws of the posterior on the chosen grid."""
         return self.exact - self.screened
 
+    def refitted(self, covariance: Matrix) -> Quadratic:
+        """Fit the difference between the chosen grid and the coarse one."""
+        solved = np.isfinite(self.exact)
+        points, log_weights = self.points[solved], self.log_weights[solved]
+        difference = log_weights + self.correction(points)
+        return Quadratic.fitted(points, difference, evened(log_weights / 2), covariance)
 
-def choose_grid(adapted: Adaptation, rng: np.random.Generator, progress: Progress) -> GridChoice:
+
+def choose_grid(walked: Adaptation, rng: np.random.Generator, progress: Progress) -> GridChoice:
     """Refine the grid while that moves the posterior, and try Metropolis steps on the last."""
     progress("Choosing the grid", 0, "")
-    coarse = adapted.target
-    # The walkers saw a wider posterior than the true one.
-    covariance = INVERSE_TEMPERATURE * np.atleast_2d(np.cov(adapted.draws.T))
-    tilt = np.zeros(len(covariance))
-    trial = _trial(Tilted(coarse, tilt), adapted, rng)
+    coarse, adapted = walked.target, walked
+    normal = _normal_approximation(walked)
+    correction = Quadratic.zero(len(normal[0]))
+    trial = _trial(Corrected(coarse, correction), adapted, rng)
     while (problem := adapted.target.problem).may_refine:
         finer = UnconstrainedPosterior(problem.refined())
-        exact = _log_densities(finer, trial.points)
-        slope = slope_of_change(trial.points, exact - trial.exact, trial.log_weights)
-        if not is_worth_refining(problem, covariance @ slope / np.sqrt(np.diag(covariance))):
+        on_finer = trial._replace(exact=_log_densities(finer, trial.points))
+        if np.isfinite(on_finer.exact).sum() <= LEAST_SOLVED * len(trial.points):
+            break  # the check of the finished posterior will say so
+        following = on_finer.refitted(normal[1])
+        (mean, covariance), moved = correction.on_normal(*normal), following.on_normal(*normal)[0]
+        if not is_worth_refining(problem, (moved - mean) / np.sqrt(np.diag(covariance))):
             break
-        trial = trial._replace(exact=exact)
-        following = trial.tilt + slope_of_change(trial.points, trial.log_weights)
-        adapted, tilt = _moved(adapted, finer, covariance @ (following - tilt)), following
+        trial, correction, adapted = on_finer, following, _corrected(walked, finer, following)
         if effective_share(trial.log_weights) < LEAST_EFFECTIVE_SHARE:
-            trial = _trial(Tilted(coarse, tilt), adapted, rng)
-    if trial.tilt is not tilt:
-        trial = _trial(Tilted(coarse, tilt), adapted, rng, _FEWEST_TRIALS // 2)
+            trial = _trial(Corrected(coarse, correction), adapted, rng)
+            correction = trial.refitted(normal[1]) if np.isfinite(trial.exact).any() else correction
+            adapted = _corrected(walked, finer, correction)
+    if trial.correction is not correction:
+        trial = _trial(Corrected(coarse, correction), adapted, rng, _FEWEST_IN_A_LAST_TRIAL)
     progress("Choosing the grid", 1, "")
+    return GridChoice(adapted, correction, _without_nuts(adapted, trial, adapted is not walked))
+
+
+def _without_nuts(adapted: Adaptation, trial: _Trial, is_screened: bool) -> Proposals | None:
+    """Return the steps between two draws, or `None` if too few were accepted in the `trial`."""
     second = expected_acceptance(trial.log_weights)
     if not (trial.acceptance >= _LEAST_ACCEPTANCE and second >= _LEAST_SECOND_ACCEPTANCE):
-        return GridChoice(adapted, tilt, None)
+        return None
+    half = math.ceil((_WANTED_BY_A_SCREEN if is_screened else _WANTED) / trial.acceptance / 2)
     # A step of a random walk frees a chain from where proposals are rare. It stands in the middle,
     # since a screen's steps must be reversible as a whole.
-    wanted = _WANTED_ACCEPTED if adapted.target is coarse else _WANTED_BY_A_SCREEN
-    half = math.ceil(wanted / trial.acceptance / 2)
-    independent = np.arange(-half, half + 1) != 0
-    return GridChoice(adapted, tilt, adapted.proposals._replace(independent=independent))
+    return adapted.proposals._replace(independent=np.arange(-half, half + 1) != 0)
 
 
 def _trial(
-    screen: Tilted, adapted: Adaptation, rng: np.random.Generator, fewest: int = _FEWEST_TRIALS
+    screen: Corrected, adapted: Adaptation, rng: np.random.Generator, fewest: int = _FEWEST_TRIALS
 ) -> _Trial:
     count = max(fewest, _TRIALS_FOR_A_PARAMETER * adapted.draws.shape[1])
     proposals = adapted.proposals._replace(independent=np.ones(_STEPS_OF_A_TRIAL, bool))
@@ -125,7 +142,7 @@ def _trial(
     points, screened = points[solved], log_densities[solved]
     is_coarse = adapted.target is screen.log_density
     exact = screened if is_coarse else _log_densities(adapted.target, points)
-    return _Trial(points, screen.slope, screened, exact, float(accepted.mean()))
+    return _Trial(points, screen.correction, screened, exact, float(accepted.mean()))
 
 
 def _log_densities(target: LogDensity, points: Points) -> Float[np.ndarray, " trials"]:
@@ -133,17 +150,31 @@ def _log_densities(target: LogDensity, points: Points) -> Float[np.ndarray, " tr
     return np.concatenate(in_parallel(lambda some: target(some)[0], parts))
 
 
-def _moved(
-    adapted: Adaptation, target: UnconstrainedPosterior, by: Float[np.ndarray, " parameters"]
-) -> Adaptation:
-    mixture = adapted.proposals.mixture
-    mixture = dataclasses.replace(mixture, centres=mixture.centres + by)
-    return dataclasses.replace(
-        adapted,
+def _normal_approximation(walked: Adaptation) -> tuple[Float[np.ndarray, " parameters"], Matrix]:
+    """Give the posterior's mean and covariance. The walkers saw it wider than it is."""
+    # The covariance within one mode has full rank, however few steps were accepted.
+    covariance = 0.99 * np.atleast_2d(np.cov(walked.draws.T)) + 0.01 * walked.covariance
+    return walked.draws.mean(axis=0), INVERSE_TEMPERATURE * covariance
+
+
+def _corrected(walked: Adaptation, target: UnconstrainedPosterior, by: Quadratic) -> Adaptation:
+    """Move and narrow all that the walkers learnt, as a correction does to a normal posterior."""
+    mean, covariance = _normal_approximation(walked)
+    moved, narrowed = by.on_normal(mean, covariance)
+    matrix = np.linalg.cholesky(narrowed) @ np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def mapped(points: np.ndarray) -> np.ndarray:
+        return moved + (points - mean) @ matrix.T
+
+    mixture = walked.proposals.mixture
+    roots = np.tril(matrix @ mixture.roots)
+    mixture = Mixture(mixture.log_weights, mapped(mixture.centres), roots, np.linalg.inv(roots))
+    return Adaptation(
         target=target,
-        draws=adapted.draws + by,
-        optima=adapted.optima + by,
-        proposals=adapted.proposals._replace(mixture=mixture),
+        draws=mapped(walked.draws),
+        optima=mapped(walked.optima),
+        covariance=matrix @ walked.covariance @ matrix.T,
+        proposals=walked.proposals._replace(mixture=mixture),
     )
 
 

@@ -11,12 +11,13 @@ from debjax.inference.optimise.multistart import search
 from debjax.inference.problem import Problem
 from debjax.inference.sampling.adaptation import adapt_proposals
 from debjax.inference.sampling.convergence import diagnostics
+from debjax.inference.sampling.correction import Corrected, Quadratic
 from debjax.inference.sampling.costly import GridChoice, choose_grid
 from debjax.inference.sampling.driver import Settings, run_chains
 from debjax.inference.sampling.modes import label_modes
 from debjax.inference.sampling.nuts import compile_nuts
 from debjax.inference.sampling.state import Chains, Checkpoint, SamplerState
-from debjax.inference.sampling.target import Tilted, UnconstrainedPosterior
+from debjax.inference.sampling.target import UnconstrainedPosterior
 from debjax.inference.sampling.tolerance import LOOSEST_TOLERANCE
 from debjax.numerics.ode.options import Integrator
 from debjax.support.parallel import compile_meanwhile
@@ -56,7 +57,8 @@ def run_sampler(
     target, screen = UnconstrainedPosterior(problem.with_integrator(integrator)), None
     if integrator.refinements > problem.integrator.refinements and not state.chains.with_nuts:
         target = UnconstrainedPosterior(target.problem, remembered={})
-        screen = Tilted(UnconstrainedPosterior(unrefined(target.problem, problem)), state.tilt)
+        coarse = UnconstrainedPosterior(unrefined(target.problem, problem))
+        screen = Corrected(coarse, state.correction)
 
     # A formula of the user's own may be constant, or undefined in places, and so never converge.
     watched = tuple(quantity for quantity in quantities if quantity.recipe is None)
@@ -111,10 +113,10 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
     ahead = [] if problem.has_grid else [lambda: compile_nuts(target, size, settings.jumps)]
     with compile_meanwhile(*ahead, diagnostics):
         adapted = adapt_proposals(target, optima, settings.choose_tolerance, rng, progress)
-    adapted, tilt, alone = (
+    adapted, correction, alone = (
         choose_grid(adapted, rng, progress)
         if problem.has_grid
-        else GridChoice(adapted, np.zeros(size), None)
+        else GridChoice(adapted, Quadratic.zero(size), None)
     )
     alone = alone if settings.jumps else None
     integrator = adapted.target.problem.integrator
@@ -124,7 +126,7 @@ def _prepare(problem: Problem, settings: Settings, progress: Progress) -> Sample
         tolerance=float(integrator.tolerance),
         max_steps=integrator.max_steps,
         refinements=integrator.refinements,
-        tilt=tilt,
+        correction=correction,
         optima=adapted.optima,
         chains=Chains.starting_at(
             starts, adapted.covariance, alone or adapted.proposals, with_nuts=alone is None

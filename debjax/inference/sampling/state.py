@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from debjax.errors import InputError
 from debjax.files import write_atomically
+from debjax.inference.sampling.correction import Quadratic
 from debjax.inference.sampling.metropolis import Proposals
 from debjax.inference.sampling.mixture import Mixture
 from debjax.inference.sampling.nuts import WARM_UP, ChainState, Transition, start_chains
@@ -85,7 +86,7 @@ class SamplerState:
         tolerance: The ODE solver's tolerance, which is the same for every draw.
         max_steps: The ODE solver's step limit.
         refinements: How often each cell of the model's grids is cut in two.
-        tilt: The slope that brings the log density on the study's own grid nearest to that one's.
+        correction: What brings the log density on the study's own grid near to that one's.
         optima: The distinct optima of the posterior, in unconstrained coordinates.
         chains: The chains and their draws so far.
     """
@@ -93,7 +94,7 @@ class SamplerState:
     tolerance: float
     max_steps: int
     refinements: int
-    tilt: Float[np.ndarray, " parameters"]
+    correction: Quadratic
     optima: Float[np.ndarray, "optima parameters"]
     chains: Chains
 
@@ -133,7 +134,7 @@ class Checkpoint:
         blank = np.zeros((1, 1))
         proposals = Proposals(Mixture(blank, blank, blank, blank), blank, blank, blank)
         chains = Chains.starting_at(blank, blank, proposals)
-        layout = jax.tree.structure(SamplerState(0.0, 0, 0, blank, blank, chains))
+        layout = jax.tree.structure(SamplerState(0.0, 0, 0, Quadratic.zero(1), blank, chains))
         try:
             with np.load(self.path) as saved:
                 if str(saved["fingerprint"]) != self.fingerprint:

@@ -123,18 +123,5 @@ class UnconstrainedPosterior:
         return self.problem.evaluation(jax.tree.map(lambda *leaves: np.stack(leaves), *rows))
 
 
-@dataclasses.dataclass(frozen=True)
-class Tilted:
-    """A log density plus a linear term, which moves a normal distribution without reshaping it."""
-
-    log_density: LogDensity
-    slope: Float[np.ndarray, " parameters"]
-
-    def __call__(self, points: Points) -> tuple[Any, Bool[np.ndarray, "*batch"]]:
-        """Return the log density at each of the `points`, and whether a solve failed there."""
-        log_densities, failed = self.log_density(points)
-        return log_densities + points @ self.slope, failed
-
-
 def _potential_energy(density: Density, transform: CentredBijector, point: Array) -> Array:
     return -density(transform.forward(point)).log_density - transform.log_det_jacobian(point)
