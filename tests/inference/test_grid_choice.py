@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 import debjax
 from debjax import InputError, Study
+from debjax.inference.diagnostics.grid import moves_estimates
 from debjax.inference.sampling.correction import Quadratic
 from debjax.inference.sampling.delayed_acceptance import ScreenedChains, screened_step
 from debjax.inference.sampling.metropolis import Proposals
@@ -55,6 +56,13 @@ def test_a_fit_refines_its_grid_and_its_result_keeps_that_grid(tmp_path, monkeyp
 
     problem = compiled_of(debjax.load(tmp_path, model=Coarse()).study).problem
     assert problem.integrator.refinements == 1 and not problem.may_refine
+
+
+def test_a_finer_grid_moves_this_fit_and_a_tighter_tolerance_does_not():
+    problem, (best, sd) = compiled_of(study()).problem, exact_estimate()
+    at = np.log([best]), np.array([[(sd / best) ** 2]])
+    assert moves_estimates(problem, problem.refined(), *at)
+    assert not moves_estimates(problem, problem.with_tolerance(3e-8), *at)
 
 
 def test_the_users_own_number_of_cells_is_kept():

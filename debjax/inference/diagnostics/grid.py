@@ -110,12 +110,22 @@ def check_spill(spill: float) -> list[Finding]:
 
 def check_grid_at_fit(problem: Problem, vector: np.ndarray, covariance: Matrix) -> GridCheck | None:
     """From points a little way along each axis of the covariance. `None` if there is no grid."""
+    return _check(problem, _around(problem, vector, covariance), covariance)
+
+
+def moves_estimates(
+    problem: Problem, other: Problem, vector: np.ndarray, covariance: Matrix
+) -> bool:
+    """Say whether solving in the `other` way may move a best fit noticeably."""
+    points = _around(problem, vector, covariance)
+    own, theirs = (evaluate_all(one, points).log_density for one in (problem, other))
+    return not np.abs(_shifts(points, own, theirs, covariance)).max() <= NOTICEABLE_SHIFT
+
+
+def _around(problem: Problem, vector: np.ndarray, covariance: Matrix) -> np.ndarray:
     sizes, axes = np.linalg.eigh(covariance)
     steps = 0.25 * (axes * np.sqrt(np.maximum(sizes, 0))).T
-    points = np.clip(
-        [vector, *(vector + steps), *(vector - steps)], *problem.free_parameters.bounds
-    )
-    return _check(problem, points, covariance)
+    return np.clip([vector, *(vector + steps), *(vector - steps)], *problem.free_parameters.bounds)
 
 
 def check_grid_over_draws(
@@ -127,15 +137,22 @@ def check_grid_over_draws(
     return _check(problem, draws[:: max(len(draws) // wanted, 1)], np.atleast_2d(np.cov(draws.T)))
 
 
-def _check(problem: Problem, points: np.ndarray, covariance: Matrix) -> GridCheck | None:
+def _shifts(
+    points: np.ndarray, own: np.ndarray, other: np.ndarray, covariance: Matrix
+) -> np.ndarray:
     """A change of log density with the slope `g` moves the mean by `covariance @ g`."""
+    usable = np.isfinite(own)
+    slope = _slope_of_change(points[usable], other[usable] - own[usable])
+    return covariance @ slope / (np.sqrt(np.diag(covariance)) + 1e-300)
+
+
+def _check(problem: Problem, points: np.ndarray, covariance: Matrix) -> GridCheck | None:
     if not problem.has_grid:
         return None
     own = evaluate_all(problem, points)
     finer = evaluate_all(problem.refined(), points)
     usable = np.isfinite(own.log_density)
-    slope = _slope_of_change(points[usable], finer.log_density[usable] - own.log_density[usable])
-    shifts = covariance @ slope / (np.sqrt(np.diag(covariance)) + 1e-300)
+    shifts = _shifts(points, own.log_density, finer.log_density, covariance)
     spill = float(np.quantile(np.asarray(own.spill)[usable], 0.9)) if usable.any() else 0.0
     by_name: dict[str, float] = {}
     for parameter, shift in zip(problem.free_parameters, shifts.tolist(), strict=True):

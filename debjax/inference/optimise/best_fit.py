@@ -7,7 +7,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
-from debjax.inference.diagnostics.grid import GridCheck, check_grid_at_fit, is_worth_refining
+from debjax.inference.diagnostics.grid import (
+    GridCheck,
+    check_grid_at_fit,
+    is_worth_refining,
+    moves_estimates,
+)
 from debjax.inference.diagnostics.identifiability import check_bounds, on_bound
 from debjax.inference.diagnostics.prior_sensitivity import check_conflicts
 from debjax.inference.diagnostics.residuals import check_residuals, scale_error, standardised
@@ -147,7 +152,7 @@ def _assessed(problem: Problem, optima: Optima, loosened: list[Finding]) -> Best
     lacking = _check_data(problem, evaluation, fisher)
     findings = [
         *lacking,
-        *(loosened or _check_tolerance(problem, optima)),
+        *(loosened or _check_tolerance(problem, optima, fisher)),
         *_check_search(problem, optima, fisher),
         *switched,
         *(grid.findings() if grid else ()),
@@ -236,11 +241,17 @@ def _check_search(problem: Problem, optima: Optima, fisher: FisherInformation) -
     return findings
 
 
-def _check_tolerance(problem: Problem, optima: Optima) -> list[Finding]:
+def _check_tolerance(problem: Problem, optima: Optima, fisher: FisherInformation) -> list[Finding]:
     """Warn if a tighter solver tolerance changes the log density at the best fit."""
     tolerance = float(problem.integrator.tolerance)
     tight = problem.with_tolerance(tolerance / 30)
     change = abs(evaluate_one(tight, optima.vectors[0]).log_density - optima.log_densities[0])
     if change < 0.1:
+        return []
+    # On a grid the tolerance holds only the totals. A histogram of very many cells then feels any
+    # change of the steps, so that is judged as the grid's own error is.
+    if problem.has_grid and not moves_estimates(
+        problem, tight, optima.vectors[0], fisher.covariance(flat=1.0)
+    ):
         return []
     return [Finding("fit-depends-on-tolerance", doubt=True, tolerance=tolerance, change=change)]
