@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -47,39 +48,57 @@ def uncertainty_of(spec: InversionSpec, given: Mapping[str, float]) -> dict[str,
     return {**UNCERTAINTY, **measured, **given}
 
 
-def alternatives(
-    spec: InversionSpec, uncertainty: Mapping[str, float]
-) -> dict[str, dict[float | str, InversionSpec]]:
-    """Move each assumption that is a key to its limits, one at a time.
+def limits(spec: InversionSpec, uncertainty: Mapping[str, float]) -> dict[str, list[float | str]]:
+    """Return the values at which to fit again, for each assumption that needs a new fit.
 
-    Returns:
-        For each assumption, the inversions to try, by the value that it has in them. That of
-        `growth` is the power of size by which the growth law is multiplied.
+    Those of `growth` are powers of size, by which the growth law is multiplied.
     """
     kernel = spec.kernel
 
-    def limits(name: str, value: float, least: float, most: float) -> list[float]:
+    def about(name: str, least: float, most: float) -> list[float | str]:
+        value = _stated(spec, name)
         ends = np.clip([value - uncertainty[name], value + uncertainty[name]], least, most)
         return [float(end) for end in ends if abs(end - value) > 1e-9]
 
-    def dividing(fraction: float, sd: float) -> InversionSpec:
-        sd = min(sd, widest_sd(fraction))
-        return dataclasses.replace(spec, kernel=DivisionKernel(kernel.sampling, fraction, sd))
-
-    fractions = limits("daughter_fraction", kernel.fraction, *FRACTIONS)
+    fractions = about("daughter_fraction", *FRACTIONS)
     if kernel.followed == 2 and kernel.fraction == 0.5:  # the other limit only swaps the sisters
         fractions = fractions[:1]
-    tilts = [] if spec.growth is None else limits("growth", 0.0, -np.inf, np.inf)
-    sds = limits("daughter_sd", kernel.sd, 0.0, widest_sd(kernel.fraction))
-    blurs = limits("blur", spec.blur, 0.0, np.inf)
-    controls = [one for one in CONTROLS if one != spec.control and uncertainty["control"]]
     return {
-        "growth": {tilt: dataclasses.replace(spec, tilt=tilt) for tilt in tilts},
-        "daughter_fraction": {fraction: dividing(fraction, kernel.sd) for fraction in fractions},
-        "daughter_sd": {sd: dividing(kernel.fraction, sd) for sd in sds},
-        "blur": {blur: dataclasses.replace(spec, blur=blur) for blur in blurs},
-        "control": {one: dataclasses.replace(spec, control=one) for one in controls},
+        "growth": [] if spec.growth is None else about("growth", -np.inf, np.inf),
+        "daughter_fraction": fractions,
+        "daughter_sd": about("daughter_sd", 0.0, widest_sd(kernel.fraction)),
+        "blur": about("blur", 0.0, np.inf),
+        "control": [one for one in CONTROLS if one != spec.control and uncertainty["control"]],
     }
+
+
+def drawn_in(spec: InversionSpec, name: str, limit: float | str) -> list[float | str]:
+    """Return a limit, and then values ever nearer to the stated one, to try if it is ruled out."""
+    if isinstance(limit, str):
+        return [limit]
+    stated = _stated(spec, name)
+    return [limit, *(stated + (limit - stated) * share for share in (1 / 2, 1 / 4, 1 / 8))]
+
+
+def varied(spec: InversionSpec, name: str, value: Any) -> InversionSpec:
+    """Return the inversion in which one assumption has another value."""
+    kernel = spec.kernel
+    if name == "daughter_fraction":
+        kernel = DivisionKernel(kernel.sampling, value, min(kernel.sd, widest_sd(value)))
+    elif name == "daughter_sd":
+        kernel = DivisionKernel(kernel.sampling, kernel.fraction, value)
+    else:
+        return dataclasses.replace(spec, **{"tilt" if name == "growth" else name: value})
+    return dataclasses.replace(spec, kernel=kernel)
+
+
+def _stated(spec: InversionSpec, name: str) -> float:
+    return {
+        "growth": spec.tilt,
+        "daughter_fraction": spec.kernel.fraction,
+        "daughter_sd": spec.kernel.sd,
+        "blur": spec.blur,
+    }[name]
 
 
 def _error_of_fraction(spec: InversionSpec) -> float:

@@ -31,7 +31,9 @@ CELLS = 144
 """The usual number of cells in the grid."""
 # The most hazard in one cell. The flux then spans less than the range of a float.
 _STEEPEST = 4.0
-_NEWTON_STEPS = 3
+# Newton's method takes from 3 to 12 steps, and goes on while one moves the rate by over this share.
+_NEWTON_STEPS = (3, 12)
+_LARGE_STEP = 1e-3
 # Steady growth has been found if the flux at the bottom of the grid is below this.
 _LARGEST_RESIDUAL = 1e-5
 
@@ -145,13 +147,18 @@ class SizeBalance(Balance):
 
         fixed_hazard, fixed_time = jax.lax.stop_gradient((hazard, time))
 
-        def improve(_: int, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        def unsettled(now: tuple[Array, Array, Array, int]) -> Array:
+            k, _, previous, steps = now
+            moving = jnp.abs(k - previous) > _LARGE_STEP * jnp.abs(k)
+            return (steps < _NEWTON_STEPS[0]) | (moving & (steps < _NEWTON_STEPS[1]))
+
+        def improve(now: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
             taken = newton_step(lambda k: flow_at(k, fixed_hazard, fixed_time).flux[0], now[0])
-            return taken.x, taken.slope
+            return taken.x, taken.slope, now[0], now[3] + 1
 
         # The first guess is ln 2 over the mean generation time along a line of descent.
         guess = np.log(2) / (self.over_cells(fixed_time) @ self.descent(fixed_hazard).inside)
-        k, slope = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, (guess, guess))
+        k, slope, *_ = jax.lax.while_loop(unsettled, improve, (guess, guess, guess, 0))
         # One more step with the last slope carries the implicit derivative of the root. It takes
         # fewer triangular solves than `newton`, which would find the slope again.
         flow = flow_at(k - flow_at(k, hazard, time).flux[0] / slope, hazard, time)

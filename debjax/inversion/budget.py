@@ -3,8 +3,9 @@
 The fit is repeated with each assumption at its limits. The shifts that this gives are added in
 squares to the sampling error, upwards and downwards apart.
 
-The histograms do not vote on the assumptions. With many cells they would always seem to settle
-them, by whichever one best mimics some fault of the model that is not in the list.
+The histograms rule a value out only if `invert` would refuse it. Otherwise they have no vote: with
+many cells they would always seem to settle the assumptions, by whichever one best mimics some fault
+of the model that is not in the list.
 """
 
 import dataclasses
@@ -15,7 +16,9 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from debjax.inversion.assumptions import alternatives
+from debjax.errors import InputError
+from debjax.inversion.assumptions import drawn_in, limits, varied
+from debjax.inversion.checks import check_fit
 from debjax.inversion.derived import derived_quantities, generation_times
 from debjax.inversion.mode import Mode, find_mode, log_density, with_rougher_curves
 from debjax.inversion.setup import InversionSpec, set_up
@@ -90,13 +93,20 @@ def uncertainty_budget(
         reference, doubling_rate = _implied(spec, mode)
         shifts[FORM] = {"smooth": np.log(reference / stated)}
 
-    others = alternatives(spec, uncertainty)
+    others = limits(spec, uncertainty)
 
     def refitted(name: str) -> dict[float | str, PerQuantity | None]:
         # Bending the growth law must not change the doubling time, which was measured.
         held = doubling_rate if name == "growth" else None
-        fits = {value: _fitted(variant, spec) for value, variant in others[name].items()}
-        return {k: fit and _implied(spec, fit, held)[0] for k, fit in fits.items()}
+        found = {}
+        for limit in others[name]:
+            for value in drawn_in(spec, name, limit):
+                variant = varied(spec, name, value)
+                fit = _fitted(variant, spec)
+                if fit is None or not _ruled_out(variant, fit):
+                    found[value] = fit and _implied(variant, fit, held)[0]
+                    break
+        return found
 
     # Growth and control each need code of their own, which threads compile side by side.
     tried = in_parallel(refitted, others, lambda done: count(done / len(others)))
@@ -132,6 +142,16 @@ def _fitted(variant: InversionSpec, stated: InversionSpec) -> Mode | None:
     if not np.isfinite(log_density(inversion, start)):
         return None
     return find_mode(inversion, start, variant.independent)
+
+
+def _ruled_out(variant: InversionSpec, mode: Mode) -> bool:
+    """Tell whether `invert` would refuse this fit, as one that steady growth cannot give."""
+    best = derived_quantities(mode.inversion, variant.rate, mode.vector[None])
+    try:
+        check_fit(variant, mode, best)
+    except InputError:
+        return True
+    return False
 
 
 def _implied(

@@ -6,7 +6,7 @@ import pytest
 import debjax
 from debjax import InputError
 from debjax.inversion import budget
-from debjax.inversion.assumptions import UNCERTAINTY, alternatives, uncertainty_of
+from debjax.inversion.assumptions import UNCERTAINTY, limits, uncertainty_of
 from debjax.inversion.budget import Budget, uncertainty_budget
 from debjax.inversion.mode import find_mode
 from debjax.inversion.setup import set_up
@@ -79,11 +79,11 @@ def test_how_the_shifts_are_combined():
 
 def test_the_limits_lie_about_the_keys_and_within_what_is_possible(plain):
     keys = LINEAGE | {"daughter_fraction": 0.07, "daughter_sd": 0.02, "blur": 0.08}
-    tried = alternatives(specified(plain.histograms["snapshot"], **keys), UNCERTAINTY)
+    tried = limits(specified(plain.histograms["snapshot"], **keys), UNCERTAINTY)
     assert list(tried["daughter_fraction"]) == pytest.approx([0.05, 0.11])
     assert list(tried["daughter_sd"]) == pytest.approx([0, 0.07 / 3])
     assert list(tried["blur"]) == pytest.approx([0.03, 0.13])
-    assert not any(alternatives(plain, NOTHING).values())
+    assert not any(limits(plain, NOTHING).values())
 
 
 def test_a_measured_daughter_fraction_is_less_uncertain_unless_a_key_contradicts_it():
@@ -92,6 +92,24 @@ def test_a_measured_daughter_fraction_is_less_uncertain_unless_a_key_contradicts
     assert uncertainty_of(specified(None, **keys), {})["daughter_fraction"] < 0.003
     contradicted = uncertainty_of(specified(None, daughter_fraction=0.52, **keys), {})
     assert contradicted["daughter_fraction"] == pytest.approx(0.06, abs=0.004)
+
+
+def test_a_limit_that_the_sizes_rule_out_is_drawn_in():
+    # These cells all grow just twofold, so a daughter cannot get much more than a half.
+    sizes = VariedCells(slope=0, cv=0.01).measure(np.random.default_rng(0), 20_000)[0]
+    sharp = specified(binned(sizes["snapshot"], 100, (0.2, 1.6)), **LINEAGE)
+    tried = budget_of(sharp, daughter_fraction=0.12).shifts["daughter_fraction"]
+    assert 0.5 < max(tried) < 0.6
+
+
+@LONG
+def test_very_unequal_daughters_in_a_population():
+    cells = VariedCells(fraction=0.3, sampling="population")
+    spec = specified(histograms(cells)["snapshot"], daughter_fraction=0.3, **EXPONENTIAL)
+    found = budget_of(spec, growth=0.5, control=1)
+    assert not found.findings
+    # Only here does the rule of division matter to the mean size along a line of descent.
+    assert next(iter(found.shifts)) == "control"
 
 
 def test_a_limit_that_cannot_be_fitted_is_named(plain, monkeypatch):
