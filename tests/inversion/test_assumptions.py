@@ -95,11 +95,11 @@ def test_a_measured_daughter_fraction_is_less_uncertain_unless_a_key_contradicts
 
 
 def test_a_limit_that_the_sizes_rule_out_is_drawn_in():
-    # These cells all grow just twofold, so a daughter cannot get much more than a half.
+    # These cells all grow just twofold, so a daughter cannot get much less than a half.
     sizes = VariedCells(slope=0, cv=0.01).measure(np.random.default_rng(0), 20_000)[0]
     sharp = specified(binned(sizes["snapshot"], 100, (0.2, 1.6)), **LINEAGE)
     tried = budget_of(sharp, daughter_fraction=0.12).shifts["daughter_fraction"]
-    assert 0.5 < max(tried) < 0.6
+    assert 0.44 < min(tried) < 0.5
 
 
 @LONG
