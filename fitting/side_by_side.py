@@ -1,4 +1,7 @@
-"""Draws results of the same series in columns: side_by_side.py FIGURE.png RESULT RESULT ..."""
+"""Draws results of the same series in columns: side_by_side.py FIGURE.png RESULT RESULT ...
+
+With --linear after the results, the axes are not logarithmic.
+"""
 
 import sys
 import textwrap
@@ -8,8 +11,9 @@ from matplotlib.figure import Figure
 import debjax
 
 
-def main(path: str, *folders: str) -> None:
-    results = [debjax.load(folder) for folder in folders]
+def main(path: str, *arguments: str) -> None:
+    scale = "linear" if "--linear" in arguments else "log"
+    results = [debjax.load(folder) for folder in arguments if folder != "--linear"]
     names = list(results[0].tables["curves"]["series"].unique())
     figure = Figure(figsize=(4.8 * len(results), 0.8 + 1.9 * len(names)), layout="constrained")
     axes = figure.subplots(len(names), len(results), sharex=True, sharey="row", squeeze=False)
@@ -25,7 +29,7 @@ def main(path: str, *folders: str) -> None:
             panel.plot(curve["time"], curve["centre"], color="#0072b2", label="model")
             kind = "synthetic data" if result.summary["synthetic"] else "data"
             panel.plot(data["time"], data["observed"], "o", color="#222222", ms=2.5, label=kind)
-            panel.set(yscale="log", ylabel=labels[name])
+            panel.set(yscale=scale, ylabel=textwrap.fill(labels[name].replace("_", " "), 18))
             panel.spines[["top", "right"]].set_visible(False)
             panel.label_outer()
         column[0].set_title(textwrap.fill(result.summary["title"], 48), fontsize=10)

@@ -1,8 +1,11 @@
 """The real experiment of Dent, Bazin and Saunders (1976), against independently computed values."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import debjax
 from tests.helpers.dent_posterior import faults
@@ -49,3 +52,43 @@ def test_each_chain_reaches_the_least_known_sum_of_squares(real_data, cli, model
 def test_the_posterior(real_data, cli):
     assert cli("sample", FOLDER / "posterior.toml", "--out", "posterior").status == 0
     assert not faults(debjax.load("posterior").posterior["posterior"])
+
+
+def drifting_chain(p, times):
+    """Solve the model of drift-rich-prey.toml with SciPy, from equations written out afresh."""
+
+    def rates(t, y):
+        x0, x1, x2, e1, e2 = y
+        f1, f2 = x0 / (p["k1"] + abs(x0)), x1 / (p["k2_0"] * np.exp(p["drift"] * t / 150) + x1)
+        r1 = (p["kE1"] * e1 - p["m1"] * p["g1"]) / (e1 + p["g1"])
+        r2 = (p["kE2"] * e2 - p["m2"] * p["g2"]) / (e2 + p["g2"])
+        return [
+            0.064 * (1 - x0) - p["j1"] * f1 * x1,
+            (r1 - 0.064) * x1 - p["j2_0"] * np.exp(p["c"] * e1) * f2 * x2,
+            (r2 - 0.064) * x2,
+            p["kE1"] * (f1 - e1),
+            p["kE2"] * (f2 - e2),
+        ]
+
+    start = [p[f"initial.{state}"] for state in ("x0", "x1", "x2", "e1", "e2")]
+    return solve_ivp(rates, (0, 150), start, "LSODA", times, rtol=1e-7, atol=1e-10).y
+
+
+@pytest.mark.long
+def test_one_posterior_accounts_for_half_of_each_series(real_data):
+    study = debjax.Study.from_file(FOLDER / "drift-rich-prey.toml")
+    result = debjax.sample(study, seed=1)
+    assert not result.in_doubt
+    data = result.residuals
+    times, moment = np.unique(data["time"], return_inverse=True)
+    draws = result.vectors[:: len(result.vectors) // 50]
+    values = [{k: float(v) for k, v in study.to_dict(draw).items()} for draw in draws]
+    course = np.median([drifting_chain(one, times) for one in values], axis=0)[:, moment]
+    for state, name in enumerate(["glucose", "bacteria", "amoebae"]):
+        own = data["series"] == name
+        seen = data["observed"][own].to_numpy()
+        share = 1 - np.mean((seen - course[state, own]) ** 2) / seen.var()
+        assert share > 0.5
+        assert int(re.search(rf"(\d+)% in {name}", result.verdict[1])[1]) == pytest.approx(
+            100 * share, abs=2
+        )
