@@ -57,12 +57,12 @@ class ComparisonResult(Result):
 
     @property
     def forecasts(self) -> pd.DataFrame:
-        """With a holdout, a row for each result, stretch and series.
+        """A row for each result, stretch and series. It is empty without a holdout.
 
         It has the result's `name`, the `series`, the stretch's times `from` and `to`, its number
         of `points`, and the same four scores and errors as the ranking.
         """
-        return self._part(self.tables, "forecasts")
+        return self.tables.get("forecasts", pd.DataFrame())
 
     @property
     def best(self) -> str:
