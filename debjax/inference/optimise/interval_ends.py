@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from debjax.inference.optimise.fisher_scoring import scoring_objective
 from debjax.inference.optimise.kinks import has_kinks, maximise_over_kinks
-from debjax.inference.optimise.levenberg_marquardt import LIGHT_DAMPING, maximise
+from debjax.inference.optimise.levenberg_marquardt import LIGHT_DAMPING, iterate
 from debjax.inference.optimise.measures import Measures
 from debjax.inference.optimise.near_zero import LinearNearZero
 from debjax.inference.problem import Problem
@@ -219,9 +219,9 @@ class EndFinder:
     def run(self, searches: Sequence[EndSearch]) -> None:
         """Advance some searches together, until they have ended or one finds a better fit."""
         for _ in range(_MOST_ROUNDS):
-            if not (going := [one for one in searches if one.end is None]):
+            if not (going := [one for one in searches if one.end is None and not one.is_lost]):
                 return
-            points, log_densities, solvable = self._maximise_at_targets(going)
+            points, log_densities, solvable, unfinished = self._maximise_at_targets(going)
             if log_densities.max() > self.top + self.better:
                 going[0].better = points[log_densities.argmax()]
                 return
@@ -230,7 +230,10 @@ class EndFinder:
             )
             deviances = np.sqrt(2 * np.maximum(self.top - log_densities, 0))
             for i, one in enumerate(going):
-                one.record(Visit(distances[i], deviances[i], points[i]), solvable[i])
+                # A point short of its maximum is not on the profile, and would end it too soon.
+                one.is_lost = bool(unfinished[i])
+                if not one.is_lost:
+                    one.record(Visit(distances[i], deviances[i], points[i]), solvable[i])
         for one in searches:
             one.is_lost = one.end is None
 
@@ -239,13 +242,14 @@ class EndFinder:
 
     def _maximise_at_targets(
         self, searches: Sequence[EndSearch]
-    ) -> tuple[Vectors, np.ndarray, np.ndarray]:
+    ) -> tuple[Vectors, np.ndarray, np.ndarray, np.ndarray]:
         """Maximise with penalties that hold each measure near its target.
 
         A measure need not reach its target, since wherever it settles is on the profile.
 
         Returns:
-            The points, their log densities, and whether each guess could be solved.
+            The points, their log densities, whether each guess could be solved, and whether each
+            maximisation was cut short.
         """
         plain = scoring_objective(self.problem)
         objective = self.coordinates.objective(plain)
@@ -267,13 +271,14 @@ class EndFinder:
         at_guesses = objective.log_density(guesses)
         is_good = at_guesses - misses**2 / 2 > self.top - _PENALTY
         starts = np.where(is_good[:, None], guesses, [one.inside[-1].point for one in searches])
-        points = maximise(
+        points, unfinished = iterate(
             objective,
             starts,
             least_gain=_LEAST_GAIN,
             first_damping=LIGHT_DAMPING,
             penalties=of_points,
             most_iterations=_MOST_ITERATIONS,
+            persist=True,
         )
         if has_kinks(self.problem):
             for row, vector in enumerate(self._vectors(points)):
@@ -285,4 +290,4 @@ class EndFinder:
                 held = plain.penalised(penalty)
                 ends = maximise_over_kinks(self.problem, held, vector[None], _LEAST_GAIN, penalty)
                 points[row] = self.coordinates.to_points(ends[0])
-        return points, objective.log_density(points), np.isfinite(at_guesses)
+        return points, objective.log_density(points), np.isfinite(at_guesses), unfinished

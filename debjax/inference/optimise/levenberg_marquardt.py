@@ -90,7 +90,34 @@ class Objective:
         return dataclasses.replace(self, log_density=log_density, quadratic_model=quadratic_model)
 
 
+class Iterates(NamedTuple):
+    """Where each start ended, and whether it was still gaining when its iterations ran out."""
+
+    vectors: Vectors
+    unfinished: Bool[np.ndarray, " starts"]
+
+
 def maximise(
+    objective: Objective,
+    starts: Vectors,
+    *,
+    least_gain: float,
+    unit: float = 1.0,
+    first_damping: float = 1.0,
+    persist: bool = False,
+) -> Vectors:
+    """Return the local maximum that each start leads to. The arguments are those of `iterate`."""
+    return iterate(
+        objective,
+        starts,
+        least_gain=least_gain,
+        unit=unit,
+        first_damping=first_damping,
+        persist=persist,
+    ).vectors
+
+
+def iterate(
     objective: Objective,
     starts: Vectors,
     *,
@@ -100,8 +127,8 @@ def maximise(
     penalties: Penalties | None = None,
     most_iterations: int = _MOST_ITERATIONS,
     persist: bool = False,
-) -> Vectors:
-    """Return the local maximum that each start leads to, within the bounds.
+) -> Iterates:
+    """Step from each start towards its local maximum, within the bounds.
 
     Args:
         objective: The log density to maximise.
@@ -171,7 +198,7 @@ def maximise(
         damping[active] *= np.select(shortfalls, [6, 2, 1], default=0.2)
         damping = np.maximum(damping, _LEAST_DAMPING)
         running[active] = ~finished
-    return vectors
+    return Iterates(vectors, running)
 
 
 def _damped_steps(
