@@ -8,7 +8,7 @@ BYTECODE := $(BIN)/python -m compileall -q debjax
 CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
 
-.PHONY: demo test lint test-long notebooks manual bench bench-cultures bench-grid bench-inversion bench-regimes bench-sweep bench-inference calibration clean
+.PHONY: demo test lint test-long notebooks manual bench bench-cultures bench-grid bench-inversion bench-regimes bench-sweep bench-inference bench-model-error calibration clean
 
 demo: .venv/installed
 	$(BIN)/debjax demo
@@ -61,6 +61,9 @@ bench-inference: .venv/installed
 	$(BIN)/python benchmarks/interval_coverage.py
 	$(BIN)/python benchmarks/model_choice.py
 	$(BIN)/python benchmarks/design_gain.py
+
+bench-model-error: .venv/installed
+	$(BIN)/python benchmarks/model_error.py
 
 calibration: .venv/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/calibration.py
