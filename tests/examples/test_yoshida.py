@@ -63,7 +63,6 @@ def test_two_clones_give_the_long_opposed_cycles_and_forecast_better_than_one(re
 
 
 @pytest.mark.long
-@pytest.mark.xfail(strict=True, reason="the refits that check an interval stall on a curved ridge")
 def test_a_checked_interval_holds_a_value_that_fits_nearly_as_well(real_data):
     # There is a point with r = 8.57 whose log density is only 1.1 below the best.
     assert debjax.fit(FOLDER / "two-clones.toml").estimates.loc["r", "lower"] < 8.57
