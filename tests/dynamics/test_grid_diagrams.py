@@ -232,3 +232,21 @@ def test_the_band_of_the_rotifers_washout():
     shares = (wanted < result.regimes[["D"]].to_numpy()).mean(axis=1)
     np.testing.assert_allclose(result.regimes["washout"], shares, atol=2.5 / 80)
     assert not result.warnings
+
+
+@long
+def test_daphnias_operating_diagram():
+    result = debjax.bifurcate("daphnia", {"alpha": (1e4, 1e6), "mu": (0.03, 0.15)})
+    assert {one["regime"] for one in result.summary["regions"]} == {
+        "washout",
+        "steady: N",
+        "oscillating: N",
+    }
+    washout = result.curves[result.curves["kind"] == "transcritical"].sort_values("mu")
+    found = np.interp([0.05, 0.1], washout["mu"], washout["alpha"])
+    assert found == pytest.approx([43568.282, 46076.476], rel=3e-3)
+    # The Hopf curve crosses mu = 0.05 once, and is not drawn twice over.
+    hopf = result.curves[result.curves["kind"] == "hopf"]
+    (before,) = np.flatnonzero(np.diff(hopf["mu"] > 0.05))
+    ends = hopf.iloc[before : before + 2].sort_values("mu")
+    assert np.interp(0.05, ends["mu"], ends["alpha"]) == pytest.approx(44092.7, rel=2e-3)

@@ -11,8 +11,9 @@ from debjax.dynamics.bifurcation import loci
 from debjax.dynamics.bifurcation.branches import Branches, Gap, SpecialPoint, gaps_of
 from debjax.dynamics.bifurcation.cycles import SHRINKS, Cycles
 from debjax.dynamics.bifurcation.equilibrium_curves import Cut
+from debjax.dynamics.bifurcation.moving_boundary import chord_lengths
 from debjax.dynamics.equilibria.search import EquilibriumFinder
-from debjax.numerics.nonlinear.continuation import CurvePoint, End, TracedCurve, both_ways
+from debjax.numerics.nonlinear.continuation import EDGE, CurvePoint, End, TracedCurve, both_ways
 from debjax.support.parallel import in_parallel
 
 # Where the range is cut, as fractions of it. A curve that is not a loop crosses the outer cuts.
@@ -121,7 +122,7 @@ class Diagram:
         if start is None:
             self.gaps.append(Gap(what, seed.place, "its first step fails"))
             return
-        path = both_ways(start)
+        path = _once(both_ways(start))
         ends = (End(loci.AT_TAKENS) if end.why == SHRINKS else end for end in path.ends)
         path = TracedCurve(path.nodes, tuple(ends))  # pyright: ignore[reportArgumentType]
         self.curves.append((seed.kind, path))
@@ -146,6 +147,19 @@ class Diagram:
             any(reaches(path.nodes[end]) for path in self._paths(kind, takens) for end in (0, -1))
             for kind in kinds
         )
+
+
+def _once(path: TracedCurve) -> TracedCurve:
+    """If the continuation turned round and came back along the curve, keep only the way out."""
+    first, last = path.nodes[0], path.nodes[-1]
+    at_edge = all(end.why == EDGE for end in path.ends)
+    if not (at_edge and len(path.nodes) > 10 and np.abs(first.place - last.place).max() < 1e-8):
+        return path
+    lengths = chord_lengths(np.array([node.place for node in path.nodes]))
+    turn = int(np.searchsorted(lengths, lengths[-1] / 2))
+    return TracedCurve(
+        path.nodes[: turn + 1], (path.ends[0], End("it turns back on itself", False))
+    )
 
 
 def _crosses(path: TracedCurve, place: np.ndarray, cut: Cut) -> bool:
