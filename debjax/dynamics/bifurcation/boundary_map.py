@@ -15,7 +15,7 @@ import scipy
 
 from debjax.dynamics.bifurcation.branches import Branches, distinct
 from debjax.dynamics.bifurcation.loci import HOMOCLINIC
-from debjax.dynamics.bifurcation.moving_boundary import DrawSpace, move_knots
+from debjax.dynamics.bifurcation.moving_boundary import DrawSpace, may_enter, move_knots
 from debjax.dynamics.bifurcation.near_boundaries import near_boundaries
 from debjax.dynamics.bifurcation.regime_map import RegimeMap, Sheets
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED, regime
@@ -88,6 +88,8 @@ class BoundaryMap(RegimeMap):
             progress("Moving the boundaries", 0.1 + 0.7 * count / len(boundaries), "draws")
             central = np.array([knot.point[-len(lower) :] for knot in knots])
             inside = ((central > lower + 1e-6) & (central < upper - 1e-6)).all(axis=1)
+            if not (inside.any() or regions is None or may_enter(knots, self._draws, lower, upper)):
+                continue
             moved = move_knots(knots, self._draws, inside | ~inside.any())
             if regions is None:
                 self.boundaries.append(MovedPoint(knots, moved))

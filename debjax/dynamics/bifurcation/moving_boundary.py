@@ -24,6 +24,7 @@ _NEGLIGIBLE = {1: 1e-4, 2: 4e-3}
 # By the same: the most knots that are solved for one boundary, over all the draws.
 _MOST_SOLVES = {1: 4000, 2: 1000}
 _FRAGILE = 0.15  # a curve that loses this share of its knots in the design is not interpolated
+_NEAR_RANGE = 0.3  # in the axes' coordinates
 _HALVINGS = 2  # of the way from one draw to another, if Newton's method fails over all of it
 
 
@@ -122,6 +123,19 @@ class MovedKnots(NamedTuple):
     solved: int
     settled: bool
     fragile: bool = False
+
+
+def may_enter(
+    knots: Sequence[Knot], draws: DrawSpace, lower: np.ndarray, upper: np.ndarray
+) -> bool:
+    """Return whether any of the most extreme draws has a knot in or near these ranges."""
+
+    def is_near(draw: int) -> bool:
+        points = (knot.followed(draws.centre, knot.point, draws.rows[draw]) for knot in knots)
+        places = (point[-len(lower) :] for point in points if point is not None)
+        return any(((v > lower - _NEAR_RANGE) & (v < upper + _NEAR_RANGE)).all() for v in places)
+
+    return any(in_parallel(is_near, draws.order[: 2 * draws.whitened.shape[1] + 2].tolist()))
 
 
 def move_knots(knots: Sequence[Knot], draws: DrawSpace, matter: np.ndarray) -> MovedKnots:

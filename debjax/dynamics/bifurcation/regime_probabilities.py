@@ -69,11 +69,17 @@ def lattice(
 
 
 def regime_probabilities(
-    regime_map: RegimeMap, draws: Float[np.ndarray, "draws constants"], progress: Progress
+    regime_map: RegimeMap,
+    draws: Float[np.ndarray, "draws constants"],
+    progress: Progress,
+    cheap: bool = False,
 ) -> RegimeProbabilities:
-    """For each draw, find the regime on a lattice, and bisect where neighbours differ."""
+    """For each draw, find the regime on a lattice, and bisect where neighbours differ.
+
+    If the map is `cheap` to ask, two parameters are bisected as finely as one.
+    """
     axes = regime_map.faces.problem.axes
-    (values, points), precision = lattice(axes), _PRECISION[len(axes)]
+    (values, points), precision = lattice(axes), _PRECISION[1 if cheap else len(axes)]
     guesses, shape = regime_map.guesses(points.reshape(-1, len(axes))), points.shape[:2]
     done = []
 

@@ -41,7 +41,7 @@ def survey(
         return _tables(names, regime_probabilities(RegimeMap(finder, cuts), draws, progress))
     places = lattice(problem.axes)[1].reshape(-1, len(names))
     moved = BoundaryMap(finder, cuts, regions, draws, places, progress)
-    parts = _tables(names, regime_probabilities(moved, draws, progress))
+    parts = _tables(names, regime_probabilities(moved, draws, progress, cheap=True))
     if moved.fragile:  # which has a warning of its own, with the reason
         parts.findings.clear()
     wrong = [case for case in moved.checked if case.regime != case.mapped]
