@@ -115,10 +115,10 @@ def test_a_prediction_under_another_schedule_has_the_exact_band(line):
 def test_an_interrupted_run_carries_on_to_the_same_draws(line, tmp_path, monkeypatch):
     extend = driver._extend
 
-    def interrupted(target, state, settings, count):
+    def interrupted(target, screen, state, settings, count):
         if state.points.shape[1] >= 125:
             raise KeyboardInterrupt
-        return extend(target, state, settings, count)
+        return extend(target, screen, state, settings, count)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(driver, "_extend", interrupted)
