@@ -62,7 +62,7 @@ class Contests:
 
     def grid(self) -> Iterator[Row]:
         points, allowed = grid.points(cold := {})
-        yield from _raced("rotifer grid", points, allowed, "AMICI is not run")
+        yield from _raced("rotifer grid", points, allowed, "AMICI is not run", grid.TASKS)
         yield _cold("rotifer grid", cold)
 
     def fit(self) -> Iterator[Row]:
@@ -115,12 +115,18 @@ class Contests:
         return "Dent, smallest bulk ESS a second and a core", figure, "; ".join(peers)
 
 
-def _raced(name: str, points: list[precision.Point], allowed: float, note: str) -> Iterator[Row]:
-    for task in ("solve", "gradient"):
+def _raced(
+    name: str,
+    points: list[precision.Point],
+    allowed: float,
+    note: str,
+    tasks: tuple[str, ...] = ("solve", "gradient"),
+) -> Iterator[Row]:
+    for task in tasks:
         found = precision.race(points, task, allowed)
         ours = found.pop("debjax", ("", float("nan")))[1]
         peers = [f"{k} ({how}) {1e3 * s:.3g}: **{s / ours:.1f}**" for k, (how, s) in found.items()]
-        short = {point.who for point in points} - {"debjax", *found}
+        short = {point.who for point in points if task != grid.SAME_FOUR} - {"debjax", *found}
         peers += [f"{who} did not reach it" for who in sorted(short)] + [note] * bool(note)
         yield f"{name}, {task} to {allowed:.0e}, ms", f"{1e3 * ours:.3g}", "; ".join(peers)
 

@@ -4,15 +4,20 @@ import functools
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import rotifer_run
 from rotifer_peer import TIMES, Peer
 
+import debjax
 from race.precision import Point, seconds
 
-PARAMETERS = 4  # that the peers differentiate by; debjax does so by all
+# The peers differentiate by these. debjax does so too, and also by all of its parameters.
+PARAMETERS = ("F_m", "K", "rho", "mu_0")
+SAME_FOUR = "gradient by the same four parameters"
+TASKS = ("solve", "gradient", SAME_FOUR)
 
 
 def stock_run(peer: Peer, factors: Any) -> Any:
@@ -68,9 +73,19 @@ def stock_run(peer: Peer, factors: Any) -> Any:
     return jnp.column_stack([A, n.sum(axis=1), eggs.sum(axis=1), n @ peer.centres])
 
 
+def own_run(factors: Any) -> Any:
+    """debjax's run, with the same parameters multiplied by the same factors as in `stock_run`."""
+
+    def chosen(model: Any) -> list[Any]:
+        return [getattr(model.population, name) for name in PARAMETERS]
+
+    model = debjax.model("rotifer")
+    return rotifer_run.shift(eqx.tree_at(chosen, model, [*(jnp.stack(chosen(model)) * factors)]), 1)
+
+
 def points(cold: dict[str, float]) -> tuple[list[Point], float]:
     """Also the error allowed, which is debjax's at its defaults."""
-    own, ones = [], jnp.ones(PARAMETERS)
+    own, ones = [], jnp.ones(len(PARAMETERS))
     cold["debjax"] = seconds(lambda: own.extend(rotifer_run.own_calls(1)))
     allowed = rotifer_run.error(own[0]())
     found = rotifer_run.best_peer(allowed, graded=True, limited=False)
@@ -85,13 +100,19 @@ def points(cold: dict[str, float]) -> tuple[list[Point], float]:
     rise = (jnp.log(stock(ones.at[0].add(1e-4)) / stock(ones.at[0].add(-1e-4)))).sum() / 2e-4
     sound = abs(slope(ones)[0] / rise - 1) < 0.01
     stock_how, stock_error = f"{peer.cells} cells, Bosh3", rotifer_run.error(stock(ones))
+    four = jax.jit(jax.grad(lambda factors: jnp.log(own_run(factors)).sum()))
+    np.testing.assert_allclose(four(ones), slope(ones), rtol=0.05)
     calls = [
         ("debjax", "its defaults", "solve", allowed, own[0]),
         ("debjax", "its defaults", "gradient", allowed, own[1]),
         ("SciPy", how, "solve", 0.0, scipy),
-        ("SciPy", "differences", "gradient", 0.0, lambda: [scipy() for _ in range(PARAMETERS + 1)]),
+        ("SciPy", "differences", "gradient", 0.0, lambda: [scipy() for _ in (0, *PARAMETERS)]),
         ("diffrax", stock_how, "solve", stock_error, lambda: stock(ones)),
         ("diffrax", stock_how, "gradient", stock_error if sound else np.inf, lambda: slope(ones)),
+    ]
+    calls += [
+        ("debjax", "its defaults", SAME_FOUR, allowed, lambda: four(ones)),
+        (*calls[-1][:2], SAME_FOUR, *calls[-1][3:]),
     ]
     waited = [(*row[:4], lambda call=row[4]: jax.block_until_ready(call())) for row in calls]
     return [Point(*row[:4], seconds(row[4]), row[4]) for row in waited], allowed
