@@ -50,6 +50,9 @@ STEPS = [
     lambda a, b, i: jax.lax.fori_loop(0, i + 2, lambda k, c: shifted(c, 1) / 2 + c * 0.3 + b, a),
     lambda a, b, i: jax.lax.fori_loop(0, 3, lambda k, c: c[::-1] - c.mean() + b, a),
     lambda a, b, i: jax.lax.scan(lambda c, k: (c / 2 + k * b, c), a, jnp.arange(3.0))[1][i],
+    lambda a, b, i: jax.lax.fori_loop(
+        0, i + 1, lambda _, c: jax.lax.fori_loop(0, 2, lambda k, d: shifted(d, 1) / 2 + b, c), a
+    ),
     lambda a, b, i: jax.lax.cond(a.sum() > 0, lambda: a * b, lambda: shifted(b, 1)),
     lambda a, b, i: jax.grad(lambda a: (jnp.diff(jnp.pad(a, 1), 2) ** 2 * b).sum())(a) / 9,
 ]
@@ -68,6 +71,21 @@ def test_any_program_gives_xlas_values_at_any_length(choices, length):
     x, i = np.random.default_rng(length).normal(size=length), np.array(1)
     wanted = jax.jit(program)(x, i)
     np.testing.assert_allclose(in_lanes(program, x, i), wanted, rtol=1e-8, atol=1e-10)
+
+
+def test_an_array_that_starts_unset_keeps_its_values_from_turn_to_turn():
+    def function(x):
+        def turn(k, carry):
+            total, earlier = carry
+            early = jnp.cumsum(jnp.cumsum(total)[::-1]) / 99
+            return early + jnp.where(k > 0, earlier[::-1] * early.sum(), 0), jnp.cos(
+                x * early.max()
+            )
+
+        return jax.lax.fori_loop(0, 4, turn, (x, jax.lax.empty(x.shape, float)))[0]
+
+    x = np.linspace(0, 1, 16)
+    np.testing.assert_allclose(in_lanes(function, x), jax.jit(function)(x), rtol=1e-12)
 
 
 def test_loops_of_one_length_become_one_that_stores_only_its_result():

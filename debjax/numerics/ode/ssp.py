@@ -80,20 +80,20 @@ def step_back(
     duration = t1 - t0
 
     def stage(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], None]:
-        to_inputs, to_following, to_start = carry
-        index, node, kept, restart = weights
-        to_euler = _mix(kept, to_result, 1 - restart, to_following)
+        (to_inputs, to_euler), (index, node) = carry, weights
         vjp = jax.vjp(lambda i, y: field(i, t0 + node * duration, y), inputs, stage_at(index))[1]
         increment, to_point = vjp(_scaled(duration / REACH, to_euler))
-        to_inputs = _mix(1.0, to_inputs, 1.0, increment)
-        to_start = _mix(1.0, to_start, restart, to_following)
-        return (to_inputs, _mix(1.0, to_euler, 1.0, to_point), to_start), None
+        return (_mix(1.0, to_inputs, 1.0, increment), _mix(1.0, to_euler, 1.0, to_point)), None
 
-    # One loop over both legs is quicker here, since each further loop would copy `to_inputs`.
-    kept, restart = (np.outer(x, [0, 0, 0, 0, 1]).ravel() for x in (_KEPT, _RESTART))
+    def leg(carry: tuple[Any, ...], weights: tuple[Any, ...]) -> tuple[tuple[Any, ...], None]:
+        (to_inputs, to_following, to_start), (indices, nodes, kept, restart) = carry, weights
+        to_end = _mix(kept, to_result, 1 - restart, to_following)
+        ends, _ = jax.lax.scan(stage, (to_inputs, to_end), (indices, nodes), reverse=True)
+        return (*ends, _mix(1.0, to_start, restart, to_following)), None
+
     carry = to_inputs, _scaled(0.0, to_result), _scaled(_START_KEPT, to_result)
-    weights = np.arange(STAGES), _NODES.ravel(), kept, restart
-    (to_inputs, to_first, to_start), _ = jax.lax.scan(stage, carry, weights, reverse=True)
+    weights = np.arange(STAGES).reshape(_NODES.shape), _NODES, _KEPT, _RESTART
+    (to_inputs, to_first, to_start), _ = jax.lax.scan(leg, carry, weights, reverse=True)
     return to_inputs, _mix(1.0, to_first, 1.0, to_start)
 
 

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -141,7 +141,7 @@ class ArrayInterpreter:
         The arrays at the places of the `tables` are changed in their own memory.
         """
         w = self.space
-        memories = [*map(w.copied, initial)]
+        memories = [rules.memory_of(w, a) if a.overwritable else w.copied(a) for a in initial]
 
         def present() -> list[Lazy]:
             return [w.over(w.reshaped(memory, memory.shape)) for memory in memories]
@@ -216,17 +216,13 @@ class ArrayInterpreter:
 
 
 def _tables(body: Any, first: int, count: int) -> list[int]:
-    """Find the carried arrays of which a loop's `body` only replaces a part.
+    """Find the carried arrays that a loop's `body` only writes into, or hands to an inner loop.
 
     It carries `count` arrays, which are its first results and its arguments from `first` on.
     """
     atoms = [*(atom for equation in body.eqns for atom in equation.invars), *body.outvars]
     readers = collections.Counter(variables_among(atoms))
-    updated = {
-        equation.outvars[0]: equation.invars[0]
-        for equation in body.eqns
-        if equation.primitive.name == "dynamic_update_slice"
-    }
+    updated = dict(pair for equation in body.eqns for pair in _updates(equation))
     return [
         place
         for place, (old, new) in enumerate(
@@ -234,3 +230,17 @@ def _tables(body: Any, first: int, count: int) -> list[int]:
         )
         if not is_literal(new) and updated.get(new) is old and readers[old] == readers[new] == 1
     ]
+
+
+def _updates(equation: Any) -> Iterable[tuple[Any, Any]]:
+    """Pair each result of an equation with the operand whose memory it can take over."""
+    name, params = equation.primitive.name, equation.params
+    if name == "dynamic_update_slice":
+        carried = equation.invars[:1]
+    elif name == "while":
+        carried = equation.invars[params["cond_nconsts"] + params["body_nconsts"] :]
+    elif name == "scan":
+        carried = list(params["ft_in"].update(list(equation.invars)).unpack()[1])
+    else:
+        carried = []
+    return zip(equation.outvars, carried, strict=False)

@@ -25,7 +25,7 @@ def lay_out(graph: Graph, arrays: dict[Node, Node]) -> int:
         if node in used:
             accesses[array].append(node)
     spans = _spans(graph.body)
-    lives = {array: _life(nodes, spans) for array, nodes in accesses.items()}
+    lives = {array: _life(array, nodes, spans) for array, nodes in accesses.items()}
     taken: list[tuple[int, int, int]] = []  # the start and end in memory, and the end of the life
     size = 0
     for array in sorted(lives, key=lives.__getitem__):
@@ -71,12 +71,12 @@ def _spans(body: CodeBlock) -> dict[Node, tuple[int, int]]:
     return spans
 
 
-def _life(accesses: list[Node], spans: dict[Node, tuple[int, int]]) -> tuple[int, int]:
-    """Return the span of the accesses, with the whole of any loop that holds only some of them."""
-    nodes = set(accesses)
-    while len({node.block for node in nodes}) > 1:
-        deepest = max(node.block.depth for node in nodes)
-        nodes = {
-            (node.block.loop or node) if node.block.depth == deepest else node for node in nodes
-        }
-    return min(spans[node][0] for node in nodes), max(spans[node][1] for node in nodes)
+def _life(array: Node, accesses: list[Node], spans: dict[Node, tuple[int, int]]) -> tuple[int, int]:
+    """Return the span of the accesses, with the whole of any loop that began after the array."""
+
+    def beside_array(node: Node) -> Node:
+        loop = node.block.loop
+        return node if node.block is array.block or loop is None else beside_array(loop)
+
+    firsts, lasts = zip(*(spans[beside_array(node)] for node in accesses), strict=True)
+    return min(firsts), max(lasts)

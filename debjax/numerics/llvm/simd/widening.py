@@ -43,6 +43,7 @@ class Widener:
         self.graph, self.temporary = graph, dict[Node, Node]()
         self._scratch, self._placed = scratch, placed
         self._new: dict[Node, Number] = {}
+        self._buffers: dict[Node, Node] = {}
         self._accesses = Accesses()
 
     def copy(self, nodes: Sequence[Node]) -> None:
@@ -69,6 +70,7 @@ class Widener:
                 self._new[node] = self._value(node.args[0])
             case "buffer":
                 self._new[node] = self._placed.get(node, self._scratch)
+                self._buffers[node] = self.graph.buffer(node.detail)
             case "call":
                 raise UnsupportedError("the model calls a solver within its own rates")
             case _:
@@ -104,7 +106,7 @@ class Widener:
             made = g.read(address, place.offset, dtype, node.kind, lanes)
             self._new[node] = known[place.array][key] = made
         if place.array.op == "buffer" and place.array not in self._placed:
-            self.temporary[made] = place.array
+            self.temporary[made] = self._buffers[place.array]
 
     def _loop(self, loop: Node, turn: _Turn) -> None:
         if loop.detail.turns is None:
