@@ -1,4 +1,4 @@
-"""Writes the two synthetic tables, from the rotifer model on eight times the cells of the fit."""
+"""Writes the two synthetic tables, from the rotifer model on eight times its usual cells."""
 
 from pathlib import Path
 

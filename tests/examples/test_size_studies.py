@@ -21,7 +21,7 @@ def unexplained(result, series):
 
 def test_the_shift_gives_back_its_parameters():
     result = debjax.sample(FITTING / "rotifer-shift" / "structured.toml", progress=False)
-    assert not result.in_doubt
+    assert result.warnings == [] and result.summary["grid_check"]["cells"] == 800
     for name, truth in SHIFT_TRUTH.items():
         found = result.estimates.loc[name]
         assert abs(found["mean"] - truth) < 3 * found["sd"], name
