@@ -179,8 +179,10 @@ def _run(problem: ContinuationProblem, z: Array, x: Array, times: Array) -> tupl
     t0 = autonomous.system.run.t0
     with jax.ensure_compile_time_eval():
         integrator = Integrator(1e-6, CflSolver(), max_steps=2**21)
+    # Round-off leaves an equilibrium's empty cells just below 0, where no run may start.
+    start = autonomous.system.floored(autonomous.unpack(x))
     states = explicit_solve(
-        autonomous.system, autonomous.unpack(x), t0, t0 + times, integrator, valid=True
+        autonomous.system, start, t0, t0 + times, integrator, valid=True
     ).states_or_nan
     trajectory = jax.vmap(autonomous.pack)(states)
     return trajectory[-1], jax.vmap(lambda x: single_numbers(autonomous.outputs(x)))(trajectory)
