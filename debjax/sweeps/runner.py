@@ -90,7 +90,7 @@ class Runner(eqx.Module):
         return eqx.filter_eval_shape(Runner.__call__, self, jnp.zeros(len(self.names)))
 
     def obstacle(self) -> str | None:
-        """Return why XLA solves the runs, or `None` if LLVM does, a few at a time with SIMD."""
+        """Return why XLA solves the runs, or `None` if LLVM does."""
         return self.integrator.obstacle or eqx.filter_eval_shape(_obstacle, self)
 
     def with_integrator(self, integrator: Integrator) -> "Runner":

@@ -10,7 +10,8 @@ to run. Here a traced function is rewritten on its single numbers, in these stag
 3. `kernel` adds the loop over a batch, `engine` compiles it, and `ffi` lets XLA call it.
 4. `primitive` makes the whole a JAX operation, and `host` a NumPy function.
 
-The package `arrays` lowers what surrounds a solve, on the same graph.
+The package `arrays` lowers what surrounds a solve, on the same graph. `simd` rewrites its loops
+for the solve of a grid, whose arrays are too long to unroll.
 Derivatives are taken by JAX before any of this, so custom rules hold.
 """
 
