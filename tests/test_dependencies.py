@@ -13,7 +13,7 @@ from tests.helpers.paths import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
-DISTRIBUTION_OF = {"PIL": "pillow", "dateutil": "python-dateutil", "yaml": "pyyaml"}
+DISTRIBUTION_OF = {"dateutil": "python-dateutil", "libsbml": "python-libsbml", "yaml": "pyyaml"}
 
 
 def by_name(lines):
@@ -42,7 +42,8 @@ def imported():
 
 
 def test_every_package_that_is_imported_is_declared(imported):
-    assert imported - REQUIRED.keys() - by_name(EXTRAS["dask"]).keys() == set()
+    optional = by_name([*EXTRAS["dask"], *EXTRAS["petab"]])
+    assert imported - REQUIRED.keys() - optional.keys() == set()
 
 
 def test_every_package_that_is_required_is_imported(imported):
