@@ -3,12 +3,11 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import tomli_w
+from debjax.support.toml_text import toml_pair, toml_scalar
 
-_BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 _FORMULA_START = re.compile(r"^(?=[=+\-@'])")  # a spreadsheet would compute such a cell
 
 
@@ -22,25 +21,21 @@ def one_line(text: str) -> str:
     return " ".join("".join(one if one.isprintable() else " " for one in text).split())
 
 
-def toml_value(value: Any) -> str:
-    """Write a number, a text or a table of them on one line.
+def toml_line(key: str, value: Any, remark: str = "") -> str:
+    """Write a key with its value, and perhaps a comment. Numbers are rounded to 15 digits.
 
     Examples:
-        >>> print(toml_value({"value": 0.1 + 0.2, "under": {"f": "f_tL"}, "weight": 2.0}))
-        { value = 0.3, under = { f = "f_tL" }, weight = 2 }
+        >>> print(toml_line("Li", {"value": 0.1 + 0.2, "under": {"f": "f_tL"}, "weight": 2.0}))
+        Li = { value = 0.3, under = { f = "f_tL" }, weight = 2 }
     """
-    if isinstance(value, Mapping):
-        pairs = ", ".join(toml_line(key, one) for key, one in value.items())
-        return f"{{ {pairs} }}" if pairs else "{ }"
-    if isinstance(value, str):
-        return tomli_w.dumps({"a": one_line(value)}).removeprefix("a = ").rstrip("\n")
-    return number_text(value)
-
-
-def toml_line(key: str, value: Any, remark: str = "") -> str:
-    """Write a key with its value, and perhaps a comment."""
-    line = f"{key if _BARE_KEY.fullmatch(key) else toml_value(key)} = {toml_value(value)}"
+    line = toml_pair(key, value, _scalar)
     return f"{line}  {comment(remark)}" if remark else line
+
+
+def _scalar(value: str | float) -> str:
+    if isinstance(value, str):
+        return toml_scalar(one_line(value))
+    return toml_scalar(value) if isinstance(value, bool) else number_text(value)
 
 
 def comment(text: str) -> str:

@@ -15,12 +15,12 @@ from debjax.inference.experiment import INITIAL
 from debjax.inference.parameters.free import FreeParameter
 from debjax.plates.doses import RESPONSES
 from debjax.plates.layout import conditions_of, numbers_in
-from debjax.plates.study_text import study_text
 from debjax.plates.template import Template
 from debjax.plates.wells import WellResult
 from debjax.study.snapshot import STUDY_FILE, UNSAVED_MODEL, snapshot
 from debjax.support.advice import option
 from debjax.support.findings import listed
+from debjax.support.toml_text import toml_document
 
 READINGS = "readings.csv"
 """The file of the study's data."""
@@ -114,7 +114,8 @@ def joint_study(
     heading = _HEADING.format(readings=READINGS, count=len(chosen))
     if odd := [json.dumps(one.well.name) for one in chosen if "outlier" in one.flags]:
         heading += f"# The data include the outlying replicates {listed(odd)}.\n"
-    return JointStudy({**files, STUDY_FILE: (heading + study_text(document)).encode()}, readings)
+    text = heading + toml_document(document)
+    return JointStudy({**files, STUDY_FILE: text.encode()}, readings)
 
 
 def _chosen(
