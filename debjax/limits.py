@@ -6,6 +6,12 @@ LARGEST_STUDY = 5 * 10**6
 """The size of a study file, in bytes."""
 MOST_SHEET_CELLS = 5_000_000
 """The number of cells in one sheet of a workbook."""
+LARGEST_SBML = 20 * 10**6
+"""The size of an SBML file, in bytes, once it is unpacked."""
+DEEPEST_XML = 300
+"""The number of levels to which the elements of an SBML file are nested."""
+MOST_OPERANDS = 2000
+"""The number of terms or factors in one formula of an SBML file."""
 LONGEST_FORMULA = 2000
 """The number of characters in a formula."""
 DEEPEST_FORMULA = 100

@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -48,13 +49,20 @@ _CONNECTIVES: Mapping[type, Callable[..., Any]] = {ast.And: jnp.logical_and, ast
 # The functions whose names are not reserved, so a parameter may be called by them too. Each has
 # the number of its arguments.
 _UNRESERVED = {"sum": 1, "expm1": 1, "log1p": 1, "floor": 1, "mod": 2, "where": 3}
+_UNRESERVED |= dict.fromkeys(("tan", "asin", "acos", "atan", "sinh", "cosh"), 1)
+_UNRESERVED |= dict.fromkeys(("asinh", "acosh", "atanh", "ceil", "factorial"), 1) | {"equal": 2}
+# Those of them that are not JAX's function of that name.
+_COMPOSED: Mapping[str, Callable[..., Any]] = {
+    "factorial": lambda n: jnp.exp(jax.lax.lgamma(jnp.asarray(n, float) + 1)),
+    "equal": lambda a, b: jnp.less_equal(a, b) & jnp.greater_equal(a, b),
+}
 _ARRHENIUS = "arrhenius"
 _ALL_FUNCTIONS = (*_FUNCTIONS, *_UNRESERVED, _ARRHENIUS)
 _ARGUMENTS = {1: "one argument", 2: "two arguments", 3: "three arguments"}
 # A whole exponent up to this size is computed by multiplication.
 _LARGEST_INTEGER_POWER = 64
 # The functions whose value can be negative although their argument is positive.
-_SIGNED_FUNCTIONS = ("log", "log10", "sin", "cos", "tanh")
+_SIGNED_FUNCTIONS = ("log", "log10", "sin", "cos", "tanh", "tan")
 
 type Shape = tuple[int, ...]
 type Compute = Callable[[Mapping[str, Array]], Array]
@@ -134,7 +142,8 @@ class Compiler:
                 if name == "where":
                     test = self._test(arguments[0], depth + 1)
                     return _apply(jnp.where, [test, *numbers(*arguments[1:])])
-                return _apply(_FUNCTIONS.get(name) or getattr(jnp, name), numbers(*arguments))
+                function = _FUNCTIONS.get(name) or _COMPOSED.get(name) or getattr(jnp, name)
+                return _apply(function, numbers(*arguments))
             case _:
                 raise InputError(_refusal(node))
 
@@ -193,7 +202,8 @@ def _chain(comparisons: Sequence[ast.cmpop], *values: Array) -> Array:
 
 def is_condition(node: ast.AST) -> bool:
     is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
-    return is_negation or isinstance(node, ast.Compare | ast.BoolOp)
+    is_equality = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "equal"
+    return is_negation or is_equality or isinstance(node, ast.Compare | ast.BoolOp)
 
 
 def _whole_number(node: ast.expr) -> int | None:

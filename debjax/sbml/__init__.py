@@ -1,0 +1,1 @@
+"""SBML files, read with libSBML and translated into the tables of a study."""
