@@ -1,7 +1,7 @@
 """One experiment against its series, as a function of its own free parameters.
 
-A block holds no name of an experiment, a series or a parameter. So experiments that differ only in
-their numbers are the same program, and `debjax.inference.stacking` runs them as a batch.
+A block holds no name of an experiment, a series or a parameter. So alike experiments are the
+same program, and `debjax.inference.stacking` runs them as a batch.
 """
 
 from typing import Any, NamedTuple
@@ -28,14 +28,39 @@ class JoinedSeries(eqx.Module):
         observation: all of them as one.
         rows: each measurement's place among the results of its predictor.
         counted: which measurements add to the likelihood. The padding does not.
-        noise: for each setting of the noise, each measurement's place among the block's free
-            parameters and then its `fixed_noise`.
+        settings: for each name that only series read, such as a noise scale, each measurement's
+            place among the block's settings.
+        absent: whether it only stands in for a kind of series that other blocks of the stack have.
+            It is `None` if they all have that kind.
     """
 
     observation: Observation
     rows: Int[np.ndarray, " moments"]
     counted: Bool[np.ndarray, " moments"]
-    noise: dict[str, Int[np.ndarray, " moments"]]
+    settings: dict[str, Int[np.ndarray, " moments"]]
+    absent: Bool[np.ndarray, ""] | None = None
+
+
+class BlockNumbers(eqx.Module):
+    """Where a block finds its settings, which are the `fixed` ones and then its free parameters.
+
+    Attributes:
+        fixed: the numbers that stand where other blocks or series may have an estimate.
+        of_model: the place among the settings of each `estimated` name of the experiment.
+        solved: how many of the free parameters a solve may read. They come first.
+    """
+
+    fixed: Float[np.ndarray, " fixed"]
+    of_model: Int[np.ndarray, " named"]
+    solved: int = eqx.field(static=True)
+
+    def settings(self, *values: Float[Array, " _"]) -> Float[Array, " settings"]:
+        """Return the settings, given the block's free parameters in one part or several."""
+        return jnp.concatenate([self.fixed, *values])
+
+    def for_experiment(self, values: Values) -> Float[Array, " named"]:
+        """Return the values of the experiment's `estimated` names."""
+        return self.settings(values)[self.of_model] if len(self.of_model) else jnp.zeros(0)
 
 
 class Outcome(NamedTuple):
@@ -67,23 +92,32 @@ class Block(eqx.Module):
     """An experiment, and all that was measured of it.
 
     Attributes:
-        experiment: whose `estimated` names point into the block's own free parameters.
+        experiment: whose `estimated` names point into the result of `numbers.for_experiment`.
+        numbers: where it finds the numbers that may be estimated.
         predictors: those that its series need.
         series: for each predictor, the series that it predicts.
-        fixed_noise: the settings of the noise that are fixed.
     """
 
     experiment: Experiment
+    numbers: BlockNumbers
     predictors: tuple[Predictor, ...]
     series: tuple[tuple[JoinedSeries, ...], ...]
-    fixed_noise: Float[np.ndarray, " settings"]
 
     def outcome(self, values: Values, integrator: Integrator) -> Outcome:
         """Solve the experiment, and compare it with the data."""
+        count = self.numbers.solved
+        return self.outcome_by_parts(values[:count], values[count:], integrator)
+
+    def outcome_by_parts(
+        self, of_solve: Float[Array, " _"], of_series: Float[Array, " _"], integrator: Integrator
+    ) -> Outcome:
+        """Return the `outcome`, in such a way that a derivative by `of_series` takes no solve."""
+        values = self.numbers.for_experiment(of_solve)
+        settings = self.numbers.settings(of_solve, of_series)
         points, terms, total = [jnp.zeros((4, 0))], [jnp.zeros(0)], jnp.zeros(())
         solved, breaches = [], {}
         for predictor, series in zip(self.predictors, self.series, strict=True):
-            asked = self._to_predict(values, series)
+            asked = _to_predict(settings, series)
             predictions = predictor.predict(self.experiment, values, asked, integrator)
             solved.append(predictions)
             for joined, predicted in zip(series, predictions.series, strict=True):
@@ -107,25 +141,24 @@ class Block(eqx.Module):
 
     def obstacle(self, values: Values, integrator: Integrator) -> str | None:
         """Return why XLA runs its solves, or `None` if LLVM does."""
-        experiment = self.experiment
+        experiment, settings = self.experiment, self.numbers.settings(values)
+        values = self.numbers.for_experiment(values)
         if not self.predictors:  # it has no data, but it may still be simulated
             return experiment.obstacle(experiment.constants(values), integrator)
         for predictor, series in zip(self.predictors, self.series, strict=True):
-            asked = self._to_predict(values, series)
+            asked = _to_predict(settings, series)
             if reason := predictor.obstacle(experiment, values, asked, integrator):
                 return reason
         return None
 
-    def _to_predict(
-        self, values: Values, series: tuple[JoinedSeries, ...]
-    ) -> list[SeriesToPredict]:
-        """Give each series the values of its noise settings."""
-        settings = jnp.concatenate([values, self.fixed_noise])
-        asked = []
-        for one in series:
-            noise = {name: settings[places] for name, places in one.noise.items()}
-            asked.append(SeriesToPredict(one.observation, one.rows, noise))
-        return asked
+
+def _to_predict(settings: Array, series: tuple[JoinedSeries, ...]) -> list[SeriesToPredict]:
+    """Give each series the values of its own settings."""
+    asked = []
+    for one in series:
+        own = {name: settings[places] for name, places in one.settings.items()}
+        asked.append(SeriesToPredict(one.observation, one.rows, own, one.absent))
+    return asked
 
 
 def _largest(least: float, arrays: list[Any]) -> Array:

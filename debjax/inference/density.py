@@ -60,38 +60,27 @@ class Density(eqx.Module):
         return self._summed(vector, self.over_blocks(Block.outcome, vector))
 
     def with_slopes(self, vector: Vector) -> tuple[Outcomes, Derivatives]:
-        """Evaluate with forward derivatives, which cost a solve for each parameter of a block."""
+        """Evaluate with forward derivatives, which cost a solve for each parameter of a run."""
 
-        def differentiated(block: Block, values: Values, integrator: Integrator) -> Any:
-            outcome = block.outcome(values, integrator)
-            return (outcome.points[:2], outcome.total), outcome
+        def of_block(block: Block, own: Array, logged: Array) -> Any:
+            return _with_slopes(block, own, logged, self.integrator)
 
         def first(vector: Array) -> Array:
             # Each term of the prior depends on its own parameter alone.
             return jax.jvp(self.prior, (vector,), (jnp.ones_like(vector),))[1]
 
-        pairs = self.over_blocks(differentiated, vector, differentiate=True)
+        pairs = [stack.map(of_block, jnp.asarray(vector), self.vectorised) for stack in self.stacks]
         prior = jnp.stack(jax.jvp(first, (vector,), (jnp.ones_like(vector),)))
         slopes = Derivatives([one[0][0] for one in pairs], [one[0][1] for one in pairs], prior)
         return self._summed(vector, [one[1] for one in pairs]), slopes
 
     def over_blocks(
-        self,
-        function: Callable[[Block, Values, Integrator], Any],
-        vector: Vector,
-        differentiate: bool = False,
+        self, function: Callable[[Block, Values, Integrator], Any], vector: Vector
     ) -> list[Any]:
-        """Apply a function to each block. The results are stacked, in a list of the stacks.
-
-        With `differentiate`, the function returns a pair, whose first part is replaced by its
-        derivatives by the block's own part of the vector.
-        """
+        """Apply a function to each block. The results are stacked, in a list of the stacks."""
 
         def of_block(block: Block, own: Array, logged: Array) -> Any:
-            def at(own: Array) -> Any:
-                return function(block, untransform(own, logged), self.integrator)
-
-            return jax.jacfwd(at, has_aux=True)(own) if differentiate else at(own)
+            return function(block, untransform(own, logged), self.integrator)
 
         return [stack.map(of_block, jnp.asarray(vector), self.vectorised) for stack in self.stacks]
 
@@ -105,6 +94,30 @@ class Density(eqx.Module):
         status = jnp.array([one.status.max() for one in outcomes]).max()
         sound = jnp.isfinite(total) & (status == Status.OK)
         return Outcomes(jnp.where(sound, total, -jnp.inf), status, log_prior, outcomes)
+
+
+def _with_slopes(
+    block: Block, own: Array, logged: Array, integrator: Integrator
+) -> tuple[tuple[Array, Array], Outcome]:
+    """Differentiate a block's predictions and total by its `own` part of the vector."""
+    count = block.numbers.solved
+
+    def at(of_solve: Array, of_series: Array) -> tuple[tuple[Array, Array], Outcome]:
+        parts = untransform(of_solve, logged[:count]), untransform(of_series, logged[count:])
+        outcome = block.outcome_by_parts(*parts, integrator)
+        return (outcome.points[:2], outcome.total), outcome
+
+    def with_slopes_by_solve(of_series: Array) -> Any:
+        slopes, outcome = jax.jacfwd(at, has_aux=True)(own[:count], of_series)
+        return (outcome.points[:2], outcome.total), (slopes, outcome)
+
+    if count == len(own):
+        return with_slopes_by_solve(own[count:])[1]
+    if count == 0:
+        return jax.jacfwd(at, 1, has_aux=True)(own[:0], own)
+    # One derivative is taken inside the other, so that they share the solve of the values.
+    by_series, (by_solve, outcome) = jax.jacfwd(with_slopes_by_solve, has_aux=True)(own[count:])
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), by_solve, by_series), outcome
 
 
 def obstacle_to_lowering(stacks: tuple[Stack, ...], integrator: Integrator) -> str | None:

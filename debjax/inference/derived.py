@@ -3,15 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from debjax.formulas import Formula, Shape
+from debjax.inference.block import BlockNumbers
 from debjax.inference.experiment import Experiment
 from debjax.inference.parameters.free import Vector, untransform
 from debjax.inference.problem import Problem
@@ -24,6 +25,8 @@ from debjax.numerics.guards import guarded, guarded_if_foreign
 STARTED = "start of "
 """What stands before a state's name for its value at the start, which may be a steady state."""
 _FEW_VECTORS = 500
+# Among a block's names, this stands for all its settings.
+_SETTINGS = "#"
 
 type Working = tuple[tuple[Formula, tuple[tuple[str, int], ...]], ...]
 """Formulas, each with the place of each of its names among the inputs and the earlier results."""
@@ -132,7 +135,10 @@ class QuantityReader:
         self._stacking, self._quantities = problem.stacking, quantities
         self._has_gradients = gradients
         # Without their data, the stacks are one program for any measurements.
-        bare = [(one.blocks.experiment, one.places, one.logged) for one in self._stacking.stacks]
+        bare = [
+            _BareStack(one.blocks.experiment, one.blocks.numbers, one.places, one.logged)
+            for one in self._stacking.stacks
+        ]
         self._program = Program(_scopes, (bare, _wanted(quantities), gradients), 1)
 
     def values(self, vectors: Vectors) -> Float[np.ndarray, "count quantities"]:
@@ -170,10 +176,15 @@ class QuantityReader:
         found = self._program(vectors, threads=not self._has_gradients)
 
         def look_up(experiment: int, local: str) -> _Found:
-            stack, member, renamed = self._stacking.experiments[experiment]
-            gradients, values = found[stack]
-            name = renamed.get(local, local)
-            return values[name][:, member], [(experiment, gradients[name][:, member])]
+            place = self._stacking.experiments[experiment]
+            if local in place.dropped:
+                name, index = _SETTINGS, np.s_[:, place.member, place.dropped[local]]
+            else:
+                name, index = place.renamed.get(local, local), np.s_[:, place.member]
+            gradient, value = (table[name][index] for table in found[place.stack])
+            if self._has_gradients:
+                gradient = gradient[..., place.columns]
+            return value, [(experiment, gradient)]
 
         for quantity in (self._quantities[index] for index in indices):
             inputs = [look_up(*pair) for pair in quantity.inputs]
@@ -233,16 +244,25 @@ def _wanted(quantities: Sequence[Quantity]) -> frozenset[str]:
     return frozenset(local for one in quantities if one.recipe for _, local in one.inputs)
 
 
-def _scopes(
-    shared: tuple[list[tuple[Experiment, Array, Array]], frozenset[str], bool], vector: Array
-) -> list[Any]:
+class _BareStack(NamedTuple):
+    """A `Stack` without its data."""
+
+    experiment: Experiment
+    numbers: BlockNumbers
+    places: Int[np.ndarray, "blocks own"]
+    logged: Bool[np.ndarray, "blocks own"]
+
+
+def _scopes(shared: tuple[list[_BareStack], frozenset[str], bool], vector: Array) -> list[Any]:
     """Return the gradients and the values of each stack's names. Unwanted gradients are 0."""
     stacks, wanted, gradients = shared
 
-    def of_one(experiment: Experiment, own: Array, logged: Array) -> Any:
+    def of_one(block: _BareStack, own: Array) -> Any:
         def at(own: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-            scope = _scope(experiment, untransform(own, logged), wanted)
+            values = untransform(own, block.logged)
+            scope = _scope(block.experiment, block.numbers.for_experiment(values), wanted)
             numbers = {k: as_float(x) for k, x in scope.items() if k in wanted or _is_one_number(x)}
+            numbers[_SETTINGS] = block.numbers.settings(values)
             return numbers, numbers
 
         if gradients:
@@ -250,7 +270,7 @@ def _scopes(
         numbers = at(own)[0]
         return {name: jnp.zeros((*x.shape, 1)) for name, x in numbers.items()}, numbers
 
-    return [eqx.filter_vmap(of_one)(one, vector[places], logged) for one, places, logged in stacks]
+    return [eqx.filter_vmap(of_one)(one, vector[one.places]) for one in stacks]
 
 
 def _is_one_number(value: Any) -> bool:

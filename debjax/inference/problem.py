@@ -186,12 +186,12 @@ class Problem(eqx.Module):
         stacking, stacks = self.stacking, outcomes.stacks
         points, terms = [], []
         for observation, place in zip(self.observations, stacking.series, strict=True):
-            stack, member, _ = stacking.experiments[observation.experiment]
+            stack, member, *_ = stacking.experiments[observation.experiment]
             points.append(stacks[stack].points[:, member, :, place.points])
             terms.append(stacks[stack].log_likelihood[:, member, place.moments])
         cases, breaches = {}, {}
         for index, place in stacking.predictors.items():
-            stack, member, _ = stacking.experiments[self.predictors[index].experiment]
+            stack, member, *_ = stacking.experiments[self.predictors[index].experiment]
             if (statuses := stacks[stack].cases[place]) is not None:
                 cases[index] = statuses[:, member]
         for outcome in stacks:

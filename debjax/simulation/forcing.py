@@ -1,5 +1,6 @@
 """Parameters and other names whose values change with time, by a schedule or a formula."""
 
+import graphlib
 from collections.abc import Mapping
 from typing import Protocol
 
@@ -39,6 +40,13 @@ def evaluate(definitions: Definitions, scope: Mapping[str, Array]) -> dict[str, 
     for name, expression in definitions:
         values[name] = expression(values)
     return values
+
+
+def in_order(definitions: Definitions) -> Definitions:
+    """Put the definitions in an order that depends only on their names and on what they read."""
+    by_name = dict(definitions)
+    needs = {name: sorted(by_name[name].names & by_name.keys()) for name in sorted(by_name)}
+    return tuple((name, by_name[name]) for name in graphlib.TopologicalSorter(needs).static_order())
 
 
 class Forcing(eqx.Module):

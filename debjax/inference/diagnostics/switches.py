@@ -50,8 +50,8 @@ def check_gradients(problem: Problem, *, doubt: bool) -> list[Finding]:
 
 
 def unlike_experiments(problem: Problem) -> list[Experiment]:
-    """Give one experiment of each set that differ only in their numbers."""
-    one_of_each = {stack: i for i, (stack, _, _) in enumerate(problem.stacking.experiments)}
+    """Give one experiment of each set that are alike."""
+    one_of_each = {one.stack: i for i, one in enumerate(problem.stacking.experiments)}
     return [at_vector(problem, problem.free_parameters.start, i) for i in one_of_each.values()]
 
 

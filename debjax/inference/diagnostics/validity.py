@@ -43,7 +43,7 @@ def check_reached(problem: Problem, vector: np.ndarray) -> list[Finding]:
     findings, stacking = [], problem.stacking
     stacks = Program(_all_distances, problem.density.forward_only(), 1)(vector[None])
     for index, conditions in steady.items():
-        stack, member, _ = stacking.experiments[conditions.experiment]
+        stack, member, *_ = stacking.experiments[conditions.experiment]
         distances = stacks[stack][stacking.predictors[index]][0, member]
         if len(missed := np.flatnonzero(distances > _NEAR)):
             findings.append(
@@ -65,6 +65,7 @@ def _is_steady(predictor: Predictor) -> TypeGuard[ConditionsPredictor]:
 
 def _all_distances(density: Density, vector: Vector) -> list[dict[int, Array]]:
     def of_block(block: Block, values: Array, integrator: Integrator) -> dict[int, Array]:
+        values = block.numbers.for_experiment(values)
         return {
             place: _distances(predictor, block.experiment, values, integrator)
             for place, predictor in enumerate(block.predictors)

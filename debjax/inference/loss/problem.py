@@ -153,7 +153,7 @@ class LossProblem:
         stacks, pseudodata, filters = arrays
         stacking, parts = self._whole.stacking, []
         for observation, place in zip(self._whole.observations, stacking.series, strict=True):
-            stack, member, _ = stacking.experiments[observation.experiment]
+            stack, member, *_ = stacking.experiments[observation.experiment]
             parts.append(stacks[stack][:, member, place.points])
         real, jumps = np.split(np.concatenate(parts, axis=1), [self._real_points], axis=1)
         return LossInputs(np.concatenate([real, pseudodata], axis=1), filters, jumps, status)

@@ -69,6 +69,6 @@ class KalmanPredictor(Predictor):
         self, experiment: Experiment, values: Array, series: Sequence[SeriesToPredict]
     ) -> KalmanFilter:
         # No series was joined to another, so each setting of the noise has only one value.
-        noise = {name: rows[0] for one in series for name, rows in one.noise.items()}
+        noise = {name: rows[0] for one in series for name, rows in one.settings.items()}
         observations = [one.observation for one in series]
         return KalmanFilter.of(experiment.setting(noise), values, observations, self.schedule)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -40,18 +42,23 @@ class SeriesToPredict(NamedTuple):
     Attributes:
         observation: the measurements and their noise model.
         rows: what the predictor's `rows` gave for it.
-        noise: each setting of its noise, with a value for each measurement.
+        settings: each name that only series read, with a value for each measurement.
+        absent: whether it is only padding, if it can be.
     """
 
     observation: Observation
     rows: Int[np.ndarray, " moments"]
-    noise: dict[str, Float[Array, " moments"]]
+    settings: dict[str, Float[Array, " moments"]]
+    absent: Bool[np.ndarray, ""] | None = None
 
     def read_from(self, scope: dict[str, Any]) -> SeriesPrediction:
         """Predict the series from a table of every name, in which `rows` are its own."""
         observation = self.observation
         used = {name: scope[name] for name in observation.names & scope.keys()}
-        own = take(used, self.rows) | self.noise
+        own = take(used, self.rows) | self.settings
+        if self.absent is not None:
+            # Its formulas may give NaN in this experiment, which must reach no derivative.
+            own = jax.tree.map(lambda x: jnp.where(self.absent, jax.lax.stop_gradient(x), x), own)
         return SeriesPrediction(observation.given_earlier(own), observation.predict(own))
 
 

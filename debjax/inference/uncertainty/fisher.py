@@ -67,17 +67,22 @@ def sensitivities(problem: Problem, vectors: Vectors, threads: bool = True) -> S
         for stack, totals in zip(stacking.stacks, slopes.totals, strict=True):
             np.add.at(gradient.T, stack.places, np.moveaxis(totals, 0, -1))
     for series, place in zip(problem.observations, stacking.series, strict=True):
-        stack, member, _ = stacking.experiments[series.experiment]
+        stack, member, columns, *_ = stacking.experiments[series.experiment]
         places.append(stacking.parameters_of(series.experiment))
-        own.append(slopes.points[stack][:, member, :, place.points])
+        own.append(slopes.points[stack][:, member, :, place.points][..., columns])
     prior = np.maximum(np.nan_to_num(-slopes.prior[:, 1]), 0)
     prior += problem.free_parameters.kink_curvature(np.asarray(vectors))
     return Sensitivities(problem, problem.evaluation(outcomes), places, own, gradient, prior)
 
 
 def directions(problem: Problem) -> int:
-    """Count the most parameters that bear on one experiment. Each costs a forward solve."""
-    return max(1, *(stack.places.shape[1] for stack in problem.stacking.stacks))
+    """Count the most parameters by which one experiment is differentiated at once.
+
+    Those that its solve reads are one such set, and each costs a forward solve. Those that only its
+    series read are the other.
+    """
+    counts = [(one.blocks.numbers.solved, one.places.shape[1]) for one in problem.stacking.stacks]
+    return max(1, *(max(solved, own - solved) for solved, own in counts))
 
 
 @dataclasses.dataclass(frozen=True)

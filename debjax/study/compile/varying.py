@@ -7,6 +7,7 @@ from debjax.errors import InputError
 from debjax.models.inspection import default_start, describe_outputs, is_reduced
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
+from debjax.simulation.forcing import in_order
 from debjax.simulation.varying import Varying
 from debjax.study.spec.resolve import ResolvedNames
 from debjax.study.spec.values import names_read
@@ -21,7 +22,8 @@ def varying_model(model: Model, resolved: ResolvedNames) -> Model:
         raise InputError("a formula cannot read the states of a reduced model. Use its full form.")
 
     def wrapped(sized: set[str]) -> Model:
-        formulas = [pair for pair in resolved.formulas.items() if pair[0] in resolved.varying]
+        pairs = resolved.formulas.items()
+        formulas = in_order(tuple(pair for pair in pairs if pair[0] in resolved.varying))
         by_state = tuple(pair for pair in formulas if pair[0] not in resolved.sized)
         own = resolved.sized - model.parameters().keys()
         by_size = tuple(pair for pair in formulas if pair[0] in sized | own)

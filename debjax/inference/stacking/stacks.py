@@ -1,12 +1,8 @@
-"""Arranges a problem so that its compiled code depends on its kind and not on its size.
-
-Alike series of an experiment are joined end to end, and alike experiments are stacked along a new
-axis. Lengths are padded to a power of two, so that new data seldom have a new shape.
-"""
+"""Finds the experiments that are alike, and stacks them along a new axis."""
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,14 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from debjax.inference.arranging import Arrangement, SeriesPlace, program_kind
 from debjax.inference.block import Block
 from debjax.inference.experiment import Experiment
 from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.interface import Predictor
+from debjax.inference.stacking.arranging import Arrangement, SeriesPlace, arranged, padded_size
 from debjax.numerics.batching import map_rows
 
-_SHORTEST_PADDED = 64
+# Experiments with different series share a stack unless it would then hold more measurements.
+_MOST_PADDED = 200_000
+
+type _Members = dict[int, Arrangement]
+"""Some experiments, by their indices in the problem."""
 
 
 class Stack(eqx.Module):
@@ -29,7 +29,8 @@ class Stack(eqx.Module):
 
     Attributes:
         blocks: all of them as one pytree.
-        places: where each block's own free parameters are in the vector of all of them.
+        places: where each block's own free parameters are in the vector of all of them. A
+            block that has fewer than others is padded with places that it never reads.
         logged: which of those are estimated as logarithms.
     """
 
@@ -51,11 +52,21 @@ class Stack(eqx.Module):
 
 
 class ExperimentPlace(NamedTuple):
-    """Where an experiment's block is. `renamed` gives the names that the block has changed."""
+    """Where an experiment's block is.
+
+    Attributes:
+        stack: the index of its stack.
+        member: its index in that stack.
+        columns: which of the block's own free parameters are real, and not padding.
+        renamed: the names that the block has changed.
+        dropped: for each name that the block's experiment has lost, its place among the settings.
+    """
 
     stack: int
     member: int
+    columns: Int[np.ndarray, " real"]
     renamed: Mapping[str, str]
+    dropped: Mapping[str, int]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +88,7 @@ class Stacking:
     def parameters_of(self, experiment: int) -> Int[np.ndarray, " own"]:
         """Find the places in the vector of the free parameters that bear on an experiment."""
         place = self.experiments[experiment]
-        return self.stacks[place.stack].places[place.member]
+        return self.stacks[place.stack].places[place.member, place.columns]
 
 
 def stack_up(
@@ -91,26 +102,22 @@ def stack_up(
     series_of = defaultdict(dict)
     for i, observation in enumerate(observations):
         series_of[observation.experiment][i] = observation
-    alike = defaultdict(dict)
-    for index, experiment in enumerate(experiments):
-        one = Arrangement(experiment, series_of[index], counted, predictors)
-        shortest = one.block([1] * len(one.lengths), [1] * len(one.listed))
-        alike[program_kind(shortest), len(one.free_parameters)][index] = one
-
+    everyone = {
+        index: Arrangement(experiment, series_of[index], counted, predictors)
+        for index, experiment in enumerate(experiments)
+    }
     stacks, experiment_places, series_places, predictor_places = [], {}, {}, {}
-    for members in alike.values():
-        longest = np.max([one.lengths for one in members.values()], axis=0)
-        pairs = zip(longest, next(iter(members.values())).is_padded, strict=True)
-        lengths = [_round_length(length) if pads else int(length) for length, pads in pairs]
-        listed = np.max([one.listed for one in members.values()], axis=0).astype(int).tolist()
-        blocks = []
-        for member, (index, one) in enumerate(members.items()):
-            blocks.append(one.block(lengths, listed))
-            experiment_places[index] = ExperimentPlace(len(stacks), member, one.renamed)
-            series_places |= one.places(blocks[-1])
+    for members in _alike(everyone):
+        blocks = arranged(list(members.values()))
+        for member, ((index, one), made) in enumerate(zip(members.items(), blocks, strict=True)):
+            experiment_places[index] = ExperimentPlace(
+                len(stacks), member, made.columns, one.anonymous.renamed, made.dropped
+            )
+            series_places |= made.series
             predictor_places |= {key: place for place, key in enumerate(one.predictors)}
-        own = np.array([one.free_parameters for one in members.values()], int)
-        stacks.append(Stack(jax.tree.map(_stacked, *blocks), own, logged[own]))
+        own = np.array([made.places for made in blocks], int)
+        stacked = jax.tree.map(_stacked, *(made.block for made in blocks))
+        stacks.append(Stack(stacked, own, logged[own]))
     return Stacking(
         stacks=tuple(stacks),
         experiments=[experiment_places[index] for index in range(len(experiments))],
@@ -119,8 +126,27 @@ def stack_up(
     )
 
 
-def _round_length(length: int) -> int:
-    return max(_SHORTEST_PADDED, 1 << int(length - 1).bit_length())
+def _alike(everyone: _Members) -> Iterator[_Members]:
+    """Sort the experiments into stacks. Those that are one run may differ in the most ways."""
+    runs = {index: one for index, one in everyone.items() if one.is_one_run}
+    if len(runs) > 1:
+        for members in _sorted_by(runs, lambda one: one.solve_kind(one.anonymous.all_fixed)):
+            estimated = {name for one in members.values() for name in one.anonymous.of_model}
+            for one in members.values():
+                one.anonymous = one.anonymous.also_estimating(estimated)
+    for members in _sorted_by(everyone, lambda one: one.solve_kind(one.anonymous.experiment)):
+        listed = list(members.values())
+        if listed[0].is_one_run and padded_size(listed) <= _MOST_PADDED:
+            yield members
+        else:
+            yield from _sorted_by(members, lambda one: one.series_kind)
+
+
+def _sorted_by(members: _Members, kind: Callable[[Arrangement], Hashable]) -> list[_Members]:
+    found = defaultdict(dict)
+    for index, one in members.items():
+        found[kind(one)][index] = one
+    return list(found.values())
 
 
 def _stacked(*leaves: Any) -> Any:
