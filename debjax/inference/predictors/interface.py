@@ -56,9 +56,9 @@ class SeriesToPredict(NamedTuple):
         observation = self.observation
         used = {name: scope[name] for name in observation.names & scope.keys()}
         own = take(used, self.rows) | self.settings
-        if self.absent is not None:
+        if (absent := self.absent) is not None:
             # Its formulas may give NaN in this experiment, which must reach no derivative.
-            own = jax.tree.map(lambda x: jnp.where(self.absent, jax.lax.stop_gradient(x), x), own)
+            own = jax.tree.map(lambda x: jnp.where(absent, jax.lax.stop_gradient(x), x), own)
         return SeriesPrediction(observation.given_earlier(own), observation.predict(own))
 
 
