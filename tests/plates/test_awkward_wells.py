@@ -95,6 +95,23 @@ def test_a_curve_under_a_heading_of_bookkeeping_has_a_warning(name):
     assert codes(plates) == ["plate-columns-unused"]
 
 
+def wells_down(rows):
+    return pd.DataFrame([[name, *row] for name, row in rows.items()], columns=["Well", *HOURS])
+
+
+@pytest.mark.parametrize("name", ["temp", "index"])
+def test_a_curve_in_a_row_named_as_bookkeeping_has_a_warning(name):
+    plates = read_plates([wells_down({"A1": USUAL, name: USUAL, "A2": USUAL})], time_unit="h")
+    assert codes(plates) == ["plate-columns-unused"]
+    assert plates.findings[0].data["names"] == [name]
+
+
+def test_real_rows_of_bookkeeping_are_left_out_quietly():
+    rows = {"temp": [37.1] * 120, "index": range(120), "A1": USUAL, "A2": USUAL}
+    plates = read_plates([wells_down(rows)], time_unit="h")
+    assert ([well.name for well in plates.wells], plates.findings) == (["A1", "A2"], [])
+
+
 def test_real_bookkeeping_is_left_out_quietly():
     others = {"seconds": 3600 * HOURS, "day": HOURS // 24, "temp": 37.1, "cycle": range(120)}
     plates = read_plates([table_of({"first": USUAL}).assign(**others)])

@@ -74,8 +74,8 @@ def _summaries(source: str, names: Sequence[str]) -> str:
 @words("plate-columns-unused")
 def _columns_unused(source: str, names: Sequence[str]) -> str:
     return (
-        f"{source}: by its heading, what is under {_quoted(names)} is a temperature or a count of "
-        "the readings, so it went unused. If it is a well, rename it."
+        f"{source}: what is named {_quoted(names)} was taken for a temperature or a count of the "
+        "readings, so it went unused. If it is a well, rename it."
     )
 
 

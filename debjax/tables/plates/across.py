@@ -19,22 +19,17 @@ from debjax.tables.plates.headings import unit_of
 from debjax.tables.plates.long import is_long, long_blocks
 from debjax.tables.plates.pages import Page
 from debjax.tables.plates.readings import are_readings
+from debjax.tables.plates.row_checks import is_end, looks_like_a_well, require_alignment
 from debjax.tables.plates.times import is_time, rough_time
-from debjax.tables.plates.traces import Request, TimeCells, Trace, TraceBlock
+from debjax.tables.plates.traces import Found, Request, TimeCells, Trace, TraceBlock
 from debjax.tables.plates.wells import position_of
 from debjax.tables.rows import Row, folded
 from debjax.tables.screening import is_summary
 
-_END = re.compile(r"results|~end|end time:?|date of measurement.*", re.IGNORECASE)
 # Under a header there may be rows of units or of the wells' contents.
 _MOST_ROWS_BETWEEN = 4
 # A column is the time in another unit if it has this correlation with the times.
 _IN_STEP = 0.999
-# No plate is kept colder than this, in degrees Celsius, and no optical density is as high.
-_COLDEST = 4.0
-
-type Found = tuple[list[TraceBlock], int]
-"""Some blocks, and the index of the first row after them."""
 
 
 def wells_across(
@@ -113,33 +108,12 @@ def _rise(cells: list[str]) -> bool:
     return all(a <= b for a, b in itertools.pairwise(map(rough_time, cells)))
 
 
-def require_alignment(page: Page, header: Row, rows: list[Row]) -> None:
-    """Refuse a row that has lost or gained a cell, so that its readings may be of other wells."""
-    if not page.separator:
-        return
-    last = max(i for i, cell in enumerate(header.cells) if cell)
-    for row in rows:
-        is_wide = any(row.cells[len(header.cells) :]) and not page.maker
-        is_short = len(row.cells) <= last and page.separator != "\t" and row is not rows[-1]
-        if is_wide or (is_short and sum(map(bool, row.cells)) > 1):
-            raise InputError(
-                f"{page.source}, {row.place} has {len(row.cells)} cells, but the headings in "
-                f"{header.place} have {last + 1}. Give each row one cell under each heading, "
-                "even if it is empty."
-            )
-
-
 def _others(row: Row, column: int) -> list[str]:
     return row.cells[column + 1 :] + row.cells[:column]
 
 
 def _is_data(row: Row, column: int) -> bool:
     return is_time(row[column]) and any(map(is_number, _others(row, column)))
-
-
-def is_end(row: Row) -> bool:
-    """Tell whether a row starts an instrument's footer, or the results that it has computed."""
-    return bool(_END.fullmatch(next(filter(None, row.cells), "")))
 
 
 def _ends_table(row: Row, header: Row) -> bool:
@@ -279,7 +253,7 @@ def _well_columns(
     names = [header[i] for i in wells if header[i] in summaries]
     findings = [Finding("plate-summaries", source=page.source, names=names)] if names else []
     unused = [i for i in range(width) if header[i] in left_out or (i in keys and i != column)]
-    doubtful = [header[i] for i in unused if _belies(header[i], [row[i] for row in rows])]
+    doubtful = [header[i] for i in unused if looks_like_a_well(header[i], [row[i] for row in rows])]
     if doubtful and not page.maker:
         findings.append(Finding("plate-columns-unused", source=page.source, names=doubtful))
     remarks = [listed([f'"{one}"' for one in left_out[:6]]) + " left out"] if left_out else []
@@ -303,16 +277,6 @@ def _is_other_time(name: str, cells: list[str], times: list[str], page: Page) ->
         return True
     is_counted = _rise(cells) and not (own % 1).any()  # as the day of the run is
     return is_counted or np.corrcoef(own, usual)[0, 1] > _IN_STEP
-
-
-def _belies(name: str, cells: list[str]) -> bool:
-    """Tell whether a column has numbers that are unlike the temperature or count that it names."""
-    if headings.is_time_heading(name) or not are_readings(cells):
-        return False
-    numbers = np.array([rough_time(cell) for cell in cells if is_number(cell)] or [0.0])
-    if headings.is_temperature(name):
-        return bool(0 < np.median(numbers) < _COLDEST)
-    return "%" not in name and bool((numbers % 1).any())
 
 
 def _require_one_run(page: Page, header: Row, rows: list[Row], column: int) -> None:

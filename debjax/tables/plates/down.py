@@ -8,12 +8,12 @@ from debjax.support.findings import Finding
 from debjax.tables.clocks import is_moment
 from debjax.tables.numbers import is_number, to_number
 from debjax.tables.plates import headings
-from debjax.tables.plates.across import Found, is_end, require_alignment
 from debjax.tables.plates.labels import label_of, well_name
 from debjax.tables.plates.pages import Page
 from debjax.tables.plates.readings import are_readings
+from debjax.tables.plates.row_checks import is_end, looks_like_a_well, require_alignment
 from debjax.tables.plates.times import is_time, runs_in
-from debjax.tables.plates.traces import Request, TimeCells, Trace, TraceBlock
+from debjax.tables.plates.traces import Found, Request, TimeCells, Trace, TraceBlock
 from debjax.tables.plates.wells import position_of, row_of
 from debjax.tables.rows import Row, folded
 
@@ -49,6 +49,7 @@ def wells_down(page: Page, start: int, request: Request) -> Found | None:
         rows = [row.with_cell(0, above[0]) for row in rows if row[0] == "Mean"]
         names, above = [""], None
     keys = headings.well_columns(names) or _key_columns(rows, first)
+    findings = _check_unused_rows(page, rows, first, columns)
     rows = [row for row in rows if not _is_bookkeeping(row, first)]
     if any(joined) and len(rows) > 1 and not any(rows[0].cells[:first]):
         rows = rows[1:]  # the times once more, as numbers
@@ -59,8 +60,8 @@ def wells_down(page: Page, start: int, request: Request) -> Found | None:
             "well, or export the plate again with the wells' positions."
         )
     summaries = headings.summaries_among([name for name, _ in named])
-    left_out = [name for name, _ in named if name in summaries]
-    findings = [Finding("plate-summaries", source=page.source, names=left_out)] if left_out else []
+    if left_out := [name for name, _ in named if name in summaries]:
+        findings.append(Finding("plate-summaries", source=page.source, names=left_out))
     plate, read = headings.plate_column(names), headings.read_column(names)
     labelled = [i for i in range(first) if names[i] and i not in (*keys, plate, read)]
     labelled = [i for i in labelled if not headings.is_time_heading(names[i])]
@@ -164,6 +165,21 @@ def _columns(page: Page, header: Row, rows: list[Row], first: int) -> list[int]:
 
 def _is_bookkeeping(row: Row, first: int) -> bool:
     return any(map(headings.is_bookkeeping, row.cells[:first]))
+
+
+def _check_unused_rows(
+    page: Page, rows: list[Row], first: int, columns: list[int]
+) -> list[Finding]:
+    """Warn of a row that is left out for a name such as `temp`, though it may be a well."""
+    names = [
+        name
+        for row in rows
+        for name in filter(headings.is_bookkeeping, row.cells[:first])
+        if looks_like_a_well(name, [row[i] for i in columns])
+    ]
+    if not names or page.maker:
+        return []
+    return [Finding("plate-columns-unused", source=page.source, names=list(dict.fromkeys(names)))]
 
 
 def _key_columns(rows: list[Row], first: int) -> list[int]:

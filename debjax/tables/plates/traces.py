@@ -59,3 +59,7 @@ class TraceBlock:
     remarks: Sequence[str] = ()
     findings: Sequence[Finding] = ()
     kind: str = ""
+
+
+type Found = tuple[list[TraceBlock], int]
+"""Some blocks, and the index of the first row after them."""
