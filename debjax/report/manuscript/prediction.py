@@ -46,8 +46,11 @@ def init(summary: Summary) -> list[str]:
     """Describe how the synthetic data of a starter study were made."""
     made = recorded(summary)["synthetic"]
     states: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for name, (noise, sd) in made["noises"].items():
+    censored = []
+    for name, (noise, sd, *limits) in made["noises"].items():
         states[noise, number(sd, 2)].append(symbol(name))
+        if ends := [f"{limit:g}" for limit in limits if limit is not None]:
+            censored.append(f"{symbol(name)} at {joined(ends)}")
     noises = [
         f"normal noise with a standard deviation of {sd} to "
         f"{'the logarithm of ' if noise == 'lognormal' else ''}{joined(names)}"
@@ -60,6 +63,8 @@ def init(summary: Summary) -> list[str]:
     ]
     if noises:
         sentences.append(f"Measurements were made by adding independent {', and '.join(noises)}.")
+    if censored:
+        sentences.append(f"Values were then censored: {joined(censored)}.")
     if sizes := made.get("histograms"):
         sentences.append(
             f"Size histograms were drawn as multinomial samples of {sizes['counted']} individuals "
