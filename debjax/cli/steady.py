@@ -38,10 +38,12 @@ def _describe(result: "Result") -> None:
     from debjax.report.numbers import complex_number, short
 
     printing.print_verdict(result)
-    states = result.summary["states"]
     if "routine" in result.summary:
         _describe_repeats(result.summary)
         return
+    states, headings = result.summary["states"], _state_headings(result.summary)
+    time_unit = result.summary["time_unit"]
+    eigenvalue = _with_unit("leading eigenvalue", time_unit and f"1/{time_unit}")
     rows = [
         [
             number,
@@ -51,9 +53,11 @@ def _describe(result: "Result") -> None:
         ]
         for number, one in enumerate(result.summary["equilibria"], 1)
     ]
-    printing.print_table(["", *states, "", "leading eigenvalue"], rows)
+    printing.print_table(["", *headings.values(), "", eigenvalue], rows)
     for one in result.summary["cycles"]:
-        ranges = [[name, *(short(end, 6) for end in one["range"][name])] for name in states]
+        ranges = [
+            [headings[name], *(short(end, 6) for end in one["range"][name])] for name in states
+        ]
         printing.print_table([f"cycle around {one['around'] + 1}", "least", "greatest"], ranges)
 
 
@@ -67,10 +71,19 @@ def _describe_repeats(summary: Mapping[str, Any]) -> None:
         words += [f"largest multiplier {complex_number(x)}" for x in one["multipliers"][:1]]
         print(f"Cycle {number}: {'; '.join(words)}")
         rows = [
-            [name, *(short(one[side][name], 6) for side in ("after", "before", "mean"))]
-            for name in summary["states"]
+            [heading, *(short(one[side][name], 6) for side in ("after", "before", "mean"))]
+            for name, heading in _state_headings(summary).items()
         ]
         printing.print_table(["", f"after the {noun}", "before the next", "mean"], rows)
+
+
+def _state_headings(summary: Mapping[str, Any]) -> dict[str, str]:
+    """Give each state that is shown its name with its unit."""
+    return {name: _with_unit(name, summary["labels"][name]["unit"]) for name in summary["states"]}
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
 
 
 def _stability(equilibrium: dict[str, Any]) -> str:

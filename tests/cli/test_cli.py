@@ -3,9 +3,11 @@
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import debjax
@@ -141,6 +143,22 @@ def test_init_writes_a_study_that_reads_and_overwrites_nothing(cli, name):
     assert (checked.status, checked.json["defaults"], checked.json["warnings"]) == (0, {}, [])
     assert checked.json["synthetic"]
     assert cli("init", name, "my study").status == 2
+
+
+def test_init_gives_an_animal_no_impossible_values(cli):
+    assert cli("init", "deb-std", "flea").status == 0
+    data = pd.read_csv("flea/synthetic.csv", comment="#")
+    assert (data["E_R"].min(), data["S"].max()) == (0, 1)
+    series = tomllib.loads(Path("flea/study.toml").read_text())["series"]
+    limits = {one["value"]: (one.get("limit"), one.get("upper_limit")) for one in series}
+    assert limits == {"L": (None, None), "E_R": (0, None), "S": (None, 1)}
+    assert "censored" in Path("flea/synthetic-methods.md").read_text(encoding="utf-8")
+
+
+def test_steady_prints_units(cli):
+    printed = cli("steady", "monod", "--set", "levels=1").out
+    assert "x0 (mg/L)" in printed
+    assert "leading eigenvalue (1/h)" in printed
 
 
 def test_the_manuals_own_model_gets_every_command(cli):
