@@ -88,8 +88,8 @@ def one_data_set(seed: int) -> tuple[np.ndarray, float]:
     study, censored = study_of(truth, rng)
     assert study.names == list(PRIORS)
     settings = Settings(seed, CHAINS, max_draws=DRAWS)
-    target, state, _ = run_sampler(compiled_of(study).problem, (), settings, None, silent)
-    draws = kept_vectors(target, state).reshape(-1, len(truth))[1:]
+    run = run_sampler(compiled_of(study).problem, (), settings, None, silent)
+    draws = kept_vectors(run.target, run.state).reshape(-1, len(truth))[1:]
     print(f"data set {seed + 1}", end="\r", file=sys.stderr)
     return (draws < np.log(truth)).sum(axis=0), censored
 

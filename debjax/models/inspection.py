@@ -52,14 +52,17 @@ def has_grid(model: Model) -> bool:
     return _traced(lambda: any(state.grid is not None for state in model.states().values()))
 
 
-def grid_cells(model: Model) -> int:
-    """Return the number of cells in the model's largest grid, or its cohorts if they are such."""
+def grid_cells(model: Model, refinements: int = 0) -> int:
+    """Return the number of cells in the model's largest grid, or its cohorts if they are such.
+
+    Each of the `refinements` cuts every cell in two.
+    """
 
     def largest() -> int:
         grids = (state.grid for state in model.states().values())
         return max((len(grid.edges) - 1 for grid in grids if grid is not None), default=0)
 
-    return _traced(largest) or model._cohort_cells()
+    return (_traced(largest) or model._cohort_cells()) * 2**refinements
 
 
 def has_events(model: Model) -> bool:

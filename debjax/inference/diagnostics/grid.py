@@ -160,5 +160,5 @@ def _check(problem: Problem, points: np.ndarray, covariance: Matrix) -> GridChec
         name = parameter.name.rpartition(".")[0] if parameter.latent else parameter.name
         by_name[name] = max(shift, by_name.get(name, 0.0), key=abs)
     refinements = problem.integrator.refinements
-    cells = grid_cells(problem.experiments[0].model) * 2**refinements
+    cells = grid_cells(problem.experiments[0].model, refinements)
     return GridCheck(by_name, spill, cells, refinements)

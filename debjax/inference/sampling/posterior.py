@@ -17,7 +17,7 @@ from debjax.inference.sampling.convergence import check_chains, convergence
 from debjax.inference.sampling.driver import Settings
 from debjax.inference.sampling.modes import label_modes
 from debjax.inference.sampling.nuts import WARM_UP, Transition
-from debjax.inference.sampling.preparation import kept_vectors, run_sampler, unrefined
+from debjax.inference.sampling.preparation import kept_vectors, run_sampler
 from debjax.inference.sampling.state import Checkpoint
 from debjax.inference.sampling.tolerance import ToleranceCheck, check_tolerance
 from debjax.support.findings import Finding
@@ -73,9 +73,11 @@ def posterior(
     progress: Progress,
 ) -> Posterior:
     """Sample until the free parameters and the `quantities` converge, then check the draws."""
-    target, state, resumed = run_sampler(problem, quantities, settings, checkpoint, progress)
+    target, coarse, state, resumed = run_sampler(
+        problem, quantities, settings, checkpoint, progress
+    )
     progress("Checking", 0, "")
-    problem, coarse = target.problem, unrefined(target.problem, problem)
+    problem = target.problem
     free_parameters = problem.free_parameters
     vectors = kept_vectors(target, state)
     pooled = vectors.reshape(-1, vectors.shape[-1])
@@ -164,7 +166,7 @@ def _check_failed_solves(problem: Problem, transitions: Transition, solves: int)
         return []
     doubt = failed > _MOST_FAILED * solves
     if problem.has_no_runs:  # the model's rules are part of the prior, and no solver gave up
-        return [Finding("proposals-filtered", share=failed / solves)] * doubt
+        return [Finding("proposals-filtered", share=failed / solves)] if doubt else []
     return [Finding("proposals-failed", doubt=doubt, count=failed, solves=solves)]
 
 

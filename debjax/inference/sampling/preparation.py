@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -28,19 +29,30 @@ _STARTS = 24
 _STARTS_ON_A_GRID = 16
 
 
+class SamplerRun(NamedTuple):
+    """What the sampler leaves.
+
+    Attributes:
+        target: The posterior, at the solver tolerance and on the grid that were used.
+        coarse: The target's problem on the study's own grid.
+        state: The sampler's last state.
+        resumed: Whether the run carried on from a checkpoint.
+    """
+
+    target: UnconstrainedPosterior
+    coarse: Problem
+    state: SamplerState
+    resumed: bool
+
+
 def run_sampler(
     problem: Problem,
     quantities: tuple[Quantity, ...],
     settings: Settings,
     checkpoint: Checkpoint | None,
     progress: Progress,
-) -> tuple[UnconstrainedPosterior, SamplerState, bool]:
-    """Sample until the free parameters and the `quantities` converge, or a limit is reached.
-
-    Returns:
-        The target at the solver tolerance that was used, the sampler's last state, and whether
-        the run was resumed from the checkpoint.
-    """
+) -> SamplerRun:
+    """Sample until the free parameters and the `quantities` converge, or a limit is reached."""
     deadline = time.monotonic() + 60 * settings.max_minutes
     saved = checkpoint.load() if checkpoint else None
     if saved is None:
@@ -48,17 +60,19 @@ def run_sampler(
     else:
         state = saved
         progress("Resuming", 1, f"from {state.chains.points.shape[1]} saved steps of each chain")
-    integrator = Integrator(
-        float(state.tolerance),
-        problem.integrator.solver,
-        int(state.max_steps),
-        int(state.refinements),
-    )
-    target, screen = UnconstrainedPosterior(problem.with_integrator(integrator)), None
-    if integrator.refinements > problem.integrator.refinements and not state.chains.with_nuts:
-        target = UnconstrainedPosterior(target.problem, remembered={})
-        coarse = UnconstrainedPosterior(unrefined(target.problem, problem))
-        screen = Corrected(coarse, state.correction)
+
+    def with_refinements(refinements: int) -> Problem:
+        tolerance, solver = float(state.tolerance), problem.integrator.solver
+        integrator = Integrator(tolerance, solver, int(state.max_steps), refinements)
+        return problem.with_integrator(integrator)
+
+    sampled = with_refinements(int(state.refinements))
+    is_refined = sampled.integrator.refinements > problem.integrator.refinements
+    coarse = with_refinements(problem.integrator.refinements) if is_refined else sampled
+    target, screen = UnconstrainedPosterior(sampled), None
+    if is_refined and not state.chains.with_nuts:
+        target = UnconstrainedPosterior(sampled, remembered={})
+        screen = Corrected(UnconstrainedPosterior(coarse), state.correction)
 
     # A formula of the user's own may be constant, or undefined in places, and so never converge.
     watched = tuple(quantity for quantity in quantities if quantity.recipe is None)
@@ -80,16 +94,7 @@ def run_sampler(
         save=save,
         screen=screen,
     )
-    return target, dataclasses.replace(state, chains=chains), saved is not None
-
-
-def unrefined(sampled: Problem, given: Problem) -> Problem:
-    """Return the problem that was `sampled`, on the grid with which it was `given`."""
-    own = sampled.integrator
-    if own.refinements == (refinements := given.integrator.refinements):
-        return sampled
-    integrator = Integrator(float(own.tolerance), own.solver, own.max_steps, refinements)
-    return sampled.with_integrator(integrator)
+    return SamplerRun(target, coarse, dataclasses.replace(state, chains=chains), saved is not None)
 
 
 def kept_vectors(

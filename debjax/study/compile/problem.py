@@ -122,11 +122,11 @@ def _integrator(keys: SolverKeys, model: Model) -> Integrator:
     integrator = integrator_for(model, keys.tolerance, solver, STUDY_TOLERANCE)
     if not keys.refinements:
         return integrator
-    if not (cells := grid_cells(model)):
+    if not (cells := grid_cells(model, keys.refinements)):
         raise InputError("the model has no grid to refine. Leave refinements out.")
-    if cells * 2**keys.refinements > MOST_GRID_CELLS:
+    if cells > MOST_GRID_CELLS:
         raise InputError(
-            f"{keys.refinements} refinements would make {cells * 2**keys.refinements:,} cells, and "
+            f"{keys.refinements} refinements would make {cells:,} cells, and "
             f"a grid may have {MOST_GRID_CELLS:,}. Ask for fewer."
         )
     for _ in range(keys.refinements):

@@ -91,7 +91,7 @@ def solver_record(model: Model, integrator: Integrator) -> dict[str, Any]:
     }
     if not integrator.is_explicit:
         return record
-    cells = grid_cells(model) * 2**integrator.refinements
+    cells = grid_cells(model, integrator.refinements)
     return (
         record
         | ({"cells": cells} if cells else {})

@@ -85,7 +85,7 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Sim
     edges = {name: n.grid.edges[0] for name, n in run.distributions.items()}
     changes = {name: checked.grid_changes[name] for name in names if name in checked.grid_changes}
     refinements = problem.integrator.refinements
-    grid = {"cells": grid_cells(model) * 2**refinements, "refinements": refinements}
+    grid = {"cells": grid_cells(model, refinements), "refinements": refinements}
     fields = {
         "t": times,
         "outputs": course.outputs | densities,
