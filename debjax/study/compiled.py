@@ -164,6 +164,14 @@ class CompiledStudy:
     def _own(self) -> tuple[tuple[Quantity, ...], dict[str, Label]]:
         return own_quantities(self.parsed, self.derived, self.problem, self.units)
 
+    def for_sampling(self) -> "CompiledStudy":
+        """Return the study with the priors that a sampler needs, which a fit may do without."""
+        free_parameters = self.problem.free_parameters.for_sampling()
+        if free_parameters == self.problem.free_parameters:
+            return self
+        problem = dataclasses.replace(self.problem, free_parameters=free_parameters)
+        return dataclasses.replace(self, problem=problem)
+
     def derived_at(self, vector: np.ndarray) -> dict[str, float]:
         """Return the quantities of `[derived]` at one vector, by the names that results use."""
         quantities = self._own[0]

@@ -1,4 +1,4 @@
-"""Makes a `RawStudy` from a study file, or from a model's name alone."""
+"""Makes a `RawStudy` from a study file or a PEtab problem, or from a model's name alone."""
 
 import os
 import tomllib
@@ -7,13 +7,17 @@ from pathlib import Path
 from debjax.errors import InputError
 from debjax.limits import LARGEST_STUDY
 from debjax.models.protocol import Model
+from debjax.petab.files import is_problem_file
 from debjax.study.compiled import RawStudy
+from debjax.study.data.sources import FRAME_SOURCE
 from debjax.study.snapshot import UNSAVED_MODEL
 from debjax.tables.text import decode, read_bytes
 
 
 def read_raw_study(path: Path, model: Model | None = None) -> RawStudy:
     """Read a study file without checking its keys. A `model` replaces the one that it names."""
+    if is_problem_file(path):
+        return _read_petab(path)
     text, _ = decode(read_bytes(path, LARGEST_STUDY), path)
     try:
         document = tomllib.loads(text)
@@ -37,6 +41,21 @@ def read_raw_study(path: Path, model: Model | None = None) -> RawStudy:
         folder=folder,
         file=os.path.normpath(path),
         model=model,
+    )
+
+
+def _read_petab(path: Path) -> RawStudy:
+    from debjax.petab.problem import read_problem
+
+    problem = read_problem(path)
+    table = problem.table.copy()
+    table.attrs[FRAME_SOURCE] = ", ".join(map(str, problem.files.tables["measurement"]))
+    return RawStudy(
+        problem.reading(data=table),
+        name=problem.document["title"],
+        origin=str(path),
+        folder=path.absolute().parent,
+        file=os.path.normpath(path),
     )
 
 

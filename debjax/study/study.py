@@ -1,5 +1,6 @@
 """The public `Study`: a model with its parameters and data, and its posterior in JAX."""
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import log_density
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model
+from debjax.petab.files import is_problem_file
 from debjax.simulation.events import Event, Transfer
 from debjax.simulation.schedules import Dose
 from debjax.study.changes import changed
@@ -42,6 +44,7 @@ class Study:
 
     Args:
         model: A model, the name of a built-in model, or a dict with that name and its options.
+            Or a PEtab problem's YAML file, which is a whole study and needs no other argument.
         equations: For the model `"equations"`, the formula of each state's rate of change.
         states: For that model, a dict with the keys of `[states]` for any of its states.
         parameters: The parameters by name. A number is fixed, a string is a formula, and a dict
@@ -89,7 +92,7 @@ class Study:
 
     def __init__(
         self,
-        model: Model | str | Mapping[str, Any],
+        model: Model | str | os.PathLike[str] | Mapping[str, Any],
         *,
         equations: Mapping[str, Any] | None = None,
         states: Mapping[str, Any] | None = None,
@@ -113,6 +116,7 @@ class Study:
         title: str | None = None,
         synthetic: bool = False,
     ):
+        is_petab = isinstance(model, str | os.PathLike) and is_problem_file(Path(model))
         if isinstance(model, Model):
             instance, model_table = model, {}
         elif isinstance(model, str):
@@ -140,9 +144,12 @@ class Study:
             "meanings": meanings,
             "solver": {"method": solver, "tolerance": tolerance},
         }
-        raw = RawStudy(
-            plain(document), name="study", origin="study", folder=Path.cwd(), model=instance
-        )
+        if is_petab:
+            raw = _petab_study(Path(str(model)), plain(document))
+        else:
+            raw = RawStudy(
+                plain(document), name="study", origin="study", folder=Path.cwd(), model=instance
+            )
         self._compiled = compile_study(raw)
 
     @classmethod
@@ -150,7 +157,8 @@ class Study:
         """Read a study file. If it names a model in a Python file, that file is run.
 
         Args:
-            path: The TOML file. Relative paths in it start from its folder.
+            path: The TOML file, or a PEtab problem's YAML file. Relative paths in it start from its
+                folder.
 
         Returns:
             The study, with its data read and checked.
@@ -173,7 +181,7 @@ class Study:
     @property
     def start(self) -> Float[Array, " names"]:
         """The starting values as a vector, with logarithms for those that are positive."""
-        return as_float(self._free_parameters.start)
+        return as_float(self._free_parameters.nominal)
 
     def to_dict(self, vector: Float[ArrayLike, "*batch names"]) -> dict[str, Array]:
         """Give the elements of a vector their names, and undo their logarithms.
@@ -242,7 +250,8 @@ class Study:
             >>> round(float(study.log_density(study.start)), 4)
             -0.9189
         """
-        return log_density(self._compiled.problem.density, self._checked(vector))
+        vector = self._checked(vector)
+        return self._with_jacobians(log_density(self._compiled.problem.density, vector), vector)
 
     def log_prior(self, vector: Float[ArrayLike, " names"]) -> Float[Array, ""]:
         """Return the log prior density of a vector, which is the prior's part of `log_density`.
@@ -263,8 +272,9 @@ class Study:
             >>> float(study.log_prior(study.to_vector({"k1": 30})))
             -inf
         """
-        terms = self._free_parameters.log_prior(self._checked(vector))
-        return pointwise.finite_or_impossible(terms.sum())
+        vector = self._checked(vector)
+        total = self._with_jacobians(self._free_parameters.log_prior(vector).sum(), vector)
+        return pointwise.finite_or_impossible(total)
 
     def log_likelihood(self, vector: Float[ArrayLike, " names"]) -> Float[Array, ""]:
         """Return the log likelihood of all the data.
@@ -474,6 +484,11 @@ class Study:
     def _free_parameters(self) -> FreeParameters:
         return self._compiled.problem.free_parameters
 
+    def _with_jacobians(self, density: Array, vector: Array) -> Array:
+        """Add the terms that `jacobian = false` leaves out of what a fit maximises."""
+        places = [i for i, one in enumerate(self._free_parameters) if one.omits_jacobian]
+        return density + vector[jnp.array(places)].sum() if places else density
+
     def _checked(self, vector: ArrayLike, *, batched: bool = False) -> Array:
         """Convert a vector to a JAX array, and check its shape. A batch may have leading axes."""
         vector = as_float(vector)
@@ -481,6 +496,19 @@ class Study:
         if shape != (len(self.names),):
             raise InputError(f"The vector needs one number for each of {self.names}.")
         return vector
+
+
+def _petab_study(path: Path, given: Mapping[str, Any]) -> RawStudy:
+    """Read a PEtab problem. Of the tables that are `given`, it takes the solver and the title."""
+    for key, table in given.items():
+        if table and key not in ("model", "solver", "title", "synthetic"):
+            raise InputError(
+                f"{path} is a whole study, so it takes no {key}. Change it with with_values, or "
+                "write it out with import_study and edit that."
+            )
+    raw = read_raw_study(path).with_solver(**given["solver"])
+    words = {key: given[key] for key in ("title", "synthetic") if given.get(key)}
+    return dataclasses.replace(raw, document={**raw.document, **words})
 
 
 def compiled_of(study: Study) -> CompiledStudy:

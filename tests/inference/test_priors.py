@@ -17,6 +17,8 @@ CASES = {
     "cauchy": ((1.0, 2.0), stats.cauchy(1, 2)),
     "student-t": ((1.0, 2.0, 3.0), stats.t(3, 1, 2)),
     "laplace": ((1.0, 2.0), stats.laplace(1, 2)),
+    "log-laplace": ((2.0, 0.5), stats.loglaplace(2, scale=2)),
+    "rayleigh": ((2.0,), stats.rayleigh(scale=2)),
 }
 SHARES = np.array([0, 1e-6, 0.1, 0.5, 0.9, 1 - 1e-6, 1])
 

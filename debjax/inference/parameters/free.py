@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from debjax.errors import InputError, require_known
 from debjax.inference.parameters.numpyro_priors import NumpyroDensity, NumpyroPrior
-from debjax.inference.parameters.priors import FAMILIES, Prior
+from debjax.inference.parameters.priors import FAMILIES, LOG_LAPLACE, Prior
 
 type Vector = Float[Array, " parameters"] | Float[np.ndarray, " parameters"]
 """The values of all the free parameters, as logarithms where they are positive."""
@@ -37,6 +37,10 @@ class FreeParameter:
     An element of an array that is estimated whole names that `array`. The bounds can be no wider
     than `widest`, which the model and the prior set. A fit finds a `measured_scale` if the start
     is too small to give one.
+
+    `log` says whether it is estimated as a logarithm, if the study states that. Without its
+    `jacobian`, a fit takes the prior's density of the value itself, even so. A `nominal` value,
+    which may be outside the bounds, stands in for the start wherever nothing is searched.
     """
 
     name: str
@@ -49,11 +53,32 @@ class FreeParameter:
     array: WholeArray | None = None
     widest: tuple[float, float] = (-math.inf, math.inf)
     measured_scale: float | None = None
+    log: bool | None = None
+    jacobian: bool = True
+    nominal: float | None = None
 
     @property
     def logged(self) -> bool:
         """Whether it is estimated as a logarithm."""
-        return self.lower >= 0 and self.start > 0
+        return self.lower >= 0 and self.start > 0 and self.log is not False
+
+    @property
+    def omits_jacobian(self) -> bool:
+        """Whether its prior's term is a density of the value, and not of the vector's element."""
+        return self.logged and self.prior is not None and not self.jacobian
+
+    @property
+    def is_nominal_outside(self) -> bool:
+        """Whether it has a nominal value from which no search can start."""
+        return self.nominal not in (None, self.start)
+
+    def for_sampling(self) -> "FreeParameter":
+        """Return it with a density of the vector. A stated scale with bounds is a uniform prior."""
+        prior, is_flat_in_log = self.prior, self.logged and self.jacobian
+        is_bounded = math.isfinite(self.upper - self.lower) and (self.lower or not is_flat_in_log)
+        if prior is None and self.log is not None and is_bounded:
+            prior = Prior("loguniform" if is_flat_in_log else "uniform", (self.lower, self.upper))
+        return dataclasses.replace(self, prior=prior, jacobian=True)
 
     def to_vector(self, value: Any) -> Any:
         """Return natural values on the scale of the vector."""
@@ -136,6 +161,7 @@ class LogPrior(eqx.Module):
     """The priors and bounds as arrays, so that compiled code does not depend on their numbers."""
 
     logged: Bool[np.ndarray, " parameters"]
+    jacobians: Bool[np.ndarray, " parameters"]
     bounds: Float[np.ndarray, "2 parameters"]
     terms: tuple[_PriorTerms | _NumpyroTerms, ...]
 
@@ -143,7 +169,7 @@ class LogPrior(eqx.Module):
         """Return each log prior on the scale of the vector, which is 0 for bounds alone."""
         vector = jnp.asarray(vector)
         values = untransform(vector, self.logged)
-        log_jacobians = jnp.where(self.logged, vector, 0.0)
+        log_jacobians = jnp.where(self.jacobians, vector, 0.0)
         densities = jnp.zeros_like(vector)
         for one in self.terms:
             own = one(values[one.places])
@@ -175,6 +201,16 @@ class FreeParameters:
     def start(self) -> Float[np.ndarray, " parameters"]:
         """The starting vector."""
         return np.array([parameter.to_vector(parameter.start) for parameter in self], float)
+
+    @property
+    def nominal(self) -> Float[np.ndarray, " parameters"]:
+        """The starting vector, with any nominal values in the place of their starts."""
+        values = (one.start if one.nominal is None else one.nominal for one in self)
+        return np.array([one.to_vector(x) for one, x in zip(self, values, strict=True)], float)
+
+    def for_sampling(self) -> "FreeParameters":
+        """Return the parameters with the priors that a sampler needs."""
+        return FreeParameters(tuple(parameter.for_sampling() for parameter in self))
 
     @property
     def bounds(self) -> Float[np.ndarray, "2 parameters"]:
@@ -274,8 +310,11 @@ class FreeParameters:
             if isinstance(parameter.prior, Prior) and FAMILIES[parameter.prior.family].kinked:
                 median, scale = parameter.prior.settings
                 value = np.exp(vectors[..., i]) if parameter.logged else vectors[..., i]
+                slope = value if parameter.logged else 1.0
+                if parameter.prior.family == LOG_LAPLACE:
+                    value, median, slope = np.log(value), math.log(median), slope / value
                 z[..., i] = (value - median) / scale
-                derivatives[..., i] = (value if parameter.logged else 1.0) / scale
+                derivatives[..., i] = slope / scale
         return z, derivatives
 
     def kink_curvature(self, vectors: np.ndarray) -> np.ndarray:
@@ -315,7 +354,10 @@ class FreeParameters:
         for family, own in sorted(by_family.items()):
             terms.append(_PriorTerms(family, np.array([*own]), np.array([*own.values()], float).T))
         slack = 1e-13 * self.scales  # a bound stays inside after a round trip through exp and log
-        return LogPrior(self.logged, self.bounds + np.outer([-1, 1], slack), tuple(terms))
+        jacobians = self.logged & np.array([parameter.jacobian for parameter in self], bool)
+        return LogPrior(
+            self.logged, jacobians, self.bounds + np.outer([-1, 1], slack), tuple(terms)
+        )
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Return `count` vectors drawn from the priors. Every parameter must have one."""

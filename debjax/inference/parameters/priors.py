@@ -32,7 +32,8 @@ class PriorFamily:
             an estimate far out there contradicts the prior.
         peak: where the density is highest, for a family that is often cut in half there.
         heavy_tailed: whether the peak is much narrower than the quantiles suggest.
-        kinked: whether the log density is `-|x - median| / scale` plus a constant.
+        kinked: whether the log density is `-|x - median| / scale` plus a constant, or is so
+            in the logarithm.
     """
 
     settings: tuple[str, ...]
@@ -101,6 +102,8 @@ def _student_quantile(share: Any, freedom: float) -> Any:
 def _exponential_quantile(share: Any, rate: float) -> Any:
     return -special.log1p(-share) / rate
 
+
+LOG_LAPLACE = "log-laplace"
 
 FAMILIES: Mapping[str, PriorFamily] = {
     "lognormal": PriorFamily(
@@ -210,6 +213,30 @@ FAMILIES: Mapping[str, PriorFamily] = {
         inverse_cdf=laplace_quantile,
         kinked=True,
     ),
+    LOG_LAPLACE: PriorFamily(
+        settings=("median", "scale"),
+        positive=("median", "scale"),
+        support=lambda median, scale: (0.0, math.inf),
+        log_density=lambda x, median, scale: (
+            -jnp.abs(jnp.log(x / median)) / scale - jnp.log(2 * scale * x)
+        ),
+        cdf=lambda x, median, scale: _laplace_cdf(np.log(x / median) / scale),
+        inverse_cdf=lambda p, median, scale: median * np.exp(scale * laplace_quantile(p)),
+        survival=lambda x, median, scale: _laplace_cdf(-np.log(x / median) / scale),
+        inverse_survival=lambda p, median, scale: median * np.exp(-scale * laplace_quantile(p)),
+        heavy_tailed=True,
+        kinked=True,
+    ),
+    "rayleigh": PriorFamily(
+        settings=("scale",),
+        positive=("scale",),
+        support=lambda scale: (0.0, math.inf),
+        log_density=lambda x, scale: jnp.log(x / scale**2) - (x / scale) ** 2 / 2,
+        cdf=lambda x, scale: -np.expm1(-((x / scale) ** 2) / 2),
+        inverse_cdf=lambda p, scale: scale * np.sqrt(_exponential_quantile(p, 0.5)),
+        survival=lambda x, scale: np.exp(-((x / scale) ** 2) / 2),
+        inverse_survival=lambda p, scale: scale * np.sqrt(-2 * special.xlogy(1, p)),
+    ),
 }
 
 
@@ -248,6 +275,16 @@ class Prior:
         with np.errstate(divide="ignore"):  # a support may begin at 0, whose logarithm is taken
             first, last = forward(ends, *self.settings)
         return inverse(first + share * (last - first), *self.settings)
+
+    def truncated_log_density(self, value: float, lower: float, upper: float) -> float:
+        """Return the log density of a value, once the prior is cut to the bounds and normalised."""
+        if not lower <= value <= upper:
+            return -math.inf
+        family = FAMILIES[self.family]
+        share = family.survival if lower > self.median else family.cdf
+        with np.errstate(divide="ignore"):
+            log_mass = np.log(np.ptp(share(np.clip([lower, upper], *self.support), *self.settings)))
+        return float(family.log_density(value, *self.settings) - log_mass)
 
     @property
     def may_have_heavy_tails(self) -> bool:

@@ -159,6 +159,14 @@ def _no_series() -> str:
     return "The study has no [[series]], so it can be simulated but not fitted."
 
 
+@words("nominal-outside-bounds")
+def _nominal_outside_bounds(parameters: Sequence[str]) -> str:
+    return (
+        f"No search can start from the nominal value of {listed(parameters)}. It is used here, "
+        "but a fit starts within the bounds and stays there."
+    )
+
+
 @words("first-experiment")
 def _first_experiment(experiments: Sequence[str]) -> str:
     return f'This is "{experiments[0]}", of {listed(experiments)}. See {option("experiment")}.'

@@ -22,6 +22,9 @@ from debjax.tables.read import frame_table, read_table, transposed
 from debjax.tables.rows import Reading
 from debjax.tables.table import Clock, Column, Selection, Table
 
+FRAME_SOURCE = "debjax_source"
+"""The key of a frame's `attrs` that names the file that it was read from."""
+
 _UNTIMED = ' For steady states, name their conditions, as in conditions = { D = "dilution" }.'
 
 
@@ -174,7 +177,8 @@ class Sources:
         if keys.data is not None:
             known = id(keys.data)
             if known not in self.tables:
-                self.tables[known] = frame_table(keys.data, f"frame {len(self.tables) + 1}")
+                source = keys.data.attrs.get(FRAME_SOURCE, f"frame {len(self.tables) + 1}")
+                self.tables[known] = frame_table(keys.data, source)
         else:
             known = self._read(keys)
         stated = {field.name: getattr(keys, field.name) for field in dataclasses.fields(Reading)}

@@ -20,7 +20,8 @@ from debjax.study.spec.distributions import prior_table
 from debjax.study.spec.initial import FixedArray
 from debjax.study.spec.schema import ScheduleKeys, number, shown
 
-_BOUNDS = ("start", "lower", "upper")
+_SCALE = ("log", "jacobian")
+_BOUNDS = ("start", "lower", "upper", "nominal", *_SCALE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,9 @@ class Estimate:
     lower: float = -math.inf
     upper: float = math.inf
     prior: Prior | NumpyroPrior | None = None
+    log: bool | None = None
+    jacobian: bool = True
+    nominal: float | None = None
 
     def unknown(self, name: str, domain: Domain, default: float) -> FreeParameter:
         """Return the free parameter, within `domain`. Its start may be the model's `default`."""
@@ -41,7 +45,12 @@ class Estimate:
             raise InputError(f"its bounds or prior leave no value that is {domain.words}.")
         if isinstance(self.prior, NumpyroPrior):
             self.prior.quantile(0.5, lower, upper)  # refuses a density that cannot be integrated
-        start = self._default_start(lower, upper, default) if self.start is None else self.start
+        start = self.start
+        if start is None and self.nominal is not None:
+            start = float(np.clip(self.nominal, lower, upper))
+            start = start if domain.holds(start) and (start > 0 or not self.log) else None
+        if start is None:
+            start = self._default_start(lower, upper, default)
         if not (math.isfinite(start) and domain.holds(start)):
             raise InputError(f"its start must be finite and {domain.words}, not {start:g}.")
         if not lower <= start <= upper:
@@ -50,7 +59,23 @@ class Estimate:
                 "Move the start or widen the bounds."
             )
         widest = float(max(domain.lower, support[0])), float(min(domain.upper, support[1]))
-        return FreeParameter(name, start, lower, upper, self.prior, widest=widest)
+        if self.log and (min(lower, self.nominal or 0.0) < 0 or start == 0):
+            raise InputError(
+                "log = true is for a positive value. Give it lower = 0 and a start above 0."
+            )
+        # A negative nominal value has no logarithm.
+        log = False if self.log is None and (self.nominal or 0.0) < 0 else self.log
+        return FreeParameter(
+            name,
+            start,
+            lower,
+            upper,
+            self.prior,
+            widest=widest,
+            log=log,
+            jacobian=self.jacobian,
+            nominal=self.nominal,
+        )
 
     def _default_start(self, lower: float, upper: float, default: float) -> float:
         if self.prior:
@@ -61,7 +86,8 @@ class Estimate:
         if lower < default < upper:
             return default
         if math.isfinite(upper - lower):
-            return math.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2
+            in_logs = lower > 0 and self.log is not False
+            return math.sqrt(lower * upper) if in_logs else (lower + upper) / 2
         raise InputError("it needs a start, as in { start = 0.5 }, or a prior.")
 
 
@@ -166,7 +192,12 @@ def _read_estimate(raw: Mapping[str, Any]) -> Estimate:
             else:
                 hint = suggest(str(key), ["prior", *_BOUNDS, "steps", "ramps", "smooth", "column"])
             raise InputError(f'unknown key "{key}". {hint}')
-    given = {key: number(value, key) for key, value in raw.items() if key != "prior"}
+    given = {key: number(value, key) for key, value in raw.items() if key not in ("prior", *_SCALE)}
+    for key in _SCALE:
+        if not isinstance(raw.get(key, True), bool):
+            raise InputError(f"{key} must be true or false, not {shown(raw[key])}.")
+    if not math.isfinite(given.get("nominal", 0.0)):
+        raise InputError("nominal must be finite.")
     lower, upper = given.get("lower", -math.inf), given.get("upper", math.inf)
     if not lower < upper:
         raise InputError(f"lower, {lower:g}, must be below upper, {upper:g}.")
@@ -178,7 +209,8 @@ def _read_estimate(raw: Mapping[str, Any]) -> Estimate:
             allowed = "finite and above 0" if positive else "finite"
             raise InputError(f"{key} must be {allowed}, not {given[key]:g}.")
     prior = Prior(raw["prior"], tuple(given[key] for key in settings)) if settings else None
-    return Estimate(given.get("start"), lower, upper, prior)
+    scale = raw.get("log"), raw.get("jacobian", True)
+    return Estimate(given.get("start"), lower, upper, prior, *scale, given.get("nominal"))
 
 
 def _read_schedule(keys: ScheduleKeys, sources: Sources) -> Scheduled:

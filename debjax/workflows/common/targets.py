@@ -73,10 +73,10 @@ class Target:
         if self.prior is not None:
             return Draws(self.prior.vectors(free_parameters.names, free_parameters.start))
         if self.fitted is None or not free_parameters:
-            return Draws(free_parameters.start[None])
+            return Draws(free_parameters.nominal[None])
         before = compiled_of(self.fitted.study).problem.free_parameters
-        fitted = [(one.name, one.prior, one.logged) for one in before]
-        for parameter in free_parameters:
+        fitted = [(one.name, one.prior, one.logged) for one in before.for_sampling()]
+        for parameter in free_parameters.for_sampling():
             if (parameter.name, parameter.prior, parameter.logged) not in fitted:
                 raise InputError(
                     f"{parameter.name} cannot be estimated in a prediction. Give it a number, a "

@@ -68,12 +68,15 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     job = Job("check", open_compiled(study), seed, out)
     if job.compiled.parsed.keys.loss is not None and job.compiled.problem.observations:
         return check_loss(job)
-    start = job.compiled.problem.free_parameters.start
+    start = job.compiled.problem.free_parameters.nominal
     problem = job.compiled.problem.with_enough_steps(start)
     evaluation = evaluate_one(problem, start)
     # The starting values are not an answer, so what would put a fit in doubt is only a warning.
     faults = check_spill(float(evaluation.spill)) + check_breaches(evaluation.breaches)
     parts = ResultParts(findings=[Finding(fault.code, **fault.data) for fault in faults])
+    log_likelihood = sum(terms.sum() for terms in evaluation.log_likelihood)
+    if outside := [one.name for one in problem.free_parameters if one.is_nominal_outside]:
+        parts.findings.append(Finding("nominal-outside-bounds", parameters=outside))
     failures = failures_at(problem, start, evaluation)
     courses = follow_courses(job.compiled, problem, start, failures)
     parts.findings += check_gradients(problem, doubt=False) + courses.findings
@@ -85,7 +88,7 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     if failures:
         if out is not None:
             parts.tables = _until_failure(problem, evaluation, courses.times)
-    elif not np.isfinite(evaluation.log_density):
+    elif not np.isfinite(log_likelihood if outside else evaluation.log_density):
         parts.findings.append(Finding("start-fails", doubt=True, reason=problem.fault(evaluation)))
     elif not problem.observations:
         parts.findings.append(Finding("no-series"))
@@ -96,7 +99,7 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     parts.fields |= {
         "points": problem.points,
         "rss": sum_of_squares(problem, evaluation),
-        "log_likelihood": sum(terms.sum() for terms in evaluation.log_likelihood),
+        "log_likelihood": log_likelihood,
         "status": Status(int(evaluation.status)).name.lower(),
         "steps": evaluation.steps,
         "solver": type(problem.integrator.solver).__name__,
@@ -113,7 +116,7 @@ def _until_failure(
     problem: Problem, evaluation: Evaluation, times: Mapping[int, Times]
 ) -> dict[str, pd.DataFrame]:
     """Make the starting curves for as far as they go, with the measurements beside them."""
-    start = Draws(problem.free_parameters.start[None])
+    start = Draws(problem.free_parameters.nominal[None])
     tables = fit_tables(problem, evaluation, start, np.random.default_rng(0), times)
     return {name: tables[name] for name in ("residuals", "curves") if name in tables}
 
@@ -124,8 +127,8 @@ def _for_report(
     """Make the starting curves, and, if every parameter has a prior, what the priors predict."""
     rng, free_parameters = np.random.default_rng(job.seed), problem.free_parameters
     parts = ResultParts(
-        tables=fit_tables(problem, evaluation, Draws(free_parameters.start[None]), rng, times),
-        arrays=fitted_sizes(job.compiled, problem, free_parameters.start),
+        tables=fit_tables(problem, evaluation, Draws(free_parameters.nominal[None]), rng, times),
+        arrays=fitted_sizes(job.compiled, problem, free_parameters.nominal),
     )
     if free_parameters and all(parameter.prior for parameter in free_parameters):
         vectors = free_parameters.draw_prior(rng, PRIOR_SOLVES)

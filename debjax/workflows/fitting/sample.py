@@ -109,6 +109,7 @@ def run_sample(
 ) -> PosteriorResult:
     """Sample the job's study, for `sample` or for another workflow that may `appraise` it."""
     job.require_data()
+    job.adopt(job.compiled.for_sampling())
     problem = job.compiled.problem
     lacking = [parameter.name for parameter in problem.free_parameters if parameter.prior is None]
     if lacking:
@@ -119,7 +120,7 @@ def run_sample(
     chosen = "tolerance" in job.compiled.parsed.keys.solver
     settings = dataclasses.replace(settings, choose_tolerance=not chosen)
     with progress_display(progress) as show:
-        job.adopt(with_roughness(job.compiled, show, pools=False)[0])
+        job.adopt(with_roughness(job.compiled, show, pools=False)[0].for_sampling())
         checkpoint = None
         if job.out is not None:
             checkpoint = Checkpoint(job.out / CHECKPOINT, _fingerprint(job, settings))
@@ -130,7 +131,7 @@ def run_sample(
         if prior := job.compiled.parsed.prior:
             names = sampled.problem.free_parameters.names
             sampled.findings.extend(prior.conflicts(names, np.median(sampled.vectors, axis=(0, 1))))
-        job.adopt(with_grid_of(sampled.problem, job.compiled))
+        job.adopt(with_grid_of(sampled.problem, job.compiled).for_sampling())
         show("Reporting", 0, "")
         result = _finish(job, sampled, settings, appraise)
         show("Reporting", 1, "")
