@@ -65,6 +65,8 @@ class EquationModel(Model):
     runs_formulas: ClassVar[bool] = True
     """That its rates are the user's, so their derivatives need guarding at 0."""
 
+    _declares_once: ClassVar[bool] = True
+
     def parameters(self) -> dict[str, Parameter]:
         return {
             one.name: Parameter(self.values[one.name], one.unit, one.meaning, one.domain, False)

@@ -65,13 +65,15 @@ class Varying(ModelWrapper):
         return own | {k: _input(value) for k, value in self.inputs.items()}
 
     def requirements(self) -> Mapping[str, Any]:
+        if self.model._declares_once:
+            return self.model.requirements()
         return self._at(default_start(self.model), sizes=False).requirements()
 
     def states(self) -> Mapping[str, State]:
-        return self._at(default_start(self.model) if self.by_state else {}).states()
+        return self._declaring().states()
 
     def starts(self) -> Mapping[str, State]:
-        return self._at(default_start(self.model) if self.by_state else {}).starts()
+        return self._declaring().starts()
 
     def at_start(self, given: Values) -> Self:
         """Start the wrapped model with the values that its parameters have at the start."""
@@ -102,7 +104,8 @@ class Varying(ModelWrapper):
 
     def outputs(self, t: Scalar, y: Values) -> Mapping[str, Output]:
         """Return the wrapped model's outputs and derived parameters, and the formulas of states."""
-        model, scope = self._at(y), self._scope(y)
+        scope = self._scope(y)
+        model = self._in_scope(scope)
         try:
             derived = model.derived()
         except TypeError:  # it needs one number where there is now a function of size
@@ -113,6 +116,12 @@ class Varying(ModelWrapper):
     def derived(self) -> Mapping[str, Output]:
         """Return nothing: the derived parameters may now vary, so they are among the outputs."""
         return {}
+
+    def _declaring(self) -> Model:
+        """Return the wrapped model as it is when it declares its states."""
+        if self.model._declares_once:
+            return self.model
+        return self._at(default_start(self.model) if self.by_state else {})
 
     def _unwrapped(self, y: Values, t: Scalar | float = 0.0) -> tuple[Model, Values]:
         return self._at(y), y
@@ -127,7 +136,9 @@ class Varying(ModelWrapper):
 
     def _at(self, y: Values, sizes: bool = True) -> Model:
         """Return the wrapped model with the values that its parameters have at the states `y`."""
-        scope = self._scope(y)
+        return self._in_scope(self._scope(y), sizes)
+
+    def _in_scope(self, scope: dict[str, Array], sizes: bool = True) -> Model:
         declared = self.model.parameters()
         values: dict[str, Any] = {
             name: _within(declared[name].domain, scope[name])

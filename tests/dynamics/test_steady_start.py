@@ -16,11 +16,14 @@ from debjax.dynamics.equilibria.start import (
     steady_start_obstacle,
 )
 from debjax.dynamics.equilibria.steady import steady_state
+from debjax.inference.problem import evaluate_one
 from debjax.models.parameters import as_float
 from debjax.numerics.ode.options import Integrator
 from debjax.simulation.forcing import Forcing
 from debjax.simulation.run import Run
 from debjax.simulation.solve import integrator_for, solve
+from debjax.study.study import compiled_of
+from tests.helpers.simple_models import series
 
 
 class Rivals(debjax.Model):
@@ -209,3 +212,41 @@ def test_a_grid_stays_at_its_steady_start_and_has_the_right_gradient():
 def test_a_model_that_never_rests_is_refused():
     with pytest.raises(InputError, match="never comes to rest"):
         steady_start_laws(run_of(debjax.model("deb-structured")))
+
+
+def binding(**more):
+    """A + B bind reversibly. Two totals are conserved, so the Jacobian is singular."""
+    names = ("A", "B", "C")
+    return debjax.Study(
+        "equations",
+        equations={"A": "-v", "B": "-v", "C": "v"} | more,
+        states={name: {"positive": False, "scale": 1e-8} for name in (*names, *more)},
+        parameters={"v": "on * A * B - off * C", "on": 0, "off": {"start": 2.0, "lower": 0}},
+        initial={"A": {"start": 3.0, "lower": 0}, "B": 1, "C": 0, "steady": {"on": 5}}
+        | dict.fromkeys(more, 1),
+        series=[series([0.0], [0.0], "C", sd=1)],
+    )
+
+
+@pytest.mark.parametrize("backend", ["llvm", "xla"])
+def test_a_network_of_signed_states_settles_within_its_conserved_totals(backend, monkeypatch):
+    monkeypatch.setenv("DEBJAX_BACKEND", backend)
+    study = binding()
+
+    def exact(vector):
+        values = dict(zip(study.names, jnp.exp(vector), strict=True))
+        total = values["initial.A"] + 1 + values["off"] / 5
+        bound = (total - jnp.sqrt(total**2 - 4 * values["initial.A"])) / 2
+        return -(bound**2 + jnp.log(2 * jnp.pi)) / 2
+
+    assert float(study.log_likelihood(study.start)) == pytest.approx(float(exact(study.start)))
+    expected = np.asarray(jax.grad(exact)(study.start))
+    for derivative in (jax.grad, jax.jacfwd):
+        found = np.asarray(derivative(study.log_likelihood)(study.start))
+        assert found == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("more", [{"X": "1e-3"}, {"X": "Y", "Y": "-X"}], ids=["grows", "cycles"])
+def test_signed_states_that_never_rest_have_no_steady_start(more):
+    study = binding(**more)
+    assert evaluate_one(compiled_of(study).problem, study.start).status == Status.NO_STEADY_STATE

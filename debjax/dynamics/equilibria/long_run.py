@@ -1,4 +1,8 @@
-"""Coming to rest by a long simulation, for a model whose rates jump at a threshold."""
+"""Coming to rest by a long simulation, for models that no search for a root suits.
+
+Those are the ones whose rates jump at a threshold, and reaction networks, whose states are signed
+and whose conserved totals make the Jacobian singular.
+"""
 
 from typing import Any
 
@@ -9,16 +13,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from debjax.dynamics.autonomous import AutonomousSystem
+from debjax.models.protocol import Model
+from debjax.numerics.hybrid import layout_of
 from debjax.numerics.nonlinear.pseudo_transient import Vector
 from debjax.numerics.ode.adjoint import blank_unless_ok
-from debjax.numerics.ode.implicit import integrate
+from debjax.numerics.ode.implicit import integrate, lowering_obstacle, solve_to_rest
 from debjax.numerics.ode.options import Integrator
+from debjax.numerics.ode.rest import AT_REST
 from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.system import System
 from debjax.numerics.switches import SwitchKind, find_switches
 
 LENGTHS = (4, 64, 1024)  # of the runs that are tried in turn, as multiples of the usual duration
-AT_REST = 1e-7  # the relative change over the last part of a run that has come to rest
 _GONE = 1e-60  # a state that ends below this is exactly 0
 
 
@@ -32,6 +38,29 @@ def has_jump(system: AutonomousSystem) -> bool:
         )
 
     return not system.system.grids and eqx.filter_eval_shape(search, system)
+
+
+def has_only_signed_states(model: Model) -> bool:
+    """Return whether every state may be negative, as in a model from SBML."""
+    return not any(state.positive or state.grid is not None for state in model.states().values())
+
+
+def settled(
+    system: AutonomousSystem, integrator: Integrator | None
+) -> tuple[Vector, Int[Array, ""]]:
+    """Return where a system of signed states comes to rest, and a `Status`.
+
+    The derivatives go through the solve. The states are NaN unless the status is `Status.OK`.
+    """
+    integrator = integrator or _tight(reversible=True)
+    if not layout_of(flow := _Flow(system)).is_smooth:
+        return rest_by_simulation(system, integrator.reversible)
+    return solve_to_rest(flow, system.start, system.model.duration, integrator)
+
+
+def settling_obstacle(system: AutonomousSystem, integrator: Integrator | None) -> str | None:
+    """Return why XLA runs the solve of `settled`, or `None` if LLVM does."""
+    return lowering_obstacle(_Flow(system), integrator or _tight(reversible=True))
 
 
 def rest_by_simulation(system: AutonomousSystem, reversible: bool) -> tuple[Vector, Int[Array, ""]]:
@@ -51,9 +80,12 @@ def rest_by_simulation(system: AutonomousSystem, reversible: bool) -> tuple[Vect
 def late_states(system: AutonomousSystem, start: Vector, length: Any, reversible: bool) -> Array:
     """Return the states at three irregular times late in a run of so many usual durations."""
     times = length * system.model.duration * jnp.array([0.618, 0.854, 1.0])
+    return integrate(_Flow(system), start, jnp.zeros(()), times, _tight(reversible)).states_or_nan
+
+
+def _tight(reversible: bool) -> Integrator:
     with jax.ensure_compile_time_eval():
-        integrator = Integrator(1e-9, reversible=reversible)
-    return integrate(_Flow(system), start, jnp.zeros(()), times, integrator).states_or_nan
+        return Integrator(1e-9, reversible=reversible)
 
 
 class _Flow(System):

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
-from debjax.dynamics.equilibria.long_run import AT_REST, LENGTHS, late_states
+from debjax.dynamics.equilibria.long_run import LENGTHS, late_states
 from debjax.dynamics.equilibria.search import EquilibriumFinder
 from debjax.dynamics.problem import ContinuationProblem, single_numbers
+from debjax.numerics.ode.rest import AT_REST
 
 _STARTS = 6
 _SAME = 1e-4

@@ -11,7 +11,13 @@ from jaxtyping import Array
 
 from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.conservation import ConservationLaw, conserved, find_conservation_laws
-from debjax.dynamics.equilibria.long_run import has_jump, rest_by_simulation
+from debjax.dynamics.equilibria.long_run import (
+    has_jump,
+    has_only_signed_states,
+    rest_by_simulation,
+    settled,
+    settling_obstacle,
+)
 from debjax.dynamics.equilibria.steady import steady_obstacle, steady_state
 from debjax.errors import InputError, require_known
 from debjax.models.inspection import has_events
@@ -42,6 +48,8 @@ def steady_start_laws(earlier: Run, held: Collection[str] = ()) -> tuple[Conserv
         require_known(name, states, "state")
     if states.keys() <= set(held):
         raise InputError("every state is held, so none is left to reach a steady state.")
+    if has_only_signed_states(earlier.model):  # a simulation conserves them without being told
+        return ()
     return conserved(find_conservation_laws(_system(earlier, 0, tuple(held))))
 
 
@@ -56,7 +64,8 @@ def started_at_steady_state(
 
     It is pure JAX. The derivatives come from the implicit function theorem, so their cost and
     accuracy do not depend on how long the culture takes to settle. A model whose rates jump at a
-    threshold may rest on it, where no rate is 0, so it is simulated until it rests.
+    threshold may rest on it, where no rate is 0, so it is simulated until it rests. So is a model
+    whose states are all signed.
 
     Args:
         earlier: The earlier conditions, whose start is the inoculum. Its doses and events are left
@@ -71,7 +80,9 @@ def started_at_steady_state(
         the starting values are NaN, and a solve of the run ends with that status.
     """
     system = _system(earlier, integrator.refinements if integrator else 0, tuple(held))
-    if has_jump(system):
+    if has_only_signed_states(earlier.model):
+        x, status = settled(system, integrator)
+    elif has_jump(system):
         x, status = rest_by_simulation(system, integrator is None or integrator.reversible)
     else:
         tolerance = ROUGH_PATH if system.layout.spans else _CLOSE_PATH
@@ -88,7 +99,12 @@ def steady_start_obstacle(
     earlier: Run, integrator: Integrator | None = None, held: Collection[str] = ()
 ) -> str | None:
     """Return why XLA searches for this steady start, or `None` if LLVM lowers the search."""
-    return _backend_obstacle(integrator) or steady_obstacle(_system(earlier, 0, tuple(held)))
+    if reason := _backend_obstacle(integrator):
+        return reason
+    system = _system(earlier, 0, tuple(held))
+    if has_only_signed_states(earlier.model):
+        return settling_obstacle(system, integrator)
+    return steady_obstacle(system)
 
 
 def _backend_obstacle(integrator: Integrator | None) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from debjax.numerics.hybrid import hybrid_solve, layout_of
 from debjax.numerics.llvm import lowered, obstacle
@@ -23,11 +23,16 @@ from debjax.numerics.ode.log_states import LogStateSolver
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.plain_loop import plain_solve
 from debjax.numerics.ode.recorder import Recorder, Tape
+from debjax.numerics.ode.rest import RestingController
 from debjax.numerics.ode.status import Status
 from debjax.numerics.ode.stored import apply_bolus, decode, encode
 from debjax.numerics.ode.system import System
 from debjax.numerics.ode.zero.inputs import Watched, watch
 from debjax.support.trees import repeated, take
+
+# The least and the greatest length of a run to rest, as multiples of the usual duration.
+_SHORTEST_REST = 1e2
+_LONGEST_REST = 1e10
 
 
 def integrate(
@@ -58,6 +63,30 @@ def integrate(
     return Solution(decode(solved.states, positive), solved.status, solved.steps, ending).checked()
 
 
+def solve_to_rest(
+    system: System,
+    x0: Float[Array, " n"],
+    duration: float,
+    integrator: Integrator,
+    valid: Bool[Array, ""] | bool = True,
+) -> tuple[Float[Array, " n"], Int[Array, ""]]:
+    """Return where a smooth system of signed states comes to rest, and a `Status`.
+
+    The system must not depend on the time. It rests if it hardly changes over most of a run that
+    is much longer than its usual `duration`. The derivatives go through the steps, the last of
+    which are so long that they are Newton's. So a singular Jacobian does no harm, and no
+    conservation law need be known. The states are NaN unless the status is `Status.OK`.
+    """
+    earliest, zero = jnp.asarray(_SHORTEST_REST * duration), jnp.zeros(())
+    end = _LONGEST_REST * duration * jnp.ones(1)
+    plan = _LogStatePlan.plan(integrator, zero, end, jnp.zeros(0), valid & jnp.isfinite(x0).all())
+    lower = not lowering_obstacle(system, integrator)
+    plan = dataclasses.replace(plan, lowered=lower, earliest_rest=earliest)
+    solved = solve_with_adjoint((system, x0), plan).checked()
+    has_failed = (solved.status != Status.OK) & (solved.status != Status.INVALID_INPUT)
+    return solved.states_or_nan[0], jnp.where(has_failed, Status.NO_STEADY_STATE, solved.status)
+
+
 def lowering_obstacle(system: System, integrator: Integrator) -> str | None:
     """Return why diffrax's own loop solves this system, or `None` if LLVM lowers the loop.
 
@@ -69,15 +98,27 @@ def lowering_obstacle(system: System, integrator: Integrator) -> str | None:
 @eqx.filter_jit  # which remembers the answer for each kind of system
 def _step_obstacle(system: System, integrator: Integrator) -> str | None:
     time, stored = jnp.zeros((), float), jnp.zeros(len(system.positive()), float)
-    stepper = LogStateSolver(integrator.solver, integrator.tolerance, time)
+    # With the same types as in a solve, the step is traced and built once for both.
+    watched = watch(system, stored, time, time, lower=False)
+    stepper = LogStateSolver(integrator.solver, integrator.tolerance, time, watched)
     return obstacle(LogStateSolver.advance, stepper, system, time, time, stored)
 
 
 class _LogStatePlan(SolvePlan):
-    """The plan of a solve in log states. If it is `lowered`, LLVM compiles its loops."""
+    """The plan of a solve in log states. If it is `lowered`, LLVM compiles its loops.
+
+    With an `earliest_rest`, it ends when the states rest.
+    """
 
     lowered: bool = eqx.field(static=True, default=False)
     watch: Watched | None = None
+    earliest_rest: Float[Array, ""] | None = None
+
+    @property
+    def controller(self) -> LandingController:
+        if self.earliest_rest is None:
+            return LandingController(self.tstops, self.longest_step)
+        return RestingController(self.tstops, self.longest_step, self.earliest_rest)
 
     @property
     def stepper(self) -> LogStateSolver:
@@ -87,10 +128,9 @@ class _LogStatePlan(SolvePlan):
 
     def record(self, problem: tuple[System, Array], taped: bool) -> tuple[Solution, Any]:
         if not self.lowered:
-            controller = LandingController(self.tstops, self.longest_step)
             return self.run(
                 self.stepper,
-                Recorder(controller, self.max_attempts, taped=taped, stretch=1),
+                Recorder(self.controller, self.max_attempts, taped=taped, stretch=1),
                 *problem,
             )
         at_stops, status, steps, ending, tape = lowered(_LogStatePlan._loop)(self, *problem, taped)
@@ -98,10 +138,9 @@ class _LogStatePlan(SolvePlan):
         return Solution(states, status, steps, ending), tape
 
     def _loop(self, system: System, start: Array, taped: bool) -> tuple[Any, ...]:
-        controller = LandingController(self.tstops, self.longest_step)
         ended = plain_solve(
             self.stepper,
-            controller,
+            self.controller,
             system,
             t0=self.t0,
             end=self.end,

@@ -10,6 +10,7 @@ The package `zero` has the rarer cases, which come of a power or of a derivative
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -50,6 +51,8 @@ _STIRRING = 1e-130
 _MOST_BLUR = 1e-4
 # A pool is settled once it would empty in so many instants.
 _MOMENT = 1e3
+# A signed state that is below 0 by less than so many times its allowed error counts as 0.
+_BARELY_NEGATIVE = 10.0
 
 
 class LogStateSolver(diffrax.AbstractAdaptiveSolver):
@@ -109,16 +112,16 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         positive, duration = system.positive(), t1 - t0
         segment_time = t0 + duration / 2
         rates = TracedRates.trace(lambda t, x: system.rates(t, x, segment_time), len(positive))
-        start = self._start(system, rates, t0, t1, system.resumed(t0, stored))
+        stored = system.resumed(t0, stored)
+        if not (positive.any() or rates.time_powers):
+            return self._advance_signed(system, rates, t0, t1, stored, linear)
+        start = self._start(system, rates, t0, t1, stored)
         kinds = self._kinds(positive, start, duration, linear)
         field = StepField(rates, start, kinds)
 
         first = jnp.where(kinds.logged, start.stored, decode(start.stored, positive) / kinds.unit)
         field = field.opened(first, duration)
-        term = diffrax.ODETerm(lambda t, y, _: field(t, y))
-        solver_state = self.solver.init(term, t0, t1, first, None)
-        taken: Any = self.solver.step(term, t0, t1, first, None, solver_state, False)
-        last, error, _, _, result = taken
+        last, error, succeeded = self._take(field, t0, t1, first)
 
         end = jnp.where(kinds.logged, 1.0, last * kinds.unit)
         size = jnp.abs(end) + jnp.where(positive, 0.0, system.scale())
@@ -132,8 +135,39 @@ class LogStateSolver(diffrax.AbstractAdaptiveSolver):
         # A state fed by one that is only now leaving zero waits for the next instant.
         end = jnp.where(kinds.absent, end - jax.lax.stop_gradient(end), end)
         after = jnp.where(kinds.logged, last, encode(end, positive))
-        valid = jnp.isfinite(after) & (result == diffrax.RESULTS.successful)
+        valid = jnp.isfinite(after) & succeeded
         return apply_bolus(system, t1, after), jnp.where(valid, error, jnp.inf)
+
+    def _advance_signed(
+        self, system: System, rates: TracedRates, t0: Array, t1: Array, first: Array, linear: Any
+    ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """Advance states that may all be negative, which needs none of the care taken at 0."""
+        scale = jax.lax.stop_gradient(system.scale())
+
+        def field(t: Array, x: Array) -> Array:
+            if rates.has_state_powers:
+                # The solver's own error may take a state just below 0, where it has no power.
+                barely = (x < 0) & (x > -_BARELY_NEGATIVE * self.tolerance * scale)
+                x -= jax.lax.stop_gradient(jnp.where(barely, x, 0.0))
+            return rates(t, x)
+
+        last, error, succeeded = self._take(field, t0, t1, first)
+        size = jnp.abs(last) + scale
+        if linear is not None:
+            size = jnp.where(linear, jnp.maximum(size, jnp.abs(first)), size)
+        error = jax.lax.stop_gradient(error / (self.tolerance * size))
+        valid = jnp.isfinite(last) & succeeded
+        return apply_bolus(system, t1, last), jnp.where(valid, error, jnp.inf)
+
+    def _take(
+        self, field: Callable[[Any, Array], Array], t0: Array, t1: Array, first: Array
+    ) -> tuple[Array, Array, Bool[Array, ""]]:
+        """Take one step of the solver. Return its end, its error, and whether it succeeded."""
+        term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+        solver_state = self.solver.init(term, t0, t1, first, None)
+        taken: Any = self.solver.step(term, t0, t1, first, None, solver_state, False)
+        last, error, _, _, result = taken
+        return last, error, result == diffrax.RESULTS.successful
 
     def _start(
         self, system: System, rates: TracedRates, t0: Array, t1: Array, stored: Array

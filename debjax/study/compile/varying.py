@@ -43,6 +43,8 @@ def varying_model(model: Model, resolved: ResolvedNames) -> Model:
                 "sizes. Only what enters the rates of one individual can be a function of size."
             )
     varying = wrapped({*sized})
+    if not sized:
+        return varying
     lost = (
         describe_outputs(model).keys() - describe_outputs(varying).keys() - resolved.settings.keys()
     )

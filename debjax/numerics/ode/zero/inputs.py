@@ -38,11 +38,15 @@ class Watched(NamedTuple):
     invaded: Bool[Array, ""]
 
 
-def watch(system: System, x0: Float[Array, " n"], t0: Array, end: Array, lower: bool) -> Watched:
+def watch(
+    system: System, x0: Float[Array, " n"], t0: Array, end: Array, lower: bool
+) -> Watched | None:
     """Return what a solve must watch, which is nothing unless it is differentiated.
 
-    If `lower`, LLVM compiles the search.
+    If `lower`, LLVM compiles the search. Only positive states ever need watching.
     """
+    if not system.positive().any():
+        return None
     return _watch(system, x0, *jax.lax.stop_gradient((t0, end)), lower=lower)
 
 
