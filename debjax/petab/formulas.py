@@ -12,7 +12,7 @@ from typing import Any
 from debjax.errors import InputError
 from debjax.limits import LONGEST_FORMULA
 from debjax.petab.library import petab
-from debjax.petab.rows import Row, as_number
+from debjax.petab.rows import PetabRow, as_number
 from debjax.sbml.expressions import Expression, apply, negative, quotient, replaced, total
 from debjax.sbml.functions import FUNCTIONS, Build
 
@@ -37,7 +37,7 @@ _FUNCTIONS: dict[tuple[str, int], Build] = {
 }
 
 
-def read_formula(row: Row, column: str, meaning: Callable[[str], Expression]) -> Expression:
+def read_formula(row: PetabRow, column: str, meaning: Callable[[str], Expression]) -> Expression:
     """Read the formula in a cell. `meaning` says what each of its ids stands for."""
     text = row.text(column)
     try:

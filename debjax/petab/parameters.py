@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from debjax.petab.rows import Row, as_number
+from debjax.petab.rows import PetabRow, as_number
 
 type Keys = dict[str, Any]
 
@@ -36,7 +36,7 @@ _ABOVE_0 = ("scale", "sd", "sigma", "shape", "rate")
 _POSITIVE_PRIORS = ("gamma", "exponential", "log-laplace", "lognormal", "loguniform", "rayleigh")
 
 
-def parameter_value(row: Row, version: int) -> float | Keys:
+def parameter_value(row: PetabRow, version: int) -> float | Keys:
     """Return what a study gives for a row: its number if it is fixed, and else its estimate."""
     if (estimated := _TRUTHS.get(row.text("estimate").casefold())) is None:
         wanted = "1 or 0" if version == 1 else "true or false"
@@ -51,7 +51,7 @@ def parameter_value(row: Row, version: int) -> float | Keys:
         raise row.error(f"lowerBound, {lower:g}, must be below upperBound, {upper:g}.")
     if lower == upper:
         if nominal not in (None, lower):
-            raise row.error("its bounds are equal, and nominalValue is not at them. Change one.")
+            raise row.error("its bounds are equal, and nominalValue is not at them. NewValue one.")
         return lower
     keys = _first_version(row, lower, nominal) if version == 1 else _second_version(row)
     lower = max(lower, keys.pop("lower", lower), 0.0 if _is_positive(keys) else lower)
@@ -81,14 +81,14 @@ def _suits_logarithm(keys: Keys, lower: float, upper: float, nominal: float | No
     return upper == math.inf or keys.get("prior") in ("lognormal", "log-laplace")
 
 
-def _second_version(row: Row) -> Keys:
+def _second_version(row: PetabRow) -> Keys:
     if not row["priorDistribution"]:
         return {"log": False}
     family = row.choice("priorDistribution", _PRIORS)
     return _prior(row, "priorParameters", family) | {"log": False}
 
 
-def _first_version(row: Row, lower: float, nominal: float | None) -> Keys:
+def _first_version(row: PetabRow, lower: float, nominal: float | None) -> Keys:
     """Return the keys for a row's scale and its prior, which may narrow its bounds."""
     unit = _LOG_OF_BASE.get(row.choice("parameterScale", ["lin", *_LOG_OF_BASE]))
     if unit and min(lower, nominal or 0.0) < 0:
@@ -120,7 +120,7 @@ def _power(scale: str, value: float) -> float:
     return 10.0**value if scale == "log10" else math.exp(value)
 
 
-def _prior(row: Row, column: str, family: str, unit: float = 1.0) -> Keys:
+def _prior(row: PetabRow, column: str, family: str, unit: float = 1.0) -> Keys:
     """Return the keys of a prior, whose numbers are in a column in multiples of `unit`."""
     numbers = [as_number(text) for text in row.text(column).split(";")]
     try:

@@ -5,21 +5,21 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from debjax.petab.formulas import read_formula
-from debjax.petab.rows import Row, by_id
+from debjax.petab.rows import PetabRow, by_id
 from debjax.petab.symbols import Symbols
 from debjax.sbml.expressions import Expression, names_in, replaced
 
 _NO_TARGETS = ("conditionId", "conditionName")
 
 
-class Change(NamedTuple):
+class NewValue(NamedTuple):
     """The new value of something, and the row that gives it."""
 
     value: Expression
-    row: Row
+    row: PetabRow
 
 
-type Changes = dict[str, Change]
+type Changes = dict[str, NewValue]
 """Changes, by the study's name of what is changed."""
 
 
@@ -30,7 +30,7 @@ class Period(NamedTuple):
     changes: Changes
 
 
-def targets(rows: Sequence[Row], version: int) -> Iterator[tuple[str, Row, str]]:
+def targets(rows: Sequence[PetabRow], version: int) -> Iterator[tuple[str, PetabRow, str]]:
     """Yield each id that the condition table sets, with the row and the column of its value."""
     for row in rows:
         if version == 2:
@@ -40,7 +40,7 @@ def targets(rows: Sequence[Row], version: int) -> Iterator[tuple[str, Row, str]]
 
 
 def read_conditions(
-    rows: Sequence[Row], version: int, symbols: Symbols, listed: Collection[str]
+    rows: Sequence[PetabRow], version: int, symbols: Symbols, listed: Collection[str]
 ) -> dict[str, Changes]:
     """Return the changes of each condition. None may be of a name `listed` as a parameter."""
     if version == 1:
@@ -50,12 +50,12 @@ def read_conditions(
         name = symbols.settable(row, target)
         if name in listed:
             raise row.error(f'"{target}" is in the parameter table too. Remove it from one.')
-        change = Change(read_formula(row, column, symbols.meaning), row)
+        change = NewValue(read_formula(row, column, symbols.meaning), row)
         _add(conditions[row["conditionId"]], name, change)
     return conditions
 
 
-def _add(changes: Changes, name: str, change: Change) -> None:
+def _add(changes: Changes, name: str, change: NewValue) -> None:
     if (first := changes.setdefault(name, change)) is not change:
         raise change.row.error(
             f'"{name}" is also set, at the same time, by {first.row.place}. Remove one of them.'
@@ -63,7 +63,7 @@ def _add(changes: Changes, name: str, change: Change) -> None:
 
 
 def read_experiments(
-    rows: Sequence[Row], conditions: Mapping[str, Changes]
+    rows: Sequence[PetabRow], conditions: Mapping[str, Changes]
 ) -> dict[str, list[Period]]:
     """Return the periods of each experiment of PEtab 2, in order of time."""
     experiments: dict[str, dict[float, Changes]] = {}
@@ -97,7 +97,7 @@ def paired_periods(earlier: Changes | None, main: Changes, symbols: Symbols) -> 
             continue
         if one is None or one.start is None:
             raise row.error(f'"{name}" has no value after this condition. Give it one in each.')
-        main[name] = Change(one.start, row)
+        main[name] = NewValue(one.start, row)
     return [Period(-math.inf, earlier), Period(0.0, _simultaneous(main))]
 
 

@@ -21,7 +21,7 @@ from debjax.petab.periods import (
     targets,
 )
 from debjax.petab.pruning import prune
-from debjax.petab.rows import Row, by_id, read_rows
+from debjax.petab.rows import PetabRow, by_id, read_rows
 from debjax.petab.series import Measurement, SeriesMaker, read_observable
 from debjax.petab.symbols import Symbols, ids_in
 from debjax.sbml.expressions import TIME
@@ -111,8 +111,8 @@ def read_problem(path: Path) -> PetabStudy:
 
 
 def _read_symbols(
-    files: ProblemFiles, rows: Mapping[str, list[Row]]
-) -> tuple[Symbols, dict[str, Row]]:
+    files: ProblemFiles, rows: Mapping[str, list[PetabRow]]
+) -> tuple[Symbols, dict[str, PetabRow]]:
     """Read the model. Returns its symbols, and the rows of the parameter table by their names."""
     parameters = by_id(rows["parameter"], "parameterId")
     mappings = by_id(rows["mapping"], "petabEntityId")
@@ -134,7 +134,7 @@ def _read_symbols(
 
 def _read_measurements(
     files: ProblemFiles,
-    rows: Mapping[str, list[Row]],
+    rows: Mapping[str, list[PetabRow]],
     conditions: Mapping[str, Changes],
     symbols: Symbols,
 ) -> tuple[dict[str, list[Period]], list[Measurement]]:
@@ -145,7 +145,7 @@ def _read_measurements(
     keys = [tuple(row[column] for column in columns) for row in rows["measurement"]]
     names = _experiment_names(list(dict.fromkeys(keys)))
 
-    def periods(row: Row) -> list[Period]:
+    def periods(row: PetabRow) -> list[Period]:
         if files.version == 2:
             if not row["experimentId"]:
                 return [Period(0.0, {})]

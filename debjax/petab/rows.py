@@ -16,7 +16,7 @@ from debjax.tables.text import decode, read_bytes
 
 
 @dataclasses.dataclass(frozen=True)
-class Row:
+class PetabRow:
     """One row, whose `cells` are text by their headings. A blank or NaN is the empty text."""
 
     path: Path
@@ -84,14 +84,14 @@ def as_number(text: str) -> float | None:
     return None if math.isnan(value) or "_" in text or not text.isascii() else value
 
 
-def read_rows(paths: Iterable[Path], required: Iterable[str]) -> list[Row]:
+def read_rows(paths: Iterable[Path], required: Iterable[str]) -> list[PetabRow]:
     """Read all the files of one kind of table, each of which has the `required` columns."""
     return [row for path in paths for row in _rows(path, required)]
 
 
-def by_id(rows: Iterable[Row], column: str) -> dict[str, Row]:
+def by_id(rows: Iterable[PetabRow], column: str) -> dict[str, PetabRow]:
     """Return rows by the id in a column. Two rows may share an id only if they say the same."""
-    found: dict[str, Row] = {}
+    found: dict[str, PetabRow] = {}
     for row in rows:
         first = found.setdefault(row.identifier(column), row)
         if any(row[key] != first[key] for key in {*row.cells, *first.cells}):
@@ -99,7 +99,7 @@ def by_id(rows: Iterable[Row], column: str) -> dict[str, Row]:
     return found
 
 
-def _rows(path: Path, required: Iterable[str]) -> Iterator[Row]:
+def _rows(path: Path, required: Iterable[str]) -> Iterator[PetabRow]:
     text, _ = decode(read_bytes(path, LARGEST_FILE), path)
     body = text.lstrip("\r\n")
     first_line = len(text[: len(text) - len(body)].splitlines()) + 1
@@ -122,4 +122,4 @@ def _rows(path: Path, required: Iterable[str]) -> Iterator[Row]:
             raise InputError(f'{path} has no column "{heading}". {hint}')
     for line, cells in enumerate(lines, first_line + 1):
         if any(cells):
-            yield Row(path, line, {k: v for k, v in zip(headings, cells, strict=True) if k})
+            yield PetabRow(path, line, {k: v for k, v in zip(headings, cells, strict=True) if k})

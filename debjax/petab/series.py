@@ -14,7 +14,7 @@ from debjax.errors import InputError
 from debjax.formulas import parse_formula
 from debjax.petab.formulas import read_formula
 from debjax.petab.library import petab
-from debjax.petab.rows import Row
+from debjax.petab.rows import PetabRow
 from debjax.petab.symbols import Symbols
 from debjax.sbml.expressions import Expression, apply, names_in, product, text_of, written
 
@@ -28,7 +28,7 @@ _KINDS = ("observable", "noise")
 class Measurement(NamedTuple):
     """One row of the measurement table, with the name of its experiment in the study."""
 
-    row: Row
+    row: PetabRow
     experiment: str
     time: float
     value: float
@@ -44,7 +44,7 @@ class Observable:
         placeholders: The ids that each measurement replaces, by their kind.
     """
 
-    row: Row
+    row: PetabRow
     noise: str
     unit: Expression
     placeholders: Mapping[str, list[str]]
@@ -60,7 +60,7 @@ class _Group(NamedTuple):
     is_steady: bool
 
 
-def read_observable(row: Row, version: int) -> Observable:
+def read_observable(row: PetabRow, version: int) -> Observable:
     """Read the noise and the placeholders of an observable."""
     if version == 2:
         if row["observableTransformation"] not in ("", "lin"):
@@ -155,7 +155,7 @@ class SeriesMaker:
         sd = min(errors) if group.sd is None else group.sd
         return keys | {"sd": written(product([sd, observable.unit]))}
 
-    def _formulas_of(self, name: str, row: Row) -> tuple[Expression, Expression | None, float]:
+    def _formulas_of(self, name: str, row: PetabRow) -> tuple[Expression, Expression | None, float]:
         """Return what a row observes, and its noise: a formula and NaN, or `None` and a number."""
         observable, given = self._observables[name], {}
         for kind, placeholders in observable.placeholders.items():
@@ -191,7 +191,7 @@ class SeriesMaker:
             raise InputError(f'the observable "{petab_id}" reads itself. Write it out.')
         return self._formula(petab_id, "observableFormula", given, within)
 
-    def _overrides(self, row: Row, kind: str, placeholders: Sequence[str]) -> Overrides:
+    def _overrides(self, row: PetabRow, kind: str, placeholders: Sequence[str]) -> Overrides:
         column = f"{kind}Parameters"
         try:
             values = petab().split_parameter_replacement_list(row[column])

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 
 from debjax.errors import InputError, suggest
-from debjax.petab.rows import Row
+from debjax.petab.rows import PetabRow
 from debjax.sbml.expressions import TIME, Expression
 from debjax.sbml.network import Network, Quantity
 
@@ -20,7 +20,7 @@ class Symbols:
         names: The name in the study of each id.
     """
 
-    def __init__(self, network: Network, mappings: Mapping[str, Row]):
+    def __init__(self, network: Network, mappings: Mapping[str, PetabRow]):
         self.network = network
         self.names = dict(network.names)
         for alias, row in mappings.items():
@@ -29,7 +29,7 @@ class Symbols:
                     raise row.error(f'the model has an id "{alias}" of its own. Choose another.')
                 self.names[alias] = network.names[self._of_model(row)]
 
-    def _of_model(self, row: Row) -> str:
+    def _of_model(self, row: PetabRow) -> str:
         if (wanted := row["modelEntityId"]) not in self.network.names:
             hint = suggest(wanted, self.network.names)
             raise row.error(f'the model has nothing called "{wanted[:60]}". {hint}')
@@ -53,7 +53,7 @@ class Symbols:
             f"correct it. {suggest(petab_id, self.names)}"
         )
 
-    def settable(self, row: Row, petab_id: str) -> str:
+    def settable(self, row: PetabRow, petab_id: str) -> str:
         """Return the name of something to which a row gives a value."""
         name = self.names[petab_id]
         if (quantity := self.network.quantities.get(name)) and quantity.rule is not None:
@@ -63,7 +63,7 @@ class Symbols:
             )
         return name
 
-    def require_known(self, row: Row, petab_id: str, read: Collection[str]) -> None:
+    def require_known(self, row: PetabRow, petab_id: str, read: Collection[str]) -> None:
         """Refuse a value for an id that is not the model's, and that no formula has `read`."""
         if self.names[petab_id] not in self.network.quantities and petab_id not in read:
             raise row.error(
