@@ -160,9 +160,9 @@ def _no_series() -> str:
 
 
 @words("nominal-outside-bounds")
-def _nominal_outside_bounds(parameters: Sequence[str]) -> str:
+def _nominal_outside_bounds(names: Sequence[str]) -> str:
     return (
-        f"No search can start from the nominal value of {listed(parameters)}. It is used here, "
+        f"No search can start from the nominal value of {listed(names)}. It is used here, "
         "but a fit starts within the bounds and stays there."
     )
 

@@ -76,7 +76,7 @@ def check(study: Study | Location, *, seed: int = 0, out: Location | None = None
     parts = ResultParts(findings=[Finding(fault.code, **fault.data) for fault in faults])
     log_likelihood = sum(terms.sum() for terms in evaluation.log_likelihood)
     if outside := [one.name for one in problem.free_parameters if one.is_nominal_outside]:
-        parts.findings.append(Finding("nominal-outside-bounds", parameters=outside))
+        parts.findings.append(Finding("nominal-outside-bounds", names=outside))
     failures = failures_at(problem, start, evaluation)
     courses = follow_courses(job.compiled, problem, start, failures)
     parts.findings += check_gradients(problem, doubt=False) + courses.findings
