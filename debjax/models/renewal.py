@@ -44,7 +44,7 @@ class Renewal(NamedTuple):
         return np.linalg.det(own[:, None] * np.eye(len(felt)) - response) / (own[:, -1] + at_once)
 
 
-class RestingStates(NamedTuple):
+class RenewalEquilibria(NamedTuple):
     """The two equilibria of a population on one food.
 
     Attributes:
@@ -66,7 +66,7 @@ class RenewingModel(Model):
     """A population in a chemostat that solves its own renewal equations."""
 
     @abc.abstractmethod
-    def resting_states(self) -> RestingStates:
+    def equilibria(self) -> RenewalEquilibria:
         """Return the equilibria, with NaN in any that could not be computed."""
 
     @abc.abstractmethod

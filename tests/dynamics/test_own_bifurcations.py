@@ -10,7 +10,7 @@ import xarray as xr
 import debjax
 from debjax.dynamics.equilibria.newton import damped_newton
 from debjax.workflows.common.targets import open_target
-from debjax.workflows.equilibria.admission import hold
+from debjax.workflows.equilibria.admission import constant_culture
 from tests.dynamics.test_bifurcations import only, places
 from tests.helpers.posteriors import made_up
 
@@ -175,7 +175,7 @@ def test_chaos_is_not_called_a_cycle():
 @pytest.mark.parametrize("backend", ["llvm", "xla"])
 def test_newtons_compiled_loop_agrees_with_its_plain_one(backend, monkeypatch):
     monkeypatch.setenv("DEBJAX_BACKEND", backend)
-    faces = hold(open_target(Enrichment()), None, {"K": (0.1, 4)})[0].faces
+    faces = constant_culture(open_target(Enrichment()), None, {"K": (0.1, 4)})[0].faces
     for face in faces.all:
         starts = faces.scattered(np.random.default_rng(0), 3000, 1.0)[:, face.free]
         starts[:, -1] = np.resize(faces.problem.axes[0].spread(30), len(starts))

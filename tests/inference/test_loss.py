@@ -28,7 +28,9 @@ def test_the_means_include_points_of_no_weight():
 def test_the_slopes_allow_for_the_mean_prediction():
     steps = 1e-6 * np.eye(5)
     differences = (SETS.residuals(PREDICTED + steps) - SETS.residuals(PREDICTED - steps)) / 2e-6
-    np.testing.assert_allclose(SETS.residual_slopes(PREDICTED, np.eye(5)), differences.T, atol=1e-8)
+    np.testing.assert_allclose(
+        SETS.residual_jacobian(PREDICTED, np.eye(5)), differences.T, atol=1e-8
+    )
 
 
 def test_a_set_of_zeros_has_no_relative_error():

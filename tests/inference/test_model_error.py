@@ -7,7 +7,7 @@ from scipy import signal
 
 import debjax
 from debjax.cli.printing import print_estimates
-from debjax.inference.uncertainty.discrepancy import Misses
+from debjax.inference.uncertainty.discrepancy import SeriesResiduals
 from debjax.inference.uncertainty.model_error import widening
 from tests.helpers.simple_models import Decay, Line, Spreading, lognormal, normal, series
 
@@ -31,7 +31,7 @@ def regression(errors):
         slopes = np.zeros((count, len(places)))
         slopes[:, 2 * i : 2 * i + 2] = design / sd
         residuals = (own - design @ estimates) / sd
-        misses.append(Misses(0, str(i), times, 0 * times, residuals, places, slopes))
+        misses.append(SeriesResiduals(0, str(i), times, 0 * times, residuals, places, slopes))
         scores += [*estimates / np.sqrt(np.diag(np.linalg.inv(design.T @ design))) / sd]
     size = len(scores)
     return widening(misses, np.zeros((size, size)), np.eye(size), True), np.array(scores)

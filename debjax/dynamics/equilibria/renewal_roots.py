@@ -10,7 +10,9 @@ from debjax.models.renewal import Renewal
 
 # Roots are sought up to so many cycles in a generation. The ages resolve no faster one.
 _CYCLES = 4
-_STARTS, _STEPS, _FREQUENCIES = 24, 25, 256
+_STARTS = 24
+_STEPS = 25
+_FREQUENCIES = 256
 # Further to the left than this share of the dilution rate, the oldest ages would dominate the sums.
 _LEFTMOST = 0.8
 

@@ -20,7 +20,7 @@ _SAME = 1e-4
 _NOTHING = 1e-12  # a state below this share of its typical size has died out or is empty
 
 
-class RestOnSwitch(NamedTuple):
+class SlidingEquilibrium(NamedTuple):
     """The states and the outputs at such an equilibrium, and the face with its absent species."""
 
     x: Float[np.ndarray, " n"]
@@ -28,7 +28,7 @@ class RestOnSwitch(NamedTuple):
     face: BoundaryFace
 
 
-def rests_on_switches(finder: EquilibriumFinder, place: np.ndarray) -> list[RestOnSwitch]:
+def sliding_equilibria(finder: EquilibriumFinder, place: np.ndarray) -> list[SlidingEquilibrium]:
     """Return where cultures with every state present come to rest, if it is no known equilibrium.
 
     Args:
@@ -63,7 +63,7 @@ def rests_on_switches(finder: EquilibriumFinder, place: np.ndarray) -> list[Rest
             if not _is_still(problem, z, np.where(gone, 0.0, x), typical):
                 absent = frozenset(k for k, own in faces.members.items() if gone[own].all())
                 outputs |= dict.fromkeys(absent & outputs.keys(), np.zeros(()))
-                found.append(RestOnSwitch(x, outputs, BoundaryFace(faces, absent)))
+                found.append(SlidingEquilibrium(x, outputs, BoundaryFace(faces, absent)))
     return found
 
 

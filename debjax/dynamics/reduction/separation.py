@@ -16,10 +16,13 @@ from debjax.models.protocol import Output, Values
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.finite_volume.transport import Flow
 
-FAST_RATE, FAST_FREQUENCY, SLOW_RATE = "reduction.fast", "reduction.frequency", "reduction.slow"
+FAST_RATE = "reduction.fast"
+FAST_FREQUENCY = "reduction.frequency"
+SLOW_RATE = "reduction.slow"
 _HALVINGS = 34
 # A dip in the fast states' rate is searched at so many times at once, down to this share of it.
-_FEWEST_PROBES, _NARROWEST = 9, 1e-6
+_FEWEST_PROBES = 9
+_NARROWEST = 1e-6
 # At the bottom of a sharp dip, the rate is under this share of that beside it.
 _SHARP = 0.6
 

@@ -126,9 +126,11 @@ class CompiledCurve:
         """Give the curves, and the log prior of each vector."""
         return self._run(_values, 1, vectors, given, x)
 
-    def slopes(self, vectors: Vectors, given: np.ndarray, x: Rows) -> tuple[np.ndarray, ...]:
+    def with_derivatives(
+        self, vectors: Vectors, given: np.ndarray, x: Rows
+    ) -> tuple[np.ndarray, ...]:
         """Give the curves, their Jacobians, and the first two derivatives of each log prior."""
-        return self._run(_slopes, vectors.shape[1], vectors, given, x)
+        return self._run(_with_derivatives, vectors.shape[1], vectors, given, x)
 
     def derived(self, vectors: Vectors, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the derived quantities and their Jacobians."""
@@ -152,16 +154,18 @@ def _values(shared: tuple[BatchCurve, int], row: Array) -> tuple[Array, Array]:
     return curve.at(vector, given, x), curve.free_parameters.log_prior(vector).sum()
 
 
-def _slopes(shared: tuple[BatchCurve, int], row: Array) -> tuple[Array, Array, Array, Array]:
+def _with_derivatives(
+    shared: tuple[BatchCurve, int], row: Array
+) -> tuple[Array, Array, Array, Array]:
     curve, vector, given, x = _unpacked(shared, row)
     ones = jnp.ones_like(vector)
 
-    def prior_slope(vector: Array) -> Array:
+    def prior_gradient(vector: Array) -> Array:
         # Each term of the prior depends on its own parameter alone.
         return jax.jvp(curve.free_parameters.log_prior, (vector,), (ones,))[1]
 
     jacobian, values = jax.jacfwd(lambda v: (curve.at(v, given, x),) * 2, has_aux=True)(vector)
-    return values, jacobian, *jax.jvp(prior_slope, (vector,), (ones,))
+    return values, jacobian, *jax.jvp(prior_gradient, (vector,), (ones,))
 
 
 def _derived(shared: tuple[BatchCurve, int], row: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from debjax.inference.batch.least_squares import (
 )
 from debjax.inference.batch.profiles import ProfileEnds, covariances, profile_ends, student_factors
 from debjax.inference.programs import Vectors
-from debjax.inference.uncertainty.discrepancy import Misses
+from debjax.inference.uncertainty.discrepancy import SeriesResiduals
 from debjax.inference.uncertainty.model_error import widening
 from debjax.inference.uncertainty.widened import factors_in_use, stretched
 from debjax.support.parallel import cores, in_parallel
@@ -75,28 +75,28 @@ def estimates(
         batch: the curve and its data.
         vectors: the best fits so far.
         positive: for each derived quantity, whether its interval is taken on the logarithm.
-        in_time: whether the abscissae are times, along which errors may linger.
+        in_time: whether the abscissae are times, along which errors may be correlated.
     """
     vectors, covariance, profiles = _profiled(batch, vectors)
-    parameters, about = batch.free_parameters, batch.linearised(vectors)
+    parameters, linearised = batch.free_parameters, batch.linearised(vectors)
     values, ends = parameters.untransform(vectors), parameters.untransform(profiles.ends)
     gradients = np.broadcast_to(np.eye(len(parameters)), covariance.shape)
     limits = np.array([(one.lower, one.upper) for one in parameters]).T
     if positive:
-        derived, slopes = batch.compiled.derived(vectors, batch.given)
-        own = _derived_ends(batch, derived, slopes, covariance, profiles, np.array(positive))
+        derived, jacobians = batch.compiled.derived(vectors, batch.given)
+        own = _derived_ends(batch, derived, jacobians, covariance, profiles, np.array(positive))
         values, ends = np.hstack([values, derived]), np.concatenate([ends, own], axis=2)
-        gradients = np.hstack([gradients, slopes])
+        gradients = np.hstack([gradients, jacobians])
         limits = np.hstack([limits, np.where(positive, [[0], [np.inf]], [[-np.inf], [np.inf]])])
     wider = ends.copy()
-    for i in _with_correlated_residuals(about) if in_time else ():
-        factors = _widening_factors(batch, about, i, gradients[i])
+    for i in _with_correlated_residuals(linearised) if in_time else ():
+        factors = _widening_factors(batch, linearised, i, gradients[i])
         wider[i] = stretched(values[i], ends[i], factors, limits)
     return Estimates(
         vectors=vectors,
         failed=is_unfinished(batch, vectors),
         predicted=batch.predict(vectors),
-        rss=np.vecdot(about.residuals, about.residuals),
+        rss=np.vecdot(linearised.residuals, linearised.residuals),
         values=values,
         ends=ends,
         wider_ends=wider,
@@ -122,7 +122,7 @@ def _profiled(batch: CurveBatch, vectors: Vectors) -> tuple[Vectors, np.ndarray,
 def _derived_ends(
     batch: CurveBatch,
     values: Float[np.ndarray, "count quantities"],
-    slopes: Float[np.ndarray, "count quantities n"],
+    jacobians: Float[np.ndarray, "count quantities n"],
     covariance: np.ndarray,
     profiles: ProfileEnds,
     positive: np.ndarray,
@@ -132,8 +132,8 @@ def _derived_ends(
     A quantity of one parameter gets its values at that parameter's ends. Any other gets the delta
     method's interval, widened to hold its value at the end of each parameter's profile.
     """
-    count, _, size = slopes.shape
-    depends = slopes != 0
+    count, _, size = jacobians.shape
+    depends = jacobians != 0
     points = profiles.points.copy()
     own_ends = np.where(np.isfinite(profiles.ends), profiles.ends, points.diagonal(0, 2, 3))
     points[..., np.arange(size), np.arange(size)] = own_ends
@@ -144,7 +144,7 @@ def _derived_ends(
     unbounded = np.where(reached > values[:, None, None], np.inf, np.where(positive, 0, -np.inf))
     reached = np.where(is_open, unbounded, reached).reshape(count, 2 * size, -1)
     with np.errstate(all="ignore"):
-        errors = np.sqrt(np.vecdot(slopes @ covariance, slopes)) * (depends.sum(axis=2) > 1)
+        errors = np.sqrt(np.vecdot(jacobians @ covariance, jacobians)) * (depends.sum(axis=2) > 1)
         shifts = (student_factors(batch)[:, None] * errors)[:, None] * np.array([[-1], [1]])
         centres = values[:, None]
         normal = np.where(positive, centres * np.exp(shifts / centres), centres + shifts)
@@ -152,31 +152,31 @@ def _derived_ends(
     return np.stack([np.fmin.reduce(every, axis=1), np.fmax.reduce(every, axis=1)], axis=1)
 
 
-def _with_correlated_residuals(about: LinearisedFits) -> Indices:
-    residuals = about.residuals
+def _with_correlated_residuals(linearised: LinearisedFits) -> Indices:
+    residuals = linearised.residuals
     with np.errstate(all="ignore"):
-        lagged = np.vecdot(residuals[:, 1:], residuals[:, :-1]) / about.variances
+        lagged = np.vecdot(residuals[:, 1:], residuals[:, :-1]) / linearised.variances
         return np.flatnonzero(lagged / np.sqrt(np.count_nonzero(residuals, axis=1)) > _SUSPICIOUS)
 
 
 def _widening_factors(
-    batch: CurveBatch, about: LinearisedFits, row: int, gradients: Float[np.ndarray, "names n"]
+    batch: CurveBatch, linearised: LinearisedFits, row: int, gradients: Float[np.ndarray, "names n"]
 ) -> Float[np.ndarray, " names"]:
     """Find how much wider each of one fit's intervals is with model error, as `fit` does."""
-    counted, sd = batch.counted[row], np.sqrt(about.variances[row])
+    counted, sd = batch.counted[row], np.sqrt(linearised.variances[row])
     times, ones = batch.x[row, counted], np.ones(len(gradients))
-    misses = Misses(
+    series = SeriesResiduals(
         culture=0,
         kind="",
         times=times,
         sizes=np.zeros(len(times)),
-        residuals=about.residuals[row, counted] / sd,
-        places=np.arange(gradients.shape[1]),
-        slopes=about.jacobians[row, counted] / sd,
+        residuals=linearised.residuals[row, counted] / sd,
+        parameters=np.arange(gradients.shape[1]),
+        jacobian=linearised.jacobians[row, counted] / sd,
     )
     try:
         with np.errstate(all="ignore"):
-            found = widening([misses], about.prior.information[row], gradients, True)
+            found = widening([series], linearised.prior.information[row], gradients, True)
     except np.linalg.LinAlgError:  # slopes that overflow, in a fit that has another status
         return ones
     if found is None or np.isnan(found.probability):

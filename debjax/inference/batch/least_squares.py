@@ -23,8 +23,10 @@ type Indices = Int[np.ndarray, " count"]
 _ROUND_LENGTH = 8
 # No residual is taken to be smaller than this share of the values, which is the solver's error.
 _LEAST_NOISE = 1e-7
-# Each start is followed until a step gains the first of these, and the best until the second.
-_ROUGH_GAIN, _FINE_GAIN = 3e-2, 1e-5
+# Each start is followed until a step gains less log density than this.
+_ROUGH_GAIN = 3e-2
+# The best of them is then followed until it gains less than this.
+_FINE_GAIN = 1e-5
 _ROUGH_ITERATIONS = 40
 # The best fit is where a step within the bounds promises less log density than this.
 _UNFINISHED = 0.05
@@ -78,14 +80,14 @@ class CurveBatch:
     ) -> Self:
         """Gather the `data`, each a pair of abscissae in rising order and values."""
         lengths = np.array([len(x) for x, _ in data])
-        places = np.arange(-(-lengths.max() // _ROUND_LENGTH) * _ROUND_LENGTH)
+        columns = np.arange(-(-lengths.max() // _ROUND_LENGTH) * _ROUND_LENGTH)
         padded = np.array(
-            [np.array(pair)[:, np.minimum(places, len(pair[0]) - 1)] for pair in data]
+            [np.array(pair)[:, np.minimum(columns, len(pair[0]) - 1)] for pair in data]
         )
         x, y = padded[:, 0], np.log(padded[:, 1]) if relative else padded[:, 1]
         given = np.zeros((len(data), 0)) if given is None else given
         compiled = CompiledCurve(curve, given.shape[1])
-        return cls(compiled, x, y, places < lengths[:, None], given, relative)
+        return cls(compiled, x, y, columns < lengths[:, None], given, relative)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -113,8 +115,8 @@ class CurveBatch:
         """Give each curve at any other abscissae, in pieces of the length that is compiled."""
         length, wanted = self.x.shape[1], x.shape[1]
         pieces = [
-            self.compiled.values(vectors, self.given, x[:, np.minimum(places, wanted - 1)])[0]
-            for places in np.arange(-(-wanted // length) * length).reshape(-1, length)
+            self.compiled.values(vectors, self.given, x[:, np.minimum(columns, wanted - 1)])[0]
+            for columns in np.arange(-(-wanted // length) * length).reshape(-1, length)
         ]
         return np.hstack(pieces)[:, :wanted]
 
@@ -122,24 +124,28 @@ class CurveBatch:
         """Give each data set's log density up to a constant, or minus infinity if it fails."""
         predicted, log_prior = self.compiled.values(vectors, self.given, self.x)
         with np.errstate(all="ignore"):
-            total = log_prior - self.points / 2 * np.log(self._variances(self._misses(predicted)))
+            total = log_prior - self.points / 2 * np.log(
+                self._variances(self._residuals(predicted))
+            )
         return np.where(np.isfinite(total), total, -np.inf)
 
     def linearised(self, vectors: Vectors) -> LinearisedFits:
         """Give each data set's residuals and their derivatives."""
-        predicted, jacobians, slope, bend = self.compiled.slopes(vectors, self.given, self.x)
-        curvature = np.maximum(np.nan_to_num(-bend), 0)
+        predicted, jacobians, prior_gradient, prior_hessian = self.compiled.with_derivatives(
+            vectors, self.given, self.x
+        )
+        curvature = np.maximum(np.nan_to_num(-prior_hessian), 0)
         curvature += self.free_parameters.kink_curvature(vectors)
-        prior = QuadraticModel(slope, curvature[:, None] * np.eye(vectors.shape[1]))
+        prior = QuadraticModel(prior_gradient, curvature[:, None] * np.eye(vectors.shape[1]))
         with np.errstate(all="ignore"):
             weights = self.counted / predicted if self.relative else self.counted
-            residuals, jacobians = self._misses(predicted), jacobians * weights[..., None]
+            residuals, jacobians = self._residuals(predicted), jacobians * weights[..., None]
             return LinearisedFits(residuals, jacobians, self._variances(residuals), prior)
 
     def maximise(
         self, starts: Vectors, held: Bool[np.ndarray, "count n"] | None = None, **settings: Any
     ) -> Iterates:
-        """Climb from one start for each data set. The `held` parameters keep their values."""
+        """Maximise from one start for each data set. The `held` parameters keep their values."""
         free = np.ones(starts.shape, bool) if held is None else ~held
         parameters = self.free_parameters
         limits = parameters.bounds, parameters.scales, parameters.logged
@@ -156,7 +162,7 @@ class CurveBatch:
 
         return iterate(of_rows(np.arange(len(self))), starts, of_rows=of_rows, **settings)
 
-    def _misses(self, predicted: Rows) -> Rows:
+    def _residuals(self, predicted: Rows) -> Rows:
         return (self.y - (np.log(predicted) if self.relative else predicted)) * self.counted
 
     def _variances(self, residuals: Rows) -> Float[np.ndarray, " count"]:
@@ -167,13 +173,13 @@ class CurveBatch:
 def best_fits(
     batch: CurveBatch, candidates: Float[np.ndarray, "count candidates n"], searches: int
 ) -> Vectors:
-    """Climb from the few best `candidates` of each data set, and return the best end of each."""
+    """Search from the few best `candidates` of each data set, and return its best optimum."""
     count, offered, size = candidates.shape
     candidates = np.clip(candidates, *batch.free_parameters.bounds)
     if searches < offered:
         every = batch.take(np.repeat(np.arange(count), offered))
-        heights = every.log_density(candidates.reshape(-1, size)).reshape(count, offered)
-        chosen = np.argsort(-heights, axis=1, kind="stable")[:, :searches]
+        log_densities = every.log_density(candidates.reshape(-1, size)).reshape(count, offered)
+        chosen = np.argsort(-log_densities, axis=1, kind="stable")[:, :searches]
         candidates = np.take_along_axis(candidates, chosen[..., None], axis=1)
     every = batch.take(np.repeat(np.arange(count), candidates.shape[1]))
     ends = every.maximise(
@@ -190,7 +196,7 @@ def polished(batch: CurveBatch, vectors: Vectors) -> Vectors:
 
 def is_unfinished(batch: CurveBatch, vectors: Vectors) -> Bool[np.ndarray, " count"]:
     """Mark the fits that cannot be solved, or that would still gain by further steps."""
-    heights = batch.log_density(vectors)
+    log_densities = batch.log_density(vectors)
     further = batch.maximise(vectors, least_gain=_FINE_GAIN, most_iterations=10).vectors
     with np.errstate(invalid="ignore"):
-        return ~(batch.log_density(further) - heights < _UNFINISHED)
+        return ~(batch.log_density(further) - log_densities < _UNFINISHED)

@@ -20,8 +20,10 @@ from debjax.inference.programs import Vectors
 _NEAR = 0.05
 # An end that is known to within this share of its distance has been found.
 _NARROW = 0.03
-# The longest first step, and the distance at which an end counts as open, in the parameter's scale.
-_FIRST_STEP, _OPEN = 1.0, 9.0
+# The longest first step, in the parameter's scale.
+_FIRST_STEP = 1.0
+# An end counts as open at so many scales from the estimate.
+_OPEN = 9.0
 _MOST_ROUNDS = 14
 _SETTINGS = {"least_gain": 1e-2, "most_iterations": 60, "first_damping": LIGHT_DAMPING}
 # A direction that nothing determines gets this standard deviation, in units of the scales.
@@ -52,17 +54,17 @@ def covariances(batch: CurveBatch, vectors: Vectors) -> Float[np.ndarray, "count
     sizes, axes = np.linalg.eigh(np.clip(information, -1e100, 1e100))
     least = np.maximum(_FLAT**-2, 1e-15 * sizes[:, -1:])
     inverse = axes / np.maximum(sizes, least)[:, None] @ axes.mT
-    return inverse * square * (batch.points / freedom(batch))[:, None, None]
+    return inverse * square * (batch.points / degrees_of_freedom(batch))[:, None, None]
 
 
-def freedom(batch: CurveBatch) -> np.ndarray:
+def degrees_of_freedom(batch: CurveBatch) -> np.ndarray:
     """Count each fit's degrees of freedom."""
     return np.maximum(batch.points - len(batch.free_parameters), 1)
 
 
 def student_factors(batch: CurveBatch) -> Float[np.ndarray, " count"]:
     """Give how many standard errors either way hold 95% in each fit."""
-    return stdtrit(freedom(batch), 0.975)
+    return stdtrit(degrees_of_freedom(batch), 0.975)
 
 
 def profile_ends(batch: CurveBatch, vectors: Vectors, covariance: np.ndarray) -> ProfileEnds:
@@ -70,13 +72,13 @@ def profile_ends(batch: CurveBatch, vectors: Vectors, covariance: np.ndarray) ->
     count, size = vectors.shape
     searches = _Searches(batch, vectors, covariance)
     for _ in range(_MOST_ROUNDS):
-        if not searches.going.any():
+        if not searches.active.any():
             break
         searches.advance()
     # An end that was not closed in on is put at the nearest visit beyond it, or is open.
-    distances = np.where(searches.going, searches.outer, searches.distances)
+    distances = np.where(searches.active, searches.outer, searches.distances)
     ends = searches.centres + searches.sides * distances
-    ends = np.clip(ends, *batch.free_parameters.bounds[:, searches.places])
+    ends = np.clip(ends, *batch.free_parameters.bounds[:, searches.indices])
     points = searches.inner_points.reshape(count, 2, size, size)
     return ProfileEnds(ends.reshape(count, 2, size), points, searches.better)
 
@@ -85,78 +87,80 @@ class _Searches:
     """The search for each end. Every array has an entry for each fit, side and parameter.
 
     An end lies between the distances `inner` and `outer` from the estimate, at which the root
-    deviances are `inner_fall` and `outer_fall`. `distances` holds the next try, and then the end.
+    deviances are `inner_root` and `outer_root`. `distances` holds the next try, and then the end.
     """
 
     def __init__(self, batch: CurveBatch, vectors: Vectors, covariance: np.ndarray):
         count, size = vectors.shape
         self.batch, parameters = batch, batch.free_parameters
-        self.fits, side, self.places = np.indices((count, 2, size)).reshape(3, -1)
+        self.fits, side, self.indices = np.indices((count, 2, size)).reshape(3, -1)
         self.sides = 2.0 * side - 1
-        self.centres = vectors[self.fits, self.places]
-        self.tops = batch.log_density(vectors)
+        self.centres = vectors[self.fits, self.indices]
+        self.maxima = batch.log_density(vectors)
         self.better = np.full(vectors.shape, np.nan)
         student = student_factors(batch)
         # This goal gives Student's interval if the curve is linear in its parameters.
-        self.goals = np.sqrt(batch.points * np.log1p(student**2 / freedom(batch)))[self.fits]
+        self.goals = np.sqrt(batch.points * np.log1p(student**2 / degrees_of_freedom(batch)))[
+            self.fits
+        ]
 
-        scales = parameters.scales[self.places]
-        scales = np.maximum(scales, np.abs(self.centres) * ~parameters.logged[self.places])
-        self.room = np.abs(parameters.bounds[side, self.places] - self.centres)
-        self.limits = np.minimum(self.room, _OPEN * scales)
-        variances = covariance[self.fits, self.places, self.places]
+        scales = parameters.scales[self.indices]
+        scales = np.maximum(scales, np.abs(self.centres) * ~parameters.logged[self.indices])
+        self.to_bound = np.abs(parameters.bounds[side, self.indices] - self.centres)
+        self.limits = np.minimum(self.to_bound, _OPEN * scales)
+        variances = covariance[self.fits, self.indices, self.indices]
         first = np.minimum(student[self.fits] * np.sqrt(variances), _FIRST_STEP * scales)
         self.distances = np.minimum(first, self.limits)
-        self.tangents = covariance[self.fits, self.places] * (self.sides / variances)[:, None]
+        self.tangents = covariance[self.fits, self.indices] * (self.sides / variances)[:, None]
 
-        self.inner, self.inner_fall = np.zeros((2, len(self.fits)))
-        self.outer, self.outer_fall = np.full((2, len(self.fits)), np.inf)
+        self.inner, self.inner_root = np.zeros((2, len(self.fits)))
+        self.outer, self.outer_root = np.full((2, len(self.fits)), np.inf)
         self.inner_points = vectors[self.fits]
-        self.going: Bool[np.ndarray, " searches"] = self.limits > 0
+        self.active: Bool[np.ndarray, " searches"] = self.limits > 0
         # A fit that cannot be solved has no profile, and all its ends are open.
-        is_lost = ~np.isfinite(self.tops[self.fits])
-        self.going[is_lost], self.distances[is_lost] = False, np.inf
+        is_lost = ~np.isfinite(self.maxima[self.fits])
+        self.active[is_lost], self.distances[is_lost] = False, np.inf
 
     def advance(self) -> None:
         """Refit at each search's distance, and settle its end or choose the next distance."""
-        rows = np.flatnonzero(self.going)
+        rows = np.flatnonzero(self.active)
         tried, goals = self.distances[rows], self.goals[rows]
-        points, heights = self._refitted(rows)
-        gains = heights - self.tops[self.fits[rows]]
+        points, log_densities = self._refitted(rows)
+        gains = log_densities - self.maxima[self.fits[rows]]
         rising = np.argsort(gains)[np.sort(gains) > _BETTER]
         self.better[self.fits[rows[rising]]] = points[rising]
-        falls = np.sqrt(2 * np.maximum(-gains, 0))
+        roots = np.sqrt(2 * np.maximum(-gains, 0))
 
-        is_inside = falls < goals
+        is_inside = roots < goals
         moved = points - self.inner_points[rows]
-        on_course = is_inside | (falls < 2 * goals)
+        on_course = is_inside | (roots < 2 * goals)
         self.tangents[rows[on_course]] = (moved / (tried - self.inner[rows])[:, None])[on_course]
-        rise = (falls - self.inner_fall[rows]) / (tried - self.inner[rows])
+        slope = (roots - self.inner_root[rows]) / (tried - self.inner[rows])
         inside, outside = rows[is_inside], rows[~is_inside]
-        self.inner[inside], self.inner_fall[inside] = tried[is_inside], falls[is_inside]
-        self.outer[outside], self.outer_fall[outside] = tried[~is_inside], falls[~is_inside]
-        is_near = np.abs(falls / goals - 1) < _NEAR
+        self.inner[inside], self.inner_root[inside] = tried[is_inside], roots[is_inside]
+        self.outer[outside], self.outer_root[outside] = tried[~is_inside], roots[~is_inside]
+        is_near = np.abs(roots / goals - 1) < _NEAR
         self.inner_points[rows[is_inside | is_near]] = points[is_inside | is_near]
 
         with np.errstate(all="ignore"):
-            crossing = tried + (goals - falls) / np.maximum(rise, 1e-300)
+            crossing = tried + (goals - roots) / np.maximum(slope, 1e-300)
         is_found = is_near & (np.abs(crossing / tried - 1) < 3 * _NEAR)
         is_open = is_inside & (tried >= self.limits[rows])
         is_closed = self.outer[rows] - self.inner[rows] < _NARROW * self.outer[rows]
         # Where the curve cannot be solved, the likelihood says nothing.
-        beyond = np.where(np.isfinite(self.outer_fall[rows]), self.outer[rows], np.inf)
+        beyond = np.where(np.isfinite(self.outer_root[rows]), self.outer[rows], np.inf)
         self.distances[rows] = np.select(
             [is_open, is_found, is_closed], [np.inf, crossing, beyond], self._next(rows, crossing)
         )
-        self.going[rows] = ~(is_open | is_found | is_closed)
+        self.active[rows] = ~(is_open | is_found | is_closed)
 
     def _next(self, rows: np.ndarray, crossing: np.ndarray) -> np.ndarray:
         """Interpolate within a bracket, or else extrapolate, but not too far."""
         inner, outer, goals = self.inner[rows], self.outer[rows], self.goals[rows]
         with np.errstate(all="ignore"):
-            share = (goals - self.inner_fall[rows]) / (self.outer_fall - self.inner_fall)[rows]
+            share = (goals - self.inner_root[rows]) / (self.outer_root - self.inner_root)[rows]
             # A steep wall is no guide to where it begins.
-            share = np.clip(share, np.where(self.outer_fall[rows] > 2 * goals, 0.3, 0.1), 0.9)
+            share = np.clip(share, np.where(self.outer_root[rows] > 2 * goals, 0.3, 0.1), 0.9)
             between = inner + share * (outer - inner)
         ahead = np.minimum(np.clip(crossing, 1.1 * inner, 3 * inner), self.limits[rows])
         return np.where(np.isfinite(outer), between, ahead)
@@ -164,7 +168,7 @@ class _Searches:
     def _refitted(self, rows: np.ndarray) -> tuple[Vectors, np.ndarray]:
         """Maximise with each parameter held, from a step along the profile or the last point."""
         batch, last = self.batch.take(self.fits[rows]), self.inner_points[rows]
-        held = self.places[rows, None] == np.arange(last.shape[1])
+        held = self.indices[rows, None] == np.arange(last.shape[1])
         targets = (self.centres + self.sides * self.distances)[rows, None]
         along = last + self.tangents[rows] * (self.distances - self.inner)[rows, None]
         bounds = batch.free_parameters.bounds

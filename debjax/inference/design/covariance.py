@@ -101,13 +101,13 @@ def plausible_vectors(
 def fresh_parameters(problem: Problem, experiment: int) -> tuple[int, ...]:
     """Find the free parameters that a new culture has anew: its start, and what no other shares."""
     others = [one for index, one in enumerate(problem.experiments) if index != experiment]
-    shared = {place for one in others for _, place in one.estimated}
+    shared = {position for one in others for _, position in one.estimated}
     noise = {name for one in problem.observations for name in one.sd.names}
-    names = {place: name for name, place in problem.experiments[experiment].estimated}
+    names = {position: name for name, position in problem.experiments[experiment].estimated}
     return tuple(
-        place
-        for place, name in names.items()
-        if name.startswith(INITIAL) or (others and place not in shared and name not in noise)
+        position
+        for position, name in names.items()
+        if name.startswith(INITIAL) or (others and position not in shared and name not in noise)
     )
 
 
@@ -147,9 +147,9 @@ def _goal_gradients(
     names = [*problem.free_parameters.names, *(quantity.name for quantity in quantities)]
 
     def goal_values(vector: Vector) -> Array:
-        natural = problem.free_parameters.untransform(vector)
-        values = jnp.append(natural, quantity_values(problem, vector, quantities))
-        scope = problem.experiments[experiment].constants(natural)
+        untransformed = problem.free_parameters.untransform(vector)
+        values = jnp.append(untransformed, quantity_values(problem, vector, quantities))
+        scope = problem.experiments[experiment].constants(untransformed)
         scope |= dict(zip(names, values, strict=True))
         return jnp.array([goal(scope) for goal in goals])
 

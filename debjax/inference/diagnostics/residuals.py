@@ -1,4 +1,4 @@
-"""What the misses say about the noise model."""
+"""What the residuals say about the noise model."""
 
 import numpy as np
 from jaxtyping import Float
@@ -40,8 +40,8 @@ def scale_error(residuals: Float[np.ndarray, " points"]) -> float:
     """The residuals' size over `sd`, or 1 if that is within a factor of 2 or could be chance."""
     squares, count = np.sum(residuals**2), len(residuals)
     ratio = float(np.sqrt(squares / count))
-    chance = min(special.chdtr(count, squares), special.chdtrc(count, squares))
-    return ratio if chance < _SIGNIFICANCE and not 0.5 < ratio < 2 else 1.0
+    p_value = min(special.chdtr(count, squares), special.chdtrc(count, squares))
+    return ratio if p_value < _SIGNIFICANCE and not 0.5 < ratio < 2 else 1.0
 
 
 def check_residuals(problem: Problem, evaluation: Evaluation) -> list[Finding]:
@@ -92,13 +92,13 @@ def _check_shape(
     count, relative, sizes = len(residuals), series.noise.relative, np.abs(residuals)
     if count < 12 or not np.isfinite(residuals).all():
         return []
-    trend, chance = rank_correlation(predicted, sizes)
-    if chance < _SIGNIFICANCE and (-trend if relative else trend) > 0.35:
+    trend, p_value = rank_correlation(predicted, sizes)
+    if p_value < _SIGNIFICANCE and (-trend if relative else trend) > 0.35:
         return [Finding("residuals-follow-value", series=series.name, rank_correlation=trend)]
     # The scale is from the median absolute residual, which has 37% of the efficiency of an sd.
     worst = sizes.max() / (1.4826 * np.median(sizes) + 1e-300)
-    chance = 2 * count * special.stdtr(0.37 * count, -worst)
-    if not chance < _SIGNIFICANCE or isinstance(series.noise, StudentT):
+    p_value = 2 * count * special.stdtr(0.37 * count, -worst)
+    if not p_value < _SIGNIFICANCE or isinstance(series.noise, StudentT):
         return []
     return [
         Finding(
@@ -115,8 +115,8 @@ def rank_correlation(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
     """Spearman's correlation, and the two-sided chance of one so large between unrelated values."""
     if not (np.ptp(a) > 0 and np.ptp(b) > 0):
         return 0.0, 1.0
-    correlation, freedom = float(np.corrcoef(_ranks(a), _ranks(b))[0, 1]), len(a) - 2
-    return correlation, float(special.betainc(freedom / 2, 0.5, 1 - correlation**2))
+    correlation, dof = float(np.corrcoef(_ranks(a), _ranks(b))[0, 1]), len(a) - 2
+    return correlation, float(special.betainc(dof / 2, 0.5, 1 - correlation**2))
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

@@ -30,7 +30,8 @@ _LEAST_SPREAD = 1e-4
 # Gauss-Hermite quadrature for a standard normal, and the steps of Newton's method that centre it.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_NEWTON_STEPS, _LONGEST_STEP = 5, 2.0
+_NEWTON_STEPS = 5
+_LONGEST_STEP = 2.0
 
 
 class Measured(NamedTuple):
@@ -148,9 +149,9 @@ def _count_update(
     offsets = peak / jnp.sqrt(variance) + width * _NODES
     nodes = mean + jnp.sqrt(variance) * offsets
     predicted = _share(nodes) if _has_trials(series) else jnp.exp(nodes)
-    heights = series.noise.log_mass(seen.value, predicted, seen.unit, sd)
-    heights += (_NODES**2 - offsets**2) / 2 + np.log(_WEIGHTS)
-    weights = jnp.exp(heights - (top := heights.max()))
+    log_terms = series.noise.log_mass(seen.value, predicted, seen.unit, sd)
+    log_terms += (_NODES**2 - offsets**2) / 2 + np.log(_WEIGHTS)
+    weights = jnp.exp(log_terms - (top := log_terms.max()))
     total = weights.sum()
     moved = (weights * offsets).sum() / total
     left = (weights * (offsets - moved) ** 2).sum() / total

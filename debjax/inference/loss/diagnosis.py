@@ -15,7 +15,8 @@ _ON_A_CONSTRAINT = 1e-4
 # A parameter is undetermined if doubling it costs less loss than to miss one trait by 2%.
 _LEAST_RISE = 0.02**2 / 2
 # A search is unfinished if one more step promises this share of the loss, and this amount.
-_UNFINISHED_SHARE, _UNFINISHED_AMOUNT = 1e-3, 1e-6
+_UNFINISHED_SHARE = 1e-3
+_UNFINISHED_AMOUNT = 1e-6
 # The curvature that is added to that step's, so that it does not run far along a flat ridge.
 _DAMPING = 1e-3
 
@@ -23,14 +24,14 @@ _DAMPING = 1e-3
 def check_minimum(problem: LossProblem, minima: Minima) -> list[Finding]:
     """Report the constraints that the best vector lies on, and what the loss leaves open."""
     free_parameters, vector = problem.free_parameters, minima.vectors[0]
-    found, slopes = problem.predictions_with_slopes(vector[None])
+    found, derivatives = problem.predictions_with_jacobians(vector[None])
     scales, names = free_parameters.scales, np.array(free_parameters.names)
-    jacobian = problem.sets.residual_slopes(found.points, slopes.points)[0] * scales
+    jacobian = problem.sets.residual_jacobian(found.points, derivatives.points)[0] * scales
     if (lost := ~np.isfinite(jacobian).all(axis=0)).any():
         return [Finding("gradient-not-finite", doubt=True, parameters=names[lost].tolist())]
 
     margins = np.hstack([found.filters, found.jumps])[0]
-    normals = np.hstack([slopes.filters, slopes.jumps])[0] * scales
+    normals = np.hstack([derivatives.filters, derivatives.jumps])[0] * scales
     on_bound = np.abs(vector - free_parameters.bounds) <= _ON_A_CONSTRAINT / 10 * scales
     pinned = on_bound.any(axis=0)
     active = np.abs(margins) < _ON_A_CONSTRAINT * np.linalg.norm(normals[:, ~pinned], axis=1)

@@ -94,12 +94,12 @@ class LossProblem:
 
     def predictions(self, vectors: Vectors) -> LossInputs:
         """Predict at each vector."""
-        return self._sorted(*self._program(vectors, threads=False))
+        return self._unstacked(*self._program(vectors, threads=False))
 
-    def predictions_with_slopes(self, vectors: Vectors) -> tuple[LossInputs, LossInputs]:
+    def predictions_with_jacobians(self, vectors: Vectors) -> tuple[LossInputs, LossInputs]:
         """Predict at each vector, and give the derivatives by the vector too."""
-        slopes, (values, status) = self._program_with_slopes(vectors, threads=False)
-        return self._sorted(values, status), self._sorted(slopes, status)
+        derivatives, (values, status) = self._program_with_jacobians(vectors, threads=False)
+        return self._unstacked(values, status), self._unstacked(derivatives, status)
 
     def losses(self, vectors: Vectors) -> Float[np.ndarray, " count"]:
         """Return the loss at each vector, which is infinite at one that is rejected."""
@@ -145,10 +145,10 @@ class LossProblem:
         return Program(_predicted, self._shared, 1)
 
     @functools.cached_property
-    def _program_with_slopes(self) -> Program:
-        return Program(_with_slopes, self._shared, 1)
+    def _program_with_jacobians(self) -> Program:
+        return Program(_with_jacobians, self._shared, 1)
 
-    def _sorted(self, arrays: Any, status: np.ndarray) -> LossInputs:
+    def _unstacked(self, arrays: Any, status: np.ndarray) -> LossInputs:
         """Take each series from its place in the stacks."""
         stacks, pseudodata, filters = arrays
         stacking, parts = self._whole.stacking, []
@@ -179,7 +179,7 @@ def _predicted(shared: _Shared, vector: Vector) -> tuple[Any, Int[Array, ""]]:
     return (points, pseudodata, jnp.concatenate(margins)), status
 
 
-def _with_slopes(shared: _Shared, vector: Vector) -> Any:
+def _with_jacobians(shared: _Shared, vector: Vector) -> Any:
     def twice(vector: Vector) -> Any:
         arrays, status = _predicted(shared, vector)
         return arrays, (arrays, status)

@@ -42,7 +42,8 @@ _NEAREST_JUMPS = 3
 _NEWTON_STEPS = 4
 _JUST_ACROSS = 1e-3
 # Two searches agree if their losses differ by less than this share, or this amount.
-_SAME_SHARE, _SAME_AMOUNT = 1e-3, 1e-6
+_SAME_SHARE = 1e-3
+_SAME_AMOUNT = 1e-6
 
 
 class Minima(NamedTuple):
@@ -114,11 +115,11 @@ def with_barrier(problem: LossProblem, weight: float, sides: Sides | None) -> Ob
         return np.where(np.isnan(values), -np.inf, values)
 
     def quadratic_model(vectors: Vectors) -> QuadraticModel:
-        found, slopes = problem.predictions_with_slopes(vectors)
+        found, derivatives = problem.predictions_with_jacobians(vectors)
         residuals = problem.sets.residuals(found.points)
-        jacobians = problem.sets.residual_slopes(found.points, slopes.points)
+        jacobians = problem.sets.residual_jacobian(found.points, derivatives.points)
         shares = _shares(margins(found.filters, found.jumps))[..., None]
-        of_logs = margins(slopes.filters, slopes.jumps) / (_BARRIER_WIDTH * shares)
+        of_logs = margins(derivatives.filters, derivatives.jumps) / (_BARRIER_WIDTH * shares)
         of_logs = np.where(shares < 1, of_logs, 0.0)
         return QuadraticModel(
             weight * (of_logs * (1 - shares)).sum(axis=1) - 2 * np.vecmat(residuals, jacobians),
@@ -161,22 +162,22 @@ def _across_jumps(problem: LossProblem, vector: np.ndarray, loss: float) -> Vect
     """Step just across each of the jumps that it costs least to reach, by Newton's method."""
     objective = with_barrier(problem, _ROUGH_WEIGHT, None)
     information = objective.quadratic_model(vector[None]).information[0]
-    found, slopes = problem.predictions_with_slopes(vector[None])
+    found, derivatives = problem.predictions_with_jacobians(vector[None])
     if not np.isfinite(information).all():
         return np.zeros((0, len(vector)))
-    cheapest = np.linalg.pinv(information + np.diag(_UNIT / objective.scales**2), hermitian=True)
-    margins, normals = found.jumps[0], slopes.jumps[0]
+    covariance = np.linalg.pinv(information + np.diag(_UNIT / objective.scales**2), hermitian=True)
+    margins, normals = found.jumps[0], derivatives.jumps[0]
     with np.errstate(all="ignore"):
-        reach = np.sqrt(np.vecdot(normals, normals @ cheapest))
-        costs, firsts = np.unique((margins / reach) ** 2 / 2, return_index=True)
+        sds = np.sqrt(np.vecdot(normals, normals @ covariance))
+        costs, firsts = np.unique((margins / sds) ** 2 / 2, return_index=True)
         chosen = firsts[costs < loss][:_NEAREST_JUMPS]
-        goals = np.where(margins < 0, _JUST_ACROSS, -_JUST_ACROSS)[chosen] * reach[chosen]
+        goals = np.where(margins < 0, _JUST_ACROSS, -_JUST_ACROSS)[chosen] * sds[chosen]
         starts, rows = np.tile(vector, (len(chosen), 1)), np.arange(len(chosen))
         for _ in range(_NEWTON_STEPS if len(chosen) else 0):
-            found, slopes = problem.predictions_with_slopes(starts)
-            normals = slopes.jumps[rows, chosen]
-            lengths = (goals - found.jumps[rows, chosen]) / np.vecdot(normals, normals @ cheapest)
-            starts = np.clip(starts + lengths[:, None] * normals @ cheapest, *objective.bounds)
+            found, derivatives = problem.predictions_with_jacobians(starts)
+            normals = derivatives.jumps[rows, chosen]
+            lengths = (goals - found.jumps[rows, chosen]) / np.vecdot(normals, normals @ covariance)
+            starts = np.clip(starts + lengths[:, None] * normals @ covariance, *objective.bounds)
     return starts
 
 

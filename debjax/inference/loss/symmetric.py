@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 type Points = Float[np.ndarray, "*vectors points"]
-type Slopes = Float[np.ndarray, "*vectors points parameters"]
+type Jacobians = Float[np.ndarray, "*vectors points parameters"]
 
 
 class SetErrors(NamedTuple):
@@ -63,11 +63,11 @@ class DataSets:
         """Return the numbers whose squares add up to the loss."""
         return np.sqrt(self.weights) * (self.values - predicted) / self._sizes(predicted)
 
-    def residual_slopes(self, predicted: Points, slopes: Slopes) -> Slopes:
+    def residual_jacobian(self, predicted: Points, derivatives: Jacobians) -> Jacobians:
         """Return the derivatives of the `residuals`, given those of the predictions."""
         sizes = self._sizes(predicted)
         through_mean = (self.values - predicted) * self._means(predicted) / sizes**2
-        changes = slopes + through_mean[..., None] * self._means(slopes.mT).mT
+        changes = derivatives + through_mean[..., None] * self._means(derivatives.mT).mT
         return -(np.sqrt(self.weights) / sizes)[..., None] * changes
 
     def errors(self, predicted: Float[np.ndarray, " points"]) -> SetErrors:
@@ -75,9 +75,9 @@ class DataSets:
         totals = self._sums(self.weights)
         weights = np.where(np.repeat(totals, self.lengths) > 0, self.weights, 1.0)
         shares = weights / np.repeat(self._sums(weights), self.lengths)
-        misses, means = self.values - predicted, np.abs(self._means(self.values))
-        relative = self._sums(shares * np.abs(misses) / np.where(means > 0, means, np.nan))
-        squared = 2 * self._sums(shares * misses**2 / self._sizes(predicted) ** 2)
+        differences, means = self.values - predicted, np.abs(self._means(self.values))
+        relative = self._sums(shares * np.abs(differences) / np.where(means > 0, means, np.nan))
+        squared = 2 * self._sums(shares * differences**2 / self._sizes(predicted) ** 2)
         return SetErrors(totals, relative, squared, totals * squared / 2)
 
     def singles(self, points: Float[np.ndarray, " points"]) -> Float[np.ndarray, " sets"]:

@@ -18,23 +18,25 @@ _MOST_IN_SERIES = 120
 _MOST_IN_CULTURE = 300
 _FEWEST_IN_SERIES = 6
 # The correlation times go from this share of the usual gap to this share of the whole run.
-_SHORTEST, _LONGEST, _TIMES = 0.3, 0.5, 4
+_SHORTEST = 0.3
+_LONGEST = 0.5
+_CORRELATION_TIMES = 4
 # The errors of a histogram stay alike over one of these shares of its bins.
-_SIZE_REACHES = (0.05, 0.25)
+_SIZE_RANGES = (0.05, 0.25)
 
 
 @dataclasses.dataclass(frozen=True)
-class Misses:
+class SeriesResiduals:
     """A series about its fit, in a linear approximation.
 
     Attributes:
-        culture: series with the same number share one run of the model, and its `places`.
+        culture: series with the same number share one run of the model, and its `parameters`.
         kind: series with the same text measure the same thing.
         times: since the start of the run. Under conditions, they number the cases from 1.
         sizes: where each bin is in its histogram, from 0 to 1. They are 0 for any other series.
         residuals: standard normal, if the noise model is right.
-        places: the parameters that bear on it.
-        slopes: the derivatives of the prediction by those, in the unit of the `residuals`.
+        parameters: the indices of those that bear on it.
+        jacobian: the derivatives of the prediction by those, in the unit of the `residuals`.
     """
 
     culture: int
@@ -42,17 +44,17 @@ class Misses:
     times: Float[np.ndarray, " points"]
     sizes: Float[np.ndarray, " points"]
     residuals: Float[np.ndarray, " points"]
-    places: Int[np.ndarray, " own"]
-    slopes: Float[np.ndarray, "points own"]
+    parameters: Int[np.ndarray, " own"]
+    jacobian: Float[np.ndarray, "points own"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Pooled(Misses):
+class PooledResiduals(SeriesResiduals):
     """A series in which neighbours have been summed, and divided by the root of their number.
 
     Attributes:
         counts: how many measurements each point stands for.
-        scale: the size of the series' residuals, by which they and the slopes have been divided.
+        scale: the size of the series' residuals, by which they and the Jacobian have been divided.
         squares_within: the sum of the squares of the residuals about the means of their pools.
     """
 
@@ -61,7 +63,7 @@ class Pooled(Misses):
     squares_within: float
 
     @classmethod
-    def of(cls, series: Misses, scale: float, together: int) -> Self:
+    def of(cls, series: SeriesResiduals, scale: float, together: int) -> Self:
         """Pool a series that is one of so many `together` in its culture, if it is too long."""
         most = min(max(_MOST_IN_CULTURE // together, _FEWEST_IN_SERIES), _MOST_IN_SERIES)
         pools = _pools(series, most)
@@ -79,15 +81,15 @@ class Pooled(Misses):
             sums(series.times) / counts,
             sums(series.sizes) / counts,
             pooled,
-            series.places,
-            sums(series.slopes / scale) / np.sqrt(counts)[:, None],
+            series.parameters,
+            sums(series.jacobian / scale) / np.sqrt(counts)[:, None],
             counts,
             scale,
             max(float(residuals @ residuals - pooled @ pooled), 0.0),
         )
 
 
-def _pools(series: Misses, most: int) -> Int[np.ndarray, " points"]:
+def _pools(series: SeriesResiduals, most: int) -> Int[np.ndarray, " points"]:
     """Give each point the number of its pool of neighbours. There are at `most` so many."""
     if len(series.times) <= most:
         return np.arange(len(series.times))
@@ -98,7 +100,7 @@ def _pools(series: Misses, most: int) -> Int[np.ndarray, " points"]:
     return np.unique(pools, return_inverse=True)[1]
 
 
-class Pattern(NamedTuple):
+class ErrorCovariance(NamedTuple):
     """The covariance of the part of some series' errors that runs together.
 
     Attributes:
@@ -106,49 +108,59 @@ class Pattern(NamedTuple):
         covariance: with a mean of 1 on its diagonal, unless it is all 0.
     """
 
-    series: Sequence[Pooled]
+    series: Sequence[PooledResiduals]
     covariance: Float[np.ndarray, "points points"]
 
 
-def lingering(cultures: Sequence[Sequence[Pooled]]) -> Iterator[list[Pattern]]:
-    """Yield, for each correlation time, the patterns of errors that linger in each series alone."""
+def autocorrelated_errors(
+    cultures: Sequence[Sequence[PooledResiduals]],
+) -> Iterator[list[ErrorCovariance]]:
+    """Yield, for each correlation time, the covariance of each series' autocorrelated errors."""
     has_sizes = any(one.sizes.any() for culture in cultures for one in culture)
-    for step, reach in itertools.product(range(_TIMES + 1), _SIZE_REACHES[: 1 + has_sizes]):
+    for step, bin_range in itertools.product(
+        range(_CORRELATION_TIMES + 1), _SIZE_RANGES[: 1 + has_sizes]
+    ):
         patterns = []
         for one in itertools.chain(*cultures):
-            across = np.exp(-np.abs(one.sizes - one.sizes[:, None]) / reach)
+            across = np.exp(-np.abs(one.sizes - one.sizes[:, None]) / bin_range)
             shared = np.sqrt(np.outer(one.counts, one.counts))
-            patterns.append(_pattern([one], shared * across * _in_time(one.times, step)))
+            patterns.append(
+                _normalised([one], shared * across * _covariance_in_time(one.times, step))
+            )
         yield patterns
 
 
-def wandering(
-    cultures: Sequence[Sequence[Pooled]], covariance: Float[np.ndarray, "parameters parameters"]
-) -> Iterator[list[Pattern]]:
-    """Yield, for each correlation time, the patterns of a culture whose parameters wander.
+def drifting_parameters(
+    cultures: Sequence[Sequence[PooledResiduals]],
+    covariance: Float[np.ndarray, "parameters parameters"],
+) -> Iterator[list[ErrorCovariance]]:
+    """Yield, for each correlation time, the covariance of each culture if its parameters drift.
 
-    They wander in proportion to the `covariance` of their estimates. That moves all of a culture's
+    They drift in proportion to the `covariance` of their estimates. That moves all of a culture's
     series together and mostly in the ways that a fit absorbs, as process noise does. The last
-    patterns are those of a random walk.
+    covariances are those of a random walk.
     """
     alike = []
     for culture in cultures:
-        slopes, own = np.vstack([one.slopes for one in culture]), culture[0].places
-        alike.append(slopes @ covariance[np.ix_(own, own)] @ slopes.T)
-    for step in range(_TIMES + 1):
+        jacobian, own = np.vstack([one.jacobian for one in culture]), culture[0].parameters
+        alike.append(jacobian @ covariance[np.ix_(own, own)] @ jacobian.T)
+    for step in range(_CORRELATION_TIMES + 1):
         yield [
-            _pattern(culture, moved * _in_time(np.hstack([one.times for one in culture]), step))
+            _normalised(
+                culture,
+                moved * _covariance_in_time(np.hstack([one.times for one in culture]), step),
+            )
             for culture, moved in zip(cultures, alike, strict=True)
         ]
 
 
-def _in_time(times: np.ndarray, step: int) -> Float[np.ndarray, "points points"]:
+def _covariance_in_time(times: np.ndarray, step: int) -> Float[np.ndarray, "points points"]:
     """Give the covariance for one of the correlation times, or after the last, a random walk's."""
-    if step == _TIMES:
+    if step == _CORRELATION_TIMES:
         return np.minimum(times, times[:, None])
-    share = np.geomspace(_SHORTEST / len(np.unique(times)), _LONGEST, _TIMES)[step]
+    share = np.geomspace(_SHORTEST / len(np.unique(times)), _LONGEST, _CORRELATION_TIMES)[step]
     return np.exp(-np.abs(times - times[:, None]) / (share * np.ptp(times) or 1.0))
 
 
-def _pattern(series: Sequence[Pooled], covariance: np.ndarray) -> Pattern:
-    return Pattern(series, covariance / (np.diag(covariance).mean() or 1.0))
+def _normalised(series: Sequence[PooledResiduals], covariance: np.ndarray) -> ErrorCovariance:
+    return ErrorCovariance(series, covariance / (np.diag(covariance).mean() or 1.0))

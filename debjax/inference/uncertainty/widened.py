@@ -8,15 +8,16 @@ from debjax.inference.diagnostics.residuals import NEGLIGIBLE, standardised
 from debjax.inference.likelihood.histograms import Histograms
 from debjax.inference.predictors.traits import TraitPredictor
 from debjax.inference.problem import Problem
-from debjax.inference.uncertainty.discrepancy import Misses
+from debjax.inference.uncertainty.discrepancy import SeriesResiduals
 from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.inference.uncertainty.model_error import Widening, widening
 from debjax.inference.uncertainty.propagate import Draws, Linearised, Uncertainty
 from debjax.support.trees import take
 
-# The intervals stay as they are unless one would be widened by the first of these factors, or by
-# the second if the errors are more likely independent than not.
-_LEAST_FACTOR, _LEAST_IF_UNLIKELY = 1.2, 1.5
+# The intervals stay as they are unless one would be widened by this factor.
+_LEAST_FACTOR = 1.2
+# The same, if the errors are more likely independent than not.
+_LEAST_IF_UNLIKELY = 1.5
 
 
 def widening_at(
@@ -37,7 +38,7 @@ def widening_at(
     for i, (own, root) in enumerate(zip(found.places, found.roots(), strict=True)):
         on_prediction, on_sd = np.split(root[0], 2)
         other[np.ix_(own, own)] += on_sd.T @ on_sd
-        series.append(_misses(problem, i, residuals[i], own, on_prediction))
+        series.append(_series_residuals(problem, i, residuals[i], own, on_prediction))
     gradients = np.vstack([np.eye(size), quantity_slopes(problem, vector, quantities)[1]])
     scale_estimated = any(slopes[0, 1].any() for slopes in found.slopes)
     try:
@@ -78,9 +79,13 @@ def _up_to_priors(
         return np.maximum(np.sqrt(ratios), 1)
 
 
-def _misses(
-    problem: Problem, index: int, residuals: np.ndarray, places: np.ndarray, slopes: np.ndarray
-) -> Misses:
+def _series_residuals(
+    problem: Problem,
+    index: int,
+    residuals: np.ndarray,
+    parameters: np.ndarray,
+    jacobian: np.ndarray,
+) -> SeriesResiduals:
     one, sizes = problem.observations[index], np.zeros(len(residuals))
     if one.timed:
         times = one.times - float(problem.experiments[one.experiment].t0)
@@ -92,7 +97,7 @@ def _misses(
     if isinstance(problem.predictors[one.predictor], TraitPredictor):
         # Each data set is of other animals, so its errors run together with no other's.
         culture, kind = -1 - index, "" if problem.is_single_value(one) else kind
-    return Misses(culture, kind, times, sizes, residuals, places, slopes)
+    return SeriesResiduals(culture, kind, times, sizes, residuals, parameters, jacobian)
 
 
 def stretched(

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from debjax.models.animal.integrals import gauss
 from debjax.models.animal.physiology import Physiology
-from debjax.models.animal.series import gauss
 from debjax.models.parameters import Scalar
 from debjax.numerics.nonlinear.roots import bracketed_newton
 

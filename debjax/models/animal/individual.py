@@ -21,11 +21,11 @@ from debjax.models.parameters import Scalar, as_float, given
 from debjax.models.protocol import Kind, Model, Output, Rates, State, Values
 from debjax.numerics.continuity import continuous
 
-_FREEZING = 273.15
+_ZERO_CELSIUS = 273.15
 # The last of a shrinkage is forgotten at this multiple of k_M, so that it never passes 0.
 _FORGETTING = 1e4
 _NOTHING = 1e-100
-_SPECK = 1e-10
+_LEAST_LENGTH = 1e-10
 
 
 class _Origin(eqx.Module):
@@ -147,8 +147,8 @@ class Animal(Physiology, Model):
         if self.accelerates:
             rates["s"] = (y["born"] - y["metamorphosed"]) * y["s"] * stretching
         # The clock stops for a starved animal that has shrunk to less than an atom.
-        pace = self.c_T * (1 - y["born"] * _SPECK**2 / (_SPECK**2 + y["L"] ** 2))
-        return dict.fromkeys(self._transitions(), 0.0) | {k: pace * v for k, v in rates.items()}
+        speed = self.c_T * (1 - y["born"] * _LEAST_LENGTH**2 / (_LEAST_LENGTH**2 + y["L"] ** 2))
+        return dict.fromkeys(self._transitions(), 0.0) | {k: speed * v for k, v in rates.items()}
 
     def events(self, y: Values) -> Float[Array, " events"]:
         levels = self._transitions().items()
@@ -191,7 +191,7 @@ class Animal(Physiology, Model):
     def curve(self, along: str, x: Array) -> Mapping[str, Output]:
         cycle = self.life_cycle()
         if along == "T":
-            return traits.LazyOutputs(traits.traits(cycle, self.correction(x + _FREEZING)))
+            return traits.LazyOutputs(traits.traits(cycle, self.correction(x + _ZERO_CELSIUS)))
         if along == "L":
             return traits.LazyOutputs(traits.at_length(cycle, self.c_T, self.del_M * x))
         return traits.LazyOutputs(traits.at_time(cycle, self.c_T, x))

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from debjax.models.animal.egg import egg
+from debjax.models.animal.integrals import exprel
 from debjax.models.animal.physiology import Fluxes, Physiology
-from debjax.models.animal.series import exprel
 from debjax.models.parameters import Scalar
 from debjax.models.requirements import Rule
 from debjax.numerics.nonlinear.roots import bracketed_newton

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from debjax.models.animal.egg import RULE, embryo
+from debjax.models.animal.integrals import Gauss, exprel, gauss
 from debjax.models.animal.life_cycle import LifeCycle
 from debjax.models.animal.physiology import Physiology
-from debjax.models.animal.series import Gauss, exprel, gauss
 from debjax.models.parameters import Scalar
 from debjax.numerics.nonlinear.roots import bracketed_newton
 

@@ -25,7 +25,7 @@ from debjax.workflows.common.targets import Target
 from debjax.workflows.equilibria.setup import ConstantCulture
 
 
-def hold(
+def constant_culture(
     target: Target, experiment: str | None, ranges: Mapping[str, Any]
 ) -> tuple[ConstantCulture, list[Finding]]:
     """Check that the target's conditions become constant or periodic, and take these ranges."""
@@ -37,43 +37,43 @@ def hold(
             target.changed({axis.name: float(axis.value(axis.ends[end])) for axis in axes})
         target = target.changed({axis.name: float(axis.value(axis.spread(1)[0])) for axis in axes})
     index, findings = target.experiment(experiment)
-    held = ConstantCulture(target, index, axes)
+    culture = ConstantCulture(target, index, axes)
     try:
-        _require_suitable(held)
-        findings += _left_out(held)
-        if not isinstance(held.experiment.model, RenewingModel):
-            held = _in_the_long_run(held)
+        _require_suitable(culture)
+        findings += _left_out(culture)
+        if not isinstance(culture.experiment.model, RenewingModel):
+            culture = _in_the_long_run(culture)
     except InputError as error:
         raise InputError(f"{target.compiled.raw.source}: {error}") from None
-    if held.late is not None:
-        findings.append(Finding("late-time-equations", time=held.late))
-    return held, findings + target.inherited()
+    if culture.late is not None:
+        findings.append(Finding("late-time-equations", time=culture.late))
+    return culture, findings + target.inherited()
 
 
-def require_equilibria(held: ConstantCulture) -> None:
+def require_equilibria(culture: ConstantCulture) -> None:
     """Raise an `InputError` if one of the states can never come to rest."""
-    for name in steadily_changing(held.faces.problem.autonomous):
+    for name in steadily_changing(culture.faces.problem.autonomous):
         raise InputError(
-            f"{held.target.compiled.raw.source}: {name} changes at a constant rate whatever the "
+            f"{culture.target.compiled.raw.source}: {name} changes at a constant rate whatever the "
             "culture does, as the volume of a fed-batch or a clock does, so there are no "
             "equilibria. Use simulate."
         )
 
 
-def _require_suitable(held: ConstantCulture) -> None:
-    chosen = held.experiment
-    for axis in held.axes:
+def _require_suitable(culture: ConstantCulture) -> None:
+    chosen = culture.experiment
+    for axis in culture.axes:
         if axis.name not in chosen.fixed:
             raise InputError(f"{axis.name} cannot be varied. Name a parameter or initial.STATE.")
     if isinstance(chosen.model, RenewingModel):
-        _require_plain_chemostat(held)
+        _require_plain_chemostat(culture)
         return
     if has_events(chosen.model):
         raise InputError(
             "the model's states jump at events, so it has no equilibria. Use simulate, or the "
             "smooth model that it refines."
         )
-    shapes = held.target.compiled.parsed.shapes
+    shapes = culture.target.compiled.parsed.shapes
     if arrays := [name for name in chosen.model.states() if name in shapes]:
         raise InputError(
             f'equilibria are reported for states that are one number, and "{arrays[0]}" is an '
@@ -83,15 +83,15 @@ def _require_suitable(held: ConstantCulture) -> None:
         raise _changes_with_time(name)
 
 
-def _require_plain_chemostat(held: ConstantCulture) -> None:
+def _require_plain_chemostat(culture: ConstantCulture) -> None:
     """Refuse what a population's own renewal equations do not cover."""
-    chosen = held.experiment
-    if held.axes:
+    chosen = culture.experiment
+    if culture.axes:
         raise InputError(
             "bifurcate cannot follow a population of cohorts. Use steady, which gives the washout "
-            f"rate and the stability at one value of {held.axes[0].name}, or sweep."
+            f"rate and the stability at one value of {culture.axes[0].name}, or sweep."
         )
-    if chosen.events or any(held.target.compiled.resolved[held.index].varying):
+    if chosen.events or any(culture.target.compiled.resolved[culture.index].varying):
         raise InputError(
             "the equilibrium of cohorts is known only without transfers, events and formulas of "
             "the states. Use simulate."
@@ -100,12 +100,12 @@ def _require_plain_chemostat(held: ConstantCulture) -> None:
         raise _changes_with_time(name)
 
 
-def _left_out(held: ConstantCulture) -> list[Finding]:
+def _left_out(culture: ConstantCulture) -> list[Finding]:
     """Warn of what happens only once, and refuse a list of times, which has no long run."""
-    findings = [Finding("doses-left-out")] if held.experiment.doses else []
-    if not held.experiment.events:
+    findings = [Finding("doses-left-out")] if culture.experiment.doses else []
+    if not culture.experiment.events:
         return findings
-    events = eqx.filter_eval_shape(held.whole_run, held.numbers).events
+    events = eqx.filter_eval_shape(culture.whole_run, culture.numbers).events
     listed = [event for event in events if event.time is not None and changes_states(event)]
     if any(event.time.size > 1 for event in listed):
         raise InputError(
@@ -122,19 +122,21 @@ def _left_out(held: ConstantCulture) -> list[Finding]:
     return [*findings, Finding("events-left-out")] if listed else findings
 
 
-def _in_the_long_run(held: ConstantCulture) -> ConstantCulture:
+def _in_the_long_run(culture: ConstantCulture) -> ConstantCulture:
     """Find the culture's routine, and the time from which its equations stop changing."""
     period = None
-    if held.experiment.events:
-        run = _run_of(held)
-        held = dataclasses.replace(held, routine=routine_of(run.events))
-        if held.routine is not None and held.routine.timed:
-            period = held.routine.multiple * float(run.events[held.routine.leading].every)
-    if not eqx.filter_eval_shape(lambda n: reads_time(AutonomousSystem(held.run(n))), held.numbers):
-        return held
-    early = _system_of(held)
+    if culture.experiment.events:
+        run = _run_of(culture)
+        culture = dataclasses.replace(culture, routine=routine_of(run.events))
+        if culture.routine is not None and culture.routine.timed:
+            period = culture.routine.multiple * float(run.events[culture.routine.leading].every)
+    if not eqx.filter_eval_shape(
+        lambda n: reads_time(AutonomousSystem(culture.run(n))), culture.numbers
+    ):
+        return culture
+    early = _system_of(culture)
     if (late := late_time(early, period)) is None:
-        for name in (k for k, _ in held.experiment.changing if not k.startswith(INITIAL)):
+        for name in (k for k, _ in culture.experiment.changing if not k.startswith(INITIAL)):
             raise _changes_with_time(name)
         lacks = "no equilibria" if period is None else "no cycle with the period of its events"
         raise InputError(
@@ -142,26 +144,26 @@ def _in_the_long_run(held: ConstantCulture) -> ConstantCulture:
             "Use simulate."
         )
     if period is not None and late == float(early.system.run.t0):
-        return dataclasses.replace(held, follows_clock=True)
+        return dataclasses.replace(culture, follows_clock=True)
     repeats = period is not None and late_time(early) is None
-    held = dataclasses.replace(held, late=late, follows_clock=repeats)
-    if held.routine is None:
-        for law in conserved(find_conservation_laws(_system_of(held))):
+    culture = dataclasses.replace(culture, late=late, follows_clock=repeats)
+    if culture.routine is None:
+        for law in conserved(find_conservation_laws(_system_of(culture))):
             if not always_conserved(early, law, late):
                 raise InputError(
                     f"{law.formula()} changes at first and then stays as it is, as the volume of a "
                     "fed-batch does when its feed stops. So where the culture ends depends on its "
                     "whole course. Use simulate."
                 )
-    return held
+    return culture
 
 
-def _run_of(held: ConstantCulture) -> Run:
-    return eqx.filter_jit(lambda numbers: held.run(numbers))(jnp.asarray(held.numbers))
+def _run_of(culture: ConstantCulture) -> Run:
+    return eqx.filter_jit(lambda numbers: culture.run(numbers))(jnp.asarray(culture.numbers))
 
 
-def _system_of(held: ConstantCulture) -> AutonomousSystem:
-    return eqx.filter_jit(lambda n: AutonomousSystem(held.run(n)))(jnp.asarray(held.numbers))
+def _system_of(culture: ConstantCulture) -> AutonomousSystem:
+    return eqx.filter_jit(lambda n: AutonomousSystem(culture.run(n)))(jnp.asarray(culture.numbers))
 
 
 def _changes_with_time(name: str) -> InputError:

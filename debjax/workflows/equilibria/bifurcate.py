@@ -31,7 +31,7 @@ from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.equilibria import branch_tables
-from debjax.workflows.equilibria.admission import hold, require_equilibria
+from debjax.workflows.equilibria.admission import constant_culture, require_equilibria
 from debjax.workflows.equilibria.regime_tables import survey
 from debjax.workflows.equilibria.resolution import check_curves, check_points, check_regimes
 from debjax.workflows.equilibria.setup import ConstantCulture, continuum
@@ -86,39 +86,39 @@ def bifurcate(
         example = for_caller(shell="--vary x_r=0:600", python='vary={"x_r": (0, 600)}')
         raise InputError(f"Vary one parameter or two, each over a range, as in {example}.")
     opened = open_target(target, parameters, initial)
-    held, findings = hold(opened, experiment, vary)
-    if held.routine is not None:
+    culture, findings = constant_culture(opened, experiment, vary)
+    if culture.routine is not None:
         raise InputError(
             f"{opened.compiled.raw.source}: the study has recurring transfers or events, so the "
             "culture has a cycle and no equilibria to follow. Use steady, which gives the cycle "
             "and the dilution that washes it out, or use sweep."
         )
-    require_equilibria(held)
+    require_equilibria(culture)
     job, draws = Job("bifurcate", opened.compiled, seed, out), whole_number(draws, "draws", 0)
-    job.record_experiment(held.index)
+    job.record_experiment(culture.index)
     with progress_display(progress) as shown:
-        parts = _analysed(held, draws, np.random.default_rng(job.seed), shown)
+        parts = _analysed(culture, draws, np.random.default_rng(job.seed), shown)
         parts.findings[:0] = findings
         parts.verdict = [headline(_outcome(parts.fields), parts.findings, job.compiled.findings)]
         return job.finish(BifurcationResult, parts)
 
 
 def _analysed(
-    held: ConstantCulture, draws: int, rng: np.random.Generator, progress: Progress
+    culture: ConstantCulture, draws: int, rng: np.random.Generator, progress: Progress
 ) -> ResultParts:
-    varied, finder = [axis.name for axis in held.axes], EquilibriumFinder(held.faces, rng)
+    varied, finder = [axis.name for axis in culture.axes], EquilibriumFinder(culture.faces, rng)
     parts = ResultParts(
         fields={
-            "vary": {axis.name: [axis.lower, axis.upper] for axis in held.axes},
-            "states": held.states,
-            "methods": held.methods(),
-            "labels": held.labels([*varied, *held.states]),
+            "vary": {axis.name: [axis.lower, axis.upper] for axis in culture.axes},
+            "states": culture.states,
+            "methods": culture.methods(),
+            "labels": culture.labels([*varied, *culture.states]),
         }
     )
     if len(varied) == 1:
-        branches = _follow_branches(held, finder, progress)
-        parts.add(_branch_parts(held, branches))
-        parts.findings += check_regimes(held, finder, between_points(branches))
+        branches = _follow_branches(culture, finder, progress)
+        parts.add(_branch_parts(culture, branches))
+        parts.findings += check_regimes(culture, finder, between_points(branches))
         cuts, gaps, regions = [branches], branches.gaps, None
         progress("Following branches", 1.0, "")
     else:
@@ -126,21 +126,21 @@ def _analysed(
         diagram.complete(lambda share: progress("Following curves", 0.8 * share, "curves"))
         progress("Following curves", 0.8, "regions")
         regions = find_regions(diagram)
-        parts.add(_diagram_parts(held, diagram, regions))
-        parts.findings += check_curves(held, diagram.curves)
-        parts.findings += check_regimes(held, finder, regions.examples)
+        parts.add(_diagram_parts(culture, diagram, regions))
+        parts.findings += check_curves(culture, diagram.curves)
+        parts.findings += check_regimes(culture, finder, regions.examples)
         cuts, gaps = diagram.cuts, diagram.gaps
         progress("Following curves", 1.0, "")
     continua = {face for cut in cuts for face in cut.continua}
-    parts.findings += [continuum(face) for face in held.faces.all if face in continua]
-    parts.add(_unfinished(held, gaps))
+    parts.findings += [continuum(face) for face in culture.faces.all if face in continua]
+    parts.add(_unfinished(culture, gaps))
     parts.findings += check_range(finder)
     any_equilibrium = any(cut.equilibria for cut in cuts)
     if not any_equilibrium:
         parts.findings.append(Finding("no-equilibrium", doubt=True))
 
-    rows, points = held.draws(draws, rng), parts.fields["points"]
-    if rows is not None and one_at_a_time(held.faces) and not can_move(cuts, regions):
+    rows, points = culture.draws(draws, rng), parts.fields["points"]
+    if rows is not None and one_at_a_time(culture.faces) and not can_move(cuts, regions):
         parts.findings.append(Finding("no-regime-map"))
     elif rows is not None and any_equilibrium:
         parts.add(survey(finder, cuts, regions, rows, progress))
@@ -154,11 +154,11 @@ def _analysed(
 
 
 def _follow_branches(
-    held: ConstantCulture, finder: EquilibriumFinder, progress: Progress
+    culture: ConstantCulture, finder: EquilibriumFinder, progress: Progress
 ) -> Branches:
-    branches, (axis,) = Branches(finder, Cut(0, (0.0,))), held.axes
+    branches, (axis,) = Branches(finder, Cut(0, (0.0,))), culture.axes
     progress("Following branches", 0.0, "equilibria")
-    cost = held.faces.problem.size * len(held.faces.all)
+    cost = culture.faces.problem.size * len(culture.faces.all)
     branches.add_equilibria(axis.spread(int(np.clip(_BUDGET / cost, *_SEARCHES))))
     progress("Following branches", 0.5, "cycles")
     branches.add_cycles([one for one in branches.points if one.kind == loci.HOPF])
@@ -166,10 +166,13 @@ def _follow_branches(
     return branches
 
 
-def _branch_parts(held: ConstantCulture, branches: Branches) -> ResultParts:
+def _branch_parts(culture: ConstantCulture, branches: Branches) -> ResultParts:
     """Describe the branches and the bifurcation points in one parameter."""
-    points, covariance = distinct(branches.points), held.covariance(held.faces.problem.is_large)
-    parts = ResultParts(findings=check_points(held, points))
+    points, covariance = (
+        distinct(branches.points),
+        culture.covariance(culture.faces.problem.is_large),
+    )
+    parts = ResultParts(findings=check_points(culture, points))
     parts.fields = {
         "points": [branch_tables.point(one, covariance) for one in points],
         "branches": [branch_tables.course(path) for path in branches.equilibria],
@@ -183,9 +186,9 @@ def _branch_parts(held: ConstantCulture, branches: Branches) -> ResultParts:
     return parts
 
 
-def _diagram_parts(held: ConstantCulture, diagram: Diagram, regions: Regions) -> ResultParts:
+def _diagram_parts(culture: ConstantCulture, diagram: Diagram, regions: Regions) -> ResultParts:
     """Describe the curves in two parameters, and the regions between them."""
-    problem, parts = held.faces.problem, ResultParts()
+    problem, parts = culture.faces.problem, ResultParts()
     values = {a.name: a.value(v) for a, v in zip(problem.axes, regions.coordinates, strict=True)}
     areas = np.outer(*(np.gradient(v) / np.gradient(v).sum() for v in values.values()))
     parts.fields = {
@@ -211,9 +214,9 @@ def _diagram_parts(held: ConstantCulture, diagram: Diagram, regions: Regions) ->
     return parts
 
 
-def _unfinished(held: ConstantCulture, gaps: Sequence[Gap]) -> ResultParts:
+def _unfinished(culture: ConstantCulture, gaps: Sequence[Gap]) -> ResultParts:
     """List the branches and curves that could not be followed to their ends."""
-    problem = held.faces.problem
+    problem = culture.faces.problem
     entries = [{"what": gap.what, "at": problem.at(gap.place), "why": gap.why} for gap in gaps]
     findings = [Finding("branch-unfinished", **entry) for entry in entries[:_NAMED_GAPS]]
     if len(gaps) > _NAMED_GAPS:

@@ -12,30 +12,32 @@ from debjax.dynamics.bifurcation.regimes import UNDETERMINED
 from debjax.dynamics.equilibria.renewal_roots import is_damped, leading_roots
 from debjax.errors import InputError
 from debjax.inference.uncertainty.propagate import INTERVAL
-from debjax.models.renewal import RestingStates
+from debjax.models.renewal import RenewalEquilibria
 from debjax.support.findings import Finding
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.equilibria.setup import ConstantCulture, complex_pairs
 
 _SHOWN = ["X", "eggs", "animals", "adults", "mean_L"]
-_EMPTY, _STEADY, _UNSTABLE = "washout", "steady: animals", "oscillating: animals"
+_EMPTY = "washout"
+_STEADY = "steady: animals"
+_UNSTABLE = "oscillating: animals"
 # Stability takes far longer than an equilibrium does, so it is judged in fewer draws.
 _MOST_JUDGED = 100
 
 
-def renewal_parts(held: ConstantCulture, draws: int, rng: np.random.Generator) -> ResultParts:
+def renewal_parts(culture: ConstantCulture, draws: int, rng: np.random.Generator) -> ResultParts:
     """Give both equilibria with their stability, and with intervals if there are draws."""
 
     def model_of(numbers: Any) -> Any:
-        run = held.run(numbers).prepared()
+        run = culture.run(numbers).prepared()
         return run.model_at(run.t0, run.t0)
 
-    rest = eqx.filter_jit(lambda numbers: model_of(numbers).resting_states())
-    renew = eqx.filter_jit(lambda numbers: model_of(numbers).renewal())
-    found: RestingStates = jax.device_get(rest(held.numbers))
+    equilibria_at = eqx.filter_jit(lambda numbers: model_of(numbers).equilibria())
+    renewal_at = eqx.filter_jit(lambda numbers: model_of(numbers).renewal())
+    found: RenewalEquilibria = jax.device_get(equilibria_at(culture.numbers))
     if not (found.dilution > 0 and _is_known(found)):
         raise InputError(
-            f"{held.target.compiled.raw.source}: the equilibrium cannot be computed. It needs a "
+            f"{culture.target.compiled.raw.source}: the equilibrium cannot be computed. It needs a "
             "dilution rate above 0, at which no animal stays for hundreds of generations. Raise "
             "D, or use simulate."
         )
@@ -44,7 +46,7 @@ def renewal_parts(held: ConstantCulture, draws: int, rng: np.random.Generator) -
     entries = [_entry(found.empty, not found.persists, np.array(roots, complex), living=False)]
     regime, findings = _EMPTY, []
     if found.persists:
-        own = leading_roots(jax.device_get(renew(held.numbers)))
+        own = leading_roots(jax.device_get(renewal_at(culture.numbers)))
         entries.append(_entry(found.living, own.stable, own.roots, living=True))
         regime = _STEADY if own.stable else _UNSTABLE
         if not own.stable:
@@ -55,15 +57,15 @@ def renewal_parts(held: ConstantCulture, draws: int, rng: np.random.Generator) -
     fields = {"equilibria": entries, "cycles": [], "regime": regime, "conserved": []}
     words = [f'The regime is "{regime}".', f"The animals wash out above D = {found.washout:.6g}."]
 
-    rows = held.draws(draws, rng)
+    rows = culture.draws(draws, rng)
     if rows is not None:
-        each: list[RestingStates] = [jax.device_get(rest(row)) for row in rows]
+        each: list[RenewalEquilibria] = [jax.device_get(equilibria_at(row)) for row in rows]
         known = [one for one in each if _is_known(one)]
         if (failed := len(each) - len(known)) > 0:
             doubt = failed > 0.02 * len(each)
             findings.append(Finding("draws-not-viable", doubt=doubt, count=failed, draws=len(each)))
         regimes = Counter(
-            _regime(one, lambda row=row: is_damped(jax.device_get(renew(row))))
+            _regime(one, lambda row=row: is_damped(jax.device_get(renewal_at(row))))
             for row, one in zip(rows[:_MOST_JUDGED], each, strict=False)
         )
         if known:
@@ -82,19 +84,19 @@ def renewal_parts(held: ConstantCulture, draws: int, rng: np.random.Generator) -
     fields |= {
         "washout_rate": washout,
         "states": _SHOWN,
-        "methods": held.target.methods(held.index)
+        "methods": culture.target.methods(culture.index)
         | {"solver": {"renewal": True}, "search": "renewal", "draws": count},
     }
     table = [{**one["outputs"], "stable": int(one["stable"])} for one in entries]
     return ResultParts(words, findings, fields, {"equilibria": pd.DataFrame(table)})
 
 
-def _is_known(found: RestingStates) -> bool:
+def _is_known(found: RenewalEquilibria) -> bool:
     living = found.living.values() if found.persists else ()
     return bool(np.isfinite([found.washout, *living]).all())
 
 
-def _regime(found: RestingStates, is_stable: Any) -> str:
+def _regime(found: RenewalEquilibria, is_stable: Any) -> str:
     if not _is_known(found):
         return UNDETERMINED
     return _EMPTY if not found.persists else _STEADY if is_stable() else _UNSTABLE
@@ -113,7 +115,7 @@ def _entry(outputs: Any, stable: bool, roots: np.ndarray, living: bool) -> dict[
 
 
 def _add_spread(
-    entries: list[dict[str, Any]], draws: list[RestingStates], regimes: Counter[str]
+    entries: list[dict[str, Any]], draws: list[RenewalEquilibria], regimes: Counter[str]
 ) -> dict[str, float]:
     """Give each equilibrium its intervals and probabilities, and return those of the regimes."""
     living = [one.living for one in draws if one.persists]

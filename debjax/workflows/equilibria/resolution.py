@@ -30,20 +30,20 @@ _CHECKED_KNOTS = 5  # on each curve
 _SMALL = 0.4  # in an axis's units, a twentieth of its range. No change is relative to less.
 
 
-def check_equilibria(held: ConstantCulture, found: Sequence[Equilibrium]) -> list[Finding]:
+def check_equilibria(culture: ConstantCulture, found: Sequence[Equilibrium]) -> list[Finding]:
     """Solve again with each cell cut in two, and compare the states and the stability."""
     findings = []
     for number, equilibrium in enumerate(found, 1):
         if not _has_cells(equilibrium.face) or not equilibrium.isolated:
             continue
-        face, guess = _finer(held.finer_faces, equilibrium.face, equilibrium.point)
+        face, guess = _finer(culture.finer_faces, equilibrium.face, equilibrium.point)
         (point,), (converged,) = approached(face, guess[None])
         name = f"equilibrium {number}"
         if not converged:
             findings.append(Finding("grid-unchecked", subject=name))
             continue
         before, after = equilibrium.face.outputs(equilibrium.point), face.outputs(point)
-        changes = {k: abs(after[k] / before[k] - 1) for k in held.states if before[k]}
+        changes = {k: abs(after[k] / before[k] - 1) for k in culture.states if before[k]}
         worst = max(changes, key=changes.__getitem__)
         if Equilibrium(face, point).spectrum.stable != equilibrium.spectrum.stable:
             findings.append(Finding("stability-depends-on-grid", doubt=True, equilibrium=number))
@@ -60,11 +60,11 @@ def check_equilibria(held: ConstantCulture, found: Sequence[Equilibrium]) -> lis
     return findings
 
 
-def check_points(held: ConstantCulture, points: Sequence[SpecialPoint]) -> list[Finding]:
+def check_points(culture: ConstantCulture, points: Sequence[SpecialPoint]) -> list[Finding]:
     """Locate each bifurcation point of one parameter again, with each cell cut in two."""
-    findings, (axis,) = [], held.axes
+    findings, (axis,) = [], culture.axes
     for one in (one for one in points if one.locus is not None and _has_cells(one.face)):
-        face, guess = _finer(held.finer_faces, one.face, one.point)
+        face, guess = _finer(culture.finer_faces, one.face, one.point)
         locus, before = dataclasses.replace(one.locus, face=face), axis.value(one.point[-1])  # pyright: ignore[reportArgumentType]
         name = f"the {one.kind} point at {axis.name} = {before:.6g}"
         if (point := locus.located(guess)) is None:
@@ -77,16 +77,18 @@ def check_points(held: ConstantCulture, points: Sequence[SpecialPoint]) -> list[
     return findings
 
 
-def check_curves(held: ConstantCulture, curves: Sequence[tuple[str, TracedCurve]]) -> list[Finding]:
+def check_curves(
+    culture: ConstantCulture, curves: Sequence[tuple[str, TracedCurve]]
+) -> list[Finding]:
     """Locate some points of each curve again with each cell cut in two, and report the worst."""
-    findings, axes = [], held.axes
+    findings, axes = [], culture.axes
     for number, (kind, path) in enumerate(curves, 1):
         coarse, name = path.nodes[0].curve.face, f"{kind} curve {number}"
         if kind == HOMOCLINIC or not _has_cells(coarse):
             continue
         knots, moves = spread_knots(path, _CHECKED_KNOTS), []
         for knot in knots:
-            face, guess = _finer(held.finer_faces, coarse, knot.point)
+            face, guess = _finer(culture.finer_faces, coarse, knot.point)
             point = dataclasses.replace(knot.locus, face=face).located(guess, knot.along)
             if point is not None:
                 moves.append((coarse.problem.at(knot.point), coarse.problem.at(point)))
@@ -107,17 +109,17 @@ def check_curves(held: ConstantCulture, curves: Sequence[tuple[str, TracedCurve]
 
 
 def check_regimes(
-    held: ConstantCulture, finder: EquilibriumFinder, places: Sequence[np.ndarray]
+    culture: ConstantCulture, finder: EquilibriumFinder, places: Sequence[np.ndarray]
 ) -> list[Finding]:
     """Find the regime at each of these places again, with each cell cut in two."""
-    problem, findings = held.faces.problem, []
+    problem, findings = culture.faces.problem, []
     if not problem.transform.layout.spans:
         return findings
     for place in places:
-        guesses = [_finer(held.finer_faces, one.face, one.point) for one in finder(place)]
+        guesses = [_finer(culture.finer_faces, one.face, one.point) for one in finder(place)]
         before, after = (
             regime(finder(place)),
-            regime(equilibria_near(held.finer_faces, guesses, place)),
+            regime(equilibria_near(culture.finer_faces, guesses, place)),
         )
         if after == UNDETERMINED != before:
             findings.append(Finding("grid-unchecked", subject=f'the regime "{before}"'))
@@ -137,7 +139,7 @@ def worst_spill(equilibria: Iterable[Equilibrium], name: str) -> list[Finding]:
     return sorted(findings, key=lambda finding: finding.data["share"])[-1:]
 
 
-def check_cycles(held: ConstantCulture, cycles: Sequence[TransferCycle]) -> list[Finding]:
+def check_cycles(culture: ConstantCulture, cycles: Sequence[TransferCycle]) -> list[Finding]:
     """Take each attracting cycle of transfers round with each cell cut in two, until it settles."""
     findings, finer = [], None
     for number, cycle in enumerate(cycles, 1):
@@ -150,14 +152,14 @@ def check_cycles(held: ConstantCulture, cycles: Sequence[TransferCycle]) -> list
             for state, share in cycle.passage.spill.items()
             if share > MOST_SPILL and state not in cycle.absent
         ]
-        finer = finer or PeriodMap(held.run, held.numbers, coarse.routine, refinements=1)
+        finer = finer or PeriodMap(culture.run, culture.numbers, coarse.routine, refinements=1)
         x = _halved(cycle.point, coarse.system)
         passage = finer.repeated(x, finer.usual, _FINER_TURNS * cycle.turns)
         if not passage.ok:
             findings.append(Finding("grid-unchecked", subject=name))
             continue
         changes = {}
-        for state in held.states:
+        for state in culture.states:
             before, after = (one.outputs[state][-2:] for one in (cycle.passage, passage))
             changes[state] = np.abs(after - before).max() / (np.abs(before).max() + 1e-300)
         worst = max(changes, key=changes.__getitem__)

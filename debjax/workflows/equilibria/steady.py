@@ -30,7 +30,7 @@ from debjax.workflows.common.job import Job
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.common.verdict import headline
-from debjax.workflows.equilibria.admission import hold, require_equilibria
+from debjax.workflows.equilibria.admission import constant_culture, require_equilibria
 from debjax.workflows.equilibria.renewal import renewal_parts
 from debjax.workflows.equilibria.resolution import check_equilibria
 from debjax.workflows.equilibria.setup import ConstantCulture, complex_pairs, continuum
@@ -76,30 +76,32 @@ def steady(
         >>> found.regime, found.equilibria["stable"].tolist()
         ('steady: x1, x2', [False, False, True])
     """
-    held, findings = hold(open_target(target, parameters, initial), experiment, {})
-    job, rng = Job("steady", held.target.compiled, seed, out), np.random.default_rng(seed)
-    job.record_experiment(held.index)
+    culture, findings = constant_culture(open_target(target, parameters, initial), experiment, {})
+    job, rng = Job("steady", culture.target.compiled, seed, out), np.random.default_rng(seed)
+    job.record_experiment(culture.index)
     draws = whole_number(draws, "draws", 0)
-    parts = None if held.routine is None else cycle_parts(held, draws, rng)
-    if isinstance(held.experiment.model, RenewingModel):
-        parts = renewal_parts(held, draws, rng)
+    parts = None if culture.routine is None else cycle_parts(culture, draws, rng)
+    if isinstance(culture.experiment.model, RenewingModel):
+        parts = renewal_parts(culture, draws, rng)
     if parts is None:
-        require_equilibria(held)
-        if held.routine is not None:
+        require_equilibria(culture)
+        if culture.routine is not None:
             findings.append(Finding("event-does-not-recur"))
-        parts = _equilibrium_parts(held, draws, rng)
+        parts = _equilibrium_parts(culture, draws, rng)
     parts.findings[:0] = findings
-    states = parts.fields.setdefault("states", held.states)
-    parts.fields["labels"] = held.labels(states)
+    states = parts.fields.setdefault("states", culture.states)
+    parts.fields["labels"] = culture.labels(states)
     parts.verdict[0] = headline(parts.verdict[0], parts.findings, job.compiled.findings)
     return job.finish(SteadyResult, parts)
 
 
-def _equilibrium_parts(held: ConstantCulture, draws: int, rng: np.random.Generator) -> ResultParts:
+def _equilibrium_parts(
+    culture: ConstantCulture, draws: int, rng: np.random.Generator
+) -> ResultParts:
     """Find the equilibria, and the cycles about them."""
-    finder = EquilibriumFinder(held.faces, rng)
+    finder = EquilibriumFinder(culture.faces, rng)
     found = finder(np.zeros(0))
-    rows = held.draws(draws, rng)
+    rows = culture.draws(draws, rng)
     entries, regimes = [_equilibrium(one) for one in found], []
     if rows is not None and found:
         additions, regimes = over_draws(finder, rows)
@@ -110,7 +112,7 @@ def _equilibrium_parts(held: ConstantCulture, draws: int, rng: np.random.Generat
         for number, one in enumerate(found, 1)
         if one.isolated and one.spectrum.neutral
     ]
-    findings += check_equilibria(held, found)
+    findings += check_equilibria(culture, found)
 
     cycles, courses, oscillating = [], [], []
     for index, equilibrium in ((i, one) for i, one in enumerate(found) if may_oscillate(one)):
@@ -139,8 +141,8 @@ def _equilibrium_parts(held: ConstantCulture, draws: int, rng: np.random.Generat
         "equilibria": entries,
         "cycles": cycles,
         "regime": name,
-        "methods": held.methods() | {"draws": 0 if rows is None else len(rows)},
-        "conserved": [balance.formula() for balance in held.faces.problem.balances],
+        "methods": culture.methods() | {"draws": 0 if rows is None else len(rows)},
+        "conserved": [balance.formula() for balance in culture.faces.problem.balances],
     }
     words = [_outcome(fields)]
     if regimes and not sliding.entries:

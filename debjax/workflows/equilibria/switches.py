@@ -8,11 +8,11 @@ import numpy as np
 from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
 from debjax.dynamics.equilibria.long_run import has_jump
 from debjax.dynamics.equilibria.search import EquilibriumFinder
-from debjax.dynamics.equilibria.sliding import rests_on_switches
+from debjax.dynamics.equilibria.sliding import sliding_equilibria
 from debjax.support.findings import Finding
 
 # The values of each parameter at which a range is checked, with one parameter and with two.
-_PLACES = {1: 16, 2: 5}
+_CHECKED_VALUES = {1: 16, 2: 5}
 
 
 class OnSwitches(NamedTuple):
@@ -27,22 +27,22 @@ def equilibria_on_switches(finder: EquilibriumFinder, first_number: int) -> OnSw
     """Describe the equilibria that lie on a switch, and number them from `first_number`."""
     if not has_jump(finder.faces.problem.autonomous):
         return OnSwitches([], [], [])
-    rests = rests_on_switches(finder, np.zeros(0))
+    found = sliding_equilibria(finder, np.zeros(0))
     entries = [
         {
-            "outputs": rest.outputs,
+            "outputs": one.outputs,
             "stable": True,
             "eigenvalues": [],
-            "present": rest.face.living,
+            "present": one.face.living,
             "invadable": False,
             "isolated": True,
             "on_switch": True,
         }
-        for rest in rests
+        for one in found
     ]
-    numbers = range(first_number, first_number + len(rests))
+    numbers = range(first_number, first_number + len(found))
     findings = [Finding("equilibrium-on-switch", equilibrium=number) for number in numbers]
-    return OnSwitches(entries, [rest.face for rest in rests], [*findings, Finding("rates-jump")])
+    return OnSwitches(entries, [one.face for one in found], [*findings, Finding("rates-jump")])
 
 
 def check_range(finder: EquilibriumFinder) -> list[Finding]:
@@ -50,7 +50,9 @@ def check_range(finder: EquilibriumFinder) -> list[Finding]:
     problem = finder.faces.problem
     if not has_jump(problem.autonomous):
         return []
-    for place in itertools.product(*(a.spread(_PLACES[len(problem.axes)]) for a in problem.axes)):
-        if rests_on_switches(finder, np.array(place)):
+    for place in itertools.product(
+        *(a.spread(_CHECKED_VALUES[len(problem.axes)]) for a in problem.axes)
+    ):
+        if sliding_equilibria(finder, np.array(place)):
             return [Finding("branch-on-switch", doubt=True, at=problem.at(np.array(place)))]
     return [Finding("rates-jump")]

@@ -20,7 +20,7 @@ _STEP = 0.01
 
 
 def add_intervals(
-    held: ConstantCulture,
+    culture: ConstantCulture,
     fields: dict[str, Any],
     cycles: Sequence[TransferCycle],
     limits: Sequence[SpeciesLimits],
@@ -31,12 +31,12 @@ def add_intervals(
     if not cycles:
         return []
     is_large = cycles[0].community.map.is_large
-    rows = None if is_large else held.draws(draws, rng)
+    rows = None if is_large else culture.draws(draws, rng)
     if rows is None:
-        if (covariance := held.covariance(is_large)) is not None:
+        if (covariance := culture.covariance(is_large)) is not None:
             for one in limits:
                 entry = fields["washout"][name_of(one.species)]
-                entry["intervals"] = _by_derivatives(one, held.numbers, covariance)
+                entry["intervals"] = _by_derivatives(one, culture.numbers, covariance)
         return []
 
     for one in limits:

@@ -33,10 +33,12 @@ _MOST_MULTIPLIERS = 40
 _THINNING = 3
 
 
-def cycle_parts(held: ConstantCulture, draws: int, rng: np.random.Generator) -> ResultParts | None:
+def cycle_parts(
+    culture: ConstantCulture, draws: int, rng: np.random.Generator
+) -> ResultParts | None:
     """Find the cycles and the limits of washout, or `None` if the routine's event never recurs."""
-    assert held.routine is not None
-    period_map = PeriodMap(held.run, held.numbers, held.routine)
+    assert culture.routine is not None
+    period_map = PeriodMap(culture.run, culture.numbers, culture.routine)
     community, usual = Community(period_map), period_map.usual
     cycles = find_cycles(community, usual, rng)
     fates = [fate_of(community, period_map.start(usual), usual, cycles)]
@@ -53,23 +55,23 @@ def cycle_parts(held: ConstantCulture, draws: int, rng: np.random.Generator) -> 
     if regime == UNDETERMINED and any(fate.kind == "unbounded" for fate in fates):
         regime = "unbounded"
 
-    limits = washout_limits(held, cycles)
-    parts = ResultParts(findings=_findings(cycles, fates[0]) + check_cycles(held, cycles))
+    limits = washout_limits(culture, cycles)
+    parts = ResultParts(findings=_findings(cycles, fates[0]) + check_cycles(culture, cycles))
     if regime == UNDETERMINED:
         parts.findings.append(Finding("no-attractor"))
     parts.fields = {
         "equilibria": [],
         "cycles": [_entry(*pair, fates[0]) for pair in zip(cycles, courses, strict=True)],
         "regime": regime,
-        "methods": held.target.methods(held.index)
-        | {"solver": solver_record(held.experiment.model, period_map.integrator)},
+        "methods": culture.target.methods(culture.index)
+        | {"solver": solver_record(culture.experiment.model, period_map.integrator)},
         "conserved": community.law_formulas(),
         "routine": _routine(community),
         "washout": {name_of(one.species): one.entry(cycles) for one in limits},
     }
-    probabilities = add_intervals(held, parts.fields, cycles, limits, draws, rng)
-    shown = [name_of(species) for species in community.species] or held.states[:3]
-    parts.verdict = cycle_verdict(parts.fields, shown, held.target.compiled.units.get("t", ""))
+    probabilities = add_intervals(culture, parts.fields, cycles, limits, draws, rng)
+    shown = [name_of(species) for species in community.species] or culture.states[:3]
+    parts.verdict = cycle_verdict(parts.fields, shown, culture.target.compiled.units.get("t", ""))
     parts.verdict += probabilities
     if cycles:
         tables = [_table(course).assign(cycle=i) for i, course in enumerate(courses, 1)]

@@ -60,9 +60,11 @@ class SpeciesLimits:
         }
 
 
-def washout_limits(held: ConstantCulture, cycles: Sequence[TransferCycle]) -> list[SpeciesLimits]:
+def washout_limits(
+    culture: ConstantCulture, cycles: Sequence[TransferCycle]
+) -> list[SpeciesLimits]:
     """Find where each species washes out. A turbidostat has no limits, as it waits for growth."""
-    if not cycles or held.routine is None or not held.routine.timed:
+    if not cycles or culture.routine is None or not culture.routine.timed:
         return []
     community, found = cycles[0].community, []
     for species in community.species:
@@ -70,12 +72,12 @@ def washout_limits(held: ConstantCulture, cycles: Sequence[TransferCycle]) -> li
             continue
         keep = _keep_limit(host, species)
         # Equations that repeat with the period would no longer do so with another.
-        stretch = None if held.follows_clock else invasion_limit(host, species, "stretch", 1.0)
+        stretch = None if culture.follows_clock else invasion_limit(host, species, "stretch", 1.0)
         established = {}
         with_it = {species, *host.present}
         residents = [one for one in cycles if set(one.present) == with_it and one.attracts]
         if residents and not community.map.is_large:
-            if keep and held.routine.diluting is not None:
+            if keep and culture.routine.diluting is not None:
                 now = _keep_now(host, species)
                 established["keep"] = established_limit(residents[-1], "keep", now, keep)
             if stretch:

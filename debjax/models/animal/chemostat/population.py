@@ -25,7 +25,7 @@ from debjax.models.animal.physiology import MOLAR_MASS, OXYGEN_PER_CARBON, Fluxe
 from debjax.models.entry import Entry
 from debjax.models.parameters import Scalar, given, parameter
 from debjax.models.protocol import Output, Rates, State, Values
-from debjax.models.renewal import Renewal, RenewingModel, RestingStates
+from debjax.models.renewal import Renewal, RenewalEquilibria, RenewingModel
 from debjax.models.requirements import Rule
 from debjax.numerics.continuity import continuous
 from debjax.numerics.finite_volume.grid import require_cells
@@ -266,7 +266,7 @@ class AnimalChemostat(Physiology, RenewingModel):
 
     def derived(self) -> Mapping[str, Output]:
         ready = self.prepared()
-        found = ready.resting_states()
+        found = ready.equilibria()
         reached = {
             f"{name}_eq": Output(
                 jnp.where(found.persists, found.living[name], found.empty[name]),
@@ -284,7 +284,7 @@ class AnimalChemostat(Physiology, RenewingModel):
             "e_min": Output(ready._eggs().least, "", "least reserve density of a newborn"),
         }
 
-    def resting_states(self) -> RestingStates:
+    def equilibria(self) -> RenewalEquilibria:
         found, f_feed = self._balance(), self._food_level(self.X_r)
         persists = ~(found.f >= f_feed)  # so that a failure shows as NaN, and not as a washout
         f, life = jnp.where(persists, found.f, 0.5), found.totals
@@ -299,7 +299,7 @@ class AnimalChemostat(Physiology, RenewingModel):
             "mean_L": mean_of(life.length, life.animals, 0.0),
         }
         empty = dict.fromkeys(living, jnp.zeros(())) | {"X": self.X_r, "f": f_feed}
-        return RestingStates(empty, living, persists, self.D, self.c_T * found.growth)
+        return RenewalEquilibria(empty, living, persists, self.D, self.c_T * found.growth)
 
     def renewal(self) -> Renewal:
         return disturbances(self.physiology(), self._eggs(), self._balance().f, self.X_r, self.D)
