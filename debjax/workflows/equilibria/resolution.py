@@ -3,20 +3,21 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.bifurcation.branches import SpecialPoint
 from debjax.dynamics.bifurcation.loci import HOMOCLINIC
 from debjax.dynamics.bifurcation.near_boundaries import spread_knots
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED, regime
-from debjax.dynamics.equilibria.boundary_faces import BoundaryFace, BoundaryFaces
-from debjax.dynamics.equilibria.newton import with_settled_shapes
+from debjax.dynamics.equilibria.boundary_faces import BoundaryFace
+from debjax.dynamics.equilibria.refinement import (
+    has_cells,
+    on_finer_grid,
+    spill_shares,
+    with_halved_cells,
+)
 from debjax.dynamics.equilibria.search import Equilibrium, EquilibriumFinder, approached
 from debjax.dynamics.equilibria.single_draw import equilibria_near
-from debjax.dynamics.problem import ContinuationProblem
 from debjax.dynamics.transfers.cycle import TransferCycle
 from debjax.dynamics.transfers.period_map import PeriodMap
 from debjax.inference.diagnostics.grid import MOST_SPILL
@@ -34,9 +35,9 @@ def check_equilibria(culture: ConstantCulture, found: Sequence[Equilibrium]) -> 
     """Solve again with each cell cut in two, and compare the states and the stability."""
     findings = []
     for number, equilibrium in enumerate(found, 1):
-        if not _has_cells(equilibrium.face) or not equilibrium.isolated:
+        if not has_cells(equilibrium.face) or not equilibrium.isolated:
             continue
-        face, guess = _finer(culture.finer_faces, equilibrium.face, equilibrium.point)
+        face, guess = on_finer_grid(culture.finer_faces, equilibrium.face, equilibrium.point)
         (point,), (converged,) = approached(face, guess[None])
         name = f"equilibrium {number}"
         if not converged:
@@ -63,8 +64,8 @@ def check_equilibria(culture: ConstantCulture, found: Sequence[Equilibrium]) -> 
 def check_points(culture: ConstantCulture, points: Sequence[SpecialPoint]) -> list[Finding]:
     """Locate each bifurcation point of one parameter again, with each cell cut in two."""
     findings, (axis,) = [], culture.axes
-    for one in (one for one in points if one.locus is not None and _has_cells(one.face)):
-        face, guess = _finer(culture.finer_faces, one.face, one.point)
+    for one in (one for one in points if one.locus is not None and has_cells(one.face)):
+        face, guess = on_finer_grid(culture.finer_faces, one.face, one.point)
         locus, before = dataclasses.replace(one.locus, face=face), axis.value(one.point[-1])  # pyright: ignore[reportArgumentType]
         name = f"the {one.kind} point at {axis.name} = {before:.6g}"
         if (point := locus.located(guess)) is None:
@@ -84,11 +85,11 @@ def check_curves(
     findings, axes = [], culture.axes
     for number, (kind, path) in enumerate(curves, 1):
         coarse, name = path.nodes[0].curve.face, f"{kind} curve {number}"
-        if kind == HOMOCLINIC or not _has_cells(coarse):
+        if kind == HOMOCLINIC or not has_cells(coarse):
             continue
         knots, moves = spread_knots(path, _CHECKED_KNOTS), []
         for knot in knots:
-            face, guess = _finer(culture.finer_faces, coarse, knot.point)
+            face, guess = on_finer_grid(culture.finer_faces, coarse, knot.point)
             point = dataclasses.replace(knot.locus, face=face).located(guess, knot.along)
             if point is not None:
                 moves.append((coarse.problem.at(knot.point), coarse.problem.at(point)))
@@ -116,7 +117,7 @@ def check_regimes(
     if not problem.transform.layout.spans:
         return findings
     for place in places:
-        guesses = [_finer(culture.finer_faces, one.face, one.point) for one in finder(place)]
+        guesses = [on_finer_grid(culture.finer_faces, one.face, one.point) for one in finder(place)]
         before, after = (
             regime(finder(place)),
             regime(equilibria_near(culture.finer_faces, guesses, place)),
@@ -134,7 +135,7 @@ def check_regimes(
 
 def worst_spill(equilibria: Iterable[Equilibrium], name: str) -> list[Finding]:
     """Warn once if an end of the grid holds back a population at any of these equilibria."""
-    on_grids = (one for one in equilibria if _has_cells(one.face))
+    on_grids = (one for one in equilibria if has_cells(one.face))
     findings = [finding for one in on_grids for finding in _spill(one.face, one.point, name)]
     return sorted(findings, key=lambda finding: finding.data["share"])[-1:]
 
@@ -153,7 +154,7 @@ def check_cycles(culture: ConstantCulture, cycles: Sequence[TransferCycle]) -> l
             if share > MOST_SPILL and state not in cycle.absent
         ]
         finer = finer or PeriodMap(culture.run, culture.numbers, coarse.routine, refinements=1)
-        x = _halved(cycle.point, coarse.system)
+        x = with_halved_cells(cycle.point, coarse.system)
         passage = finer.repeated(x, finer.usual, _FINER_TURNS * cycle.turns)
         if not passage.ok:
             findings.append(Finding("grid-unchecked", subject=name))
@@ -170,43 +171,10 @@ def check_cycles(culture: ConstantCulture, cycles: Sequence[TransferCycle]) -> l
     return findings
 
 
-def _halved(x: np.ndarray, system: AutonomousSystem) -> np.ndarray:
-    """Share each grid cell's count between its two halves."""
-    pieces = [
-        np.repeat(x[own] / 2, 2) if name in system.system.grids else x[own]
-        for name, own in system.slices.items()
-    ]
-    return np.concatenate(pieces)
-
-
-def _has_cells(face: BoundaryFace) -> bool:
-    return any(not face.mask[first] for first, _ in face.problem.transform.layout.spans)
-
-
-def _finer(
-    faces: BoundaryFaces, face: BoundaryFace, point: np.ndarray
-) -> tuple[BoundaryFace, np.ndarray]:
-    """Carry a point over to the finer grid, as a first guess there."""
-    problem, z = face.problem, face.place(point)
-    x = np.asarray(problem.transform.states(jnp.asarray(z[: problem.size]), jnp.asarray(face.mask)))
-    finer = faces.within(face.absent)
-    u = faces.problem.transform.coordinates(_halved(x, problem.autonomous))
-    guess = np.append(u, z[problem.size :])[finer.free]
-    return finer, with_settled_shapes(finer, guess) if _has_cells(face) else guess
-
-
 def _spill(face: BoundaryFace, point: np.ndarray, name: str) -> list[Finding]:
-    shares = face.problem.call(_shares, face.place(point), face.mask, face.problem.constants)
+    shares = spill_shares(face, point)
     return [
         Finding("grid-too-short", doubt=True, share=share, state=state, subject=name)
         for state, share in shares.items()
         if share > MOST_SPILL and state not in face.absent
     ]
-
-
-def _shares(
-    problem: ContinuationProblem, z: Array, absent: Array, constants: Array
-) -> dict[str, Array]:
-    autonomous = problem.model_at(z, constants)
-    x = problem.transform.states(z[: problem.size], absent)
-    return autonomous.system.spill(autonomous.system.run.t0, autonomous.unpack(x))

@@ -18,6 +18,7 @@ from debjax.dynamics.bifurcation.cycles import Orbit
 from debjax.dynamics.bifurcation.regimes import UNDETERMINED, regime_name
 from debjax.dynamics.equilibria.search import Equilibrium, EquilibriumFinder
 from debjax.dynamics.equilibria.spectrum import spectrum
+from debjax.inference.uncertainty.equilibria import over_draws
 from debjax.models.protocol import Model
 from debjax.models.renewal import RenewingModel
 from debjax.report.kinds import SteadyResult
@@ -34,7 +35,6 @@ from debjax.workflows.equilibria.admission import constant_culture, require_equi
 from debjax.workflows.equilibria.renewal import renewal_parts
 from debjax.workflows.equilibria.resolution import check_equilibria
 from debjax.workflows.equilibria.setup import ConstantCulture, complex_pairs, continuum
-from debjax.workflows.equilibria.steady_draws import over_draws
 from debjax.workflows.equilibria.switches import equilibria_on_switches
 from debjax.workflows.equilibria.transfers import cycle_parts
 

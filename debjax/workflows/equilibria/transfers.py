@@ -18,6 +18,7 @@ from debjax.dynamics.transfers.search import (
     regime_of,
     surviving,
 )
+from debjax.dynamics.transfers.species_limits import washout_limits
 from debjax.simulation.events import Transfer
 from debjax.support.findings import Finding
 from debjax.workflows.common.methods import solver_record
@@ -26,7 +27,6 @@ from debjax.workflows.equilibria.resolution import check_cycles
 from debjax.workflows.equilibria.setup import ConstantCulture, complex_pairs
 from debjax.workflows.equilibria.transfer_intervals import add_intervals
 from debjax.workflows.equilibria.transfer_verdict import cycle_verdict
-from debjax.workflows.equilibria.washout import washout_limits
 
 _MOST_MULTIPLIERS = 40
 # The table of a cycle's course has every so-many-th of the times from which its means are taken.
@@ -55,7 +55,7 @@ def cycle_parts(
     if regime == UNDETERMINED and any(fate.kind == "unbounded" for fate in fates):
         regime = "unbounded"
 
-    limits = washout_limits(culture, cycles)
+    limits = washout_limits(cycles, culture.routine, culture.follows_clock)
     parts = ResultParts(findings=_findings(cycles, fates[0]) + check_cycles(culture, cycles))
     if regime == UNDETERMINED:
         parts.findings.append(Finding("no-attractor"))

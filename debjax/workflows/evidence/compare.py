@@ -1,6 +1,5 @@
 """Which of several models fitted to the same data is the best."""
 
-import re
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,12 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from debjax.errors import InputError
 from debjax.inference import selection
 from debjax.inference.forecasts import pooled_scores
-from debjax.inference.likelihood.counts import COUNT_DISTRIBUTIONS
 from debjax.report.kinds import ComparisonResult
 from debjax.report.loading import load
 from debjax.report.locking import locks_out
@@ -29,9 +26,8 @@ from debjax.workflows.common.job import backend, make_result, require_free
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.verdict import headline
 from debjax.workflows.evidence.holdout import best_forecaster, forecast_table, refit_and_forecast
+from debjax.workflows.evidence.same_data import paired_leave_one_out, require_comparable
 
-_COUNTED = (*COUNT_DISTRIBUTIONS, "multinomial", "dirichlet-multinomial")
-_PLACE = re.compile(r"\.time$|\.condition\.")
 # One fit is clearly better than another if its BIC is lower by this much.
 _CLEAR_BIC = 6.0
 # A posterior is, if its leave-one-out score is higher by this much, and by so many standard errors.
@@ -83,10 +79,10 @@ def compare(
     started = time.monotonic()
     named, seed = _opened(results, 2 if holdout is None else 1), whole_number(seed, "seed", 0)
     stretches = whole_number(stretches, "stretches", 1)
-    _require_room(holdout, stretches)
+    _require_stretches(holdout, stretches)
     if out is not None:
         require_free(Path(out), "compare", ["ranking.csv", *(["forecasts.csv"] if holdout else [])])
-    _require_comparable(named)
+    require_comparable(named)
     sampled = "posterior" in next(iter(named.values())).arrays
     rows, findings = _by_loo(named) if sampled else _by_information(named)
     for name, result in named.items():
@@ -136,7 +132,7 @@ def compare(
     return make_result(ComparisonResult, about, parts, seed=seed, started=started, out=out)
 
 
-def _require_room(holdout: float | None, stretches: int) -> None:
+def _require_stretches(holdout: float | None, stretches: int) -> None:
     """Refuse stretches that have no length, or that leave nothing to fit."""
     if holdout is None:
         if stretches > 1:
@@ -183,39 +179,6 @@ def _opened(results: Any, fewest: int) -> dict[str, Result]:
     return dict(zip(unique, opened, strict=True))
 
 
-def _require_comparable(named: Mapping[str, Result]) -> None:
-    for name, result in named.items():
-        if "model" not in result.summary or not result.arrays.keys() & {"fit", "posterior"}:
-            command = result.summary["command"]
-            raise InputError(f"{name} is a result of {command}. Compare those of fit or of sample.")
-    (first, one), *others = named.items()
-    for name, other in others:
-        if ("posterior" in one.arrays) != ("posterior" in other.arrays):
-            raise InputError(
-                f"{first} and {name} are a fit and a posterior. Compare like with like."
-            )
-        ours, theirs = _data(one), _data(other)
-        if ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-12, 0, equal_nan=True):
-            counts = f"{len(ours)} and {len(theirs)} measurements"
-            how = counts if len(ours) != len(theirs) else "values, times, limits or kinds of noise"
-            raise InputError(
-                f"{first} and {name} were fitted to different data ({how}), so their likelihoods "
-                "cannot be compared. Fit both to the same series, as counts in both or in neither."
-            )
-
-
-def _data(result: Result) -> np.ndarray:
-    """List each measurement, in an order that does not depend on the study's."""
-    rows = pd.concat([result.tables[k] for k in ("residuals", "histograms") if k in result.tables])
-    counted = {one["name"]: one["noise"] in _COUNTED for one in result.summary["series"]}
-    conditions = rows.filter(regex=r"^condition\.").sum(axis=1)
-    columns = rows.reindex(columns=["observed", "time", "x", "below_limit", "above_limit"]).fillna(
-        0.0
-    )
-    table = np.column_stack([columns, conditions, rows["series"].map(counted)]).astype(float)
-    return table[np.lexsort(table.T)]
-
-
 def _by_information(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], list[Finding]]:
     """Rank fits by BIC."""
     rows, with_priors = [], []
@@ -251,7 +214,7 @@ def _by_information(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], 
 
 def _by_loo(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], list[Finding]]:
     """Rank posteriors by leave-one-out cross-validation."""
-    scores = {name: _leave_one_out(result) for name, result in named.items()}
+    scores = {name: paired_leave_one_out(result) for name, result in named.items()}
     best = max(scores.values(), key=lambda score: score.elpd)
     rows, findings = [], []
     for name, score in scores.items():
@@ -278,37 +241,6 @@ def _by_loo(named: Mapping[str, Result]) -> tuple[list[dict[str, Any]], list[Fin
                 )
             )
     return sorted(rows, key=lambda row: -row["elpd_loo"]), findings
-
-
-def _leave_one_out(result: Result) -> selection.LeaveOneOut:
-    tree: Any = result.posterior
-    observed = tree["observed_data"].dataset
-    # Points are paired between results by their data, however those are named and split up. Only
-    # points that are alike in every way are left in the order of their series' data.
-    names = sorted(map(str, observed), key=lambda name: tuple(observed[name].values))
-    terms = [tree["log_likelihood"][name] for name in names]
-    keys = np.hstack([_identities(observed[k], own) for k, own in zip(names, terms, strict=True)])
-    joined = np.concatenate([own.values for own in terms], axis=-1)
-    return selection.leave_one_out(tree["posterior"].to_dataset(), joined[..., np.lexsort(keys)])
-
-
-def _identities(values: xr.DataArray, terms: xr.DataArray) -> np.ndarray:
-    """Give each term of a series' likelihood its time or conditions, and its measured value."""
-
-    def places(array: xr.DataArray) -> np.ndarray:
-        along = [
-            one
-            for name, one in array.coords.items()
-            if one.dims == array.dims[-1:] and _PLACE.search(str(name))
-        ]
-        return np.column_stack([np.zeros(array.shape[-1]), *(one.values for one in along)])
-
-    own = places(terms)
-    measured = values.values
-    if terms.dims[-1] != values.dims[-1]:  # a histogram is one term, and is known by its total
-        measured = (own[:, None] == places(values)).all(axis=-1) @ measured
-    # A conversion of units may have changed the last digits.
-    return np.array([[float(f"{x:.10g}") for x in row] for row in (measured, own.sum(axis=1))])
 
 
 def _choice(rows: list[dict[str, Any]]) -> str:

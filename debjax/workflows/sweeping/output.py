@@ -11,6 +11,7 @@ from debjax.report.kinds import SweepResult
 from debjax.report.stored import open_arrays
 from debjax.support.findings import Finding, listed
 from debjax.sweeps.cases import CASE, DRAW, Cases
+from debjax.sweeps.checks import StatusCounts
 from debjax.sweeps.runner import GRADIENT, SPILL, Runner
 from debjax.sweeps.sensitivity import sobol_indices
 from debjax.sweeps.store import FILE, Chunks
@@ -19,7 +20,6 @@ from debjax.workflows.common.job import Job
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import Target
 from debjax.workflows.common.verdict import headline
-from debjax.workflows.sweeping.checks import StatusCounts
 from debjax.workflows.sweeping.file import describe_file
 
 

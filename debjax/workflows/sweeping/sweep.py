@@ -27,6 +27,7 @@ from debjax.support.cluster import on_cluster
 from debjax.support.parallel import executor
 from debjax.support.progress import Progress
 from debjax.sweeps.cases import CASE, DRAW, Cases
+from debjax.sweeps.checks import check_accuracy, spot_rows
 from debjax.sweeps.devices import find_devices, run_chunks
 from debjax.sweeps.runner import Batcher, Kept, Runner
 from debjax.sweeps.store import CHUNKS, Chunks, in_units, require_room
@@ -38,7 +39,6 @@ from debjax.workflows.common.methods import solver_record
 from debjax.workflows.common.parts import ResultParts
 from debjax.workflows.common.targets import open_target
 from debjax.workflows.prediction.predict import check_left_out, run_times
-from debjax.workflows.sweeping.checks import check_accuracy, spot_rows
 from debjax.workflows.sweeping.output import finish_sweep
 from debjax.workflows.sweeping.plan import (
     plan_cases,

@@ -1,4 +1,4 @@
-"""The limits of washout of each species under periodic transfers, as the summary gives them."""
+"""The limits of washout of each species under periodic transfers."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ import numpy as np
 
 from debjax.dynamics.transfers.community import Group
 from debjax.dynamics.transfers.cycle import LARGEST_MULTIPLIER, TransferCycle
+from debjax.dynamics.transfers.routine import Routine
 from debjax.dynamics.transfers.washout import Limit, established_limit, host_of, invasion_limit
-from debjax.workflows.equilibria.setup import ConstantCulture
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,10 +61,16 @@ class SpeciesLimits:
 
 
 def washout_limits(
-    culture: ConstantCulture, cycles: Sequence[TransferCycle]
+    cycles: Sequence[TransferCycle], routine: Routine | None, follows_clock: bool
 ) -> list[SpeciesLimits]:
-    """Find where each species washes out. A turbidostat has no limits, as it waits for growth."""
-    if not cycles or culture.routine is None or not culture.routine.timed:
+    """Find where each species washes out. A turbidostat has no limits, as it waits for growth.
+
+    Args:
+        cycles: Those that the culture can repeat.
+        routine: Its recurring events.
+        follows_clock: Whether its equations change with the period of those events.
+    """
+    if not cycles or routine is None or not routine.timed:
         return []
     community, found = cycles[0].community, []
     for species in community.species:
@@ -72,12 +78,12 @@ def washout_limits(
             continue
         keep = _keep_limit(host, species)
         # Equations that repeat with the period would no longer do so with another.
-        stretch = None if culture.follows_clock else invasion_limit(host, species, "stretch", 1.0)
+        stretch = None if follows_clock else invasion_limit(host, species, "stretch", 1.0)
         established = {}
         with_it = {species, *host.present}
         residents = [one for one in cycles if set(one.present) == with_it and one.attracts]
         if residents and not community.map.is_large:
-            if keep and culture.routine.diluting is not None:
+            if keep and routine.diluting is not None:
                 now = _keep_now(host, species)
                 established["keep"] = established_limit(residents[-1], "keep", now, keep)
             if stretch:
