@@ -16,11 +16,14 @@ from debjax.support.findings import Finding
 from debjax.tables.plates.wells import Well
 
 _WORDS = frozenset({"blank", "blanks", "blk"})
-# Of three blanks or more, one is left out if it is this share from their median, and so many of
+# Of three blanks or more, one is an outlier if it is this share from their median, and so many of
 # their robust standard deviations.
-_ODD_SHARE, _ODD_SPREADS = 0.25, 6.0
-# A culture starts below its blank if it does so by so many noises, and this share of its rise.
-_BELOW_NOISE, _BELOW_SHARE = 3.0, 0.02
+_OUTLIER_SHARE = 0.25
+_OUTLIER_SDS = 6.0
+# A culture starts below its blank if it does so by so many times the noise, and by this share of
+# its rise.
+_BELOW_NOISE = 3.0
+_BELOW_SHARE = 0.02
 
 
 class Blanked(NamedTuple):
@@ -48,15 +51,15 @@ def blank_wells(wells: Sequence[Well], choices: Sequence[str] | None) -> set[str
     return {one.name for one in wells if _WORDS & {x.casefold() for x in one.labels.values()}}
 
 
-def less_constant(wells: Sequence[Well], level: float) -> Blanked:
+def subtract_constant(wells: Sequence[Well], level: float) -> Blanked:
     """Take one stated reading off every well."""
     if not math.isfinite(level):
         raise InputError(f"{option('blank')} must be a finite number, and not {level}.")
-    less = [dataclasses.replace(well, values=well.values - level) for well in wells]
-    return Blanked(less, [], level, np.nan, [])
+    corrected = [dataclasses.replace(well, values=well.values - level) for well in wells]
+    return Blanked(corrected, [], level, np.nan, [])
 
 
-def less_blanks(wells: Sequence[Well], blanks: Collection[str], by: Sequence[str]) -> Blanked:
+def subtract_blanks(wells: Sequence[Well], blanks: Collection[str], by: Sequence[str]) -> Blanked:
     """Take off each well the mean, at each of its times, of its own set of blanks.
 
     A set is the blanks of one plate that agree with the well in the columns `by`. A blank that
@@ -72,10 +75,10 @@ def less_blanks(wells: Sequence[Well], blanks: Collection[str], by: Sequence[str
     sets = defaultdict(list)
     for well in clean:
         sets[set_of(well)].append(well)
-    odd = [well.name for own in sets.values() for well in _odd_ones(own)]
-    findings += [Finding("odd-blank", wells=odd)] if odd else []
-    sets = {key: [well for well in own if well.name not in odd] for key, own in sets.items()}
-    less = []
+    outlying = [well.name for own in sets.values() for well in _outliers(own)]
+    findings += [Finding("odd-blank", wells=outlying)] if outlying else []
+    sets = {key: [well for well in own if well.name not in outlying] for key, own in sets.items()}
+    corrected = []
     for well in wells:
         own = sets.get(set_of(well))
         if own is None and (well.name in blanks or not any(set_of(well)[1:])):
@@ -83,13 +86,13 @@ def less_blanks(wells: Sequence[Well], blanks: Collection[str], by: Sequence[str
         if not own:
             raise _no_blank(well, by)
         level = np.mean([np.interp(well.times, *by_time(x.times, x.values)) for x in own], axis=0)
-        less.append(dataclasses.replace(well, values=well.values - level))
+        corrected.append(dataclasses.replace(well, values=well.values - level))
     levels = [[np.median(well.values) for well in own] for own in sets.values()]
-    freedom = sum(len(own) - 1 for own in levels)
+    dof = sum(len(own) - 1 for own in levels)
     squares = sum(len(own) * np.var(own) for own in levels)
-    scatter = math.sqrt(squares / freedom) if freedom >= 2 else np.nan
+    scatter = math.sqrt(squares / dof) if dof >= 2 else np.nan
     used = [well.name for own in sets.values() for well in own]
-    return Blanked(less, used, float(np.median(np.concatenate(levels))), scatter, findings)
+    return Blanked(corrected, used, float(np.median(np.concatenate(levels))), scatter, findings)
 
 
 def check_above_samples(growing: Sequence[tuple[Well, CurveShape]], level: float) -> list[Finding]:
@@ -139,13 +142,13 @@ def _without_growth(
     return clean, [Finding("blank-grows", wells=growing)] if growing else []
 
 
-def _odd_ones(blanks: Sequence[Well]) -> list[Well]:
+def _outliers(blanks: Sequence[Well]) -> list[Well]:
     if len(blanks) < 3:
         return []
     levels = np.array([np.median(well.values) for well in blanks])
     distances = np.abs(levels - np.median(levels))
     spread = max(1.4826 * np.median(distances), *(noise_of(well.values) for well in blanks))
-    limit = max(_ODD_SHARE * abs(np.median(levels)), _ODD_SPREADS * spread)
+    limit = max(_OUTLIER_SHARE * abs(np.median(levels)), _OUTLIER_SDS * spread)
     return [well for well, distance in zip(blanks, distances, strict=True) if distance > limit]
 
 

@@ -83,7 +83,7 @@ def prepare(wells: Sequence[Well], asked: Preparation) -> Prepared:
         )
     by = list(dict.fromkeys([*condition_columns(samples, asked.by), *asked.also_by]))
     blanked = _blanked(wells, named, asked)
-    less = blanked.wells
+    corrected = blanked.wells
     if asked.pool:
         if not by:
             raise InputError(
@@ -97,13 +97,13 @@ def prepare(wells: Sequence[Well], asked: Preparation) -> Prepared:
                 f"{option('by')}."
             )
         findings += [Finding("wells-not-pooled", wells=lost)] if lost else []
-        less = pooled([well for well in less if well.name not in roles], by)
+        corrected = pooled([well for well in corrected if well.name not in roles], by)
         wells, roles = pooled(samples, by), {}
-    cultures = _sorted(wells, less, roles, asked.min_rise)
+    cultures = _with_roles(wells, corrected, roles, asked.min_rise)
     findings += blanked.findings + _check_baseline(cultures, blanked, asked)
     scatter = blanked.scatter
     if asked.calibration is not None:
-        converted, found = asked.calibration.applied(less)
+        converted, found = asked.calibration.applied(corrected)
         pairs = zip(converted, cultures, strict=True)
         cultures = [WellCulture(well, one.role, _shape(well)) for well, one in pairs]
         scatter = float(np.diff(asked.calibration.function(np.array([0.0, scatter])))[0])
@@ -128,9 +128,9 @@ def _blanked(wells: Sequence[Well], named: set[str], asked: Preparation) -> blan
             f"Name them with {option('blank')}."
         )
     if asked.baseline != "none" and isinstance(asked.blank, float):
-        return blanks.less_constant(wells, asked.blank)
+        return blanks.subtract_constant(wells, asked.blank)
     if asked.baseline != "none" and named:
-        return blanks.less_blanks(wells, named, asked.blank_by)
+        return blanks.subtract_blanks(wells, named, asked.blank_by)
     return blanks.Blanked(list(wells), [], None, np.nan, [])
 
 
@@ -138,20 +138,24 @@ def _shape(well: Well) -> CurveShape | None:
     return CurveShape.of(well.times, well.values) if has_shape(well.times) else None
 
 
-def _sorted(
-    read: Sequence[Well], less: Sequence[Well], roles: dict[str, Role], min_rise: float | None
+def _with_roles(
+    read: Sequence[Well], corrected: Sequence[Well], roles: dict[str, Role], min_rise: float | None
 ) -> list[WellCulture]:
-    """Give each well its role. They are as they were `read`, and then `less` their blanks."""
-    shapes = [_shape(well) for well in less]
-    judged = {i: x for i, x in enumerate(shapes) if x is not None and less[i].name not in roles}
-    firsts = [shape.start + read[i].values[0] - less[i].values[0] for i, shape in judged.items()]
+    """Give each well its role. They come as they were `read`, and `corrected` for blanks."""
+    shapes = [_shape(well) for well in corrected]
+    judged = {
+        i: x for i, x in enumerate(shapes) if x is not None and corrected[i].name not in roles
+    }
+    firsts = [
+        shape.start + read[i].values[0] - corrected[i].values[0] for i, shape in judged.items()
+    ]
     marks = grown(list(judged.values()), firsts, min_rise)
     roles = dict(roles)
     for i, mark in zip(judged, marks, strict=True):
-        roles[less[i].name] = "growing" if mark else "no-growth"
+        roles[corrected[i].name] = "growing" if mark else "no-growth"
     return [
         WellCulture(well, roles.get(well.name, "too-few-points"), shape)
-        for well, shape in zip(less, shapes, strict=True)
+        for well, shape in zip(corrected, shapes, strict=True)
     ]
 
 

@@ -142,7 +142,7 @@ def _lack_of_fit(
     within = float(np.sum((rates - np.interp(doses, distinct, means)) ** 2))
     between = max(rss - within, 0.0)
     miss = np.sqrt(between / len(doses)) / (np.ptp(means) or np.inf)
-    freedoms = len(distinct) - size, len(doses) - len(distinct)
-    if not (min(freedoms) > 0 and within > 0):
+    dofs = len(distinct) - size, len(doses) - len(distinct)
+    if not (min(dofs) > 0 and within > 0):
         return np.nan, float(miss)
-    return float(fdtrc(*freedoms, between / freedoms[0] / (within / freedoms[1]))), float(miss)
+    return float(fdtrc(*dofs, between / dofs[0] / (within / dofs[1]))), float(miss)

@@ -19,14 +19,15 @@ from debjax.plates.template import Template
 from debjax.support.progress import Progress
 from debjax.tables.plates.wells import Well
 
-# How many searches a well gets, with a plain growth curve and with any other model.
-_SEARCHES, _HARDER_SEARCHES = 3, 6
+# How many searches a well gets with a plain growth curve, and with any other model.
+_SEARCHES = 3
+_HARDER_SEARCHES = 6
 # With any other model, each well also tries the best fits of so many other wells.
-_LENDERS = 12
+_BORROWED_STARTS = 12
 # A positive estimate is not determined if its interval spans this factor.
 _WIDEST = 10.0
 # A curve is drawn at so many times.
-_DRAWN = 80
+_DRAWN_TIMES = 80
 
 
 class Interval(NamedTuple):
@@ -101,8 +102,10 @@ def fit_wells(
     show("Fitting", 0, "compiling")
     vectors = in_chunks(searched, batch, lambda share: show("Fitting", share, ""))
     if not template.is_growth_curve and len(batch) > 1:
-        lent = vectors[np.unique(np.linspace(0, len(batch) - 1, _LENDERS).astype(int))]
-        offered = np.hstack([vectors[:, None], np.broadcast_to(lent, (len(batch), *lent.shape))])
+        borrowed = vectors[np.unique(np.linspace(0, len(batch) - 1, _BORROWED_STARTS).astype(int))]
+        offered = np.hstack(
+            [vectors[:, None], np.broadcast_to(borrowed, (len(batch), *borrowed.shape))]
+        )
         searches = _SEARCHES
         vectors = in_chunks(searched, batch)
     positive = [one.positive or one.local == "doubling_time" for one in template.curve.quantities]
@@ -112,7 +115,7 @@ def fit_wells(
         batch,
         lambda share: show("Intervals", share, ""),
     )
-    grid = np.linspace(batch.x[:, 0], batch.x[:, -1], _DRAWN, axis=1)
+    grid = np.linspace(batch.x[:, 0], batch.x[:, -1], _DRAWN_TIMES, axis=1)
     drawn = batch.curves_at(found.vectors, grid)
     kinds = [*parameters, *positive]
     fits = {}

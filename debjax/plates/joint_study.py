@@ -62,7 +62,7 @@ def joint_study(
     """Write the study, with an experiment for each condition, or without any for each well.
 
     The columns that enter the model as numbers, a dose among them, explain the differences between
-    their conditions. So those conditions share every estimate, and the other columns part them.
+    their conditions. So those conditions share every estimate, and the other columns separate them.
     `about` has the study's `title`, and whether it is `synthetic`.
     """
     files = snapshot(template.compiled)
@@ -76,9 +76,9 @@ def joint_study(
     numeric: list[str] = sorted({*template.columns.values(), *([law.column] if law else [])})
     chosen = _chosen(results, by, numeric)
     readings, headings = _readings(chosen, by, numeric, template)
-    parting = [headings[one] for one in by if one not in numeric] if by else ["well"]
-    parting = [one for one in parting if readings[one].nunique() > 1 and (by or not numeric)]
-    own: dict[str, Any] = {"by": parting} if parting else {}
+    separating = [headings[one] for one in by if one not in numeric] if by else ["well"]
+    separating = [one for one in separating if readings[one].nunique() > 1 and (by or not numeric)]
+    own: dict[str, Any] = {"by": separating} if separating else {}
 
     def put(name: str, value: Any) -> None:
         section = "initial" if name.startswith(INITIAL) else "parameters"
@@ -112,8 +112,8 @@ def joint_study(
     }
     document |= {**about, "series": [series]}
     heading = _HEADING.format(readings=READINGS, count=len(chosen))
-    if odd := [json.dumps(one.well.name) for one in chosen if "outlier" in one.flags]:
-        heading += f"# The data include the outlying replicates {listed(odd)}.\n"
+    if outlying := [json.dumps(one.well.name) for one in chosen if "outlier" in one.flags]:
+        heading += f"# The data include the outlying replicates {listed(outlying)}.\n"
     text = heading + toml_document(document)
     return JointStudy({**files, STUDY_FILE: text.encode()}, readings)
 

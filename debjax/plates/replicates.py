@@ -1,4 +1,4 @@
-"""Replicates: their means and scatter, the odd ones among them, and contrasts with a control."""
+"""Replicates: their means and scatter, their outliers, and contrasts with a control."""
 
 import itertools
 import math
@@ -13,8 +13,9 @@ from debjax.errors import InputError
 from debjax.plates.layout import Condition
 from debjax.support.advice import option
 
-# An outlier is so many standard deviations from the median of its fellows, and this share of it.
-_FAR, _LEAST_SHARE = 5.0, 0.2
+# An outlier is so many standard deviations from the median of the others, and this share of it.
+_FAR = 5.0
+_LEAST_SHARE = 0.2
 # The median distance between two standard normal numbers.
 _MEDIAN_GAP = 0.9539
 
@@ -62,9 +63,9 @@ class Contrast(NamedTuple):
             return cls(ratio, difference, math.nan, math.nan, math.nan)
         parts = [(one.sd**2 / one.n, one.n - 1) for one in (treated, control)]
         variance = sum(part for part, _ in parts)
-        freedom = 1 / sum((part / variance) ** 2 / own for part, own in parts)
-        half = float(stdtrit(freedom, 0.975)) * math.sqrt(variance)
-        p = 2 * float(stdtr(freedom, -abs(difference) / math.sqrt(variance)))
+        dof = 1 / sum((part / variance) ** 2 / own for part, own in parts)
+        half = float(stdtrit(dof, 0.975)) * math.sqrt(variance)
+        p = 2 * float(stdtr(dof, -abs(difference) / math.sqrt(variance)))
         return cls(ratio, difference, difference - half, difference + half, p)
 
 
@@ -86,9 +87,9 @@ def outliers(
     errors: Float[np.ndarray, " wells"],
     conditions: Sequence[Sequence[int]],
 ) -> Bool[np.ndarray, " wells"]:
-    """Mark each value that is far from those of at least two fellows, which agree with each other.
+    """Mark each value that is far from those of at least two others, which agree with each other.
 
-    Far is judged by the largest of three scales: the scatter of its fellows, the usual scatter of
+    Far is judged by the largest of three scales: the scatter of the others, the usual scatter of
     replicates in all the `conditions`, and the value's own standard error.
     """
     groups = [[i for i in own if np.isfinite(values[i])] for own in conditions]
@@ -100,7 +101,7 @@ def outliers(
         for i in own:
             others = values[[j for j in own if j != i]]
             centre = np.median(others)
-            # With five fellows or more, a second outlier must not hide this one.
+            # With five others or more, a second outlier must not hide this one.
             scatter = others.std(ddof=1)
             if len(others) > 4:
                 scatter = 1.4826 * np.median(np.abs(others - centre))

@@ -15,26 +15,36 @@ FEWEST_TIMES = 5
 """With fewer different times than this, a curve has no shape to speak of."""
 
 # The median size of a second difference of standard normal noise.
-_MEDIAN_BEND = 0.6745 * math.sqrt(6)
+_MEDIAN_SECOND_DIFFERENCE = 0.6745 * math.sqrt(6)
 # A rise is real if a step up explains this many noise variances more than a level line does. Noise
-# alone gives about 5. The second, over the count of points, is added for the noise's own error.
-_EXPLAINED, _FOR_FEW_POINTS = 40.0, 800.0
-# With fewer times than this, the curve's own bends pass for noise. Its rise is then also real if
-# it never falls, or goes below 0, by the first share of it, or if it is the second share of the
-# plate's larger rises. For that, the third share of the wells must rise plainly.
-_SPARSE, _STEADY, _LIKE_OTHERS, _ENOUGH = 16, 0.1, 0.2, 0.2
-# A real rise is still only drift if it is below the first share of the well's first reading, or the
-# second share of the plate's larger rises. The latter is waived if it grows by the third factor.
-_OF_START, _OF_PLATE, _FOLD = 0.15, 0.03, 4.0
+# alone gives about 5.
+_EXPLAINED = 40.0
+# This, over the count of points, is added to that for the error in the noise's own estimate.
+_FOR_FEW_POINTS = 800.0
+# With fewer times than this a curve is sparse, and its own bends pass for noise.
+_SPARSE = 16
+# A sparse curve's rise is also real if it never falls, or goes below 0, by this share of the rise.
+_STEADY = 0.1
+# So it is if it is this share of the plate's larger rises.
+_LIKE_OTHERS = 0.2
+# For that comparison, this share of the wells must rise plainly.
+_ENOUGH = 0.2
+# A real rise is still only drift if it is below this share of the well's first reading.
+_OF_START = 0.15
+# So it is if it is below this share of the plate's larger rises, unless it grows by this factor.
+_OF_PLATE = 0.03
+_FOLD = 4.0
 # A fall counts if it is this share of the rise, and so many standard errors of the smoothed curve.
-_OF_RISE, _FALL_ERRORS = 0.1, 8.0
+_OF_RISE = 0.1
+_FALL_ERRORS = 8.0
 # A logarithm is taken only of values that are so many times the noise.
 _ABOVE_NOISE = 5.0
 # The first of those must be within this share of the rise, or the fastest growth is not seen.
 _EARLY = 0.3
-# A window's growth rate is judged by its estimate less so many standard errors. It must be the
-# second multiple of the noise's error, since of many short windows some are steep by chance.
-_CAUTION, _CLEAR_SLOPE = 3.0, 10.0
+# A window's growth rate is judged by its estimate less so many standard errors.
+_CAUTION = 3.0
+# It must be so many times the error from noise, since some short windows are steep by chance.
+_CLEAR_SLOPE = 10.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,8 +142,8 @@ class CurveShape:
             middles = t.mean(axis=1, keepdims=True)
             squares = np.vecdot(t - middles, t - middles)
             slopes = np.vecdot(t - middles, y) / squares
-            misses = y - y.mean(axis=1, keepdims=True) - slopes[:, None] * (t - middles)
-            scatter = np.maximum(np.vecdot(misses, misses) / (width - 2), v.mean(axis=1))
+            residuals = y - y.mean(axis=1, keepdims=True) - slopes[:, None] * (t - middles)
+            scatter = np.maximum(np.vecdot(residuals, residuals) / (width - 2), v.mean(axis=1))
             cautious = slopes - _CAUTION * np.sqrt(scatter / squares)
             if len(self.times) >= _SPARSE:
                 cautious[slopes < _CLEAR_SLOPE * np.sqrt(v.mean(axis=1) / squares)] = -np.inf
@@ -179,8 +189,8 @@ def grown(
 
 def by_time(times: Points, values: Points) -> tuple[Points, Points]:
     """Give the different times, and the mean value at each."""
-    distinct, places, counts = np.unique(times, return_inverse=True, return_counts=True)
-    return distinct, np.bincount(places, values) / counts
+    distinct, indices, counts = np.unique(times, return_inverse=True, return_counts=True)
+    return distinct, np.bincount(indices, values) / counts
 
 
 def noise_of(values: Points) -> float:
@@ -193,7 +203,9 @@ def noise_of(values: Points) -> float:
     steps = np.abs(np.diff(values))
     steps = steps[steps > 1e-9 * np.abs(values).max()]
     rounding = steps.min() / math.sqrt(12) if 0 < len(steps) < 0.9 * (len(values) - 1) else 0.0
-    return max(float(np.median(np.abs(np.diff(values, 2)))) / _MEDIAN_BEND, float(rounding))
+    return max(
+        float(np.median(np.abs(np.diff(values, 2)))) / _MEDIAN_SECOND_DIFFERENCE, float(rounding)
+    )
 
 
 def greatest_fall(values: Points) -> float:

@@ -59,8 +59,8 @@ def _growth_guesses(
     rate = 2 * math.log(3) / max(shape.time_at(0.75) - shape.time_at(0.25), gap / 2)
     level = min(first, 0.9 * top) + shape.rise / 2
     starts = min(first, 0.9 * top), min(max(3 * shape.noise, first / 2), 0.9 * top)
-    for speed, start, room in itertools.product((1.0, 0.5, 2.0), starts, (1.05, _HEADROOM)):
-        mu, capacity = speed * rate, room * max(top, 1.01 * level)
+    for speed, start, headroom in itertools.product((1.0, 0.5, 2.0), starts, (1.05, _HEADROOM)):
+        mu, capacity = speed * rate, headroom * max(top, 1.01 * level)
         odds = level / (capacity - level)
         lag = halfway - math.log(odds * (capacity - start) / start) / mu
         if lag < 0:  # it must then have started higher
@@ -68,7 +68,7 @@ def _growth_guesses(
         guess = {"mu": mu, "K": capacity, "lag": max(lag, 0.0), f"{INITIAL}X": start}
         if not declines:
             yield guess
-        elif room < _HEADROOM:
+        elif headroom < _HEADROOM:
             yield from (guess | decline for decline in _decline_guesses(shape, baseline, mu))
 
 

@@ -25,12 +25,17 @@ STATUSES = (
 )
 """A well's status is the first of these that holds."""
 
-# A fit is poor if it misses smoothly by the first share of the rise, as a root mean square, or in
-# any way by the second, or at one reading by the third and by so many times the usual miss.
-_SMOOTH_MISS, _ANY_MISS, _ONE_MISS, _TIMES_USUAL = 0.025, 0.25, 0.25, 12.0
-# A miss is smooth if neighbouring residuals are so many standard errors alike, or if it is so many
-# times the noise. The second serves for few points.
-_ALIKE, _TIMES_NOISE = 3.5, 5.0
+# A fit is poor if the root mean square of its systematic error is this share of the rise.
+_SYSTEMATIC_SHARE = 0.025
+# So it is if that of all its residuals is this share.
+_RMS_SHARE = 0.25
+# So it is if one residual is this share, and so many times the usual one.
+_SPIKE_SHARE = 0.25
+_SPIKE_SDS = 12.0
+# The error is systematic if the residuals' autocorrelation is so many standard errors above 0.
+_CORRELATED = 3.5
+# With few points that cannot be seen, so it is too if the residuals are so many times the noise.
+_TIMES_NOISE = 5.0
 # A curve is still growing if it ends at this share of its steepest slope. A logistic one is then
 # at 95% of its capacity.
 _STILL_GROWING = 0.2
@@ -62,17 +67,18 @@ def _is_poor(fit: WellFit, shape: CurveShape) -> bool:
         values, predicted = np.log(values), np.log(predicted)
         logged = CurveShape.of(fit.well.times, values)
         rise, noise = logged.rise, logged.noise
-    _, misses = by_time(fit.well.times, values - predicted)
-    squares = float(misses @ misses)
+    _, residuals = by_time(fit.well.times, values - predicted)
+    squares = float(residuals @ residuals)
     if not squares:
         return False
     # Noise that grows with the reading would make neighbours look more alike than they are.
-    products = misses[1:] * misses[:-1]
-    is_alike = products.sum() > _ALIKE * math.sqrt(products @ products)
-    whole = math.sqrt(squares / len(misses))
-    smooth = (
-        math.sqrt(max(products.mean(), 0)) if is_alike else whole * (whole > _TIMES_NOISE * noise)
-    )
-    upper = np.quantile(np.abs(misses), 0.9)
-    has_spike = np.abs(misses).max() > max(_ONE_MISS * rise, _TIMES_USUAL * upper / 1.645)
-    return bool(smooth > _SMOOTH_MISS * rise or whole > _ANY_MISS * rise or has_spike)
+    products = residuals[1:] * residuals[:-1]
+    is_correlated = products.sum() > _CORRELATED * math.sqrt(products @ products)
+    rms = math.sqrt(squares / len(residuals))
+    if is_correlated:
+        systematic = math.sqrt(max(products.mean(), 0))
+    else:
+        systematic = rms if rms > _TIMES_NOISE * noise else 0.0
+    upper = np.quantile(np.abs(residuals), 0.9)
+    has_spike = np.abs(residuals).max() > max(_SPIKE_SHARE * rise, _SPIKE_SDS * upper / 1.645)
+    return bool(systematic > _SYSTEMATIC_SHARE * rise or rms > _RMS_SHARE * rise or has_spike)

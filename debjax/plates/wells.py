@@ -112,7 +112,7 @@ def measure_labels(time_unit: str, unit: str) -> dict[str, Label]:
 
 
 def with_outliers(results: Sequence[WellResult], by: Sequence[str], rate: str) -> list[WellResult]:
-    """Flag each replicate whose `rate` or area is far from those of its fellows."""
+    """Flag each replicate whose `rate` or area is far from those of the others."""
     conditions = list(conditions_of([one.well for one in results], by).values())
     errors = np.zeros(len(results))
     for i, one in enumerate(results):

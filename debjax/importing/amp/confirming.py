@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from debjax.importing.amp.entry import AmpEntry, AmpRecipe, AmpSet, Standing
+from debjax.importing.amp.entry import AmpEntry, AmpRecipe, AmpSet, RecipeStatus
 from debjax.importing.amp.model import AmpAnimal, model_parameters
 from debjax.importing.amp.recipes import Hints, likely_recipes, names_read
 from debjax.support.findings import listed
@@ -16,8 +16,11 @@ from debjax.support.findings import listed
 # How far DEBtool's solvers may leave a figure from ours. They are loosest about the age at birth,
 # puberty, eggs and respiration. Near a best fit, a curve's errors change little with its
 # prediction, so a wide tolerance there would let a wrong recipe pass.
-_TRAIT_TOLERANCE, _LOOSE_TRAIT_TOLERANCE = 2e-3, 1e-2
-_CURVE_TOLERANCE, _LOOSE_CURVE_TOLERANCE, _UNSOLVED_CURVE_TOLERANCE = 5e-4, 3e-3, 1e-4
+_TRAIT_TOLERANCE = 2e-3
+_LOOSE_TRAIT_TOLERANCE = 1e-2
+_CURVE_TOLERANCE = 5e-4
+_LOOSE_CURVE_TOLERANCE = 3e-3
+_UNSOLVED_CURVE_TOLERANCE = 1e-4
 _LOOSE = re.compile(r"ab|a_b|t_p|^(a|t|L|Ww|Wd)p$|T-.p|t-N|L-JO")
 _UNSOLVED = ("L-Ww", "L-Wd")
 _CLEARLY_NEARER = 10
@@ -38,13 +41,13 @@ type _Choice = Sequence[AmpRecipe]
 """A recipe for each column of a set."""
 
 
-def settled(
+def with_recipes(
     entry: AmpEntry,
     groups: Mapping[str, Sequence[AmpSet]],
     hints: Hints,
     errors: Mapping[str, StoredErrors],
 ) -> list[AmpSet]:
-    """Give each set a recipe and a standing. A group holds the columns of one set."""
+    """Give each set a recipe and a status. A group holds the columns of one set."""
     values = {name: one.value for name, one in entry.parameters.items()}
     free = [name for name, one in entry.parameters.items() if one.free]
     moved = {name: values[name] * (1 + 0.03 * math.cos(i)) for i, name in enumerate(free)}
@@ -52,7 +55,7 @@ def settled(
     most = _MOST_TRIALS // sum(map(len, groups.values()))
     trials = [_SetTrial(entry, name, sets, hints, most, *animals) for name, sets in groups.items()]
     tested = [one for trial in trials for one in trial.tested(errors.get(trial.name))]
-    if errors and all(one.standing == Standing.LEFT_OUT for one in tested):
+    if errors and all(one.status == RecipeStatus.LEFT_OUT for one in tested):
         reason = "The stored errors match no set, so they may be older than the data"
         return [one for trial in trials for one in trial.proposed(reason)]
     return tested
@@ -100,7 +103,7 @@ class _SetTrial:
                 f"{stored.relative:.4g}, and the likeliest gives {self.outcome(choice)}. See "
                 f"{self.where}"
             )
-            return self.given(choice, Standing.LEFT_OUT, remark)
+            return self.given(choice, RecipeStatus.LEFT_OUT, remark)
         likeliest, *others = matches
         choice = self.chosen(likeliest)
         near = [one for one in others if gaps[one] <= _CLEARLY_NEARER * max(gaps[likeliest], 0.01)]
@@ -110,26 +113,28 @@ class _SetTrial:
                     f"Is it predicted as {_in_words(choice)}, or as {_in_words(rival)}? Both give "
                     f"the stored error, but a fit would differ. See {self.where}."
                 )
-                return self.given(choice, Standing.ASKED, question)
-        return self.given(choice, Standing.CONFIRMED, f"gives the stored RE, {stored.relative:.4g}")
+                return self.given(choice, RecipeStatus.ASKED, question)
+        return self.given(
+            choice, RecipeStatus.CONFIRMED, f"gives the stored RE, {stored.relative:.4g}"
+        )
 
     def proposed(self, reason: str) -> list[AmpSet]:
         """Ask about the likeliest recipe, or leave the set out if there is none."""
         if not all(self.recipes):
             remark = f"its name and units suggest no kind of data; see {self.where}"
-            return self.given([None] * len(self.columns), Standing.LEFT_OUT, remark)
+            return self.given([None] * len(self.columns), RecipeStatus.LEFT_OUT, remark)
         choice = [recipes[0] for recipes in self.recipes]
         read = set().union(*map(names_read, choice))
         unread = [name for name in self.own_parameters if name not in read]
         if sum(name.startswith("f") for name in unread) > 1:
             remark = f"its food seems to change, as {self.where} reads {listed(unread)}"
-            return self.given(choice, Standing.LEFT_OUT, remark)
+            return self.given(choice, RecipeStatus.LEFT_OUT, remark)
         also = f", which may also read {listed(unread)}" if unread else ""
         question = (
             f"Is it predicted as {_in_words(choice)}? Its relative error is then "
             f"{self.outcome(choice)}. {reason}. See {self.where}{also}."
         )
-        return self.given(choice, Standing.ASKED, question)
+        return self.given(choice, RecipeStatus.ASKED, question)
 
     def outcome(self, choice: _Choice) -> str:
         error = sum(self.errors(*pair)[0] for pair in zip(self.columns, choice, strict=True))
@@ -139,10 +144,10 @@ class _SetTrial:
         return [recipes[i] for recipes, i in zip(self.recipes, index, strict=True)]
 
     def given(
-        self, choice: Sequence[AmpRecipe | None], standing: Standing, remark: str
+        self, choice: Sequence[AmpRecipe | None], status: RecipeStatus, remark: str
     ) -> list[AmpSet]:
         return [
-            dataclasses.replace(one, recipe=recipe, standing=standing, remark=remark)
+            dataclasses.replace(one, recipe=recipe, status=status, remark=remark)
             for one, recipe in zip(self.columns, choice, strict=True)
         ]
 
@@ -152,9 +157,9 @@ class _SetTrial:
         total = sum(one.weights.sum() for one in self.columns)
         shares = column.weights / total if total else 1.0  # DEBtool sums if there is no weight
         with np.errstate(all="ignore"):
-            misses, mean = predicted - column.y, column.y.mean()
-            squares = 2 * misses**2 / (mean**2 + predicted.mean() ** 2)
-            return float(np.sum(shares * np.abs(misses / mean))), float(np.sum(shares * squares))
+            residuals, mean = predicted - column.y, column.y.mean()
+            squares = 2 * residuals**2 / (mean**2 + predicted.mean() ** 2)
+            return float(np.sum(shares * np.abs(residuals / mean))), float(np.sum(shares * squares))
 
     def gaps(self, stored: StoredErrors) -> np.ndarray:
         """Return how far each choice is from the stored errors, where up to 1 is a match.
@@ -212,7 +217,8 @@ def _tolerance(recipe: AmpRecipe, data: AmpSet) -> float:
 def _in_words(choice: _Choice) -> str:
     words = []
     for recipe in choice:
-        conditions = ["the entry's f"] * ("f" not in recipe.under) + [
+        conditions = [] if "f" in recipe.under else ["the entry's f"]
+        conditions += [
             f"{name} = {value if isinstance(value, str) else format(value, 'g')}"
             for name, value in recipe.under.items()
         ]

@@ -42,7 +42,7 @@ class AmpRecipe:
     observes: str = ""
 
 
-class Standing(enum.StrEnum):
+class RecipeStatus(enum.StrEnum):
     """How far a set's recipe can be trusted."""
 
     STATED = "stated"
@@ -63,7 +63,7 @@ class AmpSet:
         units, labels: those of `y`, or for a curve those of `x` and `y`.
         source: the keys of its references.
         temperature: the one that the entry states, in kelvin. It may predict at another.
-        remark: the reason for its standing, or the question to the user.
+        remark: the reason for its status, or the question to the user.
     """
 
     name: str
@@ -76,7 +76,7 @@ class AmpSet:
     note: str = ""
     temperature: float | None = None
     recipe: AmpRecipe | None = None
-    standing: Standing = Standing.LEFT_OUT
+    status: RecipeStatus = RecipeStatus.LEFT_OUT
     remark: str = ""
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from debjax.errors import InputError
-from debjax.importing.amp.confirming import StoredErrors, settled
+from debjax.importing.amp.confirming import StoredErrors, with_recipes
 from debjax.importing.amp.credit import credit_of, references_of, texts_in
 from debjax.importing.amp.debtool import COMPOSITION, DEBTOOL, PSEUDO
 from debjax.importing.amp.entry import AmpEntry, AmpParameter, AmpSet, require_model
@@ -27,7 +27,8 @@ from debjax.support.findings import Finding
 _MYDATA = "mydata_"
 _MODEL = re.compile(r"^[ \t]*metaPar\.model[ \t]*=[ \t]*'(\w*)'", re.MULTILINE)
 _ROUNDING = 1e-3  # DEBtool writes pars_init with four digits
-_MOST_SETS, _MOST_POINTS = 500, 100_000
+_MOST_SETS = 500
+_MOST_POINTS = 100_000
 
 
 def recognises(path: Path) -> bool:
@@ -86,7 +87,9 @@ def read_entry(path: Path) -> AmpEntry:
         findings=findings,
     )
     hints = _hints(first.with_name(f"predict_{species}.m"), aux)
-    return dataclasses.replace(entry, sets=settled(entry, groups, hints, _errors(stored, names)))
+    return dataclasses.replace(
+        entry, sets=with_recipes(entry, groups, hints, _errors(stored, names))
+    )
 
 
 def _structures(file: MatlabFile, arguments: Sequence[Any], *names: str) -> list[dict[str, Any]]:
@@ -141,7 +144,9 @@ def _with_saved(
         for name, value in values.items()
         if abs(value - parameters[name].value) > _ROUNDING * abs(value)
     ]
-    findings = [Finding("import-values-differ", names=differing, file=path.name)] * bool(differing)
+    findings = []
+    if differing:
+        findings.append(Finding("import-values-differ", names=differing, file=path.name))
     taken = {name: parameters[name]._replace(value=value) for name, value in values.items()}
     return {**parameters, **taken}, findings
 

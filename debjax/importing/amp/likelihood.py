@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from debjax.importing.amp.debtool import POTENTIALS
-from debjax.importing.amp.entry import AmpEntry, AmpSet, Standing
+from debjax.importing.amp.entry import AmpEntry, AmpSet, RecipeStatus
 
 _FRACTIONS = ("kap", "kap_R", "kap_X", "kap_P")
 # For a prior about the entry's own value, the sigma of its logarithm. Any other has 2.
@@ -36,7 +36,7 @@ def counted(entry: AmpEntry) -> AmpEntry:
     """
     sets = []
     for one in entry.sets:
-        if one.standing == Standing.LEFT_OUT and one.weights.any():
+        if one.status == RecipeStatus.LEFT_OUT and one.weights.any():
             sets.append(one)
         elif (kept := (one.weights > 0) & ((one.y > 0) | (one.x is not None))).any():
             x = None if one.x is None else one.x[kept]

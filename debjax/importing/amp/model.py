@@ -39,7 +39,8 @@ def model_kinds(model: str) -> dict[str, bool]:
 
 def require_parameters(model: str, names: Collection[str], path: Path) -> None:
     """Raise an `InputError` if an entry lacks a value, for which no default should stand in."""
-    needed = [*_NEEDED, *["E_Hj"] * (model == "abj"), "f", "T_A", "T_ref", "d_V"]
+    metamorphosis = ["E_Hj"] if model == "abj" else []
+    needed = [*_NEEDED, *metamorphosis, "f", "T_A", "T_ref", "d_V"]
     if missing := [name for name in needed if name not in names]:
         raise InputError(f"{path} does not set {listed(missing)}. Add a line for each.")
 

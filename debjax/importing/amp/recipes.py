@@ -183,7 +183,8 @@ def _variants(
             others = [name for name in others if is_male or base == "del_M"]
         named = [name for name in others if _is_named_for(name.removeprefix(base), group, is_male)]
         is_read = read is None or base in read or base not in ("f", "del_M") or not others
-        choices[base] = [*named, *[base] * is_read, *(name for name in others if name not in named)]
+        unnamed = [name for name in others if name not in named]
+        choices[base] = [*named, base, *unnamed] if is_read else [*named, *unnamed]
     for names in itertools.product(*reversed(choices.values())):  # f varies fastest
         variant = {
             base: name for base, name in zip(choices, reversed(names), strict=True) if name != base
@@ -216,6 +217,6 @@ def _temperatures(
     named = [T for name, T in hints.temperatures.items() if read is None or name in read]
     own = [] if data.temperature is None else [data.temperature]
     first = [*own, *named] if not named or set(own) <= set(named) else named
-    rest = [entry.temperature] * (entry.temperature is not None and not (read and named))
+    rest = [] if read and named else [entry.temperature]
     found = [*first, *rest, entry.parameters["T_ref"].value]
     return [T for T in dict.fromkeys(found) if T is not None][:_MOST_TEMPERATURES]

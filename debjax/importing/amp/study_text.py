@@ -11,7 +11,7 @@ from debjax.importing.amp.entry import (
     AmpParameter,
     AmpRecipe,
     AmpSet,
-    Standing,
+    RecipeStatus,
 )
 from debjax.importing.amp.model import model_parameters
 from debjax.importing.amp.recipes import has_wrong_unit, names_read
@@ -38,7 +38,7 @@ def draft_of(entry: AmpEntry) -> Draft:
         files[REFERENCES] = csv_text(REFERENCE_FIELDS, entry.references)
     files |= _as_likelihood(entry, tables)
     files[STUDY] = _with_loss(entry, tables)
-    questions, left_out = _questions(entry), _remarks(entry, Standing.LEFT_OUT)
+    questions, left_out = _questions(entry), _remarks(entry, RecipeStatus.LEFT_OUT)
     findings = [*entry.findings, *left_out_findings(left_out)]
     if questions:
         findings.append(Finding("import-questions", names=list(questions)))
@@ -58,16 +58,18 @@ def _title(entry: AmpEntry) -> str:
 
 
 def _described(data: AmpSet) -> dict[str, Any]:
-    recipe = _recipe_keys(data.recipe) if data.standing != Standing.LEFT_OUT and data.recipe else {}
-    return {"points": len(data.y), "status": str(data.standing), **recipe, "remark": data.remark}
+    recipe = (
+        _recipe_keys(data.recipe) if data.status != RecipeStatus.LEFT_OUT and data.recipe else {}
+    )
+    return {"points": len(data.y), "status": str(data.status), **recipe, "remark": data.remark}
 
 
-def _remarks(entry: AmpEntry, standing: Standing) -> dict[str, str]:
-    return {one.name: one.remark for one in entry.sets if one.standing == standing}
+def _remarks(entry: AmpEntry, status: RecipeStatus) -> dict[str, str]:
+    return {one.name: one.remark for one in entry.sets if one.status == status}
 
 
 def _questions(entry: AmpEntry) -> dict[str, str]:
-    return {**entry.questions, **_remarks(entry, Standing.ASKED)}
+    return {**entry.questions, **_remarks(entry, RecipeStatus.ASKED)}
 
 
 def _table_names(sets: Iterable[AmpSet]) -> dict[str, str]:
@@ -89,14 +91,14 @@ def _points(curve: AmpSet) -> str:
 
 
 def _with_loss(entry: AmpEntry, tables: Mapping[str, str]) -> str:
-    figures = ", ".join(f"{name} = {value:.6g}" for name, value in entry.stored.items())
+    stored = ", ".join(f"{name} = {value:.6g}" for name, value in entry.stored.items())
     pseudodata = {
         name: {"value": value, "weight": weight}
         for name, (value, weight) in entry.pseudodata.items()
         if weight > 0
     }
     return _joined(
-        _heading(entry, [f"DEBtool stored {figures}."] * bool(figures)),
+        _heading(entry, [f"DEBtool stored {stored}."] if stored else []),
         *_body(entry, tables, has_noise=False),
         ["[loss]", toml_line("name", "add-my-pet")],
         _table("pseudodata", pseudodata),
@@ -131,7 +133,7 @@ def _body(entry: AmpEntry, tables: Mapping[str, str], has_noise: bool) -> list[l
         ),
         _table(
             "left_out",
-            _remarks(entry, Standing.LEFT_OUT),
+            _remarks(entry, RecipeStatus.LEFT_OUT),
             "These data are below as comments. To use one, complete it, and delete its line here.",
         ),
         ["[model]", toml_line("name", MODELS[entry.model])],
@@ -145,7 +147,7 @@ def _heading(entry: AmpEntry, remarks: list[str]) -> list[str]:
     lines = [
         "Imported from an entry of the Add-my-Pet collection. Cite it, and its data's sources.",
         *entry.credit,
-        *[f"Each source of data is in {REFERENCES}."] * bool(entry.references),
+        *([f"Each source of data is in {REFERENCES}."] if entry.references else []),
         *remarks,
     ]
     return [*map(comment, lines), toml_line("format", 1), toml_line("title", _title(entry))]
@@ -161,7 +163,7 @@ def _parameters(entry: AmpEntry, has_priors: bool) -> list[str]:
     known = model_parameters(entry.model)
     read = {name for name, (_, weight) in entry.pseudodata.items() if weight > 0}
     for one in entry.sets:
-        if one.standing != Standing.LEFT_OUT and one.recipe:
+        if one.status != RecipeStatus.LEFT_OUT and one.recipe:
             read |= names_read(one.recipe)
     lines, unused = ["[parameters]"], []
     for name, one in entry.parameters.items():
@@ -169,7 +171,7 @@ def _parameters(entry: AmpEntry, has_priors: bool) -> list[str]:
         given = {name: _parameter(one, is_own=name not in known)}
         if has_priors and one.free:
             given = likelihood.priors_for(name, entry)
-        own = [toml_line(key, value, remark * (key == name)) for key, value in given.items()]
+        own = [toml_line(key, value, remark if key == name else "") for key, value in given.items()]
         if name in known - _FOR_SOME_SETS or name in read:
             lines += own
         elif name != "d_E":
@@ -195,13 +197,13 @@ def _recipe_keys(recipe: AmpRecipe) -> dict[str, Any]:
 
 
 def _notes(data: AmpSet) -> str:
-    verdict = {Standing.CONFIRMED: data.remark, Standing.ASKED: "PROPOSED: see [questions]"}
-    unit = f"the entry gives the unit as {data.units[-1]}" * has_wrong_unit(data)
-    return "; ".join(filter(None, (verdict.get(data.standing), unit, data.note)))
+    verdict = {RecipeStatus.CONFIRMED: data.remark, RecipeStatus.ASKED: "PROPOSED: see [questions]"}
+    unit = f"the entry gives the unit as {data.units[-1]}" if has_wrong_unit(data) else ""
+    return "; ".join(filter(None, (verdict.get(data.status), unit, data.note)))
 
 
 def _shown(data: AmpSet, lines: list[str]) -> list[str]:
-    return [f"# {line}" for line in lines] if data.standing == Standing.LEFT_OUT else lines
+    return [f"# {line}" for line in lines] if data.status == RecipeStatus.LEFT_OUT else lines
 
 
 def _recipe_or_gaps(data: AmpSet) -> dict[str, Any]:
@@ -220,7 +222,7 @@ def _values(traits: list[AmpSet], has_noise: bool) -> list[str]:
         weight = {} if has_noise else {"weight": one.weights[0]}
         keys = {"value": one.y[0], **_recipe_or_gaps(one), **weight, **_texts(one)}
         lines += _shown(one, [toml_line(one.name, keys, _notes(one))])
-    if has_noise and any(one.standing != Standing.LEFT_OUT for one in traits):
+    if has_noise and any(one.status != RecipeStatus.LEFT_OUT for one in traits):
         lines[:0] = [toml_line(key, value) for key, value in likelihood.TRAIT_NOISE.items()]
     return ["[values]", *lines] if lines else []
 

@@ -15,7 +15,7 @@ from debjax.importing.amp.entry import (
     AmpParameter,
     AmpRecipe,
     AmpSet,
-    Standing,
+    RecipeStatus,
 )
 from debjax.importing.amp.model import model_kinds, require_parameters
 from debjax.importing.amp.questions import questions_about
@@ -188,4 +188,4 @@ def _with_recipe(data: AmpSet, row: _Record, parameters: Mapping[str, AmpParamet
     if temperature is not None:
         under["T"] = temperature
     recipe = AmpRecipe(kind, under, row.number("scale"))
-    return dataclasses.replace(data, recipe=recipe, standing=Standing.STATED)
+    return dataclasses.replace(data, recipe=recipe, status=RecipeStatus.STATED)

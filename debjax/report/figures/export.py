@@ -30,7 +30,8 @@ _MOST_PIXELS = 16e6
 # Each panel's pixels are drawn on a canvas of the whole figure, which is too slow for more panels.
 _MOST_PANELS = 30
 # The most that a vector file holds of dots and cells, and of the corners of lines and bands.
-_MOST_MARKS, _MOST_CORNERS = 4000, 60_000
+_MOST_MARKS = 4000
+_MOST_CORNERS = 60_000
 # A font's rules for setting text. A PDF has its glyphs in place already, and never reads them.
 _TYPESETTING = ("GSUB", "GPOS", "GDEF", "MATH", "kern")
 # XML cannot hold these characters, even as references.

@@ -124,7 +124,7 @@ def model_sentences(summary: Summary) -> list[str]:
         sentences.append(f"Uptake followed a functional response of {joined(responses)} form.")
     if options := model.get("options"):
         each = joined(f"{key} = {value}" for key, value in options.items())
-        sentences.append(f"It had the option{'s' * (len(options) > 1)} {each}.")
+        sentences.append(f"It had the option{'s' if len(options) > 1 else ''} {each}.")
     if (fast := model.get("fast")) and summary["command"] != "reduce":
         sentences.append(f"It was reduced by holding {joined(fast)} at quasi-steady state.")
     return sentences

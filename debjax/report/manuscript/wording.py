@@ -68,7 +68,8 @@ def written_unit(unit: str) -> str:
         >>> written_unit("J/d/cm^3"), written_unit("1/d^2"), written_unit("cm^0.5")
         ('J/d/cm³', 'd⁻²', 'cm^0.5')
     """
-    unit += "[t]" * unit.endswith("/")  # an inversion may leave the unit of time blank
+    if unit.endswith("/"):  # an inversion may leave the unit of time blank
+        unit += "[t]"
     unit = re.sub(r"^1/([^\W\d]+)(?:\^(\d))?$", lambda m: f"{m[1]}^-{m[2] or 1}", unit)
     # Only a caret that follows a name, a number or a bracket is a power.
     power = r"(?<=[\w)\]])\^(-?\d+)(?![\d.]|/\d)"

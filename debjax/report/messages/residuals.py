@@ -65,7 +65,9 @@ def _model_error_left_out(factor: float) -> str:
 def _residuals_follow_value(
     series: str, rank_correlation: float, noise: str | None = None, relative_sd: bool = False
 ) -> str:
-    ways = [f'noise = "{noise}"'] * bool(noise) + ["a relative_sd"] * relative_sd
+    ways = [f'noise = "{noise}"'] if noise else []
+    if relative_sd:
+        ways.append("a relative_sd")
     if rank_correlation > 0:
         message, advice = f"The misses in {series} grow with the value.", ", or ".join(ways)
     else:
@@ -102,7 +104,9 @@ def _values_missed(misses: Mapping[str, float]) -> str:
 
 @words("prediction-jumps")
 def _prediction_jumps(series: Sequence[str], output: str, smooth: str) -> str:
-    mend = f' If every animal was past that point, observe "{smooth}" in its place.' * bool(smooth)
+    mend = ""
+    if smooth:
+        mend = f' If every animal was past that point, observe "{smooth}" in its place.'
     return (
         f'The prediction of {_first_few(series)} reads "{output}", which jumps along its axis. The '
         f"likelihood then has steps, which no search or sampler can see coming.{mend}"

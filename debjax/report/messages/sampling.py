@@ -61,8 +61,9 @@ def _proposals_failed(count: int, solves: int) -> str:
 
 @words("prior-not-normal")
 def _prior_not_normal(skewed: Sequence[str], bent: bool) -> str:
-    faults = [f"are skewed or cut off in {listed(skewed)}"] * bool(skewed)
-    faults += ["lie along a curved ridge"] * bent
+    faults = [f"are skewed or cut off in {listed(skewed)}"] if skewed else []
+    if bent:
+        faults.append("lie along a curved ridge")
     return (
         f"The draws of [prior] {' and '.join(faults)}. With data, a multivariate normal stands "
         "for them, and it allows values that they rule out. For an exact answer, fit the earlier "

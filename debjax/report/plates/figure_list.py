@@ -10,10 +10,14 @@ from matplotlib.figure import Figure
 from debjax.report.plates import curves, grid, summaries
 from debjax.report.plates.traces import Tables, plates_of
 
-# A figure holds so many wells without places, and so many conditions. Others go to further figures.
-_MOST_WELLS, _MOST_PANELS, _MOST_ROWS = 144, 40, 64
+# A figure holds so many wells that have no position, panels of conditions, or rows of conditions.
+# Others go to further figures.
+_MOST_WELLS = 144
+_MOST_PANELS = 40
+_MOST_ROWS = 64
 # Conditions get panels of curves if there are so few of them, or any replicates among so many.
-_FEW_CONDITIONS, _MOST_CONDITIONS = 40, 200
+_FEW_CONDITIONS = 40
+_MOST_CONDITIONS = 200
 
 
 def plate_figures(

@@ -30,7 +30,8 @@ from debjax.tables.plates.wells import SHAPES, address_of
 # So few wells get plots with axes of their own, if they have no places or were picked out.
 _FEW = 24
 # The share of a cell that is left free at each side, and that which a name takes at its top.
-_INSET, _NAME = 0.07, 0.2
+_INSET = 0.07
+_NAME = 0.2
 # With more readings than this, they are joined by a line in place of being dots.
 _MOST_DOTS = 48
 # Curves without places go in cells of about this width, in inches.

@@ -29,7 +29,8 @@ from debjax.report.plates.wording import heading_of, main_quantities
 
 _MOST_QUANTITIES = 4
 # The height of a condition's row in inches, and the most characters of its name.
-_ROW, _LONGEST = 0.125, 32
+_ROW = 0.125
+_LONGEST = 32
 _WELL = {"ls": "", "marker": "o", "ms": 2.6, "mew": 0, "color": "#777777", "alpha": 0.8}
 _ODD = {"ls": "", "marker": "x", "ms": 3.2, "color": ALERT}
 _MEAN = {"ls": "", "marker": "|", "ms": 6, "mew": 1.4, "color": MODEL}
@@ -69,7 +70,7 @@ def means(summary: Mapping[str, Any], tables: Tables, names: Sequence[str]) -> F
         panel.set(xlabel=literal(heading_of(summary, quantity)), ylim=(len(names) - 0.5, -0.5))
         panel.set_yticks([])
         panel.spines[["top", "right"]].set_visible(False)
-    labels = [_shortened(name) + " (control)" * (name in controls) for name in names]
+    labels = [_shortened(name) + (" (control)" if name in controls else "") for name in names]
     axes[0].set_yticks(range(len(names)), labels, size=SMALLEST + 0.5)
     axes[0].set_ylabel(literal(", ".join(summary["by"])))
     keys = [Line2D([], [], label="well", **_WELL)]

@@ -34,7 +34,17 @@ def prediction_text(series: Mapping[str, Any]) -> str:
 def value_cells(summary: Mapping[str, Any], table: pd.DataFrame) -> list[list[str]]:
     """Format the table `values` as rows of text, of which the first is the headings."""
     series, banded = {one["name"]: one for one in summary["series"]}, "lower" in table
-    rows = [["value", "measured", "predicted", *["95% interval"] * banded, "miss", "unit", "under"]]
+    rows = [
+        [
+            "value",
+            "measured",
+            "predicted",
+            *(["95% interval"] if banded else []),
+            "miss",
+            "unit",
+            "under",
+        ]
+    ]
     for row in table.to_dict("records"):
         one, miss = series[row["series"]], row["relative_error"]
         cells = [one["name"], short(row["observed"], 4), short(row["predicted"], 4)]
@@ -59,10 +69,11 @@ def candidate_cells(table: pd.DataFrame) -> list[list[str]]:
 def trait_cells(summary: Mapping[str, Any], trajectory: pd.DataFrame) -> list[list[str]]:
     """Format a simulated animal's traits as rows of text, of which the first is the headings."""
     first, banded = trajectory.iloc[0], "bands" in summary
-    rows = [["trait", "value", *["95% band"] * banded, "unit", "meaning"]]
+    rows = [["trait", "value", *(["95% band"] if banded else []), "unit", "meaning"]]
     for name in summary["traits"]:
         ends = [first.get(f"{name}.{end}", np.nan) for end in ("lower", "upper")]
         band = " to ".join(short(end, 4) for end in ends) if ends[0] < ends[1] else ""
         label = summary["labels"][name]
-        rows.append([name, f"{first[name]:.6g}", *[band] * banded, label["unit"], label["meaning"]])
+        bands = [band] if banded else []
+        rows.append([name, f"{first[name]:.6g}", *bands, label["unit"], label["meaning"]])
     return rows

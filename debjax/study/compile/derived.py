@@ -103,7 +103,9 @@ def _input(
     elif not is_own:
         moves |= local in parsed.outputs or local in parsed.event_outputs()
     if moves:
-        start = f" For its starting value, write {INITIAL}{local}." * (local in parsed.states)
+        start = ""
+        if local in parsed.states:
+            start = f" For its starting value, write {INITIAL}{local}."
         raise InputError(
             f'"{local}" changes during a run, and a derived quantity is one number for the whole '
             f"run.{start} To follow a formula through time, put it under [parameters]."

@@ -69,7 +69,7 @@ class UserFile:
         packed = io.BytesIO()
         with zipfile.ZipFile(packed, "w") as archive:
             for name, (module, code) in sorted(self.sources.items()):
-                stem = name.replace(".", "/") + "/__init__" * hasattr(module, "__path__")
+                stem = name.replace(".", "/") + ("/__init__" if hasattr(module, "__path__") else "")
                 archive.writestr(zipfile.ZipInfo(f"{stem}.py"), code)
         return packed.getvalue()
 

@@ -14,14 +14,14 @@ from debjax.tables.clocks import is_moment, joined_with_clocks
 from debjax.tables.dates import is_date
 from debjax.tables.numbers import is_missing, is_number
 from debjax.tables.plates import headings
+from debjax.tables.plates.cell_values import are_readings
 from debjax.tables.plates.drawn import numbered_columns
 from debjax.tables.plates.headings import unit_of
 from debjax.tables.plates.long import is_long, long_blocks
 from debjax.tables.plates.pages import Page
-from debjax.tables.plates.readings import are_readings
 from debjax.tables.plates.row_checks import is_end, looks_like_a_well, require_alignment
 from debjax.tables.plates.times import is_time, rough_time
-from debjax.tables.plates.traces import Found, Request, TimeCells, Trace, TraceBlock
+from debjax.tables.plates.traces import FoundBlocks, NamedHeadings, TimeCells, Trace, TraceBlock
 from debjax.tables.plates.wells import position_of
 from debjax.tables.rows import Row, folded
 from debjax.tables.screening import is_summary
@@ -33,17 +33,17 @@ _IN_STEP = 0.999
 
 
 def wells_across(
-    page: Page, start: int, request: Request, is_unnamed: bool = False
-) -> Found | None:
+    page: Page, start: int, named_headings: NamedHeadings, is_unnamed: bool = False
+) -> FoundBlocks | None:
     """Read the table whose header is the row `start`, if it is one.
 
     With `is_unnamed`, the first column holds the times, whatever its heading is.
     """
     header = page.rows[start]
     below = page.rows[start + 1 : start + 2 + _MOST_ROWS_BETWEEN]
-    if sum(map(bool, header.cells)) < 2 - is_unnamed:
+    if sum(map(bool, header.cells)) < (1 if is_unnamed else 2):
         return None
-    for column in _time_columns(header, below, request, is_unnamed):
+    for column in _time_columns(header, below, named_headings, is_unnamed):
         first = next((i for i, row in enumerate(below) if _is_data(row, column)), None)
         if first is not None and not any(_ends_table(row, header) for row in below[:first]):
             break
@@ -58,21 +58,25 @@ def wells_across(
         _require_time(page, header, row, column)
     require_alignment(page, header, rows)
     rows = _with_dates(header, rows, column)
-    if is_long(header, rows, column, request):
-        return long_blocks(page, header, rows, column, heading, request), stop
+    if is_long(header, rows, column, named_headings):
+        return long_blocks(page, header, rows, column, heading, named_headings), stop
     blocks = _wide_blocks(page, header, rows, column, heading)
     if is_unnamed and is_number(rows[-1][column]) and not _mentions_time(heading):
-        if not _rise([row[column] for row in rows]):
+        if not _never_go_back([row[column] for row in rows]):
             return None
         found = Finding("plate-time-assumed", source=page.source, heading=heading)
         blocks = [dataclasses.replace(one, findings=[*one.findings, found]) for one in blocks]
     return (blocks, stop) if blocks else None
 
 
-def _time_columns(header: Row, below: list[Row], request: Request, is_unnamed: bool) -> list[int]:
+def _time_columns(
+    header: Row, below: list[Row], named_headings: NamedHeadings, is_unnamed: bool
+) -> list[int]:
     """List the columns that may hold the times, with the likeliest first."""
-    if request.time is not None:
-        return [i for i, cell in enumerate(header.cells) if folded(cell) == folded(request.time)]
+    if named_headings.time is not None:
+        return [
+            i for i, cell in enumerate(header.cells) if folded(cell) == folded(named_headings.time)
+        ]
     if not below:
         return []
     if named := headings.time_columns(header.cells):
@@ -103,7 +107,7 @@ def _mentions_time(heading: str) -> bool:
     return "time" in heading.casefold() or bool(re.search(r"[(\[_]", heading) and unit_of(heading))
 
 
-def _rise(cells: list[str]) -> bool:
+def _never_go_back(cells: list[str]) -> bool:
     """Tell whether some times never go back."""
     return all(a <= b for a, b in itertools.pairwise(map(rough_time, cells)))
 
@@ -275,7 +279,7 @@ def _is_other_time(name: str, cells: list[str], times: list[str], page: Page) ->
     own, usual = (np.array([rough_time(cell) for cell in one]) for one in (cells, times))
     if not (np.ptp(own) and np.ptp(usual)):
         return True
-    is_counted = _rise(cells) and not (own % 1).any()  # as the day of the run is
+    is_counted = _never_go_back(cells) and not (own % 1).any()  # as the day of the run is
     return is_counted or np.corrcoef(own, usual)[0, 1] > _IN_STEP
 
 
@@ -289,9 +293,8 @@ def _require_one_run(page: Page, header: Row, rows: list[Row], column: int) -> N
         count = len(set(labels))
         if i == column or not name or position_of(name) or not 1 < count <= len(rows) / 3:
             continue
-        is_label = not are_readings(labels) or len(set(zip(labels, cells, strict=True))) == len(
-            rows
-        )
+        tells_apart = len(set(zip(labels, cells, strict=True))) == len(rows)
+        is_label = not are_readings(labels) or tells_apart
         if is_label and not headings.is_bookkeeping(name):
             raise InputError(
                 f'{page.source}: the times repeat for each "{name}", so this may be a long table. '

@@ -8,12 +8,12 @@ from debjax.support.findings import Finding
 from debjax.tables.clocks import is_moment
 from debjax.tables.numbers import is_number, to_number
 from debjax.tables.plates import headings
-from debjax.tables.plates.labels import label_of, well_name
+from debjax.tables.plates.cell_labels import label_of, well_name
+from debjax.tables.plates.cell_values import are_readings
 from debjax.tables.plates.pages import Page
-from debjax.tables.plates.readings import are_readings
 from debjax.tables.plates.row_checks import is_end, looks_like_a_well, require_alignment
 from debjax.tables.plates.times import is_time, runs_in
-from debjax.tables.plates.traces import Found, Request, TimeCells, Trace, TraceBlock
+from debjax.tables.plates.traces import FoundBlocks, NamedHeadings, TimeCells, Trace, TraceBlock
 from debjax.tables.plates.wells import position_of, row_of
 from debjax.tables.rows import Row, folded
 
@@ -22,7 +22,7 @@ _READ_AND_TIME = re.compile(r"(.*?)\s+\d+ - (\d+ (?:h|min|s)\b.*)", re.DOTALL)
 _MOST_LABELS = 30
 
 
-def wells_down(page: Page, start: int, request: Request) -> Found | None:
+def wells_down(page: Page, start: int, named_headings: NamedHeadings) -> FoundBlocks | None:
     """Read the table whose times are in the row `start`, if it is one."""
     header = page.rows[start]
     above = page.rows[start - 1] if start and page.rows[start - 1].line == header.line - 1 else None
@@ -31,7 +31,7 @@ def wells_down(page: Page, start: int, request: Request) -> Found | None:
         cells = zip(joined, header.cells, strict=True)
         above = Row(header.place, [one[1] if one else "" for one in joined])
         header = Row(header.place, [one[2] if one else cell for one, cell in cells], header.line)
-    if (first := _first_time(page, start, header, request)) is None:
+    if (first := _first_time(page, start, header, named_headings)) is None:
         return None
     names = [header[i] or (above[i] if above else "") for i in range(first)]
     if above and headings.is_time_heading(names[-1]) and first > 1:
@@ -43,7 +43,7 @@ def wells_down(page: Page, start: int, request: Request) -> Found | None:
     if not page.maker:
         require_alignment(page, header, rows)
     heading = next((one for one in header.cells[:first] if headings.is_time_heading(one)), "")
-    heading = request.time or heading
+    heading = named_headings.time or heading
     if above and position_of(above[0]) and any(row[0] == "Mean" for row in rows):
         # i-control gives a well that was read at several spots a table of its own.
         rows = [row.with_cell(0, above[0]) for row in rows if row[0] == "Mean"]
@@ -79,7 +79,7 @@ def wells_down(page: Page, start: int, request: Request) -> Found | None:
     return (found, stop) if found else None
 
 
-def _first_time(page: Page, start: int, header: Row, request: Request) -> int | None:
+def _first_time(page: Page, start: int, header: Row, named_headings: NamedHeadings) -> int | None:
     """Find where the times begin, if the row is one of times."""
     top = header.cells[: _MOST_LABELS + 2]
     first = next((i for i, cell in enumerate(top) if is_time(cell)), None)
@@ -88,8 +88,8 @@ def _first_time(page: Page, start: int, header: Row, request: Request) -> int | 
     before = header.cells[:first]
     if first == 0 or any(map(headings.is_bookkeeping, before[-1:])):
         return None
-    if request.time is not None:
-        return first if folded(request.time) in map(folded, before) else None
+    if named_headings.time is not None:
+        return first if folded(named_headings.time) in map(folded, before) else None
     if any(map(headings.is_time_heading, before)):
         # A column of times may also be followed by wells that are numbered, as Bioscreen's are.
         below = [row[first - 1] for row in page.rows[start + 1 : start + 4]]
@@ -191,7 +191,7 @@ def _key_columns(rows: list[Row], first: int) -> list[int]:
 
 
 def _runs(header: Row, above: Row | None, columns: list[int]) -> list[tuple[str, list[int]]]:
-    """Part the columns among reads that stand side by side, each starting from the first time."""
+    """Split the columns among reads that stand side by side, each starting from the first time."""
     runs = [columns[run] for run in runs_in([header[i] for i in columns], in_minutes=False)]
     titles = [above[run[0]] if above else "" for run in runs]
     return [

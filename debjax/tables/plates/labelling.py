@@ -27,7 +27,9 @@ def labelled(
     for layout in layouts:
         findings += _check_shape(layout, wells)
         keeps_plate = len(plates) == 1 and folded(layout.plate_heading) not in ("", "plate")
-        columns |= dict.fromkeys([layout.plate_heading] * keeps_plate + layout.columns)
+        if keeps_plate:
+            columns[layout.plate_heading] = None
+        columns |= dict.fromkeys(layout.columns)
         for index, entry in _matches(layout, plates):
             said = entry.labels | ({layout.plate_heading: entry.plate} if keeps_plate else {})
             place = f"{layout.page.source}, {entry.place}"

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from debjax.errors import InputError
 from debjax.tables.plates import headings
+from debjax.tables.plates.cell_labels import label_of, well_name
 from debjax.tables.plates.drawn import Drawing, drawings_at, numbered_columns
-from debjax.tables.plates.labels import label_of, well_name
 from debjax.tables.plates.pages import Page
 from debjax.tables.plates.wells import SHAPES, address_of, key_of, position_of
 from debjax.tables.rows import Row

@@ -12,18 +12,18 @@ from debjax.support.findings import Finding, listed
 from debjax.tables.headers import named_column
 from debjax.tables.numbers import is_number
 from debjax.tables.plates import headings
-from debjax.tables.plates.labels import label_of, well_name
+from debjax.tables.plates.cell_labels import label_of, well_name
+from debjax.tables.plates.cell_values import are_readings
 from debjax.tables.plates.pages import Page
-from debjax.tables.plates.readings import are_readings
 from debjax.tables.plates.times import rough_time
-from debjax.tables.plates.traces import Request, TimeCells, Trace, TraceBlock
+from debjax.tables.plates.traces import NamedHeadings, TimeCells, Trace, TraceBlock
 from debjax.tables.plates.wells import key_of, position_of
 from debjax.tables.rows import Row
 
 
-def is_long(header: Row, rows: list[Row], time: int, request: Request) -> bool:
+def is_long(header: Row, rows: list[Row], time: int, named_headings: NamedHeadings) -> bool:
     """Tell a long table from one that has a column for each well."""
-    if request.value is not None or request.well:
+    if named_headings.value is not None or named_headings.well:
         return True
     if sum(position_of(cell) is not None for cell in header.cells) > 2:
         return False
@@ -46,17 +46,17 @@ def _names_wells(rows: list[Row], column: int) -> bool:
 
 
 def long_blocks(
-    page: Page, header: Row, rows: list[Row], time: int, heading: str, request: Request
+    page: Page, header: Row, rows: list[Row], time: int, heading: str, named_headings: NamedHeadings
 ) -> list[TraceBlock]:
     """Gather the rows into curves, with a block for each plate and each read."""
-    named = [named_column(name, header, page.source) for name in request.well]
+    named = [named_column(name, header, page.source) for name in named_headings.well]
     plate, read = headings.plate_column(header.cells), headings.read_column(header.cells)
     wells = named or headings.well_columns(header.cells) or _addresses(header, rows)
     # PerkinElmer's Victor gives each read a column of times, just before it.
     clocks = [i for i, cell in enumerate(header.cells) if cell == header[time]]
     values = [i + 1 for i in clocks if header[i + 1]]
-    if len(values) < 2 or request.value is not None:
-        values = _value_columns(page, header, rows, [time, plate, read, *wells], request)
+    if len(values) < 2 or named_headings.value is not None:
+        values = _value_columns(page, header, rows, [time, plate, read, *wells], named_headings)
     plate, read = (None if one in (*named, *values) else one for one in (plate, read))
     taken = [*clocks, plate, read, *values, *headings.value_columns(header.cells)]
     others = [i for i, cell in enumerate(header.cells) if cell and i not in taken]
@@ -129,10 +129,10 @@ def _addresses(header: Row, rows: list[Row]) -> list[int]:
 
 
 def _value_columns(
-    page: Page, header: Row, rows: list[Row], taken: list[int | None], request: Request
+    page: Page, header: Row, rows: list[Row], taken: list[int | None], named_headings: NamedHeadings
 ) -> list[int]:
-    if request.value is not None:
-        return [named_column(request.value, header, page.source)]
+    if named_headings.value is not None:
+        return [named_column(named_headings.value, header, page.source)]
     numeric = [
         i
         for i, cell in enumerate(header.cells)

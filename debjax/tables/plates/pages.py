@@ -138,7 +138,7 @@ def _uncommented(line: str, separator: str) -> str:
 
 
 def _separator(lines: list[str]) -> str:
-    """Find what parts the cells. The widest rows decide, since a preamble may outnumber them."""
+    """Find the separator. The widest rows decide, since a preamble may outnumber them."""
     top = [line for line in lines[: 4 * _LINES_SEARCHED] if line.strip() and not is_comment(line)]
     bare = [re.sub(r'"[^"]*"', "", line) for line in top[:_LINES_SEARCHED]]
     # A comma between digits may be a decimal mark, so it counts for less.

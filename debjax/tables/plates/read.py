@@ -11,16 +11,16 @@ import pandas as pd
 from debjax.errors import InputError, suggest
 from debjax.support.advice import option
 from debjax.support.findings import Finding, listed
+from debjax.tables.plates.cell_values import mark_of, numbers_of
+from debjax.tables.plates.drawn_reads import drawn_on_sheets
 from debjax.tables.plates.headings import seconds_in
 from debjax.tables.plates.labelling import labelled
 from debjax.tables.plates.layouts import PlateLayout, layouts_in
-from debjax.tables.plates.matrices import drawn_on_sheets
 from debjax.tables.plates.pages import Page, pages_of
-from debjax.tables.plates.readings import mark_of, numbers_of
-from debjax.tables.plates.reads import chosen_read, with_distinct_reads
+from debjax.tables.plates.read_choice import chosen_read, with_distinct_reads
 from debjax.tables.plates.scanning import blocks_in
 from debjax.tables.plates.times import scale_of, steps_back, times_of
-from debjax.tables.plates.traces import Request, TraceBlock
+from debjax.tables.plates.traces import NamedHeadings, TraceBlock
 from debjax.tables.plates.wells import Plates, Well, key_of, positions_of
 from debjax.tables.rows import folded
 
@@ -72,14 +72,14 @@ def read_plates(
         raise InputError("there are no data. Give at least one file from a plate reader.")
     if decimal not in (None, ".", ","):
         raise InputError(f'{option("decimal")} must be "." or ",", and not "{decimal}".')
-    request = Request(time, value, [well] if isinstance(well, str) else well)
+    named_headings = NamedHeadings(time, value, [well] if isinstance(well, str) else well)
     chosen, reads, taken, findings, notes, checksums = [], {}, {}, [], [], {}
     for number, source in enumerate(sources, 1):
         pages = pages_of(source, "the data" if len(sources) == 1 else f"table {number}", sheet)
         if pages[0].file in checksums:
             raise InputError(f"{pages[0].file} is given twice. Give each file once.")
         checksums[pages[0].file] = pages[0].checksum
-        blocks = _blocks_of(pages, request, notes)
+        blocks = _blocks_of(pages, named_headings, notes)
         names = list(dict.fromkeys(block.read for block in blocks))
         name, found = chosen_read(blocks, read, pages[0].file)
         reads |= dict.fromkeys(filter(None, names))
@@ -109,21 +109,23 @@ def read_plates(
     )
 
 
-def _blocks_of(pages: list[Page], request: Request, notes: list[str]) -> list[TraceBlock]:
+def _blocks_of(
+    pages: list[Page], named_headings: NamedHeadings, notes: list[str]
+) -> list[TraceBlock]:
     """Find the curves in the pages of one file."""
-    found = [with_distinct_reads(blocks_in(page, request)) for page in pages]
+    found = [with_distinct_reads(blocks_in(page, named_headings)) for page in pages]
     if any(found):
         empty = [page for page, blocks in zip(pages, found, strict=True) if not blocks]
         notes += [f"{page.source}: no curves were found, so it was left out." for page in empty]
         return [block for blocks in found for block in blocks]
     if blocks := drawn_on_sheets(pages):
         return blocks
-    if request.time is not None:
+    if named_headings.time is not None:
         widest = max(pages[0].rows[:200], key=lambda row: sum(map(bool, row.cells)))
         cells = [cell for page in pages for row in page.rows[:200] for cell in row.cells]
-        if folded(request.time) not in map(folded, cells):
-            hint = suggest(request.time, filter(None, widest.cells))
-            raise InputError(f'{pages[0].file} has no heading "{request.time}". {hint}')
+        if folded(named_headings.time) not in map(folded, cells):
+            hint = suggest(named_headings.time, filter(None, widest.cells))
+            raise InputError(f'{pages[0].file} has no heading "{named_headings.time}". {hint}')
     raise InputError(
         f"{pages[0].file} has no curves in a form that debjax knows. Export a table with a column "
         'headed "Time" and a column for each well, or name the heading of the times with '
@@ -147,8 +149,8 @@ def _by_plate(blocks: list[TraceBlock]) -> dict[str, list[TraceBlock]]:
         beside = [key for key in plates if key[:2] == (file, sheet)]
         is_own = bool(plate) and not own[0].page.maker
         is_unique = is_own and sum(key[2] == plate for key in plates) == 1
-        parts = [stems[file]] * (len(stems) > 1) + [sheet] * (len(sheets) > 1)
-        parts += [plate or "-"] * (len(beside) > 1)
+        levels = (stems[file], stems), (sheet, sheets), (plate or "-", beside)
+        parts = [part for part, alternatives in levels if len(alternatives) > 1]
         name = plate if is_unique else " ".join(parts) or stems[file]
         named[name if name not in named else f"{file} {sheet} {plate}"] = own
     return named

@@ -7,8 +7,8 @@ import numpy as np
 from debjax.errors import InputError
 from debjax.tables.numbers import is_number
 from debjax.tables.plates import headings
+from debjax.tables.plates.cell_values import are_readings
 from debjax.tables.plates.pages import Page
-from debjax.tables.plates.readings import are_readings
 from debjax.tables.plates.times import rough_time
 from debjax.tables.rows import Row
 

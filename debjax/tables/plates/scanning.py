@@ -8,10 +8,10 @@ from debjax.tables.numbers import is_number
 from debjax.tables.plates import headings
 from debjax.tables.plates.across import wells_across
 from debjax.tables.plates.down import wells_down
-from debjax.tables.plates.matrices import drawn_reads
+from debjax.tables.plates.drawn_reads import drawn_reads
 from debjax.tables.plates.pages import Page
 from debjax.tables.plates.times import runs_in
-from debjax.tables.plates.traces import Request, TimeCells, TraceBlock
+from debjax.tables.plates.traces import NamedHeadings, TimeCells, TraceBlock
 from debjax.tables.rows import Row
 
 _NOT_A_TITLE = re.compile(
@@ -20,7 +20,7 @@ _NOT_A_TITLE = re.compile(
 _ROWS_OF_TITLE = 20
 
 
-def blocks_in(page: Page, request: Request) -> list[TraceBlock]:
+def blocks_in(page: Page, named_headings: NamedHeadings) -> list[TraceBlock]:
     """Find every block of curves. If nothing names the times, they are the first column."""
     blocks: list[TraceBlock] = []
     index = after = 0
@@ -31,13 +31,13 @@ def blocks_in(page: Page, request: Request) -> list[TraceBlock]:
             plate = row[1]
         found = (
             drawn_reads(page, index)
-            or wells_down(page, index, request)
-            or wells_across(page, index, request)
+            or wells_down(page, index, named_headings)
+            or wells_across(page, index, named_headings)
         )
         if found is None:
             index += 1
             continue
-        parts = [part for block in found[0] for part in _parted(block)]
+        parts = [part for block in found[0] for part in _split_at_restarts(block)]
         if page.maker == "SoftMax":  # it may list all the times once more, with no readings
             parts = [one for one in parts if any(any(t.cells) for t in one.traces)] or parts
         titles = _titles(page, page.rows[after:index], row, len(parts))
@@ -46,18 +46,18 @@ def blocks_in(page: Page, request: Request) -> list[TraceBlock]:
             read = block.read or title or (blocks[-1].read if blocks else "")
             blocks.append(dataclasses.replace(block, read=read, plate=block.plate or plate))
         index = after = max(found[1], index + 1)
-    if blocks or page.maker or request.time is not None:
+    if blocks or page.maker or named_headings.time is not None:
         return _with_kinds(page, blocks)
     for index, row in enumerate(page.rows[:_ROWS_OF_TITLE]):
-        if found := wells_across(page, index, request, is_unnamed=True):
+        if found := wells_across(page, index, named_headings, is_unnamed=True):
             return found[0]
         if sum(map(is_number, row.cells)) > 1:
             break
     return []
 
 
-def _parted(block: TraceBlock) -> list[TraceBlock]:
-    """Part an instrument's table where its times start again, since another read begins there."""
+def _split_at_restarts(block: TraceBlock) -> list[TraceBlock]:
+    """Split an instrument's table where its times start again, since another read begins there."""
     times = block.traces[0].times
     if not block.page.maker or any(trace.times is not times for trace in block.traces):
         return [block]

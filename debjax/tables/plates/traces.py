@@ -8,8 +8,8 @@ from debjax.tables.plates.pages import Page
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
-    """What the user says of the files. `None` leaves a question to the reader."""
+class NamedHeadings:
+    """The headings of the times, the values and the wells, where the user has named them."""
 
     time: str | None = None
     value: str | None = None
@@ -61,5 +61,5 @@ class TraceBlock:
     kind: str = ""
 
 
-type Found = tuple[list[TraceBlock], int]
+type FoundBlocks = tuple[list[TraceBlock], int]
 """Some blocks, and the index of the first row after them."""

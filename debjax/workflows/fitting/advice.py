@@ -53,14 +53,15 @@ def _for_correlation(compiled: CompiledStudy, data: Any) -> dict[str, Any]:
         for one in parsed.series
         if one.name in data["correlations"] and not one.bins and not one.conditions
     ]
-    takes_memory = bool(timed) and all(
+    takes_correlation = bool(timed) and all(
         one.keys.correlation_time is None and _allows(compiled, one, correlation_time=1.0)
         for one in timed
     )
-    takes_drift = (
+    takes_process_noise = (
         bool(timed) and not parsed.keys.process_noise and _passes(require_filterable, parsed)
     )
-    return {"mends": ["correlation_time"] * takes_memory + ["process_noise"] * takes_drift}
+    allowed = {"correlation_time": takes_correlation, "process_noise": takes_process_noise}
+    return {"mends": [key for key, is_allowed in allowed.items() if is_allowed]}
 
 
 def _for_trend(compiled: CompiledStudy, data: Any) -> dict[str, Any]:

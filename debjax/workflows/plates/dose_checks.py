@@ -15,9 +15,12 @@ from debjax.plates.shapes import by_time
 from debjax.support.findings import Finding
 from debjax.workflows.plates.analysis import PlateAnalysis
 
-# A curve fits poorly if its lack of fit has the first p-value or less, and its misses are the
-# second share of the rates' range. Without replicates to test by, they must be the third share.
-_SIGNIFICANT, _POOR, _POOR_ALONE = 0.01, 0.05, 0.12
+# A curve fits poorly if its lack of fit has this p-value or less, and the root mean square of its
+# residuals is this share of the rates' range.
+_SIGNIFICANT = 0.01
+_POOR = 0.05
+# Without replicates to test by, it must be this share.
+_POOR_ALONE = 0.12
 # A dose changes the capacity if its means at two doses differ by this factor.
 _CHANGED = 1.5
 

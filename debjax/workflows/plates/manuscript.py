@@ -9,7 +9,8 @@ from debjax.report.plates.wording import main_quantities
 type Fields = Mapping[str, Any]
 
 # A printed table has at most about so many rows, and so many quantities of each condition.
-_MOST_ROWS, _MOST_QUANTITIES = 100, 3
+_MOST_ROWS = 100
+_MOST_QUANTITIES = 3
 
 
 def manuscript_table(fields: Fields) -> dict[str, Any]:

@@ -186,10 +186,13 @@ class _Level:
     def _break_even(self) -> None:
         """Write the food at which growth makes up for dilution, with Holling's type II response."""
         known = self.level.parameters()
-        losses = ["D"] * self.flows + ["m#"] * ("m" in known)
+        losses = ["D"] if self.flows else []
+        if "m" in known:
+            losses.append("m#")
         if not losses:
             return
-        spare = " - ".join(["mu_m#", *losses, *["D / g#"] * (self.flows and "g" in known)])
+        reserve = ["D / g#"] if self.flows and "g" in known else []
+        spare = " - ".join(["mu_m#", *losses, *reserve])
         needed = losses[0] if len(losses) == 1 else f"({' + '.join(losses)})"
         formula = f"where({spare} > 0, k# * {needed} / ({spare}), inf)"
         self.add(self.twin.derived, {"R_star#": formula})

@@ -6,10 +6,10 @@ import re
 from debjax.errors import InputError
 from debjax.tables.clocks import is_moment
 from debjax.tables.plates import headings
-from debjax.tables.plates.across import Found
+from debjax.tables.plates.across import FoundBlocks
+from debjax.tables.plates.cell_values import are_readings
 from debjax.tables.plates.drawn import Drawing, drawings_at, numbered_columns
 from debjax.tables.plates.pages import Page
-from debjax.tables.plates.readings import are_readings
 from debjax.tables.plates.times import is_time
 from debjax.tables.plates.traces import TimeCells, Trace, TraceBlock
 from debjax.tables.plates.wells import SHAPES, address_of
@@ -24,7 +24,7 @@ type _Moment = tuple[str, str, str]
 """The name of a read, the heading of its times, and one time."""
 
 
-def drawn_reads(page: Page, start: int) -> Found | None:
+def drawn_reads(page: Page, start: int) -> FoundBlocks | None:
     """Read the drawn plates from the row `start` on, if they have times."""
     if not numbered_columns(page.rows[start]):
         return None
@@ -115,7 +115,7 @@ def _block(page: Page, name: str, plates: list[tuple[_Moment, Drawing]]) -> Trac
     return TraceBlock(page, traces, _SHAPE, name)
 
 
-def _without_letters(page: Page, start: int) -> Found | None:
+def _without_letters(page: Page, start: int) -> FoundBlocks | None:
     """Read SoftMax's plates, whose first rows have the time and the temperature."""
     header = page.rows[start]
     runs = numbered_columns(header)
