@@ -12,6 +12,8 @@ DEEPEST_XML = 300
 """The number of levels to which the elements of an SBML file are nested."""
 MOST_OPERANDS = 2000
 """The number of terms or factors in one formula of an SBML file."""
+MOST_SBML_EVENTS = 100
+"""The number of events in an SBML model."""
 LONGEST_FORMULA = 2000
 """The number of characters in a formula."""
 DEEPEST_FORMULA = 100

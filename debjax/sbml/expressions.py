@@ -151,7 +151,7 @@ def text_of(expression: Expression) -> str:
     """
     if isinstance(expression, str):
         return expression
-    if isinstance(expression, float):
+    if not isinstance(expression, Operation):
         return "pi" if expression == math.pi else repr(expression).removesuffix(".0")
     operator, (first, *others) = expression.operator, expression.operands
     if operator not in _BINDING:

@@ -31,7 +31,7 @@ def _of_reciprocal(name: str) -> Build:
     return lambda x: apply(name, quotient(1.0, x))
 
 
-def _truth(value: Expression) -> Expression:
+def truth(value: Expression) -> Expression:
     """Return 1 for what counts as true, and else 0."""
     if isinstance(value, float):
         return float(value != 0)
@@ -41,7 +41,7 @@ def _truth(value: Expression) -> Expression:
 def _joined(connective: str, neutral: float) -> Build:
     def join(*tests: Expression) -> Expression:
         if len(tests) < 2:
-            return _truth(tests[0]) if tests else neutral
+            return truth(tests[0]) if tests else neutral
         return apply(connective, *tests)
 
     return join
@@ -55,7 +55,7 @@ def _chained(comparison: str) -> Build:
 
 
 def _odd(*tests: Expression) -> Expression:
-    return apply(">", apply("mod", total(map(_truth, tests)), 2.0), 0.5)
+    return apply(">", apply("mod", total(map(truth, tests)), 2.0), 0.5)
 
 
 def _extreme(name: str) -> Build:

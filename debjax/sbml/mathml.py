@@ -172,7 +172,7 @@ def read_sympy(node: Any, scope: Mapping[str, Expression]) -> Expression:
         below = (_sympy_power(one.base, -one.exp, scope) for one, divides in pairs if divides)
         return quotient(above, product(below))
     if kind == "Pow":
-        return _sympy_power(*node.args, scope)
+        return _sympy_power(node.base, node.exp, scope)
     operands = (
         [one for pair in node.args for one in pair.args] if kind == "Piecewise" else node.args
     )

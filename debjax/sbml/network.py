@@ -12,7 +12,7 @@ type QuantityKind = Literal["species", "compartment", "parameter", "stoichiometr
 
 
 @dataclasses.dataclass
-class Quantity:
+class SbmlQuantity:
     """Anything of a model that has a value. Its expressions read the names of a study.
 
     Attributes:
@@ -40,6 +40,9 @@ class Quantity:
     flows: list[Expression] = dataclasses.field(default_factory=list)
     is_assigned: bool = False
     amount_unit: str = ""
+
+
+Quantity = SbmlQuantity
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,11 +82,11 @@ class Network:
     path: Path
     title: str
     names: Mapping[str, str]
-    quantities: Mapping[str, Quantity]
+    quantities: Mapping[str, SbmlQuantity]
     events: tuple[SbmlEvent, ...]
     time_unit: str
 
-    def quantity(self, sbml_id: str) -> Quantity | None:
+    def quantity(self, sbml_id: str) -> SbmlQuantity | None:
         """Return the quantity that has this id, if the model has one."""
         return self.quantities.get(self.names.get(sbml_id, ""))
 

@@ -13,7 +13,7 @@ from debjax.sbml.expressions import Expression, negative, number, product, quoti
 from debjax.sbml.file import read_document
 from debjax.sbml.mathml import MathReader
 from debjax.sbml.names import Namespace
-from debjax.sbml.network import Network, Quantity, QuantityKind, SbmlEvent
+from debjax.sbml.network import Network, QuantityKind, SbmlEvent, SbmlQuantity
 from debjax.sbml.units import per, stated_unit, unit_label
 
 _EXTENTS = {1: "length", 2: "area", 3: "volume"}
@@ -64,7 +64,7 @@ class _ModelReader:
         self.namespace = Namespace()
         self.names = self.namespace.of_ids([*self.elements, *other_ids])
         self.scope: dict[str, Expression] = {one: self.names[one] for one in self.elements}
-        self.quantities: dict[str, Quantity] = {}
+        self.quantities: dict[str, SbmlQuantity] = {}
 
     def network(self) -> Network:
         model = self.model
@@ -96,11 +96,13 @@ class _ModelReader:
         except RecursionError:
             raise InputError(f"{self.path}, {_place(element)}: it is nested too deeply.") from None
 
-    def _add(self, element: Any, kind: QuantityKind, sbml_id: str = "", **known: Any) -> Quantity:
+    def _add(
+        self, element: Any, kind: QuantityKind, sbml_id: str = "", **known: Any
+    ) -> SbmlQuantity:
         name = self.names[sbml_id := sbml_id or element.getId()]
         meaning = " ".join(element.getName().split()) or ("" if "." in sbml_id else sbml_id)
         meaning = "" if meaning == name else meaning
-        self.quantities[name] = Quantity(sbml_id, kind, _place(element), meaning, **known)
+        self.quantities[name] = SbmlQuantity(sbml_id, kind, _place(element), meaning, **known)
         return self.quantities[name]
 
     def _read(self, element: Any, scope: Mapping[str, Expression] | None = None) -> Any:
@@ -201,7 +203,7 @@ class _ModelReader:
         flow = product([self.scope[factor] if factor else 1.0, net, rate])
         self.quantities[self.names[sbml_id]].flows.append(flow)
 
-    def _target(self, sbml_id: str, changes: bool) -> Quantity:
+    def _target(self, sbml_id: str, changes: bool) -> SbmlQuantity:
         """Return the quantity that a rule or an assignment sets."""
         if sbml_id not in self.elements or self.model.getReaction(sbml_id) is not None:
             raise InputError(f'there is no species, compartment or parameter "{sbml_id}" to set.')

@@ -1,8 +1,9 @@
 """Bringing a study that was made from an SBML model to the form that one would have typed."""
 
+import collections
 import copy
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from debjax.sbml.expressions import TIME
@@ -17,24 +18,26 @@ _OF_WORDS |= {"errors", "where", "group", "source", "time_unit", "pooling", "by"
 _IN_USE = ("series", "doses", "transfers", "values", "process_noise", "pseudodata")
 
 
-def tidied(document: Mapping[str, Any], translation: Translation) -> dict[str, Any]:
+def tidied(
+    document: Mapping[str, Any], translation: Translation, kept: Collection[str] = ()
+) -> dict[str, Any]:
     """Return a study that holds a translation's tables, without the parameters that are unused.
 
     The start of a state moves from `[parameters]` to `[initial]`, unless something else reads it.
+    The `kept` parameters stay in any case, so that reading the study can point out a slip.
 
     Raises:
         InputError: If a quantity that is in use has no value.
     """
     study = copy.deepcopy(dict(document))
     owners = [study, *study.get("experiments", {}).values()]
-    used = _used(study, owners, translation)
+    used = _used(study, owners, translation, kept)
     for owner in owners:
         if "parameters" in owner:
             owner["parameters"] = {k: raw for k, raw in owner["parameters"].items() if k in used}
     _require_values(study, owners[1:], translation)
+    _state_the_start(study, owners, translation.starts[TIME])
     _move_starts(study, owners, translation)
-    if study["initial"].get(TIME) == 0:
-        del study["initial"][TIME]
     known = {TIME, *study["equations"], *study.get("derived", ())}
     known |= {name for owner in owners for name in owner.get("parameters", ())}
     ours = translation.namespace.taken
@@ -42,7 +45,9 @@ def tidied(document: Mapping[str, Any], translation: Translation) -> dict[str, A
         study[table] = {
             k: v for k, v in study.get(table, {}).items() if k in known or k not in ours
         }
-    return {key: table for key, table in study.items() if table not in ({}, [])}
+    return {
+        key: table for key, table in study.items() if table not in ({}, []) or key == "parameters"
+    }
 
 
 def _names(raw: Any) -> Iterator[str]:
@@ -72,7 +77,9 @@ def _read_directly(study: Mapping[str, Any], owners: list[Any]) -> list[str]:
     return list(_names(raws))
 
 
-def _used(study: Mapping[str, Any], owners: list[Any], translation: Translation) -> set[str]:
+def _used(
+    study: Mapping[str, Any], owners: list[Any], translation: Translation, kept: Collection[str]
+) -> set[str]:
     """Return the names that are read, and the formulas of states, which are outputs."""
     needs: dict[str, set[str]] = {}
     for owner in owners:
@@ -82,7 +89,7 @@ def _used(study: Mapping[str, Any], owners: list[Any], translation: Translation)
     outputs = set(study["equations"])
     while more := {k for k in translation.rules.keys() - outputs if needs.get(k, set()) & outputs}:
         outputs |= more
-    pending, used = [*_read_directly(study, owners), *outputs], set()
+    pending, used = [*_read_directly(study, owners), *outputs, *kept], set()
     while pending:
         if (name := pending.pop()) not in used:
             used.add(name)
@@ -107,12 +114,31 @@ def _require_values(
             raise translation.refusal(place, "it has no value. Give it one.")
 
 
+def _state_the_start(study: dict[str, Any], owners: list[Any], start: str) -> None:
+    """Give the starting time under `[initial]`, which takes it only as a number."""
+    if study["initial"].get(TIME) != start:
+        return
+    del study["initial"][TIME]
+    is_read = start in _readings(study, owners)
+    for owner in owners:
+        parameters = owner.get("parameters", {})
+        if start in parameters and (owner is not study or parameters[start] != 0):
+            owner.setdefault("initial", {}).setdefault(TIME, parameters[start])
+        if not is_read:
+            parameters.pop(start, None)
+
+
+def _readings(study: dict[str, Any], owners: list[Any]) -> collections.Counter[str]:
+    """Count how often each name is read."""
+    formulas = [[*owner.get("parameters", {}).values()] for owner in owners]
+    return collections.Counter([*_read_directly(study, owners), *_names(formulas)])
+
+
 def _move_starts(study: dict[str, Any], owners: list[Any], translation: Translation) -> None:
-    readings = _read_directly(study, owners)
-    readings += _names([[*owner.get("parameters", {}).values()] for owner in owners])
-    once = {name for name in translation.starts.values() if readings.count(name) == 1}
+    readings = _readings(study, owners)
+    once = {name for name in translation.starts.values() if readings[name] == 1}
     for state, raw in list(study["initial"].items()):
-        if raw != translation.starts.get(state) or raw not in once:
+        if not isinstance(raw, str) or raw != translation.starts.get(state) or raw not in once:
             continue
         del study["initial"][state]
         for owner in owners:

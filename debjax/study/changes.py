@@ -42,6 +42,7 @@ def changed(raw: RawStudy, values: Mapping[str, Any]) -> CompiledStudy:
     if not values:
         return compile_study(raw)
     raw = raw.ungrouped()
+    values = {_unaliased(name, raw.aliases): value for name, value in values.items()}
     with at(raw.source):
         parsed = parse_document(raw.document, raw.folder, raw.model)
         idle = unused(parsed, [resolve_names(parsed, experiment) for experiment in parsed.starts])
@@ -74,6 +75,12 @@ def changed(raw: RawStudy, values: Mapping[str, Any]) -> CompiledStudy:
     droppable = {*paths} - {setting.name for setting in idle} - {*values}
     changes = tuple(dict.fromkeys([*raw.changes, *values]))
     return compile_study(dataclasses.replace(raw, document=document, changes=changes), droppable)
+
+
+def _unaliased(name: str, aliases: Mapping[str, str]) -> str:
+    """Return the parameter that holds a start of an SBML model, in all experiments or in one."""
+    owner, _, local = name.partition(".")
+    return f"{owner}.{aliases[local]}" if local in aliases else aliases.get(name, name)
 
 
 def _for_members(values: Mapping[str, Any], parsed: ParsedStudy) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Everything that is known of a study once it has been read."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping
@@ -13,6 +14,7 @@ from debjax.inference.experiment import INITIAL
 from debjax.inference.problem import Problem
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, Output
+from debjax.sbml.file import is_sbml_name
 from debjax.study.compile.derived import derived_quantities
 from debjax.study.compile.loss import read_pseudodata
 from debjax.study.compile.problem import assemble
@@ -21,6 +23,7 @@ from debjax.study.data.units import check_time_units, check_unconverted, known_u
 from debjax.study.eager import without_compiling
 from debjax.study.labels import Label, model_labels, own_quantities, reported_quantities
 from debjax.study.locations import at
+from debjax.study.sbml_models import with_sbml_model
 from debjax.study.spec.descriptions import undescribed
 from debjax.study.spec.groups import ungrouped
 from debjax.study.spec.parse import parse_document
@@ -48,6 +51,7 @@ class RawStudy:
         file: the file's path, if there is one.
         model: the model itself, if Python gave one in place of a name.
         changes: the names that have been set since.
+        aliases: the names under `[parameters]` of an SBML model's starts, by `initial.NAME`.
     """
 
     document: Mapping[str, Any]
@@ -57,6 +61,7 @@ class RawStudy:
     file: str = ""
     model: Model | None = None
     changes: tuple[str, ...] = ()
+    aliases: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def source(self) -> str:
@@ -64,10 +69,17 @@ class RawStudy:
         return f"{self.origin}, with {listed(self.changes)} set" if self.changes else self.origin
 
     def ungrouped(self) -> "RawStudy":
-        """Return the study with an experiment for each group, and its descriptions in tables."""
+        """Return the study with an experiment for each group, and its descriptions in tables.
+
+        An SBML model is written out as equations, so that a result needs its file no more.
+        """
         with at(self.source):
             document = ungrouped(undescribed(self.document), self.folder)
-        return dataclasses.replace(self, document=document)
+        with contextlib.nullcontext() if is_sbml_name(self.file) else at(self.source):
+            found = with_sbml_model(document, self.folder, self.model)
+        if found is None:
+            return dataclasses.replace(self, document=document)
+        return dataclasses.replace(self, document=found.document, aliases=found.aliases, model=None)
 
     def with_solver(self, **keys: Any) -> "RawStudy":
         """Return the study with these keys of `[solver]`, leaving out any that are `None`."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from debjax.errors import InputError, suggest
+from debjax.errors import InputError, require_known, suggest
 from debjax.formulas import Formula, Shape, is_usable_name, parse_formula
 from debjax.models.equations import ANY_NUMBER, Equation, EquationModel, Symbol
 from debjax.models.parameters import DOMAINS, as_float
@@ -19,6 +19,8 @@ from debjax.study.spec.schema import ExperimentKeys, Keys, Positive, StudyKeys, 
 
 DURATION = "duration"
 """The key of `[model]` that says how long a run lasts when no times are given."""
+OUTPUTS = "outputs"
+"""The key of `[model]` that lists further parameters to report, although they follow no state."""
 
 # Far above real use. Each equation is traced and compiled by itself.
 _MOST_EQUATIONS = 500
@@ -80,7 +82,8 @@ def read_equations(keys: StudyKeys) -> Model:
     read = _names_read(rates, given)
     formulas = _named_formulas(given)
     varying = _dependants(formulas, rates)
-    names = dict.fromkeys([*read, *(name for name in given.shared if name in varying)])
+    reported = _read_outputs(keys.model, given)
+    names = dict.fromkeys([*read, *(name for name in given.shared if name in varying), *reported])
 
     shapes = _shapes(formulas, given, starts, rates)
     system = []
@@ -89,7 +92,7 @@ def read_equations(keys: StudyKeys) -> Model:
             rate = rates[name].with_shapes(shapes).broadcast_to(shapes[name])
         unit, meaning = keys.units.get(name, state.unit), keys.meanings.get(name, state.meaning)
         system.append(Equation(name, rate, unit, meaning, state.positive, state.hidden))
-    changing = _dependants(formulas, [*rates, "t"])
+    changing = _dependants(formulas, [*rates, "t"]) | {*reported}
     return EquationModel(
         system=tuple(system),
         symbols=tuple(_symbol(name, keys, given, name in changing) for name in names),
@@ -99,7 +102,7 @@ def read_equations(keys: StudyKeys) -> Model:
         definitions=tuple(
             (name, formulas[name].text)
             for name in given.shared
-            if name in changing and len(given.entries[name]) == 1
+            if name in changing and name in formulas and len(given.entries[name]) == 1
         ),
         time_unit=keys.units.get("t", ""),
         duration=_read_duration(keys.model),
@@ -280,3 +283,14 @@ def _read_duration(table: Mapping[str, Any]) -> float:
         if not 0 < duration < math.inf:
             raise InputError(f"{DURATION} must be a finite number above 0, not {duration:g}.")
     return duration
+
+
+def _read_outputs(table: Mapping[str, Any], given: _Section) -> list[str]:
+    names = table.get(OUTPUTS, [])
+    with at(f"[model] {OUTPUTS}"):
+        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+            raise InputError(f'it takes a list of names, such as ["light"], not {shown(names)}.')
+        for name in names:
+            require_known(name, given.entries, "parameter")
+            given.require_everywhere(name, "value")
+    return names

@@ -31,7 +31,7 @@ from debjax.study.locations import at
 from debjax.study.prior.settings import read_prior
 from debjax.study.questions import left_out_findings, require_answers
 from debjax.study.spec.derived import read_derived
-from debjax.study.spec.equations import DURATION, read_equations
+from debjax.study.spec.equations import DURATION, OUTPUTS, read_equations
 from debjax.study.spec.interventions.doses import read_dose
 from debjax.study.spec.interventions.events import read_event, read_transfer
 from debjax.study.spec.interventions.steady_start import STEADY_KEYS, read_steady_starts
@@ -143,7 +143,7 @@ def _parameter_names(keys: StudyKeys) -> set[str]:
 def _read_written_model(keys: StudyKeys) -> tuple[ModelSource, Model]:
     """Build the model of the study's `[equations]`."""
     for key in keys.model:
-        require_known(key, ["name", DURATION, FAST], "key", "[model]")
+        require_known(key, ["name", DURATION, OUTPUTS, FAST], "key", "[model]")
     options = {DURATION: keys.model.get(DURATION, Model.duration)}
     entry = Entry("your own equations", functools.partial(_written_model, keys), options)
     return ModelSource(entry), entry({})
