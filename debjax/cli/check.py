@@ -36,7 +36,9 @@ def _describe(result: "Result") -> None:
         noise = "" if "loss" in summary else f", with {one['noise']} noise"
         print(f"{one['name']}: {prediction_text(one) if 'axis' in one else one['observes']}{noise}")
         print(f"  {one['points']} values and {one['missing']} missing, in {one['label']}")
-        if "conditions" in one:
+        if one.get("at_rest"):
+            print("  once its experiment has come to rest")
+        elif "conditions" in one:
             settled = ", ".join(one["settle"])
             how = f"with {settled} at their steady state" if settled else "at the starting states"
             print(f"  for each {', '.join(one['conditions'])}, {how}")

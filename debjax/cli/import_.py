@@ -12,12 +12,16 @@ from debjax.cli import options, printing
 
 def import_(
     source: Annotated[
-        Path, typer.Argument(help="The folder of an Add-my-Pet entry's MATLAB files or tables.")
+        Path,
+        typer.Argument(
+            help="A PEtab problem's YAML file, or the folder of an Add-my-Pet entry's MATLAB "
+            "files or tables."
+        ),
     ],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")],
     as_json: options.Json = False,
 ) -> None:
-    """Write a study from an Add-my-Pet entry, without running its code."""
+    """Write a study from PEtab or an Add-my-Pet entry, without running its code."""
     from debjax.workflows.starter.importing import import_study
 
     summary = import_study(source, folder)

@@ -8,6 +8,8 @@ from debjax.errors import InputError
 from debjax.importing.amp import files, tables
 from debjax.importing.amp.study_text import draft_of
 from debjax.importing.draft import Draft
+from debjax.importing.petab_text import draft_of_problem
+from debjax.petab.files import is_problem_file
 
 
 class _SourceKind(NamedTuple):
@@ -27,6 +29,7 @@ _SOURCES = (
         tables.recognises,
         lambda path: draft_of(tables.read_entry(path)),
     ),
+    _SourceKind("a PEtab problem's YAML file", is_problem_file, draft_of_problem),
 )
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from debjax.dynamics.conservation import ConservationLaw
+from debjax.dynamics.equilibria.resting import started_after_rest
 from debjax.dynamics.equilibria.start import started_at_steady_state, steady_start_obstacle
 from debjax.inference.interventions import ListedTimes, PlannedDose, PlannedEvent
 from debjax.jax_internals.tracing import is_traced
@@ -38,11 +39,14 @@ class SteadyStart:
         names: those that had other values then. Each is a constant, with `EARLIER` before it.
         held: the states that keep their starting values.
         laws: the conservation laws among the other states.
+        events: if given, the earlier conditions are a run from the time 0, in which the events at
+            these indices happen.
     """
 
     names: tuple[str, ...]
     held: tuple[str, ...]
     laws: tuple[ConservationLaw, ...] = ()
+    events: tuple[int, ...] | None = None
 
 
 class Experiment(eqx.Module):
@@ -167,6 +171,8 @@ class Experiment(eqx.Module):
         if (start := self.steady_start) is None:
             return run
         earlier = self.earlier_run(constants)
+        if start.events is not None:
+            return started_after_rest(earlier, run, integrator)
         return started_at_steady_state(earlier, run, start.laws, integrator, start.held)
 
     def unsettled_run(self, constants: Mapping[str, Array]) -> Run:
@@ -191,9 +197,10 @@ class Experiment(eqx.Module):
         def others(entries: Any) -> Any:
             return tuple(entry for entry in entries if entry[0] not in values)
 
+        events = self.steady_start.events
         earlier = Experiment(
             self.model,
-            self.t0,
+            self.t0 if events is None else jnp.zeros_like(self.t0),
             fixed={},
             estimated=(),
             formulas=others(self.formulas),
@@ -201,6 +208,7 @@ class Experiment(eqx.Module):
             scheduled=others(self.scheduled),
             moved=others(self.moved),
             changing=others(self.changing),
+            events=tuple(self.events[index] for index in events or ()),
         )
         return earlier.unsettled_run(evaluate_guarded(earlier.formulas, {**constants, **values}))
 
@@ -210,6 +218,8 @@ class Experiment(eqx.Module):
         if reason or self.steady_start is None:
             return reason
         earlier = self.earlier_run(constants)
+        if self.steady_start.events is not None:
+            return solver_obstacle(earlier, integrator)
         return steady_start_obstacle(earlier, integrator, self.steady_start.held)
 
     def scope(self, constants: Mapping[str, Array], trajectory: Trajectory) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def changing_names(
         if is_equilibrated(periods) and later:
             shift = later.pop(0).changes
             plain = {k for k in shift if _is_plain(k, first.changes, shift, network, listed)}
-            shifted |= plain
+            shifted |= plain | ({TIME} if start_time(periods) else set())
             changing |= shift.keys() - plain
         changing.update(*(period.changes for period in later))
     # An initial assignment is made once, so what it gives must not follow a shifted parameter.
@@ -84,14 +84,13 @@ def experiment_keys(
     }
     initial: dict[str, Any] = {}
     if time := start_time(periods):
-        initial[TIME] = time
-        if not is_equilibrated(periods):
-            parameters[translation.starts[TIME]] = time
+        initial[TIME] = parameters[translation.starts[TIME]] = time
     if is_equilibrated(periods):
         shift = later[0].changes if later else {}
         constants = {k: one.value for k, one in shift.items() if k not in translation.states}
         _require_constant(first.changes, constants)
-        initial["steady"] = {k: parameters.get(k, defaults.get(k)) for k in constants} or True
+        earlier = {name: parameters.get(name, defaults.get(name)) for name in constants}
+        initial["steady"] = earlier | ({translation.starts[TIME]: 0.0} if time else {}) or True
         parameters |= {name: written(value) for name, value in constants.items()}
     events = []
     for period in later:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from debjax.errors import InputError
+from debjax.petab.clock import rates_read_time
 from debjax.petab.experiments import changing_names, experiment_keys, start_time
 from debjax.petab.files import ProblemFiles, read_files
 from debjax.petab.parameters import parameter_value
@@ -55,13 +56,13 @@ class PetabStudy:
         document: The keys of the study. Its series do not yet say where their table is.
         table: The `series`, `time`, `value` and any `error` of each measurement. Its index is the
             measurement's position in the problem's own tables.
-        unused: The estimated parameters on which no measurement depends.
+        rows: For each row of that table, its row in the problem's own file.
     """
 
     files: ProblemFiles
     document: Mapping[str, Any]
     table: pd.DataFrame
-    unused: Sequence[str]
+    rows: list[str]
 
     def reading(self, **source: Any) -> dict[str, Any]:
         """Return the document, whose series read the table from a `file` or as `data`."""
@@ -105,9 +106,12 @@ def read_problem(path: Path) -> PetabStudy:
     if longest := max(filter(math.isfinite, spans), default=0.0):
         study["model"]["duration"] = longest
     study = tidied(study, translation)
-    unused = prune(study, estimated, path)
+    prune(study, estimated, path)
     title = files.title or (path.absolute().parent.name if path.stem == "problem" else path.stem)
-    return PetabStudy(files, {"title": title, **_compact(study)}, table, unused)
+    sources = [measurements[index].row for index in table.index]
+    is_split = len(files.tables["measurement"]) > 1
+    places = [f"{row.line} of {row.path.name}" if is_split else str(row.line) for row in sources]
+    return PetabStudy(files, {"title": title, **_compact(study)}, table, places)
 
 
 def _read_symbols(
@@ -195,6 +199,16 @@ def _add_experiments(
     study["events"] = [*events, *study.get("events", ())]
 
 
+def _needs_whole_run(study: Mapping[str, Any], experiment: Mapping[str, Any]) -> bool:
+    """Return whether an experiment's way to its steady start has events, or reads the time."""
+    if not (earlier := experiment.get("initial", {}).get("steady")):
+        return False
+    values = study["parameters"] | experiment.get("parameters", {})
+    values |= earlier if isinstance(earlier, Mapping) else {}
+    has_events = any("experiment" not in event for event in study.get("events", ()))
+    return has_events or rates_read_time(study["equations"], values)
+
+
 def _compact(study: dict[str, Any]) -> dict[str, Any]:
     """Put the tables in the order in which one reads them, and leave out those that are empty."""
     study["experiments"] = {
@@ -202,5 +216,7 @@ def _compact(study: dict[str, Any]) -> dict[str, Any]:
         for name, own in study["experiments"].items()
     }
     study["solver"] = {"tolerance": TOLERANCE}
+    if any(_needs_whole_run(study, own) for own in study["experiments"].values()):
+        study["solver"]["steady"] = "run"
     first = ("model", "solver", "parameters", "initial", "equations", "experiments", "events")
     return {key: study[key] for key in dict.fromkeys([*first, "series", *study]) if study.get(key)}

@@ -10,11 +10,11 @@ from debjax.formulas import parse_formula
 from debjax.sbml.names import Namespace
 
 
-def prune(study: dict[str, Any], estimated: dict[str, Any], path: Path) -> list[str]:
+def prune(study: dict[str, Any], estimated: dict[str, Any], path: Path) -> None:
     """Remove the unread parameters of each experiment, and those that all of them leave unread.
 
     The `estimated` ones are the problem's all the same, so `[derived]` reads any that nothing else
-    does. Returns their names.
+    does.
     """
     shared = study.setdefault("parameters", {})
     outputs = _dependants(shared, study["equations"])
@@ -44,7 +44,6 @@ def prune(study: dict[str, Any], estimated: dict[str, Any], path: Path) -> list[
         study["derived"] = {namespace.new(f"unused_{name}"): name for name in idle}
     for table in ("units", "meanings"):
         study[table] = {k: text for k, text in study.get(table, {}).items() if k in {"t", *names}}
-    return idle
 
 
 def _roots(study: Mapping[str, Any], experiment: str) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import os
 import tomllib
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from debjax.errors import InputError
 from debjax.limits import LARGEST_STUDY
@@ -13,11 +14,16 @@ from debjax.study.data.sources import FRAME_SOURCE
 from debjax.study.snapshot import UNSAVED_MODEL
 from debjax.tables.text import decode, read_bytes
 
+if TYPE_CHECKING:
+    from debjax.petab.problem import PetabStudy
+
 
 def read_raw_study(path: Path, model: Model | None = None) -> RawStudy:
     """Read a study file without checking its keys. A `model` replaces the one that it names."""
     if is_problem_file(path):
-        return _read_petab(path)
+        from debjax.petab.problem import read_problem
+
+        return raw_study_of_problem(read_problem(path))
     text, _ = decode(read_bytes(path, LARGEST_STUDY), path)
     try:
         document = tomllib.loads(text)
@@ -44,11 +50,10 @@ def read_raw_study(path: Path, model: Model | None = None) -> RawStudy:
     )
 
 
-def _read_petab(path: Path) -> RawStudy:
-    from debjax.petab.problem import read_problem
-
-    problem = read_problem(path)
-    table = problem.table.copy()
+def raw_study_of_problem(problem: "PetabStudy") -> RawStudy:
+    """Return the study of a PEtab problem, whose series read their table from memory."""
+    path, table = problem.files.path, problem.table.copy()
+    table.index = problem.rows
     table.attrs[FRAME_SOURCE] = ", ".join(map(str, problem.files.tables["measurement"]))
     return RawStudy(
         problem.reading(data=table),

@@ -63,6 +63,8 @@ def snapshot(compiled: CompiledStudy) -> dict[str, bytes]:
             places, placed = {"x": series.times}, {"x": "x"}
             document["series"][i].pop("x_unit", None)
             placed |= {} if series.keys.unit is None else {"unit": series.keys.unit}
+        elif series.keys.is_at_rest:
+            places, placed = {}, {}
         elif conditions := series.conditions:
             headings = _apart(conditions.headings, [*edges, *by_row, "value"])
             places = dict(zip(headings, conditions.values.T, strict=True))

@@ -1,6 +1,7 @@
 """Series that were measured under several constant conditions, and not along one run."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.dynamics.conservation import ConservationLaw
+from debjax.dynamics.equilibria.resting import solved_to_rest
 from debjax.dynamics.equilibria.steady import steady_obstacle, steady_state
 from debjax.inference.experiment import INITIAL, Experiment, readable
 from debjax.inference.likelihood.observation import Observation
@@ -23,6 +25,9 @@ from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
 from debjax.simulation.solve import solve
 from debjax.simulation.varying import SIZE
+
+AT_THE_END = "steady state"
+"""The one condition, always 1, of a series that has `duration = inf` and names none."""
 
 type Cases = Float[np.ndarray, "cases names"]
 
@@ -56,6 +61,7 @@ class ConditionsPredictor(Predictor):
         conserved: the conservation laws among the rest.
         cases: the values of the conditions.
         duration: if given, each case is a run of this length, and no steady state is sought.
+            If it is infinite, the case is the whole experiment, which runs until it rests.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -93,12 +99,14 @@ class ConditionsPredictor(Predictor):
     ) -> str | None:
         first = jnp.asarray(self.cases)[0]
         if self.duration:
-            trial = experiment.holding(dict(zip(self.names, first, strict=True)))
+            trial = self._trial(experiment, first)
             return trial.obstacle(trial.constants(values), integrator)
         autonomous, _ = self.system_in(experiment, values, first, integrator.refinements)
         return integrator.obstacle or steady_obstacle(autonomous)
 
     def describe(self, case: int) -> str:
+        if self.names == (AT_THE_END,):
+            return "the time inf"
         pairs = zip(self.names, np.asarray(self.cases)[case], strict=True)
         return ", ".join(f"{name.removeprefix(INITIAL)} = {value:g}" for name, value in pairs)
 
@@ -145,13 +153,20 @@ class ConditionsPredictor(Predictor):
             scope, status, jnp.array([0.0, *spills]).max(), system.breaches(t0, y), decay
         )
 
+    def _trial(self, experiment: Experiment, case: Array) -> Experiment:
+        values = dict(zip(self.names, case, strict=True))
+        return (experiment.setting if self.duration == math.inf else experiment.holding)(values)
+
     def _after_run(
         self, experiment: Experiment, values: Array, case: Array, integrator: Integrator
     ) -> Readings:
-        experiment = experiment.holding(dict(zip(self.names, case, strict=True)))
+        experiment = self._trial(experiment, case)
         constants = experiment.constants(values)
-        times = jnp.ravel(experiment.t0 + (self.duration or 0.0))
-        (end,) = solve([experiment.run(constants)], [times], integrator)
-        scope = jax.tree.map(lambda rows: rows[0], experiment.scope(constants, end))
+        run = experiment.run(constants, integrator)
+        if self.duration == math.inf:
+            end = solved_to_rest(run, integrator)
+        else:
+            (end,) = solve([run], [jnp.ravel(experiment.t0 + (self.duration or 0.0))], integrator)
+        scope = jax.tree.map(lambda rows: rows[-1], experiment.scope(constants, end))
         spill = jnp.array([0.0, *end.spill.values()]).max()
         return Readings(scope, end.status, spill, end.breaches, jnp.array(jnp.inf))

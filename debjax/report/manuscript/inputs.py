@@ -234,6 +234,9 @@ def solver_sentences(summary: Summary, series: bool = False) -> list[str]:
     """Say how the model was solved. With `series`, that is how each series was predicted."""
     methods, sentences = recorded(summary), []
     cases = [one for one in summary["series"] if series and "conditions" in one]
+    if any(one.get("at_rest") for one in cases):
+        sentences.append("Steady states were found by integrating until no state changed.")
+    cases = [one for one in cases if not one.get("at_rest")]
     if any(one["settle"] for one in cases):
         sentences.append(
             "The stable steady state under each set of conditions was found by pseudo-transient "

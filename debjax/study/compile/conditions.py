@@ -16,6 +16,7 @@ from debjax.models.inspection import describe_outputs, has_events, has_grid
 from debjax.models.parameters import DOMAINS
 from debjax.models.protocol import Model
 from debjax.simulation.varying import SIZE
+from debjax.study.compile.experiment import require_plain_states
 from debjax.study.data.series import Series
 from debjax.study.locations import at
 from debjax.study.spec.parsed import ParsedStudy
@@ -37,6 +38,11 @@ def plan_conditions(
     for number, series in enumerate(parsed.series, 1):
         if series.conditions is not None and not series.trait:
             index = list(parsed.starts).index(parsed.experiment_of(series.keys))
+            if series.keys.is_at_rest:
+                with at(f"[[series]] {number}: duration"):
+                    require_plain_states(parsed)
+                alike[index, series.conditions.names, (), series.keys.duration].append(series)
+                continue
             with at(f"[[series]] {number}"):
                 names = _names(series, parsed.model, resolved[index])
                 held = _held(series, parsed.model, experiments[index].model, resolved[index])

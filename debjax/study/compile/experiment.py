@@ -12,6 +12,7 @@ from debjax.errors import InputError
 from debjax.formulas import Formula
 from debjax.inference.experiment import EARLIER, Experiment, SteadyStart
 from debjax.inference.interventions import AMOUNT, ListedTimes, PlannedDose, PlannedEvent
+from debjax.models.inspection import is_reduced, is_spread
 from debjax.models.parameters import as_float
 from debjax.simulation.checks import require_suitable
 from debjax.simulation.events import Event, Transfer
@@ -20,6 +21,7 @@ from debjax.study.compile.varying import varying_model
 from debjax.study.locations import at
 from debjax.study.spec.initial import FixedArray
 from debjax.study.spec.interventions.entries import DoseEntry, EventEntry, GivenTimes
+from debjax.study.spec.interventions.steady_start import STEADY
 from debjax.study.spec.parsed import ParsedStudy
 from debjax.study.spec.resolve import ResolvedNames
 from debjax.study.spec.setting import Setting
@@ -125,7 +127,27 @@ def _steady_start(parsed: ParsedStudy, resolved: ResolvedNames) -> SteadyStart |
             )
         if name not in resolved.settings and name not in parsed.parameters:
             raise InputError(f'{place}: the experiment "{resolved.name}" does not use "{name}".')
-    return SteadyStart(tuple(names), parsed.steady_starts[resolved.name])
+    start = SteadyStart(tuple(names), parsed.steady_starts[resolved.name])
+    if parsed.keys.solver.get(STEADY) != "run":
+        return start
+    with at(f"[solver] {STEADY}"):
+        require_plain_states(parsed)
+        scheduled = (k for k, one in resolved.settings.items() if isinstance(one.value, Scheduled))
+        if name := min({*scheduled} - {*names}, default=None):
+            raise InputError(f"{name} has a schedule. Give its earlier value under steady.")
+        if start.held:
+            raise InputError("in a run every state changes. Remove steady_except.")
+    tables = (getattr(parsed.keys, e.path[0])[e.path[1]] for e in parsed.events_of(resolved.name))
+    shared = tuple(index for index, table in enumerate(tables) if "experiment" not in table)
+    return dataclasses.replace(start, events=shared)
+
+
+def require_plain_states(parsed: ParsedStudy) -> None:
+    """Raise an `InputError` unless the study's model can be run until it rests."""
+    if is_spread(parsed.model) or parsed.fast is not None or is_reduced(parsed.model):
+        raise InputError(
+            "a run until rest is for a full model without a grid or cohorts. Remove that key."
+        )
 
 
 def reduced(experiment: Experiment, fast: list[str], constants: Mapping[str, Any]) -> Experiment:
@@ -141,7 +163,7 @@ def reduced(experiment: Experiment, fast: list[str], constants: Mapping[str, Any
 
 def with_steady_laws(experiment: Experiment, start: Any) -> Experiment:
     """Find what is conserved on the way to a steady start, at the free parameters' `start`."""
-    if (steady := experiment.steady_start) is None:
+    if (steady := experiment.steady_start) is None or steady.events is not None:
         return experiment
     with at("[initial] steady"):
         laws = steady_start_laws(experiment.earlier_run(experiment.constants(start)), steady.held)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from debjax.errors import InputError
 from debjax.inference.experiment import INITIAL
+from debjax.inference.predictors.conditions import AT_THE_END
 from debjax.study.data.sources import Sources
 from debjax.study.spec.schema import SeriesKeys
 from debjax.tables.bins import BinLayout, select_bins
@@ -74,6 +75,9 @@ def select_cases(
             f'{places[row]}: the value {values[row, -1]:g} has no "{selection.headings[column]}". '
             "Fill that in, or remove the row."
         )
+    if keys.is_at_rest:
+        cases, named = np.ones((len(values), 1)), {AT_THE_END: AT_THE_END}
+        selection = dataclasses.replace(selection, headings=[AT_THE_END, *selection.headings])
     axis = cases[:, 0].copy()
     if len(named) > 1:
         axis[filled] = 1 + np.unique(cases[filled, ::-1], axis=0, return_inverse=True)[1].ravel()

@@ -210,7 +210,7 @@ def _select(
         raise InputError(
             'the key "value" is missing. It takes a column\'s name in quotes, or its position.'
         )
-    if keys.conditions or keys.x is not None:
+    if keys.conditions or keys.x is not None or keys.is_at_rest:
         return select_cases(keys, sources, *by_row, keys.value)
     return *sources.timed(keys, *by_row, keys.value), None
 
@@ -285,7 +285,12 @@ def _check_keys(keys: SeriesKeys) -> None:
         raise InputError("give at or during, not both.")
     require_suited(keys)
     untimed = [key for key in ("settle", "duration") if getattr(keys, key) is not None]
-    if untimed and not keys.conditions:
+    if keys.is_at_rest and (keys.conditions or keys.has_bins or keys.time is not None):
+        raise InputError(
+            "with duration = inf, each value is one number at the end of its experiment. Remove "
+            "its time, conditions or bins, or remove the duration."
+        )
+    if untimed and not keys.conditions and not keys.is_at_rest:
         raise InputError(
             f"{untimed[0]} is for a series without times. Remove it, or name the columns of the "
             'conditions, as in conditions = { D = "dilution" }.'

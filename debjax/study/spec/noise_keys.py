@@ -63,7 +63,7 @@ def require_suited(keys: SeriesKeys) -> None:
         raise InputError(f'{keys.noise} counts have no sd. Remove it, or use noise = "{other}".')
     if keys.noise in _TAKEN_BY["trials"] and keys.trials is None:
         raise InputError('binomial noise needs the number of trials, as in trials = "offered".')
-    if keys.correlation_time is not None and keys.conditions:
+    if keys.correlation_time is not None and (keys.conditions or keys.is_at_rest):
         raise InputError("correlation_time is for a series with times. Remove it.")
     if keys.correlated_share is not None and keys.correlation_time is None:
         raise InputError("correlated_share needs a correlation_time. Add one, or remove the share.")

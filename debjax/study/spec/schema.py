@@ -102,6 +102,7 @@ class SolverKeys(Keys):
     refinements: Annotated[int, pydantic.Field(ge=0, le=6)] | None = _key(
         "a whole number from 0 to 6", None
     )
+    steady: Literal["run"] | None = _key('"run"', None)
 
 
 class TableKeys(Keys):
@@ -191,7 +192,7 @@ class SeriesKeys(SourceKeys, BinKeys):  # pyright: ignore[reportIncompatibleVari
     conditions: (
         Annotated[dict[str, str | int | dict[str, str | int]], pydantic.Field(min_length=1)] | None
     ) = _key('a table of names and their columns, such as { D = "dilution" }', None)
-    duration: Positive | None = _key(_POSITIVE, None)
+    duration: Annotated[float, pydantic.Field(gt=0)] | None = _key("a number above 0, or inf", None)
     settle: bool | list[str] | None = _key("true, false or a list of states", None)
     x: str | int | None = _key(_COLUMN, None)
     x_unit: str | None = _key('a unit such as "mm"', None)
@@ -209,6 +210,11 @@ class SeriesKeys(SourceKeys, BinKeys):  # pyright: ignore[reportIncompatibleVari
             by_kind = ' Or name a kind, such as kind = "t-L".' * (keys.x is not None)
             raise InputError(f'the key "observes" is missing. It takes {expected}.{by_kind}')
         return keys
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether it is measured once its experiment has come to rest."""
+        return self.duration == math.inf
 
     @property
     def has_bins(self) -> bool:

@@ -113,6 +113,9 @@ def _conditions(
     names = (name.removeprefix(INITIAL) for name in series.conditions.names)
     held = conditions_of(compiled.problem, observation).held
     states = compiled.problem.experiments[observation.experiment].model.states()
+    if series.keys.is_at_rest:
+        conditions = {name: name for name in names}
+        return {"conditions": conditions, "settle": [*states], "duration": None, "at_rest": True}
     return {
         "conditions": dict(zip(names, series.conditions.headings, strict=True)),
         "settle": [name for name in states if name not in held and not series.keys.duration],

@@ -52,6 +52,14 @@ def read_starts(given: pd.DataFrame | Location, free_parameters: FreeParameters)
     return vectors
 
 
+def _log_prior(parameter: FreeParameter) -> dict[str, float]:
+    """Give the normalised log prior density of the starting value itself, if there is one."""
+    if not isinstance(prior := parameter.for_sampling().prior, Prior):
+        return {}
+    value = parameter.start if parameter.nominal is None else parameter.nominal
+    return {"log_prior": prior.truncated_log_density(value, parameter.lower, parameter.upper)}
+
+
 def start_fields(compiled: CompiledStudy) -> dict[str, Any]:
     """Give the keys of a check's summary that say how units and estimates were understood."""
     return {
@@ -62,6 +70,8 @@ def start_fields(compiled: CompiledStudy) -> dict[str, Any]:
                 "lower": one.lower,
                 "upper": one.upper,
                 "prior": str(one.prior or ""),
+                **({"nominal": one.nominal} if one.is_nominal_outside else {}),
+                **_log_prior(one),
             }
             for one in compiled.problem.free_parameters
             if not one.latent

@@ -10,20 +10,23 @@ from debjax.report.messages import summary_entries
 
 
 def import_study(source: str | os.PathLike[str], folder: str | os.PathLike[str]) -> dict[str, Any]:
-    """Write `study.toml` and its tables into `folder`, from an Add-my-Pet entry.
+    """Write `study.toml` and its tables into `folder`, from PEtab or an Add-my-Pet entry.
 
     MATLAB files are parsed, and never run. What they leave open is asked under `[questions]` in
     the study, or is named under `[left_out]`. Either all files are written or none, and nothing is
     overwritten.
 
     Args:
-        source: The folder of an entry's MATLAB files, or of its tables.
+        source: A PEtab problem's YAML file. Or the folder of an entry's MATLAB files, or of its
+            tables.
         folder: Where to write. It is made if need be.
 
     Returns:
         A summary. It has the paths of the `study`, of its form for a `posterior` and of all the
         `files`. It also has the status of each of the `sets`, the `questions`, what was `left_out`,
-        the errors that the entry has `stored`, and the `warnings` with their `findings`.
+        the errors that the entry has `stored`, and the `warnings` with their `findings`. For
+        a PEtab problem, the `sets` are its series, and it lists the `experiments`, the `states` and
+        what is `estimated`.
 
     Raises:
         InputError: If the source cannot be read, or one of the files exists already.
