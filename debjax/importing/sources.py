@@ -8,8 +8,9 @@ from debjax.errors import InputError
 from debjax.importing.amp import files, tables
 from debjax.importing.amp.study_text import draft_of
 from debjax.importing.draft import Draft
-from debjax.importing.petab_text import draft_of_problem
+from debjax.importing.written_out import draft_of_problem, draft_of_sbml
 from debjax.petab.files import is_problem_file
+from debjax.sbml.file import is_sbml_name
 
 
 class _SourceKind(NamedTuple):
@@ -30,6 +31,7 @@ _SOURCES = (
         lambda path: draft_of(tables.read_entry(path)),
     ),
     _SourceKind("a PEtab problem's YAML file", is_problem_file, draft_of_problem),
+    _SourceKind("an SBML file", is_sbml_name, draft_of_sbml),
 )
 
 

@@ -84,7 +84,7 @@ def experiment_keys(
     }
     initial: dict[str, Any] = {}
     if time := start_time(periods):
-        initial[TIME] = parameters[translation.starts[TIME]] = time
+        parameters[translation.starts[TIME]] = time
     if is_equilibrated(periods):
         shift = later[0].changes if later else {}
         constants = {k: one.value for k, one in shift.items() if k not in translation.states}

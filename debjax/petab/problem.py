@@ -25,7 +25,6 @@ from debjax.petab.pruning import prune
 from debjax.petab.rows import PetabRow, by_id, read_rows
 from debjax.petab.series import Measurement, SeriesMaker, read_observable
 from debjax.petab.symbols import Symbols, ids_in
-from debjax.sbml.expressions import TIME
 from debjax.sbml.reading import read_network
 from debjax.sbml.tidying import tidied
 from debjax.sbml.translation import Translation
@@ -95,7 +94,6 @@ def read_problem(path: Path) -> PetabStudy:
     for name, row in listed.items():
         if row["parameterName"] not in ("", row["parameterId"]):
             study["meanings"][name] = row["parameterName"]
-    study["initial"][TIME] = 0.0
     _add_experiments(study, experiments, translation)
     observables = {
         name: read_observable(row, version)

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 from debjax.errors import InputError, suggest
 from debjax.petab.rows import PetabRow
 from debjax.sbml.expressions import TIME, Expression
-from debjax.sbml.network import Network, Quantity
+from debjax.sbml.network import Network, SbmlQuantity
 
 _ID = re.compile(r"[A-Za-z_]\w*")
 
@@ -37,7 +37,7 @@ class Symbols:
 
     def with_quantities(self, names: Iterable[str]) -> Network:
         """Return the model with a parameter for each of these names that only the tables have."""
-        added = {name: Quantity(name, "parameter", f'parameter "{name}"') for name in names}
+        added = {name: SbmlQuantity(name, "parameter", f'parameter "{name}"') for name in names}
         quantities = dict(self.network.quantities)
         quantities |= {name: added[name] for name in sorted(added.keys() - quantities.keys())}
         return dataclasses.replace(self.network, quantities=quantities)

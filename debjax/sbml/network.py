@@ -42,9 +42,6 @@ class SbmlQuantity:
     amount_unit: str = ""
 
 
-Quantity = SbmlQuantity
-
-
 @dataclasses.dataclass(frozen=True)
 class SbmlEvent:
     """An event without a delay.

@@ -1,4 +1,4 @@
-"""Makes a `RawStudy` from a study file or a PEtab problem, or from a model's name alone."""
+"""Makes a `RawStudy` from a study file, a PEtab problem, an SBML file or a model's name."""
 
 import os
 import tomllib
@@ -9,6 +9,7 @@ from debjax.errors import InputError
 from debjax.limits import LARGEST_STUDY
 from debjax.models.protocol import Model
 from debjax.petab.files import is_problem_file
+from debjax.sbml.file import is_sbml_name
 from debjax.study.compiled import RawStudy
 from debjax.study.data.sources import FRAME_SOURCE
 from debjax.study.snapshot import UNSAVED_MODEL
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
 
 def read_raw_study(path: Path, model: Model | None = None) -> RawStudy:
     """Read a study file without checking its keys. A `model` replaces the one that it names."""
+    if is_sbml_name(path):
+        name, folder = path.name.partition(".")[0], path.parent
+        document = {"model": {"name": path.name}}
+        return RawStudy(document, name, str(path), folder, os.path.normpath(path))
     if is_problem_file(path):
         from debjax.petab.problem import read_problem
 

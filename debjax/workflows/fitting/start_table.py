@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from debjax.errors import InputError, require_known
-from debjax.inference.parameters.free import FreeParameters
+from debjax.inference.parameters.free import FreeParameter, FreeParameters
+from debjax.inference.parameters.priors import Prior
 from debjax.inference.programs import Vectors
 from debjax.study.compiled import CompiledStudy
 from debjax.tables.read import frame_table, read_table

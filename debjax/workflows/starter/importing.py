@@ -10,15 +10,15 @@ from debjax.report.messages import summary_entries
 
 
 def import_study(source: str | os.PathLike[str], folder: str | os.PathLike[str]) -> dict[str, Any]:
-    """Write `study.toml` and its tables into `folder`, from PEtab or an Add-my-Pet entry.
+    """Write `study.toml` and its tables into `folder`, from PEtab, SBML or an Add-my-Pet entry.
 
     MATLAB files are parsed, and never run. What they leave open is asked under `[questions]` in
     the study, or is named under `[left_out]`. Either all files are written or none, and nothing is
     overwritten.
 
     Args:
-        source: A PEtab problem's YAML file. Or the folder of an entry's MATLAB files, or of its
-            tables.
+        source: A PEtab problem's YAML file, an SBML file, or the folder of an entry's MATLAB files
+            or of its tables.
         folder: Where to write. It is made if need be.
 
     Returns:

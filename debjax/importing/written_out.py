@@ -1,4 +1,4 @@
-"""The study file and the table that an import writes for a PEtab problem."""
+"""The study file that an import writes for a PEtab problem or an SBML model."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -6,8 +6,8 @@ from typing import Any
 
 from debjax.importing.draft import STUDY, Draft
 from debjax.importing.text import comment
-from debjax.study.compiled import compile_study
-from debjax.study.opening import raw_study_of_problem
+from debjax.study.compiled import RawStudy, compile_study
+from debjax.study.opening import raw_study_of_problem, read_raw_study
 from debjax.study.spec.schema import FORMAT
 from debjax.support.toml_text import toml_pair
 
@@ -16,7 +16,7 @@ _REMARKS = {
     "model": ["duration is the length of a run for which no times are given."],
     "parameters": [
         "A number is fixed, a text is a formula, and a table is estimated within its bounds.",
-        "start is the nominal value. log says whether a fit searches in the logarithm.",
+        "An estimate's log says whether a fit searches in its logarithm.",
     ],
     "initial": ["The states at the start, or at the start of any pre-equilibration."],
     "equations": ["Each key is a state, and each formula is its rate of change."],
@@ -39,32 +39,56 @@ def draft_of_problem(path: Path) -> Draft:
     from debjax.petab.problem import read_problem
 
     problem = read_problem(path)
-    compiled = compile_study(raw_study_of_problem(problem))  # so that no faulty study is written
-    document = {"format": FORMAT, **problem.reading(file=_TABLE)}
     heading = f"Imported from {path.name}, a problem in PEtab {problem.files.version}."
-    lines = [comment(heading), *_lines(document)]
-    counts = problem.table["series"].value_counts()
-    return Draft(
-        files={
-            STUDY: "".join(f"{line}\n" for line in lines),
-            _TABLE: problem.table.to_csv(index=False, lineterminator="\n"),
+    table = problem.table.to_csv(index=False, lineterminator="\n")
+    files = {STUDY: _study_text(heading, problem.reading(file=_TABLE)), _TABLE: table}
+    return Draft(files, _summary(raw_study_of_problem(problem)))
+
+
+def draft_of_sbml(path: Path) -> Draft:
+    """Read an SBML file, and return a study that holds its model and no data."""
+    from debjax.sbml.document import study_of_file
+
+    text = _study_text(f"Imported from {path.name}, a model in SBML.", study_of_file(path))
+    return Draft({STUDY: text}, _summary(read_raw_study(path)))
+
+
+def _summary(raw: RawStudy) -> dict[str, Any]:
+    """Say what a study holds. It is checked on the way, so that no faulty one is written."""
+    compiled = compile_study(raw)
+    return {
+        "sets": {
+            one.name: {"points": len(one.values), "observes": one.observes.text, "status": "read"}
+            for one in compiled.parsed.series
         },
-        summary={
-            "sets": {
-                keys["name"]: {
-                    "points": int(counts[keys["name"]]),
-                    "observes": keys["observes"],
-                    "status": "imported",
+        "experiments": list(compiled.parsed.starts),
+        "states": list(compiled.parsed.states),
+        "estimated": compiled.problem.free_parameters.names,
+        "questions": {},
+        "left_out": {},
+    }
+
+
+def _study_text(heading: str, document: Mapping[str, Any]) -> str:
+    plain = {key: value for key, value in document.items() if not isinstance(value, Mapping | list)}
+    lines = [comment(heading), *_lines({"format": FORMAT, **plain, **_described(document)})]
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _described(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Move units and meanings to stand beside the parameters and the states that they are of."""
+    study = {
+        key: dict(part) if isinstance(part, Mapping) else part for key, part in document.items()
+    }
+    for section in ("parameters", "states"):
+        for name, raw in study.get(section, {}).items():
+            labels = {key: study.get(f"{key}s", {}).pop(name, None) for key in ("unit", "meaning")}
+            if given := {key: text for key, text in labels.items() if text}:
+                study[section][name] = {
+                    **(raw if isinstance(raw, Mapping) else {"value": raw}),
+                    **given,
                 }
-                for keys in document["series"]
-            },
-            "experiments": list(document["experiments"]),
-            "states": list(document["equations"]),
-            "estimated": compiled.problem.free_parameters.names,
-            "questions": {},
-            "left_out": {},
-        },
-    )
+    return {key: part for key, part in study.items() if part}
 
 
 def _lines(document: Mapping[str, Any]) -> Iterator[str]:
