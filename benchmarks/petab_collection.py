@@ -24,19 +24,19 @@ KEYS = ["observableId", "simulationConditionId", "preequilibrationConditionId", 
 KEYS += ["observableParameters"]
 
 
-def problem_file(folder):
+def problem_file(folder: Path) -> Path | None:
     named = [folder / f"{folder.name}.yaml", folder / "problem.yaml"]
     return next((path for path in named if path.exists()), None)
 
 
-def keys_of(table, columns):
+def keys_of(table: pd.DataFrame, columns: list[str]) -> list[tuple[str, ...]]:
     """Return what tells the rows of a table apart, with times to six digits."""
     cells = table[columns].fillna("").astype(str)
     cells["time"] = [f"{float(time):.6g}" for time in table["time"]]
     return list(cells.itertuples(index=False, name=None))
 
 
-def their_simulations(folder, measured):
+def their_simulations(folder: Path, measured: pd.DataFrame) -> np.ndarray:
     """Return the stored simulation of each measurement, which is NaN where there is none."""
     stored = sorted([*folder.glob("simulatedData*.tsv"), *folder.glob("simulations.tsv")])
     if not stored:
@@ -51,14 +51,13 @@ def their_simulations(folder, measured):
     return np.array([by_key.get(key, np.nan) for key in ours])
 
 
-def compare(folder):
+def compare(folder: Path, path: Path) -> list[object]:
     """Return the cells of one problem's row."""
     import debjax
     from debjax.petab.files import read_files
     from debjax.study.study import compiled_of
     from tests.helpers.petab import predictions
 
-    path = problem_file(folder)
     try:
         study = debjax.Study(path)
     except debjax.InputError as error:
@@ -82,14 +81,14 @@ def compare(folder):
     return [*sizes, likelihood, f"{differences.max():.0e}", verdict]
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="only the problems whose names begin so")
     parser.add_argument("--seconds", type=float, default=600, help="the limit for one problem")
     arguments = parser.parse_args()
-    if problem_file(arguments.folder):
-        print(" | ".join(map(str, compare(arguments.folder))))
+    if path := problem_file(arguments.folder):
+        print(" | ".join(map(str, compare(arguments.folder, path))))
         return
     print("| Problem | States | Experiments | Log likelihood | Difference | Result | CPU s |")
     print("| --- | --- | --- | --- | --- | --- | --- |")
