@@ -11,6 +11,7 @@ from debjax.report.messages import (  # noqa: F401  (importing them fills the ta
     dynamics,
     estimates,
     evidence,
+    exports,
     figures,
     forms,
     imports,

@@ -1,0 +1,80 @@
+"""The conditions under which a study runs its model, and where each measurement is read."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from debjax.formulas import Formula, reference
+from debjax.inference.experiment import EARLIER
+from debjax.inference.likelihood.observation import Observation
+from debjax.inference.predictors.conditions import ConditionsPredictor
+from debjax.study.compiled import CompiledStudy
+from debjax.study.data.series import Series
+from debjax.study.spec.resolve import ResolvedNames
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """One run of the model, which PEtab calls a condition.
+
+    Attributes:
+        experiment: the index of the experiment whose names it takes.
+        role: what it is of that experiment, for its name. The experiment's own run has none.
+        changes: the names that have other values here, each a number or a formula of constants.
+        held: the states that do not move.
+        is_timed: whether its clock runs, so that schedules, doses and events act.
+    """
+
+    experiment: int
+    role: str = ""
+    changes: tuple[tuple[str, float | Formula], ...] = ()
+    held: tuple[str, ...] = ()
+    is_timed: bool = True
+
+    def resolved(self, compiled: CompiledStudy) -> ResolvedNames:
+        """Return the names of its experiment."""
+        return compiled.resolved[self.experiment]
+
+
+class Place(NamedTuple):
+    """Where a value is read: in a `case`, so long after its start, which may be a steady state."""
+
+    case: Case
+    elapsed: float
+    earlier: Case | None = None
+
+
+def places_of(compiled: CompiledStudy) -> list[list[Place]]:
+    """Return the place of each value of each series."""
+    pairs = zip(compiled.parsed.series, compiled.problem.observations, strict=True)
+    return [_places(compiled, series, observation) for series, observation in pairs]
+
+
+def _places(compiled: CompiledStudy, series: Series, observation: Observation) -> list[Place]:
+    index = observation.experiment
+    if series.trait:
+        case = Case(index, "value", tuple(series.trait.conditions.under), is_timed=False)
+        return [Place(case, 0.0)]
+    if observation.cases is None:
+        start = compiled.parsed.starts[compiled.resolved[index].name]
+        earlier = _before_the_start(compiled, index)
+        return [Place(Case(index), float(time) - start, earlier) for time in series.times]
+    predictor = compiled.problem.predictors[observation.predictor]
+    assert isinstance(predictor, ConditionsPredictor)
+    places = []
+    for row in predictor.cases[observation.cases].tolist():
+        changes = tuple(zip(predictor.names, row, strict=True))
+        if predictor.duration:
+            places.append(Place(Case(index, "trial", changes), predictor.duration))
+        elif {*predictor.held} >= compiled.parsed.model.states().keys():
+            places.append(Place(Case(index, "rate", changes, is_timed=False), 0.0))
+        else:
+            places.append(Place(Case(index, "steady", changes, predictor.held, False), math.inf))
+    return places
+
+
+def _before_the_start(compiled: CompiledStudy, index: int) -> Case | None:
+    if (start := compiled.problem.experiments[index].steady_start) is None:
+        return None
+    changes = tuple((name, reference(EARLIER + name)) for name in start.names)
+    return Case(index, "before", changes, start.held, is_timed=False)
