@@ -24,6 +24,7 @@ from debjax.cli import (
     data,
     demo,
     design,
+    export,
     fit,
     import_,
     init,
@@ -101,6 +102,7 @@ for command in (
 ):
     app.command()(_prepared(command))
 app.command("import")(_prepared(import_.import_))
+app.command()(_prepared(export.export))
 app.command()(plot.plot)  # it does without JAX, and so without the setting up
 app.add_typer(data.data, name="data")
 

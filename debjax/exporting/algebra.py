@@ -178,7 +178,9 @@ def _chooses_a_constant(a: Number) -> bool:
     return is_choice and not all(isinstance(branch, Node) for branch in a.args[1:])  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def in_order(roots: Iterable[Number], through: Mapping[str, Number] | None = None) -> Iterator[Node]:
+def in_order(
+    roots: Iterable[Number], through: Mapping[str, Number] | None = None
+) -> Iterator[Node]:
     """Yield each node under the `roots` once, after those that it reads.
 
     A symbol that has an expression in `through` counts as reading it.

@@ -36,7 +36,7 @@ class Case:
         return compiled.resolved[self.experiment]
 
 
-class Place(NamedTuple):
+class Moment(NamedTuple):
     """Where a value is read: in a `case`, so long after its start, which may be a steady state."""
 
     case: Case
@@ -44,32 +44,32 @@ class Place(NamedTuple):
     earlier: Case | None = None
 
 
-def places_of(compiled: CompiledStudy) -> list[list[Place]]:
+def places_of(compiled: CompiledStudy) -> list[list[Moment]]:
     """Return the place of each value of each series."""
     pairs = zip(compiled.parsed.series, compiled.problem.observations, strict=True)
     return [_places(compiled, series, observation) for series, observation in pairs]
 
 
-def _places(compiled: CompiledStudy, series: Series, observation: Observation) -> list[Place]:
+def _places(compiled: CompiledStudy, series: Series, observation: Observation) -> list[Moment]:
     index = observation.experiment
     if series.trait:
         case = Case(index, "value", tuple(series.trait.conditions.under), is_timed=False)
-        return [Place(case, 0.0)]
+        return [Moment(case, 0.0)]
     if observation.cases is None:
         start = compiled.parsed.starts[compiled.resolved[index].name]
         earlier = _before_the_start(compiled, index)
-        return [Place(Case(index), float(time) - start, earlier) for time in series.times]
+        return [Moment(Case(index), float(time) - start, earlier) for time in series.times]
     predictor = compiled.problem.predictors[observation.predictor]
     assert isinstance(predictor, ConditionsPredictor)
     places = []
     for row in predictor.cases[observation.cases].tolist():
         changes = tuple(zip(predictor.names, row, strict=True))
         if predictor.duration:
-            places.append(Place(Case(index, "trial", changes), predictor.duration))
+            places.append(Moment(Case(index, "trial", changes), predictor.duration))
         elif {*predictor.held} >= compiled.parsed.model.states().keys():
-            places.append(Place(Case(index, "rate", changes, is_timed=False), 0.0))
+            places.append(Moment(Case(index, "rate", changes, is_timed=False), 0.0))
         else:
-            places.append(Place(Case(index, "steady", changes, predictor.held, False), math.inf))
+            places.append(Moment(Case(index, "steady", changes, predictor.held, False), math.inf))
     return places
 
 

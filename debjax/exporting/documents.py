@@ -16,7 +16,7 @@ from debjax.exporting.measurements import observable_of, observe
 from debjax.exporting.naming import Identifiers
 from debjax.exporting.refusals import require_petab, require_sbml
 from debjax.exporting.solved import fix_solved, leave_out_unwritable
-from debjax.exporting.system import System, assemble
+from debjax.exporting.system import FlatModel, assemble
 from debjax.models.parameters import as_float
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.llvm.graph import UnsupportedError
@@ -64,14 +64,19 @@ def as_petab(compiled: CompiledStudy, values: np.ndarray, version: int | None) -
     from debjax.exporting.petab import Tables
     from debjax.exporting.sbml import identifiers_of, sbml_text
 
-    series, free, places = compiled.parsed.series, compiled.problem.free_parameters, places_of(compiled)
+    series, free, places = (
+        compiled.parsed.series,
+        compiled.problem.free_parameters,
+        places_of(compiled),
+    )
     version = version or lowest_version([*free])
     runs = (case for own in places for place in own for case in (place.earlier, place.case))
     cases = [case for case in dict.fromkeys(runs) if case is not None]
     definitions = Definitions(compiled, cases, _by_name(compiled, values), True)
     system = _assembled(definitions)
     observables = [
-        observable_of(one, own[0].case, definitions) for one, own in zip(series, places, strict=True)
+        observable_of(one, own[0].case, definitions)
+        for one, own in zip(series, places, strict=True)
     ]
     observe(system, series, observables)
     findings = _finish(system, definitions)
@@ -80,7 +85,9 @@ def as_petab(compiled: CompiledStudy, values: np.ndarray, version: int | None) -
     files = Tables(definitions, system, ids, places, observables, version).files(text)
 
     bounds = {one.name: finite_bounds(one, definitions.nominal[one.name]) for one in free}
-    chosen = {one.name: [*bounds[one.name]] for one in free if bounds[one.name] != (one.lower, one.upper)}
+    chosen = {
+        one.name: [*bounds[one.name]] for one in free if bounds[one.name] != (one.lower, one.upper)
+    }
     findings += [Finding("export-bounds-chosen", names=[*chosen])] if chosen else []
     measured = {case.resolved(compiled).name for case in cases}
     if idle := [name for name in compiled.parsed.starts if name not in measured]:
@@ -98,14 +105,16 @@ def as_petab(compiled: CompiledStudy, values: np.ndarray, version: int | None) -
 
 def _require_installed(form: str, *modules: str) -> None:
     if not all(map(importlib.util.find_spec, modules)):
-        raise InputError(f'{form} needs further packages. Install them with: pip install "debjax[petab]"')
+        raise InputError(
+            f'{form} needs further packages. Install them with: pip install "debjax[petab]"'
+        )
 
 
 def _by_name(compiled: CompiledStudy, values: np.ndarray) -> dict[str, float]:
     return dict(zip(compiled.problem.free_parameters.names, values.tolist(), strict=True))
 
 
-def _assembled(definitions: Definitions) -> System:
+def _assembled(definitions: Definitions) -> FlatModel:
     try:
         return assemble(definitions)
     except UnsupportedError as error:
@@ -113,7 +122,7 @@ def _assembled(definitions: Definitions) -> System:
 
 
 def _start_at_steady_state(
-    system: System, compiled: CompiledStudy, index: int, values: np.ndarray
+    system: FlatModel, compiled: CompiledStudy, index: int, values: np.ndarray
 ) -> None:
     """Make the steady state the starting values, since SBML has no pre-equilibration."""
     experiment = compiled.problem.experiments[index]
@@ -124,7 +133,7 @@ def _start_at_steady_state(
     system.starts |= zip(system.rates, states.tolist(), strict=True)
 
 
-def _finish(system: System, definitions: Definitions) -> list[Finding]:
+def _finish(system: FlatModel, definitions: Definitions) -> list[Finding]:
     """Add what `[derived]` defines, settle what has no formula, and say what that has cost."""
     parsed, g = definitions.compiled.parsed, definitions.g
     left_out = [k for k, one in parsed.outputs.items() if isinstance(one.value, Distribution)]
@@ -164,7 +173,7 @@ def _notes(compiled: CompiledStudy, findings: list[Finding]) -> list[str]:
     return [*notes, compiled.parsed.model.equations()]
 
 
-def _summary(system: System, ids: Identifiers) -> dict[str, Any]:
+def _summary(system: FlatModel, ids: Identifiers) -> dict[str, Any]:
     names = dict.fromkeys([*system.rates, *system.kept])
     return {
         "states": [ids[name] for name in system.rates],

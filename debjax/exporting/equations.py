@@ -38,7 +38,9 @@ class Equations:
         parsed = definitions.compiled.parsed
         self._model = parsed.model
         cases = definitions.cases
-        named = {*parsed.parameters}.union(*(c.resolved(definitions.compiled).settings for c in cases))
+        named = {*parsed.parameters}.union(
+            *(c.resolved(definitions.compiled).settings for c in cases)
+        )
         self._hiding = named | {"t"}
         self._given = named.union(*(dict(case.changes) for case in cases))
         self._declared = self._model.states()
@@ -114,7 +116,9 @@ class Equations:
         """Return what fresh medium holds of each state that a transfer dilutes."""
         if isinstance(self._model, EquationModel):
             return dict(given)
-        return self._of_running(lambda model, t, y, own: _floats(fresh_medium(model, own, y)), given)
+        return self._of_running(
+            lambda model, t, y, own: _floats(fresh_medium(model, own, y)), given
+        )
 
     def own_events(self) -> list[tuple[Number, dict[str, Numbers]]]:
         """Return the test of each of the model's own events, and the states after it."""
@@ -136,7 +140,9 @@ class Equations:
             return function(model.with_parameters({k: now[k] for k in first}), t, y, *args)
 
         now, definitions = self._parameters(), self._definitions
-        first = {k: self._g.symbols(k + AT_START, now[k].shape) for k in definitions.moving & {*now}}
+        first = {
+            k: self._g.symbols(k + AT_START, now[k].shape) for k in definitions.moving & {*now}
+        }
         given = {k: symbols for k, symbols in self.starts.items() if INITIAL + k in self._given}
         return traced(self._g, call, first, now, given, single(definitions.t), self.states, *args)
 

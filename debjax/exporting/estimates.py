@@ -29,22 +29,23 @@ _EITHER: Mapping[str, Callable[..., Distribution]] = {
 _PRIORS: Mapping[int, Mapping[str, Callable[..., Distribution]]] = {
     1: {
         **_EITHER,
-        "lognormal": lambda median, sigma: (
-            "parameterScaleNormal",
-            math.log10(median),
-            sigma / math.log(10),
-        ),
+        "lognormal": lambda median, sigma: ("logNormal", math.log(median), sigma),
+        "log-laplace": lambda median, scale: ("logLaplace", math.log(median), scale),
         "loguniform": lambda *ends: ("parameterScaleUniform", *map(math.log10, ends)),  # pyright: ignore[reportAssignmentType]
     },
     2: {
         **_EITHER,
         "lognormal": lambda median, sigma: ("log-normal", math.log(median), sigma),
         "loguniform": lambda lower, upper: ("log-uniform", lower, upper),
+        "log-laplace": lambda median, scale: ("log-laplace", math.log(median), scale),
+        "rayleigh": lambda scale: ("rayleigh", scale),
         "gamma": lambda shape, rate: ("gamma", shape, 1 / rate),
         "exponential": lambda rate: ("exponential", 1 / rate),
         "cauchy": lambda median, scale: ("cauchy", median, scale),
     },
 }
+# The same distributions, as densities of the decimal logarithm.
+_OF_THE_LOGARITHM = {"logNormal": "parameterScaleNormal", "logLaplace": "parameterScaleLaplace"}
 # A missing bound is put this many times the value away, and beyond all but so much of any prior.
 _REACH, _TAIL = 1e3, 1e-9
 
@@ -82,7 +83,8 @@ def finite_bounds(parameter: FreeParameter, nominal: float) -> tuple[float, floa
 
 def is_logged(parameter: FreeParameter, nominal: float) -> bool:
     """Return whether PEtab is to search over the logarithm, as debjax does."""
-    return parameter.logged and nominal > 0
+    is_flat_in_log = isinstance(parameter.prior, Prior) and parameter.prior.family == "loguniform"
+    return (parameter.logged or is_flat_in_log) and nominal > 0
 
 
 def estimate_row(parameter: FreeParameter, nominal: float, version: int) -> dict[str, Any]:
@@ -91,10 +93,15 @@ def estimate_row(parameter: FreeParameter, nominal: float, version: int) -> dict
     scale = "log10" if is_logged(parameter, nominal) else "lin"
     row: dict[str, Any] = {"parameterScale": scale} if version == 1 else {}
     # The logarithm and back may have taken a value just past the bound that it rests on.
-    row |= {"lowerBound": lower, "upperBound": upper, "nominalValue": min(max(nominal, lower), upper)}
+    nominal = next(
+        (end for end in (lower, upper) if math.isclose(end, nominal, rel_tol=1e-14)), nominal
+    )
+    row |= {"lowerBound": lower, "upperBound": upper, "nominalValue": nominal}
     row["estimate"] = 1 if version == 1 else "true"
     if isinstance(prior := parameter.prior, Prior):
         name, *settings = _PRIORS[version][prior.family](*prior.settings)
+        if name in _OF_THE_LOGARITHM and scale == "log10" and parameter.jacobian:
+            name, settings = _OF_THE_LOGARITHM[name], [x / math.log(10) for x in settings]
         keys = ("objectivePriorType", "objectivePriorParameters")
         keys = keys if version == 1 else ("priorDistribution", "priorParameters")
         row |= zip(keys, (name, ";".join(repr(float(x)) for x in settings)), strict=True)

@@ -18,7 +18,7 @@ from debjax.study.spec.setting import Setting
 
 
 @dataclasses.dataclass(frozen=True)
-class Jump:
+class FlatEvent:
     """A change of some states, when a trigger turns true.
 
     Attributes:
@@ -49,11 +49,11 @@ class Events:
         self.counters: dict[str, Number] = {}
         self.outputs: dict[str, Number] = {}
         self._own = [
-            Jump((0, i), "model.event", test, True, _pairs(self._assigned(after)))
+            FlatEvent((0, i), "model.event", test, True, _pairs(self._assigned(after)))
             for i, (test, after) in enumerate(equations.own_events())
         ]
 
-    def of_case(self, case: Case) -> list[Jump]:
+    def of_case(self, case: Case) -> list[FlatEvent]:
         """Return the model's own events, and then the study's events, transfers and doses."""
         compiled, jumps = self._definitions.compiled, list(self._own)
         name = case.resolved(compiled).name
@@ -65,7 +65,7 @@ class Events:
                 jumps += self._dose(dose, (2, i), case)
         return jumps
 
-    def _dose(self, dose: DoseEntry, rank: tuple[int, int], case: Case) -> Iterator[Jump]:
+    def _dose(self, dose: DoseEntry, rank: tuple[int, int], case: Case) -> Iterator[FlatEvent]:
         g, states = self._g, self._equations.states[dose.state]
         shares = self._equations.shares(dose.state)
         for row, time in enumerate(self._times(dose.times, case)):
@@ -75,9 +75,9 @@ class Events:
                 amount = float(dose.amount[row])
             after = each(g.add, states, each(g.multiply, single(amount), shares))
             changes = _pairs(self._assigned({dose.state: after}))
-            yield Jump(rank, f"dose.{rank[1] + 1}", self._reached(time, case), True, changes)
+            yield FlatEvent(rank, f"dose.{rank[1] + 1}", self._reached(time, case), True, changes)
 
-    def _event(self, entry: EventEntry, rank: tuple[int, int], case: Case) -> Iterator[Jump]:
+    def _event(self, entry: EventEntry, rank: tuple[int, int], case: Case) -> Iterator[FlatEvent]:
         g, compiled = self._g, self._definitions.compiled
         experiment = case.resolved(compiled).name
         name = f"{entry.path[0].removesuffix('s')}.{entry.path[1] + 1}"
@@ -91,13 +91,13 @@ class Events:
                 # The change from the earlier conditions may turn it true, which does not count.
                 begun = g.compare("lt", 0.0, g.symbol(TIME))
                 changes = {k: g.where(begun, x, g.symbol(k)) for k, x in changes.items()}
-            yield Jump(rank, name, trigger, False, _pairs(changes))
+            yield FlatEvent(rank, name, trigger, False, _pairs(changes))
         elif entry.every is not None:
             following = g.add(self._counter(f"{name}.count", 0.0), 1.0)
             due = g.multiply(following, g.symbol(entry.every.local))
             trigger = g.pure("compare", "bool", g.symbol(TIME), due, detail="ge")
             changes = self._changes(entry, case, own) | {f"{name}.count": following}
-            yield Jump(rank, name, trigger, False, _pairs(changes))
+            yield FlatEvent(rank, name, trigger, False, _pairs(changes))
         else:
             if log := entry.logs.get(experiment):
                 times, columns = log.times.tolist(), log.columns
@@ -106,7 +106,7 @@ class Events:
             for row, time in enumerate(times):
                 values = own | {key: float(column[row]) for key, column in columns.items()}
                 changes = _pairs(self._changes(entry, case, values))
-                yield Jump(rank, name, self._reached(time, case), True, changes)
+                yield FlatEvent(rank, name, self._reached(time, case), True, changes)
 
     def _times(self, times: GivenTimes, case: Case) -> list[Number]:
         found: list[Number] = times.numbers.tolist()
@@ -179,7 +179,9 @@ class Events:
         """Return how an event changes its own record, from which its outputs are read."""
         g, t = self._g, self._definitions.t
         count = self._counter(f"{name}_count", 0.0)
-        latest, first = (self._counter(f"{name}.{k}", g.symbol(START_TIME)) for k in ("latest", "earliest"))
+        latest, first = (
+            self._counter(f"{name}.{k}", g.symbol(START_TIME)) for k in ("latest", "earliest")
+        )
         gap = self._counter(f"{name}.gap", 0.0)
         happened, since = g.compare("lt", 0.5, count), g.subtract(t, latest)
         self.outputs |= {

@@ -20,8 +20,7 @@ type Scope = Callable[[str], Numbers]
 """Gives the expressions that a name stands for, in its shape."""
 
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
-_RELATIONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq"}
-_RELATIONS[ast.NotEq] = "ne"
+_RELATIONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 # A schedule with more pieces is split in halves, since each piece nests one level deeper.
 _MOST_PIECES = 16
 
@@ -108,9 +107,13 @@ class _Translator:
 
     def _call(self, name: str, args: list[Numbers]) -> Numbers:
         if name == "sum":
-            return single(functools.reduce(functools.partial(self._node, "add", "float"), args[0].flat))
+            return single(
+                functools.reduce(functools.partial(self._node, "add", "float"), args[0].flat)
+            )
         if name in ("min", "max") and len(args) > 2:
             return self._call(name, [self._call(name, args[:-1]), args[-1]])
+        if name == "equal":
+            return self._each("compare", "bool", *args, detail="eq")
         if name == "mod":
             whole = self._call("floor", [self._each("div", "float", *args)])
             return self._each("sub", "float", args[0], self._each("mul", "float", args[1], whole))

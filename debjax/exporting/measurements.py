@@ -7,7 +7,7 @@ from debjax.exporting.algebra import TIME, in_order, operation
 from debjax.exporting.cases import Case
 from debjax.exporting.definitions import Definitions
 from debjax.exporting.naming import Identifiers
-from debjax.exporting.system import System
+from debjax.exporting.system import FlatModel
 from debjax.formulas import Formula
 from debjax.numerics.llvm.graph import Node, Number
 from debjax.study.data.series import Series
@@ -20,7 +20,7 @@ _PLAIN = {*_INFIX, *_CALLS, "symbol", "neg", "pow"}
 
 
 @dataclasses.dataclass(frozen=True)
-class Observable:
+class ObservableRow:
     """What some series observe, and their noise. With `errors`, `sd` is a factor on each row's."""
 
     formula: Number
@@ -29,7 +29,7 @@ class Observable:
     errors: bool
 
 
-def observable_of(series: Series, case: Case, definitions: Definitions) -> Observable:
+def observable_of(series: Series, case: Case, definitions: Definitions) -> ObservableRow:
     """Return what a series observes."""
     g, settings = definitions.g, case.resolved(definitions.compiled).settings
 
@@ -46,10 +46,12 @@ def observable_of(series: Series, case: Case, definitions: Definitions) -> Obser
     if (share := setting(f"relative_sd.{series.name}")) is not None:
         squares = (g.call("pow", part, 2.0) for part in (sd, g.multiply(share, formula)))
         sd = g.call("sqrt", g.add(*squares))
-    return Observable(formula, sd, series.keys.noise, "errors" in series.by_row)
+    return ObservableRow(formula, sd, series.keys.noise, "errors" in series.by_row)
 
 
-def observe(system: System, series: Sequence[Series], observables: Sequence[Observable]) -> None:
+def observe(
+    system: FlatModel, series: Sequence[Series], observables: Sequence[ObservableRow]
+) -> None:
     """Add the formulas to the `observed` ones. One that a table cannot hold becomes a rule."""
     for one, observable in zip(series, observables, strict=True):
         for key, expression in (("observed", observable.formula), ("noise", observable.sd)):
@@ -57,7 +59,7 @@ def observe(system: System, series: Sequence[Series], observables: Sequence[Obse
                 continue
             if not all(operation(x) in _PLAIN and x.detail != TIME for x in in_order([expression])):
                 system.rules[name := f"{key} {one.name}"] = expression
-                expression = system.g.symbol(name)  # noqa: PLW2901
+                expression = system.g.symbol(name)
             system.observed[observable, key] = expression
 
 

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from debjax.exporting.algebra import in_order
-from debjax.exporting.system import System
+from debjax.exporting.system import FlatModel
 from debjax.numerics.llvm.graph import Node, Number
 
 # PEtab gives these a meaning in any case of letters, or a table would read them as blank.
@@ -58,7 +58,7 @@ def _spelt(name: str) -> str:
     return f"{text}_" if text.lower() in _RESERVED or keyword.iskeyword(text) else text
 
 
-def shared_parts(system: System) -> dict[Node, str]:
+def shared_parts(system: FlatModel) -> dict[Node, str]:
     """Name the nodes that are written once and then read by name. An output keeps its own."""
     g = system.g
     roots: list[Number] = [*system.rules.values(), *system.dynamics(), *system.starts.values()]

@@ -11,13 +11,13 @@ from typing import Any
 import pandas as pd
 import petab.v1
 
-from debjax.exporting.cases import Case, Place
+from debjax.exporting.cases import Case, Moment
 from debjax.exporting.definitions import Definitions
 from debjax.exporting.estimates import NOISE_DISTRIBUTIONS, estimate_row, fixed_row
 from debjax.exporting.labels import label_of
-from debjax.exporting.measurements import Observable, formula_text
+from debjax.exporting.measurements import ObservableRow, formula_text
 from debjax.exporting.naming import Identifiers
-from debjax.exporting.system import System
+from debjax.exporting.system import FlatModel
 from debjax.numerics.llvm.graph import Node
 
 MODEL, PROBLEM = "model.xml", "problem.yaml"
@@ -39,15 +39,15 @@ class Tables:
     """
 
     definitions: Definitions
-    system: System
+    system: FlatModel
     ids: Identifiers
-    places: Sequence[Sequence[Place]]
-    observables: Sequence[Observable]
+    places: Sequence[Sequence[Moment]]
+    observables: Sequence[ObservableRow]
     version: int
 
     def __post_init__(self) -> None:
         self._compiled = compiled = self.definitions.compiled
-        self._observables: dict[Observable, str] = {}
+        self._observables: dict[ObservableRow, str] = {}
         for series, observable in zip(compiled.parsed.series, self.observables, strict=True):
             if observable not in self._observables:
                 self._observables[observable] = self.ids.fresh(f"obs {series.name}")
@@ -147,7 +147,7 @@ class Tables:
                 rows.append(row | {"datasetId": datasets[series.name]})
         return rows
 
-    def _run_of(self, place: Place) -> Mapping[str, str]:
+    def _run_of(self, place: Moment) -> Mapping[str, str]:
         condition = self._conditions[place.case]
         if self.version == 2:
             return {"experimentId": f"run_{condition}"}

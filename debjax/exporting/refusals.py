@@ -39,7 +39,9 @@ def _refuse(form: str, obstacles: list[Obstacle], mend: str) -> None:
         more = [f"{len(found) - _MOST_LISTED} more"] if len(found) > _MOST_LISTED else []
         lines.append(f"\n  - {what}, in {listed([*found[:_MOST_LISTED], *more])}")
     if lines:
-        raise InputError(f"nothing was written, since {form} has no equivalent of:{''.join(lines)}{mend}")
+        raise InputError(
+            f"nothing was written, since {form} has no equivalent of:{''.join(lines)}{mend}"
+        )
 
 
 def _of_the_model(compiled: CompiledStudy) -> Iterator[Obstacle]:

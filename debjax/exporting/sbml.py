@@ -12,22 +12,21 @@ from debjax.exporting.algebra import evaluated, in_order, names_in
 from debjax.exporting.labels import label_of
 from debjax.exporting.mathml import DEFINED_FUNCTIONS, Writer, function_key
 from debjax.exporting.naming import Identifiers, shared_parts
-from debjax.exporting.system import System
+from debjax.exporting.system import FlatModel
 from debjax.exporting.units import Factor, factors_of
 from debjax.numerics.llvm.graph import Node, Number
 from debjax.study.compiled import CompiledStudy
 
-_PER_LITRE = Factor("litre", 1.0, -1)
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def identifiers_of(system: System) -> Identifiers:
+def identifiers_of(system: FlatModel) -> Identifiers:
     """Give the system's names their identifiers before anything else can take them."""
     return Identifiers([*system.starts, *system.rules, *system.columns, *system.estimates])
 
 
 def sbml_text(
-    system: System, compiled: CompiledStudy, ids: Identifiers, notes: Sequence[str]
+    system: FlatModel, compiled: CompiledStudy, ids: Identifiers, notes: Sequence[str]
 ) -> str:
     """Return the file's text, with each of the `notes` as a paragraph about the model."""
     document = libsbml.SBMLDocument(3, 2)
@@ -39,7 +38,7 @@ def sbml_text(
 class _Builder:
     """Fills one of libSBML's models. Each state is a species in a compartment of size 1."""
 
-    def __init__(self, model: Any, system: System, compiled: CompiledStudy, ids: Identifiers):
+    def __init__(self, model: Any, system: FlatModel, compiled: CompiledStudy, ids: Identifiers):
         self._model, self._system, self._compiled, self._ids = model, system, compiled, ids
         self._parts = shared_parts(system)
         self._writer = Writer(ids, self._parts)
@@ -51,7 +50,7 @@ class _Builder:
         model.setId(self._ids.fresh(compiled.raw.name))
         model.setName(_plain(compiled.title))
         _set_notes(model, notes)
-        time_unit = compiled.units.get("t") or compiled.parsed.model.time_unit
+        time_unit = compiled.units.get("t", "")
         if unit := self._unit(factors_of(time_unit), time_unit):
             model.setTimeUnits(unit)
         self._add_states()
@@ -67,25 +66,26 @@ class _Builder:
             function.setMath(libsbml.parseL3Formula(DEFINED_FUNCTIONS[name]))
 
     def _add_states(self) -> None:
+        units = {name: label_of(name, self._compiled).unit for name in self._system.rates}
+        divisors = (unit.rpartition("/")[2] for unit in units.values() if "/" in unit)
+        volume = next((unit for unit in divisors if _is_volume(unit)), "L")
         vessel = self._model.createCompartment()
         vessel.setId(self._ids.fresh("vessel"))
         vessel.setSpatialDimensions(3)
         vessel.setSize(1.0)
-        vessel.setUnits("litre")
+        vessel.setUnits(self._unit(factors_of(volume), volume))
         vessel.setConstant(True)
-        for name in self._system.rates:
+        for name, whole in units.items():
             species = self._labelled(self._model.createSpecies(), name)
             species.setCompartment(vessel.getId())
             species.setBoundaryCondition(False)
             species.setConstant(False)
-            unit = label_of(name, self._compiled).unit
-            factors = factors_of(unit)
-            is_concentration = not factors or factors[-1] == _PER_LITRE
+            # A state that is not per that volume, such as a length, is an amount to SBML.
+            amount = whole.removesuffix(f"/{volume}")
+            is_concentration = amount != whole or not factors_of(whole)
             species.setHasOnlySubstanceUnits(not is_concentration)
-            if is_concentration:
-                factors, unit = factors[:-1], unit.rpartition("/")[0]
-            if factors:
-                species.setSubstanceUnits(self._unit(factors, unit))
+            if factors := factors_of(amount):
+                species.setSubstanceUnits(self._unit(factors, amount))
             self._start(
                 name,
                 species.setInitialConcentration if is_concentration else species.setInitialAmount,
@@ -175,6 +175,10 @@ class _Builder:
                 unit.setScale(scale if is_prefix else 0)
                 unit.setMultiplier(1.0 if is_prefix else multiplier)
         return self._units.get(factors, "")
+
+
+def _is_volume(unit: str) -> bool:
+    return [(one.kind, one.exponent) for one in factors_of(unit)] == [("litre", 1)]
 
 
 def _plain(text: str) -> str:

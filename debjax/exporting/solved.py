@@ -6,7 +6,7 @@ are exported, and for no others, so it is refused if it depends on an estimate o
 
 from debjax.errors import InputError
 from debjax.exporting.algebra import evaluated, in_order, names_in
-from debjax.exporting.system import System
+from debjax.exporting.system import FlatModel
 from debjax.inference.experiment import INITIAL
 from debjax.numerics.llvm.graph import Node, Number
 from debjax.support.findings import listed
@@ -15,7 +15,7 @@ from debjax.support.findings import listed
 _LARGEST_UNUSED = 500
 
 
-def leave_out_unwritable(system: System) -> list[str]:
+def leave_out_unwritable(system: FlatModel) -> list[str]:
     """Drop and return the outputs that nothing reads, and that have no short and exact formula."""
     g, definitions = system.g, system.rules | system.starts
     needed = {*names_in([*system.dynamics(), *system.observed.values()], definitions)}
@@ -32,7 +32,7 @@ def leave_out_unwritable(system: System) -> list[str]:
     return dropped
 
 
-def fix_solved(system: System) -> dict[str, list[str]]:
+def fix_solved(system: FlatModel) -> dict[str, list[str]]:
     """Replace what has no formula by its number. Return what each such name depends on."""
     g, start = system.g, system.at_start()
     first = {
@@ -80,6 +80,6 @@ def fix_solved(system: System) -> dict[str, list[str]]:
     return {name: [k for k in read if k in system.kept] for name, read in causes.items()}
 
 
-def _moving_procedures(system: System, roots: list[Number]) -> list[str]:
+def _moving_procedures(system: FlatModel, roots: list[Number]) -> list[str]:
     nodes = in_order(root for root in roots if root in system.g.procedural)
     return sorted({x.detail.words for x in nodes if x.op == "procedure" and x in system.g.moving})

@@ -10,14 +10,14 @@ from debjax.errors import InputError
 from debjax.exporting.algebra import TIME, Algebra, element_names, is_symbol, names_in, replaced
 from debjax.exporting.definitions import Definitions
 from debjax.exporting.equations import Equations
-from debjax.exporting.events import Events, Jump
+from debjax.exporting.events import Events, FlatEvent
 from debjax.exporting.formulas import chosen_by
 from debjax.inference.experiment import INITIAL
 from debjax.numerics.llvm.graph import Node, Number
 
 
 @dataclasses.dataclass
-class System:
+class FlatModel:
     """A model of single numbers.
 
     Attributes:
@@ -40,7 +40,7 @@ class System:
     rules: dict[str, Number] = dataclasses.field(default_factory=dict)
     estimates: dict[str, float] = dataclasses.field(default_factory=dict)
     columns: dict[str, list[Number]] = dataclasses.field(default_factory=dict)
-    jumps: list[Jump] = dataclasses.field(default_factory=list)
+    jumps: list[FlatEvent] = dataclasses.field(default_factory=list)
     outputs: list[str] = dataclasses.field(default_factory=list)
     observed: dict[object, Number] = dataclasses.field(default_factory=dict)
     kept: list[str] = dataclasses.field(default_factory=list)
@@ -88,14 +88,14 @@ class System:
         self.outputs = [name for name in self.outputs if name in read]
 
 
-def assemble(definitions: Definitions) -> System:
+def assemble(definitions: Definitions) -> FlatModel:
     """Gather the model's equations and the names and events of all the cases."""
     g, cases, parsed = definitions.g, definitions.cases, definitions.compiled.parsed
     by_case = [definitions.of_case(case) for case in cases]
     infinite = definitions.note_domains(by_case)
     equations = Equations(definitions, infinite)
     _add_default_starts(definitions, equations, by_case)
-    system = System(g)
+    system = FlatModel(g)
     system.estimates = {s: definitions.nominal[k] for k, s in definitions.estimates.items()}
 
     rates, starts = equations.rates(), equations.first_states()
@@ -116,13 +116,15 @@ def assemble(definitions: Definitions) -> System:
     _write_starts_in_place(system)
 
     named = {*parsed.parameters}.union(*(c.resolved(definitions.compiled).settings for c in cases))
-    own = sorted(name for name in named if name.isidentifier())
+    in_study = dict.fromkeys([*parsed.parameters, *(setting.local for setting in parsed.settings)])
+    own = (name for name in in_study if name in named and name.isidentifier())
     elements = (symbol.detail for name in own for symbol in definitions.symbols(name).flat)
     system.kept = [*(k for k in elements if k not in infinite), *system.outputs, *events.outputs]
+    system.rules = {k: system.rules[k] for k in system.kept if k in system.rules} | system.rules
     return system
 
 
-def _write_starts_in_place(system: System) -> None:
+def _write_starts_in_place(system: FlatModel) -> None:
     """A starting value needs no name, unless it is estimated, differs by case, or is read twice."""
     readers = Counter(name for start in system.starts.values() for name in names_in([start]))
     for state, start in system.starts.items():
@@ -149,7 +151,7 @@ def _add_default_starts(
                 )
 
 
-def _add_outputs(system: System, equations: Equations) -> None:
+def _add_outputs(system: FlatModel, equations: Equations) -> None:
     """Make rules of the outputs. A state gives up its name to an output that differs from it."""
     renamed = {}
     for name, values in equations.outputs().items():
@@ -165,8 +167,7 @@ def _add_outputs(system: System, equations: Equations) -> None:
         _rename_states(system, renamed)
 
 
-
-def _rename_states(system: System, names: Mapping[str, str]) -> None:
+def _rename_states(system: FlatModel, names: Mapping[str, str]) -> None:
     g = system.g
     g.moving.update(map(g.symbol, names.values()))
     system.replace({g.symbol(old): g.symbol(new) for old, new in names.items()})
@@ -178,12 +179,14 @@ def _rename_states(system: System, names: Mapping[str, str]) -> None:
     ]
 
 
-def _merge_names(system: System, by_case: Sequence[Mapping[str, Number]]) -> None:
+def _merge_names(system: FlatModel, by_case: Sequence[Mapping[str, Number]]) -> None:
     """Give each name one rule. What differs between the cases goes into the `columns`."""
     g = system.g
 
     def is_plain(value: Number) -> bool:
-        return not isinstance(value, Node) or (is_symbol(value) and value.detail in system.estimates)
+        return not isinstance(value, Node) or (
+            is_symbol(value) and value.detail in system.estimates
+        )
 
     for name in dict.fromkeys(name for found in by_case for name in found):
         if name in system.estimates:
@@ -207,7 +210,7 @@ def _merge_names(system: System, by_case: Sequence[Mapping[str, Number]]) -> Non
             system.rules[name] = chosen_by(g, chosen, limits, forms)
 
 
-def _merge_jumps(system: System, by_case: Sequence[Sequence[Jump]]) -> None:
+def _merge_jumps(system: FlatModel, by_case: Sequence[Sequence[FlatEvent]]) -> None:
     """List each event once. One that some cases lack is switched on by a column."""
     g, cases_of = system.g, defaultdict(set)
     for index, jumps in enumerate(by_case):
@@ -226,7 +229,7 @@ def _merge_jumps(system: System, by_case: Sequence[Sequence[Jump]]) -> None:
         system.jumps.append(dataclasses.replace(jump, trigger=trigger))
 
 
-def _flag(system: System, name: str, values: Sequence[Number]) -> Number:
+def _flag(system: FlatModel, name: str, values: Sequence[Number]) -> Number:
     """Return the one value that all the cases have, or else the symbol of a new column."""
     if len({*values}) == 1:
         return values[0]

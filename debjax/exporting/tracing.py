@@ -135,7 +135,13 @@ def _procedure(
 
 
 def _scan(
-    g: Algebra, operands: list[Numbers], jaxpr: Any, ft_in: Any, length: int, reverse: bool, **_: Any
+    g: Algebra,
+    operands: list[Numbers],
+    jaxpr: Any,
+    ft_in: Any,
+    length: int,
+    reverse: bool,
+    **_: Any,
 ) -> list[Numbers]:
     fixed, carry, inputs = map(list, ft_in.update(operands).unpack())
     outputs = [np.empty((length, *x.shape), object) for x in jaxpr.out_avals[len(carry) :]]

@@ -8,7 +8,7 @@ from debjax.study.data.conversion import factor
 
 _KINDS = {"g": "gram", "m": "metre", "L": "litre", "mol": "mole", "s": "second", "J": "joule"}
 _KINDS |= {"K": "kelvin", "cell": "item"}
-_TOKEN = re.compile(r"[/()]|([^\W\d_]+|1)(?:\^(-?\d))?|[ *]")
+_TOKEN = re.compile(r"[/()]|([^\W\d_]+|1(?!\d))(?:\^?(-?\d))?|[ *]")
 
 
 class Factor(NamedTuple):

@@ -26,6 +26,7 @@ def test_help_does_not_import_jax():
         "demo",
         "init",
         "import",
+        "export",
         "models",
         "check",
         "simulate",

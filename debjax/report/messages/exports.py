@@ -33,8 +33,8 @@ def _fixed_numbers(names: Sequence[str], causes: Sequence[str]) -> str:
 
 @words("export-left-out")
 def _left_out(what: str, names: Sequence[str]) -> str:
-    reason = "nothing was measured in them" if what == "experiments" else "they have no short formula"
-    return f"These {what} were left out, since {reason}: {_some(names)}. Nothing else depends on them."
+    reason = "have no data" if what == "experiments" else "have no short formula"
+    return f"These {what} {reason}, and were left out: {_some(names)}. Nothing depends on them."
 
 
 @words("export-steady-start")

@@ -104,7 +104,7 @@ def _nominal(target: Target) -> np.ndarray:
     """Return the natural values of the estimates: the fitted ones, or else the starting ones."""
     free = target.compiled.problem.free_parameters
     if target.fitted is None and target.prior is None:
-        return np.array([parameter.start for parameter in free], float)
+        return np.array([one.start if one.nominal is None else one.nominal for one in free], float)
     logged = np.array([parameter.logged for parameter in free], bool)
     return untransform(np.asarray(target.uncertainty().centre), logged)
 
