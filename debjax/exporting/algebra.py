@@ -107,7 +107,7 @@ class Algebra(Graph):
         if any(isinstance(arg, Node) for arg in args):
             return self.pure("library", "float", *args, detail=name)
         with np.errstate(all="ignore"):
-            return float(FUNCTIONS[name](*map(np.float64, args)))
+            return float(FUNCTIONS[name](*np.array(args, float)))
 
     def pure(self, op: str, kind: Any, *args: Number, detail: Any = None) -> Node:
         node = super().pure(op, kind, *args, detail=detail)

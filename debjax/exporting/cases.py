@@ -4,10 +4,11 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from debjax.formulas import Formula, reference
+from debjax.formulas import reference
 from debjax.inference.experiment import EARLIER
 from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.conditions import ConditionsPredictor
+from debjax.inference.predictors.traits import Term
 from debjax.study.compiled import CompiledStudy
 from debjax.study.data.series import Series
 from debjax.study.spec.resolve import ResolvedNames
@@ -27,7 +28,7 @@ class Case:
 
     experiment: int
     role: str = ""
-    changes: tuple[tuple[str, float | Formula], ...] = ()
+    changes: tuple[tuple[str, Term], ...] = ()
     held: tuple[str, ...] = ()
     is_timed: bool = True
 

@@ -79,6 +79,10 @@ class Definitions:
             self.g, formula, lambda k: single(values[k]) if k in values else self.symbols(k)
         )
 
+    def term(self, given: Any) -> Numbers:
+        """Translate what is either a formula or a number."""
+        return self.formula(given) if isinstance(given, Formula) else single(float(given))
+
     def value(self, setting: Setting, case: Case) -> Numbers:
         """Return the expressions of a setting's own value."""
         match setting.value:
@@ -111,8 +115,7 @@ class Definitions:
                 found = self._by_element(name, self.value(setting, case)) | found
         changes = {}
         for name, value in case.changes:
-            given = self.formula(value) if isinstance(value, Formula) else single(float(value))
-            changes |= self._by_element(name, given)
+            changes |= self._by_element(name, self.term(value))
         return found | {name: self._written_out(x, found) for name, x in changes.items()}
 
     def _by_element(self, name: str, values: Numbers) -> dict[str, Number]:

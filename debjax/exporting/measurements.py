@@ -8,7 +8,6 @@ from debjax.exporting.cases import Case
 from debjax.exporting.definitions import Definitions
 from debjax.exporting.naming import Identifiers
 from debjax.exporting.system import FlatModel
-from debjax.formulas import Formula
 from debjax.numerics.llvm.graph import Node, Number
 from debjax.study.data.series import Series
 from debjax.study.data.single_values import SHARED_SD
@@ -39,8 +38,7 @@ def observable_of(series: Series, case: Case, definitions: Definitions) -> Obser
     formula = definitions.formula(series.observes).item()
     sd = setting(f"sd.{series.name}")
     if series.trait:
-        scale = series.trait.conditions.scale
-        factor = definitions.formula(scale).item() if isinstance(scale, Formula) else float(scale)
+        factor = definitions.term(series.trait.conditions.scale).item()
         formula, sd = g.multiply(formula, factor), setting(SHARED_SD) if sd is None else sd
     sd = 1.0 if sd is None else sd
     if (share := setting(f"relative_sd.{series.name}")) is not None:

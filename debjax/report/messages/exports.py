@@ -48,6 +48,6 @@ def _steady_start() -> str:
 @words("export-time-shifted")
 def _time_shifted() -> str:
     return (
-        "The clock of SBML starts at 0, and the study's does not. So every exported time is counted "
-        "from the start of its experiment."
+        "The clock of SBML starts at 0, and the study's does not. So every exported time is "
+        "counted from the start of its experiment."
     )
