@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq, minimize_scalar
 
@@ -70,6 +71,34 @@ def test_washout_is_where_growth_in_fresh_medium_just_makes_up_for_dilution(dail
     assert limits[["established_keep", "established_every"]].isna().all()
     verdict = " ".join(result.summary["verdict"])
     assert "1 in 54,700" in verdict and "less than 10.13 h apart" in verdict
+
+
+@pytest.mark.long
+def test_the_limits_of_washout_get_intervals_from_a_posterior_and_from_a_fit(tmp_path):
+    (tmp_path / "data.csv").write_text("t,X\n1,1\n")
+    series = '[[series]]\nfile = "data.csv"\ntime = "t"\nvalue = "X"\nobserves = "X"\nsd = 1\n'
+    study = debjax.Study.from_file(monod(tmp_path, transfers() + series)).with_values(
+        {"mu_m": {"prior": "lognormal", "median": 0.5, "sigma": 0.1}}
+    )
+
+    def least_period(command, arrays):
+        summary = {"warnings": [], "doubts": [], "command": command}
+        result = debjax.steady(debjax.Result(summary, {}, arrays, {}, lambda: study))
+        return result.summary["washout"]["X"]["intervals"]["every"]
+
+    # The least period is in inverse proportion to mu_m.
+    central = np.log(100) / FRESH
+    draws = xr.Dataset({"mu_m": (("chain", "draw"), [[0.4, 0.5, 0.625]])})
+    posterior = {"posterior": xr.DataTree.from_dict({"posterior": draws})}
+    np.testing.assert_allclose(
+        least_period("sample", posterior), [0.8 * central, 1.25 * central], 1e-6
+    )
+    fit = xr.Dataset(
+        {"estimate": ("parameter", [0.5]), "covariance": (("parameter", "other"), [[0.1**2]])},
+        {"parameter": ["mu_m"], "other": ["mu_m"]},
+    )
+    expected = central * np.exp([-0.1959964, 0.1959964])
+    np.testing.assert_allclose(least_period("fit", {"fit": xr.DataTree(fit)}), expected, 1e-4)
 
 
 def test_the_cycles_are_stored_and_reported(daily):
