@@ -9,6 +9,11 @@ import pytest
 from tests.helpers.paths import ROOT
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+TABLES_OF_REFERENCES = {
+    "mcnair-1998": 1,
+    "kooijman-andersen-kooi-2004": 5,
+    "kooi-poggiale-auger-1998": 1,
+}
 
 
 def code_cells(path):
@@ -27,16 +32,15 @@ def test_a_notebook_is_stored_as_run_with_no_error_or_path(path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("name", "tables"),
-    [("mcnair-1998", 1), ("kooijman-andersen-kooi-2004", 5), ("kooi-poggiale-auger-1998", 1)],
-)
-def test_a_papers_notebook_meets_its_references(name, tables):
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_meets_its_references(path, monkeypatch):
     """Each call of the notebook's `compare` fails if a value misses its reference."""
-    sources = ["".join(cell["source"]) for cell in code_cells(ROOT / "notebooks" / f"{name}.ipynb")]
+    sources = ["".join(cell["source"]) for cell in code_cells(path)]
+    tables = TABLES_OF_REFERENCES.get(path.stem, 0)
     assert sum(len(re.findall(r"^compare\(", one, re.MULTILINE)) for one in sources) == tables
+    monkeypatch.chdir(path.parent)
     plt.switch_backend("agg")
     try:
-        exec("\n".join(sources), {})
+        exec("\n".join(sources), {"__name__": "__main__"})
     finally:
         plt.close("all")

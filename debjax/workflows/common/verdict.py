@@ -67,7 +67,7 @@ def verdict(
         names = names if len(names) <= 12 else [*names[:8], f"{len(names) - 8} more"]
         sentences.append(
             f"The study does not give {listed(names)}, so the model's defaults were "
-            "used. They are listed at the end."
+            "used. They are listed at the end of the report."
         )
     return sentences
 

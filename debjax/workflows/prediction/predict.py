@@ -111,7 +111,8 @@ def predict(job: Job, target: Target, times: Any, experiment: str | None) -> Sim
     verdict += [f"The grid was refined to {grid['cells']} cells."] if refinements else []
     verdict += _grid_verdict(changes, list(model.starts()))
     if compiled.raw.changes:
-        verdict.append(f"This run sets {listed(compiled.raw.changes)}, as listed at the end.")
+        changes = listed(compiled.raw.changes)
+        verdict.append(f"This run sets {changes}, as listed at the end of the report.")
     reached = np.flatnonzero(times < end if failure else times <= end)
     arrays = (
         model_sizes(compiled, times[reached], take(distributions, reached)) if len(reached) else {}
