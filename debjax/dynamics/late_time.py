@@ -73,8 +73,8 @@ def always_conserved(system: AutonomousSystem, law: ConservationLaw, late: float
     t0, coefficients = float(system.system.run.t0), jnp.array(law.coefficients)
 
     def drift(system: AutonomousSystem, t: Array, x: Array) -> Array:
-        slopes = jax.grad(lambda x: law.total(system.amounts(x), coefficients))(x)
-        flows = slopes * _rates(system, t, x)
+        gradient = jax.grad(lambda x: law.total(system.amounts(x), coefficients))(x)
+        flows = gradient * _rates(system, t, x)
         return jnp.atleast_1d(jnp.abs(flows.sum()) > 1e-7 * jnp.abs(flows).sum())
 
     times = t0 + (late - t0) * np.append(0.0, np.geomspace(1e-9, 1, 8 * _TIMES))

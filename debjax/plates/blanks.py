@@ -13,6 +13,7 @@ from debjax.plates.layout import chosen_wells, require_column
 from debjax.plates.shapes import CurveShape, by_time, grown, has_shape, noise_of
 from debjax.support.advice import option
 from debjax.support.findings import Finding
+from debjax.support.robust import robust_sd
 from debjax.tables.plates.wells import Well
 
 _WORDS = frozenset({"blank", "blanks", "blk"})
@@ -147,7 +148,7 @@ def _outliers(blanks: Sequence[Well]) -> list[Well]:
         return []
     levels = np.array([np.median(well.values) for well in blanks])
     distances = np.abs(levels - np.median(levels))
-    spread = max(1.4826 * np.median(distances), *(noise_of(well.values) for well in blanks))
+    spread = max(robust_sd(distances), *(noise_of(well.values) for well in blanks))
     limit = max(_OUTLIER_SHARE * abs(np.median(levels)), _OUTLIER_SDS * spread)
     return [well for well, distance in zip(blanks, distances, strict=True) if distance > limit]
 

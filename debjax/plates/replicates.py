@@ -12,6 +12,7 @@ from scipy.special import stdtr, stdtrit
 from debjax.errors import InputError
 from debjax.plates.layout import Condition
 from debjax.support.advice import option
+from debjax.support.robust import robust_sd
 
 # An outlier is so many standard deviations from the median of the others, and this share of it.
 _FAR = 5.0
@@ -104,7 +105,7 @@ def outliers(
             # With five others or more, a second outlier must not hide this one.
             scatter = others.std(ddof=1)
             if len(others) > 4:
-                scatter = 1.4826 * np.median(np.abs(others - centre))
+                scatter = robust_sd(others - centre)
             scale = max(scatter, usual, errors[i]) * math.sqrt(1 + 1 / len(others))
             marks[i] = abs(values[i] - centre) > max(_FAR * scale, _LEAST_SHARE * abs(centre))
     return marks

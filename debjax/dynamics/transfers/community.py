@@ -29,7 +29,7 @@ class Community:
     Attributes:
         map: The `PeriodMap`.
         typical: For each entry, a size that its state has near the start.
-        tallies: The states that only add up what happens, and that nothing reads.
+        running_totals: The states that only add up what happens, and that nothing reads.
         species: The groups of states that stay 0 once they are 0, and that can multiply.
     """
 
@@ -47,9 +47,11 @@ class Community:
         self._closures: dict[frozenset[str], frozenset[str]] = {}
 
         jacobians = self._jacobians(period_map.usual)
-        self.tallies = [name for name in self.slices if self._is_tally(name, jacobians)]
+        self.running_totals = [
+            name for name in self.slices if self._is_running_total(name, jacobians)
+        ]
         self._laws = self._conserved(jacobians)
-        can_vanish = system.system.positive - set(self.tallies)
+        can_vanish = system.system.positive - set(self.running_totals)
         self._emptiest = self._closure(can_vanish)
         self._groups = self._find_groups()
         multiplying = [group for group in self._groups if self._multiplies(group)]
@@ -144,7 +146,7 @@ class Community:
             if passage.status == Status.OK and np.isfinite(passage.tangents).all()
         ]
 
-    def _is_tally(self, name: str, jacobians: list[tuple[Point, Passage]]) -> bool:
+    def _is_running_total(self, name: str, jacobians: list[tuple[Point, Passage]]) -> bool:
         own = self.mask([name])
         if own.sum() > 1 or not jacobians:
             return False
@@ -161,7 +163,7 @@ class Community:
 
     def _conserved(self, jacobians: list[tuple[Point, Passage]]) -> np.ndarray:
         """Return the common left null vectors of the Jacobians of the change over one cycle."""
-        free = ~self.mask(self.tallies)
+        free = ~self.mask(self.running_totals)
         if not jacobians or not free.any():
             return np.zeros((0, self.map.size))
         changes = [

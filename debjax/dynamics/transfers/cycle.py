@@ -76,7 +76,7 @@ class TransferCycle:
     def own_multipliers(self) -> Complex[np.ndarray, " _"]:
         """The multipliers of disturbances to what is present, without those of conserved totals."""
         community = self.community
-        free = ~community.mask([*self.absent, *community.tallies])
+        free = ~community.mask([*self.absent, *community.running_totals])
         jacobian = linearised(community, self.point, free, self.conditions, self.turns)[1]
         size = sizes(community, self.point, self.point)[free]
         if not np.isfinite(jacobian).all():
@@ -143,7 +143,7 @@ class TransferCycle:
             integrals = {k: v + last.period * weights @ inner[k] for k, v in integrals.items()}
             x, start = last.after, start + last.period
         outputs = {name: np.concatenate([row[name] for row in rows]) for name in first}
-        for name in self.community.tallies:
+        for name in self.community.running_totals:
             outputs[name][0] = self.point[self.community.slices[name]][0]
         return CycleCourse(
             np.concatenate(times), outputs, {k: v / start for k, v in integrals.items()}

@@ -28,10 +28,10 @@ def fixed_point(
     Conserved totals and running totals keep the values that they have in the inoculum.
     """
     period_map = community.map
-    gone, tallies = community.mask(absent), community.mask(community.tallies)
-    free = ~gone & ~tallies
+    gone, running_totals = community.mask(absent), community.mask(community.running_totals)
+    free = ~gone & ~running_totals
     inoculum, laws = period_map.start(conditions), community.laws(conditions)
-    x = np.where(gone, 0.0, np.where(tallies, inoculum, guess))
+    x = np.where(gone, 0.0, np.where(running_totals, inoculum, guess))
     living = community.living & free
     logged = living & (community.totals(np.ones(len(x))) == 1)
     jacobian, previous = np.zeros(0), np.inf

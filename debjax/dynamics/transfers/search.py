@@ -171,14 +171,14 @@ def _history(
     community: Community, x: Point, conditions: MapSettings, periods: int
 ) -> tuple[np.ndarray, Literal["settled", "going", "unbounded", "stops"] | Status]:
     """Go through up to so many periods. Return the states after each, and why it ended."""
-    history, tallies = [x], community.mask(community.tallies)
+    history, running_totals = [x], community.mask(community.running_totals)
     for _ in range(periods):
         passage = community.map(x, conditions)
         if passage.status != Status.OK:
             return np.array(history), Status(int(passage.status))
         if not passage.ended:
             return np.array(history), "stops"
-        previous, x = x, np.where(tallies, x, passage.after)
+        previous, x = x, np.where(running_totals, x, passage.after)
         history.append(x)
         if (np.abs(x) > _UNBOUNDED * community.typical).any():
             return np.array(history), "unbounded"

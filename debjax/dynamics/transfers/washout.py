@@ -34,7 +34,7 @@ class Limit:
     rising: bool = True
 
 
-def host_of(species: Group, cycles: Sequence[TransferCycle]) -> TransferCycle | None:
+def resident_for(species: Group, cycles: Sequence[TransferCycle]) -> TransferCycle | None:
     """Return the emptiest cycle in which a species can grow: for a predator, that of its prey.
 
     If it can grow in none, this is the emptiest cycle that lacks it.
@@ -48,25 +48,25 @@ def host_of(species: Group, cycles: Sequence[TransferCycle]) -> TransferCycle | 
 
 
 def invasion_limit(
-    host: TransferCycle, species: Group, control: Control, now: float, near: Limit | None = None
+    resident: TransferCycle, species: Group, control: Control, now: float, near: Limit | None = None
 ) -> Limit | None:
-    """Find where the species' multiplier in the `host` is 1, by Brent's method.
+    """Find where the species' multiplier in the `resident` is 1, by Brent's method.
 
     The search widens from the control's value `now`, or from a limit that is known to be `near`. It
-    gives `None` if the multiplier stays on one side of 1 for as far as the host can be followed.
+    gives `None` if the multiplier stays on one side of 1 as far as the cycle can be followed.
     """
-    followed = {np.log(now): host}
+    followed = {np.log(now): resident}
     known: dict[float, float] = {}
 
-    def growth(level: float) -> float:
-        if level not in known:
-            nearest = followed[min(followed, key=lambda other: abs(other - level))]
-            cycle = nearest.under(_changed(host.conditions, control, level))
+    def growth(log_value: float) -> float:
+        if log_value not in known:
+            nearest = followed[min(followed, key=lambda other: abs(other - log_value))]
+            cycle = nearest.under(_changed(resident.conditions, control, log_value))
             if cycle is not None:
-                followed[level] = cycle
+                followed[log_value] = cycle
             factor = np.nan if cycle is None else cycle.invasion(species)
-            known[level] = float(np.log(np.maximum(factor, 1e-300)))
-        return known[level]
+            known[log_value] = float(np.log(np.maximum(factor, 1e-300)))
+        return known[log_value]
 
     lowest, highest = _RANGES[control]
     start = float(np.clip(np.log(near.value if near else now), lowest, highest))
@@ -75,23 +75,27 @@ def invasion_limit(
         return None
     usual = -1.0 if growth(start) > 0 else 1.0
     for sign in (usual, -usual):
-        level, stride = start, step
-        while stride > 1e-3 * step:
-            further = float(np.clip(level + sign * stride, lowest, highest))
-            if further == level:
+        log_value, step_size = start, step
+        while step_size > 1e-3 * step:
+            further = float(np.clip(log_value + sign * step_size, lowest, highest))
+            if further == log_value:
                 break
-            if np.isnan(growth(further)):  # the host is lost on the way, so close in on there
+            if np.isnan(
+                growth(further)
+            ):  # the resident cycle is lost on the way, so close in on there
                 lowest, highest = (further, highest) if sign < 0 else (lowest, further)
-                stride = abs(further - level) / 4
+                step_size = abs(further - log_value) / 4
             elif growth(further) * growth(start) <= 0:
-                return _located(growth, level, further, host.community.map.noise, sign == usual)
+                return _located(
+                    growth, log_value, further, resident.community.map.noise, sign == usual
+                )
             else:
-                level, stride = further, 2 * stride
+                log_value, step_size = further, 2 * step_size
     return None
 
 
 def established_limit(
-    resident: TransferCycle, control: Control, now: float, limit: Limit
+    established: TransferCycle, control: Control, now: float, limit: Limit
 ) -> float | None:
     """Return how far an established culture lasts beyond the `limit` of a rare one, if it does.
 
@@ -99,19 +103,19 @@ def established_limit(
     Its cycle is followed from the value `now` in steps, which are halved wherever it is lost.
     """
     sign = -1.0 if limit.rising else 1.0
-    level, beyond = np.log(now), np.log(limit.value) + sign * _BEYOND
+    log_value, beyond = np.log(now), np.log(limit.value) + sign * _BEYOND
     lowest, highest = _RANGES[control]
-    stride = max(abs(beyond - level) / 3, _BEYOND)
+    step_size = max(abs(beyond - log_value) / 3, _BEYOND)
     for _ in range(_MOST_TRIES):
-        passed = sign * (level - beyond) >= 0
-        if stride < (1e-7 if passed else _BEYOND / 4):
-            return float(np.exp(level)) if passed else None
-        further = float(np.clip(level + sign * stride, lowest, highest))
-        cycle = resident.under(_changed(resident.conditions, control, further))
-        if cycle is None or further == level:
-            stride /= 3
+        passed = sign * (log_value - beyond) >= 0
+        if step_size < (1e-7 if passed else _BEYOND / 4):
+            return float(np.exp(log_value)) if passed else None
+        further = float(np.clip(log_value + sign * step_size, lowest, highest))
+        cycle = established.under(_changed(established.conditions, control, further))
+        if cycle is None or further == log_value:
+            step_size /= 3
         else:
-            resident, level = cycle, further
+            established, log_value = cycle, further
     return None
 
 
@@ -119,11 +123,11 @@ def _located(
     growth: Callable[[float], float], first: float, last: float, noise: float, rising: bool
 ) -> Limit | None:
     try:
-        level = cast(float, scipy.optimize.brentq(growth, first, last, xtol=noise))
-    except ValueError:  # the host was lost between the two
+        log_value = cast(float, scipy.optimize.brentq(growth, first, last, xtol=noise))
+    except ValueError:  # the resident cycle was lost between the two
         return None
-    return Limit(float(np.exp(level)), rising)
+    return Limit(float(np.exp(log_value)), rising)
 
 
-def _changed(conditions: MapSettings, control: Control, level: float) -> MapSettings:
-    return conditions._replace(**{control: float(np.exp(level))})
+def _changed(conditions: MapSettings, control: Control, log_value: float) -> MapSettings:
+    return conditions._replace(**{control: float(np.exp(log_value))})

@@ -8,12 +8,12 @@ from jaxtyping import Float
 
 from debjax.inference.design.covariance import CurrentCovariance
 from debjax.inference.likelihood.observation import Observation
-from debjax.inference.predictors.traits import Circumstances, TraitPredictor
+from debjax.inference.predictors.traits import TraitConditions, TraitPredictor
 from debjax.inference.problem import Problem
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import sensitivities
 
-type Candidate = tuple[Observation, Circumstances]
+type Candidate = tuple[Observation, TraitConditions]
 """A measurement that could be made, with its formula, its places and its noise."""
 
 

@@ -15,6 +15,7 @@ from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.traits import TraitPredictor
 from debjax.inference.problem import Evaluation, Problem
 from debjax.support.findings import Finding
+from debjax.support.robust import robust_sd
 
 # A pattern is reported only if chance alone would give it less often than this.
 _SIGNIFICANCE = 1e-3
@@ -96,7 +97,7 @@ def _check_shape(
     if p_value < _SIGNIFICANCE and (-trend if relative else trend) > 0.35:
         return [Finding("residuals-follow-value", series=series.name, rank_correlation=trend)]
     # The scale is from the median absolute residual, which has 37% of the efficiency of an sd.
-    worst = sizes.max() / (1.4826 * np.median(sizes) + 1e-300)
+    worst = sizes.max() / (robust_sd(residuals) + 1e-300)
     p_value = 2 * count * special.stdtr(0.37 * count, -worst)
     if not p_value < _SIGNIFICANCE or isinstance(series.noise, StudentT):
         return []

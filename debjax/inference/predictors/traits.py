@@ -41,7 +41,7 @@ _NOT_GIVEN = -1
 _IN_RANGE = "each parameter to be in its allowed range"
 
 
-class Circumstances(NamedTuple):
+class TraitConditions(NamedTuple):
     """The conditions of one single value or one curve.
 
     Attributes:
@@ -105,7 +105,7 @@ class TraitPredictor(Predictor):
         data: then also the formula, the set and the x of each row.
     """
 
-    sets: tuple[Circumstances, ...] = eqx.field(static=True)
+    sets: tuple[TraitConditions, ...] = eqx.field(static=True)
     rescaling: tuple[str, ...] = eqx.field(static=True)
     requirements: tuple[str, ...] = eqx.field(static=True)
     filters: tuple[str, ...] = eqx.field(static=True)
@@ -114,7 +114,7 @@ class TraitPredictor(Predictor):
 
     pads: ClassVar[bool] = False
 
-    def set_of(self, observation: Observation) -> Circumstances:
+    def set_of(self, observation: Observation) -> TraitConditions:
         """Return the conditions of a series."""
         return self.sets[int(observation.places[0])]
 
@@ -223,13 +223,13 @@ class TraitPredictor(Predictor):
         """List what each of so many cases must meet, and then the filters."""
         return [*([_IN_RANGE, *self.requirements] * cases), *self.filters]
 
-    def _case(self, one: Circumstances) -> tuple[tuple, tuple]:
+    def _case(self, one: TraitConditions) -> tuple[tuple, tuple]:
         """Split a set's conditions into those of its level, and those that only rescale it."""
         level = tuple(pair for pair in one.under if pair[0] not in self.rescaling)
         return level, tuple(pair for pair in one.under if pair[0] in self.rescaling)
 
     def _cases(self) -> list[tuple[tuple, tuple]]:
-        return list(dict.fromkeys(map(self._case, (Circumstances(), *self.sets))))
+        return list(dict.fromkeys(map(self._case, (TraitConditions(), *self.sets))))
 
 
 def term_text(term: Term) -> str:

@@ -75,7 +75,7 @@ def _unaged() -> Ageing:
     return Ageing(*jnp.zeros(3))
 
 
-def _acceleration(animal: Physiology, Q: Array, mobilised: Array) -> Array:
+def _ageing_acceleration(animal: Physiology, Q: Array, mobilised: Array) -> Array:
     """Return what `Q` becomes while this much reserve is mobilised, in J."""
     exponent = jnp.minimum(animal.s_G * mobilised / (animal.E_m * animal.L_m**3), _LARGEST_EXPONENT)
     return Q + animal.ageing(Q, mobilised) * exprel(exponent)
@@ -92,9 +92,9 @@ def _aged(
         return (totals @ earlier)[:, None] + (rate * dt) @ rule.running, totals.sum()
 
     mobilised, all_mobilised = integral(p_C)
-    H, last_H = integral(_acceleration(animal, start.Q, mobilised))
+    H, last_H = integral(_ageing_acceleration(animal, start.Q, mobilised))
     hazard, last_hazard = integral((start.H + H) / L**3)
-    last_Q = _acceleration(animal, start.Q, all_mobilised)
+    last_Q = _ageing_acceleration(animal, start.Q, all_mobilised)
     return start.hazard + hazard, Ageing(last_Q, start.H + last_H, start.hazard + last_hazard)
 
 
@@ -138,7 +138,7 @@ def _horizon(cycle: LifeCycle, start: Ageing) -> Scalar:
     animal = cycle.animal
     times = jnp.cbrt(6 * cycle.L_i / (animal.h_a * cycle.f * cycle.s_M * animal.v)) * _HORIZONS
     dt, L = times * np.log(_HORIZONS[1] / _HORIZONS[0]), cycle.length(times)
-    Q = _acceleration(animal, start.Q, jnp.cumsum(cycle.fluxes(L).p_C * dt))
+    Q = _ageing_acceleration(animal, start.Q, jnp.cumsum(cycle.fluxes(L).p_C * dt))
     hazard = jnp.cumsum((start.H + jnp.cumsum(Q * dt)) / L**3 * dt)
     is_past = hazard > _LAST_HAZARD
     return jnp.where(is_past[-1], jnp.min(jnp.where(is_past, times, jnp.inf)), jnp.nan)

@@ -11,7 +11,7 @@ from debjax.errors import InputError, require_known
 from debjax.formulas import Formula
 from debjax.inference.derived import model_derived
 from debjax.inference.experiment import Experiment
-from debjax.inference.predictors.traits import Circumstances, Term, TraitPredictor, at_start
+from debjax.inference.predictors.traits import Term, TraitConditions, TraitPredictor, at_start
 from debjax.models.inspection import rule_names
 from debjax.study.data.series import Series
 from debjax.study.locations import at
@@ -74,7 +74,7 @@ def _data_set(
     resolved: ResolvedNames,
     experiment: Experiment,
     start: Array,
-) -> Circumstances:
+) -> TraitConditions:
     """Check a series' conditions, and make their formulas ready for the experiment's arrays."""
     assert series.trait is not None
     along, under, scale = series.trait.conditions
@@ -102,7 +102,7 @@ def _data_set(
                 )
     _require_constant(series, parsed, resolved, experiment, start)
     with at("scale"):
-        return Circumstances(
+        return TraitConditions(
             along, tuple((name, ready(term)) for name, term in under), ready(scale)
         )
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from debjax.errors import InputError, require_known, suggest
 from debjax.formulas import Formula, parse_formula
-from debjax.inference.predictors.traits import Circumstances, Term
+from debjax.inference.predictors.traits import Term, TraitConditions
 from debjax.models.protocol import Model
 from debjax.study.data.conversion import differ, factor
 from debjax.study.locations import at
@@ -34,7 +34,7 @@ class Trait:
         weights: of the values, in a study that has a `[loss]`.
     """
 
-    conditions: Circumstances
+    conditions: TraitConditions
     is_single: bool
     unit: str
     meaning: str
@@ -82,7 +82,7 @@ def read_trait(keys: SeriesKeys, model: Model, is_single: bool) -> tuple[SeriesK
         with at(f"under: {name}"):
             if getattr(term := _term(raw), "text", None) != name:  # f = "f" changes nothing
                 under[name] = term
-    conditions = Circumstances(keys.along, tuple(under.items()), scale)
+    conditions = TraitConditions(keys.along, tuple(under.items()), scale)
     stated = keys.unit if keys.unit is not None else unit if scale == 1 else ""
     return keys, Trait(conditions, is_single, stated, meaning, axis)
 

@@ -90,8 +90,8 @@ class JointNormal:
     def formula(self, name: str) -> Formula:
         """Return the formula that gives one name's value from the standard normals."""
         index, scale = list(self.scales).index(name), self.scales[name]
-        mean, slopes = float(self.scaled[:, index].mean()), tuple(self.root[index].tolist())
-        value = _Combination(scale, mean, tuple(zip(self.latents, slopes, strict=True)))
+        mean, loadings = float(self.scaled[:, index].mean()), tuple(self.root[index].tolist())
+        value = _Combination(scale, mean, tuple(zip(self.latents, loadings, strict=True)))
         # Formulas with one text share their compiled code, so the text must tell priors apart.
         mark = hashlib.sha256(repr(value).encode()).hexdigest()[:10]
         low, high = np.quantile(self.draws[:, index], (0.025, 0.975))
@@ -127,8 +127,8 @@ class _Combination:
 
     scale: Scale
     mean: float
-    slopes: tuple[tuple[str, float], ...]
+    loadings: tuple[tuple[str, float], ...]
 
     def __call__(self, scope: Mapping[str, Any]) -> Any:
-        offset = sum(slope * scope[name] for name, slope in self.slopes)
+        offset = sum(loading * scope[name] for name, loading in self.loadings)
         return _FROM_SCALE[self.scale](self.mean + offset)

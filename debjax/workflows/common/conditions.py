@@ -4,11 +4,11 @@ import numpy as np
 
 from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.conditions import ConditionsPredictor
-from debjax.inference.predictors.traits import Circumstances, TraitPredictor, X
+from debjax.inference.predictors.traits import TraitConditions, TraitPredictor, X
 from debjax.inference.problem import Problem
 
 
-def data_set_of(problem: Problem, observation: Observation) -> Circumstances | None:
+def data_set_of(problem: Problem, observation: Observation) -> TraitConditions | None:
     """Give the axis and conditions of a single value or a life-history curve, and else `None`."""
     predictor = problem.predictors[observation.predictor]
     return predictor.set_of(observation) if isinstance(predictor, TraitPredictor) else None

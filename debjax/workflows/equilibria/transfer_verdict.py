@@ -66,10 +66,10 @@ def _gains(cycle: Entry) -> list[str]:
 
 def _washout(name: str, limits: Entry, fields: Entry, noun: str, unit: str) -> list[str]:
     """Say what washes one species out or, if it washes out now, what would keep it."""
-    host, persists = fields["cycles"][limits["cycle"]], limits["multiplier"] > 1
+    resident, persists = fields["cycles"][limits["cycle"]], limits["multiplier"] > 1
     subject = name
-    if host["present"]:
-        subject = f"Living on {listed(host['present'])}, {name}"
+    if resident["present"]:
+        subject = f"Living on {listed(resident['present'])}, {name}"
     elif len(fields["washout"]) > 1:
         subject = f"On its own, {name}"
     bands, clauses = limits.get("intervals", {}), []

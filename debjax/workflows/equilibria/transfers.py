@@ -99,7 +99,7 @@ def _entry(cycle: TransferCycle, course: CycleCourse, fate: Fate) -> dict[str, A
         "before": {name: values[-2] for name, values in outputs.items()},
         "mean": course.means,
         "range": {name: (values.min(), values.max()) for name, values in outputs.items()},
-        "gain": {name: outputs[name][-1] - outputs[name][0] for name in community.tallies},
+        "gain": {name: outputs[name][-1] - outputs[name][0] for name in community.running_totals},
         "around": None,
     }
 

@@ -12,7 +12,7 @@ from debjax.errors import InputError, require_known
 from debjax.formulas import Formula, parse_formula
 from debjax.inference.design.covariance import current_covariance
 from debjax.inference.design.measurements import Candidate, relative_widths
-from debjax.inference.predictors.traits import Circumstances
+from debjax.inference.predictors.traits import TraitConditions
 from debjax.inference.problem import Problem
 from debjax.inference.programs import Vectors
 from debjax.study.compiled import CompiledStudy
@@ -49,7 +49,7 @@ def offers(compiled: CompiledStudy, index: int, names: Sequence[str]) -> dict[st
     for name, kind in compiled.parsed.model.kinds().items():
         if kind.along is None and name not in {*found, *measured} and sharing:
             one = dataclasses.replace(sharing, name=name, observes=parse_formula(kind.observes))
-            found[name] = Offer(kind.meaning, (one, Circumstances()))
+            found[name] = Offer(kind.meaning, (one, TraitConditions()))
     for name in names:
         require_known(name, found, "single value, curve or kind of trait", "measure")
     return {name: found[name] for name in names or found}
