@@ -42,6 +42,7 @@ from debjax.cli import (
 from debjax.cli.printing import IN_DOUBT
 from debjax.errors import InputError, UnsolvableError
 from debjax.support.advice import on_command_line
+from debjax.support.collector import RARE_COLLECTIONS
 
 BAD_INPUT = 2
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -131,8 +132,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for name in _BLAS_THREADS:  # idle BLAS threads spin, on the cores that ours need
             os.environ.setdefault(name, "1")
         _share_freed_memory()
-        # Tracing makes millions of objects, which the collector would scan in vain.
-        gc.set_threshold(200_000, 20, 100)
+        gc.set_threshold(*RARE_COLLECTIONS)
         atexit.register(gc.freeze)
         # A thread that is back from a solve should not wait 5 ms for one that is running Python.
         sys.setswitchinterval(2e-4)

@@ -266,3 +266,23 @@ def test_a_mistyped_backend_is_refused(monkeypatch):
     monkeypatch.setenv("DEBJAX_BACKEND", "lvm")
     with pytest.raises(InputError, match='"llvm" or "xla", not "lvm"'):
         machine_obstacle()
+
+
+@pytest.mark.parametrize("count", [1, 5], ids=["alone", "in lanes"])
+def test_a_large_sparse_system_is_solved_by_loops_that_do_not_grow_with_it(count):
+    size, rng = 60, np.random.default_rng(0)
+    pattern = (rng.uniform(size=(size, size)) < 0.1) * 1.0
+    matrices, sides = rng.normal(size=(count, size, size)), rng.normal(size=(count, size))
+
+    def both(values, b):
+        solve = factorise(values * pattern + 9 * np.eye(size))
+        return solve(b), jax.linear_transpose(solve, b)(b)[0]
+
+    function = ScalarProgram.traced(both, matrices[0], sides[0])[0].function
+    assert sum(node.op == "call" for node in function.uses) == 3
+    assert function.size < size**2
+    plain, transposed = jax.vmap(lowered(both))(matrices, sides)
+    whole = matrices * pattern + 9 * np.eye(size)
+    np.testing.assert_allclose(plain, np.linalg.solve(whole, sides[..., None])[..., 0], atol=1e-13)
+    wanted = np.linalg.solve(whole.mT, sides[..., None])[..., 0]
+    np.testing.assert_allclose(transposed, wanted, atol=1e-13)

@@ -227,6 +227,8 @@ class Printer:
                 return self.store(node)
             case "call":
                 return self.call(node)
+            case "array":
+                return self.address_of(self.array(args))
             case "argument":
                 return self.get("%in", self.slots[node.detail], node.kind)
             case "result":
@@ -335,15 +337,23 @@ class Printer:
         return self.emit(f"{op} {self.vector(old)} {vector} to {self.vector(new)}")
 
     def call(self, node: Node) -> str:
-        symbol, slot = f"@{self.symbol_of(node.detail)}", self.type("int")
+        symbol = f"@{self.symbol_of(node.detail)}"
         self.declarations[f"declare void {symbol}(ptr, ptr)"] = None
-        given, returned = self.fresh(), self.fresh()
-        for name, count in ((given, len(node.args)), (returned, len(node.detail.results))):
-            self.allocations.append(f"{name} = alloca {slot}, i32 {max(count, 1)}")
-        for place, arg in enumerate(node.args):
-            self.put(given, place, arg)
+        given, returned = self.array(node.args), self.slots_for(len(node.detail.results))
         self.lines.append(f"call void {symbol}(ptr {given}, ptr {returned})")
         return returned
+
+    def array(self, numbers: Sequence[Number]) -> str:
+        """Put the numbers in slots on the stack, and return the pointer to those."""
+        name = self.slots_for(len(numbers))
+        for place, number in enumerate(numbers):
+            self.put(name, place, number)
+        return name
+
+    def slots_for(self, count: int) -> str:
+        name = self.fresh()
+        self.allocations.append(f"{name} = alloca {self.type('int')}, i32 {max(count, 1)}")
+        return name
 
     def slot(self, array: str, place: int, kind: Kind) -> tuple[str, str]:
         """Return a slot's type, in which a truth value is an integer, and its pointer."""

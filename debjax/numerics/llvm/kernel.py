@@ -22,6 +22,7 @@ from debjax.numerics.llvm.elementwise import minimum
 from debjax.numerics.llvm.graph import Graph, Number, UnsupportedError
 from debjax.numerics.llvm.interpreter import Interpreter
 from debjax.numerics.llvm.values import Stored, kind_of_dtype, unrolled
+from debjax.support.collector import collecting_rarely
 
 LANES = 4
 """How many members of a batch run side by side."""
@@ -31,8 +32,8 @@ type Batching = tuple[tuple[bool, ...], ...]
 
 # A constant with more elements is an argument, so that it is looked up and not compiled in.
 _LARGEST_CONSTANT = 100_000
-# Code in lanes takes twice as long to compile, which a larger function does not earn back.
-_LARGEST_IN_LANES = 30_000
+# Code in lanes needs four times the stack, which a larger function may not find.
+_LARGEST_IN_LANES = 300_000
 _INT = np.dtype(np.int64)
 
 
@@ -43,6 +44,7 @@ class Traced(abc.ABC):
         self.jaxpr = jaxpr
 
     @classmethod
+    @collecting_rarely()
     def traced(cls, function: Callable[..., Any], *args: Any) -> tuple[Self, list[Any], Any]:
         """Trace a function of pytrees.
 
@@ -78,6 +80,7 @@ class Traced(abc.ABC):
         return simplify_jaxpr(self.jaxpr)
 
     @functools.cached_property
+    @collecting_rarely()
     def function(self) -> Function | str:
         """The function's graph, or else the reason why it cannot be lowered."""
         try:
@@ -135,6 +138,7 @@ class BatchProgram(Traced):
             self._tangents[moving] = type(self)(jax.make_jaxpr(function)(avals, directions))
         return self._tangents[moving]
 
+    @collecting_rarely()
     def kernel(self, batching: Batching, members: int) -> str:
         """Compile the loop over a batch of about so many `members`, and return its symbol.
 

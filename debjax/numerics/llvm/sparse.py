@@ -6,11 +6,18 @@ a square array, followed by one row that lists the pivots in their order.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from debjax.numerics.llvm.graph import Graph, Node
-from debjax.numerics.llvm.values import Numbers, each
+from debjax.numerics.llvm.elimination import INVERT, KEEP, Pass, in_a_loop, written_out
+from debjax.numerics.llvm.graph import Graph, Node, Number
+from debjax.numerics.llvm.values import Numbers, each, gathered
+
+# With more multiplications than these, a loop compiles far sooner and runs as fast. A step solves
+# many times with one factorisation.
+_LONGEST_FACTORISATION = 1500
+_LONGEST_SOLVE = 300
 
 
 def _pattern(matrix: Numbers) -> np.ndarray:
@@ -19,44 +26,78 @@ def _pattern(matrix: Numbers) -> np.ndarray:
 
 def _factorise(g: Graph, matrix: Numbers) -> Numbers:
     """Return sparse LU factors, with the pivots' reciprocals on the diagonal to save divisions."""
-    factors, filled = matrix.copy(), _pattern(matrix)
-    left, order = np.ones(len(matrix), bool), []
+    order, filled = _markowitz(_pattern(matrix))
+    square = np.ix_(order, order)
+    filled = filled[square]
+    place, passes = _places(filled), []
+    for pivot in range(len(order)):
+        passes.append(Pass(place[pivot][pivot], INVERT))
+        columns = _after(pivot, filled[pivot])
+        for row in _after(pivot, filled[:, pivot]):
+            updates = tuple((place[row][column], place[pivot][column]) for column in columns)
+            passes.append(Pass(place[row][pivot], place[pivot][pivot], updates))
+    ordered, factors = matrix[square], matrix.copy()
+    ordered[filled] = _eliminated(g, passes, list(ordered[filled]), None, _LONGEST_FACTORISATION)
+    factors[square] = ordered
+    return np.vstack([factors, np.array([order], float).astype(object)])
+
+
+def _markowitz(pattern: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Return an order of the pivots, and the entries that are filled once they are all taken."""
+    filled = pattern | np.eye(len(pattern), dtype=bool)
+    left, order = np.ones(len(pattern), bool), []
     while left.any():
-        # Markowitz's rule: take the pivot that can fill in the fewest entries.
+        # Take the pivot that can fill in the fewest entries.
         fill = (filled[:, left].sum(axis=1) - 1) * (filled[left].sum(axis=0) - 1)
         pivot = int(np.argmin(np.where(left, fill, np.inf)))
         left[pivot] = False
-        order.append(float(pivot))
-        rows, columns = (
-            np.flatnonzero(left & filled[:, pivot]),
-            np.flatnonzero(left & filled[pivot]),
-        )
-        factors[pivot, pivot] = g.divide(1.0, factors[pivot, pivot])
-        for row in rows:
-            factors[row, pivot] = share = g.multiply(factors[row, pivot], factors[pivot, pivot])
-            for column in columns:
-                change = g.multiply(share, factors[pivot, column])
-                factors[row, column] = g.subtract(factors[row, column], change)
-        filled[np.ix_(rows, columns)] = True
-    return np.vstack([factors, np.array([order], object)])
+        order.append(pivot)
+        filled[np.ix_(left & filled[:, pivot], left & filled[pivot])] = True
+    return order, filled
 
 
 def _solve(g: Graph, factors: Numbers, b: Numbers, transposed: bool) -> Numbers:
-    order = factors[-1].astype(int)
+    order, size = factors[-1].astype(int), len(b)
     square = factors[np.ix_(order, order)]
-    square = square.T if transposed else square
-    x, filled, size = b[order], _pattern(square), len(b)
+    filled = _pattern(square) | np.eye(size, dtype=bool)
+    coefficients, place = list(square[filled]), _places(filled)
+    if transposed:
+        filled, place = filled.T, [*zip(*place, strict=True)]
+    passes = []
     # The triangle with the pivots comes second in a plain solve, and first in a transposed one.
-    for rows, triangle, has_pivots in (
+    for columns, triangle, has_pivots in (
         (range(size), np.tril(filled, -1), transposed),
         (reversed(range(size)), np.triu(filled, 1), not transposed),
     ):
-        for row in rows:
-            for column in np.flatnonzero(triangle[row]):
-                x[row] = g.subtract(x[row], g.multiply(square[row, column], x[column]))
-            if has_pivots:
-                x[row] = g.multiply(x[row], square[row, row])
-    return x[np.argsort(order)]
+        for column in columns:
+            rows = np.flatnonzero(triangle[:, column]).tolist()
+            updates = tuple((row, place[row][column]) for row in rows)
+            passes.append(Pass(column, place[column][column] if has_pivots else KEEP, updates))
+    x = _eliminated(g, passes, list(b[order]), coefficients, _LONGEST_SOLVE)
+    return gathered(iter(x), (size,))[np.argsort(order)]
+
+
+def _eliminated(
+    g: Graph,
+    passes: list[Pass],
+    work: list[Number],
+    coefficients: list[Number] | None,
+    longest: int,
+) -> list[Number]:
+    """Make the passes, in a loop if they have more updates than the `longest` to write out."""
+    is_zero = not any(type(number) is Node or number != 0 for number in work)
+    if is_zero or sum(len(one.updates) for one in passes) <= longest:
+        return written_out(g, passes, work, coefficients)
+    return in_a_loop(g, tuple(passes), work, coefficients)
+
+
+def _places(filled: np.ndarray) -> list[Any]:
+    """Return the place of each filled entry among them all, row by row."""
+    return (np.cumsum(filled).reshape(filled.shape) - 1).tolist()
+
+
+def _after(pivot: int, filled: np.ndarray) -> list[int]:
+    return (pivot + 1 + np.flatnonzero(filled[pivot + 1 :])).tolist()
 
 
 def _over_leading_axes(rule: Callable[..., Numbers]) -> Callable[..., Numbers]:
