@@ -32,8 +32,8 @@ type Batching = tuple[tuple[bool, ...], ...]
 
 # A constant with more elements is an argument, so that it is looked up and not compiled in.
 _LARGEST_CONSTANT = 100_000
-# Code in lanes needs four times the stack, which a larger function may not find.
-_LARGEST_IN_LANES = 300_000
+# In lanes an operation may need 32 bytes of the stack, of which a thread has about 8 MB.
+_LARGEST_IN_LANES = 120_000
 _INT = np.dtype(np.int64)
 
 
