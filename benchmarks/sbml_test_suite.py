@@ -126,7 +126,7 @@ def outcome_of(case: Path, options: argparse.Namespace) -> tuple[str, str]:
                     columns[one] = f"{name} {'/' if is_amount else '*'} {size}"
         names = {f"column_{index}": formula for index, formula in enumerate(columns.values())}
         given = {"model": {"outputs": list(names)}, "parameters": names}
-        study = written_out(given, path).document
+        study = written_out(given, network).document
         if options.check:
             compile_study(RawStudy(study, case.name, case.name, case))
         times = float(settings["start"]) + np.arange(int(settings["steps"]) + 1) * float(

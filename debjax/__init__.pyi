@@ -3,7 +3,6 @@ from .errors import InputError as InputError
 from .inversion.direct import collins_richmond as collins_richmond
 from .inversion.direct import direct_division_rate as direct_division_rate
 from .inversion.histogram import Histogram as Histogram
-from .models.catalogue import model as model
 from .models.chains.chain import Chain as Chain
 from .models.chains.kinetics import DEBf as DEBf
 from .models.chains.kinetics import DEBfQuasi as DEBfQuasi
@@ -62,6 +61,7 @@ from .report.kinds.inversion import InversionResult as InversionResult
 from .report.kinds.plates import PlateResult as PlateResult
 from .report.loading import load as load
 from .report.result import Result as Result
+from .sbml.catalogue import model as model
 from .simulation.events import Event as Event
 from .simulation.events import Transfer as Transfer
 from .simulation.schedules import Dose as Dose

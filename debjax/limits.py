@@ -14,7 +14,7 @@ MOST_OPERANDS = 2000
 """The number of terms or factors in one formula of an SBML file."""
 MOST_SBML_EVENTS = 100
 """The number of events in an SBML model."""
-LONGEST_FORMULA = 2000
+LONGEST_FORMULA = 20_000
 """The number of characters in a formula."""
 DEEPEST_FORMULA = 100
 """The number of levels to which a formula's operations are nested."""

@@ -11,7 +11,10 @@ from debjax.cli import options, printing
 
 def init(
     model: Annotated[
-        str, typer.Argument(help="A model's name, FILE.py:Class, or equations for an example.")
+        str,
+        typer.Argument(
+            help="A model's name, FILE.py:Class, FILE.xml, or equations for an example."
+        ),
     ],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")],
     values: options.Set = None,
@@ -22,11 +25,14 @@ def init(
     as_json: options.Json = False,
 ) -> None:
     """Write a commented study and synthetic data to start from."""
+    from debjax.sbml.library import is_sbml_name
+    from debjax.workflows.starter.from_sbml import write_sbml_starter
     from debjax.workflows.starter.init import write_starter
 
+    write = write_sbml_starter if is_sbml_name(model) else write_starter
     with printing.quietly():
         truth = options.read_values(values)
-        data, *others, study = write_starter(model, folder, truth, seed, equations)
+        data, *others, study = write(model, folder, truth, seed, equations)
     if as_json:
         printing.print_json({"study": str(study), "data": str(data), "warnings": []})
     else:

@@ -9,7 +9,8 @@ from debjax.cli import options, printing
 
 def models(
     model: Annotated[
-        str | None, typer.Argument(help="A model's name, FILE.py:Class, or a study file.")
+        str | None,
+        typer.Argument(help="A model's name, FILE.py:Class, FILE.xml, or a study file."),
     ] = None,
     values: options.Set = None,
     as_json: options.Json = False,

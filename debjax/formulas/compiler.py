@@ -59,6 +59,8 @@ _COMPOSED: Mapping[str, Callable[..., Any]] = {
 _ARRHENIUS = "arrhenius"
 _ALL_FUNCTIONS = (*_FUNCTIONS, *_UNRESERVED, _ARRHENIUS)
 _ARGUMENTS = {1: "one argument", 2: "two arguments", 3: "three arguments"}
+# So many terms of a sum count as one level of nesting, as a species may be in many reactions.
+_TERMS_IN_A_LEVEL = 5
 # A whole exponent up to this size is computed by multiplication.
 _LARGEST_INTEGER_POWER = 64
 # The functions whose value can be negative although their argument is positive.
@@ -122,6 +124,11 @@ class Compiler:
                 return self._element(name, _read_index(name, index))
             case ast.BinOp(left, ast.Pow(), right) if (power := _whole_number(right)) is not None:
                 return _apply(lambda base: jnp.asarray(base, float) ** power, numbers(left))
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                signs, terms = _terms_of(node)
+                deeper = depth + 1 + len(terms) // _TERMS_IN_A_LEVEL
+                added = [self.compile(term, deeper) for term in terms]
+                return _apply(functools.partial(_added, signs), added)
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return _apply(_OPERATORS[type(op)], numbers(left, right))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
@@ -194,6 +201,22 @@ def _apply(function: Callable[..., Any], terms: Sequence[_Term]) -> _Term:
     return _Term(compute, shapes[0])
 
 
+def _terms_of(node: ast.expr) -> tuple[list[type], list[ast.expr]]:
+    """Return the signs between the terms of a sum, and the terms. Python nests them in pairs."""
+    signs, terms = [], []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        signs.append(type(node.op))
+        terms.append(node.right)
+        node = node.left
+    return signs[::-1], [node, *reversed(terms)]
+
+
+def _added(signs: Sequence[type], total: Array, *terms: Array) -> Array:
+    for sign, term in zip(signs, terms, strict=True):
+        total = _OPERATORS[sign](total, term)
+    return total
+
+
 def _chain(comparisons: Sequence[ast.cmpop], *values: Array) -> Array:
     """Return whether each value compares to the next as stated, as in `1 < t < 2`."""
     links = zip(comparisons, values, values[1:], strict=False)
@@ -239,7 +262,8 @@ def _refusal(node: ast.expr) -> str:
         case ast.Compare(ops=ops) if any(isinstance(op, ast.Eq | ast.NotEq) for op in ops):
             return (
                 "a formula cannot test with == or !=, since a computed number is hardly ever "
-                "exactly equal to another. Use <, <=, > or >=, as in t >= 5 or 0.5 < strain < 1.5."
+                "exactly equal to another. Use <, <=, > or >=, as in t >= 5 or 0.5 < strain < 1.5. "
+                "For whole numbers, write equal(strain, 1)."
             )
         case ast.IfExp():
             return 'a formula has no "if". Write where(test, value if true, value if false).'
@@ -285,9 +309,12 @@ def _unavailable(text: str) -> _Term:
 
 
 def can_be_negative(node: ast.AST) -> bool:
-    if is_condition(node):
-        return False
-    is_signed_call = isinstance(node, ast.Call) and ast.unparse(node.func) in _SIGNED_FUNCTIONS
-    if is_signed_call or isinstance(node, ast.Sub | ast.USub):
-        return True
-    return any(map(can_be_negative, ast.iter_child_nodes(node)))
+    pending = [node]
+    while pending:
+        node = pending.pop()
+        is_signed_call = isinstance(node, ast.Call) and ast.unparse(node.func) in _SIGNED_FUNCTIONS
+        if is_signed_call or isinstance(node, ast.Sub | ast.USub):
+            return True
+        if not is_condition(node):
+            pending += ast.iter_child_nodes(node)
+    return False

@@ -82,27 +82,7 @@ CATALOGUE: Mapping[str, Entry] = _Catalogue()
 
 
 def model(name: str, **options: Any) -> Model:
-    """Build a built-in model with its default parameters.
-
-    Args:
-        name: the model's name, such as `"monod"` or `"daphnia"`. `debjax models` lists them all.
-        **options: choices that set the model's structure, such as `levels` or `cells`.
-            `debjax models NAME` lists them. Parameters are not options: set those with
-            `with_parameters` on the result.
-
-    Returns:
-        The model, ready for `simulate` or any other analysis.
-
-    Raises:
-        InputError: if the name or an option is unknown, or an option's value is not allowed.
-
-    Examples:
-        >>> chain = model("monod", levels=1)
-        >>> list(chain.parameters())
-        ['D', 'x_r', 'mu_m1', 'y_m1', 'k1']
-        >>> float(chain.with_parameters({"D": 0.1}).parameters()["D"].value)
-        0.1
-    """
+    """Build a built-in model with these options, and with its default parameters."""
     require_known(name, CATALOGUE, "model")
     return CATALOGUE[name](options)
 

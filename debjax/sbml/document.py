@@ -1,16 +1,20 @@
 """The study of an SBML file by itself, and of a study that names one as its model."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from debjax.errors import InputError, suggest
-from debjax.sbml.expressions import TIME, names_in
+from debjax.sbml.expressions import TIME, Operation, names_in
+from debjax.sbml.network import Network
 from debjax.sbml.reading import read_network
-from debjax.sbml.tidying import tidied
+from debjax.sbml.tidying import names_read, tidied
 from debjax.sbml.translation import Translation
 
 _INITIAL = "initial."
+_OF_BOUNDS = {"lower", "upper", "pooling", "by", "between"}
+_OF_SCHEDULES = ("steps", "ramps", "smooth")
 
 
 class WrittenOut(NamedTuple):
@@ -27,22 +31,18 @@ class WrittenOut(NamedTuple):
 
 def study_of_file(path: Path) -> dict[str, Any]:
     """Return the study that holds an SBML file's model, and nothing else."""
-    return written_out({"model": {}}, path).document
+    return written_out({"model": {}}, read_network(path)).document
 
 
-def written_out(document: Mapping[str, Any], path: Path) -> WrittenOut:
+def written_out(document: Mapping[str, Any], network: Network) -> WrittenOut:
     """Put the model of an SBML file into a study, whose own values replace those of the file.
 
     The study has no descriptions beside its values, and its tables are of the right types.
     """
     if "equations" in document:
-        raise InputError(
-            f"[equations] cannot be added to an SBML model. To edit its equations, write them out "
-            f"with: debjax import {path.name} DIR"
-        )
+        raise InputError(f"[equations] cannot be added to an SBML model. {_edit(network)}")
     experiments = document.get("experiments", {})
     own = [name for one in (document, *experiments.values()) for name in one.get("parameters", {})]
-    network = read_network(path)
     events = [*document.get("events", ()), *document.get("transfers", ())]
     targets = [name for one in events for key in ("set", "medium") for name in one.get(key, ())]
     targets += [one.get("state") for one in document.get("doses", ())]
@@ -56,6 +56,12 @@ def written_out(document: Mapping[str, Any], path: Path) -> WrittenOut:
     study["experiments"] = {
         name: {**one, **_with_starts(one, translation)} for name, one in experiments.items()
     }
+    for one in (study, *study["experiments"].values()):
+        _require_meaningful(one["parameters"], study["parameters"], translation)
+        one["parameters"] = {
+            name: _started(raw, tables["parameters"].get(name))
+            for name, raw in one["parameters"].items()
+        }
     for key in ("equations", "parameters", "initial", "units", "meanings"):
         given = study.get(key, {})
         # The study's own come first, since results list estimates in the order in which they stand.
@@ -66,9 +72,52 @@ def written_out(document: Mapping[str, Any], path: Path) -> WrittenOut:
     if outputs := _outputs(translation):
         study["model"].setdefault("outputs", outputs)
     study = tidied(study, translation, kept=[k for k in own if k not in translation.rules])
+    for name in translation.moving.intersection(own, translation.rules):
+        if translation.starts[name] in study["parameters"]:
+            raise InputError(
+                f"[parameters] {name}: an initial assignment reads the rule that this replaces. "
+                + _edit(network)
+            )
     starts = {name: start for name, start in translation.starts.items() if name != TIME}
     aliases = {_INITIAL + k: start for k, start in starts.items() if start in study["parameters"]}
     return WrittenOut(study, aliases)
+
+
+def _edit(network: Network) -> str:
+    return f"To edit its equations, write them out with: debjax import {network.path.name} DIR"
+
+
+def _started(raw: Any, value: Any) -> Any:
+    """Return an estimate that has neither a start nor a prior with the file's `value` to start."""
+    if not (isinstance(raw, Mapping) and isinstance(value, float) and raw.keys() <= _OF_BOUNDS):
+        return raw
+    lower, upper = raw.get("lower", -math.inf), raw.get("upper", math.inf)
+    are_numbers = isinstance(lower, int | float) and isinstance(upper, int | float)
+    return {"start": value, **raw} if are_numbers and lower < value < upper else raw
+
+
+def _require_meaningful(
+    own: Mapping[str, Any], shared: Mapping[str, Any], translation: Translation
+) -> None:
+    """Refuse a value that makes a fixed compartment change, since no species would be diluted."""
+    given = {**shared, **own}
+
+    def changes(name: str, seen: frozenset[str]) -> bool:
+        raw = given.get(name, translation.rules.get(name))
+        if name in seen or name in translation.moving:
+            return name not in seen
+        if isinstance(raw, Mapping):
+            return not raw.keys().isdisjoint(_OF_SCHEDULES)
+        read = names_in(raw) if isinstance(raw, Operation) else names_read(raw)
+        return any(changes(other, seen | {name}) for other in set(read))
+
+    sizes = {one.compartment for one in translation.network.quantities.values() if one.compartment}
+    for size in sorted(sizes - translation.moving):
+        if changes(size, frozenset()):
+            raise InputError(
+                f'[parameters]: the compartment "{size}" is fixed in the SBML file, and these '
+                "values make it change. Give it a rule there, so that its species are diluted."
+            )
 
 
 def _with_starts(tables: Mapping[str, Any], translation: Translation) -> dict[str, dict[str, Any]]:

@@ -13,20 +13,15 @@ from xml.parsers import expat
 
 from debjax.errors import InputError
 from debjax.limits import DEEPEST_XML, LARGEST_SBML, MOST_OPERANDS
+from debjax.sbml.library import is_sbml_name as is_sbml_name
 from debjax.sbml.library import libsbml
 from debjax.tables.text import read_bytes
 
-_ENDINGS = tuple(kind + end for kind in (".xml", ".sbml") for end in ("", ".gz", ".bz2", ".zip"))
 _DECLARATION = re.compile(r"\A\s*<\?xml\s[^>]*\?>")
 _MATHML = "http://www.w3.org/1998/Math/MathML "
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 # These say how to draw or group a model's parts, and change nothing that it computes.
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath", "req")
-
-
-def is_sbml_name(name: object) -> bool:
-    """Return whether a model's name, or a path, ends as that of an SBML file does."""
-    return isinstance(name, str | Path) and str(name).lower().endswith(_ENDINGS)
 
 
 def read_document(path: Path) -> Any:

@@ -1,10 +1,18 @@
-"""libSBML, which is an optional dependency and is imported only when it is needed."""
+"""libSBML, an optional dependency that is imported only for a file whose name calls for it."""
 
 import functools
 import importlib
+import os
 from typing import Any
 
 from debjax.errors import InputError
+
+_ENDINGS = tuple(kind + end for kind in (".xml", ".sbml") for end in ("", ".gz", ".bz2", ".zip"))
+
+
+def is_sbml_name(name: object) -> bool:
+    """Return whether a model's name, or a path, ends as that of an SBML file does."""
+    return isinstance(name, str | os.PathLike) and str(name).lower().endswith(_ENDINGS)
 
 
 @functools.cache

@@ -101,7 +101,7 @@ class _ModelReader:
     ) -> SbmlQuantity:
         name = self.names[sbml_id := sbml_id or element.getId()]
         meaning = " ".join(element.getName().split()) or ("" if "." in sbml_id else sbml_id)
-        meaning = "" if meaning == name else meaning
+        meaning = "" if meaning == name else meaning.removeprefix(f"{sbml_id}: ")
         self.quantities[name] = SbmlQuantity(sbml_id, kind, _place(element), meaning, **known)
         return self.quantities[name]
 

@@ -50,21 +50,21 @@ def tidied(
     }
 
 
-def _names(raw: Any) -> Iterator[str]:
+def names_read(raw: Any) -> Iterator[str]:
     """Yield what may be a name in the formulas of a value, or of a table of keys."""
     if isinstance(raw, str):
         yield from _NAME.findall(raw)
     elif isinstance(raw, list | tuple):
         for one in raw:
-            yield from _names(one)
+            yield from names_read(one)
     elif isinstance(raw, Mapping):
         for key, one in raw.items():
             if key in ("steady", "under", "conditions", "set", "medium") and isinstance(
                 one, Mapping
             ):
-                yield from _names([*one.items()])
+                yield from names_read([*one.items()])
             elif key not in _OF_WORDS:
-                yield from _names(one)
+                yield from names_read(one)
 
 
 def _read_directly(study: Mapping[str, Any], owners: list[Any]) -> list[str]:
@@ -74,7 +74,7 @@ def _read_directly(study: Mapping[str, Any], owners: list[Any]) -> list[str]:
     for owner in owners:
         initial = owner.get("initial", {})
         raws += [{"steady": raw} if key == "steady" else raw for key, raw in initial.items()]
-    return list(_names(raws))
+    return list(names_read(raws))
 
 
 def _used(
@@ -85,7 +85,7 @@ def _used(
     for owner in owners:
         for name, raw in owner.get("parameters", {}).items():
             if owner is not study or not _is_replaced(name, owners[1:]):
-                needs.setdefault(name, set()).update(_names(raw))
+                needs.setdefault(name, set()).update(names_read(raw))
     outputs = set(study["equations"])
     while more := {k for k in translation.rules.keys() - outputs if needs.get(k, set()) & outputs}:
         outputs |= more
@@ -131,7 +131,7 @@ def _state_the_start(study: dict[str, Any], owners: list[Any], start: str) -> No
 def _readings(study: dict[str, Any], owners: list[Any]) -> collections.Counter[str]:
     """Count how often each name is read."""
     formulas = [[*owner.get("parameters", {}).values()] for owner in owners]
-    return collections.Counter([*_read_directly(study, owners), *_names(formulas)])
+    return collections.Counter([*_read_directly(study, owners), *names_read(formulas)])
 
 
 def _move_starts(study: dict[str, Any], owners: list[Any], translation: Translation) -> None:

@@ -14,7 +14,7 @@ from debjax.inference.experiment import INITIAL
 from debjax.inference.problem import Problem
 from debjax.models.parameters import as_float
 from debjax.models.protocol import Model, Output
-from debjax.sbml.file import is_sbml_name
+from debjax.sbml.library import is_sbml_name
 from debjax.study.compile.derived import derived_quantities
 from debjax.study.compile.loss import read_pseudodata
 from debjax.study.compile.problem import assemble

@@ -136,7 +136,7 @@ A_AND_B = {"a": {"parameters": {"w": 1}, "initial": {"N": 1}}, "b": {}}
         ({"initial": {"N": [1, -2]}}, "it starts at -2, but a state cannot be negative"),
         ({"states": {"N": {"negative": True}}}, "to let a state be negative, write positive = f"),
         ({"units": {"N": "g/L"}}, '[states] N: its unit is "mg/L" here and "g/L" under [units]'),
-        ({"equations": {f"N{i}": 0 for i in range(600)}}, "may have 500 states, not 602"),
+        ({"equations": {f"N{i}": 0 for i in range(2100)}}, "may have 2000 states, not 2102"),
         ({"model": {"duration": 0}}, "[model]: duration must be a finite number above 0"),
         ({"parameters": {"K": "r"}}, "the formulas go round in a circle"),
         ({"parameters": {"spare": 1}}, 'nothing uses "spare"'),

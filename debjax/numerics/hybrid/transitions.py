@@ -231,7 +231,10 @@ def refreshed(setup: Setup, now: Progress, stored: Array) -> Progress:
     """
     x, count = setup.states(stored), len(setup.layout.switches)
     before = jnp.where(setup.layout.of_kind(SwitchKind.STEP), 0.0, now.survey.margins[:count])
-    floors = jnp.fmin(before, 0.0) - 2 * setup.reach(now.t, now.survey)[:count]
+    reach = setup.reach(now.t, now.survey)[:count]
+    # A margin that has jumped to exactly 0, as `n >= 1` does, will never pass it by moving.
+    has_jumped = (before > 2 * reach) | (now.survey.slopes[:count] == 0) & ~now.flipped
+    floors = jnp.where(has_jumped, np.finfo(float).tiny, jnp.fmin(before, 0.0) - 2 * reach)
     floors = jnp.where(now.along >= 0, -jnp.inf, floors)
     mode = now.mode._replace(outcomes=setup.held(now.mode).mended(now.t, x, floors))
     held = setup.held(mode)

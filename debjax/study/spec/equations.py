@@ -23,7 +23,7 @@ OUTPUTS = "outputs"
 """The key of `[model]` that lists further parameters to report, although they follow no state."""
 
 # Far above real use. Each equation is traced and compiled by itself.
-_MOST_EQUATIONS = 500
+_MOST_EQUATIONS = 2000
 # The keys of [initial] that are no states.
 _OF_THE_START = ("t", "steady", "steady_except")
 

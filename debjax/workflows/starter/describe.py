@@ -12,6 +12,7 @@ from debjax.models.catalogue import CATALOGUE
 from debjax.models.inspection import describe_outputs
 from debjax.models.parameters import as_float
 from debjax.report.formats import strict
+from debjax.sbml.library import is_sbml_name
 from debjax.study.changes import changed
 from debjax.study.data.units import fill, model_units
 from debjax.study.eager import without_compiling
@@ -32,7 +33,7 @@ def describe_model(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
     The `name` may be a study file's. The values are then those with which its first experiment
     starts.
     """
-    if name.endswith(".toml"):
+    if name.endswith((".toml", ".yaml", ".yml")) or is_sbml_name(name):
         return _describe_study(name, options)
     if name == EQUATIONS:
         raise InputError(
