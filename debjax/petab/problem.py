@@ -213,8 +213,7 @@ def _compact(study: dict[str, Any]) -> dict[str, Any]:
         name: {key: table for key, table in own.items() if table}
         for name, own in study["experiments"].items()
     }
-    study["solver"] = {"tolerance": TOLERANCE}
-    if any(_needs_whole_run(study, own) for own in study["experiments"].values()):
-        study["solver"]["steady"] = "run"
+    is_run = any(_needs_whole_run(study, own) for own in study["experiments"].values())
+    study["solver"] = {"tolerance": TOLERANCE, **({"steady": "run"} if is_run else {})}
     first = ("model", "solver", "parameters", "initial", "equations", "experiments", "events")
     return {key: study[key] for key in dict.fromkeys([*first, "series", *study]) if study.get(key)}
