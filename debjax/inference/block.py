@@ -16,6 +16,10 @@ from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.interface import Predictor, SeriesToPredict
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
+from debjax.support.trees import take_each
+
+CHOICE = "#choice"
+"""The name under which a series' formulas read its `choices`."""
 
 type Values = Float[Array, " own"]
 """A block's own free parameters, on their natural scale."""
@@ -30,6 +34,7 @@ class JoinedSeries(eqx.Module):
         counted: which measurements add to the likelihood. The padding does not.
         settings: for each name that only series read, such as a noise scale, each measurement's
             place among the block's settings.
+        choices: if its formulas are choices among several, the number of each measurement's.
         absent: whether it only stands in for a kind of series that other blocks of the stack have.
             It is `None` if they all have that kind.
     """
@@ -38,6 +43,7 @@ class JoinedSeries(eqx.Module):
     rows: Int[np.ndarray, " moments"]
     counted: Bool[np.ndarray, " moments"]
     settings: dict[str, Int[np.ndarray, " moments"]]
+    choices: Int[np.ndarray, " moments"] | None = None
     absent: Bool[np.ndarray, ""] | None = None
 
 
@@ -154,9 +160,12 @@ class Block(eqx.Module):
 
 def _to_predict(settings: Array, series: tuple[JoinedSeries, ...]) -> list[SeriesToPredict]:
     """Give each series the values of its own settings."""
-    asked = []
+    places = [own for one in series for own in one.settings.values()]
+    taken, asked = iter(take_each([settings] * len(places), places)), []
     for one in series:
-        own = {name: settings[places] for name, places in one.settings.items()}
+        own = {name: next(taken) for name in one.settings}
+        if one.choices is not None:
+            own[CHOICE] = jnp.asarray(one.choices)
         asked.append(SeriesToPredict(one.observation, one.rows, own, one.absent))
     return asked
 

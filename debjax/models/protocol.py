@@ -175,7 +175,7 @@ class Model(Parametrised):
     """The parameters that `prepared` does not read. Data that differ only in these share it."""
     thresholds: ClassVar[Mapping[str, str]] = {}
     """For an output that jumps along an axis, the output whose sign says on which side `x` is."""
-    # Whether its states and requirements are the same whatever the values of its parameters.
+    # Whether its states, requirements and constraints do not depend on its parameters.
     _declares_once: ClassVar[bool] = False
 
     @abc.abstractmethod

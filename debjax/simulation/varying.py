@@ -69,6 +69,9 @@ class Varying(ModelWrapper):
             return self.model.requirements()
         return self._at(default_start(self.model), sizes=False).requirements()
 
+    def constraints(self, y: Values) -> Mapping[str, Any]:
+        return self.model.constraints(y) if self.model._declares_once else super().constraints(y)
+
     def states(self) -> Mapping[str, State]:
         return self._declaring().states()
 

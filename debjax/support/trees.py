@@ -1,11 +1,16 @@
 """Pytrees whose arrays share a leading axis of rows."""
 
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
+
+_FEW_TAKEN = 8
 
 
 def repeated(tree: PyTree, count: int) -> PyTree:
@@ -21,6 +26,21 @@ def unset_rows(tree: PyTree, count: int) -> PyTree:
 def take[T](tree: T, index: Any) -> T:
     """Return the same row, or rows, of each array."""
     return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def take_each(vectors: Sequence[Array], indices: Sequence[Any]) -> list[Array]:
+    """Return each vector's elements at its own `indices`.
+
+    Many are taken by one operation, since XLA compiles each such one and its derivative apart.
+    """
+    if len(vectors) <= _FEW_TAKEN:
+        return [vector[own] for vector, own in zip(vectors, indices, strict=True)]
+    different = {id(vector): vector for vector in vectors}
+    starts = dict(zip(different, accumulate(map(len, different.values()), initial=0), strict=False))
+    lengths = [len(own) for own in indices]
+    offsets = np.repeat([starts[id(vector)] for vector in vectors], lengths)
+    taken = jnp.concatenate([*different.values()])[jnp.concatenate(indices) + offsets]
+    return jnp.split(taken, np.cumsum(lengths)[:-1])
 
 
 def without_derivative[T](tree: T) -> T:

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 
 from debjax import Study
 from debjax.inference.derived import quantity_slopes
-from debjax.inference.stacking import stacks
+from debjax.inference.stacking import choices, stacks
 from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.study.study import compiled_of
 from tests.helpers.simple_models import series
@@ -68,9 +68,14 @@ def exact_log_likelihood(study, vector):
     return sum(norm.logpdf(y, mean, sd).sum() for mean, sd, y in exact_predictions(study, vector))
 
 
-@pytest.fixture(scope="module")
-def study():
-    return knock_outs()
+@pytest.fixture(scope="module", params=[2, 99], ids=["formulas joined", "formulas apart"])
+def study(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choices, "_FEWEST_FORMULAS", request.param)
+        study = knock_outs()
+        (stack,) = compiled_of(study).problem.stacking.stacks
+        assert len(stack.blocks.series[0]) == {2: 1, 99: 3}[request.param]
+        yield study
 
 
 def test_they_share_one_stack_whose_solves_read_one_parameter(study):

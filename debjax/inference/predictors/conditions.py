@@ -17,7 +17,7 @@ from debjax.dynamics.equilibria.resting import solved_to_rest
 from debjax.dynamics.equilibria.steady import steady_obstacle, steady_state
 from debjax.inference.experiment import INITIAL, Experiment, readable
 from debjax.inference.likelihood.observation import Observation
-from debjax.inference.predictors.interface import Predictions, Predictor, SeriesToPredict
+from debjax.inference.predictors.interface import Predictions, Predictor, SeriesToPredict, read_all
 from debjax.numerics.batching import map_rows
 from debjax.numerics.finite_volume.distribution import Distribution
 from debjax.numerics.ode.adjoint import blank_unless_ok
@@ -82,7 +82,7 @@ class ConditionsPredictor(Predictor):
     ) -> Predictions:
         readings = self.read(experiment, values, integrator)
         return Predictions(
-            series=[one.read_from(readings.scope) for one in series],
+            series=read_all(series, readings.scope),
             status=readings.status,
             steps=[],
             spill=[readings.spill],

@@ -15,7 +15,7 @@ from debjax.inference.experiment import Experiment
 from debjax.inference.likelihood.observation import Observation
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.status import Status
-from debjax.support.trees import take
+from debjax.support.trees import take, take_each
 
 type MeanAndSd = tuple[Float[Array, " points"], Float[Array, " points"]]
 """The predicted value of each measurement of a series, and the scale of its noise."""
@@ -51,15 +51,28 @@ class SeriesToPredict(NamedTuple):
     settings: dict[str, Float[Array, " moments"]]
     absent: Bool[np.ndarray, ""] | None = None
 
-    def read_from(self, scope: dict[str, Any]) -> SeriesPrediction:
-        """Predict the series from a table of every name, in which `rows` are its own."""
-        observation = self.observation
-        used = {name: scope[name] for name in observation.names & scope.keys()}
-        own = take(used, self.rows) | self.settings
+    def predicted(self, own: dict[str, Any]) -> SeriesPrediction:
+        """Predict the series from the values that the names have at its measurements."""
+        observation, own = self.observation, own | self.settings
         if (absent := self.absent) is not None:
             # Its formulas may give NaN in this experiment, which must reach no derivative.
             own = jax.tree.map(lambda x: jnp.where(absent, jax.lax.stop_gradient(x), x), own)
         return SeriesPrediction(observation.given_earlier(own), observation.predict(own))
+
+
+def read_all(series: Sequence[SeriesToPredict], scope: dict[str, Any]) -> list[SeriesPrediction]:
+    """Predict each series from a table of every name, in which its `rows` are its own."""
+    own, numbers = [{} for _ in series], []
+    for values, one in zip(own, series, strict=True):
+        for name in sorted(one.observation.names & scope.keys()):
+            if eqx.is_inexact_array(scope[name]) and scope[name].ndim == 1:
+                numbers.append((values, name, one.rows))
+            else:
+                values[name] = take(scope[name], one.rows)
+    taken = take_each([scope[name] for _, name, _ in numbers], [rows for *_, rows in numbers])
+    for (values, name, _), column in zip(numbers, taken, strict=True):
+        values[name] = column
+    return [one.predicted(values) for one, values in zip(series, own, strict=True)]
 
 
 class Predictions(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from debjax.inference.experiment import Experiment
 from debjax.inference.likelihood.observation import Observation
-from debjax.inference.predictors.interface import Predictions, Predictor, SeriesToPredict
+from debjax.inference.predictors.interface import Predictions, Predictor, SeriesToPredict, read_all
 from debjax.numerics.ode.options import Integrator
 from debjax.simulation.solve import solve
 
@@ -52,7 +52,7 @@ class TimeCoursePredictor(Predictor):
         (run,) = solve([experiment.run(constants, integrator)], [times], integrator)
         scope = experiment.scope(constants, run)
         return Predictions(
-            series=[one.read_from(scope) for one in series],
+            series=read_all(series, scope),
             status=run.status,
             steps=[run.steps],
             spill=list(run.spill.values()),

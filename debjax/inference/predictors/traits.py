@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from debjax.formulas import reference
 from debjax.inference.experiment import Experiment, evaluate_guarded, readable
 from debjax.inference.likelihood.observation import Observation
-from debjax.inference.predictors.interface import Predictions, Predictor, SeriesToPredict
+from debjax.inference.predictors.interface import Predictions, Predictor, SeriesToPredict, read_all
 from debjax.models.protocol import Model, Output
 from debjax.numerics.ode.adjoint import blank_unless_ok
 from debjax.numerics.ode.options import Integrator
@@ -190,7 +190,7 @@ class TraitPredictor(Predictor):
         }
         scope["t"] = jnp.concatenate([group.x for group in self.layout.groups])
         scope[PREDICTED.text] = blank_unless_ok(predicted, status)
-        return Predictions([one.read_from(scope) for one in series], status, [], [], {}, statuses)
+        return Predictions(read_all(series, scope), status, [], [], {}, statuses)
 
     def obstacle(
         self,

@@ -7,6 +7,7 @@ are *alike*. They become one stack, which is compiled once and solved side by si
 | --- | --- |
 | `anonymous` | Takes from an experiment the names in which alike ones may differ. |
 | `joining` | Does the same for a series, and joins alike series end to end. |
+| `choices` | Joins series whose formulas differ, if there are many. |
 | `arranging` | Makes the blocks of alike experiments, with equal shapes. |
 | `stacks` | Finds the alike experiments, and records where each part has gone. |
 """

@@ -16,6 +16,7 @@ from debjax.inference.likelihood.observation import Observation
 from debjax.inference.predictors.interface import Predictor
 from debjax.inference.predictors.time_course import TimeCoursePredictor
 from debjax.inference.stacking.anonymous import Source, anonymous
+from debjax.inference.stacking.choices import Groups, with_choices
 from debjax.inference.stacking.joining import SeriesGroup, program_kind, series_groups
 
 _SHORTEST_PADDED = 64
@@ -80,7 +81,7 @@ class Arrangement:
         )
         self.anonymous = anonymous(experiment, observations.values(), self.is_one_run)
         self.predictors: dict[int, Predictor] = {}
-        self.groups: list[dict[Hashable, SeriesGroup]] = []
+        self.groups: list[Groups] = []
         for index in dict.fromkeys(one.predictor for one in observations.values()):
             own = {i: one for i, one in observations.items() if one.predictor == index}
             self.predictors[index] = predictor = predictors[index].prepared_for([*own.values()])
@@ -116,12 +117,13 @@ class Arrangement:
 
 def padded_size(members: Sequence[Arrangement]) -> int:
     """Count the measurements that these would have as one stack, with all the padding."""
-    return len(members) * sum(one.length for slots in _slots(members) for one in slots.values())
+    every = _slots(members, _groups(members))
+    return len(members) * sum(one.length for slots in every for one in slots.values())
 
 
 def arranged(members: Sequence[Arrangement]) -> list[Arranged]:
     """Make the blocks of experiments that are solved alike."""
-    first = members[0]
+    first, groups = members[0], _groups(members)
     longest = np.max([[p.length for p in one.predictors.values()] for one in members], axis=0)
     listed = [one.anonymous.experiment.listed_times() for one in members]
     shape = _Shape(
@@ -133,9 +135,9 @@ def arranged(members: Sequence[Arrangement]) -> list[Arranged]:
             _round_length(length, _SHORTEST_PADDED) if predictor.pads else int(length)
             for predictor, length in zip(first.predictors.values(), longest, strict=True)
         ],
-        series=_slots(members),
+        series=_slots(members, groups),
     )
-    return [_arranged(one, shape) for one in members]
+    return [_arranged(one, own, shape) for one, own in zip(members, groups, strict=True)]
 
 
 class _Slot(NamedTuple):
@@ -166,12 +168,21 @@ class _Shape(NamedTuple):
     series: list[dict[Hashable, _Slot]]
 
 
-def _slots(members: Sequence[Arrangement]) -> list[dict[Hashable, _Slot]]:
+def _groups(members: Sequence[Arrangement]) -> list[list[Groups]]:
+    """Return the groups of series of each member, for each of its predictors."""
+    if not members[0].is_one_run:
+        return [one.groups for one in members]
+    return [[own] for own in with_choices([one.groups[0] for one in members])]
+
+
+def _slots(
+    members: Sequence[Arrangement], every_group: list[list[Groups]]
+) -> list[dict[Hashable, _Slot]]:
     found = []
     for position, predictor in enumerate(members[0].predictors.values()):
         by_kind: dict[Hashable, list[SeriesGroup]] = {}
-        for one in members:
-            for kind, group in one.groups[position].items():
+        for own in every_group:
+            for kind, group in own[position].items():
                 by_kind.setdefault(kind, []).append(group)
         slots = {}
         for kind, groups in by_kind.items():
@@ -183,7 +194,7 @@ def _slots(members: Sequence[Arrangement]) -> list[dict[Hashable, _Slot]]:
     return found
 
 
-def _arranged(member: Arrangement, shape: _Shape) -> Arranged:
+def _arranged(member: Arrangement, own_groups: list[Groups], shape: _Shape) -> Arranged:
     names, (of_solve, of_series) = member.anonymous, member.own_places
     columns = np.append(np.arange(len(of_solve)), shape.of_solve + np.arange(len(of_series)))
     places = np.zeros(shape.of_solve + shape.of_series, int)
@@ -199,7 +210,7 @@ def _arranged(member: Arrangement, shape: _Shape) -> Arranged:
             setting_of[name] = shape.fixed + column_of[source.place]
 
     series, series_places, start = [], {}, np.zeros(2, int)
-    for groups, slots in zip(member.groups, shape.series, strict=True):
+    for groups, slots in zip(own_groups, shape.series, strict=True):
         series.append([])
         for kind, slot in slots.items():
             if group := groups.get(kind):

@@ -22,17 +22,28 @@ class AnonymousSeries(NamedTuple):
 
     Attributes:
         series: it has no `settings` yet.
-        old_names: the name that each numbered one stands for.
+        old_names: the name that each numbered one stands for, or `None` if it is not read.
     """
 
     series: JoinedSeries
-    old_names: Mapping[str, str]
+    old_names: Mapping[str, str | None]
 
     def placed(self, place_of: Callable[[str], int]) -> JoinedSeries:
         """Give each measurement the places of its settings, which are found by their old names."""
         count = len(self.series.rows)
-        places = {new: np.full(count, place_of(old)) for new, old in self.old_names.items()}
+        places = {
+            new: np.full(count, 0 if old is None else place_of(old))
+            for new, old in self.old_names.items()
+        }
         return dataclasses.replace(self.series, settings=places)
+
+
+class SeriesKind(NamedTuple):
+    """What the series that can be joined share: two formulas, and all else about their noise."""
+
+    observes: Expression
+    sd: Expression
+    noise: Hashable
 
 
 @dataclasses.dataclass
@@ -80,10 +91,7 @@ def series_groups(
         # A filter reads the settings of all its series from one scope.
         prefix = "#" if joinable else f"#{position}."
         part = _anonymous(predictor, observation, counted[index], settings, prefix)
-        if joinable:  # series are alike if one measurement of each would be the same program
-            kind = program_kind(_resized(part.series, 1))
-        else:
-            kind = position, program_kind(part.series)
+        kind = _kind_of(part.series) if joinable else (position, program_kind(part.series))
         groups.setdefault(kind, SeriesGroup(joinable)).parts[index] = part
     return groups
 
@@ -92,6 +100,14 @@ def program_kind(tree: Any) -> tuple:
     """Make a key that two pytrees share if one compiled program can take either."""
     leaves, layout = jax.tree.flatten(tree)
     return layout, *((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+
+
+def _kind_of(series: JoinedSeries) -> SeriesKind:
+    """Series are alike if one measurement of each would be the same program."""
+    first, observation = _resized(series, 1), series.observation
+    bare = dataclasses.replace(first.observation, observes=None, sd=None)
+    noise = program_kind(dataclasses.replace(first, observation=bare))
+    return SeriesKind(observation.observes, observation.sd, noise)
 
 
 def _anonymous(
