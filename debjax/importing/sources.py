@@ -10,7 +10,7 @@ from debjax.importing.amp.study_text import draft_of
 from debjax.importing.draft import Draft
 from debjax.importing.written_out import draft_of_problem, draft_of_sbml
 from debjax.petab.files import is_problem_file
-from debjax.sbml.file import is_sbml_name
+from debjax.sbml.library import is_sbml_name
 
 
 class _SourceKind(NamedTuple):

@@ -5,6 +5,7 @@ Python, and gives an SBML file to libSBML unchecked.
 """
 
 import dataclasses
+import hashlib
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -40,6 +41,13 @@ class ProblemFiles:
     model: Path
     model_id: str
     tables: Mapping[str, list[Path]]
+
+    def checksums(self) -> dict[str, str]:
+        """Return the SHA-256 of each file. The first is the one that holds all the measurements."""
+        measured = self.tables["measurement"]
+        paths = [*(measured if len(measured) == 1 else ()), self.path, self.model]
+        paths += [path for own in self.tables.values() for path in own]
+        return {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
 
 
 def is_problem_file(path: Path) -> bool:

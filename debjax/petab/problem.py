@@ -104,7 +104,10 @@ def read_problem(path: Path) -> PetabStudy:
     if longest := max(filter(math.isfinite, spans), default=0.0):
         study["model"]["duration"] = longest
     study = tidied(study, translation)
-    prune(study, estimated, path)
+    # The start of a state, which the parameter table may estimate, has moved to [initial].
+    moved = {translation.starts[name] for name in listed.keys() & translation.states.keys()}
+    moved -= study.get("parameters", {}).keys()
+    prune(study, {name: keys for name, keys in estimated.items() if name not in moved}, path)
     title = files.title or (path.absolute().parent.name if path.stem == "problem" else path.stem)
     sources = [measurements[index].row for index in table.index]
     is_split = len(files.tables["measurement"]) > 1

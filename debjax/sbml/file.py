@@ -13,7 +13,6 @@ from xml.parsers import expat
 
 from debjax.errors import InputError
 from debjax.limits import DEEPEST_XML, LARGEST_SBML, MOST_OPERANDS
-from debjax.sbml.library import is_sbml_name as is_sbml_name
 from debjax.sbml.library import libsbml
 from debjax.tables.text import read_bytes
 

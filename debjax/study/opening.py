@@ -9,9 +9,9 @@ from debjax.errors import InputError
 from debjax.limits import LARGEST_STUDY
 from debjax.models.protocol import Model
 from debjax.petab.files import is_problem_file
-from debjax.sbml.file import is_sbml_name
+from debjax.sbml.library import is_sbml_name
 from debjax.study.compiled import RawStudy
-from debjax.study.data.sources import FRAME_SOURCE
+from debjax.study.data.sources import FRAME_FILES
 from debjax.study.snapshot import UNSAVED_MODEL
 from debjax.tables.text import decode, read_bytes
 
@@ -59,7 +59,7 @@ def raw_study_of_problem(problem: "PetabStudy") -> RawStudy:
     """Return the study of a PEtab problem, whose series read their table from memory."""
     path, table = problem.files.path, problem.table.copy()
     table.index = problem.rows
-    table.attrs[FRAME_SOURCE] = ", ".join(map(str, problem.files.tables["measurement"]))
+    table.attrs[FRAME_FILES] = problem.files.checksums()
     return RawStudy(
         problem.reading(data=table),
         name=problem.document["title"],

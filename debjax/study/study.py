@@ -443,7 +443,7 @@ class Study:
         """
         from debjax.inference.sampling.numpyro_model import sample_sites
 
-        return self.to_dict(sample_sites(self._compiled.problem))
+        return self.to_dict(sample_sites(self._compiled.for_sampling().problem))
 
     def with_tolerance(self, tolerance: float) -> Self:
         """Return a copy of the study that is solved to another tolerance.

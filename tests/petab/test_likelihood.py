@@ -1,5 +1,9 @@
 """Observables, noise, scales and priors, against the densities that PEtab defines."""
 
+import hashlib
+import shutil
+import sys
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -196,3 +200,26 @@ def test_without_a_nominal_value_a_search_starts_in_the_middle(tmp_path, scale, 
     path = decay_problem(tmp_path, parameter=f"{PARAMETERS_1} \n k | {scale} | 0.1 | 10 | | 1")
     study = debjax.Study(path)
     assert study.to_dict(study.start)["k"] == pytest.approx(start)
+
+
+def test_the_start_of_a_state_can_be_estimated_in_the_parameter_table(tmp_path):
+    rows = "k | lin | | | 0.5 | 0 \n A | log | 0.1 | 9 | 4 | 1"
+    study = debjax.Study(decay_problem(tmp_path, parameter=f"{PARAMETERS_1} \n {rows}"))
+    assert study.names == ["initial.A"]
+    expected = stats.norm.logpdf([1.2, 0.7], 2 * a([1, 2]), 0.1).sum()
+    assert study.log_likelihood(study.start) == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_result_opens_without_its_problem_and_without_the_libraries(tmp_path, monkeypatch):
+    (tmp_path / "problem").mkdir()
+    rows = f"{MEASUREMENTS_1} \n a | c | 1 | 1.2 \n a | c | 2 | 0.7 \n a | c | inf | 0.1"
+    path = decay_problem(tmp_path / "problem", measurement=rows)
+    fitted = debjax.fit(path, starts=1, out=tmp_path / "fit")
+    digest = hashlib.sha256((tmp_path / "problem" / "model.xml").read_bytes()).hexdigest()
+    assert digest in fitted.summary["checksums"].values()
+    shutil.rmtree(tmp_path / "problem")
+    for module in ("petab", "libsbml"):
+        monkeypatch.setitem(sys.modules, module, None)
+    study = debjax.load(tmp_path / "fit").study
+    expected = log_likelihood(0.5) + stats.norm.logpdf(0.1, 0, 0.1)
+    assert study.log_likelihood(study.start) == pytest.approx(expected, abs=1e-6)

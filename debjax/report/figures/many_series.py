@@ -25,6 +25,7 @@ from debjax.report.figures.sheet import ONE_ROW_OF_LEGEND, Plot, sheet
 MOST_PANELS = 12
 """How many series a figure shows in panels with axes of their own."""
 
+_LONG_NAME = 18  # about as many characters as fit above a plot
 _DOT = 1.9  # the size of a measurement, in points
 
 
@@ -32,7 +33,7 @@ def data_and_model(
     summary: Mapping[str, Any], shown: list[Any], tables: Mapping[str, pd.DataFrame]
 ) -> Figure:
     """Plot each series over the model's curve, with the curve's bands if it has any."""
-    figure, places = sheet(len(shown), 1.0, time_label(summary), _y_label(shown))
+    figure, places = sheet(len(shown), 1.0, time_label(summary), _y_label(shown), _lines(shown))
     measurements, curves = _by_series(tables["residuals"]), _by_series(tables["curves"])
     legend, on_log_axes = {}, logged_series(shown, tables["residuals"])
     for place, series in zip(places, shown, strict=True):
@@ -56,7 +57,7 @@ def residuals(
     summary: Mapping[str, Any], shown: list[Any], tables: Mapping[str, pd.DataFrame]
 ) -> Figure:
     """Plot each series' residuals against time, in units of its noise scale."""
-    figure, places = sheet(len(shown), 0.75, time_label(summary), "miss / sd")
+    figure, places = sheet(len(shown), 0.75, time_label(summary), "miss / sd", _lines(shown))
     measurements, curves = _by_series(tables["residuals"]), _by_series(tables["curves"])
     for place, series in zip(places, shown, strict=True):
         points = measurements[series["name"]]
@@ -64,7 +65,7 @@ def residuals(
         ends = [_least(times) if choices.log_x() else times.min(), times.max()]
         standardised = points["standardised"]
         values = np.append(standardised, [-2, 2])
-        plot = Plot(figure, place, series["name"], ends, values, logged_x=choices.log_x())
+        plot = Plot(figure, place, _name(series, shown), ends, values, logged_x=choices.log_x())
         plot.band(ends, [-2, -2], [2, 2], color=MODEL, alpha=0.1)
         plot.line(ends, [0, 0], color=MODEL, lw=0.8)
         plot.line(points["time"], standardised, **_dots(len(standardised)))
@@ -78,7 +79,8 @@ def prior_predictive(summary: Mapping[str, Any], shown: list[Any], table: pd.Dat
     along = (
         literal(next(iter(one.get("conditions", [""])))) or time_label(summary) for one in shown
     )
-    figure, places = sheet(len(shown), 1.0, ", or ".join(dict.fromkeys(along)), _y_label(shown))
+    x_label = ", or ".join(dict.fromkeys(along))
+    figure, places = sheet(len(shown), 1.0, x_label, _y_label(shown), _lines(shown))
     for place, series in zip(places, shown, strict=True):
         rows = bands[series["name"]]
         logged = choices.log_y(series["noise"].startswith("log"))
@@ -134,10 +136,24 @@ def _shared_unit(shown: list[Any]) -> str:
     return "" if others else first
 
 
-def _title(series: Mapping[str, Any], shown: list[Any]) -> str:
+def _lines(shown: list[Any]) -> int:
+    """Return how many lines a title needs. A long name that begins with its experiment takes 2."""
+    long = (one for one in shown if len(one["name"]) > _LONG_NAME)
+    return 1 + any(one["name"].startswith(f"{one['experiment']}_") for one in long)
+
+
+def _name(series: Mapping[str, Any], shown: list[Any]) -> tuple[str, ...]:
+    """Return the lines of a series' name."""
+    rest = series["name"].removeprefix(f"{series['experiment']}_")
+    is_split = rest != series["name"] and _lines(shown) > 1
+    return (series["experiment"], rest) if is_split else (series["name"],)
+
+
+def _title(series: Mapping[str, Any], shown: list[Any]) -> tuple[str, ...]:
     """Return a series' name, with its unit unless all the series share that."""
     own_unit = series["unit"] and not _shared_unit(shown)
-    return f"{series['name']} ({series['unit']})" if own_unit else series["name"]
+    *first, last = _name(series, shown)
+    return (*first, f"{last} ({series['unit']})" if own_unit and not first else last)
 
 
 def _with_legend(figure: Figure, legend: Mapping[str, Artist]) -> Figure:

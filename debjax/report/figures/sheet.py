@@ -28,6 +28,7 @@ _WIDTH = 1.35  # about how many inches each plot takes, with its labels
 _LEFT = 0.36  # inches to the left of a plot, for its y labels
 _RIGHT = 0.08  # inches to the right of a plot
 _ABOVE = 0.17  # inches above a plot, for its title
+_LINE = 0.11  # inches for each further line of a title
 _BELOW = 0.17  # inches below a plot, for its x labels
 _MARGIN = 0.2  # inches above, below and left of the whole sheet, for its legend and its labels
 _TICK = 0.03  # a tick's length in inches
@@ -35,16 +36,20 @@ _LEAST_HEIGHT = 0.5  # of a plot with its labels, in inches
 _CHARACTER = 0.052  # the mean width of a character of a title, in inches
 
 
-def sheet(count: int, height: float, x_label: str, y_label: str = "") -> tuple[Figure, list[Bbox]]:
+def sheet(
+    count: int, height: float, x_label: str, y_label: str = "", title_lines: int = 1
+) -> tuple[Figure, list[Bbox]]:
     """Make a figure, and return it with a box in inches for each plot."""
+    more = (title_lines - 1) * _LINE
+    height += more
     columns = min(max(round((figure_width() - _MARGIN) / _WIDTH), 1), count)
     rows = math.ceil(count / columns)
     top = _MARGIN if figure_width() > ONE_ROW_OF_LEGEND else 1.8 * _MARGIN
     figure = new_figure(top + _MARGIN + rows * height, laid_out=False)
     across, total = figure.get_size_inches()
     width, height = (across - _MARGIN) / columns, (total - top - _MARGIN) / rows
-    if height < _LEAST_HEIGHT:
-        least = math.ceil(MM_PER_INCH * (top + _MARGIN + rows * _LEAST_HEIGHT))
+    if height < _LEAST_HEIGHT + more:
+        least = math.ceil(MM_PER_INCH * (top + _MARGIN + rows * (_LEAST_HEIGHT + more)))
         raise InputError(
             f"{count} plots need a height of {least} mm at this width. Make the figure larger, "
             f"choose some with {option('series')}, or use {option('layout', 'overlay')}."
@@ -55,7 +60,12 @@ def sheet(count: int, height: float, x_label: str, y_label: str = "") -> tuple[F
     for index in range(count):
         row, column = divmod(index, columns)
         left, upper = _MARGIN + column * width, total - top - row * height
-        corners = left + _LEFT, upper - height + _BELOW, left + width - _RIGHT, upper - _ABOVE
+        corners = (
+            left + _LEFT,
+            upper - height + _BELOW,
+            left + width - _RIGHT,
+            upper - _ABOVE - more,
+        )
         places.append(Bbox.from_extents(*corners))
     return figure, places
 
@@ -64,13 +74,14 @@ class Plot:
     """One small plot on a sheet, whose axes span the values `x` and `y`.
 
     It fills the box `place`. If `logged`, its y axis is logarithmic, and if `logged_x`, its x axis.
+    A title may be given as its lines.
     """
 
     def __init__(
         self,
         figure: Figure,
         place: Bbox,
-        title: str,
+        title: str | tuple[str, ...],
         x: Any,
         y: Any,
         logged: bool = False,
@@ -82,10 +93,12 @@ class Plot:
         self._limits = Bbox(np.transpose(frames))
         self._to_inches = BboxTransform(self._limits, place)
         self._clip = TransformedBbox(place, figure.dpi_scale_trans)
-        title, longest = printable(title), max(int((place.width + _RIGHT) / _CHARACTER), 6)
-        if len(title) > longest:  # names tend to differ at either end
-            title = f"{title[: longest // 2]}…{title[1 - longest // 2 :]}"
-        self._write(place.x0, place.y1 + 0.04, title, size=7)
+        longest = max(int((place.width + _RIGHT) / _CHARACTER), 6)
+        lines = [title] if isinstance(title, str) else title
+        for index, line in enumerate(map(printable, reversed(lines))):
+            if len(line) > longest:  # names tend to differ at either end
+                line = f"{line[: longest // 2]}…{line[1 - longest // 2 :]}"
+            self._write(place.x0, place.y1 + 0.04 + index * _LINE, line, size=7)
         self._draw_axes(place)
 
     def line(self, x: Any, y: Any, **style: Any) -> Artist:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from debjax.datasets.download import find_dataset
 from debjax.errors import InputError
@@ -22,8 +23,11 @@ from debjax.tables.read import frame_table, read_table, transposed
 from debjax.tables.rows import Reading
 from debjax.tables.table import Clock, Column, Selection, Table
 
-FRAME_SOURCE = "debjax_source"
-"""The key of a frame's `attrs` that names the file that it was read from."""
+FRAME_FILES = "debjax_files"
+"""The key of a frame's `attrs` with the checksums of the files that it was made from, by name.
+
+Messages name the first of them.
+"""
 
 _UNTIMED = ' For steady states, name their conditions, as in conditions = { D = "dilution" }.'
 
@@ -37,6 +41,7 @@ class Sources:
         origins: For each experiment, the date that its times are counted from, the file that
             gave it, and whether the study stated it.
         tables: The tables that have been read.
+        checksums: Those of the files that any of them was made from.
         time_headings: The heading of each column of times that has been read.
         conversions: The file, column, units and factor of each column that has been converted.
         findings: What looked wrong in the tables, but could be used.
@@ -47,6 +52,7 @@ class Sources:
         self.units = {"t": "h"} if units is None else dict(units)
         self.origins: dict[str | None, tuple[str, str, bool]] = {}
         self.tables: dict[object, Table] = {}
+        self.checksums: dict[str, str] = {}
         self._views: dict[object, Table] = {}
         self.time_headings: list[str] = []
         self.conversions: list[dict[str, str | float]] = []
@@ -177,8 +183,7 @@ class Sources:
         if keys.data is not None:
             known = id(keys.data)
             if known not in self.tables:
-                source = keys.data.attrs.get(FRAME_SOURCE, f"frame {len(self.tables) + 1}")
-                self.tables[known] = frame_table(keys.data, source)
+                self.tables[known] = self._frame(keys.data)
         else:
             known = self._read(keys)
         stated = {field.name: getattr(keys, field.name) for field in dataclasses.fields(Reading)}
@@ -187,6 +192,13 @@ class Sources:
             table = dataclasses.replace(self.tables[known], reading=reading, findings=self.findings)
             self._views[view] = transposed(table) if keys.transposed else table
         return self._views[view]
+
+    def _frame(self, frame: pd.DataFrame) -> Table:
+        if not (files := frame.attrs.get(FRAME_FILES)):
+            return frame_table(frame, f"frame {len(self.tables) + 1}")
+        self.checksums |= files
+        table = frame_table(frame, source := next(iter(files)))
+        return dataclasses.replace(table, notes=["a PEtab table"], checksum=files[source])
 
     def _read(self, keys: TableKeys) -> object:
         """Read a file, unless that has been done, and return its key in `tables`.

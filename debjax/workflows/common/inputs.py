@@ -43,6 +43,7 @@ def recorded_inputs(compiled: CompiledStudy, varied: Sequence[str]) -> dict[str,
                 shown = str(points) if len(points) <= 8 else f"at {len(points)} times"
                 fixed[setting.name] = f"{kind} {shown}"
     checksums = {table.source: table.checksum for table in parsed.sources.tables.values()}
+    checksums |= parsed.sources.checksums
     series = [
         {
             "name": one.name,
