@@ -8,7 +8,7 @@ BYTECODE := $(BIN)/python -m compileall -q debjax
 CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
 
-.PHONY: demo test lint test-long notebooks manual bench bench-animal bench-cultures bench-grid bench-inversion bench-plate bench-regimes bench-sweep bench-inference bench-model-error calibration clean
+.PHONY: demo test lint test-long notebooks manual bench bench-animal bench-cultures bench-grid bench-inversion bench-petab bench-plate bench-regimes bench-sweep bench-inference bench-model-error calibration clean
 
 demo: .venv/installed
 	$(BIN)/debjax demo
@@ -56,6 +56,11 @@ bench-inversion: .venv/installed
 	$(BIN)/python benchmarks/inversion_accuracy.py
 	$(BIN)/python benchmarks/inversion_assumptions.py
 	$(BIN)/python benchmarks/inversion_forms.py
+
+# COLLECTION is a folder laid out like Benchmark-Models in the PEtab benchmark collection.
+COLLECTION ?= $(DEBJAX_DATA)/petab_benchmarks
+bench-petab: .venv/installed
+	$(BIN)/python benchmarks/petab_collection.py $(COLLECTION)
 
 bench-plate: .venv/installed
 	$(BIN)/python benchmarks/plate.py

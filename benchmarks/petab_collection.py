@@ -43,16 +43,19 @@ def their_simulations(folder: Path, measured: pd.DataFrame) -> np.ndarray:
         return np.full(len(measured), np.nan)
     table = pd.read_csv(stored[0], sep="\t")
     values = table["simulation" if "simulation" in table else "measurement"].to_numpy(float)
-    # Some tables have the measurements' rows, but other names of conditions or rounded times.
-    if table["observableId"].equals(measured["observableId"]) and np.allclose(
-        table["time"], measured["time"], rtol=1e-5
-    ):
-        return values
-    columns = [k for k in KEYS if k in table and k in measured and table[k].notna().any()]
-    if not {*keys_of(measured, columns)} <= {*keys_of(table, columns)}:
-        columns = [key for key in columns if key != "observableParameters"]  # given as numbers
-    by_key = dict(zip(keys_of(table, columns), values, strict=True))
-    return np.array([by_key.get(key, np.nan) for key in keys_of(measured, columns)])
+    # Some tables give the overrides as numbers, and one has other names for the conditions.
+    for keys in (KEYS, KEYS[:-1]):
+        columns = [k for k in keys if k in table and k in measured and table[k].notna().any()]
+        theirs, ours = keys_of(table, columns), keys_of(measured, columns)
+        if theirs == ours:
+            return values
+        if {*ours} <= {*theirs}:
+            break
+    else:
+        if keys_of(table, ["observableId", "time"]) == keys_of(measured, ["observableId", "time"]):
+            return values
+    by_key = dict(zip(theirs, values, strict=True))
+    return np.array([by_key.get(key, np.nan) for key in ours])
 
 
 def compare(folder: Path, path: Path) -> list[object]:
