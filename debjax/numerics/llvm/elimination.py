@@ -82,7 +82,7 @@ class _Loop:
 
     def text(self, lanes: int, _: Any) -> str:
         """Return the function's module."""
-        ends = np.cumsum([len(one.updates) for one in self._passes])
+        ends = np.cumsum([len(one.updates) for one in self._passes]).tolist()
         heads = [(one.source, one.factor, end) for one, end in zip(self._passes, ends, strict=True)]
         updates = [update for one in self._passes for update in one.updates]
         number = "double" if lanes == 1 else f"<{lanes} x double>"
