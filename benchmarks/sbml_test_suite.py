@@ -3,9 +3,9 @@
     python benchmarks/sbml_test_suite.py SUITE/cases/semantic [--sample 50] [--only 26 172]
 
 The suite is at github.com/sbmlteam/sbml-test-suite. A case passes, is refused, fails openly or is
-wrong, at its own tolerances. A model with events goes through debjax's solver. Compiling that for
-every case takes an hour, so the formulas of the others are integrated by SciPy, unless `--solver`
-is given. Each case is read at its highest level of SBML, or with `--oldest` at its lowest.
+wrong, at its own tolerances. Compiling debjax's solver for every case takes an hour, so the
+study's formulas and events are solved by SciPy unless `--solver` is given.
+Each case is read at its highest level of SBML, or with `--oldest` at its lowest.
 """
 
 import argparse
@@ -13,11 +13,13 @@ import ast
 import collections
 import functools
 import graphlib
+import itertools
 import math
 import random
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -70,32 +72,83 @@ def function_of(text: str) -> Compute:
     return build(parse_formula(text).tree)
 
 
-def by_scipy(study: dict, times: np.ndarray, names: Iterable[str]) -> Courses | None:
-    """Return the course of each name, from the study's formulas."""
-    formulas = {k: str(v) for k, v in study["parameters"].items()}
-    needs = {k: parse_formula(v).names & formulas.keys() for k, v in formulas.items()}
-    order = list(graphlib.TopologicalSorter(needs).static_order())
-    states = list(study["equations"])
+class Reference:
+    """A study's equations and events, solved by SciPy as the manual describes them."""
 
-    def scope_at(t: float, y: np.ndarray) -> dict[str, float]:
-        scope = {"pi": math.pi, "inf": math.inf, "t": t, **dict(zip(states, y, strict=True))}
-        for name in order:
-            scope[name] = function_of(formulas[name])(scope)
+    def __init__(self, study: dict):
+        formulas = {k: str(v) for k, v in study["parameters"].items()}
+        needs = {k: parse_formula(v).names & formulas.keys() for k, v in formulas.items()}
+        order = graphlib.TopologicalSorter(needs).static_order()
+        self.formulas = [(name, function_of(formulas[name])) for name in order]
+        self.study, self.states = study, list(study["equations"])
+        self.events = study.get("events", [])
+
+    def scope(self, t: float, y: np.ndarray) -> dict[str, float]:
+        """Return the value of every name."""
+        scope = {"pi": math.pi, "inf": math.inf, "t": t, **dict(zip(self.states, y, strict=True))}
+        for name, function in self.formulas:
+            scope[name] = function(scope)
         return scope
 
-    def rates(t: float, y: np.ndarray) -> list[float]:
-        scope = scope_at(t, y)
-        return [function_of(study["equations"][state])(scope) for state in states]
+    def values(self, table: dict, t: float, y: np.ndarray) -> np.ndarray:
+        """Return what a table gives each state. One that it leaves out keeps its value."""
+        scope = self.scope(t, y)
+        return np.array([function_of(str(table.get(k, k)))(scope) for k in self.states])
 
-    constants = scope_at(math.nan, np.full(len(states), math.nan))
-    start = [function_of(str(study["initial"][state]))(constants) for state in states]
-    if not np.isfinite([start, rates(0.0, start)]).all():
+    def holding(self, t: float, y: np.ndarray) -> np.ndarray:
+        """Return whether each event's condition holds. An event at a time is at the start."""
+        scope = self.scope(t, y) if self.events else {}
+        return np.array([function_of(one.get("when", "1"))(scope) != 0 for one in self.events])
+
+    def after_events(self, t: float, y: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """Return the states after the events whose conditions have turned true."""
+        for _ in range(1000):
+            due, held = (now := self.holding(t, y)) > held, now
+            if not due.any():
+                return y
+            for event in itertools.compress(self.events, due):
+                y = self.values(event["set"], t, y)
+        return y * math.nan
+
+    def first_change(self, run: Any, held: np.ndarray) -> float:
+        """Return the first time in a run at which any condition changes, or else its end."""
+        before = run.t[0]
+        for after in run.t[1:]:
+            if (self.holding(after, run.sol(after)) != held).any():
+                while before < (middle := (before + after) / 2) < after:
+                    has_changed = (self.holding(middle, run.sol(middle)) != held).any()
+                    before, after = (before, middle) if has_changed else (middle, after)
+                return after
+            before = after
+        return before
+
+    def scopes(self, times: np.ndarray) -> Iterator[dict[str, float]]:
+        """Yield the value of every name at each time, for as long as the run succeeds."""
+        rates = functools.partial(self.values, self.study["equations"])
+        t, y = 0.0, self.values(self.study["initial"], 0.0, np.full(len(self.states), math.nan))
+        y = self.after_events(t, y, self.holding(t, y) * ["when" in one for one in self.events])
+        options = {"rtol": 1e-9, "atol": 1e-16, "max_step": times[-1] / 100, "dense_output": True}
+        for stop in times:
+            while t < stop:
+                if not np.isfinite([y, rates(t, y)]).all():
+                    return
+                end = max(stop, t + 1e-9 * times[-1])
+                options["first_step"] = 1e-3 * (end - t)
+                run = scipy.integrate.solve_ivp(rates, (t, end), y, "LSODA", **options)
+                if not run.success:
+                    return
+                held = self.holding(t, y)
+                t = min(self.first_change(run, held), stop)
+                y = self.after_events(t, run.sol(t), held)
+            yield self.scope(t, y)
+
+
+def by_scipy(study: dict, times: np.ndarray, names: Iterable[str]) -> Courses | None:
+    """Return the course of each name, from the study's formulas."""
+    scopes = list(Reference(study).scopes(times))
+    if len(scopes) < len(times):
         return None
-    run = scipy.integrate.solve_ivp(
-        rates, (0, times[-1]), start, "LSODA", times, rtol=1e-9, atol=1e-20, max_step=times[-1] / 50
-    )
-    scopes = [scope_at(t, y) for t, y in zip(run.t, run.y.T, strict=True)]
-    return {k: np.array([scope[k] for scope in scopes]) for k in names} if run.success else None
+    return {name: np.array([scope[name] for scope in scopes]) for name in names}
 
 
 def by_debjax(study: dict, times: np.ndarray, names: Iterable[str]) -> Courses | None:
@@ -132,9 +185,9 @@ def outcome_of(case: Path, options: argparse.Namespace) -> tuple[str, str]:
         times = float(settings["start"]) + np.arange(int(settings["steps"]) + 1) * float(
             settings["duration"]
         ) / int(settings["steps"])
-        if "events" in study and options.without_events:
+        if "events" not in study and options.events:
             return "skipped", ""
-        solve = by_debjax if options.solver or "events" in study else by_scipy
+        solve = by_debjax if options.solver else by_scipy
         found = solve(study, times, names)
     except InputError as error:
         return "refused", str(error).removeprefix(str(path))
@@ -160,7 +213,7 @@ def main() -> None:
     parser.add_argument("--solver", action="store_true", help="use debjax's solver for all")
     parser.add_argument("--check", action="store_true", help="also open each as a study")
     parser.add_argument("--oldest", action="store_true", help="read the lowest level of SBML")
-    parser.add_argument("--without-events", action="store_true", help="skip models with events")
+    parser.add_argument("--events", action="store_true", help="skip models without events")
     options = parser.parse_args()
     cases = sorted(options.folder.glob("[0-9]" * 5))
     cases = [case for case in cases if not options.only or int(case.name) in options.only]
