@@ -38,6 +38,8 @@ SCOPE = {"a": jnp.asarray(2.0), "b": jnp.asarray(-3.0)}
         ("where(a > b, a, b) + where(a - 2, 10, 20)", 22),
         ("1e20 * expm1(log1p(a / 1e20))", 2),
         ("floor(b / a) + mod(b, a)", -1),
+        ("ceil(b / a) + floor(factorial(a + 3)) + equal(a, 2) + equal(a, b)", 120),
+        ("atan(tan(a / 2)) + asinh(sinh(b)) + acosh(cosh(a))", 0),
     ],
 )
 def test_arithmetic(text, expected):

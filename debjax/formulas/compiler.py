@@ -8,11 +8,11 @@ import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from debjax.errors import InputError, require_known
+from debjax.formulas.factorial import factorial
 from debjax.formulas.temperature import arrhenius
 from debjax.jax_internals.powers import safe_power, safe_sqrt
 from debjax.limits import DEEPEST_FORMULA
@@ -53,7 +53,7 @@ _UNRESERVED |= dict.fromkeys(("tan", "asin", "acos", "atan", "sinh", "cosh"), 1)
 _UNRESERVED |= dict.fromkeys(("asinh", "acosh", "atanh", "ceil", "factorial"), 1) | {"equal": 2}
 # Those of them that are not JAX's function of that name.
 _COMPOSED: Mapping[str, Callable[..., Any]] = {
-    "factorial": lambda n: jnp.exp(jax.lax.lgamma(jnp.asarray(n, float) + 1)),
+    "factorial": factorial,
     "equal": lambda a, b: jnp.less_equal(a, b) & jnp.greater_equal(a, b),
 }
 _ARRHENIUS = "arrhenius"

@@ -4,12 +4,8 @@ from typing import Any
 
 from debjax.sbml.events import EventTables
 from debjax.sbml.expressions import TIME, Expression, names_in, product, text_of, written
+from debjax.sbml.scales import USUAL_SCALE, state_scales
 from debjax.sbml.system import SbmlSystem
-
-
-def state_keys() -> dict[str, Any]:
-    """Return how the solver is to treat a state. SBML lets every quantity be negative."""
-    return {"positive": False, "scale": 1e-8}
 
 
 class Translation(SbmlSystem):
@@ -21,15 +17,21 @@ class Translation(SbmlSystem):
         A quantity that has no value in the file gets `None`. See `debjax.sbml.tidying`.
         """
         rates, meanings = dict(self.rates), {}
-        initial: dict[str, Any] = {TIME: self.starts[TIME]}
-        states = {state: state_keys() for state in rates}
+        values, starts, sizes = self._parameters(), {}, {}
         for name, state in self.states.items():
-            size = self.network.quantities[name].compartment if state != name else None
-            initial[state] = written(self.at_start(product([name, size or 1.0])))
+            if state != name:
+                sizes[state] = self.network.quantities[name].compartment
+            starts[state] = self.at_start(product([name, sizes.get(state, 1.0)]))
+        initial = {TIME: self.starts[TIME]} | {k: written(start) for k, start in starts.items()}
+        # SBML lets every quantity be negative.
+        states: dict[str, dict[str, Any]] = {
+            state: {"positive": False, "scale": scale}
+            for state, scale in state_scales(values, starts, rates, sizes).items()
+        }
         events = EventTables(self)
         for state, meaning in events.states.items():
             rates[state], initial[state], meanings[state] = 0.0, 0.0, meaning
-            states[state] = state_keys() | {"hidden": True}
+            states[state] = {"positive": False, "scale": USUAL_SCALE, "hidden": True}
         if not rates:  # a study needs a state
             clock = self.namespace.new("clock")
             rates[clock], initial[clock], meanings[clock] = 1.0, 0.0, "time since the start"
@@ -41,14 +43,14 @@ class Translation(SbmlSystem):
             "model": {"name": "equations"},
             "equations": {state: text_of(rate) for state, rate in rates.items()},
             "states": states,
-            "parameters": self._parameters(),
+            "parameters": {k: None if v is None else written(v) for k, v in values.items()},
             "initial": initial,
             "events": events.tables,
             "units": {name: unit for name, unit in units.items() if unit},
             "meanings": {name: meaning for name, meaning in meanings.items() if meaning},
         }
 
-    def _parameters(self) -> dict[str, float | str | None]:
+    def _parameters(self) -> dict[str, Expression | None]:
         """Return the constants and the starts, and then the rules and the rates of reactions."""
         starts: dict[str, Expression | None] = {self.starts[TIME]: 0.0}
         needs = {}
@@ -60,8 +62,7 @@ class Translation(SbmlSystem):
                     starts[self.starts[name]] = None if value is None else self.at_start(value)
                 needs[name] = set() if value is None else names_in(value)
         self.in_order({name: names_in(rule) for name, rule in self.rules.items()} | needs)
-        values = starts | self.rules
-        return {name: None if value is None else written(value) for name, value in values.items()}
+        return starts | self.rules
 
     def _labels(self) -> dict[str, tuple[str, str]]:
         """Return the unit and the meaning of each name."""

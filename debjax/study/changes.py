@@ -80,6 +80,12 @@ def changed(raw: RawStudy, values: Mapping[str, Any]) -> CompiledStudy:
 def _unaliased(name: str, aliases: Mapping[str, str]) -> str:
     """Return the parameter that holds a start of an SBML model, in all experiments or in one."""
     owner, _, local = name.partition(".")
+    plain_name = name.rpartition(".")[2]
+    if INITIAL not in name and aliases.get(INITIAL + plain_name, plain_name) != plain_name:
+        raise InputError(
+            f'"{name}" cannot be set: it changes during a run, and initial assignments read its '
+            f"start. Set {INITIAL}{plain_name}, or edit the equations that debjax import writes."
+        )
     return f"{owner}.{aliases[local]}" if local in aliases else aliases.get(name, name)
 
 

@@ -81,6 +81,14 @@ def test_a_growing_compartment_dilutes_concentrations_and_keeps_amounts(tmp_path
         np.testing.assert_allclose(outputs[name], course, rtol=1e-5)
 
 
+@pytest.mark.parametrize(("start", "feed"), [(1e-18, 3e-18), (0, 3e-18)])
+def test_tiny_units_are_solved_as_accurately(tmp_path, start, feed):
+    tiny = {"species": {"A": start}, "parameters": {"feed": feed, "k": 5}}
+    outputs = debjax.simulate(debjax.Study(str(write(tmp_path, **POOL | tiny))), TIMES).outputs
+    expected = feed / 5 + (start - feed / 5) * np.exp(-5 * TIMES)
+    np.testing.assert_allclose(outputs["A"], expected, rtol=1e-5)
+
+
 def test_a_fit_opens_without_the_file_and_without_libsbml(tmp_path, monkeypatch):
     path, times = write(tmp_path, **POOL), np.arange(1.0, 9)
     data = pd.DataFrame({"time": times, "A": 3 / 0.8 + (2 - 3 / 0.8) * np.exp(-0.8 * times)})
@@ -115,6 +123,16 @@ def test_a_fit_opens_without_the_file_and_without_libsbml(tmp_path, monkeypatch)
 def test_slips_in_a_study_are_named(tmp_path, tables, message):
     with pytest.raises(debjax.InputError, match=message):
         debjax.Study(str(write(tmp_path, **POOL)), **tables)
+
+
+def test_commands_take_the_file(cli, tmp_path):
+    write(tmp_path, **POOL)
+    assert "dA/dt = (supply - decay) / cell" in cli("models", "model.xml").out
+    assert "12.0000" in cli("steady", "model.xml", "--set", "k=0.25").out
+    assert 'Did you mean "feed"' in cli("simulate", "model.xml", "--set", "fed=1").err
+    assert cli("import", "model.xml", "mine").status == 0
+    (tmp_path / "model.xml").unlink()
+    assert "6.0000" in cli("steady", "mine/study.toml").out
 
 
 def test_a_model_by_itself_does_not_drop_events(tmp_path):

@@ -205,7 +205,9 @@ def require_used(parsed: ParsedStudy, idle: list[Setting]) -> None:
     if setting.domain is not None:
         raise InputError(f"{setting.place}: no experiment with data uses it. Remove it.")
     options = parsed.model_source.entry.options if parsed.model_source else {}
-    hint = suggest(setting.local, [*parsed.parameters, *options])
+    written = parsed.keys.parameters.keys() - {one.local for one in idle}
+    own = sorted(written) if parsed.keys.equations else []
+    hint = suggest(setting.local, [*parsed.parameters, *own, *options])
     if setting.local in options:
         hint = "It is an option: move it under [model]."
     raise InputError(

@@ -15,6 +15,7 @@ from debjax.models.protocol import Model
 from debjax.report.kinds.estimation import uncertainty_of
 from debjax.report.loading import load
 from debjax.report.result import Result
+from debjax.sbml.library import is_sbml_name
 from debjax.simulation.events import Event, Transfer
 from debjax.simulation.schedules import Dose
 from debjax.study.changes import changed
@@ -149,7 +150,7 @@ def open_raw_study(target: Model | Study | Result | Location) -> tuple[RawStudy,
         named = isinstance(target, str) and (target in CATALOGUE or ".py:" in target)
         if named or not (path.suffix or path.exists() or len(path.parts) > 1):
             return raw_study_of_model(str(target)), None
-        if path.suffix == ".toml" or path.is_file():
+        if path.suffix == ".toml" or path.is_file() or (is_sbml_name(path) and not path.is_dir()):
             return read_raw_study(path), None
         target = load(path)
     if not target.arrays.keys() & {"fit", "posterior"}:
