@@ -33,7 +33,8 @@ def label_of(name: str, compiled: CompiledStudy) -> Label:
     names = (name, whole, rest) if is_own else (name, whole)
     known, meanings = compiled.model_labels, compiled.parsed.keys.meanings
     label = next((known[key] for key in names if key in known), Label())
+    unit = "" if "[" in label.unit else label.unit  # as in [x1]/h, where that of x1 is not known
     return Label(
-        next((compiled.units[key] for key in names if key in compiled.units), label.unit),
+        next((compiled.units[key] for key in names if key in compiled.units), unit),
         next((meanings[key] for key in names if key in meanings), label.meaning),
     )
