@@ -84,7 +84,7 @@ def amici_log_likelihood(problem: Any, folder: Path) -> float:
     solver.set_relative_tolerance_steady_state(1e-12)
     solver.set_absolute_tolerance_steady_state(1e-13)
     solver.set_max_steps(10**6)
-    return float(simulate_petab(problem, model, solver)["llh"])
+    return float(simulate_petab(problem, amici_model=model, solver=solver)["llh"])
 
 
 def comparisons(names: list[str], scratch: Path) -> Iterator[Comparison]:

@@ -83,6 +83,8 @@ from .workflows.inverting.invert import read_sizes as read_sizes
 from .workflows.plates.plate import plate as plate
 from .workflows.prediction.reduce import reduce as reduce
 from .workflows.prediction.simulate import simulate as simulate
+from .workflows.starter.exporting import export_petab as export_petab
+from .workflows.starter.exporting import export_sbml as export_sbml
 from .workflows.starter.importing import import_study as import_study
 from .workflows.sweeping.sweep import sweep as sweep
 
