@@ -8,7 +8,7 @@ BYTECODE := $(BIN)/python -m compileall -q debjax
 CANDIDATES := $(or $(PYTHON),python3.12 python3.13 python3.14 python3 python \
 	$(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python))
 
-.PHONY: demo test lint test-long notebooks manual bench bench-animal bench-cultures bench-grid bench-inversion bench-petab bench-plate bench-regimes bench-sweep bench-inference bench-model-error calibration clean
+.PHONY: demo test lint test-long notebooks manual bench bench-animal bench-cultures bench-export bench-grid bench-inversion bench-petab bench-plate bench-regimes bench-sweep bench-inference bench-model-error calibration clean
 
 demo: .venv/installed
 	$(BIN)/debjax demo
@@ -37,6 +37,10 @@ manual: .venv/installed-for-tests
 bench: .venv-bench/installed
 	$(BYTECODE)
 	PATH="$(CURDIR)/.venv-bench/bin:$$PATH" PYTHONPATH=benchmarks .venv-bench/bin/python -m race $(BENCH)
+	$(if $(BENCH),,$(MAKE) bench-export)
+
+bench-export: .venv-bench/installed
+	PATH="$(CURDIR)/.venv-bench/bin:$$PATH" .venv-bench/bin/python benchmarks/exported_studies.py
 
 # These need the Add-my-Pet entries in DEBJAX_DATA.
 bench-animal: .venv/installed

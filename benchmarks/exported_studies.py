@@ -94,8 +94,6 @@ def comparisons(names: list[str], scratch: Path) -> Iterator[Comparison]:
         study = study_named(name).with_tolerance(TOLERANCE)
         problem = petab.v1.Problem.from_yaml(debjax.export_petab(study, scratch / name)["problem"])
         is_valid = not petab.v1.lint_problem(problem)
-        if "noiseParameters" in problem.measurement_df:  # AMICI wants an observable for each error
-            petab.v1.flatten_timepoint_specific_output_overrides(problem)
         theirs = amici_log_likelihood(problem, scratch / f"amici_{name.replace('-', '_')}")
         yield Comparison(name, is_valid, float(study.log_likelihood(study.start)), theirs)
 

@@ -13,6 +13,9 @@ from debjax.study.compiled import CompiledStudy
 from debjax.study.data.series import Series
 from debjax.study.spec.resolve import ResolvedNames
 
+BEFORE = "before"
+"""The role of the case that leads to a steady start."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Case:
@@ -23,7 +26,7 @@ class Case:
         role: what it is of that experiment, for its name. The experiment's own run has none.
         changes: the names that have other values here, each a number or a formula of constants.
         held: the states that do not move.
-        is_timed: whether its clock runs, so that schedules, doses and events act.
+        is_timed: whether its clock runs, so that schedules act, and after the start events too.
     """
 
     experiment: int
@@ -56,6 +59,10 @@ def _places(compiled: CompiledStudy, series: Series, observation: Observation) -
     if series.trait:
         case = Case(index, "value", tuple(series.trait.conditions.under), is_timed=False)
         return [Moment(case, 0.0)]
+    if series.keys.is_at_rest:
+        return [Moment(Case(index), math.inf, _before_the_start(compiled, index))] * len(
+            series.values
+        )
     if observation.cases is None:
         start = compiled.parsed.starts[compiled.resolved[index].name]
         earlier = _before_the_start(compiled, index)
@@ -78,4 +85,4 @@ def _before_the_start(compiled: CompiledStudy, index: int) -> Case | None:
     if (start := compiled.problem.experiments[index].steady_start) is None:
         return None
     changes = tuple((name, reference(EARLIER + name)) for name in start.names)
-    return Case(index, "before", changes, start.held, is_timed=False)
+    return Case(index, BEFORE, changes, start.held, is_timed=start.events is not None)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from debjax.exporting.algebra import TIME, Algebra, element_names, evaluated, names_in, replaced
-from debjax.exporting.cases import Case
+from debjax.exporting.cases import BEFORE, Case
 from debjax.exporting.formulas import chosen_by, ramps, translated
 from debjax.formulas import Formula, Shape
 from debjax.inference.experiment import INITIAL
@@ -66,6 +66,8 @@ class Definitions:
 
     def start_time(self, case: Case) -> float:
         """Return the study's time at the start of a case."""
+        if case.role == BEFORE and case.is_timed:
+            return 0.0
         return float(self.compiled.parsed.starts[case.resolved(self.compiled).name])
 
     def symbols(self, name: str) -> Numbers:
@@ -117,6 +119,12 @@ class Definitions:
         for name, value in case.changes:
             changes |= self._by_element(name, self.term(value))
         return found | {name: self._written_out(x, found) for name, x in changes.items()}
+
+    def nominal_values(self, name: str) -> list[float]:
+        """Return a constant's value at the nominal estimates, in each case that has it."""
+        estimates = {symbol: self.nominal[key] for key, symbol in self.estimates.items()}
+        found = (self.of_case(case) | estimates for case in self.cases)
+        return [evaluated([one[name]], one)[0] for one in found if name in one]
 
     def _by_element(self, name: str, values: Numbers) -> dict[str, Number]:
         shape = self.shapes.setdefault(name, values.shape)

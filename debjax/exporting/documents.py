@@ -73,7 +73,8 @@ def as_petab(compiled: CompiledStudy, values: np.ndarray, version: int | None) -
     runs = (case for own in places for place in own for case in (place.earlier, place.case))
     cases = [case for case in dict.fromkeys(runs) if case is not None]
     definitions = Definitions(compiled, cases, _by_name(compiled, values), True)
-    system = _assembled(definitions)
+    times = (place.elapsed for own in places for place in own)
+    system = _assembled(definitions, max(filter(np.isfinite, times), default=0.0))
     observables = [
         observable_of(one, own[0].case, definitions)
         for one, own in zip(series, places, strict=True)
@@ -114,9 +115,9 @@ def _by_name(compiled: CompiledStudy, values: np.ndarray) -> dict[str, float]:
     return dict(zip(compiled.problem.free_parameters.names, values.tolist(), strict=True))
 
 
-def _assembled(definitions: Definitions) -> FlatModel:
+def _assembled(definitions: Definitions, horizon: float = 0.0) -> FlatModel:
     try:
-        return assemble(definitions)
+        return assemble(definitions, horizon)
     except UnsupportedError as error:
         raise InputError(f"SBML cannot hold the equations, since {error}.") from None
 

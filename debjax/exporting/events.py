@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from debjax.exporting.algebra import TIME
-from debjax.exporting.cases import Case
+from debjax.exporting.cases import BEFORE, Case
 from debjax.exporting.definitions import START_TIME, Definitions
 from debjax.exporting.equations import Equations
 from debjax.numerics.llvm.graph import Node, Number
@@ -15,6 +15,8 @@ from debjax.numerics.llvm.values import Numbers, each, single
 from debjax.simulation.snapshot import split_target
 from debjax.study.spec.interventions.entries import DoseEntry, EventEntry, GivenTimes
 from debjax.study.spec.setting import Setting
+
+_MOST_LISTED_PERIODS = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,14 +39,16 @@ class FlatEvent:
 
 
 class Events:
-    """Translates the events of each case.
+    """Translates the events of each case, which is measured for as long as the `horizon`.
 
     Attributes:
         counters: the start of each state that only events change, such as how often one happened.
         outputs: the outputs of the named events.
     """
 
-    def __init__(self, definitions: Definitions, equations: Equations):
+    def __init__(self, definitions: Definitions, equations: Equations, horizon: float):
+        self._horizon = horizon
+        self._periods: dict[EventEntry, int] = {}
         self._definitions, self._equations, self._g = definitions, equations, definitions.g
         self.counters: dict[str, Number] = {}
         self.outputs: dict[str, Number] = {}
@@ -56,12 +60,14 @@ class Events:
     def of_case(self, case: Case) -> list[FlatEvent]:
         """Return the model's own events, and then the study's events, transfers and doses."""
         compiled, jumps = self._definitions.compiled, list(self._own)
+        if case.role == BEFORE or not case.is_timed:
+            return jumps
         name = case.resolved(compiled).name
         for i, entry in enumerate(compiled.parsed.events):
-            if case.is_timed and name in entry.experiments:
+            if name in entry.experiments:
                 jumps += self._event(entry, (1, i), case)
         for i, dose in enumerate(compiled.parsed.doses):
-            if case.is_timed and name in dose.experiments and not case.changes:
+            if name in dose.experiments and not case.changes:
                 jumps += self._dose(dose, (2, i), case)
         return jumps
 
@@ -93,11 +99,15 @@ class Events:
                 changes = {k: g.where(begun, x, g.symbol(k)) for k, x in changes.items()}
             yield FlatEvent(rank, name, trigger, False, _pairs(changes))
         elif entry.every is not None:
-            following = g.add(self._counter(f"{name}.count", 0.0), 1.0)
-            due = g.multiply(following, g.symbol(entry.every.local))
-            trigger = g.pure("compare", "bool", g.symbol(TIME), due, detail="ge")
-            changes = self._changes(entry, case, own) | {f"{name}.count": following}
-            yield FlatEvent(rank, name, trigger, False, _pairs(changes))
+            period, changes = g.symbol(entry.every.local), self._changes(entry, case, own)
+            listed = self._measured_periods(entry)
+            for count in range(1, listed + 1):
+                due = self._after(g.multiply(float(count), period))
+                yield FlatEvent(rank, name, due, False, _pairs(changes))
+            following = g.add(self._counter(f"{name}.count", 0.0), listed + 1.0)
+            changes[f"{name}.count"] = g.add(g.symbol(f"{name}.count"), 1.0)
+            due = self._after(g.multiply(following, period))
+            yield FlatEvent(rank, name, due, False, _pairs(changes))
         else:
             if log := entry.logs.get(experiment):
                 times, columns = log.times.tolist(), log.columns
@@ -116,8 +126,21 @@ class Events:
         return found
 
     def _reached(self, time: Number, case: Case) -> Number:
-        elapsed = self._g.subtract(time, self._definitions.start_time(case))
+        return self._after(self._g.subtract(time, self._definitions.start_time(case)))
+
+    def _after(self, elapsed: Number) -> Number:
         return self._g.pure("compare", "bool", self._g.symbol(TIME), elapsed, detail="ge")
+
+    def _measured_periods(self, entry: EventEntry) -> int:
+        """Return how many repeats of a periodic event come before the last measurement.
+
+        Each is an event of its own, since AMICI misses the repeats of one that moves its own time.
+        """
+        if entry not in self._periods:
+            assert entry.every is not None
+            shortest = min(self._definitions.nominal_values(entry.every.local))
+            self._periods[entry] = min(int(self._horizon / shortest + 1e-9), _MOST_LISTED_PERIODS)
+        return self._periods[entry]
 
     def _read(self, setting: Setting, case: Case, own: Mapping[str, Number]) -> Numbers:
         resolved = case.resolved(self._definitions.compiled)

@@ -7,7 +7,7 @@ from debjax.study.labels import Label
 # What the export's own names end in.
 _ENDINGS = {
     "at_start": "{} at the start",
-    "count": "how often {} has happened",
+    "count": "how often {} has happened, beyond the times that are listed",
     "earliest": "when {} first happened",
     "form": "which of its formulas {} follows",
     "gap": "time between the last two of {}",

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 import petab.v1
 
-from debjax.exporting.cases import Case, Moment
+from debjax.exporting.cases import BEFORE, Case, Moment
 from debjax.exporting.definitions import Definitions
 from debjax.exporting.estimates import NOISE_DISTRIBUTIONS, estimate_row, fixed_row
 from debjax.exporting.labels import label_of
@@ -19,6 +19,7 @@ from debjax.exporting.measurements import ObservableRow, formula_text
 from debjax.exporting.naming import Identifiers
 from debjax.exporting.system import FlatModel
 from debjax.numerics.llvm.graph import Node
+from debjax.study.data.series import Series
 
 MODEL, PROBLEM = "model.xml", "problem.yaml"
 
@@ -47,16 +48,18 @@ class Tables:
 
     def __post_init__(self) -> None:
         self._compiled = compiled = self.definitions.compiled
-        self._observables: dict[ObservableRow, str] = {}
+        self._observables: dict[tuple[ObservableRow, float | None], tuple[str, str]] = {}
         for series, observable in zip(compiled.parsed.series, self.observables, strict=True):
-            if observable not in self._observables:
-                self._observables[observable] = self.ids.fresh(f"obs {series.name}")
+            for error in _errors_in_formula(series, observable):
+                if (observable, error) not in self._observables:
+                    identifier = self.ids.fresh(f"obs {series.name}")
+                    self._observables[observable, error] = identifier, series.label
         self._conditions: dict[Case, str] = {}
         counts = Counter()
         for case in self.definitions.cases:
             name = f"{case.resolved(compiled).name or 'culture'} {case.role}".strip()
             counts[name] += 1
-            is_row = case.role not in ("", "before")
+            is_row = case.role not in ("", BEFORE)
             self._conditions[case] = self.ids.fresh(f"{name} {counts[name]}" if is_row else name)
 
     def files(self, model: str) -> dict[str, bytes]:
@@ -112,38 +115,37 @@ class Tables:
         return _cell(f"{words} ({label.unit})" if label.unit else words)
 
     def _observable_rows(self) -> Rows:
-        rows = {}
-        for series, one in zip(self._compiled.parsed.series, self.observables, strict=True):
-            identifier, observed = self._observables[one], self.system.observed
+        rows, observed = [], self.system.observed
+        for (one, error), (identifier, label) in self._observables.items():
             noise = formula_text(observed[one, "noise"], self.ids, 2 * one.errors)
-            placeholder = f"noiseParameter1_{identifier}"
-            if one.errors:
-                noise = placeholder if noise == "1" else f"{noise} * {placeholder}"
+            placeholder = f"noiseParameter1_{identifier}" if one.errors and error is None else None
             row = {
                 "observableId": identifier,
-                "observableName": _cell(series.label),
+                "observableName": _cell(label),
                 "observableFormula": formula_text(observed[one, "observed"], self.ids),
-                "noiseFormula": noise,
+                "noiseFormula": placeholder or (noise if error is None else f"{noise} * {error!r}"),
             }
             transformation, first, second = NOISE_DISTRIBUTIONS[one.noise]
             if self.version == 1:
                 row |= {"observableTransformation": transformation, "noiseDistribution": first}
             else:
                 row |= {"noiseDistribution": second}
-                row |= {"noisePlaceholders": placeholder} if one.errors else {}
-            rows.setdefault(identifier, row)
-        return [*rows.values()]
+                row |= {"noisePlaceholders": placeholder} if placeholder else {}
+            rows.append(row)
+        return rows
 
     def _measurement_rows(self) -> Rows:
         rows, datasets = [], Identifiers()
         everything = zip(self._compiled.parsed.series, self.observables, self.places, strict=True)
         for series, observable, places in everything:
-            for i, place in enumerate(places):
-                row = {"observableId": self._observables[observable], **self._run_of(place)}
+            errors = _errors_in_formula(series, observable)
+            for i, (place, error) in enumerate(zip(places, errors, strict=True)):
+                identifier, _ = self._observables[observable, error]
+                row = {"observableId": identifier, **self._run_of(place)}
                 # libSBML writes 15 digits, and a time must equal that of an event at that moment.
                 row |= {"time": float(f"{place.elapsed:.15g}"), "measurement": series.values[i]}
-                if observable.errors:
-                    row["noiseParameters"] = series.by_row["errors"][i]
+                if observable.errors and error is None:
+                    row["noiseParameters"] = series.by_row["errors"][i] * observable.sd
                 rows.append(row | {"datasetId": datasets[series.name]})
         return rows
 
@@ -183,6 +185,16 @@ class Tables:
             for time, period in ((-math.inf, earlier), (0.0, case))
             if period is not None
         ]
+
+
+def _errors_in_formula(series: Series, observable: ObservableRow) -> list[float | None]:
+    """Return each row's error, if it must stand in the formula of an observable of its own.
+
+    AMICI takes a number among the noise parameters for the whole noise, and would drop any factor.
+    """
+    if observable.errors and isinstance(observable.sd, Node):
+        return series.by_row["errors"].tolist()
+    return [None] * len(series.values)
 
 
 def _cell(text: str) -> str:

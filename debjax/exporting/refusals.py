@@ -66,6 +66,8 @@ def _of_the_fit(compiled: CompiledStudy, version: int | None) -> Iterator[Obstac
         yield "partial pooling", setting.place
     for setting, _ in parsed.smooths:
         yield "an unknown function", setting.place
+    if any(one.steady_start and one.steady_start.events for one in compiled.problem.experiments):
+        yield "events on the way to a steady start", '[solver] steady = "run"'
     for series in parsed.series:
         yield from ((what, f'the series "{series.name}"') for what in _of_a_series(series))
     for parameter in compiled.problem.free_parameters:

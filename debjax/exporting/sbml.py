@@ -3,6 +3,7 @@
 import html
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -117,12 +118,19 @@ class _Builder:
 
     def _add_events(self) -> None:
         jumps = self._system.jumps
+        # An event that waits for a state coincides with another only if they have one trigger.
+        rules, triggers = self._system.rules, Counter(jump.trigger for jump in jumps)
+        is_ranked = [
+            triggers[jump.trigger] > 1
+            or self._system.rates.keys().isdisjoint(names_in([jump.trigger], rules))
+            for jump in jumps
+        ]
         for place, jump in enumerate(jumps):
             event = self._model.createEvent()
             event.setId(self._ids.fresh(f"at {jump.name}"))
             # Of several that are due together, each reads what the one before it has left.
             event.setUseValuesFromTriggerTime(False)
-            if len(jumps) > 1:
+            if is_ranked[place] and sum(is_ranked) > 1:
                 event.createPriority().setMath(self._writer.tree(len(jumps) - place))
             trigger = event.createTrigger()
             trigger.setInitialValue(not jump.at_start)

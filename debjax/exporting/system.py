@@ -88,8 +88,11 @@ class FlatModel:
         self.outputs = [name for name in self.outputs if name in read]
 
 
-def assemble(definitions: Definitions) -> FlatModel:
-    """Gather the model's equations and the names and events of all the cases."""
+def assemble(definitions: Definitions, horizon: float) -> FlatModel:
+    """Gather the model's equations and the names and events of all the cases.
+
+    The `horizon` is the longest time from a start to a measurement.
+    """
     g, cases, parsed = definitions.g, definitions.cases, definitions.compiled.parsed
     by_case = [definitions.of_case(case) for case in cases]
     infinite = definitions.note_domains(by_case)
@@ -107,7 +110,7 @@ def assemble(definitions: Definitions) -> FlatModel:
             system.starts[symbol.detail] = start
     system.starts |= equations.starting_parameters()
 
-    events = Events(definitions, equations)
+    events = Events(definitions, equations, horizon)
     _merge_jumps(system, [events.of_case(case) for case in cases])
     system.starts |= events.counters
     _merge_names(system, by_case)

@@ -22,6 +22,7 @@ from debjax.numerics.llvm.values import (
     literal,
     single,
 )
+from debjax.support.plain_forms import plain_forms
 
 # A longer loop of fixed length is written out only if its result changes during a run.
 _LONGEST_WRITTEN_LOOP = 16
@@ -35,7 +36,8 @@ def traced(g: Algebra, function: Callable[..., Any], *args: Any) -> Any:
     """
     operands = jax.tree.leaves(args)
     stand_ins = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, np.float64), args)
-    jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*stand_ins)
+    with plain_forms():
+        jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*stand_ins)
     return jax.tree.structure(results).unflatten(_run(g, simplify_jaxpr(jaxpr), operands))
 
 

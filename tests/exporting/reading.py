@@ -23,8 +23,12 @@ _OPERATIONS = {
     "and": lambda *x: all(x),
     "or": lambda *x: any(x),
     "not": operator.not_,
-    **{"lt": operator.lt, "leq": operator.le, "gt": operator.gt, "geq": operator.ge},
-    **{"eq": operator.eq, "neq": operator.ne},
+    "lt": operator.lt,
+    "leq": operator.le,
+    "gt": operator.gt,
+    "geq": operator.ge,
+    "eq": operator.eq,
+    "neq": operator.ne,
 }
 
 

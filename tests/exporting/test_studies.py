@@ -45,6 +45,7 @@ STUDIES = {
         series=[
             series(noise="lognormal", sd={"start": 0.4}),
             series("X + used / 2", noise="laplace", errors="se", sd="2 * k"),
+            series(errors="se", sd=3),
             series("max(X, 2)^2", noise="log-laplace"),
             series("-X", relative_sd={"start": 0.1}),
         ]
@@ -79,9 +80,19 @@ STUDIES = {
             {"when": "X > 2.2", "set": {"X": "X / 2"}, "name": "harvest"},
             {"time": [2, 7], "set": {"used": "used + v * X"}, "values": {"v": [1, 3]}},
         ],
+        series=[series(), series("used"), series("harvest_count + harvest_interval")],
+    ),
+    "transfers": lambda: vessel(
         transfers=[{"every": 2, "keep": {"start": 0.8}, "medium": {"X": "feed / 2"}}],
         doses=[{"time": 2, "state": "X", "amount": 0.1}],
-        series=[series(), series("used"), series("harvest_count + harvest_interval")],
+    ),
+    "at rest": lambda: debjax.Study(
+        "equations",
+        equations={"X": "feed - k * X"},
+        parameters={"feed": {"steps": [[0, 1], [3, 2]]}, "k": {"start": 0.9}},
+        initial={"X": 1},
+        series=[{"data": TABLE, "value": "y", "observes": "X", "sd": 0.5, "duration": math.inf}],
+        tolerance=1e-10,
     ),
     "arrays": lambda: debjax.Study(
         "equations",
@@ -121,7 +132,7 @@ def test_the_linter_passes_the_problem(name, version, tmp_path):
     assert [*summary["estimates"]] == study.names
 
 
-QUICK = [("noise", 1), ("experiments", 2), ("steady start", 1), ("events", 1)]
+QUICK = [("noise", 1), ("experiments", 2), ("steady start", 1), ("transfers", 1)]
 
 
 @pytest.mark.parametrize(
