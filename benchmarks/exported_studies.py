@@ -5,6 +5,7 @@ a problem fails the linter or a log likelihood differs by more than 1e-6.
 """
 
 import argparse
+import importlib
 import logging
 import sys
 import tempfile
@@ -68,10 +69,10 @@ def study_named(name: str) -> debjax.Study:
 
 def amici_log_likelihood(problem: Any, folder: Path) -> float:
     """At the nominal values. AMICI compiles the model into `folder`."""
-    from amici.importers.petab.v1 import import_petab_problem
-    from amici.sim.sundials.petab.v1 import simulate_petab
+    importer: Any = importlib.import_module("amici.importers.petab.v1")
+    simulator: Any = importlib.import_module("amici.sim.sundials.petab.v1")
 
-    model = import_petab_problem(
+    model = importer.import_petab_problem(
         problem,
         output_dir=folder,
         model_name=folder.name,
@@ -84,7 +85,7 @@ def amici_log_likelihood(problem: Any, folder: Path) -> float:
     solver.set_relative_tolerance_steady_state(1e-12)
     solver.set_absolute_tolerance_steady_state(1e-13)
     solver.set_max_steps(10**6)
-    return float(simulate_petab(problem, amici_model=model, solver=solver)["llh"])
+    return float(simulator.simulate_petab(problem, amici_model=model, solver=solver)["llh"])
 
 
 def comparisons(names: list[str], scratch: Path) -> Iterator[Comparison]:

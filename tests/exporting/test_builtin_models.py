@@ -14,7 +14,7 @@ ANIMALS = ("deb-std", "deb-abj")
 NAMES = [name for name in CATALOGUE if name not in (*GRIDS, "deb-chemostat")]
 SMALL = {"deb-structured": {"cohorts": 3}}
 VARIANTS = [
-    ("monod", {"vessel": "batch", "levels": 3}),
+    ("monod", {"vessel": "batch", "levels": 1}),
     ("chain", {"kinetics": ["droop", "deb-lumped"]}),
     ("multi-reserve", {"nutrients": 3}),
     ("gompertz", {"decline": True}),

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from debjax.errors import InputError
 from debjax.models.parameters import as_float
 from debjax.numerics.continuity import continuous
+from debjax.support.plain_forms import wants_plain_forms
 
 # Stands for an infinite arrival flux.
 _ABUNDANT = 1e100
@@ -50,6 +51,9 @@ def complementary(arrivals: Sequence[ArrayLike], maximum: ArrayLike | None = Non
         >>> round(float(complementary([1, 1], 1.0)), 9), float(complementary([2, 5, 0], 1.0))
         (0.4, 0.0)
     """
+    if wants_plain_forms() and 0 < len(arrivals) <= _MOST_SUMMED:
+        wait = _plain_wait(arrivals)
+        return 1 / wait if maximum is None else maximum / (1 + wait)
     fluxes = _checked(arrivals)
     if len(fluxes) == 1:
         rate = fluxes[0]
@@ -104,6 +108,8 @@ def substitutable(
 def share(part: ArrayLike, whole: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """Return `part / whole`, or `otherwise` if the whole is 0, with finite derivatives."""
     present = jnp.asarray(whole) != 0
+    if wants_plain_forms():
+        return jnp.where(present, part / jnp.where(present, whole, 1.0), otherwise)
     unit = 1 / jax.lax.stop_gradient(jnp.where(present, whole, 1.0))
     return jnp.where(present, (part * unit) / jnp.where(present, whole * unit, 1.0), otherwise)
 
@@ -114,6 +120,16 @@ def _checked(arrivals: Sequence[ArrayLike]) -> list[Array]:
     if not len(arrivals):
         raise InputError("a synthesizing unit needs a list of at least one substrate.")
     return [*jnp.broadcast_arrays(*(jnp.minimum(as_float(one), _ABUNDANT) for one in arrivals))]
+
+
+def _plain_wait(arrivals: Sequence[ArrayLike]) -> Array:
+    """Return the mean wait by inclusion and exclusion. A trace keeps it finite with no arrivals."""
+    fluxes = [as_float(one) + 1 / _ABUNDANT for one in arrivals]
+    wait = jnp.zeros(())
+    for size in range(1, len(fluxes) + 1):
+        for subset in itertools.combinations(fluxes, size):
+            wait = wait + 1 / sum(subset) if size % 2 else wait - 1 / sum(subset)
+    return wait
 
 
 def _two(a: Array, b: Array) -> Array:
