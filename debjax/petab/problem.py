@@ -32,16 +32,6 @@ from debjax.sbml.translation import Translation
 TOLERANCE = 1e-8
 """The solver's, at which log likelihoods agree with those of other tools."""
 
-# The columns that each kind of table must have, in each version of PEtab.
-_MEASURED = ("observableId", "time", "measurement")
-_COLUMNS = {
-    "parameter": (("parameterId", "estimate"),) * 2,
-    "observable": (("observableId", "observableFormula", "noiseFormula"),) * 2,
-    "measurement": ((*_MEASURED, "simulationConditionId"), _MEASURED),
-    "condition": (("conditionId",), ("conditionId", "targetId", "targetValue")),
-    "experiment": (("experimentId", "time", "conditionId"),) * 2,
-    "mapping": (("petabEntityId", "modelEntityId"),) * 2,
-}
 # An experiment cannot have these names, which begin those of other things in results.
 _NO_EXPERIMENTS = ("initial", "sd", "dose")
 
@@ -77,7 +67,7 @@ def read_problem(path: Path) -> PetabStudy:
     """Read the problem of a YAML file, or raise an `InputError` that names the file and the row."""
     files = read_files(path)
     version = files.version
-    rows = {k: read_rows(files.tables[k], columns[version - 1]) for k, columns in _COLUMNS.items()}
+    rows = {kind: read_rows(paths, kind, version) for kind, paths in files.tables.items()}
     if not rows["measurement"]:
         raise InputError(f"{path} has no measurements. To run its model, give the SBML file.")
     symbols, listed = _read_symbols(files, rows)

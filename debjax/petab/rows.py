@@ -11,6 +11,7 @@ import pandas as pd
 
 from debjax.errors import InputError, suggest
 from debjax.limits import LARGEST_FILE
+from debjax.petab.columns import require_columns
 from debjax.petab.library import petab
 from debjax.tables.text import decode, read_bytes
 
@@ -33,7 +34,8 @@ class PetabRow:
 
     def error(self, why: str) -> InputError:
         """Return the error that says what is wrong with it."""
-        return InputError(f"{self.place}: {why}")
+        shown = "".join(one if one.isprintable() else ascii(one)[1:-1] for one in why)
+        return InputError(f"{self.place}: {shown}")
 
     def text(self, column: str) -> str:
         """Return a cell that must be filled."""
@@ -84,9 +86,9 @@ def as_number(text: str) -> float | None:
     return None if math.isnan(value) or "_" in text or not text.isascii() else value
 
 
-def read_rows(paths: Iterable[Path], required: Iterable[str]) -> list[PetabRow]:
-    """Read all the files of one kind of table, each of which has the `required` columns."""
-    return [row for path in paths for row in _rows(path, required)]
+def read_rows(paths: Iterable[Path], kind: str, version: int) -> list[PetabRow]:
+    """Read all the files of one kind of table, in a problem of this version of PEtab."""
+    return [row for path in paths for row in _rows(path, kind, version)]
 
 
 def by_id(rows: Iterable[PetabRow], column: str) -> dict[str, PetabRow]:
@@ -99,7 +101,7 @@ def by_id(rows: Iterable[PetabRow], column: str) -> dict[str, PetabRow]:
     return found
 
 
-def _rows(path: Path, required: Iterable[str]) -> Iterator[PetabRow]:
+def _rows(path: Path, kind: str, version: int) -> Iterator[PetabRow]:
     text, _ = decode(read_bytes(path, LARGEST_FILE), path)
     body = text.lstrip("\r\n")
     first_line = len(text[: len(text) - len(body)].splitlines()) + 1
@@ -113,13 +115,7 @@ def _rows(path: Path, required: Iterable[str]) -> Iterator[PetabRow]:
             f"{path} is not a table with tabs between its cells: {str(error).strip()}."
         ) from None
     headings, *lines = ([cell.strip() for cell in line] for line in frame.fillna("").to_numpy())
-    for heading in filter(None, headings):
-        if headings.count(heading) > 1:
-            raise InputError(f'{path} has two columns "{heading[:60]}". Remove one.')
-    for heading in required:
-        if heading not in headings:
-            hint = "Add it." if len(headings) > 1 else "Put tabs between the cells."
-            raise InputError(f'{path} has no column "{heading}". {hint}')
+    require_columns(path, headings, kind, version)
     for line, cells in enumerate(lines, first_line + 1):
         if any(cells):
             yield PetabRow(path, line, {k: v for k, v in zip(headings, cells, strict=True) if k})

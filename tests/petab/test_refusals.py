@@ -71,6 +71,8 @@ def test_a_faulty_row_is_named(tmp_path, kind, text, row, words):
     ("tables", "words"),
     [
         ({"measurement": "observableId | time \n a | 1"}, 'no column "measurement"'),
+        ({"observable": f"{OBSERVABLES} | NoiseDistribution"}, 'Write that as "noiseDistribution"'),
+        ({"measurement": MEASUREMENTS_1}, 'which PEtab 2 does not read. Use "experimentId"'),
         ({"measurement": MEASUREMENTS_2}, "no measurements"),
         ({"measurement": f"{MEASUREMENTS_2} \n a | | 1 | 1 | 7"}, "tabs between its cells"),
         ({"measurement": f"{MEASUREMENTS_2} | modelId \n a | | 1 | 1 | n"}, 'modelId is "n"'),
