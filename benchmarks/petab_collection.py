@@ -43,7 +43,7 @@ def their_simulations(folder: Path, measured: pd.DataFrame) -> np.ndarray:
         return np.full(len(measured), np.nan)
     table = pd.read_csv(stored[0], sep="\t")
     values = table["simulation" if "simulation" in table else "measurement"].to_numpy(float)
-    # Some tables give the overrides as numbers, and one has other names for the conditions.
+    # Some tables give the overrides as numbers, and some have other ids in the same order.
     for keys in (KEYS, KEYS[:-1]):
         columns = [k for k in keys if k in table and k in measured and table[k].notna().any()]
         theirs, ours = keys_of(table, columns), keys_of(measured, columns)
@@ -52,7 +52,7 @@ def their_simulations(folder: Path, measured: pd.DataFrame) -> np.ndarray:
         if {*ours} <= {*theirs}:
             break
     else:
-        if keys_of(table, ["observableId", "time"]) == keys_of(measured, ["observableId", "time"]):
+        if keys_of(table, ["time"]) == keys_of(measured, ["time"]):
             return values
     by_key = dict(zip(theirs, values, strict=True))
     return np.array([by_key.get(key, np.nan) for key in ours])

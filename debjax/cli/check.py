@@ -8,6 +8,10 @@ from debjax.cli.losses import print_start_loss
 if TYPE_CHECKING:
     from debjax.report.result import Result
 
+# With more series than this, each gets one line. More values than this are only counted.
+_MOST_DESCRIBED = 24
+_MOST_VALUES = 200
+
 
 def check(
     study: options.StudyFile,
@@ -32,7 +36,17 @@ def _describe(result: "Result") -> None:
 
     summary = result.summary
     print(f"{summary['verdict'][0]} The model is {summary['model']}.\n")
-    for one in (one for one in summary["series"] if not one.get("single")):
+    series = [one for one in summary["series"] if not one.get("single")]
+    if len(series) > _MOST_DESCRIBED and "loss" not in summary:
+        columns = ("name", "points", "missing", "noise", "observes")
+        printing.print_table(
+            ["series", *columns[1:]], ([one[k] for k in columns] for one in series)
+        )
+        for source in dict.fromkeys(f"{one['file']} ({'; '.join(one['read'])})" for one in series):
+            print(f"From {source}")
+        print("With --json, each series has its first and its last row too.\n")
+        series = []
+    for one in series:
         noise = "" if "loss" in summary else f", with {one['noise']} noise"
         print(f"{one['name']}: {prediction_text(one) if 'axis' in one else one['observes']}{noise}")
         print(f"  {one['points']} values and {one['missing']} missing, in {one['label']}")
@@ -63,7 +77,9 @@ def _describe(result: "Result") -> None:
         ]
         printing.print_table(["estimated", "start", "lower", "upper", "prior"], rows)
     for key, heading in (("fixed", "given"), ("defaults", "left to the model's default")):
-        if summary[key]:
+        if len(summary[key]) > _MOST_VALUES:
+            print(f"{len(summary[key])} values are {heading}. With --json they are under {key}.\n")
+        elif summary[key]:
             printing.print_table([heading, "value"], summary[key].items())
     if "loss" in summary:
         print_start_loss(result)

@@ -24,6 +24,7 @@ type Term = tuple[str, ...]
 
 _NULL = 1e-10  # a scaled singular value below this, times the root of the sample count, is 0
 _NEGLIGIBLE = 1e-8  # a coefficient or a rate below this relative size is 0
+_ROUND_OFF = 1e-14  # of a sum of scaled rates
 _SPREAD = 1.5  # the standard deviation of the logarithm of each sampled state's size
 _MOST_PAIRED = 24  # with more scalar states than this, products of two are not tried
 _REFINEMENTS = 6  # Gauss-Newton steps for the coefficients of a law that relaxes
@@ -116,7 +117,10 @@ def find_conservation_laws(autonomous: AutonomousSystem) -> tuple[ConservationLa
     terms: list[Term] = [(name,) for name in names]
     if len(scalars) <= _MOST_PAIRED:
         terms += itertools.combinations(scalars, 2)
-    typical = tuple(np.asarray(_typical(autonomous)).tolist())
+    # The signed states of a reaction network are in no grid, and their sums are exact.
+    is_network = not any(autonomous.layout.positive)
+    sizes = _like_sizes(autonomous) if is_network else _typical(autonomous)
+    typical = tuple(np.asarray(sizes).tolist())
     values, changes = map(
         np.asarray, _jitted_sampled(autonomous, tuple(terms), typical, 4 * len(terms) + 60)
     )
@@ -128,7 +132,7 @@ def find_conservation_laws(autonomous: AutonomousSystem) -> tuple[ConservationLa
 
     def candidates() -> Iterator[ConservationLaw]:
         for width in (linear_terms, len(terms)):
-            for row in _relations(changes[:, :width]):
+            for row in (_exact_relations if is_network else _relations)(changes[:, :width]):
                 yield law_of(terms, row, rate=0.0, inflow=0.0, typical=typical)
         for rate in _decay_rates(values[:, :linear_terms], changes[:, :linear_terms]):
             drift = changes[:, :linear_terms] + rate * values[:, :linear_terms]
@@ -226,6 +230,12 @@ def _typical(autonomous: AutonomousSystem) -> Array:
     return jnp.stack([sizes[span.start] for span in autonomous.slices.values()])
 
 
+def _like_sizes(autonomous: AutonomousSystem) -> np.ndarray:
+    """Return each state's start, or the median one if that is more, so that no flow is hidden."""
+    starts = np.array([np.abs(autonomous.start)[span].max() for span in autonomous.slices.values()])
+    return np.maximum(starts, np.median(starts[starts > 0]) if starts.any() else 1.0)
+
+
 def _sampled(
     autonomous: AutonomousSystem, terms: Sequence[Term], typical: Sequence[float], count: int
 ) -> tuple[Array, Array]:
@@ -281,7 +291,9 @@ def _least_squares(matrix: Array, side: Array) -> Array:
     return jax.lax.scan(substitute, jnp.zeros(len(later)), (order, upper), reverse=True)[0]
 
 
-def _null_space(matrix: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _null_space(
+    matrix: np.ndarray, sizes: np.ndarray, null: float = _NULL
+) -> tuple[np.ndarray, np.ndarray]:
     """Find the null space by SVD, after scaling by the `sizes` of the terms in each entry.
 
     Returns:
@@ -293,7 +305,7 @@ def _null_space(matrix: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.n
     columns[columns == 0] = 1.0
     rows = (sizes / columns).max(axis=1, keepdims=True) + 1e-300
     _, singular_values, right_vectors = np.linalg.svd(matrix / columns / rows, full_matrices=False)
-    return right_vectors[singular_values < _NULL * math.sqrt(len(matrix))], columns
+    return right_vectors[singular_values < null * math.sqrt(len(matrix))], columns
 
 
 def _relations(matrix: np.ndarray, sizes: np.ndarray | None = None) -> list[np.ndarray]:
@@ -302,7 +314,38 @@ def _relations(matrix: np.ndarray, sizes: np.ndarray | None = None) -> list[np.n
     return list(echelon(rows) / units)
 
 
-def echelon(rows: np.ndarray) -> np.ndarray:
+def _exact_relations(matrix: np.ndarray) -> list[np.ndarray]:
+    """Return the relations that hold to round-off. Those that only slow rates break are none."""
+    rows, units = _null_space(matrix, np.abs(matrix), 10 * _ROUND_OFF)
+    pairs = zip(echelon(rows), echelon(rows, _ROUND_OFF), strict=True)
+    return [_with_slow_terms(matrix / units, short, whole) / units for short, whole in pairs]
+
+
+def _with_slow_terms(matrix: np.ndarray, short: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Put back the entries of a `whole` null vector without which the `short` one is none.
+
+    In a stiff network, a term of a conserved sum may change a billion times slower than the rest.
+    """
+
+    def fitted(used: np.ndarray) -> tuple[np.ndarray, float]:
+        part = matrix[:, used] / (np.abs(matrix[:, used]).max(axis=1, keepdims=True) + 1e-300)
+        _, singular_values, vectors = np.linalg.svd(part, full_matrices=False)
+        row = np.zeros(len(short))
+        row[used] = vectors[-1]
+        return row, singular_values[-1] / math.sqrt(len(part))
+
+    used, dropped = short != 0, np.flatnonzero((short == 0) & (whole != 0))
+    if not len(dropped) or (misfit := fitted(used)[1]) < 10 * _ROUND_OFF:
+        return short
+    for index in dropped[np.argsort(-np.abs(whole[dropped]))]:
+        used[index] = True
+        row, left = fitted(used)
+        if left < min(_ROUND_OFF, 1e-2 * misfit):
+            return row
+    return short
+
+
+def echelon(rows: np.ndarray, negligible: float = _NEGLIGIBLE) -> np.ndarray:
     """Return the reduced echelon form of rows of like scale, with negligible entries at 0."""
     rows, done = np.array(rows), 0
     for column in range(rows.shape[1]):
@@ -316,7 +359,7 @@ def echelon(rows: np.ndarray) -> np.ndarray:
             rows[done] = pivot
             done += 1
     largest = np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
-    return np.where(np.abs(rows) > _NEGLIGIBLE * largest, rows, 0.0)
+    return np.where(np.abs(rows) > negligible * largest, rows, 0.0)
 
 
 def _decay_rates(values: np.ndarray, changes: np.ndarray) -> list[float]:

@@ -195,3 +195,19 @@ def test_events_happen_on_the_way_to_a_steady_state_and_rest_follows_the_last_pe
         measurement=f"{MEASUREMENTS_2} \n b | e | 1 | 0 \n b | e | inf | 0",
     )
     np.testing.assert_allclose(simulated(path), [7, 14], rtol=1e-9)
+
+
+def test_steady_keeps_a_slow_species_in_its_conserved_total(tmp_path):
+    # B holds a third of the total, and changes a billion times slower than C and D.
+    reactions = [("A", "B", "1e-4 * A"), ("B", "A", "1e-4 * B"), ("A", "C", "1e-4 * A")]
+    reactions += [("C", "A", "1e-4 * C"), ("C", "D", "1e5 * C"), ("D", "C", "1e6 * D")]
+    path = write_problem(
+        tmp_path,
+        2,
+        sbml_text({"A": 1.0, "B": 1.1, "C": 0.9, "D": 0.1}, {}, reactions),
+        parameter=PARAMETERS_2,
+        observable=OBSERVABLES,
+        measurement=f"{MEASUREMENTS_2} \n a | | 1 | 0",
+    )
+    found = debjax.steady(path).tables["equilibria"]
+    np.testing.assert_allclose(found[["A", "B", "C", "D"]], [[1, 1, 1, 0.1]], rtol=1e-5)

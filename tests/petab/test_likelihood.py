@@ -223,3 +223,13 @@ def test_a_result_opens_without_its_problem_and_without_the_libraries(tmp_path, 
     study = debjax.load(tmp_path / "fit").study
     expected = log_likelihood(0.5) + stats.norm.logpdf(0.1, 0, 0.1)
     assert study.log_likelihood(study.start) == pytest.approx(expected, abs=1e-6)
+
+
+def test_many_series_stay_readable(tmp_path, cli):
+    names = [f"a_long_condition_{index}" for index in range(30)]
+    rows = "".join(f"\n a | {name} | 1 | 1.2" for name in names)
+    conditions = "\n".join(["conditionId", *names])
+    path = decay_problem(tmp_path, condition=conditions, measurement=MEASUREMENTS_1 + rows)
+    assert len(cli("check", path, "--out", "checked").out.splitlines()) < 100
+    titles = {text.get_text() for text in debjax.load("checked").plot("data").texts}
+    assert {*names, "a"} <= titles

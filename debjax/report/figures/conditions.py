@@ -21,6 +21,7 @@ from debjax.report.figures.drawing import (
     measured,
     panels,
     picked_series,
+    quantity_of,
     rows_of,
     series_title,
     spans_decades,
@@ -32,10 +33,12 @@ from debjax.report.figures.scales import keep_scale
 def data_and_model(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
     """Plot each series over the model, in a colour for each combination of other conditions."""
     series = picked_series(series)
-    figure, axes = panels(len(series), columns=2, height=2.3)
+    figure, axes = panels(len(series), *((4, 1.6) if _all_at_rest(series) else (2, 2.3)))
     for panel, one in zip(axes, series, strict=True):
         points, curve = rows_of(one, tables)
         x = _columns(one)[0]
+        if one.get("at_rest"):  # its one value is drawn as a level
+            curve = pd.concat([curve.assign(**{x: curve[x] * end}) for end in (0.5, 2)])
         groups = list(_groups(one, points, curve))
         for colour, label, own, line in groups:
             _model(
@@ -46,7 +49,7 @@ def data_and_model(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Fig
         values = np.concatenate([points["observed"], curve["centre"]])
         frame_values(panel, values, logged, least=points["observed"].min())
         panel.set_title(series_title(one), loc="left")
-        panel.set_ylabel(with_unit(one["observes"], one["unit"]))
+        panel.set_ylabel(with_unit(quantity_of(one), one["unit"]))
         _label_condition(panel, one, points)
     add_legend(figure)
     return figure
@@ -55,7 +58,7 @@ def data_and_model(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Fig
 def residuals(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
     """Plot each series' residuals, in units of its noise scale."""
     series = picked_series(series)
-    figure, axes = panels(len(series), columns=2, height=1.45)
+    figure, axes = panels(len(series), 4 if _all_at_rest(series) else 2, height=1.45)
     for panel, one in zip(axes, series, strict=True):
         points, curve = rows_of(one, tables)
         panel.axhline(0, color=MODEL, lw=1)
@@ -68,6 +71,11 @@ def residuals(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Figure:
         keep_scale(panel.yaxis)
         _label_condition(panel, one, points)
     return figure
+
+
+def _all_at_rest(series: list[Any]) -> bool:
+    """Return whether each series is of the end of a run, so that a narrow panel holds it."""
+    return all(one.get("at_rest") for one in series)
 
 
 def _columns(series: Mapping[str, Any]) -> list[str]:
@@ -120,3 +128,5 @@ def _label_condition(panel: Axes, series: Mapping[str, Any], points: pd.DataFram
     wide = values.min() > 0 and values.max() > 100 * values.min()
     label = literal(next(iter(series["conditions"].values())))
     panel.set(xlabel=label, xscale="log" if wide else "linear")
+    if series.get("at_rest"):
+        panel.set_xticks([])

@@ -32,6 +32,7 @@ _DENSE = 22
 _UNNAMED = re.compile(r"\[\w+\]|/$")
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 # The mean width of a character of a label, in inches.
+_LONGEST_FORMULA = 40  # characters on an axis
 _CHARACTER = 0.062
 
 
@@ -147,6 +148,11 @@ def printable(text: str) -> str:
         a b\x07
     """
     return _CONTROL.sub(lambda one: " " if one[0] in "\t\r\n" else ascii(one[0])[1:-1], text)
+
+
+def quantity_of(series: Mapping[str, Any]) -> str:
+    """Return what a series observes. Its label stands for a formula too long for an axis."""
+    return series["observes" if len(series["observes"]) <= _LONGEST_FORMULA else "label"]
 
 
 def series_title(series: Mapping[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """The figures of a study with many series, which each get a small plot."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from debjax.report.figures.drawing import (
     limit_markers,
     literal,
     logged_series,
+    quantity_of,
     time_label,
     with_unit,
 )
@@ -125,7 +127,7 @@ def _least(values: np.ndarray) -> float:
 
 def _y_label(shown: list[Any]) -> str:
     """Name what all the series measure, with its unit if they share one."""
-    quantities = list(dict.fromkeys(series["observes"] for series in shown))
+    quantities = list(dict.fromkeys(map(quantity_of, shown)))
     name = ", ".join(quantities) if len(quantities) <= 3 else "measured value"
     return with_unit(name, _shared_unit(shown))
 
@@ -145,8 +147,12 @@ def _lines(shown: list[Any]) -> int:
 def _name(series: Mapping[str, Any], shown: list[Any]) -> tuple[str, ...]:
     """Return the lines of a series' name."""
     rest = series["name"].removeprefix(f"{series['experiment']}_")
-    is_split = rest != series["name"] and _lines(shown) > 1
-    return (series["experiment"], rest) if is_split else (series["name"],)
+    if rest == series["name"] or _lines(shown) == 1:
+        return (series["name"],)
+    # Words with which all of them begin, such as observable_, tell none apart.
+    rests = [one["name"].removeprefix(f"{one['experiment']}_") for one in shown]
+    shared = os.path.commonprefix(rests).rfind("_") + 1
+    return series["experiment"], rest[shared:] if max(map(len, rests)) > _LONG_NAME else rest
 
 
 def _title(series: Mapping[str, Any], shown: list[Any]) -> tuple[str, ...]:

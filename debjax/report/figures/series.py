@@ -23,6 +23,7 @@ from debjax.report.figures.drawing import (
     measured,
     panels,
     picked_series,
+    quantity_of,
     rows_of,
     series_title,
     time_label,
@@ -128,7 +129,7 @@ def _residual_overlay(summary: Mapping[str, Any], shown: list[Any], tables: Tabl
     for panel, own in shared:
         rows = [rows_of(one, tables)[0] for one in own]
         times = np.concatenate([points["time"] for points in rows])
-        _expected_misses(panel, times, literal(own[0]["observes"]))
+        _expected_misses(panel, times, literal(quantity_of(own[0])))
         for one, points in zip(own, rows, strict=True):
             style = dots(len(times), colours[one["name"]], within=panel)
             panel.plot(points["time"], points["standardised"], **style)
@@ -169,7 +170,7 @@ def _frame(
     observed = points["observed"]
     values = np.concatenate([observed, curve["centre"]])
     frame_values(panel, values, logged, least=observed[observed > 0].min())
-    panel.set_ylabel(with_unit(series["observes"], series["unit"]))
+    panel.set_ylabel(with_unit(quantity_of(series), series["unit"]))
 
 
 def _expected_misses(panel: Axes, times: Any, title: str) -> None:

@@ -151,6 +151,8 @@ def _is_read(problem: Problem, name: str) -> bool:
 def _how_close(problem: Problem, evaluation: Evaluation) -> str:
     found = {}
     for observation, predicted in zip(problem.observations, evaluation.course, strict=True):
+        if len(observation.times) > 1 and not np.ptp(observation.times) and observation.pointwise:
+            continue  # replicates of one moment differ only by their noise
         if np.isfinite(left := observation.unexplained(np.asarray(predicted))):
             found[observation.name] = max(1 - left, 0)
     shares = [f"{share:.0%} in {name}" for name, share in found.items()]
