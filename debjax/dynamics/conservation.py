@@ -132,8 +132,10 @@ def find_conservation_laws(autonomous: AutonomousSystem) -> tuple[ConservationLa
 
     def candidates() -> Iterator[ConservationLaw]:
         for width in (linear_terms, len(terms)):
-            for row in (_exact_relations if is_network else _relations)(changes[:, :width]):
-                yield law_of(terms, row, rate=0.0, inflow=0.0, typical=typical)
+            rows = (_exact_relations if is_network else _relations)(changes[:, :width])
+            yield from (law_of(terms, row, typical=typical) for row in rows)
+            if is_network and rows:  # with products, round-off would give a stiff sum a twin
+                break
         for rate in _decay_rates(values[:, :linear_terms], changes[:, :linear_terms]):
             drift = changes[:, :linear_terms] + rate * values[:, :linear_terms]
             size = np.abs(changes[:, :linear_terms]) + rate * np.abs(values[:, :linear_terms])

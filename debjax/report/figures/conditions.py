@@ -48,7 +48,9 @@ def data_and_model(series: list[Any], tables: Mapping[str, pd.DataFrame]) -> Fig
         logged = choices.log_y(one["noise"].startswith("log") and spans_decades(points["observed"]))
         values = np.concatenate([points["observed"], curve["centre"]])
         frame_values(panel, values, logged, least=points["observed"].min())
-        panel.set_title(series_title(one), loc="left")
+        panel.set_title(
+            literal(one["name"]) if one.get("at_rest") else series_title(one), loc="left"
+        )
         panel.set_ylabel(with_unit(quantity_of(one), one["unit"]))
         _label_condition(panel, one, points)
     add_legend(figure)
