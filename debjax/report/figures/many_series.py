@@ -1,6 +1,5 @@
 """The figures of a study with many series, which each get a small plot."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -149,10 +148,11 @@ def _name(series: Mapping[str, Any], shown: list[Any]) -> tuple[str, ...]:
     rest = series["name"].removeprefix(f"{series['experiment']}_")
     if rest == series["name"] or _lines(shown) == 1:
         return (series["name"],)
-    # Words with which all of them begin, such as observable_, tell none apart.
+    # A word with which all of them begin, such as observable_, tells none apart.
     rests = [one["name"].removeprefix(f"{one['experiment']}_") for one in shown]
-    shared = os.path.commonprefix(rests).rfind("_") + 1
-    return series["experiment"], rest[shared:] if max(map(len, rests)) > _LONG_NAME else rest
+    first = f"{rest.partition('_')[0]}_"
+    is_idle = max(map(len, rests)) > _LONG_NAME and all(one.startswith(first) for one in rests)
+    return series["experiment"], rest.removeprefix(first) if is_idle else rest
 
 
 def _title(series: Mapping[str, Any], shown: list[Any]) -> tuple[str, ...]:
