@@ -1,9 +1,11 @@
 """Runs every contest, and writes one table and the work-precision plots."""
 
 import argparse
+import functools
 import logging
 import platform
 import time
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,13 @@ from debjax.errors import InputError
 from debjax.support.parallel import cores
 from race import commands, entries, fitting, grid, jobs, precision, problems, sampling, scaling
 from race.amici_peer import Compiled
+from race.petab.collection import SHORT
+from race.petab.rows import PetabRace
 
 PARTS = (
     *("tutorial", "studies", "sample", "commands"),
     *("dent", "producer-consumer", "symbiosis", "grid", "fit", "sweep", "scaling"),
+    *("petab", "petab-fit"),
 )
 # Stock diffrax's solvers, each with room for its steps. On these problems no other is faster.
 STOCK = {
@@ -71,6 +76,30 @@ class Contests:
         peers = [f"{k} {s:.2g} s, {n} starts: **{s / ours:.1f}**" for k, (s, n) in found.items()]
         measure = f"Dent, time to the best fit, of {fitting.STARTS} starts"
         yield measure, f"{ours:.2g} s, {reached} starts", "; ".join(peers) or "pyPESTO is missing"
+
+    @functools.cached_property
+    def petab_race(self) -> PetabRace:
+        options = self.options
+        return PetabRace(options.problems, options.models, options.workers, options.starts)
+
+    def petab(self) -> Iterator[Row]:
+        return self.petab_race.gradients()
+
+    def petab_fit(self) -> Iterator[Row]:
+        return self.petab_race.fits()
+
+    def rows(self, part: str) -> Iterator[Row]:
+        """A part that breaks says so in a row, and the others go on."""
+        try:
+            if part in STOCK:
+                yield from self.equations(part)
+            else:
+                yield from getattr(self, part.replace("-", "_"))()
+        except InputError:
+            raise
+        except Exception as error:
+            traceback.print_exc()
+            yield part, f"failed: {type(error).__name__}", ""
 
     def scaling(self) -> Iterator[Row]:
         for what, (warm, memory, cold) in scaling.ratios():
@@ -142,6 +171,11 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5, help="of the Dent posterior")
     parser.add_argument("--patience", type=float, default=30, help="seconds for a peer's sampler")
     parser.add_argument("--out", type=Path, default=Path("results/bench"))
+    petab = parser.add_argument_group("for the PEtab problems")
+    petab.add_argument("--problems", nargs="+", choices=SHORT, default=list(SHORT))
+    petab.add_argument("--models", type=Path, help="a folder that keeps AMICI's compiled models")
+    petab.add_argument("--workers", type=int, default=2, help="jobs at once, each on one core")
+    petab.add_argument("--starts", type=int, help="of each fit")
     options = parser.parse_args()
     jax.config.update("jax_enable_compilation_cache", False)
     logging.disable(logging.CRITICAL)  # the peers log each failed solve
@@ -152,11 +186,11 @@ def main() -> None:
     lines += ["", "| Measure | debjax | Peers |", "| --- | --- | --- |"]
     options.out.mkdir(parents=True, exist_ok=True)
     for part in options.parts or PARTS:
-        for row in contests.equations(part) if part in STOCK else getattr(contests, part)():
+        for row in contests.rows(part):
             lines.append(f"| {' | '.join(row)} |")
             print(lines[-1], flush=True)
-        (options.out / "table.md").write_text("\n".join(lines) + "\n")
-        if part in STOCK:
+            (options.out / "table.md").write_text("\n".join(lines) + "\n")
+        if part in STOCK and contests.surveys:
             precision.plot(contests.surveys, options.out / "work-precision.png")
 
 
