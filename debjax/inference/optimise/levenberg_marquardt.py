@@ -33,6 +33,12 @@ LIGHT_DAMPING = 1e-2
 # The longest step, in units of the parameters' scales. Further off, the quadratic model says
 # nothing, and a rate may vanish for good.
 _LONGEST_STEP = 2.0
+# Exploring ends on a ridge when it gains less than this many times what would end another search.
+_HASTE = 10
+# A gain below this, in the caller's unit, is round-off.
+_ROUND_OFF = 1e-9
+# The least share of the damping that a balanced step gives to a parameter.
+_LEAST_SHARE = 1e-8
 
 
 class QuadraticModel(NamedTuple):
@@ -125,6 +131,7 @@ def iterate(
     of_rows: Callable[[Int[np.ndarray, " count"]], Objective] | None = None,
     most_iterations: int = _MOST_ITERATIONS,
     persist: bool = False,
+    exploring: Bool[np.ndarray, " starts"] | None = None,
 ) -> Iterates:
     """Step from each start towards its local maximum, within the bounds.
 
@@ -139,6 +146,10 @@ def iterate(
         most_iterations: The most steps that are tried.
         persist: Whether a start that is still climbing after those goes on for as many again, a
             few times over. A narrow, curved ridge can take thousands of steps.
+        exploring: If given, the starts may be on plateaus. Each then goes on for as long as its
+            gains grow, however small they are, but gives up sooner on a ridge. For those that are
+            true here, a parameter's damping is in proportion to the root of its information. That
+            is halfway from Levenberg's choice to Marquardt's, and lets weak parameters move too.
     """
 
     def held(rows: np.ndarray) -> Objective:
@@ -154,6 +165,8 @@ def iterate(
     history = [log_densities.copy()]
     running = np.isfinite(log_densities)
     moved = running.copy()
+    last_gains = np.zeros(len(starts))
+    least_recent_gain = least_gain * (1 if exploring is None else _HASTE)
 
     for iteration in range(most_iterations * (_MOST_ROUNDS if persist else 1)):
         if iteration and iteration % most_iterations == 0:
@@ -173,8 +186,11 @@ def iterate(
         information = informations[active]
         pinned = np.where(gradient < 0, here <= bounds[0], here >= bounds[1])
         longest = np.maximum(np.abs(here / scales) * ~objective.logged, _LONGEST_STEP)
+        shares = np.ones_like(here)
+        if exploring is not None:
+            shares = np.where(exploring[active, None], _balanced_shares(information), shares)
         step, damping[active] = _damped_steps(
-            gradient, information, pinned, damping[active], longest
+            gradient, information, pinned, damping[active], shares, longest
         )
         trial = np.clip(here + step * scales, *bounds)
         step = (trial - here) / scales
@@ -190,7 +206,10 @@ def iterate(
         finished = (np.abs(predicted) < least_gain) & (lightly_damped | ~accepted)
         if len(history) > _PATIENCE:
             recent_gain = log_densities[active] - history[-1 - _PATIENCE][active]
-            finished |= accepted & (recent_gain < least_gain)
+            finished |= accepted & (recent_gain < least_recent_gain)
+        if exploring is not None:
+            finished &= ~(gain > np.maximum(last_gains[active], _ROUND_OFF))
+            last_gains[active[accepted]] = gain[accepted]
         shortfalls = [~accepted, gain < 0.25 * predicted, gain < 0.6 * predicted]
         damping[active] *= np.select(shortfalls, [6, 2, 1], default=0.2)
         damping = np.maximum(damping, _LEAST_DAMPING)
@@ -198,11 +217,19 @@ def iterate(
     return Iterates(vectors, running)
 
 
+def _balanced_shares(information: Float[np.ndarray, "starts n n"]) -> Vectors:
+    """Give each parameter's share of the damping, which is 1 for the best determined."""
+    roots = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
+    largest = roots.max(axis=1, keepdims=True)
+    return np.maximum(roots / np.where(largest > 0, largest, 1.0), _LEAST_SHARE)
+
+
 def _damped_steps(
     gradients: Float[np.ndarray, "starts n"],
     information: Float[np.ndarray, "starts n n"],
     pinned: Bool[np.ndarray, "starts n"],
     damping: Float[np.ndarray, " starts"],
+    shares: Float[np.ndarray, "starts n"],
     longest: Float[np.ndarray, "starts n"],
 ) -> tuple[Float[np.ndarray, "starts n"], Float[np.ndarray, " starts"]]:
     """Return steps that leave `pinned` parameters alone, and the damping that keeps them short."""
@@ -214,7 +241,7 @@ def _damped_steps(
     damping = damping.copy()
     too_long = np.ones(len(damping), bool)
     while too_long.any():
-        diagonal = (damping[:, None] + guard)[too_long]
+        diagonal = (damping[:, None] * shares + guard)[too_long]
         damped = information[too_long] + diagonal[:, None] * np.eye(diagonal.shape[1])
         steps[too_long] = np.linalg.solve(damped, gradients[too_long, :, None])[..., 0]
         excess = np.max(np.abs(steps) / longest, axis=1)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,15 +11,16 @@ from jaxtyping import Bool, Float
 from debjax.inference.diagnostics.failure import fault_at
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.optimise.bundle import follow_kinks
+from debjax.inference.optimise.exploring import explore, with_fitted_noise
 from debjax.inference.optimise.fisher_scoring import maximise_by_scoring, scoring_objective
 from debjax.inference.optimise.kinks import has_kinks
-from debjax.inference.optimise.starts import choose_starts, given_starts
+from debjax.inference.optimise.starts import choose_starts, given_starts, has_wide_bounds
 from debjax.inference.optimise.windows import early_windows
 from debjax.inference.problem import Problem, evaluate_all, evaluate_one, outcomes
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import directions
 from debjax.support.findings import Finding
-from debjax.support.parallel import in_parallel, spread
+from debjax.support.parallel import executor, in_parallel, spread
 from debjax.support.progress import Progress
 from debjax.support.trees import take
 
@@ -33,6 +36,12 @@ _MOST_DIRECTIONS = 40
 _MOST_POLISHED = 4
 # This many starts are optimised in step, so that their solves share SIMD lanes.
 _STARTS_IN_STEP = 8
+_EXPLORED_IN_STEP = 32
+# A start that has explored, and is this far below the best in that unit, is taken no further.
+_HOPELESS = 10.0
+
+type Shared = tuple[Problem, list[Problem], float]
+"""The problem, the same on growing windows of the data, and the unit of log density."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,25 +91,20 @@ def search(
     """
     progress("Searching", 0, "compiling")
     problem = problem.with_enough_steps(problem.free_parameters.start)
-    loose = problem.with_tolerance(max(SEARCH_TOLERANCE, float(problem.integrator.tolerance)))
+    loose = _loosened(problem)
     if isinstance(starts, np.ndarray):
         vectors, whole_range = given_starts(loose, starts)
     else:
         vectors, whole_range = choose_starts(loose, starts, rng, widely)
         vectors[0] = vectors[0] if first is None else first
     starts = len(vectors)
-    unit = rank(loose, vectors).unit
-    windows = early_windows(loose)
-    # Every third start sees all the data at once, in case their beginning misleads.
-    windowed = np.arange(starts) % 3 > 0
-    batches = np.array_split(np.arange(starts), math.ceil(starts / _batch_size(problem)))
-
-    def count(done: int) -> None:
-        done = sum(map(len, batches[:done]))
-        progress("Searching", done / starts, f"{done} of {starts} starts")
-
-    tasks = [(vectors[batch], windowed[batch]) for batch in batches]
-    ends = np.vstack(spread(optimise_starts, (loose, windows, unit), tasks, count))
+    if widely and has_wide_bounds(problem) and uses_scoring(problem):
+        vectors = with_fitted_noise(loose, vectors)
+        ends = _explored(loose, vectors, rng, progress)
+    else:
+        shared = loose, early_windows(loose), rank(loose, vectors).unit
+        columns = vectors, _is_varied(starts)
+        ends = _in_batches(optimise_starts, shared, columns, _STARTS_IN_STEP, progress)
     optima = rank(problem, ends, whole_range)
     if optima.failed == starts:
         # A search that saw only the first data may have ended where the later ones fail.
@@ -111,6 +115,76 @@ def search(
         if optima.failed == starts:
             return loose, rough
     return problem.with_enough_steps(optima.vectors[0]), optima
+
+
+def _loosened(problem: Problem) -> Problem:
+    """Loosen the tolerance for a search, but not so far that the user's start cannot be solved.
+
+    A model that is on the verge of exploding may be pushed over it by the solver's error.
+    """
+    own, start = float(problem.integrator.tolerance), problem.free_parameters.start[None]
+    tolerance = max(SEARCH_TOLERANCE, own)
+    loose = problem.with_tolerance(tolerance)
+    if np.isfinite(outcomes(problem, start).log_density[0]):
+        while tolerance > own and not np.isfinite(outcomes(loose, start).log_density[0]):
+            tolerance = max(tolerance / 10, own)
+            loose = problem.with_tolerance(tolerance)
+    return loose
+
+
+def _explored(
+    problem: Problem, vectors: Vectors, rng: np.random.Generator, progress: Progress
+) -> Vectors:
+    """Explore from every start, and take to their maxima only those that may yet be the best."""
+    shared = problem, early_windows(problem), rank(problem, vectors).unit
+    columns = vectors, _is_varied(len(vectors)), rng.integers(2**63, size=len(vectors))
+    # Where solves are quick, the cost of a step is mostly Python's, which a batch shares.
+    size = min(_EXPLORED_IN_STEP, math.ceil(len(vectors) / executor().workers))
+    ends = _in_batches(_explore_starts, shared, columns, size, progress)
+    log_densities, unit = outcomes(problem, ends).log_density, rank(problem, ends).unit
+    if (hopeful := log_densities > log_densities.max() - _HOPELESS * unit).any():
+        columns = ends[hopeful], np.zeros(hopeful.sum(), bool)
+        ends[hopeful] = _in_batches(optimise_starts, (problem, [], unit), columns, size, None)
+    return ends
+
+
+def _is_varied(count: int) -> Bool[np.ndarray, " count"]:
+    """Mark the starts that use windows and balanced steps. A third do not, lest those mislead."""
+    return np.arange(count) % 3 > 0
+
+
+def _in_batches(
+    function: Callable[[Shared, Any], Vectors],
+    shared: Shared,
+    columns: tuple[np.ndarray, ...],
+    size: int,
+    progress: Progress | None,
+) -> Vectors:
+    """Spread the starts over the workers, up to `size` together if they can go in step."""
+    starts = len(columns[0])
+    size = size if _can_go_in_step(shared[0]) else 1
+    batches = np.array_split(np.arange(starts), math.ceil(starts / size))
+
+    def count(done: int) -> None:
+        done = sum(map(len, batches[:done]))
+        if progress is not None:
+            progress("Searching", done / starts, f"{done} of {starts} starts")
+
+    tasks = [tuple(column[batch] for column in columns) for batch in batches]
+    return np.vstack(spread(function, shared, tasks, count))
+
+
+def _explore_starts(shared: Shared, task: tuple[Vectors, np.ndarray, np.ndarray]) -> Vectors:
+    """Do as `optimise_starts` does, by exploring. The task has a seed for each start too."""
+    problem, windows, unit = shared
+    vectors, varied, seeds = task
+    vectors = vectors.copy()
+    for window in windows if varied.any() else ():
+        vectors[varied] = maximise_by_scoring(
+            window, vectors[varied], least_gain=_LEAST_GAIN, unit=unit
+        )
+    rngs = [np.random.default_rng(seed) for seed in seeds]
+    return explore(scoring_objective(problem), problem.free_parameters, vectors, varied, rngs, unit)
 
 
 def check_loosened(asked: Problem, searched: Problem, best: np.ndarray) -> list[Finding]:
@@ -126,14 +200,11 @@ def check_loosened(asked: Problem, searched: Problem, best: np.ndarray) -> list[
     ]
 
 
-def optimise_starts(
-    shared: tuple[Problem, list[Problem], float], task: tuple[Vectors, np.ndarray]
-) -> Vectors:
+def optimise_starts(shared: Shared, task: tuple[Vectors, np.ndarray]) -> Vectors:
     """Find the local maximum from each of some starts.
 
     Args:
-        shared: The problem, the same problem on growing windows of the data, and the unit of log
-            density.
+        shared: What all the starts have in common.
         task: The starts, and which of them go through the windows before they see all the data.
     """
     problem, windows, unit = shared
@@ -169,7 +240,7 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
         return np.array([bfgs(problem, *pair, optima.unit) for pair in pairs])
 
     count = min(_MOST_POLISHED, len(optima.vectors) - optima.failed)
-    batches = np.array_split(np.arange(count), min(count, 2 if _batch_size(problem) > 1 else count))
+    batches = np.array_split(np.arange(count), min(count, 2 if _can_go_in_step(problem) else count))
     ends = np.vstack(in_parallel(finished, batches))
     log_densities = outcomes(problem, ends).log_density
     gained = log_densities > optima.log_densities[:count]
@@ -190,9 +261,9 @@ def uses_scoring(problem: Problem) -> bool:
     return directions(problem) <= _MOST_DIRECTIONS or bool(problem.free_parameters.latent.any())
 
 
-def _batch_size(problem: Problem) -> int:
-    """Return the number of starts that are optimised in step."""
-    return _STARTS_IN_STEP if uses_scoring(problem) and problem.in_lanes else 1
+def _can_go_in_step(problem: Problem) -> bool:
+    """Say whether starts gain by being optimised together."""
+    return uses_scoring(problem) and problem.in_lanes
 
 
 def rank(problem: Problem, vectors: np.ndarray, whole_range: np.ndarray | None = None) -> Optima:

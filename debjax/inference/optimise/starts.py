@@ -70,11 +70,22 @@ def has_wide_bounds(problem: Problem) -> bool:
     return 2 * int(is_wide.sum()) > len(widths)
 
 
+def noise_scales(problem: Problem) -> list[int]:
+    """List the parameters that a series reads for its `sd`, and not for its values."""
+    names = {name for o in problem.observations for name in o.sd.names - o.observes.names}
+    return [i for i, one in enumerate(problem.free_parameters) if one.name in names]
+
+
+def across_range(free_parameters: FreeParameters, count: int, rng: np.random.Generator) -> Vectors:
+    """Draw vectors from the whole range of every parameter."""
+    return np.stack([_across(one, rng.uniform(size=count)) for one in free_parameters], axis=1)
+
+
 def _searched(problem: Problem) -> list[int]:
     """List the parameters to draw across their range. A noise scale has only one optimum."""
-    of_noise = {name for o in problem.observations for name in o.sd.names - o.observes.names}
+    of_noise = noise_scales(problem)
     members = enumerate(problem.free_parameters)
-    return [i for i, one in members if not one.latent and one.name not in of_noise]
+    return [i for i, one in members if not one.latent and i not in of_noise]
 
 
 def _across(parameter: FreeParameter, shares: np.ndarray) -> np.ndarray:

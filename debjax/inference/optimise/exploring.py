@@ -1,0 +1,107 @@
+"""Climbing from starts that may be many powers of ten from any good fit.
+
+Out there most parameters have next to no effect: a rate is too slow to matter, or too fast to
+limit anything. A plain local search moves only the few that do, and stops on a plateau.
+"""
+
+import numpy as np
+from jaxtyping import Bool
+
+from debjax.inference.diagnostics.residuals import standardised
+from debjax.inference.optimise.levenberg_marquardt import Objective, iterate
+from debjax.inference.optimise.starts import across_range, noise_scales
+from debjax.inference.parameters.free import FreeParameters
+from debjax.inference.problem import Problem, evaluate_all
+from debjax.inference.programs import Vectors
+from debjax.support.trees import take
+
+# What a step must gain for a climb to go on, in the caller's unit.
+_LEAST_GAIN = 1e-3
+# A start tries so many times to leave a plateau, each time by the best of so many candidates.
+_ESCAPES = 4
+_CANDIDATES = 32
+# A candidate draws about this share of the idle parameters afresh.
+_REDRAWN = 0.6
+# A noise scale that is only one term of an `sd` is not right after one rescaling.
+_RESCALINGS = 3
+
+
+def with_fitted_noise(problem: Problem, vectors: Vectors) -> Vectors:
+    """Set each vector's noise scales to the size of its residuals, where that fits better.
+
+    A scale that is far too small would hold every step back, and one far too large hides the data.
+    """
+    free_parameters = problem.free_parameters
+    reads = {
+        index: [i for i, one in enumerate(problem.observations) if parameter.name in one.sd.names]
+        for index in noise_scales(problem)
+        if (parameter := free_parameters.members[index]).logged
+    }
+    if not reads:
+        return vectors
+    found = evaluate_all(problem, vectors)
+    best, highest, trials = vectors.copy(), found.log_density.copy(), vectors.copy()
+    for _ in range(_RESCALINGS):
+        for row in np.flatnonzero(np.isfinite(found.log_density)):
+            with np.errstate(all="ignore"):
+                residuals = standardised(problem, take(found, row))
+                for index, series in reads.items():
+                    squares = np.concatenate([residuals[i] for i in series]) ** 2
+                    change = np.log(squares.mean()) / 2
+                    trials[row, index] += change if np.isfinite(change) else 0.0
+        trials = np.clip(trials, *free_parameters.bounds)
+        found = evaluate_all(problem, trials)
+        gained = found.log_density > highest
+        best[gained], highest[gained] = trials[gained], found.log_density[gained]
+    return best
+
+
+def explore(
+    objective: Objective,
+    free_parameters: FreeParameters,
+    starts: Vectors,
+    balanced: Bool[np.ndarray, " starts"],
+    rngs: list[np.random.Generator],
+    unit: float,
+) -> Vectors:
+    """Climb from each start, and again whenever other values of its idle parameters fit better.
+
+    Args:
+        objective: The log density to maximise.
+        free_parameters: Whose ranges the idle parameters are drawn from.
+        starts: One vector for each start. One that cannot be solved is returned as it is.
+        balanced: Which starts damp their weak parameters less, as `iterate` describes.
+        rngs: One for each start, so that its path does not depend on the others.
+        unit: A change of log density that matters.
+    """
+    vectors = starts.copy()
+    tries = np.full(len(starts), _ESCAPES)
+    rows = np.arange(len(starts))
+    while len(rows):
+        vectors[rows] = iterate(
+            objective, vectors[rows], least_gain=_LEAST_GAIN, unit=unit, exploring=balanced[rows]
+        ).vectors
+        if not len(rows := rows[tries[rows] > 0]):
+            break
+        reached = objective.log_density(vectors[rows])
+        idle = _idle(objective, vectors[rows], unit) & ~free_parameters.latent
+        escaped = []
+        for row, value, own in zip(rows, reached, idle, strict=True):
+            while tries[row] and own.any() and np.isfinite(value):
+                tries[row] -= 1
+                drawn = across_range(free_parameters, _CANDIDATES, rngs[row])
+                chosen = own & (rngs[row].uniform(size=drawn.shape) < _REDRAWN)
+                candidates = np.where(chosen, drawn, vectors[row])
+                values = objective.log_density(candidates)
+                if values.max() > value + _LEAST_GAIN * unit:
+                    vectors[row] = candidates[values.argmax()]
+                    escaped.append(row)
+                    break
+        rows = np.array(escaped, int)
+    return vectors
+
+
+def _idle(objective: Objective, vectors: Vectors, unit: float) -> Bool[np.ndarray, "count names"]:
+    """Mark the parameters that the data would not notice moving by their scale."""
+    information = np.diagonal(objective.quadratic_model(vectors).information, axis1=1, axis2=2)
+    return information * objective.scales**2 < unit
