@@ -5,7 +5,7 @@ limit anything. A plain local search moves only the few that do, and stops on a 
 """
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.optimise.levenberg_marquardt import Objective, iterate
@@ -17,13 +17,18 @@ from debjax.support.trees import take
 
 # What a step must gain for a climb to go on, in the caller's unit.
 _LEAST_GAIN = 1e-3
+# What ten steps together must gain. Most starts are hopeless, and would crawl along a ridge.
+_LEAST_PROGRESS = 0.2
 # A start tries so many times to leave a plateau, each time by the best of so many candidates.
 _ESCAPES = 4
 _CANDIDATES = 32
+_HOPS = 6
 # A candidate draws about this share of the idle parameters afresh.
 _REDRAWN = 0.6
 # A noise scale that is only one term of an `sd` is not right after one rescaling.
 _RESCALINGS = 3
+
+type Vector = Float[np.ndarray, " parameters"]
 
 
 def with_fitted_noise(problem: Problem, vectors: Vectors) -> Vectors:
@@ -78,20 +83,16 @@ def explore(
     tries = np.full(len(starts), _ESCAPES)
     rows = np.arange(len(starts))
     while len(rows):
-        vectors[rows] = iterate(
-            objective, vectors[rows], least_gain=_LEAST_GAIN, unit=unit, exploring=balanced[rows]
-        ).vectors
+        vectors[rows] = _climbed(objective, vectors[rows], balanced[rows], unit)
         if not len(rows := rows[tries[rows] > 0]):
             break
         reached = objective.log_density(vectors[rows])
-        idle = _idle(objective, vectors[rows], unit) & ~free_parameters.latent
+        idle = _idle(objective, vectors[rows], unit)
         escaped = []
         for row, value, own in zip(rows, reached, idle, strict=True):
             while tries[row] and own.any() and np.isfinite(value):
                 tries[row] -= 1
-                drawn = across_range(free_parameters, _CANDIDATES, rngs[row])
-                chosen = own & (rngs[row].uniform(size=drawn.shape) < _REDRAWN)
-                candidates = np.where(chosen, drawn, vectors[row])
+                candidates = _redrawn(free_parameters, vectors[row], own, _CANDIDATES, rngs[row])
                 values = objective.log_density(candidates)
                 if values.max() > value + _LEAST_GAIN * unit:
                     vectors[row] = candidates[values.argmax()]
@@ -99,6 +100,50 @@ def explore(
                     break
         rows = np.array(escaped, int)
     return vectors
+
+
+def hop(
+    objective: Objective,
+    free_parameters: FreeParameters,
+    vector: Vector,
+    rng: np.random.Generator,
+    unit: float,
+) -> Vector:
+    """Climb again from a few other values of an optimum's idle parameters, even if they fit worse.
+
+    Returns:
+        The best of those ends, or the `vector` itself if none is clearly better.
+    """
+    if not (idle := _idle(objective, vector[None], unit)[0]).any():
+        return vector
+    starts = _redrawn(free_parameters, vector, idle, _HOPS, rng)
+    ends = np.vstack([vector, _climbed(objective, starts, np.arange(_HOPS) % 2 == 0, unit)])
+    values = objective.log_density(ends)
+    return ends[values.argmax()] if values.max() > values[0] + _LEAST_PROGRESS * unit else vector
+
+
+def _climbed(objective: Objective, starts: Vectors, balanced: np.ndarray, unit: float) -> Vectors:
+    return iterate(
+        objective,
+        starts,
+        least_gain=_LEAST_GAIN,
+        unit=unit,
+        least_progress=_LEAST_PROGRESS,
+        exploring=balanced,
+    ).vectors
+
+
+def _redrawn(
+    free_parameters: FreeParameters,
+    vector: Vector,
+    idle: Bool[np.ndarray, " names"],
+    count: int,
+    rng: np.random.Generator,
+) -> Vectors:
+    """Copy a vector `count` times, each with some of its `idle` parameters from their ranges."""
+    drawn = across_range(free_parameters, count, rng)
+    chosen = idle & ~free_parameters.latent & (rng.uniform(size=drawn.shape) < _REDRAWN)
+    return np.where(chosen, drawn, vector)
 
 
 def _idle(objective: Objective, vectors: Vectors, unit: float) -> Bool[np.ndarray, "count names"]:

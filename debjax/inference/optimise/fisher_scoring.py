@@ -42,14 +42,21 @@ def maximise_by_scoring(
     least_gain: float,
     unit: float = 1.0,
     persist: bool = False,
+    least_progress: float = 0.0,
 ) -> Vectors:
     """Return the local maximum of a problem's log density that each start leads to.
 
-    A step must gain `least_gain` times the `unit` for the iteration to go on. With `persist`, a
-    start that is still climbing is given more than the usual number of steps.
+    The other arguments say when to stop, as for `levenberg_marquardt.iterate`.
     """
     objective = scoring_objective(problem)
-    ends = maximise(objective, starts, least_gain=least_gain, unit=unit, persist=persist)
+    ends = maximise(
+        objective,
+        starts,
+        least_gain=least_gain,
+        unit=unit,
+        persist=persist,
+        least_progress=least_progress,
+    )
     if has_kinks(problem):
         return maximise_over_kinks(problem, objective, ends, least_gain * unit)
     return ends

@@ -33,8 +33,6 @@ LIGHT_DAMPING = 1e-2
 # The longest step, in units of the parameters' scales. Further off, the quadratic model says
 # nothing, and a rate may vanish for good.
 _LONGEST_STEP = 2.0
-# Exploring ends on a ridge when it gains less than this many times what would end another search.
-_HASTE = 10
 # A gain below this, in the caller's unit, is round-off.
 _ROUND_OFF = 1e-9
 # The least share of the damping that a balanced step gives to a parameter.
@@ -109,6 +107,7 @@ def maximise(
     unit: float = 1.0,
     first_damping: float = 1.0,
     persist: bool = False,
+    least_progress: float = 0.0,
 ) -> Vectors:
     """Return the local maximum that each start leads to. The arguments are those of `iterate`."""
     return iterate(
@@ -118,6 +117,7 @@ def maximise(
         unit=unit,
         first_damping=first_damping,
         persist=persist,
+        least_progress=least_progress,
     ).vectors
 
 
@@ -131,6 +131,7 @@ def iterate(
     of_rows: Callable[[Int[np.ndarray, " count"]], Objective] | None = None,
     most_iterations: int = _MOST_ITERATIONS,
     persist: bool = False,
+    least_progress: float = 0.0,
     exploring: Bool[np.ndarray, " starts"] | None = None,
 ) -> Iterates:
     """Step from each start towards its local maximum, within the bounds.
@@ -146,10 +147,11 @@ def iterate(
         most_iterations: The most steps that are tried.
         persist: Whether a start that is still climbing after those goes on for as many again, a
             few times over. A narrow, curved ridge can take thousands of steps.
-        exploring: If given, the starts may be on plateaus. Each then goes on for as long as its
-            gains grow, however small they are, but gives up sooner on a ridge. For those that are
-            true here, a parameter's damping is in proportion to the root of its information. That
-            is halfway from Levenberg's choice to Marquardt's, and lets weak parameters move too.
+        least_progress: What ten steps together must gain, if that is more than `least_gain`.
+        exploring: If given, the starts may be on plateaus, and each goes on for as long as its
+            gains grow, however small they are. For those that are true here, a parameter's damping
+            is in proportion to the root of its information. That is halfway from Levenberg's
+            choice to Marquardt's, and lets weak parameters move too.
     """
 
     def held(rows: np.ndarray) -> Objective:
@@ -166,7 +168,7 @@ def iterate(
     running = np.isfinite(log_densities)
     moved = running.copy()
     last_gains = np.zeros(len(starts))
-    least_recent_gain = least_gain * (1 if exploring is None else _HASTE)
+    least_recent_gain = max(least_gain, least_progress)
 
     for iteration in range(most_iterations * (_MOST_ROUNDS if persist else 1)):
         if iteration and iteration % most_iterations == 0:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from debjax.inference.diagnostics.failure import fault_at
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.optimise.bundle import follow_kinks
-from debjax.inference.optimise.exploring import explore, with_fitted_noise
+from debjax.inference.optimise.exploring import explore, hop, with_fitted_noise
 from debjax.inference.optimise.fisher_scoring import maximise_by_scoring, scoring_objective
 from debjax.inference.optimise.kinks import has_kinks
 from debjax.inference.optimise.starts import choose_starts, given_starts, has_wide_bounds
@@ -39,6 +39,12 @@ _STARTS_IN_STEP = 8
 _EXPLORED_IN_STEP = 32
 # A start that has explored, and is this far below the best in that unit, is taken no further.
 _HOPELESS = 10.0
+# The best of the optima that differ by about this much, for this share of the starts, then hop.
+_SAME = 0.05
+_SHARE_HOPPING = 1 / 32
+# Within wide bounds, the polish leaves a ridge on which ten steps gain less than this. Such ridges
+# often rise ever more slowly, all the way to a bound.
+_LEAST_FINAL_PROGRESS = 1e-3
 
 type Shared = tuple[Problem, list[Problem], float]
 """The problem, the same on growing windows of the data, and the unit of log density."""
@@ -141,10 +147,17 @@ def _explored(
     # Where solves are quick, the cost of a step is mostly Python's, which a batch shares.
     size = min(_EXPLORED_IN_STEP, math.ceil(len(vectors) / executor().workers))
     ends = _in_batches(_explore_starts, shared, columns, size, progress)
-    log_densities, unit = outcomes(problem, ends).log_density, rank(problem, ends).unit
-    if (hopeful := log_densities > log_densities.max() - _HOPELESS * unit).any():
-        columns = ends[hopeful], np.zeros(hopeful.sum(), bool)
-        ends[hopeful] = _in_batches(optimise_starts, (problem, [], unit), columns, size, None)
+    shared = problem, [], rank(problem, ends).unit
+    values = outcomes(problem, ends).log_density / shared[2]
+    if not len(hopeful := np.flatnonzero(values > values.max() - _HOPELESS)):
+        return ends
+    columns = ends[hopeful], np.zeros(len(hopeful), bool)
+    ends[hopeful] = _in_batches(optimise_starts, shared, columns, size, None)
+    values = outcomes(problem, ends[hopeful]).log_density / shared[2]
+    _, distinct = np.unique(np.round(-values / _SAME), return_index=True)
+    chosen = hopeful[distinct[: math.ceil(len(ends) * _SHARE_HOPPING)]]
+    columns = ends[chosen], rng.integers(2**63, size=len(chosen))
+    ends[chosen] = _in_batches(_hop_from, shared, columns, 1, None)
     return ends
 
 
@@ -185,6 +198,15 @@ def _explore_starts(shared: Shared, task: tuple[Vectors, np.ndarray, np.ndarray]
         )
     rngs = [np.random.default_rng(seed) for seed in seeds]
     return explore(scoring_objective(problem), problem.free_parameters, vectors, varied, rngs, unit)
+
+
+def _hop_from(shared: Shared, task: tuple[Vectors, np.ndarray]) -> Vectors:
+    """Look for a better optimum near one, which comes with a seed."""
+    problem, _, unit = shared
+    (vector,), (seed,) = task
+    rng = np.random.default_rng(seed)
+    end = hop(scoring_objective(problem), problem.free_parameters, vector, rng, unit)
+    return optimise_starts(shared, (end[None], np.zeros(1, bool)))
 
 
 def check_loosened(asked: Problem, searched: Problem, best: np.ndarray) -> list[Finding]:
@@ -232,7 +254,12 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
         if uses_scoring(problem):
             starts = optima.vectors[batch]
             return maximise_by_scoring(
-                problem, starts, least_gain=_LEAST_FINAL_GAIN, unit=optima.unit, persist=True
+                problem,
+                starts,
+                least_gain=_LEAST_FINAL_GAIN,
+                unit=optima.unit,
+                persist=True,
+                least_progress=_LEAST_FINAL_PROGRESS if has_wide_bounds(problem) else 0.0,
             )
         from debjax.inference.optimise.quasi_newton import bfgs  # optax is slow to import
 
