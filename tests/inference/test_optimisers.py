@@ -1,11 +1,24 @@
 """The optimisers on functions whose maxima are known exactly."""
 
+import itertools
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy
 
+import debjax
 from debjax.inference.optimise.bundle import follow_kinks
-from debjax.inference.optimise.levenberg_marquardt import Objective, QuadraticModel, maximise
+from debjax.inference.optimise.exploring import explore
+from debjax.inference.optimise.levenberg_marquardt import (
+    Objective,
+    QuadraticModel,
+    iterate,
+    maximise,
+)
+from debjax.inference.optimise.multistart import search
+from debjax.inference.parameters.free import FreeParameter, FreeParameters
+from debjax.study.study import compiled_of
 
 UNBOUNDED = np.array([[-np.inf, -np.inf], [np.inf, np.inf]])
 DESIGN = np.array([[3.0, 1.0], [1.0, 2.0], [0.5, -4.0]])
@@ -85,3 +98,60 @@ def test_a_kink_that_stops_levenberg_marquardt_is_followed_to_the_maximum(upper,
 def test_a_smooth_maximum_is_left_alone():
     top = np.linalg.lstsq(DESIGN, DATA)[0]
     assert follow_kinks(least_squares(), top, unit=1.0) is top
+
+
+def saturating_curve():
+    """A rate that acts only within a few factors of e of its best value, whose logarithm is 0."""
+    times = np.linspace(0.2, 3, 15)
+
+    def misses(x):
+        return 20 * (np.exp(-times) - np.exp(-np.exp(x) * times))
+
+    def quadratic_model(rows):
+        slopes = -20 * np.exp(rows) * times * np.exp(-np.exp(rows) * times)
+        gradients = np.sum(misses(rows) * slopes, axis=1, keepdims=True)
+        return QuadraticModel(gradients, np.sum(slopes**2, axis=1)[:, None, None])
+
+    def log_density(rows):
+        return -np.sum(misses(rows) ** 2, axis=1) / 2
+
+    bounds = np.array([[-20.0], [20.0]])
+    return Objective(log_density, quadratic_model, bounds, np.ones(1), np.ones(1, bool))
+
+
+def test_an_exploring_start_crosses_a_plateau_on_which_another_stops():
+    curve, start = saturating_curve(), np.array([[-16.0]])
+    assert maximise(curve, start, least_gain=1e-3) < -15
+    end = iterate(curve, start, least_gain=1e-3, exploring=np.array([False])).vectors
+    np.testing.assert_allclose(end, 0, atol=0.01)
+
+
+def test_a_parameter_with_no_slope_at_all_is_drawn_again():
+    curve, start = saturating_curve(), np.array([[15.0]])
+    assert not curve.quadratic_model(start).gradient.any()
+    rate = FreeParameters((FreeParameter("rate", 1.0, np.exp(-20), np.exp(20)),))
+    end = explore(curve, rate, start, np.array([True]), [np.random.default_rng(0)], unit=1.0)
+    np.testing.assert_allclose(end, 0, atol=0.01)
+
+
+def test_a_fit_from_the_corners_of_wide_bounds_is_the_least_squares_one():
+    times = np.linspace(0.5, 8, 16)
+    values = 5 * np.exp(-0.4 * times) + np.random.default_rng(0).normal(0, 0.1, 16)
+    wide = {"start": 1, "lower": 1e-5, "upper": 1e5}
+    table = pd.DataFrame({"t": times, "y": values})
+    study = debjax.Study(
+        {},
+        equations={"x": "-k * x"},
+        initial={"x": 1},
+        parameters={"k": wide, "size": wide, "noise": wide},
+        series=[{"data": table, "time": "t", "value": "y", "observes": "size * x", "sd": "noise"}],
+        synthetic=True,
+    )
+    problem = compiled_of(study).problem
+    corners = np.log([*itertools.product([1e-4, 1e4], repeat=3)])
+    _, optima = search(problem, corners, np.random.default_rng(0), lambda *_: None)
+    (k, size), _ = scipy.optimize.curve_fit(lambda t, k, a: a * np.exp(-k * t), times, values)
+    noise = np.sqrt(np.mean((values - size * np.exp(-k * times)) ** 2))
+    found = dict(zip(study.names, np.exp(optima.vectors[0]), strict=True))
+    assert found == pytest.approx({"k": k, "size": size, "noise": noise}, rel=0.01)
+    assert optima.at_best >= 6

@@ -18,7 +18,7 @@ from debjax.support.trees import take
 # What a step must gain for a climb to go on, in the caller's unit.
 _LEAST_GAIN = 1e-3
 # What ten steps together must gain. Most starts are hopeless, and would crawl along a ridge.
-_LEAST_PROGRESS = 0.2
+_LEAST_PROGRESS = 0.02
 # A start tries so many times to leave a plateau, each time by the best of so many candidates.
 _ESCAPES = 4
 _CANDIDATES = 32

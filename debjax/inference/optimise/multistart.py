@@ -19,6 +19,7 @@ from debjax.inference.optimise.windows import early_windows
 from debjax.inference.problem import Problem, evaluate_all, evaluate_one, outcomes
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import directions
+from debjax.numerics.ode.options import Integrator
 from debjax.support.findings import Finding
 from debjax.support.parallel import executor, in_parallel, spread
 from debjax.support.progress import Progress
@@ -37,6 +38,8 @@ _MOST_POLISHED = 4
 # This many starts are optimised in step, so that their solves share SIMD lanes.
 _STARTS_IN_STEP = 8
 _EXPLORED_IN_STEP = 32
+# Exploring multiplies the search's tolerance by the first, up to the second.
+_ROUGHER, _ROUGHEST = 30.0, 3e-3
 # A start that has explored, and is this far below the best in that unit, is taken no further.
 _HOPELESS = 10.0
 # The best of the optima that differ by about this much, for this share of the starts, then hop.
@@ -45,6 +48,8 @@ _SHARE_HOPPING = 1 / 32
 # Within wide bounds, the polish leaves a ridge on which ten steps gain less than this. Such ridges
 # often rise ever more slowly, all the way to a bound.
 _LEAST_FINAL_PROGRESS = 1e-3
+# Nor does it then polish an optimum that is this far behind the best.
+_BEATEN = 2.0
 
 type Shared = tuple[Problem, list[Problem], float]
 """The problem, the same on growing windows of the data, and the unit of log density."""
@@ -142,23 +147,36 @@ def _explored(
     problem: Problem, vectors: Vectors, rng: np.random.Generator, progress: Progress
 ) -> Vectors:
     """Explore from every start, and take to their maxima only those that may yet be the best."""
-    shared = problem, early_windows(problem), rank(problem, vectors).unit
+    rough, unit = _roughened(problem), rank(problem, vectors).unit
     columns = vectors, _is_varied(len(vectors)), rng.integers(2**63, size=len(vectors))
     # Where solves are quick, the cost of a step is mostly Python's, which a batch shares.
     size = min(_EXPLORED_IN_STEP, math.ceil(len(vectors) / executor().workers))
+    shared = rough, early_windows(rough), unit
     ends = _in_batches(_explore_starts, shared, columns, size, progress)
-    shared = problem, [], rank(problem, ends).unit
-    values = outcomes(problem, ends).log_density / shared[2]
-    if not len(hopeful := np.flatnonzero(values > values.max() - _HOPELESS)):
-        return ends
-    columns = ends[hopeful], np.zeros(len(hopeful), bool)
-    ends[hopeful] = _in_batches(optimise_starts, shared, columns, size, None)
-    values = outcomes(problem, ends[hopeful]).log_density / shared[2]
-    _, distinct = np.unique(np.round(-values / _SAME), return_index=True)
-    chosen = hopeful[distinct[: math.ceil(len(ends) * _SHARE_HOPPING)]]
-    columns = ends[chosen], rng.integers(2**63, size=len(chosen))
-    ends[chosen] = _in_batches(_hop_from, shared, columns, 1, None)
+    values, unit = outcomes(rough, ends).log_density, rank(rough, ends).unit
+    is_hopeful = values > values.max() - _HOPELESS * unit
+    if (hopeful := np.flatnonzero(is_hopeful)).size:
+        _, distinct = np.unique(np.round(-values[hopeful] / (_SAME * unit)), return_index=True)
+        chosen = hopeful[distinct[: math.ceil(len(ends) * _SHARE_HOPPING)]]
+        pairs = ends[chosen], rng.integers(2**63, size=len(chosen))
+        ends[chosen] = _in_batches(_hop_from, (rough, [], unit), pairs, 1, None)
+    # A start or a hopeful end may be solvable at only one of the two tolerances.
+    is_solved = np.isfinite(outcomes(problem, ends).log_density)
+    if (is_lost := np.where(is_solved, np.isinf(values), is_hopeful)).any():
+        again = tuple(column[is_lost] for column in columns)
+        ends[is_lost] = _in_batches(_explore_starts, (problem, [], unit), again, size, None)
+    if len(rows := np.flatnonzero(is_hopeful | is_lost)):
+        pairs = ends[rows], np.zeros(len(rows), bool)
+        ends[rows] = _in_batches(optimise_starts, (problem, [], unit), pairs, size, None)
     return ends
+
+
+def _roughened(problem: Problem) -> Problem:
+    """Loosen a search's tolerance further, with no more steps than the user's start calls for."""
+    own = problem.integrator
+    tolerance = max(float(own.tolerance), min(_ROUGHER * float(own.tolerance), _ROUGHEST))
+    rough = problem.with_integrator(Integrator(tolerance, own.solver, 0, own.refinements))
+    return rough.with_enough_steps(problem.free_parameters.start)
 
 
 def _is_varied(count: int) -> Bool[np.ndarray, " count"]:
@@ -205,8 +223,7 @@ def _hop_from(shared: Shared, task: tuple[Vectors, np.ndarray]) -> Vectors:
     problem, _, unit = shared
     (vector,), (seed,) = task
     rng = np.random.default_rng(seed)
-    end = hop(scoring_objective(problem), problem.free_parameters, vector, rng, unit)
-    return optimise_starts(shared, (end[None], np.zeros(1, bool)))
+    return hop(scoring_objective(problem), problem.free_parameters, vector, rng, unit)[None]
 
 
 def check_loosened(asked: Problem, searched: Problem, best: np.ndarray) -> list[Finding]:
@@ -249,6 +266,7 @@ def optimise_starts(shared: Shared, task: tuple[Vectors, np.ndarray]) -> Vectors
 def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
     """Refine the best few optima at the problem's own tolerance, and rank them all again."""
     progress("Refining", 0, "")
+    is_wide = has_wide_bounds(problem) and uses_scoring(problem)
 
     def finished(batch: np.ndarray) -> Vectors:
         if uses_scoring(problem):
@@ -259,7 +277,7 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
                 least_gain=_LEAST_FINAL_GAIN,
                 unit=optima.unit,
                 persist=True,
-                least_progress=_LEAST_FINAL_PROGRESS if has_wide_bounds(problem) else 0.0,
+                least_progress=_LEAST_FINAL_PROGRESS if is_wide else 0.0,
             )
         from debjax.inference.optimise.quasi_newton import bfgs  # optax is slow to import
 
@@ -267,6 +285,9 @@ def polish(problem: Problem, optima: Optima, progress: Progress) -> Optima:
         return np.array([bfgs(problem, *pair, optima.unit) for pair in pairs])
 
     count = min(_MOST_POLISHED, len(optima.vectors) - optima.failed)
+    if is_wide:
+        behind = optima.log_densities[0] - optima.log_densities[1:count]
+        count = 1 + int(np.sum(behind < _BEATEN * optima.unit))
     batches = np.array_split(np.arange(count), min(count, 2 if _can_go_in_step(problem) else count))
     ends = np.vstack(in_parallel(finished, batches))
     log_densities = outcomes(problem, ends).log_density
