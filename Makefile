@@ -34,6 +34,7 @@ manual: .venv/installed-for-tests
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/manual
 
 # For a part of it: make bench BENCH="dent fit"
+# BENCH="petab petab-fit" needs the PEtab problems in DEBJAX_DATA. BENCH=--help lists the options.
 bench: .venv-bench/installed
 	$(BYTECODE)
 	PATH="$(CURDIR)/.venv-bench/bin:$$PATH" PYTHONPATH=benchmarks .venv-bench/bin/python -m race $(BENCH)

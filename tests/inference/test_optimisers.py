@@ -140,7 +140,7 @@ def test_a_fit_from_the_corners_of_wide_bounds_is_the_least_squares_one():
     wide = {"start": 1, "lower": 1e-5, "upper": 1e5}
     table = pd.DataFrame({"t": times, "y": values})
     study = debjax.Study(
-        {},
+        "equations",
         equations={"x": "-k * x"},
         initial={"x": 1},
         parameters={"k": wide, "size": wide, "noise": wide},

@@ -48,5 +48,5 @@ class Benchmark:
         return self.nominal + np.where(outside, -steps, steps)
 
     def starts(self, count: int) -> np.ndarray:
-        """Uniform between the bounds, as pyPESTO draws them. A longer list begins with a shorter."""
+        """Uniform between the bounds, as pyPESTO draws them."""
         return np.random.default_rng(0).uniform(self.lower, self.upper, (count, len(self.lower)))
