@@ -149,4 +149,11 @@ def _redrawn(
 def _idle(objective: Objective, vectors: Vectors, unit: float) -> Bool[np.ndarray, "count names"]:
     """Mark the parameters that the data would not notice moving by their scale."""
     information = np.diagonal(objective.quadratic_model(vectors).information, axis1=1, axis2=2)
-    return information * objective.scales**2 < unit
+    idle = information * objective.scales**2 < unit
+    # A parameter has no information at a turning point of the predictions either, so it is moved.
+    rows, columns = np.nonzero(idle)
+    steps = np.diag(objective.scales)[columns]
+    steps[vectors[rows, columns] + objective.scales[columns] > objective.bounds[1, columns]] *= -1
+    values = objective.log_density(np.vstack([vectors, vectors[rows] + steps]))
+    idle[rows, columns] = values[len(vectors) :] > values[rows] - unit
+    return idle

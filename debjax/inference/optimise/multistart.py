@@ -37,7 +37,8 @@ _MOST_DIRECTIONS = 40
 _MOST_POLISHED = 4
 # This many starts are optimised in step, so that their solves share SIMD lanes.
 _STARTS_IN_STEP = 8
-_EXPLORED_IN_STEP = 32
+# So many runs explore in step, of at least so many starts.
+_EXPLORED_IN_STEP, _FEWEST_IN_STEP = 32, 4
 # Exploring multiplies the search's tolerance by the first, up to the second.
 _ROUGHER, _ROUGHEST = 30.0, 3e-3
 # A start that has explored, and is this far below the best in that unit, is taken no further.
@@ -150,7 +151,8 @@ def _explored(
     rough, unit = _roughened(problem), rank(problem, vectors).unit
     columns = vectors, _is_varied(len(vectors)), rng.integers(2**63, size=len(vectors))
     # Where solves are quick, the cost of a step is mostly Python's, which a batch shares.
-    size = min(_EXPLORED_IN_STEP, math.ceil(len(vectors) / executor().workers))
+    size = max(_EXPLORED_IN_STEP // len(problem.experiments), _FEWEST_IN_STEP)
+    size = min(size, math.ceil(len(vectors) / executor().workers))
     shared = rough, early_windows(rough), unit
     ends = _in_batches(_explore_starts, shared, columns, size, progress)
     values, unit = outcomes(rough, ends).log_density, rank(rough, ends).unit
