@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
-from debjax.exporting.algebra import in_order
+from debjax.exporting.algebra import in_order, operation
 from debjax.exporting.system import FlatModel
 from debjax.numerics.llvm.graph import Node, Number
 
@@ -65,6 +65,8 @@ def shared_parts(system: FlatModel) -> dict[Node, str]:
     nodes = list(in_order(roots))
     uses = Counter(arg for node in nodes for arg in node.args if isinstance(arg, Node))
     uses.update({root for root in roots if isinstance(root, Node)})
+    # A program that writes out these functions repeats their argument.
+    uses.update(x.args[0] for x in nodes if operation(x) in ("expm1", "log1p"))  # pyright: ignore[reportArgumentType]
     names: dict[Node, str] = {}
     for name in system.outputs:
         if isinstance(node := system.rules[name], Node) and node.args:

@@ -98,7 +98,7 @@ def assert_same_trajectory(name, values, folder):
         np.testing.assert_allclose(again[key], expected, 1e-6, 1e-7 * size + 1e-14, err_msg=key)
 
 
-QUICK = ("debf", "daphnia-individual")
+QUICK = ("debf", "gompertz", "daphnia-individual")
 
 
 @pytest.mark.parametrize("seed", [pytest.param(None, marks=pytest.mark.long), 0])
