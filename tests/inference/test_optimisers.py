@@ -134,19 +134,29 @@ def test_a_parameter_with_no_slope_at_all_is_drawn_again():
     np.testing.assert_allclose(end, 0, atol=0.01)
 
 
-def test_a_fit_from_the_corners_of_wide_bounds_is_the_least_squares_one():
+def decay_within_wide_bounds():
     times = np.linspace(0.5, 8, 16)
     values = 5 * np.exp(-0.4 * times) + np.random.default_rng(0).normal(0, 0.1, 16)
     wide = {"start": 1, "lower": 1e-5, "upper": 1e5}
     table = pd.DataFrame({"t": times, "y": values})
-    study = debjax.Study(
-        "equations",
-        equations={"x": "-k * x"},
-        initial={"x": 1},
-        parameters={"k": wide, "size": wide, "noise": wide},
-        series=[{"data": table, "time": "t", "value": "y", "observes": "size * x", "sd": "noise"}],
-        synthetic=True,
+    return (
+        times,
+        values,
+        debjax.Study(
+            "equations",
+            equations={"x": "-k * x"},
+            initial={"x": 1},
+            parameters={"k": wide, "size": wide, "noise": wide},
+            series=[
+                {"data": table, "time": "t", "value": "y", "observes": "size * x", "sd": "noise"}
+            ],
+            synthetic=True,
+        ),
     )
+
+
+def test_a_fit_from_the_corners_of_wide_bounds_is_the_least_squares_one():
+    times, values, study = decay_within_wide_bounds()
     problem = compiled_of(study).problem
     corners = np.log([*itertools.product([1e-4, 1e4], repeat=3)])
     _, optima = search(problem, corners, np.random.default_rng(0), lambda *_: None)
@@ -155,3 +165,17 @@ def test_a_fit_from_the_corners_of_wide_bounds_is_the_least_squares_one():
     found = dict(zip(study.names, np.exp(optima.vectors[0]), strict=True))
     assert found == pytest.approx({"k": k, "size": size, "noise": noise}, rel=0.01)
     assert optima.at_best >= 6
+
+
+def test_intervals_at_a_very_tight_tolerance_are_those_of_the_closed_form():
+    times, values, study = decay_within_wide_bounds()
+    found = debjax.fit(study.with_tolerance(1e-10), starts=2, progress=False).estimates.loc["k"]
+
+    def squares(k):
+        return np.linalg.lstsq(np.exp(-k * times)[:, None], values)[1][0]
+
+    ratios = [squares(found[end]) / squares(found["estimate"]) for end in ("lower", "upper")]
+    assert np.sqrt(14 * (np.array(ratios) - 1)) == pytest.approx(
+        scipy.stats.t.ppf(0.975, 14), rel=0.06
+    )
+    assert found["interval method"] != "unchecked"

@@ -17,6 +17,7 @@ from debjax.inference.optimise.best_fit import BestFit
 from debjax.inference.optimise.interval_ends import EndFinder, EndSearch, Visit
 from debjax.inference.optimise.measures import Measures
 from debjax.inference.optimise.near_zero import LinearNearZero
+from debjax.inference.problem import Problem, outcomes
 from debjax.inference.uncertainty.fisher import NORMAL_95
 from debjax.support.parallel import cores, in_parallel
 from debjax.support.progress import Progress
@@ -26,6 +27,10 @@ _AGREEMENT = 0.05
 # A gain of so much log density over the best fit is a new optimum.
 _BETTER = 0.2
 _MOST_IN_STEP = 16
+# A tolerance tighter than all of these gives way to the first that changes the log density by less
+# than the negligible amount.
+_LOOSER = 1e-4, 1e-5, 1e-6
+_NEGLIGIBLE = 1e-3
 
 
 class Method(enum.StrEnum):
@@ -66,7 +71,8 @@ def check_intervals(
     """Test the `normal` intervals of the free parameters and then of the `quantities`."""
     coordinates = LinearNearZero.about(best.problem.free_parameters, best.vector, best.fisher)
     measures = Measures(best.problem, best.vector, quantities, coordinates)
-    finder = EndFinder(best.problem, coordinates, measures, best.optima.log_densities[0], _BETTER)
+    problem, top = _accurate_enough(best)
+    finder = EndFinder(problem, coordinates, measures, top, _BETTER)
     ends, methods, _ = unchecked(normal)
     expected = measures.distances(ends)
     searches = _searches(best, measures, coordinates, expected)
@@ -97,6 +103,22 @@ def check_intervals(
         methods[name] = Method.NORMAL if passes[name] else Method.PROFILE
         ends[:, name] = ends[:, name] if passes[name] else profiled[:, name]
     return CheckedIntervals(ends, methods)
+
+
+def _accurate_enough(best: BestFit) -> tuple[Problem, float]:
+    """Loosen a very tight tolerance as far as the log density at the best fit allows.
+
+    Returns:
+        The problem to profile, and its log density at the best fit.
+    """
+    top = best.optima.log_densities[0]
+    if best.problem.integrator.tolerance < _LOOSER[-1]:
+        for tolerance in _LOOSER:
+            loose = best.problem.with_tolerance(tolerance)
+            value = outcomes(loose, best.vector[None]).log_density[0]
+            if abs(value - top) < _NEGLIGIBLE:
+                return loose, float(value)
+    return best.problem, top
 
 
 def _run(finder: EndFinder, searches: list[EndSearch], progress: Progress) -> np.ndarray | None:
