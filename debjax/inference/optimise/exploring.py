@@ -4,14 +4,17 @@ Out there most parameters have next to no effect: a rate is too slow to matter, 
 limit anything. A plain local search moves only the few that do, and stops on a plateau.
 """
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from debjax.inference.diagnostics.residuals import standardised
+from debjax.inference.optimise.fisher_scoring import scoring_objective
 from debjax.inference.optimise.levenberg_marquardt import Objective, iterate
 from debjax.inference.optimise.starts import across_range, noise_scales
 from debjax.inference.parameters.free import FreeParameters
-from debjax.inference.problem import Problem, evaluate_all
+from debjax.inference.problem import Problem, evaluate_all, evaluate_one, outcomes
 from debjax.inference.programs import Vectors
 from debjax.support.trees import take
 
@@ -27,6 +30,8 @@ _HOPS = 6
 _REDRAWN = 0.6
 # A noise scale that is only one term of an `sd` is not right after one rescaling.
 _RESCALINGS = 3
+# A solve may take this many times the steps of the user's start, or else this few.
+_MORE_STEPS, _FEW_STEPS = 10, 1000
 
 type Vector = Float[np.ndarray, " parameters"]
 
@@ -59,6 +64,22 @@ def with_fitted_noise(problem: Problem, vectors: Vectors) -> Vectors:
         gained = found.log_density > highest
         best[gained], highest[gained] = trials[gained], found.log_density[gained]
     return best
+
+
+def exploring_objective(problem: Problem) -> Objective:
+    """Make a problem's objective, less the places that take far more steps than the user's start.
+
+    One start that crawls through such a place can cost more than hundreds of others.
+    """
+    usual = evaluate_one(problem, problem.free_parameters.start).steps
+    limit = max(_MORE_STEPS * usual, _FEW_STEPS)
+
+    def log_density(vectors: Vectors) -> np.ndarray:
+        found = outcomes(problem, vectors, threads=False)
+        steps = np.hstack([one.steps for one in found.stacks]).max(axis=1)
+        return np.where(steps > limit, -np.inf, found.log_density)
+
+    return dataclasses.replace(scoring_objective(problem), log_density=log_density)
 
 
 def explore(

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from debjax.inference.diagnostics.failure import fault_at
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.optimise.bundle import follow_kinks
-from debjax.inference.optimise.exploring import explore, hop, with_fitted_noise
+from debjax.inference.optimise.exploring import explore, exploring_objective, hop, with_fitted_noise
 from debjax.inference.optimise.fisher_scoring import maximise_by_scoring, scoring_objective
 from debjax.inference.optimise.kinks import has_kinks
 from debjax.inference.optimise.starts import choose_starts, given_starts, has_wide_bounds
@@ -217,7 +217,9 @@ def _explore_starts(shared: Shared, task: tuple[Vectors, np.ndarray, np.ndarray]
             window, vectors[varied], least_gain=_LEAST_GAIN, unit=unit
         )
     rngs = [np.random.default_rng(seed) for seed in seeds]
-    return explore(scoring_objective(problem), problem.free_parameters, vectors, varied, rngs, unit)
+    return explore(
+        exploring_objective(problem), problem.free_parameters, vectors, varied, rngs, unit
+    )
 
 
 def _hop_from(shared: Shared, task: tuple[Vectors, np.ndarray]) -> Vectors:
@@ -225,7 +227,7 @@ def _hop_from(shared: Shared, task: tuple[Vectors, np.ndarray]) -> Vectors:
     problem, _, unit = shared
     (vector,), (seed,) = task
     rng = np.random.default_rng(seed)
-    return hop(scoring_objective(problem), problem.free_parameters, vector, rng, unit)[None]
+    return hop(exploring_objective(problem), problem.free_parameters, vector, rng, unit)[None]
 
 
 def check_loosened(asked: Problem, searched: Problem, best: np.ndarray) -> list[Finding]:
