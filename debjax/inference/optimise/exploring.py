@@ -23,7 +23,7 @@ _LEAST_GAIN = 1e-3
 # What ten steps together must gain. Most starts are hopeless, and would crawl along a ridge.
 _LEAST_PROGRESS = 0.02
 # A start tries so many times to leave a plateau, each time by the best of so many candidates.
-_ESCAPES = 4
+_ESCAPES = 8
 _CANDIDATES = 32
 _HOPS = 6
 # A candidate draws about this share of the idle parameters afresh.

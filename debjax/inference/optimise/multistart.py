@@ -40,7 +40,7 @@ _STARTS_IN_STEP = 8
 # So many runs explore in step, of at least so many starts.
 _EXPLORED_IN_STEP, _FEWEST_IN_STEP = 32, 4
 # Exploring multiplies the search's tolerance by the first, up to the second.
-_ROUGHER, _ROUGHEST = 30.0, 3e-3
+_ROUGHER, _ROUGHEST = 10.0, 1e-3
 # A start that has explored, and is this far below the best in that unit, is taken no further.
 _HOPELESS = 10.0
 # The best of the optima that differ by about this much, for this share of the starts, then hop.
@@ -115,7 +115,7 @@ def search(
         ends = _explored(loose, vectors, rng, progress)
     else:
         shared = loose, early_windows(loose), rank(loose, vectors).unit
-        columns = vectors, _is_varied(starts)
+        columns = vectors, _is_windowed(starts)
         ends = _in_batches(optimise_starts, shared, columns, _STARTS_IN_STEP, progress)
     optima = rank(problem, ends, whole_range)
     if optima.failed == starts:
@@ -149,7 +149,9 @@ def _explored(
 ) -> Vectors:
     """Explore from every start, and take to their maxima only those that may yet be the best."""
     rough, unit = _roughened(problem), rank(problem, vectors).unit
-    columns = vectors, _is_varied(len(vectors)), rng.integers(2**63, size=len(vectors))
+    count = len(vectors)
+    # The first start is the user's, whose weak parameters are best left near their values.
+    columns = vectors, _is_windowed(count), np.arange(count) > 0, rng.integers(2**63, size=count)
     # Where solves are quick, the cost of a step is mostly Python's, which a batch shares.
     size = max(_EXPLORED_IN_STEP // len(problem.experiments), _FEWEST_IN_STEP)
     size = min(size, math.ceil(len(vectors) / executor().workers))
@@ -181,8 +183,8 @@ def _roughened(problem: Problem) -> Problem:
     return rough.with_enough_steps(problem.free_parameters.start)
 
 
-def _is_varied(count: int) -> Bool[np.ndarray, " count"]:
-    """Mark the starts that use windows and balanced steps. A third do not, lest those mislead."""
+def _is_windowed(count: int) -> Bool[np.ndarray, " count"]:
+    """Mark the starts that use windows. Every third sees all the data, lest the first mislead."""
     return np.arange(count) % 3 > 0
 
 
@@ -207,18 +209,18 @@ def _in_batches(
     return np.vstack(spread(function, shared, tasks, count))
 
 
-def _explore_starts(shared: Shared, task: tuple[Vectors, np.ndarray, np.ndarray]) -> Vectors:
-    """Do as `optimise_starts` does, by exploring. The task has a seed for each start too."""
+def _explore_starts(shared: Shared, task: tuple[np.ndarray, ...]) -> Vectors:
+    """Do as `optimise_starts` does, by exploring. The task adds which are balanced, and seeds."""
     problem, windows, unit = shared
-    vectors, varied, seeds = task
+    vectors, windowed, balanced, seeds = task
     vectors = vectors.copy()
-    for window in windows if varied.any() else ():
-        vectors[varied] = maximise_by_scoring(
-            window, vectors[varied], least_gain=_LEAST_GAIN, unit=unit
+    for window in windows if windowed.any() else ():
+        vectors[windowed] = maximise_by_scoring(
+            window, vectors[windowed], least_gain=_LEAST_GAIN, unit=unit
         )
     rngs = [np.random.default_rng(seed) for seed in seeds]
     return explore(
-        exploring_objective(problem), problem.free_parameters, vectors, varied, rngs, unit
+        exploring_objective(problem), problem.free_parameters, vectors, balanced, rngs, unit
     )
 
 
