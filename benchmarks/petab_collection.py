@@ -43,6 +43,10 @@ def their_simulations(folder: Path, measured: pd.DataFrame) -> np.ndarray:
         return np.full(len(measured), np.nan)
     table = pd.read_csv(stored[0], sep="\t")
     values = table["simulation" if "simulation" in table else "measurement"].to_numpy(float)
+    ids = table["observableId"]  # that of a flattened problem goes on with __ and its overrides
+    table["observableId"] = ids.where(
+        ids.isin(measured["observableId"]), ids.str.split("__").str[0]
+    )
     # Some tables give the overrides as numbers, and some have other ids in the same order.
     for keys in (KEYS, KEYS[:-1]):
         columns = [k for k in keys if k in table and k in measured and table[k].notna().any()]
