@@ -93,7 +93,9 @@ def compare(folder: Path, path: Path) -> list[object]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(
+        description="Compare PEtab problems with their simulated data."
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="only the problems whose names begin so")
     parser.add_argument("--seconds", type=float, default=600, help="the limit for one problem")
