@@ -9,8 +9,8 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from debjax.petab.periods import Changes, Period
-from debjax.sbml.expressions import TIME, Expression, names_in, written
+from debjax.petab.periods import Changes, NewValue, Period
+from debjax.sbml.expressions import TIME, Expression, names_in, replaced, written
 from debjax.sbml.network import Network
 from debjax.sbml.translation import Translation
 
@@ -45,6 +45,55 @@ def changing_names(
         if one.rule is None and (version == 2 or one.kind == "species"):
             changing.add(name)
     return changing
+
+
+def assigned_again(
+    experiments: Mapping[str, list[Period]], network: Network, listed: Collection[str]
+) -> dict[str, list[Period]]:
+    """Return experiments of PEtab 1 in which initial assignments follow the second condition.
+
+    A formula of constants does so by itself. One that is a state, or that reads one, needs a change
+    of its own. That may make further states, in any experiment.
+    """
+    found = dict(experiments)
+    while True:
+        changing = changing_names(found.values(), network, listed, 1)
+        more = {
+            name: [periods[0], Period(periods[1].time, periods[1].changes | added)]
+            for name, periods in found.items()
+            if is_equilibrated(periods) and (added := _left(periods, network, listed, changing))
+        }
+        if not more:
+            return found
+        found |= more
+
+
+def _left(
+    periods: Sequence[Period], network: Network, listed: Collection[str], changing: set[str]
+) -> Changes:
+    """Return the changes of the constants that would keep their values from the first condition."""
+    earlier, shift = (period.changes for period in periods)
+    quantities = network.quantities
+    assigned = {name for event in network.events for name in event.assignments}
+    carried = {k for k, one in quantities.items() if one.kind == "species" or one.rate is not None}
+    carried |= assigned
+
+    def anew(part: Expression) -> Expression | None:
+        if not isinstance(part, str) or part in listed:
+            return None
+        if change := (earlier if part in carried else shift).get(part):
+            return change.value
+        if (one := quantities.get(part)) is None:
+            return 0.0 if part == TIME else None
+        value = one.start if one.rule is None else one.rule
+        return None if value is None else replaced(value, anew)
+
+    added = {}
+    for source in (name for name in shift if name not in carried):
+        for name in sorted(_followers(network, {source}, listed) - carried - shift.keys()):
+            if quantities[name].rule is None and not changing.isdisjoint({source, name}):
+                added[name] = NewValue(replaced(name, anew), shift[source].row)
+    return added
 
 
 def _is_plain(

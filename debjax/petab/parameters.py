@@ -51,7 +51,7 @@ def parameter_value(row: PetabRow, version: int) -> float | Keys:
         raise row.error(f"lowerBound, {lower:g}, must be below upperBound, {upper:g}.")
     if lower == upper:
         if nominal not in (None, lower):
-            raise row.error("its bounds are equal, and nominalValue is not at them. NewValue one.")
+            raise row.error("its bounds are equal, and nominalValue is not at them. Change one.")
         return lower
     keys = _first_version(row, lower, nominal) if version == 1 else _second_version(row)
     lower = max(lower, keys.pop("lower", lower), 0.0 if _is_positive(keys) else lower)

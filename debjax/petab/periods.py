@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from debjax.petab.formulas import read_formula
+from debjax.petab.library import petab
 from debjax.petab.rows import PetabRow, by_id
 from debjax.petab.symbols import Symbols
 from debjax.sbml.expressions import Expression, names_in, replaced
@@ -36,7 +37,13 @@ def targets(rows: Sequence[PetabRow], version: int) -> Iterator[tuple[str, Petab
         if version == 2:
             yield row.identifier("targetId"), row, "targetValue"
         else:
-            yield from ((k, row, k) for k in row.cells if k not in _NO_TARGETS and row[k])
+            for heading in (k for k in row.cells if k not in _NO_TARGETS and row[k]):
+                if not petab().is_valid_identifier(heading):
+                    raise row.error(
+                        f'the column "{heading[:60]}" is not an id. Give it the id of what it '
+                        "sets, or remove it."
+                    )
+                yield heading, row, heading
 
 
 def read_conditions(

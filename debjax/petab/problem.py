@@ -10,7 +10,7 @@ import pandas as pd
 
 from debjax.errors import InputError
 from debjax.petab.clock import rates_read_time
-from debjax.petab.experiments import changing_names, experiment_keys, start_time
+from debjax.petab.experiments import assigned_again, changing_names, experiment_keys, start_time
 from debjax.petab.files import ProblemFiles, read_files
 from debjax.petab.parameters import parameter_value
 from debjax.petab.periods import (
@@ -73,6 +73,8 @@ def read_problem(path: Path) -> PetabStudy:
     symbols, listed = _read_symbols(files, rows)
     conditions = read_conditions(rows["condition"], version, symbols, listed)
     experiments, measurements = _read_measurements(files, rows, conditions, symbols)
+    if version == 1:
+        experiments = assigned_again(experiments, symbols.network, listed)
     changing = changing_names(experiments.values(), symbols.network, listed, version)
     ids = [petab_id for petab_id, name in symbols.network.names.items() if name in changing]
     translation = Translation(symbols.with_quantities(changing), ids)

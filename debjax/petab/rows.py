@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -101,20 +102,26 @@ def by_id(rows: Iterable[PetabRow], column: str) -> dict[str, PetabRow]:
     return found
 
 
+def _cells(text: str, **options: Any) -> list[list[str]]:
+    source = io.StringIO(text)
+    frame = pd.read_csv(source, sep="\t", dtype=str, header=None, skip_blank_lines=False, **options)
+    return [[cell.strip() for cell in line] for line in frame.fillna("").to_numpy()]
+
+
 def _rows(path: Path, kind: str, version: int) -> Iterator[PetabRow]:
     text, _ = decode(read_bytes(path, LARGEST_FILE), path)
     body = text.lstrip("\r\n")
     first_line = len(text[: len(text) - len(body)].splitlines()) + 1
     try:
         with warnings.catch_warnings(action="error"):
-            frame = pd.read_csv(
-                io.StringIO(body), sep="\t", dtype=str, header=None, skip_blank_lines=False
-            )
+            # A heading such as NA is an id, though a cell that holds it is blank.
+            (headings,) = _cells(body, nrows=1, na_filter=False)
+            _, *lines = _cells(body)
     except (ValueError, pd.errors.ParserWarning) as error:
         raise InputError(
-            f"{path} is not a table with tabs between its cells: {str(error).strip()}."
+            f"{path} is not a table with tabs between its cells: {str(error).strip()}. Save it "
+            "as tab-separated text, with a heading for each column."
         ) from None
-    headings, *lines = ([cell.strip() for cell in line] for line in frame.fillna("").to_numpy())
     require_columns(path, headings, kind, version)
     for line, cells in enumerate(lines, first_line + 1):
         if any(cells):

@@ -1,6 +1,7 @@
 """The names that the ids of an SBML model get in a study."""
 
 import itertools
+import re
 from collections.abc import Iterable
 
 from debjax.formulas import is_usable_name
@@ -17,7 +18,8 @@ class Namespace:
 
     def new(self, wanted: str) -> str:
         """Take and return a free name, which is the `wanted` one if that is allowed."""
-        if wanted.startswith("_"):
+        wanted = re.sub(r"\W", "_", wanted, flags=re.ASCII)  # or else no ending would allow it
+        if not wanted[:1].isalpha():
             wanted = f"x{wanted}"
         numbered = (f"{wanted}_{count}" for count in itertools.count(2))
         name = next(filter(self._is_free, itertools.chain([wanted, f"{wanted}_"], numbered)))

@@ -161,6 +161,67 @@ def test_only_the_first_version_assigns_a_parameter_again_after_a_steady_start(
     np.testing.assert_allclose(simulated(path), [exchanged(5, 2, 0.9, k2, 1)], rtol=1e-6)
 
 
+@pytest.mark.parametrize("cause", ["another experiment", "an event"])
+def test_a_parameter_is_assigned_again_when_it_has_become_a_state(tmp_path, cause):
+    model = sbml_text(
+        {"A": 3.0, "B": 0.0},
+        {"k1": 0.7, "k2": 0.0, "half": 0.0},
+        EXCHANGE,
+        starts={"k2": "half", "half": "k1 / 2"},
+        events=[("A > 99", {"B": "0"})] if cause == "an event" else (),
+    )
+    other = "a | other | 1 | 0 | before" if cause == "another experiment" else ""
+    path = write_problem(
+        tmp_path,
+        1,
+        model,
+        parameter=PARAMETERS_1,
+        observable=OBSERVABLES,
+        condition="""conditionId | k1  | A | k2
+                     before      | 0.2 |   |
+                     after       | 0.9 | 5 |
+                     other       | 0.2 |   | 4""",
+        measurement=f"""{MEASUREMENTS_1} | preequilibrationConditionId
+                        a | after | 1 | 0 | before \n {other}""",
+    )
+    assert simulated(path)[0] == pytest.approx(exchanged(5, 2, 0.9, 0.45, 1), rel=1e-6)
+
+
+def test_a_condition_sets_a_species_whose_id_reads_as_a_missing_value(tmp_path):
+    path = write_problem(
+        tmp_path,
+        1,
+        sbml_text({"NA": 1.0}, {}),
+        parameter=PARAMETERS_1,
+        observable="observableId | observableFormula | noiseFormula \n a | 2 * NA | 1",
+        condition="conditionId | NA \n given | 5 \n blank | NA",
+        measurement=f"{MEASUREMENTS_1} \n a | given | 1 | 0 \n a | blank | 1 | 0",
+    )
+    np.testing.assert_allclose(simulated(path), [10, 2])
+
+
+@pytest.mark.parametrize("has_event", [False, True])
+def test_a_steady_state_waits_for_a_switch_long_after_the_states_stand_still(tmp_path, has_event):
+    feed = "B" if has_event else "piecewise(3, time > late, 1)"
+    reactions = [("", "A", feed), ("A", "", "k1 * A")]
+    events = [("time > late", {"B": "3"})] if has_event else ()
+    path = write_problem(
+        tmp_path,
+        1,
+        sbml_text({"A": 0.0, "B": 1.0}, {"k1": 0.0, "late": 0.0}, reactions, events=events),
+        parameter=f"{PARAMETERS_1} \n k1 | log | 1 | 5 | 2 | 1 \n late | log | 1 | 1e6 | 5e4 | 1",
+        observable=OBSERVABLES,
+        condition="conditionId \n c",
+        measurement=f"""{MEASUREMENTS_1} | preequilibrationConditionId
+                        a | c | {"inf" if has_event else 0} | 0 | {"" if has_event else "c"}""",
+    )
+    study = debjax.Study(path)
+    value, slopes = jax.value_and_grad(study.log_likelihood)(study.start)
+    # A = 3 / k1, and the search is in the logarithms.
+    assert value == pytest.approx(-(1.5**2 + np.log(2 * np.pi)) / 2, rel=1e-6)
+    np.testing.assert_allclose(slopes, [1.5**2, 0], atol=1e-5)
+
+
 def test_the_clock_runs_during_a_pre_equilibration(tmp_path):
     model = sbml_text({"A": 0.0, "B": 0.0}, {"k1": 2.0}, [("", "A", "k1 * exp(-time)")])
     path = write_problem(

@@ -57,6 +57,8 @@ def refusal(path):
         ("parameter", f"{PARAMETERS_1} \n k | lin | 0 | 1 | | 0", 2, "nominalValue is blank"),
         ("parameter", f"{PARAMETERS_1} \n k | lin | 0 | 1 | 1 | yes", 2, "1 or 0"),
         ("parameter", f"{PARAMETERS_1} | objectivePriorType \n {K} | normal", 2, "is blank"),
+        ("condition", "conditionId | my note \n c | 1", 2, '"my note" is not an id'),
+        ("parameter", f"{PARAMETERS_1} \n k | lin | 1 | 1 | 2 | 1", 2, "Change one."),
         ("condition", "conditionId | k \n c | 1", 2, "parameter table too"),
         ("condition", "conditionId | AA \n c | 1", 2, "not in the model"),
     ],

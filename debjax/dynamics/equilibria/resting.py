@@ -16,6 +16,7 @@ from debjax.numerics.ode.adjoint import blank_unless_ok
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.rest import AT_REST
 from debjax.numerics.ode.status import Status
+from debjax.numerics.switches import Modes, with_modes
 from debjax.simulation.run import Run
 from debjax.simulation.solve import Trajectory, solve
 
@@ -43,6 +44,8 @@ def solved_to_rest(run: Run, integrator: Integrator) -> Trajectory:
     arrays, static = eqx.partition(run, eqx.is_inexact_array)
     fixed = eqx.combine(jax.lax.stop_gradient(arrays), static)
     after, probe = _last_intervention(fixed), _nudged(fixed)
+    if not integrator.is_explicit:
+        after = jnp.maximum(after, _last_switch(fixed.prepared()))
 
     def tried(length: Array) -> tuple[Array, Array]:
         (late,) = solve([probe], [after + length * _LATE], integrator)
@@ -73,6 +76,28 @@ def _last_intervention(run: Run) -> Float[Array, ""]:
     listed = [one.time for one in (*run.doses, *run.events) if one.time is not None]
     times = jnp.concatenate([*map(jnp.ravel, [run.t0, *listed]), run.forcing.point_times()])
     return jnp.where(times < _NEVER, times, run.t0).max()
+
+
+def _last_switch(run: Run) -> Float[Array, ""]:
+    """Return the last time at which a test such as `t > 500` turns, or else the start.
+
+    The states may stand still long before it. Only tests that are linear in the time are found.
+    """
+    t0, x = jnp.asarray(run.t0, float), run.start()
+
+    def margins(t: Array, held: Array | None) -> tuple[Array, Array]:
+        modes = Modes(held)
+        with_modes(lambda t, x: run.rates(t, x, t0), t, x, modes, by_state=False)
+        if run.events:
+            with_modes(lambda t, x: run.triggers(t, x, t0), t, x, modes, by_state=False)
+        return modes.joined()
+
+    first, outcomes = margins(t0, None)
+    if not first.size:
+        return t0
+    slopes, later = (jax.jacfwd(lambda t: margins(t, outcomes)[0])(t) for t in (t0, t0 + 1))
+    times = t0 - first / slopes
+    return jnp.where((slopes == later) & (slopes < 0) & (times < _LONGEST), times, t0).max()
 
 
 def _nudged(run: Run) -> Run:
