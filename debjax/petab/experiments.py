@@ -9,7 +9,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from debjax.petab.periods import Changes, NewValue, Period
+from debjax.petab.periods import Changes, NewValue, Period, simultaneous
 from debjax.sbml.expressions import TIME, Expression, names_in, replaced, written
 from debjax.sbml.network import Network
 from debjax.sbml.translation import Translation
@@ -59,7 +59,7 @@ def assigned_again(
     while True:
         changing = changing_names(found.values(), network, listed, 1)
         more = {
-            name: [periods[0], Period(periods[1].time, periods[1].changes | added)]
+            name: [periods[0], Period(0.0, simultaneous(periods[1].changes | added))]
             for name, periods in found.items()
             if is_equilibrated(periods) and (added := _left(periods, network, listed, changing))
         }

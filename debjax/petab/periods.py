@@ -105,10 +105,10 @@ def paired_periods(earlier: Changes | None, main: Changes, symbols: Symbols) -> 
         if one is None or one.start is None:
             raise row.error(f'"{name}" has no value after this condition. Give it one in each.')
         main[name] = NewValue(one.start, row)
-    return [Period(-math.inf, earlier), Period(0.0, _simultaneous(main))]
+    return [Period(-math.inf, earlier), Period(0.0, simultaneous(main))]
 
 
-def _simultaneous(changes: Changes) -> Changes:
+def simultaneous(changes: Changes) -> Changes:
     """Make the values that read what the same condition sets read its new value."""
 
     def new(part: Expression) -> Expression | None:

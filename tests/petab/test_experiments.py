@@ -177,8 +177,8 @@ def test_a_parameter_is_assigned_again_when_it_has_become_a_state(tmp_path, caus
         model,
         parameter=PARAMETERS_1,
         observable=OBSERVABLES,
-        condition="""conditionId | k1  | A | k2
-                     before      | 0.2 |   |
+        condition=f"""conditionId | k1 | A | k2
+                     before      | 0.2 |   | {0.1 if cause == "an event" else ""}
                      after       | 0.9 | 5 |
                      other       | 0.2 |   | 4""",
         measurement=f"""{MEASUREMENTS_1} | preequilibrationConditionId
