@@ -74,7 +74,7 @@ def test_a_start_that_already_rests_has_the_steady_state_s_gradient(tmp_path, ti
     study = debjax.Study(path)
     # A = 4 k2 / (k1 + k2) = 3 is 1 above the measurement.
     slope = -0.001 * 4 * 0.003 / 0.004**2
-    np.testing.assert_allclose(jax.grad(study.log_likelihood)(study.start), [-slope], rtol=1e-4)
+    np.testing.assert_allclose(jax.grad(study.log_likelihood)(study.start), [-slope], rtol=1e-6)
 
 
 def test_a_steady_state_that_depends_on_its_path_is_found_beside_finite_times(tmp_path):

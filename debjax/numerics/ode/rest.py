@@ -15,6 +15,8 @@ AT_REST = 1e-7
 _LAST_PART = 0.25
 # The first step is at most this share of the shortest run.
 _FIRST_SHARE = 1e-4
+# States that rest from the start need no steps, but their derivatives still have to settle.
+_FEWEST_STEPS = 32
 
 
 class _RestingState(NamedTuple):
@@ -49,6 +51,8 @@ class RestingController(LandingController):
         accepted, now, next_time, jumped, landing, result = super().adapt_step_size(
             t0, t1, y0, y1, system, error, order, state.landing
         )
+        longest = jnp.maximum(self.earliest / _FEWEST_STEPS, now - self.earliest)
+        next_time = jnp.minimum(next_time, now + longest)
         y1, scale = jax.lax.stop_gradient((y1, system.scale()))
         is_due = accepted & (state.since <= _LAST_PART * t1)
         is_still = jnp.all(jnp.abs(y1 - state.before) <= AT_REST * (jnp.abs(y1) + scale))
