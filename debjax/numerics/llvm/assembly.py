@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from debjax.numerics.llvm import library
 from debjax.numerics.llvm.graph import (
     CodeBlock,
     Graph,
@@ -274,9 +275,13 @@ class Printer:
     def library_call(self, node: Node) -> str:
         function = f"double @{node.detail}"
         self.declarations[f"declare {function}({', '.join(['double'] * len(node.args))})"] = None
-        lanes = zip(*(self.apart("double", self.name(arg)) for arg in node.args), strict=True)
-        calls = (f"call {function}({', '.join(f'double {x}' for x in own)})" for own in lanes)
-        return self.joined("double", [*map(self.emit, calls)])
+        if self.lanes == 1:
+            return self.emit(f"call {function}({', '.join(map(self.typed, node.args))})")
+        name, definition = library.in_lanes(node.detail, len(node.args), self.lanes)
+        self.declarations[definition] = None
+        return self.emit(
+            f"call {self.type('float')} {name}({', '.join(map(self.typed, node.args))})"
+        )
 
     def apart(self, element: str, vector: str) -> list[str]:
         if self.lanes == 1:
