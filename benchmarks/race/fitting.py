@@ -1,4 +1,4 @@
-"""The time to reach the Dent experiment's best fit, from the same random starts, on one core."""
+"""The time to reach the Dent experiment's best fit, from the same random starts, in CPU time."""
 
 import functools
 import time
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from debjax.inference.diagnostics.residuals import sum_of_squares
-from debjax.inference.optimise import multistart
+from debjax.inference.optimise.multistart.search import search
 from debjax.inference.problem import evaluate_all
 from debjax.study.study import compiled_of
 from debjax.support.trees import take
@@ -24,19 +24,17 @@ def time_to_best(problem: Problem, compiled: Compiled | None) -> dict[str, tuple
     starts = own.free_parameters.start + np.random.default_rng(0).normal(
         size=(STARTS, len(own.free_parameters))
     )
-    loose = own.with_tolerance(multistart.SEARCH_TOLERANCE)
-    shared = loose, [], multistart.rank(loose, starts).unit
-    climbers = {
-        "debjax": lambda starts: multistart.optimise_starts(
-            shared, (starts, np.zeros(len(starts), bool))
-        )
-    }
+
+    def own_search(starts: np.ndarray) -> np.ndarray:
+        return search(own, starts, np.random.default_rng(0), lambda *_: None)[1].vectors
+
+    climbers = {"debjax": own_search}
     climbers["debjax"](starts[:1])
     climbers |= _pypesto(compiled, own.free_parameters.bounds) if compiled else {}
     results = {}
     for who, climb in climbers.items():
-        began, ends = time.perf_counter(), climb(starts)
-        spent, found = time.perf_counter() - began, evaluate_all(own, ends)
+        began, ends = time.process_time(), climb(starts)
+        spent, found = time.process_time() - began, evaluate_all(own, ends)
         reached = sum(sum_of_squares(own, take(found, i)) <= AT_BEST for i in range(STARTS))
         results[who] = spent / reached if reached else np.inf, reached
     return results

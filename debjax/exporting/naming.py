@@ -66,7 +66,8 @@ def shared_parts(system: FlatModel) -> dict[Node, str]:
     uses = Counter(arg for node in nodes for arg in node.args if isinstance(arg, Node))
     uses.update({root for root in roots if isinstance(root, Node)})
     # A program that writes out these functions repeats their argument.
-    uses.update(x.args[0] for x in nodes if operation(x) in ("expm1", "log1p"))  # pyright: ignore[reportArgumentType]
+    repeated = (x.args[0] for x in nodes if operation(x) in ("expm1", "log1p"))
+    uses.update(arg for arg in repeated if isinstance(arg, Node))
     names: dict[Node, str] = {}
     for name in system.outputs:
         if isinstance(node := system.rules[name], Node) and node.args:

@@ -59,11 +59,11 @@ class Density(eqx.Module):
         """Solve every experiment, and compare it with the data."""
         return self._summed(vector, self.over_blocks(Block.outcome, vector))
 
-    def with_slopes(self, vector: Vector) -> tuple[Outcomes, Derivatives]:
+    def with_jacobians(self, vector: Vector) -> tuple[Outcomes, Derivatives]:
         """Evaluate with forward derivatives, which cost a solve for each parameter of a run."""
 
         def of_block(block: Block, own: Array, logged: Array) -> Any:
-            return _with_slopes(block, own, logged, self.integrator)
+            return _with_jacobians(block, own, logged, self.integrator)
 
         def first(vector: Array) -> Array:
             # Each term of the prior depends on its own parameter alone.
@@ -71,8 +71,8 @@ class Density(eqx.Module):
 
         pairs = [stack.map(of_block, jnp.asarray(vector), self.vectorised) for stack in self.stacks]
         prior = jnp.stack(jax.jvp(first, (vector,), (jnp.ones_like(vector),)))
-        slopes = Derivatives([one[0][0] for one in pairs], [one[0][1] for one in pairs], prior)
-        return self._summed(vector, [one[1] for one in pairs]), slopes
+        derivatives = Derivatives([one[0][0] for one in pairs], [one[0][1] for one in pairs], prior)
+        return self._summed(vector, [one[1] for one in pairs]), derivatives
 
     def over_blocks(
         self, function: Callable[[Block, Values, Integrator], Any], vector: Vector
@@ -96,7 +96,7 @@ class Density(eqx.Module):
         return Outcomes(jnp.where(sound, total, -jnp.inf), status, log_prior, outcomes)
 
 
-def _with_slopes(
+def _with_jacobians(
     block: Block, own: Array, logged: Array, integrator: Integrator
 ) -> tuple[tuple[Array, Array], Outcome]:
     """Differentiate a block's predictions and total by its `own` part of the vector."""
@@ -107,16 +107,16 @@ def _with_slopes(
         outcome = block.outcome_by_parts(*parts, integrator)
         return (outcome.points[:2], outcome.total), outcome
 
-    def with_slopes_by_solve(of_series: Array) -> Any:
-        slopes, outcome = jax.jacfwd(at, has_aux=True)(own[:count], of_series)
-        return (outcome.points[:2], outcome.total), (slopes, outcome)
+    def with_jacobians_by_solve(of_series: Array) -> Any:
+        derivatives, outcome = jax.jacfwd(at, has_aux=True)(own[:count], of_series)
+        return (outcome.points[:2], outcome.total), (derivatives, outcome)
 
     if count == len(own):
-        return with_slopes_by_solve(own[count:])[1]
+        return with_jacobians_by_solve(own[count:])[1]
     if count == 0:
         return jax.jacfwd(at, 1, has_aux=True)(own[:0], own)
     # One derivative is taken inside the other, so that they share the solve of the values.
-    by_series, (by_solve, outcome) = jax.jacfwd(with_slopes_by_solve, has_aux=True)(own[count:])
+    by_series, (by_solve, outcome) = jax.jacfwd(with_jacobians_by_solve, has_aux=True)(own[count:])
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), by_solve, by_series), outcome
 
 

@@ -102,7 +102,7 @@ def natural_draws(
     return table.reshape(*vectors.shape[:-1], -1)
 
 
-def quantity_slopes(
+def quantity_jacobian(
     problem: Problem, vector: Float[np.ndarray, " parameters"], quantities: tuple[Quantity, ...]
 ) -> tuple[Float[np.ndarray, " quantities"], Float[np.ndarray, "quantities parameters"]]:
     """Return the values of the `quantities`, and their Jacobian by the vector."""

@@ -66,9 +66,10 @@ class Symbols:
     def require_known(self, row: PetabRow, petab_id: str, read: Collection[str]) -> None:
         """Refuse a value for an id that is not the model's, and that no formula has `read`."""
         if self.names[petab_id] not in self.network.quantities and petab_id not in read:
+            others = [name for name in (*self.network.names, *read) if name != petab_id]
             raise row.error(
                 f'"{petab_id}" is not in the model, and no table reads it. Correct it, or remove '
-                f"it. {suggest(petab_id, [*self.network.names, *read])}"
+                f"it. {suggest(petab_id, others)}"
             )
 
 

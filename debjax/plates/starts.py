@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from debjax.inference.experiment import INITIAL
-from debjax.inference.optimise.starts import scatter
+from debjax.inference.optimise.multistart.starts import scatter
 from debjax.inference.programs import Vectors
 from debjax.plates.shapes import CurveShape
 from debjax.plates.template import BASELINE, Template

@@ -116,6 +116,8 @@ class Study:
         title: str | None = None,
         synthetic: bool = False,
     ):
+        if isinstance(model, str | os.PathLike) and Path(model).suffix == ".toml":
+            raise InputError(f'"{model}" is a study, and no model. Open it with Study.from_file.')
         is_petab = isinstance(model, str | os.PathLike) and is_problem_file(Path(model))
         if isinstance(model, Model):
             instance, model_table = model, {}

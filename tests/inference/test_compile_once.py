@@ -10,7 +10,7 @@ from scipy import stats
 
 import debjax
 from debjax import Study
-from debjax.inference.optimise.multistart import uses_scoring
+from debjax.inference.optimise.multistart.climbing import uses_scoring
 from debjax.inference.problem import evaluate_one
 from debjax.inference.uncertainty.fisher import fisher_information
 from debjax.numerics.llvm import WholeProgram, engine

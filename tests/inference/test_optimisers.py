@@ -9,14 +9,14 @@ import scipy
 
 import debjax
 from debjax.inference.optimise.bundle import follow_kinks
-from debjax.inference.optimise.exploring import explore
 from debjax.inference.optimise.levenberg_marquardt import (
     Objective,
     QuadraticModel,
     iterate,
     maximise,
 )
-from debjax.inference.optimise.multistart import search
+from debjax.inference.optimise.multistart.exploring import explore
+from debjax.inference.optimise.multistart.search import search
 from debjax.inference.parameters.free import FreeParameter, FreeParameters
 from debjax.study.study import compiled_of
 

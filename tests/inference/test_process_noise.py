@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 import debjax
-from debjax.inference.optimise.windows import growing_windows
+from debjax.inference.optimise.multistart.windows import growing_windows
 from debjax.study.study import compiled_of
 from tests.helpers.simple_models import Decay, lognormal, series
 

@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.stats import norm
 
 from debjax import Study
-from debjax.inference.derived import quantity_slopes
+from debjax.inference.derived import quantity_jacobian
 from debjax.inference.stacking import choices, stacks
 from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.study.study import compiled_of
@@ -93,7 +93,7 @@ def test_the_likelihood_and_its_adjoint_match_the_closed_form(study):
 def test_each_series_has_the_forward_derivatives_of_the_closed_form(study):
     found = sensitivities(compiled_of(study).problem, np.asarray(study.start)[None])
     exact = jax.jacfwd(lambda v: [one[0] for one in exact_predictions(study, v)])(study.start)
-    for places, slopes, expected in zip(found.places, found.slopes, exact, strict=True):
+    for places, slopes, expected in zip(found.places, found.jacobians, exact, strict=True):
         whole = np.zeros(expected.shape)
         whole[:, places] = slopes[0, 0]
         assert whole == pytest.approx(np.asarray(expected), abs=1e-7)
@@ -104,7 +104,7 @@ def test_each_series_has_the_forward_derivatives_of_the_closed_form(study):
 def test_a_derived_quantity_reads_names_that_no_run_does(study):
     compiled = compiled_of(study)
     ratio = tuple(one for one in compiled.reported[0] if one.name == "ratio")
-    values, slopes = quantity_slopes(compiled.problem, np.asarray(study.start), ratio)
+    values, slopes = quantity_jacobian(compiled.problem, np.asarray(study.start), ratio)
     expected = 0.4 / 0.7 * 0.8
     assert values == pytest.approx([expected])
     powers = [{"k_a": 1, "k_b": -1, "gain2": 1}.get(name, 0) for name in study.names]

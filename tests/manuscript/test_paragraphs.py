@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import debjax
-from debjax.inference.optimise import multistart
+from debjax.inference.optimise.multistart import climbing
 from debjax.report.manuscript.document import manuscript_of
 
 PRIOR = {"prior": "lognormal", "median": 0.5, "sigma": 1}
@@ -108,7 +108,7 @@ def test_another_solver_noise_and_search_give_another_text():
 
 
 def test_the_quasi_newton_method_is_named_when_it_runs(monkeypatch, with_priors):
-    monkeypatch.setattr(multistart, "_MOST_DIRECTIONS", 0)
+    monkeypatch.setattr(climbing, "_MOST_DIRECTIONS", 0)
     text, keys, _ = written(fit(with_priors, starts=1, check_intervals=False))
     assert "L-BFGS" in text
     assert "The noise scale was fixed" in text

@@ -5,7 +5,7 @@ import pytest
 
 import debjax
 from debjax import InputError, Study
-from debjax.inference.derived import quantity_slopes, quantity_values
+from debjax.inference.derived import quantity_jacobian, quantity_values
 from debjax.study.study import compiled_of
 from tests.helpers.simple_models import Decay, lognormal, series
 from tests.helpers.studies import differences
@@ -49,7 +49,7 @@ def test_they_read_constants_starts_other_experiments_and_each_other():
         dict(zip(names, expected(start), strict=True))
     )
     np.testing.assert_allclose(quantity_values(compiled.problem, start, own), expected(start))
-    slopes = quantity_slopes(compiled.problem, start, own)[1]
+    slopes = quantity_jacobian(compiled.problem, start, own)[1]
     np.testing.assert_allclose(slopes, differences(expected, start).T, atol=1e-6)
     assert [quantity.name for quantity in own if not quantity.positive] == ["load", "gap"]
     labels = compiled.reported[1]

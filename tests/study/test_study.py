@@ -357,3 +357,8 @@ def test_a_slip_in_a_users_model_is_one_clear_error(tmp_path, body, message):
     (tmp_path / "mine.py").write_text(textwrap.dedent(code))
     with pytest.raises(InputError, match=message):
         Study.from_file(write(tmp_path, '[model]\nname = "mine.py:Mine"\n'))
+
+
+def test_a_study_file_in_place_of_a_model_names_the_way_to_open_it():
+    with pytest.raises(InputError, match=r"Study\.from_file"):
+        Study("jar/study.toml")

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import debjax
-from debjax.inference.optimise.multistart import polish, search
+from debjax.inference.optimise.multistart.search import polish, search
 from debjax.study.study import compiled_of
 from race.petab.collection import Benchmark
 from race.petab.ladder import Answer, Way

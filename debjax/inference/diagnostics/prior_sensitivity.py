@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.derived import Quantity, natural_draws, quantity_slopes
+from debjax.inference.derived import Quantity, natural_draws, quantity_jacobian
 from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import Problem
 from debjax.inference.uncertainty.propagate import Draws, Linearised, Uncertainty
@@ -62,7 +62,7 @@ def _loadings(
 ) -> Float[np.ndarray, "names factors"]:
     """Return a square root of the joint covariance of the vector and the quantities."""
     if isinstance(uncertainty, Linearised):
-        jacobian = quantity_slopes(problem, uncertainty.vector, quantities)[1]
+        jacobian = quantity_jacobian(problem, uncertainty.vector, quantities)[1]
         return np.vstack([uncertainty.root, jacobian @ uncertainty.root])
     assert isinstance(uncertainty, Draws)
     vectors = uncertainty.vectors

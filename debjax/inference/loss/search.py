@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from debjax.inference.loss.problem import LossProblem
 from debjax.inference.optimise.levenberg_marquardt import Objective, QuadraticModel, iterate
-from debjax.inference.optimise.starts import scatter
+from debjax.inference.optimise.multistart.starts import scatter
 from debjax.inference.programs import Vectors
 from debjax.support.progress import Progress
 

@@ -21,10 +21,11 @@ from debjax.inference.diagnostics.validity import check_breaches, check_reached
 from debjax.inference.likelihood.noise import NOISES
 from debjax.inference.optimise.fisher_scoring import scoring_objective
 from debjax.inference.optimise.kinks import has_kinks, remaining_gain
-from debjax.inference.optimise.multistart import Optima, check_loosened, polish, rank, search
+from debjax.inference.optimise.multistart.ranking import Optima, rank
+from debjax.inference.optimise.multistart.search import check_loosened, polish, search
+from debjax.inference.optimise.multistart.starts import has_wide_bounds
 from debjax.inference.optimise.near_zero import LinearNearZero
 from debjax.inference.optimise.scales import with_measured_scales
-from debjax.inference.optimise.starts import has_wide_bounds
 from debjax.inference.problem import Evaluation, Problem, evaluate_one
 from debjax.inference.programs import Vectors
 from debjax.inference.uncertainty.fisher import (

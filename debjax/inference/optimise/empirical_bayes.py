@@ -16,8 +16,8 @@ from debjax.inference.optimise.marginal_likelihood import (
     Hyperparameters,
     settle_roughness,
 )
+from debjax.inference.optimise.multistart.windows import early_windows
 from debjax.inference.optimise.scales import with_measured_scales
-from debjax.inference.optimise.windows import early_windows
 from debjax.inference.problem import Problem, evaluate_one, outcomes
 from debjax.inference.uncertainty.fisher import sensitivities
 from debjax.models.parameters import as_float

@@ -11,7 +11,7 @@ import numpy as np
 
 from debjax.errors import InputError
 from debjax.formulas import Formula, reference
-from debjax.inference.derived import Quantity, quantity_slopes, quantity_values
+from debjax.inference.derived import Quantity, quantity_jacobian, quantity_values
 from debjax.inference.diagnostics.identifiability import combination_name, identifiable_combinations
 from debjax.inference.optimise import profiles
 from debjax.inference.optimise.best_fit import BestFit, best_fit
@@ -147,7 +147,7 @@ def _profile_all(
         name = combination_name(free_parameters, i, j, sign)
         combinations.append(ProfiledQuantity(name, linear_measure(axes[i] + sign * axes[j]), None))
     own = tuple(quantity for quantity in reported if quantity.recipe)
-    values, slopes = quantity_slopes(best.problem, best.vector, own)
+    values, slopes = quantity_jacobian(best.problem, best.vector, own)
     moving = [q for q, *row in zip(own, values, slopes, strict=True) if _can_move(*row)]
     derived = [_of_formula(best, reference(quantity.name), reported) for quantity in moving]
     return found + follow([*combinations, *derived])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.optimise.multistart import Optima
+from debjax.inference.optimise.multistart.ranking import Optima
 from debjax.inference.sampling.convergence import has_ess
 from debjax.inference.sampling.metropolis import (
     MetropolisPath,

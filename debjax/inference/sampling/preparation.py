@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from debjax.inference.derived import Quantity, natural_draws
-from debjax.inference.optimise.multistart import search
+from debjax.inference.optimise.multistart.search import search
 from debjax.inference.problem import Problem
 from debjax.inference.sampling.adaptation import adapt_proposals
 from debjax.inference.sampling.convergence import diagnostics

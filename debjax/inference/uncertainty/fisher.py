@@ -25,7 +25,7 @@ class Sensitivities:
 
     Attributes:
         places: for each series, the parameters that bear on it.
-        slopes: for each series, the derivatives of its prediction and its `sd` by those.
+        jacobians: for each series, the derivatives of its prediction and its `sd` by those.
         gradient: the slope of the log density.
         prior: the prior's curvature, for each parameter.
     """
@@ -33,20 +33,24 @@ class Sensitivities:
     problem: Problem
     evaluation: Evaluation
     places: list[Int[np.ndarray, " _own"]]
-    slopes: list[Float[np.ndarray, "vectors 2 _points _own"]]
+    jacobians: list[Float[np.ndarray, "vectors 2 _points _own"]]
     gradient: Float[np.ndarray, "vectors parameters"]
     prior: Float[np.ndarray, "vectors parameters"]
 
     def roots(self) -> Iterator[Float[np.ndarray, "vectors _rows _own"]]:
         """Give, for each series, matrices `R` whose information is `R.T @ R`."""
         problem, found = self.problem, self.evaluation
-        for i, (series, slopes) in enumerate(zip(problem.observations, self.slopes, strict=True)):
+        for i, (series, jacobians) in enumerate(
+            zip(problem.observations, self.jacobians, strict=True)
+        ):
             with np.errstate(all="ignore"):
                 pair = series.root_information(found.predicted[i], found.sd[i])
                 weights = np.stack([np.broadcast_to(x, found.sd[i].shape) for x in pair], axis=1)
                 if problem.counted:
                     weights = weights * series.by_point(problem.counted[i])
-                root = (weights[..., None] * slopes).reshape(len(slopes), -1, slopes.shape[-1])
+                root = (weights[..., None] * jacobians).reshape(
+                    len(jacobians), -1, jacobians.shape[-1]
+                )
             yield np.where(np.isfinite(root), root, 0.0)
 
     def information(self) -> Float[np.ndarray, "vectors parameters parameters"]:
@@ -61,16 +65,17 @@ class Sensitivities:
 def sensitivities(problem: Problem, vectors: Vectors, threads: bool = True) -> Sensitivities:
     """Differentiate by forward sensitivities, with the one program that every analysis shares."""
     stacking = problem.stacking
-    outcomes, slopes = problem.program(Density.with_slopes, directions(problem))(vectors, threads)
-    gradient, places, own = slopes.prior[:, 0].copy(), [], []
+    program = problem.program(Density.with_jacobians, directions(problem))
+    outcomes, derivatives = program(vectors, threads)
+    gradient, places, own = derivatives.prior[:, 0].copy(), [], []
     with np.errstate(invalid="ignore"):
-        for stack, totals in zip(stacking.stacks, slopes.totals, strict=True):
+        for stack, totals in zip(stacking.stacks, derivatives.totals, strict=True):
             np.add.at(gradient.T, stack.places, np.moveaxis(totals, 0, -1))
     for series, place in zip(problem.observations, stacking.series, strict=True):
         stack, member, columns, *_ = stacking.experiments[series.experiment]
         places.append(stacking.parameters_of(series.experiment))
-        own.append(slopes.points[stack][:, member, :, place.points][..., columns])
-    prior = np.maximum(np.nan_to_num(-slopes.prior[:, 1]), 0)
+        own.append(derivatives.points[stack][:, member, :, place.points][..., columns])
+    prior = np.maximum(np.nan_to_num(-derivatives.prior[:, 1]), 0)
     prior += problem.free_parameters.kink_curvature(np.asarray(vectors))
     return Sensitivities(problem, problem.evaluation(outcomes), places, own, gradient, prior)
 
@@ -133,12 +138,12 @@ def fisher_information(problem: Problem, vector: Vector) -> FisherInformation:
     """Compute the Fisher information and the gradient at one vector."""
     found, size = sensitivities(problem, np.asarray(vector)[None]), len(problem.free_parameters)
     roots, moves = [], np.zeros((2, size), bool)
-    for own, root, slopes in zip(found.places, found.roots(), found.slopes, strict=True):
+    for own, root, jacobians in zip(found.places, found.roots(), found.jacobians, strict=True):
         # A triangle holds the same information as a row for each measurement.
         triangle = np.linalg.qr(root[0], mode="r")
         roots.append(np.zeros((len(triangle), size)))
         roots[-1][:, own] = triangle
-        moves[:, own] |= slopes[0].any(axis=1)
+        moves[:, own] |= jacobians[0].any(axis=1)
     scales = problem.free_parameters.scales
     return FisherInformation(
         roots, found.prior[0], found.gradient[0], scales, moves[0], moves[1].any()

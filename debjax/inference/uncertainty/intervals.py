@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.derived import Quantity, quantity_slopes
+from debjax.inference.derived import Quantity, quantity_jacobian
 from debjax.inference.problem import Problem
 from debjax.inference.sampling.convergence import convergence
 from debjax.inference.uncertainty.fisher import NORMAL_95
@@ -37,7 +37,7 @@ def normal_intervals(
     estimated = np.clip(np.asarray(free_parameters.untransform(vectors)), *limits)
 
     positive = np.array([quantity.positive for quantity in quantities], bool)
-    values, jacobian = quantity_slopes(problem, fit.vector, quantities)
+    values, jacobian = quantity_jacobian(problem, fit.vector, quantities)
     shifts = np.outer(signs, NORMAL_95 * np.linalg.norm(jacobian @ fit.root, axis=1))
     with np.errstate(all="ignore"):
         proportional = values * np.exp(shifts / values)
@@ -51,7 +51,7 @@ def relative_bands(
 ) -> Float[np.ndarray, "3 *shape"]:
     """Stack positive values and the ends of their 95% intervals, taken on their logarithms.
 
-    The `derivatives` are by independent standard normals, as `Linearised.slopes` gives them.
+    The `derivatives` are by independent standard normals, as `Linearised.jacobians` gives them.
     """
     relative = np.linalg.norm(derivatives, axis=-1) / (values + _NEGLIGIBLE * values.max())
     shifts = np.multiply.outer([0, -NORMAL_95, NORMAL_95], relative)

@@ -102,25 +102,27 @@ class Linearised(Uncertainty):
         sizes, axes = np.linalg.eigh(self.covariance / sd / sd[:, None])
         return sd[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
 
-    def slopes(self, function: Function, problem: Problem, *args: Any) -> tuple[Any, Any]:
+    def jacobians(self, function: Function, problem: Problem, *args: Any) -> tuple[Any, Any]:
         """Give the function's values, and their derivatives by the standard normals of `root`."""
         root = self.root
-        slopes, values = map_vectors(_with_slopes, problem, self.vector[None], function, *args)
-        return jax.tree.map(lambda v: v[0], values), jax.tree.map(lambda s: s[0] @ root, slopes)
+        jacobians, values = map_vectors(
+            _with_jacobians, problem, self.vector[None], function, *args
+        )
+        return jax.tree.map(lambda v: v[0], values), jax.tree.map(lambda s: s[0] @ root, jacobians)
 
     def push(
         self, function: Function, problem: Problem, rng: np.random.Generator, *args: Any
     ) -> tuple[Any, Any]:
-        values, slopes = self.slopes(function, problem, *args)
+        values, jacobians = self.jacobians(function, problem, *args)
         normals = self._normals(rng)
-        draws = jax.tree.map(lambda v, s: v + np.tensordot(normals, s, (1, -1)), values, slopes)
+        draws = jax.tree.map(lambda v, s: v + np.tensordot(normals, s, (1, -1)), values, jacobians)
         return values, draws
 
     def series(self, problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Pair, Pairs]]:
         found, shifts = sensitivities(problem, self.vector[None]), self._normals(rng) @ self.root.T
-        for i, (own, slopes) in enumerate(zip(found.places, found.slopes, strict=True)):
+        for i, (own, jacobians) in enumerate(zip(found.places, found.jacobians, strict=True)):
             centres = np.concatenate([found.evaluation.predicted[i], found.evaluation.sd[i]])
-            yield centres, centres[:, None] + shifts[:, own] @ slopes[0].mT
+            yield centres, centres[:, None] + shifts[:, own] @ jacobians[0].mT
 
     def _normals(self, rng: np.random.Generator) -> Float[np.ndarray, "draws parameters"]:
         normals = rng.standard_normal((_MOST_DRAWS, len(self.vector)))
@@ -131,7 +133,7 @@ class Linearised(Uncertainty):
             return np.where(draws < centre, centre * np.exp(draws / centre - 1), draws)
 
 
-def _with_slopes(problem: Problem, vector: Vector, function: Function, *args: Any) -> Any:
+def _with_jacobians(problem: Problem, vector: Vector, function: Function, *args: Any) -> Any:
     return jax.jacfwd(lambda v: (function(problem, v, *args),) * 2, has_aux=True)(vector)
 
 

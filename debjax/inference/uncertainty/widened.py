@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from debjax.inference.derived import Quantity, quantity_slopes
+from debjax.inference.derived import Quantity, quantity_jacobian
 from debjax.inference.diagnostics.residuals import NEGLIGIBLE, standardised
 from debjax.inference.likelihood.histograms import Histograms
 from debjax.inference.predictors.traits import TraitPredictor
@@ -39,12 +39,12 @@ def widening_at(
         on_prediction, on_sd = np.split(root[0], 2)
         other[np.ix_(own, own)] += on_sd.T @ on_sd
         series.append(_series_residuals(problem, i, residuals[i], own, on_prediction))
-    gradients = np.vstack([np.eye(size), quantity_slopes(problem, vector, quantities)[1]])
-    scale_estimated = any(slopes[0, 1].any() for slopes in found.slopes)
+    gradients = np.vstack([np.eye(size), quantity_jacobian(problem, vector, quantities)[1]])
+    scale_estimated = any(jacobians[0, 1].any() for jacobians in found.jacobians)
     try:
         with np.errstate(all="ignore"):
             result = widening(series, other, gradients, scale_estimated)
-    except np.linalg.LinAlgError:  # slopes that overflow, in a fit that has other warnings
+    except np.linalg.LinAlgError:  # jacobians that overflow, in a fit that has other warnings
         return None
     if result is None or np.isnan(result.probability):
         return None

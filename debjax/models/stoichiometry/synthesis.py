@@ -53,7 +53,7 @@ def complementary(arrivals: Sequence[ArrayLike], maximum: ArrayLike | None = Non
     """
     if wants_plain_forms() and 0 < len(arrivals) <= _MOST_SUMMED:
         wait = _plain_wait(arrivals)
-        return 1 / wait if maximum is None else maximum / (1 + wait)
+        return 1 / wait if maximum is None else as_float(maximum) / (1 + wait)
     fluxes = _checked(arrivals)
     if len(fluxes) == 1:
         rate = fluxes[0]

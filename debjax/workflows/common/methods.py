@@ -12,7 +12,7 @@ import numpy as np
 
 from debjax.datasets.catalogue import DATA_SETS
 from debjax.inference.likelihood.observation import Observation
-from debjax.inference.optimise.multistart import uses_scoring
+from debjax.inference.optimise.multistart.climbing import uses_scoring
 from debjax.inference.parameters.free import FreeParameter
 from debjax.inference.predictors.traits import TraitPredictor
 from debjax.inference.problem import Problem

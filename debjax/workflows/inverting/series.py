@@ -73,7 +73,7 @@ def invert_series(
 
 def _population_rates(problem: Problem, fit: Linearised, times: np.ndarray) -> ResultParts:
     """Give the whole population's rates at each time, and their means, with intervals."""
-    bands = relative_bands(*fit.slopes(_rates, problem, times))
+    bands = relative_bands(*fit.jacobians(_rates, problem, times))
     over_time, means = bands[..., :-1], bands[..., -1]
     table, fields = pd.DataFrame({"time": times}), {}
     for i, name in enumerate(_RATES):
@@ -98,7 +98,7 @@ def _by_form(
         if found is None:
             notes[name] = "could not be solved"
             continue
-        bands = relative_bands(*found.fit.slopes(_rates, problem, times))
+        bands = relative_bands(*found.fit.jacobians(_rates, problem, times))
         rate, lower, upper = bands[:, _RATES.index("division_rate"), -1].tolist()
         estimates[name] = FormEstimate(name, rate, lower, upper, found.log_likelihood, len(held))
         notes[name] = "" if found.finished else "search unfinished"

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from debjax.inference.diagnostics.residuals import standardised
 from debjax.inference.optimise.fisher_scoring import scoring_objective
 from debjax.inference.optimise.levenberg_marquardt import Objective, iterate
-from debjax.inference.optimise.starts import across_range, noise_scales
+from debjax.inference.optimise.multistart.starts import across_range, noise_scales
 from debjax.inference.parameters.free import FreeParameters
 from debjax.inference.problem import Problem, evaluate_all, evaluate_one, outcomes
 from debjax.inference.programs import Vectors
