@@ -9,13 +9,14 @@ import scipy
 
 import debjax
 from debjax.inference.optimise.bundle import follow_kinks
+from debjax.inference.optimise.fisher_scoring import scoring_objective
 from debjax.inference.optimise.levenberg_marquardt import (
     Objective,
     QuadraticModel,
     iterate,
     maximise,
 )
-from debjax.inference.optimise.multistart.exploring import explore
+from debjax.inference.optimise.multistart.exploring import explore, hop
 from debjax.inference.optimise.multistart.search import search
 from debjax.inference.parameters.free import FreeParameter, FreeParameters
 from debjax.study.study import compiled_of
@@ -179,3 +180,19 @@ def test_intervals_at_a_very_tight_tolerance_are_those_of_the_closed_form():
         scipy.stats.t.ppf(0.975, 14), rel=0.06
     )
     assert found["interval method"] != "unchecked"
+
+
+def test_a_hop_leaves_an_optimum_for_a_better_one():
+    # The curve k^3 - 3 k comes closest to 3 from below at k = -1, and reaches it at 2.1038.
+    table = pd.DataFrame({"t": [1.0], "y": [3.0]})
+    study = debjax.Study(
+        "equations",
+        equations={"x": 0},
+        initial={"x": 1},
+        parameters={"k": {"start": -1, "lower": -5, "upper": 5}},
+        series=[{"data": table, "time": "t", "value": "y", "observes": "k^3 - 3 * k", "sd": 0.1}],
+    )
+    problem, trapped = compiled_of(study).problem, np.array([-1.0])
+    assert maximise(scoring_objective(problem), trapped[None], least_gain=1e-9) == -1
+    end = hop(problem, trapped, np.random.default_rng(0), unit=1.0)
+    np.testing.assert_allclose(end, np.roots([1, 0, -3, -3]).real.max(), rtol=1e-3)

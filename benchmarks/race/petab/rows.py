@@ -18,7 +18,7 @@ from race.petab import collection
 from race.petab.ladder import ERRORS
 
 # Elowitz's best fit is reached by at most one or two starts in a hundred.
-STARTS = {"Boehm": 200, "Elowitz": 300}
+STARTS = {"Boehm": 200, "Elowitz": 600}
 # A start has reached the best fit if it is within the first of the published log likelihood.
 WITHIN = 0.1, 2.0
 PEER_STARTS_IN_A_JOB = 50

@@ -25,7 +25,12 @@ _LEAST_PROGRESS = 0.02
 # A start tries so many times to leave a plateau, each time by the best of so many candidates.
 _ESCAPES = 8
 _CANDIDATES = 32
-_HOPS = 6
+# An optimum is climbed to again from so many points about it.
+_HOPS = 16
+# Where the data say nothing, such a point is about so many scales away.
+_LONGEST_HOP = 3.0
+# Or it moves about this share of the parameters.
+_MOVED = 0.3
 # A candidate draws about this share of the idle parameters afresh.
 _REDRAWN = 0.6
 # A noise scale that is only one term of an `sd` is not right after one rescaling.
@@ -123,22 +128,28 @@ def explore(
     return vectors
 
 
-def hop(
-    objective: Objective,
-    free_parameters: FreeParameters,
-    vector: Vector,
-    rng: np.random.Generator,
-    unit: float,
-) -> Vector:
-    """Climb again from a few other values of an optimum's idle parameters, even if they fit worse.
+def hop(problem: Problem, vector: Vector, rng: np.random.Generator, unit: float) -> Vector:
+    """Climb again from some points about an optimum, even if they fit worse.
+
+    Half are drawn from a normal approximation, and so go far only where the data allow it. In the
+    others, some parameters go part of the way to a draw from their whole range.
 
     Returns:
         The best of those ends, or the `vector` itself if none is clearly better.
     """
-    if not (idle := _idle(objective, vector[None], unit)[0]).any():
+    objective, free_parameters = exploring_objective(problem), problem.free_parameters
+    scales, shape = objective.scales, (_HOPS // 2, len(vector))
+    information = objective.quadratic_model(vector[None]).information[0]
+    if not np.isfinite(information).all():
         return vector
-    starts = _redrawn(free_parameters, vector, idle, _HOPS, rng)
-    ends = np.vstack([vector, _climbed(objective, starts, np.arange(_HOPS) % 2 == 0, unit)])
+    sizes, axes = np.linalg.eigh(information * np.outer(scales, scales) / unit)
+    sds = 1 / np.sqrt(np.maximum(sizes, 0) + _LONGEST_HOP**-2)
+    nearby = vector + (rng.normal(size=shape) * sds) @ axes.T * scales
+    is_moved = ~free_parameters.latent & (rng.uniform(size=shape) < _MOVED)
+    shifts = rng.uniform(size=shape) * (across_range(free_parameters, shape[0], rng) - vector)
+    starts = np.vstack([nearby, vector + np.where(is_moved, shifts, 0.0)])
+    starts = with_fitted_noise(problem, np.clip(starts, *objective.bounds))
+    ends = np.vstack([vector, _climbed(objective, starts, np.ones(len(starts), bool), unit)])
     values = objective.log_density(ends)
     return ends[values.argmax()] if values.max() > values[0] + _LEAST_PROGRESS * unit else vector
 

@@ -35,9 +35,12 @@ _ROUGHER = 10.0
 _ROUGHEST = 1e-3
 # A start that has explored is taken no further if it is this many units below the best.
 _HOPELESS = 10.0
-# The best of the optima that differ by about this much, for this share of the starts, then hop.
+# Of the others, as many as this share of the starts then hop.
+_SHARE_HOPPING = 1 / 12
+# Those that differ by about so many units come first.
 _SAME = 0.05
-_SHARE_HOPPING = 1 / 32
+# If there are too few, each hops again, up to so many times in all.
+_MOST_ROUNDS = 4
 
 
 def explored(
@@ -56,10 +59,7 @@ def explored(
     values, unit = outcomes(rough, ends).log_density, rank(rough, ends).unit
     is_hopeful = values > values.max() - _HOPELESS * unit
     if (hopeful := np.flatnonzero(is_hopeful)).size:
-        _, distinct = np.unique(np.round(-values[hopeful] / (_SAME * unit)), return_index=True)
-        chosen = hopeful[distinct[: math.ceil(len(ends) * _SHARE_HOPPING)]]
-        pairs = ends[chosen], rng.integers(2**63, size=len(chosen))
-        ends[chosen] = in_batches(_hop_from, (rough, [], unit), pairs, 1, None)
+        ends[hopeful] = _hopped(rough, ends[hopeful], values[hopeful], count, rng, unit)
     # A start or a hopeful end may be solvable at only one of the two tolerances.
     is_solved = np.isfinite(outcomes(problem, ends).log_density)
     if (is_lost := np.where(is_solved, np.isinf(values), is_hopeful)).any():
@@ -68,6 +68,25 @@ def explored(
     if len(rows := np.flatnonzero(is_hopeful | is_lost)):
         pairs = ends[rows], np.zeros(len(rows), bool)
         ends[rows] = in_batches(optimise_starts, (problem, [], unit), pairs, size, None)
+    return ends
+
+
+def _hopped(
+    problem: Problem,
+    ends: Vectors,
+    values: np.ndarray,
+    starts: int,
+    rng: np.random.Generator,
+    unit: float,
+) -> Vectors:
+    """Look for better optima near the best `ends`, which costs far less than a new start does."""
+    jobs = math.ceil(starts * _SHARE_HOPPING)
+    _, distinct = np.unique(np.round(-values / (_SAME * unit)), return_index=True)
+    chosen = np.array([*dict.fromkeys([*distinct, *np.argsort(-values)])][:jobs])
+    ends = ends.copy()
+    for _ in range(min(jobs // len(chosen), _MOST_ROUNDS)):
+        pairs = ends[chosen], rng.integers(2**63, size=len(chosen))
+        ends[chosen] = in_batches(_hop_from, (problem, [], unit), pairs, 1, None)
     return ends
 
 
@@ -99,4 +118,4 @@ def _hop_from(shared: Shared, task: tuple[Vectors, np.ndarray]) -> Vectors:
     problem, _, unit = shared
     (vector,), (seed,) = task
     rng = np.random.default_rng(seed)
-    return hop(exploring_objective(problem), problem.free_parameters, vector, rng, unit)[None]
+    return hop(problem, vector, rng, unit)[None]
