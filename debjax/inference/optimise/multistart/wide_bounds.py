@@ -41,6 +41,8 @@ _SHARE_HOPPING = 1 / 12
 _SAME = 0.05
 # If there are too few, each hops again, up to so many times in all.
 _MOST_ROUNDS = 4
+# None hops if this share of the starts has found the best optimum, which is then easy to find.
+_SHARE_AGREEING = 1 / 3
 
 
 def explored(
@@ -58,7 +60,8 @@ def explored(
     ends = in_batches(_explore_starts, shared, columns, size, progress)
     values, unit = outcomes(rough, ends).log_density, rank(rough, ends).unit
     is_hopeful = values > values.max() - _HOPELESS * unit
-    if (hopeful := np.flatnonzero(is_hopeful)).size:
+    is_agreed = np.mean(values >= values.max() - _SAME * unit) >= _SHARE_AGREEING
+    if not is_agreed and (hopeful := np.flatnonzero(is_hopeful)).size:
         ends[hopeful] = _hopped(rough, ends[hopeful], values[hopeful], count, rng, unit)
     # A start or a hopeful end may be solvable at only one of the two tolerances.
     is_solved = np.isfinite(outcomes(problem, ends).log_density)
