@@ -66,6 +66,7 @@ bench-inversion: .venv/installed
 COLLECTION ?= $(DEBJAX_DATA)/petab_benchmarks
 bench-petab: .venv/installed
 	$(BIN)/python benchmarks/petab_collection.py $(COLLECTION)
+	$(BIN)/python benchmarks/large_networks.py $(COLLECTION)
 
 bench-plate: .venv/installed
 	$(BIN)/python benchmarks/plate.py
