@@ -41,4 +41,5 @@ def row(path: Path) -> str:
 if __name__ == "__main__":
     print("| Problem | States | Experiments | Estimates | Cold | Solve | Gradient | Ratio |")
     for name in PROBLEMS:
-        print(row(Path(sys.argv[1], name, f"{name}.yaml")), flush=True)
+        path = Path(sys.argv[1], name, f"{name}.yaml")
+        print(row(path) if path.exists() else f"| {name} | not in that folder |", flush=True)
