@@ -18,13 +18,11 @@ from jaxtyping import Array, Float
 from debjax.dynamics.autonomous import AutonomousSystem
 from debjax.numerics.linear import pivoted
 from debjax.numerics.nonlinear.pseudo_transient import Field, Vector
+from debjax.numerics.null_spaces import NEGLIGIBLE, exact_relations, null_space, relations
 
 type Term = tuple[str, ...]
 """The name of an amount, or the two names of a product such as structure times reserve density."""
 
-_NULL = 1e-10  # a scaled singular value below this, times the root of the sample count, is 0
-_NEGLIGIBLE = 1e-8  # a coefficient or a rate below this relative size is 0
-_ROUND_OFF = 1e-14  # of a sum of scaled rates
 _SPREAD = 1.5  # the standard deviation of the logarithm of each sampled state's size
 _MOST_PAIRED = 24  # with more scalar states than this, products of two are not tried
 _REFINEMENTS = 6  # Gauss-Newton steps for the coefficients of a law that relaxes
@@ -132,7 +130,7 @@ def find_conservation_laws(autonomous: AutonomousSystem) -> tuple[ConservationLa
 
     def candidates() -> Iterator[ConservationLaw]:
         for width in (linear_terms, len(terms)):
-            rows = (_exact_relations if is_network else _relations)(changes[:, :width])
+            rows = (exact_relations if is_network else relations)(changes[:, :width])
             yield from (law_of(terms, row, typical=typical) for row in rows)
             if is_network and rows:  # with products, round-off would give a stiff sum a twin
                 break
@@ -140,14 +138,14 @@ def find_conservation_laws(autonomous: AutonomousSystem) -> tuple[ConservationLa
             drift = changes[:, :linear_terms] + rate * values[:, :linear_terms]
             size = np.abs(changes[:, :linear_terms]) + rate * np.abs(values[:, :linear_terms])
             ones = np.ones((len(values), 1))
-            for row in _relations(np.hstack([drift, -ones]), np.hstack([size, ones])):
+            for row in relations(np.hstack([drift, -ones]), np.hstack([size, ones])):
                 yield law_of(terms, row[:-1], rate=rate, inflow=row[-1], typical=typical)
 
     found, gradients = [], []
     point = dict(zip(names, values[0], strict=False))
     for law in candidates():
         gradient = _gradient(law, point)
-        if np.linalg.matrix_rank(np.array([*gradients, gradient]), _NEGLIGIBLE) > len(found):
+        if np.linalg.matrix_rank(np.array([*gradients, gradient]), NEGLIGIBLE) > len(found):
             found.append(law)
             gradients.append(gradient)
     return tuple(found)
@@ -293,77 +291,6 @@ def _least_squares(matrix: Array, side: Array) -> Array:
     return jax.lax.scan(substitute, jnp.zeros(len(later)), (order, upper), reverse=True)[0]
 
 
-def _null_space(
-    matrix: np.ndarray, sizes: np.ndarray, null: float = _NULL
-) -> tuple[np.ndarray, np.ndarray]:
-    """Find the null space by SVD, after scaling by the `sizes` of the terms in each entry.
-
-    Returns:
-        A basis as rows, and the columns' scales. A row divided by those is a null vector of
-        `matrix`.
-    """
-    columns = np.median(sizes, axis=0)
-    columns = np.where(columns > 0, columns, sizes.max(axis=0))
-    columns[columns == 0] = 1.0
-    rows = (sizes / columns).max(axis=1, keepdims=True) + 1e-300
-    _, singular_values, right_vectors = np.linalg.svd(matrix / columns / rows, full_matrices=False)
-    return right_vectors[singular_values < null * math.sqrt(len(matrix))], columns
-
-
-def _relations(matrix: np.ndarray, sizes: np.ndarray | None = None) -> list[np.ndarray]:
-    """Return the null space in reduced echelon form, which keeps each relation short."""
-    rows, units = _null_space(matrix, np.abs(matrix) if sizes is None else sizes)
-    return list(echelon(rows) / units)
-
-
-def _exact_relations(matrix: np.ndarray) -> list[np.ndarray]:
-    """Return the relations that hold to round-off. Those that only slow rates break are none."""
-    rows, units = _null_space(matrix, np.abs(matrix), 10 * _ROUND_OFF)
-    pairs = zip(echelon(rows), echelon(rows, _ROUND_OFF), strict=True)
-    return [_with_slow_terms(matrix / units, short, whole) / units for short, whole in pairs]
-
-
-def _with_slow_terms(matrix: np.ndarray, short: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """Put back the entries of a `whole` null vector without which the `short` one is none.
-
-    In a stiff network, a term of a conserved sum may change a billion times slower than the rest.
-    """
-
-    def fitted(used: np.ndarray) -> tuple[np.ndarray, float]:
-        part = matrix[:, used] / (np.abs(matrix[:, used]).max(axis=1, keepdims=True) + 1e-300)
-        _, singular_values, vectors = np.linalg.svd(part, full_matrices=False)
-        row = np.zeros(len(short))
-        row[used] = vectors[-1]
-        return row, singular_values[-1] / math.sqrt(len(part))
-
-    used, dropped = short != 0, np.flatnonzero((short == 0) & (whole != 0))
-    if not len(dropped) or (misfit := fitted(used)[1]) < 10 * _ROUND_OFF:
-        return short
-    for index in dropped[np.argsort(-np.abs(whole[dropped]))]:
-        used[index] = True
-        row, left = fitted(used)
-        if left < min(_ROUND_OFF, 1e-2 * misfit):
-            return row
-    return short
-
-
-def echelon(rows: np.ndarray, negligible: float = _NEGLIGIBLE) -> np.ndarray:
-    """Return the reduced echelon form of rows of like scale, with negligible entries at 0."""
-    rows, done = np.array(rows), 0
-    for column in range(rows.shape[1]):
-        if done == len(rows):
-            break
-        best = done + np.abs(rows[done:, column]).argmax()
-        if abs(rows[best, column]) > 1e2 * _NEGLIGIBLE:
-            pivot = rows[best] / rows[best, column]
-            rows[best] = rows[done]
-            rows -= np.outer(rows[:, column], pivot)
-            rows[done] = pivot
-            done += 1
-    largest = np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
-    return np.where(np.abs(rows) > negligible * largest, rows, 0.0)
-
-
 def _decay_rates(values: np.ndarray, changes: np.ndarray) -> list[float]:
     """Return the real decay rates of the largest subspace of sums whose dynamics is closed.
 
@@ -377,10 +304,10 @@ def _decay_rates(values: np.ndarray, changes: np.ndarray) -> list[float]:
         known = np.hstack([values @ basis, weights])
         fitted = np.linalg.lstsq(known, changes @ basis)[0]
         sizes = np.abs(changes) @ np.abs(basis) + np.abs(known) @ np.abs(fitted)
-        kept, columns = _null_space(changes @ basis - known @ fitted, sizes)
+        kept, columns = null_space(changes @ basis - known @ fitted, sizes)
         if len(kept) == basis.shape[1]:
             roots = np.linalg.eigvals(fitted[:-1])
-            least = _NEGLIGIBLE * np.median(np.abs(changes) / np.abs(values))
+            least = NEGLIGIBLE * np.median(np.abs(changes) / np.abs(values))
             return sorted(
                 -r.real for r in roots if abs(r.imag) < 1e-6 * -r.real and -r.real > least
             )

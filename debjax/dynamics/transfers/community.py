@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from debjax.dynamics.autonomous import AutonomousSystem
-from debjax.dynamics.conservation import echelon, law_of
+from debjax.dynamics.conservation import law_of
 from debjax.dynamics.transfers.period_map import MapSettings, Passage, PeriodMap, Point
 from debjax.errors import InputError
+from debjax.numerics.null_spaces import echelon
 from debjax.numerics.ode.status import Status
 
 type Group = tuple[str, ...]
