@@ -58,7 +58,7 @@ def explored(
     size = min(size, math.ceil(len(vectors) / executor().workers))
     shared = rough, early_windows(rough), unit
     ends = in_batches(_explore_starts, shared, columns, size, progress)
-    values, unit = outcomes(rough, ends).log_density, rank(rough, ends).unit
+    values, unit = np.asarray(outcomes(rough, ends).log_density), rank(rough, ends).unit
     is_hopeful = values > values.max() - _HOPELESS * unit
     is_agreed = np.mean(values >= values.max() - _SAME * unit) >= _SHARE_AGREEING
     if not is_agreed and (hopeful := np.flatnonzero(is_hopeful)).size:
