@@ -25,6 +25,8 @@ from debjax.numerics.ode.system import System
 from debjax.numerics.switches import SwitchKind, find_switches
 
 LENGTHS = (4, 64, 1024)  # of the runs that are tried in turn, as multiples of the usual duration
+LATE = np.array([0.618, 0.854, 1.0])
+"""The shares of a run at which its states are compared. No cycle comes round at all three."""
 _GONE = 1e-60  # a state that ends below this is exactly 0
 
 
@@ -52,7 +54,7 @@ def settled(
 
     The derivatives go through the solve. The states are NaN unless the status is `Status.OK`.
     """
-    integrator = integrator or _tight(reversible=True)
+    integrator = integrator or tight_integrator(reversible=True)
     if not layout_of(flow := _Flow(system)).is_smooth:
         return rest_by_simulation(system, integrator.reversible)
     return solve_to_rest(flow, system.start, system.model.duration, integrator)
@@ -60,7 +62,7 @@ def settled(
 
 def settling_obstacle(system: AutonomousSystem, integrator: Integrator | None) -> str | None:
     """Return why XLA runs the solve of `settled`, or `None` if LLVM does."""
-    return lowering_obstacle(_Flow(system), integrator or _tight(reversible=True))
+    return lowering_obstacle(_Flow(system), integrator or tight_integrator(reversible=True))
 
 
 def rest_by_simulation(system: AutonomousSystem, reversible: bool) -> tuple[Vector, Int[Array, ""]]:
@@ -79,11 +81,13 @@ def rest_by_simulation(system: AutonomousSystem, reversible: bool) -> tuple[Vect
 
 def late_states(system: AutonomousSystem, start: Vector, length: Any, reversible: bool) -> Array:
     """Return the states at three irregular times late in a run of so many usual durations."""
-    times = length * system.model.duration * jnp.array([0.618, 0.854, 1.0])
-    return integrate(_Flow(system), start, jnp.zeros(()), times, _tight(reversible)).states_or_nan
+    times = length * system.model.duration * jnp.asarray(LATE)
+    integrator = tight_integrator(reversible)
+    return integrate(_Flow(system), start, jnp.zeros(()), times, integrator).states_or_nan
 
 
-def _tight(reversible: bool) -> Integrator:
+def tight_integrator(reversible: bool) -> Integrator:
+    """Return the integrator for a run to rest whose caller has none. It may be made in a trace."""
     with jax.ensure_compile_time_eval():
         return Integrator(1e-9, reversible=reversible)
 

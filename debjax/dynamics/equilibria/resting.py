@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from debjax.dynamics.equilibria.long_run import LATE, tight_integrator
 from debjax.numerics.ode.adjoint import blank_unless_ok
 from debjax.numerics.ode.options import Integrator
 from debjax.numerics.ode.rest import AT_REST
@@ -20,8 +21,6 @@ from debjax.numerics.switches import Modes, with_modes
 from debjax.simulation.run import Run
 from debjax.simulation.solve import Trajectory, solve
 
-# The shares of a run at which its states are compared. No cycle comes round at all three.
-_LATE = np.array([0.618, 0.854, 1.0])
 _GROWTH = 8.0  # of the run's length from one try to the next
 _LONGEST = 1e12
 # Round-off moves a conserved total by about this share in a unit of time, if some rate is fast.
@@ -48,14 +47,14 @@ def solved_to_rest(run: Run, integrator: Integrator) -> Trajectory:
         after = jnp.maximum(after, _last_switch(fixed.prepared()))
 
     def tried(length: Array) -> tuple[Array, Array]:
-        (late,) = solve([probe], [after + length * _LATE], integrator)
+        (late,) = solve([probe], [after + length * LATE], integrator)
         return length, late.ok & ~_is_still(probe, late, length, integrator) & (length < _LONGEST)
 
     first = jnp.maximum(jnp.asarray(run.model.duration, float), _GROWTH)
     length, _ = jax.lax.while_loop(
         lambda now: now[1], lambda now: tried(_GROWTH * now[0]), (first, jnp.array(True))
     )
-    (late,) = solve([run], [after + length * _LATE], integrator)
+    (late,) = solve([run], [after + length * LATE], integrator)
     rests = _is_still(fixed, late, length, integrator, _SLACK)
     status = jnp.where(late.ok & ~rests, Status.NO_STEADY_STATE, late.status)
     return dataclasses.replace(late, outputs=blank_unless_ok(late.outputs, status), status=status)
@@ -63,10 +62,7 @@ def solved_to_rest(run: Run, integrator: Integrator) -> Trajectory:
 
 def started_after_rest(earlier: Run, run: Run, integrator: Integrator | None) -> Run:
     """Return `run`, started from the states at which the `earlier` one comes to rest."""
-    if integrator is None:
-        with jax.ensure_compile_time_eval():
-            integrator = Integrator(1e-9)
-    late = solved_to_rest(earlier, integrator)
+    late = solved_to_rest(earlier, integrator or tight_integrator(reversible=True))
     initial = {name: late.outputs[name][-1] for name in earlier.model.states()}
     return dataclasses.replace(run, initial=initial, start_status=late.status)
 
