@@ -73,7 +73,6 @@ def test_washout_is_where_growth_in_fresh_medium_just_makes_up_for_dilution(dail
     assert "1 in 54,700" in verdict and "less than 10.13 h apart" in verdict
 
 
-@pytest.mark.long
 def test_the_limits_of_washout_get_intervals_from_a_posterior_and_from_a_fit(tmp_path):
     (tmp_path / "data.csv").write_text("t,X\n1,1\n")
     series = '[[series]]\nfile = "data.csv"\ntime = "t"\nvalue = "X"\nobserves = "X"\nsd = 1\n'
